@@ -1,0 +1,63 @@
+"""The one exception for a user's mistake, and helpers for wording it."""
+
+import difflib
+import importlib
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+
+
+class StratError(ValueError):
+    """The model, the data or the arguments are at fault. The message names the place and the way out."""
+
+
+def printable(text: object) -> str:
+    """`text` with control characters spelled out, so that a terminal shows them rather than obeys them."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode("ascii") for c in str(text))
+
+
+def quote(text: object) -> str:
+    """A user's name or value as a message shows it."""
+    shown = printable(text)
+    return f"`{shown if len(shown) <= 60 else shown[:57] + '...'}`"
+
+
+def nearest(word: str, candidates: Iterable[str], cutoff: float = 0.5) -> str | None:
+    """The candidate most like `word`, whatever its letter case; of equally good ones, the last."""
+    target = word.casefold()[:100]
+    best, best_ratio = None, cutoff
+    for candidate in candidates:
+        matcher = difflib.SequenceMatcher(None, target, candidate.casefold()[:100])
+        if matcher.quick_ratio() >= best_ratio and matcher.ratio() >= best_ratio:
+            best, best_ratio = candidate, matcher.ratio()
+    return best
+
+
+def suggest(word: str, candidates: Iterable[str], noun: str = "choices") -> str:
+    """The tail of a message: '; did you mean `x`?', else the candidates themselves."""
+    names = list(candidates)
+    if (match := nearest(word, names)) is not None:
+        return f"; did you mean {quote(match)}?"
+    return f"; the {noun} are {listing([quote(name) for name in names], 12)}" if names else ""
+
+
+def listing(items: Sequence[str], most: int = 5, total: int | None = None) -> str:
+    """'a, b and c', or 'a, b and 7 more'. `total` counts items that the caller did not spell out."""
+    shown = list(items[:most])
+    if (hidden := (len(items) if total is None else total) - len(shown)) > 0:
+        shown.append(f"{hidden:,} more")
+    return " and ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
+
+
+def plural(count: int, noun: str, nouns: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise StratError(
+            f'{purpose} needs the package {package}; in a copy of stratdsl\'s source, run pip install ".[{extra}]"'
+        ) from error
