@@ -1,0 +1,58 @@
+"""One column of one batch on its way to a type, with what a message about a cell needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.readers.names import trim
+from stratdsl.errors import StratError, quote
+
+MISSING = frozenset(
+    ["", ".", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "(null)", "none", "#n/a", "#na", "<na>", "\\n"]
+)
+
+
+def is_null(value: object) -> bool:
+    return pd.isna(value) is True
+
+
+def is_missing(value: object) -> bool:
+    """Whether a cell stands for no number or time."""
+    return trim(value).lower() in MISSING if isinstance(value, str) else is_null(value)
+
+
+@dataclass
+class Cells:
+    values: Any  # a NumPy or pandas array
+    name: str
+    place: Callable[[int], str] | None = None
+
+    @cached_property
+    def _factorized(self) -> tuple[Array, list[Any]]:
+        if self.values.dtype == object and pd.api.types.infer_dtype(self.values) != "string":
+            # Hashing would merge True with 1, and one instant written in two time zones.
+            return np.arange(len(self.values)), list(self.values)
+        codes, distinct = pd.factorize(self.values)
+        return codes, list(distinct) if distinct.dtype.kind in "fMm" else distinct.tolist()
+
+    @property
+    def distinct(self) -> list[Any]:
+        """The values in order of appearance, so that the work on each is done once."""
+        return self._factorized[1]
+
+    def spread(self, results: Array, missing: object) -> Array:
+        """One result a row, from one a distinct value."""
+        return np.append(results, np.array([missing], results.dtype))[self._factorized[0]]
+
+    def error(self, index: int, problem: str) -> StratError:
+        """A complaint about the first cell that holds `distinct[index]`."""
+        return self.error_at(int(np.argmax(self._factorized[0] == index)), problem)
+
+    def error_at(self, row: int, problem: str) -> StratError:
+        where = f"{self.place(row)}, " if self.place else ""
+        return StratError(f"{where}column {quote(self.name)}: {quote(self.values[row])} {problem}")

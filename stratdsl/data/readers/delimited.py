@@ -1,0 +1,182 @@
+"""CSV and its relatives, plain or compressed."""
+
+import codecs
+import io
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.readers import encoding
+from stratdsl.data.readers.layout import Layout, find_layout
+from stratdsl.data.readers.numbers import agreed
+from stratdsl.data.readers.options import FileOptions, setting
+from stratdsl.data.readers.records import RowRules, chunks, count_lines, single_spaced, unix_lines
+from stratdsl.data.readers.streams import damaged, open_bytes
+from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.errors import StratError, quote
+
+CHUNK_BYTES = 4 << 20
+SPAN_BYTES = 32 << 20
+GLANCE_BYTES = 128 << 10
+HEAD_BYTES = 32 << 10
+_HEAD_LINES = 30
+_COMMON_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A"]
+# Before 3.1, the default parser of pandas drops the last digits of a long number.
+_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+
+
+class DelimitedTable(Table):
+    unit = "line"
+    separator: str
+
+    def __init__(self, path: Path, name: str, compression: str, options: FileOptions, expected: Sequence[str]) -> None:
+        self.name, self.size = name, path.stat().st_size
+        self._path, self._compression, self._stated_decimal = path, compression, options.decimal
+        with open_bytes(path, compression, name) as stream:
+            self._codec = encoding.choose_encoding(stream.read(HEAD_BYTES), options.encoding)
+        layout = self._layout(options, expected)
+        self.header, self.separator, self.has_rows = layout.header.names, layout.separator, layout.has_rows
+        self._fields, self._marks, self._mark = layout.header.fields, layout.marks, agreed(layout.marks)
+        self._rules = RowRules(name, self.separator.encode(), self._fields[-1] + 1, layout.length, layout.last_line)
+
+    def _layout(self, options: FileOptions, expected: Sequence[str]) -> Layout:
+        head = self._head()
+        if encoding.is_binary(head):
+            raise StratError(f"{self.name} is not a table: it is neither text nor a Parquet or xlsx file")
+        if self._codec is None and not encoding.decodes(head, "utf-8"):
+            self._assume_code_page(encoding.code_page(head, expected))
+        layout = find_layout(self._clean(head, 1).decode(), options.separator, expected)
+        if layout is None:
+            raise StratError(f"{self.name} is empty; it needs a header and at least one row")
+        return layout
+
+    def _assume_code_page(self, page: str) -> None:
+        if page in ("cp1252", "latin-1"):
+            way_out = setting("`encoding`")
+            self.notes = [f"{self.name} is not UTF-8 and was read as Windows-1252; if its text looks wrong, {way_out}"]
+        else:
+            self._codec = page
+
+    def _head(self) -> bytes:
+        """The first whole lines, enough of them to show the layout."""
+        with self._open(Span(self.size)) as read:
+            head = read(HEAD_BYTES)
+            while more := read(len(head)):
+                if (len(head.split()) > _HEAD_LINES and count_lines(head.strip()) > _HEAD_LINES) or len(
+                    head
+                ) > SPAN_BYTES:
+                    return head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1 or None]
+                head += more
+        return head
+
+    @contextmanager
+    def _open(self, span: Span) -> Iterator[Callable[[int], bytes]]:
+        """A way to read the span's bytes, in an encoding that extends ASCII."""
+        with open_bytes(self._path, self._compression, self.name) as stream:
+            if encoding.is_wide(self._codec):
+                with io.TextIOWrapper(stream, self._codec, newline="") as text:
+                    try:
+                        yield lambda size: text.read(size).encode()
+                    except UnicodeError as error:
+                        raise self._undecodable(self.name) from error
+                return
+            if span.start:
+                stream.seek(span.start)
+            elif stream.read(3) != codecs.BOM_UTF8:
+                stream.seek(0)
+            stop = span.stop
+            yield stream.read if stop is None else lambda size: stream.read(min(size, stop - stream.tell()))
+
+    def _clean(self, data: bytes, line: int) -> bytes:
+        """A chunk as UTF-8 with Unix line ends."""
+        if (zero := data.find(b"\0")) >= 0:
+            raise damaged(self.name, ValueError(f"line {line + count_lines(data[:zero])} holds a zero byte"))
+        if self._codec is None:
+            data = encoding.to_utf8(data)
+        elif not encoding.is_wide(self._codec):
+            try:
+                data = data.decode(self._codec.removesuffix("-sig")).encode()
+            except UnicodeError as error:
+                line += count_lines(data[: getattr(error, "start", 0)])
+                raise self._undecodable(f"{self.name}, line {line}") from error
+        return unix_lines(data).replace(b"\x1a\n", b"\n") if b"\x1a" in data[-3:] else unix_lines(data)
+
+    def _undecodable(self, place: str) -> StratError:
+        way_out = setting("the right `encoding`")
+        return StratError(f"{place}: the text is not valid {quote(self._codec)}; save the file as UTF-8, or {way_out}")
+
+    def decimal(self, column: int | None = None) -> str | None:
+        return self._stated_decimal or (None if column is None else self._marks[column]) or self._mark
+
+    def spans(self) -> list[Span]:
+        """One quick pass finds the line ends outside quotes at which the file can be cut, and counts the lines."""
+        if self.size <= SPAN_BYTES or self._compression != "plain" or encoding.is_wide(self._codec):
+            return [Span(self.size)]
+        offset = len(codecs.BOM_UTF8) if self._codec == "utf-8-sig" else 0
+        cuts = [(0, 1)]
+        for data, line in self._chunks(Span(self.size), min(CHUNK_BYTES, 1 << 20)):
+            if offset - cuts[-1][0] >= SPAN_BYTES:
+                cuts.append((offset, line))
+            offset += len(data)
+        stops = [start for start, _ in cuts[1:]] + [offset]
+        return [Span(stop - start, start, stop, line) for (start, line), stop in zip(cuts, stops, strict=True)]
+
+    def _chunks(self, span: Span, size: int) -> Iterator[tuple[bytes, int]]:
+        with self._open(span) as read:
+            yield from chunks(read, size, self._rules.separator, self.name, span.line)
+
+    def batches(
+        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+    ) -> Iterator[Batch]:
+        for chunk, line in self._chunks(span, GLANCE_BYTES if glance else CHUNK_BYTES):
+            data = self._clean(chunk, line)
+            data, lines = self._rules.rows(single_spaced(data) if self.separator == " " else data, line)
+            if len(lines):
+                yield Batch(self._cells(data, len(lines), columns, numbers), lines)
+
+    def _cells(self, data: bytes, rows: int, columns: Sequence[int], numbers: Collection[int]) -> dict[int, Array]:
+        """Numbers straight from the C parser where it reads them all, and text for every other column."""
+        mark = "," if self.decimal() == "," and self.separator != "," else "."
+        numbers = {column for column in numbers if self.decimal(column) in (mark, None)}
+        cells = self._parse(data, rows, columns, numbers, mark)
+        doubtful = [column for column in sorted(numbers) if not self._trusted(cells[column], column)]
+        return cells | self._parse(data, rows, doubtful, (), mark)
+
+    def _trusted(self, values: Array, column: int) -> bool:
+        if values.dtype.kind != "f":
+            return values.dtype.kind in "iub"
+        # With no sign yet of the decimal mark, 1.234 may be a whole number.
+        return (self.separator == "," or self.decimal(column) is not None) and not np.isinf(values).any()
+
+    def _parse(
+        self, data: bytes, rows: int, columns: Sequence[int], numbers: Collection[int], mark: str
+    ) -> dict[int, Array]:
+        if not columns:
+            return {}
+        fields = {column: self._fields[column] for column in columns}
+        try:
+            frame = pd.read_csv(
+                io.BytesIO(data),
+                sep=self.separator,
+                header=None,
+                usecols=list(fields.values()),
+                dtype={field: object for column, field in fields.items() if column not in numbers},
+                na_values={fields[column]: _COMMON_MISSING for column in numbers},
+                keep_default_na=False,
+                decimal=mark,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=False,
+                **_EXACT,
+            )
+        except (ValueError, OverflowError) as error:
+            if numbers:
+                return self._parse(data, rows, columns, (), mark)
+            raise damaged(self.name, error) from error
+        if len(frame) != rows:
+            raise StratError(f"{self.name} has quotes that do not pair up; save it again as CSV")
+        return {column: frame[field].to_numpy() for column, field in fields.items()}

@@ -1,0 +1,78 @@
+"""Data already in memory."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.columns import Column
+from stratdsl.data.readers.cells import Cells
+from stratdsl.data.readers.names import trim
+from stratdsl.data.readers.options import DETECT, FileOptions
+from stratdsl.data.readers.source import Source
+from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.errors import StratError, printable
+
+
+class FrameTable(Table):
+    name = "the data frame"
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        names = [trim(str(name)) for name in frame.columns]
+        # `set_index(drop=False)` leaves a level and a column of one name; the column is enough.
+        levels = {i: trim(str(name)) for i, name in enumerate(frame.index.names) if name is not None}
+        self._levels = [i for i, name in levels.items() if name not in names]
+        self._frame = frame
+        self.header = [levels[i] for i in self._levels] + names
+        self.size = len(frame)
+
+    def batches(
+        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+    ) -> Iterator[Batch]:
+        arrays = {column: self._array(column) for column in columns}
+        step = self.batch_rows(glance)
+        for start in range(0, self.size, step):
+            stop = min(start + step, self.size)
+            yield Batch({i: array[start:stop] for i, array in arrays.items()}, np.arange(start + 1, stop + 1))
+
+    def _array(self, column: int) -> Any:
+        if column < len(self._levels):
+            return array_of(self._frame.index.get_level_values(self._levels[column]))
+        return array_of(self._frame.iloc[:, column - len(self._levels)])
+
+
+def array_of(series: pd.Series | pd.Index) -> Any:
+    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+
+
+def open_frame(frame: Any, options: FileOptions = DETECT) -> Source:
+    """A pandas DataFrame, a dict of arrays, a structured array, or anything with `to_pandas()`."""
+    table = FrameTable(_as_frame(frame))
+    return Source(table.name, [table], options)
+
+
+def _as_frame(data: Any) -> pd.DataFrame:
+    if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+        try:
+            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+        except (ValueError, TypeError) as error:
+            raise StratError(
+                f"the data's columns must be one-dimensional and of one length: {printable(error)}"
+            ) from error
+    raise StratError(
+        f"the data must have named columns, and a {type(data).__name__} has none; "
+        "pass a pandas DataFrame, a dict of arrays or a structured array"
+    )
+
+
+def convert_values(values: Sequence[object], column: Column, options: FileOptions = DETECT) -> Array:
+    """A few Python values as the typed array that a column of them would give."""
+    array = np.fromiter(values, dtype=object, count=len(values))
+    (partition,) = open_frame(pd.DataFrame({column.name: pd.Series(array, dtype=object)}), options).partitions()
+    return partition.convert(Cells(array, column.name), 0, column.kind)

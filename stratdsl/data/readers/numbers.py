@@ -1,0 +1,129 @@
+"""Numbers as people write them: either decimal mark, grouped digits, percentages and currency."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from itertools import islice
+from numbers import Real
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.data.readers.cells import Cells, is_missing
+from stratdsl.data.readers.names import trim
+from stratdsl.data.readers.options import setting
+
+_PLAIN_FORMS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_WORDS = {"true": 1.0, "false": 0.0} | {s + w: math.inf for s in ("", "+", "-") for w in ("inf", "infinity", "∞")}
+_OTHER = {".": ",", ",": "."}
+_VOTES = 15
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    # Groups of two before the last three are the Indian style: 12,34,567.
+    grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{_OTHER[mark]} '])(?:(?:\d{{3}}(?P=gap))*|(?:\d\d(?P=gap))+)\d{{3}}"
+    return re.compile(
+        rf"(?P<sign>[-+]?)(?:[$€£¥₹] ?(?P<late>-?))?(?=[{mark}]?\d)(?P<whole>\d*|{grouped})(?:[{mark}](?P<part>\d*))?"
+        r"(?:[eE](?P<power>[-+]?\d{1,4}))? ?(?:(?P<percent>%)|[$€£¥₹])?",
+        re.ASCII,
+    )
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in ".,"}
+
+
+def parse_number(text: str, mark: str) -> float | None:
+    """The value of `text` where `mark` is the decimal mark; None if it has none."""
+    text = text.strip() if text.isascii() else trim(text).translate(_PLAIN_FORMS)
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    match = _PATTERNS[mark].fullmatch(text)
+    if match is None:
+        return _WORDS.get(text.lower())
+    sign, late, whole, gap, part, power, percent = match.groups("")
+    # Moving the exponent makes 1.1% the same float as 0.011, which dividing would not.
+    exponent = int(power or 0) - (2 if percent else 0)
+    return float(f"{late or sign}{whole.replace(gap, '') if gap else whole}.{part}e{exponent}")
+
+
+def is_number(value: object) -> bool:
+    if isinstance(value, str):
+        return parse_number(value, ".") is not None or parse_number(value, ",") is not None
+    return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
+
+
+def _has_mark(value: object) -> bool:
+    return isinstance(value, str) and ("." in value or "," in value)
+
+
+def _mark_shown(text: str) -> str | None:
+    marks = [mark for mark in ".," if parse_number(text, mark) is not None]
+    return marks[0] if len(marks) == 1 else None
+
+
+def decimal_shown(values: Iterable[object]) -> str | None:
+    """The decimal mark of the first few cells that can be read only one way."""
+    shown = (_mark_shown(str(value)) for value in values if _has_mark(value))
+    votes = Counter(islice(filter(None, shown), _VOTES))
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def agreed(marks: Iterable[str | None]) -> str | None:
+    """The mark of the columns that show one, if it is the same in all."""
+    shown = set(marks) - {None}
+    return shown.pop() if len(shown) == 1 else None
+
+
+def to_numbers(cells: Cells, decimal: Callable[[], str | None], dot_by_default: bool) -> Array:
+    """Finite float64, NaN where missing. `decimal` may read the whole source, so it is asked only at need."""
+    numbers = _from_numeric(cells.values) if cells.values.dtype.kind in "fiub" else None
+    if numbers is None:
+        mark = decimal() if any(map(_has_mark, cells.distinct)) else "."
+        if mark is None:
+            _refuse_ambiguous(cells, "," if dot_by_default else ".,")
+        numbers = cells.spread(_from_values(cells, mark or "."), np.nan)
+    if (infinite := np.isinf(numbers)).any():
+        raise cells.error_at(int(infinite.argmax()), "is infinite; correct it, or empty the cell to leave the row out")
+    return numbers
+
+
+def _from_numeric(values: Array) -> Array:
+    if isinstance(values, np.ndarray):
+        return values.astype(np.float64)
+    return values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+
+
+def _refuse_ambiguous(cells: Cells, marks: str) -> None:
+    for index, value in enumerate(cells.distinct):
+        if isinstance(value, str) and any(mark in value for mark in marks):
+            readings = [parse_number(value, mark) for mark in ".,"]
+            if None not in readings:
+                raise cells.error(
+                    index,
+                    f"is ambiguous: it could be {readings[0]:g} or {readings[1]:g}, and no other cell shows which; "
+                    + setting('`decimal = "."`', '`decimal = ","`'),
+                )
+
+
+def _from_values(cells: Cells, mark: str) -> Array:
+    numbers = [parse_number(value, mark) if isinstance(value, str) else _from_object(value) for value in cells.distinct]
+    for index, number in enumerate(numbers):
+        if number is None and not is_missing(cells.distinct[index]):
+            raise cells.error(index, _complaint(cells.distinct[index], mark))
+    return np.array(numbers, dtype=np.float64)
+
+
+def _from_object(value: object) -> float | None:
+    try:
+        return float(value) if is_number(value) else None  # type: ignore[arg-type]
+    except OverflowError:
+        return math.inf
+
+
+def _complaint(value: object, mark: str) -> str:
+    if is_number(value):
+        option = setting(f'`decimal = "{_OTHER[mark]}"`')
+        return f'is not a number where the decimal mark is "{mark}"; correct it, or {option}'
+    return "is not a number; correct it, or empty the cell to leave the row out"

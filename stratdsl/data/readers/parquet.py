@@ -1,0 +1,75 @@
+"""Parquet files, streamed so that even one huge row group needs little memory."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stratdsl.data.readers.frames import array_of
+from stratdsl.data.readers.names import trim
+from stratdsl.data.readers.streams import damaged, reading
+from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.errors import require
+
+SPAN_ROWS = 500_000
+
+
+class ParquetTable(Table):
+    def __init__(self, path: Path, name: str, constants: Mapping[str, str]) -> None:
+        """`constants` are the columns that a partitioned data set keeps in its folders' names."""
+        self.name, self.size, self._path = name, path.stat().st_size, path
+        with self._open() as file:
+            # pandas stores an index that has no name under a made-up one.
+            self._stored = [field for field in file.schema_arrow.names if not field.startswith("__index_level_")]
+            self._group_rows = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+        self._constants = [(key, value) for key, value in constants.items() if key not in self._stored]
+        self.header = [trim(field) for field in self._stored] + [key for key, _ in self._constants]
+        self.has_rows = any(self._group_rows)
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        parquet = require("pyarrow.parquet", "parquet", f"reading {self.name}")
+        arrow = require("pyarrow", "parquet", f"reading {self.name}")
+        with reading(self.name):
+            try:
+                # Without a buffer size, a column of a row group is read whole.
+                with parquet.ParquetFile(self._path, buffer_size=1 << 18, pre_buffer=False) as file:
+                    yield file
+            except arrow.ArrowException as error:
+                raise damaged(self.name, error) from error
+
+    def spans(self) -> list[Span]:
+        spans, start, line, rows = [], 0, 1, 0
+        total = max(sum(self._group_rows), 1)
+        for stop, count in enumerate(self._group_rows, 1):
+            rows += count
+            if stop == len(self._group_rows) or rows + self._group_rows[stop] > SPAN_ROWS:
+                spans.append(Span(max(self.size * rows // total, 1), start, stop, line))
+                start, line, rows = stop, line + rows, 0
+        return spans
+
+    def batches(
+        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+    ) -> Iterator[Batch]:
+        if not self.has_rows:
+            return
+        groups = range(len(self._group_rows))[span.start : span.stop]
+        # With no column at all there would be nothing to count rows by.
+        names = [self._stored[column] for column in columns if column < len(self._stored)] or self._stored[:1]
+        line = span.line
+        with self._open() as file:
+            for batch in file.iter_batches(self.batch_rows(glance), groups, list(dict.fromkeys(names))):
+                if batch.num_rows:
+                    cells = {column: self._cells(batch, column) for column in columns}
+                    yield Batch(cells, np.arange(line, line + batch.num_rows))
+                    line += batch.num_rows
+
+    def _cells(self, batch: Any, column: int) -> Any:
+        if column >= len(self._stored):
+            return np.full(batch.num_rows, self._constants[column - len(self._stored)][1], dtype=object)
+        name = self._stored[column]
+        values = batch.column(batch.schema.get_all_field_indices(name)[self._stored[:column].count(name)])
+        # As floats, long identifiers with gaps among them would lose digits.
+        return array_of(values.to_pandas(date_as_object=False, integer_object_nulls=True))

@@ -1,0 +1,88 @@
+"""Tables joined into one source of typed blocks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.readers.cells import Cells
+from stratdsl.data.readers.conventions import Conventions, position
+from stratdsl.data.readers.labels import to_labels
+from stratdsl.data.readers.numbers import to_numbers
+from stratdsl.data.readers.options import FileOptions
+from stratdsl.data.readers.table import Span, Table
+from stratdsl.data.readers.times import to_days, to_times
+from stratdsl.errors import StratError, quote, suggest
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Rows that can be read alone, in any process."""
+
+    table: Table
+    span: Span
+    conventions: Conventions
+
+    @property
+    def size(self) -> int:
+        """A measure of the work, for a progress bar: bytes on disk, or the rows of a frame."""
+        return self.span.size
+
+    def read(self, columns: Sequence[Column]) -> Iterator[Block]:
+        """The rows in order, in blocks of bounded size, none of them empty."""
+        places = {column: self._position(column.name) for column in columns}
+        numbers = set(places.values()) - {place for column, place in places.items() if column.kind != Kind.NUMBER}
+        for batch in self.table.batches(self.span, sorted(set(places.values())), numbers):
+            block = Block({}, batch.lines, self.table.name, self.table.unit)
+            for column, place in places.items():
+                cells = Cells(batch.cells[place], column.name, block.place)
+                block.values[column] = self.convert(cells, place, column.kind)
+            yield block
+
+    def convert(self, cells: Cells, place: int, kind: Kind) -> Array:
+        table, conventions = self.table, self.conventions
+        if kind == Kind.LABEL:
+            return to_labels(cells, conventions.options.decimal or table.decimal() or ".")
+        if kind == Kind.TIME or (kind == Kind.ORDER and conventions.holds_times(cells.name)):
+            times = to_times(cells, lambda: conventions.date_order(cells.name))
+            return times if kind == Kind.TIME else to_days(times)
+        # Semicolons come from the countries where 1.234 is a thousand and more.
+        return to_numbers(cells, lambda: conventions.decimal(table, place), dot_by_default=table.separator != ";")
+
+    def _position(self, name: str) -> int:
+        try:
+            place = position(self.table, name)
+        except StratError as error:
+            raise StratError(f"{self.table.name}: {error}") from None
+        if place is None:
+            hint = suggest(name, self.table.header, "columns")
+            raise StratError(f"{self.table.name} has no column {quote(name)}{hint}")
+        return place
+
+
+class Source:
+    """One or more tables, whose columns are those of the first."""
+
+    def __init__(self, name: str, tables: Sequence[Table], options: FileOptions) -> None:
+        self.name = name
+        self.header = list(tables[0].header)
+        self.notes = [note for table in tables for note in table.notes]  # assumptions that the user should hear of
+        self._tables = tables
+        self._conventions = Conventions(tables, options)
+
+    def partitions(self) -> list[Partition]:
+        """In row order."""
+        return [Partition(table, span, self._conventions) for table in self._tables for span in table.spans()]
+
+
+def read_cells(source: Source) -> Iterator[pd.DataFrame]:
+    """Every column untyped, one frame for each block that the partitions give, row for row."""
+    for partition in source.partitions():
+        table, width = partition.table, len(source.header)
+        places = list(range(width)) if table.header == source.header else [position(table, n) for n in source.header]
+        for batch in table.batches(partition.span, sorted({place for place in places if place is not None})):
+            blank = [""] * len(batch.lines)
+            columns = {i: blank if place is None else batch.cells[place] for i, place in enumerate(places)}
+            yield pd.DataFrame(columns).set_axis(source.header, axis=1)

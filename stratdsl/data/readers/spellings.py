@@ -1,0 +1,99 @@
+"""The spellings of a date and time, and where each field stands in one.
+
+The parsers of pandas and dateutil guess the order of day and month cell by cell, fill in what is absent from
+today's date, and convert zones. Here a spelling is recognised once for all the cells that share its shape.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {name[:size]: i for i, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
+_LONGEST = 80
+
+_YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
+_MONTH, _NAME, _DAY = r"(?P<month>\d\d?)", r"(?P<name>[a-z]{3,9})\.?", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+_ZONE = r"(?: ?(?![ap]m)[a-z]{1,5})?(?: ?[-+]\d\d?(?::?\d\d)?)?(?: [a-z]{3,5}| ?\([a-z ]+\)|\[[\w/+-]+\])?"
+_FRACTION = r"(?:[.,](?P<fraction>\d{1,6})\d*)?"
+_CLOCK = (
+    rf"(?:(?:t|_|,? +(?:at )?)(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d){_FRACTION})?)?"
+    r"(?: ?(?P<half>[ap])\.?m\.?)?)?"
+)
+_DATES = (
+    rf"{_YEAR}[-/.] ?{_MONTH}[-/.] ?{_DAY}\.?",
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)",
+    rf"(?P<first>\d\d?)[-/.] ?(?P<other>\d\d?)[-/.] ?{_ANY_YEAR}",
+    rf"{_DAY}\.?[-/ ]?{_NAME}(?:[-/]|,? ?){_ANY_YEAR}",
+    rf"{_NAME}[-/ ] ?{_DAY}(?:[-/]|, ?| ){_ANY_YEAR}",
+    rf"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}",
+    rf"{_YEAR}年{_MONTH}月{_DAY}日",
+)
+_WHOLE = (
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)?",
+    rf"{_YEAR}[-/]{_MONTH}",
+    rf"{_MONTH}/{_YEAR}",
+    rf"{_NAME}[- ]{_YEAR}",
+    rf"{_WEEKDAY}{_NAME} +{_DAY}{_CLOCK}{_ZONE} {_YEAR}",
+)
+
+
+@cache
+def _patterns() -> list[str]:
+    return [f"{_WEEKDAY}{date}{_CLOCK}(?(hour){_ZONE}|z?)" for date in _DATES] + list(_WHOLE)
+
+
+@lru_cache(maxsize=4096)
+def _recognise(shape: str) -> re.Match[str] | None:
+    for pattern in _patterns():
+        match = re.fullmatch(pattern, shape, re.ASCII | re.IGNORECASE)
+        if match and match.groupdict().get("name", "may").lower() in _MONTH_NUMBERS:
+            return match
+    return None
+
+
+@dataclass
+class Spelling:
+    """The cells that differ only in their digits."""
+
+    rows: Array
+    characters: Array  # (rows, length) code points
+    match: re.Match[str]
+
+    def text(self, field: str) -> str:
+        return (self.match.groupdict().get(field) or "").lower()
+
+    def number(self, field: str, absent: int = 0) -> Array:
+        if not self.text(field):
+            return np.full(len(self.rows), absent)
+        start, stop = self.match.span(field)
+        return (self.characters[:, start:stop].astype(np.int64) - ord("0")) @ 10 ** np.arange(stop - start)[::-1]
+
+    def month(self) -> Array:
+        return self.number("month", _MONTH_NUMBERS.get(self.text("name"), 0))
+
+
+def spellings(texts: Sequence[str]) -> Iterator[Spelling]:
+    """`texts` grouped by spelling. Those that spell no date are left out."""
+    if not texts:
+        return
+    fixed = np.array(texts, dtype=f"U{max(1, min(_LONGEST, max(map(len, texts))))}")
+    characters = fixed.view(np.uint32).reshape(len(texts), -1)
+    shapes = characters.copy()
+    shapes[(shapes >= ord("0")) & (shapes <= ord("9"))] = ord("0")
+    shapes[np.isin(shapes, (0xA0, 0x202F))] = ord(" ")
+    names = shapes.view(fixed.dtype).ravel()
+    if (shapes == shapes[0]).all():
+        groups = {names[0]: np.arange(len(texts))}
+    else:
+        groups = pd.Series(names, dtype=object).groupby(names.astype(object), sort=False).indices
+    for shape, rows in groups.items():
+        if match := _recognise(str(shape)):
+            yield Spelling(rows, characters[rows], match)

@@ -1,0 +1,105 @@
+"""Dates and times: the clock time as written, whatever the zone."""
+
+import datetime
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.readers.cells import Cells, is_missing
+from stratdsl.data.readers.labels import label_text
+from stratdsl.data.readers.numbers import is_number
+from stratdsl.data.readers.options import setting
+from stratdsl.data.readers.spellings import Spelling, spellings
+
+_NO_TIME = np.datetime64("NaT", "us")
+_CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068
+
+
+def to_times(cells: Cells, order: Callable[[], str | None]) -> Array:
+    """datetime64[us], NaT where missing. `order` may read the whole source, so it is asked only at need."""
+    if cells.values.dtype.kind == "M":
+        return pd.DatetimeIndex(cells.values).tz_localize(None).to_numpy().astype("datetime64[us]")
+    texts = [
+        label_text(value) if not isinstance(value, str) or "-" not in value else value.strip()
+        for value in cells.distinct
+    ]
+    times = np.full(len(texts), _NO_TIME)
+    for spelling in spellings(texts):
+        times[spelling.rows] = _dates(spelling, *_month_and_day(spelling, cells, order)) + _clock(spelling)
+    for index in np.flatnonzero(np.isnat(times)).tolist():
+        if not is_missing(texts[index]):
+            raise cells.error(index, _complaint(texts[index], cells.name, order))
+    return cells.spread(times, _NO_TIME)
+
+
+def _month_and_day(spelling: Spelling, cells: Cells, order: Callable[[], str | None]) -> tuple[Array, Array]:
+    if not spelling.text("first"):
+        return spelling.month(), spelling.number("day", 1)
+    first, other = spelling.number("first"), spelling.number("other")
+    settled = order()
+    if settled is None and (unclear := (first != other) & (first <= 12) & (other <= 12)).any():
+        raise cells.error(
+            spelling.rows[unclear.argmax()],
+            "is ambiguous: no row shows whether the day or the month comes first; "
+            + setting('`dates = "day_first"`', '`dates = "month_first"`'),
+        )
+    return (other, first) if settled == "day_first" else (first, other)
+
+
+def _dates(spelling: Spelling, month: Array, day: Array) -> Array:
+    year = spelling.number("year")
+    if len(spelling.text("year")) == 2:
+        year += np.where(year < _CENTURY_PIVOT, 2000, 1900)
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    dates = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    valid = (year >= 1000) & (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
+    return np.where(valid, dates, _NO_TIME)
+
+
+def _clock(spelling: Spelling) -> Array:
+    hour, minute, second = (spelling.number(field) for field in ("hour", "minute", "second"))
+    valid = (minute < 60) & (second <= 60) & ((hour < 24) | ((hour == 24) & (minute + second == 0)))
+    if half := spelling.text("half"):
+        valid &= (hour <= 12) | (half == "p")
+        hour = hour % 12 + (12 if half == "p" else 0)
+    fraction = spelling.number("fraction") * 10 ** (6 - len(spelling.text("fraction")))
+    clock = (((hour * 60 + minute) * 60 + second) * 1_000_000 + fraction).astype("timedelta64[us]")
+    return np.where(valid, clock, np.timedelta64("NaT", "us"))
+
+
+def _complaint(text: str, name: str, order: Callable[[], str | None]) -> str:
+    if is_number(text):
+        column = name if name.isidentifier() else "c"
+        return (
+            f"is a plain number, not a date; for hours, months or other counts use `integers({column}, lo, hi)`, "
+            "and write serial dates or Unix times as 2024-03-01 14:30"
+        )
+    if (shown := order_shown([text])) and (settled := order()) and shown != settled:
+        return (
+            f"has the {shown.replace('_', ' ')}, but the column is read {settled.replace('_', ' ')}; correct it, or "
+            + setting(f'`dates = "{shown}"`')
+        )
+    return "is not a date; write it as 2024-03-01 or 2024-03-01 14:30, or empty the cell to leave the row out"
+
+
+def order_shown(values: Iterable[object]) -> str | None:
+    """Whether the day or the month comes first in the first cell that can be read only one way."""
+    shown = []
+    for spelling in spellings([value.strip() for value in values if isinstance(value, str)]):
+        first, other = spelling.number("first"), spelling.number("other")
+        for order, day, month in (("day_first", first, other), ("month_first", other, first)):
+            shown += [(row, order) for row in spelling.rows[(day > 12) & (day <= 31) & (month <= 12)][:1]]
+    return min(shown)[1] if shown else None
+
+
+def is_time(value: object) -> bool:
+    if isinstance(value, str):
+        return any(spellings([value.strip()]))
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def to_days(times: Array) -> Array:
+    """Days since 1970, NaN where missing."""
+    return (times - np.datetime64(0, "us")) / np.timedelta64(1, "D")
