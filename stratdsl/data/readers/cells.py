@@ -37,7 +37,10 @@ class Cells:
         if self.values.dtype == object and pd.api.types.infer_dtype(self.values) != "string":
             # Hashing would merge True with 1, and one instant written in two time zones.
             return np.arange(len(self.values)), list(self.values)
-        codes, distinct = pd.factorize(self.values)
+        try:
+            codes, distinct = pd.factorize(self.values)
+        except (ValueError, NotImplementedError):  # pandas cannot hash Arrow's lists or big-endian numbers
+            return np.arange(len(self.values)), list(self.values)
         return codes, list(distinct) if distinct.dtype.kind in "fMm" else distinct.tolist()
 
     @property

@@ -66,9 +66,7 @@ class DelimitedTable(Table):
         with self._open(Span(self.size)) as read:
             head = read(HEAD_BYTES)
             while more := read(len(head)):
-                if (len(head.split()) > _HEAD_LINES and count_lines(head.strip()) > _HEAD_LINES) or len(
-                    head
-                ) > SPAN_BYTES:
+                if count_lines(head.strip()) > _HEAD_LINES or len(head) > SPAN_BYTES:
                     return head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1 or None]
                 head += more
         return head
@@ -103,7 +101,9 @@ class DelimitedTable(Table):
             except UnicodeError as error:
                 line += count_lines(data[: getattr(error, "start", 0)])
                 raise self._undecodable(f"{self.name}, line {line}") from error
-        return unix_lines(data).replace(b"\x1a\n", b"\n") if b"\x1a" in data[-3:] else unix_lines(data)
+        if not data.isascii():
+            data = data.replace(codecs.BOM_UTF8, b"")  # left inside a file that was joined from several
+        return unix_lines(data.removesuffix(b"\x1a"))  # the end-of-file mark of DOS
 
     def _undecodable(self, place: str) -> StratError:
         way_out = setting("the right `encoding`")

@@ -1,7 +1,9 @@
 """From bytes to text: byte-order marks, UTF-16 and UTF-32, and Windows code pages."""
 
 import codecs
+import re
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from stratdsl.data.readers.names import fold
@@ -52,7 +54,7 @@ def is_wide(codec: str | None) -> bool:
 
 def is_binary(data: bytes) -> bool:
     """Whether bytes in an encoding that extends ASCII hold what no text file would."""
-    return b"\0" in data or len(data) - len(data.translate(None, _CONTROLS)) > max(2, len(data) // 50)
+    return len(data) - len(data.translate(None, _CONTROLS)) > max(2, len(data) // 50)
 
 
 def decodes(data: bytes, codec: str) -> bool:
@@ -77,11 +79,15 @@ def code_page(data: bytes, expected: Sequence[str] = ()) -> str:
 
 
 def to_utf8(data: bytes) -> bytes:
-    """Bytes of no stated encoding as UTF-8. Each line is judged alone, since joined files may differ."""
+    """Bytes of no stated encoding as UTF-8. Each run outside ASCII is judged alone, since joined files may differ."""
     if data.isascii() or decodes(data, "utf-8"):
         return data
-    lines = data.splitlines(keepends=True)
-    return b"".join(line if decodes(line, "utf-8") else line.decode(code_page(line)).encode() for line in lines)
+    return re.sub(rb"[\x80-\xff]+", lambda run: _run_to_utf8(run[0]), data)
+
+
+@lru_cache(maxsize=1024)
+def _run_to_utf8(run: bytes) -> bytes:
+    return run if decodes(run, "utf-8") else run.decode(code_page(run)).encode()
 
 
 def read_text(path: str | Path, encoding: str | None = None, limit: int | None = None) -> tuple[str, str]:
@@ -98,6 +104,6 @@ def read_text(path: str | Path, encoding: str | None = None, limit: int | None =
         text = data.decode(codec)
     except UnicodeError as error:
         raise StratError(f"{name} is not valid {quote(codec)} text; save it as UTF-8") from error
-    if is_binary(text.encode(errors="replace")):
+    if "\0" in text or is_binary(text.encode(errors="replace")):
         raise StratError(f"{name} is not a text file")
     return text, codec

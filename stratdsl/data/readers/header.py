@@ -42,13 +42,15 @@ def find_header(rows: Sequence[Row], expected: Sequence[str]) -> Header:
 
 def _by_shape(rows: Sequence[Row]) -> int:
     """The first row as wide as most rows are."""
-    width, filled = _usual(map(extent, rows)), _usual(map(_filled, rows))
+    # In a short file, lines of notes can outnumber the rows.
+    wide = [row for row in rows if _filled(row) > 1]
+    sample = wide if len(wide) > 1 else rows
+    width, filled = _usual(map(extent, sample)), _usual(map(_filled, sample))
     index = next((i for i, row in enumerate(rows) if extent(row) >= width and 2 * _filled(row) >= filled), 0)
-    if index and _has_numbers(rows[index]):
-        above = rows[index - 1]
-        if 2 * _filled(above) >= filled and not _has_numbers(above):
-            return index - 1  # a header that lacks a name, rather than a title over no header
-    return index
+    # Where that row holds numbers, a row of words above it is more likely a header short of a name than a title.
+    words = next((i for i in range(index, -1, -1) if not _has_numbers(rows[i])), index)
+    only_numbers = all(is_number(cell) for cell in rows[index] if cell)
+    return words if 2 * _filled(rows[words]) + only_numbers > filled else index
 
 
 def _usual(counts: Iterable[int]) -> int:

@@ -54,22 +54,21 @@ def find_layout(text: str, separator: str | None, expected: Sequence[str]) -> La
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     # A tab is always tried: a file of one column is one that a tab does not split.
     candidates = separator or [mark for mark in _SEPARATORS if mark in text or mark == "\t"]
-    readings = [_read(text, mark, expected) for mark in candidates]
-    if None in readings:
+    readings = [reading for mark in candidates if (reading := _read(text, mark, expected))]
+    if not readings or not text.strip(_SEPARATORS + ' "\n'):
         return None
-    best = max(filter(None, readings), key=_Reading.merit)
+    best = max(readings, key=_Reading.merit)
     header, body = best.header, best.body
     marks = [decimal_shown(row[field] for row in body if field < len(row)) for field in header.fields]
-    return Layout(best.separator, header, len(best.rows[header.row]), best.lines[header.row], marks, bool(body))
+    last_line = best.lines[header.row]
+    has_rows = bool("".join(text.split("\n")[last_line:]).strip(best.separator + ' \t"'))
+    return Layout(best.separator, header, len(best.rows[header.row]), last_line, marks, has_rows)
 
 
 def _read(text: str, separator: str, expected: Sequence[str]) -> _Reading | None:
     if separator == " ":
         text = single_spaced(text.encode()).decode()
-    # The csv module refuses a long field, and its limit is a setting of the whole process.
-    longest = csv.field_size_limit() // 2
-    lines = (line if len(line) < longest or separator in line else line[:longest] for line in io.StringIO(text))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows, ends = [], []
     try:
         for row in reader:
@@ -79,5 +78,5 @@ def _read(text: str, separator: str, expected: Sequence[str]) -> _Reading | None
             if len(rows) == SAMPLE_ROWS:
                 break
     except csv.Error:
-        rows, ends = rows or [["?"]], ends or [1]
+        pass  # a field over the csv module's limit, which is the whole process's to set: the rows before it must do
     return _Reading(separator, rows, ends, find_header(rows, expected)) if rows else None

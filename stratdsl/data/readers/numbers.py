@@ -15,7 +15,7 @@ from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.options import setting
 
-_PLAIN_FORMS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_PLAIN_FORMS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019０１２３４５６７８９．，－％", "--   '0123456789.,-%")
 _WORDS = {"true": 1.0, "false": 0.0} | {s + w: math.inf for s in ("", "+", "-") for w in ("inf", "infinity", "∞")}
 _OTHER = {".": ",", ",": "."}
 _VOTES = 15
@@ -39,6 +39,8 @@ def parse_number(text: str, mark: str) -> float | None:
     text = text.strip() if text.isascii() else trim(text).translate(_PLAIN_FORMS)
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
+    elif text.endswith("-"):  # as accounting systems write a debit
+        text = "-" + text[:-1]
     match = _PATTERNS[mark].fullmatch(text)
     if match is None:
         return _WORDS.get(text.lower())

@@ -62,14 +62,14 @@ class ParquetTable(Table):
         with self._open() as file:
             for batch in file.iter_batches(self.batch_rows(glance), groups, list(dict.fromkeys(names))):
                 if batch.num_rows:
-                    cells = {column: self._cells(batch, column) for column in columns}
+                    cells = {column: self._cells(batch, column, column in numbers) for column in columns}
                     yield Batch(cells, np.arange(line, line + batch.num_rows))
                     line += batch.num_rows
 
-    def _cells(self, batch: Any, column: int) -> Any:
+    def _cells(self, batch: Any, column: int, is_number: bool) -> Any:
         if column >= len(self._stored):
             return np.full(batch.num_rows, self._constants[column - len(self._stored)][1], dtype=object)
         name = self._stored[column]
         values = batch.column(batch.schema.get_all_field_indices(name)[self._stored[:column].count(name)])
         # As floats, long identifiers with gaps among them would lose digits.
-        return array_of(values.to_pandas(date_as_object=False, integer_object_nulls=True))
+        return array_of(values.to_pandas(date_as_object=False, integer_object_nulls=not is_number))

@@ -37,7 +37,7 @@ def reading(name: str) -> Iterator[None]:
         raise StratError(f"{name} does not exist") from error
     except IsADirectoryError as error:
         raise StratError(f"{name} is a folder, not a file") from error
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError) as error:
         if isinstance(error, OSError) and error.errno:
             raise StratError(f"cannot read {name}: {error.strerror}") from error
         raise damaged(name, error) from error

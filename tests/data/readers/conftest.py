@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from stratdsl.data.columns import Column, Kind
+from stratdsl.data.readers import FileOptions, delimited, open_files, table
+
+
+def _plain(values):
+    """A typed array as a list that == can compare, with None for a missing cell."""
+    if not isinstance(values, np.ndarray):
+        return [None if code < 0 else values.categories[code] for code in values.codes]
+    if values.dtype.kind == "M":
+        assert values.dtype == "datetime64[us]"
+        return [None if time is None else str(time).removesuffix(" 00:00:00") for time in values.tolist()]
+    assert values.dtype == np.float64
+    return [None if np.isnan(number) else number for number in values.tolist()]
+
+
+@pytest.fixture
+def collect():
+    """collect(source, x="number") is {"x": [...], "lines": [...]} over all partitions."""
+
+    def collect(source, **kinds):
+        columns = [Column(name, Kind(kind)) for name, kind in kinds.items()]
+        blocks = [block for partition in source.partitions() for block in partition.read(columns)]
+        found = {column.name: [v for block in blocks for v in _plain(block.values[column])] for column in columns}
+        return found | {"lines": [line for block in blocks for line in block.lines.tolist()]}
+
+    return collect
+
+
+@pytest.fixture
+def opened(tmp_path):
+    """The source of a file with this content."""
+
+    def opened(content, expected=(), name="data.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return open_files(name, FileOptions(**options), expected, base=tmp_path)
+
+    return opened
+
+
+@pytest.fixture
+def column(opened, collect):
+    """These cells, read as one kind from a file."""
+
+    def column(cells, kind, sep=",", **options):
+        text = f"x{sep}id\n" + "".join(f'"{cell}"{sep}1\n' for cell in cells)
+        return collect(opened(text, **options), x=kind)["x"]
+
+    return column
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    """Cut a file of a few lines as a huge one would be cut."""
+    for name, size in {"CHUNK_BYTES": 61, "SPAN_BYTES": 150, "GLANCE_BYTES": 61, "HEAD_BYTES": 64}.items():
+        monkeypatch.setattr(delimited, name, size)
+    monkeypatch.setattr(table, "BATCH_ROWS", 3)
+    monkeypatch.setattr(table, "GLANCE_ROWS", 2)
