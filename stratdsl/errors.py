@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 
@@ -61,3 +62,12 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         raise StratError(
             f'{purpose} needs the package {package}; in a copy of stratdsl\'s source, run pip install ".[{extra}]"'
         ) from error
+
+
+class StratWarning(UserWarning):
+    """Something that the user should know about a result."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, StratWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Graphs over one factor's levels, their products, and solves with the product's Laplacian."""

@@ -1,0 +1,135 @@
+"""The calls of the `graph` statement."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import networkx as nx
+
+from stratdsl.errors import StratError, quote, suggest
+from stratdsl.graphs.factors import CompleteFactor, CycleFactor, Factor, IrregularFactor, PathFactor
+from stratdsl.registry import FactorName, FilePath, Label, Registry, Weight
+
+
+@dataclass(frozen=True)
+class GraphCall(ABC):
+    name: ClassVar[str]
+    strata: FactorName
+
+    @abstractmethod
+    def build(self, levels: Sequence[str]) -> Factor:
+        """The graph on these levels, at unit weight."""
+
+
+GRAPHS: Registry[GraphCall] = Registry("graph")
+
+
+@functools.lru_cache(maxsize=8)
+def _regular(kind: type[PathFactor | CycleFactor], size: int) -> Factor:
+    return kind(size)
+
+
+@GRAPHS.register("path")
+@dataclass(frozen=True)
+class Path(GraphCall):
+    """Each level is joined to the next."""
+
+    weight: Weight = 1
+
+    def build(self, levels: Sequence[str]) -> Factor:
+        return _regular(PathFactor, len(levels))
+
+
+@GRAPHS.register("cycle")
+@dataclass(frozen=True)
+class Cycle(GraphCall):
+    """A path, with the last level joined to the first. On two levels it is one edge, and on one level none."""
+
+    weight: Weight = 1
+
+    def build(self, levels: Sequence[str]) -> Factor:
+        return _regular(CycleFactor if len(levels) > 2 else PathFactor, len(levels))
+
+
+@GRAPHS.register("complete")
+@dataclass(frozen=True)
+class Complete(GraphCall):
+    """Every level is joined to every other."""
+
+    weight: Weight = 1
+
+    def build(self, levels: Sequence[str]) -> Factor:
+        return _regular(CompleteFactor, len(levels))
+
+
+@GRAPHS.register("star")
+@dataclass(frozen=True)
+class Star(GraphCall):
+    """The level `center` is joined to every other."""
+
+    center: Label
+    weight: Weight = 1
+
+    def build(self, levels: Sequence[str]) -> Factor:
+        hub = _positions([self.center], levels, self.strata)[0]
+        return IrregularFactor(nx.star_graph([hub, *(i for i in range(len(levels)) if i != hub)]))
+
+
+@GRAPHS.register("edges")
+@dataclass(frozen=True)
+class Edges(GraphCall):
+    """An edge list: a header, two columns of labels and an optional third that multiplies `weight`.
+
+    Its nodes become the levels. An edge listed twice, or both ways, counts once. Without a file, the
+    graph comes from Python.
+    """
+
+    file: FilePath | None = None
+    weight: Weight = 1
+
+    def build(self, levels: Sequence[str]) -> Factor:
+        raise StratError(
+            f'`edges` needs a file, as in `edges({self.strata}, "edges.csv")`, or a networkx graph passed to `solve`'
+        )
+
+
+@dataclass(frozen=True)
+class Network(GraphCall):
+    """An edge list that has been read, or a networkx graph from Python, with text for nodes."""
+
+    name = "edges"
+    network: nx.Graph
+    origin: str
+
+    def build(self, levels: Sequence[str]) -> Factor:
+        nodes = list(self.network)
+        position = dict(zip(nodes, _positions(nodes, levels, self.strata, self.origin), strict=True))
+        numbered = nx.empty_graph(len(levels))
+        numbered.add_weighted_edges_from(
+            (position[a], position[b], weight) for a, b, weight in self.network.edges(data="weight")
+        )
+        return IrregularFactor(numbered)
+
+
+def add_edge(network: nx.Graph, a: str, b: str, weight: float, place: str) -> None:
+    """Add an undirected edge once."""
+    edge = f"{place}: the edge from {quote(a)} to {quote(b)}"
+    if not 0 <= weight < math.inf:
+        raise StratError(f"{edge} has the weight {weight:g}; give it a finite number, zero or more")
+    if network.has_edge(a, b) and (earlier := network[a][b]["weight"]) != weight:
+        raise StratError(f"{edge} has the weight {weight:g}, but {earlier:g} earlier; list it once, with one weight")
+    network.add_edge(a, b, weight=weight)
+
+
+def _positions(labels: Sequence[str], levels: Sequence[str], factor: str, origin: str = "the graph") -> list[int]:
+    index = {level.casefold(): i for i, level in enumerate(levels)} | {level: i for i, level in enumerate(levels)}
+    positions = [index.get(label, index.get(label.casefold(), -1)) for label in labels]
+    if -1 in positions:
+        label = labels[positions.index(-1)]
+        raise StratError(
+            f"{origin} names {quote(label)}, which is not a level of {quote(factor)}{suggest(label, levels, 'levels')}"
+        )
+    return positions

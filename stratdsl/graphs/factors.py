@@ -1,0 +1,228 @@
+"""A weighted graph on one factor's levels, with the eigenvectors of its Laplacian.
+
+Each factor is kept at unit weight, so that one object serves every trial of a search over weights.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from stratdsl.arrays import Array
+
+# Up to here a dense product with the eigenvectors is faster than a fast transform, or than sparse factorizations.
+DENSE_REGULAR = 512
+DENSE_IRREGULAR = 2000
+
+
+class Factor(ABC):
+    """A graph on the nodes 0 .. size - 1. Arrays passed to its methods have shape (before, size, after)."""
+
+    spectral = True  # whether `forward` and `backward` are cheap enough to run every iteration
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    @abstractmethod
+    def network(self) -> nx.Graph: ...
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array, Array]:
+        """Each edge's two ends and its weight, which is positive."""
+        found = [edge for edge in self.network().edges(data="weight", default=1.0) if edge[0] != edge[1] and edge[2]]
+        table = np.array(found, float).reshape(-1, 3)
+        return table[:, 0].astype(np.intp), table[:, 1].astype(np.intp), table[:, 2]
+
+    @property
+    def edge_count(self) -> int:
+        return len(self.edges[0])
+
+    @property
+    def mean_degree(self) -> float:
+        return 2 * float(self.edges[2].sum()) / self.size
+
+    @cached_property
+    def components(self) -> Array:
+        """Each node's connected component, numbered from zero."""
+        return np.zeros(self.size, np.intp)
+
+    @property
+    @abstractmethod
+    def eigenvalues(self) -> Array:
+        """In the order of `forward`'s output, and exactly zero on the null space."""
+
+    @property
+    @abstractmethod
+    def eigenvectors(self) -> Array: ...
+
+    def forward(self, x: Array) -> Array:
+        """Coefficients in the eigenvectors."""
+        return np.matmul(self._dense[x.dtype.itemsize == 4][1], x)
+
+    def backward(self, x: Array) -> Array:
+        return np.matmul(self._dense[x.dtype.itemsize == 4][0], x)
+
+    @cached_property
+    def _dense(self) -> list[tuple[Array, Array]]:
+        vectors = self.eigenvectors
+        return [(np.ascontiguousarray(vectors, t), np.ascontiguousarray(vectors.T, t)) for t in ("f8", "f4")]
+
+    def smoothest(self, count: int) -> tuple[Array, Array]:
+        """The `count` lowest eigenvalues, ascending, and their (size, count) eigenvectors."""
+        order = np.argsort(self.eigenvalues, kind="stable")[:count]
+        picks = np.zeros((1, self.size, len(order)))
+        picks[0, order, np.arange(len(order))] = 1
+        return self.eigenvalues[order], self.backward(picks)[0]
+
+    def energy(self, x: Array) -> float:
+        """sum w_ij |x_i - x_j|^2, from the differences themselves, which stay exact under very strong coupling."""
+        heads, tails, weights = self.edges
+        differences = x.take(heads, axis=1)
+        differences -= x.take(tails, axis=1)
+        return float(np.einsum("aeb,aeb->e", differences, differences) @ weights)
+
+
+class PathFactor(Factor):
+    """Its eigenvectors are the discrete cosine transform."""
+
+    def network(self) -> nx.Graph:
+        return nx.path_graph(self.size)
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        return 4 * np.sin(np.pi / 2 * np.arange(self.size) / self.size) ** 2
+
+    @property
+    def eigenvectors(self) -> Array:
+        steps = np.arange(self.size)
+        vectors = np.cos(np.pi / self.size * np.outer(steps + 0.5, steps)) * math.sqrt(2 / self.size)
+        vectors[:, 0] = self.size**-0.5
+        return vectors
+
+    def forward(self, x: Array) -> Array:
+        if self.size <= DENSE_REGULAR:
+            return super().forward(x)
+        import scipy.fft
+
+        return scipy.fft.dct(x, axis=1, norm="ortho")
+
+    def backward(self, x: Array) -> Array:
+        if self.size <= DENSE_REGULAR:
+            return super().backward(x)
+        import scipy.fft
+
+        return scipy.fft.idct(x, axis=1, norm="ortho")
+
+
+class CompleteFactor(PathFactor):
+    """Any orthonormal basis that starts with the constant vector diagonalizes it, so the path's serves."""
+
+    def network(self) -> nx.Graph:
+        return nx.complete_graph(self.size)
+
+    @property
+    def edge_count(self) -> int:
+        return self.size * (self.size - 1) // 2
+
+    @property
+    def mean_degree(self) -> float:
+        return self.size - 1
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        return np.where(np.arange(self.size) > 0, float(self.size), 0.0)
+
+    def energy(self, x: Array) -> float:
+        offsets = x - x[:, :1]
+        return self.size * float(np.square(offsets - offsets.mean(axis=1, keepdims=True)).sum())
+
+
+class CycleFactor(Factor):
+    """On three nodes or more. Its eigenvectors are the Hartley transform, a real FFT that is its own inverse."""
+
+    def network(self) -> nx.Graph:
+        return nx.cycle_graph(self.size)
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        steps = np.arange(self.size)
+        return 4 * np.sin(np.pi * np.minimum(steps, self.size - steps) / self.size) ** 2
+
+    @property
+    def eigenvectors(self) -> Array:
+        steps = np.arange(self.size)
+        angles = 2 * np.pi / self.size * steps
+        return ((np.cos(angles) + np.sin(angles)) / math.sqrt(self.size))[np.outer(steps, steps) % self.size]
+
+    def forward(self, x: Array) -> Array:
+        if self.size <= DENSE_REGULAR:
+            return super().forward(x)
+        import scipy.fft
+
+        half = scipy.fft.rfft(x, axis=1, norm="ortho")
+        mirrored = half[:, (self.size - 1) // 2 : 0 : -1]
+        return np.concatenate([half.real - half.imag, mirrored.real + mirrored.imag], axis=1)
+
+    def backward(self, x: Array) -> Array:
+        return self.forward(x)
+
+
+class IrregularFactor(Factor):
+    """Any graph: dense eigenvectors when it is small, else sparse factorizations (see `sparse`)."""
+
+    def __init__(self, network: nx.Graph) -> None:
+        super().__init__(network.number_of_nodes())
+        self._network = network
+        self.spectral = self.size <= DENSE_IRREGULAR
+
+    def network(self) -> nx.Graph:
+        return self._network
+
+    @cached_property
+    def laplacian(self) -> Any:
+        """As a scipy sparse array."""
+        import scipy.sparse
+        from scipy.sparse import csgraph
+
+        heads, tails, weights = self.edges
+        upper = scipy.sparse.coo_array((weights, (heads, tails)), shape=(self.size, self.size))
+        return scipy.sparse.csc_array(csgraph.laplacian(upper + upper.T))
+
+    @cached_property
+    def components(self) -> Array:
+        from scipy.sparse import csgraph
+
+        return csgraph.connected_components(self.laplacian, directed=False)[1].astype(np.intp)
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        return self._with_exact_null_space(*np.linalg.eigh(self.laplacian.toarray()))
+
+    def _with_exact_null_space(self, values: Array, vectors: Array) -> tuple[Array, Array]:
+        sizes = np.bincount(self.components)
+        nulls = min(len(sizes), len(values))
+        vectors[:, :nulls] = (self.components[:, None] == np.arange(nulls)) / np.sqrt(sizes[:nulls])
+        values = np.maximum(values, 1e-16 * self.laplacian.diagonal().max())
+        values[:nulls] = 0
+        return values, vectors
+
+    @property
+    def eigenvalues(self) -> Array:
+        return self._spectrum[0]
+
+    @property
+    def eigenvectors(self) -> Array:
+        return self._spectrum[1]
+
+    def smoothest(self, count: int) -> tuple[Array, Array]:
+        if self.spectral or 2 * count >= self.size:
+            return super().smoothest(count)
+        from scipy.sparse.linalg import eigsh
+
+        start = np.random.default_rng(0).standard_normal(self.size)
+        values, vectors = eigsh(self.laplacian, count, sigma=-1e-9 * self.laplacian.diagonal().max(), v0=start)
+        order = np.argsort(values)
+        return self._with_exact_null_space(values[order], vectors[:, order])

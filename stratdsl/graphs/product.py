@@ -1,0 +1,123 @@
+"""The Cartesian product of weighted factors. Its Laplacian is a Kronecker sum, and is never formed."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.graphs.factors import Factor, IrregularFactor
+
+Solve: TypeAlias = Callable[[Array], Array]
+
+
+class Graph:
+    """Over strata of the given shape. `links[axis]` is a factor and its weight, or None where it is not coupled."""
+
+    def __init__(self, shape: Sequence[int], links: Sequence[tuple[Factor, float] | None]) -> None:
+        self.shape = tuple(shape)
+        self.count = math.prod(self.shape)
+        self.links = {axis: link for axis, link in enumerate(links) if link and link[1] > 0 and link[0].edge_count}
+
+    def along(self, x: Array, axis: int) -> Array:
+        """(K, entries) -> (before, levels, after)."""
+        return x.reshape(math.prod(self.shape[:axis]), self.shape[axis], math.prod(self.shape[axis + 1 :]) * x.shape[1])
+
+    def energy(self, x: Array) -> float:
+        """tr(x' L x)."""
+        return sum(weight * factor.energy(self.along(x, axis)) for axis, (factor, weight) in self.links.items())
+
+    @cached_property
+    def components(self) -> Array:
+        """(K,) each stratum's connected component."""
+        labels = np.zeros(1, np.intp)
+        for axis, size in enumerate(self.shape):
+            own = self.links[axis][0].components if axis in self.links else np.arange(size)
+            labels = (labels[:, None] * (own.max() + 1) + own).ravel()
+        return labels
+
+    @property
+    def edge_count(self) -> int:
+        return sum(factor.edge_count * (self.count // factor.size) for factor, _ in self.links.values())
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array, Array]:
+        """Every edge's two strata and its weight."""
+        none = np.zeros(0, np.intp)
+        heads, tails, weights = zip((none, none, np.zeros(0)), *self._edges_by_factor(), strict=True)
+        return np.concatenate(heads), np.concatenate(tails), np.concatenate(weights)
+
+    def _edges_by_factor(self) -> Iterator[tuple[Array, Array, Array]]:
+        for axis, (factor, weight) in self.links.items():
+            strata = self.along(np.arange(self.count)[:, None], axis)
+            heads, tails, weights = factor.edges
+            spread = np.broadcast_to(weight * weights[:, None], strata[:, heads].shape)
+            yield strata[:, heads].ravel(), strata[:, tails].ravel(), spread.ravel()
+
+    @cached_property
+    def incidence(self) -> Any:
+        """The sparse (edges, K) matrix D of sqrt(w_ij) (x_i - x_j), so that D'D = L."""
+        import scipy.sparse
+
+        heads, tails, weights = self.edges
+        entries = np.sqrt(weights)[:, None] * [1, -1]
+        layout = entries.ravel(), np.column_stack([heads, tails]).ravel(), 2 * np.arange(len(heads) + 1)
+        return scipy.sparse.csr_array(layout, shape=(len(heads), self.count))
+
+    @cached_property
+    def mean_degree(self) -> float:
+        """The mean of L's diagonal."""
+        return sum(weight * factor.mean_degree for factor, weight in self.links.values())
+
+    def solver(self, shift: Array, scale: Array, dtype: Any = np.float64) -> Solve:
+        """The map from (K, entries) to pinv(shift_j I + scale_j L) times each column j."""
+        sparse = [axis for axis, (factor, _) in self.links.items() if not factor.spectral]
+        last = max(sparse, key=lambda axis: self.shape[axis], default=None)
+        axes = [axis for axis in self.links if axis != last]
+        values = np.zeros(self.shape)
+        for axis in axes:
+            factor, weight = self.links[axis]
+            self.along(values.reshape(-1, 1), axis)[...] += weight * factor.eigenvalues[:, None]
+        diagonal = shift + values.reshape(-1, 1) * scale
+        if last is None:
+            middle = _multiplier(reciprocal(diagonal).astype(dtype))
+        else:
+            middle = self._sparse_solver(last, diagonal, scale)
+
+        def solve(x: Array) -> Array:
+            shape = x.shape
+            for axis in axes:
+                x = self.links[axis][0].forward(self.along(x, axis)).reshape(shape)
+            x = middle(x)
+            for axis in axes:
+                x = self.links[axis][0].backward(self.along(x, axis)).reshape(shape)
+            return x
+
+        return solve
+
+    def _sparse_solver(self, axis: int, diagonal: Array, scale: Array) -> Solve:
+        from stratdsl.graphs.sparse import ShiftedSystems
+
+        factor, weight = self.links[axis]
+        assert isinstance(factor, IrregularFactor)
+        shifts = self.along(diagonal, axis)[:, 0]
+        scales = self.along(np.broadcast_to(weight * scale, diagonal.shape), axis)[:, 0]
+        systems = ShiftedSystems(factor, shifts.ravel(), scales.ravel())
+
+        def solve(x: Array) -> Array:
+            columns = self.along(x, axis).transpose(0, 2, 1)
+            solved = systems.solve(columns.reshape(shifts.size, factor.size))
+            return solved.reshape(columns.shape).transpose(0, 2, 1).reshape(x.shape).astype(x.dtype, order="C")
+
+        return solve
+
+
+def _multiplier(gain: Array) -> Solve:
+    return lambda x: x * gain
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, and zero at zero."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)

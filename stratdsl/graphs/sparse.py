@@ -1,0 +1,84 @@
+"""Solves with the shifted Laplacian of a large irregular factor, by sparse factorization."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from stratdsl.arrays import Array
+from stratdsl.graphs.factors import IrregularFactor
+
+# Shifts beyond this many nodes' worth of factorizations (about 1 kB a node) share them, and are finished by CG.
+_FACTORED_NODES = 1_500_000
+
+
+class ShiftedSystems:
+    """pinv(shift_j I + scale_j L) for many j."""
+
+    def __init__(self, factor: IrregularFactor, shifts: Array, scales: Array) -> None:
+        self._laplacian, self._labels = factor.laplacian, factor.components
+        nodes = np.arange(factor.size)
+        self._averages = scipy.sparse.csr_array((1 / np.bincount(self._labels)[self._labels], (self._labels, nodes)))
+        self._inverse_shifts = np.divide(1, shifts, out=np.zeros(len(shifts)), where=shifts > 0)[:, None]
+        self._coupled = np.flatnonzero(scales > 0)
+        self._scales = scales[self._coupled, None]
+        self._ratios = shifts[self._coupled] / scales[self._coupled]
+        self._exact = len(np.unique(self._ratios)) * factor.size <= _FACTORED_NODES
+        with np.errstate(divide="ignore"):
+            nearby = self._ratios if self._exact else 2 ** np.round(np.log2(self._ratios))
+        # A shift that rounding hides leaves L singular: ground a node instead, as for no shift at all.
+        nearby = np.where(nearby < 1e-14 * self._laplacian.diagonal().max(), 0, nearby)
+        self._groups = [(np.flatnonzero(nearby == shift), self._factorize(shift)) for shift in np.unique(nearby)]
+
+    def _factorize(self, shift: float) -> Any:
+        diagonal = np.full(len(self._labels), shift)
+        if shift == 0:
+            diagonal[np.unique(self._labels, return_index=True)[1]] = self._laplacian.diagonal().max()
+        matrix = (self._laplacian + scipy.sparse.diags_array(diagonal)).tocsc()
+        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def _means(self, rows: Array) -> Array:
+        return (self._averages @ rows.T).T[:, self._labels]
+
+    def _factored_solve(self, rows: Array) -> Array:
+        solved = np.empty_like(rows)
+        for members, factorization in self._groups:
+            solved[members] = factorization.solve(rows[members].T).T
+        return solved - self._means(solved)
+
+    def solve(self, right: Array) -> Array:
+        """Row j of `right`, which is (systems, nodes), through system j."""
+        accuracy = 10 * np.finfo(right.dtype).eps
+        solved = right * self._inverse_shifts
+        rows = right[self._coupled].astype(float)
+        means = self._means(rows)
+        rows -= means
+        varying = self._factored_solve(rows) if self._exact else self._conjugate_gradients(rows, accuracy)
+        solved[self._coupled] = varying / self._scales + means * self._inverse_shifts[self._coupled]
+        return solved
+
+    def _conjugate_gradients(self, residual: Array, accuracy: float) -> Array:
+        """All systems at once. Shifts within sqrt(2) of their factorization's gain a digit a step."""
+        solution = np.zeros_like(residual)
+        direction = self._factored_solve(residual)
+        size = first = _dots(residual, direction)
+        for _ in range(30):
+            image = (self._laplacian @ direction.T).T + self._ratios[:, None] * direction
+            length = _quotient(size, _dots(direction, image))
+            solution += length * direction
+            residual = residual - length * image
+            smoothed = self._factored_solve(residual)
+            size, previous = _dots(residual, smoothed), size
+            if (size <= accuracy**2 * first).all():
+                return solution + smoothed
+            direction = smoothed + _quotient(size, previous) * direction
+        return solution
+
+
+def _dots(a: Array, b: Array) -> Array:
+    return np.einsum("ij,ij->i", a, b)[:, None]
+
+
+def _quotient(a: Array, b: Array) -> Array:
+    return np.divide(a, b, out=np.zeros_like(a), where=b > 0)

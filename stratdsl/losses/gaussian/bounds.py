@@ -1,0 +1,55 @@
+"""When a Gaussian problem has no solution: some direction has no variance, and nothing limits its precision."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.errors import listing, plural, quote
+from stratdsl.linalg import diagonals, singular_below, unit_diagonal
+from stratdsl.losses.base import Escape
+from stratdsl.regularizers import Regularizer
+
+_BOUND = "add `regularize trace(...)`"
+
+
+def find_escape(
+    groups: Array, moments: Array, rows: Array, names: Sequence[str], terms: Sequence[Regularizer], diagonal_only: bool
+) -> Escape | None:
+    """`moments` has one matrix for each of `groups`, bordered if it is larger than `names`."""
+    size = len(names)
+    held = np.zeros((size, size), bool)
+    for term in terms:
+        if not term.sees_border:
+            held |= term.confines | (term.limits[1] < math.inf)
+    if np.diag(held).all():
+        return None
+    covariances, with_mean = moments[:, :size, :size], moments.shape[1] > size
+    if with_mean:
+        covariances = covariances - moments[:, :size, -1:] * moments[:, -1:, :size] / moments[:, -1:, -1:]
+    flat = diagonals(covariances) <= 1e-13 * diagonals(moments)[:, :size]
+    failing = flat.any(axis=1)
+    few = rows < size + with_mean
+    if failing.any() and not (few[failing].all() and with_mean and flat[failing].all()):
+        columns = listing([quote(names[j]) for j in np.flatnonzero(flat[failing].any(axis=0)).tolist()])
+        state = "constant" if with_mean else "zero"
+        return Escape(groups[failing], f"{columns} is {state} in every training row", f"leave it out, or {_BOUND}")
+    if not failing.any():
+        if held.any() or diagonal_only:
+            return None
+        # The bordered matrix is singular when the covariance is, and its eigenvalues suffer no cancellation.
+        values, vectors = np.linalg.eigh(unit_diagonal(moments)[0])
+        failing = values[:, 0] <= singular_below(values)
+        nulls = vectors[:, :size, 0]
+        if any(term.limits[0] > -math.inf for term in terms):
+            failing &= (nulls > -1e-9).all(axis=1) | (nulls < 1e-9).all(axis=1)
+        if (dependent := failing & ~few).any():
+            involved = np.abs(nulls[dependent][0]) > 1e-6
+            columns = listing([quote(names[j]) for j in np.flatnonzero(involved).tolist()], 8)
+            cause = f"the columns {columns} are linearly dependent in the training rows"
+            return Escape(groups[dependent], cause, f"leave one of them out, or {_BOUND}")
+    if not failing.any():
+        return None
+    cause = f"there are too few training rows ({plural(int(rows[failing].max()), 'row')} at most) for {size} columns"
+    return Escape(groups[failing], cause, f"couple the strata with a `graph`, or {_BOUND} or `shrink(...)`")

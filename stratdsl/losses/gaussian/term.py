@@ -1,0 +1,152 @@
+"""sum_k <B_k, theta_k> - n_k log det theta_k, with `trace` and `shrink` folded into B and n.
+
+A Gaussian with a mean is one of size n + 1 whose rows end in a constant. Its corner entry is a slack variable.
+"""
+
+import math
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.graphs.components import Components
+from stratdsl.linalg import (
+    diagonals,
+    graded_eigh,
+    inverse,
+    log_determinants,
+    not_definite,
+    recompose,
+    semidefinite_part,
+    unit_diagonal,
+)
+from stratdsl.losses.gaussian.prox import GaussianProx
+from stratdsl.losses.summary import Summary
+from stratdsl.losses.terms import ConjugateTerm, Frame, Operator, Turn, team_mean
+from stratdsl.regularizers.sums import Folded
+from stratdsl.space import Space
+
+_ROUNDING = 1e-13
+
+
+class GaussianTerm(ConjugateTerm):
+    single_precision = True
+
+    def __init__(self, space: Space, data: Summary, count: int, folded: Folded, pooled: Array) -> None:
+        self.space, self.ridge = space, folded.ridge
+        self.weights = data.weights(count) + folded.rows
+        self._occupied, self._empty = np.flatnonzero(self.weights > 0), np.flatnonzero(self.weights == 0)
+        self._rows = self.weights[self._occupied]
+        self._trace = np.zeros(space.shape)
+        diagonals(space.penalized(self._trace[None]))[...] = folded.trace
+        if folded.rows:
+            self._linear = data.dense("moment", count)
+            self._linear += self._trace + folded.rows * pooled
+        else:
+            self._linear = data.arrays["moment"] + self._trace
+        self._corner = pooled[-1, -1]
+        self._offset = (1 + math.log(self._corner)) * self._rows.sum() if space.bordered else 0.0
+
+    def _with_rows(self, stack: Array) -> Array:
+        return stack[self._occupied] if len(self._empty) else stack
+
+    def value(self, theta: Array) -> float:
+        occupied, empty = self._with_rows(theta), theta[self._empty]
+        logs = log_determinants(occupied)
+        if logs is None or not _semidefinite(self.space.penalized(empty)):
+            return math.inf
+        linear = np.vdot(self._linear, occupied) + np.vdot(self._trace, empty.sum(axis=0))
+        return float(linear - self._rows @ logs - self._offset)
+
+    def conjugate(self, y: Array) -> float:
+        logs = log_determinants(self._linear - self._with_rows(y))
+        _, multipliers = self._multipliers(y)
+        if logs is None or not _semidefinite(multipliers, np.abs(y[self._empty]).max(initial=0)):
+            return math.inf
+        size = self.space.shape[0]
+        return float(self._offset - self._rows @ (size + logs - size * np.log(self._rows)))
+
+    def _multipliers(self, y: Array) -> tuple[Array, Array]:
+        """The empty strata where the constraint's multiplier is not zero, and its value there."""
+        multipliers = self._trace - y[self._empty]
+        active = multipliers.any(axis=(1, 2))
+        return self._empty[active], multipliers[active]
+
+    def admit(self, y: Array, alone: Array) -> Array:
+        strata, multipliers = self._multipliers(y)
+        wanted = np.maximum(diagonals(multipliers), 0)
+        scaled, scales = unit_diagonal(self.space.penalized(multipliers))
+        clipped = np.zeros_like(multipliers)
+        self.space.penalized(clipped)[...] = semidefinite_part(scaled) * scales[:, :, None] * scales[:, None, :]
+        if alone[0, 0]:
+            ratios = np.sqrt(wanted / np.maximum(diagonals(clipped), 1e-300))
+            clipped *= ratios[:, :, None] * ratios[:, None, :]
+        y[strata] = np.where(alone, y[strata], self._trace - clipped)
+        return y
+
+    @property
+    def takers(self) -> Array:
+        return self.weights
+
+    @property
+    def slack(self) -> Array:
+        return np.full(len(self.weights), float(self._trace[0, 0] > 0))
+
+    def start(self, everywhere: Components, steepness: float) -> Array:
+        team = everywhere.team
+        count, rows = team.sum(len(self.weights)), team.sum(self._rows.sum())
+        moment = team.sum(self._linear.sum(axis=0) + len(self._empty) * self._trace)[None] / rows
+        extra = steepness * count / rows + math.sqrt(self.ridge * count / rows)
+        spread = diagonals(self.space.penalized(moment))
+        # The other terms matter to a start only as far as they bound the directions that the data leave free.
+        spread += np.minimum(extra, np.where(spread > 0, spread, math.inf))
+        spread[spread == 0] = spread.max() or 1
+        scaled, scales = unit_diagonal(moment)
+        values, vectors = np.linalg.eigh(scaled)
+        return recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
+
+    def frame(self, theta: Array, everywhere: Components, turn: Turn) -> Frame:
+        team = everywhere.team
+        mean = team_mean(theta, team)
+        sizes = np.diag(mean).copy()
+        inner = self.space.penalized(mean[None])[0]
+        rotation = None
+        if turn.pays(inner):
+            rotation = np.eye(len(mean))
+            sizes[: len(inner)], rotation[: len(inner), : len(inner)] = graded_eigh(inner)
+        else:
+            sizes = np.sqrt(sizes / np.diag(inverse(mean)))
+        rows, columns = self.space.triangle
+        return Frame(rotation, team_mean(self.weights, team) / (sizes[rows] * sizes[columns]))
+
+    def operator(self, rotation: Array | None, scale: Array) -> Operator:
+        return GaussianProx(self.space, rotation, scale, self._linear, self.weights, self._trace)
+
+    def settle(self, theta: Array, on_boundary: Array | None, anchor: Array) -> Array:
+        """Move the diagonals of empty strata until they are semidefinite, and singular where the prox found so."""
+        precision = self.space.penalized(theta)
+        moved = not_definite(precision[self._empty])
+        strata = self._empty[moved if on_boundary is None else moved | on_boundary[self._empty]]
+        units = diagonals(self.space.penalized(anchor))
+        values = np.linalg.eigvalsh(precision[strata] / np.sqrt(units.T * units))
+        diagonals(precision)[strata] += (_ROUNDING / 10 * np.abs(values).max(axis=1, initial=0) - values[:, 0])[
+            :, None
+        ] * units
+        if self.space.bordered:
+            self._best_corners(theta)
+        return theta
+
+    def _best_corners(self, theta: Array) -> None:
+        scaled, scales = unit_diagonal(theta[self._occupied, :-1, :-1])
+        border = theta[self._occupied, :-1, -1] / scales
+        try:
+            solved = np.linalg.solve(scaled, border[:, :, None])[:, :, 0]
+        except np.linalg.LinAlgError:
+            return  # not in the domain, as `value` will find
+        theta[self._occupied, -1, -1] = 1 / self._corner + (border * solved).sum(axis=1)
+
+
+def _semidefinite(stack: Array, magnitude: float = 0.0) -> bool:
+    """To within rounding, of the matrices themselves or of numbers as large as `magnitude` that they came from."""
+    padded = stack.copy()
+    diagonals(padded)[...] += _ROUNDING * np.abs(diagonals(stack)) + max(1e-15 * magnitude * stack.shape[1], 1e-300)
+    return bool(np.isfinite(stack).all() and not not_definite(padded).any())

@@ -1,0 +1,185 @@
+"""A loss over one shard of the strata, as ADMM and its certificate use it. Arrays are (strata, *space.shape)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import ClassVar
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.graphs.components import Components
+from stratdsl.linalg import unit_diagonal
+from stratdsl.space import Space
+from stratdsl.team import Team
+
+
+class Turn(Enum):
+    """What the other terms make of a rotation. Under one, their proxes cannot have a step for each entry."""
+
+    FREE = auto()
+    COSTLY = auto()
+    BARRED = auto()
+
+    def pays(self, matrix: Array) -> bool:
+        """Whether `matrix` is ill conditioned more by its correlations than by its units."""
+        if self is not Turn.COSTLY:
+            return self is Turn.FREE
+        spectrum, sizes = np.linalg.eigvalsh(unit_diagonal(matrix)[0]), np.diag(matrix)
+        return bool(spectrum[-1] * sizes.min() > TURN * spectrum[0] * sizes.max())
+
+
+TURN = 30
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates in which the loss is well conditioned: theta rotated, with a curvature for each packed entry."""
+
+    rotation: Array | None
+    curvature: Array
+
+
+@dataclass(frozen=True)
+class Balance:
+    """What a dual point must meet: the loss's slope and `rest` sum to zero.
+
+    That is over each component on the entries marked `shared`, and in each stratum on those marked `alone`.
+    """
+
+    components: Components
+    rest: Array
+    shared: Array
+    alone: Array
+    reach: float  # no regularized entry of an optimum is larger than this
+    scale: float
+
+
+@dataclass(frozen=True)
+class Minorant:
+    """loss(theta) >= t <slope, theta> + intercept(t) for 0 <= t <= 1, at the optimum at least."""
+
+    slope: Array
+    intercept: Callable[[float], float]
+
+
+class Operator(ABC):
+    """A prox with unit step, on rotated and packed entries that have been multiplied by `scale`."""
+
+    def __init__(self, space: Space, rotation: Array | None, scale: Array) -> None:
+        self.space, self.rotation, self.scale = space, rotation, scale
+        self._back = None if rotation is None else rotation.T
+
+    @abstractmethod
+    def __call__(self, v: Array, out: Array) -> None: ...
+
+    def lift(self, x: Array) -> Array:
+        """Working coordinates to theta."""
+        return self.space.rotate(self.space.unpack(x, 1 / self.scale), self._back)
+
+    def lower(self, theta: Array) -> Array:
+        return self.space.pack(self.space.rotate(theta, self.rotation), self.scale)
+
+    def slope(self, v: Array, x: Array) -> Array:
+        """The subgradient that the last call found, with respect to theta."""
+        return self.space.rotate(self.space.unpack(v - x, self.scale), self._back)
+
+    @property
+    def on_boundary(self) -> Array | None:
+        """The strata that the last call put on the edge of the loss's domain."""
+        return None
+
+
+class DataTerm(ABC):
+    space: Space
+    weights: Array  # (strata,)
+    ridge: float = 0.0  # the strength of `sum_squares` that it leaves to the consensus step
+    single_precision: ClassVar[bool] = False
+    never_negative: ClassVar[bool] = False
+
+    @abstractmethod
+    def value(self, theta: Array) -> float:
+        """Over this shard, with the folded terms but without `ridge`. Infinite outside its domain."""
+
+    @abstractmethod
+    def start(self, everywhere: Components, steepness: float) -> Array:
+        """(1, *shape) a guess at the best single theta for all strata, given the slope of the other terms."""
+
+    @abstractmethod
+    def frame(self, theta: Array, everywhere: Components, turn: Turn) -> Frame:
+        """Near theta."""
+
+    @abstractmethod
+    def operator(self, rotation: Array | None, scale: Array) -> Operator: ...
+
+    @abstractmethod
+    def minorant(self, x: Array, y: Array, balance: Balance) -> Minorant:
+        """From the prox's output and subgradient."""
+
+    def idle(self, components: Components) -> Array:
+        """The strata in components where the loss can balance no slope but zero."""
+        return np.broadcast_to(components.spread(components.total(self.weights) == 0), self.weights.shape)
+
+    def settle(self, theta: Array, on_boundary: Array | None, anchor: Array) -> Array:
+        """A nearby point of the loss's domain with the same zeros. It may overwrite theta."""
+        return theta
+
+    def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:
+        """Tidier points with the same loss, the tidiest first."""
+        return iter(())
+
+
+class ConjugateTerm(DataTerm):
+    """A loss whose conjugate has a closed form."""
+
+    @abstractmethod
+    def conjugate(self, y: Array) -> float:
+        """Summed over this shard. Infinite outside its domain."""
+
+    @property
+    @abstractmethod
+    def takers(self) -> Array:
+        """How much of a correction to the slope each stratum should take."""
+
+    @property
+    @abstractmethod
+    def slack(self) -> Array:
+        """Which strata could take one too, where a component has no takers."""
+
+    def admit(self, y: Array, alone: Array) -> Array:
+        """A nearby slope inside the conjugate's domain that agrees on the entries `alone`. It may overwrite y."""
+        return y
+
+    def idle(self, components: Components) -> Array:
+        return np.broadcast_to(components.spread(components.total(self.takers + self.slack) == 0), self.weights.shape)
+
+    def minorant(self, x: Array, y: Array, balance: Balance) -> Minorant:
+        components = balance.components
+        if balance.alone.any():
+            y = np.where(balance.alone, -balance.rest, y)
+        y = self.admit(y, balance.alone)
+        if balance.shared.any():
+            y[self.idle(components)] = 0
+            takers = np.where(components.spread(components.total(self.takers)) > 0, self.takers, self.slack)
+            totals = components.spread(components.total(takers))
+            shares = (takers / np.where(totals > 0, totals, 1)).reshape(-1, *[1] * len(self.space.shape))
+            y -= shares * components.spread((components.total(y) + components.total(balance.rest)) * balance.shared)
+        return Minorant(y, lambda t: -self.conjugate(y if t == 1 else t * y))
+
+
+class Entrywise(Operator):
+    """From a prox in theta's own coordinates that takes a step for each entry."""
+
+    def __init__(self, space: Space, scale: Array, prox: Callable[[Array, Array], Array]) -> None:
+        super().__init__(space, None, scale)
+        self._prox, self._steps = prox, space.expand(scale[None] ** -2.0)[0]
+
+    def __call__(self, v: Array, out: Array) -> None:
+        out[...] = self.lower(self._prox(self.lift(v), self._steps))
+
+
+def team_mean(values: Array, team: Team) -> Array:
+    """The mean over all strata."""
+    total, count = zip(*team.gather((values.sum(axis=0), len(values))), strict=True)
+    return np.sum(total, axis=0) / sum(count)

@@ -1,0 +1,152 @@
+"""Registries of the language's calls. A call is a dataclass, and its fields' annotations are its signature."""
+
+import dataclasses
+import functools
+import json
+import math
+import typing
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from types import NoneType, UnionType
+from typing import Annotated, Any, Generic, TypeAlias, TypeVar
+
+T = TypeVar("T")
+C = TypeVar("C", bound=type)
+
+
+@dataclass(frozen=True)
+class Argument:
+    """What may fill an argument. `kind` picks the checker's conversion; the rest narrows it."""
+
+    kind: str
+    lo: float = -math.inf
+    hi: float = math.inf
+    whole: bool = False
+    positive: bool = False
+    infinite: bool = False
+    choices: tuple[str, ...] = ()
+
+    def refusal(self, value: float) -> str | None:
+        """What a number should have been, if it will not do."""
+        if math.isnan(value) or (math.isinf(value) and not self.infinite):
+            return "finite"
+        if self.whole and (value != round(value) or abs(value) > 2**53):
+            return "a whole number of at most 15 digits" if value == round(value) else "a whole number"
+        if self.positive and value <= 0:
+            return "more than 0"
+        if not self.lo <= value <= self.hi:
+            return f"{self.lo:g} or more" if self.hi == math.inf else f"from {self.lo:g} to {self.hi:g}"
+        return None
+
+
+Weight: TypeAlias = Annotated[float, Argument("number", lo=0)]
+Positive: TypeAlias = Annotated[float, Argument("number", lo=0, positive=True)]
+Fraction: TypeAlias = Annotated[float, Argument("number", lo=0, hi=1)]
+Bound: TypeAlias = Annotated[float, Argument("number", infinite=True)]
+Count: TypeAlias = Annotated[int, Argument("number", lo=1, whole=True)]
+Numbers: TypeAlias = Annotated[tuple[float, ...], Argument("numbers", infinite=True)]
+ColumnName: TypeAlias = Annotated[str, Argument("column")]
+ColumnNames: TypeAlias = Annotated[tuple[str, ...], Argument("columns")]
+FactorName: TypeAlias = Annotated[str, Argument("factor")]
+Label: TypeAlias = Annotated[str, Argument("label")]
+Labels: TypeAlias = Annotated[tuple[str, ...], Argument("labels")]
+FilePath: TypeAlias = Annotated[str, Argument("path")]
+
+_PLAIN = {float: Argument("number"), int: Argument("number", whole=True), bool: Argument("flag"), str: Argument("text")}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    argument: Argument
+    default: Any
+
+    @property
+    def required(self) -> bool:
+        return self.default is dataclasses.MISSING
+
+
+@functools.cache
+def signature(call: type) -> tuple[Parameter, ...]:
+    """The parameters of a registered dataclass, positional ones first."""
+    hints = typing.get_type_hints(call, include_extras=True)
+    fields = sorted(
+        (field for field in dataclasses.fields(call) if field.init), key=lambda field: field.kw_only is True
+    )
+    return tuple(Parameter(field.name, _argument(hints[field.name], field.name), field.default) for field in fields)
+
+
+def usage(call: Any) -> str:
+    """A call as the manual writes it: `path(strata, weight = 1)`."""
+
+    def shown(parameter: Parameter) -> str:
+        default = parameter.default
+        if parameter.required:
+            return parameter.name
+        if default is None or default == ():
+            return f"{parameter.name} = ..."
+        return f"{parameter.name} = {json.dumps(default) if isinstance(default, bool | str) else format(default, 'g')}"
+
+    return f"{call.name}({', '.join(map(shown, signature(call)))})"
+
+
+def freeze(call: Any) -> dict[str, Any]:
+    """A call as JSON data, under the language's own names."""
+    values = {parameter.name: getattr(call, parameter.name) for parameter in signature(call.__class__)}
+    return {
+        "call": call.name,
+        "arguments": {n: freeze(v) if dataclasses.is_dataclass(v) else v for n, v in values.items()},
+    }
+
+
+def _argument(hint: Any, name: str) -> Argument:
+    if typing.get_origin(hint) in (typing.Union, UnionType):
+        hint = next(option for option in typing.get_args(hint) if option is not NoneType)
+    if typing.get_origin(hint) is Annotated:
+        return typing.cast(Argument, hint.__metadata__[0])
+    if hint not in _PLAIN:
+        raise TypeError(f"the argument {name} must be annotated float, int, bool, str or a type of stratdsl.extend")
+    return _PLAIN[hint]
+
+
+class Registry(Generic[T]):
+    """The calls that one statement accepts, by name."""
+
+    def __init__(self, noun: str) -> None:
+        self.noun = noun
+        self._calls: dict[str, type[T]] = {}
+
+    def register(self, name: str) -> Callable[[C], C]:
+        """A class decorator that makes a dataclass callable as `name` in model text."""
+
+        def decorate(call: C) -> C:
+            if not dataclasses.is_dataclass(call):
+                raise TypeError(f"{call.__name__} must be a dataclass: its fields are the arguments of {name}(...)")
+            taken = self._calls.get(name)
+            if taken is not None and taken.__module__.startswith("stratdsl."):
+                raise ValueError(f"{name} is a built-in {self.noun}; choose another name")
+            signature(call)
+            call.name = name  # type: ignore[attr-defined]
+            self._calls[name] = typing.cast(type[T], call)
+            return typing.cast(C, call)
+
+        return decorate
+
+    def thaw(self, frozen: dict[str, Any], inner: "Registry[Any] | None" = None) -> T:
+        """The inverse of `freeze`. Calls among the arguments are looked up in `inner`."""
+
+        def value(item: Any) -> Any:
+            if isinstance(item, dict):
+                return (inner or self).thaw(item)
+            return tuple(item) if isinstance(item, list) else item
+
+        return self[frozen["call"]](**{name: value(item) for name, item in frozen["arguments"].items()})
+
+    def __getitem__(self, name: str) -> type[T]:
+        return self._calls[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._calls
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._calls)

@@ -1,0 +1,111 @@
+"""The shape of one stratum's parameter, and its packed form."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stratdsl.arrays import Array
+
+PRECISION = "a precision matrix"
+COEFFICIENTS = "coefficients"
+LOGITS = "logits"
+RATE = "a rate"
+PROBABILITY = "a probability"
+VECTORS = frozenset({COEFFICIENTS, LOGITS})
+SCALARS = frozenset({RATE, PROBABILITY})
+ANY = VECTORS | SCALARS | {PRECISION}
+# Where the entries lie; for a precision, those on its diagonal.
+DOMAINS = {PRECISION: (0.0, math.inf), RATE: (0.0, math.inf), PROBABILITY: (0.0, 1.0)}
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where theta_k lives. With `bordered`, its last row (and column, if symmetric) is not regularized.
+
+    The packed form is a vector with the same Euclidean norm: a symmetric matrix keeps its upper triangle,
+    with the off-diagonal entries times sqrt(2).
+    """
+
+    kind: str
+    shape: tuple[int, ...]
+    bordered: bool = False
+
+    @property
+    def symmetric(self) -> bool:
+        return self.kind == PRECISION
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * (self.shape[0] + 1) // 2 if self.symmetric else math.prod(self.shape)
+
+    @cached_property
+    def triangle(self) -> tuple[Array, Array]:
+        """The row and column of each packed entry of a symmetric matrix."""
+        rows, columns = np.triu_indices(self.shape[0])
+        return rows, columns
+
+    @cached_property
+    def stretch(self) -> Array:
+        """Packed entry over matrix entry."""
+        if not self.symmetric:
+            return np.ones(self.size)
+        return np.where(self.triangle[0] == self.triangle[1], 1.0, math.sqrt(2))
+
+    @cached_property
+    def _gathers(self) -> tuple[Array, Array]:
+        rows, columns = self.triangle
+        position = np.empty(self.shape, np.intp)
+        position[rows, columns] = position[columns, rows] = np.arange(self.size)
+        return rows * self.shape[0] + columns, position.ravel()
+
+    def entries(self, theta: Array) -> Array:
+        """(K, *shape) -> a new (K, size) array of the distinct entries, not stretched."""
+        flat = theta.reshape(len(theta), math.prod(self.shape))
+        return flat.take(self._gathers[0], axis=1, mode="clip") if self.symmetric else flat.copy()
+
+    def expand(self, entries: Array) -> Array:
+        """The inverse of `entries`. The result may share memory with its argument."""
+        flat = entries.take(self._gathers[1], axis=1, mode="clip") if self.symmetric else entries
+        return flat.reshape(len(entries), *self.shape)
+
+    def pack(self, theta: Array, scale: Array | float = 1.0) -> Array:
+        """(K, *shape) -> (K, size), each entry times `scale`."""
+        packed = self.entries(theta)
+        packed *= (self.stretch * scale).astype(packed.dtype)
+        return packed
+
+    def unpack(self, packed: Array, scale: Array | float = 1.0) -> Array:
+        """(K, size), each entry times `scale` -> (K, *shape). Double precision unless `scale` is single."""
+        return self.expand(packed * (scale / self.stretch).astype(np.asarray(scale).dtype))
+
+    def penalized(self, theta: Array) -> Array:
+        """A view of the part of (K, *shape) that regularizers see."""
+        if not self.bordered:
+            return theta
+        return theta[:, :-1, :-1] if self.symmetric else theta[:, :-1]
+
+    @cached_property
+    def is_penalized(self) -> Array:
+        """(size,) whether regularizers see each packed entry."""
+        marks = np.zeros((1, *self.shape), bool)
+        self.penalized(marks)[...] = True
+        return self.entries(marks)[0]
+
+    @cached_property
+    def is_coupled(self) -> Array:
+        """(size,) all entries but the corner of a bordered precision, which is a slack variable."""
+        coupled = np.ones(self.size, bool)
+        coupled[-1] = not (self.symmetric and self.bordered)
+        return coupled
+
+    def rotate(self, theta: Array, rotation: Array | None) -> Array:
+        """Q' theta Q for a symmetric matrix, else Q' theta, for each of (K, *shape)."""
+        if rotation is None:
+            return theta
+        q = np.ascontiguousarray(rotation, theta.dtype)
+        if theta.ndim == 2:
+            return theta @ q
+        turned = np.ascontiguousarray(q.T) @ theta
+        return (turned.reshape(-1, len(q)) @ q).reshape(theta.shape) if self.symmetric else turned
