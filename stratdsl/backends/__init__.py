@@ -1,0 +1,1 @@
+"""Solvers of a `Problem`: ADMM, the cvxpy reference, and the check of one by the other."""

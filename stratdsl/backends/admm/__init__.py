@@ -1,0 +1,62 @@
+"""Consensus ADMM, stopped by a duality gap."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from stratdsl.backends.admm.loop import Restart, Settings, Watcher, run
+from stratdsl.backends.shard import Shard, cut
+from stratdsl.losses.summary import Summary
+from stratdsl.problem import Problem, Solution
+from stratdsl.team import Team, run_threads
+
+__all__ = ["Settings", "Watcher", "assemble", "one_blas_thread", "run", "solve"]
+
+# Below this many packed entries a thread, handing over the interpreter costs more than a second core gains.
+_ENTRIES_A_THREAD = 40_000
+
+
+@functools.cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The cores go to shards of the strata, which BLAS's own threads would only fight."""
+    with _pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def solve(
+    problem: Problem,
+    data: Summary,
+    settings: Settings,
+    threads: int = 1,
+    restart: Sequence[Restart] | None = None,
+    watcher: Watcher | None = None,
+) -> Solution:
+    """On this machine. `restart` comes from the solution of a problem with the same strata and terms."""
+    count = problem.graph.count
+    numbers = count * problem.loss.space.size + (0 if data.additive else len(data.strata) * problem.loss.space.size)
+    runs = cut(data.strata, count, max(1, min(threads, numbers // _ENTRIES_A_THREAD)))
+    if restart is not None and [len(part.theta) for part in restart] != [stop - start for start, stop in runs]:
+        restart = None
+
+    def program(team: Team) -> Solution:
+        start, stop = runs[team.rank]
+        shard = Shard(problem, data.part(start, stop), stop - start, team)
+        return run(shard, settings, restart[team.rank] if restart else None, watcher if team.rank == 0 else None)
+
+    with one_blas_thread():
+        return assemble(run_threads(program, len(runs)))
+
+
+def assemble(parts: Sequence[Solution]) -> Solution:
+    """One solution from the team members' own."""
+    theta = parts[0].theta if len(parts) == 1 else np.concatenate([part.theta for part in parts])
+    return replace(parts[0], theta=theta, restart=[part.restart for part in parts] if parts[0].restart else None)

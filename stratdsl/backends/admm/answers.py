@@ -1,0 +1,76 @@
+"""Turning the iteration's copies of theta into an answer: feasible, with exact zeros and exactly equal neighbours."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.backends.feasible import restore, tidy
+from stratdsl.backends.shard import Shard
+
+
+class Answers:
+    """Keeps the best theta so far. Which copy makes the best one depends on which term is the stiffest."""
+
+    def __init__(self, shard: Shard, anchor: Array) -> None:
+        self._shard, self._anchor = shard, anchor
+        self.theta, self.objective = anchor, math.inf
+        self._values: dict[str, float] = {}
+
+    def offer(
+        self,
+        copies: dict[str, Callable[[], Array]],
+        chained: list[Array],
+        fused: Array | None,
+        on_boundary: Array | None,
+        enough: float,
+    ) -> None:
+        """Try the copies, the last time's best first, until one's objective is at most `enough`.
+
+        `chained` holds each chain's prox output, and `fused` marks the edges' entries that their prox set to zero.
+        """
+        shard, space = self._shard, self._shard.space
+        pinned = [
+            (np.logical_or.reduce([term.kinks(space.penalized(x)) for term in terms]), space.penalized(x))
+            for terms, x in zip(shard.chains, chained, strict=True)
+        ]
+        groups = None if fused is None else _fused_groups(shard, fused)
+        for name in sorted(copies, key=lambda name: self._values.get(name, math.inf)):
+            theta = copies[name]()
+            if shard.problem.basis is None:
+                if groups is not None:
+                    theta = _fuse(shard, theta, groups)
+                for kinks, values in pinned:
+                    np.copyto(space.penalized(theta), values, where=kinks)
+            theta, self._values[name] = restore(shard, theta, self._anchor, on_boundary)
+            if self._values[name] <= self.objective and math.isfinite(self._values[name]):
+                self.theta, self.objective = theta, self._values[name]
+            if self.objective <= enough:
+                return
+
+    def best(self, limit: float) -> tuple[Array, float]:
+        """The start stands in if nothing feasible was found."""
+        if not math.isfinite(self.objective):
+            return restore(self._shard, np.repeat(self._anchor, self._shard.count, axis=0), self._anchor)
+        return tidy(self._shard, self.theta, self.objective, limit)
+
+
+def _fused_groups(shard: Shard, fused: Array) -> Array:
+    """For each of the pencil's (K, entries), a label that it shares with the entries fused to it."""
+    import scipy.sparse
+    from scipy.sparse.csgraph import connected_components
+
+    heads, tails, _ = shard.graph.edges
+    edges, entries = np.nonzero(fused & (shard.own(shard.coupled) > 0))
+    width = fused.shape[1]
+    nodes = shard.graph.count * width
+    ends = heads[edges] * width + entries, tails[edges] * width + entries
+    links = scipy.sparse.coo_array((np.ones(len(edges), bool), ends), shape=(nodes, nodes))
+    return connected_components(links, directed=False)[1] if nodes else np.zeros(0, np.intp)
+
+
+def _fuse(shard: Shard, theta: Array, groups: Array) -> Array:
+    pencil = shard.layout.to_pencil(shard.space.entries(theta))
+    means = np.bincount(groups, pencil.ravel()) / np.bincount(groups)
+    return shard.space.expand(shard.layout.to_shard(means[groups].reshape(pencil.shape)))

@@ -1,0 +1,63 @@
+"""From a nearly feasible theta to one that is, with the objective that it has."""
+
+import math
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.backends.shard import Shard
+
+
+def restore(shard: Shard, theta: Array, anchor: Array, on_boundary: Array | None = None) -> tuple[Array, float]:
+    """`anchor` is one theta_k inside the loss's domain. `theta` may be overwritten."""
+    if shard.problem.basis is not None:
+        return _within_basis(shard, theta, anchor)
+    theta = shard.term.settle(_constrain(shard, theta), on_boundary, anchor)
+    value = shard.objective(theta)
+    if math.isfinite(value) or not any(term.constraint for term in shard.regularizers):
+        return theta, value
+    # The loss's domain and a constraint pull against each other.
+    return _towards(shard, _constrain(shard, theta), _constrain(shard, anchor.copy()), 1e-3)
+
+
+def tidy(shard: Shard, theta: Array, objective: float, limit: float = math.inf) -> tuple[Array, float]:
+    """The loss's preferred point among those of the same objective, to rounding and within `limit`."""
+    for other in shard.term.equivalents(theta, shard.components):
+        if (value := shard.objective(other)) <= min(objective + 1e-12 * abs(objective), limit):
+            return other, value
+    return theta, objective
+
+
+def _constrain(shard: Shard, theta: Array) -> Array:
+    penalized = shard.space.penalized(theta)
+    for term in shard.regularizers:
+        if term.constraint:
+            penalized[...] = term.prox(penalized, np.ones(()))
+    return theta
+
+
+def _within_basis(shard: Shard, theta: Array, anchor: Array) -> tuple[Array, float]:
+    """Only steps that treat all strata alike keep theta in the basis."""
+    anchor = anchor.copy()
+    for term in shard.regularizers:
+        penalized = shard.space.penalized(anchor)
+        penalized[...] = term.interior(penalized)
+        own = shard.space.penalized(theta)
+        own[...] = term.flatten(own)
+    value = shard.objective(theta)
+    return (theta, value) if math.isfinite(value) else _towards(shard, theta, anchor, 0.5)
+
+
+def _towards(shard: Shard, theta: Array, anchor: Array, furthest: float) -> tuple[Array, float]:
+    """The first feasible point on the way to the anchor, to within a factor of two, by bisection on a log scale."""
+    low, high = 1e-15, furthest
+    best = theta + high * (anchor - theta)
+    value = shard.objective(best)
+    while math.isfinite(value) and high > 2 * low:
+        middle = math.sqrt(low * high)
+        mixed = theta + middle * (anchor - theta)
+        if math.isfinite(mixed_value := shard.objective(mixed)):
+            high, best, value = middle, mixed, mixed_value
+        else:
+            low = middle
+    return best, value

@@ -1,0 +1,142 @@
+"""The cvxpy reference: the problem written from each term's own expression, with none of ADMM's arithmetic."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stratdsl.arrays import Array, Expression
+from stratdsl.backends.feasible import restore, tidy
+from stratdsl.backends.shard import Shard
+from stratdsl.errors import StratError, plural
+from stratdsl.losses.summary import Summary
+from stratdsl.problem import Problem, Solution, Status
+from stratdsl.team import Solo
+
+# About ten minutes.
+_MOST_SECONDS = 600
+
+
+def seconds(problem: Problem, rows: int, strata: int | None = None) -> float:
+    """A rough forecast of the reference's time. `rows` counts only if the loss keeps its rows."""
+    space, count = problem.loss.space, strata or problem.graph.count
+    edges = problem.graph.edge_count * count / problem.graph.count
+    if space.symmetric:
+        cones = count * (1 + sum(term.sees_border for term in problem.regularizers))
+        own = cones * (0.012 + 6e-5 * space.shape[0] ** 3) * (1 + count / 1000)
+    else:
+        own = 1e-4 * count * space.size * (1 + space.size / 20) * (1 + count / 5000)
+    outputs = math.prod(space.shape[1:])
+    dense = count * space.size * len(problem.basis.values) if problem.basis else 0
+    return own + 4e-5 * edges * space.size + 3e-4 * rows * outputs + 2e-5 * dense
+
+
+def kept_rows(data: Summary) -> int:
+    return 0 if data.additive else len(data.strata)
+
+
+@dataclass
+class Formulation:
+    problem: Any  # cvxpy's
+    theta: Expression  # (strata, entries), row by row
+    variable: Expression
+
+
+def formulate(problem: Problem, data: Summary, free: Array | None = None, held: Array | None = None) -> Formulation:
+    """The whole problem, or the part that depends on the strata `free`, with the rest at their values in `held`."""
+    import cvxpy as cp
+    import scipy.sparse
+
+    space, graph, loss = problem.loss.space, problem.graph, problem.loss
+    strata = np.arange(graph.count) if free is None else free
+    # One variable for each distinct entry, in units of its typical size.
+    positions = space.expand(np.arange(space.size)[None]).ravel()
+    spread = scipy.sparse.csr_array((np.ravel(loss.typical()), (positions, np.arange(len(positions)))))
+    if problem.basis is None:
+        variable = distinct = cp.Variable((len(strata), space.size))
+    else:
+        variable = cp.Variable((len(problem.basis.values), space.size))
+        distinct = problem.basis.vectors * math.sqrt(graph.count) @ variable
+        if not space.is_coupled.all():
+            distinct = cp.hstack([distinct[:, :-1], cp.Variable((graph.count, 1))])
+    theta = distinct @ spread
+    objective, constraints = loss.expression(theta, data if free is None else data.take(free))
+    seen = np.flatnonzero(space.is_penalized[positions])
+    for term in problem.regularizers:
+        expression = term.expression(theta if term.sees_border or not space.bordered else theta[:, seen])
+        if isinstance(expression, list):
+            constraints += expression
+        else:
+            objective += expression
+    heads, tails, weights = graph.edges
+    touching = np.flatnonzero(np.isin(heads, strata) | np.isin(tails, strata))
+    coupled = np.flatnonzero(problem.coupled[positions])
+    if len(touching) and len(coupled):
+        ends = np.r_[heads[touching], tails[touching]]
+        signs = scipy.sparse.csc_array(
+            (np.repeat([1.0, -1.0], len(touching)), (np.tile(np.arange(len(touching)), 2), ends)),
+            shape=(len(touching), graph.count),
+        )
+        differences = signs[:, strata] @ theta[:, coupled]
+        if held is not None:
+            others = np.setdiff1d(ends, strata)
+            differences += signs[:, others] @ held[others].reshape(len(others), len(positions))[:, coupled]
+        objective += problem.coupling.expression(differences, weights[touching])
+    return Formulation(cp.Problem(cp.Minimize(objective), constraints), theta, variable)
+
+
+def run(formulation: Formulation, problem: Problem, tol: float, max_iterations: int | None, limit: float) -> Status:
+    """Clarabel is the more accurate, but its cost grows as the sixth power of a matrix's size; SCS takes the rest."""
+    import cvxpy as cp
+
+    space, accuracy = problem.loss.space, min(max(tol / 100, 1e-10), 1e-7)
+    interior = {"solver": cp.CLARABEL, "max_iter": max_iterations or 200, "time_limit": limit}
+    splitting = {"solver": cp.SCS, "eps": accuracy, "max_iters": max_iterations or 50_000, "time_limit_secs": limit}
+    for options in [splitting] if space.symmetric and space.shape[0] > 12 else [interior, splitting]:
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                formulation.problem.solve(**options)
+        except cp.SolverError:
+            continue
+        if formulation.problem.status == cp.OPTIMAL:
+            return Status.OPTIMAL
+        if max_iterations and (formulation.problem.solver_stats.num_iters or 0) >= max_iterations:
+            return Status.MAX_ITERATIONS
+    return Status.INACCURATE
+
+
+def require_small(problem: Problem, rows: int) -> None:
+    if (forecast := seconds(problem, rows)) > _MOST_SECONDS or (
+        problem.loss.space.symmetric and problem.graph.count * problem.loss.space.size > 50_000
+    ):
+        size = f"{plural(problem.graph.count, 'stratum', 'strata')} of {problem.loss.space.size:,} numbers"
+        raise StratError(
+            f"{size} is too large for the cvxpy reference, which would take {forecast / 60:,.0f} minutes or more; "
+            "use the admm backend, with `--cross-check` to have cvxpy check parts of its answer"
+        )
+
+
+def solve(problem: Problem, data: Summary, tol: float, max_iterations: int | None = None) -> Solution:
+    require_small(problem, kept_rows(data))
+    formulation = formulate(problem, data)
+    return finish(problem, data, formulation, run(formulation, problem, tol, max_iterations, 10 * _MOST_SECONDS), tol)
+
+
+def finish(problem: Problem, data: Summary, formulation: Formulation, status: Status, tol: float) -> Solution:
+    """A cone solver meets its constraints only nearly, so its answer is made feasible and valued again."""
+    shard = Shard(problem, data, problem.graph.count, Solo())
+    anchor = shard.term.start(shard.everywhere, 0.0)
+    found = formulation.theta.value
+    if found is None or not np.isfinite(found).all():
+        status, found = Status.INACCURATE, np.repeat(anchor, shard.count, axis=0)
+    theta, objective = restore(shard, np.array(found).reshape(shard.count, *shard.space.shape), anchor)
+    theta, objective = tidy(shard, theta, objective)
+    if (
+        status is Status.OPTIMAL
+        and not abs(objective - formulation.problem.solution.opt_val) <= max(tol, 1e-6) * 10 * problem.scale
+    ):
+        status = Status.INACCURATE
+    stats = formulation.problem.solver_stats
+    return Solution("cvxpy", status, theta, objective, None, int(stats.num_iters or 0) if stats else 0)
