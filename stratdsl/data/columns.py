@@ -1,7 +1,11 @@
 """Typed columns: what a reader is asked for, and what it hands back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
+
+import numpy as np
 
 from stratdsl.arrays import Array
 
@@ -25,7 +29,7 @@ class Column:
 class Block:
     """Consecutive rows of one file or frame."""
 
-    values: dict[Column, Array]
+    values: dict[Any, Any]  # by `Column`; later stages add what they derive, under keys of their own
     lines: Array  # each row's line in a text file, row in a sheet, or position from 1 elsewhere
     origin: str  # the file's name, or "the data frame"
     unit: str = "line"
@@ -33,3 +37,29 @@ class Block:
     def place(self, row: int) -> str:
         """Where a row stands, for a message."""
         return f"{self.origin}, {self.unit} {self.lines[row]}"
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def select(self, rows: Array) -> "Block":
+        """The rows that a mask marks."""
+        if rows.all():
+            return self
+        return Block(
+            {key: values[rows] for key, values in self.values.items()}, self.lines[rows], self.origin, self.unit
+        )
+
+    def adding(self, values: dict[Any, Any]) -> "Block":
+        return Block(self.values | values, self.lines, self.origin, self.unit)
+
+    def numbers(self, names: Sequence[str]) -> Array:
+        """(rows, names), NaN for a column that was not read."""
+        table = np.full((len(names), len(self)), np.nan)
+        for row, name in zip(table, names, strict=True):
+            row[:] = self.values.get(Column(name, Kind.NUMBER), np.nan)
+        return table.T
+
+    def weights(self, name: str | None) -> Array:
+        """Ones where there is no such column."""
+        found = self.values.get(Column(name or "", Kind.NUMBER)) if name else None
+        return np.ones(len(self)) if found is None else found

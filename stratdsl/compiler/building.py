@@ -1,0 +1,169 @@
+"""A plan's rows, recipe, statistics and problem, each kept while the params that it depends on stay the same."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.compiler import limits
+from stratdsl.compiler.learning import learn_recipe, read_networks
+from stratdsl.couplings import Laplacian
+from stratdsl.data.columns import Block, Column
+from stratdsl.data.dataset import Dataset, clean, split_up
+from stratdsl.data.readers import Source
+from stratdsl.data.recipe import Recipe, derived, loss_columns
+from stratdsl.data.sources import read_matrix
+from stratdsl.data.splits import TRAIN
+from stratdsl.data.table import Table
+from stratdsl.errors import StratError, plural
+from stratdsl.graphs.basis import smoothest
+from stratdsl.graphs.calls import Network
+from stratdsl.graphs.factors import Factor
+from stratdsl.graphs.product import Graph
+from stratdsl.language.plan import Plan
+from stratdsl.losses.summary import Summary
+from stratdsl.machine import Machine, Statistics
+from stratdsl.problem import Problem
+from stratdsl.progress import Progress
+from stratdsl.regularizers import Regularizer
+from stratdsl.regularizers.sums import chain
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Learned:
+    recipe: Recipe
+    statistics: Statistics
+    rows: Array  # (K,) training rows
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Compiled:
+    plan: Plan
+    dataset: Dataset
+    recipe: Recipe
+    statistics: Statistics
+    rows: Array
+    problem: Problem  # its scale is not yet known
+    memory: float
+    notes: list[str]
+
+
+@dataclass
+class Compiler:
+    """Holds the rows of one source, and compiles any plan that differs from the first only in its params."""
+
+    machine: Machine
+    table: Table
+    name: str  # of the source
+    notes: list[str]
+    networks: Mapping[str, Network]
+    _cache: dict[Hashable, tuple[Hashable, Any]] = field(default_factory=dict, init=False)
+
+    @staticmethod
+    def read(
+        plan: Plan, source: Source, from_file: bool, graphs: Mapping[str, Any], machine: Machine, progress: Progress
+    ) -> "Compiler":
+        limits.approve(machine, plan, tuple(call.size for call in plan.strata.values()))
+        networks = read_networks(plan, graphs)
+        table = machine.read(source, _columns(plan), from_file, progress)
+        compiler = Compiler(machine, table, source.name, source.notes, networks)
+        compiler.dataset(plan)
+        return compiler
+
+    def _kept(self, slot: Hashable, key: Hashable, make: Callable[[], T]) -> T:
+        if slot not in self._cache or self._cache[slot][0] != key:
+            self._cache[slot] = key, make()
+        return self._cache[slot][1]
+
+    def dataset(self, plan: Plan, fold: tuple[int, int] | None = None) -> Dataset:
+        """All rows, or those of one of so many folds."""
+        series = tuple(derived(plan.strata.values()))
+
+        def make() -> Dataset:
+            dataset = clean(self.table, self.name, series, plan.loss, plan.data.missing if plan.data else "drop")
+            with plan.blame(plan.split):
+                return split_up(dataset, plan.split)
+
+        whole = self._kept("dataset", series, make)
+        if fold is None:
+            return whole
+        return self._kept("folds", (series, fold[1]), lambda: whole.folds(plan.split, fold[1]))[fold[0]]
+
+    def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_turn: bool = True) -> Compiled:
+        dataset = self.dataset(plan, fold)
+        key = tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_turn
+        learned = self._kept(("learned", fold), key, lambda: self._learn(plan, dataset, may_turn))
+        recipe = learned.recipe
+        graph = Graph(recipe.shape, [self._link(plan, axis.name, axis.levels) for axis in recipe.axes])
+        memory = limits.approve(
+            self.machine, plan, recipe.shape, len(recipe.loss.pooled.classes), learned.rows.sum(), graph.edge_count
+        )
+        rank = plan.coupling.rank if isinstance(plan.coupling, Laplacian) else None
+        basis = smoothest(graph, rank) if rank else None
+        problem = Problem(recipe.loss, _bind(plan, recipe), plan.coupling, graph, basis)
+        notes = [*plan.warnings, *self.notes, *dataset.notes, *learned.notes]
+        if basis is not None and len(basis.values) != rank:
+            reason = "the number of strata" if rank and rank > graph.count else "rounded up to a whole eigenspace"
+            notes.append(f"the rank is {len(basis.values)}, not {rank}: {reason}")
+        return Compiled(plan, dataset, recipe, learned.statistics, learned.rows, problem, memory, notes)
+
+    def _learn(self, plan: Plan, dataset: Dataset, may_turn: bool) -> Learned:
+        training, notes = dataset.only(TRAIN), list[str]()
+        if plan.loss.weights:
+            training = training.map(partial(_weighted, plan.loss.weights))
+        if not (count := sum(training.scan(len))):
+            have = plural(sum(dataset.table.scan(len)), "usable row")
+            raise StratError(f"none of the {have} is a training row with a weight above zero; check the `split`")
+        approve = partial(limits.approve, self.machine, plan, rows=count)
+        approve(tuple(call.size for call in plan.strata.values()), 2)
+        recipe = learn_recipe(plan, training, self.networks, notes, approve, may_turn)
+        rows = np.zeros(recipe.count, np.int64)
+        for strata, counts in training.scan(partial(_count_rows, recipe)):
+            rows[strata] += counts
+        return Learned(recipe, self.machine.summarize(training, partial(_summarize, recipe)), rows, notes)
+
+    def _link(self, plan: Plan, name: str, levels: tuple[str, ...]) -> tuple[Factor, float] | None:
+        declared = plan.graphs.get(name)
+        if (call := self.networks.get(name, declared)) is None:
+            return None
+        with plan.blame(declared):
+            shape = call if name in self.networks else replace(call, weight=1)  # type: ignore[call-arg]
+            factor = self._kept(("factor", name), (shape, levels), lambda: call.build(levels))
+        return factor, getattr(declared, "weight", 1.0)
+
+
+def _columns(plan: Plan) -> list[Column]:
+    named = [call.column for call in (*plan.strata.values(), *plan.steps, plan.split) if call]
+    return list(dict.fromkeys([*loss_columns(plan.loss), *filter(None, named)]))
+
+
+def _weighted(weights: str, block: Block) -> Block:
+    return block.select(block.weights(weights) > 0)
+
+
+def _count_rows(recipe: Recipe, block: Block) -> tuple[Array, Array]:
+    return np.unique(recipe.locate(block, False)[0], return_counts=True)
+
+
+def _summarize(recipe: Recipe, block: Block) -> Summary:
+    return recipe.loss.summarize(recipe.training_batch(block))
+
+
+def _bind(plan: Plan, recipe: Recipe) -> tuple[Regularizer, ...]:
+    bound: list[Regularizer] = []
+    for term in plan.regularizers:
+        setting = recipe.loss.setting(term)
+        if term.strength and all(setting.shape):
+            with plan.blame(term):
+                bound.append(term.bind(setting))
+                bound[-1].load(read_matrix)
+                for group in chain(bound):
+                    for merged in group:
+                        merged.check()
+    return tuple(bound)

@@ -1,0 +1,72 @@
+"""Learning the recipe from the training rows."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stratdsl.couplings import EdgeNorm
+from stratdsl.data.columns import Column, Kind
+from stratdsl.data.levels import ordered
+from stratdsl.data.moments import moments
+from stratdsl.data.prepare import Preparation
+from stratdsl.data.recipe import Recipe
+from stratdsl.data.sources import labelled, read_edges
+from stratdsl.data.strata import Axis
+from stratdsl.data.strata.discrete import Categories, learn_labels
+from stratdsl.data.table import Table
+from stratdsl.errors import StratError, printable, quote, suggest
+from stratdsl.graphs.calls import Edges, Network
+from stratdsl.language.plan import Plan
+from stratdsl.losses.base import Pooled
+
+
+def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
+    """The irregular graphs by factor, at unit weight: the caller's own, and else the edge lists."""
+    networks = {}
+    for name, network in graphs.items():
+        if name not in plan.strata:
+            raise StratError(f"no factor {quote(name)} to give a graph{suggest(str(name), plan.strata, 'factors')}")
+        networks[name] = Network(name, labelled(network, name), "the graph")
+    for name, call in plan.graphs.items():
+        if isinstance(call, Edges) and call.file and name not in networks:
+            with plan.blame(call):
+                networks[name] = Network(
+                    name, read_edges(call.file), f"the edge list {printable(Path(call.file).name)}"
+                )
+    return networks
+
+
+def learn_recipe(
+    plan: Plan,
+    training: Table,
+    networks: Mapping[str, Network],
+    notes: list[str],
+    approve: Callable[[tuple[int, ...], int], object],
+    may_turn: bool,
+) -> Recipe:
+    """`approve` hears the strata's shape and the number of classes before anything of that size is made."""
+    axes = tuple(_learn_axis(plan, name, training, networks.get(name), notes) for name in plan.strata)
+    loss, classes = plan.loss, tuple[str, ...]()
+    if loss.label:
+        with plan.blame(loss):
+            classes = loss.classes(learn_labels(training, Column(loss.label, Kind.LABEL), notes))
+    approve(tuple(len(axis.levels) for axis in axes), len(classes))
+    preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)))
+    for step in plan.steps:
+        with plan.blame(step):
+            preparation = step.learn(preparation, training, loss)
+    pooled = moments(training, preparation.training, loss.weights)
+    may_turn &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
+    loss = loss.learn(Pooled(pooled.weight, pooled.mean, pooled.covariance, classes, may_turn))
+    notes += loss.cautions()
+    return Recipe(axes, preparation, loss)
+
+
+def _learn_axis(plan: Plan, name: str, training: Table, network: Network | None, notes: list[str]) -> Axis:
+    call = plan.strata[name]
+    if network is not None and isinstance(call, Categories) and call.levels is None:
+        return Axis(name, call, ordered(network.network), origin=network.origin)
+    with plan.blame(call):
+        return call.learn(name, training, notes)

@@ -1,0 +1,53 @@
+"""Refusing a problem that cannot fit in memory, before anything large is allocated."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from stratdsl.couplings import EdgeNorm, Laplacian
+from stratdsl.errors import StratError
+from stratdsl.language.plan import Plan
+from stratdsl.losses.base import Pooled
+from stratdsl.machine import Machine
+from stratdsl.regularizers.sums import fold
+
+# In doubles: the iteration's history of a packed copy, and the certificate's work arrays of whole matrices.
+_COPIES_A_BLOCK = 12
+_WORK_ARRAYS = 4
+_BYTES_A_LEVEL = 700  # its label, and its node and edge in networkx
+
+
+def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, edges: int = 0) -> float:
+    """Bytes at the solve's peak."""
+    loss = plan.loss.learn(Pooled(1.0, np.zeros(0), np.zeros(0), ("",) * classes))
+    count, space = min(math.prod(map(float, shape)), 1e100), loss.space
+    blocks = 1 + bool(fold([term for term in plan.regularizers if term.strength], loss.absorbs)[1])
+    doubles = count * blocks * (_COPIES_A_BLOCK * space.size + _WORK_ARRAYS * math.prod(space.shape)) + 8 * count
+    if isinstance(plan.coupling, EdgeNorm):
+        doubles += 2 * _COPIES_A_BLOCK * edges * (space.size + 4.0)
+    if isinstance(plan.coupling, Laplacian) and plan.coupling.rank:
+        doubles += 3 * count * min(plan.coupling.rank, count)
+    return 8 * doubles + loss.memory(int(count), rows) + _BYTES_A_LEVEL * float(sum(shape))
+
+
+def approve(
+    machine: Machine, plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, edges: int = 0
+) -> float:
+    """The estimate, if the machine has room for it."""
+    needed = estimate(plan, shape, classes, rows, edges)
+    if needed > 1e8 and needed > (available := machine.memory()):
+        count = math.prod(shape)
+        strata = f"{count:,}" if count < 1e15 else "over 10^15"
+        columns = f" of {len(plan.loss.numeric):,} columns" if len(plan.loss.numeric) > 1 else ""
+        raise StratError(
+            f"{strata} strata{columns} would need about {in_bytes(needed)} of memory, and {in_bytes(available)} is "
+            "available; use fewer levels or columns, or a cluster (`--scheduler`)"
+        )
+    return needed
+
+
+def in_bytes(amount: float) -> str:
+    power = min(max(int(math.log10(min(max(amount, 1), 1e300)) // 3), 2), 5)
+    size = amount / 1000**power
+    return f"{size:.0f} {'MGTP'[power - 2]}B" if 100 <= size < 1e4 else f"{size:.2g} {'MGTP'[power - 2]}B"

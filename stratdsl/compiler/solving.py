@@ -1,0 +1,62 @@
+"""Running a compiled problem: the common model, the chosen backend, and the cross-check."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stratdsl.backends import admm, crosscheck, reference
+from stratdsl.compiler.building import Compiled
+from stratdsl.compiler.soundness import require_bounded
+from stratdsl.losses.summary import Summary
+from stratdsl.problem import Problem, Solution, Solver
+from stratdsl.progress import QUIET, Progress
+
+DEFAULT_ITERATIONS = 5000
+
+
+@dataclass(frozen=True)
+class Solved:
+    problem: Problem
+    solution: Solution
+    common: Solution
+
+
+def solve(
+    compiled: Compiled, solver: Solver, progress: Progress = QUIET, restart: Any = None, restartable: bool = False
+) -> Solved:
+    statistics = compiled.statistics
+    if solver.name == "cvxpy":
+        reference.require_small(compiled.problem, statistics.apply(reference.kept_rows))
+    with admm.one_blas_thread():
+        require_bounded(compiled)
+        everything = np.zeros(compiled.problem.graph.count, np.intp)
+        common, scale = statistics.apply(partial(_solve_common, compiled.problem, solver.tol), everything)
+    problem = replace(compiled.problem, scale=scale)
+    if solver.name == "cvxpy":
+        run = partial(reference.solve, problem, tol=solver.tol, max_iterations=solver.max_iterations)
+        return Solved(problem, statistics.apply(run), common)
+    settings = admm.Settings(solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable)
+    with progress.iterations(solver.tol * scale) as watcher:
+        return Solved(problem, statistics.solve(problem, settings, restart, watcher), common)
+
+
+def _solve_common(problem: Problem, tol: float, pooled: Summary) -> tuple[Solution, float]:
+    """A held-out score errs by about the square root of the gap, so this small problem is solved more tightly."""
+    common = admm.solve(problem.common(pooled), pooled, admm.Settings(min(max(tol * 1e-4, 1e-10), 1e-6), 1000))
+    return common, problem.loss.scale(pooled, common.theta)
+
+
+def check(compiled: Compiled, solved: Solved, tol: float, asked: bool) -> dict[str, Any] | None:
+    """The other backend's verdict. Unasked, only on a problem small enough for it to take about two seconds."""
+    problem, statistics = solved.problem, compiled.statistics
+    if solved.solution.backend == "cvxpy":
+        ours = statistics.solve(problem, admm.Settings(tol, DEFAULT_ITERATIONS))
+        return crosscheck.compare(problem, ours, solved.solution, tol)
+    if not asked and (
+        reference.seconds(problem, 0) > crosscheck.UNASKED_SECONDS
+        or reference.seconds(problem, statistics.apply(reference.kept_rows)) > crosscheck.UNASKED_SECONDS
+    ):
+        return None
+    return statistics.apply(partial(crosscheck.cross_check, problem, solved.solution, tol, 120.0 if asked else 2.0))

@@ -1,0 +1,49 @@
+"""What is wrong with a problem before any iteration: it is unbounded, or parts of it have no data."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from stratdsl.compiler.building import Compiled
+from stratdsl.errors import StratError, listing, plural, quote
+from stratdsl.losses import Loss
+from stratdsl.losses.base import Escape
+from stratdsl.losses.summary import Summary
+from stratdsl.regularizers import Regularizer
+
+
+def require_bounded(compiled: Compiled) -> None:
+    """A coupling grows wherever neighbours part, so only what is shared by a component, or not coupled, can escape."""
+    problem, count = compiled.problem, compiled.problem.graph.count
+    groupings = [(problem.graph.components, False)]
+    if not problem.coupled[0]:
+        groupings.append((np.arange(count), True))
+    for groups, diagonal in groupings:
+        search = partial(_escape, problem.loss, int(groups.max()) + 1, problem.regularizers, diagonal)
+        if (escape := compiled.statistics.apply(search, groups)) is not None:
+            strata = np.flatnonzero(np.isin(groups, escape.groups))
+            where = f"in the {'stratum' if len(strata) == 1 else 'strata'} {compiled.recipe.describe_all(strata)}, "
+            everywhere = len(strata) == count and (count == 1 or groups.max() == 0)
+            with compiled.plan.blame(compiled.plan.loss):
+                raise StratError(
+                    f"the problem is unbounded: {'' if everywhere else where}{escape.cause}; {escape.cure}"
+                )
+
+
+def _escape(loss: Loss, count: int, terms: Sequence[Regularizer], diagonal: bool, grouped: Summary) -> Escape | None:
+    return loss.escape(grouped, count, terms, diagonal)
+
+
+def stranded(compiled: Compiled) -> list[str]:
+    """A warning about the components of the graph that have no training rows."""
+    components = compiled.problem.graph.components
+    strata = np.flatnonzero((np.bincount(components, compiled.rows) == 0)[components])
+    if not len(strata):
+        return []
+    terms = listing([quote(term.name) for term in compiled.problem.regularizers])
+    basis = f"their value rests on {terms} alone" if terms else "nothing determines them, so they keep the pooled value"
+    return [
+        f"{plural(len(strata), 'stratum has', 'strata have')} no training rows and no path in the graph to any: "
+        f"{compiled.recipe.describe_all(strata)}; {basis}"
+    ]

@@ -1,0 +1,109 @@
+"""The usable rows of a source, each with its split."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.columns import Block, Column
+from stratdsl.data.series import Derived, derive
+from stratdsl.data.splits import SPLIT, TRAIN, VALIDATE, Random, Split, with_split
+from stratdsl.data.table import Table
+from stratdsl.errors import StratError, listing, plural, quote
+from stratdsl.losses import Loss
+
+# Squares of numbers beyond this overflow before a solver could rescale them.
+_LARGEST = 1e70
+
+
+@dataclass(frozen=True)
+class Dataset:
+    table: Table
+    names: tuple[str, ...]  # of the splits, `train` first
+    notes: list[str] = field(default_factory=list)
+
+    def only(self, *names: str) -> Table:
+        return self.table.map(partial(_keep, [self.names.index(name) for name in names if name in self.names]))
+
+    def folds(self, split: Split | None, count: int) -> list["Dataset"]:
+        """Cross-validation over the rows labelled `train` and `validate`. No other row is in any fold."""
+        table, folds = (split or Random(1)).folds(self.only(TRAIN, VALIDATE), count)
+        return [Dataset(table.map(partial(_relabel, fitted, held)), (TRAIN, VALIDATE)) for fitted, held in folds]
+
+
+def _keep(codes: list[int], block: Block) -> Block:
+    return block.select(np.isin(block.values[SPLIT], codes))
+
+
+def _relabel(fitted: list[int], held: int, block: Block) -> Block:
+    block = _keep([*fitted, held], block)
+    return with_split(block, (block.values[SPLIT] == held).astype(np.int8))
+
+
+def clean(table: Table, name: str, series: Sequence[Derived], loss: Loss, missing: str) -> Dataset:
+    """Without the rows that miss a cell or a history, and all in one split."""
+    table = derive(table, series)
+    counts = sum(table.scan(partial(_survey, loss, missing == "error")), Counter[Any]())
+    rows, kept = counts.pop("rows", 0), counts.pop("kept", 0)
+    causes = [
+        f"{count:,} without the history for {quote(key)}"
+        if isinstance(key, Derived)
+        else f"{count:,} missing {quote(key)}"
+        for key, count in counts.items()
+    ]
+    if not kept:
+        raise StratError(f"{name} has no usable rows" + (f": of {rows:,}, {listing(causes, 8)}" if rows else ""))
+    notes = [f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}"] if kept < rows else []
+    return Dataset((table.map(_complete) if kept < rows else table).map(with_split), (TRAIN,), notes)
+
+
+def split_up(dataset: Dataset, split: Split | None) -> Dataset:
+    if split is None:
+        return dataset
+    table, names = split.assign(dataset.table)
+    return replace(dataset, table=table, names=names)
+
+
+def gaps(block: Block) -> dict[Any, Array]:
+    """Which rows lack a value, for each key that some do."""
+    marks = {key: np.asarray(pd.isna(values)) for key, values in block.values.items()}
+    return {key: rows for key, rows in marks.items() if rows.any()}
+
+
+def _complete(block: Block) -> Block:
+    return block.select(~np.logical_or.reduce([np.zeros(len(block), bool), *gaps(block).values()]))
+
+
+def _survey(loss: Loss, strict: bool, block: Block) -> Counter[Any]:
+    counts, lacking = Counter[Any](), np.zeros(len(block), bool)
+    for key, rows in gaps(block).items():
+        if strict and isinstance(key, Column):
+            raise StratError(
+                f"{block.place(int(rows.argmax()))}: {quote(key.name)} is missing; fill it in, or write "
+                '`missing = "drop"` in `data file(...)`'
+            )
+        counts[key.name if isinstance(key, Column) else key] = int(rows.sum())
+        lacking |= rows
+    check_values(loss, block)
+    return counts + Counter(rows=len(block), kept=int((~lacking).sum()))
+
+
+def check_values(loss: Loss, block: Block) -> None:
+    """Refuse numbers that the loss cannot take."""
+    numbers = block.numbers(loss.numeric)
+    checks = [(loss.weights or "", block.weights(loss.weights) < 0, "a weight, which is zero or more")]
+    if (outside := loss.invalid(numbers)) is not None:
+        checks.append((loss.numeric[0], *outside))
+    huge = np.abs(numbers) > _LARGEST
+    checks += [(loss.numeric[j], huge[:, j], f"below {_LARGEST:g} in size") for j in np.flatnonzero(huge.any(axis=0))]
+    for name, rows, wanted in checks:
+        if rows.any():
+            row = int(rows.argmax())
+            raise StratError(
+                f"{block.place(row)}: {quote(name)} is {block.numbers([name])[row, 0]:g}; it must be {wanted}"
+            )

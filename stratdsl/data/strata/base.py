@@ -1,0 +1,69 @@
+"""A call of the `strata` statement, and the factor that it learns from the training rows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+from stratdsl.arrays import Array
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.series import Derived, Series
+from stratdsl.data.table import Table
+from stratdsl.errors import quote
+from stratdsl.registry import Registry
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A factor: its levels, and how a row finds its own."""
+
+    name: str
+    call: "Stratifier"
+    levels: tuple[str, ...]
+    edges: tuple[float, ...] | None = None  # of bins
+    origin: str = "the training rows"  # of the levels
+
+    def locate(self, values: Any) -> Array:
+        """Each value's level, or -1."""
+        return self.call.locate(values, self)
+
+    def refusal(self, value: Any) -> str:
+        """Why a value has no level."""
+        return self.call.refusal(value, self)
+
+
+@dataclass(frozen=True)
+class Stratifier(ABC):
+    name: ClassVar[str]
+    kind: ClassVar[Kind] = Kind.NUMBER
+    ordered: ClassVar[bool] = True
+    c: Series
+
+    @cached_property
+    def key(self) -> Column | Derived:
+        """Of its values in a block."""
+        return self.c if isinstance(self.c, Derived) else Column(self.c, self.kind)
+
+    @property
+    def column(self) -> Column:
+        return self.key.column if isinstance(self.key, Derived) else self.key
+
+    def values(self, block: Block) -> Any:
+        return block.values[self.key]
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of levels, as far as it is known without the data."""
+
+    @abstractmethod
+    def learn(self, name: str, training: Table, notes: list[str]) -> Axis: ...
+
+    @abstractmethod
+    def locate(self, values: Any, axis: Axis) -> Array: ...
+
+    def refusal(self, value: Any, axis: Axis) -> str:
+        return f"{quote(value)} is not a level of {quote(axis.name)}"
+
+
+STRATA: Registry[Stratifier] = Registry("kind of strata")

@@ -1,0 +1,92 @@
+"""Factors read off a date or a time."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.columns import Kind
+from stratdsl.data.strata.base import STRATA, Axis, Stratifier
+from stratdsl.data.table import Table
+from stratdsl.registry import ColumnName
+
+
+@dataclass(frozen=True)
+class Calendar(Stratifier):
+    """A field of the clock time as written."""
+
+    kind = Kind.TIME
+    first: ClassVar[int] = 1
+    count: ClassVar[int]
+    c: ColumnName
+
+    @abstractmethod
+    def field(self, times: pd.DatetimeIndex) -> Any: ...
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
+        return Axis(name, self, tuple(map(str, range(self.first, self.first + self.count))))
+
+    def locate(self, values: Array, axis: Axis) -> Array:
+        return np.asarray(self.field(pd.DatetimeIndex(values)), np.intp) - self.first
+
+
+@STRATA.register("hour")
+@dataclass(frozen=True)
+class Hour(Calendar):
+    """24 levels, from 0."""
+
+    first, count = 0, 24
+
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        return times.hour
+
+
+@STRATA.register("weekday")
+@dataclass(frozen=True)
+class Weekday(Calendar):
+    """7 levels. Monday is 0."""
+
+    first, count = 0, 7
+
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        return times.day_of_week
+
+
+@STRATA.register("week")
+@dataclass(frozen=True)
+class Week(Calendar):
+    """53 levels, from 1: the ISO week."""
+
+    count = 53
+
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        return times.isocalendar().week
+
+
+@STRATA.register("month")
+@dataclass(frozen=True)
+class Month(Calendar):
+    """12 levels, from 1."""
+
+    count = 12
+
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        return times.month
+
+
+@STRATA.register("day_of_year")
+@dataclass(frozen=True)
+class DayOfYear(Calendar):
+    """366 levels, from 1: the ordinal day."""
+
+    count = 366
+
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        return times.day_of_year

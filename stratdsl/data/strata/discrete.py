@@ -1,0 +1,77 @@
+"""Factors with a level for each value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.columns import Column, Kind
+from stratdsl.data.levels import learn_levels, positions
+from stratdsl.data.strata.base import STRATA, Axis, Stratifier
+from stratdsl.data.table import Table
+from stratdsl.errors import StratError, listing, quote, suggest
+from stratdsl.registry import ColumnName, Labels
+
+
+@STRATA.register("integers")
+@dataclass(frozen=True)
+class Integers(Stratifier):
+    """Every whole number from `lo` to `hi`, both included."""
+
+    lo: int
+    hi: int
+
+    def __post_init__(self) -> None:
+        if self.lo > self.hi:
+            raise StratError(f"lo = {self.lo} is above hi = {self.hi}; give the lower end first")
+
+    @property
+    def size(self) -> int:
+        return self.hi - self.lo + 1
+
+    def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
+        return Axis(name, self, tuple(map(str, range(self.lo, self.hi + 1))))
+
+    def locate(self, values: Array, axis: Axis) -> Array:
+        valid = (values >= self.lo) & (values <= self.hi) & (values == np.floor(values))
+        return np.where(valid, values - self.lo, -1).astype(np.intp)
+
+    def refusal(self, value: float, axis: Axis) -> str:
+        cure = "widen `integers`" if value == round(value) else "use `bins` for fractions"
+        return f"{value:.15g} is not one of the whole numbers {self.lo} to {self.hi} of {quote(axis.name)}; {cure}"
+
+
+@STRATA.register("categories")
+@dataclass(frozen=True)
+class Categories(Stratifier):
+    """The given `levels`, in their order, or else the training rows' labels, sorted."""
+
+    kind = Kind.LABEL
+    ordered = False
+    c: ColumnName
+    levels: Labels | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.levels) if self.levels else 1
+
+    def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
+        if self.levels:
+            return Axis(name, self, self.levels, origin="the list of levels")
+        return Axis(name, self, learn_labels(training, self.column, notes))
+
+    def locate(self, values: pd.Categorical, axis: Axis) -> Array:
+        return positions(values, axis.levels)
+
+    def refusal(self, value: str, axis: Axis) -> str:
+        hint = suggest(value, axis.levels, "levels")
+        return f"{quote(value)} is not a level of {quote(axis.name)}, as it is not in {axis.origin}{hint}"
+
+
+def learn_labels(training: Table, column: Column, notes: list[str]) -> tuple[str, ...]:
+    levels, merged = learn_levels(training, column)
+    if merged:
+        pairs = listing([f"{quote(other)} as {quote(level)}" for other, level in merged], 3)
+        notes.append(f"labels of {quote(column.name)} that differ only in letter case are one level: read {pairs}")
+    return levels

@@ -1,0 +1,99 @@
+"""Rows in blocks, which may be in memory, on disk or on a cluster. Everything is learned in passes over them."""
+
+import functools
+import pickle
+import tempfile
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import IO, Any, TypeAlias, TypeVar
+
+from stratdsl.data.columns import Block
+from stratdsl.errors import StratError
+
+T = TypeVar("T")
+
+# Parsed rows beyond this many bytes wait in a temporary file, which is far quicker to read again than text.
+MEMORY_BYTES = 64 << 20
+
+
+class Table(ABC):
+    """Each function is called with a block, and then that block's item of each sequence in `each`."""
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of blocks."""
+
+    @abstractmethod
+    def map(self, function: Callable[..., Block], *each: Sequence[Any]) -> "Table": ...
+
+    @abstractmethod
+    def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
+        """The results, in the blocks' order."""
+
+
+_Part: TypeAlias = Block | Callable[[], Block]
+
+
+class LocalTable(Table):
+    def __init__(self, parts: Sequence[_Part]) -> None:
+        self._parts = parts
+
+    @staticmethod
+    def spool(blocks: Iterable[Block], memory: float = MEMORY_BYTES) -> "LocalTable":
+        parts: list[_Part] = []
+        spool = None
+        for block in blocks:
+            memory -= 8 * len(block) * (len(block.values) + 1)
+            if memory < 0 and parts:
+                spool = spool or _Spool()
+                parts.append(spool.put(block))
+            else:
+                parts.append(block)
+        return LocalTable(parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def map(self, function: Callable[..., Block], *each: Sequence[Any]) -> Table:
+        return LocalTable(
+            [
+                function(part, *items) if isinstance(part, Block) else functools.partial(_apply, function, part, *items)
+                for part, *items in zip(self._parts, *each, strict=True)
+            ]
+        )
+
+    def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
+        return (_apply(function, part, *items) for part, *items in zip(self._parts, *each, strict=True))
+
+
+def _apply(function: Callable[..., T], part: _Part, *items: Any) -> T:
+    return function(part if isinstance(part, Block) else part(), *items)
+
+
+class _Spool:
+    """A file with no name, which vanishes with the process."""
+
+    def __init__(self) -> None:
+        self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+        self._lock = threading.Lock()
+
+    def put(self, block: Block) -> Callable[[], Block]:
+        offset = self._file.seek(0, 2)
+        try:
+            pickle.dump(block, self._file, protocol=5)
+            self._file.flush()
+        except OSError as error:
+            raise StratError(
+                f"cannot keep the parsed rows in {tempfile.gettempdir()}: {error.strerror}; "
+                "set TMPDIR to a folder with room for 8 bytes a cell"
+            ) from None
+        return functools.partial(self._get, offset)
+
+    def _get(self, offset: int) -> Block:
+        with self._lock:
+            self._file.seek(offset)
+            return pickle.load(self._file)
+
+    def __del__(self) -> None:
+        self._file.close()

@@ -1,0 +1,1 @@
+"""Model text: its syntax tree, its checks, and diagnostics that point into it."""

@@ -1,0 +1,193 @@
+"""From a call in the tree to the registered object, each argument read as the kind that its parameter asks for."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from stratdsl.data.readers import label_text, match_column
+from stratdsl.data.series import SERIES
+from stratdsl.errors import StratError, listing, quote, suggest
+from stratdsl.language.diagnostics import Diagnostic, Fault
+from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, String
+from stratdsl.registry import Argument, Parameter, Registry, signature, usage
+
+T = TypeVar("T")
+
+
+class Reader:
+    """Without a `header`, column names are taken on trust, and a range stands for its two ends."""
+
+    def __init__(
+        self, params: Mapping[str, float], factors: Sequence[str], header: Sequence[str] | None, folder: Path
+    ) -> None:
+        self.params, self._factors, self._header, self._folder = params, factors, header, folder
+        self._places = {name: place for place, name in enumerate(header or ())}
+        self.diagnostics: list[Diagnostic] = []
+        self.uses: list[tuple[Name, Argument]] = []  # of params
+        self.paths: list[String] = []
+
+    def call(self, node: Node, registry: Registry[T]) -> T | None:
+        """None, with diagnostics, if anything in it is wrong."""
+        try:
+            return self._build(node, registry)
+        except Fault as fault:
+            self.diagnostics.append(fault.diagnostic)
+            return None
+
+    def _build(self, node: Node, registry: Registry[T]) -> T | None:
+        name = node.name if isinstance(node, Call) else node
+        if not isinstance(name, Name):
+            raise Fault(node, f"a call belongs here{suggest('', registry, 'calls')}")
+        if name.text not in registry:
+            raise Fault(name, f"no {registry.noun} {quote(name.text)}{suggest(name.text, registry)}")
+        kind = registry[name.text]
+        if not isinstance(node, Call):
+            raise Fault(node, f"{quote(name.text)} is a call; write `{usage(kind)}`")
+        values, known = {}, len(self.diagnostics)
+        for parameter, value in _match(node, kind):
+            try:
+                values[parameter.name] = getattr(self, f"_{parameter.argument.kind}")(value, parameter)
+            except Fault as fault:
+                self.diagnostics.append(fault.diagnostic)
+        if len(self.diagnostics) > known:
+            return None
+        try:
+            return kind(**values)
+        except ValueError as error:
+            raise Fault(node, str(error)) from None
+
+    def _number(self, node: Node, parameter: Parameter) -> float:
+        kind, source = parameter.argument, ""
+        if isinstance(node, Name) and node.text in self.params:
+            value, source = self.params[node.text], f" (the value of {quote(node.text)})"
+            self.uses.append((node, kind))
+        elif isinstance(node, Number) or (isinstance(node, Name) and node.text == "inf"):
+            value = float(node.text)
+        elif isinstance(node, Name):
+            hint = suggest(node.text, self.params, "params") or f"; declare it with `param {node.text[:60]} = ...`"
+            raise Fault(node, f"{quote(parameter.name)} takes a number, and there is no param {quote(node.text)}{hint}")
+        else:
+            raise Fault(node, f"{quote(parameter.name)} takes a number")
+        if (wanted := kind.refusal(value)) is not None:
+            raise Fault(node, f"{quote(parameter.name)} must be {wanted}, not {value:g}{source}")
+        return int(value) if kind.whole else value
+
+    def _numbers(self, node: Node, parameter: Parameter) -> tuple[float, ...]:
+        return tuple(self._number(item, parameter) for item in _items(node, parameter, "[0, 10, 50]"))
+
+    def _flag(self, node: Node, parameter: Parameter) -> bool:
+        if not isinstance(node, Name) or node.text.lower() not in ("true", "false"):
+            raise Fault(node, f"{quote(parameter.name)} takes `true` or `false`")
+        return node.text.lower() == "true"
+
+    def _text(self, node: Node, parameter: Parameter) -> str:
+        choices = parameter.argument.choices
+        if choices and not (isinstance(node, String | Name) and node.text in choices):
+            raise Fault(node, f"{quote(parameter.name)} takes " + " or ".join(f'"{choice}"' for choice in choices))
+        if not isinstance(node, String) and not (choices and isinstance(node, Name)):
+            raise Fault(node, f"{quote(parameter.name)} takes text between double quotes")
+        return node.text
+
+    def _sheet(self, node: Node, parameter: Parameter) -> str | float:
+        return node.text if isinstance(node, String) else self._number(node, parameter)
+
+    def _path(self, node: Node, parameter: Parameter) -> str:
+        return str(self._folder / os.path.expanduser(self._pattern(node, parameter)))
+
+    def _pattern(self, node: Node, parameter: Parameter) -> str:
+        if not (text := self._text(node, parameter)).strip() or "\0" in text:
+            raise Fault(node, f"{quote(parameter.name)} takes the name of a file")
+        self.paths.append(String(node.start, node.end, text))
+        return text
+
+    def _label(self, node: Node, parameter: Parameter) -> str:
+        if isinstance(node, Name) and node.text in self.params and not node.quoted:
+            return label_text(self._number(node, parameter))
+        if not isinstance(node, Name | String | Number) or not label_text(node.text):
+            raise Fault(node, f'{quote(parameter.name)} takes a label, such as "north" or 3')
+        return label_text(node.text)
+
+    def _labels(self, node: Node, parameter: Parameter) -> tuple[str, ...]:
+        labels = [self._label(item, parameter) for item in _items(node, parameter, '["low", "high"]')]
+        return _distinct(node, labels, "level")
+
+    def _factor(self, node: Node, parameter: Parameter) -> str:
+        if not isinstance(node, Name):
+            raise Fault(node, f"{quote(parameter.name)} takes the name that a `strata` statement declares")
+        if node.text not in self._factors:
+            hint = suggest(node.text, self._factors, "factors") or "; declare it with a `strata` statement"
+            raise Fault(node, f"no factor {quote(node.text)}{hint}")
+        return node.text
+
+    def _column(self, node: Node, parameter: Parameter) -> str:
+        if not isinstance(node, Name | String):
+            raise Fault(node, f"{quote(parameter.name)} takes one column; put a name like `2020` between backticks")
+        if self._header is None or (node.text in self._places and len(self._places) == len(self._header)):
+            return node.text
+        try:
+            found = match_column(node.text, self._header)
+        except StratError as error:
+            raise Fault(node, str(error)) from None
+        if found is None:
+            raise Fault(node, f"no column {quote(node.text)}{suggest(node.text, self._header, 'columns')}")
+        return found
+
+    def _columns(self, node: Node, parameter: Parameter) -> tuple[str, ...]:
+        names: list[str] = []
+        known = len(self.diagnostics)
+        for item in node.items if isinstance(node, Items) else [node]:
+            ends = []
+            for end in (item.first, item.last) if isinstance(item, Range) else (item,):
+                try:
+                    ends.append(self._column(end, parameter))
+                except Fault as fault:
+                    self.diagnostics.append(fault.diagnostic)
+            names += self._between(item, *ends) if len(ends) == 2 else ends
+        if not names and parameter.required and len(self.diagnostics) == known:
+            raise Fault(node, f"{quote(parameter.name)} needs at least one column")
+        return _distinct(node, names, "column")
+
+    def _between(self, node: Node, first: str, last: str) -> Sequence[str]:
+        if self._header is None:
+            return list(dict.fromkeys([first, last]))
+        if self._places[first] > self._places[last]:
+            raise Fault(node, f"{quote(first)} comes after {quote(last)} in the data; swap the ends of the range")
+        return self._header[self._places[first] : self._places[last] + 1]
+
+    def _series(self, node: Node, parameter: Parameter) -> Any:
+        return self._build(node, SERIES) if isinstance(node, Call) else self._column(node, parameter)
+
+
+def _match(node: Call, kind: type) -> list[tuple[Parameter, Node]]:
+    parameters = {parameter.name: parameter for parameter in signature(kind)}
+    filled: dict[str, Node] = {}
+    form, named = f"`{usage(kind)}`", False
+    for place, (name, value) in enumerate(node.arguments):
+        if name is None and named:
+            raise Fault(value, f"this argument needs a name, since a named one comes before it; the call is {form}")
+        if name is None and place >= len(parameters):
+            raise Fault(value, f"too many arguments; the call is {form}")
+        if name is not None and name.text not in parameters:
+            hint = suggest(name.text, parameters, "arguments") or "; it takes none"
+            raise Fault(name, f"{quote(node.name.text)} has no argument {quote(name.text)}{hint}")
+        key = list(parameters)[place] if name is None else name.text
+        if key in filled:
+            raise Fault(name or value, f"{quote(key)} is given twice")
+        filled[key], named = value, name is not None
+    if missing := [quote(p.name) for p in parameters.values() if p.required and p.name not in filled]:
+        raise Fault(node, f"{quote(node.name.text)} needs {listing(missing)}; the call is {form}")
+    return [(parameters[key], value) for key, value in filled.items()]
+
+
+def _items(node: Node, parameter: Parameter, example: str) -> tuple[Node, ...]:
+    if not isinstance(node, Items) or not node.items:
+        raise Fault(node, f"{quote(parameter.name)} takes a list, such as {example}")
+    return node.items
+
+
+def _distinct(node: Node, names: list[str], noun: str) -> tuple[str, ...]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise Fault(node, f"the {noun} {quote(repeated[0])} is listed twice")
+    return tuple(names)

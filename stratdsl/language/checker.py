@@ -1,0 +1,178 @@
+"""Syntax tree to `Plan`, with every mistake that can be found at once."""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from stratdsl.couplings import COUPLINGS
+from stratdsl.data.prepare import STEPS
+from stratdsl.data.sources import SOURCES, DataFile
+from stratdsl.data.splits import SPLITS
+from stratdsl.data.strata import STRATA
+from stratdsl.errors import quote, suggest
+from stratdsl.graphs.calls import GRAPHS
+from stratdsl.language.arguments import Reader
+from stratdsl.language.diagnostics import Diagnostic, Document, Fault
+from stratdsl.language.meaning import conflicts
+from stratdsl.language.params import Params, Span
+from stratdsl.language.plan import Plan
+from stratdsl.language.tree import Call, Name, Node, Statement, String
+from stratdsl.losses import LOSSES
+from stratdsl.problem import SOLVERS
+from stratdsl.registry import Argument, Registry
+from stratdsl.regularizers import REGULARIZERS
+
+MAX_FACTORS = 24
+
+
+@dataclass(frozen=True)
+class Form:
+    registry: Registry[Any] | None
+    example: str
+    operator: str = ""
+    repeats: bool = False
+    named: bool = False
+    tunable: bool = True
+
+
+FORMS = {
+    "data": Form(SOURCES, 'data "returns.csv"', tunable=False),
+    "split": Form(SPLITS, "split random(0.6, 0.2, 0.2)", tunable=False),
+    "param": Form(None, "param w = 10", repeats=True, named=True),
+    "strata": Form(STRATA, "strata season = month(date)", repeats=True, named=True),
+    "graph": Form(GRAPHS, "graph path(regime) * cycle(season)", operator="*"),
+    "coupling": Form(COUPLINGS, "coupling l1()"),
+    "prepare": Form(STEPS, "prepare standardize(a .. e)", repeats=True),
+    "loss": Form(LOSSES, "loss gaussian(a .. e)"),
+    "regularize": Form(REGULARIZERS, "regularize trace(0.1) + shrink(1)", operator="+"),
+    "solver": Form(SOLVERS, "solver admm(tol = 1e-6)", tunable=False),
+}
+
+
+def check(
+    document: Document,
+    statements: Sequence[Statement],
+    overrides: Mapping[str, float] | None = None,
+    header: Sequence[str] | None = None,
+) -> Plan:
+    """Columns are checked only if the data's `header` is given."""
+    return _Checker(document, statements).plan(overrides or {}, header)
+
+
+def declared_data(document: Document, statements: Sequence[Statement]) -> DataFile | None:
+    """The `data` statement if it is sound, whatever is wrong with the rest."""
+    nodes = [statement.terms[0] for statement in statements if statement.keyword.text == "data"]
+    return Reader({}, [], None, document.folder).call(_as_call(nodes[0]), SOURCES) if nodes else None
+
+
+class _Checker:
+    def __init__(self, document: Document, statements: Sequence[Statement]) -> None:
+        self._document, self._diagnostics = document, list[Diagnostic]()
+        self._found: dict[str, list[Statement]] = {keyword: [] for keyword in FORMS}
+        self._named: dict[str, dict[str, Statement]] = {"param": {}, "strata": {}}
+        for statement in statements:
+            with self._collecting():
+                self._admit(statement)
+        if not self._diagnostics and not self._found["loss"]:
+            end = len(document.text.rstrip())
+            self._diagnostics.append(
+                Diagnostic(Node(end, end), f"a model needs a loss, such as `{FORMS['loss'].example}`")
+            )
+
+    @contextlib.contextmanager
+    def _collecting(self) -> Iterator[None]:
+        try:
+            yield
+        except Fault as fault:
+            self._diagnostics.append(fault.diagnostic)
+
+    def _admit(self, statement: Statement) -> None:
+        keyword, target = statement.keyword.text, statement.target
+        if keyword not in FORMS:
+            raise Fault(statement.keyword, f"no statement {quote(keyword)}{suggest(keyword, FORMS, 'statements')}")
+        form = FORMS[keyword]
+        if form.named != (target is not None) or (statement.link is not None and keyword != "param"):
+            raise Fault(statement.link or statement, f"a {quote(keyword)} statement looks like `{form.example}`")
+        if self._found[keyword] and not form.repeats:
+            cure = f"join the calls with `{form.operator}`" if form.operator else "keep one"
+            line = self._document.line_of(self._found[keyword][0])
+            raise Fault(statement.keyword, f"line {line} already has a {quote(keyword)} statement; {cure}")
+        if target is not None:
+            if (earlier := self._named[keyword].setdefault(target.text, statement)) is not statement:
+                raise Fault(target, f"line {self._document.line_of(earlier)} already declares {quote(target.text)}")
+            if keyword == "strata" and len(self._named[keyword]) > MAX_FACTORS:
+                raise Fault(target, f"a model may have {MAX_FACTORS} factors at most")
+        self._found[keyword].append(statement)
+        for operator in statement.operators:
+            if operator.text != form.operator:
+                rule = f"joins its calls with `{form.operator}`" if form.operator else "takes one value"
+                raise Fault(operator, f"a {quote(keyword)} statement {rule}")
+
+    def plan(self, overrides: Mapping[str, float], header: Sequence[str] | None) -> Plan:
+        values, spans = self._params(overrides)
+        reader = Reader(values, list(self._named["strata"]), header, self._document.folder)
+        calls: dict[str, list[Any]] = {keyword: [] for keyword in FORMS}
+        places: list[tuple[object, Node]] = []
+        for keyword, form in FORMS.items():
+            known = len(reader.uses)
+            for node in (node for statement in self._found[keyword] for node in statement.terms if form.registry):
+                assert form.registry is not None
+                calls[keyword].append(reader.call(_as_call(node) if keyword == "data" else node, form.registry))
+                places.append((calls[keyword][-1], node))
+            for name, argument in reader.uses[known:]:
+                if name.text in spans:
+                    with self._collecting():
+                        spans[name.text] = _narrow(spans[name.text], name, argument, keyword)
+        self._diagnostics += reader.diagnostics
+        if calls["loss"] and calls["loss"][0] is not None:
+            plan = _assemble(
+                Plan(self._document, calls["loss"][0], values, spans, places=places, paths=reader.paths),
+                calls,
+                self._named,
+            )
+            self._diagnostics += conflicts(plan, [call for call in calls["graph"] if call], header is not None)
+        if self._diagnostics:
+            raise self._document.error(self._diagnostics)
+        aliased = {node.text for s in self._found["param"] for node in s.terms if isinstance(node, Name)}
+        for unused in [name for name in values if name not in aliased | {use.text for use, _ in reader.uses}]:
+            plan.warnings.append(f"the param {quote(unused)} is not used")
+            spans.pop(unused, None)
+        return plan
+
+    def _params(self, overrides: Mapping[str, float]) -> tuple[dict[str, float], dict[str, Span]]:
+        params = Params(self._named["param"], overrides)
+        # A faulty param stands at one, so that its uses add no errors of their own.
+        values, spans = dict.fromkeys(self._named["param"], 1.0), {}
+        for name in values:
+            with self._collecting():
+                values[name] = params.value(name)
+                if span := params.span(name):
+                    spans[name] = span
+        return values, spans
+
+
+def _as_call(node: Node) -> Node:
+    if isinstance(node, String):
+        return Call(node.start, node.end, Name(node.start, node.end, "file"), ((None, node),))
+    return node
+
+
+def _narrow(span: Span, use: Name, argument: Argument, keyword: str) -> Span:
+    if not FORMS[keyword].tunable:
+        raise Fault(use, f"the arguments of {quote(keyword)} cannot be tuned; take the range off {quote(use.text)}")
+    for end in (span.lo, span.hi):
+        if (wanted := argument.refusal(end)) is not None:
+            raise Fault(use, f"this argument must be {wanted}, but the range of {quote(use.text)} ends at {end:g}")
+    return replace(span, whole=span.whole or argument.whole)
+
+
+def _assemble(plan: Plan, calls: dict[str, list[Any]], named: dict[str, dict[str, Statement]]) -> Plan:
+    plan.strata = dict(zip(named["strata"], calls["strata"], strict=False))
+    plan.graphs = {call.strata: call for call in calls["graph"] if call}
+    plan.steps = [call for call in calls["prepare"] if call]
+    plan.regularizers = [call for call in calls["regularize"] if call]
+    for keyword in ("data", "split", "coupling", "solver"):
+        if calls[keyword] and calls[keyword][0]:
+            setattr(plan, keyword, calls[keyword][0])
+    return plan

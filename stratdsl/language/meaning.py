@@ -1,0 +1,77 @@
+"""Calls that are each valid, but mean nothing together."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+from stratdsl.couplings import Laplacian
+from stratdsl.data.prepare import Step
+from stratdsl.errors import StratError, listing, quote
+from stratdsl.graphs.calls import GraphCall
+from stratdsl.language.diagnostics import Diagnostic
+from stratdsl.language.plan import Plan
+from stratdsl.regularizers import REGULARIZERS, Regularizer
+from stratdsl.space import DOMAINS
+
+
+def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> Iterator[Diagnostic]:
+    """Also adds to the plan's warnings."""
+    checks: list[tuple[object, Callable[[], None]]] = [(plan.coupling, partial(plan.coupling.check, plan.loss.kind))]
+    checks += [(call, partial(_check_graph, call, graphs)) for call in graphs]
+    checks += [(term, partial(_check_regularizer, term, plan)) for term in plan.regularizers]
+    checks += [(step, partial(_check_step, step, plan)) for step in plan.steps if columns_known]
+    for call, run in checks:
+        try:
+            run()
+        except StratError as error:
+            yield Diagnostic(plan.place(call) or plan.places[0][1], str(error))
+    sparse = [quote(term.name) for term in plan.regularizers if term.sparsifies and term.strength]
+    if sparse and isinstance(plan.coupling, Laplacian) and plan.coupling.rank:
+        plan.warnings.append(f"under a limited rank, {listing(sparse)} makes entries small but not exactly zero")
+
+
+def _check_graph(call: GraphCall, graphs: Sequence[GraphCall]) -> None:
+    if next(other for other in graphs if other.strata == call.strata) is not call:
+        raise StratError(f"{quote(call.strata)} is in the graph twice; give each factor one graph")
+
+
+def _check_regularizer(term: Regularizer, plan: Plan) -> None:
+    kind = plan.loss.kind
+    if kind not in term.kinds:
+        suitable = listing([quote(name) for name in REGULARIZERS if kind in REGULARIZERS[name].kinds], 20)
+        raise StratError(
+            f"{quote(term.name)} means nothing on {kind}, which {quote(plan.loss.name)} fits; it can take {suitable}"
+        )
+    earlier = plan.regularizers[: next(i for i, other in enumerate(plan.regularizers) if other is term)]
+    lo, hi = term.limits if term.strength else (-math.inf, math.inf)
+    for other in earlier:
+        if other.strength and max(lo, other.limits[0]) > min(hi, other.limits[1]):
+            raise StratError(f"no value meets both {quote(other.name)} and {quote(term.name)}; widen or drop one")
+    floor, ceiling = DOMAINS.get(kind, (-math.inf, math.inf))
+    if hi <= floor or lo >= ceiling:
+        raise StratError(
+            f"{quote(term.name)} leaves no room for {kind}, which needs values in ({floor:g}, {ceiling:g})"
+        )
+
+
+def _check_step(step: Step, plan: Plan) -> None:
+    used = [column for column in step.cols if column in plan.loss.numeric]
+    mixes = step.mixes and len(step.cols) > 1
+    if not used or (mixes and len(used) < len(step.cols)):
+        spare = next(column for column in step.cols if column not in used)
+        raise StratError(f"the loss does not read {quote(spare)} as a number, so {quote(step.name)} cannot take it")
+    if not step.affine:
+        return
+    plan.loss.check_step(step.name, used, mixes)
+    for term in plan.regularizers:
+        signs_only = all(limit in (0, math.inf, -math.inf) for limit in term.limits)
+        if term.constraint and (mixes or (step.rescales and not signs_only)):
+            raise StratError(
+                f"{quote(term.name)} would hold for the prepared columns, and undoing {quote(step.name)} would "
+                "break it; drop one of the two"
+            )
+        if term.sparsifies and term.strength and mixes and not term.rotation_invariant:
+            plan.warnings.append(
+                f"the zeros of {quote(term.name)} are in whitened coordinates, so the fit is not sparse in the data's "
+                "own; use `standardize` to keep them"
+            )

@@ -1,0 +1,58 @@
+"""The `param` statements."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from stratdsl.errors import StratError, quote, suggest
+from stratdsl.language.diagnostics import Fault
+from stratdsl.language.tree import Name, Node, Number, Range, Statement
+
+
+@dataclass(frozen=True)
+class Span:
+    """Where `tune` may look for a param's value."""
+
+    lo: float
+    hi: float
+    whole: bool = False
+
+
+class Params:
+    def __init__(self, statements: Mapping[str, Statement], overrides: Mapping[str, float]) -> None:
+        for name, value in overrides.items():
+            if name not in statements:
+                hint = suggest(str(name), statements, "params") or "; the model declares none"
+                raise StratError(f"no param {quote(name)} to set{hint}")
+            if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
+                raise StratError(f"the param {quote(name)} must be set to a number, not {quote(value)}")
+        self._statements, self._overrides = statements, overrides
+
+    def value(self, name: str) -> float:
+        if name in self._overrides:
+            return float(self._overrides[name])
+        return self._number(self._statements[name].terms[0], {name})
+
+    def span(self, name: str) -> Span | None:
+        statement = self._statements[name]
+        if statement.link is None:
+            return None
+        if statement.link.text != "in" or not isinstance(statement.extent, Range):
+            raise Fault(statement.link, f"a param's range is written `param {name[:60]} = 10 in 1 .. 100`")
+        lo, hi = self._number(statement.extent.first, {name}), self._number(statement.extent.last, {name})
+        if not (lo <= hi and math.isfinite(hi - lo)):
+            raise Fault(statement.extent, "a range needs two finite ends, the lower first")
+        return Span(lo, hi)
+
+    def _number(self, node: Node, seen: set[str]) -> float:
+        while isinstance(node, Name) and node.text in self._statements:
+            if node.text in seen:
+                raise Fault(node, f"the param {quote(node.text)} depends on itself; give it a number")
+            if node.text in self._overrides:
+                return float(self._overrides[node.text])
+            seen.add(node.text)
+            node = self._statements[node.text].terms[0]
+        if isinstance(node, Number) or (isinstance(node, Name) and node.text == "inf"):
+            return float(node.text)
+        raise Fault(node, "a param takes a number")

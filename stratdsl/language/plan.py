@@ -1,0 +1,51 @@
+"""A checked model, with numbers for its params and the data's own names for its columns."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from stratdsl.couplings import Coupling, Laplacian
+from stratdsl.data.prepare import Step
+from stratdsl.data.sources import DataFile
+from stratdsl.data.splits import Split
+from stratdsl.data.strata import Stratifier
+from stratdsl.errors import StratError
+from stratdsl.graphs.calls import GraphCall
+from stratdsl.language.diagnostics import Diagnostic, Document
+from stratdsl.language.params import Span
+from stratdsl.language.tree import Node, String
+from stratdsl.losses import Loss
+from stratdsl.problem import Auto, Solver
+from stratdsl.regularizers import Regularizer
+
+
+@dataclass
+class Plan:
+    document: Document
+    loss: Loss
+    params: dict[str, float] = field(default_factory=dict)
+    spans: dict[str, Span] = field(default_factory=dict)
+    data: DataFile | None = None
+    split: Split | None = None
+    strata: dict[str, Stratifier] = field(default_factory=dict)
+    graphs: dict[str, GraphCall] = field(default_factory=dict)
+    coupling: Coupling = field(default_factory=Laplacian)
+    steps: list[Step] = field(default_factory=list)
+    regularizers: list[Regularizer] = field(default_factory=list)
+    solver: Solver = field(default_factory=Auto)
+    places: list[tuple[object, Node]] = field(default_factory=list)
+    paths: list[String] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def place(self, call: object) -> Node | None:
+        return next((node for owner, node in self.places if owner is call), None)
+
+    @contextlib.contextmanager
+    def blame(self, call: object) -> Iterator[None]:
+        """Show a mistake found inside this block at the call's place in the file."""
+        try:
+            yield
+        except StratError as error:
+            if (node := self.place(call)) is None:
+                raise
+            raise self.document.error([Diagnostic(node, str(error))]) from None

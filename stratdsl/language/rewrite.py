@@ -1,0 +1,26 @@
+"""A model's text with new values for its params, and everything else as it was."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from stratdsl.language.plan import Plan
+from stratdsl.language.tree import Node, Statement
+
+
+def rewrite(plan: Plan, statements: Sequence[Statement], values: Mapping[str, float], folder: Path) -> str:
+    """For a file in `folder`, from which the relative paths must still resolve."""
+    edits: list[tuple[Node, str]] = [
+        (statement.terms[0], repr(float(values[name])).removesuffix(".0"))
+        for statement in statements
+        if statement.keyword.text == "param" and statement.target and (name := statement.target.text) in values
+        if getattr(statement.terms[0], "value", None) != values[name]
+    ]
+    home, folder = plan.document.folder.resolve(), folder.resolve()
+    for path in plan.paths if home != folder else []:
+        if not os.path.isabs(os.path.expanduser(path.text)):
+            edits.append((path, f'"{Path(os.path.relpath((home / path.text).resolve(), folder)).as_posix()}"'))
+    text = plan.document.text
+    for node, new in sorted(edits, key=lambda edit: -edit[0].start):
+        text = text[: node.start] + new + text[node.end :]
+    return text

@@ -1,0 +1,99 @@
+"""Where the work is done. This machine is the default; a cluster offers the same few operations."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psutil
+
+from stratdsl.arrays import Array
+from stratdsl.backends import admm
+from stratdsl.data.columns import Block, Column
+from stratdsl.data.readers import Source
+from stratdsl.data.table import MEMORY_BYTES, LocalTable, Table
+from stratdsl.errors import StratError
+from stratdsl.losses.summary import Summary
+from stratdsl.problem import Problem, Solution
+from stratdsl.progress import Progress
+from stratdsl.team import available_cores
+
+T = TypeVar("T")
+
+
+class Statistics(ABC):
+    """The training rows' summary, wherever it is held."""
+
+    @abstractmethod
+    def apply(self, function: Callable[[Summary], T], groups: Array | None = None) -> T:
+        """Call `function` on the whole summary, with stratum k renamed `groups[k]`."""
+
+    @abstractmethod
+    def solve(
+        self, problem: Problem, settings: admm.Settings, restart: Any = None, watcher: admm.Watcher | None = None
+    ) -> Solution:
+        """By ADMM."""
+
+
+class Machine(ABC):
+    @abstractmethod
+    def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table: ...
+
+    @abstractmethod
+    def summarize(self, table: Table, function: Callable[[Block], Summary]) -> Statistics: ...
+
+    @abstractmethod
+    def memory(self) -> float:
+        """Bytes that a solve may use."""
+
+
+class Local(Machine):
+    def __init__(self, threads: int | None = None) -> None:
+        if threads is not None and (not isinstance(threads, int) or threads < 1):
+            raise StratError(f"threads must be a whole number, 1 or more, not {threads!r}")
+        self.threads = threads or available_cores()
+
+    def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
+        return LocalTable.spool(_blocks(source, columns, progress), MEMORY_BYTES if from_file else math.inf)
+
+    def summarize(self, table: Table, function: Callable[[Block], Summary]) -> Statistics:
+        held: list[Summary] = []
+        for summary in table.scan(function):
+            held.append(summary)
+            if summary.additive:
+                held = [Summary.merge(held)]
+        return LocalStatistics(Summary.merge(held), self.threads)
+
+    def memory(self) -> float:
+        available = float(psutil.virtual_memory().available)
+        try:
+            return min(available, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+        except (OSError, ValueError):
+            return available
+
+
+def _blocks(source: Source, columns: Sequence[Column], progress: Progress) -> Iterator[Block]:
+    partitions = source.partitions()
+    with progress.bar("reading", unit=" rows") as bar:
+        rows = done = 0
+        for partition in partitions:
+            for block in partition.read(columns):
+                rows += len(block)
+                bar.update(len(block))
+                yield block
+            done += partition.size
+            bar.total = round(rows * sum(part.size for part in partitions) / max(done, 1))
+
+
+class LocalStatistics(Statistics):
+    def __init__(self, summary: Summary, threads: int) -> None:
+        self._summary, self._threads = summary, threads
+
+    def apply(self, function: Callable[[Summary], T], groups: Array | None = None) -> T:
+        return function(self._summary if groups is None else self._summary.regroup(groups))
+
+    def solve(
+        self, problem: Problem, settings: admm.Settings, restart: Any = None, watcher: admm.Watcher | None = None
+    ) -> Solution:
+        return admm.solve(problem, self._summary, settings, self._threads, restart, watcher)
