@@ -1,0 +1,124 @@
+"""The commands and their flags."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import shtab
+
+from stratdsl.cli import fits, models
+from stratdsl.errors import quote
+from stratdsl.problem import SOLVERS
+from stratdsl.version import __version__
+
+_EPILOG = """\
+examples:
+  stratdsl init data.csv                    write a starter model
+  stratdsl solve model.strat --out fit.npz  fit it
+  stratdsl tune model.strat                 choose its weights
+  stratdsl report fit.npz --out report.html
+
+exit status:
+  0 solved; 1 not converged, or the backends disagree; 2 the model, the data or the arguments are at fault"""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="stratdsl",
+        description="Fit a model for each of many conditions, smoothed over a graph, with a proof of how close it is.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"stratdsl {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(run: Callable[[argparse.Namespace], int], *examples: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            run.__name__,
+            help=run.__doc__,
+            description=run.__doc__,
+            epilog="examples:\n" + "\n".join(f"  stratdsl {run.__name__} {example}" for example in examples),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        sub.set_defaults(run=run)
+        return sub
+
+    _model_commands(command)
+    _fit_commands(command)
+    sub = command(completion, "bash > ~/.local/share/bash-completion/completions/stratdsl", "zsh > ~/.zfunc/_stratdsl")
+    sub.add_argument("shell", choices=shtab.SUPPORTED_SHELLS)
+    return parser
+
+
+def completion(arguments: argparse.Namespace) -> int:
+    """Print a shell's completion script."""
+    print(shtab.complete(build_parser(), arguments.shell))
+    return 0
+
+
+def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
+    check = command(models.check, "model.strat")
+    solve = command(models.solve, "model.strat --out fit.npz", "model.strat --data 2024.csv --set w=300 --json")
+    tune = command(models.tune, "model.strat --write tuned.strat --out fit.npz", "model.strat --folds 5")
+    for sub in (check, solve, tune):
+        _file(sub, "model", metavar="MODEL", help="a .strat file")
+        _file(sub, "--data", metavar="PATH", help="a path or glob to read in place of the model's own")
+        sub.add_argument(
+            "--set", action="append", default=[], type=_assignment, metavar="NAME=VALUE", help="fix a param; may repeat"
+        )
+    tune.add_argument("--folds", type=int, metavar="N", help="cross-validate over the train and validate rows")
+    tune.add_argument("--trials", type=int, metavar="N", help="the most to run (default: 10, and 10 a param)")
+    _file(tune, "--write", metavar="TUNED.strat", help="write the model with the best values")
+    solve.add_argument("--backend", choices=list(SOLVERS), help="default: the model's `solver`, or auto")
+    for sub in (solve, tune):
+        sub.add_argument(
+            "--tol", type=float, metavar="T", help="the gap allowed, over the loss's scale (default: 1e-6)"
+        )
+        sub.add_argument("--max-iterations", type=int, metavar="N", help="default: 5000")
+        sub.add_argument(
+            "--cross-check",
+            action=argparse.BooleanOptionalAction,
+            help="check the answer with the other backend (default: if the problem is small)",
+        )
+        _file(sub, "--out", metavar="FIT.npz", help="save the fit")
+        sub.add_argument("--threads", type=int, metavar="N", help="cores to use (default: all)")
+        sub.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, or `local` to start a cluster here")
+    for sub in (check, solve, tune):
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
+    score = command(fits.score, "fit.npz new.csv")
+    predict = command(fits.predict, "fit.npz new.csv --given h00..h11 --out afternoon.csv")
+    sample = command(fits.sample, "fit.npz conditions.csv --seed 1 --out draws.parquet")
+    export = command(fits.export, "fit.npz --what correlation --out correlations.csv")
+    for sub in (score, predict, sample, export):
+        _file(sub, "fit", metavar="FIT", help="a fit saved by --out")
+    for sub in (score, predict, sample):
+        _file(sub, "data", metavar="DATA", help="a path or glob")
+        reading = sub.add_argument_group("reading DATA (default: as the model's `data` statement, else detected)")
+        for name in ("separator", "decimal", "encoding", "sheet"):
+            reading.add_argument(f"--{name}")
+        reading.add_argument("--dates", choices=["day_first", "month_first"])
+    score.add_argument("--json", action="store_true", help="print one JSON object")
+    predict.add_argument("--given", nargs="+", metavar="COLS", help="for a Gaussian, the known columns: a,b or a..e")
+    sample.add_argument("--seed", type=int, metavar="S", help="default: a fresh one each run")
+    export.add_argument(
+        "--what",
+        choices=["covariance", "precision", "correlation", "partial_correlation", "mean", "theta"],
+        help="default: covariance for a Gaussian, else theta",
+    )
+    for sub in (predict, sample, export):
+        _file(sub, "--out", metavar="FILE", help="a .csv, .tsv or .parquet file (default: CSV on standard output)")
+
+
+def _file(parser: argparse.ArgumentParser, name: str, **options: Any) -> None:
+    parser.add_argument(name, **options).complete = shtab.FILE  # type: ignore[attr-defined]
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{quote(text)} is not NAME=NUMBER, as in --set w=100") from None

@@ -1,0 +1,82 @@
+"""The commands that start from a saved fit."""
+
+import json
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from stratdsl.data.readers import match_column
+from stratdsl.errors import StratError, StratWarning, quote, suggest, warn
+from stratdsl.files import check_table_path, strict_json, write_table
+from stratdsl.fit import rows, storage, summary, tables
+from stratdsl.fit.record import Record
+
+
+def score(arguments: Namespace) -> int:
+    """Score a fit and its common model on rows."""
+    record = _load(arguments)
+    with warnings.catch_warnings(record=True) as caught:
+        result = rows.score(record, rows.open_rows(record, arguments.data), by_split=True)
+    warn(notes := [str(note.message) for note in caught if note.category is StratWarning])
+    if arguments.json:
+        print(json.dumps(strict_json(result | {"warnings": notes}), indent=2))
+    else:
+        print("\n".join(summary.score_table(result.get("scores", {}) | {"(all)": result}, record.recipe.loss.metric)))
+    return 0
+
+
+def predict(arguments: Namespace) -> int:
+    """Predict for each row: means and deviations, or class probabilities."""
+    record = _load(arguments)
+    given = arguments.given and _columns(",".join(arguments.given), record.recipe.loss.numeric)
+    return _write(rows.predict(record, rows.open_rows(record, arguments.data), given), arguments)
+
+
+def sample(arguments: Namespace) -> int:
+    """Draw the modelled columns afresh for each row."""
+    record = _load(arguments)
+    return _write(rows.sample(record, rows.open_rows(record, arguments.data), arguments.seed), arguments)
+
+
+def export(arguments: Namespace) -> int:
+    """Write a fit's parameters as a tidy labelled table."""
+    return _write(tables.tidy(_load(arguments), arguments.what), arguments)
+
+
+def _load(arguments: Namespace) -> Record:
+    if getattr(arguments, "out", None) is not None:
+        check_table_path(arguments.out, [arguments.fit, getattr(arguments, "data", None)])
+    record = storage.load(arguments.fit)
+    flags = {name: value for name in vars(record.options) if (value := getattr(arguments, name, None)) is not None}
+    if flags.get("sheet", "").isdecimal():
+        flags["sheet"] = int(flags["sheet"])
+    return replace(record, options=replace(record.options, **flags))
+
+
+def _write(frames: Iterable[pd.DataFrame], arguments: Namespace) -> int:
+    write_table(frames, sys.stdout if arguments.out is None else arguments.out)
+    return 0
+
+
+def _columns(text: str, known: Sequence[str]) -> list[str]:
+    """`a,b` or `a..e`, as in a model but with no need of backticks."""
+
+    def place(name: str) -> int:
+        if (found := match_column(name := name.strip(" `"), known)) is None:
+            raise StratError(f"--given: the fit has no column {quote(name)}{suggest(name, known, 'columns')}")
+        return known.index(found)
+
+    names: list[str] = []
+    if text not in known:
+        text = re.sub(r"[ ,]*\.\.[ ,]*", "..", text.removeprefix("[").removesuffix("]") if text[:1] == "[" else text)
+    for item in [text] if text in known else filter(str.strip, text.split(",")):
+        ends = [place(end) for end in ([item] if item in known else item.split("..", 1))]
+        if ends[0] > ends[-1]:
+            raise StratError(f"--given: {quote(known[ends[0]])} comes after {quote(known[ends[-1]])}; swap them")
+        names += known[ends[0] : ends[-1] + 1]
+    return names

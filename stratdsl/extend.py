@@ -1,0 +1,34 @@
+"""Adding a loss or a regularizer from Python."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+from stratdsl.losses import LOSSES
+from stratdsl.losses.custom import RowLoss
+from stratdsl.registry import ColumnName, ColumnNames, Count, Positive, Weight
+from stratdsl.regularizers import REGULARIZERS, Regularizer
+
+__all__ = ["ColumnName", "ColumnNames", "Count", "Positive", "Regularizer", "RowLoss", "Weight", "register"]
+
+C = TypeVar("C", bound=type)
+
+
+def register(name: str) -> Callable[[C], C]:
+    """A class decorator: model text can then call the `RowLoss` or `Regularizer` by this name.
+
+    The class's annotated fields are the call's arguments. It is made a frozen dataclass if it is not one already.
+    """
+    if not isinstance(name, str) or not name.isidentifier():
+        raise ValueError(f'a call needs a name that is one word, as in @register("huber"), not {name!r}')
+
+    def decorate(term: C) -> C:
+        if not issubclass(term, RowLoss | Regularizer):
+            raise TypeError(f"{term.__name__} must derive from RowLoss or Regularizer")
+        if lacking := sorted(term.__abstractmethods__):
+            raise TypeError(f"{term.__name__} must define {', '.join(lacking)}")
+        if "__dataclass_fields__" not in vars(term):
+            dataclasses.dataclass(frozen=True)(term)
+        return (LOSSES if issubclass(term, RowLoss) else REGULARIZERS).register(name)(term)
+
+    return decorate

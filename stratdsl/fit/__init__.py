@@ -1,0 +1,1 @@
+"""A finished fit: scores, predictions, tables, storage and pictures."""

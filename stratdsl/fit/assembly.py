@@ -1,0 +1,94 @@
+"""From a solution to a record: in the data's units, scored, and with all that the user should be told."""
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.compiler.building import Compiled
+from stratdsl.compiler.solving import Solved
+from stratdsl.compiler.soundness import stranded
+from stratdsl.data.readers import FileOptions
+from stratdsl.data.splits import ByColumn
+from stratdsl.errors import plural
+from stratdsl.fit import scoring
+from stratdsl.fit.record import Outcome, Record
+from stratdsl.losses.base import Parameters
+from stratdsl.problem import Solver, Status
+from stratdsl.space import PRECISION
+
+
+def publish(compiled: Compiled, theta: Array, common: Array) -> Parameters:
+    loss = compiled.recipe.loss
+    return loss.publish(theta, compiled.recipe.affine) | {"singular": loss.singular(theta, common)}
+
+
+def assemble(compiled: Compiled, solved: Solved, solver: Solver) -> Record:
+    plan, recipe, dataset, solution = compiled.plan, compiled.recipe, compiled.dataset, solved.solution
+    models = [publish(compiled, own.theta, solved.common.theta) for own in (solution, solved.common)]
+    if recipe.loss.has_noise:
+        for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
+            fitted["noise"] = noise
+    tally = scoring.tally(recipe, models, dataset, calibrate=True)
+    warnings = [*compiled.notes, *stranded(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]
+    outcome = Outcome(
+        model=plan.document.text,
+        status=str(solution.status),
+        backend=solution.backend,
+        iterations=solution.iterations,
+        objective=solution.objective,
+        lower_bound=solution.lower_bound,
+        tol=solver.tol,
+        scale=solved.problem.scale,
+        params=plan.params,
+        scores=tally.scores(recipe, dataset.names),
+        calibration=tally.curves(dataset.names),
+        warnings=warnings + _convergence(solved, solver),
+    )
+    return Record(
+        recipe,
+        fitted=models[0],
+        common=models[1],
+        rows=compiled.rows,
+        history=np.array(solution.history, float).reshape(-1, 4),
+        outcome=outcome,
+        options=plan.data.options if plan.data else FileOptions(),
+        split_column=plan.split.c if isinstance(plan.split, ByColumn) else None,
+        basis=None if solved.problem.basis is None else solved.problem.basis.vectors,
+    )
+
+
+def _singular(compiled: Compiled, fitted: Parameters) -> list[str]:
+    strata, loss = np.flatnonzero(fitted["singular"]), compiled.recipe.loss
+    if not len(strata):
+        return []
+    cure = "`shrink(...)`" if loss.kind == PRECISION else "a `box` that keeps it off the edge"
+    return [
+        f"{plural(len(strata), 'stratum is', 'strata are')} singular, with {loss.singular_means}: "
+        f"{compiled.recipe.describe_all(strata)}; add {cure} to `regularize`, or couple the strata more strongly"
+    ]
+
+
+def _convergence(solved: Solved, solver: Solver) -> list[str]:
+    solution, notes = solved.solution, []
+    if solution.status is not Status.OPTIMAL:
+        reached = "no bound is known on how far it is from the optimum"
+        if solution.lower_bound is not None:
+            gap = solution.objective - solution.lower_bound
+            reached = (
+                f"the gap reached is {gap:.3g}, and the tolerance asks for {solver.tol * solved.problem.scale:.3g}"
+            )
+        cure = {
+            Status.MAX_ITERATIONS: f"raise the limit with `solver {solution.backend}(max_iterations = ...)`",
+            Status.INACCURATE: "loosen `tol`" if solution.backend == "admm" else "use the admm backend",
+        }[solution.status]
+        notes.append(f"not converged after {plural(solution.iterations, 'iteration')}: {reached}; {cure}")
+    elif solution.lower_bound is None and solution.backend == "admm":
+        notes.append(
+            "a term has no `conjugate`, so there is no lower bound: the solve stopped on small scaled residuals"
+        )
+    if (
+        solved.common.status is not Status.OPTIMAL
+        and solved.common.objective - (-np.inf if solved.common.lower_bound is None else solved.common.lower_bound)
+        > max(solver.tol, 1e-6) * solved.problem.scale
+    ):
+        notes.append("the common model did not converge, so its scores are approximate")
+    return notes

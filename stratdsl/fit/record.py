@@ -1,0 +1,45 @@
+"""Everything that a fit holds. It needs neither the model's files nor the data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from stratdsl.arrays import Array
+from stratdsl.data.readers import FileOptions
+from stratdsl.data.recipe import Recipe
+from stratdsl.losses.base import Parameters
+
+
+@dataclass
+class Outcome:
+    """The part that is JSON."""
+
+    model: str  # its text
+    status: str
+    backend: str
+    iterations: int
+    objective: float
+    lower_bound: float | None
+    tol: float
+    scale: float  # the gap was to be at most tol * scale
+    params: dict[str, float]
+    scores: dict[str, dict[str, float]]  # by split: "rows", the loss's metric, and "common_" + the metric
+    # By held-out split, then "fit" or "common": the "weight", mean "claimed" and mean "observed" of each of 20 equal
+    # bins of claimed probability. See `Loss.calibration`.
+    calibration: dict[str, dict[str, dict[str, list[float]]]]
+    warnings: list[str]
+    seconds: dict[str, float] = field(default_factory=dict)
+    cross_check: dict[str, Any] | None = None
+    trials: list[dict[str, Any]] = field(default_factory=list)  # each with "params", "score", "status", "iterations"
+
+
+@dataclass
+class Record:
+    recipe: Recipe
+    fitted: Parameters
+    common: Parameters  # the common model, as one stratum
+    rows: Array  # (K,) training rows
+    history: Array  # (iterations, 4): the fields of `Checkpoint`
+    outcome: Outcome
+    options: FileOptions
+    split_column: str | None = None
+    basis: Array | None = None  # (K, m), under a limited rank

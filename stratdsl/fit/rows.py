@@ -1,0 +1,131 @@
+"""Using a fit on new rows: scores, predictions and draws."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.dataset import check_values, clean, gaps
+from stratdsl.data.readers import Source, match_column, read_cells
+from stratdsl.data.recipe import derived, loss_columns
+from stratdsl.data.series import derive
+from stratdsl.data.sources import open_data
+from stratdsl.data.splits import ByColumn
+from stratdsl.data.table import LocalTable, Table
+from stratdsl.errors import StratError, plural, quote, suggest, warn
+from stratdsl.fit import scoring
+from stratdsl.fit.record import Record
+from stratdsl.losses.base import Batch
+
+
+def open_rows(record: Record, data: Any) -> Source:
+    recipe = record.recipe
+    source = open_data(
+        data, record.options, [column.name for column in (*recipe.conditions, *loss_columns(recipe.loss))]
+    )
+    warn(source.notes)
+    return source
+
+
+def _has(source: Source, name: str | None) -> bool:
+    return name is not None and match_column(name, source.header) is not None
+
+
+def _read(source: Source, columns: Sequence[Column]) -> Table:
+    for column in columns:
+        if not _has(source, column.name):
+            hint = suggest(column.name, source.header, "columns")
+            raise StratError(f"the fit needs the column {quote(column.name)}, which {source.name} lacks{hint}")
+    wanted = list(dict.fromkeys(columns))
+    table = LocalTable.spool(block for partition in source.partitions() for block in partition.read(wanted))
+    if not len(table):
+        raise StratError(f"{source.name} has no rows")
+    return table
+
+
+def score(record: Record, source: Source, by_split: bool = False) -> dict[str, Any]:
+    """Over all rows; and under "scores", by the model's split column if it is asked for and the data has it."""
+    recipe, loss = record.recipe, record.recipe.loss
+    columns = [*recipe.conditions, *loss_columns(loss)]
+    if loss.weights and not _has(source, loss.weights):
+        warn([f"{source.name} has no column {quote(loss.weights)}, so its rows are weighted equally"])
+        columns.remove(Column(loss.weights, Kind.NUMBER))
+    split = ByColumn(record.split_column or "") if by_split and _has(source, record.split_column) else None
+    table = _read(source, columns + ([split.column] if split else []))
+    if split:
+        table = table.map(partial(_fill_labels, split.column))
+    dataset = replace(clean(table, source.name, derived(axis.call for axis in recipe.axes), loss, "drop"), names=("",))
+    if split:
+        names = split.names(dataset.table)
+        dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
+    tally = scoring.tally(recipe, [record.fitted, record.common], dataset)
+    if not tally.rows.any():
+        raise StratError(f"no row of {source.name} can be scored: {[*tally.reasons, 'every weight is zero'][0]}")
+    result: dict[str, Any] = tally.score(recipe, slice(None))
+    warn(dataset.notes + tally.notes(dataset.names))
+    if result[loss.metric] == np.inf:
+        warn([f"the score is infinite because some rows fall in singular strata, with {loss.singular_means}"])
+    return result | ({"scores": tally.scores(recipe, dataset.names)} if split else {})
+
+
+def _fill_labels(column: Column, block: Block) -> Block:
+    labels = block.values[column]
+    return block.adding({column: pd.Categorical(np.where(labels.codes < 0, "(no label)", labels.astype(object)))})
+
+
+def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iterator[pd.DataFrame]:
+    """A row for each of the source's: the columns that placed it, and the predictions."""
+    loss = record.recipe.loss
+    given = None if given is None else [match_column(name, loss.numeric) or name for name in given]
+    needed = loss.needed(given)
+    optional = [name for name in loss.numeric if loss.scores_predictions and name not in needed and _has(source, name)]
+    placing = dict.fromkeys(match_column(column.name, source.header) for column in record.recipe.conditions)
+    for cells, outputs in _apply(
+        record, source, needed, optional, lambda batch: loss.predict(record.fitted, batch, given)
+    ):
+        yield pd.concat([cells[[name for name in placing if name not in outputs]], outputs], axis=1)
+
+
+def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.DataFrame]:
+    """The source's rows, with the modelled columns drawn afresh."""
+    if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
+        raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
+    loss, random = record.recipe.loss, np.random.default_rng(seed)
+    for cells, outputs in _apply(
+        record, source, loss.inputs, [], lambda batch: loss.sample(record.fitted, batch, random)
+    ):
+        yield cells.assign(**{match_column(name, source.header) or name: outputs[name] for name in outputs})
+
+
+def _apply(
+    record: Record,
+    source: Source,
+    needed: Sequence[str],
+    optional: Sequence[str],
+    function: Callable[[Batch], dict[str, Array]],
+) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+    """Each block's own cells and the function's outputs, which are empty in a row that misses something needed."""
+    recipe, spare = record.recipe, [Column(name, Kind.NUMBER) for name in optional]
+    table = _read(source, [*recipe.conditions, *(Column(name, Kind.NUMBER) for name in needed), *spare])
+    table = derive(table, derived(axis.call for axis in recipe.axes))
+    incomplete = singular = 0
+    for block, cells in zip(table.scan(lambda block: block), read_cells(source), strict=True):
+        check_values(recipe.loss, block)
+        usable = np.ones(len(block), bool)
+        for key, rows in gaps(block).items():
+            usable &= ~rows | (key in spare and key not in recipe.conditions)
+        block = block.select(usable)
+        strata, codes, _ = recipe.locate(block, False)
+        outputs = pd.DataFrame(function(recipe.batch(block, strata, codes)), index=np.flatnonzero(usable))
+        incomplete += int((~usable).sum())
+        singular += int(record.fitted["singular"][strata].sum())
+        yield cells.reset_index(drop=True), outputs.reindex(range(len(usable)))
+    if incomplete:
+        warn([f"left {plural(incomplete, 'row')} empty, for a missing value or too little history"])
+    if singular:
+        warn([f"{plural(singular, 'row falls', 'rows fall')} in singular strata, with {recipe.loss.singular_means}"])

@@ -1,0 +1,144 @@
+"""A fit as one `.npz` file of plain arrays and JSON. Loading one runs no code from it."""
+
+import dataclasses
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.data.prepare import Preparation, Season
+from stratdsl.data.readers import FileOptions
+from stratdsl.data.recipe import Recipe
+from stratdsl.data.series import SERIES
+from stratdsl.data.strata import STRATA, Axis
+from stratdsl.errors import StratError, printable, quote
+from stratdsl.files import AnyPath, replacing
+from stratdsl.fit.record import Outcome, Record
+from stratdsl.losses import LOSSES
+from stratdsl.losses.base import Parameters, Pooled
+from stratdsl.registry import freeze
+from stratdsl.version import __version__
+
+FORMAT = 1
+
+
+def save(record: Record, path: AnyPath) -> None:
+    recipe, fitted = record.recipe, record.fitted
+    preparation, pooled = recipe.preparation, recipe.loss.pooled
+    meta = {
+        "format": FORMAT,
+        "stratdsl": __version__,
+        "outcome": dataclasses.asdict(record.outcome),
+        "options": dataclasses.asdict(record.options),
+        "split_column": record.split_column,
+        "loss": freeze(recipe.loss),
+        "weight": pooled.weight,
+        "classes": pooled.classes,
+        "axes": [vars(axis) | {"call": freeze(axis.call)} for axis in recipe.axes],
+        "seasons": [season.time for season in preparation.seasons],
+    }
+    arrays = {name: v if name == "noise" else v.reshape(recipe.shape + v.shape[1:]) for name, v in fitted.items()}
+    if record.basis is not None:
+        del arrays["theta"]
+        arrays |= {"basis": record.basis, "coefficients": np.tensordot(record.basis.T, fitted["theta"], 1)}
+    arrays |= {f"common_{name}": values for name, values in record.common.items()}
+    arrays |= {f"season_{place}": season.coefficients for place, season in enumerate(preparation.seasons)}
+    arrays |= {"rows": record.rows.reshape(recipe.shape), "history": record.history}
+    arrays |= {"offset": preparation.offset, "matrix": recipe.affine.matrix}
+    arrays |= {"pooled_mean": pooled.mean, "pooled_covariance": pooled.covariance}
+    arrays["meta"] = np.array(json.dumps(_encode(meta), allow_nan=False))
+    with replacing(path) as file:
+        # A basis repeats its values and so compresses well; theta does not.
+        (np.savez if record.basis is None else np.savez_compressed)(file, **arrays)  # type: ignore[arg-type]
+
+
+def load(path: AnyPath) -> Record:
+    name = printable(os.fspath(path))
+    try:
+        with open(path, "rb") as file:
+            if file.read(2) != b"PK":
+                raise StratError(f"{name} is not a saved fit; `stratdsl solve MODEL --out FIT.npz` writes one")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as arrays:
+                return _restore(_meta(arrays, name), arrays, name)
+    except StratError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise StratError(f"cannot read the fit {name}: {error.strerror}") from None
+    except (
+        *(OSError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError, MemoryError),
+        *(ValueError, LookupError, TypeError, AttributeError, SyntaxError, TokenError),
+    ) as error:
+        raise StratError(
+            f"{name} is truncated or damaged, or is not a saved fit ({printable(error)[:120]}); solve the model again"
+        ) from None
+
+
+def _meta(arrays: Mapping[str, Array], name: str) -> dict[str, Any]:
+    meta = json.loads(str(arrays["meta"]), object_hook=_decode) if "meta" in arrays else None
+    if not isinstance(meta, dict) or not isinstance(meta.get("format"), int) or meta["format"] < 1:
+        raise StratError(f"{name} is an archive, but not a fit that stratdsl saved")
+    if meta["format"] > FORMAT:
+        raise StratError(
+            f"{name} has the format {meta['format']}, from a newer stratdsl than {__version__}, which reads "
+            f"format {FORMAT}; upgrade stratdsl"
+        )
+    return meta
+
+
+def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Record:
+    if meta["loss"]["call"] not in LOSSES:
+        raise StratError(f"{name} has the loss {quote(meta['loss']['call'])}; register it before loading the fit")
+    pooled = Pooled(meta["weight"], arrays["pooled_mean"], arrays["pooled_covariance"], tuple(meta["classes"]))
+    loss = LOSSES.thaw(meta["loss"]).learn(pooled)
+    axes = tuple(
+        Axis(
+            a["name"], STRATA.thaw(a["call"], SERIES), tuple(a["levels"]), a["edges"] and tuple(a["edges"]), a["origin"]
+        )
+        for a in meta["axes"]
+    )
+    seasons = tuple(Season(time, arrays[f"season_{place}"]) for place, time in enumerate(meta["seasons"]))
+    recipe = Recipe(axes, Preparation(loss.numeric, arrays["offset"], arrays["matrix"], seasons), loss)
+    # The loss itself says which arrays a fit of it has, and their shapes.
+    blank = np.eye(loss.space.shape[0])[None] if loss.space.symmetric else np.zeros((1, *loss.space.shape))
+    shapes = {key: values.shape[1:] for key, values in loss.publish(blank, recipe.affine).items()} | {"singular": ()}
+    basis = arrays.get("basis")
+    stored = {
+        key: np.tensordot(basis, arrays["coefficients"], 1) if key == "theta" and basis is not None else arrays[key]
+        for key in shapes
+    }
+    fitted = _shaped(stored, shapes, recipe.count)
+    common = _shaped({key: arrays[f"common_{key}"] for key in shapes}, shapes, 1)
+    if loss.has_noise:
+        fitted["noise"], common["noise"] = arrays["noise"], arrays["common_noise"]
+    if basis is not None:
+        fitted["theta"] = loss.within_domain(fitted["theta"])
+    rows, history = arrays["rows"].reshape(recipe.count), arrays["history"].reshape(-1, 4)
+    outcome, options = Outcome(**meta["outcome"]), FileOptions(**meta["options"])
+    return Record(recipe, fitted, common, rows, history, outcome, options, meta["split_column"], basis)
+
+
+def _shaped(stored: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]], count: int) -> Parameters:
+    if any(stored[key].dtype.kind != ("b" if key == "singular" else "f") for key in shapes):
+        raise ValueError("an array has the wrong type")
+    return {key: stored[key].reshape(count, *shape) for key, shape in shapes.items()}
+
+
+def _encode(value: Any) -> Any:
+    """Strict JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: _encode(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    return {"": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _decode(value: dict[str, Any]) -> Any:
+    return float(value[""]) if list(value) == [""] else value

@@ -1,0 +1,104 @@
+"""A fit in a few lines for a person, and as JSON for a program."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stratdsl.data.splits import TEST, TRAIN, VALIDATE
+from stratdsl.errors import plural, printable
+from stratdsl.files import strict_json
+from stratdsl.fit.record import Outcome, Record
+
+
+def as_json(record: Record) -> dict[str, Any]:
+    outcome, recipe = record.outcome, record.recipe
+    strata = {
+        "shape": list(recipe.shape),
+        "count": recipe.count,
+        "empty": int((record.rows == 0).sum()),
+        "singular": int(record.fitted["singular"].sum()),
+    }
+    first = {
+        key: getattr(outcome, key) for key in ("status", "backend", "iterations", "objective", "lower_bound", "params")
+    }
+    last = {key: getattr(outcome, key) for key in ("scores", "cross_check", "seconds", "warnings")}
+    extras = {"rank": record.basis.shape[1]} if record.basis is not None else {}
+    return strict_json(
+        first | {"strata": strata} | extras | last | ({"trials": outcome.trials} if outcome.trials else {})
+    )
+
+
+def strata_line(names: Sequence[str], shape: Sequence[int], empty: int) -> str:
+    if not names:
+        return "1"
+    factors = " x ".join(f"{printable(name)} {size:,}" for name, size in zip(names, shape, strict=True))
+    return f"{math.prod(shape):,} ({factors}), {empty:,} empty"
+
+
+def status_line(outcome: Outcome) -> str:
+    line = f"{outcome.status} after {plural(outcome.iterations, 'iteration')} of {outcome.backend}"
+    return line + (f", {outcome.seconds['solve']:.2f} s" if "solve" in outcome.seconds else "")
+
+
+def objective_line(outcome: Outcome) -> str:
+    if outcome.lower_bound is None:
+        return f"{outcome.objective:.9g}, with no proven bound"
+    gap = outcome.objective - outcome.lower_bound
+    return (
+        f"{outcome.objective:.9g}, proven within {gap:.2g} of the optimum (tolerance {outcome.tol * outcome.scale:.2g})"
+    )
+
+
+def verdict(record: Record) -> str:
+    """Whether stratifying paid, on the most trustworthy held-out split."""
+    metric, scores = record.recipe.loss.metric, record.outcome.scores
+    held_out = [name for name in scores if name != TRAIN and not math.isnan(scores[name][metric])]
+    if record.recipe.count == 1:
+        return "There is one stratum, so the fit is the common model."
+    if not held_out:
+        return "No rows are held out, so nothing shows whether stratifying helps; add a `split`."
+    gains = {name: scores[name][f"common_{metric}"] - scores[name][metric] for name in held_out}
+    name = min(held_out, key=lambda name: (name != TEST, name == VALIDATE))
+    where, gain = printable(name), gains[name]
+    if not abs(gain) > 1e-6 * abs(scores[name][f"common_{metric}"]):
+        return f"Stratifying made no difference on {where}."
+    if gain < 0:
+        margin = f"by {-gain:.3g} in {metric}" if math.isfinite(gain) else f"with an infinite {metric}"
+        cure = "" if record.outcome.trials else " Try stronger coupling, or `stratdsl tune`."
+        return f"Stratifying lost to the common model on {where}, {margin}.{cure}"
+    lost = ", ".join(printable(other) for other in held_out if gains[other] < 0)
+    caveat = f", but lost on {lost}" if lost else ""
+    return f"Stratifying beat the common model on {where}, by {gain:.3g} in {metric}{caveat}."
+
+
+def score_table(scores: Mapping[str, Mapping[str, float]], metric: str) -> list[str]:
+    width = max(len(printable(name)) for name in ["split", *scores])
+    lines = [f"{'split':<{width}} {'rows':>10} {metric:>11} {'common':>11}"]
+    for name, score in scores.items():
+        ours, common = score[metric], score[f"common_{metric}"]
+        lost = "  lost" if ours > common + 1e-6 * abs(common) else ""
+        lines.append(f"{printable(name):<{width}} {score['rows']:>10,} {ours:>#11.6g} {common:>#11.6g}{lost}")
+    return lines
+
+
+def as_text(record: Record) -> str:
+    outcome, recipe = record.outcome, record.recipe
+    singular = int(record.fitted["singular"].sum())
+    strata = strata_line([axis.name for axis in recipe.axes], recipe.shape, int((record.rows == 0).sum()))
+    facts = {"strata": strata + f", {singular:,} singular" * bool(singular)}
+    if record.basis is not None:
+        facts["rank"] = str(record.basis.shape[1])
+    if outcome.trials:
+        facts["tuning"] = plural(len(outcome.trials), "trial")
+    if outcome.params:
+        facts["params"] = ", ".join(f"{printable(name)} = {value:g}" for name, value in outcome.params.items())
+    facts |= {"status": status_line(outcome), "objective": objective_line(outcome)}
+    if outcome.cross_check:
+        check = outcome.cross_check
+        distance = f"; parameters {check['distance']:.1g} apart (relative)" if "distance" in check else ""
+        facts["cross-check"] = f"{check['verdict']}: {check['reason']}{distance}"
+    return "\n".join([*aligned(facts), "", *score_table(outcome.scores, recipe.loss.metric), "", verdict(record)])
+
+
+def aligned(facts: Mapping[str, str]) -> list[str]:
+    return [f"{name:<12} {text}" for name, text in facts.items()]

@@ -1,0 +1,95 @@
+"""A fit's parameters as labelled tables, and finding one stratum."""
+
+import math
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.columns import Column
+from stratdsl.data.readers import convert_values
+from stratdsl.errors import StratError, listing, quote, suggest, warn
+from stratdsl.fit.record import Record
+from stratdsl.linalg import chunks
+
+
+def view(record: Record, what: str | None, strata: Array | slice = slice(None)) -> Array:
+    """One of the loss's views, for some flattened strata."""
+    loss = record.recipe.loss
+    if what is not None and what not in loss.views:
+        raise StratError(
+            f"a {quote(loss.name)} fit has no {quote(what)}; it has {listing([*map(quote, loss.views)], 9)}"
+        )
+    own = {name: values if name == "noise" else values[strata] for name, values in record.fitted.items()}
+    return loss.view(own, what or loss.views[0])
+
+
+def tidy(record: Record, what: str | None) -> Iterator[pd.DataFrame]:
+    """A row for each entry: a column for each factor and each of the parameter's axes, and then `value`."""
+    recipe = record.recipe
+    inner = dict(list(recipe.loss.axes.items())[: view(record, what, slice(1)).ndim - 1])
+    size, taken = math.prod(map(len, inner.values())), {axis.name for axis in recipe.axes}
+    unknown = 0
+    for run in chunks(recipe.count, size, 1 << 20):
+        values = view(record, what, run)
+        unknown += int(np.isnan(values.reshape(len(values), -1)).any(axis=1).sum())
+        places = np.unravel_index(
+            np.arange(run.start * size, run.stop * size), (*recipe.shape, *values.shape[1:]) or (1,)
+        )
+        names = [axis.name for axis in recipe.axes] + [_free(name, taken) for name in inner]
+        labels = [axis.levels for axis in recipe.axes] + list(inner.values())
+        columns = {name: _column(own, codes) for name, own, codes in zip(names, labels, places, strict=False)}
+        yield pd.DataFrame(columns | {_free("value", taken): values.ravel()})
+    if unknown:
+        strata = recipe.describe_all(np.flatnonzero(record.fitted["singular"]))
+        warn([f"the values of singular strata are left empty, as they have {recipe.loss.singular_means}: {strata}"])
+
+
+def _free(name: str, taken: set[str]) -> str:
+    return _free(name + "_", taken) if name in taken else name
+
+
+def _column(labels: Sequence[str], codes: Array) -> Any:
+    """Whole numbers as numbers, unless that would change how one is written."""
+    if all(label.removeprefix("-").isdecimal() and len(label) < 19 and str(int(label)) == label for label in labels):
+        return np.array(labels, np.int64)[codes]
+    return pd.Categorical.from_codes(codes, labels, ordered=True)
+
+
+def find_stratum(record: Record, index: Any, values: Mapping[str, Any]) -> int:
+    """By position, or by a raw value for each factor."""
+    recipe = record.recipe
+    names = [axis.name for axis in recipe.axes]
+    if "index" in names and index is not None and len(values) == len(names) - 1 and not isinstance(index, tuple):
+        index, values = None, {**values, "index": index}
+    if index is not None:
+        if values:
+            raise StratError("give either `index` or a value for each factor, not both")
+        return _by_position(index, recipe.shape)
+    for name in values:
+        if name not in names:
+            raise StratError(f"no factor {quote(name)}{suggest(name, names, 'factors')}")
+    if missing := [quote(name) for name in names if name not in values]:
+        raise StratError(f"give a value for {listing(missing)}, or a position as `index`")
+    stratum = 0
+    for axis in recipe.axes:
+        typed = convert_values([values[axis.name]], Column(axis.name, axis.call.kind), record.options)
+        if pd.isna(typed[0]):
+            raise StratError(f"the value for {quote(axis.name)} is missing")
+        if (place := int(axis.locate(typed)[0])) < 0:
+            raise StratError(axis.refusal(typed[0]))
+        stratum = stratum * len(axis.levels) + place
+    return stratum
+
+
+def _by_position(index: Any, shape: tuple[int, ...]) -> int:
+    try:
+        places = [operator.index(place) for place in (index if np.ndim(index) else [index])]
+        if len(places) == len(shape) and all(-size <= place < size for place, size in zip(places, shape, strict=True)):
+            return int(np.ravel_multi_index(places, shape, mode="wrap")) if shape else 0
+    except TypeError:
+        pass
+    raise StratError(f"the index {quote(index)} is no position in strata of shape {shape}; positions count from 0")

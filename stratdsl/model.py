@@ -1,0 +1,118 @@
+"""The `Model` that users hold."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stratdsl import fitting
+from stratdsl.arrays import Array, Expression
+from stratdsl.backends import reference
+from stratdsl.compiler.program import Program
+from stratdsl.compiler.soundness import require_bounded
+from stratdsl.errors import StratError, warn
+from stratdsl.fit.result import Fit
+from stratdsl.language.diagnostics import Document
+
+
+class Model:
+    """Checked model text.
+
+    In each method, `data` is a data frame, path or glob that replaces the model's own; `params` sets params by name;
+    and `graphs` maps a factor's name to a networkx graph on its levels.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self.text = program.document.text
+        self.params = program.validate().params
+
+    def solve(
+        self,
+        data: Any = None,
+        params: Mapping[str, float] | None = None,
+        *,
+        graphs: Mapping[str, Any] | None = None,
+        backend: str | None = None,
+        tol: float | None = None,
+        max_iterations: int | None = None,
+        cross_check: bool = False,
+        threads: int | None = None,
+        scheduler: Any = None,
+        progress: bool = False,
+    ) -> Fit:
+        """Look at the fit's `status`: a solve that does not converge warns, and returns its best point.
+
+        `scheduler` is a Dask scheduler's address, "local", or a `distributed.Client`.
+        """
+        request = fitting.Request(
+            data, params or {}, graphs, backend, tol, max_iterations, cross_check, threads, scheduler, progress
+        )
+        fit = Fit(fitting.solve(self._program, request))
+        warn(fit.warnings)
+        return fit
+
+    def tune(
+        self,
+        data: Any = None,
+        params: Mapping[str, float] | None = None,
+        *,
+        folds: int | None = None,
+        trials: int | None = None,
+        graphs: Mapping[str, Any] | None = None,
+        threads: int | None = None,
+        scheduler: Any = None,
+        progress: bool = False,
+    ) -> Fit:
+        """The fit with the best validation score, over each param that has a range and is not in `params`."""
+        request = fitting.Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
+        fit = Fit(fitting.tune(self._program, request, folds, trials))
+        warn(fit.warnings)
+        return fit
+
+    def to_cvxpy(
+        self,
+        data: Any = None,
+        params: Mapping[str, float] | None = None,
+        *,
+        graphs: Mapping[str, Any] | None = None,
+        constraints: Callable[[Array], Iterable[Expression]] | None = None,
+    ) -> Any:
+        """A `cvxpy.Problem`, whose attribute `theta` holds each stratum's expression, in prepared coordinates.
+
+        `theta` is an array in the strata's shape, or of length one without strata. `constraints` is called with it.
+        """
+        import cvxpy as cp
+
+        with fitting.joined(self._program, fitting.Request(data, params or {}, graphs)) as ready:
+            compiled = ready.compiler.compile(ready.plan, may_turn=False)
+            if constraints is None:
+                require_bounded(compiled)
+            formulation = compiled.statistics.apply(lambda summary: reference.formulate(compiled.problem, summary))
+        space, theta = compiled.recipe.loss.space, np.empty(compiled.recipe.count, object)
+        for k in range(len(theta)):
+            own = cp.reshape(formulation.theta[k], space.shape, order="C")
+            theta[k] = own[:-1, :-1] if space.symmetric and space.bordered else own
+        theta = theta.reshape(compiled.recipe.shape or 1)
+        extra = list(constraints(theta)) if constraints else []
+        problem = cp.Problem(formulation.problem.objective, formulation.problem.constraints + extra)
+        problem.theta = theta
+        warn(compiled.notes)
+        return problem
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """From a `.strat` file."""
+    return Model(Program.read(path))
+
+
+def parse(text: str) -> Model:
+    """From model text. Its relative paths start from the current folder."""
+    if not isinstance(text, str):
+        raise StratError(f"`parse` takes model text, not {type(text).__name__}; `load` takes a path")
+    return Model(Program.of(Document(text, folder=Path.cwd())))

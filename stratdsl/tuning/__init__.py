@@ -1,0 +1,1 @@
+"""Choosing params by their score on validation rows."""
