@@ -1,0 +1,43 @@
+"""The radar study: `python -m models.radar.run`."""
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import roc_auc_score
+
+from models.radar import detection, scene
+from models.shared.comparison import COMMON, OURS, PAPER, contenders, losses
+from models.shared.study import Study, run
+
+SEED = 0
+DRAWS = 20  # for the detector, at each orientation
+TRUTH = "true covariances"
+
+
+def main(study: Study) -> None:
+    """Covariances of synthetic radar interference by orientation, and a target detector that uses them."""
+    random = np.random.default_rng(SEED)
+    truth = scene.true_covariances(random)
+    rows = study.keep("rows", scene.measurements(truth, random))
+    models = contenders(study, rows, scene.COLUMNS, {"gamma": 0.001, "sparsity": 59.6})
+    table = {name: losses(model, rows) for name, model in models.items()}
+    table[TRUTH] = {f"{fold} nll": _true_nll(truth, rows[rows.fold == fold]) for fold in ("validate", "test")}
+
+    targets, present = scene.targets(), random.random((*scene.SHAPE, DRAWS)) < 0.5
+    returns = scene.interference(truth, DRAWS, random) + present[..., None] * targets[..., None, :]
+    thetas = {name: model.theta for name, model in models.items()} | {TRUTH: np.linalg.inv(truth)}
+    statistics = {name: detection.statistic(theta, targets, returns).ravel() for name, theta in thetas.items()}
+    for name, theta in thetas.items():
+        table[name]["D"] = detection.divergence(theta, truth)
+        table[name]["area under ROC"] = roc_auc_score(present.ravel(), statistics[name])
+    study.table("results", table)
+    shown = {name: statistics[name] for name in (PAPER, OURS, COMMON, TRUTH)}
+    study.figure("roc", detection.roc_figure(present.ravel(), shown))
+
+
+def _true_nll(truth: np.ndarray, rows: pd.DataFrame) -> float:
+    own, y = truth[rows.range_bin, rows.azimuth_bin, rows.doppler_bin], rows[scene.COLUMNS].to_numpy()[..., None]
+    return float(np.mean((y * np.linalg.solve(own, y)).sum(axis=(1, 2)) + np.linalg.slogdet(2 * np.pi * own)[1]) / 2)
+
+
+if __name__ == "__main__":
+    run(__file__, main, downloads=False)
