@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from stratdsl.cluster import open_cluster
 from stratdsl.compiler import solving
 from stratdsl.compiler.program import Joined, Program
 from stratdsl.errors import StratError, quote, suggest
@@ -58,7 +59,9 @@ def joined(program: Program, request: Request) -> Iterator[Joined]:
 
 
 def _machine(request: Request) -> contextlib.AbstractContextManager[Machine]:
-    return contextlib.nullcontext(Local(request.threads))
+    if request.scheduler is None:
+        return contextlib.nullcontext(Local(request.threads))
+    return open_cluster(request.scheduler, request.threads)
 
 
 def solve(program: Program, request: Request) -> Record:
@@ -72,7 +75,7 @@ def tune(program: Program, request: Request, folds: int | None, trials: int | No
     with joined(program, request) as ready:
         check_folds(ready.compiler.dataset(ready.plan), folds)
         started = time.perf_counter()
-        tuner = Tuner(ready.plan, request.params, folds, _runner(ready))
+        tuner = Tuner(ready.plan, request.params, folds, _runner(ready, folds))
         best = tuner.best(trials, Progress(request.progress))
         searched = time.perf_counter() - started
         record = _fit(ready, ready.plan_at(best), request)
@@ -82,7 +85,13 @@ def tune(program: Program, request: Request, folds: int | None, trials: int | No
     return record
 
 
-def _runner(ready: Joined) -> Runner:
+def _runner(ready: Joined, folds: int | None) -> Runner:
+    """On a cluster, trials too large for one worker run in turn, each solved by all of them."""
+    if not isinstance(ready.compiler.machine, Local):
+        from stratdsl.cluster.tuning import spread_trials
+
+        if (spread := spread_trials(ready, folds)) is not None:
+            return spread
     trials = Trials(ready.compiler, ready.plan_at)
     return lambda jobs: (trials.attempt(*job) for job in jobs)
 
@@ -98,4 +107,5 @@ def _fit(ready: Joined, plan: Plan, request: Request) -> Record:
         check = record.outcome.cross_check = solving.check(compiled, solved, solver.tol, bool(request.cross_check))
         if check and check["verdict"] == "disagree":
             record.outcome.warnings.append(f"the backends disagree, so do not trust this fit: {check['reason']}")
+    record.outcome.warnings += ready.compiler.machine.notes()
     return record

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -41,11 +41,16 @@ class Machine(ABC):
     def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table: ...
 
     @abstractmethod
-    def summarize(self, table: Table, function: Callable[[Block], Summary]) -> Statistics: ...
+    def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
+        """`rows` counts the table's rows in each stratum."""
 
     @abstractmethod
     def memory(self) -> float:
         """Bytes that a solve may use."""
+
+    def notes(self) -> list[str]:
+        """Mishaps so far that the user should hear of."""
+        return []
 
 
 class Local(Machine):
@@ -57,13 +62,8 @@ class Local(Machine):
     def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
         return LocalTable.spool(_blocks(source, columns, progress), MEMORY_BYTES if from_file else math.inf)
 
-    def summarize(self, table: Table, function: Callable[[Block], Summary]) -> Statistics:
-        held: list[Summary] = []
-        for summary in table.scan(function):
-            held.append(summary)
-            if summary.additive:
-                held = [Summary.merge(held)]
-        return LocalStatistics(Summary.merge(held), self.threads)
+    def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
+        return LocalStatistics(merged(table.scan(function)), self.threads)
 
     def memory(self) -> float:
         available = float(psutil.virtual_memory().available)
@@ -71,6 +71,16 @@ class Local(Machine):
             return min(available, float(Path("/sys/fs/cgroup/memory.max").read_text()))
         except (OSError, ValueError):
             return available
+
+
+def merged(summaries: Iterable[Summary]) -> Summary:
+    """Additive ones are summed as they come, so that only two are in memory at a time."""
+    held: list[Summary] = []
+    for summary in summaries:
+        held.append(summary)
+        if summary.additive:
+            held = [Summary.merge(held)]
+    return Summary.merge(held)
 
 
 def _blocks(source: Source, columns: Sequence[Column], progress: Progress) -> Iterator[Block]:

@@ -126,7 +126,7 @@ class Compiler:
         rows = np.zeros(recipe.count, np.int64)
         for strata, counts in training.scan(partial(_count_rows, recipe)):
             rows[strata] += counts
-        return Learned(recipe, self.machine.summarize(training, partial(_summarize, recipe)), rows, notes)
+        return Learned(recipe, self.machine.summarize(training, partial(_summarize, recipe), rows), rows, notes)
 
     def _link(self, plan: Plan, name: str, levels: tuple[str, ...]) -> tuple[Factor, float] | None:
         declared = plan.graphs.get(name)

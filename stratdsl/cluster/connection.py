@@ -1,0 +1,104 @@
+"""From what the user gave as `scheduler` to a cluster that is ready for work."""
+
+import asyncio
+import contextlib
+import logging
+import re
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from distributed import Client, Security
+from distributed.comm import connect
+
+from stratdsl.cluster.crew import Crew
+from stratdsl.cluster.machine import Cluster
+from stratdsl.cluster.processes import Processes
+from stratdsl.errors import StratError, printable, quote
+from stratdsl.machine import Local
+
+CONNECT_SECONDS = 3.0
+_ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")
+
+
+@contextlib.contextmanager
+def connected(scheduler: Any, threads: int | None) -> Iterator[Cluster]:
+    cores = Local(threads).threads
+    with contextlib.ExitStack() as stack:
+        if isinstance(scheduler, Client):
+            client = _usable(scheduler)
+        elif isinstance(scheduler, str) and scheduler == "local":
+            processes = stack.enter_context(Processes(threads or max(cores, 2)))
+            client = stack.enter_context(dial(processes.address))
+        else:
+            client = stack.enter_context(dial(_address(scheduler)))
+        crew = Crew(client)
+        stack.callback(crew.dismiss)
+        crew.enlist()
+        yield Cluster(crew)
+
+
+def _usable(client: Client) -> Client:
+    if client.asynchronous:
+        raise StratError("the Dask client is asynchronous; pass an ordinary one, or its scheduler's address")
+    if client.status != "running":
+        raise StratError("the Dask client is closed, or has lost its scheduler; make a new one")
+    return client
+
+
+def _address(scheduler: Any) -> str:
+    match = _ADDRESS.fullmatch(scheduler.strip()) if isinstance(scheduler, str) else None
+    if match is None or not 0 < int(match[1]) < 65536:
+        raise StratError(
+            f"{quote(scheduler)} is not a scheduler; give an address such as tcp://host:8786, `local` to start a "
+            "cluster on this machine, or in Python a `distributed.Client`"
+        )
+    return match[0]
+
+
+@contextlib.contextmanager
+def dial(address: str) -> Iterator[Client]:
+    """A client of our own, which does not become the default for the caller's other Dask work."""
+    with _quiet():
+        try:
+            # In a thread, since a notebook's own thread already runs an event loop.
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(asyncio.run, _greet(address)).result()
+            client = Client(address, timeout=4 * CONNECT_SECONDS, set_as_default=False)
+        except Exception as error:  # what is raised depends on what listens there
+            detail = "" if isinstance(error, OSError | MemoryError) else f" ({printable(error)[:200]})"
+            raise StratError(
+                f"no Dask scheduler answers at {address}{detail}; check the address, start one there with "
+                "`dask scheduler`, or use `local`"
+            ) from None
+        try:
+            yield client
+        finally:
+            with contextlib.suppress(OSError):
+                client.close()
+
+
+async def _greet(address: str) -> None:
+    """A client would wait for ever on a port that accepts and says nothing, whatever its timeout."""
+    async with asyncio.timeout(CONNECT_SECONDS):
+        comm = await connect(address, **Security().get_connection_args("client"))
+        try:
+            await comm.write({"op": "identity"})
+            if "workers" not in await comm.read():
+                raise ValueError("a worker or a nanny does")
+        finally:
+            comm.abort()
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs tracebacks for the failures that are reported here in a sentence."""
+    logger = logging.getLogger("distributed")
+    handlers, propagate = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [logging.NullHandler()], False
+    try:
+        yield
+    finally:
+        # Of two fits in overlapping threads, only the first saw the real handlers.
+        if not any(isinstance(handler, logging.NullHandler) for handler in handlers):
+            logger.handlers, logger.propagate = handlers, propagate

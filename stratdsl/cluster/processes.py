@@ -1,0 +1,90 @@
+"""A cluster of processes on this machine, reachable only from it.
+
+Dask's `LocalCluster` imports the caller's script again in each worker, which breaks a script without a
+`__main__` guard, and its workers print tracebacks at Ctrl-C. These are plain subprocesses of `node`.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Self
+
+import psutil
+
+from stratdsl.errors import StratError, printable
+
+_SETTINGS = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    # A paused worker would hold up its whole team, and the memory needed is checked before a solve.
+    "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+}
+
+
+class Processes:
+    """A scheduler at `address`, and `count` workers of one thread each."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._stack = count, contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as self._stack:
+            self._folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="stratdsl-")))
+            # All start before the address is known, so that their imports overlap.
+            self.scheduler = self._spawn("scheduler")
+            self.workers = [self._spawn_worker() for _ in range(self._count)]
+            self.address = self._hear(self.scheduler)
+            self._join(self.workers)
+            self._stack = self._stack.pop_all()
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._stack.close()
+
+    def add_worker(self) -> None:
+        self.workers.append(self._spawn_worker())
+        self._join(self.workers[-1:])
+
+    def _spawn_worker(self) -> subprocess.Popen[str]:
+        return self._spawn("worker", str(psutil.virtual_memory().total // self._count))
+
+    def _spawn(self, *arguments: str) -> subprocess.Popen[str]:
+        # With the caller's import path, a worker finds the modules that hold the caller's own terms.
+        path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+        with (self._folder / "log").open("a") as log:
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "stratdsl.cluster.node", *arguments],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                env=os.environ | _SETTINGS | {"PYTHONPATH": path, "DASK_TEMPORARY_DIRECTORY": str(self._folder)},
+                start_new_session=True,  # Ctrl-C is for the client alone, which may still want a last fit
+            )
+        self._stack.enter_context(process)
+        self._stack.callback(process.kill)
+        return process
+
+    def _join(self, workers: list[subprocess.Popen[str]]) -> None:
+        for worker in workers:
+            assert worker.stdin is not None
+            with contextlib.suppress(OSError):  # `_hear` says why it died
+                os.write(worker.stdin.fileno(), f"{self.address}\n".encode())
+        for worker in workers:
+            self._hear(worker)
+
+    def _hear(self, process: subprocess.Popen[str]) -> str:
+        assert process.stdout is not None
+        if address := process.stdout.readline().strip():
+            return address
+        last = self.log().strip().rpartition("\n")[2]
+        raise StratError(f"the local cluster did not start: {printable(last) or 'a process died'}")
+
+    def log(self) -> str:
+        """All that the processes have logged, from warnings up."""
+        return (self._folder / "log").read_text(errors="replace")

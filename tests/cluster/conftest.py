@@ -1,0 +1,46 @@
+"""One real cluster for all these tests: a scheduler and two worker processes on loopback."""
+
+import pytest
+
+from tests.cluster.support import eventually, leftovers, make_frame
+
+
+@pytest.fixture(scope="session")
+def processes():
+    pytest.importorskip("distributed")
+    from stratdsl.cluster.processes import Processes
+
+    with Processes(2) as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def connection(processes):
+    from distributed import Client
+
+    with Client(processes.address, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def client(connection, processes):
+    """Whatever a test does, the client must stay open, and nothing of the fit stay on the cluster."""
+    while sum(worker.poll() is None for worker in processes.workers) < 2:
+        processes.add_worker()
+    yield connection
+    assert connection.status == "running"
+    eventually(lambda: not leftovers(connection))
+
+
+@pytest.fixture(scope="session")
+def frame():
+    return make_frame()
+
+
+@pytest.fixture(scope="session")
+def files(frame, tmp_path_factory):
+    """The frame in three files of unequal length, and a fourth with no rows."""
+    folder = tmp_path_factory.mktemp("parts")
+    for number, rows in enumerate([slice(0, 300), slice(0, 0), slice(300, 302), slice(302, None)]):
+        frame[rows].to_csv(folder / f"part{number}.csv", index=False)
+    return str(folder / "part*.csv")

@@ -1,0 +1,184 @@
+"""Mistakes, interruptions and deaths."""
+
+import _thread
+import socket
+import sys
+import threading
+import types
+from functools import partial
+
+import pytest
+
+import stratdsl
+from stratdsl import StratError, StratWarning
+from stratdsl.cli import main
+from stratdsl.data.readers import Partition, Source
+from stratdsl.team import Abandoned
+from tests.cluster.support import GAUSSIAN, TUNED, assert_same_optimum, die_once, eventually, leftovers
+
+distributed = pytest.importorskip("distributed")
+
+
+def with_mishap(what, marker="", text=GAUSSIAN):
+    return stratdsl.parse(f'{text}regularize mishap("{what}", "{marker}")')
+
+
+def message(solve, *arguments, **options):
+    with pytest.raises(StratError) as caught:
+        solve(*arguments, **options)
+    return str(caught.value)
+
+
+def test_a_bad_cell_is_reported_as_it_is_here_and_logs_nothing(client, processes, frame, tmp_path, caplog):
+    for number in range(3):
+        frame.astype({"x": object}).assign(x=lambda rows, n=number: rows.x.mask(rows.t == 50 * n - 1, "oops")).to_csv(
+            tmp_path / f"{number}.csv", index=False
+        )
+    solve, before = partial(stratdsl.parse(GAUSSIAN).solve, tmp_path / "*.csv"), processes.log()
+    assert message(solve, scheduler=client) == message(solve)
+    assert "1.csv, line 51" in message(solve)
+    assert "oops" not in processes.log().removeprefix(before) + caplog.text
+
+
+def test_one_members_refusal_stops_them_all(client, processes, frame, tmp_path):
+    model = with_mishap("refuse", tmp_path / "marker")
+    assert message(model.solve, frame, scheduler=client) == "this prox will not do"
+    assert "will not do" not in processes.log()
+
+
+def test_a_bug_in_a_term_keeps_its_type_and_shows_where_it_was(client, frame):
+    with pytest.raises(ZeroDivisionError, match="a bug in the prox") as caught:
+        with_mishap("crash").solve(frame, scheduler=client)
+    assert "_go_wrong" in caught.value.__notes__[0]
+
+
+def test_a_file_that_the_workers_cannot_see(client, frame, tmp_path, monkeypatch):
+    frame.to_csv(path := tmp_path / "rows.csv", index=False)
+    partitions = Source.partitions
+    monkeypatch.setattr(Source, "partitions", lambda source: (partitions(source), path.unlink())[0])
+    assert f"a worker cannot find {path}" in message(stratdsl.parse(GAUSSIAN).solve, path, scheduler=client)
+
+
+def test_a_term_from_a_module_that_the_workers_lack(client, frame, monkeypatch):
+    monkeypatch.setitem(sys.modules, "only_here", module := types.ModuleType("only_here"))
+    source = "from tests.cluster.support import *\n@register('only_here')\nclass Own(Mishap): pass"
+    exec(source, vars(module))
+    model = stratdsl.parse(GAUSSIAN + 'regularize only_here("nothing")')
+    assert "a worker cannot import `only_here`" in message(model.solve, frame, scheduler=client)
+
+
+def test_ctrl_c_stops_the_members(client, frame, tmp_path):
+    def interrupt():
+        eventually((tmp_path / "marker").exists)
+        _thread.interrupt_main()
+
+    threading.Thread(target=interrupt, daemon=True).start()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        with_mishap("dawdle", tmp_path / "marker", GAUSSIAN + "coupling l1()\n").solve(
+            frame, scheduler=client, tol=1e-300, max_iterations=10**6
+        )
+    eventually(lambda: not leftovers(client))
+    assert caught.traceback  # which keeps the solve's futures alive, as a notebook does
+
+
+def test_tries_are_bounded(client, frame, monkeypatch):
+    def fail(*arguments):
+        raise Abandoned("no luck")
+
+    monkeypatch.setattr("stratdsl.cluster.solving.solve", fail)
+    assert "failed 4 times at the same step (no luck)" in message(
+        stratdsl.parse(GAUSSIAN).solve, frame, scheduler=client
+    )
+
+
+def test_a_worker_with_another_version(client, frame):
+    def claim(version):
+        import stratdsl
+
+        stratdsl.__version__ = version
+
+    worker = min(client.nthreads())
+    client.run(claim, "0.0.1", workers=[worker])
+    try:
+        text = message(stratdsl.parse(GAUSSIAN).solve, frame, scheduler=client)
+    finally:
+        client.run(claim, stratdsl.__version__)
+    assert text.startswith(f"the worker at {worker} has stratdsl 0.0.1; install version {stratdsl.__version__}")
+
+
+@pytest.mark.parametrize("source", ["files", "frame"])
+def test_a_worker_killed_in_mid_solve_costs_only_time(client, source, request, tmp_path):
+    model, data = with_mishap("die", tmp_path / "marker"), request.getfixturevalue(source)
+    with pytest.warns(StratWarning, match="the cluster lost 1 worker"):
+        fit = model.solve(data, scheduler=client)
+    assert len(client.nthreads()) == 1
+    assert_same_optimum(fit, model.solve(data))
+
+
+@pytest.mark.filterwarnings("ignore:the best")
+def test_a_worker_killed_in_a_trial(client, files, tmp_path):
+    model = with_mishap("die", tmp_path / "marker", TUNED)
+    with pytest.warns(StratWarning, match="the cluster lost 1 worker"):
+        fit = model.tune(files, trials=3, scheduler=client)
+    assert_same_optimum(fit, model.tune(files, trials=3))
+
+
+def test_a_worker_killed_in_mid_read(client, files, tmp_path, monkeypatch):
+    class Deadly(Partition):
+        def read(self, columns):
+            die_once(tmp_path / "marker")
+            return Partition.read(self, columns)
+
+    local, partitions = stratdsl.parse(GAUSSIAN).solve(files), Source.partitions
+    monkeypatch.setattr(Source, "partitions", lambda source: [Deadly(**vars(own)) for own in partitions(source)])
+    with pytest.warns(StratWarning, match="the cluster lost 1 worker"):
+        assert_same_optimum(stratdsl.parse(GAUSSIAN).solve(files, scheduler=client), local)
+
+
+@pytest.mark.parametrize("scheduler", ["", "locale", "127.0.0.1", "127.0.0.1:99999", "http://127.0.0.1:1", 8786])
+def test_a_malformed_address(frame, scheduler):
+    assert "is not a scheduler; give an address" in message(stratdsl.parse(GAUSSIAN).solve, frame, scheduler=scheduler)
+
+
+@pytest.mark.parametrize("listening", [False, True])
+def test_an_unreachable_scheduler(files, tmp_path, capfd, monkeypatch, listening):
+    monkeypatch.setattr("stratdsl.cluster.connection.CONNECT_SECONDS", 0.3)
+    (tmp_path / "model.strat").write_text(GAUSSIAN)
+    with socket.socket() as port:
+        port.bind(("127.0.0.1", 0))
+        if listening:
+            port.listen()
+        address = f"tcp://127.0.0.1:{port.getsockname()[1]}"
+        assert main(["solve", str(tmp_path / "model.strat"), "--data", files, "--scheduler", address]) == 2
+    (line,) = capfd.readouterr().err.splitlines()
+    assert line.startswith(f"error: no Dask scheduler answers at {address}; check the address")
+
+
+def test_a_workers_address(client, frame):
+    assert "a worker or a nanny does" in message(
+        stratdsl.parse(GAUSSIAN).solve, frame, scheduler=min(client.nthreads())
+    )
+
+
+def test_no_workers_then_no_scheduler_then_a_closed_client(frame, monkeypatch):
+    from stratdsl.cluster import open_cluster
+    from stratdsl.cluster.connection import dial
+    from stratdsl.cluster.processes import Processes
+
+    monkeypatch.setattr("stratdsl.cluster.crew.FIRST_WORKER_SECONDS", 0.2)
+    monkeypatch.setattr("stratdsl.cluster.crew.REPLACEMENT_SECONDS", 0.2)
+    solve = partial(stratdsl.parse(GAUSSIAN).solve, frame)
+    with Processes(1) as own, dial(own.address) as client, open_cluster(client) as cluster:
+        own.workers[0].kill()
+        eventually(lambda: not client.nthreads())
+        assert "has lost all its workers" in message(cluster.crew.persevere, list)
+        assert f"{own.address} has no workers" in message(solve, scheduler=client)
+        own.scheduler.kill()
+        own.scheduler.wait()
+        assert "lost the connection to the scheduler" in message(cluster.crew.persevere, list)
+    assert "client is closed" in message(solve, scheduler=client)
+
+
+def test_without_the_extra(frame, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert 'pip install ".[dask]"' in message(stratdsl.parse(GAUSSIAN).solve, frame, scheduler="local")

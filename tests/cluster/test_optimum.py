@@ -1,0 +1,142 @@
+"""A cluster finds the optimum that this machine finds."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import stratdsl
+from stratdsl import fitting
+from stratdsl.backends.admm import Settings
+from stratdsl.losses import LOSSES
+from tests.cluster.support import GAUSSIAN, GRID, assert_same_optimum, make_frame
+
+BY_LOSS = {
+    "gaussian": "loss gaussian([x, y, z], mean = true)\nregularize offdiag_l1(2) + shrink(1)",
+    "squared": "loss squared(y, features = [x, z])\nregularize group_l1(20)",
+    "logistic": "loss logistic(yes, features = [x, y])\nregularize sum_squares(0.1)",
+    "categorical": "loss categorical(kind)",
+    # One entry a stratum leaves a member with no part in the consensus step.
+    "bernoulli": "loss bernoulli(yes)",
+    "poisson": "loss poisson(n)",
+}
+MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | {
+    "l1": GAUSSIAN + "coupling l1()",
+    "l1 off the diagonal": GAUSSIAN + "coupling l1(diagonal = false)",
+    "norm2": GAUSSIAN + "coupling norm2()",
+    "l1 on a scalar": GRID + "loss poisson(n)\ncoupling l1()",
+    "norm2 on a scalar": GRID + "loss bernoulli(yes)\ncoupling norm2()",
+    "limited rank": GAUSSIAN + "coupling laplacian(rank = 5)",
+    "one stratum": "loss gaussian([x, y, z])",
+    "no graph": "strata kind = categories(kind)\nloss squared(y, features = x)",
+    "strata with no rows": "strata a = integers(a, 0, 40)\ngraph path(a)\nloss logistic(yes, features = x)",
+    "across files": """
+        split random(0.6, 0.2, 0.2, seed = 3)
+        strata q = quantiles(lag(x, 4), 3)
+        strata m = quantiles(trailing_mean(y, 5), 4)
+        graph path(q) * path(m)
+        prepare winsorize([x, y])
+        prepare standardize([x, y])
+        loss gaussian([x, y], weights = n)
+    """,
+    "in time order": GAUSSIAN + "split chronological(t, 0.3, 0.3, 0.4)",
+}
+
+
+def test_every_loss_has_a_case():
+    assert {name for name in LOSSES if LOSSES[name].__module__.startswith("stratdsl.")} == set(BY_LOSS)
+
+
+@pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
+@pytest.mark.parametrize("name", MODELS)
+def test_files_give_the_local_optimum(client, files, name):
+    model = stratdsl.parse(MODELS[name])
+    fit, local = model.solve(files, scheduler=client), model.solve(files)
+    assert_same_optimum(fit, local)
+    assert fit.warnings == local.warnings
+
+
+def test_a_frame_of_several_blocks_with_large_arguments(client):
+    frame = make_frame(300_000).assign(a=lambda rows: rows.t % 3000)
+    model = stratdsl.parse(GAUSSIAN.replace("0, 5", "0, 2999") + "split random(0.9, test = 0.1)")
+    assert_same_optimum(model.solve(frame, scheduler=client), model.solve(frame))
+
+
+def test_an_address_a_relative_path_and_a_graph(client, processes, frame, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame.to_csv("rows.csv", index=False)
+    model = stratdsl.parse("strata kind = categories(kind)\nloss poisson(n)")
+    given = {"data": "rows.csv", "graphs": {"kind": nx.path_graph("prq")}}
+    assert_same_optimum(model.solve(**given, scheduler=processes.address), model.solve(**given))
+
+
+def test_the_cross_check_runs_on_a_worker(client, frame):
+    fit = stratdsl.parse(MODELS["poisson"]).solve(frame, scheduler=client, cross_check=True)
+    assert fit.cross_check["verdict"] == "agree"
+
+
+def test_solves_can_share_single_threaded_workers(client, files):
+    models = [stratdsl.parse(MODELS[name]) for name in ("l1", "norm2", "gaussian")]
+    with ThreadPoolExecutor(3) as pool:
+        fits = list(pool.map(lambda model: model.solve(files, scheduler=client), models))
+    for fit, model in zip(fits, models, strict=True):
+        assert_same_optimum(fit, model.solve(files))
+
+
+def test_workers_hold_only_their_own_strata_and_progress_arrives(client, files):
+    request = fitting.Request(files, scheduler=client)
+    with fitting.joined(stratdsl.parse(GAUSSIAN)._program, request) as ready:
+        compiled, seen = ready.compiler.compile(ready.plan), []
+        solution = compiled.statistics.solve(compiled.problem, Settings(), watcher=seen.append)
+        held = client.run(_strata_held)
+    assert [set(counts) for counts in held.values()] == [{12}, {12}]
+    assert seen[-1] == solution.history[-1]
+    assert (np.diff([point.iteration for point in seen]) > 0).all()
+
+
+def _strata_held(dask_worker):
+    values = [getattr(reply, "value", None) for reply in dask_worker.data.values()]
+    return [len(value.strata) for value in values if hasattr(value, "strata")]
+
+
+SCRIPT = """
+import functools, sys
+import numpy as np, psutil, stratdsl
+from stratdsl.extend import ColumnName, Regularizer, RowLoss, Weight, register
+from tests.cluster.support import GRID, assert_same_optimum, make_frame
+
+@register("location")
+class Location(RowLoss):
+    c: ColumnName
+    names = ("centre",)
+    columns = functools.cached_property(lambda self: (self.c,))
+    def value(self, theta, values): return np.square(theta - values)[:, 0]
+    def gradient(self, theta, values): return 2 * (theta - values)
+    def hessian(self, theta, values): return np.full((len(theta), 1, 1), 2.0)
+
+@register("ridge")
+class Ridge(Regularizer):
+    g: Weight
+    def value(self, theta): return self.g * float(np.square(theta).sum())
+    def prox(self, v, step): return v / (1 + 2 * self.g * step)
+    def conjugate(self, y): return y, float(np.square(y).sum()) / (4 * self.g)
+
+stratdsl.parse(GRID + "loss poisson(n)").solve(make_frame())
+assert "distributed" not in sys.modules
+model = stratdsl.parse(GRID + "param g = 1 in 0.1 .. 10\\nloss location(y)\\nregularize ridge(g)")
+fit = model.tune(make_frame(), folds=2, trials=2, scheduler="local")
+assert_same_optimum(fit, model.solve(make_frame(), fit.params))
+assert not psutil.Process().children()
+"""
+
+
+def test_a_script_with_its_own_terms_and_no_main_guard_starts_a_quiet_cluster(tmp_path, request, monkeypatch):
+    pytest.importorskip("distributed")
+    (tmp_path / "script.py").write_text(SCRIPT)
+    monkeypatch.setenv("PYTHONPATH", str(request.config.rootpath))
+    command = [sys.executable, "-W", "ignore:the best", "script.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")

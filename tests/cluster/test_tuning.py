@@ -1,0 +1,38 @@
+"""A search on a cluster."""
+
+import pytest
+
+import stratdsl
+from tests.cluster.support import TUNED, assert_same_optimum
+
+tuning = pytest.importorskip("stratdsl.cluster.tuning", exc_type=ImportError)
+pytestmark = pytest.mark.filterwarnings("ignore:the best:stratdsl.StratWarning")
+
+
+def scores(fit):
+    return [trial["score"] for trial in fit.trials]
+
+
+@pytest.mark.parametrize("folds", [None, 3])
+def test_trials_score_as_they_do_here_and_repeat_exactly(client, files, folds):
+    model = stratdsl.parse(TUNED)
+    fit, again = (model.tune(files, folds=folds, trials=3, scheduler=client) for _ in range(2))
+    assert scores(fit) == scores(again) == pytest.approx(scores(model.tune(files, folds=folds, trials=3)), rel=1e-3)
+    assert_same_optimum(fit, model.solve(files, fit.params))
+
+
+def test_trials_too_large_for_a_worker_are_solved_by_all(client, files, monkeypatch):
+    monkeypatch.setattr("stratdsl.cluster.crew.Crew.memory_each", lambda crew: 1e4)
+    monkeypatch.setattr(tuning, "_Spread", None)
+    model = stratdsl.parse(TUNED)
+    fit = model.tune(files, trials=3, scheduler=client)
+    assert scores(fit) == pytest.approx(scores(model.tune(files, trials=3)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("folds", "workers", "places"),
+    [(None, 2, [0, 1, 0]), (3, 2, [0, 1, 0] * 3), (2, 5, [0, 1, 2, 3, 0, 1]), (2, 1, [0] * 6)],
+)
+def test_a_fold_keeps_to_its_workers(folds, workers, places):
+    jobs = [({}, folds and (fold, folds)) for _ in range(3) for fold in range(folds or 1)]
+    assert tuning.assign(jobs, workers) == places
