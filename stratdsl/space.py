@@ -100,6 +100,21 @@ class Space:
         coupled[-1] = not (self.symmetric and self.bordered)
         return coupled
 
+    @property
+    def rows(self) -> int:
+        return self.shape[0] if self.shape else 1
+
+    def row_sums(self, squares: Array) -> Array:
+        """(..., size) squared packed entries -> (..., rows) the squared norms of theta's rows."""
+        entries = self.expand(squares.reshape(-1, self.size) / self.stretch**2)
+        return entries.reshape(*squares.shape[:-1], self.rows, -1).sum(axis=-1)
+
+    def from_rows(self, factors: Array) -> Array:
+        """(..., rows) -> (..., size): each entry's row's factor, or its geometric mean with the column's."""
+        if not self.symmetric:
+            return np.repeat(factors, self.size // self.rows, axis=-1)
+        return np.sqrt(factors[..., self.triangle[0]] * factors[..., self.triangle[1]])
+
     def rotate(self, theta: Array, rotation: Array | None) -> Array:
         """Q' theta Q for a symmetric matrix, else Q' theta, for each of (K, *shape)."""
         if rotation is None:

@@ -139,6 +139,6 @@ class BernoulliTerm(ScalarTerm):
         weight = everywhere.total(self.weights)
         return np.clip(everywhere.total(self._yes) / weight, 1e-9, 1 - 1e-9)
 
-    def frame(self, theta: Array, everywhere: Components, turn: Turn) -> Frame:
+    def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:
         chance = self.start(everywhere, 0)
         return Frame(None, team_mean(self.weights, everywhere.team) / np.maximum(chance * (1 - chance), 1e-4))

@@ -125,5 +125,5 @@ class PoissonTerm(ScalarTerm):
         events, weight = everywhere.total(self._events), everywhere.total(self.weights)
         return np.where(events > 0, events, 1) / weight
 
-    def frame(self, theta: Array, everywhere: Components, turn: Turn) -> Frame:
+    def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:
         return Frame(None, team_mean(self.weights, everywhere.team) / self.start(everywhere, 0))

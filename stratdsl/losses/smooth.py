@@ -79,8 +79,9 @@ class SmoothTerm(DataTerm):
     def start(self, everywhere: Components, steepness: float) -> Array:
         return self.space.expand(self.descend(everywhere, 3)[0])
 
-    def frame(self, theta: Array, everywhere: Components, turn: Turn) -> Frame:
-        mean = self._curvatures(self.space.pack(theta), everywhere)[0] / everywhere.team.sum(len(theta))
+    def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:
+        x = np.repeat(self.space.pack(anchor), len(self.weights), axis=0)
+        mean = self._curvatures(x, everywhere)[0] / everywhere.team.sum(len(x))
         rows = self.space.shape[0]
         across = self.space.size // rows
         block = np.einsum("iaja->ij", mean.reshape(rows, across, rows, across)) / across
@@ -120,9 +121,12 @@ class SmoothTerm(DataTerm):
         sizes = components.total(np.ones(len(point)))[:, None]
         left = np.broadcast_to(components.spread(excess / sizes), point.shape)
         beyond = np.broadcast_to(components.spread(np.abs(excess) > rounding), point.shape)
+        charge = float(np.abs(left * point)[~beyond].sum())
+        if beyond.any():
+            unmet = self.space.penalized(self.space.expand(left * beyond))
+            charge += math.inf if beyond[:, free].any() else balance.exposure(unmet)
         with np.errstate(invalid="ignore", over="ignore"):
-            charge = np.abs(left) * np.where(beyond, np.where(free, math.inf, balance.reach), np.abs(point))
-            intercept = float(self.totals(point).sum() - np.vdot(slopes, point) - charge.sum())
+            intercept = float(self.totals(point).sum() - np.vdot(slopes, point) - charge)
         # A mix of the plane and zero is a bound too, for a loss that is never negative.
         slope = self.space.expand(slopes - left)
         return Minorant(slope, lambda t: t * intercept if t == 1 or self.never_negative else -math.inf)
@@ -135,6 +139,9 @@ class NewtonProx(Operator):
         self.basis = term.space.pack(self.lift(np.eye(term.space.size))).T
         self._last: Array | None = None
 
+    def expect(self, x: Array) -> None:
+        self._last = x.astype(float)
+
     def _theta(self, x: Array) -> Array:
         return x / self.scale if self.rotation is None else x @ self.basis.T
 
@@ -145,19 +152,19 @@ class NewtonProx(Operator):
             return term.totals(self._theta(x)) + np.square(x - v).sum(axis=1) / 2
 
         x = v if self._last is None else self._last
-        first = None
-        for _ in range(50):
+        for _ in range(100):
             theta = self._theta(x)
             slopes = term.slopes(theta)
             gradients = (slopes / self.scale if self.rotation is None else slopes @ self.basis) + x - v
             step = -term.newton_steps(theta, gradients, self.basis)
-            gains = -(gradients * step).sum(axis=1)
-            first = gains.sum() if first is None else first
+            gains, before = -(gradients * step).sum(axis=1), objectives(x)
             # So close that a full step is safe, and leaves an error far below the distance that it moves.
-            if gains.max(initial=0) < 1e-5 or gains.sum() < 1e-8 * first:
+            if (
+                gains <= 1e-6 * np.abs(before) + 1e-26 * np.square(x).sum(axis=1) + 1e-16 * np.abs(before).mean()
+            ).all():
                 x = x + step
                 break
-            x = x + step * _lengths(lambda t: objectives(x + t * step), objectives(x), gains)  # noqa: B023
+            x = x + step * _lengths(lambda t: objectives(x + t * step), before, gains)  # noqa: B023
         out[...] = self._last = x
 
 
@@ -166,7 +173,10 @@ def _lengths(objectives: Callable[[Array], Array], before: Array, gains: Array) 
     lengths = np.ones((len(before), 1))
     for _ in range(60):
         with np.errstate(over="ignore", invalid="ignore"):
-            short = ~(objectives(lengths) <= before - 0.1 * lengths[:, 0] * gains + 1e-13 * np.abs(before))
+            short = ~(
+                objectives(lengths)
+                <= before - 0.1 * lengths[:, 0] * gains + 1e-13 * np.abs(before) + 1e-18 * np.abs(before).mean()
+            )
         if not short.any():
             return lengths
         lengths[short] /= 2

@@ -52,7 +52,8 @@ class Balance:
     rest: Array
     shared: Array
     alone: Array
-    reach: float  # no regularized entry of an optimum is larger than this
+    inflow: Array | None  # the slope of a norm on the edges, which a stratum should cancel exactly if it can
+    exposure: Callable[[Array], float]  # bounds |<slope, theta>| at an optimum, for a slope on the regularized entries
     scale: float
 
 
@@ -73,6 +74,9 @@ class Operator(ABC):
 
     @abstractmethod
     def __call__(self, v: Array, out: Array) -> None: ...
+
+    def expect(self, x: Array) -> None:  # noqa: B027
+        """The next output will be near x."""
 
     def lift(self, x: Array) -> Array:
         """Working coordinates to theta."""
@@ -107,8 +111,8 @@ class DataTerm(ABC):
         """(1, *shape) a guess at the best single theta for all strata, given the slope of the other terms."""
 
     @abstractmethod
-    def frame(self, theta: Array, everywhere: Components, turn: Turn) -> Frame:
-        """Near theta."""
+    def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:
+        """Where every stratum has the parameter `anchor`."""
 
     @abstractmethod
     def operator(self, rotation: Array | None, scale: Array) -> Operator: ...
@@ -158,6 +162,9 @@ class ConjugateTerm(DataTerm):
         components = balance.components
         if balance.alone.any():
             y = np.where(balance.alone, -balance.rest, y)
+        if balance.inflow is not None:
+            able = (self.takers > 0).reshape(-1, *[1] * len(self.space.shape))
+            y = np.where(able & balance.shared, -balance.rest - balance.inflow, y)
         y = self.admit(y, balance.alone)
         if balance.shared.any():
             y[self.idle(components)] = 0

@@ -126,9 +126,10 @@ class Regularizer(ABC):
         """The interval that it keeps every entry in."""
         return -math.inf, math.inf
 
-    def reach(self, budget: float) -> float:
-        """A bound on every entry's size wherever the term is at most `budget`."""
-        return math.inf
+    def exposure(self, slope: Array, budget: float) -> float:
+        """A bound on |<slope, theta>| wherever the term is at most `budget`."""
+        size = max(map(abs, self.limits))
+        return size * float(np.abs(slope).sum()) if math.isfinite(size) else math.inf
 
     @property
     def steepness(self) -> float:

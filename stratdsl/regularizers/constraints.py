@@ -35,9 +35,6 @@ class Box(Regularizer):
     def confines(self) -> Array:
         return np.full(self.setting.shape, math.isfinite(self.hi - self.lo))
 
-    def reach(self, budget: float) -> float:
-        return max(abs(self.lo), abs(self.hi))
-
     def value(self, theta: Array) -> float:
         return 0.0 if ((theta >= self.lo) & (theta <= self.hi)).all() else math.inf
 
@@ -87,9 +84,6 @@ class Simplex(Regularizer):
     @property
     def limits(self) -> tuple[float, float]:
         return self.lo, self.hi
-
-    def reach(self, budget: float) -> float:
-        return 1.0
 
     def check(self) -> None:
         entries = self.setting.shape[0]

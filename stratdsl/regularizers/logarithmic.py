@@ -42,7 +42,7 @@ class Shrink(Regularizer):
         )
 
     def prox(self, v: Array, step: Array) -> Array:
-        values, vectors = np.linalg.eigh(v - step * self.rows * self.setting.pooled)
+        values, vectors = np.linalg.eigh(v - step * self.rows * np.asarray(self.setting.pooled))
         return recompose(positive_root(values, step * self.rows), vectors)
 
     def expression(self, theta: Expression) -> Expression:

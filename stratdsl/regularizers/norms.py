@@ -20,6 +20,10 @@ class Norm(Weighted):
     def into_ball(self, y: Array, radius: Array) -> Array:
         """The nearest point of the dual ball. `radius` has the parameter's shape, and is zero on spared entries."""
 
+    @abstractmethod
+    def dual_norms(self, y: Array) -> Array:
+        """Of each group of entries in this shard."""
+
     @property
     def steepness(self) -> float:
         return self.g
@@ -30,8 +34,8 @@ class Norm(Weighted):
     def conjugate(self, y: Array) -> tuple[Array, float]:
         return self.into_ball(y, self.g * self.confines), 0.0
 
-    def reach(self, budget: float) -> float:
-        return budget / self.g if self.confines.all() else math.inf
+    def exposure(self, slope: Array, budget: float) -> float:
+        return budget / self.g * float(self.dual_norms(slope).max()) if self.confines.all() else math.inf
 
 
 @REGULARIZERS.register("l1")
@@ -47,6 +51,9 @@ class L1(Norm):
 
     def into_ball(self, y: Array, radius: Array) -> Array:
         return np.minimum(np.maximum(y, -radius), radius)
+
+    def dual_norms(self, y: Array) -> Array:
+        return np.abs(y)
 
     def follows(self, earlier: Regularizer) -> bool:
         return isinstance(earlier, L1)
@@ -95,6 +102,9 @@ class GroupL1(Norm):
         norms = np.sqrt(self.setting.total(np.square(y, dtype=float).sum(axis=0)))
         return y * _ratio(radius, np.maximum(norms, radius)).astype(y.dtype)
 
+    def dual_norms(self, y: Array) -> Array:
+        return np.sqrt(np.square(y).sum(axis=0))
+
     def follows(self, earlier: Regularizer) -> bool:
         return isinstance(earlier, L1 | GroupL1)
 
@@ -114,15 +124,15 @@ class Norm2(Norm):
     rotation_invariant = True
     stage = 3
 
-    def _norms(self, theta: Array) -> Array:
-        return np.sqrt(np.square(theta, dtype=float).sum(axis=tuple(range(1, theta.ndim)), keepdims=True))
+    def dual_norms(self, y: Array) -> Array:
+        return np.sqrt(np.square(y, dtype=float).sum(axis=tuple(range(1, y.ndim)), keepdims=True))
 
     def value(self, theta: Array) -> float:
-        return self.g * float(self._norms(theta).sum())
+        return self.g * float(self.dual_norms(theta).sum())
 
     def into_ball(self, y: Array, radius: Array) -> Array:
         limit = radius.max(initial=0)
-        return y * _ratio(limit, np.maximum(self._norms(y), limit)).astype(y.dtype)
+        return y * _ratio(limit, np.maximum(self.dual_norms(y), limit)).astype(y.dtype)
 
     def follows(self, earlier: Regularizer) -> bool:
         return isinstance(earlier, L1 | Norm2)

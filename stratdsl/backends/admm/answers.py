@@ -16,7 +16,7 @@ class Answers:
     def __init__(self, shard: Shard, anchor: Array) -> None:
         self._shard, self._anchor = shard, anchor
         self.theta, self.objective = anchor, math.inf
-        self._values: dict[str, float] = {}
+        self._values: dict[tuple[str, bool], float] = {}
 
     def offer(
         self,
@@ -36,16 +36,18 @@ class Answers:
             for terms, x in zip(shard.chains, chained, strict=True)
         ]
         groups = None if fused is None else _fused_groups(shard, fused)
-        for name in sorted(copies, key=lambda name: self._values.get(name, math.inf)):
+        # Fusing is preferred, but is no good beside a loss much stiffer than the edges.
+        tries = [(name, groups is not None) for name in copies] + [("loss", False)] * (groups is not None)
+        for name, fusing in sorted(tries, key=lambda key: (not key[1], self._values.get(key, math.inf))):
             theta = copies[name]()
-            if shard.problem.basis is None:
-                if groups is not None:
-                    theta = _fuse(shard, theta, groups)
-                for kinks, values in pinned:
-                    np.copyto(space.penalized(theta), values, where=kinks)
-            theta, self._values[name] = restore(shard, theta, self._anchor, on_boundary)
-            if self._values[name] <= self.objective and math.isfinite(self._values[name]):
-                self.theta, self.objective = theta, self._values[name]
+            if groups is not None and fusing:
+                theta = _fuse(shard, theta, groups)
+            for kinks, values in pinned if shard.problem.basis is None else ():
+                np.copyto(space.penalized(theta), values, where=kinks)
+            theta, value = restore(shard, theta, self._anchor, on_boundary)
+            self._values[name, fusing] = value
+            if value <= self.objective and math.isfinite(value):
+                self.theta, self.objective = theta, value
             if self.objective <= enough:
                 return
 

@@ -47,9 +47,13 @@ class Certificate:
             if shard.term.never_negative and not any(t.rewards_growth for t in shard.regularizers)
             else math.inf
         )
-        reach = min((term.reach(budget) for term in shard.regularizers), default=math.inf)
+
+        def exposure(slope: Array) -> float:
+            return min((term.exposure(slope, budget) for term in shard.regularizers), default=math.inf)
+
         rest = np.broadcast_to(rest, y.shape)
-        balance = Balance(shard.components, rest, self._shared, self._alone, reach, shard.problem.scale)
+        inflow = None if flows is None else space.unpack(shard.layout.to_shard(shard.graph.incidence.T @ flows))
+        balance = Balance(shard.components, rest, self._shared, self._alone, inflow, exposure, shard.problem.scale)
         minorant = shard.term.minorant(x, y, balance)
         pull = space.pack(minorant.slope + rest if slopes else minorant.slope, -1.0)
         quadratic, largest = self._quadratic(pull) if flows is None else self._edges(pull, flows)

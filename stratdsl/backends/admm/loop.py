@@ -1,24 +1,24 @@
 """The iteration. It names no loss and no penalty, and runs unchanged on every member of a team."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.backends.admm.acceleration import Anderson
-from stratdsl.backends.admm.penalty import Penalties
-from stratdsl.backends.admm.splitting import Point, Splitting
+from stratdsl.backends.admm.penalty import first_metric, rebalanced
+from stratdsl.backends.admm.splitting import Metric, Point, Splitting
 from stratdsl.backends.admm.termination import Termination
 from stratdsl.backends.shard import Shard
 from stratdsl.problem import Checkpoint, Solution
 
 Watcher: TypeAlias = Callable[[Checkpoint], None]
 
-FIRST = 12
-GROW = 1.5
+# Iterations between reviews of the penalties: short at first, and longer as restarts come to cost more.
+_FIRST_REVIEW, _LONG_REVIEW = 12, 40
+# Single precision serves until this iteration, or until the squared residual is this fraction of the state's.
+_SINGLE_ITERATIONS, _SINGLE_RESIDUAL = 80, 1e-11
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Restart(Point):
-    multiples: Array
+    metric: Metric
 
 
 def run(shard: Shard, settings: Settings, restart: Restart | None = None, watcher: Watcher | None = None) -> Solution:
@@ -39,13 +39,12 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
     anchor = team.agree(shard.term.start(shard.everywhere, sum(term.steepness for term in shard.regularizers)))
     if restart and len(restart.slopes) != 1 + len(shard.chains) + bool(shard.edge_norm):
         restart = None
-    point = restart or Point(anchor, [])
-    penalties = Penalties(shard, point.theta, restart.multiples if restart else None)
     termination = Termination(shard, anchor, settings.tol, settings.max_iterations)
-    splitting = Splitting(shard, penalties.metric())
-    v = splitting.state(point, np.float32 if shard.term.single_precision else np.float64)
+    splitting = Splitting(shard, restart.metric if restart else first_metric(shard, anchor))
+    v = splitting.state(restart or Point(anchor, []), np.float32 if shard.term.single_precision else np.float64)
     x, anderson = np.empty_like(v), Anderson(v, team)
-    review, before = FIRST, (v, x)
+    reviews, before = _reviews(), (v, x)
+    snapshot, review = next(reviews)
     for iteration in range(1, settings.max_iterations + 1):
         splitting.step(v, x, anderson.residual)
         residual = anderson.record()
@@ -54,22 +53,35 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
             watcher(termination.history[-1])
         if finished:
             break
-        if iteration == review - FIRST // 2:
+        metric = None
+        if iteration == snapshot:
             before = v.copy(), x.copy()
-        rounded = v.dtype == np.float32 and (iteration >= 80 or residual < 1e-11 * team.sum(float(np.vdot(v, v))))
-        changed = iteration == review and penalties.adapt(splitting, before, v, x)
-        if iteration == review:
-            review = max(math.ceil(review * GROW), review + FIRST)
-        if changed or rounded:
-            point = splitting.point(v, x)
-            if changed:
-                splitting = Splitting(shard, penalties.metric())
-            v = splitting.state(point, np.float64 if rounded else v.dtype)
-            x, anderson = np.empty_like(v), Anderson(v, team)
-        else:
+        elif iteration == review:
+            metric = team.agree(rebalanced(splitting, before, v, x))
+            before, (snapshot, review) = (v, x), next(reviews)
+        coarse = v.dtype == np.float32 and (
+            iteration >= _SINGLE_ITERATIONS or residual < _SINGLE_RESIDUAL * team.sum(float(np.vdot(v, v)))
+        )
+        if metric is None and not coarse:
             anderson.advance(v)
+            continue
+        del anderson
+        point = splitting.point(v, x)
+        splitting = splitting if metric is None else Splitting(shard, metric)
+        v = splitting.state(point, np.float64 if coarse else v.dtype)
+        del point
+        x, anderson = np.empty_like(v), Anderson(v, team)
     solution = termination.solution()
     if settings.restartable:
         point = splitting.point(v, x)
-        solution.restart = Restart(point.theta, point.slopes, penalties.multiples)
+        solution.restart = Restart(point.theta, point.slopes, splitting.metric)
     return solution
+
+
+def _reviews() -> Iterator[tuple[int, int]]:
+    """The iterations at which to note the state, and then to see how it has moved."""
+    last = 0
+    while True:
+        span = max(_FIRST_REVIEW, min(last // 2, _LONG_REVIEW), last // 12)
+        last += span
+        yield last - span * 3 // 5, last

@@ -1,66 +1,54 @@
-"""Choosing the penalties, and changing them when the iteration is slow."""
+"""Choosing the penalties, and rebalancing them a column at a time while the iteration is slow.
+
+Under weak coupling, or with columns in very different units, the curvature at the optimum is many orders of
+magnitude from the common model's, and differs as much between columns. No single penalty then serves.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.backends.admm.splitting import Metric, Splitting
 from stratdsl.backends.shard import Shard
-from stratdsl.losses.terms import Frame, Turn
+from stratdsl.losses.terms import Turn
 
+# The first penalties, as multiples of the loss's mean curvature.
 RHO = 3.0
 CHAIN = 1.0
 EDGE = 1.0
-LIMIT = 100.0
-POWER = 1.0
-DEAD = 3.0
-REFRAME = True
-TRACE = False
+# A rebalancing is worth its restart if it changes some penalty by the first factor, and it changes none by more
+# than the second.
+DEAD, LIMIT = 3.0, 100.0
+# A block that never moves would raise its penalty for ever, until rounding swamped its slope.
+_OVER_LOSS = 1e8
+_RANGE = 1e26
 
 
-class Penalties:
-    """Each block's penalty is a multiple of the loss's curvature."""
+def first_metric(shard: Shard, anchor: Array) -> Metric:
+    turn = Turn.BARRED if shard.edge_norm else Turn.COSTLY if shard.chains else Turn.FREE
+    frame = shard.team.agree(shard.term.frame(anchor, shard.everywhere, turn))
+    multiples = [RHO] + [CHAIN] * len(shard.chains) + ([EDGE / shard.graph.mean_degree] if shard.edge_norm else [])
+    entrywise = [True] + [frame.rotation is None and all(term.entrywise for term in terms) for terms in shard.chains]
+    entrywise += [shard.edge_norm.entrywise] if shard.edge_norm else []
+    uniform = np.full(len(frame.curvature), np.exp(np.log(frame.curvature).mean()))
+    penalties = np.array(
+        [m * (frame.curvature if own else uniform) for m, own in zip(multiples, entrywise, strict=True)]
+    )
+    return Metric(frame.rotation, penalties, np.array(entrywise), np.ones((len(penalties), shard.space.rows)))
 
-    def __init__(self, shard: Shard, theta: Array, multiples: Array | None = None) -> None:
-        self._shard = shard
-        self._turn = Turn.BARRED if shard.edge_norm else Turn.COSTLY if shard.chains else Turn.FREE
-        self._frame = self._frame_at(theta)
-        first = [RHO] + [CHAIN] * len(shard.chains) + [EDGE] * bool(shard.edge_norm)
-        self.multiples = np.array(first) if multiples is None else multiples
 
-    def _frame_at(self, theta: Array) -> Frame:
-        shard = self._shard
-        theta = np.broadcast_to(theta, (shard.count, *shard.space.shape))
-        return shard.team.agree(shard.term.frame(theta, shard.everywhere, self._turn))
-
-    def metric(self) -> Metric:
-        shard, frame = self._shard, self._frame
-        curvature = frame.curvature
-        uniform = np.full(len(curvature), np.exp(np.log(curvature).mean()))
-        shapes = [curvature]
-        for terms in shard.chains:
-            shapes.append(curvature if frame.rotation is None and all(t.entrywise for t in terms) else uniform)
-        if shard.edge_norm:
-            shapes.append((curvature if shard.edge_norm.entrywise else uniform) / shard.graph.mean_degree)
-        return Metric(frame.rotation, [m * shape for m, shape in zip(self.multiples, shapes, strict=True)])
-
-    def adapt(self, splitting: Splitting, before: tuple[Array, Array], v: Array, x: Array) -> bool:
-        """Balance how far each block's primal and dual points have moved since `before`. True if anything changed."""
-        shard = self._shard
-        primal = x - before[1]
-        dual = v - before[0] - primal
-        moves = shard.team.sum(np.array([[np.vdot(b, b) for b in splitting.blocks(m)] for m in (primal, dual)], float))
-        ratios = np.clip(np.sqrt((moves[1] + 1e-300) / (moves[0] + 1e-300)) ** POWER, 1 / LIMIT, LIMIT)
-        frame = self._frame_at(splitting.loss.lift(splitting.blocks(x)[0]))
-        drift = np.log(np.sort(frame.curvature) / np.sort(self._frame.curvature))
-        if TRACE:
-            print(
-                "   adapt", self.multiples, ratios, np.exp(drift.min()), np.exp(drift.max()), frame.rotation is not None
-            )
-        reframe = REFRAME and np.ptp(drift) > np.log(10)
-        if not reframe and np.abs(np.log(ratios)).max() < np.log(DEAD):
-            return False
-        self.multiples = np.clip(self.multiples * ratios, 1e-30, 1e30)
-        if reframe:
-            self._frame = frame
-            self.multiples = self.multiples / np.exp(drift.max())
-        return True
+def rebalanced(splitting: Splitting, before: tuple[Array, Array], v: Array, x: Array) -> Metric | None:
+    """Penalties under which each block's primal and dual points would have moved equally far since `before`."""
+    shard, metric = splitting.shard, splitting.metric
+    space = shard.space
+    primal = x - before[1]
+    moves = shard.team.sum(np.array([splitting.squares(primal), splitting.squares(v - before[0] - primal)]))
+    rows = space.row_sums(moves)
+    # A block whose prox takes one step moves all its rows together.
+    rows = np.where(metric.entrywise[:, None], rows, rows.sum(axis=2, keepdims=True))
+    rows += 1e-12 * rows.mean(axis=2, keepdims=True) + 1e-200
+    growth = metric.growth * np.clip(np.sqrt(rows[1] / rows[0]), 1 / LIMIT, LIMIT)
+    growth[1:] = np.minimum(growth[1:], _OVER_LOSS * np.where(metric.entrywise[1:, None], growth[0], growth[0].max()))
+    growth = np.clip(growth, 1 / _RANGE, _RANGE)
+    return replace(metric, growth=growth) if np.abs(np.log(growth / metric.growth)).max() > np.log(DEAD) else None

@@ -20,10 +20,12 @@ from stratdsl.space import Space
 
 @dataclass(frozen=True)
 class Metric:
-    """A penalty for each packed entry of the rotated theta: in the loss, each chain, and then any edge block."""
+    """The penalties on the rotated theta. The blocks are the loss, each chain, and then any edge block."""
 
     rotation: Array | None
-    penalties: list[Array]
+    first: Array  # (blocks, size)
+    entrywise: Array  # (blocks,) whether the penalty may differ between entries
+    growth: Array  # (blocks, rows of theta) since the first
 
 
 @dataclass(frozen=True)
@@ -92,14 +94,15 @@ class Splitting:
     def __init__(self, shard: Shard, metric: Metric) -> None:
         self.shard, self.metric = shard, metric
         space, rotation = shard.space, metric.rotation
-        scales = [np.sqrt(penalty) for penalty in metric.penalties]
+        penalties = metric.first * space.from_rows(metric.growth)
+        scales = np.sqrt(penalties)
         self.loss = shard.term.operator(rotation, scales[0])
         self.chains = [ChainProx(space, rotation, s, terms) for s, terms in zip(scales[1:], shard.chains, strict=False)]
         self.operators: list[Operator] = [self.loss, *self.chains]
         self.edges = EdgeBlock(shard, scales[-1]) if shard.edge_norm else None
         self._proxes: list[Operator | EdgeBlock] = [*self.operators, *([self.edges] if self.edges else [])]
-        self._total = np.sqrt(sum(metric.penalties[: len(self.operators)]) + shard.ridge)
-        self._stiffness = shard.own(shard.coupled * (metric.penalties[-1] if self.edges else 1) / self._total**2)
+        self._total = np.sqrt(penalties[: len(self.operators)].sum(axis=0) + shard.ridge)
+        self._stiffness = shard.own(shard.coupled * (penalties[-1] if self.edges else 1) / self._total**2)
         self._shapes = [(shard.count, space.size)] * len(self.operators)
         if self.edges:
             self._shapes.append((len(self.edges.radii), len(self.edges.scale)))
@@ -109,6 +112,14 @@ class Splitting:
     def blocks(self, flat: Array) -> list[Array]:
         ends = np.cumsum([rows * columns for rows, columns in self._shapes])
         return [part.reshape(shape) for part, shape in zip(np.split(flat, ends[:-1]), self._shapes, strict=True)]
+
+    def squares(self, flat: Array) -> Array:
+        """(blocks, size) this member's sums of squares, by packed entry."""
+        sums = np.zeros(self.metric.first.shape)
+        for place, block in enumerate(self.blocks(flat)):
+            entries = slice(None) if place < len(self.operators) else self.shard.layout.entries
+            sums[place, entries] = np.einsum("kj,kj->j", block, block)
+        return sums
 
     def step(self, v: Array, x: Array, residual: Array) -> None:
         """Write the proxes of `v` to `x`, and the consensus less them to `residual`."""
@@ -159,6 +170,7 @@ class Splitting:
         blocks, theta = self.blocks(v), space.pack(space.rotate(point.theta, self.metric.rotation))
         for operator, own in zip(self.operators, blocks, strict=False):
             own[...] = theta * operator.scale
+            operator.expect(own)
         for operator, own, slope in zip(self.operators, blocks, point.slopes, strict=False):
             own += space.pack(space.rotate(slope, self.metric.rotation), 1 / operator.scale)
         if self.edges:

@@ -104,9 +104,8 @@ class GaussianTerm(ConjugateTerm):
         values, vectors = np.linalg.eigh(scaled)
         return recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
 
-    def frame(self, theta: Array, everywhere: Components, turn: Turn) -> Frame:
-        team = everywhere.team
-        mean = team_mean(theta, team)
+    def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:
+        team, mean = everywhere.team, anchor[0]
         sizes = np.diag(mean).copy()
         inner = self.space.penalized(mean[None])[0]
         rotation = None
