@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import pandas as pd
 
+from stratdsl.cli.reading import file_options
 from stratdsl.data.readers import match_column
-from stratdsl.errors import StratError, StratWarning, quote, suggest, warn
-from stratdsl.files import check_table_path, strict_json, write_table
+from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
+from stratdsl.files import check_table_path, check_writable, strict_json, write_table
 from stratdsl.fit import rows, storage, summary, tables
 from stratdsl.fit.record import Record
 
@@ -48,14 +49,21 @@ def export(arguments: Namespace) -> int:
     return _write(tables.tidy(_load(arguments), arguments.what), arguments)
 
 
+def report(arguments: Namespace) -> int:
+    """Write one HTML page about a fit, which works offline."""
+    from stratdsl.fit.pictures.report import write
+
+    check_writable(arguments.out, [arguments.fit])
+    write(storage.load(arguments.fit), arguments.out)
+    print(f"wrote {printable(arguments.out)}")
+    return 0
+
+
 def _load(arguments: Namespace) -> Record:
     if getattr(arguments, "out", None) is not None:
         check_table_path(arguments.out, [arguments.fit, getattr(arguments, "data", None)])
     record = storage.load(arguments.fit)
-    flags = {name: value for name in vars(record.options) if (value := getattr(arguments, name, None)) is not None}
-    if flags.get("sheet", "").isdecimal():
-        flags["sheet"] = int(flags["sheet"])
-    return replace(record, options=replace(record.options, **flags))
+    return replace(record, options=file_options(arguments, record.options))
 
 
 def _write(frames: Iterable[pd.DataFrame], arguments: Namespace) -> int:

@@ -1,16 +1,19 @@
 """The `Fit` that users hold."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from stratdsl.arrays import Array
-from stratdsl.errors import StratError
+from stratdsl.errors import StratError, require
 from stratdsl.files import AnyPath
 from stratdsl.fit import rows, storage, summary, tables
 from stratdsl.fit.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit:
@@ -91,6 +94,31 @@ class Fit:
     def save(self, path: AnyPath) -> None:
         """An earlier file at the path is replaced only once the new one is complete."""
         storage.save(self._record, path)
+
+    def plot(
+        self, what: str | None = None, entry: str | Sequence[str] | None = None, *, at: Mapping[str, Any] | None = None
+    ) -> "Figure":
+        """A matplotlib figure of a quantity over the strata, or of "calibration", "convergence" or "tuning".
+
+        The quantities are "rows"; "volatility", "mean", "correlation" and "partial_correlation" for a Gaussian; and
+        else "theta", with "probability" for a categorical. `entry` is a label, or a pair for a matrix. `at` holds
+        factors at raw values; with every factor held, the figure shows all of that stratum's entries.
+        """
+        require("matplotlib", "plot", "Plotting")
+        from stratdsl.fit.pictures import figures
+
+        return figures.plot(self._record, what, entry, at)
+
+    def report(self, path: AnyPath) -> None:
+        """Write one HTML page about the fit, which works offline."""
+        from stratdsl.fit.pictures import report
+
+        report.write(self._record, path)
+
+    def _repr_html_(self) -> str:
+        from stratdsl.fit.pictures import markup
+
+        return markup.notebook(self._record)
 
     def __repr__(self) -> str:
         return summary.as_text(self._record)

@@ -1,0 +1,20 @@
+"""The flags that say how to read a data file."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+
+from stratdsl.data.readers import FileOptions
+
+
+def add_file_options(parser: ArgumentParser, default: str) -> None:
+    group = parser.add_argument_group(f"reading DATA (default: {default})")
+    for name in ("separator", "decimal", "encoding", "sheet"):
+        group.add_argument(f"--{name}")
+    group.add_argument("--dates", choices=["day_first", "month_first"])
+
+
+def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:
+    flags = {name: value for name in vars(defaults) if (value := getattr(arguments, name, None)) is not None}
+    if flags.get("sheet", "").isdecimal():
+        flags["sheet"] = int(flags["sheet"])
+    return replace(defaults, **flags)

@@ -1,0 +1,111 @@
+"""A fit's verdict, scores and warnings as HTML. All text passes through `text` or `prose`."""
+
+import html
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+from stratdsl.data.splits import TRAIN, VALIDATE
+from stratdsl.errors import plural, printable
+from stratdsl.fit import summary
+from stratdsl.fit.record import Outcome, Record
+
+
+def text(value: object) -> str:
+    return html.escape(printable(value))
+
+
+def prose(message: str) -> str:
+    """A message, with the names that it quotes set as code."""
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", text(message))
+
+
+def bullets(messages: Iterable[str]) -> str:
+    items = "".join(f"<li>{prose(message)}</li>" for message in messages)
+    return f"<ul>{items}</ul>" if items else ""
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def row(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{text(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return (
+        f"<table><thead>{row('th', header)}</thead><tbody>{''.join(row('td', cells) for cells in rows)}</tbody></table>"
+    )
+
+
+def number(value: float, digits: int = 6, sign: str = "-") -> str:
+    form = ",.0f" if 10 ** (digits - 1) <= abs(value) < 1e12 else f".{digits}g"
+    return "–" if math.isnan(value) else format(value, f"{sign}#{form}").removesuffix(".").replace("inf", "∞")
+
+
+def verdicts(record: Record) -> str:
+    """Whether stratifying paid, and whether the solve is certified."""
+    return "".join(
+        f'<div class="verdict {tone}"><p><strong>{prose(headline)}</strong></p><p>{prose(detail)}</p></div>'
+        for tone, headline, detail in (_payoff(record), _certificate(record.outcome))
+    )
+
+
+def _payoff(record: Record) -> tuple[str, str, str]:
+    outcome, headline = record.outcome, summary.verdict(record)
+    detail = "The common model is the same loss on all training rows as one stratum. Lower scores are better."
+    tone = "good" if headline.startswith("Stratifying beat") and ", but lost" not in headline else "unsure"
+    if outcome.trials and set(outcome.scores) == {TRAIN, VALIDATE}:
+        tone, detail = "unsure", "Those rows also chose the params, which flatters the fit. Hold out `test` rows too."
+    elif outcome.status != "optimal":
+        tone, detail = "unsure", "The scores are of a fit that has not converged."
+    return "bad" if headline.startswith("Stratifying lost") else tone, headline, detail
+
+
+def _certificate(outcome: Outcome) -> tuple[str, str, str]:
+    detail = f"The objective is {summary.objective_line(outcome)}."
+    if outcome.status != "optimal":
+        return "bad", "The solve did not converge.", detail
+    if outcome.cross_check and outcome.cross_check["verdict"] == "disagree":
+        return "bad", "The two backends disagree.", detail
+    if outcome.lower_bound is None or outcome.objective - outcome.lower_bound > outcome.tol * outcome.scale:
+        return "unsure", "The solve converged, but is not certified.", detail
+    return "good", "The solve is certified.", detail
+
+
+def scores(record: Record) -> str:
+    metric = record.recipe.loss.metric
+    rows = []
+    for name, score in record.outcome.scores.items():
+        ours, common = score[metric], score[f"common_{metric}"]
+        rows.append([name, f"{score['rows']:,}", number(ours), number(common), number(common - ours, 3, "+")])
+    return table(["split", "rows", metric, "common", "gain"], rows)
+
+
+def facts(record: Record) -> str:
+    outcome, recipe, singular = record.outcome, record.recipe, int(record.fitted["singular"].sum())
+    strata = summary.strata_line([axis.name for axis in recipe.axes], recipe.shape, int((record.rows == 0).sum()))
+    check = outcome.cross_check
+    known = {
+        "strata": strata + f", {singular:,} singular" * bool(singular),
+        "rank": record.basis is not None and record.basis.shape[1],
+        "params": ", ".join(f"{name} = {value:g}" for name, value in outcome.params.items()),
+        "tuning": outcome.trials and plural(len(outcome.trials), "trial"),
+        "status": summary.status_line(outcome),
+        "cross-check": check and f"{check['verdict']}: {check['reason']}",
+    }
+    rows = "".join(f"<tr><th>{name}</th><td>{text(value)}</td></tr>" for name, value in known.items() if value)
+    return f"<table>{rows}</table>"
+
+
+def trials(record: Record) -> str:
+    """Best first."""
+    ranked = sorted(enumerate(record.outcome.trials, 1), key=lambda pair: pair[1]["score"])
+    names = list(ranked[0][1]["params"])
+    rows = (
+        [place, *(f"{trial['params'][name]:g}" for name in names), number(trial["score"]), trial["status"]]
+        for place, trial in ranked
+    )
+    return table(["trial", *names, record.recipe.loss.metric, "status"], rows)
+
+
+def notebook(record: Record) -> str:
+    # The classes keep a notebook from typesetting what stands between two dollar signs.
+    parts = verdicts(record), scores(record), facts(record), bullets(record.outcome.warnings)
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
