@@ -6,7 +6,8 @@ from typing import Any
 
 import shtab
 
-from stratdsl.cli import fits, models
+from stratdsl.cli import fits, models, starting
+from stratdsl.cli.reading import add_file_options
 from stratdsl.errors import quote
 from stratdsl.problem import SOLVERS
 from stratdsl.version import __version__
@@ -43,6 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.set_defaults(run=run)
         return sub
 
+    _init_command(command)
     _model_commands(command)
     _fit_commands(command)
     sub = command(completion, "bash > ~/.local/share/bash-completion/completions/stratdsl", "zsh > ~/.zfunc/_stratdsl")
@@ -54,6 +56,14 @@ def completion(arguments: argparse.Namespace) -> int:
     """Print a shell's completion script."""
     print(shtab.complete(build_parser(), arguments.shell))
     return 0
+
+
+def _init_command(command: Callable[..., argparse.ArgumentParser]) -> None:
+    init = command(starting.init, "data.csv", "sales.xlsx --sheet 2024 --dates day_first --out model.strat")
+    _file(init, "data", metavar="DATA", help="a path or glob")
+    _file(init, "--out", metavar="MODEL.strat", help="default: beside DATA, under its name")
+    init.add_argument("--force", action="store_true", help="replace the file if it exists")
+    add_file_options(init, "detected")
 
 
 def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
@@ -92,14 +102,13 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     predict = command(fits.predict, "fit.npz new.csv --given h00..h11 --out afternoon.csv")
     sample = command(fits.sample, "fit.npz conditions.csv --seed 1 --out draws.parquet")
     export = command(fits.export, "fit.npz --what correlation --out correlations.csv")
-    for sub in (score, predict, sample, export):
+    report = command(fits.report, "fit.npz --out report.html")
+    for sub in (score, predict, sample, export, report):
         _file(sub, "fit", metavar="FIT", help="a fit saved by --out")
     for sub in (score, predict, sample):
         _file(sub, "data", metavar="DATA", help="a path or glob")
-        reading = sub.add_argument_group("reading DATA (default: as the model's `data` statement, else detected)")
-        for name in ("separator", "decimal", "encoding", "sheet"):
-            reading.add_argument(f"--{name}")
-        reading.add_argument("--dates", choices=["day_first", "month_first"])
+        add_file_options(sub, "as the model's `data` statement, else detected")
+    _file(report, "--out", metavar="REPORT.html", required=True, help="the page to write")
     score.add_argument("--json", action="store_true", help="print one JSON object")
     predict.add_argument("--given", nargs="+", metavar="COLS", help="for a Gaussian, the known columns: a,b or a..e")
     sample.add_argument("--seed", type=int, metavar="S", help="default: a fresh one each run")

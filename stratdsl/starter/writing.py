@@ -1,0 +1,67 @@
+"""From a data file to model text that has been checked against all of it."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from stratdsl import fitting
+from stratdsl.compiler.program import Program
+from stratdsl.compiler.soundness import require_bounded
+from stratdsl.data.readers import FileOptions, open_files
+from stratdsl.errors import StratError, listing, printable, quote
+from stratdsl.language.diagnostics import Document
+from stratdsl.starter.choices import draft
+from stratdsl.starter.survey import survey
+from stratdsl.starter.text import model_text, validates
+
+
+@dataclass(frozen=True)
+class Starter:
+    text: str
+    validates: bool  # whether `tune` can do without folds
+    notes: list[str]
+
+
+def starter(data: str, options: FileOptions, folder: Path) -> Starter:
+    """For a model file in `folder`."""
+    source, path = open_files(data, options), _relative(data, folder)
+    notes = list(source.notes)
+    if any("`sheet`" in note for note in notes):
+        # Left to itself, a model refuses to choose among sheets that have the same columns.
+        source = open_files(data, options := replace(options, sheet=1))
+    found = survey(source)
+    while True:
+        if not (chosen := draft(found)).modelled:
+            reasons = listing([f"{quote(name)} ({why})" for name, why in chosen.left_out.items()])
+            raise StratError(
+                f"{source.name} has nothing to model: {reasons}; a model needs numbers that vary, or labels that repeat"
+            )
+        text = model_text(chosen, found.header, path, options)
+        try:
+            _check(text, folder)
+        except StratError as error:
+            # A column can disappoint beyond the rows surveyed, or within the training rows alone.
+            message = str(error).partition("\n")[0]
+            if not (blamed := [column for column in chosen.used if quote(column.name) in message]):
+                raise
+            found.fields.remove(blamed[0])
+            found.left_out[blamed[0].name] = "unusable in some rows"
+            notes.append(f"left out {quote(blamed[0].name)}, since with it: {message}")
+        else:
+            return Starter(text, validates(chosen), notes)
+
+
+def _check(text: str, folder: Path) -> None:
+    with fitting.joined(Program.of(Document(text, "the starter model", folder)), fitting.Request()) as ready:
+        require_bounded(ready.compiler.compile(ready.plan))
+
+
+def _relative(data: str, folder: Path) -> str:
+    """The data's path as the model must spell it: relative, unless the two have only the root in common."""
+    given = Path(os.path.expanduser(data))
+    path, folder = given.parent.resolve() / given.name, folder.resolve()
+    near = path.parts[:2] == folder.parts[:2]
+    spelled = Path(os.path.relpath(path, folder) if near else path).as_posix()
+    if '"' in spelled or not spelled.isprintable():
+        raise StratError(f"a model cannot name {printable(spelled)}: it has a quote or a control character; rename it")
+    return f"./{spelled}" if spelled.startswith("~") else spelled
