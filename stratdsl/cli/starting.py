@@ -24,9 +24,11 @@ def init(arguments: Namespace) -> int:
     with replacing(out) as file:
         file.write(made.text.encode())
     warn(made.notes)
-    name = printable(shlex.quote(out))
+    steps = [["solve", out, "--out", "fit.npz"], ["report", "fit.npz", "--out", "report.html"]]
+    if made.tune_flags is not None:
+        steps.insert(1, ["tune", out, *made.tune_flags, "--out", "fit.npz"])
     print(f"{made.text}\nwrote {printable(out)}; next:")
-    print(f"  stratdsl solve {name}\n  stratdsl tune {name}{'' if made.validates else ' --folds 3'} --out fit.npz")
+    print("\n".join(f"  stratdsl {printable(shlex.join(step))}" for step in steps))
     return 0
 
 

@@ -54,7 +54,7 @@ def _data(path: str, options: FileOptions) -> str:
 
 def _split(draft: Draft) -> list[str]:
     if draft.split and draft.split.kind is Kind.LABEL:
-        advice = "" if validates(draft) else " None is labelled `validate`, so tune with `--folds 3`."
+        advice = "" if validates(draft) else " None is labelled `validate`, so tune with `--folds 5`."
         comment = _comment(f"Rows labelled `train` are fitted, and the others only scored.{advice}")
         return [*comment, f"split column({_column(draft.split.name)})"]
     if not validates(draft):

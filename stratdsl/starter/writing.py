@@ -14,11 +14,13 @@ from stratdsl.starter.choices import draft
 from stratdsl.starter.survey import survey
 from stratdsl.starter.text import model_text, validates
 
+_FEWEST_FOR_FOLDS = 20
+
 
 @dataclass(frozen=True)
 class Starter:
     text: str
-    validates: bool  # whether `tune` can do without folds
+    tune_flags: list[str] | None  # None if the rows are too few to tune
     notes: list[str]
 
 
@@ -32,7 +34,7 @@ def starter(data: str, options: FileOptions, folder: Path) -> Starter:
     found = survey(source)
     while True:
         if not (chosen := draft(found)).modelled:
-            reasons = listing([f"{quote(name)} ({why})" for name, why in chosen.left_out.items()])
+            reasons = listing([f"{quote(name)} ({chosen.left_out.get(name, 'a condition')})" for name in found.header])
             raise StratError(
                 f"{source.name} has nothing to model: {reasons}; a model needs numbers that vary, or labels that repeat"
             )
@@ -48,7 +50,8 @@ def starter(data: str, options: FileOptions, folder: Path) -> Starter:
             found.left_out[blamed[0].name] = "unusable in some rows"
             notes.append(f"left out {quote(blamed[0].name)}, since with it: {message}")
         else:
-            return Starter(text, validates(chosen), notes)
+            by_folds = ["--folds", "5"] if found.rows >= _FEWEST_FOR_FOLDS else None
+            return Starter(text, [] if validates(chosen) else by_folds, notes)
 
 
 def _check(text: str, folder: Path) -> None:

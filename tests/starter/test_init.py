@@ -75,11 +75,17 @@ def test_a_starter_solves_and_tunes(case):
     assert [part for part in expected if part not in text] == []
 
 
-@pytest.mark.parametrize("frame", [BASE.head(4), BASE.assign(part=np.where(C > 1, "test", "train"))])
-def test_without_validation_rows_it_advises_folds(frame, capsys):
-    frame.to_csv("data.csv", index=False)
-    started(folds=3)
-    assert "stratdsl tune model.strat --folds 3" in capsys.readouterr().out
+def test_without_validation_rows_it_advises_folds(capsys):
+    BASE.assign(part=np.where(C > 1, "test", "train")).to_csv("data.csv", index=False)
+    assert "split column(part)" in started(folds=5)
+    assert "stratdsl tune model.strat --folds 5" in capsys.readouterr().out
+
+
+def test_three_rows_solve_and_are_not_offered_tuning(capsys):
+    BASE.head(3).to_csv("data.csv", index=False)
+    assert main(["init", "data.csv"]) == 0
+    assert "stratdsl tune" not in capsys.readouterr().out
+    assert stratdsl.load("data.strat").solve(threads=1).status == "optimal"
 
 
 def test_reading_flags_reach_the_model():
