@@ -93,12 +93,11 @@ async def _greet(address: str) -> None:
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
     """Dask logs tracebacks for the failures that are reported here in a sentence."""
-    logger = logging.getLogger("distributed")
-    handlers, propagate = logger.handlers, logger.propagate
-    logger.handlers, logger.propagate = [logging.NullHandler()], False
-    try:
+    handlers = {
+        handler for name in ("distributed", "distributed.client") for handler in logging.getLogger(name).handlers
+    }
+    with contextlib.ExitStack() as stack:
+        for handler in handlers:
+            handler.addFilter(mute := lambda record: False)
+            stack.callback(handler.removeFilter, mute)
         yield
-    finally:
-        # Of two fits in overlapping threads, only the first saw the real handlers.
-        if not any(isinstance(handler, logging.NullHandler) for handler in handlers):
-            logger.handlers, logger.propagate = handlers, propagate

@@ -161,6 +161,7 @@ class Crew:
         return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
 
     def _finish(self, calls: list[concurrent.futures.Future[Any]], tick: Callable[[], None] | None = None) -> list[Any]:
+        """Calls that are given up on are left to end when their futures are released: cancelled, they log errors."""
         try:
             while True:
                 done, waiting = concurrent.futures.wait(calls, POLL_SECONDS, concurrent.futures.FIRST_EXCEPTION)
@@ -173,9 +174,6 @@ class Crew:
                     tick()
         except _BROKEN as error:
             raise Abandoned(str(error) or type(error).__name__) from None
-        finally:
-            for call in calls:
-                call.cancel()
 
 
 def new_key(purpose: str) -> str:

@@ -34,8 +34,8 @@ def solve(
     settings: admm.Settings,
     restart: Any,
     watcher: admm.Watcher | None,
-) -> tuple[Solution, int]:
-    """The solution, and the bytes that the members sent one another."""
+) -> tuple[Solution, list[int]]:
+    """The solution, and the bytes that the members had sent one another by the end of each iteration."""
     seats, runs = [Seat(share.worker, new_key("member")) for share in shares], [(s.start, s.stop) for s in shares]
     # A start serves only a team that shares out the strata in the same way.
     starts = restart[1] if restart and restart[0] == runs else [None] * len(shares)
@@ -48,36 +48,39 @@ def solve(
     solution = admm.assemble(parts)
     solution.restart = solution.restart and (runs, solution.restart)
     relay.tell(solution.history)
-    return solution, sum(sent)
+    return solution, [sum(counts) for counts in zip(*sent, strict=True)]
 
 
 def _take_part(
     common: tuple[Problem, admm.Settings], own: tuple[int, list[Seat], int, Any], data: Summary
-) -> tuple[Solution, int]:
+) -> tuple[Solution, list[int]]:
     (problem, settings), (rank, seats, count, restart) = common, own
     member = Member(rank, seats)
+    log = _Log(member)
     with member.seated(), admm.one_blas_thread():
         shard = Shard(problem, data, count, member)
-        return admm.run(shard, settings, restart, None if rank else _Bulletin(member)), member.sent
+        return admm.run(shard, settings, restart, log), log.sent
 
 
-class _Bulletin:
-    """The first member's watcher. Now and then it announces the latest iteration, and the latest with a gap."""
+class _Log:
+    """A member's watcher. Now and then the first announces the latest iteration, and the latest with a gap."""
 
     def __init__(self, member: Member) -> None:
         self._member, self._due = member, 0.0
         self._measured: list[Checkpoint] = []
+        self.sent: list[int] = []
 
     def __call__(self, point: Checkpoint) -> None:
+        self.sent.append(self._member.sent)
         if math.isfinite(point.objective):
             self._measured = [point]
-        if time.monotonic() >= self._due:
+        if self._member.rank == 0 and time.monotonic() >= self._due:
             self._member.announce([list(map(float, own)) for own in (*self._measured, point)])
             self._due = time.monotonic() + POLL_SECONDS
 
 
 class _Relay:
-    """Passes the bulletins on to the client's watcher, each iteration at most once."""
+    """Passes the announcements on to the client's watcher, each iteration at most once."""
 
     def __init__(self, crew: Crew, key: str, watcher: admm.Watcher | None) -> None:
         self._crew, self._key, self._watcher, self._told = crew, key, watcher, 0

@@ -28,7 +28,7 @@ class ClusterStatistics(Statistics):
         self._crew, self._summaries, self._rows = summaries.crew, summaries, rows
         self._shares: list[Share] = []
         self._dealt_to: Any = None
-        self.sent = 0  # bytes between the workers in the latest solve
+        self.sent: list[int] = []  # bytes between the workers, up to each iteration of the latest solve
         self._crew.persevere(self._current)
 
     def apply(self, function: Callable[[Summary], T], groups: Array | None = None) -> T:

@@ -1,6 +1,7 @@
 """Mistakes, interruptions and deaths."""
 
 import _thread
+import gc
 import socket
 import sys
 import threading
@@ -67,7 +68,7 @@ def test_a_term_from_a_module_that_the_workers_lack(client, frame, monkeypatch):
     assert "a worker cannot import `only_here`" in message(model.solve, frame, scheduler=client)
 
 
-def test_ctrl_c_stops_the_members(client, frame, tmp_path):
+def test_ctrl_c_stops_the_members(client, frame, tmp_path, caplog):
     def interrupt():
         eventually((tmp_path / "marker").exists)
         _thread.interrupt_main()
@@ -79,6 +80,9 @@ def test_ctrl_c_stops_the_members(client, frame, tmp_path):
         )
     eventually(lambda: not leftovers(client))
     assert caught.traceback  # which keeps the solve's futures alive, as a notebook does
+    del caught
+    gc.collect()
+    assert not caplog.text
 
 
 def test_tries_are_bounded(client, frame, monkeypatch):

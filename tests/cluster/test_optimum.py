@@ -93,6 +93,7 @@ def test_workers_hold_only_their_own_strata_and_progress_arrives(client, files):
         solution = compiled.statistics.solve(compiled.problem, Settings(), watcher=seen.append)
         held = client.run(_strata_held)
     assert [set(counts) for counts in held.values()] == [{12}, {12}]
+    assert np.diff(compiled.statistics.sent).min() >= 24 * 6 * 4
     assert seen[-1] == solution.history[-1]
     assert (np.diff([point.iteration for point in seen]) > 0).all()
 
