@@ -2,6 +2,9 @@
 
 import difflib
 import importlib
+import os
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
@@ -22,31 +25,30 @@ def quote(text: object) -> str:
     return f"`{shown if len(shown) <= 60 else shown[:57] + '...'}`"
 
 
-def nearest(word: str, candidates: Iterable[str], cutoff: float = 0.5) -> str | None:
-    """The candidate most like `word`, whatever its letter case; of equally good ones, the last."""
-    target = word.casefold()[:100]
-    best, best_ratio = None, cutoff
+def nearest(word: str, candidates: Iterable[str], cutoff: float = 0.5) -> list[str]:
+    """The candidates that are most like `word`, whatever their letter case."""
+    target, best, best_ratio = word.casefold()[:100], list[str](), cutoff
     for candidate in candidates:
         matcher = difflib.SequenceMatcher(None, target, candidate.casefold()[:100])
-        if matcher.quick_ratio() >= best_ratio and matcher.ratio() >= best_ratio:
-            best, best_ratio = candidate, matcher.ratio()
+        if matcher.quick_ratio() >= best_ratio and (ratio := matcher.ratio()) >= best_ratio:
+            best, best_ratio = [*best[:9], candidate] if ratio == best_ratio else [candidate], ratio
     return best
 
 
 def suggest(word: str, candidates: Iterable[str], noun: str = "choices") -> str:
     """The tail of a message: '; did you mean `x`?', else the candidates themselves."""
     names = list(candidates)
-    if (match := nearest(word, names)) is not None:
-        return f"; did you mean {quote(match)}?"
+    if matches := nearest(word, names):
+        return f"; did you mean {listing([quote(match) for match in matches], 10, last='or')}?"
     return f"; the {noun} are {listing([quote(name) for name in names], 12)}" if names else ""
 
 
-def listing(items: Sequence[str], most: int = 5, total: int | None = None) -> str:
+def listing(items: Sequence[str], most: int = 5, total: int | None = None, last: str = "and") -> str:
     """'a, b and c', or 'a, b and 7 more'. `total` counts items that the caller did not spell out."""
     shown = list(items[:most])
     if (hidden := (len(items) if total is None else total) - len(shown)) > 0:
         shown.append(f"{hidden:,} more")
-    return " and ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
+    return f" {last} ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
 
 
 def plural(count: int, noun: str, nouns: str | None = None) -> str:
@@ -70,4 +72,10 @@ class StratWarning(UserWarning):
 
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
-        warnings.warn(message, StratWarning, stacklevel=3)
+        warnings.warn(message, StratWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """Of the code that called into the package, which is where a warning should point."""
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1))]
+    return 2 + max(depth for depth, name in enumerate(files) if name.startswith(os.path.dirname(__file__)))

@@ -80,6 +80,10 @@ class Space:
         """(K, size), each entry times `scale` -> (K, *shape). Double precision unless `scale` is single."""
         return self.expand(packed * (scale / self.stretch).astype(np.asarray(scale).dtype))
 
+    def symmetrized(self, theta: Array) -> Array:
+        """Without the asymmetry that a rotation's rounding leaves."""
+        return self.expand(self.entries(theta)) if self.symmetric else theta
+
     def penalized(self, theta: Array) -> Array:
         """A view of the part of (K, *shape) that regularizers see."""
         if not self.bordered:

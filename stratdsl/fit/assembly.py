@@ -23,7 +23,9 @@ def publish(compiled: Compiled, theta: Array, common: Array) -> Parameters:
 
 def assemble(compiled: Compiled, solved: Solved, solver: Solver) -> Record:
     plan, recipe, dataset, solution = compiled.plan, compiled.recipe, compiled.dataset, solved.solution
-    models = [publish(compiled, own.theta, solved.common.theta) for own in (solution, solved.common)]
+    # With one stratum they are the same problem, and should not differ by their tolerances.
+    common = solution if recipe.count == 1 else solved.common
+    models = [publish(compiled, own.theta, solved.common.theta) for own in (solution, common)]
     if recipe.loss.has_noise:
         for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
             fitted["noise"] = noise
@@ -83,7 +85,7 @@ def _convergence(solved: Solved, solver: Solver) -> list[str]:
         notes.append(f"not converged after {plural(solution.iterations, 'iteration')}: {reached}; {cure}")
     elif solution.lower_bound is None and solution.backend == "admm":
         notes.append(
-            "a term has no `conjugate`, so there is no lower bound: the solve stopped on small scaled residuals"
+            "a registered term gives no lower bound, so optimality is not proven: the solve stopped on small scaled residuals"
         )
     if (
         solved.common.status is not Status.OPTIMAL

@@ -63,12 +63,20 @@ def verdict(record: Record) -> str:
     if not abs(gain) > 1e-6 * abs(scores[name][f"common_{metric}"]):
         return f"Stratifying made no difference on {where}."
     if gain < 0:
-        margin = f"by {-gain:.3g} in {metric}" if math.isfinite(gain) else f"with an infinite {metric}"
-        cure = "" if record.outcome.trials else " Try stronger coupling, or `stratdsl tune`."
+        margin = f"by {_figure(-gain, 3)} in {metric}" if math.isfinite(gain) else f"with an infinite {metric}"
+        cure = " Try stronger coupling, or give the weights ranges and run `stratdsl tune`."
+        if not math.isfinite(gain):
+            cure = " Some of its rows fall in singular strata."
+        elif record.outcome.trials:
+            cure = ""
         return f"Stratifying lost to the common model on {where}, {margin}.{cure}"
     lost = ", ".join(printable(other) for other in held_out if gains[other] < 0)
     caveat = f", but lost on {lost}" if lost else ""
-    return f"Stratifying beat the common model on {where}, by {gain:.3g} in {metric}{caveat}."
+    return f"Stratifying beat the common model on {where}, by {_figure(gain, 3)} in {metric}{caveat}."
+
+
+def _figure(value: float, digits: int) -> str:
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}"
 
 
 def score_table(scores: Mapping[str, Mapping[str, float]], metric: str) -> list[str]:
@@ -77,7 +85,9 @@ def score_table(scores: Mapping[str, Mapping[str, float]], metric: str) -> list[
     for name, score in scores.items():
         ours, common = score[metric], score[f"common_{metric}"]
         lost = "  lost" if ours > common + 1e-6 * abs(common) else ""
-        lines.append(f"{printable(name):<{width}} {score['rows']:>10,} {ours:>#11.6g} {common:>#11.6g}{lost}")
+        lines.append(
+            f"{printable(name):<{width}} {score['rows']:>10,} {_figure(ours, 6):>11} {_figure(common, 6):>11}{lost}"
+        )
     return lines
 
 

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class RowLoss(Loss):
     """
 
     kind = COEFFICIENTS
+    never_negative: ClassVar[bool] = False  # saying so gives a lower bound under a norm on the edges too
 
     @property
     @abstractmethod
@@ -83,10 +85,9 @@ class RowLoss(Loss):
 
 
 class _RowTerm(SmoothTerm):
-    never_negative = False
-
     def __init__(self, loss: RowLoss, data: Summary, count: int, ridge: float) -> None:
         super().__init__(loss.space, data.weights(count), ridge)
+        self.never_negative = loss.never_negative
         self._loss, self._data, self._starts = loss, data, run_starts(data.strata)
 
     def _sums(self, method: Callable[[Array, Array], Array], x: Array) -> Array:

@@ -100,7 +100,7 @@ class DataTerm(ABC):
     weights: Array  # (strata,)
     ridge: float = 0.0  # the strength of `sum_squares` that it leaves to the consensus step
     single_precision: ClassVar[bool] = False
-    never_negative: ClassVar[bool] = False
+    never_negative: bool = False
 
     @abstractmethod
     def value(self, theta: Array) -> float:
@@ -120,6 +120,11 @@ class DataTerm(ABC):
     @abstractmethod
     def minorant(self, x: Array, y: Array, balance: Balance) -> Minorant:
         """From the prox's output and subgradient."""
+
+    @property
+    def scalable(self) -> bool:
+        """Whether its minorants hold for t < 1."""
+        return self.never_negative
 
     def idle(self, components: Components) -> Array:
         """The strata in components where the loss can balance no slope but zero."""
@@ -150,6 +155,10 @@ class ConjugateTerm(DataTerm):
     @abstractmethod
     def slack(self) -> Array:
         """Which strata could take one too, where a component has no takers."""
+
+    @property
+    def scalable(self) -> bool:
+        return True
 
     def admit(self, y: Array, alone: Array) -> Array:
         """A nearby slope inside the conjugate's domain that agrees on the entries `alone`. It may overwrite y."""

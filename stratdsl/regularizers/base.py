@@ -46,7 +46,7 @@ class Regularizer(ABC):
 
     kinds: ClassVar[frozenset[str]] = ANY  # the kinds of parameter that it means something on
     entrywise: ClassVar[bool] = False  # whether `prox` takes an array of steps, one for each entry of theta_k
-    separable: ClassVar[bool] = False  # whether it is a sum of functions of single entries
+    separable: ClassVar[bool] = False  # whether it is a sum over single entries, and has `subgradient`
     constraint: ClassVar[bool] = False  # whether it is zero on a set and infinite elsewhere
     sparsifies: ClassVar[bool] = False
     spans_strata: ClassVar[bool] = False  # whether it is more than a sum over strata
@@ -92,6 +92,10 @@ class Regularizer(ABC):
     def follows(self, earlier: "Regularizer") -> bool:
         """Whether this prox after the earlier term's is the prox of their sum."""
         return False
+
+    def subgradient(self, x: Array, near: Array) -> Array:
+        """For a separable term: its subgradient at x that is nearest to `near`."""
+        raise NotImplementedError
 
     def merge(self, earlier: "Regularizer") -> "Regularizer | None":
         """One term that equals the sum of the two, if there is one."""

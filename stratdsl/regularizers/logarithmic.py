@@ -78,6 +78,9 @@ class NegativeLog(Weighted):
     def prox(self, v: Array, step: Array) -> Array:
         return positive_root(v, step * self.g)
 
+    def subgradient(self, x: Array, near: Array) -> Array:
+        return -self.g / x
+
     def conjugate(self, y: Array) -> tuple[Array, float]:
         return y, self.g * float((np.log(self.g / -y) - 1).sum()) if (y < 0).all() else math.inf
 

@@ -55,6 +55,9 @@ class L1(Norm):
     def dual_norms(self, y: Array) -> Array:
         return np.abs(y)
 
+    def subgradient(self, x: Array, near: Array) -> Array:
+        return np.where(x == 0, near, self.g * self.confines * np.sign(x))
+
     def follows(self, earlier: Regularizer) -> bool:
         return isinstance(earlier, L1)
 

@@ -7,12 +7,14 @@ is in double precision and in the problem's own coordinates, so it holds however
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.backends.shard import Shard
-from stratdsl.losses.terms import Balance
+from stratdsl.losses.terms import Balance, Minorant
 
 
 class Certificate:
@@ -24,6 +26,7 @@ class Certificate:
         self._shared = space.expand(((ridge == 0) & (shard.coupled > 0))[None])[0]
         self._alone = space.expand(((ridge == 0) & (shard.coupled == 0))[None])[0]
         self._idle = shard.term.idle(shard.components) & self._shared.any()
+        self._any_idle = bool(shard.team.max(float(self._idle.any())))
 
     def lower_bound(
         self, x: Array, y: Array, slopes: Sequence[Array], flows: Array | None, objective: float, slack: float
@@ -34,37 +37,57 @@ class Certificate:
         scaled down by the fraction `slack`.
         """
         shard, space = self._shard, self._shard.space
-        rest, admitted, conjugates = np.zeros((shard.count if slopes else 1, *space.shape)), [], 0.0
-        for term, slope in zip(shard.regularizers, slopes, strict=True):
-            slope[self._idle] = 0
-            if (found := term.conjugate(slope)) is None:
-                return None
-            space.penalized(rest)[...] += found[0]
-            admitted.append(found[0])
-            conjugates += found[1]
-        budget = (
-            objective
-            if shard.term.never_negative and not any(t.rewards_growth for t in shard.regularizers)
-            else math.inf
-        )
-
-        def exposure(slope: Array) -> float:
-            return min((term.exposure(slope, budget) for term in shard.regularizers), default=math.inf)
-
+        if (admitted := self._admit(slopes)) is None or not (flows is None or shard.term.scalable):
+            return None
+        rest = np.zeros((shard.count if slopes else 1, *space.shape))
+        for slope, _ in admitted:
+            space.penalized(rest)[...] += slope
         rest = np.broadcast_to(rest, y.shape)
-        inflow = None if flows is None else space.unpack(shard.layout.to_shard(shard.graph.incidence.T @ flows))
-        balance = Balance(shard.components, rest, self._shared, self._alone, inflow, exposure, shard.problem.scale)
-        minorant = shard.term.minorant(x, y, balance)
-        pull = space.pack(minorant.slope + rest if slopes else minorant.slope, -1.0)
-        quadratic, largest = self._quadratic(pull) if flows is None else self._edges(pull, flows)
-        bound = -math.inf
-        for t in (largest, largest * (1 - slack)):
-            if t < 1:
-                scaled = (term.conjugate(t * slope) for term, slope in zip(shard.regularizers, admitted, strict=True))
-                conjugates = sum(found[1] for found in scaled if found)
-            bound = float(shard.team.sum(minorant.intercept(t) - conjugates - t * t * quadratic))
-            if math.isfinite(bound):
+        bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
+        exposure = partial(self._exposure, objective if bounded_below else math.inf)
+        balance = Balance(shard.components, rest, self._shared, self._alone, None, exposure, shard.problem.scale)
+        if flows is not None:
+            inflow = space.unpack(shard.layout.to_shard(shard.graph.incidence.T @ flows))
+            minorant = shard.term.minorant(x, y.copy(), replace(balance, inflow=inflow))
+            if math.isfinite(bound := self._bound(minorant, rest, admitted, flows, slack)):
                 return bound
+        return self._bound(shard.term.minorant(x, y, balance), rest, admitted, flows, slack)
+
+    def _admit(self, slopes: Sequence[Array]) -> list[tuple[Array, float]] | None:
+        """Each regularizer's slope, moved into its conjugate's domain, and the conjugate there."""
+        terms = self._shard.regularizers
+        found = [term.conjugate(slope) for term, slope in zip(terms, slopes, strict=True)]
+        admitted = [pair for pair in found if pair is not None]
+        if len(admitted) < len(found):
+            return None
+        if not (self._any_idle and terms):
+            return admitted
+        # Where no stratum has rows the regularizers must cancel alone: the one with the most room tries, else all rest.
+        slopes, idle = [slope for slope, _ in admitted], self._idle
+        last = max(range(len(terms)), key=lambda place: (terms[place].constraint, terms[place].rewards_growth))
+        slopes[last][idle] -= sum(slope[idle] for slope in slopes)
+        moved = (terms[last].conjugate(slopes[last]) or admitted[last])[0] != slopes[last]
+        for slope in slopes:
+            slope[idle & moved.reshape(len(idle), -1).any(axis=1)] = 0
+        return self._scaled(slopes, 1.0)
+
+    def _scaled(self, slopes: Sequence[Array], t: float) -> list[tuple[Array, float]]:
+        pairs = zip(self._shard.regularizers, slopes, strict=True)
+        return [term.conjugate(t * slope) or (slope, math.inf) for term, slope in pairs]
+
+    def _exposure(self, budget: float, slope: Array) -> float:
+        return min((term.exposure(slope, budget) for term in self._shard.regularizers), default=math.inf)
+
+    def _bound(
+        self, minorant: Minorant, rest: Array, admitted: list[tuple[Array, float]], flows: Array | None, slack: float
+    ) -> float:
+        pull = self._shard.space.pack(minorant.slope + rest if admitted else minorant.slope, -1.0)
+        quadratic, largest = self._quadratic(pull) if flows is None else self._edges(pull, flows)
+        for t in (largest, largest * (1 - slack)):
+            scaled = admitted if t == 1 else self._scaled([slope for slope, _ in admitted], t)
+            bound = self._shard.team.sum(minorant.intercept(t) - sum(value for _, value in scaled) - t * t * quadratic)
+            if math.isfinite(bound):
+                return float(bound)
         return -math.inf
 
     def _quadratic(self, pull: Array) -> tuple[float, float]:

@@ -23,6 +23,7 @@ DEAD, LIMIT = 3.0, 100.0
 # A block that never moves would raise its penalty for ever, until rounding swamped its slope.
 _OVER_LOSS = 1e8
 _RANGE = 1e26
+FLOOR = 1e-5
 
 
 def first_metric(shard: Shard, anchor: Array) -> Metric:
@@ -47,7 +48,8 @@ def rebalanced(splitting: Splitting, before: tuple[Array, Array], v: Array, x: A
     rows = space.row_sums(moves)
     # A block whose prox takes one step moves all its rows together.
     rows = np.where(metric.entrywise[:, None], rows, rows.sum(axis=2, keepdims=True))
-    rows += 1e-12 * rows.mean(axis=2, keepdims=True) + 1e-200
+    # Rows that have all but stopped say nothing about their penalties.
+    rows += FLOOR * rows.mean() + 1e-200
     growth = metric.growth * np.clip(np.sqrt(rows[1] / rows[0]), 1 / LIMIT, LIMIT)
     growth[1:] = np.minimum(growth[1:], _OVER_LOSS * np.where(metric.entrywise[1:, None], growth[0], growth[0].max()))
     growth = np.clip(growth, 1 / _RANGE, _RANGE)

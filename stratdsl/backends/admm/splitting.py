@@ -65,6 +65,12 @@ class ChainProx(Operator):
         for term in self.terms:
             before, moved = moved, term.prox(moved, self.steps)
             slopes.append((before - moved) / self.steps)
+        if self.terms[-1].constraint:
+            # The earlier slopes belong to the points before the projection. The constraint takes up the difference.
+            for place, term in enumerate(self.terms[:-1]):
+                slopes[-1] += slopes[place]
+                slopes[place] = term.subgradient(moved, slopes[place])
+                slopes[-1] -= slopes[place]
         self.space.penalized(theta)[...] = moved
         return theta, slopes
 

@@ -11,6 +11,8 @@ from stratdsl.backends.admm.splitting import Splitting
 from stratdsl.backends.shard import Shard
 from stratdsl.problem import Checkpoint, Solution, Status
 
+_ROUNDING = 1e-15
+
 
 class Termination:
     """A gap costs an iteration or two, so it is computed when the residual predicts that it will be small enough.
@@ -44,7 +46,7 @@ class Termination:
             # With no gap to go by, the residual stands in for it, unsquared because a kink's cost is first order.
             gap = relative * self._shard.problem.scale * 10 if math.isfinite(objective) else math.inf
         else:
-            gap = abs(objective - self._bound)
+            gap = abs(objective - self._bound) + _ROUNDING * (abs(objective) + self._shard.problem.scale)
         if gap <= self._target:
             self._status = Status.OPTIMAL
             return True

@@ -72,7 +72,7 @@ def _not_found(pattern: str, path: Path, name: str) -> StratError:
     if re.search(r"[*?[]", pattern):
         return StratError(f"no file matches {name}")
     match = nearest(path.name, sorted(other.name for other in path.parent.glob("*")), 0.7)
-    return StratError(f"{name} does not exist" + (f"; did you mean {quote(match)}?" if match else ""))
+    return StratError(f"{name} does not exist" + (f"; did you mean {quote(match[0])}?" if match else ""))
 
 
 def _parts(folder: Path, name: str) -> list[tuple[Path, dict[str, str]]]:

@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import stratdsl
+from stratdsl.backends import crosscheck, reference
+from stratdsl.losses.gaussian.term import GaussianTerm
+from stratdsl.problem import Status
+from stratdsl.regularizers.norms import L1, Norm
+from tests.support import GRID, refusal, solve, table
+
+MODEL = f"{GRID}loss gaussian(a .. c)\nregularize l1(1.5)"
+
+
+@pytest.fixture
+def wrong_prox(monkeypatch):
+    """It thresholds at half the weight, and with no conjugate nothing but the cross-check can tell."""
+    monkeypatch.setattr(L1, "prox", lambda self, v, step: Norm.prox(self, v, step / 2), raising=False)
+    monkeypatch.setattr(L1, "conjugate", lambda self, y: None, raising=False)
+
+
+@pytest.fixture
+def too_large_for_whole(monkeypatch):
+    monkeypatch.setattr(crosscheck, "WHOLE_SECONDS", 0.1)
+
+
+@pytest.mark.parametrize("backend", ["admm", "cvxpy"])
+def test_the_backends_agree(backend):
+    check = solve(MODEL, table(), cross_check=True, backend=backend).cross_check
+    assert check["verdict"] == "agree"
+    assert 0 < check["distance"] < 1e-2
+
+
+def test_a_wrong_prox_is_caught(wrong_prox, run, tmp_path):
+    table().to_csv(tmp_path / "rows.csv")
+    (tmp_path / "m.strat").write_text(f'data "rows.csv"{MODEL}')
+    ran = run("solve", tmp_path / "m.strat", "--json")
+    assert (ran.status, ran.json["cross_check"]["verdict"]) == (1, "disagree")
+    assert "do not trust this fit" in ran.err
+
+
+def test_a_wrong_prox_cannot_be_certified(monkeypatch):
+    monkeypatch.setattr(L1, "prox", lambda self, v, step: Norm.prox(self, v, step / 2), raising=False)
+    assert solve(MODEL, table(), max_iterations=300).status != "optimal"
+
+
+def test_a_wrong_formula_is_caught(monkeypatch):
+    for name in ("value", "conjugate"):
+        right, sign = getattr(GaussianTerm, name), 1 if name == "value" else -1
+        monkeypatch.setattr(GaussianTerm, name, lambda self, x, right=right, sign=sign: right(self, x) + sign)
+    assert solve(MODEL, table(), cross_check=True).cross_check["verdict"] == "disagree"
+
+
+def test_blocks_never_say_agree(too_large_for_whole):
+    check = solve(MODEL, table(), cross_check=True).cross_check
+    assert (check["verdict"], check["scope"], check["blocks"]) == ("inconclusive", "blocks", 3)
+    assert check["difference"] < 1e-3
+
+
+def test_blocks_catch_a_wrong_prox(too_large_for_whole, wrong_prox):
+    check = solve(MODEL, table(), cross_check=True).cross_check
+    assert (check["verdict"], check["scope"]) == ("disagree", "blocks")
+
+
+def test_an_inaccurate_reference_is_inconclusive(monkeypatch):
+    monkeypatch.setattr(reference, "run", lambda *arguments: Status.INACCURATE)
+    assert solve(MODEL, table(), cross_check=True).cross_check["verdict"] == "inconclusive"
+
+
+def test_cvxpy_at_its_iteration_limit_is_not_optimal():
+    assert solve(MODEL, table(), backend="cvxpy", max_iterations=2).status == "max_iterations"
+
+
+def test_cvxpy_refuses_a_large_problem():
+    data = pd.DataFrame(np.random.default_rng(0).standard_normal((50, 9))).add_prefix("x").assign(k=0)
+    text = "strata k = integers(k, 0, 2499)\ngraph path(k)\nloss gaussian(x0 .. x8)"
+    assert "2,500 strata of 45 numbers is too large for the cvxpy reference" in refusal(text, data, backend="cvxpy")
+
+
+def test_to_cvxpy_takes_a_users_constraints():
+    model = stratdsl.parse(MODEL)
+    assert model.to_cvxpy(table()).solve() == pytest.approx(model.solve(table()).objective, abs=1e-2)
+    problem = model.to_cvxpy(table(), constraints=lambda theta: [theta[2, 0][0, 1] == 0.25])
+    problem.solve()
+    assert problem.theta[2, 0].value[1, 0] == pytest.approx(0.25, abs=1e-4)

@@ -1,0 +1,123 @@
+"""Badly scaled and nearly degenerate problems, at default settings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support import GRID, LOSS_CALLS, SHARED, assert_backends_agree, assert_certified, needs_shared, solve, table
+
+COLUMNS = list("abcde")
+WEIGHTS = [1e-6, 1e-2, 1e3, 1e12]
+
+
+def sparse_rows(rows=50, strata=40, seed=0):
+    random = np.random.default_rng(seed)
+    mixed = random.standard_normal((rows, 5)) @ (np.eye(5) + 0.4)
+    return pd.DataFrame(mixed, columns=COLUMNS).assign(k=random.integers(0, strata, rows))
+
+
+def path(weight, rest="", strata=40):
+    return f"strata k = integers(k, 0, {strata - 1})\ngraph path(k, weight = {weight})\nloss gaussian(a .. e)\n{rest}"
+
+
+@pytest.mark.parametrize("mean", ["false", "true"])
+@pytest.mark.parametrize("s", [1e-6, 1e-3, 1e3, 1e6])
+def test_other_units_give_the_same_fit_in_as_many_iterations(s, mean):
+    def fit(s):
+        data = sparse_rows()
+        data[COLUMNS] *= s
+        text = path(3 * s**4, f"regularize trace({0.2 * s**2}) + offdiag_l1({0.1 * s**2})")
+        return solve(text.replace("a .. e", f"a .. e, mean = {mean}"), data)
+
+    plain, scaled = fit(1), fit(s)
+    assert_certified(scaled)
+    np.testing.assert_allclose(scaled.theta * s**2, plain.theta, atol=2e-3 * plain.theta.max())
+    assert scaled.objective - 50 * 5 * np.log(s**2) == pytest.approx(plain.objective, abs=1e-6 * 250)
+    assert abs(scaled.iterations - plain.iterations) <= 0.2 * plain.iterations
+
+
+@pytest.mark.parametrize("weight", WEIGHTS)
+@pytest.mark.parametrize("terms", ["", "regularize trace(0.1)", "regularize trace(0.1) + offdiag_l1(0.05)"])
+@pytest.mark.parametrize("decades", [0, 3])
+def test_any_weight_with_columns_a_million_apart(weight, terms, decades):
+    data = sparse_rows()
+    data[COLUMNS] *= np.logspace(-decades, decades, 5)
+    assert_certified(solve(path(weight, terms), data))
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e12])
+@pytest.mark.parametrize("loss", LOSS_CALLS[2:])
+def test_every_loss_at_extreme_weights(loss, weight):
+    data = table()
+    data[["a", "b"]] *= [1e3, 1e-3]
+    assert_certified(solve(f"{GRID.replace('= 2)', f'= {weight})').replace('0.7', str(weight))}loss {loss}", data))
+
+
+def test_overwhelming_coupling_gives_the_pooled_precision():
+    data = sparse_rows()
+    rows = data[COLUMNS].to_numpy()
+    theta = solve(path(1e12), data, tol=1e-10).theta
+    np.testing.assert_allclose(theta, np.broadcast_to(np.linalg.inv(rows.T @ rows / 50), theta.shape), atol=1e-4)
+
+
+@needs_shared
+@pytest.mark.parametrize(("units", "best_known"), [(1000, 249179.44), (np.logspace(-3, 3, 9), 88759.11)])
+def test_sectors_where_a_single_penalty_stalls(units, best_known):
+    data = pd.read_csv(SHARED / "data" / "sectors.csv")
+    data.iloc[:, 1:10] *= units
+    fit = solve((SHARED / "models" / "sectors.strat").read_text(), data)
+    assert_certified(fit)
+    assert round(fit.objective, 2) <= best_known
+
+
+@pytest.mark.parametrize("term", ["l1", "offdiag_l1"])
+def test_thirty_rows_of_a_hundred_columns_with_a_tiny_weight(term):
+    rows = np.random.default_rng(0).standard_normal((30, 100))
+    fit = solve(f"loss gaussian(x0 .. x99)\nregularize {term}(1e-4)", pd.DataFrame(rows).add_prefix("x"))
+    assert_certified(fit)
+    # At an optimum, scaling theta gains nothing: its linear terms add up to rows times columns.
+    penalty = 1e-4 * (abs(fit.theta).sum() - (term == "offdiag_l1") * np.trace(fit.theta))
+    assert np.trace(rows.T @ rows @ fit.theta) + penalty == pytest.approx(3000, rel=2e-3)
+    assert (fit.theta == 0).any()
+
+
+@pytest.mark.parametrize("weight", [1e-2, 1, 100])
+def test_exactly_one_row_in_every_stratum(weight):
+    assert_backends_agree(path(weight, strata=12), sparse_rows(12).assign(k=range(12)), unique=True)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-6])
+def test_two_nearly_identical_columns(gap):
+    data = sparse_rows(200)
+    noise = data.e.to_numpy()
+    twins = data.assign(e=data.d + gap * noise)
+    # One stratum has a closed form, and the change of variables to the twins adds a known constant.
+    rows = data[COLUMNS].to_numpy()
+    expected = 200 * (5 + np.linalg.slogdet(rows.T @ rows / 200)[1] + 2 * np.log(gap))
+    assert solve("loss gaussian(a .. e)", twins).objective == pytest.approx(expected, abs=1e-3)
+    for terms in ("", "regularize trace(1e-3)", "regularize offdiag_l1(1e-3)"):
+        assert_certified(solve(path(10, terms), twins))
+
+
+@pytest.mark.parametrize("weight", [0, 1e-6, 1])
+def test_strata_whose_scales_are_a_million_apart(weight):
+    data = sparse_rows(300, 10)
+    data[COLUMNS] *= 10 ** (data.k.to_numpy()[:, None] / 1.5 - 3)
+    assert_certified(solve(path(weight, "regularize trace(1e-3)", strata=10), data))
+
+
+@pytest.mark.parametrize("limit", [1, 2, 5])
+@pytest.mark.parametrize("terms", ["", "regularize offdiag_l1(0.5) + trace(2)", "coupling l1()"])
+def test_an_iteration_limit_leaves_a_valid_theta_and_an_honest_gap(limit, terms):
+    fit, best = solve(path(3, terms), sparse_rows(), max_iterations=limit), solve(path(3, terms), sparse_rows())
+    assert (fit.status, fit.iterations) == ("max_iterations", limit)
+    assert np.linalg.eigvalsh(fit.theta).min() >= 0
+    assert best.lower_bound <= fit.objective < np.inf
+    assert fit.lower_bound <= best.objective
+    assert "the gap reached is" in fit.warnings[-1]
+
+
+def test_a_tolerance_beyond_the_arithmetic_is_not_called_optimal():
+    fit = solve(path(3, "regularize offdiag_l1(0.5)"), sparse_rows(), tol=1e-30)
+    assert fit.status == "inaccurate"
+    assert "loosen `tol`" in fit.warnings[-1]

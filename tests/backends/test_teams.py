@@ -1,0 +1,32 @@
+"""The answer does not depend on how many threads share the strata."""
+
+import numpy as np
+import pytest
+
+from stratdsl.backends import admm
+from stratdsl.team import run_threads
+from tests.support import GRID, LOSS_CALLS, assert_certified, scale, solve, table
+
+
+@pytest.mark.parametrize("coupling", ["laplacian()", "laplacian(rank = 4)", "l1()", "norm2()"])
+@pytest.mark.parametrize("loss", LOSS_CALLS)
+def test_threads_reach_the_same_optimum(loss, coupling, monkeypatch):
+    monkeypatch.setattr(admm, "_ENTRIES_A_THREAD", 1)
+    text = f"{GRID}loss {loss}\ncoupling {coupling}\nregularize group_l1(0.5) + sum_squares(0.1)"
+    alone, shared = solve(text, table(), threads=1), solve(text, table(), threads=4)
+    assert_certified(shared)
+    assert shared.objective == pytest.approx(alone.objective, abs=1e-6 * scale(alone))
+    np.testing.assert_allclose(shared.theta, alone.theta, atol=2e-2)
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, ValueError])
+@pytest.mark.parametrize("rank", [0, 2])
+def test_one_members_failure_stops_them_all(rank, failure):
+    def program(team):
+        for step in range(5):
+            if team.rank == rank and step == 2:
+                raise failure
+            team.sum(1)
+
+    with pytest.raises(failure):
+        run_threads(program, 3)

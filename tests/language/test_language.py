@@ -1,0 +1,140 @@
+import contextlib
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import stratdsl
+from stratdsl.compiler.program import Program
+from stratdsl.language.checker import FORMS
+from stratdsl.language.diagnostics import Document
+from stratdsl.language.params import Span
+from stratdsl.registry import signature
+from tests.support import refusal, solve, table
+
+
+def plan(text, header=None, **params):
+    return Program.of(Document(text)).plan(params, header)
+
+
+def test_lines_continue_inside_brackets_and_beside_operators():
+    found = plan(
+        "graph path(a) *  # after\r\n\r\n  # alone\r\n cycle(b)\r\n  # before\r\n * path(c)\r\n"
+        "regularize trace(\n 1,\n)\n + l1(2)\rloss gaussian([x,\n y])\n"
+        "strata a = month(d)\nstrata b = hour(d)\nstrata c = week(d)"
+    )
+    assert list(found.graphs) == list(found.strata) == ["a", "b", "c"]
+    assert [term.g for term in found.regularizers] == [1, 2]
+
+
+def test_columns_may_be_keywords_quoted_or_in_another_case():
+    header = ["data", "loss", "in", "range", "inf", "true", "VIX close", "é", "Other"]
+    found = plan("loss gaussian([data .. true, `VIX close`, é, other])", header)
+    assert found.loss.cols == tuple(header)
+
+
+def test_what_a_name_means_follows_from_its_argument():
+    found = plan("param x = 3\nstrata x = quantiles(x, x)\ngraph path(x, x)\nloss gaussian(x)", ["x"])
+    assert (found.strata["x"].c, found.strata["x"].count, found.graphs["x"].weight) == ("x", 3, 3)
+
+
+def test_numbers_and_ranges():
+    found = plan(
+        "param k=5 in 1..49\nparam g = .5E-1\nstrata s = quantiles(x, k)\nloss squared(y)\nregularize box(-inf, +2) + l1(g)"
+    )
+    assert found.spans == {"k": Span(1, 49, whole=True)}
+    assert (found.regularizers[0].lo, found.regularizers[0].hi, found.regularizers[1].g) == (-float("inf"), 2, 0.05)
+
+
+def test_a_backslash_is_literal_and_nothing_is_evaluated():
+    assert plan('data "C:\\new\\{1+1}#.csv"\nloss poisson(n)').data.path == "C:\\new\\{1+1}#.csv"
+    assert "no loss `__import__`" in refusal('loss __import__("os")')
+
+
+def test_params_can_be_set_and_can_name_each_other():
+    text = "param b = a\nparam a = 2\nloss gaussian(x)\nregularize trace(b)"
+    assert plan(text).regularizers[0].g == 2
+    assert plan(text, a=7).regularizers[0].g == 7
+    assert "no param `aa` to set; did you mean `a`?" in refusal(text, params={"aa": 1})
+    assert "not -1 (the value of `b`)" in refusal(text, params={"a": -1})
+    assert "depends on itself" in refusal("param a = b\nparam b = a\nloss gaussian(x)")
+
+
+def test_limits_on_size_and_nesting():
+    assert "brackets may nest 20 deep" in refusal("loss gaussian(" + "[" * 5000 + "]" * 5000 + ")")
+    assert "a model may have 250,000" in refusal("#" * 250_001)
+    assert "24 factors at most" in refusal("".join(f"strata s{i} = hour(t)\n" for i in range(70)) + "loss poisson(n)")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_model_files_as_editors_save_them(tmp_path, encoding):
+    (tmp_path / "m.strat").write_bytes("# café\r\nloss\u00a0gaussian(é)\r\n".encode(encoding))
+    data = table().rename(columns={"a": "é"})
+    assert stratdsl.load(tmp_path / "m.strat").solve(data).theta[0, 0] == pytest.approx(1 / (data.é**2).mean())
+
+
+def test_a_mistake_at_load_also_shows_those_that_need_the_header(tmp_path):
+    table().to_csv(tmp_path / "rows.csv")
+    (tmp_path / "m.strat").write_text('data "rows.csv"\nloss gaussian(kinds)\nregularize trce(1)')
+    with pytest.raises(stratdsl.StratError, match=r"(?s)did you mean `kind`.*did you mean `trace`"):
+        stratdsl.load(tmp_path / "m.strat")
+
+
+WORDS = [*FORMS, *(name for form in FORMS.values() for name in form.registry or ()), "in", "true", "inf", "a", "`b c`"]
+MARKS = ["(", ")", "[", "]", ",", "=", "..", "*", "+", "\n", "#", '"', '"x"', "0", "-1", "2.5", "1e999", "\x1b", "`"]
+
+
+@settings(max_examples=300)
+@given(st.text(max_size=40) | st.lists(st.sampled_from(WORDS + MARKS * 3), max_size=14).map(" ".join))
+def test_any_text_gives_a_model_or_a_diagnostic(text):
+    try:
+        assert stratdsl.parse(text).text == text
+    except stratdsl.StratError as error:
+        assert str(error).startswith("<model>:")
+        assert "\x1b" not in str(error)
+
+
+NUMBERS = ["0", "1", "2", "3", "0.5", "-1", "inf", "1e15", "1e-300", "p"]
+COLUMNS = ["a", "i", "n", "yes", "kind", "w"]
+BY_KIND = {
+    "number": NUMBERS,
+    "column": COLUMNS,
+    "columns": [*COLUMNS, "a .. c", "[y, y2]", "[]"],
+    "series": [*COLUMNS, "lag(a)", "trailing_mean(lag(i, 2), p)"],
+    "factor": ["s", "t"],
+    "flag": ["true", "false"],
+    "numbers": ["[-inf, 0, inf]", "[0, 1]", "[1]"],
+    "labels": ["[0, 1, 2]", "[low]"],
+    "label": ["0", "low"],
+    "path": ['"absent.csv"'],
+}
+ANYTHING = [value for values in BY_KIND.values() for value in values]
+
+
+@st.composite
+def calls(draw, keyword):
+    registry = FORMS[keyword].registry
+    name = draw(st.sampled_from([name for name in registry if registry[name].__module__.startswith("stratdsl.")]))
+    arguments = [
+        f"{p.name} = {draw(st.sampled_from(BY_KIND[p.argument.kind] if draw(st.integers(0, 30)) < 30 else ANYTHING))}"
+        for p in signature(registry[name])
+        if p.required or draw(st.integers(0, 3)) == 3
+    ]
+    return f"{name}({', '.join(arguments)})"
+
+
+@st.composite
+def models(draw):
+    lines = ["param p = 2", "strata s = integers(i, 0, 2)", f"loss {draw(calls('loss'))}"]
+    lines += [f"strata t = {draw(calls('strata'))}" if draw(st.booleans()) else "strata t = categories(j)"]
+    for keyword in draw(st.sets(st.sampled_from(["split", "graph", "coupling", "prepare", "regularize"]), max_size=3)):
+        lines.append(f"{keyword} {draw(calls(keyword))}")
+    return "\n".join(sorted(lines))
+
+
+@settings(max_examples=400)
+@given(models())
+def test_any_well_formed_model_gives_a_fit_or_a_message(text):
+    with contextlib.suppress(stratdsl.StratError):
+        fit = solve(text, table(), max_iterations=30)
+        assert fit.status != "optimal" or fit.lower_bound <= fit.objective

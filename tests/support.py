@@ -1,0 +1,96 @@
+"""Data and shortcuts that several test files use."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stratdsl
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+QUICKSTART = ROOT / "models" / "quickstart" / "weather.strat"
+
+needs_shared = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="the real data in ../shared is absent")
+
+LOSS_CASES = {
+    "gaussian": ["gaussian(a .. c)", "gaussian(a .. c, mean = true, weights = w)"],
+    "squared": ["squared([y, y2], a .. c)", "squared(y, a .. c, intercept = false, weights = w)"],
+    "logistic": ["logistic(yes, a .. c, weights = w)", "logistic(kind, a .. c)"],
+    "poisson": ["poisson(n, weights = w)"],
+    "bernoulli": ["bernoulli(yes, weights = w)"],
+    "categorical": ["categorical(kind, weights = w)"],
+}
+LOSS_CALLS = [call for calls in LOSS_CASES.values() for call in calls]
+
+GRID = """
+strata i = integers(i, 0, 2)
+strata j = integers(j, 0, 2)
+graph path(i, weight = 2) * cycle(j, weight = 0.7)
+"""
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out, parse_constant=lambda name: pytest.fail(f"{name} is not strict JSON"))
+
+
+def table(rows=90, seed=0):
+    """Columns for every loss, on the strata of GRID. Stratum (1, 1) is empty, and (2, 2) has one row."""
+    random = np.random.default_rng(seed)
+    cells = np.r_[8, random.choice([0, 1, 2, 3, 5, 6, 7], rows - 1)]
+    x = random.standard_normal((rows, 3)) @ [[1, 0.5, 0], [0, 1, 0.4], [0, 0, 1]] * (0.7 + cells / 10)[:, None] + 0.2
+    y = x @ [1, -0.5, 0] * (1 + cells / 8) + random.standard_normal(rows)
+    return pd.DataFrame(x, columns=list("abc")).assign(
+        i=cells // 3,
+        j=cells % 3,
+        y=y,
+        y2=x[:, 2] + random.standard_normal(rows) + 3,
+        yes=(y + 2 * random.standard_normal(rows) > 0).astype(int),
+        kind=np.array(["low", "mid", "top"])[np.digitize(y + 2 * random.standard_normal(rows), [-1, 1])],
+        n=random.poisson(0.5 + cells / 3),
+        w=random.uniform(0.5, 1.5, rows),
+    )
+
+
+def solve(text, data=None, **options):
+    """Warnings stay in `fit.warnings`."""
+    with warnings.catch_warnings(action="ignore", category=stratdsl.StratWarning):
+        return stratdsl.parse(text).solve(data, **options)
+
+
+def refusal(text, data=None, **options):
+    with pytest.raises(stratdsl.StratError) as caught:
+        solve(text, data, **options)
+    return str(caught.value)
+
+
+def scale(fit):
+    return fit._record.outcome.scale
+
+
+def assert_certified(fit, tol=1e-6):
+    assert fit.status == "optimal"
+    assert 0 <= fit.objective - fit.lower_bound <= tol * scale(fit)
+
+
+def assert_backends_agree(text, data, unique=False, **options):
+    ours, theirs = solve(text, data, **options), solve(text, data, backend="cvxpy", **options)
+    assert_certified(ours)
+    assert theirs.status == "optimal"
+    assert ours.objective == pytest.approx(theirs.objective, abs=1e-5 * scale(ours))
+    # cvxpy's objective is that of a feasible point, so no valid bound can be above it.
+    assert ours.lower_bound <= theirs.objective + 1e-9 * scale(ours)
+    if unique:
+        close = solve(text, data, tol=1e-10, **options).theta
+        assert np.linalg.norm(close - theirs.theta) <= 2e-3 * np.linalg.norm(theirs.theta) + 1e-6
+    return ours
