@@ -85,7 +85,7 @@ def _convergence(solved: Solved, solver: Solver) -> list[str]:
         notes.append(f"not converged after {plural(solution.iterations, 'iteration')}: {reached}; {cure}")
     elif solution.lower_bound is None and solution.backend == "admm":
         notes.append(
-            "a registered term gives no lower bound, so optimality is not proven: the solve stopped on small scaled residuals"
+            "a registered term gives no lower bound, so nothing is proven: the solve stopped on scaled residuals"
         )
     if (
         solved.common.status is not Status.OPTIMAL

@@ -14,7 +14,7 @@ import numpy as np
 from stratdsl.arrays import Array
 
 # Up to here a dense product with the eigenvectors is faster than a fast transform, or than sparse factorizations.
-DENSE_REGULAR = 512
+DENSE_REGULAR = 400
 DENSE_IRREGULAR = 2000
 
 
@@ -77,6 +77,10 @@ class Factor(ABC):
         picks[0, order, np.arange(len(order))] = 1
         return self.eigenvalues[order], self.backward(picks)[0]
 
+    @abstractmethod
+    def apply(self, x: Array) -> Array:
+        """L x."""
+
     def energy(self, x: Array) -> float:
         """sum w_ij |x_i - x_j|^2, from the differences themselves, which stay exact under very strong coupling."""
         heads, tails, weights = self.edges
@@ -90,6 +94,9 @@ class PathFactor(Factor):
 
     def network(self) -> nx.Graph:
         return nx.path_graph(self.size)
+
+    def apply(self, x: Array) -> Array:
+        return -np.diff(np.diff(x, axis=1), axis=1, prepend=0, append=0)
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -123,6 +130,9 @@ class CompleteFactor(PathFactor):
     def network(self) -> nx.Graph:
         return nx.complete_graph(self.size)
 
+    def apply(self, x: Array) -> Array:
+        return self.size * (x - x.mean(axis=1, keepdims=True))
+
     @property
     def edge_count(self) -> int:
         return self.size * (self.size - 1) // 2
@@ -145,6 +155,9 @@ class CycleFactor(Factor):
 
     def network(self) -> nx.Graph:
         return nx.cycle_graph(self.size)
+
+    def apply(self, x: Array) -> Array:
+        return 2 * x - np.roll(x, 1, axis=1) - np.roll(x, -1, axis=1)
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -180,6 +193,14 @@ class IrregularFactor(Factor):
 
     def network(self) -> nx.Graph:
         return self._network
+
+    def apply(self, x: Array) -> Array:
+        nodes_first = x.transpose(1, 0, 2)
+        return (
+            (self.laplacian @ nodes_first.reshape(self.size, len(x) * x.shape[2]))
+            .reshape(nodes_first.shape)
+            .transpose(1, 0, 2)
+        )
 
     @cached_property
     def laplacian(self) -> Any:

@@ -25,6 +25,13 @@ class Graph:
         """(K, entries) -> (before, levels, after)."""
         return x.reshape(math.prod(self.shape[:axis]), self.shape[axis], math.prod(self.shape[axis + 1 :]) * x.shape[1])
 
+    def apply(self, x: Array) -> Array:
+        """L x."""
+        result = np.zeros(x.shape)
+        for axis, (factor, weight) in self.links.items():
+            self.along(result, axis)[...] += weight * factor.apply(self.along(x, axis))
+        return result
+
     def energy(self, x: Array) -> float:
         """tr(x' L x)."""
         return sum(weight * factor.energy(self.along(x, axis)) for axis, (factor, weight) in self.links.items())

@@ -27,10 +27,7 @@ class Turn(Enum):
         if self is not Turn.COSTLY:
             return self is Turn.FREE
         spectrum, sizes = np.linalg.eigvalsh(unit_diagonal(matrix)[0]), np.diag(matrix)
-        return bool(spectrum[-1] * sizes.min() > TURN * spectrum[0] * sizes.max())
-
-
-TURN = 30
+        return bool(spectrum[-1] * sizes.min() > 30 * spectrum[0] * sizes.max())
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ class Balance:
     rest: Array
     shared: Array
     alone: Array
-    inflow: Array | None  # the slope of a norm on the edges, which a stratum should cancel exactly if it can
+    inflow: Array | None  # a slope of the coupling, which a stratum should cancel exactly if it can
     exposure: Callable[[Array], float]  # bounds |<slope, theta>| at an optimum, for a slope on the regularized entries
     scale: float
 
@@ -160,6 +157,10 @@ class ConjugateTerm(DataTerm):
     def scalable(self) -> bool:
         return True
 
+    def able(self, y: Array) -> Array:
+        """Which strata can change their slope a little and stay in the conjugate's domain."""
+        return self.takers > 0
+
     def admit(self, y: Array, alone: Array) -> Array:
         """A nearby slope inside the conjugate's domain that agrees on the entries `alone`. It may overwrite y."""
         return y
@@ -172,7 +173,7 @@ class ConjugateTerm(DataTerm):
         if balance.alone.any():
             y = np.where(balance.alone, -balance.rest, y)
         if balance.inflow is not None:
-            able = (self.takers > 0).reshape(-1, *[1] * len(self.space.shape))
+            able = self.able(y).reshape(-1, *[1] * len(self.space.shape))
             y = np.where(able & balance.shared, -balance.rest - balance.inflow, y)
         y = self.admit(y, balance.alone)
         if balance.shared.any():

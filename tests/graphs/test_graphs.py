@@ -59,6 +59,7 @@ def test_solves_and_energy_match_the_dense_laplacian(name, method):
         for a, b, own in zip(shift, scale, x.T, strict=True)
     ]
     np.testing.assert_allclose(graph.solver(shift, scale)(x).T, expected, atol=1e-10)
+    np.testing.assert_allclose(graph.apply(x), laplacian @ x, atol=1e-12)
     assert graph.energy(x) == pytest.approx(np.trace(x.T @ laplacian @ x))
     np.testing.assert_allclose((graph.incidence.T @ graph.incidence).toarray(), laplacian, atol=1e-12)
     assert graph.components.max() + 1 == (np.linalg.eigvalsh(laplacian) < 1e-9).sum()

@@ -40,7 +40,8 @@ def test_what_a_name_means_follows_from_its_argument():
 
 def test_numbers_and_ranges():
     found = plan(
-        "param k=5 in 1..49\nparam g = .5E-1\nstrata s = quantiles(x, k)\nloss squared(y)\nregularize box(-inf, +2) + l1(g)"
+        "param k=5 in 1..49\nparam g = .5E-1\nstrata s = quantiles(x, k)\n"
+        "loss squared(y)\nregularize box(-inf, +2) + l1(g)"
     )
     assert found.spans == {"k": Span(1, 49, whole=True)}
     assert (found.regularizers[0].lo, found.regularizers[0].hi, found.regularizers[1].g) == (-float("inf"), 2, 0.05)

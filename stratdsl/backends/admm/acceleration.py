@@ -7,10 +7,10 @@ import numpy as np
 from stratdsl.arrays import Array
 from stratdsl.team import Team
 
-RELAXATION = 1.6
-MEMORY = 8
-GUARD = 1.5
-REG = 1.0
+_RELAXATION = 1.8
+_MEMORY = 8
+# A mix is undone if it leaves the squared residual this many times larger.
+_GUARD = 1.5
 
 
 class Anderson:
@@ -18,33 +18,37 @@ class Anderson:
 
     def __init__(self, state: Array, team: Team) -> None:
         self._team = team
-        self._residuals = np.empty((MEMORY, len(state)), state.dtype)
-        self._images = np.empty_like(self._residuals)
-        self._gram = np.zeros((MEMORY, MEMORY))
-        self._steps = 0
-        self._accepted = math.inf
+        self._gram = np.zeros((_MEMORY, _MEMORY))
+        self._residuals = self._images = np.empty(0, bool)
+        self.restart(state)
+
+    def restart(self, state: Array) -> None:
+        """Forget the steps so far."""
+        if state.dtype != self._residuals.dtype:
+            self._residuals, self._images = np.empty((2, _MEMORY, len(state)), state.dtype)
+        self._steps, self._accepted = 0, math.inf
 
     @property
     def residual(self) -> Array:
         """Where the next residual is to be written."""
-        return self._residuals[self._steps % MEMORY]
+        return self._residuals[self._steps % _MEMORY]
 
     def record(self) -> float:
         """Take in the residual just written, and return its squared norm."""
-        slot, held = self._steps % MEMORY, min(self._steps + 1, MEMORY)
+        slot, held = self._steps % _MEMORY, min(self._steps + 1, _MEMORY)
         self._gram[slot, :held] = self._gram[:held, slot] = self._team.sum(self._residuals[:held] @ self.residual)
         return float(self._gram[slot, slot])
 
     def advance(self, state: Array) -> None:
         """Overwrite the state with the next one."""
-        slot, held = self._steps % MEMORY, min(self._steps + 1, MEMORY)
+        slot, held = self._steps % _MEMORY, min(self._steps + 1, _MEMORY)
         size = self._gram[slot, slot]
-        if self._steps > 1 and not size <= GUARD * self._accepted:
+        if self._steps > 1 and not size <= _GUARD * self._accepted:
             # The mix did harm: take the plain step that it replaced, and forget the rest.
-            state[...] = self._images[(slot - 1) % MEMORY]
+            state[...] = self._images[(slot - 1) % _MEMORY]
             self._steps = 0
             return
-        np.multiply(self.residual, RELAXATION, out=self._images[slot])
+        np.multiply(self.residual, _RELAXATION, out=self._images[slot])
         self._images[slot] += state
         self._accepted = size
         self._steps += 1
@@ -54,7 +58,7 @@ class Anderson:
         gram = self._gram[:held, :held]
         pulls = gram[slot, slot] - gram[slot]
         differences = gram - gram[slot] + pulls[:, None]
-        damping = REG * 100 * np.finfo(self._residuals.dtype).eps ** 0.9 * np.diag(gram) + 1e-300
+        damping = 100 * np.finfo(self._residuals.dtype).eps ** 0.9 * np.diag(gram) + 1e-300
         mix = np.linalg.solve(differences + np.diag(damping), pulls)
         mix[slot] += 1 - mix.sum()
         return mix

@@ -13,8 +13,9 @@ from functools import partial
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.backends.admm.answers import Answers
 from stratdsl.backends.shard import Shard
-from stratdsl.losses.terms import Balance, Minorant
+from stratdsl.losses.terms import Balance, ConjugateTerm, Minorant
 
 
 class Certificate:
@@ -26,15 +27,16 @@ class Certificate:
         self._shared = space.expand(((ridge == 0) & (shard.coupled > 0))[None])[0]
         self._alone = space.expand(((ridge == 0) & (shard.coupled == 0))[None])[0]
         self._idle = shard.term.idle(shard.components) & self._shared.any()
+        self._by_stratum = shard.edge_norm is not None
         self._any_idle = bool(shard.team.max(float(self._idle.any())))
 
     def lower_bound(
-        self, x: Array, y: Array, slopes: Sequence[Array], flows: Array | None, objective: float, slack: float
+        self, x: Array, y: Array, slopes: Sequence[Array], flows: Array | None, best: Answers, tol: float
     ) -> float | None:
         """From the loss's prox output and slope, each regularizer's slope, and the edge block's.
 
-        None if some term has no conjugate. Where rounding leaves a slope just outside a conjugate's domain, all are
-        scaled down by the fraction `slack`.
+        None if some term has no conjugate. The slopes' mismatch can go to the coupling, which suits a strong one, or
+        each stratum's loss can take its own. The way that did better last time is tried first.
         """
         shard, space = self._shard, self._shard.space
         if (admitted := self._admit(slopes)) is None or not (flows is None or shard.term.scalable):
@@ -44,14 +46,29 @@ class Certificate:
             space.penalized(rest)[...] += slope
         rest = np.broadcast_to(rest, y.shape)
         bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
-        exposure = partial(self._exposure, objective if bounded_below else math.inf)
+        exposure = partial(self._exposure, best.objective if bounded_below else math.inf)
         balance = Balance(shard.components, rest, self._shared, self._alone, None, exposure, shard.problem.scale)
-        if flows is not None:
-            inflow = space.unpack(shard.layout.to_shard(shard.graph.incidence.T @ flows))
+        choice = isinstance(shard.term, ConjugateTerm) and shard.graph.links and shard.problem.basis is None
+        bound = -math.inf
+        for by_stratum in (
+            (self._by_stratum, not self._by_stratum) if choice and math.isfinite(best.objective) else (False,)
+        ):
+            inflow = self._inflow(best.theta, flows) if by_stratum else None
             minorant = shard.term.minorant(x, y.copy(), replace(balance, inflow=inflow))
-            if math.isfinite(bound := self._bound(minorant, rest, admitted, flows, slack)):
-                return bound
-        return self._bound(shard.term.minorant(x, y, balance), rest, admitted, flows, slack)
+            if (found := self._bound(minorant, rest, admitted, flows, tol / 30)) > bound:
+                bound, self._by_stratum = found, by_stratum
+            if best.objective - bound <= tol * shard.problem.scale:
+                break
+        return bound
+
+    def _inflow(self, theta: Array, flows: Array | None) -> Array:
+        """The coupling's slope."""
+        shard = self._shard
+        if flows is None:
+            pencil = shard.graph.apply(shard.layout.to_pencil(shard.space.pack(theta, shard.coupled)))
+        else:
+            pencil = shard.graph.incidence.T @ flows
+        return shard.space.unpack(shard.layout.to_shard(pencil))
 
     def _admit(self, slopes: Sequence[Array]) -> list[tuple[Array, float]] | None:
         """Each regularizer's slope, moved into its conjugate's domain, and the conjugate there."""
@@ -81,6 +98,7 @@ class Certificate:
     def _bound(
         self, minorant: Minorant, rest: Array, admitted: list[tuple[Array, float]], flows: Array | None, slack: float
     ) -> float:
+        """Where rounding leaves a slope just outside a conjugate's domain, all are scaled down by `slack`."""
         pull = self._shard.space.pack(minorant.slope + rest if admitted else minorant.slope, -1.0)
         quadratic, largest = self._quadratic(pull) if flows is None else self._edges(pull, flows)
         for t in (largest, largest * (1 - slack)):

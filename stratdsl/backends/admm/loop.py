@@ -65,12 +65,10 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
         if metric is None and not coarse:
             anderson.advance(v)
             continue
-        del anderson
-        point = splitting.point(v, x)
-        splitting = splitting if metric is None else Splitting(shard, metric)
-        v = splitting.state(point, np.float64 if coarse else v.dtype)
-        del point
-        x, anderson = np.empty_like(v), Anderson(v, team)
+        moved = splitting if metric is None else Splitting(shard, metric)
+        v, splitting = moved.state(splitting.point(v, x), np.float64 if coarse else v.dtype), moved
+        x = np.empty_like(v)
+        anderson.restart(v)
     solution = termination.solution()
     if settings.restartable:
         point = splitting.point(v, x)

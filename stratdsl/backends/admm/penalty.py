@@ -14,22 +14,19 @@ from stratdsl.backends.shard import Shard
 from stratdsl.losses.terms import Turn
 
 # The first penalties, as multiples of the loss's mean curvature.
-RHO = 3.0
-CHAIN = 1.0
-EDGE = 1.0
+_LOSS, _CHAIN, _EDGE = 2.5, 1.5, 4.0
 # A rebalancing is worth its restart if it changes some penalty by the first factor, and it changes none by more
 # than the second.
-DEAD, LIMIT = 3.0, 100.0
+_WORTHWHILE, _FURTHEST = 3.0, 100.0
 # A block that never moves would raise its penalty for ever, until rounding swamped its slope.
 _OVER_LOSS = 1e8
 _RANGE = 1e26
-FLOOR = 1e-5
 
 
 def first_metric(shard: Shard, anchor: Array) -> Metric:
     turn = Turn.BARRED if shard.edge_norm else Turn.COSTLY if shard.chains else Turn.FREE
     frame = shard.team.agree(shard.term.frame(anchor, shard.everywhere, turn))
-    multiples = [RHO] + [CHAIN] * len(shard.chains) + ([EDGE / shard.graph.mean_degree] if shard.edge_norm else [])
+    multiples = [_LOSS] + [_CHAIN] * len(shard.chains) + ([_EDGE / shard.graph.mean_degree] if shard.edge_norm else [])
     entrywise = [True] + [frame.rotation is None and all(term.entrywise for term in terms) for terms in shard.chains]
     entrywise += [shard.edge_norm.entrywise] if shard.edge_norm else []
     uniform = np.full(len(frame.curvature), np.exp(np.log(frame.curvature).mean()))
@@ -49,8 +46,10 @@ def rebalanced(splitting: Splitting, before: tuple[Array, Array], v: Array, x: A
     # A block whose prox takes one step moves all its rows together.
     rows = np.where(metric.entrywise[:, None], rows, rows.sum(axis=2, keepdims=True))
     # Rows that have all but stopped say nothing about their penalties.
-    rows += FLOOR * rows.mean() + 1e-200
-    growth = metric.growth * np.clip(np.sqrt(rows[1] / rows[0]), 1 / LIMIT, LIMIT)
+    rows += 1e-5 * rows.mean() + 1e-200
+    growth = metric.growth * np.clip(np.sqrt(rows[1] / rows[0]), 1 / _FURTHEST, _FURTHEST)
     growth[1:] = np.minimum(growth[1:], _OVER_LOSS * np.where(metric.entrywise[1:, None], growth[0], growth[0].max()))
     growth = np.clip(growth, 1 / _RANGE, _RANGE)
-    return replace(metric, growth=growth) if np.abs(np.log(growth / metric.growth)).max() > np.log(DEAD) else None
+    return (
+        replace(metric, growth=growth) if np.abs(np.log(growth / metric.growth)).max() > np.log(_WORTHWHILE) else None
+    )

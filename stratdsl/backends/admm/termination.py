@@ -12,6 +12,8 @@ from stratdsl.backends.shard import Shard
 from stratdsl.problem import Checkpoint, Solution, Status
 
 _ROUNDING = 1e-15
+# Until this iteration a gap tries only one copy of theta: in a quick solve they are all about as good.
+_QUICK = 30
 
 
 class Termination:
@@ -25,7 +27,7 @@ class Termination:
         self._target = tol * shard.problem.scale
         self._answers, self._certificate = Answers(shard, anchor), Certificate(shard)
         self._bound: float | None = -math.inf
-        self._threshold, self._checked = self._target / 3, 0
+        self._threshold, self._checked = self._target / 8, 0
         self._status = Status.MAX_ITERATIONS
         self._floored = 0
         self.history: list[Checkpoint] = []
@@ -39,7 +41,7 @@ class Termination:
             self.history.append(Checkpoint(iteration, relative))
             return False
         self._checked = iteration
-        self._measure(splitting, v, x)
+        self._measure(splitting, v, x, thorough=last or iteration > _QUICK)
         objective = self._answers.objective
         self.history.append(Checkpoint(iteration, relative, objective, np.nan if self._bound is None else self._bound))
         if self._bound is None:
@@ -56,7 +58,7 @@ class Termination:
             self._status = Status.INACCURATE
         return last or self._floored > 3
 
-    def _measure(self, splitting: Splitting, v: Array, x: Array) -> None:
+    def _measure(self, splitting: Splitting, v: Array, x: Array, thorough: bool) -> None:
         inputs, outputs = splitting.blocks(v), splitting.blocks(x)
         stages = [prox.stages(own) for prox, own in zip(splitting.chains, inputs[1:], strict=False)]
         chained = [theta for theta, _ in stages]
@@ -77,12 +79,12 @@ class Termination:
                 splitting.loss.slope(inputs[0], outputs[0]),
                 [slope for _, slopes in stages for slope in slopes],
                 splitting.edges.slope(inputs[-1], outputs[-1]) if splitting.edges else None,
-                self._answers.objective,
-                self._tol / 30,
+                self._answers,
+                self._tol,
             )
             self._bound = None if bound is None else max(bound, self._bound)
         enough = -math.inf if self._bound is None else self._bound + self._target
-        if self._answers.objective > enough:
+        if thorough and self._answers.objective > enough:
             offer(enough)
 
     def solution(self) -> Solution:

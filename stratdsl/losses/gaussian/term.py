@@ -71,6 +71,11 @@ class GaussianTerm(ConjugateTerm):
         active = multipliers.any(axis=(1, 2))
         return self._empty[active], multipliers[active]
 
+    def able(self, y: Array) -> Array:
+        able = self.weights > 0
+        able[self._multipliers(y)[0]] = True
+        return able
+
     def admit(self, y: Array, alone: Array) -> Array:
         strata, multipliers = self._multipliers(y)
         wanted = np.maximum(diagonals(multipliers), 0)

@@ -1,0 +1,91 @@
+"""gglasso and regain on 50 strata of 20 columns, at equal accuracy.
+
+Each rival gets the loosest tolerance, of a ladder of them, at which its objective is within ours of the optimum:
+1e-6 times rows times columns. Compiling is not timed. Our time includes the statistics and the certificate.
+"""
+
+import contextlib
+import io
+
+import numpy as np
+import pandas as pd
+
+import stratdsl
+from tests.benchmarks.measure import best_solve, timed
+
+STRATA, ROWS, COLUMNS = 50, 40, 20
+SPARSITY, FUSION = 0.1, 0.1
+OFF = 1 - np.eye(COLUMNS)
+
+
+def draw():
+    """A banded precision matrix, which gains a second band half way along."""
+    precisions = np.tile(np.eye(COLUMNS) + 0.3 * (np.eye(COLUMNS, k=1) + np.eye(COLUMNS, k=-1)), (STRATA, 1, 1))
+    precisions[STRATA // 2 :] += 0.15 * (np.eye(COLUMNS, k=3) + np.eye(COLUMNS, k=-3))
+    noise = np.random.default_rng(0).standard_normal((STRATA, ROWS, COLUMNS))
+    return noise @ np.linalg.inv(np.linalg.cholesky(precisions))
+
+
+def cases(moments):
+    """Our model's lines, the rival's solve at a tolerance, and the penalties a row."""
+    from gglasso.solver.admm_solver import ADMM_MGL
+    from regain.covariance.time_graphical_lasso_ import time_graphical_lasso
+
+    def gglasso(kind):
+        start = np.tile(np.eye(COLUMNS), (STRATA, 1, 1))
+        return lambda tol: ADMM_MGL(moments, SPARSITY, FUSION, kind, start, tol=tol, rtol=tol)[0]["Theta"]
+
+    def regain(psi):
+        options = {"alpha": SPARSITY, "beta": FUSION, "psi": psi, "max_iter": 5000, "compute_objective": False}
+        return lambda tol: time_graphical_lasso(moments, tol=tol, rtol=tol, **options)[0]
+
+    g, w = ROWS * SPARSITY, ROWS * FUSION
+    yield (
+        "fused graphical lasso, by gglasso",
+        f"graph path(k, {w})\ncoupling l1(diagonal = false)\nregularize offdiag_l1({g})",
+        gglasso("FGL"),
+        lambda theta: SPARSITY * abs(theta * OFF).sum() + FUSION * abs(np.diff(theta, axis=0) * OFF).sum(),
+    )
+    yield (
+        "group graphical lasso, by gglasso",
+        f"regularize offdiag_l1({g}) + group_l1({w})",
+        gglasso("GGL"),
+        lambda theta: SPARSITY * abs(theta * OFF).sum() + FUSION * np.linalg.norm(theta * OFF, axis=0).sum(),
+    )
+    yield (
+        "time-varying graphical lasso (l1), by regain",
+        f"graph path(k, {w})\ncoupling l1()\nregularize l1({g})",
+        regain("l1"),
+        lambda theta: SPARSITY * abs(theta).sum() + FUSION * abs(np.diff(theta, axis=0)).sum(),
+    )
+    yield (
+        "time-varying graphical lasso (laplacian), by regain",
+        f"graph path(k, {2 * w})\nregularize l1({g})",
+        regain("laplacian"),
+        lambda theta: SPARSITY * abs(theta).sum() + FUSION * (np.diff(theta, axis=0) ** 2).sum(),
+    )
+
+
+def compare(data, moments, lines, rival, penalty):
+    model = stratdsl.parse(f"strata k = integers(k, 0, {STRATA - 1})\nloss gaussian(x0 .. x{COLUMNS - 1})\n{lines}")
+    optimum = model.solve(data, tol=1e-10).objective
+    for tol in 10 ** -np.arange(1, 10, 0.25):
+        theta = rival(tol)
+        excess = ROWS * ((moments * theta).sum() - np.linalg.slogdet(theta)[1].sum() + penalty(theta)) - optimum
+        if abs(excess) <= 1e-6 * STRATA * ROWS * COLUMNS:
+            times = [
+                (timed(lambda tol=tol: rival(tol))[0], best_solve(lambda: model.solve(data), 1)[0]) for _ in range(7)
+            ]
+            theirs, ours = np.min(times, axis=0)
+            return f"{theirs / ours:.1f} times ours"
+    return f"never within the tolerance: {excess:.2g} above the optimum"
+
+
+def rows():
+    values = draw()
+    data = pd.DataFrame(values.reshape(-1, COLUMNS)).add_prefix("x").assign(k=np.repeat(range(STRATA), ROWS))
+    moments = values.transpose(0, 2, 1) @ values / ROWS
+    for name, *case in cases(moments):
+        with contextlib.redirect_stdout(io.StringIO()):
+            figure = timed(lambda case=case: compare(data, moments, *case))[1]
+        yield name, figure
