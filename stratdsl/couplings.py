@@ -94,7 +94,7 @@ class L1Coupling(EdgeNorm):
 
     def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:
         limits = steps * stretch.astype(v.dtype)
-        return v - np.clip(v, -limits, limits)
+        return v - np.minimum(np.maximum(v, -limits), limits)
 
     def expression(self, differences: Expression, weights: Array) -> Expression:
         import cvxpy as cp

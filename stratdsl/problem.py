@@ -35,7 +35,9 @@ class Problem:
 
     def common(self, pooled: Summary) -> "Problem":
         """The same loss and regularizers on one stratum."""
-        return replace(self, coupling=Laplacian(), graph=Graph((), ()), basis=None, scale=self.loss.scale(pooled, None))
+        return replace(
+            self, coupling=Laplacian(), graph=Graph((), ()), basis=None, scale=self.loss.scale_at(None, pooled)
+        )
 
 
 class Status(StrEnum):

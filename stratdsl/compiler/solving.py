@@ -1,7 +1,8 @@
 """Running a compiled problem: the common model, the chosen backend, and the cross-check."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,19 +21,20 @@ DEFAULT_ITERATIONS = 5000
 class Solved:
     problem: Problem
     solution: Solution
-    common: Solution
+    common: Callable[[], Solution]  # solved when it is first needed
 
 
 def solve(
     compiled: Compiled, solver: Solver, progress: Progress = QUIET, restart: Any = None, restartable: bool = False
 ) -> Solved:
-    statistics = compiled.statistics
+    statistics, loss = compiled.statistics, compiled.problem.loss
     if solver.name == "cvxpy":
         reference.require_small(compiled.problem, statistics.apply(reference.kept_rows))
     with admm.one_blas_thread():
         require_bounded(compiled)
-        everything = np.zeros(compiled.problem.graph.count, np.intp)
-        common, scale = statistics.apply(partial(_solve_common, compiled.problem, solver.tol), everything)
+    everything = np.zeros(compiled.problem.graph.count, np.intp)
+    common = cache(lambda: statistics.apply(partial(_solve_common, compiled.problem, solver.tol), everything))
+    scale = loss.scale or statistics.apply(partial(loss.scale_at, common().theta), everything)
     problem = replace(compiled.problem, scale=scale)
     if solver.name == "cvxpy":
         run = partial(reference.solve, problem, tol=solver.tol, max_iterations=solver.max_iterations)
@@ -42,10 +44,9 @@ def solve(
         return Solved(problem, statistics.solve(problem, settings, restart, watcher), common)
 
 
-def _solve_common(problem: Problem, tol: float, pooled: Summary) -> tuple[Solution, float]:
+def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:
     """A held-out score errs by about the square root of the gap, so this small problem is solved more tightly."""
-    common = admm.solve(problem.common(pooled), pooled, admm.Settings(min(max(tol * 1e-4, 1e-10), 1e-6), 1000))
-    return common, problem.loss.scale(pooled, common.theta)
+    return admm.solve(problem.common(pooled), pooled, admm.Settings(min(max(tol / 1000, 1e-11), 1e-6), 1000))
 
 
 def check(compiled: Compiled, solved: Solved, tol: float, asked: bool) -> dict[str, Any] | None:

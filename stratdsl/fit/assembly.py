@@ -24,8 +24,8 @@ def publish(compiled: Compiled, theta: Array, common: Array) -> Parameters:
 def assemble(compiled: Compiled, solved: Solved, solver: Solver) -> Record:
     plan, recipe, dataset, solution = compiled.plan, compiled.recipe, compiled.dataset, solved.solution
     # With one stratum they are the same problem, and should not differ by their tolerances.
-    common = solution if recipe.count == 1 else solved.common
-    models = [publish(compiled, own.theta, solved.common.theta) for own in (solution, common)]
+    common = solution if recipe.count == 1 else solved.common()
+    models = [publish(compiled, own.theta, solved.common().theta) for own in (solution, common)]
     if recipe.loss.has_noise:
         for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
             fitted["noise"] = noise
@@ -87,10 +87,8 @@ def _convergence(solved: Solved, solver: Solver) -> list[str]:
         notes.append(
             "a registered term gives no lower bound, so nothing is proven: the solve stopped on scaled residuals"
         )
-    if (
-        solved.common.status is not Status.OPTIMAL
-        and solved.common.objective - (-np.inf if solved.common.lower_bound is None else solved.common.lower_bound)
-        > max(solver.tol, 1e-6) * solved.problem.scale
-    ):
+    common = solved.common()
+    gap = np.inf if common.lower_bound is None else common.objective - common.lower_bound
+    if common.status is not Status.OPTIMAL and gap > max(solver.tol, 1e-6) * solved.problem.scale:
         notes.append("the common model did not converge, so its scores are approximate")
     return notes

@@ -149,9 +149,14 @@ class Loss(ABC):
     def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
         """For cvxpy: the loss and its domain. `theta` is (strata, entries), row by row."""
 
-    def scale(self, pooled: Summary, common: Array | None) -> float:
-        """What `tol` is a fraction of."""
+    @property
+    def scale(self) -> float | None:
+        """What `tol` is a fraction of, unless that depends on the common model."""
         return self.pooled.weight
+
+    def scale_at(self, common: Array | None, pooled: Summary) -> float:
+        """The same, given the common model's theta. That model's own solve passes None."""
+        return self.scale or 1.0
 
     def escape(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Escape | None:
         """Why the problem has no solution, if it has none, for `count` groups of strata that each move as one.

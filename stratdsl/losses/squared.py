@@ -74,7 +74,11 @@ class Squared(Regression):
         targets = np.sqrt(np.diag(self.pooled.second_moment))[len(self.features) :]
         return np.where(targets > 0, targets, 1) / self.feature_sizes()[:, None]
 
-    def scale(self, pooled: Summary, common: Array | None) -> float:
+    @property
+    def scale(self) -> None:
+        return None
+
+    def scale_at(self, common: Array | None, pooled: Summary) -> float:
         term = SquaredTerm(self.space, pooled, 1, 0.0)
         if common is None:
             grams = np.repeat(term.gram, len(self.targets), axis=0)

@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -29,10 +30,10 @@ class Setting:
     offset: float = 0.0  # what a Gaussian's border adds to the loss of each row
     total: Callable[[Array], Array] = _itself  # sums an array over the shards, for terms that span strata
 
-    @property
+    @cached_property
     def off_diagonal(self) -> Array:
-        """Ones in the parameter's shape, but zeros on the diagonal of a precision."""
-        return 1 - np.eye(self.shape[0]) if self.kind == PRECISION else np.ones(self.shape)
+        """True in the parameter's shape, except on the diagonal of a precision."""
+        return ~np.eye(self.shape[0], dtype=bool) if self.kind == PRECISION else np.ones(self.shape, bool)
 
 
 class Regularizer(ABC):

@@ -76,7 +76,7 @@ class OffDiagonalL1(L1):
 
     @property
     def confines(self) -> Array:
-        return self.setting.off_diagonal > 0
+        return self.setting.off_diagonal
 
 
 @REGULARIZERS.register("group_l1")
@@ -90,7 +90,7 @@ class GroupL1(Norm):
 
     @property
     def confines(self) -> Array:
-        return self.setting.off_diagonal > 0
+        return self.setting.off_diagonal
 
     @property
     def steepness(self) -> float:

@@ -60,7 +60,7 @@ class Trials:
             return Attempt(str(solution.status), iterations=solution.iterations)
         self._earlier.append((kind, place, solution.restart))
         del self._earlier[: -max(fold[1] if fold else 1, int(_REMEMBERED_BYTES / (3 * solution.theta.nbytes)))]
-        fitted = publish(compiled, solution.theta, solved.common.theta)
+        fitted = publish(compiled, solution.theta, solved.common().theta)
         if fitted["singular"].any():
             return Attempt("singular", iterations=solution.iterations)
         dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))

@@ -1,7 +1,8 @@
 """gglasso and regain on 50 strata of 20 columns, at equal accuracy.
 
 Each rival gets the loosest tolerance, of a ladder of them, at which its objective is within ours of the optimum:
-1e-6 times rows times columns. Compiling is not timed. Our time includes the statistics and the certificate.
+1e-6 times rows times columns. Compiling is not timed. Our time is `seconds.solve`, which includes the statistics and the certificate; the
+whole call also reads the frame, fits the common model and scores both.
 """
 
 import contextlib
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import stratdsl
-from tests.benchmarks.measure import best_solve, timed
+from tests.benchmarks.measure import timed
 
 STRATA, ROWS, COLUMNS = 50, 40, 20
 SPARSITY, FUSION = 0.1, 0.1
@@ -73,11 +74,12 @@ def compare(data, moments, lines, rival, penalty):
         theta = rival(tol)
         excess = ROWS * ((moments * theta).sum() - np.linalg.slogdet(theta)[1].sum() + penalty(theta)) - optimum
         if abs(excess) <= 1e-6 * STRATA * ROWS * COLUMNS:
-            times = [
-                (timed(lambda tol=tol: rival(tol))[0], best_solve(lambda: model.solve(data), 1)[0]) for _ in range(7)
-            ]
-            theirs, ours = np.min(times, axis=0)
-            return f"{theirs / ours:.1f} times ours"
+            times = []
+            for _ in range(15):
+                whole, fit = timed(lambda: model.solve(data))
+                times.append((timed(lambda tol=tol: rival(tol))[0], fit.to_dict()["seconds"]["solve"], whole))
+            theirs, ours, whole = np.min(times, axis=0)
+            return f"{theirs / ours:.1f} times our solve, {theirs / whole:.1f} times our whole call"
     return f"never within the tolerance: {excess:.2g} above the optimum"
 
 

@@ -26,6 +26,7 @@ class Anderson:
         """Forget the steps so far."""
         if state.dtype != self._residuals.dtype:
             self._residuals, self._images = np.empty((2, _MEMORY, len(state)), state.dtype)
+        self._damping = 100 * float(np.finfo(state.dtype).eps) ** 0.9
         self._steps, self._accepted = 0, math.inf
 
     @property
@@ -58,7 +59,7 @@ class Anderson:
         gram = self._gram[:held, :held]
         pulls = gram[slot, slot] - gram[slot]
         differences = gram - gram[slot] + pulls[:, None]
-        damping = 100 * np.finfo(self._residuals.dtype).eps ** 0.9 * np.diag(gram) + 1e-300
-        mix = np.linalg.solve(differences + np.diag(damping), pulls)
+        differences.flat[:: held + 1] += self._damping * gram.diagonal() + 1e-300
+        mix = np.linalg.solve(differences, pulls)
         mix[slot] += 1 - mix.sum()
         return mix

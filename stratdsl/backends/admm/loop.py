@@ -19,6 +19,7 @@ Watcher: TypeAlias = Callable[[Checkpoint], None]
 _FIRST_REVIEW, _LONG_REVIEW = 12, 40
 # Single precision serves until this iteration, or until the squared residual is this fraction of the state's.
 _SINGLE_ITERATIONS, _SINGLE_RESIDUAL = 80, 1e-11
+_SINGLE_ENTRIES = 1000  # below which it saves nothing
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
         restart = None
     termination = Termination(shard, anchor, settings.tol, settings.max_iterations)
     splitting = Splitting(shard, restart.metric if restart else first_metric(shard, anchor))
-    v = splitting.state(restart or Point(anchor, []), np.float32 if shard.term.single_precision else np.float64)
+    single = shard.term.single_precision and shard.graph.count * shard.space.size >= _SINGLE_ENTRIES
+    v = splitting.state(restart or Point(anchor, []), np.float32 if single else np.float64)
     x, anderson = np.empty_like(v), Anderson(v, team)
     reviews, before = _reviews(), (v, x)
     snapshot, review = next(reviews)

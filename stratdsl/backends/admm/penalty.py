@@ -13,8 +13,9 @@ from stratdsl.backends.admm.splitting import Metric, Splitting
 from stratdsl.backends.shard import Shard
 from stratdsl.losses.terms import Turn
 
-# The first penalties, as multiples of the loss's mean curvature.
-_LOSS, _CHAIN, _EDGE = 2.5, 1.5, 4.0
+# The first penalties, as multiples of the loss's mean curvature: the loss's and a chain's, with a Laplacian term
+# and without, and the edges'.
+_SMOOTHED, _UNSMOOTHED, _EDGE = (2.5, 1.5), (1.1, 0.8), 3.0
 # A rebalancing is worth its restart if it changes some penalty by the first factor, and it changes none by more
 # than the second.
 _WORTHWHILE, _FURTHEST = 3.0, 100.0
@@ -26,7 +27,8 @@ _RANGE = 1e26
 def first_metric(shard: Shard, anchor: Array) -> Metric:
     turn = Turn.BARRED if shard.edge_norm else Turn.COSTLY if shard.chains else Turn.FREE
     frame = shard.team.agree(shard.term.frame(anchor, shard.everywhere, turn))
-    multiples = [_LOSS] + [_CHAIN] * len(shard.chains) + ([_EDGE / shard.graph.mean_degree] if shard.edge_norm else [])
+    loss, chain = _SMOOTHED if shard.graph.links and not shard.edge_norm else _UNSMOOTHED
+    multiples = [loss] + [chain] * len(shard.chains) + ([_EDGE / shard.graph.mean_degree] if shard.edge_norm else [])
     entrywise = [True] + [frame.rotation is None and all(term.entrywise for term in terms) for terms in shard.chains]
     entrywise += [shard.edge_norm.entrywise] if shard.edge_norm else []
     uniform = np.full(len(frame.curvature), np.exp(np.log(frame.curvature).mean()))

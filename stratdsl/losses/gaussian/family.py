@@ -128,7 +128,8 @@ class Gaussian(Loss):
         units = np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
         return 1 / np.outer(units, units)
 
-    def scale(self, pooled: Summary, common: Array | None) -> float:
+    @property
+    def scale(self) -> float:
         return self.pooled.weight * len(self.cols)
 
     def escape(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Escape | None:
