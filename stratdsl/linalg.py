@@ -1,11 +1,13 @@
 """Linear algebra on stacks of small matrices."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from stratdsl.arrays import Array
+
+CACHED = 1 << 16  # numbers in a work array
 
 
 def diagonals(stack: Array) -> Array:
@@ -13,11 +15,21 @@ def diagonals(stack: Array) -> Array:
     return np.einsum("kii->ki", stack)
 
 
-def chunks(count: int, item_size: int, chunk_size: int) -> Iterator[slice]:
+def chunks(count: int, item_size: int, chunk_size: int = CACHED) -> Iterator[slice]:
     """Cut `count` items into even runs that each hold about `chunk_size` numbers."""
     pieces = min(count, math.ceil(count * max(item_size, 1) / chunk_size))
     for piece in range(pieces):
         yield slice(count * piece // pieces, count * (piece + 1) // pieces)
+
+
+def by_chunks(function: Callable[[slice], Array], count: int, shape: tuple[int, ...]) -> Array:
+    """(count, *shape), made a run at a time: temporaries then stay in cache, and are not fresh pages from the system."""
+    if count * math.prod(shape) <= CACHED:
+        return function(slice(None))
+    result = np.empty((count, *shape))
+    for run in chunks(count, math.prod(shape)):
+        result[run] = function(run)
+    return result
 
 
 def cholesky(stack: Array) -> Array | None:
@@ -31,7 +43,7 @@ def cholesky(stack: Array) -> Array | None:
 def log_determinants(stack: Array) -> Array | None:
     """log det of each matrix, or None if any is not positive definite."""
     logs = np.empty(len(stack))
-    for run in chunks(len(stack), stack.shape[-1] ** 2, 1 << 17):
+    for run in chunks(len(stack), stack.shape[-1] ** 2):
         if (factors := cholesky(stack[run])) is None:
             return None
         logs[run] = 2 * np.log(diagonals(factors)).sum(axis=1)
@@ -41,7 +53,7 @@ def log_determinants(stack: Array) -> Array | None:
 def not_definite(stack: Array) -> Array:
     """Which matrices are not positive definite. Quick when, as nearly always, there are none."""
     flags = np.zeros(len(stack), bool)
-    for run in chunks(len(stack), stack.shape[-1] ** 2, 1 << 16):
+    for run in chunks(len(stack), stack.shape[-1] ** 2):
         if cholesky(stack[run]) is None:
             flags[run] = np.linalg.eigvalsh(unit_diagonal(stack[run])[0])[:, 0] <= 0
     return flags
@@ -154,6 +166,9 @@ class Tiles:
         padded[self._slots] = rows
         return padded.reshape(len(self.owners), self.width, *rows.shape[1:])
 
+    def unpad(self, padded: Array) -> Array:
+        return padded.reshape(-1, *padded.shape[2:])[self._slots]
+
     def total(self, per_tile: Array) -> Array:
         """(tiles, ...) -> (groups, ...), summed."""
         return run_sums(per_tile, self._first)
@@ -163,6 +178,11 @@ class Tiles:
         sums = np.zeros((count, *per_tile.shape[1:]))
         sums[self.groups] = self.total(per_tile)
         return sums
+
+
+def sorting(labels: Array) -> Array:
+    """The stable order of labels that are not negative. NumPy sorts 16-bit ones by radix, which is far faster."""
+    return np.argsort(labels.astype(np.uint16) if labels.max(initial=0) < 1 << 16 else labels, kind="stable")
 
 
 def run_starts(labels: Array) -> Array:

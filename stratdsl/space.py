@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.linalg import by_chunks
 
 PRECISION = "a precision matrix"
 COEFFICIENTS = "coefficients"
@@ -118,6 +119,28 @@ class Space:
         if not self.symmetric:
             return np.repeat(factors, self.size // self.rows, axis=-1)
         return np.sqrt(factors[..., self.triangle[0]] * factors[..., self.triangle[1]])
+
+    def coarsened(self, factors: Array) -> Array:
+        """Like a result of `from_rows`, but with each row's factor a power of four, so that few entries differ."""
+        own = (
+            factors[..., self.triangle[0] == self.triangle[1]]
+            if self.symmetric
+            else factors[..., :: self.size // self.rows]
+        )
+        return self.from_rows(np.exp2(2 * np.round(np.log2(own) / 2)))
+
+    def lift(self, packed: Array, scale: Array, rotation: Array | None) -> Array:
+        """`unpack` in double precision, and then undo a rotation, leaving a symmetric matrix exactly so."""
+
+        def lifted(run: slice) -> Array:
+            theta = self.unpack(packed[run], scale)
+            return theta if rotation is None else self.symmetrized(self.rotate(theta, rotation.T))
+
+        return by_chunks(lifted, len(packed), self.shape)
+
+    def lower(self, theta: Array, scale: Array | float, rotation: Array | None) -> Array:
+        """Rotate, and then `pack`."""
+        return by_chunks(lambda run: self.pack(self.rotate(theta[run], rotation), scale), len(theta), (self.size,))
 
     def rotate(self, theta: Array, rotation: Array | None) -> Array:
         """Q' theta Q for a symmetric matrix, else Q' theta, for each of (K, *shape)."""

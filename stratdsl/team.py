@@ -17,7 +17,10 @@ T = TypeVar("T")
 
 
 class Team(ABC):
-    """One member's view. Every member must make the same calls in the same order, and change nothing received."""
+    """One member's view. Every member must make the same calls in the same order, and change nothing received.
+
+    What a member sends may be changed again only after its next exchange.
+    """
 
     rank: int
     size: int
@@ -113,11 +116,12 @@ class Layout:
         self._entries = [slice(size * r // team.size, size * (r + 1) // team.size) for r in range(team.size)]
         self.strata, self.entries = self._strata[team.rank], self._entries[team.rank]
 
-    def to_pencil(self, shard: Array) -> Array:
-        return self._swap([shard[:, entries] for entries in self._entries], axis=0)
+    def to_pencil(self, shard: Array, spare: Array | None = None) -> Array:
+        """The result is in `spare` if that is given, except in a team of one, where it is the argument itself."""
+        return self._swap([shard[:, entries] for entries in self._entries], 0, spare)
 
-    def to_shard(self, pencil: Array) -> Array:
-        return self._swap([pencil[strata] for strata in self._strata], axis=1)
+    def to_shard(self, pencil: Array, spare: Array | None = None) -> Array:
+        return self._swap([pencil[strata] for strata in self._strata], 1, spare)
 
-    def _swap(self, parcels: list[Array], axis: int) -> Array:
-        return parcels[0] if self.team.size == 1 else np.concatenate(self.team.exchange(parcels), axis=axis)
+    def _swap(self, parcels: list[Array], axis: int, spare: Array | None) -> Array:
+        return parcels[0] if self.team.size == 1 else np.concatenate(self.team.exchange(parcels), axis, spare)

@@ -10,7 +10,6 @@ from stratdsl.backends.shard import Shard
 
 def restore(shard: Shard, theta: Array, anchor: Array, on_boundary: Array | None = None) -> tuple[Array, float]:
     """`anchor` is one theta_k inside the loss's domain. `theta` may be overwritten."""
-    theta, anchor = shard.space.symmetrized(theta), shard.space.symmetrized(anchor)
     if shard.problem.basis is not None:
         return _within_basis(shard, theta, anchor)
     theta = shard.term.settle(_constrain(shard, theta), on_boundary, anchor)

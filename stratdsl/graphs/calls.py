@@ -116,11 +116,12 @@ class Network(GraphCall):
 
 def add_edge(network: nx.Graph, a: str, b: str, weight: float, place: str) -> None:
     """Add an undirected edge once."""
-    edge = f"{place}: the edge from {quote(a)} to {quote(b)}"
-    if not 0 <= weight < math.inf:
-        raise StratError(f"{edge} has the weight {weight:g}; give it a finite number, zero or more")
-    if network.has_edge(a, b) and (earlier := network[a][b]["weight"]) != weight:
-        raise StratError(f"{edge} has the weight {weight:g}, but {earlier:g} earlier; list it once, with one weight")
+    earlier = network[a][b]["weight"] if network.has_edge(a, b) else weight
+    if not 0 <= weight < math.inf or earlier != weight:
+        edge = f"{place}: the edge from {quote(a)} to {quote(b)} has the weight {weight:g}"
+        if not 0 <= weight < math.inf:
+            raise StratError(f"{edge}; give it a finite number, zero or more")
+        raise StratError(f"{edge}, but {earlier:g} earlier; list it once, with one weight")
     network.add_edge(a, b, weight=weight)
 
 

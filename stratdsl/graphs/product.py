@@ -9,8 +9,12 @@ import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.graphs.factors import Factor, IrregularFactor
+from stratdsl.linalg import chunks
 
 Solve: TypeAlias = Callable[[Array], Array]
+
+# Larger arrays are worked on in pieces and in place, since fresh memory costs more than the arithmetic.
+_WHOLE = 1 << 20
 
 
 class Graph:
@@ -34,7 +38,11 @@ class Graph:
 
     def energy(self, x: Array) -> float:
         """tr(x' L x)."""
-        return sum(weight * factor.energy(self.along(x, axis)) for axis, (factor, weight) in self.links.items())
+        return sum(
+            weight * factor.energy(piece)
+            for axis, (factor, weight) in self.links.items()
+            for piece in _pieces(self.along(x, axis))
+        )
 
     @cached_property
     def components(self) -> Array:
@@ -78,28 +86,35 @@ class Graph:
         """The mean of L's diagonal."""
         return sum(weight * factor.mean_degree for factor, weight in self.links.values())
 
+    @property
+    def factorizes(self) -> bool:
+        """Whether `solver` needs a sparse factorization for each distinct ratio of shift to scale."""
+        return not all(factor.spectral for factor, _ in self.links.values())
+
     def solver(self, shift: Array, scale: Array, dtype: Any = np.float64) -> Solve:
-        """The map from (K, entries) to pinv(shift_j I + scale_j L) times each column j."""
+        """The map from (K, entries) to pinv(shift_j I + scale_j L) times each column j. It may overwrite its input."""
         sparse = [axis for axis, (factor, _) in self.links.items() if not factor.spectral]
         last = max(sparse, key=lambda axis: self.shape[axis], default=None)
         axes = [axis for axis in self.links if axis != last]
-        values = np.zeros(self.shape)
+        values = np.zeros((self.count, 1))
         for axis in axes:
             factor, weight = self.links[axis]
-            self.along(values.reshape(-1, 1), axis)[...] += weight * factor.eigenvalues[:, None]
-        diagonal = shift + values.reshape(-1, 1) * scale
+            self.along(values, axis)[...] += weight * factor.eigenvalues[:, None]
         if last is None:
-            middle = _multiplier(reciprocal(diagonal).astype(dtype))
+            gain = np.empty((self.count, len(shift)), dtype)
+            for run in chunks(self.count, len(shift)):
+                gain[run] = reciprocal(shift + values[run] * scale)
+            middle: Solve = lambda x: np.multiply(x, gain, out=x)  # noqa: E731
         else:
-            middle = self._sparse_solver(last, diagonal, scale)
+            middle = self._sparse_solver(last, shift + values * scale, scale)
 
         def solve(x: Array) -> Array:
-            shape = x.shape
+            x = np.ascontiguousarray(x)
             for axis in axes:
-                x = self.links[axis][0].forward(self.along(x, axis)).reshape(shape)
+                x = _transformed(self.links[axis][0].forward, self.along(x, axis)).reshape(x.shape)
             x = middle(x)
             for axis in axes:
-                x = self.links[axis][0].backward(self.along(x, axis)).reshape(shape)
+                x = _transformed(self.links[axis][0].backward, self.along(x, axis)).reshape(x.shape)
             return x
 
         return solve
@@ -121,8 +136,22 @@ class Graph:
         return solve
 
 
-def _multiplier(gain: Array) -> Solve:
-    return lambda x: x * gain
+def _pieces(x: Array) -> Iterator[Array]:
+    """Views of (before, levels, after) that cover it, each with all the levels."""
+    if x.size <= _WHOLE:
+        yield x
+        return
+    for before in chunks(len(x), x[0].size, _WHOLE // 4):
+        for after in chunks(x.shape[2], x[before, :, 0].size, max(_WHOLE // 4, 16 * x.shape[1])):
+            yield x[before, :, after]
+
+
+def _transformed(transform: Solve, x: Array) -> Array:
+    if x.size <= _WHOLE:
+        return transform(x)
+    for piece in _pieces(x):
+        piece[...] = transform(piece)
+    return x
 
 
 def reciprocal(values: Array) -> Array:

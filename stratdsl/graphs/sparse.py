@@ -1,6 +1,7 @@
 """Solves with the shifted Laplacian of a large irregular factor, by sparse factorization."""
 
-from typing import Any
+import threading
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +12,27 @@ from stratdsl.graphs.factors import IrregularFactor
 
 # Shifts beyond this many nodes' worth of factorizations (about 1 kB a node) share them, and are finished by CG.
 _FACTORED_NODES = 1_500_000
+
+
+class _Factorization:
+    def __init__(self, factor: IrregularFactor, shift: float) -> None:
+        self._factor, laplacian = factor, factor.laplacian  # held, so that its id stays its own
+        diagonal = np.full(factor.size, shift)
+        if shift == 0:
+            diagonal[np.unique(factor.components, return_index=True)[1]] = laplacian.diagonal().max()
+        matrix = (laplacian + scipy.sparse.diags_array(diagonal)).tocsc()
+        self.solve = splu(
+            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        ).solve
+
+
+_IN_USE: WeakValueDictionary[tuple[int, int, float], _Factorization] = WeakValueDictionary()
+
+
+def _factorization(factor: IrregularFactor, shift: float) -> _Factorization:
+    """Shared between precisions and successive penalties, but not threads: SuperLU's memory belongs to its thread."""
+    key = threading.get_ident(), id(factor), shift
+    return _IN_USE.get(key) or _IN_USE.setdefault(key, _Factorization(factor, shift))
 
 
 class ShiftedSystems:
@@ -29,14 +51,7 @@ class ShiftedSystems:
             nearby = self._ratios if self._exact else 2 ** np.round(np.log2(self._ratios))
         # A shift that rounding hides leaves L singular: ground a node instead, as for no shift at all.
         nearby = np.where(nearby < 1e-14 * self._laplacian.diagonal().max(), 0, nearby)
-        self._groups = [(np.flatnonzero(nearby == shift), self._factorize(shift)) for shift in np.unique(nearby)]
-
-    def _factorize(self, shift: float) -> Any:
-        diagonal = np.full(len(self._labels), shift)
-        if shift == 0:
-            diagonal[np.unique(self._labels, return_index=True)[1]] = self._laplacian.diagonal().max()
-        matrix = (self._laplacian + scipy.sparse.diags_array(diagonal)).tocsc()
-        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        self._groups = [(np.flatnonzero(nearby == shift), _factorization(factor, shift)) for shift in np.unique(nearby)]
 
     def _means(self, rows: Array) -> Array:
         return (self._averages @ rows.T).T[:, self._labels]

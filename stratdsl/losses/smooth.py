@@ -98,10 +98,10 @@ class SmoothTerm(DataTerm):
     def idle(self, components: Components) -> Array:
         return super().idle(components) & ~self.damping.any()
 
-    def minorant(self, x: Array, y: Array, balance: Balance) -> Minorant:
+    def minorant(self, prox: Operator, v: Array, x: Array, balance: Balance) -> Minorant:
         """The tangent plane at x, moved by one vector in each component until the slopes balance."""
         components, free = balance.components, ~self.space.is_penalized
-        point, rest = self.space.pack(x), components.total(self.space.pack(balance.rest))
+        point, rest = self.space.pack(prox.lift(x)), components.total(self.space.pack(balance.rest))
         curvatures = self._curvatures(point, components)
         rounding = 1e-11 * np.sqrt(diagonals(curvatures) * balance.scale)
         slopes = self.slopes(point)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.linalg import Tiles, chunks, run_starts, run_sums
+from stratdsl.linalg import Tiles, chunks, run_starts, run_sums, sorting
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Summary:
     def of(strata: Array, arrays: dict[str, Array], additive: bool) -> "Summary":
         """From records in any order."""
         if (np.diff(strata) < 0).any():
-            order = np.argsort(strata, kind="stable")
+            order = sorting(strata)
             strata, arrays = strata[order], {name: values[order] for name, values in arrays.items()}
         if additive:
             starts = run_starts(strata)
@@ -34,7 +34,7 @@ class Summary:
     @staticmethod
     def of_moments(strata: Array, weights: Array, rows: Array) -> "Summary":
         """Each stratum's total weight, and its "moment": the weighted sum of its rows' outer products."""
-        order = np.argsort(strata, kind="stable")
+        order = sorting(strata)
         tiles = Tiles(strata[order])
         padded, padded_weights = tiles.pad(rows[order]), tiles.pad(weights[order])
         moments = np.empty((len(padded), rows.shape[1], rows.shape[1]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.graphs.components import Components
-from stratdsl.linalg import unit_diagonal
+from stratdsl.linalg import chunks, unit_diagonal
 from stratdsl.space import Space
 from stratdsl.team import Team
 
@@ -67,7 +67,6 @@ class Operator(ABC):
 
     def __init__(self, space: Space, rotation: Array | None, scale: Array) -> None:
         self.space, self.rotation, self.scale = space, rotation, scale
-        self._back = None if rotation is None else rotation.T
 
     @abstractmethod
     def __call__(self, v: Array, out: Array) -> None: ...
@@ -77,14 +76,14 @@ class Operator(ABC):
 
     def lift(self, x: Array) -> Array:
         """Working coordinates to theta."""
-        return self.space.rotate(self.space.unpack(x, 1 / self.scale), self._back)
+        return self.space.lift(x, 1 / self.scale, self.rotation)
 
     def lower(self, theta: Array) -> Array:
-        return self.space.pack(self.space.rotate(theta, self.rotation), self.scale)
+        return self.space.lower(theta, self.scale, self.rotation)
 
     def slope(self, v: Array, x: Array) -> Array:
         """The subgradient that the last call found, with respect to theta."""
-        return self.space.rotate(self.space.unpack(v - x, self.scale), self._back)
+        return self.space.lift(v - x, self.scale, self.rotation)
 
     @property
     def on_boundary(self) -> Array | None:
@@ -115,8 +114,8 @@ class DataTerm(ABC):
     def operator(self, rotation: Array | None, scale: Array) -> Operator: ...
 
     @abstractmethod
-    def minorant(self, x: Array, y: Array, balance: Balance) -> Minorant:
-        """From the prox's output and subgradient."""
+    def minorant(self, prox: Operator, v: Array, x: Array, balance: Balance) -> Minorant:
+        """From the input and output of the prox's last call."""
 
     @property
     def scalable(self) -> bool:
@@ -168,8 +167,8 @@ class ConjugateTerm(DataTerm):
     def idle(self, components: Components) -> Array:
         return np.broadcast_to(components.spread(components.total(self.takers + self.slack) == 0), self.weights.shape)
 
-    def minorant(self, x: Array, y: Array, balance: Balance) -> Minorant:
-        components = balance.components
+    def minorant(self, prox: Operator, v: Array, x: Array, balance: Balance) -> Minorant:
+        components, y = balance.components, prox.slope(v, x)
         if balance.alone.any():
             y = np.where(balance.alone, -balance.rest, y)
         if balance.inflow is not None:
@@ -181,7 +180,11 @@ class ConjugateTerm(DataTerm):
             takers = np.where(components.spread(components.total(self.takers)) > 0, self.takers, self.slack)
             totals = components.spread(components.total(takers))
             shares = (takers / np.where(totals > 0, totals, 1)).reshape(-1, *[1] * len(self.space.shape))
-            y -= shares * components.spread((components.total(y) + components.total(balance.rest)) * balance.shared)
+            excess = np.broadcast_to(
+                components.spread((components.total(y) + components.total(balance.rest)) * balance.shared), y.shape
+            )
+            for run in chunks(len(y), y[0].size):
+                y[run] -= shares[run] * excess[run]
         return Minorant(y, lambda t: -self.conjugate(y if t == 1 else t * y))
 
 

@@ -15,15 +15,12 @@ from stratdsl.space import PRECISION, SCALARS, VECTORS
 @REGULARIZERS.register("shrink")
 @dataclass(frozen=True)
 class Shrink(Regularizer):
-    """That many imaginary rows in each stratum, with the pooled second moment S: rows (tr(S theta) - log det theta).
-
-    It is the one term that sees the border of a Gaussian with a mean, since its rows have the pooled mean too.
-    """
+    """Imaginary rows in each stratum, with the pooled second moment S: rows (tr(S theta) - log det theta)."""
 
     kinds = frozenset({PRECISION})
     folds_as = "rows"
     rotation_invariant = True
-    sees_border = True
+    sees_border = True  # under `mean = true`, its rows have the pooled mean too
     rows: Weight
 
     @property

@@ -43,6 +43,7 @@ PRODUCTS = {
 @pytest.fixture(params=["dense", "fast", "conjugate gradients"])
 def method(request, monkeypatch):
     if request.param != "dense":
+        monkeypatch.setattr("stratdsl.graphs.product._WHOLE", 16)
         monkeypatch.setattr(factors, "DENSE_REGULAR", 0)
         monkeypatch.setattr(factors, "DENSE_IRREGULAR", 0)
     if request.param == "conjugate gradients":
@@ -58,7 +59,7 @@ def test_solves_and_energy_match_the_dense_laplacian(name, method):
         np.linalg.pinv(a * np.eye(len(x)) + b * laplacian, 1e-12) @ own
         for a, b, own in zip(shift, scale, x.T, strict=True)
     ]
-    np.testing.assert_allclose(graph.solver(shift, scale)(x).T, expected, atol=1e-10)
+    np.testing.assert_allclose(graph.solver(shift, scale)(x.copy()).T, expected, atol=1e-10)
     np.testing.assert_allclose(graph.apply(x), laplacian @ x, atol=1e-12)
     assert graph.energy(x) == pytest.approx(np.trace(x.T @ laplacian @ x))
     np.testing.assert_allclose((graph.incidence.T @ graph.incidence).toarray(), laplacian, atol=1e-12)

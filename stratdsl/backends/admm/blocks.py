@@ -26,7 +26,9 @@ class ChainProx(Operator):
         inverse = (1 / self.scale).astype(v.dtype if self._single else float)
         whole = any(term.spans_strata for term in self.terms)
         for run in [slice(None)] if whole else chunks(len(v), v.shape[1] * v.dtype.itemsize, 1 << 18):
-            theta = self.space.rotate(self.space.unpack(v[run], inverse), self._back)
+            theta = self.space.rotate(
+                self.space.unpack(v[run], inverse), None if self.rotation is None else self.rotation.T
+            )
             penalized = moved = self.space.penalized(theta)
             for term in self.terms:
                 moved = term.prox(moved, self.steps)

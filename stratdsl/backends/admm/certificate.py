@@ -6,7 +6,7 @@ is in double precision and in the problem's own coordinates, so it holds however
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -31,9 +31,14 @@ class Certificate:
         self._any_idle = bool(shard.team.max(float(self._idle.any())))
 
     def lower_bound(
-        self, x: Array, y: Array, slopes: Sequence[Array], flows: Array | None, best: Answers, tol: float
+        self,
+        minorant: Callable[[Balance], Minorant],
+        slopes: Sequence[Array],
+        flows: Array | None,
+        best: Answers,
+        tol: float,
     ) -> float | None:
-        """From the loss's prox output and slope, each regularizer's slope, and the edge block's.
+        """From the loss's minorant for a given balance, each regularizer's slope, and the edge block's.
 
         None if some term has no conjugate. The slopes' mismatch can go to the coupling, which suits a strong one, or
         each stratum's loss can take its own. The way that did better last time is tried first.
@@ -44,7 +49,7 @@ class Certificate:
         rest = np.zeros((shard.count if slopes else 1, *space.shape))
         for slope, _ in admitted:
             space.penalized(rest)[...] += slope
-        rest = np.broadcast_to(rest, y.shape)
+        rest = np.broadcast_to(rest, (shard.count, *space.shape))
         bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
         exposure = partial(self._exposure, best.objective if bounded_below else math.inf)
         balance = Balance(shard.components, rest, self._shared, self._alone, None, exposure, shard.problem.scale)
@@ -54,8 +59,9 @@ class Certificate:
             (self._by_stratum, not self._by_stratum) if choice and math.isfinite(best.objective) else (False,)
         ):
             inflow = self._inflow(best.theta, flows) if by_stratum else None
-            minorant = shard.term.minorant(x, y.copy(), replace(balance, inflow=inflow))
-            if (found := self._bound(minorant, rest, admitted, flows, tol / 30)) > bound:
+            if (
+                found := self._bound(minorant(replace(balance, inflow=inflow)), rest, admitted, flows, tol / 30)
+            ) > bound:
                 bound, self._by_stratum = found, by_stratum
             if best.objective - bound <= tol * shard.problem.scale:
                 break
@@ -111,7 +117,7 @@ class Certificate:
     def _quadratic(self, pull: Array) -> tuple[float, float]:
         """This member's share of the conjugate of the Laplacian term and the ridge."""
         pencil = self._shard.layout.to_pencil(pull)
-        return float(np.vdot(pencil, self._solve(pencil))) / 2, 1.0
+        return float(np.vdot(pencil, self._solve(pencil.copy()))) / 2, 1.0
 
     def _edges(self, pull: Array, flows: Array) -> tuple[float, float]:
         """The ridge's conjugate, and the scale at which flows that carry the rest of the pull fit their edges."""

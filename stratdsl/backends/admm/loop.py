@@ -17,6 +17,8 @@ Watcher: TypeAlias = Callable[[Checkpoint], None]
 
 # Iterations between reviews of the penalties: short at first, and longer as restarts come to cost more.
 _FIRST_REVIEW, _LONG_REVIEW = 12, 40
+# Penalties are left alone while the squared residual falls by this factor an iteration.
+_FAST = 0.55
 # Single precision serves until this iteration, or until the squared residual is this fraction of the state's.
 _SINGLE_ITERATIONS, _SINGLE_RESIDUAL = 80, 1e-11
 _SINGLE_ENTRIES = 1000  # below which it saves nothing
@@ -45,7 +47,7 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
     single = shard.term.single_precision and shard.graph.count * shard.space.size >= _SINGLE_ENTRIES
     v = splitting.state(restart or Point(anchor, []), np.float32 if single else np.float64)
     x, anderson = np.empty_like(v), Anderson(v, team)
-    reviews, before = _reviews(), (v, x)
+    reviews, before, earlier = _reviews(), (v, x), 0.0
     snapshot, review = next(reviews)
     for iteration in range(1, settings.max_iterations + 1):
         splitting.step(v, x, anderson.residual)
@@ -57,9 +59,10 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
             break
         metric = None
         if iteration == snapshot:
-            before = v.copy(), x.copy()
+            before, earlier = (v.copy(), x.copy()), residual
         elif iteration == review:
-            metric = team.agree(rebalanced(splitting, before, v, x))
+            if residual > earlier * _FAST ** (review - snapshot):
+                metric = team.agree(rebalanced(splitting, before, v, x))
             before, (snapshot, review) = (v, x), next(reviews)
         coarse = v.dtype == np.float32 and (
             iteration >= _SINGLE_ITERATIONS or residual < _SINGLE_RESIDUAL * team.sum(float(np.vdot(v, v)))

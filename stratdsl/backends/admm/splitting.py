@@ -42,6 +42,8 @@ class Splitting:
         self.shard, self.metric = shard, metric
         space, rotation = shard.space, metric.rotation
         penalties = metric.first * space.from_rows(metric.growth)
+        if shard.graph.factorizes and shard.problem.basis is None:
+            penalties = space.coarsened(penalties)
         scales = np.sqrt(penalties)
         self.loss = shard.term.operator(rotation, scales[0])
         self.chains = [ChainProx(space, rotation, s, terms) for s, terms in zip(scales[1:], shard.chains, strict=False)]
@@ -87,10 +89,12 @@ class Splitting:
 
     def consensus(self, v: Array, x: Array) -> Array:
         """The last step's consensus theta, solved for again in double precision."""
-        targets = 2 * x.astype(float) - v
-        z = self.shard.layout.to_shard(self._in(targets.dtype).solve(self.blocks(targets)))
-        rotation, space = self.metric.rotation, self.shard.space
-        return space.rotate(space.unpack(z, 1 / self._total), None if rotation is None else rotation.T)
+        targets = x.astype(float)
+        targets += x
+        targets -= v
+        blocks = self.blocks(targets)
+        z = self.shard.layout.to_shard(self._in(targets.dtype).solve(blocks), blocks[0])
+        return self.shard.space.lift(z, 1 / self._total, self.metric.rotation)
 
     def point(self, v: Array, x: Array) -> Point:
         blocks = zip(self._proxes, self.blocks(v), self.blocks(x), strict=True)
@@ -99,12 +103,12 @@ class Splitting:
     def state(self, point: Point, dtype: Any) -> Array:
         """The state that would be a fixed point if `point` were optimal. Its theta may be one for all strata."""
         v, space = np.empty(self.size, dtype), self.shard.space
-        blocks, theta = self.blocks(v), space.pack(space.rotate(point.theta, self.metric.rotation))
+        blocks, theta = self.blocks(v), space.lower(point.theta, 1.0, self.metric.rotation)
         for operator, own in zip(self.operators, blocks, strict=False):
-            own[...] = theta * operator.scale
+            np.multiply(theta, operator.scale, out=own)
             operator.expect(own)
         for operator, own, slope in zip(self.operators, blocks, point.slopes, strict=False):
-            own += space.pack(space.rotate(slope, self.metric.rotation), 1 / operator.scale)
+            own += space.lower(slope, 1 / operator.scale, self.metric.rotation)
         if self.edges:
             pencil = self.shard.layout.to_pencil(np.broadcast_to(theta, blocks[0].shape))
             blocks[-1][...] = self.shard.graph.incidence @ pencil * self.edges.scale

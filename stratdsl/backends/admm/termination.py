@@ -1,6 +1,7 @@
 """When to compute the gap, and when to stop."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -75,8 +76,7 @@ class Termination:
         offer(math.inf if math.isfinite(self._answers.objective) else np.finfo(float).max)
         if self._bound is not None:
             bound = self._certificate.lower_bound(
-                copies.get("loss", lambda: splitting.loss.lift(outputs[0]))(),
-                splitting.loss.slope(inputs[0], outputs[0]),
+                partial(self._shard.term.minorant, splitting.loss, inputs[0], outputs[0]),
                 [slope for _, slopes in stages for slope in slopes],
                 splitting.edges.slope(inputs[-1], outputs[-1]) if splitting.edges else None,
                 self._answers,

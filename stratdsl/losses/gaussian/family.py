@@ -104,7 +104,7 @@ class Gaussian(Loss):
         if self.mean:
             rows = np.column_stack([rows, np.full(len(rows), math.sqrt(self._moment[-1, -1]))])
         summary = Summary.of_moments(batch.strata, batch.weights, rows)
-        summary.arrays["rows"] = np.unique(batch.strata, return_counts=True)[1].astype(float)
+        summary.arrays["rows"] = np.bincount(batch.strata)[summary.strata].astype(float)
         return summary
 
     def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:

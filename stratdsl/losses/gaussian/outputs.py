@@ -6,17 +6,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.linalg import chunks, diagonals, inverse, unit_diagonal
+from stratdsl.linalg import Tiles, chunks, diagonals, inverse, run_starts, sorting, unit_diagonal
 from stratdsl.losses.base import Parameters
 
 
 def _runs(fitted: Parameters, strata: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Chunks of the rows whose stratum is not singular: the rows, their distinct precisions, and each row's one."""
     regular = np.flatnonzero(~fitted["singular"][strata])
-    regular = regular[np.argsort(strata[regular], kind="stable")]
-    for run in chunks(len(regular), fitted["theta"][0].size, 1 << 20):
-        distinct, which = np.unique(strata[regular[run]], return_inverse=True)
-        yield regular[run], fitted["theta"][distinct], which
+    regular = regular[sorting(strata[regular])]
+    for run in chunks(len(regular), fitted["theta"][0].size, 1 << 21):
+        ordered = strata[regular[run]]
+        yield (
+            regular[run],
+            fitted["theta"][ordered[run_starts(ordered)]],
+            np.cumsum(np.diff(ordered, prepend=ordered[0]) > 0),
+        )
 
 
 def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Array, Array]:
@@ -24,7 +28,9 @@ def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Arra
     squares, losses = np.full(len(strata), np.nan), np.full(len(strata), np.inf)
     for rows, precisions, which in _runs(fitted, strata):
         factors = np.linalg.cholesky(precisions)
-        squares[rows] = np.square(residuals[rows, None, :] @ factors[which]).sum(axis=(1, 2))
+        tiles = Tiles(which)
+        whitened = tiles.unpad(tiles.pad(residuals[rows]) @ factors[tiles.owners])
+        squares[rows] = np.einsum("ri,ri->r", whitened, whitened)
         logs = np.log(diagonals(factors)).sum(axis=1)
         losses[rows] = (squares[rows] + residuals.shape[1] * math.log(2 * math.pi)) / 2 - logs[which]
     return squares, losses

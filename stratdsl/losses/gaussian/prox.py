@@ -25,8 +25,8 @@ class GaussianProx(Operator):
         """`linear` is B for the strata with weight, and `trace` is B for the rest."""
         super().__init__(space, rotation, scale)
         self._trace = trace
-        self._shift = space.pack(space.rotate(trace[None], rotation), 1 / scale)
-        packed = space.pack(space.rotate(linear, rotation), 1 / scale)
+        self._shift = space.lower(trace[None], 1 / scale, rotation)
+        packed = space.lower(linear, 1 / scale, rotation)
         occupied = np.flatnonzero(weights > 0)
         roots = np.sqrt(weights[occupied])
         # Like goes with like, since a chunk takes as many steps as its hardest matrix.

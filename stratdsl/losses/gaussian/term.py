@@ -4,12 +4,15 @@ A Gaussian with a mean is one of size n + 1 whose rows end in a constant. Its co
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.graphs.components import Components
 from stratdsl.linalg import (
+    by_chunks,
+    chunks,
     diagonals,
     graded_eigh,
     inverse,
@@ -46,30 +49,39 @@ class GaussianTerm(ConjugateTerm):
         self._corner = pooled[-1, -1]
         self._offset = (1 + math.log(self._corner)) * self._rows.sum() if space.bordered else 0.0
 
-    def _with_rows(self, stack: Array) -> Array:
-        return stack[self._occupied] if len(self._empty) else stack
+    def _runs(self, strata: Array) -> Iterator[slice]:
+        return chunks(len(strata), self._trace.size)
 
     def value(self, theta: Array) -> float:
-        occupied, empty = self._with_rows(theta), theta[self._empty]
-        logs = log_determinants(occupied)
-        if logs is None or not _semidefinite(self.space.penalized(empty)):
-            return math.inf
-        linear = np.vdot(self._linear, occupied) + np.vdot(self._trace, empty.sum(axis=0))
-        return float(linear - self._rows @ logs - self._offset)
+        total = -self._offset
+        for run in self._runs(self._occupied):
+            own = theta[self._occupied[run]]
+            if (logs := log_determinants(own)) is None:
+                return math.inf
+            total += np.vdot(self._linear[run], own) - self._rows[run] @ logs
+        for run in self._runs(self._empty):
+            own = theta[self._empty[run]]
+            if not _semidefinite(self.space.penalized(own)):
+                return math.inf
+            total += np.vdot(self._trace, own.sum(axis=0))
+        return float(total)
 
     def conjugate(self, y: Array) -> float:
-        logs = log_determinants(self._linear - self._with_rows(y))
-        _, multipliers = self._multipliers(y)
-        if logs is None or not _semidefinite(multipliers, np.abs(y[self._empty]).max(initial=0)):
+        active, multipliers = self._multipliers(y)
+        if not _semidefinite(multipliers, np.abs(y[active]).max(initial=0)):
             return math.inf
-        size = self.space.shape[0]
-        return float(self._offset - self._rows @ (size + logs - size * np.log(self._rows)))
+        size, total = self.space.shape[0], self._offset
+        for run in self._runs(self._occupied):
+            if (logs := log_determinants(self._linear[run] - y[self._occupied[run]])) is None:
+                return math.inf
+            total -= self._rows[run] @ (size + logs - size * np.log(self._rows[run]))
+        return float(total)
 
     def _multipliers(self, y: Array) -> tuple[Array, Array]:
         """The empty strata where the constraint's multiplier is not zero, and its value there."""
-        multipliers = self._trace - y[self._empty]
-        active = multipliers.any(axis=(1, 2))
-        return self._empty[active], multipliers[active]
+        marks = by_chunks(lambda run: (y[self._empty[run]] != self._trace).any(axis=(1, 2)), len(self._empty), ())
+        active = self._empty[marks > 0]
+        return active, self._trace - y[active]
 
     def able(self, y: Array) -> Array:
         able = self.weights > 0
@@ -107,7 +119,8 @@ class GaussianTerm(ConjugateTerm):
         spread[spread == 0] = spread.max() or 1
         scaled, scales = unit_diagonal(moment)
         values, vectors = np.linalg.eigh(scaled)
-        return recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
+        precision = recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
+        return self.space.symmetrized(precision)
 
     def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:
         team, mean = everywhere.team, anchor[0]
