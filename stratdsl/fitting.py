@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from stratdsl.cluster import open_cluster
 from stratdsl.compiler import solving
 from stratdsl.compiler.program import Joined, Program
@@ -55,7 +57,13 @@ class Request:
 def joined(program: Program, request: Request) -> Iterator[Joined]:
     request.solver(program.validate(request.data, request.params))
     with _machine(request) as machine:
-        yield program.join(request.data, request.params, request.graphs, machine, Progress(request.progress))
+        try:
+            yield program.join(request.data, request.params, request.graphs, machine, Progress(request.progress))
+        except (np.linalg.LinAlgError, OverflowError):
+            raise StratError(
+                "the problem's numbers span more than double precision can hold; rescale the columns with "
+                "`prepare standardize(...)`, and bring extreme weights nearer to 1"
+            ) from None
 
 
 def _machine(request: Request) -> contextlib.AbstractContextManager[Machine]:

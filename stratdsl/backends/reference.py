@@ -127,7 +127,7 @@ def solve(problem: Problem, data: Summary, tol: float, max_iterations: int | Non
 def finish(problem: Problem, data: Summary, formulation: Formulation, status: Status, tol: float) -> Solution:
     """A cone solver meets its constraints only nearly, so its answer is made feasible and valued again."""
     shard = Shard(problem, data, problem.graph.count, Solo())
-    anchor = shard.term.start(shard.everywhere, 0.0)
+    anchor = shard.anchor()
     found = formulation.theta.value
     if found is None or not np.isfinite(found).all():
         status, found = Status.INACCURATE, np.repeat(anchor, shard.count, axis=0)

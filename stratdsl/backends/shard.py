@@ -39,6 +39,12 @@ class Shard:
         """This member's entries, when it holds a pencil."""
         return per_entry[self.layout.entries]
 
+    def anchor(self) -> Array:
+        """(1, *shape) one theta_k inside the loss's domain, of about the optimum's size."""
+        firm = sum(term.steepness for term in self.regularizers if term.confines.all())
+        loose = sum(term.steepness for term in self.regularizers if not term.confines.all())
+        return self.team.agree(self.term.start(self.everywhere, firm, loose))
+
     def objective(self, theta: Array) -> float:
         penalized = self.space.penalized(theta)
         value = self.term.value(theta) + sum(term.value(penalized) for term in self.regularizers)

@@ -13,11 +13,11 @@ def questionnaire() -> Callable[..., dict[str, Any]]:
 
     def answer(dask_worker: Any = None) -> dict[str, Any]:
         try:
-            import stratdsl
+            from stratdsl import version
             from stratdsl.machine import Local
         except ImportError:
             return {"version": None}
-        found: dict[str, Any] = {"version": stratdsl.__version__}
+        found: dict[str, Any] = {"version": version.__version__}
         if hasattr(dask_worker, "memory_manager"):  # on the scheduler, Dask passes the scheduler
             found |= {"host": dask_worker.ip, "limit": dask_worker.memory_manager.memory_limit}
         return found | {"available": Local().memory()}

@@ -135,10 +135,11 @@ class BernoulliTerm(ScalarTerm):
     def slack(self) -> Array:
         return np.ones(len(self.weights))
 
-    def start(self, everywhere: Components, steepness: float) -> Array:
-        weight = everywhere.total(self.weights)
-        return np.clip(everywhere.total(self._yes) / weight, 1e-9, 1 - 1e-9)
+    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+        yes, weight = team_mean(self._yes, everywhere.team), team_mean(self.weights, everywhere.team)
+        chance = np.clip(yes, 1e-4 * weight, (1 - 1e-4) * weight) / (weight + firm + math.sqrt(self.ridge * yes))
+        return np.array([chance])
 
     def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:
-        chance = self.start(everywhere, 0)
-        return Frame(None, team_mean(self.weights, everywhere.team) / np.maximum(chance * (1 - chance), 1e-4))
+        yes, no = team_mean(self._yes, everywhere.team), team_mean(self._no, everywhere.team)
+        return Frame(None, yes / anchor**2 + no / (1 - anchor) ** 2)

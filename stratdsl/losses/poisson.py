@@ -13,7 +13,7 @@ from stratdsl.losses.base import LOSSES, Batch, Escape, Loss, Parameters
 from stratdsl.losses.recession import reward_escape
 from stratdsl.losses.scalar import ScalarTerm, weighted_log
 from stratdsl.losses.summary import Summary
-from stratdsl.losses.terms import DataTerm, Frame, Turn, team_mean
+from stratdsl.losses.terms import DataTerm, Frame, Turn
 from stratdsl.registry import ColumnName
 from stratdsl.regularizers import Regularizer
 from stratdsl.regularizers.sums import Folded
@@ -121,9 +121,14 @@ class PoissonTerm(ScalarTerm):
     def slack(self) -> Array:
         return self.weights
 
-    def start(self, everywhere: Components, steepness: float) -> Array:
-        events, weight = everywhere.total(self._events), everywhere.total(self.weights)
-        return np.where(events > 0, events, 1) / weight
+    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+        events, weight = self._means(everywhere)
+        return events / (weight + firm + np.sqrt(self.ridge * events))
 
     def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:
-        return Frame(None, team_mean(self.weights, everywhere.team) / self.start(everywhere, 0))
+        return Frame(None, self._means(everywhere)[0] / anchor**2)
+
+    def _means(self, everywhere: Components) -> tuple[Array, Array]:
+        """Events and weight a stratum, with one event in all where there are none."""
+        events, count = everywhere.total(self._events), everywhere.team.sum(len(self.weights))
+        return np.where(events > 0, events, 1) / count, everywhere.total(self.weights) / count

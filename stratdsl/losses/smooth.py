@@ -76,7 +76,7 @@ class SmoothTerm(DataTerm):
             x = x + step * _lengths(lambda t: components.total(self.totals(spread(x + t * step))), before, gains)  # noqa: B023
         return x, step
 
-    def start(self, everywhere: Components, steepness: float) -> Array:
+    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
         return self.space.expand(self.descend(everywhere, 3)[0])
 
     def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:

@@ -103,8 +103,11 @@ class DataTerm(ABC):
         """Over this shard, with the folded terms but without `ridge`. Infinite outside its domain."""
 
     @abstractmethod
-    def start(self, everywhere: Components, steepness: float) -> Array:
-        """(1, *shape) a guess at the best single theta for all strata, given the slope of the other terms."""
+    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+        """(1, *shape) a guess at the best single theta for all strata.
+
+        The other terms add a slope in each stratum: `firm` on every entry, and `loose` on only some.
+        """
 
     @abstractmethod
     def frame(self, anchor: Array, everywhere: Components, turn: Turn) -> Frame:

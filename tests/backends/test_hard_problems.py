@@ -4,7 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support import GRID, LOSS_CALLS, SHARED, assert_backends_agree, assert_certified, needs_shared, solve, table
+from tests.support import (
+    GRID,
+    LOSS_CALLS,
+    SHARED,
+    assert_backends_agree,
+    assert_certified,
+    needs_shared,
+    refusal,
+    solve,
+    table,
+)
 
 COLUMNS = list("abcde")
 WEIGHTS = [1e-6, 1e-2, 1e3, 1e12]
@@ -51,6 +61,18 @@ def test_every_loss_at_extreme_weights(loss, weight):
     data = table()
     data[["a", "b"]] *= [1e3, 1e-3]
     assert_certified(solve(f"{GRID.replace('= 2)', f'= {weight})').replace('0.7', str(weight))}loss {loss}", data))
+
+
+@pytest.mark.parametrize("term", ["l1", "sum_squares", "norm2", "group_l1"])
+@pytest.mark.parametrize("strength", [1e-6, 1e12])
+@pytest.mark.parametrize("loss", LOSS_CALLS)
+def test_every_loss_under_extreme_regularizers(loss, term, strength):
+    assert_certified(solve(f"{GRID}loss {loss}\nregularize {term}({strength})", table()))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_numbers_beyond_double_precision_are_a_message():
+    assert "double precision" in refusal(path(1, "regularize trace(1e300)"), sparse_rows())
 
 
 def test_overwhelming_coupling_gives_the_pooled_precision():

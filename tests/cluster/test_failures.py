@@ -2,6 +2,7 @@
 
 import _thread
 import gc
+import signal
 import socket
 import sys
 import threading
@@ -68,7 +69,11 @@ def test_a_term_from_a_module_that_the_workers_lack(client, frame, monkeypatch):
     assert "a worker cannot import `only_here`" in message(model.solve, frame, scheduler=client)
 
 
-def test_ctrl_c_stops_the_members(client, frame, tmp_path, caplog):
+def test_ctrl_c_stops_the_members(client, frame, tmp_path, caplog, request):
+    # A process started in the background inherits an ignored SIGINT.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
+
     def interrupt():
         eventually((tmp_path / "marker").exists)
         _thread.interrupt_main()
@@ -99,7 +104,7 @@ def test_a_worker_with_another_version(client, frame):
     def claim(version):
         import stratdsl
 
-        stratdsl.__version__ = version
+        stratdsl.version.__version__ = version
 
     worker = min(client.nthreads())
     client.run(claim, "0.0.1", workers=[worker])

@@ -21,7 +21,7 @@ def test_prox(loss, penalty):
         compiled = ready.compiler.compile(ready.plan)
     data = compiled.statistics.apply(lambda summary: summary)
     shard = Shard(compiled.problem, data, 9, Solo())
-    space, metric = shard.space, first_metric(shard, shard.term.start(shard.everywhere, 0))
+    space, metric = shard.space, first_metric(shard, shard.anchor())
     prox = shard.term.operator(metric.rotation, np.sqrt(metric.first[0] * penalty))
     v, ours = np.random.default_rng(0).standard_normal((9, space.size)) * 2, np.empty((9, space.size))
     prox(v, ours)

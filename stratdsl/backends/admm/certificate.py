@@ -85,14 +85,15 @@ class Certificate:
             return None
         if not (self._any_idle and terms):
             return admitted
-        # Where no stratum has rows the regularizers must cancel alone: the one with the most room tries, else all rest.
-        slopes, idle = [slope for slope, _ in admitted], self._idle
+        # Where no stratum has rows the regularizers must cancel alone: the one with the most room does it, or all rest.
+        slopes, idle = [slope for slope, _ in admitted], self._idle.reshape(-1, *[1] * len(self._shard.space.shape))
+        resting = [np.where(idle, 0, slope) for slope in slopes]
         last = max(range(len(terms)), key=lambda place: (terms[place].constraint, terms[place].rewards_growth))
-        slopes[last][idle] -= sum(slope[idle] for slope in slopes)
+        slopes[last] = slopes[last] - idle * sum(slopes)
         moved = (terms[last].conjugate(slopes[last]) or admitted[last])[0] != slopes[last]
-        for slope in slopes:
-            slope[idle & moved.reshape(len(idle), -1).any(axis=1)] = 0
-        return self._scaled(slopes, 1.0)
+        stuck = idle & moved.reshape(len(idle), -1).any(axis=1).reshape(idle.shape)
+        choices = self._scaled(resting, 1.0), self._scaled([np.where(stuck, 0, slope) for slope in slopes], 1.0)
+        return min(choices, key=lambda choice: self._shard.team.sum(sum(value for _, value in choice)))
 
     def _scaled(self, slopes: Sequence[Array], t: float) -> list[tuple[Array, float]]:
         pairs = zip(self._shard.regularizers, slopes, strict=True)

@@ -39,7 +39,7 @@ class Restart(Point):
 def run(shard: Shard, settings: Settings, restart: Restart | None = None, watcher: Watcher | None = None) -> Solution:
     """This member's part of the solution."""
     team = shard.team
-    anchor = team.agree(shard.term.start(shard.everywhere, sum(term.steepness for term in shard.regularizers)))
+    anchor = shard.anchor()
     if restart and len(restart.slopes) != 1 + len(shard.chains) + bool(shard.edge_norm):
         restart = None
     termination = Termination(shard, anchor, settings.tol, settings.max_iterations)

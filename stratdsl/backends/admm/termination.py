@@ -73,6 +73,7 @@ class Termination:
         def offer(enough: float) -> None:
             self._answers.offer(copies, chained, fused, splitting.loss.on_boundary, enough)
 
+        # One copy, or as many as it takes to have a feasible one.
         offer(math.inf if math.isfinite(self._answers.objective) else np.finfo(float).max)
         if self._bound is not None:
             bound = self._certificate.lower_bound(
@@ -93,5 +94,6 @@ class Termination:
         theta, objective = self._answers.best(bound + self._target if bound is not None and proven else math.inf)
         if bound is not None:
             # A bound above the objective is rounding if it is within the tolerance, and else no bound at all.
-            bound = min(bound, objective) if bound - objective <= self._target else None
+            allowed = max(self._target, 1e-11 * self._shard.problem.scale)
+            bound = min(bound, objective) if bound - objective <= allowed else None
         return Solution("admm", self._status, theta, objective, bound, len(self.history), self.history)

@@ -108,14 +108,14 @@ class GaussianTerm(ConjugateTerm):
     def slack(self) -> Array:
         return np.full(len(self.weights), float(self._trace[0, 0] > 0))
 
-    def start(self, everywhere: Components, steepness: float) -> Array:
+    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
         team = everywhere.team
         count, rows = team.sum(len(self.weights)), team.sum(self._rows.sum())
         moment = team.sum(self._linear.sum(axis=0) + len(self._empty) * self._trace)[None] / rows
-        extra = steepness * count / rows + math.sqrt(self.ridge * count / rows)
         spread = diagonals(self.space.penalized(moment))
-        # The other terms matter to a start only as far as they bound the directions that the data leave free.
-        spread += np.minimum(extra, np.where(spread > 0, spread, math.inf))
+        spread += firm * count / rows + math.sqrt(self.ridge * count / rows)
+        # A term that spares the diagonal matters only as far as it bounds the directions that the data leave free.
+        spread += np.minimum(loose * count / rows, spread)
         spread[spread == 0] = spread.max() or 1
         scaled, scales = unit_diagonal(moment)
         values, vectors = np.linalg.eigh(scaled)
