@@ -32,7 +32,7 @@ def cross_check(problem: Problem, solution: Solution, tol: float, limit: float, 
 def compare(problem: Problem, ours: Solution, theirs: Solution, tol: float) -> dict[str, Any]:
     """Two solutions of the whole problem, ADMM's first."""
     if theirs.status is not Status.OPTIMAL:
-        return _inconclusive("cvxpy did not solve the problem accurately")
+        return _inconclusive("cvxpy did not solve the problem accurately in the time allowed")
     difference = ours.objective - theirs.objective
     allowed = (tol + _ACCURACY) * problem.scale
     if abs(difference) <= allowed:

@@ -8,7 +8,7 @@ import numpy as np
 from stratdsl.arrays import Array
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.limits import in_bytes
-from stratdsl.compiler.soundness import require_bounded, stranded
+from stratdsl.compiler.soundness import doubts, require_bounded
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT
@@ -36,7 +36,7 @@ def describe(compiled: Compiled) -> dict[str, Any]:
         "coupling": problem.coupling.name,
         "params": compiled.plan.params,
         "memory_bytes": round(compiled.memory),
-        "warnings": compiled.notes + stranded(compiled),
+        "warnings": compiled.notes + doubts(compiled),
     }
 
 

@@ -53,6 +53,8 @@ def report(arguments: Namespace) -> int:
     """Write one HTML page about a fit, which works offline."""
     from stratdsl.fit.pictures.report import write
 
+    if arguments.out.lower().endswith((".pdf", ".png", ".svg", ".docx")):
+        raise StratError(f"cannot write {printable(arguments.out)}: a report is a web page; end its name in .html")
     check_writable(arguments.out, [arguments.fit])
     write(storage.load(arguments.fit), arguments.out)
     print(f"wrote {printable(arguments.out)}")

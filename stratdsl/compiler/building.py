@@ -53,6 +53,10 @@ class Compiled:
     memory: float
     notes: list[str]
 
+    @property
+    def kept_rows(self) -> int:
+        return int(self.rows.sum()) if self.recipe.loss.keeps_rows else 0
+
 
 @dataclass
 class Compiler:
@@ -98,7 +102,11 @@ class Compiler:
     def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_turn: bool = True) -> Compiled:
         dataset = self.dataset(plan, fold)
         key = tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_turn
-        learned = self._kept(("learned", fold), key, lambda: self._learn(plan, dataset, may_turn))
+        try:
+            learned = self._kept(("learned", fold), key, lambda: self._learn(plan, dataset, may_turn))
+        except StratError as error:
+            # Dropped rows may be the cause, and their warning would otherwise never be shown.
+            raise StratError("\nnote: ".join([str(error), *dataset.notes])) from None
         recipe = learned.recipe
         graph = Graph(recipe.shape, [self._link(plan, axis.name, axis.levels) for axis in recipe.axes])
         memory = limits.approve(

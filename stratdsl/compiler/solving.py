@@ -15,6 +15,7 @@ from stratdsl.problem import Problem, Solution, Solver
 from stratdsl.progress import QUIET, Progress
 
 DEFAULT_ITERATIONS = 5000
+_CHEAP = 50_000  # about a millisecond an iteration
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ def solve(
 ) -> Solved:
     statistics, loss = compiled.statistics, compiled.problem.loss
     if solver.name == "cvxpy":
-        reference.require_small(compiled.problem, statistics.apply(reference.kept_rows))
+        reference.require_small(compiled.problem, compiled.kept_rows)
     with admm.one_blas_thread():
         require_bounded(compiled)
     everything = np.zeros(compiled.problem.graph.count, np.intp)
@@ -39,7 +40,10 @@ def solve(
     if solver.name == "cvxpy":
         run = partial(reference.solve, problem, tol=solver.tol, max_iterations=solver.max_iterations)
         return Solved(problem, statistics.apply(run), common)
-    settings = admm.Settings(solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable)
+    cheap = problem.graph.count * loss.space.size**1.5 + compiled.kept_rows * loss.space.size <= _CHEAP
+    settings = admm.Settings(
+        solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable
+    )
     with progress.iterations(solver.tol * scale) as watcher:
         return Solved(problem, statistics.solve(problem, settings, restart, watcher), common)
 
@@ -55,9 +59,6 @@ def check(compiled: Compiled, solved: Solved, tol: float, asked: bool) -> dict[s
     if solved.solution.backend == "cvxpy":
         ours = statistics.solve(problem, admm.Settings(tol, DEFAULT_ITERATIONS))
         return crosscheck.compare(problem, ours, solved.solution, tol)
-    if not asked and (
-        reference.seconds(problem, 0) > crosscheck.UNASKED_SECONDS
-        or reference.seconds(problem, statistics.apply(reference.kept_rows)) > crosscheck.UNASKED_SECONDS
-    ):
+    if not asked and reference.seconds(problem, compiled.kept_rows) > crosscheck.UNASKED_SECONDS:
         return None
     return statistics.apply(partial(crosscheck.cross_check, problem, solved.solution, tol, 120.0 if asked else 2.0))

@@ -35,7 +35,26 @@ def _escape(loss: Loss, count: int, terms: Sequence[Regularizer], diagonal: bool
     return loss.escape(grouped, count, terms, diagonal)
 
 
-def stranded(compiled: Compiled) -> list[str]:
+def doubts(compiled: Compiled) -> list[str]:
+    """Warnings about strata that the data do not determine."""
+    return _stranded(compiled) + _undetermined(compiled)
+
+
+def _undetermined(compiled: Compiled) -> list[str]:
+    problem, components = compiled.problem, compiled.problem.graph.components
+    if not problem.loss.inputs:
+        return []
+    groups = compiled.statistics.apply(partial(problem.loss.undetermined, terms=problem.regularizers), components)
+    if not len(strata := np.flatnonzero(np.isin(components, groups))):
+        return []
+    where = "" if len(strata) == len(components) else f" in {compiled.recipe.describe_all(strata)}"
+    return [
+        f"the coefficients are not unique{where}: there are too few rows, or the features are constant or linearly "
+        "dependent; drop a feature, couple the strata, or add `regularize sum_squares(...)`"
+    ]
+
+
+def _stranded(compiled: Compiled) -> list[str]:
     """A warning about the components of the graph that have no training rows."""
     components = compiled.problem.graph.components
     strata = np.flatnonzero((np.bincount(components, compiled.rows) == 0)[components])

@@ -11,21 +11,20 @@ import pandas as pd
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.table import Table
+from stratdsl.grouping import places
 
 
 def ordered(labels: Iterable[str]) -> tuple[str, ...]:
     """By value if all are numbers, else by code point."""
     by_text = sorted(labels)
+    return tuple(sorted(by_text, key=float) if all_numbers(by_text) else by_text)
+
+
+def all_numbers(labels: Iterable[str]) -> bool:
     try:
-        return tuple(sorted(by_text, key=_value))
+        return all("_" not in label and math.isfinite(float(label)) for label in labels)
     except ValueError:
-        return tuple(by_text)
-
-
-def _value(label: str) -> float:
-    if "_" in label or not math.isfinite(value := float(label)):
-        raise ValueError(label)
-    return value
+        return False
 
 
 def learn_levels(table: Table, column: Column) -> tuple[tuple[str, ...], list[tuple[str, str]]]:
@@ -44,12 +43,6 @@ def _count(column: Column, block: Block) -> Counter[str]:
     return Counter({str(label): int(n) for label, n in zip(labels.categories, counts, strict=True) if n})
 
 
-def level_index(levels: Sequence[str]) -> dict[str, int]:
-    return {level.casefold(): i for i, level in enumerate(levels)} | {level: i for i, level in enumerate(levels)}
-
-
 def positions(labels: pd.Categorical, levels: Sequence[str]) -> Array:
-    """Each label's place among the levels, or -1."""
-    index = level_index(levels)
-    places = [index.get(label, index.get(label.casefold(), -1)) for label in labels.categories.tolist()]
-    return np.array([*places, -1], np.intp)[labels.codes]
+    """Each row's place among the levels, or -1."""
+    return np.array([*places(labels.categories.tolist(), levels), -1], np.intp)[labels.codes]

@@ -5,7 +5,7 @@ import numpy as np
 from stratdsl.arrays import Array
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.solving import Solved
-from stratdsl.compiler.soundness import stranded
+from stratdsl.compiler.soundness import doubts
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.splits import ByColumn
 from stratdsl.errors import plural
@@ -30,7 +30,7 @@ def assemble(compiled: Compiled, solved: Solved, solver: Solver) -> Record:
         for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
             fitted["noise"] = noise
     tally = scoring.tally(recipe, models, dataset, calibrate=True)
-    warnings = [*compiled.notes, *stranded(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]
+    warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]
     outcome = Outcome(
         model=plan.document.text,
         status=str(solution.status),

@@ -120,7 +120,10 @@ def _apply(
         for key, rows in gaps(block).items():
             usable &= ~rows | (key in spare and key not in recipe.conditions)
         block = block.select(usable)
-        strata, codes, _ = recipe.locate(block, False)
+        try:
+            strata, codes, _ = recipe.locate(block, False)
+        except StratError as error:
+            raise StratError(f"{error}\nLeave such rows out, or fit again with strata that include them.") from None
         outputs = pd.DataFrame(function(recipe.batch(block, strata, codes)), index=np.flatnonzero(usable))
         incomplete += int((~usable).sum())
         singular += int(record.fitted["singular"][strata].sum())

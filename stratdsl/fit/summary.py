@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from stratdsl.data.splits import TEST, TRAIN, VALIDATE
 from stratdsl.errors import plural, printable
 from stratdsl.files import strict_json
@@ -64,15 +66,21 @@ def verdict(record: Record) -> str:
         return f"Stratifying made no difference on {where}."
     if gain < 0:
         margin = f"by {_figure(-gain, 3)} in {metric}" if math.isfinite(gain) else f"with an infinite {metric}"
-        cure = " Try stronger coupling, or give the weights ranges and run `stratdsl tune`."
-        if not math.isfinite(gain):
-            cure = " Some of its rows fall in singular strata."
-        elif record.outcome.trials:
-            cure = ""
+        cure = _advice(record) if math.isfinite(gain) else " Some of its rows fall in singular strata."
         return f"Stratifying lost to the common model on {where}, {margin}.{cure}"
     lost = ", ".join(printable(other) for other in held_out if gains[other] < 0)
     caveat = f", but lost on {lost}" if lost else ""
     return f"Stratifying beat the common model on {where}, by {_figure(gain, 3)} in {metric}{caveat}."
+
+
+def _advice(record: Record) -> str:
+    loss, ideas = record.recipe.loss, []
+    sizes = np.diag(loss.pooled.covariance)[: len(loss.inputs or loss.numeric)]
+    if sizes.max(initial=0) > 10 * sizes.min(initial=math.inf):
+        ideas.append("`prepare standardize(...)`, as the columns differ in scale")
+    if not record.outcome.trials:
+        ideas.append("stronger coupling, which `stratdsl tune` can choose")
+    return f" Try {'; or '.join(ideas)}." if ideas else ""
 
 
 def _figure(value: float, digits: int) -> str:

@@ -10,7 +10,9 @@ from typing import ClassVar
 import networkx as nx
 
 from stratdsl.errors import StratError, quote, suggest
-from stratdsl.graphs.factors import CompleteFactor, CycleFactor, Factor, IrregularFactor, PathFactor
+from stratdsl.graphs.factors import CompleteFactor, CycleFactor, Factor, PathFactor
+from stratdsl.graphs.irregular import IrregularFactor
+from stratdsl.grouping import places
 from stratdsl.registry import FactorName, FilePath, Label, Registry, Weight
 
 
@@ -126,8 +128,7 @@ def add_edge(network: nx.Graph, a: str, b: str, weight: float, place: str) -> No
 
 
 def _positions(labels: Sequence[str], levels: Sequence[str], factor: str, origin: str = "the graph") -> list[int]:
-    index = {level.casefold(): i for i, level in enumerate(levels)} | {level: i for i, level in enumerate(levels)}
-    positions = [index.get(label, index.get(label.casefold(), -1)) for label in labels]
+    positions = places(labels, levels)
     if -1 in positions:
         label = labels[positions.index(-1)]
         raise StratError(

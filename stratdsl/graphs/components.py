@@ -3,7 +3,7 @@
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.linalg import run_starts, run_sums
+from stratdsl.grouping import run_starts, run_sums
 from stratdsl.team import Team
 
 

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.graphs.factors import Factor, IrregularFactor
+from stratdsl.graphs.factors import Factor
+from stratdsl.graphs.irregular import IrregularFactor
 from stratdsl.linalg import chunks
 
 Solve: TypeAlias = Callable[[Array], Array]

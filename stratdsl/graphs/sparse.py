@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from stratdsl.arrays import Array
-from stratdsl.graphs.factors import IrregularFactor
+from stratdsl.graphs.irregular import IrregularFactor
 
 # Shifts beyond this many nodes' worth of factorizations (about 1 kB a node) share them, and are finished by CG.
 _FACTORED_NODES = 1_500_000

@@ -69,7 +69,8 @@ class Reader:
             hint = suggest(node.text, self.params, "params") or f"; declare it with `param {node.text[:60]} = ...`"
             raise Fault(node, f"{quote(parameter.name)} takes a number, and there is no param {quote(node.text)}{hint}")
         else:
-            raise Fault(node, f"{quote(parameter.name)} takes a number")
+            hint = "; give a list its argument's name, as in `edges = [...]`" if isinstance(node, Items) else ""
+            raise Fault(node, f"{quote(parameter.name)} takes a number{hint}")
         if (wanted := kind.refusal(value)) is not None:
             raise Fault(node, f"{quote(parameter.name)} must be {wanted}, not {value:g}{source}")
         return int(value) if kind.whole else value
@@ -79,7 +80,8 @@ class Reader:
 
     def _flag(self, node: Node, parameter: Parameter) -> bool:
         if not isinstance(node, Name) or node.text.lower() not in ("true", "false"):
-            raise Fault(node, f"{quote(parameter.name)} takes `true` or `false`")
+            hint = "; several columns go in one list, as in `[a, b]`" if isinstance(node, Name) else ""
+            raise Fault(node, f"{quote(parameter.name)} takes `true` or `false`{hint}")
         return node.text.lower() == "true"
 
     def _text(self, node: Node, parameter: Parameter) -> str:

@@ -48,7 +48,7 @@ def parse(document: Document) -> tuple[Statement, ...]:
     if len(document.text) > MAX_CHARACTERS:
         raise StratError(
             f"{printable(document.name)} has {len(document.text):,} characters, and a model may have "
-            f"{MAX_CHARACTERS:,}; name many columns with a range `a .. b`"
+            f"{MAX_CHARACTERS:,}; if this is a data file, `stratdsl init` writes a model for it"
         )
     statements, diagnostics = [], []
     for tokens in _statements(list(_lark().lex(document.text))):

@@ -75,6 +75,7 @@ class Loss(ABC):
     kind: ClassVar[str]
     absorbs: ClassVar[frozenset[str]] = frozenset({"ridge"})
     scores_predictions: ClassVar[bool] = False  # whether `predict` also reads the modelled columns, where given
+    keeps_rows: ClassVar[bool] = False  # whether its summary is the rows themselves
     has_noise: ClassVar[bool] = False
     metric: ClassVar[str] = "nll"
 
@@ -164,6 +165,10 @@ class Loss(ABC):
         With `diagonal`, only the diagonal of theta may move.
         """
         return None
+
+    def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
+        """The groups of strata whose rows leave part of theta free, at no cost."""
+        return np.zeros(0, np.intp)
 
     def singular(self, theta: Array, common: Array) -> Array:
         """Which strata give some possible row no probability."""

@@ -11,11 +11,10 @@ from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.components import Components
 from stratdsl.linalg import positive_root
 from stratdsl.losses import classes
-from stratdsl.losses.base import LOSSES, Batch, Loss, Parameters
+from stratdsl.losses.base import LOSSES, Batch, Parameters
 from stratdsl.losses.scalar import ScalarTerm, weighted_log
 from stratdsl.losses.summary import Summary
 from stratdsl.losses.terms import DataTerm, Frame, Turn, team_mean
-from stratdsl.registry import ColumnName
 from stratdsl.regularizers.sums import Folded
 from stratdsl.space import PROBABILITY, Space
 
@@ -24,17 +23,12 @@ _PAIRS = (("0", "1"), ("false", "true"), ("no", "yes"))
 
 @LOSSES.register("bernoulli")
 @dataclass(frozen=True)
-class Bernoulli(Loss):
+class Bernoulli(classes.OverClasses):
     """The negative log-likelihood of one of two labels, where theta is the probability of the later in sorted order."""
 
     kind = PROBABILITY
     absorbs = frozenset({"ridge", "log"})
     singular_means = "a probability of 0 or 1, so that one outcome is impossible"
-    c: ColumnName
-
-    @property
-    def label(self) -> str:
-        return self.c
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
         if len(labels) == 2:
@@ -43,7 +37,11 @@ class Bernoulli(Loss):
             if len(labels) == 1 and labels[0].casefold() in pair:
                 return pair
         found = listing([quote(label) for label in labels])
-        cure = "use `categorical` for more" if len(labels) > 2 else "write them as 0 and 1"
+        cure = (
+            "empty any cells that mean a missing value, or use `categorical`"
+            if len(labels) > 2
+            else "write them as 0 and 1"
+        )
         raise StratError(
             f"`bernoulli` needs two outcomes, but the training rows of {quote(self.c)} hold {found}; {cure}"
         )
@@ -71,22 +69,10 @@ class Bernoulli(Loss):
     def singular(self, theta: Array, common: Array) -> Array:
         return (theta <= 1e-8 * common) | (1 - theta <= 1e-8 * (1 - common))
 
-    def _logs(self, fitted: Parameters, batch: Batch) -> Array:
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
         chances = fitted["theta"][batch.strata]
         with np.errstate(divide="ignore"):
             return np.log(np.column_stack([1 - chances, chances]))
-
-    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
-        return classes.class_losses(self._logs(fitted, batch), batch.codes)
-
-    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        return classes.class_calibration(self._logs(fitted, batch), batch.codes)
-
-    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        return classes.class_predictions(self.c, self.pooled.classes, self._logs(fitted, batch))
-
-    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        return {self.c: classes.class_draws(self.pooled.classes, self._logs(fitted, batch), random)}
 
 
 class BernoulliTerm(ScalarTerm):

@@ -11,12 +11,11 @@ from stratdsl.errors import quote
 from stratdsl.graphs.components import Components
 from stratdsl.linalg import diagonals
 from stratdsl.losses import classes
-from stratdsl.losses.base import LOSSES, Batch, Escape, Loss, Parameters
+from stratdsl.losses.base import LOSSES, Batch, Escape, Parameters
 from stratdsl.losses.recession import Freedom, growth_escape
 from stratdsl.losses.smooth import SmoothTerm
 from stratdsl.losses.summary import Summary
 from stratdsl.losses.terms import DataTerm
-from stratdsl.registry import ColumnName
 from stratdsl.regularizers import Regularizer
 from stratdsl.regularizers.sums import Folded
 from stratdsl.space import LOGITS, Space
@@ -24,15 +23,10 @@ from stratdsl.space import LOGITS, Space
 
 @LOSSES.register("categorical")
 @dataclass(frozen=True)
-class Categorical(Loss):
+class Categorical(classes.OverClasses):
     """The negative log-likelihood of a level, with one logit a level."""
 
     kind = LOGITS
-    c: ColumnName
-
-    @property
-    def label(self) -> str:
-        return self.c
 
     @cached_property
     def space(self) -> Space:
@@ -72,20 +66,8 @@ class Categorical(Loss):
                 return Escape(grouped.strata[row : row + 1], cause, cure)
         return None
 
-    def _logs(self, fitted: Parameters, batch: Batch) -> Array:
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
         return classes.log_softmax(fitted["theta"][batch.strata])
-
-    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
-        return classes.class_losses(self._logs(fitted, batch), batch.codes)
-
-    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        return classes.class_calibration(self._logs(fitted, batch), batch.codes)
-
-    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        return classes.class_predictions(self.c, self.pooled.classes, self._logs(fitted, batch))
-
-    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        return {self.c: classes.class_draws(self.pooled.classes, self._logs(fitted, batch), random)}
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:

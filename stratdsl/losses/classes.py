@@ -1,11 +1,15 @@
 """What the losses over classes share."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.graphs.components import Components
+from stratdsl.losses.base import Batch, Loss, Parameters
+from stratdsl.registry import ColumnName
 
 
 def log_softmax(logits: Array) -> Array:
@@ -13,23 +17,37 @@ def log_softmax(logits: Array) -> Array:
     return shifted - np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
 
 
-def class_losses(logs: Array, codes: Array) -> Array:
-    return np.where(codes >= 0, -logs[np.arange(len(codes)), codes], np.nan)
+@dataclass(frozen=True)
+class OverClasses(Loss):
+    """A loss on the labels of the column `c`. All that it says of rows follows from their log-probabilities."""
 
+    c: ColumnName
 
-def class_predictions(column: str, classes: Sequence[str], logs: Array) -> dict[str, Array]:
-    likeliest = {f"{column}_predicted": np.array(classes, object)[logs.argmax(axis=1)]}
-    return likeliest | {f"p_{name}": np.exp(own) for name, own in zip(classes, logs.T, strict=True)}
+    @abstractmethod
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+        """(rows, classes)"""
 
+    @property
+    def label(self) -> str:
+        return self.c
 
-def class_draws(classes: Sequence[str], logs: Array, random: np.random.Generator) -> Array:
-    return np.array(classes, object)[(logs + random.gumbel(size=logs.shape)).argmax(axis=1)]
+    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
+        return -self.logs(fitted, batch)[np.arange(len(batch.codes)), batch.codes]
 
+    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
+        """Of the later of two classes, or else of every class."""
+        count = len(self.pooled.classes)
+        shown = np.arange(1 if count == 2 else 0, count)
+        return np.exp(self.logs(fitted, batch)[:, shown]), 1.0 * (batch.codes[:, None] == shown)
 
-def class_calibration(logs: Array, codes: Array) -> tuple[Array, Array]:
-    """Of the later of two classes, or else of every class."""
-    first = 1 if logs.shape[1] == 2 else 0
-    return np.exp(logs[:, first:]), 1.0 * (codes[:, None] == np.arange(first, logs.shape[1]))
+    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
+        logs, classes = self.logs(fitted, batch), self.pooled.classes
+        likeliest = {f"{self.c}_predicted": np.array(classes, object)[logs.argmax(axis=1)]}
+        return likeliest | {f"p_{name}": np.exp(own) for name, own in zip(classes, logs.T, strict=True)}
+
+    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
+        logs = self.logs(fitted, batch)
+        return {self.c: np.array(self.pooled.classes, object)[(logs + random.gumbel(size=logs.shape)).argmax(axis=1)]}
 
 
 def centred_logits(theta: Array, components: Components) -> Iterator[Array]:

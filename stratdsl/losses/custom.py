@@ -10,7 +10,7 @@ import numpy as np
 
 from stratdsl.arrays import Array, Expression
 from stratdsl.errors import StratError, quote
-from stratdsl.linalg import run_starts, run_sums
+from stratdsl.grouping import run_starts, run_sums
 from stratdsl.losses.base import Batch, Loss, Parameters
 from stratdsl.losses.smooth import SmoothTerm
 from stratdsl.losses.summary import Summary
@@ -28,6 +28,7 @@ class RowLoss(Loss):
     """
 
     kind = COEFFICIENTS
+    keeps_rows = True
     never_negative: ClassVar[bool] = False  # saying so gives a lower bound under a norm on the edges too
 
     @property

@@ -9,14 +9,14 @@ import numpy as np
 from stratdsl.arrays import Array, Expression
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.components import Components
-from stratdsl.linalg import Tiles
+from stratdsl.grouping import Tiles
 from stratdsl.losses import classes
 from stratdsl.losses.base import LOSSES, Affine, Batch, Escape, Parameters
 from stratdsl.losses.recession import Freedom, reward_escape
 from stratdsl.losses.regression import Regression
 from stratdsl.losses.smooth import SmoothTerm
 from stratdsl.losses.summary import Summary
-from stratdsl.registry import ColumnName, ColumnNames
+from stratdsl.registry import ColumnNames
 from stratdsl.regularizers import Regularizer
 from stratdsl.regularizers.sums import Folded
 from stratdsl.space import COEFFICIENTS, Space
@@ -25,13 +25,13 @@ from stratdsl.team import Solo
 
 @LOSSES.register("logistic")
 @dataclass(frozen=True)
-class Logistic(Regression):
+class Logistic(Regression, classes.OverClasses):
     """The negative log-likelihood of a class, with logits theta' x.
 
     theta is a vector for two classes, of which the later in sorted order is positive, and else features × classes.
     """
 
-    c: ColumnName
+    keeps_rows = True
     features: ColumnNames = ()
     intercept: bool = True
 
@@ -42,10 +42,6 @@ class Logistic(Regression):
     @property
     def inputs(self) -> tuple[str, ...]:
         return self.features
-
-    @property
-    def label(self) -> str:
-        return self.c
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
         if len(labels) < 2:
@@ -62,6 +58,9 @@ class Logistic(Regression):
     def summarize(self, batch: Batch) -> Summary:
         rows = {"weight": batch.weights, "x": self.design(batch.numbers), "class": batch.codes}
         return Summary.of(batch.strata, rows, additive=False)
+
+    def grams(self, data: Summary) -> Summary:
+        return Summary.of_moments(data.strata, data.arrays["weight"], data.arrays["x"])
 
     def term(self, data: Summary, count: int, folded: Folded) -> "LogisticTerm":
         return LogisticTerm(self.space, data, count, folded.ridge)
@@ -127,20 +126,8 @@ class Logistic(Regression):
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         return {"theta": self.raw_features(theta, affine)}
 
-    def _logs(self, fitted: Parameters, batch: Batch) -> Array:
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
         return _log_probabilities(self.responses(fitted["theta"], batch.strata, batch.numbers))
-
-    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
-        return classes.class_losses(self._logs(fitted, batch), batch.codes)
-
-    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        return classes.class_calibration(self._logs(fitted, batch), batch.codes)
-
-    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        return classes.class_predictions(self.c, self.pooled.classes, self._logs(fitted, batch))
-
-    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        return {self.c: classes.class_draws(self.pooled.classes, self._logs(fitted, batch), random)}
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:

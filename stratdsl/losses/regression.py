@@ -1,5 +1,6 @@
 """What the losses with features share."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.errors import StratError, quote
-from stratdsl.linalg import chunks
+from stratdsl.linalg import chunks, singular_below, unit_diagonal
 from stratdsl.losses.base import Affine, Loss
+from stratdsl.losses.summary import Summary
+from stratdsl.regularizers import Regularizer
 from stratdsl.space import COEFFICIENTS
 
 
@@ -43,6 +46,17 @@ class Regression(Loss):
     def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
         if mixes and 0 < len(set(columns) & set(self.inputs)) < len(columns):
             raise StratError(f"{quote(step)} would mix features with targets; give each group a step of its own")
+
+    @abstractmethod
+    def grams(self, data: Summary) -> Summary:
+        """With a "moment" that starts with the design's."""
+
+    def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
+        if terms:
+            return super().undetermined(grouped, terms)
+        grams, size = self.grams(grouped), len(self.row_names)
+        spectra = np.linalg.eigvalsh(unit_diagonal(grams.arrays["moment"][:, :size, :size])[0])
+        return grams.strata[spectra[:, 0] <= singular_below(spectra)]
 
     def design(self, numbers: Array) -> Array:
         features = numbers[:, : len(self.inputs)]

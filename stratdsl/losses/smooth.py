@@ -42,7 +42,9 @@ class SmoothTerm(DataTerm):
         """inv(I + T' H T) gradients, where x = T phi and the gradients are with respect to phi."""
         hessians = self.hessians(x)
         diagonals(hessians)[...] += self.damping
-        hessians = basis.T @ hessians @ basis
+        steps = np.diag(basis)
+        diagonal = np.count_nonzero(basis) == np.count_nonzero(steps)
+        hessians = hessians * np.outer(steps, steps) if diagonal else basis.T @ hessians @ basis
         diagonals(hessians)[...] += 1
         return np.linalg.solve(hessians, gradients[:, :, None])[:, :, 0]
 

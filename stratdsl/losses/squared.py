@@ -52,6 +52,9 @@ class Squared(Regression):
         rows = np.column_stack([self.design(batch.numbers), batch.numbers[:, len(self.features) :]])
         return Summary.of_moments(batch.strata, batch.weights, rows)
 
+    def grams(self, data: Summary) -> Summary:
+        return data
+
     def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
         return SquaredTerm(self.space, data, count, folded.ridge)
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.linalg import Tiles, chunks, run_starts, run_sums, sorting
+from stratdsl.grouping import Tiles, run_starts, run_sums, sorting
+from stratdsl.linalg import chunks
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,8 @@ def check_folds(dataset: Dataset, folds: int | None) -> None:
     if folds is None:
         if not sum(dataset.only(VALIDATE).scan(len)):
             raise StratError(
-                "tuning needs rows labelled `validate`; add them with a `split`, or cross-validate with `--folds 5`"
+                "tuning needs rows labelled `validate`; add them with a `split`, or cross-validate with `--folds 5` "
+                "(`folds=5` in Python)"
             )
     elif not isinstance(folds, int) or not 2 <= folds < sum(dataset.only(TRAIN, VALIDATE).scan(len)):
         raise StratError(

@@ -143,3 +143,12 @@ def test_a_tolerance_beyond_the_arithmetic_is_not_called_optimal():
     fit = solve(path(3, "regularize offdiag_l1(0.5)"), sparse_rows(), tol=1e-30)
     assert fit.status == "inaccurate"
     assert "loosen `tol`" in fit.warnings[-1]
+
+
+@pytest.mark.parametrize("graph", ["", "graph path(k, weight = 1e-9)"])
+@pytest.mark.parametrize("loss", ["bernoulli", "poisson"])
+def test_a_stratum_with_one_row_of_very_many_is_still_right(loss, graph):
+    k = np.repeat(range(5), [100_000, 1, 3, 1, 50])
+    data = pd.DataFrame({"k": k, "y": (np.arange(len(k)) % 3 == 1) * 1})
+    fit = solve(f"strata k = integers(k, 0, 4)\nloss {loss}(y)\n{graph}", data)
+    np.testing.assert_allclose(fit.theta, data.groupby("k").y.mean(), atol=5e-3 if graph else 1e-5)

@@ -6,6 +6,7 @@ import pytest
 from stratdsl.couplings import COUPLINGS
 from stratdsl.losses import LOSSES
 from stratdsl.regularizers import REGULARIZERS
+from tests.docs.reference import built_in
 from tests.support import GRID, LOSS_CALLS, LOSS_CASES, assert_backends_agree, refusal, solve, table
 
 REGULARIZER_CASES = {
@@ -32,14 +33,10 @@ def matrix_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def built_in(registry):
-    return {name for name in registry if registry[name].__module__.startswith("stratdsl.")}
-
-
 def test_every_registered_term_has_a_case():
-    assert built_in(LOSSES) == set(LOSS_CASES)
-    assert built_in(REGULARIZERS) == set(REGULARIZER_CASES)
-    assert built_in(COUPLINGS) == set(COUPLING_CASES)
+    assert built_in(LOSSES).keys() == set(LOSS_CASES)
+    assert built_in(REGULARIZERS).keys() == set(REGULARIZER_CASES)
+    assert built_in(COUPLINGS).keys() == set(COUPLING_CASES)
 
 
 @pytest.mark.parametrize("name", REGULARIZER_CASES)

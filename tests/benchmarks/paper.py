@@ -87,7 +87,8 @@ def stall(units):
     data = pd.read_csv(SHARED / "data" / "sectors.csv")
     data.iloc[:, 1:10] *= units
     seconds, fit = best_solve(lambda: load("sectors").solve(data), 1)
-    return f"{seconds / eigh_unit(2500, 9):,.0f} units ({seconds:.1f} s), {fit.iterations} iterations, objective {fit.objective:.2f}"
+    speed = f"{seconds / eigh_unit(2500, 9):,.0f} units ({seconds:.1f} s)"
+    return f"{speed}, {fit.iterations} iterations, objective {fit.objective:.2f}"
 
 
 def rows():

@@ -1,8 +1,8 @@
 """gglasso and regain on 50 strata of 20 columns, at equal accuracy.
 
 Each rival gets the loosest tolerance, of a ladder of them, at which its objective is within ours of the optimum:
-1e-6 times rows times columns. Compiling is not timed. Our time is `seconds.solve`, which includes the statistics and the certificate; the
-whole call also reads the frame, fits the common model and scores both.
+1e-6 times rows times columns. Compiling is not timed. Our time is `seconds.solve`, which includes the statistics and
+the certificate; the whole call also reads the frame, fits the common model and scores both.
 """
 
 import contextlib

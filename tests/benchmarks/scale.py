@@ -110,10 +110,8 @@ def rows():
         growth = (
             f"{large['seconds'] / small['seconds']:.1f} times the time and {large['peak'] / small['peak']:.1f} times"
         )
-        yield (
-            name,
-            f"{units:.1f} units, {large['iterations']} iterations, {megabytes(large['peak'])}; {growth} the memory of a tenth",
-        )
+        cost = f"{units:.1f} units, {large['iterations']} iterations, {megabytes(large['peak'])}"
+        yield name, f"{cost}; {growth} the memory of a tenth"
     with tempfile.TemporaryDirectory() as folder:
         write_rows(Path(folder), 20)
         for name, ending in (("CSV", "csv"), ("Parquet", "parquet")):

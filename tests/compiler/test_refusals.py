@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from stratdsl.backends import admm
-from tests.support import GRID, assert_backends_agree, refusal, table
+from tests.support import GRID, assert_backends_agree, refusal, solve, table
 
 APART = "strata i = integers(i, 0, 2)\nstrata j = integers(j, 0, 2)\n"
 
@@ -89,3 +89,18 @@ def test_levels_that_only_the_data_reveal():
     data = pd.DataFrame(dict.fromkeys("xyz", range(5000)))
     text = "".join(f"strata {name} = categories({name})\n" for name in "xyz") + "loss poisson(x)"
     assert "125,000,000,000 strata would need" in refusal(text, data)
+
+
+@pytest.mark.parametrize(
+    ("text", "where"),
+    [(f"{APART}loss squared(y, a .. c)", " in (i = 2, j = 2):"), (f"{GRID}loss logistic(yes, [a, level])", ":")],
+)
+def test_coefficients_that_are_not_unique_are_warned_of(rows, text, where):
+    assert f"the coefficients are not unique{where}" in solve(text, rows).warnings[-1]
+    assert "not unique" not in "".join(solve(f"{text}\nregularize sum_squares(1)", rows).warnings)
+
+
+def test_an_error_mentions_the_dropped_rows_that_may_be_its_cause(rows):
+    message = refusal("loss logistic(yes, a)", rows.assign(a=rows.a.where(rows.yes == 0)))
+    assert "needs two classes" in message
+    assert "missing `a`" in message

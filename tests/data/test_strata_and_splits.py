@@ -76,6 +76,13 @@ def test_labels_in_another_case_are_one_level():
     assert "read `North` as `north`" in fit.warnings[0]
 
 
+def test_na_among_numbers_stays_a_label_with_a_warning():
+    fit = counts("categories(x)", ["2", "10", "NA"])
+    assert fit.levels["s"] == ("10", "2", "NA")
+    assert "`NA` is a label of `x` like any other" in fit.warnings[0]
+    assert counts("categories(x)", ["EU", "AS", "NA"]).warnings == []
+
+
 def test_the_last_factor_is_fastest():
     data = table()
     fit = solve("strata j = integers(j, 0, 3)\nstrata i = categories(i)\nloss poisson(n)", data)

@@ -8,6 +8,7 @@ import pytest
 from stratdsl.graphs import factors, sparse
 from stratdsl.graphs.basis import smoothest
 from stratdsl.graphs.calls import GRAPHS
+from stratdsl.graphs.irregular import IrregularFactor
 from stratdsl.graphs.product import Graph
 from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, refusal, solve, table
 
@@ -15,7 +16,7 @@ from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, r
 def irregular(size):
     network = nx.gnm_random_graph(size, size, seed=1)
     nx.set_edge_attributes(network, {edge: 0.5 + sum(edge) % 3 for edge in network.edges}, "weight")
-    return factors.IrregularFactor(network)
+    return IrregularFactor(network)
 
 
 def product(*parts):
@@ -45,7 +46,7 @@ def method(request, monkeypatch):
     if request.param != "dense":
         monkeypatch.setattr("stratdsl.graphs.product._WHOLE", 16)
         monkeypatch.setattr(factors, "DENSE_REGULAR", 0)
-        monkeypatch.setattr(factors, "DENSE_IRREGULAR", 0)
+        monkeypatch.setattr("stratdsl.graphs.irregular.DENSE_IRREGULAR", 0)
     if request.param == "conjugate gradients":
         monkeypatch.setattr(sparse, "_FACTORED_NODES", 0)
 

@@ -29,6 +29,7 @@ class Settings:
     tol: float = 1e-6
     max_iterations: int = 5000
     restartable: bool = False
+    polish: bool = False  # whether to go on a little past the tolerance
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
     anchor = shard.anchor()
     if restart and len(restart.slopes) != 1 + len(shard.chains) + bool(shard.edge_norm):
         restart = None
-    termination = Termination(shard, anchor, settings.tol, settings.max_iterations)
+    termination = Termination(shard, anchor, settings.tol, settings.max_iterations, settings.polish)
     splitting = Splitting(shard, restart.metric if restart else first_metric(shard, anchor))
     single = shard.term.single_precision and shard.graph.count * shard.space.size >= _SINGLE_ENTRIES
     v = splitting.state(restart or Point(anchor, []), np.float32 if single else np.float64)

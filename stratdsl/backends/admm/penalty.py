@@ -28,6 +28,8 @@ def first_metric(shard: Shard, anchor: Array) -> Metric:
     turn = Turn.BARRED if shard.edge_norm else Turn.COSTLY if shard.chains else Turn.FREE
     frame = shard.team.agree(shard.term.frame(anchor, shard.everywhere, turn))
     loss, chain = _SMOOTHED if shard.graph.links and not shard.edge_norm else _UNSMOOTHED
+    if not (shard.graph.links or shard.chains or shard.term.ridge):
+        loss = 1e-9  # with nothing to agree with, the prox can all but minimize the loss
     multiples = [loss] + [chain] * len(shard.chains) + ([_EDGE / shard.graph.mean_degree] if shard.edge_norm else [])
     entrywise = [True] + [frame.rotation is None and all(term.entrywise for term in terms) for terms in shard.chains]
     entrywise += [shard.edge_norm.entrywise] if shard.edge_norm else []

@@ -23,9 +23,11 @@ class Termination:
     The squared residual has the objective's units, and near the optimum the gap is roughly a multiple of it.
     """
 
-    def __init__(self, shard: Shard, anchor: Array, tol: float, max_iterations: int) -> None:
+    def __init__(self, shard: Shard, anchor: Array, tol: float, max_iterations: int, polish: bool) -> None:
         self._shard, self._tol, self._max_iterations = shard, tol, max_iterations
         self._target = tol * shard.problem.scale
+        # The gap is a total, so at the tolerance a stratum with one row of very many can still be far off.
+        self._aim = min(self._target, max(tol * 1e-4, 1e-12) * shard.problem.scale) if polish else self._target
         self._answers, self._certificate = Answers(shard, anchor), Certificate(shard)
         self._bound: float | None = -math.inf
         self._threshold, self._checked = self._target / 8, 0
@@ -50,9 +52,12 @@ class Termination:
             gap = relative * self._shard.problem.scale * 10 if math.isfinite(objective) else math.inf
         else:
             gap = abs(objective - self._bound) + _ROUNDING * (abs(objective) + self._shard.problem.scale)
-        if gap <= self._target:
+        if gap <= self._target and self._status is not Status.OPTIMAL:
             self._status = Status.OPTIMAL
-            return True
+            self._max_iterations = min(self._max_iterations, 2 * iteration + 10)
+        if self._status is Status.OPTIMAL:
+            self._threshold = residual * min(self._aim / gap, 0.1) if gap else 0
+            return last or gap <= self._aim or self._bound is None
         self._threshold = residual * min(max(self._target / gap, 1e-2), 0.7)
         self._floored += v.dtype == np.float64 and residual <= 1e-28 * self._shard.team.sum(float(np.vdot(v, v)))
         if self._floored > 3:

@@ -128,4 +128,4 @@ def _complaint(value: object, mark: str) -> str:
     if is_number(value):
         option = setting(f'`decimal = "{_OTHER[mark]}"`')
         return f'is not a number where the decimal mark is "{mark}"; correct it, or {option}'
-    return "is not a number; correct it, or empty the cell to leave the row out"
+    return "is not a number; correct it, or empty the cell to leave the row out. Labels go in `categories(...)`"

@@ -7,7 +7,8 @@ import pandas as pd
 
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Column, Kind
-from stratdsl.data.levels import learn_levels, positions
+from stratdsl.data.levels import all_numbers, learn_levels, positions
+from stratdsl.data.readers.cells import MISSING
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, quote, suggest
@@ -74,4 +75,10 @@ def learn_labels(training: Table, column: Column, notes: list[str]) -> tuple[str
     if merged:
         pairs = listing([f"{quote(other)} as {quote(level)}" for other, level in merged], 3)
         notes.append(f"labels of {quote(column.name)} that differ only in letter case are one level: read {pairs}")
+    marks = [level for level in levels if level.lower() in MISSING]
+    if marks and len(others := set(levels) - set(marks)) > 1 and all_numbers(others):
+        notes.append(
+            f"{quote(marks[0])} is a label of {quote(column.name)} like any other, so its levels are sorted as text, "
+            "not as numbers; if it means that a value is missing, empty those cells, or use `integers`"
+        )
     return levels

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.linalg import Tiles, chunks, diagonals, inverse, run_starts, sorting, unit_diagonal
+from stratdsl.grouping import Tiles, run_starts, sorting
+from stratdsl.linalg import chunks, diagonals, inverse, unit_diagonal
 from stratdsl.losses.base import Parameters
 
 
