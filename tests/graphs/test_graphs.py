@@ -119,6 +119,11 @@ def test_a_component_without_data_is_solved_and_named(places, loss, terms):
     assert ("rests on `" if terms else "keep the pooled value") in warning
 
 
+@pytest.mark.parametrize("terms", ["l1(0.5) + box(0.02, inf)", "l1(1.5) + group_l1(5)"])
+def test_a_component_without_data_under_neg_log(places, terms):
+    assert_backends_agree(f"{EDGES}loss squared(y, a .. c)\nregularize neg_log(0.1) + {terms}", places)
+
+
 def test_without_regularizers_a_component_without_data_keeps_the_pooled_value(places):
     np.testing.assert_allclose(solve(f"{EDGES}loss poisson(n)", places).theta[3:], places.n.mean())
 

@@ -49,6 +49,8 @@ class Certificate:
         rest = np.zeros((shard.count if slopes else 1, *space.shape))
         for slope, _ in admitted:
             space.penalized(rest)[...] += slope
+        if admitted:
+            rest[self._idle] = 0  # they cancel there but for rounding
         rest = np.broadcast_to(rest, (shard.count, *space.shape))
         bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
         exposure = partial(self._exposure, best.objective if bounded_below else math.inf)
@@ -88,7 +90,7 @@ class Certificate:
         # Where no stratum has rows the regularizers must cancel alone: the one with the most room does it, or all rest.
         slopes, idle = [slope for slope, _ in admitted], self._idle.reshape(-1, *[1] * len(self._shard.space.shape))
         resting = [np.where(idle, 0, slope) for slope in slopes]
-        last = max(range(len(terms)), key=lambda place: (terms[place].constraint, terms[place].rewards_growth))
+        last = max(range(len(terms)), key=lambda place: (terms[place].rewards_growth, terms[place].constraint))
         slopes[last] = slopes[last] - idle * sum(slopes)
         moved = (terms[last].conjugate(slopes[last]) or admitted[last])[0] != slopes[last]
         stuck = idle & moved.reshape(len(idle), -1).any(axis=1).reshape(idle.shape)
