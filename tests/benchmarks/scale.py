@@ -103,9 +103,13 @@ CASES = {
 }
 
 
+def quicker_of_two(case, count):
+    return min(alone(case, count), alone(case, count), key=lambda found: found["seconds"])
+
+
 def rows():
     for name, (case, count) in CASES.items():
-        small, large = alone(case, count // 10), alone(case, count)
+        small, large = (quicker_of_two(case, size) for size in (count // 10, count))
         units = large["seconds"] / eigh_unit(large["count"], large["columns"])
         growth = (
             f"{large['seconds'] / small['seconds']:.1f} times the time and {large['peak'] / small['peak']:.1f} times"

@@ -76,6 +76,10 @@ def test_labels_in_another_case_are_one_level():
     assert "read `North` as `north`" in fit.warnings[0]
 
 
+def test_a_no_break_space_is_a_space():
+    assert counts("categories(x)", ["New York", "New\u00a0York"]).levels["s"] == ("New York",)
+
+
 def test_na_among_numbers_stays_a_label_with_a_warning():
     fit = counts("categories(x)", ["2", "10", "NA"])
     assert fit.levels["s"] == ("10", "2", "NA")

@@ -13,9 +13,9 @@ from stratdsl.backends.admm.splitting import Metric, Splitting
 from stratdsl.backends.shard import Shard
 from stratdsl.losses.terms import Turn
 
-# The first penalties, as multiples of the loss's mean curvature: the loss's and a chain's, with a Laplacian term
-# and without, and the edges'.
-_SMOOTHED, _UNSMOOTHED, _EDGE = (2.5, 1.5), (1.1, 0.8), 3.0
+# The first penalties of the loss and of a chain, as multiples of the loss's mean curvature: under a Laplacian term,
+# under a norm on the edges, and with no edges. Then that of the edges themselves.
+_SMOOTHED, _FUSED, _APART, _EDGE = (2.5, 1.5), (1.1, 0.8), (0.6, 0.5), 3.0
 # A rebalancing is worth its restart if it changes some penalty by the first factor, and it changes none by more
 # than the second.
 _WORTHWHILE, _FURTHEST = 3.0, 100.0
@@ -27,7 +27,7 @@ _RANGE = 1e26
 def first_metric(shard: Shard, anchor: Array) -> Metric:
     turn = Turn.BARRED if shard.edge_norm else Turn.COSTLY if shard.chains else Turn.FREE
     frame = shard.team.agree(shard.term.frame(anchor, shard.everywhere, turn))
-    loss, chain = _SMOOTHED if shard.graph.links and not shard.edge_norm else _UNSMOOTHED
+    loss, chain = _FUSED if shard.edge_norm else _SMOOTHED if shard.graph.links else _APART
     if not (shard.graph.links or shard.chains or shard.term.ridge):
         loss = 1e-9  # with nothing to agree with, the prox can all but minimize the loss
     multiples = [loss] + [chain] * len(shard.chains) + ([_EDGE / shard.graph.mean_degree] if shard.edge_norm else [])

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from stratdsl.errors import StratError, listing, quote
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | dict.fromkeys(map(ord, "\u00a0\u202f"), " ")
 
 
 def trim(text: str) -> str:
-    """`text` in composed form, without outer spaces or the invisible marks that pasting leaves."""
+    """`text` in composed form, without outer spaces, or the invisible marks and odd spaces that pasting leaves."""
     return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).strip()
 
 
