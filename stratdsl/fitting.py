@@ -38,6 +38,7 @@ class Request:
     threads: int | None = None
     scheduler: Any = None
     progress: bool = False
+    kept: bool = True  # whether the fit outlives its summary, and so needs its calibration
 
     def solver(self, plan: Plan) -> Solver:
         name = self.backend or plan.solver.name
@@ -109,7 +110,7 @@ def _fit(ready: Joined, plan: Plan, request: Request) -> Record:
     compiled = ready.compiler.compile(plan)
     solved = solving.solve(compiled, solver, Progress(request.progress))
     seconds = {"load": ready.load_seconds, "solve": time.perf_counter() - started}
-    record = assemble(compiled, solved, solver)
+    record = assemble(compiled, solved, solver, request.kept)
     record.outcome.seconds = seconds
     if request.cross_check or (request.cross_check is None and solver.name == "auto"):
         check = record.outcome.cross_check = solving.check(compiled, solved, solver.tol, bool(request.cross_check))

@@ -66,7 +66,9 @@ def _request(program: Program, arguments: Namespace) -> fitting.Request:
         check_writable(arguments.out, [arguments.model, *_inputs(program, arguments)])
     flags = ("backend", "tol", "max_iterations", "cross_check", "threads", "scheduler")
     chosen = {name: getattr(arguments, name, None) for name in flags}
-    return fitting.Request(arguments.data, dict(arguments.set), progress=sys.stderr.isatty(), **chosen)
+    return fitting.Request(
+        arguments.data, dict(arguments.set), progress=sys.stderr.isatty(), kept=arguments.out is not None, **chosen
+    )
 
 
 def _finish(record: Record, arguments: Namespace) -> int:

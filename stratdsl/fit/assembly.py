@@ -21,7 +21,7 @@ def publish(compiled: Compiled, theta: Array, common: Array) -> Parameters:
     return loss.publish(theta, compiled.recipe.affine) | {"singular": loss.singular(theta, common)}
 
 
-def assemble(compiled: Compiled, solved: Solved, solver: Solver) -> Record:
+def assemble(compiled: Compiled, solved: Solved, solver: Solver, calibrate: bool) -> Record:
     plan, recipe, dataset, solution = compiled.plan, compiled.recipe, compiled.dataset, solved.solution
     # With one stratum they are the same problem, and should not differ by their tolerances.
     common = solution if recipe.count == 1 else solved.common()
@@ -29,7 +29,7 @@ def assemble(compiled: Compiled, solved: Solved, solver: Solver) -> Record:
     if recipe.loss.has_noise:
         for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
             fitted["noise"] = noise
-    tally = scoring.tally(recipe, models, dataset, calibrate=True)
+    tally = scoring.tally(recipe, models, dataset, calibrate)
     warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]
     outcome = Outcome(
         model=plan.document.text,

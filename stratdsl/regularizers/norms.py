@@ -102,7 +102,7 @@ class GroupL1(Norm):
         return self.g * float((self.confines * _ratio(own, np.sqrt(self.setting.total(own)))).sum())
 
     def into_ball(self, y: Array, radius: Array) -> Array:
-        norms = np.sqrt(self.setting.total(np.square(y, dtype=float).sum(axis=0)))
+        norms = np.sqrt(self.setting.total(np.einsum("k...,k...->...", y, y).astype(float)))
         return y * _ratio(radius, np.maximum(norms, radius)).astype(y.dtype)
 
     def dual_norms(self, y: Array) -> Array:

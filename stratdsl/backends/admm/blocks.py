@@ -34,7 +34,9 @@ class ChainProx(Operator):
                 moved = term.prox(moved, self.steps)
             if self.space.bordered:
                 penalized[...] = moved
-            out[run] = self.lower(theta if self.space.bordered else moved)
+            out[run] = self.space.pack(
+                self.space.rotate(theta if self.space.bordered else moved, self.rotation), self.scale
+            )
 
     def stages(self, v: Array) -> tuple[Array, list[Array]]:
         """In double precision: the prox's output, and each term's subgradient on the entries that it sees."""

@@ -20,7 +20,7 @@ _FIRST_REVIEW, _LONG_REVIEW = 12, 40
 # Penalties are left alone while the squared residual falls by this factor an iteration.
 _FAST = 0.45
 # Single precision serves until this iteration, or until the squared residual is this fraction of the state's.
-_SINGLE_ITERATIONS, _SINGLE_RESIDUAL = 80, 1e-11
+_SINGLE_ITERATIONS, _SINGLE_RESIDUAL = 80, 1e-9
 _SINGLE_ENTRIES = 1000  # below which it saves nothing
 
 

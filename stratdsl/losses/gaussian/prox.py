@@ -13,9 +13,9 @@ from stratdsl.space import Space
 
 # A chunk's few work arrays should stay in a core's own cache.
 _CHUNK_BYTES = 1 << 18
-# By bytes a number: the square root's relative accuracy, and the largest A² whose rounding still allows it.
-_ACCURACY = {4: 2e-6, 8: 1e-15}
-_LARGEST = {4: 3e3, 8: 3e3}
+# The square root's relative accuracy, by bytes a number, and the largest A² that it is tried on.
+_ACCURACY = {4: 2e-5, 8: 1e-15}
+_LARGEST = 3e3
 
 
 class GaussianProx(Operator):
@@ -54,9 +54,10 @@ class GaussianProx(Operator):
         with np.errstate(over="ignore", invalid="ignore"):
             square = a @ a
             sizes = np.sqrt(np.einsum("kij,kij->k", square, square))
-        stiff = np.flatnonzero(~(sizes < _LARGEST[width]))
+        stiff = np.flatnonzero(~(sizes < _LARGEST))
         if len(stiff) < len(a):
-            square[stiff], sizes[stiff] = 0, 0
+            if len(stiff):
+                square[stiff], sizes[stiff] = 0, 0
             diagonals(square)[...] += 1
             packed += self.space.pack(square_root(square, 1.0001 + float(sizes.max()), _ACCURACY[width]))
         if len(stiff):
