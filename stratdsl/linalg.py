@@ -32,6 +32,11 @@ def by_chunks(function: Callable[[slice], Array], count: int, shape: tuple[int, 
     return result
 
 
+def reciprocal(values: Array) -> Array:
+    """1 / values, and zero at zero."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
+
+
 def cholesky(stack: Array) -> Array | None:
     """The lower Cholesky factors, or None if any matrix is not positive definite."""
     try:

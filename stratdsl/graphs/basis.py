@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.graphs.product import Graph, Solve, reciprocal
+from stratdsl.graphs.product import Graph, Solve
+from stratdsl.linalg import reciprocal
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from stratdsl.arrays import Array
 from stratdsl.graphs.factors import Factor
 from stratdsl.graphs.irregular import IrregularFactor
-from stratdsl.linalg import chunks
+from stratdsl.linalg import chunks, reciprocal
 
 Solve: TypeAlias = Callable[[Array], Array]
 
@@ -153,8 +153,3 @@ def _transformed(transform: Solve, x: Array) -> Array:
     for piece in _pieces(x):
         piece[...] = transform(piece)
     return x
-
-
-def reciprocal(values: Array) -> Array:
-    """1 / values, and zero at zero."""
-    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from stratdsl.arrays import Array
 from stratdsl.graphs.irregular import IrregularFactor
+from stratdsl.linalg import reciprocal
 
 # Shifts beyond this many nodes' worth of factorizations (about 1 kB a node) share them, and are finished by CG.
 _FACTORED_NODES = 1_500_000
@@ -42,7 +43,7 @@ class ShiftedSystems:
         self._laplacian, self._labels = factor.laplacian, factor.components
         nodes = np.arange(factor.size)
         self._averages = scipy.sparse.csr_array((1 / np.bincount(self._labels)[self._labels], (self._labels, nodes)))
-        self._inverse_shifts = np.divide(1, shifts, out=np.zeros(len(shifts)), where=shifts > 0)[:, None]
+        self._inverse_shifts = reciprocal(shifts)[:, None]
         self._coupled = np.flatnonzero(scales > 0)
         self._scales = scales[self._coupled, None]
         self._ratios = shifts[self._coupled] / scales[self._coupled]
