@@ -3,10 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, TypeVar
-
-import psutil
 
 from stratdsl.arrays import Array
 from stratdsl.backends import admm
@@ -17,7 +14,7 @@ from stratdsl.errors import StratError
 from stratdsl.losses.summary import Summary
 from stratdsl.problem import Problem, Solution
 from stratdsl.progress import Progress
-from stratdsl.team import available_cores
+from stratdsl.team import available_cores, available_memory
 
 T = TypeVar("T")
 
@@ -66,11 +63,7 @@ class Local(Machine):
         return LocalStatistics(merged(table.scan(function)), self.threads)
 
     def memory(self) -> float:
-        available = float(psutil.virtual_memory().available)
-        try:
-            return min(available, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-        except (OSError, ValueError):
-            return available
+        return available_memory()
 
 
 def merged(summaries: Iterable[Summary]) -> Summary:

@@ -7,9 +7,11 @@ import queue
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 
 from stratdsl.arrays import Array
 
@@ -42,6 +44,10 @@ class Team(ABC):
     def agree(self, value: T) -> T:
         """The first member's value, for results that may differ between processors, as eigenvectors' signs do."""
         return self.exchange([value if self.rank == 0 else None] * self.size)[0]
+
+    def memory(self) -> float:
+        """Bytes that this member alone could take. It is not collective."""
+        return available_memory()
 
 
 class Solo(Team):
@@ -100,6 +106,14 @@ def run_threads(program: Callable[[Team], T], size: int) -> list[T]:
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def available_memory() -> float:
+    available = float(psutil.virtual_memory().available)
+    try:
+        return min(available, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return available
 
 
 class Layout:

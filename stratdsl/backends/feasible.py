@@ -28,6 +28,26 @@ def tidy(shard: Shard, theta: Array, objective: float, limit: float = math.inf) 
     return theta, objective
 
 
+def fused_groups(shard: Shard, fused: Array) -> Array:
+    """For each of the pencil's (K, entries), a label that it shares with the entries fused to it."""
+    import scipy.sparse
+    from scipy.sparse.csgraph import connected_components
+
+    heads, tails, _ = shard.graph.edges
+    edges, entries = np.nonzero(fused & (shard.own(shard.coupled) > 0))
+    width = fused.shape[1]
+    nodes = shard.graph.count * width
+    ends = heads[edges] * width + entries, tails[edges] * width + entries
+    links = scipy.sparse.coo_array((np.ones(len(edges), bool), ends), shape=(nodes, nodes))
+    return connected_components(links, directed=False)[1] if nodes else np.zeros(0, np.intp)
+
+
+def fuse(shard: Shard, theta: Array, groups: Array) -> Array:
+    pencil = shard.layout.to_pencil(shard.space.entries(theta))
+    means = np.bincount(groups, pencil.ravel()) / np.bincount(groups)
+    return shard.space.expand(shard.layout.to_shard(means[groups].reshape(pencil.shape)))
+
+
 def _constrain(shard: Shard, theta: Array) -> Array:
     penalized = shard.space.penalized(theta)
     for term in shard.regularizers:

@@ -19,7 +19,7 @@ class Shard:
     """`count` consecutive strata, whose rows `data` numbers from zero. Methods are collective."""
 
     def __init__(self, problem: Problem, data: Summary, count: int, team: Team) -> None:
-        self.problem, self.team, self.count = problem, team, count
+        self.problem, self.data, self.team, self.count = problem, data, team, count
         self.graph, self.space = problem.graph, problem.loss.space
         self.layout = Layout(team, count, self.space.size)
         folded, others = fold(problem.regularizers, problem.loss.absorbs)

@@ -6,6 +6,7 @@ The scheduler carries only a notice for each member, kept under its task's key a
 import asyncio
 import concurrent.futures
 import contextlib
+import math
 import pickle
 import queue
 import time
@@ -73,6 +74,10 @@ class Member(Team):
     def exchange(self, parcels: Sequence[Any]) -> list[Any]:
         self._send([Reply(parcel) for parcel in parcels])
         return [parcels[rank] if rank == self.rank else self._receive(rank) for rank in range(self.size)]
+
+    def memory(self) -> float:
+        limit = self._worker.memory_manager.memory_limit or math.inf
+        return min(super().memory(), limit - self._worker.monitor.get_process_memory())
 
     def announce(self, notice: Any) -> None:
         """Leave plain data for the client to collect."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stratdsl.arrays import Array, Expression
+from stratdsl.atoms import Atom, Logarithm
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.components import Components
 from stratdsl.linalg import positive_root
@@ -112,6 +113,9 @@ class BernoulliTerm(ScalarTerm):
         denominator = size + self.weights + np.sqrt((size - self.weights) ** 2 + 4 * size * yes)
         rest = np.minimum(2 * no / np.where(denominator > 0, denominator, 1), 1)
         return float((np.maximum(y, 0) - size * rest + weighted_log(yes, 1 - rest) + weighted_log(no, rest)).sum())
+
+    def as_atoms(self) -> list[Atom]:
+        return [Logarithm(1, 0, self._yes), Logarithm(-1, 1, self._no)]
 
     @property
     def takers(self) -> Array:

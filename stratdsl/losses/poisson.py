@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stratdsl.arrays import Array, Expression
+from stratdsl.atoms import Atom, Linear, Logarithm
 from stratdsl.graphs.components import Components
 from stratdsl.linalg import positive_root
 from stratdsl.losses.base import LOSSES, Batch, Escape, Loss, Parameters
@@ -109,6 +110,9 @@ class PoissonTerm(ScalarTerm):
             return math.inf
         events = self._events
         return float((weighted_log(events, events) - weighted_log(events, self.weights - y) - events).sum())
+
+    def as_atoms(self) -> list[Atom]:
+        return [Linear(self.weights), Logarithm(1, 0, self._events)]
 
     def admit(self, y: Array, alone: Array) -> Array:
         return np.minimum(y, self.weights)

@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.atoms import Atom, Smooth
 from stratdsl.graphs.components import Components
 from stratdsl.linalg import diagonals, graded_eigh, solve_semidefinite
-from stratdsl.losses.terms import Balance, DataTerm, Frame, Minorant, Operator, Turn
+from stratdsl.losses.terms import Balance, Contact, DataTerm, Frame, Minorant, Operator, Turn
 from stratdsl.space import Space
 
 
@@ -35,13 +36,17 @@ class SmoothTerm(DataTerm):
     def hessians(self, x: Array) -> Array:
         """(strata, size, size), a new array."""
 
+    def _damped_hessians(self, x: Array) -> Array:
+        hessians = self.hessians(x)
+        diagonals(hessians)[...] += self.damping
+        return hessians
+
     def hessian_sums(self, x: Array, components: Components) -> Array:
         return components.total(self.hessians(x))
 
     def newton_steps(self, x: Array, gradients: Array, basis: Array) -> Array:
         """inv(I + T' H T) gradients, where x = T phi and the gradients are with respect to phi."""
-        hessians = self.hessians(x)
-        diagonals(hessians)[...] += self.damping
+        hessians = self._damped_hessians(x)
         steps = np.diag(basis)
         diagonal = np.count_nonzero(basis) == np.count_nonzero(steps)
         hessians = hessians * np.outer(steps, steps) if diagonal else basis.T @ hessians @ basis
@@ -100,10 +105,13 @@ class SmoothTerm(DataTerm):
     def idle(self, components: Components) -> Array:
         return super().idle(components) & ~self.damping.any()
 
-    def minorant(self, prox: Operator, v: Array, x: Array, balance: Balance) -> Minorant:
-        """The tangent plane at x, moved by one vector in each component until the slopes balance."""
+    def as_atoms(self) -> list[Atom]:
+        return [Smooth(self.totals, self.slopes, self._damped_hessians)]
+
+    def minorant(self, contact: Contact, balance: Balance) -> Minorant:
+        """The tangent plane at the contact, moved by one vector in each component until the slopes balance."""
         components, free = balance.components, ~self.space.is_penalized
-        point, rest = self.space.pack(prox.lift(x)), components.total(self.space.pack(balance.rest))
+        point, rest = self.space.pack(contact.theta()), components.total(self.space.pack(balance.rest))
         curvatures = self._curvatures(point, components)
         rounding = 1e-11 * np.sqrt(diagonals(curvatures) * balance.scale)
         slopes = self.slopes(point)

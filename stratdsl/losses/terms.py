@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.atoms import Atom
 from stratdsl.graphs.components import Components
 from stratdsl.linalg import chunks, unit_diagonal
 from stratdsl.space import Space
@@ -52,6 +53,14 @@ class Balance:
     inflow: Array | None  # a slope of the coupling, which a stratum should cancel exactly if it can
     exposure: Callable[[Array], float]  # bounds |<slope, theta>| at an optimum, for a slope on the regularized entries
     scale: float
+
+
+@dataclass(frozen=True)
+class Contact:
+    """Where a minorant should touch the loss, and its slope there. A loss asks for only one, as a new array."""
+
+    theta: Callable[[], Array]
+    slope: Callable[[], Array]
 
 
 @dataclass(frozen=True)
@@ -117,8 +126,11 @@ class DataTerm(ABC):
     def operator(self, rotation: Array | None, scale: Array) -> Operator: ...
 
     @abstractmethod
-    def minorant(self, prox: Operator, v: Array, x: Array, balance: Balance) -> Minorant:
-        """From the input and output of the prox's last call."""
+    def minorant(self, contact: Contact, balance: Balance) -> Minorant: ...
+
+    @abstractmethod
+    def as_atoms(self) -> list[Atom]:
+        """With the folded terms but without `ridge`."""
 
     @property
     def scalable(self) -> bool:
@@ -170,8 +182,8 @@ class ConjugateTerm(DataTerm):
     def idle(self, components: Components) -> Array:
         return np.broadcast_to(components.spread(components.total(self.takers + self.slack) == 0), self.weights.shape)
 
-    def minorant(self, prox: Operator, v: Array, x: Array, balance: Balance) -> Minorant:
-        components, y = balance.components, prox.slope(v, x)
+    def minorant(self, contact: Contact, balance: Balance) -> Minorant:
+        components, y = balance.components, contact.slope()
         if balance.alone.any():
             y = np.where(balance.alone, -balance.rest, y)
         if balance.inflow is not None:
@@ -179,7 +191,8 @@ class ConjugateTerm(DataTerm):
             y = np.where(able & balance.shared, -balance.rest - balance.inflow, y)
         y = self.admit(y, balance.alone)
         if balance.shared.any():
-            y[self.idle(components)] = 0
+            idle = self.idle(components)
+            y[idle] *= ~balance.shared
             takers = np.where(components.spread(components.total(self.takers)) > 0, self.takers, self.slack)
             totals = components.spread(components.total(takers))
             shares = (takers / np.where(totals > 0, totals, 1)).reshape(-1, *[1] * len(self.space.shape))

@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from stratdsl.arrays import Array, Expression
+from stratdsl.atoms import Atom
 from stratdsl.errors import StratError, quote
 from stratdsl.registry import Registry, Weight
 from stratdsl.space import ANY, PRECISION
@@ -73,6 +74,10 @@ class Regularizer(ABC):
     def expression(self, theta: Expression) -> Expression:
         """For cvxpy: a scalar expression, or a list of constraints. `theta` is (strata, entries), row by row."""
         raise StratError(f"{quote(self.name)} has no cvxpy expression; solve with the admm backend")
+
+    def as_atoms(self) -> list[Atom] | None:
+        """For the interior-point finish, which is not tried without them. A term that always folds needs none."""
+        return None
 
     def load(self, read_matrix: Callable[[str], Array]) -> None:  # noqa: B027
         """Read any file that the call names."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stratdsl.arrays import Array, Expression
+from stratdsl.atoms import Atom, Logarithm, Squares
 from stratdsl.errors import StratError
 from stratdsl.registry import Bound
 from stratdsl.regularizers.base import REGULARIZERS, Regularizer
@@ -55,6 +56,11 @@ class Box(Regularizer):
 
     def kinks(self, x: Array) -> Array:
         return (x == self.lo) | (x == self.hi)
+
+    def as_atoms(self) -> list[Atom]:
+        if self.lo == self.hi:
+            return [Squares(math.inf, np.eye(self.confines.size), self.lo)]
+        return [Logarithm(sign, edge) for sign, edge in ((1, self.lo), (-1, self.hi)) if math.isfinite(edge)]
 
     def expression(self, theta: Expression) -> Expression:
         return [theta >= self.lo] * (self.lo > -math.inf) + [theta <= self.hi] * (self.hi < math.inf)
@@ -133,6 +139,13 @@ class Simplex(Regularizer):
     def kinks(self, x: Array) -> Array:
         return (x == self.lo) | (x == self.hi)
 
+    @property
+    def _sums(self) -> Array:
+        return np.kron(np.ones((self.setting.shape[0], 1)), np.eye(math.prod(self.setting.shape[1:])))
+
+    def as_atoms(self) -> list[Atom]:
+        upper = [Logarithm(-1, self.hi)] * (self.hi < 1)
+        return [Squares(math.inf, self._sums.T, 1), Logarithm(1, self.lo), *upper]
+
     def expression(self, theta: Expression) -> Expression:
-        sums = np.kron(np.ones((self.setting.shape[0], 1)), np.eye(math.prod(self.setting.shape[1:])))
-        return [theta >= self.lo, theta @ sums == 1] + [theta <= self.hi] * (self.hi < 1)
+        return [theta >= self.lo, theta @ self._sums == 1] + [theta <= self.hi] * (self.hi < 1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stratdsl.arrays import Array, Expression
+from stratdsl.atoms import Atom, Logarithm
 from stratdsl.linalg import log_determinants, positive_root, recompose
 from stratdsl.registry import Weight
 from stratdsl.regularizers.base import REGULARIZERS, Regularizer, Weighted
@@ -80,6 +81,9 @@ class NegativeLog(Weighted):
 
     def conjugate(self, y: Array) -> tuple[Array, float]:
         return y, self.g * float((np.log(self.g / -y) - 1).sum()) if (y < 0).all() else math.inf
+
+    def as_atoms(self) -> list[Atom]:
+        return [Logarithm(1, 0, self.g)]
 
     def expression(self, theta: Expression) -> Expression:
         import cvxpy as cp

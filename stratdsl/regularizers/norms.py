@@ -3,10 +3,12 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from stratdsl.arrays import Array, Expression
+from stratdsl.atoms import Atom, Norms, Over
 from stratdsl.regularizers.base import REGULARIZERS, Regularizer, Weighted
 from stratdsl.space import PRECISION
 
@@ -15,6 +17,7 @@ from stratdsl.space import PRECISION
 class Norm(Weighted):
     sparsifies = True
     single_precision = True
+    over: ClassVar[Over]
 
     @abstractmethod
     def into_ball(self, y: Array, radius: Array) -> Array:
@@ -34,6 +37,9 @@ class Norm(Weighted):
     def conjugate(self, y: Array) -> tuple[Array, float]:
         return self.into_ball(y, self.g * self.confines), 0.0
 
+    def as_atoms(self) -> list[Atom]:
+        return [Norms(self.g, self.confines, self.over)] if self.confines.any() else []
+
     def exposure(self, slope: Array, budget: float) -> float:
         return budget / self.g * float(self.dual_norms(slope).max()) if self.confines.all() else math.inf
 
@@ -45,6 +51,7 @@ class L1(Norm):
 
     entrywise = True
     separable = True
+    over = Over.NONE
 
     def value(self, theta: Array) -> float:
         return self.g * float((np.abs(theta).sum(axis=0) * self.confines).sum())
@@ -87,6 +94,7 @@ class GroupL1(Norm):
     entrywise = True
     spans_strata = True
     stage = 2
+    over = Over.STRATA
 
     @property
     def confines(self) -> Array:
@@ -126,6 +134,7 @@ class Norm2(Norm):
 
     rotation_invariant = True
     stage = 3
+    over = Over.STRATUM
 
     def dual_norms(self, y: Array) -> Array:
         return np.sqrt(np.square(y, dtype=float).sum(axis=tuple(range(1, y.ndim)), keepdims=True))

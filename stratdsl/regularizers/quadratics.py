@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from stratdsl.arrays import Array, Expression
+from stratdsl.atoms import Atom, Squares
 from stratdsl.errors import StratError, quote
 from stratdsl.registry import FilePath
 from stratdsl.regularizers.base import REGULARIZERS, Weighted
@@ -90,6 +91,10 @@ class QuadraticForm(Weighted):
     def conjugate(self, y: Array) -> tuple[Array, float]:
         coordinates = self._coordinates(y)
         return self._from_coordinates(coordinates), float((coordinates**2 / self._spectrum[0]).sum()) / 2
+
+    def as_atoms(self) -> list[Atom]:
+        roots = np.repeat(np.sqrt(self._spectrum[0]), math.prod(self.setting.shape[1:]))
+        return [Squares(1, roots[:, None] * self.blocks)] if len(roots) else []
 
     @property
     def blocks(self) -> Array:

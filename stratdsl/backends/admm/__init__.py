@@ -1,4 +1,4 @@
-"""Consensus ADMM, stopped by a duality gap."""
+"""Consensus ADMM, stopped by a duality gap, and finished by Newton steps where it stalls."""
 
 import contextlib
 import functools

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.backends.feasible import restore, tidy
+from stratdsl.backends.feasible import fuse, fused_groups, restore, tidy
 from stratdsl.backends.shard import Shard
 
 
@@ -35,13 +35,13 @@ class Answers:
             (np.logical_or.reduce([term.kinks(space.penalized(x)) for term in terms]), space.penalized(x))
             for terms, x in zip(shard.chains, chained, strict=True)
         ]
-        groups = None if fused is None else _fused_groups(shard, fused)
+        groups = None if fused is None else fused_groups(shard, fused)
         # Fusing is preferred, but is no good beside a loss much stiffer than the edges.
         tries = [(name, groups is not None) for name in copies] + [("loss", False)] * (groups is not None)
         for name, fusing in sorted(tries, key=lambda key: (not key[1], self._values.get(key, math.inf))):
             theta = copies[name]()
             if groups is not None and fusing:
-                theta = _fuse(shard, theta, groups)
+                theta = fuse(shard, theta, groups)
             for kinks, values in pinned if shard.problem.basis is None else ():
                 np.copyto(space.penalized(theta), values, where=kinks)
             theta, value = restore(shard, theta, self._anchor, on_boundary)
@@ -56,23 +56,3 @@ class Answers:
         if not math.isfinite(self.objective):
             return restore(self._shard, np.repeat(self._anchor, self._shard.count, axis=0), self._anchor)
         return tidy(self._shard, self.theta, self.objective, limit)
-
-
-def _fused_groups(shard: Shard, fused: Array) -> Array:
-    """For each of the pencil's (K, entries), a label that it shares with the entries fused to it."""
-    import scipy.sparse
-    from scipy.sparse.csgraph import connected_components
-
-    heads, tails, _ = shard.graph.edges
-    edges, entries = np.nonzero(fused & (shard.own(shard.coupled) > 0))
-    width = fused.shape[1]
-    nodes = shard.graph.count * width
-    ends = heads[edges] * width + entries, tails[edges] * width + entries
-    links = scipy.sparse.coo_array((np.ones(len(edges), bool), ends), shape=(nodes, nodes))
-    return connected_components(links, directed=False)[1] if nodes else np.zeros(0, np.intp)
-
-
-def _fuse(shard: Shard, theta: Array, groups: Array) -> Array:
-    pencil = shard.layout.to_pencil(shard.space.entries(theta))
-    means = np.bincount(groups, pencil.ravel()) / np.bincount(groups)
-    return shard.space.expand(shard.layout.to_shard(means[groups].reshape(pencil.shape)))

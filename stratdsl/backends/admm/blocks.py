@@ -72,6 +72,7 @@ class EdgeBlock:
             v, self._single if v.dtype == np.float32 else self._steps, self._stretch, self._total
         )
 
-    def slope(self, v: Array, x: Array) -> Array:
+    def slope(self, v: Array) -> Array:
+        """The flows. The prox is repeated in double precision, so that each fits its edge."""
         exact = v.astype(float)
         return (exact - self._norm.prox(exact, self._steps, self._stretch, self._total)) * self.scale

@@ -1,5 +1,6 @@
 """The iteration. It names no loss and no penalty, and runs unchanged on every member of a team."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -7,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from stratdsl.backends.admm.acceleration import Anderson
+from stratdsl.backends.admm.finish import Finish
 from stratdsl.backends.admm.penalty import first_metric, rebalanced
 from stratdsl.backends.admm.splitting import Metric, Point, Splitting
 from stratdsl.backends.admm.termination import Termination
@@ -50,13 +52,16 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
     x, anderson = np.empty_like(v), Anderson(v, team)
     reviews, before, earlier = _reviews(), (v, x), 0.0
     snapshot, review = next(reviews)
-    for iteration in range(1, settings.max_iterations + 1):
+    finish, tell = Finish(shard, anchor, termination), watcher or (lambda _: None)
+    for iteration in itertools.count(1):
         splitting.step(v, x, anderson.residual)
         residual = anderson.record()
-        finished = termination.reached(iteration, residual, splitting, v, x)
-        if watcher:
-            watcher(termination.history[-1])
-        if finished:
+        measured = termination.observe(residual, splitting, v, x)
+        tell(termination.history[-1])
+        if measured and finish.due():
+            for _ in finish.steps():
+                tell(termination.history[-1])
+        if termination.over:
             break
         metric = None
         if iteration == snapshot:

@@ -97,8 +97,11 @@ class Splitting:
         return self.shard.space.lift(z, 1 / self._total, self.metric.rotation)
 
     def point(self, v: Array, x: Array) -> Point:
-        blocks = zip(self._proxes, self.blocks(v), self.blocks(x), strict=True)
-        return Point(self.consensus(v, x), [block.slope(own, out) for block, own, out in blocks])
+        inputs = self.blocks(v)
+        slopes = [
+            block.slope(own, out) for block, own, out in zip(self.operators, inputs, self.blocks(x), strict=False)
+        ]
+        return Point(self.consensus(v, x), slopes + ([self.edges.slope(inputs[-1])] if self.edges else []))
 
     def state(self, point: Point, dtype: Any) -> Array:
         """The state that would be a fixed point if `point` were optimal. Its theta may be one for all strata."""

@@ -7,9 +7,10 @@ import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.backends.admm.answers import Answers
-from stratdsl.backends.admm.certificate import Certificate
 from stratdsl.backends.admm.splitting import Splitting
+from stratdsl.backends.certificate import Certificate
 from stratdsl.backends.shard import Shard
+from stratdsl.losses.terms import Contact
 from stratdsl.problem import Checkpoint, Solution, Status
 
 _ROUNDING = 1e-15
@@ -24,20 +25,37 @@ class Termination:
     """
 
     def __init__(self, shard: Shard, anchor: Array, tol: float, max_iterations: int, polish: bool) -> None:
-        self._shard, self._tol, self._max_iterations = shard, tol, max_iterations
+        self._shard, self.tol, self._max_iterations = shard, tol, max_iterations
         self._target = tol * shard.problem.scale
         # The gap is a total, so at the tolerance a stratum with one row of very many can still be far off.
-        self._aim = min(self._target, max(tol * 1e-4, 1e-12) * shard.problem.scale) if polish else self._target
+        self.aim = min(self._target, max(tol * 1e-4, 1e-12) * shard.problem.scale) if polish else self._target
         self._answers, self._certificate = Answers(shard, anchor), Certificate(shard)
-        self._bound: float | None = -math.inf
+        self.bound: float | None = -math.inf
         self._threshold, self._checked = self._target / 8, 0
-        self._status = Status.MAX_ITERATIONS
-        self._floored = 0
+        self._gaps: list[tuple[int, float]] = []
+        self._floors, self._proven, self._satisfied = 0, False, False
         self.history: list[Checkpoint] = []
 
-    def reached(self, iteration: int, residual: float, splitting: Splitting, v: Array, x: Array) -> bool:
-        """After a step from `v` to `x` that left the squared `residual`."""
-        relative = math.sqrt(residual / self._shard.problem.scale)
+    @property
+    def best(self) -> tuple[Array, float]:
+        return self._answers.theta, self._answers.objective
+
+    @property
+    def iterations_left(self) -> int:
+        return self._max_iterations - len(self.history)
+
+    @property
+    def floored(self) -> bool:
+        """Whether the residual is down to rounding, with the gap still open."""
+        return self._floors > 3 and not self._proven
+
+    @property
+    def over(self) -> bool:
+        return self._satisfied or self.floored or self.iterations_left <= 0
+
+    def observe(self, residual: float, splitting: Splitting, v: Array, x: Array) -> bool:
+        """After a step from `v` to `x` that left the squared `residual`. Returns whether the gap was computed."""
+        iteration, relative = len(self.history) + 1, math.sqrt(residual / self._shard.problem.scale)
         waited, last = iteration - self._checked, iteration == self._max_iterations
         predicted = residual <= self._threshold and (not self._checked or waited > iteration // 25)
         if not (last or predicted or waited >= max(50, iteration // 4)):
@@ -46,23 +64,49 @@ class Termination:
         self._checked = iteration
         self._measure(splitting, v, x, thorough=last or iteration > _QUICK)
         objective = self._answers.objective
-        self.history.append(Checkpoint(iteration, relative, objective, np.nan if self._bound is None else self._bound))
-        if self._bound is None:
+        self.note(residual, objective, self.bound)
+        if self.bound is None:
             # With no gap to go by, the residual stands in for it, unsquared because a kink's cost is first order.
             gap = relative * self._shard.problem.scale * 10 if math.isfinite(objective) else math.inf
         else:
-            gap = abs(objective - self._bound) + _ROUNDING * (abs(objective) + self._shard.problem.scale)
-        if gap <= self._target and self._status is not Status.OPTIMAL:
-            self._status = Status.OPTIMAL
-            self._max_iterations = min(self._max_iterations, 2 * iteration + 10)
-        if self._status is Status.OPTIMAL:
-            self._threshold = residual * min(self._aim / gap, 0.1) if gap else 0
-            return last or gap <= self._aim or self._bound is None
-        self._threshold = residual * min(max(self._target / gap, 1e-2), 0.7)
-        self._floored += v.dtype == np.float64 and residual <= 1e-28 * self._shard.team.sum(float(np.vdot(v, v)))
-        if self._floored > 3:
-            self._status = Status.INACCURATE
-        return last or self._floored > 3
+            gap = self._gap(objective, self.bound)
+        self._gaps.append((iteration, gap))
+        if gap <= self._target and not self._proven:
+            self._proven, self._max_iterations = True, min(self._max_iterations, 2 * iteration + 10)
+        if self._proven:
+            self._threshold = residual * min(self.aim / gap, 0.1) if gap else 0
+            self._satisfied = gap <= self.aim or self.bound is None
+        else:
+            self._threshold = residual * min(max(self._target / gap, 1e-2), 0.7)
+            self._floors += v.dtype == np.float64 and residual <= 1e-28 * self._shard.team.sum(float(np.vdot(v, v)))
+        return True
+
+    def note(self, residual: float, objective: float, bound: float | None) -> None:
+        """Record an iteration at which the gap was computed."""
+        self.bound, relative = bound, math.sqrt(residual / self._shard.problem.scale)
+        objective = min(objective, self._answers.objective)
+        self.history.append(Checkpoint(len(self.history) + 1, relative, objective, np.nan if bound is None else bound))
+
+    def adopt(self, theta: Array, objective: float) -> None:
+        """Take another method's answer, if it is proven or better."""
+        assert self.bound is not None
+        if self._gap(objective, self.bound) <= self._target or objective < self._answers.objective:
+            self._answers.theta, self._answers.objective = theta, objective
+        self._proven = self._satisfied = self._gap(self._answers.objective, self.bound) <= self._target
+
+    def forecast(self) -> float:
+        """Iterations to the tolerance at the recent rate. None are worth taking if rounding is all that is left."""
+        (now, gap), objective = self._gaps[-1], self._answers.objective
+        rounding = 1e-11 * self._shard.problem.scale + 10 * _ROUNDING * abs(objective)
+        if self._proven or self.bound is None or (gap <= rounding and math.isfinite(gap)):
+            return 0.0
+        then, before = min(self._gaps, key=lambda earlier: abs(earlier[0] - now / 2))
+        if self.floored or not gap < before < math.inf:
+            return math.inf
+        return (now - then) * math.log(gap / self._target) / math.log(before / gap)
+
+    def _gap(self, objective: float, bound: float) -> float:
+        return abs(objective - bound) + _ROUNDING * (abs(objective) + self._shard.problem.scale)
 
     def _measure(self, splitting: Splitting, v: Array, x: Array, thorough: bool) -> None:
         inputs, outputs = splitting.blocks(v), splitting.blocks(x)
@@ -80,25 +124,26 @@ class Termination:
 
         # One copy, or as many as it takes to have a feasible one.
         offer(math.inf if math.isfinite(self._answers.objective) else np.finfo(float).max)
-        if self._bound is not None:
+        if self.bound is not None:
             bound = self._certificate.lower_bound(
-                partial(self._shard.term.minorant, splitting.loss, inputs[0], outputs[0]),
+                Contact(partial(splitting.loss.lift, outputs[0]), partial(splitting.loss.slope, inputs[0], outputs[0])),
                 [slope for _, slopes in stages for slope in slopes],
-                splitting.edges.slope(inputs[-1], outputs[-1]) if splitting.edges else None,
-                self._answers,
-                self._tol,
+                splitting.edges.slope(inputs[-1]) if splitting.edges else None,
+                self._answers.theta,
+                self._answers.objective,
+                self.tol,
             )
-            self._bound = None if bound is None else max(bound, self._bound)
-        enough = -math.inf if self._bound is None else self._bound + self._target
+            self.bound = None if bound is None else max(bound, self.bound)
+        enough = -math.inf if self.bound is None else self.bound + self._target
         if thorough and self._answers.objective > enough:
             offer(enough)
 
     def solution(self) -> Solution:
-        bound = self._bound if self._bound is not None and math.isfinite(self._bound) else None
-        proven = bound is not None and self._status is Status.OPTIMAL
-        theta, objective = self._answers.best(bound + self._target if bound is not None and proven else math.inf)
+        bound = self.bound if self.bound is not None and math.isfinite(self.bound) else None
+        status = Status.OPTIMAL if self._proven else Status.INACCURATE if self.floored else Status.MAX_ITERATIONS
+        theta, objective = self._answers.best(bound + self._target if bound is not None and self._proven else math.inf)
         if bound is not None:
             # A bound above the objective is rounding if it is within the tolerance, and else no bound at all.
             allowed = max(self._target, 1e-11 * self._shard.problem.scale)
             bound = min(bound, objective) if bound - objective <= allowed else None
-        return Solution("admm", self._status, theta, objective, bound, len(self.history), self.history)
+        return Solution("admm", status, theta, objective, bound, len(self.history), self.history)

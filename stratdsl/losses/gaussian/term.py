@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.atoms import Atom, Linear, LogDeterminant
 from stratdsl.graphs.components import Components
 from stratdsl.linalg import (
     by_chunks,
@@ -137,6 +138,12 @@ class GaussianTerm(ConjugateTerm):
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return GaussianProx(self.space, rotation, scale, self._linear, self.weights, self._trace)
+
+    def as_atoms(self) -> list[Atom]:
+        slope, size = np.repeat(self._trace[None], len(self.weights), axis=0), self.space.shape[0]
+        slope[self._occupied] = self._linear
+        parts = (self._occupied, size), (self._empty, size - self.space.bordered)
+        return [Linear(slope), *(LogDeterminant(at, n, self.weights[at]) for at, n in parts if len(at))]
 
     def settle(self, theta: Array, on_boundary: Array | None, anchor: Array) -> Array:
         """Move the diagonals of empty strata until they are semidefinite, and singular where the prox found so."""

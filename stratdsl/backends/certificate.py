@@ -1,21 +1,20 @@
 """A lower bound on the optimum, by weak duality.
 
 Give each term a slope. If the slopes sum to zero, the optimum is at least minus the sum of the terms' conjugates
-there. The proxes supply slopes that nearly do; the loss takes up the excess that the coupling cannot. Everything here
+there. A solver supplies slopes that nearly do; the loss takes up the excess that the coupling cannot. Everything here
 is in double precision and in the problem's own coordinates, so it holds however roughly the iteration ran.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.backends.admm.answers import Answers
 from stratdsl.backends.shard import Shard
-from stratdsl.losses.terms import Balance, ConjugateTerm, Minorant
+from stratdsl.losses.terms import Balance, ConjugateTerm, Contact, Minorant
 
 
 class Certificate:
@@ -26,19 +25,21 @@ class Certificate:
         self._solve = shard.solver(shard.own(ridge) * (shard.edge_norm is None), shard.own(shard.coupled))
         self._shared = space.expand(((ridge == 0) & (shard.coupled > 0))[None])[0]
         self._alone = space.expand(((ridge == 0) & (shard.coupled == 0))[None])[0]
-        self._idle = shard.term.idle(shard.components) & self._shared.any()
+        # A ridge takes up any slope of the regularizers.
+        self._idle = shard.term.idle(shard.components) & (self._shared.any() and not ridge.any())
         self._by_stratum = shard.edge_norm is not None
         self._any_idle = bool(shard.team.max(float(self._idle.any())))
 
     def lower_bound(
         self,
-        minorant: Callable[[Balance], Minorant],
+        contact: Contact,
         slopes: Sequence[Array],
         flows: Array | None,
-        best: Answers,
+        theta: Array,
+        objective: float,
         tol: float,
     ) -> float | None:
-        """From the loss's minorant for a given balance, each regularizer's slope, and the edge block's.
+        """From the loss's contact, each regularizer's slope, the edges' flows, and the best theta so far.
 
         None if some term has no conjugate. The slopes' mismatch can go to the coupling, which suits a strong one, or
         each stratum's loss can take its own. The way that did better last time is tried first.
@@ -53,19 +54,16 @@ class Certificate:
             rest[self._idle] = 0  # they cancel there but for rounding
         rest = np.broadcast_to(rest, (shard.count, *space.shape))
         bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
-        exposure = partial(self._exposure, best.objective if bounded_below else math.inf)
+        exposure = partial(self._exposure, objective if bounded_below else math.inf)
         balance = Balance(shard.components, rest, self._shared, self._alone, None, exposure, shard.problem.scale)
         choice = isinstance(shard.term, ConjugateTerm) and shard.graph.links and shard.problem.basis is None
         bound = -math.inf
-        for by_stratum in (
-            (self._by_stratum, not self._by_stratum) if choice and math.isfinite(best.objective) else (False,)
-        ):
-            inflow = self._inflow(best.theta, flows) if by_stratum else None
-            if (
-                found := self._bound(minorant(replace(balance, inflow=inflow)), rest, admitted, flows, tol / 30)
-            ) > bound:
+        for by_stratum in (self._by_stratum, not self._by_stratum) if choice and math.isfinite(objective) else (False,):
+            inflow = self._inflow(theta, flows) if by_stratum else None
+            minorant = shard.term.minorant(contact, replace(balance, inflow=inflow))
+            if (found := self._bound(minorant, rest, admitted, flows, tol / 30)) > bound:
                 bound, self._by_stratum = found, by_stratum
-            if best.objective - bound <= tol * shard.problem.scale:
+            if objective - bound <= tol * shard.problem.scale:
                 break
         return bound
 

@@ -1,0 +1,93 @@
+"""Handing a stalled problem to the interior-point method, which the team's first member runs alone."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.backends.admm.termination import Termination
+from stratdsl.backends.shard import Shard
+from stratdsl.losses.summary import Summary
+from stratdsl.team import Solo
+
+if TYPE_CHECKING:
+    from stratdsl.backends.interior.system import System
+
+# ADMM first gets a quarter of what a finish would cost, but a number of iterations between these.
+_EARLIEST, _LATEST = 200, 2000
+# Costs as multiples of a floating-point operation in a large matrix product, so that no clock has a say in the result.
+_FLOPS_AN_ITERATION, _FLOPS_AN_ENTRY, _FLOPS_A_STEP, _STEPS = 1e7, 2e3, 2e8, 30
+
+
+class Finish:
+    """It is tried at most once. Methods are collective."""
+
+    def __init__(self, shard: Shard, anchor: Array, termination: Termination) -> None:
+        self._shard, self._anchor, self._termination = shard, anchor, termination
+        self._system: System | None = None
+        self._tried = False
+
+    @cached_property
+    def _cost(self) -> float:
+        """In iterations of ADMM."""
+        shard, flops = self._shard, math.inf
+        if shard.team.rank == 0:
+            from stratdsl.backends.interior.plan import affordable_system
+
+            self._system = affordable_system(shard, shard.team.memory() / 2)
+            flops = self._system.flops if self._system else math.inf
+        copies = shard.graph.count * (1 + len(shard.chains)) + shard.graph.edge_count * bool(shard.edge_norm)
+        iteration = _FLOPS_AN_ITERATION + _FLOPS_AN_ENTRY * copies * shard.space.size
+        return _STEPS * (_FLOPS_A_STEP + shard.team.agree(flops)) / iteration
+
+    def due(self) -> bool:
+        """Whether ADMM has cost as much as a finish, or at its recent rate would, or would run out of iterations."""
+        termination = self._termination
+        done, left = len(termination.history), termination.iterations_left
+        if self._tried or left <= 0 or not (done >= _EARLIEST or termination.floored):
+            return False
+        needed, spare = termination.forecast(), left / 2 - _STEPS
+        if not needed or needed <= min(_EARLIEST, spare) or math.isinf(self._cost):
+            return False
+        # Once the arithmetic has given out, the iterations that are left are as good as spent.
+        spent = done + left * termination.floored
+        return spent >= min(self._cost / 4, _LATEST) and (max(done, needed) > self._cost or needed > spare)
+
+    def steps(self) -> Iterator[None]:
+        """Each counts as an iteration. What they find goes to the termination."""
+        shard, termination, team = self._shard, self._termination, self._shard.team
+        self._tried = True
+        own = np.broadcast_to(termination.best[0], (shard.count, *shard.space.shape))
+        data = replace(shard.data, strata=shard.data.strata + shard.layout.strata.start)
+        parts = team.exchange([(data, own, shard.layout.strata) if rank == 0 else None for rank in range(team.size)])
+        if team.rank == 0:
+            from stratdsl.backends.interior.descent import Descent
+            from stratdsl.backends.interior.start import Start
+
+            assert self._system is not None
+            assert termination.bound is not None
+            summaries, thetas, runs = zip(*parts, strict=True)
+            whole = Shard(shard.problem, Summary.merge(summaries), shard.graph.count, Solo())
+            start = Start(whole, self._anchor, np.concatenate(thetas), termination.best[1])
+            descent = Descent(whole, self._anchor, start, termination.tol, termination.aim, termination.bound)
+            residuals = descent.steps(self._system)
+        while termination.iterations_left > 0:
+            news = None
+            if team.rank == 0:
+                with np.errstate(all="ignore"):
+                    residual = next(residuals, None)
+                news = None if residual is None else (residual, descent.objective, descent.bound)
+            if (news := team.agree(news)) is None:
+                break
+            termination.note(*news)
+            yield
+        answers: list[tuple[Array, float] | None] = [None] * team.size
+        if team.rank == 0:
+            theta, objective = descent.answer()
+            answers = [(theta[run], objective) for run in runs]
+        self._system = None
+        termination.adopt(*team.exchange(answers)[0])
