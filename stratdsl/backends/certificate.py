@@ -60,8 +60,10 @@ class Certificate:
         bound = -math.inf
         for by_stratum in (self._by_stratum, not self._by_stratum) if choice and math.isfinite(objective) else (False,):
             inflow = self._inflow(theta, flows) if by_stratum else None
-            minorant = shard.term.minorant(contact, replace(balance, inflow=inflow))
-            if (found := self._bound(minorant, rest, admitted, flows, tol / 30)) > bound:
+            with np.errstate(all="ignore"):  # far from the optimum it can overflow, and is then no bound
+                minorant = shard.term.minorant(contact, replace(balance, inflow=inflow))
+                found = self._bound(minorant, rest, admitted, flows, tol / 30)
+            if found > bound:
                 bound, self._by_stratum = found, by_stratum
             if objective - bound <= tol * shard.problem.scale:
                 break

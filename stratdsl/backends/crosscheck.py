@@ -22,7 +22,7 @@ _ACCURACY = 1e-5
 def cross_check(problem: Problem, solution: Solution, tol: float, limit: float, data: Summary) -> dict[str, Any]:
     """Of an ADMM solution. `limit` is the seconds that one cvxpy solve may take."""
     try:
-        if reference.seconds(problem, reference.kept_rows(data)) <= WHOLE_SECONDS:
+        if reference.seconds(problem, data.kept_rows) <= WHOLE_SECONDS:
             return _whole(problem, data, solution, tol, limit)
         return _blocks(problem, data, solution, tol, limit)
     except StratError as error:
@@ -74,7 +74,7 @@ def _blocks(problem: Problem, data: Summary, solution: Solution, tol: float, lim
     """No block can improve on an optimum, so this can find a fault, but never prove that there is none."""
     if problem.basis is not None or any(term.spans_strata for term in problem.regularizers):
         return _inconclusive("the problem is too large for cvxpy, and its strata cannot be solved a few at a time")
-    rows = reference.kept_rows(data) / problem.graph.count
+    rows = data.kept_rows / problem.graph.count
     fits = [size for size in (1, 2, 4, 8) if reference.seconds(problem, round(rows * size), size) <= _BLOCK_SECONDS]
     if not fits and reference.seconds(problem, round(rows), 1) > WHOLE_SECONDS:
         return _inconclusive("even one stratum is too large for cvxpy")

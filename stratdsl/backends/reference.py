@@ -33,10 +33,6 @@ def seconds(problem: Problem, rows: int, strata: int | None = None) -> float:
     return own + 4e-5 * edges * space.size + 3e-4 * rows * outputs + 2e-5 * dense
 
 
-def kept_rows(data: Summary) -> int:
-    return 0 if data.additive else len(data.strata)
-
-
 @dataclass
 class Formulation:
     problem: Any  # cvxpy's
@@ -119,7 +115,7 @@ def require_small(problem: Problem, rows: int) -> None:
 
 
 def solve(problem: Problem, data: Summary, tol: float, max_iterations: int | None = None) -> Solution:
-    require_small(problem, kept_rows(data))
+    """For a problem that has passed `require_small`."""
     formulation = formulate(problem, data)
     return finish(problem, data, formulation, run(formulation, problem, tol, max_iterations, 10 * _MOST_SECONDS), tol)
 

@@ -55,6 +55,7 @@ class Compiled:
 
     @property
     def kept_rows(self) -> int:
+        """The summary's own count, without fetching the summary from a cluster."""
         return int(self.rows.sum()) if self.recipe.loss.keeps_rows else 0
 
 

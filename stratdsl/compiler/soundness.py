@@ -1,10 +1,11 @@
 """What is wrong with a problem before any iteration: it is unbounded, or parts of it have no data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
+from stratdsl.arrays import Array
 from stratdsl.compiler.building import Compiled
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.losses import Loss
@@ -16,12 +17,18 @@ from stratdsl.regularizers import Regularizer
 def require_bounded(compiled: Compiled) -> None:
     """A coupling grows wherever neighbours part, so only what is shared by a component, or not coupled, can escape."""
     problem, count = compiled.problem, compiled.problem.graph.count
-    groupings = [(problem.graph.components, False)]
+    components, terms = problem.graph.components, problem.regularizers
+    # The groups that an escape names, those that its search is given, and the search.
+    searches: list[tuple[Array, Array | None, Callable[[Summary], Escape | None]]] = [
+        (components, components, partial(_escape, problem.loss, int(components.max()) + 1, terms, False))
+    ]
     if not problem.coupled[0]:
-        groupings.append((np.arange(count), True))
-    for groups, diagonal in groupings:
-        search = partial(_escape, problem.loss, int(groups.max()) + 1, problem.regularizers, diagonal)
-        if (escape := compiled.statistics.apply(search, groups)) is not None:
+        searches += [
+            (np.arange(count), None, partial(_escape, problem.loss, count, terms, True)),
+            (components, None, partial(problem.loss.uncoupled_escape, components=components, terms=terms)),
+        ]
+    for groups, given, search in searches:
+        if (escape := compiled.statistics.apply(search, given)) is not None:
             strata = np.flatnonzero(np.isin(groups, escape.groups))
             where = f"in the {'stratum' if len(strata) == 1 else 'strata'} {compiled.recipe.describe_all(strata)}, "
             everywhere = len(strata) == count and (count == 1 or groups.max() == 0)

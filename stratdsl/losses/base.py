@@ -166,6 +166,10 @@ class Loss(ABC):
         """
         return None
 
+    def uncoupled_escape(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Escape | None:
+        """The same for components in which the diagonal of each theta_k moves alone, and the rest as one."""
+        return None
+
     def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
         """The groups of strata whose rows leave part of theta free, at no cost."""
         return np.zeros(0, np.intp)

@@ -13,8 +13,11 @@ from stratdsl.registry import ColumnName
 
 
 def log_softmax(logits: Array) -> Array:
+    """Accurate in relative terms even for a class that is all but certain, or a line search there sees only noise."""
     shifted = logits - logits.max(axis=-1, keepdims=True)
-    return shifted - np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
+    top = shifted == 0
+    others = (np.exp(shifted) - top).sum(axis=-1, keepdims=True) + (top.sum(axis=-1, keepdims=True) - 1)
+    return shifted - np.log1p(others)
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,10 @@ class Summary:
                 arrays[name][places] += values
         return Summary(strata, arrays, additive=True)
 
+    @property
+    def kept_rows(self) -> int:
+        return 0 if self.additive else len(self.strata)
+
     def regroup(self, labels: Array) -> "Summary":
         """With stratum k renamed `labels[k]`."""
         return Summary.of(labels[self.strata], self.arrays, self.additive)

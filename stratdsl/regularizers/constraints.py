@@ -54,6 +54,9 @@ class Box(Regularizer):
             return None
         return Box(max(self.lo, earlier.lo), min(self.hi, earlier.hi)).bind(self.setting)
 
+    def flatten(self, theta: Array) -> Array:
+        return np.full(theta.shape, self.lo) if self.lo == self.hi else theta
+
     def kinks(self, x: Array) -> Array:
         return (x == self.lo) | (x == self.hi)
 
@@ -122,7 +125,9 @@ class Simplex(Regularizer):
         sums = v.shape[1] * self.hi - np.concatenate([np.zeros_like(v[:, :1]), fallen], axis=1)
         piece = np.maximum((sums > 1).sum(axis=1, keepdims=True) - 1, 0)
         corner, total, slope = (np.take_along_axis(a, piece, axis=1) for a in (corners, sums, moving))
-        return np.clip(v - corner - (total - 1) / np.maximum(slope, 1), self.lo, self.hi)
+        x = v - corner - (total - 1) / np.maximum(slope, 1)
+        # Where every entry is at a limit, t falls on a corner, and rounding would leave one just inside.
+        return np.where(x < self.lo + 1e-15, self.lo, np.minimum(x, self.hi))
 
     def conjugate(self, y: Array) -> tuple[Array, float]:
         """Every entry gets `lo`, and the largest slopes get the rest."""

@@ -6,31 +6,11 @@ import pytest
 from stratdsl.couplings import COUPLINGS
 from stratdsl.losses import LOSSES
 from stratdsl.regularizers import REGULARIZERS
+from tests.backends.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS
 from tests.docs.reference import built_in
 from tests.support import GRID, LOSS_CALLS, LOSS_CASES, assert_backends_agree, refusal, solve, table
 
-REGULARIZER_CASES = {
-    "trace": "trace(0.8)",
-    "sum_squares": "sum_squares(0.6)",
-    "l1": "l1(0.9)",
-    "offdiag_l1": "offdiag_l1(0.9)",
-    "shrink": "shrink(0.7)",
-    "norm2": "norm2(1.5)",
-    "group_l1": "group_l1(4)",
-    "differences": "differences(2)",
-    "quadratic": 'quadratic(1.5, "A.csv")',
-    "neg_log": "neg_log(0.4)",
-    "nonnegative": "nonnegative()",
-    "box": "box(-0.2, 0.6)",
-    "simplex": "simplex()",
-}
-COUPLING_CASES = {"laplacian": ["laplacian()", "laplacian(rank = 4)"], "l1": ["l1()"], "norm2": ["norm2()"]}
-
-
-@pytest.fixture(autouse=True)
-def matrix_file(tmp_path, monkeypatch):
-    (tmp_path / "A.csv").write_text("1,-2,1\n0,0.5,1\n")
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("matrix_file")
 
 
 def test_every_registered_term_has_a_case():
@@ -60,23 +40,7 @@ def test_loss_with_coupling(loss, coupling, regularize):
     assert_backends_agree(f"{GRID}loss {loss}\ncoupling {coupling}\n{regularize}", table(), unique=bool(regularize))
 
 
-@pytest.mark.parametrize(
-    ("loss", "terms"),
-    [
-        ("gaussian(a .. c)", "trace(0.2) + sum_squares(0.1) + l1(0.1) + offdiag_l1(0.3) + shrink(0.2)"),
-        ("gaussian(a .. c)", "offdiag_l1(0.3) + group_l1(1) + norm2(0.5)"),
-        ("gaussian(a .. c, mean = true)", "shrink(0.5) + norm2(0.5) + offdiag_l1(0.2) + nonnegative()"),
-        ("gaussian(a .. c)", "trace(30) + offdiag_l1(0.1) + box(-0.01, 5)"),
-        ("squared([y, y2], a .. c)", "l1(1) + box(-1, 0.5) + nonnegative()"),
-        ("squared(y, a .. c)", "simplex() + box(0.1, 0.6) + l1(1)"),
-        ("squared(y, a .. c)", "simplex() + neg_log(0.3) + differences(1)"),
-        ("squared(y, a .. c)", "neg_log(0.3) + l1(1) + box(0, 0.7)"),
-        ("logistic(yes, a .. c)", "norm2(0.4) + box(-0.3, 0.3) + group_l1(0.5)"),
-        ("categorical(kind)", 'differences(1) + quadratic(1, "A.csv") + l1(0.3)'),
-        ("poisson(n)", "l1(0.5) + neg_log(0.2) + sum_squares(0.2) + box(0.9, 2)"),
-        ("bernoulli(yes)", "box(0.45, 0.55) + group_l1(1)"),
-    ],
-)
+@pytest.mark.parametrize(("loss", "terms"), SUMS)
 @pytest.mark.parametrize("coupling", ["laplacian()", "l1()", "laplacian(rank = 4)"])
 def test_sums(loss, terms, coupling):
     assert_backends_agree(f"{GRID}loss {loss}\nregularize {terms}\ncoupling {coupling}", table())

@@ -48,6 +48,26 @@ def test_unbounded(rows, text, parts, backend, monkeypatch):
         assert part in message
 
 
+@pytest.mark.parametrize(("row", "unbounded"), [([1, 2, -1], True), ([1, 2, 1], False)])
+def test_one_row_bounds_a_nonnegative_precision_only_if_it_has_one_sign(row, unbounded):
+    text, data = "loss gaussian(a .. c)\nregularize nonnegative()", pd.DataFrame([row], columns=list("abc"))
+    if unbounded:
+        assert "too few training rows" in refusal(text, data)
+    else:
+        # The best is diagonal, with each entry one over its column's square.
+        assert solve(text, data).objective == pytest.approx(3 + np.log(4), abs=1e-5)
+
+
+@pytest.mark.parametrize(("values", "unbounded"), [([1, 2, -1, -2], True), ([1, -2, -1, 2], False)])
+def test_means_on_one_side_with_an_uncoupled_diagonal(values, unbounded):
+    data = pd.DataFrame({"i": [0, 0, 1, 1], "j": [0, 1, 0, 1], "a": values})
+    text = f"{APART}graph path(j)\ncoupling l1(diagonal = false)\nloss gaussian(a, mean = true)"
+    if unbounded:
+        assert "`a` varies within no stratum" in refusal(text, data)
+        text += "\nregularize trace(0.1)"
+    assert_backends_agree(text, data)
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -10,6 +10,7 @@ from stratdsl import fitting
 from stratdsl.backends.admm.penalty import first_metric
 from stratdsl.backends.shard import Shard
 from stratdsl.linalg import recompose, square_root
+from stratdsl.losses.classes import log_softmax
 from stratdsl.team import Solo
 from tests.support import GRID, LOSS_CALLS, solve, table
 
@@ -90,3 +91,8 @@ def test_a_weight_of_two_is_the_row_twice(loss):
     assert list(weighted.scores["train"].values())[1:] == pytest.approx(
         list(repeated.scores["train"].values())[1:], rel=1e-4
     )
+
+
+def test_a_class_that_is_all_but_certain_keeps_its_digits():
+    logs = log_softmax(np.array([[50.0, 0, 0], [3, 3, -np.inf]]))
+    np.testing.assert_allclose(logs, [[-2 * np.exp(-50), -50, -50], [-np.log(2), -np.log(2), -np.inf]], rtol=1e-14)

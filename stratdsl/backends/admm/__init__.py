@@ -42,7 +42,7 @@ def solve(
 ) -> Solution:
     """On this machine. `restart` comes from the solution of a problem with the same strata and terms."""
     count = problem.graph.count
-    numbers = count * problem.loss.space.size + (0 if data.additive else len(data.strata) * problem.loss.space.size)
+    numbers = (count + data.kept_rows) * problem.loss.space.size
     runs = cut(data.strata, count, max(1, min(threads, numbers // _ENTRIES_A_THREAD)))
     if restart is not None and [len(part.theta) for part in restart] != [stop - start for start, stop in runs]:
         restart = None

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,11 +28,17 @@ class Finish:
     def __init__(self, shard: Shard, anchor: Array, termination: Termination) -> None:
         self._shard, self._anchor, self._termination = shard, anchor, termination
         self._system: System | None = None
+        self._cost: float | None = None
         self._tried = False
 
-    @cached_property
-    def _cost(self) -> float:
-        """In iterations of ADMM."""
+    def cost(self) -> float:
+        """In iterations of ADMM, and infinite if it cannot be tried."""
+        # Not a cached_property, whose lock in Python 3.11 would keep the other threads from the exchange.
+        if self._cost is None:
+            self._cost = self._plan()
+        return self._cost
+
+    def _plan(self) -> float:
         shard, flops = self._shard, math.inf
         if shard.team.rank == 0:
             from stratdsl.backends.interior.plan import affordable_system
@@ -51,11 +56,11 @@ class Finish:
         if self._tried or left <= 0 or not (done >= _EARLIEST or termination.floored):
             return False
         needed, spare = termination.forecast(), left / 2 - _STEPS
-        if not needed or needed <= min(_EARLIEST, spare) or math.isinf(self._cost):
+        if not needed or needed <= min(_EARLIEST, spare) or math.isinf(cost := self.cost()):
             return False
         # Once the arithmetic has given out, the iterations that are left are as good as spent.
         spent = done + left * termination.floored
-        return spent >= min(self._cost / 4, _LATEST) and (max(done, needed) > self._cost or needed > spare)
+        return spent >= min(cost / 4, _LATEST) and (max(done, needed) > cost or needed > spare)
 
     def steps(self) -> Iterator[None]:
         """Each counts as an iteration. What they find goes to the termination."""

@@ -14,15 +14,50 @@ from stratdsl.regularizers import Regularizer
 _BOUND = "add `regularize trace(...)`"
 
 
+def _held(size: int, terms: Sequence[Regularizer]) -> Array:
+    """The entries of a precision that some term keeps from growing."""
+    held = np.zeros((size, size), bool)
+    for term in terms:
+        if not term.sees_border:
+            held |= term.confines | (term.limits[1] < math.inf)
+    return held
+
+
+def _nonnegative_null(values: Array, vectors: Array, size: int) -> Array:
+    """The first `size` entries of a null vector that has no negative one among them, or zeros if there is none."""
+    from scipy.optimize import nnls
+
+    spanning = vectors[:, values > singular_below(values)].T
+    spanning = np.c_[spanning, -spanning[:, size:]]  # a border may have either sign
+    equations = np.r_[spanning, [np.arange(spanning.shape[1]) < size]]
+    found, miss = nnls(equations, np.eye(len(equations))[-1], maxiter=100 * len(values))
+    return found[:size] * (miss < 1e-9)
+
+
+def mean_escape(components: Array, moments: Array, names: Sequence[str], terms: Sequence[Regularizer]) -> Escape | None:
+    """Under a coupling that spares the diagonal, from each stratum's component and bordered moment.
+
+    Precision times mean is coupled, but can grow as one where the means are of one sign and have no spread about them.
+    """
+    size = len(names)
+    if np.diag(_held(size, terms)).all():
+        return None
+    squares, sums = diagonals(moments)[:, :size], moments[:, :size, -1]
+    signs = np.sign(sums) * (squares - sums**2 / moments[:, -1:, -1] <= 1e-13 * squares)
+    counts = np.bincount(components)
+    for name, column in zip(names, signs.T, strict=True):
+        if len(failing := np.flatnonzero((np.abs(np.bincount(components, column)) == counts) & (counts > 0))):
+            cause = f"{quote(name)} varies within no stratum, and `diagonal = false` lets its variance fall to zero"
+            return Escape(failing, cause, f"couple the diagonal too, or {_BOUND} or `shrink(...)`")
+    return None
+
+
 def find_escape(
     groups: Array, moments: Array, rows: Array, names: Sequence[str], terms: Sequence[Regularizer], diagonal_only: bool
 ) -> Escape | None:
     """`moments` has one matrix for each of `groups`, bordered if it is larger than `names`."""
     size = len(names)
-    held = np.zeros((size, size), bool)
-    for term in terms:
-        if not term.sees_border:
-            held |= term.confines | (term.limits[1] < math.inf)
+    held = _held(size, terms)
     if np.diag(held).all():
         return None
     covariances, with_mean = moments[:, :size, :size], moments.shape[1] > size
@@ -43,7 +78,9 @@ def find_escape(
         failing = values[:, 0] <= singular_below(values)
         nulls = vectors[:, :size, 0]
         if any(term.limits[0] > -math.inf for term in terms):
-            failing &= (nulls > -1e-9).all(axis=1) | (nulls < 1e-9).all(axis=1)
+            for group in np.flatnonzero(failing):
+                nulls[group] = _nonnegative_null(values[group], vectors[group], size)
+            failing &= nulls.any(axis=1)
         if (dependent := failing & ~few).any():
             involved = np.abs(nulls[dependent][0]) > 1e-6
             columns = listing([quote(names[j]) for j in np.flatnonzero(involved).tolist()], 8)

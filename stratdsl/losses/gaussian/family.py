@@ -12,7 +12,7 @@ from stratdsl.errors import StratError, listing, quote, suggest
 from stratdsl.linalg import graded_eigh, not_definite, singular_below, unit_diagonal
 from stratdsl.losses.base import LOSSES, Affine, Batch, Escape, Loss, Parameters
 from stratdsl.losses.gaussian import outputs
-from stratdsl.losses.gaussian.bounds import find_escape
+from stratdsl.losses.gaussian.bounds import find_escape, mean_escape
 from stratdsl.losses.gaussian.term import GaussianTerm
 from stratdsl.losses.summary import Summary
 from stratdsl.losses.terms import DataTerm
@@ -140,6 +140,11 @@ class Gaussian(Loss):
         # With imaginary rows, every group has the pooled moment's null space and no other.
         found = find_escape(np.zeros(1), self._moment[None], rows.sum(keepdims=True), self.cols, terms, diagonal)
         return found and replace(found, groups=np.arange(count))
+
+    def uncoupled_escape(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Escape | None:
+        if not self.mean or fold(terms, self.absorbs)[0].rows:
+            return None
+        return mean_escape(components[data.strata], data.arrays["moment"], self.cols, terms)
 
     def singular(self, theta: Array, common: Array) -> Array:
         return not_definite(self.space.penalized(theta) - SINGULAR * self.space.penalized(common))
