@@ -18,11 +18,11 @@ from stratdsl.team import Layout, Team
 class Shard:
     """`count` consecutive strata, whose rows `data` numbers from zero. Methods are collective."""
 
-    def __init__(self, problem: Problem, data: Summary, count: int, team: Team) -> None:
+    def __init__(self, problem: Problem, data: Summary, count: int, team: Team, folds_ridge: bool = True) -> None:
         self.problem, self.data, self.team, self.count = problem, data, team, count
         self.graph, self.space = problem.graph, problem.loss.space
         self.layout = Layout(team, count, self.space.size)
-        folded, others = fold(problem.regularizers, problem.loss.absorbs)
+        folded, others = fold(problem.regularizers, problem.loss.absorbs - (set() if folds_ridge else {"ridge"}))
         self.term = problem.loss.term(data, count, folded)
         self.chains = chain([term.bind(replace(term.setting, total=team.sum)) for term in others])
         self.regularizers = [term for group in self.chains for term in group]

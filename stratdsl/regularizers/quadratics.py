@@ -51,6 +51,12 @@ class SumSquares(Weighted):
     def prox(self, v: Array, step: Array) -> Array:
         return v / (1 + step * self.g)
 
+    def conjugate(self, y: Array) -> tuple[Array, float]:
+        return y, float(np.square(y).sum()) / (2 * self.g)
+
+    def as_atoms(self) -> list[Atom]:
+        return [Squares(self.g, np.eye(self.confines.size))]
+
     def expression(self, theta: Expression) -> Expression:
         import cvxpy as cp
 

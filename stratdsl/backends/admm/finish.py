@@ -71,14 +71,14 @@ class Finish:
         parts = team.exchange([(data, own, shard.layout.strata) if rank == 0 else None for rank in range(team.size)])
         if team.rank == 0:
             from stratdsl.backends.interior.descent import Descent
-            from stratdsl.backends.interior.start import Start
 
             assert self._system is not None
             assert termination.bound is not None
             summaries, thetas, runs = zip(*parts, strict=True)
-            whole = Shard(shard.problem, Summary.merge(summaries), shard.graph.count, Solo())
-            start = Start(whole, self._anchor, np.concatenate(thetas), termination.best[1])
-            descent = Descent(whole, self._anchor, start, termination.tol, termination.aim, termination.bound)
+            # A ridge that the consensus would have taken becomes a term, with a slope of its own for the certificate.
+            whole = Shard(shard.problem, Summary.merge(summaries), shard.graph.count, Solo(), not shard.term.ridge)
+            rough = np.concatenate(thetas), termination.best[1]
+            descent = Descent(whole, self._anchor, rough, termination.bound, termination.tol, termination.aim)
             residuals = descent.steps(self._system)
         while termination.iterations_left > 0:
             news = None

@@ -17,7 +17,7 @@ _AXES = {Over.NONE: None, Over.STRATUM: 1, Over.STRATA: 0}
 
 
 class Model:
-    """The pieces start at `place`, centred for `mu`. `shard` holds all the strata."""
+    """The pieces start at `place`, centred for `mu`. `shard` holds all the strata, and has no `ridge`."""
 
     def __init__(self, shard: Shard, place: Place, mu: float) -> None:
         self._shard, self._place, self._mu = shard, place, mu
@@ -31,10 +31,6 @@ class Model:
         self.edges = self._edges() if shard.graph.links and shard.coupled.any() else None
         self.local = [*self.loss, *(piece for own in self.regularizers for piece in own)]
         self.pieces: list[Piece] = [Drag(), *self.local]
-        if shard.ridge.any():
-            self.pieces.append(
-                Square(Within(shard.count, np.eye(space.size)[shard.ridge > 0]), shard.term.ridge, place)
-            )
         if self.edges:
             self.pieces.append(self.edges)
 

@@ -18,12 +18,13 @@ _SHORT, _SHORTEST = 0.1, 1e-9
 # the edges were too stiff for the arithmetic, and their limit comes down, at most to the third number.
 _ACCURATE, _ROUGH, _SOFTEST = 1e-16, 1e-14, 1e7
 _MOST_SOLVES = 8
+_FURTHEST_AHEAD = 100
 
 
 class Path:
-    def __init__(self, pieces: Sequence[Piece], system: System, mu: float) -> None:
+    def __init__(self, pieces: Sequence[Piece], system: System, mu: float, stiffest: float) -> None:
         self._pieces, self._system = pieces, system
-        self._stiffest, self._rough = Place.stiffest, False
+        self._stiffest, self._limit, self._rough = stiffest, stiffest, False
         self._degree = sum(piece.degree for piece in pieces)
         self.mu = mu if self._degree else 0.0
         self.decrement = np.inf  # the last direction's squared length, in the objective's units
@@ -40,6 +41,8 @@ class Path:
         dx, length = self._direction(solve, 0.0, 0.0)
         if self._degree:
             ratio = min(self._mean_product(length) / self.mu, 1) ** 3
+            # A barrier that falls far ahead of the distance still to go leaves only short steps.
+            ratio = max(ratio, min(self._length(dx) / (_FURTHEST_AHEAD * self.excess), 0.9))
             floor = min(_CENTRAL, self._centrality(0) / 2)
             for share, correction in ((ratio, length), (max(ratio, 0.5), 0), (1, 0)):
                 dx, length = self._direction(solve, share * self.mu, correction)
@@ -49,7 +52,9 @@ class Path:
                     break
         if self._rough:
             self._stiffest = max(self._stiffest / 10, _SOFTEST)
-        self.decrement = self._curvature(dx, [piece.respond(dx) for piece in self._pieces])
+        else:
+            self._stiffest = min(self._stiffest * 10, self._limit)
+        self.decrement = self._length(dx)
         while length > _SHORTEST and not self._overshoot(dx, length) <= 0.9 * length * self.decrement:
             length /= 2
         if not length > _SHORTEST:
@@ -68,6 +73,9 @@ class Path:
 
     def _overshoot(self, dx: Array, length: float) -> float:
         return sum(piece.overshoot(dx, length) for piece in self._pieces)
+
+    def _length(self, dx: Array) -> float:
+        return self._curvature(dx, [piece.respond(dx) for piece in self._pieces])
 
     def _curvature(self, dx: Array, changes: Sequence[Array]) -> float:
         return sum(float(np.vdot(dx, piece.slope(change))) for piece, change in zip(self._pieces, changes, strict=True))

@@ -20,7 +20,7 @@ class Place:
     sizes: Array
     unit: float
     mu: float
-    stiffest: float = 1e11  # that an edge may be, over the natural curvature
+    stiffest: float = math.inf  # that an edge may be, over the natural curvature
 
 
 class Piece(ABC):

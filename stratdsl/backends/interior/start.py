@@ -3,7 +3,6 @@
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.backends.feasible import restore
 from stratdsl.backends.interior.pieces import Place
 from stratdsl.backends.shard import Shard
 from stratdsl.linalg import diagonals
@@ -16,12 +15,10 @@ _ABOVE = 1e3
 class Start:
     """From a rough theta. `shard` holds all the strata."""
 
-    def __init__(self, shard: Shard, anchor: Array, theta: Array, objective: float) -> None:
+    def __init__(self, shard: Shard, anchor: Array, theta: Array) -> None:
         self._space, self.unit = shard.space, shard.problem.scale / shard.count
         self._occupied = shard.term.weights > 0
-        common, value = restore(shard, np.repeat(anchor, shard.count, axis=0), anchor)
-        self.rough = theta if objective <= value else common
-        theta = self.rough.copy()
+        theta = np.broadcast_to(theta, (shard.count, *shard.space.shape)).copy()
         if self._space.symmetric:
             spread = np.abs(diagonals(theta))
             diagonals(theta)[...] += spread.max(axis=0) if shard.problem.basis else spread + spread.mean(axis=0)
