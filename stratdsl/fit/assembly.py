@@ -10,9 +10,10 @@ from stratdsl.data.readers import FileOptions
 from stratdsl.data.splits import ByColumn
 from stratdsl.errors import plural
 from stratdsl.fit import scoring
+from stratdsl.fit.convergence import shortfalls
 from stratdsl.fit.record import Outcome, Record
 from stratdsl.losses.base import Parameters
-from stratdsl.problem import Solver, Status
+from stratdsl.problem import Solver
 from stratdsl.space import PRECISION
 
 
@@ -43,7 +44,7 @@ def assemble(compiled: Compiled, solved: Solved, solver: Solver, calibrate: bool
         params=plan.params,
         scores=tally.scores(recipe, dataset.names),
         calibration=tally.curves(dataset.names),
-        warnings=warnings + _convergence(solved, solver),
+        warnings=warnings + shortfalls(compiled, solved, solver),
     )
     return Record(
         recipe,
@@ -67,28 +68,3 @@ def _singular(compiled: Compiled, fitted: Parameters) -> list[str]:
         f"{plural(len(strata), 'stratum is', 'strata are')} singular, with {loss.singular_means}: "
         f"{compiled.recipe.describe_all(strata)}; add {cure} to `regularize`, or couple the strata more strongly"
     ]
-
-
-def _convergence(solved: Solved, solver: Solver) -> list[str]:
-    solution, notes = solved.solution, []
-    if solution.status is not Status.OPTIMAL:
-        reached = "no bound is known on how far it is from the optimum"
-        if solution.lower_bound is not None:
-            gap = solution.objective - solution.lower_bound
-            reached = (
-                f"the gap reached is {gap:.3g}, and the tolerance asks for {solver.tol * solved.problem.scale:.3g}"
-            )
-        cure = {
-            Status.MAX_ITERATIONS: f"raise the limit with `solver {solution.backend}(max_iterations = ...)`",
-            Status.INACCURATE: "loosen `tol`" if solution.backend == "admm" else "use the admm backend",
-        }[solution.status]
-        notes.append(f"not converged after {plural(solution.iterations, 'iteration')}: {reached}; {cure}")
-    elif solution.lower_bound is None and solution.backend == "admm":
-        notes.append(
-            "a registered term gives no lower bound, so nothing is proven: the solve stopped on scaled residuals"
-        )
-    common = solved.common()
-    gap = np.inf if common.lower_bound is None else common.objective - common.lower_bound
-    if common.status is not Status.OPTIMAL and gap > max(solver.tol, 1e-6) * solved.problem.scale:
-        notes.append("the common model did not converge, so its scores are approximate")
-    return notes

@@ -55,6 +55,34 @@ def test_any_weight_with_columns_a_million_apart(weight, terms, decades):
     assert_certified(solve(path(weight, terms), data))
 
 
+@pytest.mark.parametrize("weight", [1e-6, 1e-3, 1, 1e3, 1e12])
+@pytest.mark.parametrize("terms", ["", "regularize trace(0.1)", "regularize sum_squares(1e-4) + offdiag_l1(0.05)"])
+@pytest.mark.parametrize("coupling", ["l1()", "l1(diagonal = false)", "norm2()"])
+def test_a_norm_on_the_edges_with_columns_a_million_apart(coupling, terms, weight):
+    data = sparse_rows(30, 20)
+    data[COLUMNS] *= np.logspace(-3, 3, 5)
+    text = path(weight, f"coupling {coupling}\n{terms}", 20)
+    if (coupling, terms, weight) == ("l1(diagonal = false)", "", 1e-6):
+        # Here y' theta y is a sum of terms near 1e12 that comes to about one, so its rounding is above the tolerance.
+        fit = solve(text, data, max_iterations=600)
+        assert fit.status != "optimal"
+        assert any("double precision cannot hold theta in (k = " in warning for warning in fit.warnings)
+        text += "regularize shrink(0.1)"
+    assert_certified(solve(text, data))
+
+
+@pytest.mark.parametrize("coupling", ["l1()", "norm2()"])
+@pytest.mark.parametrize("light", [1e-4, 1])
+def test_one_factor_fused_by_a_weight_far_above_the_others(coupling, light):
+    """It is then the problem without that factor, whose edges count once for each of its levels."""
+    rest = f"strata j = integers(j, 0, 2)\ncoupling {coupling}\nloss gaussian(a .. c)\n"
+    both = solve(f"strata i = integers(i, 0, 2)\ngraph cycle(i, 1e12) * path(j, {light})\n{rest}", table())
+    alone = solve(f"graph path(j, {3 * light})\n{rest}", table())
+    assert_certified(both)
+    assert both.objective == pytest.approx(alone.objective, abs=1e-6 * 270)
+    assert (both.theta == both.theta[0]).all()
+
+
 @pytest.mark.parametrize("weight", [1e-6, 1e12])
 @pytest.mark.parametrize("loss", LOSS_CALLS[2:])
 def test_every_loss_at_extreme_weights(loss, weight):
@@ -90,6 +118,18 @@ def test_sectors_where_a_single_penalty_stalls(units, best_known):
     fit = solve((SHARED / "models" / "sectors.strat").read_text(), data)
     assert_certified(fit)
     assert round(fit.objective, 2) <= best_known
+
+
+@needs_shared
+def test_sectors_fused_where_admm_stalls():
+    data = pd.read_csv(SHARED / "data" / "sectors.csv").query("fold == 'train'").iloc[::14].copy()
+    data.iloc[:, 1:10] *= np.logspace(-3, 3, 9)
+    data[["vix_bin", "volume_bin"]] //= 4
+    strata = "strata a = integers(vix_bin, 0, 12)\nstrata b = integers(volume_bin, 0, 12)\ngraph path(a) * path(b)\n"
+    fit = solve(f"{strata}coupling l1()\nloss gaussian(XLB .. XLU)\nregularize trace(0.1)", data)
+    assert_certified(fit)
+    # ADMM alone comes to this value in 5,000 iterations, but cannot prove it.
+    assert fit.objective == pytest.approx(5407.256, abs=3e-3)
 
 
 @pytest.mark.parametrize("term", ["l1", "offdiag_l1"])
@@ -128,6 +168,22 @@ def test_strata_whose_scales_are_a_million_apart(weight):
     assert_certified(solve(path(weight, "regularize trace(1e-3)", strata=10), data))
 
 
+def test_uncoupled_strata_a_million_apart_are_each_their_own_problem():
+    data = sparse_rows(300, 10)
+    data[COLUMNS] *= 10 ** (data.k.to_numpy()[:, None] / 1.5 - 3)
+    fit = solve(path(0, "regularize offdiag_l1(0.01)", strata=10), data)
+    assert_certified(fit)
+    apart = [solve("loss gaussian(a .. e)\nregularize offdiag_l1(0.01)", own) for _, own in data.groupby("k")]
+    assert fit.objective == pytest.approx(sum(own.objective for own in apart), abs=1e-6 * 1500)
+
+
+def test_a_box_and_a_ridge_on_strata_with_no_rows_and_no_neighbours():
+    text = (
+        "strata i = integers(i, 0, 4)\nloss gaussian(a .. c, mean = true)\nregularize sum_squares(9) + box(0.02, inf)"
+    )
+    np.testing.assert_allclose(assert_backends_agree(text, table()).theta[3:], 0.02, atol=1e-5)
+
+
 @pytest.mark.parametrize("limit", [1, 2, 5])
 @pytest.mark.parametrize("terms", ["", "regularize offdiag_l1(0.5) + trace(2)", "coupling l1()"])
 def test_an_iteration_limit_leaves_a_valid_theta_and_an_honest_gap(limit, terms):
@@ -142,7 +198,23 @@ def test_an_iteration_limit_leaves_a_valid_theta_and_an_honest_gap(limit, terms)
 def test_a_tolerance_beyond_the_arithmetic_is_not_called_optimal():
     fit = solve(path(3, "regularize offdiag_l1(0.5)"), sparse_rows(), tol=1e-30)
     assert fit.status == "inaccurate"
-    assert "loosen `tol`" in fit.warnings[-1]
+    assert "loosen `tol` to 1e-10" in fit.warnings[-1]
+
+
+def test_an_objective_too_large_for_the_tolerance_names_one_that_can_be_met():
+    text = path(3, "regularize shrink(1e12)")
+    fit = solve(text, sparse_rows())
+    assert fit.status == "inaccurate"
+    assert any(warning.endswith("so loosen `tol` to 1e-01, or lower the largest weight") for warning in fit.warnings)
+    assert_certified(solve(text, sparse_rows(), tol=1e-1), 1e-1)
+
+
+@pytest.mark.parametrize("loss", ["gaussian(a .. c)", "squared(y, a .. c)", "logistic(yes, a .. c)"])
+def test_columns_in_unlike_units_are_named_if_it_does_not_converge(loss):
+    data, text = table(), f"{GRID}loss {loss}"
+    assert "standardize" not in solve(text, data, max_iterations=2).warnings[-1]
+    data[["a", "c"]] *= [1e3, 1e-3] / data[["a", "c"]].std()
+    assert "`a` varies 1e+06 times as much as `c`" in solve(text, data, max_iterations=2).warnings[-1]
 
 
 @pytest.mark.parametrize("graph", ["", "graph path(k, weight = 1e-9)"])

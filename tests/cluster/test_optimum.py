@@ -73,6 +73,16 @@ def test_an_address_a_relative_path_and_a_graph(client, processes, frame, tmp_pa
     assert_same_optimum(model.solve(**given, scheduler=processes.address), model.solve(**given))
 
 
+def test_one_worker_finishes_a_stalled_solve(client):
+    frame = make_frame(30).assign(x=lambda rows: rows.x * 1e3, z=lambda rows: rows.z / 1e3)
+    model = stratdsl.parse(GAUSSIAN.replace("= 3)", "= 1e12)").replace("= 2)", "= 1e-3)") + "coupling l1()")
+    # Too few iterations for the finish to be tried.
+    assert model.solve(frame, max_iterations=199).status == "max_iterations"
+    fit, local = model.solve(frame, scheduler=client, max_iterations=400), model.solve(frame)
+    assert fit.status == "optimal"
+    assert local.lower_bound <= fit.objective <= local.objective + 1e-6 * 90
+
+
 def test_the_cross_check_runs_on_a_worker(client, frame):
     fit = stratdsl.parse(MODELS["poisson"]).solve(frame, scheduler=client, cross_check=True)
     assert fit.cross_check["verdict"] == "agree"

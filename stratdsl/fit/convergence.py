@@ -1,0 +1,83 @@
+"""What to tell the user about a solve that proved less than was asked."""
+
+import math
+
+import numpy as np
+
+from stratdsl.arrays import Array
+from stratdsl.backends.certificate import rounding
+from stratdsl.compiler.building import Compiled
+from stratdsl.compiler.solving import Solved
+from stratdsl.errors import plural, quote
+from stratdsl.linalg import unit_diagonal
+from stratdsl.losses import Loss
+from stratdsl.problem import Solver, Status
+from stratdsl.space import COEFFICIENTS, PRECISION
+
+# Columns this far apart in size are named as a cause, and so are a precision's eigenvalues this far apart.
+_DISPARATE, _ILL_CONDITIONED = 1e3, 1e10
+
+
+def shortfalls(compiled: Compiled, solved: Solved, solver: Solver) -> list[str]:
+    solution, scale, notes = solved.solution, solved.problem.scale, []
+    if solution.status is not Status.OPTIMAL:
+        reached = "no bound is known on how far it is from the optimum"
+        if solution.lower_bound is not None:
+            gap = solution.objective - solution.lower_bound
+            reached = f"the gap reached is {gap:.3g}, and the tolerance asks for {solver.tol * scale:.3g}"
+        cure = _cure(compiled, solved, solver)
+        notes.append(f"not converged after {plural(solution.iterations, 'iteration')}: {reached}; {cure}")
+    elif solution.lower_bound is None and solution.backend == "admm":
+        notes.append(
+            "a registered term gives no lower bound, so nothing is proven: the solve stopped on scaled residuals"
+        )
+    common = solved.common()
+    gap = np.inf if common.lower_bound is None else common.objective - common.lower_bound
+    if common.status is not Status.OPTIMAL and gap > max(solver.tol, 1e-6) * scale:
+        notes.append("the common model did not converge, so its scores are approximate")
+    return notes
+
+
+def _cure(compiled: Compiled, solved: Solved, solver: Solver) -> str:
+    solution, scale = solved.solution, solved.problem.scale
+    stopped = solution.status is Status.MAX_ITERATIONS
+    limit = f"raise the limit with `solver {solution.backend}(max_iterations = ...)`"
+    if solution.backend != "admm":
+        return limit if stopped else "use the admm backend"
+    finest = rounding(solution.objective, scale) / scale
+    closed = abs(solution.objective - solution.history[-1].lower_bound) <= finest * scale
+    if solver.tol < finest < math.inf and (closed or not stopped):
+        return (
+            f"double precision cannot resolve that in an objective of {solution.objective:.3g}, so loosen `tol` to "
+            f"{10.0 ** math.ceil(math.log10(finest)):.0e}" + ", or lower the largest weight" * (finest > 1e-9)
+        )
+    if len(strata := _degenerate(compiled, solution.theta)):
+        return (
+            "the rows leave so little variance in some direction that double precision cannot hold theta in "
+            f"{compiled.recipe.describe_all(strata)}, so add `shrink(...)` to `regularize`, or couple the strata more "
+            "strongly"
+        )
+    return (limit if stopped else "loosen `tol`") + _disparity(solved.problem.loss)
+
+
+def _degenerate(compiled: Compiled, theta: Array) -> Array:
+    """The strata with rows whose precision, whatever its units, is all but singular."""
+    space, strata = compiled.problem.loss.space, np.flatnonzero(compiled.rows)
+    if not space.symmetric or not np.isfinite(theta).all():
+        return strata[:0]
+    values = np.linalg.eigvalsh(unit_diagonal(space.penalized(theta)[strata])[0])
+    return strata[values[:, 0] * _ILL_CONDITIONED < values[:, -1]]
+
+
+def _disparity(loss: Loss) -> str:
+    """A second cure, if the columns are in very different units."""
+    if loss.kind not in (PRECISION, COEFFICIENTS):
+        return ""
+    spreads = dict(zip(loss.numeric, np.sqrt(np.diag(loss.pooled.covariance)).tolist(), strict=True))
+    names = sorted((name for name in loss.inputs or loss.numeric if spreads[name] > 0), key=spreads.__getitem__)
+    if not names or (ratio := spreads[names[-1]] / spreads[names[0]]) < _DISPARATE:
+        return ""
+    return (
+        f", or put the columns in like units with `prepare standardize(...)`: {quote(names[-1])} varies {ratio:.0e} "
+        f"times as much as {quote(names[0])}"
+    )
