@@ -40,10 +40,11 @@ class Finish:
 
     def _plan(self) -> float:
         shard, flops = self._shard, math.inf
+        gathered = shard.problem.loss.memory(shard.graph.count, shard.team.sum(shard.data.kept_rows))
         if shard.team.rank == 0:
             from stratdsl.backends.interior.plan import affordable_system
 
-            self._system = affordable_system(shard, shard.team.memory() / 2)
+            self._system = affordable_system(shard, shard.team.memory() / 2 - gathered)
             flops = self._system.flops if self._system else math.inf
         copies = shard.graph.count * (1 + len(shard.chains)) + shard.graph.edge_count * bool(shard.edge_norm)
         iteration = _FLOPS_AN_ITERATION + _FLOPS_AN_ENTRY * copies * shard.space.size

@@ -64,9 +64,8 @@ class Descent:
             self._measure(model, start.place(x, path.mu), close=path.excess < 1e3 * self._target)
             yield (residual := max(path.excess, path.decrement))
             progress.append((self._gap(0.0), max(residual, self._target / 100)))
-            stuck = (
-                len(progress) > _PATIENCE and not np.less(progress[-1], np.divide(progress[-1 - _PATIENCE], 2)).any()
-            )
+            earlier = progress[-1 - _PATIENCE] if len(progress) > _PATIENCE else None
+            stuck = earlier and not any(2 * now < then for now, then in zip(progress[-1], earlier, strict=True))
             extra += self._gap(0.0) <= self._target
             if self._gap(_TIDY) <= self._aim or extra > _EXTRA_STEPS or stuck:
                 return
@@ -80,9 +79,8 @@ class Descent:
 
     def _measure(self, model: Model, place: Place, close: bool) -> None:
         shard = self._shard
-        found = {
-            w: rounded(shard, model, self._anchor, place, w) for w in (_ROUNDINGS if close else (_ROUNDINGS[0], 0.0))
-        }
+        tried = _ROUNDINGS if close else (_ROUNDINGS[0], 0.0)
+        found = {within: rounded(shard, model, self._anchor, place, within) for within in tried}
         self._answers |= {within: own for within, own in found.items() if own[1] < self._answers[within][1]}
         theta, objective = min(found.values(), key=_value)
         contact = Contact(partial(shard.space.unpack, place.x), partial(model.slope, model.loss))

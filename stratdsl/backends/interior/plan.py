@@ -7,7 +7,9 @@ from stratdsl.backends.interior.system import Confined, Sparse, System
 from stratdsl.backends.shard import Shard
 
 # For one step: about twenty seconds.
-_MOST_FLOPS = 4e11
+_MOST_FLOPS = 1e12
+# Beyond this many blocks of rows, even listing and ordering them takes longer.
+_MOST_BLOCKS = 2e6
 
 
 def affordable_system(shard: Shard, memory: float) -> System | None:
@@ -20,7 +22,7 @@ def affordable_system(shard: Shard, memory: float) -> System | None:
     edges = graph.edge_count * bool(shard.coupled.any())
     hubs = sum(isinstance(atom, Norms) and atom.over is Over.STRATA for atom in atoms) * (graph.count > 1)
     blocks = float(graph.count * (3 + len(atoms)) + edges)
-    if blocks * size**3 > _MOST_FLOPS or 8 * blocks * size**2 > memory:
+    if blocks > _MOST_BLOCKS or blocks * size**3 > _MOST_FLOPS or 8 * blocks * size**2 > memory:
         return None
     system: System
     if basis is None:

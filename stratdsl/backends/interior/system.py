@@ -18,7 +18,10 @@ from stratdsl.graphs.basis import Basis
 from stratdsl.graphs.product import Solve
 from stratdsl.linalg import chunks, diagonals
 
+# Relative shifts of the diagonal, tried in turn until the factorization succeeds.
 _SHIFTS = 1e-15, 1e-13, 1e-11, 1e-8, 1e-4
+# What a step's passes over one stored number cost, as flops.
+_TRAFFIC = 800
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Rows:
 
 
 class System(Protocol):
-    flops: float  # of one factorization
+    flops: float  # of one step
     numbers: float  # that it keeps
 
     def factor(self, rows: Sequence[Rows]) -> Solve: ...
@@ -46,8 +49,8 @@ class Sparse:
     def __init__(self, count: int, size: int, hubs: int, heads: Array, tails: Array, most_flops: float) -> None:
         self._shape, self._hubs = (count + hubs, size), hubs
         self._elimination = Elimination(count + hubs, size, heads, tails, hubs, most_flops)
-        self.flops = self._elimination.flops + (20.0 * count + 10 * len(heads)) * size**3
         self.numbers = self._elimination.numbers + (8.0 * count + 4 * len(heads)) * size**2
+        self.flops = self._elimination.flops + (20.0 * count + 10 * len(heads)) * size**3 + _TRAFFIC * self.numbers
 
     def factor(self, rows: Sequence[Rows]) -> Solve:
         turns = self._turns(rows)
