@@ -13,8 +13,9 @@ from functools import partial
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.backends.mending import mended
 from stratdsl.backends.shard import Shard
-from stratdsl.losses.terms import Balance, ConjugateTerm, Contact, Minorant
+from stratdsl.losses.terms import Balance, ConjugateTerm, Contact
 
 
 def rounding(objective: float, scale: float) -> float:
@@ -40,19 +41,40 @@ class Certificate:
         contact: Contact,
         slopes: Sequence[Array],
         flows: Array | None,
-        theta: Array,
-        objective: float,
+        best: tuple[Array, float],
         tol: float,
+        sweeps: int = 0,
     ) -> float | None:
-        """From the loss's contact, each regularizer's slope, the edges' flows, and the best theta so far.
+        """From the loss's contact, each regularizer's slope, the edges' flows, and the best theta with its objective.
 
         None if some term has no conjugate. The slopes' mismatch can go to the coupling, which suits a strong one, or
-        each stratum's loss can take its own. The way that did better last time is tried first.
+        each stratum's loss can take its own. The way that did better last time is tried first. If neither is enough,
+        flows get this many `sweeps` of mending, each of which costs less than an iteration.
         """
-        shard, space = self._shard, self._shard.space
+        shard, (theta, objective) = self._shard, best
         if (admitted := self._admit(slopes)) is None or not (flows is None or shard.term.scalable):
             return None
-        rest = np.zeros((shard.count if slopes else 1, *space.shape))
+        balance, enough = self._balance(admitted, objective), objective - tol * shard.problem.scale
+        choice = isinstance(shard.term, ConjugateTerm) and shard.graph.links and shard.problem.basis is None
+        bound = -math.inf
+        for by_stratum in (self._by_stratum, not self._by_stratum) if choice and math.isfinite(objective) else (False,):
+            inflow = self._inflow(theta, flows) if by_stratum else None
+            if (found := self._bound(contact, replace(balance, inflow=inflow), admitted, flows, tol / 30)) > bound:
+                bound, self._by_stratum = found, by_stratum
+            if bound >= enough:
+                return bound
+        if sweeps and choice and flows is not None and not shard.term.ridge:
+            point = mended(shard, [slope for slope, _ in admitted], flows, sweeps)
+            admitted = self._admit(point.regularizers) or []
+            contact = replace(contact, slope=point.loss.copy)
+            bound = max(
+                bound, self._bound(contact, self._balance(admitted, objective), admitted, point.flows, tol / 30)
+            )
+        return bound
+
+    def _balance(self, admitted: list[tuple[Array, float]], objective: float) -> Balance:
+        shard, space = self._shard, self._shard.space
+        rest = np.zeros((shard.count if admitted else 1, *space.shape))
         for slope, _ in admitted:
             space.penalized(rest)[...] += slope
         if admitted:
@@ -60,19 +82,7 @@ class Certificate:
         rest = np.broadcast_to(rest, (shard.count, *space.shape))
         bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
         exposure = partial(self._exposure, objective if bounded_below else math.inf)
-        balance = Balance(shard.components, rest, self._shared, self._alone, None, exposure, shard.problem.scale)
-        choice = isinstance(shard.term, ConjugateTerm) and shard.graph.links and shard.problem.basis is None
-        bound = -math.inf
-        for by_stratum in (self._by_stratum, not self._by_stratum) if choice and math.isfinite(objective) else (False,):
-            inflow = self._inflow(theta, flows) if by_stratum else None
-            with np.errstate(all="ignore"):  # far from the optimum it can overflow, and is then no bound
-                minorant = shard.term.minorant(contact, replace(balance, inflow=inflow))
-                found = self._bound(minorant, rest, admitted, flows, tol / 30)
-            if found > bound:
-                bound, self._by_stratum = found, by_stratum
-            if objective - bound <= tol * shard.problem.scale:
-                break
-        return bound
+        return Balance(shard.components, rest, self._shared, self._alone, None, exposure, shard.problem.scale)
 
     def _inflow(self, theta: Array, flows: Array | None) -> Array:
         """The coupling's slope."""
@@ -109,11 +119,13 @@ class Certificate:
     def _exposure(self, budget: float, slope: Array) -> float:
         return min((term.exposure(slope, budget) for term in self._shard.regularizers), default=math.inf)
 
+    @np.errstate(all="ignore")  # far from the optimum it can overflow, and is then no bound
     def _bound(
-        self, minorant: Minorant, rest: Array, admitted: list[tuple[Array, float]], flows: Array | None, slack: float
+        self, contact: Contact, balance: Balance, admitted: list[tuple[Array, float]], flows: Array | None, slack: float
     ) -> float:
         """Where rounding leaves a slope just outside a conjugate's domain, all are scaled down by `slack`."""
-        pull = self._shard.space.pack(minorant.slope + rest if admitted else minorant.slope, -1.0)
+        minorant = self._shard.term.minorant(contact, balance)
+        pull = self._shard.space.pack(minorant.slope + balance.rest if admitted else minorant.slope, -1.0)
         quadratic, largest = self._quadratic(pull) if flows is None else self._edges(pull, flows)
         for t in (largest, largest * (1 - slack)):
             scaled = admitted if t == 1 else self._scaled([slope for slope, _ in admitted], t)

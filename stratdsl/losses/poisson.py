@@ -117,6 +117,9 @@ class PoissonTerm(ScalarTerm):
     def admit(self, y: Array, alone: Array) -> Array:
         return np.minimum(y, self.weights)
 
+    def nearest_slope(self, y: Array) -> Array:
+        return np.where(self._events > 0, y, np.minimum(y, self.weights))
+
     @property
     def takers(self) -> Array:
         return self._events

@@ -179,6 +179,10 @@ class ConjugateTerm(DataTerm):
         """A nearby slope inside the conjugate's domain that agrees on the entries `alone`. It may overwrite y."""
         return y
 
+    def nearest_slope(self, y: Array) -> Array:
+        """A new array, in which each stratum that takes no correction has the nearest slope that it can have."""
+        return y.copy()
+
     def idle(self, components: Components) -> Array:
         return np.broadcast_to(components.spread(components.total(self.takers + self.slack) == 0), self.weights.shape)
 

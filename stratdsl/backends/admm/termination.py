@@ -16,6 +16,8 @@ from stratdsl.problem import Checkpoint, Solution, Status
 _ROUNDING = 1e-15
 # Until this iteration a gap tries only one copy of theta: in a quick solve they are all about as good.
 _QUICK = 30
+# After this iteration the certificate may mend its flows, for at most a third as long as it has waited.
+_SLOW, _MOST_SWEEPS = 100, 100
 
 
 class Termination:
@@ -62,7 +64,8 @@ class Termination:
             self.history.append(Checkpoint(iteration, relative))
             return False
         self._checked = iteration
-        self._measure(splitting, v, x, thorough=last or iteration > _QUICK)
+        sweeps = min(waited // 3, _MOST_SWEEPS) if iteration > _SLOW else 0
+        self._measure(splitting, v, x, last or iteration > _QUICK, sweeps)
         objective = self._answers.objective
         self.note(residual, objective, self.bound)
         if self.bound is None:
@@ -107,7 +110,7 @@ class Termination:
     def _gap(self, objective: float, bound: float) -> float:
         return abs(objective - bound) + _ROUNDING * (abs(objective) + self._shard.problem.scale)
 
-    def _measure(self, splitting: Splitting, v: Array, x: Array, thorough: bool) -> None:
+    def _measure(self, splitting: Splitting, v: Array, x: Array, thorough: bool, sweeps: int) -> None:
         inputs, outputs = splitting.blocks(v), splitting.blocks(x)
         stages = [prox.stages(own) for prox, own in zip(splitting.chains, inputs[1:], strict=False)]
         chained = [theta for theta, _ in stages]
@@ -128,9 +131,9 @@ class Termination:
                 Contact(partial(splitting.loss.lift, outputs[0]), partial(splitting.loss.slope, inputs[0], outputs[0])),
                 [slope for _, slopes in stages for slope in slopes],
                 splitting.edges.slope(inputs[-1]) if splitting.edges else None,
-                self._answers.theta,
-                self._answers.objective,
+                self.best,
                 self.tol,
+                sweeps,
             )
             self.bound = None if bound is None else max(bound, self.bound)
         enough = -math.inf if self.bound is None else self.bound + self._target

@@ -26,6 +26,7 @@ _ROUNDINGS, _TIDY = (1e-4, 1e-6, 1e-8, 1e-11, 0.0), 1e-6
 # How stiff the edges may be on each attempt. Too stiff, and rounding spoils the steps; too soft, and flows are slow.
 _ATTEMPTS = 1e11, 1e9, 1e13
 _MOST_STEPS = 100
+_SWEEPS = 20  # of mending the flows, near the end
 # Steps allowed once the gap is within the tolerance, and those in which either it or the residual must halve.
 _EXTRA_STEPS, _PATIENCE = 8, 10
 
@@ -82,10 +83,10 @@ class Descent:
         tried = _ROUNDINGS if close else (_ROUNDINGS[0], 0.0)
         found = {within: rounded(shard, model, self._anchor, place, within) for within in tried}
         self._answers |= {within: own for within, own in found.items() if own[1] < self._answers[within][1]}
-        theta, objective = min(found.values(), key=_value)
+        best, sweeps = min(found.values(), key=_value), _SWEEPS * close
         contact = Contact(partial(shard.space.unpack, place.x), partial(model.slope, model.loss))
         for slopes in model.slopes(place):
-            bound = self._certificate.lower_bound(contact, slopes, model.flows(), theta, objective, self._tol)
+            bound = self._certificate.lower_bound(contact, slopes, model.flows(), best, self._tol, sweeps)
             self.bound = max(self.bound, -math.inf if bound is None else bound)
 
     def answer(self) -> tuple[Array, float]:

@@ -101,6 +101,15 @@ class GaussianTerm(ConjugateTerm):
         y[strata] = np.where(alone, y[strata], self._trace - clipped)
         return y
 
+    def nearest_slope(self, y: Array) -> Array:
+        nearest = y.copy()
+        for run in self._runs(self._empty):
+            strata = self._empty[run]
+            multipliers = np.zeros((len(strata), *self.space.shape))
+            self.space.penalized(multipliers)[...] = semidefinite_part(self.space.penalized(self._trace - y[strata]))
+            nearest[strata] = self._trace - self.space.symmetrized(multipliers)
+        return nearest
+
     @property
     def takers(self) -> Array:
         return self.weights
