@@ -83,10 +83,12 @@ def tuning():
     return f"{seconds / cold:.0f} cold solves, {len(fit.trials)} trials, test nll {fit.scores['test']['nll']:.3f}"
 
 
-def stall(units):
+def stall(units, coupling=""):
     data = pd.read_csv(SHARED / "data" / "sectors.csv")
     data.iloc[:, 1:10] *= units
-    seconds, fit = best_solve(lambda: load("sectors").solve(data), 1)
+    model, params = stratdsl.parse(load("sectors").text + coupling), {"w_vix": 1, "w_volume": 1} if coupling else {}
+    seconds, fit = best_solve(lambda: model.solve(data, params=params), 1)
+    assert fit.status == "optimal"
     speed = f"{seconds / eigh_unit(2500, 9):,.0f} units ({seconds:.1f} s)"
     return f"{speed}, {fit.iterations} iterations, objective {fit.objective:.2f}"
 
@@ -102,3 +104,4 @@ def rows():
     yield "`tune` on sectors, three params", tuning()
     yield "sectors with the returns times 1,000", stall(1000)
     yield "sectors with columns 1e6 apart", stall(np.logspace(-3, 3, 9))
+    yield "the same under `coupling l1()`, with weights of 1", stall(np.logspace(-3, 3, 9), "coupling l1()")

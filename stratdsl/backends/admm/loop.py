@@ -21,6 +21,8 @@ Watcher: TypeAlias = Callable[[Checkpoint], None]
 _FIRST_REVIEW, _LONG_REVIEW = 12, 40
 # Penalties are left alone while the squared residual falls by this factor an iteration.
 _FAST = 0.45
+# After this iteration they are rebalanced for single entries too. Any sooner, that follows noise.
+_FINE = 230
 # Single precision serves until this iteration, or until the squared residual is this fraction of the state's.
 _SINGLE_ITERATIONS, _SINGLE_RESIDUAL = 80, 1e-9
 _SINGLE_ENTRIES = 1000  # below which it saves nothing
@@ -68,7 +70,7 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
             before, earlier = (v.copy(), x.copy()), residual
         elif iteration == review:
             if residual > earlier * _FAST ** (review - snapshot):
-                metric = team.agree(rebalanced(splitting, before, v, x))
+                metric = team.agree(rebalanced(splitting, before, v, x, finely=iteration > _FINE))
             before, (snapshot, review) = (v, x), next(reviews)
         coarse = v.dtype == np.float32 and (
             iteration >= _SINGLE_ITERATIONS or residual < _SINGLE_RESIDUAL * team.sum(float(np.vdot(v, v)))

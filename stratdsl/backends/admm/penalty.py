@@ -22,6 +22,7 @@ _WORTHWHILE, _FURTHEST = 3.0, 100.0
 # A block that never moves would raise its penalty for ever, until rounding swamped its slope.
 _OVER_LOSS = 1e8
 _RANGE = 1e26
+_WORTH_TRIMMING, _TRIM_RANGE = 2.0, 1e6
 
 
 def first_metric(shard: Shard, anchor: Array) -> Metric:
@@ -37,11 +38,15 @@ def first_metric(shard: Shard, anchor: Array) -> Metric:
     penalties = np.array(
         [m * (frame.curvature if own else uniform) for m, own in zip(multiples, entrywise, strict=True)]
     )
-    return Metric(frame.rotation, penalties, np.array(entrywise), np.ones((len(penalties), shard.space.rows)))
+    growth = np.ones((len(penalties), shard.space.rows))
+    return Metric(frame.rotation, penalties, np.array(entrywise), growth, np.ones(penalties.shape))
 
 
-def rebalanced(splitting: Splitting, before: tuple[Array, Array], v: Array, x: Array) -> Metric | None:
-    """Penalties under which each block's primal and dual points would have moved equally far since `before`."""
+def rebalanced(splitting: Splitting, before: tuple[Array, Array], v: Array, x: Array, finely: bool) -> Metric | None:
+    """Penalties under which each block's primal and dual points would have moved equally far since `before`.
+
+    That is row by row, and if `finely` then entry by entry too.
+    """
     shard, metric = splitting.shard, splitting.metric
     space = shard.space
     primal = x - before[1]
@@ -49,11 +54,24 @@ def rebalanced(splitting: Splitting, before: tuple[Array, Array], v: Array, x: A
     rows = space.row_sums(moves)
     # A block whose prox takes one step moves all its rows together.
     rows = np.where(metric.entrywise[:, None], rows, rows.sum(axis=2, keepdims=True))
-    # Rows that have all but stopped say nothing about their penalties.
-    rows += 1e-5 * rows.mean() + 1e-200
-    growth = metric.growth * np.clip(np.sqrt(rows[1] / rows[0]), 1 / _FURTHEST, _FURTHEST)
+    growth = metric.growth * _imbalance(rows)
     growth[1:] = np.minimum(growth[1:], _OVER_LOSS * np.where(metric.entrywise[1:, None], growth[0], growth[0].max()))
     growth = np.clip(growth, 1 / _RANGE, _RANGE)
-    return (
-        replace(metric, growth=growth) if np.abs(np.log(growth / metric.growth)).max() > np.log(_WORTHWHILE) else None
-    )
+    if not (regrown := _differ(growth, metric.growth, _WORTHWHILE)):
+        growth = metric.growth
+    trim = metric.trim.copy()
+    if finely:
+        free = np.flatnonzero(metric.entrywise)[1:]
+        trim[free] *= (_imbalance(moves) / space.from_rows(growth / metric.growth))[free]
+        trim = np.clip(trim, 1 / _TRIM_RANGE, _TRIM_RANGE)
+    return replace(metric, growth=growth, trim=trim) if regrown or _differ(trim, metric.trim, _WORTH_TRIMMING) else None
+
+
+def _imbalance(moves: Array) -> Array:
+    """From squared primal and dual moves. Those that have all but stopped say nothing about their penalties."""
+    moves = moves + (1e-5 * moves.mean() + 1e-200)
+    return np.clip(np.sqrt(moves[1] / moves[0]), 1 / _FURTHEST, _FURTHEST)
+
+
+def _differ(new: Array, old: Array, factor: float) -> bool:
+    return bool(np.abs(np.log(new / old)).max() > np.log(factor))

@@ -25,6 +25,7 @@ class Metric:
     first: Array  # (blocks, size)
     entrywise: Array  # (blocks,) whether the penalty may differ between entries
     growth: Array  # (blocks, rows of theta) since the first
+    trim: Array  # (blocks, size) a further factor for single entries, which the loss's prox could not take
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Splitting:
     def __init__(self, shard: Shard, metric: Metric) -> None:
         self.shard, self.metric = shard, metric
         space, rotation = shard.space, metric.rotation
-        penalties = metric.first * space.from_rows(metric.growth)
+        penalties = metric.first * space.from_rows(metric.growth) * metric.trim
         if shard.graph.factorizes and shard.problem.basis is None:
             penalties = space.coarsened(penalties)
         scales = np.sqrt(penalties)
