@@ -18,7 +18,7 @@ from stratdsl.backends.shard import Shard
 from stratdsl.losses.terms import Balance, ConjugateTerm, Contact
 
 
-def rounding(objective: float, scale: float) -> float:
+def resolution(objective: float, scale: float) -> float:
     """A gap so small that it may be all rounding, which no further work would be sure to close."""
     return 1e-14 * abs(objective) + 1e-11 * scale
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.backends.certificate import rounding
+from stratdsl.backends.certificate import resolution
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.solving import Solved
 from stratdsl.errors import plural, quote
@@ -44,7 +44,7 @@ def _cure(compiled: Compiled, solved: Solved, solver: Solver) -> str:
     limit = f"raise the limit with `solver {solution.backend}(max_iterations = ...)`"
     if solution.backend != "admm":
         return limit if stopped else "use the admm backend"
-    finest = rounding(solution.objective, scale) / scale
+    finest = resolution(solution.objective, scale) / scale
     closed = abs(solution.objective - solution.history[-1].lower_bound) <= finest * scale
     if solver.tol < finest < math.inf and (closed or not stopped):
         return (

@@ -8,7 +8,7 @@ import numpy as np
 from stratdsl.arrays import Array
 from stratdsl.backends.admm.answers import Answers
 from stratdsl.backends.admm.splitting import Splitting
-from stratdsl.backends.certificate import Certificate, rounding
+from stratdsl.backends.certificate import Certificate, resolution
 from stratdsl.backends.shard import Shard
 from stratdsl.losses.terms import Contact
 from stratdsl.problem import Checkpoint, Solution, Status
@@ -100,7 +100,7 @@ class Termination:
     def forecast(self) -> float:
         """Iterations to the tolerance at the recent rate. None are worth taking if rounding is all that is left."""
         (now, gap), objective = self._gaps[-1], self._answers.objective
-        if self._proven or self.bound is None or gap <= rounding(objective, self._shard.problem.scale) < math.inf:
+        if self._proven or self.bound is None or gap <= resolution(objective, self._shard.problem.scale) < math.inf:
             return 0.0
         then, before = min(self._gaps, key=lambda earlier: abs(earlier[0] - now / 2))
         if self.floored or not gap < before < math.inf:

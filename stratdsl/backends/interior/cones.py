@@ -85,18 +85,18 @@ class Square(Mapped):
 
     def __init__(self, image: Map, g: float, place: Place) -> None:
         super().__init__(image)
-        self._give = 1 / g
+        self._compliance = 1 / g
         self.s = self.y = np.zeros_like(image(place.x))
 
     def compliance(self) -> tuple[float, None]:
-        return self._give, None
+        return self._compliance, None
 
     def shift(self, mu: float, correction: float) -> Array:
         return np.zeros_like(self.s)
 
     def move(self, length: float) -> None:
         super().move(length)
-        self.s = self._give * self.y
+        self.s = self._compliance * self.y
 
 
 class Orthant(Mapped):

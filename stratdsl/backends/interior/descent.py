@@ -9,7 +9,7 @@ from operator import itemgetter
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.backends.certificate import Certificate, rounding
+from stratdsl.backends.certificate import Certificate, resolution
 from stratdsl.backends.feasible import restore
 from stratdsl.backends.interior.model import Model
 from stratdsl.backends.interior.path import Path
@@ -51,7 +51,7 @@ class Descent:
             # Where the arithmetic gives out, what has been found and proved so far stands.
             with contextlib.suppress(ArithmeticError, MemoryError, np.linalg.LinAlgError):
                 yield from self._attempt(system, min(self._rough, *self._answers.values(), key=_value)[0], stiffest)
-            if self._gap(0.0) <= max(self._target, rounding(self.objective, self._shard.problem.scale)) < math.inf:
+            if self._gap(0.0) <= max(self._target, resolution(self.objective, self._shard.problem.scale)) < math.inf:
                 return
 
     def _attempt(self, system: System, theta: Array, stiffest: float) -> Iterator[float]:
