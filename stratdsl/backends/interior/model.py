@@ -78,7 +78,7 @@ class Model:
         """One at which the barriers outweigh the terms, as they must for the first steps to be long."""
         norms = [float(np.abs(piece.s).max()) for piece in self.pieces if isinstance(piece, Ball)]
         linear = [(piece.y * self._place.x).sum(axis=1).max() for piece in self.loss if isinstance(piece, Constant)]
-        return float(max(_AMPLE * self._place.unit, *norms, *linear))
+        return float(max([_AMPLE * self._place.unit, *norms, *linear]))
 
     def slopes(self, place: Place) -> Iterator[list[Array]]:
         """Each regularizer's slope. Some strata can balance none at all, so then without that of idle limits."""
