@@ -8,10 +8,15 @@ import numpy as np
 from stratdsl.arrays import Array
 
 
+def label_key(label: str) -> str:
+    """What two spellings of one label share."""
+    return " ".join(label.casefold().split())
+
+
 def places(labels: Iterable[str], levels: Sequence[str]) -> list[int]:
-    """Each label's place among the levels, in any letter case if none matches exactly; else -1."""
-    index = {level.casefold(): i for i, level in enumerate(levels)} | {level: i for i, level in enumerate(levels)}
-    return [index.get(label, index.get(label.casefold(), -1)) for label in labels]
+    """Each label's place among the levels, in any letter case and spacing if none matches exactly; else -1."""
+    index = {label_key(level): i for i, level in enumerate(levels)} | {level: i for i, level in enumerate(levels)}
+    return [index.get(label, index.get(label_key(label), -1)) for label in labels]
 
 
 class Tiles:

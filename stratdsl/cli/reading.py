@@ -4,13 +4,14 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 
 from stratdsl.data.readers import FileOptions
+from stratdsl.data.readers.options import DATE_ORDERS
 
 
 def add_file_options(parser: ArgumentParser, default: str) -> None:
     group = parser.add_argument_group(f"reading DATA (default: {default})")
     for name in ("separator", "decimal", "encoding", "sheet"):
         group.add_argument(f"--{name}")
-    group.add_argument("--dates", choices=["day_first", "month_first"])
+    group.add_argument("--dates", choices=DATE_ORDERS)
 
 
 def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:

@@ -172,7 +172,9 @@ def _bind(plan: Plan, recipe: Recipe) -> tuple[Regularizer, ...]:
             with plan.blame(term):
                 bound.append(term.bind(setting))
                 bound[-1].load(read_matrix)
-                for group in chain(bound):
+                # Constraints merge, and may be at odds only together.
+                limits = [earlier for earlier in bound if earlier.constraint] if term.constraint else bound[-1:]
+                for group in chain(limits):
                     for merged in group:
                         merged.check()
     return tuple(bound)

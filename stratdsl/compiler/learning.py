@@ -1,7 +1,6 @@
 """Learning the recipe from the training rows."""
 
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,13 @@ from stratdsl.couplings import EdgeNorm
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels import ordered
 from stratdsl.data.moments import moments
+from stratdsl.data.networks import labelled, read_edges
 from stratdsl.data.prepare import Preparation
 from stratdsl.data.recipe import Recipe
-from stratdsl.data.sources import labelled, read_edges
 from stratdsl.data.strata import Axis
 from stratdsl.data.strata.discrete import Categories, learn_labels
 from stratdsl.data.table import Table
-from stratdsl.errors import StratError, printable, quote, suggest
+from stratdsl.errors import StratError, quote, suggest
 from stratdsl.graphs.calls import Edges, Network
 from stratdsl.language.plan import Plan
 from stratdsl.losses.base import Pooled
@@ -32,9 +31,7 @@ def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
     for name, call in plan.graphs.items():
         if isinstance(call, Edges) and call.file and name not in networks:
             with plan.blame(call):
-                networks[name] = Network(
-                    name, read_edges(call.file), f"the edge list {printable(Path(call.file).name)}"
-                )
+                networks[name] = read_edges(call)
     return networks
 
 
@@ -66,6 +63,7 @@ def learn_recipe(
 
 def _learn_axis(plan: Plan, name: str, training: Table, network: Network | None, notes: list[str]) -> Axis:
     call = plan.strata[name]
+    notes += network.notes if network else ()
     if network is not None and isinstance(call, Categories) and call.levels is None:
         return Axis(name, call, ordered(network.network), origin=network.origin)
     with plan.blame(call):

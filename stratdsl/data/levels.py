@@ -1,4 +1,4 @@
-"""Labels as levels: their order, and matching that forgives letter case."""
+"""Labels as levels: their order, and matching that forgives letter case and spacing."""
 
 import math
 from collections import Counter
@@ -11,7 +11,7 @@ import pandas as pd
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.table import Table
-from stratdsl.grouping import places
+from stratdsl.grouping import label_key, places
 
 
 def ordered(labels: Iterable[str]) -> tuple[str, ...]:
@@ -32,8 +32,8 @@ def learn_levels(table: Table, column: Column) -> tuple[tuple[str, ...], list[tu
     counts = sum(table.scan(partial(_count, column)), Counter[str]())
     spellings: dict[str, str] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
-        spellings.setdefault(label.casefold(), label)
-    merged = [(label, spellings[label.casefold()]) for label in counts if spellings[label.casefold()] != label]
+        spellings.setdefault(label_key(label), label)
+    merged = [(label, spellings[label_key(label)]) for label in counts if spellings[label_key(label)] != label]
     return ordered(spellings.values()), merged
 
 

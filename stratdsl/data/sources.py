@@ -1,4 +1,4 @@
-"""The `data` statement, and the other files that a model names."""
+"""The `data` statement, and the matrix files that a model names."""
 
 import os
 from collections.abc import Sequence
@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
-import networkx as nx
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.data.columns import Column, Kind
-from stratdsl.data.readers import FileOptions, Source, label_text, open_files, open_frame, read_text
-from stratdsl.errors import StratError, printable, quote
-from stratdsl.graphs.calls import add_edge
+from stratdsl.data.readers import FileOptions, Source, open_files, open_frame, read_text
+from stratdsl.data.readers.options import DATE_ORDERS
+from stratdsl.errors import StratError, printable
 from stratdsl.registry import Argument, Registry
 
 SOURCES: "Registry[DataFile]" = Registry("source")
@@ -30,7 +28,7 @@ class DataFile:
     decimal: str | None = None
     encoding: str | None = None
     sheet: Annotated[Any, Argument("sheet", lo=1, whole=True)] = None
-    dates: Annotated[str, Argument("text", choices=("day_first", "month_first"))] | None = None
+    dates: Annotated[str, Argument("text", choices=DATE_ORDERS)] | None = None
     missing: Annotated[str, Argument("text", choices=("drop", "error"))] = "drop"
 
     def __post_init__(self) -> None:
@@ -46,46 +44,6 @@ def open_data(data: Any, options: FileOptions, expected: Sequence[str], base: Pa
     if isinstance(data, str | os.PathLike):
         return open_files(os.fspath(data), options, expected, base)
     return open_frame(data, options)
-
-
-def read_edges(path: str) -> nx.Graph:
-    """A row with one label declares a level that has no edges."""
-    source = open_files(path)
-    if len(source.header) not in (2, 3):
-        raise StratError(
-            f"{source.name} has {len(source.header)} columns; an edge list has a header, two columns of labels and "
-            "an optional third of weights"
-        )
-    columns = [
-        Column(name, kind) for name, kind in zip(source.header, (Kind.LABEL, Kind.LABEL, Kind.NUMBER), strict=False)
-    ]
-    network, spellings = nx.Graph(), dict[str, str]()
-    for block in (block for partition in source.partitions() for block in partition.read(columns)):
-        weights = block.values[columns[2]] if len(columns) == 3 else np.ones(len(block))
-        for row, pair in enumerate(zip(block.values[columns[0]], block.values[columns[1]], strict=True)):
-            ends = [spellings.setdefault(end.casefold(), end) for end in pair if isinstance(end, str)]
-            network.add_nodes_from(ends)
-            if len(ends) == 2:
-                add_edge(network, ends[0], ends[1], float(weights[row]), block.place(row))
-    if not network:
-        raise StratError(f"{source.name} lists no edges")
-    return network
-
-
-def labelled(network: Any, factor: str) -> nx.Graph:
-    """A user's networkx graph, undirected and with text for nodes. An edge's `weight` attribute is its weight."""
-    place = f"the graph for {quote(factor)}"
-    if not isinstance(network, nx.Graph) or not network:
-        raise StratError(f"{place} must be a networkx graph with at least one node")
-    labels = {node: label_text(node) for node in network}
-    result = nx.empty_graph(labels.values())
-    for a, b, weight in network.edges(data="weight", default=1.0):
-        try:
-            number = float(weight)
-        except (TypeError, ValueError):
-            number = np.nan
-        add_edge(result, labels[a], labels[b], number, place)
-    return result
 
 
 def read_matrix(path: str) -> Array:

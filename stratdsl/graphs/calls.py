@@ -86,11 +86,13 @@ class Edges(GraphCall):
     """An edge list: a header, two columns of labels and an optional third that multiplies `weight`.
 
     Its nodes become the levels. An edge listed twice, or both ways, counts once. Without a file, the
-    graph comes from Python.
+    graph comes from Python. `decimal` and `encoding` are as in `file(...)`.
     """
 
     file: FilePath | None = None
     weight: Weight = 1
+    decimal: str | None = None
+    encoding: str | None = None
 
     def build(self, levels: Sequence[str]) -> Factor:
         raise StratError(
@@ -105,6 +107,7 @@ class Network(GraphCall):
     name = "edges"
     network: nx.Graph
     origin: str
+    notes: tuple[str, ...] = ()
 
     def build(self, levels: Sequence[str]) -> Factor:
         nodes = list(self.network)

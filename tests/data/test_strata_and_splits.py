@@ -16,6 +16,17 @@ def counts(call, values):
     return solve(f"strata s = {call}\ngraph path(s)\nloss poisson(n)", pd.DataFrame({"x": values, "n": 1}))
 
 
+def test_labels_that_differ_in_spacing_are_one_level():
+    fit = counts("categories(x)", ["New York", "New  York", "New York", "Newark"])
+    assert (fit.levels["s"], fit.rows.tolist()) == (("New York", "Newark"), [3, 1])
+    assert "read `New  York` as `New York`" in fit.warnings[0]
+
+
+def test_the_hour_of_dates_with_no_time_is_doubted():
+    assert "`x` has no time of day" in counts("hour(x)", ["2024-01-05", "2024-01-06"]).warnings[0]
+    assert not counts("hour(x)", ["2024-01-05", "2024-01-06 07:00"]).warnings
+
+
 def test_bins_are_half_open_but_for_the_last():
     fit = counts("bins(x, 2, 0, 10)", [0, 4.99, 5, 10])
     assert (fit.rows.tolist(), fit.levels["s"]) == ([2, 2], ("[0, 5)", "[5, 10]"))

@@ -128,6 +128,33 @@ def test_without_regularizers_a_component_without_data_keeps_the_pooled_value(pl
     np.testing.assert_allclose(solve(f"{EDGES}loss poisson(n)", places).theta[3:], places.n.mean())
 
 
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (",from,to,w\n0,NA,007,2000\n1,007,восток,500\n".encode(), ""),
+        ('"","from","to","w"\n"1",NA,007,2000\n"2",007,  ВОСТОК,500\n'.encode(), ""),
+        ('from,to,w\nNA,007,"2,000"\n007,восток,500\n'.encode(), ', decimal = "."'),
+        ("from,to,w\nNA,007,2000\n007,восток,500\n".encode("cp1251"), ', encoding = "cp1251"'),
+    ],
+)
+def test_edge_lists_as_people_save_them(places, tmp_path, text, options):
+    data, model = places.replace("east", "восток"), f"{EDGES}loss poisson(n)".replace("weight = 3", "weight = 0.01")
+    (tmp_path / "edges.csv").write_text("from,to,w\nNA,007,2000\n007,восток,500\n", "utf-8")
+    clean = solve(model, data)
+    (tmp_path / "edges.csv").write_bytes(text)
+    fit = solve(model.replace("weight = 0.01", f"weight = 0.01{options}"), data)
+    assert (fit.objective, fit.warnings) == (pytest.approx(clean.objective), [])
+    if options:
+        assert "in `edges(...)`" in refusal(model, data)
+
+
+def test_an_edge_list_with_no_header_is_not_cut_short_in_silence(places, tmp_path):
+    (tmp_path / "edges.csv").write_text("NA,007\n007,east\nNA,east\n")
+    assert "`NA` and `007`, is read as its header" in solve(f"{EDGES}loss poisson(n)", places).warnings[0]
+    (tmp_path / "edges.csv").write_text("NA,007\n007,east\n")
+    assert "whose first row is read as its header" in refusal(f"{EDGES}loss poisson(n)", places)
+
+
 def test_a_label_that_the_edge_list_lacks_is_named_with_its_nearest_match(places):
     places.loc[4, "place"] = "easy"
     message = refusal(f"{EDGES}loss poisson(n)", places)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.arrays import Array
-from stratdsl.data.readers.names import trim
+from stratdsl.data.readers.names import fold, trim
 from stratdsl.errors import StratError, quote
 
 MISSING = frozenset(
@@ -58,4 +58,6 @@ class Cells:
 
     def error_at(self, row: int, problem: str) -> StratError:
         where = f"{self.place(row)}, " if self.place else ""
+        if isinstance(self.values[row], str) and fold(self.values[row]) == fold(self.name):
+            problem = "repeats the header, as where files were joined; delete that row, or name the files with a glob"
         return StratError(f"{where}column {quote(self.name)}: {quote(self.values[row])} {problem}")

@@ -11,7 +11,9 @@ import pandas as pd
 
 from stratdsl.arrays import Array
 from stratdsl.data.readers import encoding
+from stratdsl.data.readers.doubts import doubts
 from stratdsl.data.readers.layout import Layout, find_layout
+from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import agreed
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.records import RowRules, chunks, count_lines, single_spaced, unix_lines
@@ -42,6 +44,10 @@ class DelimitedTable(Table):
         self.header, self.separator, self.has_rows = layout.header.names, layout.separator, layout.has_rows
         self._fields, self._marks, self._mark = layout.header.fields, layout.marks, agreed(layout.marks)
         self._rules = RowRules(name, self.separator.encode(), self._fields[-1] + 1, layout.length, layout.last_line)
+        named, dot_assumed = set(map(fold, expected)), self.separator not in ",;" and not any(layout.marks)
+        for column, cells in zip(self.header, layout.columns, strict=True):
+            for doubt in doubts(cells, options, dot_assumed) if fold(column) in named else ():
+                self.notes = [*self.notes, f"{name}, column {quote(column)}: {doubt}"]
 
     def _layout(self, options: FileOptions, expected: Sequence[str]) -> Layout:
         head = self._head()

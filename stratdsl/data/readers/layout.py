@@ -24,6 +24,7 @@ class Layout:
     last_line: int  # of the header
     marks: list[str | None]  # the decimal mark that each column shows
     has_rows: bool
+    columns: list[list[str]]  # their first cells
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,11 @@ def find_layout(text: str, separator: str | None, expected: Sequence[str]) -> La
         return None
     best = max(readings, key=_Reading.merit)
     header, body = best.header, best.body
-    marks = [decimal_shown(row[field] for row in body if field < len(row)) for field in header.fields]
+    columns = [[row[field] for row in body if field < len(row)] for field in header.fields]
+    marks = list(map(decimal_shown, columns))
     last_line = best.lines[header.row]
     has_rows = bool("".join(text.split("\n")[last_line:]).strip(best.separator + ' \t"'))
-    return Layout(best.separator, header, len(best.rows[header.row]), last_line, marks, has_rows)
+    return Layout(best.separator, header, len(best.rows[header.row]), last_line, marks, has_rows, columns)
 
 
 def _read(text: str, separator: str, expected: Sequence[str]) -> _Reading | None:

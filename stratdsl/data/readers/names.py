@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from stratdsl.errors import StratError, listing, quote
+from stratdsl.grouping import label_key
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | dict.fromkeys(map(ord, "\u00a0\u202f"), " ")
 
@@ -15,7 +16,7 @@ def trim(text: str) -> str:
 
 def fold(name: str) -> str:
     """What two names share when they differ only in letter case and spacing."""
-    return " ".join(trim(name).casefold().split())
+    return label_key(trim(name))
 
 
 def match_column(name: str, header: Sequence[str]) -> str | None:

@@ -6,6 +6,7 @@ from stratdsl.errors import StratError, quote
 
 # A backslash is literal in a model file, so a tab arrives as two characters.
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+DATE_ORDERS = "day_first", "month_first", "year_first"
 
 
 @dataclass(frozen=True)
@@ -16,15 +17,15 @@ class FileOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None  # a name, or a position from 1
-    dates: str | None = None  # "day_first" or "month_first"
+    dates: str | None = None  # one of DATE_ORDERS
 
     def __post_init__(self) -> None:
         if self.separator is not None:
             object.__setattr__(self, "separator", _separator(self.separator))
         if self.decimal not in (None, ".", ","):
             raise StratError(f'decimal must be "." or ",", not {quote(self.decimal)}')
-        if self.dates not in (None, "day_first", "month_first"):
-            raise StratError(f'dates must be "day_first" or "month_first", not {quote(self.dates)}')
+        if self.dates not in (None, *DATE_ORDERS):
+            raise StratError(f'dates must be "day_first", "month_first" or "year_first", not {quote(self.dates)}')
         if self.encoding is not None:
             check_encoding(self.encoding)
 

@@ -129,6 +129,8 @@ class RowRules:
         cure = (
             f"put quotes around a value that holds {separator}" if fields > self.width else "complete or delete the row"
         )
+        if fields == self.width + 1 and line == self.last_header_line + 1:
+            cure = f"if the rows begin with row names, add a name for them to the header; else {cure}"
         return StratError(
             f"{self.name}, line {line}: {quote(text.decode(errors='replace'))} has {plural(int(fields), 'field')} "
             f"where the header (line {self.last_header_line}) has {self.width}; {cure}, "

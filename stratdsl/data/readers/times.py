@@ -27,16 +27,18 @@ def to_times(cells: Cells, order: Callable[[], str | None]) -> Array:
     ]
     times = np.full(len(texts), _NO_TIME)
     for spelling in spellings(texts):
-        times[spelling.rows] = _dates(spelling, *_month_and_day(spelling, cells, order)) + _clock(spelling)
+        times[spelling.rows] = _dates(spelling, *_fields(spelling, cells, order)) + _clock(spelling)
     for index in np.flatnonzero(np.isnat(times)).tolist():
         if not is_missing(texts[index]):
             raise cells.error(index, _complaint(texts[index], cells.name, order))
     return cells.spread(times, _NO_TIME)
 
 
-def _month_and_day(spelling: Spelling, cells: Cells, order: Callable[[], str | None]) -> tuple[Array, Array]:
+def _fields(spelling: Spelling, cells: Cells, order: Callable[[], str | None]) -> tuple[Array, Array, Array]:
+    """Year, month and day."""
+    year = spelling.number("year")
     if not spelling.text("first"):
-        return spelling.month(), spelling.number("day", 1)
+        return year, spelling.month(), spelling.number("day", 1)
     first, other = spelling.number("first"), spelling.number("other")
     settled = order()
     if settled is None and (unclear := (first != other) & (first <= 12) & (other <= 12)).any():
@@ -45,11 +47,12 @@ def _month_and_day(spelling: Spelling, cells: Cells, order: Callable[[], str | N
             "is ambiguous: no row shows whether the day or the month comes first; "
             + setting('`dates = "day_first"`', '`dates = "month_first"`'),
         )
-    return (other, first) if settled == "day_first" else (first, other)
+    if settled == "year_first":
+        return first, other, year
+    return (year, other, first) if settled == "day_first" else (year, first, other)
 
 
-def _dates(spelling: Spelling, month: Array, day: Array) -> Array:
-    year = spelling.number("year")
+def _dates(spelling: Spelling, year: Array, month: Array, day: Array) -> Array:
     if len(spelling.text("year")) == 2:
         year += np.where(year < _CENTURY_PIVOT, 2000, 1900)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")

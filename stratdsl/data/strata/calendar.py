@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.arrays import Array
-from stratdsl.data.columns import Kind
+from stratdsl.data.columns import Block, Kind
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
+from stratdsl.errors import quote
 from stratdsl.registry import ColumnName
 
 
@@ -46,6 +47,18 @@ class Hour(Calendar):
 
     def field(self, times: pd.DatetimeIndex) -> Any:
         return times.hour
+
+    def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
+        if not any(training.scan(self._has_clock)):
+            notes.append(
+                f"{quote(self.c)} has no time of day, so every training row is in hour 0 of {quote(name)}; "
+                "if the hour is in a column of its own, use `integers(...)` on that"
+            )
+        return super().learn(name, training, notes)
+
+    def _has_clock(self, block: Block) -> bool:
+        times = block.values[self.column]
+        return bool((times != times.astype("datetime64[D]")).any())
 
 
 @STRATA.register("weekday")

@@ -74,7 +74,7 @@ def learn_labels(training: Table, column: Column, notes: list[str]) -> tuple[str
     levels, merged = learn_levels(training, column)
     if merged:
         pairs = listing([f"{quote(other)} as {quote(level)}" for other, level in merged], 3)
-        notes.append(f"labels of {quote(column.name)} that differ only in letter case are one level: read {pairs}")
+        notes.append(f"labels of {quote(column.name)} that differ only in case or spacing are one level: read {pairs}")
     marks = [level for level in levels if level.lower() in MISSING]
     if marks and len(others := set(levels) - set(marks)) > 1 and all_numbers(others):
         notes.append(
