@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from stratdsl.cli.arguments import build_parser
 from stratdsl.errors import StratError, StratWarning
 
 USER_ERROR, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
@@ -16,8 +15,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    arguments = build_parser().parse_args(argv)
     try:
+        from stratdsl.cli.arguments import build_parser
+
+        arguments = build_parser().parse_args(argv)
         with warnings.catch_warnings(action="ignore"):
             warnings.simplefilter("always", StratWarning)
             warnings.showwarning = _show

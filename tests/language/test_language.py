@@ -108,6 +108,7 @@ BY_KIND = {
     "labels": ["[0, 1, 2]", "[low]"],
     "label": ["0", "low"],
     "path": ['"absent.csv"'],
+    "text": ['","', '"cp1251"'],
 }
 ANYTHING = [value for values in BY_KIND.values() for value in values]
 
