@@ -114,6 +114,9 @@ class PoissonTerm(ScalarTerm):
     def as_atoms(self) -> list[Atom]:
         return [Linear(self.weights), Logarithm(1, 0, self._events)]
 
+    def able(self, y: Array) -> Array:
+        return (self._events > 0) | (y < self.weights)
+
     def admit(self, y: Array, alone: Array) -> Array:
         return np.minimum(y, self.weights)
 

@@ -145,6 +145,13 @@ class DataTerm(ABC):
         """A nearby point of the loss's domain with the same zeros. It may overwrite theta."""
         return theta
 
+    def compensate(self, theta: Array, wanted: Array, held: Array, stiffness: float) -> Array:
+        """`wanted` where `held`, and elsewhere `theta`, moved to make up for that. It may overwrite `wanted`.
+
+        `stiffness` is the other terms' curvature.
+        """
+        return wanted
+
     def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:
         """Tidier points with the same loss, the tidiest first."""
         return iter(())
@@ -200,9 +207,9 @@ class ConjugateTerm(DataTerm):
             takers = np.where(components.spread(components.total(self.takers)) > 0, self.takers, self.slack)
             totals = components.spread(components.total(takers))
             shares = (takers / np.where(totals > 0, totals, 1)).reshape(-1, *[1] * len(self.space.shape))
-            excess = np.broadcast_to(
-                components.spread((components.total(y) + components.total(balance.rest)) * balance.shared), y.shape
-            )
+            # Each stratum's slopes are added first, since large ones may cancel exactly.
+            excess = components.total(y + balance.rest) * balance.shared
+            excess = np.broadcast_to(components.spread(excess), y.shape)
             for run in chunks(len(y), y[0].size):
                 y[run] -= shares[run] * excess[run]
         return Minorant(y, lambda t: -self.conjugate(y if t == 1 else t * y))

@@ -98,6 +98,37 @@ def test_every_loss_under_extreme_regularizers(loss, term, strength):
     assert_certified(solve(f"{GRID}loss {loss}\nregularize {term}({strength})", table()))
 
 
+@pytest.mark.parametrize("term", ["l1", "norm2"])
+def test_rates_under_an_overwhelming_regularizer_and_hardly_any_coupling(term):
+    data = sparse_rows(30, 20).assign(n=np.arange(30) % 4)
+    fit = solve(path(1e-6, f"regularize {term}(1e12)", 20).replace("gaussian(a .. e)", "poisson(n)"), data)
+    assert_certified(fit)
+    np.testing.assert_allclose(fit.theta * 1e12, np.bincount(data.k, data.n, 20), rtol=1e-2, atol=1e-6)
+
+
+@pytest.mark.parametrize("terms", ["l1(1e12)", "trace(1e12) + offdiag_l1(1e-3)", "trace(1e12) + group_l1(0.1)"])
+@pytest.mark.parametrize("mean", ["false", "true"])
+def test_precisions_under_an_overwhelming_regularizer_and_hardly_any_coupling(mean, terms):
+    data = sparse_rows()
+    fit = solve(path(1e-6, f"regularize {terms}").replace("a .. e", f"a .. e, mean = {mean}"), data)
+    assert_certified(fit)
+    assert fit.iterations < 100
+    rows = np.bincount(data.k, minlength=40)
+    np.testing.assert_allclose(fit.theta[:, :5, :5] * 1e12, rows[:, None, None] * np.eye(5), atol=1e-2)
+
+
+@pytest.mark.parametrize("mean", ["false", "true"])
+def test_exact_zeros_in_nearly_singular_precisions_need_no_finish(mean, monkeypatch):
+    monkeypatch.setattr("stratdsl.backends.admm.finish.Finish.due", lambda _: False)
+    random = np.random.default_rng(1)
+    rows = (random.standard_normal((40, 16)) + 3 * random.standard_normal((40, 1))) * np.logspace(-1.5, 4.5, 16)
+    data = pd.DataFrame(rows).add_prefix("x").assign(k=np.arange(40) % 10)
+    text = path(0.1, "regularize trace(1e-6) + offdiag_l1(1)", 10).replace("a .. e", f"x0 .. x15, mean = {mean}")
+    fit = solve(text, data)
+    assert_certified(fit)
+    assert (fit.theta == 0).mean() > 0.1
+
+
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_numbers_beyond_double_precision_are_a_message():
     assert "double precision" in refusal(path(1, "regularize trace(1e300)"), sparse_rows())

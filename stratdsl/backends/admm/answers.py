@@ -2,12 +2,44 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.backends.feasible import fuse, fused_groups, restore, tidy
 from stratdsl.backends.shard import Shard
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """What one step has to make an answer from."""
+
+    copies: dict[str, Callable[[], Array]]  # each makes a new array
+    chained: list[Array]  # each chain's prox output
+    fused: Array | None  # the edges' entries that their prox set to zero
+    on_boundary: Array | None
+
+
+class Pattern:
+    """The entries that the proxes put on a kink, and the neighbours that they made equal."""
+
+    def __init__(self, shard: Shard, found: Candidates) -> None:
+        self._shard, space = shard, shard.space
+        self.pinned = [
+            (np.logical_or.reduce([term.kinks(space.penalized(x)) for term in terms]), space.penalized(x))
+            for terms, x in zip(shard.chains, found.chained, strict=True)
+            if shard.problem.basis is None
+        ]
+        self.groups = None if found.fused is None else fused_groups(shard, found.fused)
+
+    def imposed(self, theta: Array, fusing: bool = True) -> Array:
+        """It may overwrite theta."""
+        if self.groups is not None and fusing:
+            theta = fuse(self._shard, theta, self.groups)
+        for kinks, values in self.pinned:
+            np.copyto(self._shard.space.penalized(theta), values, where=kinks)
+        return theta
 
 
 class Answers:
@@ -18,38 +50,41 @@ class Answers:
         self.theta, self.objective = anchor, math.inf
         self._values: dict[tuple[str, bool], float] = {}
 
-    def offer(
-        self,
-        copies: dict[str, Callable[[], Array]],
-        chained: list[Array],
-        fused: Array | None,
-        on_boundary: Array | None,
-        enough: float,
-    ) -> None:
-        """Try the copies, the last time's best first, until one's objective is at most `enough`.
-
-        `chained` holds each chain's prox output, and `fused` marks the edges' entries that their prox set to zero.
-        """
-        shard, space = self._shard, self._shard.space
-        pinned = [
-            (np.logical_or.reduce([term.kinks(space.penalized(x)) for term in terms]), space.penalized(x))
-            for terms, x in zip(shard.chains, chained, strict=True)
-        ]
-        groups = None if fused is None else fused_groups(shard, fused)
+    def offer(self, found: Candidates, enough: float) -> None:
+        """Try the copies, the last time's best first, until one's objective is at most `enough`."""
+        pattern = Pattern(self._shard, found)
+        fusible = pattern.groups is not None
         # Fusing is preferred, but is no good beside a loss much stiffer than the edges.
-        tries = [(name, groups is not None) for name in copies] + [("loss", False)] * (groups is not None)
+        tries = [(name, fusible) for name in found.copies] + [("loss", False)] * fusible
         for name, fusing in sorted(tries, key=lambda key: (not key[1], self._values.get(key, math.inf))):
-            theta = copies[name]()
-            if groups is not None and fusing:
-                theta = fuse(shard, theta, groups)
-            for kinks, values in pinned if shard.problem.basis is None else ():
-                np.copyto(space.penalized(theta), values, where=kinks)
-            theta, value = restore(shard, theta, self._anchor, on_boundary)
-            self._values[name, fusing] = value
-            if value <= self.objective and math.isfinite(value):
-                self.theta, self.objective = theta, value
+            self._values[name, fusing] = self._consider(pattern.imposed(found.copies[name](), fusing), found)
             if self.objective <= enough:
                 return
+
+    def offer_compensated(self, found: Candidates, harm: float) -> None:
+        """After `offer` has tried all copies: if the pattern cost over `harm`, let the other entries make up for it.
+
+        In a nearly singular precision, a zero in place of a tiny entry is enough to leave the domain.
+        """
+        shard = self._shard
+        if "loss" not in found.copies or not (found.chained or found.fused is not None):
+            return
+        plain = restore(shard, found.copies["loss"](), self._anchor, found.on_boundary)[1]
+        if not self._values["loss", found.fused is not None] > plain + harm:
+            return
+        theta, pattern = found.copies["loss"](), Pattern(shard, found)
+        wanted = pattern.imposed(theta.copy())
+        held = wanted != theta
+        for kinks, _ in pattern.pinned:
+            shard.space.penalized(held)[...] |= kinks
+        stiffness = shard.term.ridge + (0 if shard.edge_norm else shard.graph.mean_degree)
+        self._consider(shard.term.compensate(theta, wanted, held, stiffness), found)
+
+    def _consider(self, theta: Array, found: Candidates) -> float:
+        theta, value = restore(self._shard, theta, self._anchor, found.on_boundary)
+        if value <= self.objective and math.isfinite(value):
+            self.theta, self.objective = theta, value
+        return value
 
     def best(self, limit: float) -> tuple[Array, float]:
         """The start stands in if nothing feasible was found."""

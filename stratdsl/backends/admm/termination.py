@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.backends.admm.answers import Answers
+from stratdsl.backends.admm.answers import Answers, Candidates
 from stratdsl.backends.admm.splitting import Splitting
 from stratdsl.backends.certificate import Certificate, resolution
 from stratdsl.backends.shard import Shard
@@ -120,12 +120,11 @@ class Termination:
             if chained:
                 copies["chain"] = chained[-1].copy
         fused = outputs[-1] == 0 if splitting.edges else None
-
-        def offer(enough: float) -> None:
-            self._answers.offer(copies, chained, fused, splitting.loss.on_boundary, enough)
-
+        answers, found = self._answers, Candidates(copies, chained, fused, splitting.loss.on_boundary)
         # One copy, or as many as it takes to have a feasible one.
-        offer(math.inf if math.isfinite(self._answers.objective) else np.finfo(float).max)
+        answers.offer(found, math.inf if math.isfinite(answers.objective) else np.finfo(float).max)
+        if compensated := thorough and not math.isfinite(answers.objective):
+            answers.offer_compensated(found, 0.0)
         if self.bound is not None:
             bound = self._certificate.lower_bound(
                 Contact(partial(splitting.loss.lift, outputs[0]), partial(splitting.loss.slope, inputs[0], outputs[0])),
@@ -137,8 +136,10 @@ class Termination:
             )
             self.bound = None if bound is None else max(bound, self.bound)
         enough = -math.inf if self.bound is None else self.bound + self._target
-        if thorough and self._answers.objective > enough:
-            offer(enough)
+        if thorough and answers.objective > enough:
+            answers.offer(found, enough)
+            if sweeps and not compensated and -math.inf < enough < answers.objective:
+                answers.offer_compensated(found, (answers.objective - enough) / 2)
 
     def solution(self) -> Solution:
         bound = self.bound if self.bound is not None and math.isfinite(self.bound) else None

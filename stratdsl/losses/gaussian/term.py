@@ -3,6 +3,7 @@
 A Gaussian with a mean is one of size n + 1 whose rows end in a constant. Its corner entry is a slack variable.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -23,6 +24,7 @@ from stratdsl.linalg import (
     semidefinite_part,
     unit_diagonal,
 )
+from stratdsl.losses.gaussian.compensation import compensated
 from stratdsl.losses.gaussian.prox import GaussianProx
 from stratdsl.losses.summary import Summary
 from stratdsl.losses.terms import ConjugateTerm, Frame, Operator, Turn, team_mean
@@ -91,6 +93,11 @@ class GaussianTerm(ConjugateTerm):
 
     def admit(self, y: Array, alone: Array) -> Array:
         strata, multipliers = self._multipliers(y)
+        # The rest are left as they are: under weak coupling, even the rounding of a large multiplier would tell.
+        outside = not_definite(self.space.penalized(multipliers))
+        if self.space.bordered:
+            y[strata, -1] = y[strata, :, -1] = 0
+        strata, multipliers = strata[outside], multipliers[outside]
         wanted = np.maximum(diagonals(multipliers), 0)
         scaled, scales = unit_diagonal(self.space.penalized(multipliers))
         clipped = np.zeros_like(multipliers)
@@ -167,6 +174,14 @@ class GaussianTerm(ConjugateTerm):
         if self.space.bordered:
             self._best_corners(theta)
         return theta
+
+    def compensate(self, theta: Array, wanted: Array, held: Array, stiffness: float) -> Array:
+        for run in self._runs(self._occupied):
+            strata = self._occupied[run]
+            # Where the arithmetic gives out, `value` will refuse the result.
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                wanted[strata] = compensated(theta[strata], wanted[strata], held[strata], stiffness / self._rows[run])
+        return wanted
 
     def _best_corners(self, theta: Array) -> None:
         scaled, scales = unit_diagonal(theta[self._occupied, :-1, :-1])
