@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,27 +10,26 @@ from stratdsl.backends.feasible import fuse, fused_groups, restore, tidy
 from stratdsl.backends.shard import Shard
 
 
-@dataclass(frozen=True)
 class Candidates:
-    """What one step has to make an answer from."""
+    """One step's copies of theta, and its pattern: the entries on a kink, and the neighbours that are equal."""
 
-    copies: dict[str, Callable[[], Array]]  # each makes a new array
-    chained: list[Array]  # each chain's prox output
-    fused: Array | None  # the edges' entries that their prox set to zero
-    on_boundary: Array | None
-
-
-class Pattern:
-    """The entries that the proxes put on a kink, and the neighbours that they made equal."""
-
-    def __init__(self, shard: Shard, found: Candidates) -> None:
+    def __init__(
+        self,
+        shard: Shard,
+        copies: dict[str, Callable[[], Array]],
+        chained: list[Array],
+        fused: Array | None,
+        on_boundary: Array | None,
+    ) -> None:
+        """`chained` holds each chain's prox output, and `fused` marks the edges' entries that their prox zeroed."""
         self._shard, space = shard, shard.space
+        self.copies, self.on_boundary = copies, on_boundary
         self.pinned = [
             (np.logical_or.reduce([term.kinks(space.penalized(x)) for term in terms]), space.penalized(x))
-            for terms, x in zip(shard.chains, found.chained, strict=True)
+            for terms, x in zip(shard.chains, chained, strict=True)
             if shard.problem.basis is None
         ]
-        self.groups = None if found.fused is None else fused_groups(shard, found.fused)
+        self.groups = None if fused is None else fused_groups(shard, fused)
 
     def imposed(self, theta: Array, fusing: bool = True) -> Array:
         """It may overwrite theta."""
@@ -52,12 +50,11 @@ class Answers:
 
     def offer(self, found: Candidates, enough: float) -> None:
         """Try the copies, the last time's best first, until one's objective is at most `enough`."""
-        pattern = Pattern(self._shard, found)
-        fusible = pattern.groups is not None
+        fusible = found.groups is not None
         # Fusing is preferred, but is no good beside a loss much stiffer than the edges.
         tries = [(name, fusible) for name in found.copies] + [("loss", False)] * fusible
         for name, fusing in sorted(tries, key=lambda key: (not key[1], self._values.get(key, math.inf))):
-            self._values[name, fusing] = self._consider(pattern.imposed(found.copies[name](), fusing), found)
+            self._values[name, fusing] = self._consider(found.imposed(found.copies[name](), fusing), found)
             if self.objective <= enough:
                 return
 
@@ -66,16 +63,16 @@ class Answers:
 
         In a nearly singular precision, a zero in place of a tiny entry is enough to leave the domain.
         """
-        shard = self._shard
-        if "loss" not in found.copies or not (found.chained or found.fused is not None):
+        shard, fusible = self._shard, found.groups is not None
+        if "loss" not in found.copies or not (found.pinned or fusible):
             return
-        plain = restore(shard, found.copies["loss"](), self._anchor, found.on_boundary)[1]
-        if not self._values["loss", found.fused is not None] > plain + harm:
+        theta = found.copies["loss"]()
+        plain = restore(shard, theta.copy(), self._anchor, found.on_boundary)[1]
+        if not self._values["loss", fusible] > plain + harm:
             return
-        theta, pattern = found.copies["loss"](), Pattern(shard, found)
-        wanted = pattern.imposed(theta.copy())
+        wanted = found.imposed(theta.copy())
         held = wanted != theta
-        for kinks, _ in pattern.pinned:
+        for kinks, _ in found.pinned:
             shard.space.penalized(held)[...] |= kinks
         stiffness = shard.term.ridge + (0 if shard.edge_norm else shard.graph.mean_degree)
         self._consider(shard.term.compensate(theta, wanted, held, stiffness), found)

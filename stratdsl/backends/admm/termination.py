@@ -120,7 +120,7 @@ class Termination:
             if chained:
                 copies["chain"] = chained[-1].copy
         fused = outputs[-1] == 0 if splitting.edges else None
-        answers, found = self._answers, Candidates(copies, chained, fused, splitting.loss.on_boundary)
+        answers, found = self._answers, Candidates(self._shard, copies, chained, fused, splitting.loss.on_boundary)
         # One copy, or as many as it takes to have a feasible one.
         answers.offer(found, math.inf if math.isfinite(answers.objective) else np.finfo(float).max)
         if compensated := thorough and not math.isfinite(answers.objective):
