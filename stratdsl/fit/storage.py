@@ -26,7 +26,7 @@ from stratdsl.losses.base import Parameters, Pooled
 from stratdsl.registry import freeze
 from stratdsl.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save(record: Record, path: AnyPath) -> None:
@@ -88,7 +88,7 @@ def _meta(arrays: Mapping[str, Array], name: str) -> dict[str, Any]:
     if meta["format"] > FORMAT:
         raise StratError(
             f"{name} has the format {meta['format']}, from a newer stratdsl than {__version__}, which reads "
-            f"format {FORMAT}; upgrade stratdsl"
+            f"formats up to {FORMAT}; upgrade stratdsl"
         )
     return meta
 
