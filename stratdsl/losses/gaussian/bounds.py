@@ -11,7 +11,18 @@ from stratdsl.linalg import diagonals, singular_below, unit_diagonal
 from stratdsl.losses.base import Escape
 from stratdsl.regularizers import Regularizer
 
-_BOUND = "add `regularize trace(...)`"
+
+def _trace_advice(moments: Array, rows: float, size: int) -> str:
+    """A `trace` that bounds the precision and barely moves it: a tenth of what a row adds to the smallest variance."""
+    total = moments.sum(axis=0)
+    squares = np.diag(total)[:size]
+    spreads = squares - total[:size, -1] ** 2 / total[-1, -1] if len(total) > size else squares
+    varying = spreads > 1e-13 * squares
+    sizes = spreads[varying] if varying.any() else squares[squares > 0]
+    if varying.all() and sizes.max() > 1e6 * sizes.min():
+        return "add `prepare standardize(...)`, as the columns differ in scale, and `regularize trace(0.1)`"
+    strength = 0.1 * sizes.min() / rows if len(sizes) else 0.1
+    return f"add `regularize trace({float(f'{strength:.0e}'):g})`"
 
 
 def _held(size: int, terms: Sequence[Regularizer]) -> Array:
@@ -34,7 +45,9 @@ def _nonnegative_null(values: Array, vectors: Array, size: int) -> Array:
     return found[:size] * (miss < 1e-9)
 
 
-def mean_escape(components: Array, moments: Array, names: Sequence[str], terms: Sequence[Regularizer]) -> Escape | None:
+def mean_escape(
+    components: Array, moments: Array, rows: Array, names: Sequence[str], terms: Sequence[Regularizer]
+) -> Escape | None:
     """Under a coupling that spares the diagonal, from each stratum's component and bordered moment.
 
     Precision times mean is coupled, but can grow as one where the means are of one sign and have no spread about them.
@@ -48,7 +61,8 @@ def mean_escape(components: Array, moments: Array, names: Sequence[str], terms: 
     for name, column in zip(names, signs.T, strict=True):
         if len(failing := np.flatnonzero((np.abs(np.bincount(components, column)) == counts) & (counts > 0))):
             cause = f"{quote(name)} varies within no stratum, and `diagonal = false` lets its variance fall to zero"
-            return Escape(failing, cause, f"couple the diagonal too, or {_BOUND} or `shrink(...)`")
+            advice = _trace_advice(moments, rows.sum(), size)
+            return Escape(failing, cause, f"couple the diagonal too, or {advice} or `shrink(...)`")
     return None
 
 
@@ -65,11 +79,11 @@ def find_escape(
         covariances = covariances - moments[:, :size, -1:] * moments[:, -1:, :size] / moments[:, -1:, -1:]
     flat = diagonals(covariances) <= 1e-13 * diagonals(moments)[:, :size]
     failing = flat.any(axis=1)
-    few = rows < size + with_mean
+    few, advice = rows < size + with_mean, _trace_advice(moments, rows.sum(), size)
     if failing.any() and not (few[failing].all() and with_mean and flat[failing].all()):
         columns = listing([quote(names[j]) for j in np.flatnonzero(flat[failing].any(axis=0)).tolist()])
         state = "constant" if with_mean else "zero"
-        return Escape(groups[failing], f"{columns} is {state} in every training row", f"leave it out, or {_BOUND}")
+        return Escape(groups[failing], f"{columns} is {state} in every training row", f"leave it out, or {advice}")
     if not failing.any():
         if held.any() or diagonal_only:
             return None
@@ -85,8 +99,8 @@ def find_escape(
             involved = np.abs(nulls[dependent][0]) > 1e-6
             columns = listing([quote(names[j]) for j in np.flatnonzero(involved).tolist()], 8)
             cause = f"the columns {columns} are linearly dependent in the training rows"
-            return Escape(groups[dependent], cause, f"leave one of them out, or {_BOUND}")
+            return Escape(groups[dependent], cause, f"leave one of them out, or {advice}")
     if not failing.any():
         return None
     cause = f"there are too few training rows ({plural(int(rows[failing].max()), 'row')} at most) for {size} columns"
-    return Escape(groups[failing], cause, f"couple the strata with a `graph`, or {_BOUND} or `shrink(...)`")
+    return Escape(groups[failing], cause, f"couple the strata with a `graph`, or {advice} or `shrink(...)`")

@@ -138,13 +138,14 @@ class Gaussian(Loss):
             kept = len(self.cols) + (self.mean and not diagonal)
             return find_escape(grouped.strata, moments[:, :kept, :kept], rows, self.cols, terms, diagonal)
         # With imaginary rows, every group has the pooled moment's null space and no other.
-        found = find_escape(np.zeros(1), self._moment[None], rows.sum(keepdims=True), self.cols, terms, diagonal)
+        pooled = self.pooled.weight * self._moment[None]
+        found = find_escape(np.zeros(1), pooled, rows.sum(keepdims=True), self.cols, terms, diagonal)
         return found and replace(found, groups=np.arange(count))
 
     def uncoupled_escape(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Escape | None:
         if not self.mean or fold(terms, self.absorbs)[0].rows:
             return None
-        return mean_escape(components[data.strata], data.arrays["moment"], self.cols, terms)
+        return mean_escape(components[data.strata], data.arrays["moment"], data.arrays["rows"], self.cols, terms)
 
     def singular(self, theta: Array, common: Array) -> Array:
         return not_definite(self.space.penalized(theta) - SINGULAR * self.space.penalized(common))
