@@ -12,6 +12,7 @@ def add_file_options(parser: ArgumentParser, default: str) -> None:
     for name in ("separator", "decimal", "encoding", "sheet"):
         group.add_argument(f"--{name}")
     group.add_argument("--dates", choices=DATE_ORDERS)
+    group.add_argument("--na", action="append", metavar="CELL", help="a cell that means missing; may be repeated")
 
 
 def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:

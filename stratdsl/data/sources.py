@@ -12,7 +12,7 @@ from stratdsl.arrays import Array
 from stratdsl.data.readers import FileOptions, Source, open_files, open_frame, read_text
 from stratdsl.data.readers.options import DATE_ORDERS
 from stratdsl.errors import StratError, printable
-from stratdsl.registry import Argument, Registry
+from stratdsl.registry import Argument, Labels, Registry
 
 SOURCES: "Registry[DataFile]" = Registry("source")
 
@@ -30,13 +30,14 @@ class DataFile:
     sheet: Annotated[Any, Argument("sheet", lo=1, whole=True)] = None
     dates: Annotated[str, Argument("text", choices=DATE_ORDERS)] | None = None
     missing: Annotated[str, Argument("text", choices=("drop", "error"))] = "drop"
+    na: Labels = ()
 
     def __post_init__(self) -> None:
         _ = self.options
 
     @property
     def options(self) -> FileOptions:
-        return FileOptions(self.separator, self.decimal, self.encoding, self.sheet, self.dates)
+        return FileOptions(self.separator, self.decimal, self.encoding, self.sheet, self.dates, self.na)
 
 
 def open_data(data: Any, options: FileOptions, expected: Sequence[str], base: Path | None = None) -> Source:

@@ -85,7 +85,7 @@ def _typed(partition: Partition, cells: Cells, place: int) -> Field | str:
     """The column as the reader would give it to a model, or why it cannot."""
     if cells.values.dtype.kind != "M" and isinstance(cells.values, pd.arrays.NumpyExtensionArray):
         cells = Cells(cells.values.to_numpy(), cells.name)
-    kind = _kind(cells)
+    kind = _kind(partition.conventions.blanked(partition.table, place, cells))
     try:
         return Field(cells.name, kind, pd.Series(partition.convert(cells, place, kind)))
     except StratError as error:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from stratdsl.data.columns import Kind
-from stratdsl.data.readers import FileOptions
+from stratdsl.data.readers import FileOptions, label_text
 from stratdsl.data.splits import VALIDATE
 from stratdsl.errors import listing, printable
 from stratdsl.starter.choices import Draft, labels_of
@@ -48,8 +48,15 @@ def _column(name: str) -> str:
 
 def _data(path: str, options: FileOptions) -> str:
     given = {name: "tab" if value == "\t" else value for name, value in vars(options).items() if value is not None}
-    named = [f'{name} = "{value}"' if isinstance(value, str) else f"{name} = {value}" for name, value in given.items()]
+    named = [f"{name} = {_literal(value)}" for name, value in given.items() if value != ()]
     return f'data file("{path}", {", ".join(named)})' if named else f'data "{path}"'
+
+
+def _literal(value: object) -> str:
+    if isinstance(value, tuple):
+        cells = [cell for cell in dict.fromkeys(map(label_text, value)) if cell]
+        return "[" + ", ".join(c if re.fullmatch(r"-?\d+(\.\d+)?", c) else _literal(c) for c in cells) + "]"
+    return f'"{value}"' if isinstance(value, str) else str(value)
 
 
 def _split(draft: Draft) -> list[str]:

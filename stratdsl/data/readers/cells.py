@@ -13,7 +13,7 @@ from stratdsl.data.readers.names import fold, trim
 from stratdsl.errors import StratError, quote
 
 MISSING = frozenset(
-    ["", ".", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "(null)", "none", "#n/a", "#na", "<na>", "\\n"]
+    ["", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "(null)", "none", "#n/a", "#na", "<na>", "\\n"]
 )
 
 

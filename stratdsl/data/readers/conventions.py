@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from stratdsl.data.readers.cells import is_missing
+from stratdsl.data.readers.cells import Cells, is_missing
+from stratdsl.data.readers.missing import blanked
 from stratdsl.data.readers.names import match_column
 from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number
 from stratdsl.data.readers.options import FileOptions
@@ -30,6 +31,10 @@ class Conventions:
         marks = (mark for other in alike for mark in _marks(other, name))
         return self.options.decimal or table.decimal(column) or self._first(("decimal", table.name, name), marks)
 
+    def blanked(self, table: Table, column: int, cells: Cells) -> Cells:
+        """`cells` with those emptied that `na` lists."""
+        return blanked(cells, self.options.na, self.options.decimal or table.decimal(column) or ".")
+
     def date_order(self, name: str) -> str | None:
         return self.options.dates or self._first(("dates", name), self._verdicts(name, order_shown))
 
@@ -44,7 +49,8 @@ class Conventions:
     def _verdicts(self, name: str, judge: Callable[[Iterable[Any]], str | None]) -> Iterator[str | None]:
         for table in self._tables:
             if (column := position(table, name)) is not None:
-                yield from (judge(batch.cells[column]) for batch in _glance(table, [column]))
+                for batch in _glance(table, [column]):
+                    yield judge(self.blanked(table, column, Cells(batch.cells[column], name)).values)
 
 
 def position(table: Table, name: str) -> int | None:

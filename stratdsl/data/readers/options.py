@@ -18,8 +18,10 @@ class FileOptions:
     encoding: str | None = None
     sheet: str | int | None = None  # a name, or a position from 1
     dates: str | None = None  # one of DATE_ORDERS
+    na: tuple[str, ...] = ()  # more cells that mean missing
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "na", tuple(str(cell).strip() for cell in self.na))
         if self.separator is not None:
             object.__setattr__(self, "separator", _separator(self.separator))
         if self.decimal not in (None, ".", ","):

@@ -43,6 +43,7 @@ class Partition:
 
     def convert(self, cells: Cells, place: int, kind: Kind) -> Array:
         table, conventions = self.table, self.conventions
+        cells = conventions.blanked(table, place, cells)
         if kind == Kind.LABEL:
             return to_labels(cells, conventions.options.decimal or table.decimal() or ".")
         if kind == Kind.TIME or (kind == Kind.ORDER and conventions.holds_times(cells.name)):
