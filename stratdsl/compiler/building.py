@@ -15,6 +15,7 @@ from stratdsl.data.columns import Block, Column
 from stratdsl.data.dataset import Dataset, clean, split_up
 from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe, derived, loss_columns
+from stratdsl.data.series import Derived, derive, doubt_file_order
 from stratdsl.data.sources import read_matrix
 from stratdsl.data.splits import TRAIN
 from stratdsl.data.table import Table
@@ -76,8 +77,11 @@ class Compiler:
     ) -> "Compiler":
         limits.approve(machine, plan, tuple(call.size for call in plan.strata.values()))
         networks = read_networks(plan, graphs)
-        table = machine.read(source, _columns(plan), from_file, progress)
-        compiler = Compiler(machine, table, source.name, source.notes, networks)
+        read = partial(machine.read, source, from_file=from_file, progress=progress)
+        series = derived(plan.strata.values())
+        table = read(list(dict.fromkeys([*_needed(plan), *(own.column for own in series)])))
+        doubts = [] if plan.row_order.time else doubt_file_order(source, series, read)
+        compiler = Compiler(machine, table, source.name, [*source.notes, *doubts], networks)
         compiler.dataset(plan)
         return compiler
 
@@ -91,7 +95,9 @@ class Compiler:
         series = tuple(derived(plan.strata.values()))
 
         def make() -> Dataset:
-            dataset = clean(self.table, self.name, series, plan.loss, plan.data.missing if plan.data else "drop")
+            table, notes = derive(self.table, series, plan.row_order)
+            missing = plan.data.missing if plan.data else "drop"
+            dataset = clean(table, self.name, _needed(plan), plan.loss, missing, notes)
             with plan.blame(plan.split):
                 return split_up(dataset, plan.split)
 
@@ -147,9 +153,11 @@ class Compiler:
         return factor, getattr(declared, "weight", 1.0)
 
 
-def _columns(plan: Plan) -> list[Column]:
-    named = [call.column for call in (*plan.strata.values(), *plan.steps, plan.split) if call]
-    return list(dict.fromkeys([*loss_columns(plan.loss), *filter(None, named)]))
+def _needed(plan: Plan) -> list[Column]:
+    """The cells that a row must have itself, which leaves out those that are read from earlier rows."""
+    factors = [call for call in plan.strata.values() if not isinstance(call.key, Derived)]
+    named = [call.column for call in (*factors, *plan.steps, plan.split) if call]
+    return [*loss_columns(plan.loss), *filter(None, named), *plan.row_order.columns]
 
 
 def _weighted(weights: str, block: Block) -> Block:

@@ -58,7 +58,7 @@ def learn_recipe(
     may_turn &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
     loss = loss.learn(Pooled(pooled.weight, pooled.mean, pooled.covariance, classes, may_turn))
     notes += loss.cautions()
-    return Recipe(axes, preparation, loss)
+    return Recipe(axes, preparation, loss, plan.row_order)
 
 
 def _learn_axis(plan: Plan, name: str, training: Table, network: Network | None, notes: list[str]) -> Axis:

@@ -1,7 +1,7 @@
 """The usable rows of a source, each with its split."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column
-from stratdsl.data.series import Derived, derive
+from stratdsl.data.series import Derived
 from stratdsl.data.splits import SPLIT, TRAIN, VALIDATE, Random, Split, with_split
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, plural, quote
@@ -45,10 +45,11 @@ def _relabel(fitted: list[int], held: int, block: Block) -> Block:
     return with_split(block, (block.values[SPLIT] == held).astype(np.int8))
 
 
-def clean(table: Table, name: str, series: Sequence[Derived], loss: Loss, missing: str) -> Dataset:
-    """Without the rows that miss a cell or a history, and all in one split."""
-    table = derive(table, series)
-    counts = sum(table.scan(partial(_survey, loss, missing == "error")), Counter[Any]())
+def clean(
+    table: Table, name: str, needed: Collection[Column], loss: Loss, missing: str, notes: Sequence[str]
+) -> Dataset:
+    """Without the rows that miss a needed cell or a history, and all in one split. It keeps the `notes` so far."""
+    counts = sum(table.scan(partial(_survey, needed, loss, missing == "error")), Counter[Any]())
     rows, kept = counts.pop("rows", 0), counts.pop("kept", 0)
     causes = [
         f"{count:,} without the history for {quote(key)}"
@@ -58,8 +59,10 @@ def clean(table: Table, name: str, series: Sequence[Derived], loss: Loss, missin
     ]
     if not kept:
         raise StratError(f"{name} has no usable rows" + (f": of {rows:,}, {listing(causes, 8)}" if rows else ""))
-    notes = [f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}"] if kept < rows else []
-    return Dataset((table.map(_complete) if kept < rows else table).map(with_split), (TRAIN,), notes)
+    if kept < rows:
+        notes = [*notes, f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}"]
+        table = table.map(partial(_complete, needed))
+    return Dataset(table.map(with_split), (TRAIN,), list(notes))
 
 
 def split_up(dataset: Dataset, split: Split | None) -> Dataset:
@@ -69,26 +72,33 @@ def split_up(dataset: Dataset, split: Split | None) -> Dataset:
     return replace(dataset, table=table, names=names)
 
 
-def gaps(block: Block) -> dict[Any, Array]:
+def _gaps(block: Block) -> dict[Any, Array]:
     """Which rows lack a value, for each key that some do."""
     marks = {key: np.asarray(pd.isna(values)) for key, values in block.values.items()}
     return {key: rows for key, rows in marks.items() if rows.any()}
 
 
-def _complete(block: Block) -> Block:
-    return block.select(~np.logical_or.reduce([np.zeros(len(block), bool), *gaps(block).values()]))
+def usable(needed: Collection[Column], block: Block) -> Array:
+    """Which rows have every needed cell, and every derived value."""
+    gaps = (rows for key, rows in _gaps(block).items() if key in needed or not isinstance(key, Column))
+    return ~np.logical_or.reduce([np.zeros(len(block), bool), *gaps])
 
 
-def _survey(loss: Loss, strict: bool, block: Block) -> Counter[Any]:
+def _complete(needed: Collection[Column], block: Block) -> Block:
+    return block.select(usable(needed, block))
+
+
+def _survey(needed: Collection[Column], loss: Loss, strict: bool, block: Block) -> Counter[Any]:
     counts, lacking = Counter[Any](), np.zeros(len(block), bool)
-    for key, rows in gaps(block).items():
+    for key, rows in _gaps(block).items():
         if strict and isinstance(key, Column):
             raise StratError(
                 f"{block.place(int(rows.argmax()))}: {quote(key.name)} is missing; fill it in, or write "
                 '`missing = "drop"` in `data file(...)`'
             )
-        counts[key.name if isinstance(key, Column) else key] = int(rows.sum())
-        lacking |= rows
+        if key in needed or not isinstance(key, Column):
+            counts[key.name if isinstance(key, Column) else key] = int(rows.sum())
+            lacking |= rows
     check_values(loss, block)
     return counts + Counter(rows=len(block), kept=int((~lacking).sum()))
 

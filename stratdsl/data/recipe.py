@@ -10,6 +10,7 @@ import numpy as np
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels import positions
+from stratdsl.data.order import Order
 from stratdsl.data.prepare import Preparation
 from stratdsl.data.series import Derived
 from stratdsl.data.strata import Axis, Stratifier
@@ -32,6 +33,8 @@ class Recipe:
     axes: tuple[Axis, ...]
     preparation: Preparation
     loss: Loss
+    order: Order
+    needs_own_values: bool = False  # in format 1, `lag(c)` has no value on a row whose own `c` is empty
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,8 +54,21 @@ class Recipe:
     @property
     def conditions(self) -> list[Column]:
         """The columns that place a row: in its stratum, and in the year."""
-        times = [Column(season.time, Kind.ORDER) for season in self.preparation.seasons]
-        return [axis.call.column for axis in self.axes] + times
+        return [axis.call.column for axis in self.axes] + self._season_times
+
+    @property
+    def own_conditions(self) -> list[Column]:
+        """Those of them that a row must have itself. The others are read from earlier rows."""
+        calls = [axis.call for axis in self.axes if self.needs_own_values or isinstance(axis.call.key, Column)]
+        return [call.column for call in calls] + self._season_times
+
+    @property
+    def _season_times(self) -> list[Column]:
+        return [Column(season.time, Kind.ORDER) for season in self.preparation.seasons]
+
+    @property
+    def series(self) -> list[Derived]:
+        return derived(axis.call for axis in self.axes)
 
     def describe(self, stratum: int) -> str:
         places = np.unravel_index(stratum, self.shape) if self.axes else ()

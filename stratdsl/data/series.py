@@ -1,9 +1,10 @@
-"""Columns derived from earlier rows of the file, never the current one."""
+"""Columns derived from earlier rows, never the current one, and the warnings where "earlier" is in doubt."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+import contextlib
+import re
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -11,7 +12,13 @@ import pandas as pd
 
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.order import BACKWARD, FORWARD, REPEATED, Order, Recursion, Steps, Timeline, survey
+from stratdsl.data.readers import Source
+from stratdsl.data.readers.cells import is_missing
+from stratdsl.data.readers.numbers import is_number
+from stratdsl.data.readers.times import is_time
 from stratdsl.data.table import Table
+from stratdsl.errors import StratError, plural, quote
 from stratdsl.registry import Argument, Count, Registry
 
 Series: TypeAlias = Annotated[Any, Argument("series")]
@@ -19,7 +26,9 @@ Series: TypeAlias = Annotated[Any, Argument("series")]
 
 
 @dataclass(frozen=True)
-class Derived(ABC):
+class Derived(Recursion):
+    """A function of a window of earlier rows. Its state is that window."""
+
     name: ClassVar[str]
     c: Series
     rows: Count
@@ -42,6 +51,13 @@ class Derived(ABC):
         if self.rows < len(values):
             result[self.rows :] = self._of(self.c.evaluate(values) if isinstance(self.c, Derived) else values)
         return result
+
+    def inputs(self, block: Block) -> Array:
+        return block.values[self.column]
+
+    def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
+        values = inputs if state is None else np.concatenate([state, inputs])
+        return self.evaluate(values)[len(values) - len(inputs) :], values[-self.history :].copy()
 
     def __str__(self) -> str:
         return f"{self.name}({self.c}, {self.rows})"
@@ -73,19 +89,67 @@ class TrailingMean(Derived):
         return np.lib.stride_tricks.sliding_window_view(values[:-1], self.rows).mean(axis=1)
 
 
-def derive(table: Table, wanted: Sequence[Derived]) -> Table:
-    """With each derived column added under itself as the key."""
+def derive(table: Table, wanted: Sequence[Derived], order: Order) -> tuple[Table, list[str]]:
+    """The table with each derived column added under itself as the key, and any warning."""
+    if not wanted:
+        return table, []
+    timeline = Timeline.of(table, order)
     for series in wanted:
-        carries = [np.zeros(0)]
-        for tail in table.scan(partial(_tail, series)):
-            carries.append(np.concatenate([carries[-1], tail])[-series.history :])
-        table = table.map(partial(_extend, series), carries[:-1])
-    return table
+        table = timeline.walk(table, series, series)
+    return table, _repeats(timeline.steps, order, wanted[0])
 
 
-def _tail(series: Derived, block: Block) -> Array:
-    return block.values[series.column][-series.history :].copy()
+def _repeats(steps: Steps, order: Order, series: Derived) -> list[str]:
+    if not steps.counts[REPEATED]:
+        return []
+    return [
+        f"{steps.places[REPEATED]}: {quote(order.time)} repeats{' within a group' * bool(order.by)} "
+        f"({plural(steps.counts[REPEATED], 'row')} in all), so {quote(series)} reads rows of the same time, in the "
+        f"file's order; if the rows are of several series, name them with `order time({_written(order)}, by = ...)`"
+    ]
 
 
-def _extend(series: Derived, block: Block, carry: Array) -> Block:
-    return block.adding({series: series.evaluate(np.concatenate([carry, block.values[series.column]]))[len(carry) :]})
+def _written(order: Order) -> str:
+    """The time column as a model would name it."""
+    return order.time if order.time and order.time.isidentifier() else f'"{order.time}"'
+
+
+def doubt_file_order(source: Source, wanted: Sequence[Derived], read: Callable[[list[Column]], Table]) -> list[str]:
+    """For a model that names no time: a warning if the source has times, and none of them runs forwards.
+
+    The model does not ask for these columns, so they are read apart, and a cell that is no time is no error.
+    """
+    doubts = []
+    for name, certain in _time_columns(source).items() if wanted else ():
+        order = Order(name)
+        with contextlib.suppress(StratError):
+            steps = survey(read(order.columns), order)
+            counts = steps.counts
+            if counts[FORWARD] and not counts[BACKWARD] + counts[REPEATED]:
+                return []
+            if counts[BACKWARD] and (certain or not counts[FORWARD]):
+                warning = (
+                    f"{steps.places[BACKWARD]}: {quote(name)} runs backwards ({plural(counts[BACKWARD], 'row')} in "
+                    f"all), but {quote(wanted[0])} follows the file's order, so it may read later rows; write "
+                    f"`order time({_written(order)})`, with `by = ...` if the rows are of several series"
+                )
+                doubts.append([warning])
+            elif certain and counts[FORWARD]:
+                doubts.append(_repeats(steps, order, wanted[0]))
+    return doubts[0] if doubts else []
+
+
+def _time_columns(source: Source, most: int = 4) -> dict[str, bool]:
+    """The columns that look like times, each with whether it is certain: numbers under `day` may wrap round."""
+    found = {}
+    for partition in source.partitions()[:1]:
+        table = partition.table
+        batch = next(table.batches(partition.span, range(len(table.header)), glance=True), None)
+        for place, cells in batch.cells.items() if batch else ():
+            name, sample = table.header[place], [cell for cell in cells[:20] if not is_missing(cell)]
+            dates = bool(sample) and all(not is_number(cell) and is_time(cell) for cell in sample)
+            if dates or re.fullmatch(r"(?i)(.*[ _])?(date|datetime|timestamp)", name):
+                found[name] = True
+            elif re.fullmatch(r"(?i)t|time|year|month|week|day|period", name):
+                found[name] = False
+    return dict(sorted(found.items(), key=lambda item: not item[1])[:most])

@@ -10,10 +10,11 @@ import pandas as pd
 
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.dataset import check_values, clean, gaps
+from stratdsl.data.dataset import check_values, clean, usable
+from stratdsl.data.order import Order
 from stratdsl.data.readers import Source, match_column, read_cells
-from stratdsl.data.recipe import derived, loss_columns
-from stratdsl.data.series import derive
+from stratdsl.data.recipe import Recipe, loss_columns
+from stratdsl.data.series import derive, doubt_file_order
 from stratdsl.data.sources import open_data
 from stratdsl.data.splits import ByColumn
 from stratdsl.data.table import LocalTable, Table
@@ -25,9 +26,8 @@ from stratdsl.losses.base import Batch
 
 def open_rows(record: Record, data: Any) -> Source:
     recipe = record.recipe
-    source = open_data(
-        data, record.options, [column.name for column in (*recipe.conditions, *loss_columns(recipe.loss))]
-    )
+    columns = [*recipe.conditions, *loss_columns(recipe.loss), *recipe.order.columns]
+    source = open_data(data, record.options, [column.name for column in columns])
     warn(source.notes)
     return source
 
@@ -48,18 +48,29 @@ def _read(source: Source, columns: Sequence[Column]) -> Table:
     return table
 
 
+def _read_in_order(recipe: Recipe, source: Source, columns: Sequence[Column]) -> Table:
+    """The recipe's conditions and these columns, with what it derives from earlier rows."""
+    order = recipe.order if recipe.series else Order()
+    if order.time and not order.stated and not _has(source, order.time):
+        warn([f"{source.name} has no column {quote(order.time)}, so earlier rows are those above in it"])
+        order = Order()
+    table, notes = derive(_read(source, [*recipe.conditions, *columns, *order.columns]), recipe.series, order)
+    warn(notes if order.time else doubt_file_order(source, recipe.series, partial(_read, source)))
+    return table
+
+
 def score(record: Record, source: Source, by_split: bool = False) -> dict[str, Any]:
     """Over all rows; and under "scores", by the model's split column if it is asked for and the data has it."""
     recipe, loss = record.recipe, record.recipe.loss
-    columns = [*recipe.conditions, *loss_columns(loss)]
+    columns = loss_columns(loss)
     if loss.weights and not _has(source, loss.weights):
         warn([f"{source.name} has no column {quote(loss.weights)}, so its rows are weighted equally"])
         columns.remove(Column(loss.weights, Kind.NUMBER))
     split = ByColumn(record.split_column or "") if by_split and _has(source, record.split_column) else None
-    table = _read(source, columns + ([split.column] if split else []))
+    table = _read_in_order(recipe, source, columns + ([split.column] if split else []))
     if split:
         table = table.map(partial(_fill_labels, split.column))
-    dataset = replace(clean(table, source.name, derived(axis.call for axis in recipe.axes), loss, "drop"), names=("",))
+    dataset = replace(clean(table, source.name, [*recipe.own_conditions, *columns], loss, "drop", []), names=("",))
     if split:
         names = split.names(dataset.table)
         dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
@@ -79,12 +90,13 @@ def _fill_labels(column: Column, block: Block) -> Block:
 
 
 def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iterator[pd.DataFrame]:
-    """A row for each of the source's: the columns that placed it, and the predictions."""
-    loss = record.recipe.loss
+    """A row for each of the source's: the columns that ordered and placed it, and the predictions."""
+    recipe, loss = record.recipe, record.recipe.loss
     given = None if given is None else [match_column(name, loss.numeric) or name for name in given]
     needed = loss.needed(given)
     optional = [name for name in loss.numeric if loss.scores_predictions and name not in needed and _has(source, name)]
-    placing = dict.fromkeys(match_column(column.name, source.header) for column in record.recipe.conditions)
+    copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
+    placing = dict.fromkeys(filter(None, (match_column(column.name, source.header) for column in copied)))
     for cells, outputs in _apply(
         record, source, needed, optional, lambda batch: loss.predict(record.fitted, batch, given)
     ):
@@ -110,24 +122,21 @@ def _apply(
     function: Callable[[Batch], dict[str, Array]],
 ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
     """Each block's own cells and the function's outputs, which are empty in a row that misses something needed."""
-    recipe, spare = record.recipe, [Column(name, Kind.NUMBER) for name in optional]
-    table = _read(source, [*recipe.conditions, *(Column(name, Kind.NUMBER) for name in needed), *spare])
-    table = derive(table, derived(axis.call for axis in recipe.axes))
+    recipe, inputs = record.recipe, [Column(name, Kind.NUMBER) for name in needed]
+    table = _read_in_order(recipe, source, [*inputs, *(Column(name, Kind.NUMBER) for name in optional)])
     incomplete = singular = 0
     for block, cells in zip(table.scan(lambda block: block), read_cells(source), strict=True):
         check_values(recipe.loss, block)
-        usable = np.ones(len(block), bool)
-        for key, rows in gaps(block).items():
-            usable &= ~rows | (key in spare and key not in recipe.conditions)
-        block = block.select(usable)
+        kept = usable([*recipe.own_conditions, *inputs], block)
+        block = block.select(kept)
         try:
             strata, codes, _ = recipe.locate(block, False)
         except StratError as error:
             raise StratError(f"{error}\nLeave such rows out, or fit again with strata that include them.") from None
-        outputs = pd.DataFrame(function(recipe.batch(block, strata, codes)), index=np.flatnonzero(usable))
-        incomplete += int((~usable).sum())
+        outputs = pd.DataFrame(function(recipe.batch(block, strata, codes)), index=np.flatnonzero(kept))
+        incomplete += int((~kept).sum())
         singular += int(record.fitted["singular"][strata].sum())
-        yield cells.reset_index(drop=True), outputs.reindex(range(len(usable)))
+        yield cells.reset_index(drop=True), outputs.reindex(range(len(kept)))
     if incomplete:
         warn([f"left {plural(incomplete, 'row')} empty, for a missing value or too little history"])
     if singular:

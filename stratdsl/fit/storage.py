@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.data.order import Order
 from stratdsl.data.prepare import Preparation, Season
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.recipe import Recipe
@@ -38,6 +39,7 @@ def save(record: Record, path: AnyPath) -> None:
         "outcome": dataclasses.asdict(record.outcome),
         "options": dataclasses.asdict(record.options),
         "split_column": record.split_column,
+        "order": dataclasses.asdict(recipe.order),
         "loss": freeze(recipe.loss),
         "weight": pooled.weight,
         "classes": pooled.classes,
@@ -105,7 +107,9 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
         for a in meta["axes"]
     )
     seasons = tuple(Season(time, arrays[f"season_{place}"]) for place, time in enumerate(meta["seasons"]))
-    recipe = Recipe(axes, Preparation(loss.numeric, arrays["offset"], arrays["matrix"], seasons), loss)
+    preparation = Preparation(loss.numeric, arrays["offset"], arrays["matrix"], seasons)
+    order = Order(**meta["order"] | {"by": tuple(meta["order"]["by"])}) if "order" in meta else Order()
+    recipe = Recipe(axes, preparation, loss, order, needs_own_values=meta["format"] == 1)
     # The loss itself says which arrays a fit of it has, and their shapes.
     blank = np.eye(loss.space.shape[0])[None] if loss.space.symmetric else np.zeros((1, *loss.space.shape))
     shapes = {key: values.shape[1:] for key, values in loss.publish(blank, recipe.affine).items()} | {"singular": ()}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from stratdsl.couplings import COUPLINGS
+from stratdsl.data.order import ORDERS
 from stratdsl.data.prepare import STEPS
 from stratdsl.data.sources import SOURCES, DataFile
 from stratdsl.data.splits import SPLITS
@@ -38,6 +39,7 @@ class Form:
 
 FORMS = {
     "data": Form(SOURCES, 'data "returns.csv"', tunable=False),
+    "order": Form(ORDERS, "order time(date, by = site)", tunable=False),
     "split": Form(SPLITS, "split random(0.6, 0.2, 0.2)", tunable=False),
     "param": Form(None, "param w = 10", repeats=True, named=True),
     "strata": Form(STRATA, "strata season = month(date)", repeats=True, named=True),
@@ -172,7 +174,7 @@ def _assemble(plan: Plan, calls: dict[str, list[Any]], named: dict[str, dict[str
     plan.graphs = {call.strata: call for call in calls["graph"] if call}
     plan.steps = [call for call in calls["prepare"] if call]
     plan.regularizers = [call for call in calls["regularize"] if call]
-    for keyword in ("data", "split", "coupling", "solver"):
+    for keyword in ("data", "order", "split", "coupling", "solver"):
         if calls[keyword] and calls[keyword][0]:
             setattr(plan, keyword, calls[keyword][0])
     return plan

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from stratdsl.couplings import Coupling, Laplacian
+from stratdsl.data.order import Order, Time
 from stratdsl.data.prepare import Step
 from stratdsl.data.sources import DataFile
-from stratdsl.data.splits import Split
+from stratdsl.data.splits import Chronological, Split
 from stratdsl.data.strata import Stratifier
 from stratdsl.errors import StratError
 from stratdsl.graphs.calls import GraphCall
@@ -26,6 +27,7 @@ class Plan:
     params: dict[str, float] = field(default_factory=dict)
     spans: dict[str, Span] = field(default_factory=dict)
     data: DataFile | None = None
+    order: Time | None = None
     split: Split | None = None
     strata: dict[str, Stratifier] = field(default_factory=dict)
     graphs: dict[str, GraphCall] = field(default_factory=dict)
@@ -36,6 +38,13 @@ class Plan:
     places: list[tuple[object, Node]] = field(default_factory=list)
     paths: list[String] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def row_order(self) -> Order:
+        """That of the `order` statement, else of a chronological split, else the file's."""
+        if self.order:
+            return Order(self.order.c, self.order.by, stated=True)
+        return Order(self.split.c if isinstance(self.split, Chronological) else None)
 
     def place(self, call: object) -> Node | None:
         return next((node for owner, node in self.places if owner is call), None)

@@ -1,0 +1,212 @@
+"""The `order` statement: what "earlier" means, and how a recursion walks the rows in that order.
+
+Rows never move, so messages and outputs keep the file's order. Where each group's times never fall, a walk streams,
+and carries each group's state from block to block. Otherwise only the columns that it reads are gathered and sorted.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.arrays import Array
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.table import Table
+from stratdsl.errors import StratError, quote
+from stratdsl.grouping import label_key, run_starts, sorting
+from stratdsl.registry import ColumnName, ColumnNames, Registry
+from stratdsl.team import available_memory
+
+Group: TypeAlias = tuple[str, ...]
+
+BACKWARD, REPEATED, FORWARD = -1, 0, 1
+
+# Times, groups, lines, the permutation and the sort's work space, and then a walk's inputs and outputs.
+_SORT_BYTES_A_ROW = 80
+
+ORDERS: "Registry[Time]" = Registry("order")
+
+
+@ORDERS.register("time")
+@dataclass(frozen=True)
+class Time:
+    """By a column of times or numbers, within each group of rows that share their labels in the columns `by`."""
+
+    name: ClassVar[str]
+    c: ColumnName
+    by: ColumnNames = ()
+
+    def __post_init__(self) -> None:
+        if self.c in self.by:
+            raise StratError(f"{quote(self.c)} is the time, so it cannot also name the groups; take it out of `by`")
+
+
+@dataclass(frozen=True)
+class Order:
+    """Without a `time`, it is the file's order."""
+
+    time: str | None = None
+    by: tuple[str, ...] = ()
+    stated: bool = False  # by an `order` statement, rather than taken from the split
+
+    @property
+    def columns(self) -> list[Column]:
+        times = [] if self.time is None else [Column(self.time, Kind.ORDER)]
+        return times + [Column(name, Kind.LABEL) for name in self.by]
+
+    def times(self, block: Block) -> Array:
+        return block.values[self.columns[0]]
+
+    def groups(self, block: Block, timed: bool) -> dict[Group, Array]:
+        """Each group's rows, in the file's order. A row that lacks a label, or a time if `timed`, is in none."""
+        placed = ~np.isnan(self.times(block)) if timed else np.ones(len(block), bool)
+        codes, keys = np.zeros(len(block), np.intp), []
+        for labels in (block.values[column] for column in self.columns[1:]):
+            keys.append(np.array([*map(label_key, labels.categories), ""], object)[labels.codes])
+            own, distinct = pd.factorize(keys[-1])
+            codes = pd.factorize(codes * len(distinct) + own)[0]
+            placed &= labels.codes >= 0
+        rows = np.flatnonzero(placed)
+        rows = rows[sorting(codes[rows])]
+        runs = np.split(rows, run_starts(codes[rows])[1:])
+        return {tuple(key[run[0]] for key in keys): run for run in runs if len(run)}
+
+
+class Recursion(ABC):
+    """A value for each row, computed from that row and a state that sums up the earlier rows of its group."""
+
+    @property
+    def history(self) -> int | None:
+        """How many of the latest rows settle the state. None means that all of them count."""
+        return None
+
+    @abstractmethod
+    def inputs(self, block: Block) -> Array:
+        """What it reads, as (rows, ...)."""
+
+    @abstractmethod
+    def advance(self, state: Any, inputs: Array) -> tuple[Array, Any]:
+        """The values (rows, ...) at consecutive rows of one group, if any, and the state after them.
+
+        The state is None before a group's first row. It must not be changed in place.
+        """
+
+
+@dataclass
+class Steps:
+    """How many rows are `BACKWARD`, `REPEATED` and `FORWARD` of the one before in their group, and where one is."""
+
+    counts: Counter[int] = field(default_factory=Counter)
+    places: dict[int, str] = field(default_factory=dict)
+
+    def add(self, direction: int, count: int, place: str) -> None:
+        self.counts[direction] += count
+        self.places.setdefault(direction, place)
+
+
+def survey(table: Table, order: Order) -> Steps:
+    """The steps in time that the rows take as the file has them."""
+    steps, latest = Steps(), dict[Group, float]()
+    for inner, ends in table.scan(partial(_survey_block, order)):
+        for group, first, last, place in ends:
+            if group in latest:
+                steps.add(int(np.sign(first - latest[group])), 1, place)
+            latest[group] = last
+        for direction, place in inner.places.items():
+            steps.add(direction, inner.counts[direction], place)
+    return steps
+
+
+def _survey_block(order: Order, block: Block) -> tuple[Steps, list[tuple[Group, float, float, str]]]:
+    times, signs, ends = order.times(block), np.full(len(block), np.nan), []
+    for group, rows in order.groups(block, True).items():
+        signs[rows[1:]] = np.sign(np.diff(times[rows]))
+        ends.append((group, times[rows[0]], times[rows[-1]], block.place(rows[0])))
+    steps = Steps()
+    for direction in (BACKWARD, REPEATED, FORWARD):
+        if len(rows := np.flatnonzero(signs == direction)):
+            steps.add(direction, len(rows), block.place(rows[0]))
+    return steps, ends
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The rows of a table in an order. Rows of one time keep the file's order."""
+
+    order: Order
+    steps: Steps  # once in order, so that none is backward
+    runs: list[Array] | None = None  # if a sort was needed, each group's rows by their number in the table
+
+    @staticmethod
+    def of(table: Table, order: Order) -> "Timeline":
+        steps = Steps() if order.time is None else survey(table, order)
+        return _sorted(table, order, steps) if steps.counts[BACKWARD] else Timeline(order, steps)
+
+    def walk(self, table: Table, key: Hashable, recursion: Recursion) -> Table:
+        """The table, which must have the same rows, with the recursion's values under `key`. NaN outside any group."""
+        if self.runs is None:
+            return table.map(partial(_advance, self.order, key, recursion), list(self._states(table, recursion)))
+        parts = list(table.scan(recursion.inputs))
+        inputs = np.concatenate(parts)
+        values = _spread(recursion, inputs, ((None, rows) for rows in self.runs))
+        return table.map(partial(_add, key), np.split(values, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
+
+    def _states(self, table: Table, recursion: Recursion) -> Iterator[dict[Group, Any]]:
+        """The states that each block starts from. With them, the blocks can be worked on in any order."""
+        states: dict[Group, Any] = {}
+        for tails in table.scan(partial(_tails, self.order, recursion)):
+            yield {group: states[group] for group in tails if group in states}
+            states |= {group: recursion.advance(states.get(group), tail)[1] for group, tail in tails.items()}
+
+
+def _tails(order: Order, recursion: Recursion, block: Block) -> dict[Group, Array]:
+    inputs, first = recursion.inputs(block), -(recursion.history or 0)
+    return {group: inputs[rows[first:]] for group, rows in order.groups(block, order.stated).items()}
+
+
+def _advance(order: Order, key: Hashable, recursion: Recursion, block: Block, states: dict[Group, Any]) -> Block:
+    runs = ((states.get(group), rows) for group, rows in order.groups(block, order.stated).items())
+    return _add(key, block, _spread(recursion, recursion.inputs(block), runs))
+
+
+def _spread(recursion: Recursion, inputs: Array, runs: Iterator[tuple[Any, Array]]) -> Array:
+    """The values at all rows, from each group's state and rows."""
+    values = np.full((len(inputs), *recursion.advance(None, inputs[:0])[0].shape[1:]), np.nan)
+    for state, rows in runs:
+        values[rows] = recursion.advance(state, inputs[rows])[0]
+    return values
+
+
+def _add(key: Hashable, block: Block, values: Array) -> Block:
+    return block.adding({key: values})
+
+
+def _sorted(table: Table, order: Order, unsorted: Steps) -> Timeline:
+    ends = np.cumsum(list(table.scan(len)))
+    if (needed := _SORT_BYTES_A_ROW * int(ends[-1])) > (available := available_memory()):
+        raise StratError(
+            f"{unsorted.places[BACKWARD]}: {quote(order.time)} runs backwards, and sorting {ends[-1]:,} rows would "
+            f"need about {needed / 1e9:.2g} GB of memory, where {available / 1e9:.2g} GB is available; save the rows "
+            "oldest first, and they need no sort"
+        )
+    times, codes, numbers, blocks = np.empty(ends[-1]), np.full(ends[-1], -1), dict[Group, int](), []
+    for end, (block, own, groups) in zip(ends, table.scan(partial(_sort_keys, order)), strict=True):
+        blocks.append(block)
+        times[end - len(block) : end] = own
+        for group, rows in groups.items():
+            codes[end - len(block) + rows] = numbers.setdefault(group, len(numbers))
+    rows = np.lexsort((times, codes))[np.count_nonzero(codes < 0) :]
+    steps = Steps()
+    if len(repeats := rows[1:][(np.diff(times[rows]) == 0) & (np.diff(codes[rows]) == 0)]):
+        home = int(np.searchsorted(ends, repeats.min(), side="right"))
+        steps.add(REPEATED, len(repeats), blocks[home].place(repeats.min() - ends[home]))
+    return Timeline(order, steps, np.split(rows, run_starts(codes[rows])[1:]))
+
+
+def _sort_keys(order: Order, block: Block) -> tuple[Block, Array, dict[Group, Array]]:
+    return Block({}, block.lines, block.origin, block.unit), order.times(block), order.groups(block, True)
