@@ -1,6 +1,9 @@
 """Putting rows in groups, and summing over ragged groups without a loop over them."""
 
 import math
+import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -9,14 +12,40 @@ from stratdsl.arrays import Array
 
 
 def label_key(label: str) -> str:
-    """What two spellings of one label share."""
+    """What two spellings of one label share, whatever their letter case, spacing and Unicode form."""
+    return _folded(label if label.isascii() else unicodedata.normalize("NFC", "".join(map(_plain, label))))
+
+
+def _folded(label: str) -> str:
     return " ".join(label.casefold().split())
 
 
+def _plain(character: str) -> str:
+    """NFKC, which undoes full width and ligatures, except where it would change the meaning, as in 10² and 1½."""
+    meaningful = unicodedata.decomposition(character).startswith(("<super>", "<sub>", "<fraction>"))
+    return character if meaningful else unicodedata.normalize("NFKC", character)
+
+
+def _number_key(label: str) -> str:
+    """A code without the leading zeros that it loses when it is read as a number."""
+    key = label_key(label)
+    return match[1] if (match := re.fullmatch(r"0*([0-9]+)(\.0*)?", key)) else key
+
+
 def places(labels: Iterable[str], levels: Sequence[str]) -> list[int]:
-    """Each label's place among the levels, in any letter case and spacing if none matches exactly; else -1."""
-    index = {label_key(level): i for i, level in enumerate(levels)} | {level: i for i, level in enumerate(levels)}
-    return [index.get(label, index.get(label_key(label), -1)) for label in labels]
+    """Each label's place among the levels, or -1.
+
+    The closest match wins: the exact one, then another spelling, then the only level that is the same whole number.
+    """
+    labels = list(labels)
+    found = [-1] * len(labels)
+    for key in (str, _folded, label_key, _number_key):
+        if -1 in found:
+            keys = [*map(key, levels)]
+            counts = Counter(keys if key is _number_key else ())
+            index = {own: i for i, own in enumerate(keys) if counts[own] < 2}
+            found = [index.get(key(label), -1) if i < 0 else i for label, i in zip(labels, found, strict=True)]
+    return found
 
 
 class Tiles:

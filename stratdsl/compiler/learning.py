@@ -16,7 +16,7 @@ from stratdsl.data.strata import Axis
 from stratdsl.data.strata.discrete import Categories, learn_labels
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, quote, suggest
-from stratdsl.graphs.calls import Edges, Network
+from stratdsl.graphs.calls import Cycle, Edges, Network, Path
 from stratdsl.language.plan import Plan
 from stratdsl.losses.base import Pooled
 
@@ -48,7 +48,7 @@ def learn_recipe(
     loss, classes = plan.loss, tuple[str, ...]()
     if loss.label:
         with plan.blame(loss):
-            classes = loss.classes(learn_labels(training, Column(loss.label, Kind.LABEL), notes))
+            classes = loss.classes(learn_labels(training, Column(loss.label, Kind.LABEL), notes).labels)
     approve(tuple(len(axis.levels) for axis in axes), len(classes))
     preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)))
     for step in plan.steps:
@@ -64,7 +64,10 @@ def learn_recipe(
 def _learn_axis(plan: Plan, name: str, training: Table, network: Network | None, notes: list[str]) -> Axis:
     call = plan.strata[name]
     notes += network.notes if network else ()
-    if network is not None and isinstance(call, Categories) and call.levels is None:
-        return Axis(name, call, ordered(network.network), origin=network.origin)
     with plan.blame(call):
+        if isinstance(call, Categories) and call.levels is None:
+            if network is not None:
+                return Axis(name, call, ordered(network.network), origin=network.origin)
+            if isinstance(graph := plan.graphs.get(name), Path | Cycle):
+                return call.learn_path(name, training, isinstance(graph, Cycle), notes)
         return call.learn(name, training, notes)

@@ -1,10 +1,12 @@
-"""Labels as levels: their order, and matching that forgives letter case and spacing."""
+"""Labels as levels: their order, and matching that forgives other spellings."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -27,20 +29,48 @@ def all_numbers(labels: Iterable[str]) -> bool:
         return False
 
 
-def learn_levels(table: Table, column: Column) -> tuple[tuple[str, ...], list[tuple[str, str]]]:
-    """The labels in order, each in its commonest spelling, and the other spellings beside the ones that they joined."""
-    counts = sum(table.scan(partial(_count, column)), Counter[str]())
-    spellings: dict[str, str] = {}
-    for label in sorted(counts, key=lambda label: (-counts[label], label)):
-        spellings.setdefault(label_key(label), label)
-    merged = [(label, spellings[label_key(label)]) for label in counts if spellings[label_key(label)] != label]
-    return ordered(spellings.values()), merged
+@dataclass(frozen=True)
+class Levels:
+    """The labels of a column, each in its commonest spelling."""
+
+    counts: dict[str, int]  # of rows
+    merged: list[tuple[str, str]]  # the other spellings, beside the ones that they joined
+    ranks: dict[str, int] | None  # in an ordered categorical, whose unused categories count too
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return ordered(self.counts)
 
 
-def _count(column: Column, block: Block) -> Counter[str]:
+def learn_levels(table: Table, column: Column) -> Levels:
+    found, declared = Counter[str](), set[tuple[str, ...]]()
+    for own, categories in table.scan(partial(_count, column)):
+        found.update(own)
+        declared.add(categories)
+    spellings, counts, merged = dict[str, str](), Counter[str](), []
+    for label in sorted(found, key=lambda label: (-found[label], label)):
+        level = spellings.setdefault(label_key(label), label)
+        counts[level] += found[label]
+        merged += [(label, level)] * (level != label)
+    return Levels(counts, merged, _ranks(counts, declared))
+
+
+def _count(column: Column, block: Block) -> tuple[Counter[str], tuple[str, ...]]:
     labels = block.values[column]
     counts = np.bincount(labels.codes, minlength=len(labels.categories))
-    return Counter({str(label): int(n) for label, n in zip(labels.categories, counts, strict=True) if n})
+    found = Counter({str(label): int(n) for label, n in zip(labels.categories, counts, strict=True) if n})
+    return found, tuple(dict.fromkeys(map(label_key, labels.categories))) if labels.ordered else ()
+
+
+def _ranks(labels: Collection[str], declared: Iterable[tuple[str, ...]]) -> dict[str, int] | None:
+    """Each file may declare only some of the categories. None unless they agree, and settle one order together."""
+    before = nx.DiGraph()
+    for categories in declared:
+        nx.add_path(before, categories)
+    if not all(label_key(label) in before for label in labels) or not nx.is_directed_acyclic_graph(before):
+        return None
+    ranks = {key: rank for rank, key in enumerate(nx.topological_sort(before))}
+    return {label: ranks[label_key(label)] for label in labels} if nx.is_path(before, list(ranks)) else None
 
 
 def positions(labels: pd.Categorical, levels: Sequence[str]) -> Array:

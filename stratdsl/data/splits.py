@@ -51,7 +51,7 @@ class ByColumn(Split):
         return Column(self.c, Kind.LABEL)
 
     def names(self, table: Table) -> tuple[str, ...]:
-        labels = learn_levels(table, self.column)[0]
+        labels = learn_levels(table, self.column).labels
         folded = {label.casefold() for label in labels}
         return (*(name for name in STANDARD if name in folded), *(n for n in labels if n.casefold() not in STANDARD))
 

@@ -95,7 +95,7 @@ def test_na_among_numbers_stays_a_label_with_a_warning():
     fit = counts("categories(x)", ["2", "10", "NA"])
     assert fit.levels["s"] == ("10", "2", "NA")
     assert "`NA` is a label of `x` like any other" in fit.warnings[0]
-    assert counts("categories(x)", ["EU", "AS", "NA"]).warnings == []
+    assert solve("strata s = categories(x)\nloss poisson(n)", {"x": ["EU", "AS", "NA"], "n": 1}).warnings == []
 
 
 def test_the_last_factor_is_fastest():

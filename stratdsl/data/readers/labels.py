@@ -3,6 +3,7 @@
 import datetime
 import re
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,8 +44,16 @@ def _from_text(text: str, decimal: str) -> str:
 
 
 def to_labels(cells: Cells, decimal: str) -> pd.Categorical:
-    """Categories in order of appearance, with code -1 for an empty cell."""
-    levels: dict[str, int] = {}
+    """Categories in order of appearance, or in an ordered categorical's own, with code -1 for an empty cell."""
+    declared = [label_text(value, decimal) for value in _ordered_categories(cells.values)]
+    levels = {text: code for code, text in enumerate(dict.fromkeys(filter(None, declared)))}
     texts = (label_text(value, decimal) for value in cells.distinct)
     codes = np.array([levels.setdefault(text, len(levels)) if text else -1 for text in texts], dtype=np.int32)
-    return pd.Categorical.from_codes(cells.spread(codes, -1), pd.Index(list(levels), dtype=object), validate=False)
+    categories = pd.Index(list(levels), dtype=object)
+    return pd.Categorical.from_codes(cells.spread(codes, -1), categories, ordered=bool(declared), validate=False)
+
+
+def _ordered_categories(values: Any) -> list[Any]:
+    if getattr(getattr(values.dtype, "pyarrow_dtype", None), "ordered", False):
+        values = values.__arrow_array__().to_pandas().array
+    return list(values.categories) if isinstance(values, pd.Categorical) and values.ordered else []

@@ -7,11 +7,13 @@ import pandas as pd
 
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Column, Kind
-from stratdsl.data.levels import all_numbers, learn_levels, positions
+from stratdsl.data.levels import Levels, all_numbers, learn_levels, positions
+from stratdsl.data.ordinal import along_path
 from stratdsl.data.readers.cells import MISSING
+from stratdsl.data.spelling import near_labels
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
-from stratdsl.errors import StratError, listing, quote, suggest
+from stratdsl.errors import StratError, listing, plural, quote, suggest
 from stratdsl.registry import ColumnName, Labels
 
 
@@ -46,7 +48,7 @@ class Integers(Stratifier):
 @STRATA.register("categories")
 @dataclass(frozen=True)
 class Categories(Stratifier):
-    """The given `levels`, in their order, or else the training rows' labels, sorted."""
+    """The given `levels`, in their order, or else the training rows' labels, in order."""
 
     kind = Kind.LABEL
     ordered = False
@@ -60,7 +62,12 @@ class Categories(Stratifier):
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
         if self.levels:
             return Axis(name, self, self.levels, origin="the list of levels")
-        return Axis(name, self, learn_labels(training, self.column, notes))
+        return Axis(name, self, learn_labels(training, self.column, notes).labels)
+
+    def learn_path(self, name: str, training: Table, closed: bool, notes: list[str]) -> Axis:
+        """For a path, or a cycle if `closed`, where the order of the levels is part of the model."""
+        found = learn_labels(training, self.column, notes)
+        return Axis(name, self, along_path(name, self.c, found.labels, found.ranks, closed, notes))
 
     def locate(self, values: pd.Categorical, axis: Axis) -> Array:
         return positions(values, axis.levels)
@@ -70,15 +77,23 @@ class Categories(Stratifier):
         return f"{quote(value)} is not a level of {quote(axis.name)}, as it is not in {axis.origin}{hint}"
 
 
-def learn_labels(training: Table, column: Column, notes: list[str]) -> tuple[str, ...]:
-    levels, merged = learn_levels(training, column)
-    if merged:
-        pairs = listing([f"{quote(other)} as {quote(level)}" for other, level in merged], 3)
-        notes.append(f"labels of {quote(column.name)} that differ only in case or spacing are one level: read {pairs}")
+def learn_labels(training: Table, column: Column, notes: list[str]) -> Levels:
+    found = learn_levels(training, column)
+    levels = found.labels
+    if found.merged:
+        pairs = listing([f"{quote(other)} as {quote(level)}" for other, level in found.merged], 3)
+        notes.append(
+            f"labels of {quote(column.name)} that differ only in case, spacing or width are one level: read {pairs}"
+        )
     marks = [level for level in levels if level.lower() in MISSING]
     if marks and len(others := set(levels) - set(marks)) > 1 and all_numbers(others):
         notes.append(
-            f"{quote(marks[0])} is a label of {quote(column.name)} like any other, so its levels are sorted as text, "
-            "not as numbers; if it means that a value is missing, empty those cells, or use `integers`"
+            f"{quote(marks[0])} is a label of {quote(column.name)} like any other, though the rest are numbers; "
+            "if it means that a value is missing, empty those cells, or use `integers`"
         )
-    return levels
+    if near := near_labels(found.counts):
+        pairs = listing([f"{quote(a)} ({plural(found.counts[a], 'row')}) is nearly {quote(b)}" for a, b in near], 3)
+        notes.append(
+            f"in {quote(column.name)}, {pairs}, but each is a level of its own; if they are one, correct the data"
+        )
+    return found
