@@ -15,6 +15,7 @@ from stratdsl.data.columns import Block, Column
 from stratdsl.data.dataset import Dataset, clean, split_up
 from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe, derived, loss_columns
+from stratdsl.data.screening import doubtful, screen
 from stratdsl.data.series import Derived, derive, doubt_file_order
 from stratdsl.data.sources import read_matrix
 from stratdsl.data.splits import TRAIN
@@ -83,6 +84,8 @@ class Compiler:
         doubts = [] if plan.row_order.time else doubt_file_order(source, series, read)
         compiler = Compiler(machine, table, source.name, [*source.notes, *doubts], networks)
         compiler.dataset(plan)
+        conditions = [call.column for call in plan.strata.values()]
+        compiler.notes += screen(table, plan.loss, _needed(plan), conditions, source.header)
         return compiler
 
     def _kept(self, slot: Hashable, key: Hashable, make: Callable[[], T]) -> T:
@@ -112,8 +115,8 @@ class Compiler:
         try:
             learned = self._kept(("learned", fold), key, lambda: self._learn(plan, dataset, may_turn))
         except StratError as error:
-            # Dropped rows may be the cause, and their warning would otherwise never be shown.
-            raise StratError("\nnote: ".join([str(error), *dataset.notes])) from None
+            # Dropped or doubtful rows may be the cause, and their warning would otherwise never be shown.
+            raise StratError("\nnote: ".join([str(error), *dataset.notes, *doubtful(self.notes)])) from None
         recipe = learned.recipe
         graph = Graph(recipe.shape, [self._link(plan, axis.name, axis.levels) for axis in recipe.axes])
         memory = limits.approve(

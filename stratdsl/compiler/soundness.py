@@ -1,17 +1,24 @@
-"""What is wrong with a problem before any iteration: it is unbounded, or parts of it have no data."""
+"""What is wrong with a problem before any iteration: it is unbounded, or the data do not determine it."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.compiler.building import Compiled
+from stratdsl.data.screening import doubtful
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.losses import Loss
 from stratdsl.losses.base import Escape
 from stratdsl.losses.summary import Summary
 from stratdsl.regularizers import Regularizer
+from stratdsl.space import COEFFICIENTS, PRECISION, RATE
+
+# A penalty outweighs the data at this many times the loss of all the rows, or of an average stratum's. A stratum can
+# bear far more than its own rows' worth, as the coupling lends it its neighbours'.
+_OF_ALL_ROWS, _OF_ONE_STRATUM = 3, 100
 
 
 def require_bounded(compiled: Compiled) -> None:
@@ -32,10 +39,9 @@ def require_bounded(compiled: Compiled) -> None:
             strata = np.flatnonzero(np.isin(groups, escape.groups))
             where = f"in the {'stratum' if len(strata) == 1 else 'strata'} {compiled.recipe.describe_all(strata)}, "
             everywhere = len(strata) == count and (count == 1 or groups.max() == 0)
+            message = f"the problem is unbounded: {'' if everywhere else where}{escape.cause}; {escape.cure}"
             with compiled.plan.blame(compiled.plan.loss):
-                raise StratError(
-                    f"the problem is unbounded: {'' if everywhere else where}{escape.cause}; {escape.cure}"
-                )
+                raise StratError("\nnote: ".join([message, *doubtful(compiled.notes)]))
 
 
 def _escape(loss: Loss, count: int, terms: Sequence[Regularizer], diagonal: bool, grouped: Summary) -> Escape | None:
@@ -44,7 +50,56 @@ def _escape(loss: Loss, count: int, terms: Sequence[Regularizer], diagonal: bool
 
 def doubts(compiled: Compiled) -> list[str]:
     """Warnings about strata that the data do not determine."""
-    return _stranded(compiled) + _undetermined(compiled)
+    return _stranded(compiled) + _undetermined(compiled) + _outweighed(compiled)
+
+
+def _outweighed(compiled: Compiled) -> list[str]:
+    """A warning for each penalty that charges far more for a theta of the data's own size than the rows could gain."""
+    loss, warnings = compiled.problem.loss, []
+    limit = min(_OF_ALL_ROWS, _OF_ONE_STRATUM / np.count_nonzero(compiled.rows))
+    for term in compiled.problem.regularizers:
+        # Constraints have no strength, and `shrink` and `neg_log` do not pull towards zero.
+        if term.constraint or term.sees_border or term.rewards_growth or term.value(np.zeros((1, *term.setting.shape))):
+            continue
+        for names, theta, gain in _typical_entries(loss, term.setting.shape):
+            if limit < (ratio := term.value(theta[None]) / gain) < math.inf:
+                scale = "" if loss.kind == RATE else "add `prepare standardize(...)`, or "
+                warnings.append(
+                    f"{quote(term.name)} outweighs the data in the units of {listing(list(map(quote, names)))}, so the "
+                    f"fit says little about the rows; {'' if compiled.plan.steps else scale}lower its strength from "
+                    f"{term.strength:g} to about {_rounded(term.strength * limit / ratio / 1000)}"
+                )
+                break
+    return warnings
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.0e}'):g}"
+
+
+def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[str], Array, float]]:
+    """The entries of theta that the columns' units make largest, one at a time.
+
+    For each: its columns, a theta with only that entry at its natural size, and the scale of the loss along it.
+    """
+    pooled, theta = loss.pooled, np.zeros(shape)
+    squares = np.diag(pooled.covariance if loss.centred else pooled.second_moment)
+    if loss.kind == RATE and pooled.mean[0] > 0:
+        yield [loss.numeric[0]], theta + pooled.mean[0], pooled.weight * pooled.mean[0]
+    if loss.kind not in (PRECISION, COEFFICIENTS) or not (names := loss.inputs or loss.numeric):
+        return
+    smallest = [int(j) for j in np.argsort(squares[: len(names)]) if squares[j] > 0][:2]
+    if loss.kind == PRECISION:
+        for j in smallest:
+            i, theta = smallest[0], np.zeros(shape)
+            theta[i, j] = theta[j, i] = 1 / math.sqrt(squares[i]) / math.sqrt(squares[j])
+            yield [names[k] for k in sorted({i, j})], theta, pooled.weight
+    elif smallest and loss.inputs:
+        # A logit has no unit.
+        targets = squares[len(names) :] if len(squares) > len(names) else np.ones(1)
+        if targets.any():
+            theta[smallest[0]] = np.sqrt(targets / squares[smallest[0]]).reshape(-1 if len(shape) > 1 else ())
+            yield [names[smallest[0]]], theta, pooled.weight * targets.sum() * theta[0].size / len(targets)
 
 
 def _undetermined(compiled: Compiled) -> list[str]:

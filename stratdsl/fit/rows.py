@@ -14,6 +14,7 @@ from stratdsl.data.dataset import check_values, clean, usable
 from stratdsl.data.order import Order
 from stratdsl.data.readers import Source, match_column, read_cells
 from stratdsl.data.recipe import Recipe, loss_columns
+from stratdsl.data.screening import screen
 from stratdsl.data.series import derive, doubt_file_order
 from stratdsl.data.sources import open_data
 from stratdsl.data.splits import ByColumn
@@ -70,7 +71,9 @@ def score(record: Record, source: Source, by_split: bool = False) -> dict[str, A
     table = _read_in_order(recipe, source, columns + ([split.column] if split else []))
     if split:
         table = table.map(partial(_fill_labels, split.column))
-    dataset = replace(clean(table, source.name, [*recipe.own_conditions, *columns], loss, "drop", []), names=("",))
+    needed = [*recipe.own_conditions, *columns]
+    dataset = replace(clean(table, source.name, needed, loss, "drop", []), names=("",))
+    warn(screen(table, loss, needed, recipe.conditions, source.header, fitting=False))
     if split:
         names = split.names(dataset.table)
         dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stratdsl.data.screening import doubtful
 from stratdsl.data.splits import TEST, TRAIN, VALIDATE
 from stratdsl.errors import plural, printable
 from stratdsl.files import strict_json
@@ -74,6 +75,8 @@ def verdict(record: Record) -> str:
 
 
 def _advice(record: Record) -> str:
+    if doubtful(record.outcome.warnings):
+        return " First settle the warning about doubtful data, which may be the cause."
     loss, ideas = record.recipe.loss, []
     sizes = np.diag(loss.pooled.covariance)[: len(loss.inputs or loss.numeric)]
     if sizes.max(initial=0) > 10 * sizes.min(initial=math.inf):
