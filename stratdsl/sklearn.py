@@ -1,7 +1,6 @@
 """A scikit-learn estimator built from model text."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,8 @@ __all__ = ["StratifiedModel"]
 class StratifiedModel(BaseEstimator):
     """Fits `model` to all rows of X: its `data` and `split` statements are ignored.
 
+    A chronological split still gives `lag` and `trailing_mean` their order, if X has its column.
+
     X is a data frame with the model's columns, or an array whose columns are `columns` (by default x0, x1, ...).
     The loss's targets may come in X or as y. Each param of the model is a parameter of the estimator, as
     `params__NAME` or, where that is not ambiguous, `NAME`. `score` is minus the nll or the rmse, so higher is better.
@@ -48,11 +49,8 @@ class StratifiedModel(BaseEstimator):
         self.model, self.params, self.columns, self.given = model, params, columns, given
         self.tol, self.threads = tol, threads
 
-    def _program(self) -> Program:
-        program = Program.of(Document(self.model))
-        return replace(
-            program, statements=tuple(s for s in program.statements if s.keyword.text not in ("data", "split"))
-        )
+    def _program(self, header: Sequence[str] = ()) -> Program:
+        return Program.of(Document(self.model)).on_all_rows(header)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         own = super().get_params(deep=False)
@@ -84,7 +82,9 @@ class StratifiedModel(BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> "StratifiedModel":
         frame = self._frame(X, y)
-        self.fit_ = Model(self._program()).solve(frame, self.params, tol=self.tol, threads=self.threads)
+        self.fit_ = Model(self._program(list(frame.columns))).solve(
+            frame, self.params, tol=self.tol, threads=self.threads
+        )
         self.n_features_in_ = pd.DataFrame(X).shape[1]
         if (label := self._loss.label) is not None:
             # The caller's own values, in the fit's order of classes.

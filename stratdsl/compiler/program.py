@@ -4,20 +4,21 @@ import contextlib
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from stratdsl.compiler.building import Compiler
-from stratdsl.data.readers import FileOptions, Source, read_text
+from stratdsl.data.readers import FileOptions, Source, match_column, read_text
+from stratdsl.data.recipe import derived
 from stratdsl.data.sources import DataFile, open_data
 from stratdsl.errors import StratError
 from stratdsl.language.checker import check, declared_data
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.parser import MAX_CHARACTERS, parse
 from stratdsl.language.plan import Plan
-from stratdsl.language.tree import Name, Statement, walk
+from stratdsl.language.tree import Call, Name, Number, Statement, String, walk
 from stratdsl.machine import Machine
 from stratdsl.progress import Progress
 
@@ -38,6 +39,23 @@ class Program:
 
     def plan(self, params: Mapping[str, float] | None = None, header: Sequence[str] | None = None) -> Plan:
         return check(self.document, self.statements, params, header)
+
+    def on_all_rows(self, header: Sequence[str] = ()) -> "Program":
+        """Without its `data` and `split`, but for the order that a chronological split gives to earlier rows.
+
+        That split stays if `header` has its column, with every row in `train`.
+        """
+        rest = tuple(s for s in self.statements if s.keyword.text not in ("data", "split"))
+        for split in (s for s in self.statements if s.keyword.text == "split" and header):
+            call, plan = split.terms[0], replace(self, statements=rest).plan()
+            if isinstance(call, Call) and call.name.text == "chronological" and derived(plan.strata.values()):
+                time = next((node for name, node in call.arguments if name is None or name.text == "c"), None)
+                if isinstance(time, Name | String) and match_column(time.text, header):
+                    arguments = (None, time), (None, Number(call.start, call.end, 1.0, "1"))
+                    return replace(
+                        self, statements=(*rest, replace(split, terms=(replace(call, arguments=arguments),)))
+                    )
+        return replace(self, statements=rest)
 
     def validate(self, data: Any = None, params: Mapping[str, float] | None = None) -> Plan:
         """Without touching the data, unless there are mistakes: then its header may show more of them."""

@@ -23,6 +23,7 @@ BY_LOSS = {
     "bernoulli": "loss bernoulli(yes)",
     "poisson": "loss poisson(n)",
 }
+LAGGED = "strata q = quantiles(trailing_mean(x, 3), 3)\ngraph path(q)\nloss gaussian([x, y])"
 MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | {
     "l1": GAUSSIAN + "coupling l1()",
     "l1 off the diagonal": GAUSSIAN + "coupling l1(diagonal = false)",
@@ -42,6 +43,8 @@ MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | {
         prepare standardize([x, y])
         loss gaussian([x, y], weights = n)
     """,
+    "earlier rows of a group": "order time(t, by = kind)\n" + LAGGED,
+    "earlier rows after a sort": "order time(z, by = kind)\n" + LAGGED,
     "in time order": GAUSSIAN + "split chronological(t, 0.3, 0.3, 0.4)",
 }
 

@@ -189,6 +189,17 @@ def test_only_rows_out_of_order_need_memory_for_a_sort(monkeypatch):
     assert "row 4: `day` runs backwards, and sorting 120 rows would need" in refusal(BY_SITE + LAGGED, panel()[::-1])
 
 
+@pytest.mark.parametrize(("text", "data"), [(BY_SITE, panel()), (CHRONOLOGICAL, series())])
+def test_the_estimator_follows_the_order(text, data):
+    pytest.importorskip("sklearn")
+    from stratdsl.sklearn import StratifiedModel
+
+    estimator, expected = StratifiedModel(text + LAGGED).fit(data[::-1]), solve(BY_HAND, data)
+    np.testing.assert_allclose(estimator.fit_.theta, expected.theta, atol=1e-6)
+    assert estimator.score(data[::-1]) == pytest.approx(-expected.scores["train"]["nll"])
+    assert StratifiedModel(CHRONOLOGICAL + LAGGED).fit(series().drop(columns="day")).fit_.rows.sum() == 56
+
+
 def test_columns_may_be_called_order_and_time():
     data = series().rename(columns={"x": "order", "day": "time"})
     fit = solve("order time(time)\n" + LAGGED.replace("(x)", "(order)"), data[::-1])
