@@ -1,5 +1,7 @@
 """The answer does not depend on how many threads share the strata."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -30,3 +32,18 @@ def test_one_members_failure_stops_them_all(rank, failure):
 
     with pytest.raises(failure):
         run_threads(program, 3)
+
+
+def test_overlapping_solves_restore_the_blas_threads():
+    def threads():
+        return {pool["num_threads"] for pool in admm._pools().select(user_api="blas").info()}
+
+    second = admm.one_blas_thread()
+    if (before := threads()) == {1}:
+        pytest.skip("BLAS has one thread already")
+    with ThreadPoolExecutor(1) as other:
+        with admm.one_blas_thread():
+            other.submit(second.__enter__).result()
+            assert threads() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+    assert threads() == before

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -19,6 +20,8 @@ __all__ = ["Settings", "Watcher", "assemble", "one_blas_thread", "run", "solve"]
 # Below this many packed entries a thread, handing over the interpreter costs more than a second core gains.
 _ENTRIES_A_THREAD = 40_000
 
+_BLAS_OWNER = threading.RLock()
+
 
 @functools.cache
 def _pools() -> ThreadpoolController:
@@ -27,8 +30,15 @@ def _pools() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The cores go to shards of the strata, which BLAS's own threads would only fight."""
-    with _pools().limit(limits=1, user_api="blas"):
+    """The cores go to shards of the strata, which BLAS's own threads would only fight.
+
+    The limit holds for the whole process, and only the thread that set it can lift it. So while one thread has it,
+    the others leave it alone: they would take it for the user's own setting, and restore it for good.
+    """
+    with contextlib.ExitStack() as stack:
+        if _BLAS_OWNER.acquire(blocking=False):
+            stack.callback(_BLAS_OWNER.release)
+            stack.enter_context(_pools().limit(limits=1, user_api="blas"))
         yield
 
 
