@@ -1,13 +1,16 @@
 """A team runs one program on several shards of the strata at once: in threads here, or on a cluster's workers."""
 
+import contextlib
 import functools
+import math
 import operator
 import os
 import queue
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +19,16 @@ import psutil
 from stratdsl.arrays import Array
 
 T = TypeVar("T")
+
+# Long work calls this now and then. On a cluster's worker, it raises once the client no longer wants the result.
+cancellation_check: ContextVar[Callable[[], None]] = ContextVar("cancellation_check", default=lambda: None)
+
+# The controller's name, the files of the limit and the usage, and the prefix of the totals in memory.stat.
+_CGROUP_VERSIONS = (
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    ("", "memory.max", "memory.current", ""),
+)
+_RESERVED = 250_000_000  # bytes of address space that a solve's threads and BLAS map, and barely touch
 
 
 class Team(ABC):
@@ -109,11 +122,42 @@ def available_cores() -> int:
 
 
 def available_memory() -> float:
-    available = float(psutil.virtual_memory().available)
+    """Bytes that this process can still take, within the machine's memory, its cgroups' limits and its own."""
+    return max(0.0, float(min(psutil.virtual_memory().available, *_room_in_cgroups(), *_room_in_ulimits(), math.inf)))
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """For each limited cgroup around this process, the limit less what is in use and cannot be reclaimed."""
     try:
-        return min(available, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return available
+        groups = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        groups = []
+    for controller, limit, usage, prefix in _CGROUP_VERSIONS:
+        root = Path(f"/sys/fs/cgroup/{controller}")
+        # A container sees its own group at the root, whatever path it is told.
+        paths = [PurePosixPath(path.lstrip("/")) for names, path in groups if controller in names.split(",")]
+        folders = [root / part for path in paths for part in (path, *path.parents)]
+        # If the kernel does not say which group is ours, any may be.
+        for folder in folders if groups else [file.parent for file in root.rglob(limit)]:
+            try:
+                room = int((folder / limit).read_text())
+            except (OSError, ValueError):  # no such group, or "max"
+                continue
+            with contextlib.suppress(OSError, ValueError):
+                room -= int((folder / usage).read_text())
+                counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                room += sum(int(counts.get(prefix + cache, 0)) for cache in ("active_file", "inactive_file"))
+            yield room
+
+
+def _room_in_ulimits() -> Iterator[int]:
+    """What is left of `ulimit -v` and `ulimit -d`, on the systems that enforce them."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        used = process.memory_info()
+        for resource, taken in ((psutil.RLIMIT_AS, used.vms + _RESERVED), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                yield limit - taken
 
 
 class Layout:

@@ -21,6 +21,7 @@ _ACCURACY = 1e-5
 
 def cross_check(problem: Problem, solution: Solution, tol: float, limit: float, data: Summary) -> dict[str, Any]:
     """Of an ADMM solution. `limit` is the seconds that one cvxpy solve may take."""
+    tol = max(tol, reference.USUAL_TOL)  # the verdict is no finer than `_ACCURACY`
     try:
         if reference.seconds(problem, data.kept_rows) <= WHOLE_SECONDS:
             return _whole(problem, data, solution, tol, limit)

@@ -1,6 +1,9 @@
 """The cvxpy reference: the problem written from each term's own expression, with none of ADMM's arithmetic."""
 
+import concurrent.futures
 import math
+import signal
+import threading
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +16,12 @@ from stratdsl.backends.shard import Shard
 from stratdsl.errors import StratError, plural
 from stratdsl.losses.summary import Summary
 from stratdsl.problem import Problem, Solution, Status
-from stratdsl.team import Solo
+from stratdsl.team import Solo, cancellation_check
 
 # About ten minutes.
 _MOST_SECONDS = 600
+# The cone solvers' usual accuracy meets this `tol`. For a smaller one they work harder, and their gap is checked.
+USUAL_TOL = 1e-6
 
 
 def seconds(problem: Problem, rows: int, strata: int | None = None) -> float:
@@ -87,20 +92,69 @@ def run(formulation: Formulation, problem: Problem, tol: float, max_iterations: 
     """Clarabel is the more accurate, but its cost grows as the sixth power of a matrix's size; SCS takes the rest."""
     import cvxpy as cp
 
-    space, accuracy = problem.loss.space, min(max(tol / 100, 1e-10), 1e-7)
-    interior = {"solver": cp.CLARABEL, "max_iter": max_iterations or 200, "time_limit": limit}
-    splitting = {"solver": cp.SCS, "eps": accuracy, "max_iters": max_iterations or 50_000, "time_limit_secs": limit}
-    for options in [splitting] if space.symmetric and space.shape[0] > 12 else [interior, splitting]:
+    space, posed = problem.loss.space, formulation.problem
+    solvers = {cp.CLARABEL: _clarabel, cp.SCS: _scs}
+    for name in [cp.SCS] if space.symmetric and space.shape[0] > 12 else solvers:
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                formulation.problem.solve(**options)
+                data, chain, inverse = posed.get_problem_data(name, solver_opts={})
+                result, gap = solvers[name](data, chain.solver, tol, max_iterations, limit)
+                posed.unpack_results(result, chain, inverse)
         except cp.SolverError:
             continue
-        if formulation.problem.status == cp.OPTIMAL:
-            return Status.OPTIMAL
-        if max_iterations and (formulation.problem.solver_stats.num_iters or 0) >= max_iterations:
+        if gap is not None:
+            return Status.OPTIMAL if tol >= USUAL_TOL or gap <= tol * problem.scale else Status.INACCURATE
+        if max_iterations and (posed.solver_stats.num_iters or 0) >= max_iterations:
             return Status.MAX_ITERATIONS
     return Status.INACCURATE
+
+
+def _clarabel(data: Any, interface: Any, tol: float, iterations: int | None, limit: float) -> tuple[Any, float | None]:
+    """Clarabel's result, and its duality gap if it converged.
+
+    Clarabel looks for no signals and discards what its callback raises. So it runs in another thread, while this one
+    waits for Ctrl-C or a cancellation, and then stops it at the end of the iteration.
+    """
+    import clarabel
+    import scipy.sparse
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+    usual, stop = USUAL_TOL / 100, threading.Event()
+    options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), min(max(tol / 100, 1e-14), usual))
+    settings = interface.parse_solver_opts(False, options | {"max_iter": iterations or 200, "time_limit": limit})
+    quadratic = scipy.sparse.triu(data.get("P", scipy.sparse.csc_array((data["c"].size,) * 2))).tocsc()
+
+    def solve_via_data() -> Any:
+        cones = dims_to_solver_cones(data["dims"])
+        solver = clarabel.DefaultSolver(quadratic, data["c"], data["A"], data["b"], cones, settings)
+        solver.set_termination_callback(lambda _: stop.is_set())
+        return solver.solve()
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        try:
+            call = pool.submit(solve_via_data)
+            while not concurrent.futures.wait([call], 0.1).done:
+                cancellation_check.get()()
+        finally:
+            stop.set()
+    result = call.result()
+    gap = abs(result.obj_val - result.obj_val_dual)
+    # Where it stalls between its usual accuracy and a higher one, SCS would do no better.
+    close = max(result.r_prim, result.r_dual, gap / max(1, abs(result.obj_val))) <= usual
+    return result, gap if str(result.status) == "Solved" or (str(result.status) == "AlmostSolved" and close) else None
+
+
+def _scs(data: Any, interface: Any, tol: float, iterations: int | None, limit: float) -> tuple[Any, float | None]:
+    """SCS's result, and its duality gap if it converged."""
+    import scs
+
+    options = {"eps": min(max(tol / 100, 1e-10), 1e-7), "max_iters": iterations or 50_000, "time_limit_secs": limit}
+    result = interface.solve_via_data(data, False, False, options)
+    if result["info"]["status_val"] == scs.SIGINT:
+        # SCS took the signal for itself, and cvxpy would report that as a failure to solve.
+        signal.raise_signal(signal.SIGINT)
+        raise KeyboardInterrupt
+    return result, result["info"]["gap"] if result["info"]["status_val"] == scs.SOLVED else None
 
 
 def require_small(problem: Problem, rows: int) -> None:
@@ -131,7 +185,7 @@ def finish(problem: Problem, data: Summary, formulation: Formulation, status: St
     theta, objective = tidy(shard, theta, objective)
     if (
         status is Status.OPTIMAL
-        and not abs(objective - formulation.problem.solution.opt_val) <= max(tol, 1e-6) * 10 * problem.scale
+        and not abs(objective - formulation.problem.solution.opt_val) <= 10 * tol * problem.scale
     ):
         status = Status.INACCURATE
     stats = formulation.problem.solver_stats

@@ -12,11 +12,13 @@ from stratdsl.backends import admm
 from stratdsl.backends.shard import cut
 from stratdsl.cluster import solving
 from stratdsl.cluster.holdings import Shipment
+from stratdsl.cluster.member import cancellation
 from stratdsl.cluster.solving import Share
 from stratdsl.cluster.table import ClusterTable
 from stratdsl.losses.summary import Summary
 from stratdsl.machine import Statistics, merged
 from stratdsl.problem import Problem, Solution
+from stratdsl.team import cancellation_check
 
 T = TypeVar("T")
 
@@ -92,5 +94,9 @@ def _collect(held: list[Summary], *parts: Summary) -> list[Summary]:
 
 
 def _apply(function: Callable[[Summary], T], *parts: Summary) -> T:
-    with admm.one_blas_thread():
-        return function(Summary.merge(parts))
+    token = cancellation_check.set(cancellation())
+    try:
+        with admm.one_blas_thread():
+            return function(Summary.merge(parts))
+    finally:
+        cancellation_check.reset(token)

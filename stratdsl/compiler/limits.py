@@ -15,6 +15,7 @@ from stratdsl.regularizers.sums import fold
 # In doubles: the iteration's history of a packed copy, and the certificate's work arrays of whole matrices.
 _COPIES_A_BLOCK = 12
 _WORK_ARRAYS = 4
+_DOUBLES_A_STRATUM = 20  # whatever theta's size: counts, weights, eigenvalues, penalties and the transforms' copies
 _BYTES_A_LEVEL = 700  # its label, and its node and edge in networkx
 
 
@@ -23,7 +24,8 @@ def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, 
     loss = plan.loss.learn(Pooled(1.0, np.zeros(0), np.zeros(0), ("",) * classes))
     count, space = min(math.prod(map(float, shape)), 1e100), loss.space
     blocks = 1 + bool(fold([term for term in plan.regularizers if term.strength], loss.absorbs)[1])
-    doubles = count * blocks * (_COPIES_A_BLOCK * space.size + _WORK_ARRAYS * math.prod(space.shape)) + 8 * count
+    doubles = count * blocks * (_COPIES_A_BLOCK * space.size + _WORK_ARRAYS * math.prod(space.shape))
+    doubles += _DOUBLES_A_STRATUM * count
     if isinstance(plan.coupling, EdgeNorm):
         doubles += 2 * _COPIES_A_BLOCK * edges * (space.size + 4.0)
     if isinstance(plan.coupling, Laplacian) and plan.coupling.rank:

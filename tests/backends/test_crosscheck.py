@@ -1,3 +1,9 @@
+import contextvars
+import signal
+import threading
+import time
+import types
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +13,8 @@ from stratdsl.backends import crosscheck, reference
 from stratdsl.losses.gaussian.term import GaussianTerm
 from stratdsl.problem import Status
 from stratdsl.regularizers.norms import L1, Norm
-from tests.support import GRID, refusal, solve, table
+from stratdsl.team import Abandoned, cancellation_check
+from tests.support import GRID, refusal, scale, solve, table
 
 MODEL = f"{GRID}loss gaussian(a .. c)\nregularize l1(1.5)"
 
@@ -86,3 +93,84 @@ def test_to_cvxpy_takes_a_users_constraints():
     problem = model.to_cvxpy(table(), constraints=lambda theta: [theta[2, 0][0, 1] == 0.25])
     problem.solve()
     assert problem.theta[2, 0].value[1, 0] == pytest.approx(0.25, abs=1e-4)
+
+
+def test_cvxpy_follows_tol():
+    best = solve(MODEL, table(), tol=1e-12)
+    usual, close, beyond = (solve(MODEL, table(), backend="cvxpy", tol=tol) for tol in (1e-6, 1e-10, 1e-18))
+    assert (usual.status, close.status, beyond.status) == ("optimal", "optimal", "inaccurate")
+    assert close.objective - best.lower_bound <= 1e-10 * scale(best) < usual.objective - best.objective
+    assert beyond.objective <= usual.objective
+
+
+def test_a_tight_tol_does_not_spoil_the_cross_check():
+    assert solve(MODEL, table(), cross_check=True, tol=1e-13).cross_check["verdict"] == "agree"
+
+
+@pytest.fixture
+def ctrl_c():
+    """A process started in the background inherits an ignored SIGINT."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, earlier)
+
+
+@pytest.fixture
+def endless_clarabel(monkeypatch):
+    """It iterates until its callback stops it, and discards what that raises, as Clarabel does."""
+    import clarabel
+
+    state = types.SimpleNamespace(started=lambda: None, stopped=False)
+
+    class Endless:
+        def __init__(self, *data):
+            self.stop = lambda info: False
+
+        def set_termination_callback(self, callback):
+            self.stop = callback
+
+        def solve(self):
+            state.started()
+            for _ in range(2000):
+                time.sleep(0.01)
+                if self.stop(None):
+                    state.stopped = True
+                    return
+
+    monkeypatch.setattr(clarabel, "DefaultSolver", Endless)
+    return state
+
+
+def test_ctrl_c_stops_clarabel(endless_clarabel, ctrl_c):
+    endless_clarabel.started = ctrl_c
+    with pytest.raises(KeyboardInterrupt):
+        solve(MODEL, table(), backend="cvxpy")
+    assert endless_clarabel.stopped
+
+
+def test_a_cancellation_stops_clarabel(endless_clarabel):
+    def cancelled():
+        raise Abandoned
+
+    context = contextvars.copy_context()
+    context.run(cancellation_check.set, cancelled)
+    with pytest.raises(Abandoned):
+        context.run(solve, MODEL, table(), backend="cvxpy")
+    assert endless_clarabel.stopped
+
+
+@pytest.mark.parametrize("flags", [["--backend", "cvxpy"], ["--cross-check"]])
+def test_ctrl_c_in_scs_leaves_the_earlier_fit(flags, ctrl_c, run, tmp_path, monkeypatch):
+    import scs
+
+    def endless(data, cones, **options):
+        solver = scs.SCS(data, cones, **options | {"eps_abs": 0.0, "eps_rel": 0.0, "max_iters": 10**9})
+        threading.Timer(0.1, ctrl_c).start()
+        return solver.solve()
+
+    monkeypatch.setattr(scs, "solve", endless)
+    pd.DataFrame(np.random.default_rng(0).standard_normal((50, 13))).add_prefix("x").to_csv(tmp_path / "rows.csv")
+    (tmp_path / "m.strat").write_text('data "rows.csv"\nloss gaussian(x0 .. x12)\nregularize offdiag_l1(1)')
+    (tmp_path / "fit.npz").write_text("earlier")
+    ran = run("solve", tmp_path / "m.strat", "--json", "--out", tmp_path / "fit.npz", *flags)
+    assert (ran.status, ran.err, (tmp_path / "fit.npz").read_text()) == (130, "error: interrupted\n", "earlier")
