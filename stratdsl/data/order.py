@@ -29,6 +29,8 @@ BACKWARD, REPEATED, FORWARD = -1, 0, 1
 # Times, groups, lines, the permutation and the sort's work space, and then a walk's inputs and outputs.
 _SORT_BYTES_A_ROW = 80
 
+_FIRST_SUNDAY = 3  # in days since 1970
+
 ORDERS: "Registry[Time]" = Registry("order")
 
 
@@ -115,17 +117,24 @@ def survey(table: Table, order: Order) -> Steps:
     for inner, ends in table.scan(partial(_survey_block, order)):
         for group, first, last, place in ends:
             if group in latest:
-                steps.add(int(np.sign(first - latest[group])), 1, place)
+                steps.add(int(_direction(latest[group], first)), 1, place)
             latest[group] = last
         for direction, place in inner.places.items():
             steps.add(direction, inner.counts[direction], place)
     return steps
 
 
+def _direction(before: Array | float, after: Array | float) -> Array:
+    """The sign of each step. Early on a Sunday clocks may go back an hour, and that is a step forward."""
+    hour = np.round((after - _FIRST_SUNDAY) % 7 * 24, 6)
+    clocks_back = (hour >= 1) & (hour < 4) & (before - after < 0.9999 / 24)
+    return np.where(clocks_back, FORWARD, np.sign(after - before))
+
+
 def _survey_block(order: Order, block: Block) -> tuple[Steps, list[tuple[Group, float, float, str]]]:
     times, signs, ends = order.times(block), np.full(len(block), np.nan), []
     for group, rows in order.groups(block, True).items():
-        signs[rows[1:]] = np.sign(np.diff(times[rows]))
+        signs[rows[1:]] = _direction(times[rows[:-1]], times[rows[1:]])
         ends.append((group, times[rows[0]], times[rows[-1]], block.place(rows[0])))
     steps = Steps()
     for direction in (BACKWARD, REPEATED, FORWARD):

@@ -40,6 +40,7 @@ def save(record: Record, path: AnyPath) -> None:
         "options": dataclasses.asdict(record.options),
         "split_column": record.split_column,
         "order": dataclasses.asdict(recipe.order),
+        "needs_own_values": recipe.needs_own_values,
         "loss": freeze(recipe.loss),
         "weight": pooled.weight,
         "classes": pooled.classes,
@@ -109,7 +110,7 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     seasons = tuple(Season(time, arrays[f"season_{place}"]) for place, time in enumerate(meta["seasons"]))
     preparation = Preparation(loss.numeric, arrays["offset"], arrays["matrix"], seasons)
     order = Order(**meta["order"] | {"by": tuple(meta["order"]["by"])}) if "order" in meta else Order()
-    recipe = Recipe(axes, preparation, loss, order, needs_own_values=meta["format"] == 1)
+    recipe = Recipe(axes, preparation, loss, order, meta.get("needs_own_values", True))
     # The loss itself says which arrays a fit of it has, and their shapes.
     blank = np.eye(loss.space.shape[0])[None] if loss.space.symmetric else np.zeros((1, *loss.space.shape))
     shapes = {key: values.shape[1:] for key, values in loss.publish(blank, recipe.affine).items()} | {"singular": ()}

@@ -137,8 +137,11 @@ def test_a_fit_of_format_1_keeps_the_files_order_and_its_need_of_a_value(tmp_pat
     data = series()
     solve(CHRONOLOGICAL + LAGGED, data).save(tmp_path / "fit.npz")
     arrays = dict(np.load(tmp_path / "fit.npz"))
-    meta = {key: value for key, value in json.loads(str(arrays["meta"])).items() if key != "order"}
+    meta = {
+        key: value for key, value in json.loads(str(arrays["meta"])).items() if key not in ("order", "needs_own_values")
+    }
     np.savez(tmp_path / "fit.npz", **arrays | {"meta": json.dumps(meta | {"format": 1})})
+    stratdsl.load_fit(tmp_path / "fit.npz").save(tmp_path / "fit.npz")
     fit = stratdsl.load_fit(tmp_path / "fit.npz")
     with pytest.warns(stratdsl.StratWarning, match="`day` runs backwards"):
         assert fit.score(data[::-1]) == fit.score(data[::-1].drop(columns="day"))
@@ -181,6 +184,14 @@ def test_files_named_out_of_order_are_doubted(tmp_path):
 )
 def test_an_order_that_is_sound_or_unused_is_not_doubted(text, data):
     assert doubts(solve(text, data)) == []
+
+
+@pytest.mark.parametrize("step", ["15min", "1h"])
+def test_rows_stay_in_order_when_the_clocks_go_back(step):
+    data = series().assign(day=pd.date_range("2021-11-06 20:00", periods=60, freq=step, tz="America/New_York"))
+    fit = solve(CHRONOLOGICAL + LAGGED, data)
+    assert_same(fit, solve(CHRONOLOGICAL + BY_HAND, data))
+    assert doubts(fit) == []
 
 
 def test_only_rows_out_of_order_need_memory_for_a_sort(monkeypatch):
