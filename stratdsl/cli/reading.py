@@ -13,6 +13,8 @@ def add_file_options(parser: ArgumentParser, default: str) -> None:
         group.add_argument(f"--{name}")
     group.add_argument("--dates", choices=DATE_ORDERS)
     group.add_argument("--na", action="append", metavar="CELL", help="a cell that means missing; may be repeated")
+    group.add_argument("--header", type=int, metavar="LINE", help="the header's line, or 0 for none")
+    group.add_argument("--skip", type=int, metavar="LINES", help="lines to skip after the header")
 
 
 def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:

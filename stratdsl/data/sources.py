@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from stratdsl.errors import StratError, printable
 from stratdsl.registry import Argument, Labels, Registry
 
 SOURCES: "Registry[DataFile]" = Registry("source")
+Lines: TypeAlias = Annotated[int, Argument("number", lo=0, whole=True)]
 
 
 @SOURCES.register("file")
@@ -31,20 +32,24 @@ class DataFile:
     dates: Annotated[str, Argument("text", choices=DATE_ORDERS)] | None = None
     missing: Annotated[str, Argument("text", choices=("drop", "error"))] = "drop"
     na: Labels = ()
+    header: Lines | None = None
+    skip: Lines | None = None
 
     def __post_init__(self) -> None:
         _ = self.options
 
     @property
     def options(self) -> FileOptions:
-        return FileOptions(self.separator, self.decimal, self.encoding, self.sheet, self.dates, self.na)
+        return FileOptions(
+            self.separator, self.decimal, self.encoding, self.sheet, self.dates, self.na, self.header, self.skip
+        )
 
 
 def open_data(data: Any, options: FileOptions, expected: Sequence[str], base: Path | None = None) -> Source:
     """A path, a glob or a frame."""
     if isinstance(data, str | os.PathLike):
         return open_files(os.fspath(data), options, expected, base)
-    return open_frame(data, options)
+    return open_frame(data, options, expected)
 
 
 def read_matrix(path: str) -> Array:

@@ -2,8 +2,10 @@
 
 import codecs
 import io
+from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +13,15 @@ import pandas as pd
 
 from stratdsl.arrays import Array
 from stratdsl.data.readers import encoding
+from stratdsl.data.readers.body import Body, Row, extent
 from stratdsl.data.readers.doubts import doubts
-from stratdsl.data.readers.layout import Layout, find_layout
+from stratdsl.data.readers.footer import find_footer
+from stratdsl.data.readers.header import no_header
+from stratdsl.data.readers.layout import Layout, find_layout, quotes_labels, split_rows
 from stratdsl.data.readers.names import fold
-from stratdsl.data.readers.numbers import agreed
+from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number
 from stratdsl.data.readers.options import FileOptions, setting
-from stratdsl.data.readers.records import RowRules, chunks, count_lines, single_spaced, unix_lines
+from stratdsl.data.readers.records import RowRules, chunks, count_lines, single_spaced, unix_lines, without_bare_na
 from stratdsl.data.readers.streams import damaged, open_bytes
 from stratdsl.data.readers.table import Batch, Span, Table
 from stratdsl.errors import StratError, quote
@@ -26,7 +31,8 @@ SPAN_BYTES = 32 << 20
 GLANCE_BYTES = 128 << 10
 HEAD_BYTES = 32 << 10
 _HEAD_LINES = 30
-_COMMON_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A"]
+_SCAN_BYTES = 1 << 20
+_COMMON_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", "?"]
 # Before 3.1, the default parser of pandas drops the last digits of a long number.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
@@ -40,25 +46,51 @@ class DelimitedTable(Table):
         self._path, self._compression, self._stated_decimal = path, compression, options.decimal
         with open_bytes(path, compression, name) as stream:
             self._codec = encoding.choose_encoding(stream.read(HEAD_BYTES), options.encoding)
-        layout = self._layout(options, expected)
-        self.header, self.separator, self.has_rows = layout.header.names, layout.separator, layout.has_rows
-        self._fields, self._marks, self._mark = layout.header.fields, layout.marks, agreed(layout.marks)
-        self._rules = RowRules(name, self.separator.encode(), self._fields[-1] + 1, layout.length, layout.last_line)
-        named, dot_assumed = set(map(fold, expected)), self.separator not in ",;" and not any(layout.marks)
-        for column, cells in zip(self.header, layout.columns, strict=True):
-            for doubt in doubts(cells, options, dot_assumed) if fold(column) in named else ():
-                self.notes = [*self.notes, f"{name}, column {quote(column)}: {doubt}"]
+        text = self._first_lines(options, expected)
+        layout = find_layout(text, options, expected)
+        if layout is None:
+            raise no_header(self.name, self.unit, options)
+        header, self.separator = layout.header, layout.separator
+        self.header, self._fields, self.first_rows = header.names, header.fields, layout.rows[header.row :][:20]
+        self.has_rows = bool("".join(text.split("\n")[header.last_line :]).strip(self.separator + ' \t"'))
+        self._bare_na, self._na = quotes_labels(text, layout), [cell for cell in options.na if not is_number(cell)]
+        width, separator = self._fields[-1] + 1, self.separator.encode()
+        self._rules = RowRules(name, separator, width, layout.length, header.last_line, has_header=not header.absent)
+        footer = self._footer(layout, options)
+        self._rules = replace(self._rules, footer_line=footer and footer[0])
+        self.note_skipped(header, layout.rows, layout.lines, footer)
+        rows = layout.body[: bisect_left(layout.lines[-len(layout.body) :], footer[0])] if footer else layout.body
+        self._study([[row[field] for row in rows if field < len(row)] for field in self._fields], options, expected)
 
-    def _layout(self, options: FileOptions, expected: Sequence[str]) -> Layout:
-        head = self._head()
+    def _study(self, columns: list[list[str]], options: FileOptions, expected: Sequence[str]) -> None:
+        """Learn the decimal marks from the columns' first cells, and note any doubt about the model's columns."""
+        columns = [[cell for cell in cells if cell not in options.na] for cells in columns]
+        self._marks = list(map(decimal_shown, columns))
+        self._mark = agreed(self._marks)
+        named, dot_assumed = set(map(fold, expected)), self.separator not in ",;" and not any(self._marks)
+        for column, cells in zip(self.header, columns, strict=True):
+            for doubt in doubts(cells, options, dot_assumed) if fold(column) in named else ():
+                self.notes = [*self.notes, f"{self.name}, column {quote(column)}: {doubt}"]
+
+    def _first_lines(self, options: FileOptions, expected: Sequence[str]) -> str:
+        head = self._head(_HEAD_LINES + (options.header or 0) + (options.skip or 0))
         if encoding.is_binary(head):
             raise StratError(f"{self.name} is not a table: it is neither text nor a Parquet or xlsx file")
         if self._codec is None and not encoding.decodes(head, "utf-8"):
             self._assume_code_page(encoding.code_page(head, expected))
-        layout = find_layout(self._clean(head, 1).decode(), options.separator, expected)
-        if layout is None:
-            raise StratError(f"{self.name} is empty; it needs a header and at least one row")
-        return layout
+        return self._clean(head, 1).decode()
+
+    def _footer(self, layout: Layout, options: FileOptions) -> tuple[int, Row] | None:
+        def split(data: bytes) -> list[Row]:
+            try:
+                text = self._clean(data, 1).decode()
+            except StratError:
+                return []  # reading the rows tells of it, with the right line
+            return [row for row, _ in split_rows(text, self.separator, strict=True)]
+
+        body = layout.header.body(layout.rows, layout.lines, options)
+        pieces = self._chunks(Span(self.size), _SCAN_BYTES)
+        return find_footer(pieces, self._rules.separator, layout.header.last_line, body, split) if body.rows else None
 
     def _assume_code_page(self, page: str) -> None:
         if page in ("cp1252", "latin-1"):
@@ -67,12 +99,12 @@ class DelimitedTable(Table):
         else:
             self._codec = page
 
-    def _head(self) -> bytes:
+    def _head(self, lines: int) -> bytes:
         """The first whole lines, enough of them to show the layout."""
         with self._open(Span(self.size)) as read:
             head = read(HEAD_BYTES)
             while more := read(len(head)):
-                if count_lines(head.strip()) > _HEAD_LINES or len(head) > SPAN_BYTES:
+                if count_lines(head.strip()) > lines or len(head) > SPAN_BYTES:
                     return head[: max(head.rfind(b"\n"), head.rfind(b"\r")) + 1 or None]
                 head += more
         return head
@@ -124,7 +156,7 @@ class DelimitedTable(Table):
             return [Span(self.size)]
         offset = len(codecs.BOM_UTF8) if self._codec == "utf-8-sig" else 0
         cuts = [(0, 1)]
-        for data, line in self._chunks(Span(self.size), min(CHUNK_BYTES, 1 << 20)):
+        for data, line in self._chunks(Span(self.size), min(CHUNK_BYTES, _SCAN_BYTES)):
             if offset - cuts[-1][0] >= SPAN_BYTES:
                 cuts.append((offset, line))
             offset += len(data)
@@ -139,9 +171,12 @@ class DelimitedTable(Table):
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[Batch]:
         for chunk, line in self._chunks(span, GLANCE_BYTES if glance else CHUNK_BYTES):
+            if self._rules.footer_line and line >= self._rules.footer_line:
+                return
             data = self._clean(chunk, line)
             data, lines = self._rules.rows(single_spaced(data) if self.separator == " " else data, line)
             if len(lines):
+                data = without_bare_na(data, self._rules.separator) if self._bare_na else data
                 yield Batch(self._cells(data, len(lines), columns, numbers), lines)
 
     def _cells(self, data: bytes, rows: int, columns: Sequence[int], numbers: Collection[int]) -> dict[int, Array]:
@@ -171,7 +206,7 @@ class DelimitedTable(Table):
                 header=None,
                 usecols=list(fields.values()),
                 dtype={field: object for column, field in fields.items() if column not in numbers},
-                na_values={fields[column]: _COMMON_MISSING for column in numbers},
+                na_values={fields[column]: _COMMON_MISSING + self._na for column in numbers},
                 keep_default_na=False,
                 decimal=mark,
                 skipinitialspace=True,

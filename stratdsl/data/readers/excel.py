@@ -1,15 +1,18 @@
 """Sheets of xlsx workbooks."""
 
+import math
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import date, datetime, time, timedelta
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from stratdsl.data.readers.header import SAMPLE_ROWS, Header, find_header
+from stratdsl.data.readers.body import LOOK_AHEAD, Body, Row
+from stratdsl.data.readers.header import Header, find_header, no_header, sample_rows
 from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.streams import damaged
@@ -18,6 +21,7 @@ from stratdsl.errors import StratError, listing, quote, require, suggest
 
 NumberedRow = tuple[int, Sequence[Any]]
 _BATCH_ROWS = 50_000  # cells are Python objects here, several times the size of an array's
+_DRIFT = 200_000  # microseconds; a million additions of 1/24 stray less
 
 
 class SheetTable(Table):
@@ -25,14 +29,35 @@ class SheetTable(Table):
         self.name, self.size, self._path = name, path.stat().st_size, path
         with self._open() as book:
             several = len(book.worksheets) > 1
-            heads = {sheet.title: _take(_rows(sheet), SAMPLE_ROWS) for sheet in self._candidates(book, options.sheet)}
-        headers = {title: _header(rows, expected) for title, rows in heads.items() if rows}
-        self._sheet = self._choose(headers, options.sheet)
-        header, rows = headers[self._sheet], heads[self._sheet]
-        self.header, self._fields, self._header_row = header.names, header.fields, rows[header.row][0]
-        self.has_rows = len(rows) > header.row + 1
+            sheets = self._candidates(book, options.sheet)
+            heads = {sheet.title: _sample(_take(_rows(sheet), sample_rows(options))) for sheet in sheets}
+            found = {title: find_header(*head, expected, options) for title, head in heads.items() if head[0]}
+            self._sheet = self._choose({title: header for title, header in found.items() if header}, options)
+            (rows, lines), header = heads[self._sheet], cast(Header, found[self._sheet])
+            self.header, self._fields, self.first_rows = header.names, header.fields, rows[header.row :][:20]
+            self._header_row, self.has_rows = header.last_line, lines[-1] > header.last_line
+            footer = self._footer(book[self._sheet], header.body(rows, lines, options))
+        self._footer_row = footer[0] if footer else math.inf
         if several:
             self.name = f"{name}, sheet {quote(self._sheet)}"
+        self.note_skipped(header, rows, lines, footer)
+
+    def _footer(self, sheet: Any, body: Body) -> tuple[int, Row] | None:
+        """The first row past the table, and its cells. Only the last rows and those under a blank one can be."""
+        rows, width = (row for row in _rows(sheet) if row[0] > self._header_row), self._fields[-1] + 1
+        ahead, above = _take(rows, 2 * LOOK_AHEAD), None
+        while ahead and body.rows:
+            more = _take(rows, LOOK_AHEAD)
+            for i, (number, _) in enumerate(ahead[: LOOK_AHEAD if more else None]):
+                gap = above is not None and number > above + 1
+                if gap or (above and not more and len(ahead) - i < LOOK_AHEAD):
+                    first = _texts(ahead[i][1], width)
+                    following = (_texts(row, width) for _, row in ahead[i : i + LOOK_AHEAD])
+                    if body.is_remark(first, gap) and body.ends_before(list(following), gap):
+                        return number, first
+                above = number
+            ahead = ahead[LOOK_AHEAD:] + more if more else []
+        return None
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -65,11 +90,11 @@ class SheetTable(Table):
             raise StratError(f"{self.name} has no sheet {quote(wanted)}{hint}")
         return named[:1]
 
-    def _choose(self, headers: dict[str, Header], wanted: str | int | None) -> str:
+    def _choose(self, headers: dict[str, Header], options: FileOptions) -> str:
         """The sheet with the most of the expected columns."""
         if not headers:
-            where = self.name if wanted is None else f"sheet {quote(wanted)} of {self.name}"
-            raise StratError(f"{where} is empty; it needs a header and at least one row")
+            where = self.name if options.sheet is None else f"sheet {quote(options.sheet)} of {self.name}"
+            raise no_header(where, self.unit, options)
         most = max(header.hits for header in headers.values())
         best = [title for title, header in headers.items() if header.hits == most]
         if len(best) > 1:
@@ -83,7 +108,7 @@ class SheetTable(Table):
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[Batch]:
         with self._open() as book:
-            rows = (row for row in _rows(book[self._sheet]) if row[0] > self._header_row)
+            rows = (row for row in _rows(book[self._sheet]) if self._header_row < row[0] < self._footer_row)
             while batch := _take(rows, min(self.batch_rows(glance), _BATCH_ROWS)):
                 cells = {column: _column(batch, self._fields[column]) for column in columns}
                 yield Batch(cells, np.array([number for number, _ in batch]))
@@ -102,9 +127,32 @@ def _take(rows: Iterator[NumberedRow], count: int) -> list[NumberedRow]:
         return list(islice(rows, count))
 
 
-def _header(rows: Sequence[NumberedRow], expected: Sequence[str]) -> Header:
-    return find_header([[label_text(cell) for cell in row] for _, row in rows], expected)
+def _sample(rows: Sequence[NumberedRow]) -> tuple[list[Row], list[int]]:
+    """The rows as text, all of one length, and their numbers."""
+    width = max((len(row) for _, row in rows), default=0)
+    return [_texts(row, width) for _, row in rows], [number for number, _ in rows]
+
+
+def _texts(row: Sequence[Any], width: int) -> Row:
+    return [label_text(cell) for cell in row[:width]] + [""] * (width - len(row))
 
 
 def _column(rows: Sequence[NumberedRow], field: int) -> Any:
-    return np.fromiter((row[field] if field < len(row) else None for _, row in rows), dtype=object, count=len(rows))
+    cells = _whole_seconds([row[field] if field < len(row) else None for _, row in rows])
+    return np.fromiter(cells, dtype=object, count=len(rows))
+
+
+def _whole_seconds(cells: list[Any]) -> list[Any]:
+    """Times as Excel shows them. Filled by adding 1/24, they drift to just under the hour.
+
+    A column with true fractions of a second is left as it is.
+    """
+    parts = [cell.microsecond for cell in cells if isinstance(cell, datetime | time)]
+    if not any(parts) or any(_DRIFT < part < 10**6 - _DRIFT for part in parts):
+        return cells
+
+    def rounded(moment: datetime) -> datetime:
+        return (moment + timedelta(microseconds=_DRIFT) if moment.year < 9999 else moment).replace(microsecond=0)
+
+    cells = [rounded(cell) if isinstance(cell, datetime) else cell for cell in cells]
+    return [rounded(datetime.combine(date.min, cell)).time() if isinstance(cell, time) else cell for cell in cells]

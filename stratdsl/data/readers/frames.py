@@ -9,6 +9,8 @@ import pandas as pd
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Column
 from stratdsl.data.readers.cells import Cells
+from stratdsl.data.readers.header import best_names, joined_levels
+from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.options import DETECT, FileOptions
 from stratdsl.data.readers.source import Source
@@ -19,8 +21,8 @@ from stratdsl.errors import StratError, printable
 class FrameTable(Table):
     name = "the data frame"
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        names = [trim(str(name)) for name in frame.columns]
+    def __init__(self, frame: pd.DataFrame, expected: Sequence[str]) -> None:
+        names = column_names(list(frame.columns), expected)
         # `set_index(drop=False)` leaves a level and a column of one name; the column is enough.
         levels = {i: trim(str(name)) for i, name in enumerate(frame.index.names) if name is not None}
         self._levels = [i for i, name in levels.items() if name not in names]
@@ -43,13 +45,26 @@ class FrameTable(Table):
         return array_of(self._frame.iloc[:, column - len(self._levels)])
 
 
+def column_names(labels: Sequence[Any], expected: Sequence[str]) -> list[str]:
+    """The names of a frame's columns. Several levels are read as the rows of a file's header are."""
+    plain = [trim(str(label)) for label in labels]
+    depth = max((len(label) for label in labels if isinstance(label, tuple)), default=0)
+    if depth < 2:
+        return plain
+    padded = [(*(label if isinstance(label, tuple) else [label]), *[""] * depth)[:depth] for label in labels]
+    levels = [[label_text(part) for part in level] for level in zip(*padded, strict=True)]
+    # `reset_index` gives a column a name in the top level only.
+    singles = [[part or top for part, top in zip(level, levels[0], strict=True)] for level in levels]
+    return best_names([*joined_levels(levels), *singles, plain], expected)
+
+
 def array_of(series: pd.Series | pd.Index) -> Any:
     return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
 
 
-def open_frame(frame: Any, options: FileOptions = DETECT) -> Source:
+def open_frame(frame: Any, options: FileOptions = DETECT, expected: Sequence[str] = ()) -> Source:
     """A pandas DataFrame, a dict of arrays, a structured array, or anything with `to_pandas()`."""
-    table = FrameTable(_as_frame(frame))
+    table = FrameTable(_as_frame(frame), expected)
     return Source(table.name, [table], options)
 
 

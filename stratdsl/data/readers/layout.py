@@ -1,14 +1,19 @@
-"""The layout of a delimited file, from its first lines: separator, header and decimal marks."""
+"""The layout of a delimited file, from its first lines: the separator and the header."""
 
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 
-from stratdsl.data.readers.header import SAMPLE_ROWS, Header, extent, find_header
+from stratdsl.data.readers.body import Row, extent, is_value
+from stratdsl.data.readers.header import Header, find_header, sample_rows
 from stratdsl.data.readers.names import trim
-from stratdsl.data.readers.numbers import decimal_shown
+from stratdsl.data.readers.numbers import is_number
+from stratdsl.data.readers.options import FileOptions
 from stratdsl.data.readers.records import single_spaced
 
 # Where two fit equally, the comma loses: it is the one that also turns up inside cells.
@@ -18,67 +23,109 @@ _DECLARATION = re.compile(r'"?sep=([ -~\t])"?[,;\t]* *\n', re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Layout:
-    separator: str
-    header: Header
-    length: int  # the header's fields, trailing empty ones included
-    last_line: int  # of the header
-    marks: list[str | None]  # the decimal mark that each column shows
-    has_rows: bool
-    columns: list[list[str]]  # their first cells
-
-
-@dataclass(frozen=True)
-class _Reading:
     """The first lines as one separator would split them."""
 
     separator: str
-    rows: list[list[str]]
+    rows: list[Row]
     lines: list[int]
     header: Header
 
+    @cached_property
+    def body(self) -> list[Row]:
+        return [row for row, line in zip(self.rows, self.lines, strict=True) if line > self.header.last_line]
+
     @property
-    def body(self) -> list[list[str]]:
-        return self.rows[self.header.row + 1 :]
+    def length(self) -> int:
+        """The header's fields, trailing empty ones included."""
+        return max(len(self.rows[self.header.row]), self.header.fields[-1] + 1)
+
+    @property
+    def splits(self) -> bool:
+        return self.length > 1
+
+    @cached_property
+    def share(self) -> float:
+        """Of the rows, those that fit the header."""
+        width = self.header.fields[-1] + 1
+        fits = [len(row) == self.length or extent(row) <= width <= len(row) for row in self.body]
+        return sum(fits) / len(fits) if fits else float(self.header.row == 0)
+
+    @property
+    def fits(self) -> bool:
+        return self.splits and self.share >= 0.5
 
     def merit(self) -> tuple[int, bool, bool, int, float]:
-        names = self.rows[self.header.row]
-        width = extent(names)
-        fits = [len(row) == len(names) or extent(row) <= width <= len(row) for row in self.body]
-        share = sum(fits) / len(fits) if fits else float(self.header.row == 0)
-        splits = len(names) > 1
-        return self.header.hits, splits and share >= 0.5, splits and self.header.row == 0, -self.header.row, share
+        return self.header.hits, self.fits, self.splits and self.header.row == 0, -self.header.row, self.share
 
 
-def find_layout(text: str, separator: str | None, expected: Sequence[str]) -> Layout | None:
-    """None if `text` holds nothing but blank rows."""
+def find_layout(text: str, options: FileOptions, expected: Sequence[str]) -> Layout | None:
+    """None if `text` holds nothing but blank rows, or the header's stated line is one."""
+    separator = options.separator
     if declared := _DECLARATION.match(text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     # A tab is always tried: a file of one column is one that a tab does not split.
     candidates = separator or [mark for mark in _SEPARATORS if mark in text or mark == "\t"]
-    readings = [reading for mark in candidates if (reading := _read(text, mark, expected))]
+    readings = [reading for mark in candidates if (reading := _read(text, mark, options, expected))]
+    if not separator and options.decimal == ",":
+        readings = [reading for reading in readings if not (reading.header.absent and reading.separator == ",")]
     if not readings or not text.strip(_SEPARATORS + ' "\n'):
         return None
-    best = max(readings, key=_Reading.merit)
-    header, body = best.header, best.body
-    columns = [[row[field] for row in body if field < len(row)] for field in header.fields]
-    marks = list(map(decimal_shown, columns))
-    last_line = best.lines[header.row]
-    has_rows = bool("".join(text.split("\n")[last_line:]).strip(best.separator + ' \t"'))
-    return Layout(best.separator, header, len(best.rows[header.row]), last_line, marks, has_rows, columns)
+    best = max(readings, key=Layout.merit)
+    hits = best.header.hits
+    # Spaces also stand inside names and cells, so they separate only where nothing else will do.
+    if separator or (hits and best.fits) or " " not in text or not (spaced := _read(text, " ", options, expected)):
+        return best
+    if hits and not best.splits and not best.header.absent:
+        return best
+    numeric = 2 * sum(any(map(is_number, row)) for row in spaced.body) > len(spaced.body)
+    better = spaced.header.hits > hits or (spaced.header.hits == hits and not best.fits and spaced.fits and numeric)
+    return spaced if better and spaced.splits else best
 
 
-def _read(text: str, separator: str, expected: Sequence[str]) -> _Reading | None:
+def split_rows(text: str, separator: str, strict: bool = False) -> Iterator[tuple[Row, int]]:
+    """The trimmed cells of the rows that are not blank, each with its last line."""
     if separator == " ":
         text = single_spaced(text.encode()).decode()
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows, ends = [], []
-    try:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
+    # A field may be over the csv module's limit, which is the whole process's to set: the rows before it must do.
+    with suppress(csv.Error):
         for row in reader:
             if any(cells := [trim(cell) for cell in row]):
-                rows.append(cells)
-                ends.append(reader.line_num)
-            if len(rows) == SAMPLE_ROWS:
-                break
-    except csv.Error:
-        pass  # a field over the csv module's limit, which is the whole process's to set: the rows before it must do
-    return _Reading(separator, rows, ends, find_header(rows, expected)) if rows else None
+                yield cells, reader.line_num
+
+
+def _read(text: str, separator: str, options: FileOptions, expected: Sequence[str]) -> Layout | None:
+    if not (found := list(islice(split_rows(text, separator), sample_rows(options)))):
+        return None
+    rows, lines = [row for row, _ in found], [line for _, line in found]
+    if separator == " ":
+        # NumPy and many instruments write the header as a comment.
+        length = len(rows[len(rows) // 2]) if len(rows) > 1 else 0
+        rows = [row[1:] if row[0] in "#%" and len(row) == length + 1 > 1 else row for row in rows]
+    if _has_row_names(text, rows, separator):
+        rows[0] = ["", *rows[0]]
+    header = find_header(rows, lines, expected, options, aligned=separator == " ")
+    return header and Layout(separator, rows, lines, header)
+
+
+def _has_row_names(text: str, rows: Sequence[Row], separator: str) -> bool:
+    """Whether R's write.table gave each row a quoted name, for which it leaves no cell in the header."""
+    names = [row[0] for row in rows[1:]]
+    return (
+        re.match(r'"[^\n]*"\n"', text) is not None
+        and all(len(row) == len(rows[0]) + 1 for row in rows[1:])
+        and any(row[-1] for row in rows[1:])
+        and len(set(names)) == len(names)
+        and (separator != "," or all(map(str.isdecimal, names)))  # else the extra comma may be a decimal mark
+    )
+
+
+def quotes_labels(text: str, layout: Layout) -> bool:
+    """Whether the header and every label are quoted, as R writes them. A bare NA is then no label."""
+    lines = text.split("\n")
+    header = lines[layout.lines[layout.header.row] - 1]
+    if not header.endswith('"') or layout.header.absent:
+        return False
+    rows = "\n".join([header, *lines[layout.header.last_line : layout.lines[-1]]])
+    bare = split_rows(re.sub(r'"[^"]*"', "", rows), layout.separator)
+    return all(not cell or cell in ("NA", "NaN") or is_value(cell) for row, _ in bare for cell in row)

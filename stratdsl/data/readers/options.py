@@ -19,6 +19,8 @@ class FileOptions:
     sheet: str | int | None = None  # a name, or a position from 1
     dates: str | None = None  # one of DATE_ORDERS
     na: tuple[str, ...] = ()  # more cells that mean missing
+    header: int | None = None  # its line, or 0 for none
+    skip: int | None = None  # lines after the header
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "na", tuple(str(cell).strip() for cell in self.na))
@@ -28,6 +30,8 @@ class FileOptions:
             raise StratError(f'decimal must be "." or ",", not {quote(self.decimal)}')
         if self.dates not in (None, *DATE_ORDERS):
             raise StratError(f'dates must be "day_first", "month_first" or "year_first", not {quote(self.dates)}')
+        if min(self.header or 0, self.skip or 0) < 0:
+            raise StratError("header and skip count lines, so they must be 0 or more")
         if self.encoding is not None:
             check_encoding(self.encoding)
 

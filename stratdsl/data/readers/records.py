@@ -72,6 +72,18 @@ def single_spaced(data: bytes) -> bytes:
     return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data))
 
 
+def without_bare_na(data: bytes, separator: bytes) -> bytes:
+    """Whole rows, with an empty cell for each NA that is not quoted."""
+    if b"NA" not in data:
+        return data
+    codes, ends = np.frombuffer(b"\n" + mask_quoted(data, separator), np.uint8), [separator[0], _NEWLINE]
+    at = np.flatnonzero((codes[1:-2] == ord("N")) & (codes[2:-1] == ord("A")))
+    at = at[np.isin(codes[at], ends) & np.isin(codes[at + 3], ends)]
+    cleaned = np.frombuffer(data, np.uint8).copy()
+    cleaned[at] = cleaned[at + 1] = ord('"')
+    return cleaned.tobytes()
+
+
 def _unclosed(name: str, line: int) -> StratError:
     return StratError(f'{name}, line {line}: a quote (") opens here and is not closed; close it or remove it')
 
@@ -83,9 +95,13 @@ class RowRules:
     width: int  # the fields up to the header's last name
     length: int  # the header's fields, trailing empty ones included
     last_header_line: int
+    footer_line: int | None = None
+    has_header: bool = True
 
     def rows(self, data: bytes, line: int) -> tuple[bytes, Array]:
-        """The rows of data in a chunk that starts at `line`, without titles, header and blank rows; and their lines."""
+        """The rows of data in a chunk that starts at `line`, without any other line; and their lines."""
+        if self.footer_line and self.footer_line - line < count_lines(data):
+            data = data[: len(data) - len(data.split(b"\n", self.footer_line - line)[-1])]
         masked = mask_quoted(data, self.separator)
         codes = np.frombuffer(masked, np.uint8)
         ends = np.flatnonzero(codes == _NEWLINE)
@@ -129,10 +145,11 @@ class RowRules:
         cure = (
             f"put quotes around a value that holds {separator}" if fields > self.width else "complete or delete the row"
         )
+        model = f"the header (line {self.last_header_line})" if self.has_header else "the first row"
         if fields == self.width + 1 and line == self.last_header_line + 1:
             cure = f"if the rows begin with row names, add a name for them to the header; else {cure}"
         return StratError(
             f"{self.name}, line {line}: {quote(text.decode(errors='replace'))} has {plural(int(fields), 'field')} "
-            f"where the header (line {self.last_header_line}) has {self.width}; {cure}, "
+            f"where {model} has {self.width}; {cure}, "
             f"or {setting('`separator`')} if it is not {separator}"
         )

@@ -38,16 +38,24 @@ _DATES = (
 )
 _WHOLE = (
     rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)?",
-    rf"{_YEAR}[-/]{_MONTH}",
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?P<hour>\d\d):(?P<minute>\d\d)",
+    rf"{_YEAR}(?P<month>\d\d)(?:(?P<day>\d\d)(?P<hour>\d\d))?(?P<short>)",
+    rf"{_YEAR}(?:[-/]|-?m){_MONTH}",
+    rf"{_YEAR}[- ]?q(?P<quarter>\d)",
     rf"{_MONTH}/{_YEAR}",
     rf"{_NAME}[- ]{_YEAR}",
     rf"{_WEEKDAY}{_NAME} +{_DAY}{_CLOCK}{_ZONE} {_YEAR}",
 )
+_TIME_OF_DAY = (
+    rf"(?P<hour>\d\d?)(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d){_FRACTION})?|(?= ?[ap]))"
+    rf"(?: ?(?P<half>[ap])\.?m\.?)?(?(minute){_ZONE}|(?<=[m.]))"
+)
+_ZEROS = str.maketrans("123456789", "0" * 9)
 
 
 @cache
 def _patterns() -> list[str]:
-    return [f"{_WEEKDAY}{date}{_CLOCK}(?(hour){_ZONE}|z?)" for date in _DATES] + list(_WHOLE)
+    return [f"{_WEEKDAY}{date}{_CLOCK}(?(hour){_ZONE}|z?)" for date in _DATES] + [*_WHOLE, _TIME_OF_DAY]
 
 
 @lru_cache(maxsize=4096)
@@ -57,6 +65,12 @@ def _recognise(shape: str) -> re.Match[str] | None:
         if match and match.groupdict().get("name", "may").lower() in _MONTH_NUMBERS:
             return match
     return None
+
+
+def spells_time(text: str) -> bool:
+    """Whether `text` has the form of a date or a time of day."""
+    shape = text.translate(_ZEROS)
+    return "0" in shape and len(shape) <= _LONGEST and _recognise(shape) is not None
 
 
 @dataclass
@@ -77,11 +91,13 @@ class Spelling:
         return (self.characters[:, start:stop].astype(np.int64) - ord("0")) @ 10 ** np.arange(stop - start)[::-1]
 
     def month(self) -> Array:
+        if self.text("quarter"):
+            return 3 * self.number("quarter") - 2
         return self.number("month", _MONTH_NUMBERS.get(self.text("name"), 0))
 
 
 def spellings(texts: Sequence[str]) -> Iterator[Spelling]:
-    """`texts` grouped by spelling. Those that spell no date are left out."""
+    """`texts` grouped by spelling. Those that spell no date or time of day are left out."""
     if not texts:
         return
     fixed = np.array(texts, dtype=f"U{max(1, min(_LONGEST, max(map(len, texts))))}")

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from stratdsl.arrays import Array
+from stratdsl.data.readers.body import Row
+from stratdsl.data.readers.header import Header
+from stratdsl.errors import quote
 
 BATCH_ROWS = 250_000
 BATCH_CELLS = 8_000_000
@@ -38,6 +41,22 @@ class Table(ABC):
     unit = "row"
     notes: Sequence[str] = ()
     separator: str | None = None
+    first_rows: Sequence[Row] = ()  # the header's cells and a few rows under them, where the header was a guess
+
+    def note_skipped(
+        self, header: Header, rows: Sequence[Row], lines: Sequence[int], footer: tuple[int, Row] | None
+    ) -> None:
+        """Tell of the lines that were skipped, but for titles above a header."""
+        notes = []
+        if header.skipped:
+            first, last = lines[header.skipped[0]], lines[header.skipped[-1]]
+            where = f"{self.unit} {first}" if first == last else f"{self.unit}s {first} to {last}"
+            notes.append(f"{self.name}: skipped {where}, above the data: {_shown(rows[header.skipped[0]])}")
+        if footer:
+            notes.append(
+                f"{self.name}: the table ends before {self.unit} {footer[0]}, so the rest was skipped: {_shown(footer[1])}"
+            )
+        self.notes = [*self.notes, *notes]
 
     def spans(self) -> list[Span]:
         return [Span(self.size)]
@@ -55,3 +74,7 @@ class Table(ABC):
     def batch_rows(self, glance: bool) -> int:
         """The same whichever columns are read, so that two readings of a table keep in step."""
         return GLANCE_ROWS if glance else max(1, min(BATCH_ROWS, BATCH_CELLS // max(len(self.header), 1)))
+
+
+def _shown(row: Row) -> str:
+    return quote(" ".join(filter(None, row)))

@@ -1,6 +1,7 @@
 """Dates and times: the clock time as written, whatever the zone."""
 
 import datetime
+import re
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -15,23 +16,60 @@ from stratdsl.data.readers.spellings import Spelling, spellings
 
 _NO_TIME = np.datetime64("NaT", "us")
 _CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068
+_DOTTED = re.compile(r"(\d\d?)\.(\d\d)\.(\d\d)")
+_DURATIONS = datetime.timedelta, np.timedelta64
 
 
-def to_times(cells: Cells, order: Callable[[], str | None]) -> Array:
-    """datetime64[us], NaT where missing. `order` may read the whole source, so it is asked only at need."""
+def to_times(cells: Cells, order: Callable[[], str | None], dotted: Callable[[], bool] | None = None) -> Array:
+    """datetime64[us], NaT where missing. `order` and `dotted` may read the whole source, so they are asked at need.
+
+    With `dotted`, which says whether 18.00.00 is one, a time of day needs no date, and falls on 1 January 1970.
+    """
+    if isinstance(cells.values.dtype, pd.PeriodDtype):
+        return cells.values.to_timestamp().to_numpy().astype("datetime64[us]")
     if cells.values.dtype.kind == "M":
         return pd.DatetimeIndex(cells.values).tz_localize(None).to_numpy().astype("datetime64[us]")
     texts = [
         label_text(value) if not isinstance(value, str) or "-" not in value else value.strip()
         for value in cells.distinct
     ]
+    if dotted:
+        texts = [
+            _as_clock(value) if isinstance(value, _DURATIONS) else text
+            for value, text in zip(cells.distinct, texts, strict=True)
+        ]
+        if any(map(_DOTTED.fullmatch, texts[:100])) and dotted():
+            texts = [text.replace(".", ":") if _DOTTED.fullmatch(text) else text for text in texts]
     times = np.full(len(texts), _NO_TIME)
     for spelling in spellings(texts):
-        times[spelling.rows] = _dates(spelling, *_fields(spelling, cells, order)) + _clock(spelling)
+        if spelling.text("year"):
+            times[spelling.rows] = _dates(spelling, *_fields(spelling, cells, order)) + _clock(spelling)
+        elif dotted:
+            times[spelling.rows] = np.datetime64(0, "us") + _clock(spelling)
     for index in np.flatnonzero(np.isnat(times)).tolist():
         if not is_missing(texts[index]):
             raise cells.error(index, _complaint(texts[index], cells.name, order))
     return cells.spread(times, _NO_TIME)
+
+
+def _as_clock(duration: datetime.timedelta | np.timedelta64) -> str:
+    """A time since midnight, as workbooks and databases hold a time of day. Any other duration spells no time."""
+    if pd.isna(duration):
+        return ""
+    minutes, seconds = divmod(int(pd.Timedelta(duration).total_seconds()), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
+def dots_shown(values: Iterable[object]) -> str | None:
+    """Whether cells such as 10.04.11 are a "clock" or a "date", by the first that can be only one."""
+    for value in values:
+        if isinstance(value, str) and (found := _DOTTED.fullmatch(value.strip())):
+            first, second, third = map(int, found.groups())
+            if first > 24 or third > 60:
+                return "date"
+            if not first or not second or min(first, second) > 12 or second > 31:
+                return "clock"
+    return None
 
 
 def _fields(spelling: Spelling, cells: Cells, order: Callable[[], str | None]) -> tuple[Array, Array, Array]:
@@ -58,6 +96,8 @@ def _dates(spelling: Spelling, year: Array, month: Array, day: Array) -> Array:
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     dates = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     valid = (year >= 1000) & (month >= 1) & (month <= 12) & (dates.astype("datetime64[M]") == months)
+    if spelling.match.groupdict().get("short") is not None:
+        valid &= (year >= 1700) & (year < 2200)  # other numbers of six or ten digits are counts or Unix times
     return np.where(valid, dates, _NO_TIME)
 
 
@@ -79,6 +119,8 @@ def _complaint(text: str, name: str, order: Callable[[], str | None]) -> str:
             f"is a plain number, not a date; for hours, months or other counts use `integers({column}, lo, hi)`, "
             "and write serial dates or Unix times as 2024-03-01 14:30"
         )
+    if is_time_of_day(text):
+        return "is a time of day with no date, which only `hour(...)` can use; name the column that has the dates"
     if (shown := order_shown([text])) and (settled := order()) and shown != settled:
         return (
             f"has the {shown.replace('_', ' ')}, but the column is read {settled.replace('_', ' ')}; correct it, or "
@@ -99,8 +141,14 @@ def order_shown(values: Iterable[object]) -> str | None:
 
 def is_time(value: object) -> bool:
     if isinstance(value, str):
-        return any(spellings([value.strip()]))
-    return isinstance(value, datetime.date | np.datetime64)
+        return any(spelling.text("year") for spelling in spellings([value.strip()]))
+    return isinstance(value, datetime.date | np.datetime64 | pd.Period)
+
+
+def is_time_of_day(value: object) -> bool:
+    if isinstance(value, str):
+        return any(not s.text("year") and not np.isnat(_clock(s)[0]) for s in spellings([value.strip()]))
+    return isinstance(value, datetime.time)
 
 
 def to_days(times: Array) -> Array:

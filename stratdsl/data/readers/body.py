@@ -1,0 +1,105 @@
+"""What a table's rows look like, to tell them from the lines of text above and below.
+
+A doubtful line counts as a row, since a row that cannot be read is an error and a skipped one is lost.
+"""
+
+import re
+from collections.abc import Collection, Sequence
+
+from stratdsl.data.readers.cells import is_missing
+from stratdsl.data.readers.numbers import is_number
+from stratdsl.data.readers.spellings import spells_time
+
+Row = Sequence[str]
+LOOK_AHEAD = 50  # rows that show whether a table has ended
+_JUDGED = 20  # cells that show what a column holds
+_WORD = re.compile(r"(?!#.*[!?]$).*(?:[^\W\d]|[%°$€£])")  # but not a spreadsheet's #DIV/0!
+_REMARK = re.compile(r"[*©(]|# |(?:sources?|notes?|copyright)\b|.*: ", re.IGNORECASE)
+
+
+def extent(row: Row) -> int:
+    """The length of a row without its trailing empty cells."""
+    return next((i for i in range(len(row), 0, -1) if row[i - 1]), 0)
+
+
+def filled(row: Row) -> int:
+    return len(row) - row.count("")
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or spells_time(cell)
+
+
+def has_values(row: Row) -> bool:
+    return any(map(is_value, row))
+
+
+class Body:
+    """The first rows of a table, whose columns hold either values (numbers and times) or labels."""
+
+    def __init__(self, rows: Sequence[Row], header: Row, na: Collection[str] = (), width: int = 0) -> None:
+        self.rows = [row for row in rows if has_values(row)] or rows
+        self._header, self._width, self._na = header, width or extent(header), na
+        self._valued: dict[int, bool] = {}
+
+    def _present(self, cell: str) -> bool:
+        return not is_missing(cell) and cell not in self._na
+
+    def column(self, field: int) -> list[str]:
+        return [row[field] for row in self.rows if field < len(row) and self._present(row[field])]
+
+    def valued(self, field: int) -> bool:
+        if field not in self._valued:
+            cells = self.column(field)[:_JUDGED]
+            self._valued[field] = 2 * sum(map(is_value, cells)) > len(cells)
+        return self._valued[field]
+
+    def recurs(self, field: int, cell: str) -> bool:
+        return bool(cell) and cell in self.column(field)
+
+    def misfits(self, row: Row) -> list[str]:
+        """The words that stand in columns of values."""
+        cells = ((i, cell) for i, cell in enumerate(row) if self._present(cell) and not is_value(cell))
+        return [cell for i, cell in cells if _WORD.match(cell) and self.valued(i)]
+
+    def shares_cells(self, row: Row) -> bool:
+        """Whether a row has a value where the others do, or one of their labels."""
+        return any((is_value(cell) and self.valued(i)) or self.recurs(i, cell) for i, cell in enumerate(row))
+
+    def _fits(self, row: Row) -> bool:
+        return extent(row) <= self._width <= len(row)
+
+    def is_row(self, row: Row) -> bool:
+        return self._fits(row) and self.shares_cells(row) and not self.is_remark(row, False)
+
+    def ends_before(self, rows: Sequence[Row], gap: bool) -> bool:
+        """Whether `rows`, the next LOOK_AHEAD or all that remain, begin a footer or another table.
+
+        `gap` is whether a blank line comes before them.
+        """
+        if not rows or not self.is_remark(rows[0], gap):
+            return False
+        resumes = next((i for i, row in enumerate(rows) if self.is_row(row)), None)
+        if resumes is None:
+            return gap or (len(rows) < LOOK_AHEAD and all(2 * sum(map(is_value, row)) <= filled(row) for row in rows))
+        names = rows[resumes - 1]
+        if resumes == 1 and names[: extent(names)] == self._header[: extent(self._header)]:
+            return False  # files were joined, so the rows that follow are wanted
+        return gap and filled(names) > 1 and len(set(self.misfits(names))) >= (2 if resumes == 1 else 1)
+
+    def is_remark(self, row: Row, gap: bool) -> bool:
+        """Whether a line is text and no row, not even a damaged one."""
+        first = row[0]
+        cut_short = first[:1].isdigit() and not re.search(r"[^\W\d]{3}", first)
+        if cut_short or is_value(first) or self.recurs(0, first):
+            return False
+        values = sum(is_value(cell) and self.valued(i) for i, cell in enumerate(row))
+        if 3 * values >= filled(row):
+            return False
+        plain = gap or bool(_REMARK.match(first)) or (self.valued(0) and bool(self.misfits(row[:1])))
+        if not self._fits(row):
+            return plain or len(first.split()) > 2
+        if first and filled(row) == 1 < self._width:
+            return plain and self._present(first) and any(map(self.valued, range(self._width)))
+        misfits = len(self.misfits(row))
+        return misfits > values and (gap or bool(_REMARK.match(first))) and (values > 0 or not self.shares_cells(row))
