@@ -10,9 +10,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, TextIO, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from stratdsl.errors import StratError, printable, require
+from stratdsl.errors import StratError, printable, quote, require
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 
@@ -94,12 +95,28 @@ def write_table(frames: Iterable[pd.DataFrame], out: AnyPath | TextIO) -> None:
         out.writelines(list(_text(frames, ",")))
     elif is_parquet(out):
         with replacing(out) as file:
-            pd.concat(frames, ignore_index=True).to_parquet(file, index=False)
+            _storable(pd.concat(frames, ignore_index=True), out).to_parquet(file, index=False)
     else:
         with replacing(out) as file:
             file.writelines(
                 text.encode() for text in _text(frames, "\t" if Path(out).suffix.lower() == ".tsv" else ",")
             )
+
+
+def _storable(frame: pd.DataFrame, path: AnyPath) -> pd.DataFrame:
+    """With text for each column of mixed types, such as a sheet's 101 and A7: Parquet has one type per column."""
+    arrow = require("pyarrow", "parquet", "Writing Parquet")
+    if repeated := list(frame.columns[frame.columns.duplicated()]):
+        raise StratError(
+            f"cannot write {printable(os.fspath(path))}: Parquet needs distinct names, and {quote(repeated[0])} "
+            "is repeated; rename one in the data, or write CSV"
+        )
+    for name in frame.columns[frame.dtypes == np.dtype(object)]:
+        try:
+            arrow.array(frame[name], from_pandas=True)
+        except (arrow.ArrowException, OverflowError, TypeError, ValueError):
+            frame[name] = frame[name].map(str, na_action="ignore")
+    return frame
 
 
 def _text(frames: Iterable[pd.DataFrame], separator: str) -> Iterator[str]:
@@ -108,14 +125,17 @@ def _text(frames: Iterable[pd.DataFrame], separator: str) -> Iterator[str]:
         for column, dtype in enumerate(frame.dtypes):
             if dtype.kind not in "biufmM":
                 cells = frame.iloc[:, column]
-                safe.isetitem(column, cells.map({cell: _inert(cell) for cell in cells.dropna().unique()}))
+                if pd.api.types.infer_dtype(cells) in ("string", "categorical"):
+                    safe.isetitem(column, cells.map({cell: _inert(cell) for cell in cells.dropna().unique()}))
+                else:  # lists cannot be hashed, and True would be merged with 1
+                    safe.isetitem(column, pd.Series(list(map(_inert, cells)), cells.index, dtype=object))
         yield safe.to_csv(index=False, header=not place, sep=separator, lineterminator="\n")
 
 
 def _inert(cell: Any) -> Any:
     """A leading apostrophe is how spreadsheets are told that a cell is text."""
     if not isinstance(cell, str):
-        return cell
+        return cell.tolist() if isinstance(cell, np.ndarray) else cell  # NumPy would wrap a long one, or cut it short
     text = printable(cell)
     return (
         "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text.strip()) else text

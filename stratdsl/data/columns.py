@@ -23,6 +23,7 @@ class Column:
 
     name: str
     kind: Kind
+    loose: bool = False  # whether a time may lack its date, and a number be open-ended, as 110+ is
 
 
 @dataclass

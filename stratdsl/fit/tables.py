@@ -76,7 +76,7 @@ def find_stratum(record: Record, index: Any, values: Mapping[str, Any]) -> int:
         raise StratError(f"give a value for {listing(missing)}, or a position as `index`")
     stratum = 0
     for axis in recipe.axes:
-        typed = convert_values([values[axis.name]], Column(axis.name, axis.call.kind), record.options)
+        typed = convert_values([values[axis.name]], Column(axis.name, axis.call.kind, axis.call.loose), record.options)
         if pd.isna(typed[0]):
             raise StratError(f"the value for {quote(axis.name)} is missing")
         if (place := int(axis.locate(typed)[0])) < 0:

@@ -60,7 +60,7 @@ def draft(found: Survey) -> Draft:
 
 def _subjects(found: Survey) -> list[Field]:
     """Measurements if there are any, else the number with the most values, else a label."""
-    numbers = [column for column in found.fields if column.kind is Kind.NUMBER]
+    numbers = [column for column in found.fields if column.kind is Kind.NUMBER and not column.loose]
     measured = [column for column in numbers if not factors.is_code(column, found.rows)]
     if any(column.present.mean() >= 0.5 for column in measured):
         return measured
@@ -122,7 +122,7 @@ def _unit(vector: Array) -> Array:
 
 def _chronology(found: Survey) -> Field | None:
     """Times to split by, unless the later rows would fall in months that the training rows never saw."""
-    times = next((c for c in found.fields if c.kind is Kind.TIME and c.present.mean() >= 0.8), None)
+    times = next((c for c in found.fields if c.kind is Kind.TIME and not c.loose and c.present.mean() >= 0.8), None)
     if times is None or times.distinct < 20 or times.known.value_counts(normalize=True).max() > 0.1:
         return None
     return None if 300 <= factors.days_spanned(times) < 610 else times

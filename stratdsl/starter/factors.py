@@ -8,7 +8,7 @@ from stratdsl.data.columns import Kind
 from stratdsl.starter.survey import Field, Survey
 
 _MOST_LEVELS = 60
-_CODE = re.compile(r"(?i)(^|[\W_])(bin|quantile|decile|bucket|regime|year|month|week|weekday|day|hour)($|[\W_])")
+_CODE = re.compile(r"(?i)(^|[\W_])(bin|quantile|decile|bucket|regime|year|month|week|weekday|day|hour|hh|hr)($|[\W_])")
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,15 @@ def days_spanned(column: Field) -> int:
 def is_code(column: Field, rows: int) -> bool:
     """Whether its numbers look like labels for conditions, rather than measurements."""
     few = column.distinct <= min(12, rows / 5)
-    return column.is_whole and (few or (bool(_CODE.search(column.name)) and column.distinct <= min(366, rows / 2)))
+    return column.is_whole and (
+        column.loose or few or (bool(_CODE.search(column.name)) and column.distinct <= min(366, rows / 2))
+    )
 
 
 def suggested(found: Survey) -> list[Factor]:
     """The likeliest first: the calendar, codes that are named as such, labels, and other codes."""
     fields = [column for column in found.fields if column.present.mean() >= 0.8]
-    times = [column for column in fields if column.kind is Kind.TIME]
+    times = [column for column in fields if column.kind is Kind.TIME and not column.loose]
     labels = [
         Factor(column.name, column, "categories", "complete")
         for column in fields
@@ -42,6 +44,9 @@ def suggested(found: Survey) -> list[Factor]:
     codes = [numeric(column, found) for column in fields if is_code(column, found.rows)]
     codes.sort(key=lambda factor: -factor.field.distinct)
     calendar = list(_calendar(times[0])) if times else []
+    clocks = [column for column in fields if column.kind is Kind.TIME and column.loose]
+    if clocks and clocks[0].known.dt.hour.nunique() > 3 and all(factor.call != "hour" for factor in calendar):
+        calendar.insert(0, Factor("hour", clocks[0], "hour", "cycle"))
     if calendar:  # which such columns most likely repeat
         codes = [factor for factor in codes if not re.fullmatch(r"(?i)year|month|week|day|hour", factor.name)]
     named = [factor for factor in codes if _CODE.search(factor.name)]
@@ -62,7 +67,8 @@ def _calendar(column: Field) -> Iterator[Factor]:
 def numeric(column: Field, found: Survey) -> Factor:
     low, high = int(column.known.min()), int(column.known.max())
     # A row outside `integers` is an error, so it needs every row to have been seen.
-    if column.is_whole and found.complete and high - low < min(_MOST_LEVELS, 3 * column.distinct):
+    few = high - low < min(_MOST_LEVELS, 3 * column.distinct)
+    if column.is_whole and (column.loose or (found.complete and few)):
         return Factor(column.name, column, "integers", "path", (low, high))
     count = max(2, min(10, found.rows // 20, column.distinct))
     return Factor(column.name, column, "quantiles", "path", (count,))

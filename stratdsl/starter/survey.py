@@ -1,22 +1,26 @@
 """What the columns of a file hold, judged by its first rows."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Kind
-from stratdsl.data.readers import Partition, Source, read_cells
+from stratdsl.data.readers import Partition, Source, label_text, read_cells
 from stratdsl.data.readers.cells import Cells, is_missing
-from stratdsl.data.readers.numbers import is_number
-from stratdsl.data.readers.times import is_time
+from stratdsl.data.readers.numbers import is_number, is_open_ended
+from stratdsl.data.readers.times import dots_shown, is_time, is_time_of_day
 from stratdsl.errors import StratError
 
 _MOST_CELLS = 3_000_000
 _MOST_COLUMNS = 400
+_COMPACT = re.compile(r"(1[789]|2[01])\d\d(\d\d){1,5}")
+_DATED = re.compile(r"(?i)date|datum|day|time|month|period|yyyy")
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(id|uuid|key|zip|zipcode|postcode|fips|fold)$|^(index|row|unnamed: \d+)$)|[a-z]I[dD]$"
 )
@@ -27,6 +31,7 @@ class Field:
     name: str
     kind: Kind
     values: pd.Series
+    loose: bool = False  # times of day with no date, or numbers with an open-ended top
 
     @cached_property
     def present(self) -> Array:
@@ -85,10 +90,20 @@ def _typed(partition: Partition, cells: Cells, place: int) -> Field | str:
     """The column as the reader would give it to a model, or why it cannot."""
     if cells.values.dtype.kind != "M" and isinstance(cells.values, pd.arrays.NumpyExtensionArray):
         cells = Cells(cells.values.to_numpy(), cells.name)
-    kind = _kind(partition.conventions.blanked(partition.table, place, cells))
+    known = partition.conventions.blanked(partition.table, place, cells)
+    sample = [value for value in known.distinct[:100] if not is_missing(value)]
+    if _are_compact_dates(sample, cells.name):
+        with suppress(StratError):
+            return Field(cells.name, Kind.TIME, pd.Series(partition.convert(cells, place, Kind.TIME)))
+    kind = _kind(cells, sample)
+    loose = kind is Kind.NUMBER and cells.values.dtype.kind not in "biuf" and any(map(is_open_ended, known.distinct))
+    if 2 * sum(map(is_time_of_day, sample)) > len(sample) or dots_shown(sample) == "clock":
+        kind, loose = Kind.TIME, True
     try:
-        return Field(cells.name, kind, pd.Series(partition.convert(cells, place, kind)))
+        return Field(cells.name, kind, pd.Series(partition.convert(cells, place, kind, loose)), loose)
     except StratError as error:
+        if loose and kind is Kind.TIME:  # durations, perhaps
+            return Field(cells.name, Kind.LABEL, pd.Series(partition.convert(cells, place, Kind.LABEL)))
         if "day_first" in str(error):
             return "dates that could have the day or the month first (run init again with --dates)"
         if "decimal" in str(error):
@@ -96,14 +111,19 @@ def _typed(partition: Partition, cells: Cells, place: int) -> Field | str:
         return f"cells that are not {'dates' if kind is Kind.TIME else 'numbers'}"
 
 
-def _kind(cells: Cells) -> Kind:
+def _are_compact_dates(sample: list[Any], name: str) -> bool:
+    """20240301 is a number too, so the column must be named for a time, or run in order."""
+    texts = [label_text(value) for value in sample]
+    if not texts or not all(_COMPACT.fullmatch(text) and len(text) == len(texts[0]) for text in texts):
+        return False
+    return bool(_DATED.search(name)) or (len(texts) > 12 and sorted(texts) in (texts, texts[::-1]))
+
+
+def _kind(cells: Cells, sample: list[Any]) -> Kind:
     if cells.values.dtype.kind in "biufM":
         return Kind.TIME if cells.values.dtype.kind == "M" else Kind.NUMBER
-    sample = [value for value in cells.distinct[:100] if not is_missing(value)]
     numbers = sum(map(is_number, sample))
-    # 20240301 is a number too, so only the name tells.
-    dated = re.search(r"(?i)date|day|time", cells.name) and all(len(str(value)) == 8 for value in sample)
-    if (dated or not numbers) and 2 * sum(map(is_time, sample)) > len(sample):
+    if not numbers and 2 * sum(map(is_time, sample)) > len(sample):
         return Kind.TIME
     return Kind.NUMBER if 2 * numbers > len(sample) else Kind.LABEL
 
@@ -111,7 +131,7 @@ def _kind(cells: Cells) -> Kind:
 def _flaw(column: Field) -> str | None:
     if column.distinct < 2:
         return "constant" if column.distinct else "empty"
-    if column.kind is not Kind.NUMBER:
+    if column.kind is not Kind.NUMBER or column.loose:
         return None
     steps = np.diff(column.known.to_numpy())
     counts_rows = len(steps) >= 5 and (steps > 0).all() and np.median(steps) == 1

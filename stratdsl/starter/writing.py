@@ -8,6 +8,7 @@ from stratdsl import fitting
 from stratdsl.compiler.program import Program
 from stratdsl.compiler.soundness import require_bounded
 from stratdsl.data.readers import FileOptions, open_files
+from stratdsl.data.readers.header import counts_up, like_data
 from stratdsl.errors import StratError, listing, printable, quote
 from stratdsl.language.diagnostics import Document
 from stratdsl.starter.choices import draft
@@ -27,7 +28,14 @@ class Starter:
 def starter(data: str, options: FileOptions, folder: Path) -> Starter:
     """For a model file in `folder`."""
     source, path = open_files(data, options), _relative(data, folder)
-    notes = list(source.notes)
+    guess = []
+    if options.header is None and len(rows := source.first_rows) > 1 and like_data(rows):
+        if counts_up(rows):
+            guess = [f"the numbers that begin {source.name} were taken for names; if they are data, pass `--header 0`"]
+        else:
+            guess = [f"{source.name} seems to have no header; if it has one, pass its line as `--header`"]
+            source = open_files(data, options := replace(options, header=0))
+    notes = [*guess, *source.notes]
     if any("`sheet`" in note for note in notes):
         # Left to itself, a model refuses to choose among sheets that have the same columns.
         source = open_files(data, options := replace(options, sheet=1))

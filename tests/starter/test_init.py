@@ -48,7 +48,7 @@ CASES = {
     "gaps": (BASE.assign(rare=np.where(C > 1, C, np.nan)), "often missing: rare"),
     "disjoint gaps": (BASE.assign(a=np.where(C > 0, A, np.nan), b=np.where(C < 0, B, np.nan)), "often missing"),
     "text": (BASE.assign(note=[f"note {i}" for i in range(COUNT)]), "many different values: note"),
-    "dirty": (BASE.assign(c=[*C[1:], "?"]), "not numbers: c"),
+    "dirty": (BASE.assign(c=[*C[1:], "oops"]), "not numbers: c"),
     "infinite": (BASE.assign(c=[*C[1:], np.inf]), "not numbers: c"),
     "odd names": (
         pd.DataFrame({"price ($)": A, "true": B, "a`b": C, "two\nlines": A * B, "2 # é": SHOP}),
@@ -112,7 +112,7 @@ def test_other_formats():
 def test_a_column_that_goes_bad_beyond_the_survey_is_left_out(monkeypatch, capsys):
     monkeypatch.setattr(survey, "_MOST_CELLS", 1)
     BASE.to_csv("part1.csv", index=False)
-    BASE.assign(b="?").to_csv("part2.csv", index=False)
+    BASE.assign(b="oops").to_csv("part2.csv", index=False)
     assert "loss gaussian(a," in started("part*.csv")
     assert "left out `b`" in capsys.readouterr().err
 

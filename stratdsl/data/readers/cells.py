@@ -41,6 +41,8 @@ class Cells:
             codes, distinct = pd.factorize(self.values)
         except (ValueError, NotImplementedError):  # pandas cannot hash Arrow's lists or big-endian numbers
             return np.arange(len(self.values)), list(self.values)
+        if distinct.dtype.kind == "f" and hasattr(distinct.dtype, "numpy_dtype"):
+            distinct = distinct.to_numpy(distinct.dtype.numpy_dtype)  # as Python's floats, float32 would gain digits
         return codes, list(distinct) if distinct.dtype.kind in "fMm" else distinct.tolist()
 
     @property

@@ -15,7 +15,7 @@ from stratdsl.data.readers.names import match_column
 from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number
 from stratdsl.data.readers.options import FileOptions
 from stratdsl.data.readers.table import Batch, Span, Table
-from stratdsl.data.readers.times import is_time, order_shown
+from stratdsl.data.readers.times import dots_shown, is_time, order_shown
 
 
 class Conventions:
@@ -40,6 +40,10 @@ class Conventions:
 
     def holds_times(self, name: str) -> bool:
         return self._first(("kind", name), self._verdicts(name, _kind_shown)) == "time"
+
+    def holds_clocks(self, name: str) -> bool:
+        """Whether its cells such as 10.04.11 are times of day."""
+        return self._first(("dots", name), self._verdicts(name, dots_shown)) == "clock"
 
     def _first(self, key: tuple[str, ...], verdicts: Iterator[str | None]) -> str | None:
         if key not in self._settled:

@@ -14,9 +14,10 @@ from stratdsl.data.readers.parquet import ParquetTable
 from stratdsl.data.readers.source import Source
 from stratdsl.data.readers.streams import file_format, reading
 from stratdsl.data.readers.table import Table
-from stratdsl.errors import StratError, nearest, printable, quote
+from stratdsl.errors import StratError, nearest, printable, quote, require
 
 _LITTER = (".", "_", "~$")  # checksums, Spark's _SUCCESS, and the lock file of an open workbook
+_SPARK_LITTER = ("_temporary", "_delta_log", "_started_", "_committed_", "_spark_metadata")
 
 
 def open_files(
@@ -44,7 +45,7 @@ def _open(path: Path, constants: dict[str, str], options: FileOptions, expected:
         raise StratError(f"{name} is a pipe or a device, which cannot be read twice; save the data to a file")
     kind = file_format(path, name)
     if kind == "parquet":
-        return ParquetTable(path, name, constants)
+        return ParquetTable(path, name, constants, expected)
     if kind == "xlsx":
         return SheetTable(path, name, options, expected)
     return DelimitedTable(path, name, kind, options, expected)
@@ -60,10 +61,30 @@ def _find(pattern: str, base: Path, name: str) -> list[tuple[Path, dict[str, str
         if path.exists():
             return [(path, {})]
     for spelling in spellings:
-        paths = [base / match for match in glob.glob(spelling, root_dir=base, recursive=True)]
-        if files := [path for path in paths if path.is_file() and not path.name.startswith(("~$", "_SUCCESS"))]:
-            return [(path, {}) for path in sorted(set(files), key=_natural)]
+        if files := _matches(spelling, base):
+            return files
     raise _not_found(pattern, base / pattern, name)
+
+
+def _matches(pattern: str, base: Path) -> list[tuple[Path, dict[str, str]]]:
+    """The files of a glob. Below its fixed part, Parquet parts are treated as those of a folder are."""
+    spelled = Path(pattern).parts
+    fixed = next((i for i, part in enumerate(spelled) if re.search(r"[*?[]", part)), len(spelled))
+    asked = any(part.startswith(_LITTER) for part in spelled[fixed:])
+    found = []
+    for match in sorted(set(map(Path, glob.glob(pattern, root_dir=base, recursive=True))), key=_natural):
+        path, inner = base / match, Path(*match.parts[fixed:])
+        if not path.is_file() or path.name.startswith(("~$", "_SUCCESS")):
+            continue
+        parquet = _is_parquet(path)
+        unwanted = _is_litter(inner) if parquet else any(part.startswith(_SPARK_LITTER) for part in inner.parts)
+        if asked or not unwanted:
+            found.append((path, _folder_columns(inner) if parquet else {}))
+    return found
+
+
+def _is_litter(path: Path) -> bool:
+    return any(part.startswith(_LITTER) for part in path.parts)
 
 
 def _not_found(pattern: str, path: Path, name: str) -> StratError:
@@ -77,25 +98,31 @@ def _not_found(pattern: str, path: Path, name: str) -> StratError:
 
 def _parts(folder: Path, name: str) -> list[tuple[Path, dict[str, str]]]:
     inside = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
-    files = [path for path in inside if not any(part.startswith(_LITTER) for part in path.parts)]
-    # A part that is named as one but damaged must be reported, not left out.
-    parts = [
-        path for path in files if path.suffix.lower() in (".parquet", ".parq", ".pq") or _is_parquet(folder / path)
-    ]
+    files = [path for path in inside if not _is_litter(path)]
+    parts = [path for path in files if _is_parquet(folder / path)]
     if not parts:
         raise StratError(f"{name} is a folder with no Parquet files; name a file, or a pattern such as {name}/*.csv")
     return [(folder / part, _folder_columns(part)) for part in sorted(parts, key=_natural)]
 
 
 def _is_parquet(path: Path) -> bool:
+    # A part that is named as one but damaged must be reported, not left out.
+    if path.suffix.lower() in (".parquet", ".parq", ".pq"):
+        return True
     with path.open("rb") as stream:
         return stream.read(4) == b"PAR1"
 
 
 def _folder_columns(part: Path) -> dict[str, str]:
     """The columns in a path such as `year=2024/region=north/part-0.parquet`."""
-    pairs = (folder.split("=", 1) for folder in part.parent.parts if "=" in folder)
-    return {unquote(key): "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
+    keys = dict.fromkeys(unquote(folder.partition("=")[0]) for folder in part.parent.parts if "=" in folder)
+    if not keys:
+        return {}
+    arrow, dataset = (require(module, "parquet", "reading Parquet") for module in ("pyarrow", "pyarrow.dataset"))
+    # As text, since the reader types every column itself, and 007 is a label.
+    hive = dataset.HivePartitioning(arrow.schema([(key, arrow.string()) for key in keys]))
+    values = dataset.get_partition_keys(hive.parse(part.as_posix()))
+    return {key: values.get(key) or "" for key in keys}
 
 
 def _natural(path: Path) -> tuple[list[int | str], str]:

@@ -90,4 +90,4 @@ def convert_values(values: Sequence[object], column: Column, options: FileOption
     """A few Python values as the typed array that a column of them would give."""
     array = np.fromiter(values, dtype=object, count=len(values))
     (partition,) = open_frame(pd.DataFrame({column.name: pd.Series(array, dtype=object)}), options).partitions()
-    return partition.convert(Cells(array, column.name), 0, column.kind)
+    return partition.convert(Cells(array, column.name), 0, column.kind, column.loose)

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from decimal import Decimal
 from itertools import islice
 from numbers import Real
@@ -19,6 +20,7 @@ _PLAIN_FORMS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019０１２３�
 _WORDS = {"true": 1.0, "false": 0.0} | {s + w: math.inf for s in ("", "+", "-") for w in ("inf", "infinity", "∞")}
 _OTHER = {".": ",", ",": "."}
 _VOTES = 15
+_OPEN_ENDED = re.compile(r" *[0-9]+ ?\+ *")
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -91,6 +93,18 @@ def to_numbers(cells: Cells, decimal: Callable[[], str | None], dot_by_default: 
     return numbers
 
 
+def closed(cells: Cells) -> Cells:
+    """With an open-ended class, such as the age 110+, as its lower end."""
+    if cells.values.dtype.kind in "fiub" or not any(map(is_open_ended, cells.distinct)):
+        return cells
+    ends = (value.strip().rstrip("+") if is_open_ended(value) else value for value in cells.distinct)
+    return replace(cells, values=cells.spread(np.fromiter(ends, object, len(cells.distinct)), None))
+
+
+def is_open_ended(value: object) -> bool:
+    return isinstance(value, str) and _OPEN_ENDED.fullmatch(value) is not None
+
+
 def _from_numeric(values: Array) -> Array:
     if isinstance(values, np.ndarray):
         return values.astype(np.float64)
@@ -128,4 +142,6 @@ def _complaint(value: object, mark: str) -> str:
     if is_number(value):
         option = setting(f'`decimal = "{_OTHER[mark]}"`')
         return f'is not a number where the decimal mark is "{mark}"; correct it, or {option}'
-    return "is not a number; correct it, or empty the cell to leave the row out. Labels go in `categories(...)`"
+    if is_open_ended(value):
+        return "is open-ended, so it is not a number; it can be the top level of `integers(...)`, or a label"
+    return f"is not a number; correct it, or {setting('`na`')} if it means missing. Labels go in `categories(...)`"

@@ -1,13 +1,16 @@
 """Parquet files, streamed so that even one huge row group needs little memory."""
 
+import ast
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from stratdsl.data.readers.frames import array_of
+from stratdsl.data.readers.frames import array_of, column_names
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.streams import damaged, reading
 from stratdsl.data.readers.table import Batch, Span, Table
@@ -17,25 +20,33 @@ SPAN_ROWS = 500_000
 
 
 class ParquetTable(Table):
-    def __init__(self, path: Path, name: str, constants: Mapping[str, str]) -> None:
+    def __init__(self, path: Path, name: str, constants: Mapping[str, str], expected: Sequence[str] = ()) -> None:
         """`constants` are the columns that a partitioned data set keeps in its folders' names."""
         self.name, self.size, self._path = name, path.stat().st_size, path
         with self._open() as file:
             # pandas stores an index that has no name under a made-up one.
             self._stored = [field for field in file.schema_arrow.names if not field.startswith("__index_level_")]
             self._group_rows = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
-        self._constants = [(key, value) for key, value in constants.items() if key not in self._stored]
-        self.header = [trim(field) for field in self._stored] + [key for key, _ in self._constants]
+            metadata = _pandas_metadata(file.schema_arrow)
+        # The columns that are not stored: a folder's value, or an index of which pandas keeps only the range.
+        implied: dict[str, str | range] = {**_ranges(metadata, sum(self._group_rows)), **constants}
+        self._implied = [(key, value) for key, value in implied.items() if key not in self._stored]
+        levels = len(metadata.get("column_indexes") or ()) > 1
+        labels = [_levels(field) if levels else field for field in self._stored]
+        self.header = column_names(labels, expected) + [trim(key) for key, _ in self._implied]
         self.has_rows = any(self._group_rows)
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
         parquet = require("pyarrow.parquet", "parquet", f"reading {self.name}")
         arrow = require("pyarrow", "parquet", f"reading {self.name}")
+        _register_pandas_types(arrow)
         with reading(self.name):
             try:
                 # Without a buffer size, a column of a row group is read whole.
-                with parquet.ParquetFile(self._path, buffer_size=1 << 18, pre_buffer=False) as file:
+                # In nanoseconds, Spark's times would wrap round beyond the year 2262.
+                options = {"buffer_size": 1 << 18, "pre_buffer": False, "coerce_int96_timestamp_unit": "us"}
+                with parquet.ParquetFile(self._path, **options) as file:
                     yield file
             except arrow.ArrowException as error:
                 raise damaged(self.name, error) from error
@@ -62,14 +73,47 @@ class ParquetTable(Table):
         with self._open() as file:
             for batch in file.iter_batches(self.batch_rows(glance), groups, list(dict.fromkeys(names))):
                 if batch.num_rows:
-                    cells = {column: self._cells(batch, column, column in numbers) for column in columns}
+                    cells = {column: self._cells(batch, column, column in numbers, line) for column in columns}
                     yield Batch(cells, np.arange(line, line + batch.num_rows))
                     line += batch.num_rows
 
-    def _cells(self, batch: Any, column: int, is_number: bool) -> Any:
+    def _cells(self, batch: Any, column: int, is_number: bool, line: int) -> Any:
         if column >= len(self._stored):
-            return np.full(batch.num_rows, self._constants[column - len(self._stored)][1], dtype=object)
+            value = self._implied[column - len(self._stored)][1]
+            if isinstance(value, range):
+                return value.start + value.step * np.arange(line - 1, line - 1 + batch.num_rows)
+            return np.full(batch.num_rows, value, dtype=object)
         name = self._stored[column]
         values = batch.column(batch.schema.get_all_field_indices(name)[self._stored[:column].count(name)])
         # As floats, long identifiers with gaps among them would lose digits.
         return array_of(values.to_pandas(date_as_object=False, integer_object_nulls=not is_number))
+
+
+@cache
+def _register_pandas_types(arrow: Any) -> None:
+    """Until pandas has given Arrow a period or an interval, Arrow reads them as the numbers that store them."""
+    arrow.array(pd.array([], dtype="period[M]"))
+
+
+def _pandas_metadata(schema: Any) -> dict[str, Any]:
+    try:
+        metadata = schema.pandas_metadata
+    except ValueError:
+        return {}
+    return metadata if isinstance(metadata, dict) else {}
+
+
+def _ranges(metadata: Mapping[str, Any], rows: int) -> dict[str, range]:
+    """The named ones. One of another length is left over from before the table was filtered."""
+    indexes = (index for index in metadata.get("index_columns") or () if isinstance(index, dict) and index.get("name"))
+    ranges = {str(i["name"]): range(i["start"], i["stop"], i["step"]) for i in indexes if i.get("kind") == "range"}
+    return {name: values for name, values in ranges.items() if len(values) == rows}
+
+
+def _levels(field: str) -> Any:
+    """pandas stores a name of several levels as the text of a tuple."""
+    try:
+        label = ast.literal_eval(field) if field.startswith("(") else field
+    except (ValueError, SyntaxError):
+        return field
+    return label if isinstance(label, tuple) else field

@@ -10,7 +10,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers.cells import Cells
 from stratdsl.data.readers.conventions import Conventions, position
 from stratdsl.data.readers.labels import to_labels
-from stratdsl.data.readers.numbers import to_numbers
+from stratdsl.data.readers.numbers import closed, to_numbers
 from stratdsl.data.readers.options import FileOptions
 from stratdsl.data.readers.table import Span, Table
 from stratdsl.data.readers.times import to_days, to_times
@@ -36,19 +36,26 @@ class Partition:
         numbers = set(places.values()) - {place for column, place in places.items() if column.kind != Kind.NUMBER}
         for batch in self.table.batches(self.span, sorted(set(places.values())), numbers):
             block = Block({}, batch.lines, self.table.name, self.table.unit)
+            converted: dict[Column, Array] = {}
             for column, place in places.items():
-                cells = Cells(batch.cells[place], column.name, block.place)
-                block.values[column] = self.convert(cells, place, column.kind)
+                # Where a column is also read strictly, that reading serves both.
+                key = strict if (strict := Column(column.name, column.kind)) in places else column
+                if key not in converted:
+                    cells = Cells(batch.cells[place], column.name, block.place)
+                    converted[key] = self.convert(cells, place, key.kind, key.loose)
+                block.values[column] = converted[key]
             yield block
 
-    def convert(self, cells: Cells, place: int, kind: Kind) -> Array:
+    def convert(self, cells: Cells, place: int, kind: Kind, loose: bool = False) -> Array:
         table, conventions = self.table, self.conventions
         cells = conventions.blanked(table, place, cells)
         if kind == Kind.LABEL:
             return to_labels(cells, conventions.options.decimal or table.decimal() or ".")
         if kind == Kind.TIME or (kind == Kind.ORDER and conventions.holds_times(cells.name)):
-            times = to_times(cells, lambda: conventions.date_order(cells.name))
+            dotted = (lambda: conventions.holds_clocks(cells.name)) if loose else None
+            times = to_times(cells, lambda: conventions.date_order(cells.name), dotted)
             return times if kind == Kind.TIME else to_days(times)
+        cells = closed(cells) if loose else cells
         # Semicolons come from the countries where 1.234 is a thousand and more.
         return to_numbers(cells, lambda: conventions.decimal(table, place), dot_by_default=table.separator != ";")
 
@@ -70,6 +77,7 @@ class Source:
         self.name = name
         self.header = list(tables[0].header)
         self.notes = [note for table in tables for note in table.notes]  # assumptions that the user should hear of
+        self.first_rows = tables[0].first_rows
         self._tables = tables
         self._conventions = Conventions(tables, options)
 

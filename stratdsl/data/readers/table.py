@@ -53,9 +53,7 @@ class Table(ABC):
             where = f"{self.unit} {first}" if first == last else f"{self.unit}s {first} to {last}"
             notes.append(f"{self.name}: skipped {where}, above the data: {_shown(rows[header.skipped[0]])}")
         if footer:
-            notes.append(
-                f"{self.name}: the table ends before {self.unit} {footer[0]}, so the rest was skipped: {_shown(footer[1])}"
-            )
+            notes.append(f"{self.name}: skipped {self.unit} {footer[0]} and on, below the table: {_shown(footer[1])}")
         self.notes = [*self.notes, *notes]
 
     def spans(self) -> list[Span]:

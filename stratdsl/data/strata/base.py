@@ -36,13 +36,14 @@ class Axis:
 class Stratifier(ABC):
     name: ClassVar[str]
     kind: ClassVar[Kind] = Kind.NUMBER
+    loose: ClassVar[bool] = False  # see `Column`
     ordered: ClassVar[bool] = True
     c: Series
 
     @cached_property
     def key(self) -> Column | Derived:
         """Of its values in a block."""
-        return self.c if isinstance(self.c, Derived) else Column(self.c, self.kind)
+        return self.c if isinstance(self.c, Derived) else Column(self.c, self.kind, self.loose)
 
     @property
     def column(self) -> Column:

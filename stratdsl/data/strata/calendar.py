@@ -41,9 +41,9 @@ class Calendar(Stratifier):
 @STRATA.register("hour")
 @dataclass(frozen=True)
 class Hour(Calendar):
-    """24 levels, from 0."""
+    """24 levels, from 0. The column may hold times of day with no date."""
 
-    first, count = 0, 24
+    first, count, loose = 0, 24, True
 
     def field(self, times: pd.DatetimeIndex) -> Any:
         return times.hour

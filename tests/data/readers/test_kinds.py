@@ -118,7 +118,8 @@ def test_one_row_settles_day_and_month(column):
         ("7", r"`integers\(x, lo, hi\)`"),
         ("2020", "plain number"),
         ("1577836800", "plain number"),
-        *[(text, "is not a date") for text in ["2021-02-29", "2020-13-01", "2020-01-01 25:00", "today", "14:30"]],
+        *[(text, "is not a date") for text in ["2021-02-29", "2020-13-01", "2020-01-01 25:00", "today"]],
+        ("14:30", "is a time of day with no date"),
     ],
 )
 def test_what_is_not_a_time(column, cell, message):
