@@ -9,7 +9,7 @@ from stratdsl.couplings import EdgeNorm
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels import ordered
 from stratdsl.data.moments import moments
-from stratdsl.data.networks import labelled, read_edges
+from stratdsl.data.networks import from_networkx, read_edges
 from stratdsl.data.prepare import Preparation
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import Axis
@@ -27,7 +27,7 @@ def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
     for name, network in graphs.items():
         if name not in plan.strata:
             raise StratError(f"no factor {quote(name)} to give a graph{suggest(str(name), plan.strata, 'factors')}")
-        networks[name] = Network(name, labelled(network, name), "the graph")
+        networks[name] = from_networkx(network, name)
     for name, call in plan.graphs.items():
         if isinstance(call, Edges) and call.file and name not in networks:
             with plan.blame(call):

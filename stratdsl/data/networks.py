@@ -1,92 +1,80 @@
-"""Irregular graphs: edge lists, and networkx graphs from Python."""
+"""Irregular graphs: from a file of neighbours, or a networkx graph from Python."""
 
-from collections.abc import Iterator
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
-import numpy as np
 
-from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.readers import FileOptions, Source, label_text, open_files
-from stratdsl.data.readers.numbers import is_number
+from stratdsl.data.neighbours import Link, read_neighbours
+from stratdsl.data.readers import FileOptions, label_text
 from stratdsl.errors import StratError, printable, quote
 from stratdsl.graphs.calls import Edges, Network, add_edge
 from stratdsl.grouping import label_key
 
 
 def read_edges(call: Edges) -> Network:
-    """A row with one label declares a level that has no edges."""
     assert call.file is not None
     try:
-        source = open_files(call.file, FileOptions(decimal=call.decimal, encoding=call.encoding))
-        names = _without_row_numbers(source)
-        network = _network(source, names)
+        listing = read_neighbours(call.file, FileOptions(decimal=call.decimal, encoding=call.encoding))
     except StratError as error:
         raise StratError(_for_edges(str(error))) from None
-    origin, notes = f"the edge list {printable(Path(call.file).name)}", list(map(_for_edges, source.notes))
-    # A level missing from the list ends the run before any warning is shown, so the origin tells the doubt too.
-    if notes:
-        origin += " (which was read as Windows-1252, for want of an `encoding` in `edges(...)`)"
-    nodes = set(map(label_key, network))
-    if any(label_key(label_text(name)) in nodes for name in names[:2]) or is_number(names[-1]):
-        notes.append(
-            f"the first row of {source.name}, {quote(names[0])} and {quote(names[1])}, is read as its header; "
-            "if it is an edge, put a header such as `from,to` above it"
-        )
-        origin += " (whose first row is read as its header)"
-    return Network(call.strata, network, origin, tuple(notes))
+    notes = list(map(_for_edges, listing.notes))
+    network = _undirected(listing.nodes, listing.links, printable(call.file), notes)
+    if not network:
+        raise StratError(f"{printable(call.file)} lists no edges")
+    caveats = "".join(f" ({caveat})" for caveat in listing.caveats)
+    return Network(call.strata, network, f"the {listing.kind} {printable(Path(call.file).name)}{caveats}", tuple(notes))
 
 
 def _for_edges(message: str) -> str:
     return message.replace("`data file(...)`", "`edges(...)`")
 
 
-def _blocks(source: Source, columns: list[Column]) -> Iterator[Block]:
-    return (block for partition in source.partitions() for block in partition.read(columns))
-
-
-def _without_row_numbers(source: Source) -> list[str]:
-    """The header, less a first column with no name that counts the rows, as pandas and R write one."""
-    if len(source.header) > 2 and source.header[0] == "column_1":
-        column = Column("column_1", Kind.LABEL)
-        labels = [label for block in _blocks(source, [column]) for label in block.values[column]]
-        if any(labels == list(map(str, range(first, first + len(labels)))) for first in (0, 1)):
-            return source.header[1:]
-    return source.header
-
-
-def _network(source: Source, names: list[str]) -> nx.Graph:
-    if len(names) not in (2, 3):
-        raise StratError(
-            f"{source.name} has {len(names)} columns; an edge list has a header, two columns of labels and "
-            "an optional third of weights"
-        )
-    columns = [Column(name, kind) for name, kind in zip(names, (Kind.LABEL, Kind.LABEL, Kind.NUMBER), strict=False)]
-    network, spellings = nx.Graph(), dict[str, str]()
-    for block in _blocks(source, columns):
-        weights = block.values[columns[2]] if len(columns) == 3 else np.ones(len(block))
-        for row, pair in enumerate(zip(block.values[columns[0]], block.values[columns[1]], strict=True)):
-            ends = [spellings.setdefault(label_key(end), end) for end in pair if isinstance(end, str)]
-            network.add_nodes_from(ends)
-            if len(ends) == 2:
-                add_edge(network, ends[0], ends[1], float(weights[row]), block.place(row))
-    if not network:
-        raise StratError(f"{source.name} lists no edges")
-    return network
-
-
-def labelled(network: Any, factor: str) -> nx.Graph:
-    """A user's networkx graph, undirected and with text for nodes. An edge's `weight` attribute is its weight."""
-    place = f"the graph for {quote(factor)}"
+def from_networkx(network: Any, factor: str) -> Network:
+    """A user's graph, undirected and with text for nodes. An edge's `weight` attribute is its weight."""
+    place, links, notes = f"the graph for {quote(factor)}", [], list[str]()
     if not isinstance(network, nx.Graph) or not network:
         raise StratError(f"{place} must be a networkx graph with at least one node")
     labels = {node: label_text(node) for node in network}
-    result = nx.empty_graph(labels.values())
     for a, b, weight in network.edges(data="weight", default=1.0):
         try:
             number = float(weight)
         except (TypeError, ValueError):
-            number = np.nan
-        add_edge(result, labels[a], labels[b], number, place)
-    return result
+            number = math.nan
+        links.append(Link(labels[a], labels[b], number, place))
+    return Network(factor, _undirected(labels.values(), links, place, notes), "the graph", tuple(notes))
+
+
+def _undirected(nodes: Iterable[str], links: Sequence[Link], name: str, notes: list[str]) -> nx.Graph:
+    """With each label in its first spelling."""
+    spellings = dict[str, str]()
+
+    def spelled(label: str) -> str:
+        return spellings.setdefault(label_key(label), label)
+
+    network = nx.empty_graph(list(map(spelled, nodes)))
+    links = [Link(spelled(a), spelled(b), weight, place) for a, b, weight, place in links]
+    weights = {(a, b): weight for a, b, weight, _ in links}
+    if len(weights) == len(links) and _row_standardized(weights):
+        links = [link._replace(weight=(link.weight + weights.get((link.b, link.a), 0)) / 2) for link in links]
+        notes.append(
+            f"{name} is row-standardized, so an edge's two directions differ in weight, and it takes their average; "
+            "for equal edges, give the weights as 0 and 1"
+        )
+    for link in links:
+        add_edge(network, *link)
+    return network
+
+
+def _row_standardized(weights: dict[tuple[str, str], float]) -> bool:
+    """Whether some edge's directions differ because each level's weights sum to 1, up to two decimals each."""
+    rows = defaultdict[str, list[float]](list)
+    for (a, _), weight in weights.items():
+        if weight:
+            rows[a].append(weight)
+    return any(weights.get((b, a), weight) != weight for (a, b), weight in weights.items()) and all(
+        min(row) > 0 and abs(sum(row) - 1) <= min(0.0051 * len(row), 0.1) for row in rows.values()
+    )

@@ -83,7 +83,7 @@ class Star(GraphCall):
 @GRAPHS.register("edges")
 @dataclass(frozen=True)
 class Edges(GraphCall):
-    """An edge list: a header, two columns of labels and an optional third that multiplies `weight`.
+    """An edge list, an adjacency matrix, or a `.gal` or `.gwt` file. The weights in it multiply `weight`.
 
     Its nodes become the levels. An edge listed twice, or both ways, counts once. Without a file, the
     graph comes from Python. `decimal` and `encoding` are as in `file(...)`.
@@ -102,7 +102,7 @@ class Edges(GraphCall):
 
 @dataclass(frozen=True)
 class Network(GraphCall):
-    """An edge list that has been read, or a networkx graph from Python, with text for nodes."""
+    """A file of neighbours that has been read, or a networkx graph from Python, with text for nodes."""
 
     name = "edges"
     network: nx.Graph
