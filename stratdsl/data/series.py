@@ -15,6 +15,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.order import BACKWARD, FORWARD, REPEATED, Order, Recursion, Steps, Timeline, survey
 from stratdsl.data.readers import Source
 from stratdsl.data.readers.cells import is_missing
+from stratdsl.data.readers.frames import FrameTable
 from stratdsl.data.readers.numbers import is_number
 from stratdsl.data.readers.times import is_time
 from stratdsl.data.table import Table
@@ -119,8 +120,18 @@ def doubt_file_order(source: Source, wanted: Sequence[Derived], read: Callable[[
 
     The model does not ask for these columns, so they are read apart, and a cell that is no time is no error.
     """
+    if not wanted:
+        return []
     doubts = []
-    for name, certain in _time_columns(source).items() if wanted else ():
+    frames = (part.table.unnamed_times for part in source.partitions() if isinstance(part.table, FrameTable))
+    if (index := next(frames, None)) is not None:
+        if index.is_monotonic_increasing and index.is_unique:
+            return []
+        doubts.append(
+            f"the times in the index of {source.name} run backwards or repeat, but {quote(wanted[0])} follows the "
+            'rows\' order; name the index with `rename_axis("date")`, and write `order time(date)`'
+        )
+    for name, certain in _time_columns(source).items():
         order = Order(name)
         with contextlib.suppress(StratError):
             steps = survey(read(order.columns), order)
@@ -128,15 +139,14 @@ def doubt_file_order(source: Source, wanted: Sequence[Derived], read: Callable[[
             if counts[FORWARD] and not counts[BACKWARD] + counts[REPEATED]:
                 return []
             if counts[BACKWARD] and (certain or not counts[FORWARD]):
-                warning = (
+                doubts.append(
                     f"{steps.places[BACKWARD]}: {quote(name)} runs backwards ({plural(counts[BACKWARD], 'row')} in "
                     f"all), but {quote(wanted[0])} follows the file's order, so it may read later rows; write "
                     f"`order time({_written(order)})`, with `by = ...` if the rows are of several series"
                 )
-                doubts.append([warning])
             elif certain and counts[FORWARD]:
-                doubts.append(_repeats(steps, order, wanted[0]))
-    return doubts[0] if doubts else []
+                doubts += _repeats(steps, order, wanted[0])
+    return doubts[:1]
 
 
 def _time_columns(source: Source, most: int = 4) -> dict[str, bool]:

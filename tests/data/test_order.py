@@ -166,6 +166,13 @@ def test_an_unsettled_order_is_doubted(text, data, warning):
     assert "`order time(day" in doubt
 
 
+def test_an_unnamed_index_of_times_is_checked_too():
+    data = series().drop(columns="day").set_index(pd.date_range("2021-01-01", periods=60))
+    assert doubts(solve(LAGGED, data)) == []
+    assert "`rename_axis(" in doubts(solve(LAGGED, data[::-1]))[0]
+    assert doubts(solve("order time(date)\n" + LAGGED, data[::-1].rename_axis("date"))) == []
+
+
 def test_files_named_out_of_order_are_doubted(tmp_path):
     series()[30:].to_csv(tmp_path / "feb.csv", index=False)
     series()[:30].to_csv(tmp_path / "jan.csv", index=False)

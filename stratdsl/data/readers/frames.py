@@ -30,6 +30,12 @@ class FrameTable(Table):
         self.header = [levels[i] for i in self._levels] + names
         self.size = len(frame)
 
+    @property
+    def unnamed_times(self) -> pd.Index | None:
+        """An index of times that has no name, and so is no column."""
+        index = self._frame.index
+        return index if index.name is None and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) else None
+
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[Batch]:
