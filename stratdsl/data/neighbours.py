@@ -46,6 +46,11 @@ def read_neighbours(path: str, options: FileOptions) -> Listing:
         lines = [(number, line.split()) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
         return (_gal if suffix == ".gal" else _gwt)(printable(path), lines) if lines else Listing("file", [], [])
     source = open_files(path, options)
+    if all(map(is_number, source.header)) and len(set(source.header)) < len(source.header):
+        raise StratError(
+            f"{source.name} has no header; put the levels above the columns of an adjacency matrix, or a header "
+            "such as `from,to,weight` above an edge list"
+        )
     labels = _read(source, source.header[:4], Kind.LABEL)
     listing = _matrix(source, labels) or _edge_list(source, labels)
     listing.notes[:0] = source.notes

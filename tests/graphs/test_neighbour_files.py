@@ -102,6 +102,7 @@ def test_a_square_edge_list_is_no_matrix_and_an_island_is_a_level(model):
         ("w.gal", GAL.removesuffix("5 1\n4\n"), "counts 5 levels, but the file has 4"),
         ("w.gal", "from,to\n1,2\n", "line 1: a GAL file opens with"),
         ("w.gwt", "5\n1 2\n", "line 2: expected two labels and a weight"),
+        ("w.csv", ADJACENCY.to_csv(header=False, index=False), "has no header; put the levels above"),
         ("w.gwt", "", "lists no edges"),
         ("w.csv", ",a,b\na,0,1\nb,2,0\n", "line 3: the edge from `b` to `a` has the weight 2, but 1 earlier"),
         ("w.csv", ",a,b\na,0,yes\nb,1,0\n", "line 2, column `b`"),

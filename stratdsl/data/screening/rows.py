@@ -23,7 +23,7 @@ class Candidate:
     row: int  # in its block
     place: str
     values: Array
-    onward: Array  # each column's sum from this row to the block's end
+    onward: Array | float  # at the block's foot, each column's sum from this row on
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Excerpt:
                 row,
                 block.place(row),
                 np.array([column[row] for column in columns]),
-                np.array([column[row:].sum() for column in filled]) if row else sums,
+                np.array([column[row:].sum() for column in filled]) if row >= count - _FOOT else 0.0,
             )
             for row in rows
         ]

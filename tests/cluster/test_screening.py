@@ -1,0 +1,19 @@
+"""Rows on a cluster are screened where they lie."""
+
+import numpy as np
+import pandas as pd
+
+from tests.support import solve
+
+
+def test_doubts_that_span_files_are_the_same_as_on_one_machine(client, tmp_path):
+    rows = pd.DataFrame(np.random.default_rng(0).normal(0, 1, (300, 3)).round(3), columns=list("abc"))
+    rows.loc[80:119, "a"], rows.loc[[150, 250], "b"], rows.loc[210, "c"] = 0, -999, 731
+    for part in range(3):
+        rows[100 * part : 100 * part + 100].to_csv(tmp_path / f"part{part}.csv", index=False)
+    here, there = (solve("loss gaussian(a .. c)", str(tmp_path / "*.csv"), scheduler=s) for s in (None, client))
+    assert there.warnings == here.warnings
+    code, zeros, slip = here.warnings
+    assert "part1.csv, line 52: `b` is -999" in code
+    assert "part0.csv, line 82: `a` is 0 for 40 rows on end, to" in zeros
+    assert "part2.csv, line 12: `c` is 731" in slip
