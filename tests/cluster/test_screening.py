@@ -16,4 +16,5 @@ def test_doubts_that_span_files_are_the_same_as_on_one_machine(client, tmp_path)
     code, zeros, slip = here.warnings
     assert "part1.csv, line 52: `b` is -999" in code
     assert "part0.csv, line 82: `a` is 0 for 40 rows on end, to" in zeros
+    assert "part1.csv, line 21, and" in zeros
     assert "part2.csv, line 12: `c` is 731" in slip

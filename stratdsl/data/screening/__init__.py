@@ -140,9 +140,10 @@ def _about_codes(
 
 def _about_zeros(filled: list[str], columns: dict[str, Profile]) -> str:
     run = max(columns[filled[0]].runs, key=lambda run: run.length)
+    end = run.end.removeprefix(run.place.rpartition(", ")[0] + ", ")
     more = f" (as in {_names(filled[1:])})" if filled[1:] else ""
     return (
-        f"{run.place}: {quote(filled[0])} is 0 for {run.length:,} rows on end, to {run.end}, and seldom "
+        f"{run.place}: {quote(filled[0])} is 0 for {run.length:,} rows on end, to {end}, and seldom "
         f"elsewhere{more}; if the zeros stand for missing values, empty those cells"
     )
 

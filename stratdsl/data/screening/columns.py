@@ -33,7 +33,7 @@ class Run:
     start: int  # among the rows profiled
     length: int
     place: str
-    end: str
+    end: str  # the last one's place
     beside: float  # the larger of the values before and after it
 
 
@@ -177,7 +177,7 @@ def _zero_runs(block: Block, column: Array) -> tuple[Run, ...]:
             start,
             stop - start,
             block.place(start),
-            f"{block.unit} {block.lines[stop - 1]}",
+            block.place(stop - 1),
             float(np.abs(column[[max(start - 1, 0), min(stop, len(column) - 1)]]).max()),
         )
         for start, stop in zip(starts[kept].tolist(), stops[kept].tolist(), strict=True)
