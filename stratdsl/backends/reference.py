@@ -19,6 +19,7 @@ from stratdsl.problem import Problem, Solution, Status
 from stratdsl.team import Solo, cancellation_check
 
 # About ten minutes.
+_MOST_ITERATIONS = 2**31 - 1  # the solvers count them in 32 bits
 _MOST_SECONDS = 600
 # The cone solvers' usual accuracy meets this `tol`. For a smaller one they work harder, and their gap is checked.
 USUAL_TOL = 1e-6
@@ -121,7 +122,8 @@ def _clarabel(data: Any, interface: Any, tol: float, iterations: int | None, lim
 
     usual, stop = USUAL_TOL / 100, threading.Event()
     options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), min(max(tol / 100, 1e-14), usual))
-    settings = interface.parse_solver_opts(False, options | {"max_iter": iterations or 200, "time_limit": limit})
+    iterations = min(iterations or 200, _MOST_ITERATIONS)
+    settings = interface.parse_solver_opts(False, options | {"max_iter": iterations, "time_limit": limit})
     quadratic = scipy.sparse.triu(data.get("P", scipy.sparse.csc_array((data["c"].size,) * 2))).tocsc()
 
     def solve_via_data() -> Any:
@@ -148,7 +150,11 @@ def _scs(data: Any, interface: Any, tol: float, iterations: int | None, limit: f
     """SCS's result, and its duality gap if it converged."""
     import scs
 
-    options = {"eps": min(max(tol / 100, 1e-10), 1e-7), "max_iters": iterations or 50_000, "time_limit_secs": limit}
+    options = {
+        "eps": min(max(tol / 100, 1e-10), 1e-7),
+        "max_iters": min(iterations or 50_000, _MOST_ITERATIONS),
+        "time_limit_secs": limit,
+    }
     result = interface.solve_via_data(data, False, False, options)
     if result["info"]["status_val"] == scs.SIGINT:
         # SCS took the signal for itself, and cvxpy would report that as a failure to solve.

@@ -1,6 +1,7 @@
 """Labels as levels: their order, and matching that forgives other spellings."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -12,8 +13,11 @@ import pandas as pd
 
 from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column
+from stratdsl.data.readers.labels import DURATIONS, label_text
 from stratdsl.data.table import Table
 from stratdsl.grouping import label_key, places
+
+_DURATION = re.compile(r"-?\d{1,18} ((nano|micro|milli)?seconds|days 00:00:00)")
 
 
 def ordered(labels: Iterable[str]) -> tuple[str, ...]:
@@ -36,30 +40,37 @@ class Levels:
     counts: dict[str, int]  # of rows
     merged: list[tuple[str, str]]  # the other spellings, beside the ones that they joined
     ranks: dict[str, int] | None  # in an ordered categorical, whose unused categories count too
+    durations: bool = False
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return ordered(self.counts)
+        return tuple(sorted(self.counts, key=pd.Timedelta)) if self.durations else ordered(self.counts)
 
 
 def learn_levels(table: Table, column: Column) -> Levels:
     found, declared = Counter[str](), set[tuple[str, ...]]()
-    for own, categories in table.scan(partial(_count, column)):
+    kinds = set()
+    for own, categories, kind in table.scan(partial(_count, column)):
         found.update(own)
         declared.add(categories)
+        kinds.add(kind)
     spellings, counts, merged = dict[str, str](), Counter[str](), []
     for label in sorted(found, key=lambda label: (-found[label], label)):
         level = spellings.setdefault(label_key(label), label)
         counts[level] += found[label]
         merged += [(label, level)] * (level != label)
-    return Levels(counts, merged, _ranks(counts, declared))
+    return Levels(counts, merged, _ranks(counts, declared), kinds == {DURATIONS})
 
 
-def _count(column: Column, block: Block) -> tuple[Counter[str], tuple[str, ...]]:
+def _count(column: Column, block: Block) -> tuple[Counter[str], tuple[str, ...], str | None]:
     labels = block.values[column]
     counts = np.bincount(labels.codes, minlength=len(labels.categories))
     found = Counter({str(label): int(n) for label, n in zip(labels.categories, counts, strict=True) if n})
-    return found, tuple(dict.fromkeys(map(label_key, labels.categories))) if labels.ordered else ()
+    return (
+        found,
+        tuple(dict.fromkeys(map(label_key, labels.categories))) if labels.ordered else (),
+        labels.categories.name,
+    )
 
 
 def _ranks(labels: Collection[str], declared: Iterable[tuple[str, ...]]) -> dict[str, int] | None:
@@ -75,4 +86,6 @@ def _ranks(labels: Collection[str], declared: Iterable[tuple[str, ...]]) -> dict
 
 def positions(labels: pd.Categorical, levels: Sequence[str]) -> Array:
     """Each row's place among the levels, or -1."""
+    if labels.categories.name == DURATIONS:  # which a fit of format 1 spells in the unit that its frame had
+        levels = [label_text(pd.Timedelta(level)) if _DURATION.fullmatch(level) else level for level in levels]
     return np.array([*places(labels.categories.tolist(), levels), -1], np.intp)[labels.codes]

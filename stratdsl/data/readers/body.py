@@ -14,6 +14,7 @@ Row = Sequence[str]
 LOOK_AHEAD = 50  # rows that show whether a table has ended
 _JUDGED = 20  # cells that show what a column holds
 _WORD = re.compile(r"(?!#.*[!?]$).*(?:[^\W\d]|[%°$€£])")  # but not a spreadsheet's #DIV/0!
+_RULE = re.compile(r"[-=_`~+ ]+")
 _REMARK = re.compile(r"[*©(]|# |(?:sources?|notes?|copyright)\b|.*: ", re.IGNORECASE)
 
 
@@ -32,6 +33,11 @@ def is_value(cell: str) -> bool:
 
 def has_values(row: Row) -> bool:
     return any(map(is_value, row))
+
+
+def is_rule(row: Row) -> bool:
+    """Whether it is a line drawn across the table, as databases print one."""
+    return all(_RULE.fullmatch(cell) for cell in row if cell) and max(map(len, row)) > 2
 
 
 class Body:
@@ -98,7 +104,7 @@ class Body:
             return False
         plain = gap or bool(_REMARK.match(first)) or (self.valued(0) and bool(self.misfits(row[:1])))
         if not self._fits(row):
-            return plain or len(first.split()) > 2
+            return plain or is_rule(row) or len(first.split()) > 2
         if first and filled(row) == 1 < self._width:
             return plain and self._present(first) and any(map(self.valued, range(self._width)))
         misfits = len(self.misfits(row))

@@ -5,9 +5,9 @@ from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
-from stratdsl.data.readers.body import Body, Row, extent, filled, has_values, is_value
+from stratdsl.data.readers.body import Body, Row, extent, filled, has_values, is_rule, is_value
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number, parse_number
 from stratdsl.data.readers.options import FileOptions
@@ -165,7 +165,12 @@ def _tall_end(rows: Sequence[Row], top: int, options: FileOptions) -> int:
             break
         words = body.misfits(row)
         index = _names_index(row) and (levels or (words and (stop > top + 1 or extent(rows[top]) > 2)))
-        if not (len(words) > 1 or index or (words and (levels or stop > top + 1 or _UNIT.fullmatch(words[0])))):
+        if not (
+            len(words) > 1
+            or index
+            or is_rule(row)
+            or (words and (levels or stop > top + 1 or _UNIT.fullmatch(words[0])))
+        ):
             break
         stop += 1
     return stop
@@ -202,19 +207,20 @@ def _tall_names(rows: Sequence[Row], top: int, stop: int, wanted: set[str], stat
 def joined_levels(levels: Sequence[Row]) -> list[Row]:
     """Names from several levels, as in `Close AAA`: without the levels that never vary, and with them."""
     full = [i for i, cell in enumerate(levels[-1]) if cell]
-    # Of merged cells, only the first has the text.
-    spread = [list(accumulate(level, lambda left, cell: cell or left)) for level in levels[:-1]]
-    levels = [
-        *(
-            [a if low else b for a, b, low in zip(s, level, levels[-1], strict=True)]
-            for s, level in zip(spread, levels, strict=False)
-        ),
-        levels[-1],
-    ]
+    levels = [*(_unmerged(level, levels[-1]) for level in levels[:-1]), levels[-1]]
     varying = [level for level in levels if len({level[i] for i in full}) > 1] or levels[:1]
     whole = [" ".join(filter(None, cells)) for cells in zip(*levels, strict=True)]
     short = [" ".join(filter(None, cells)) for cells in zip(*varying, strict=True)]
     return [[name if low and name else long for name, long, low in zip(short, whole, levels[-1], strict=True)], whole]
+
+
+def _unmerged(level: Row, lowest: Row) -> Row:
+    """Of merged cells, only the first has the text."""
+    cells = list(level)
+    for i in range(1, len(cells)):
+        if lowest[i] and not cells[i]:
+            cells[i] = cells[i - 1]
+    return cells
 
 
 def best_names(readings: Iterable[Row], expected: Sequence[str]) -> list[str]:

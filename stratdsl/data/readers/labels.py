@@ -12,6 +12,7 @@ from stratdsl.data.readers.cells import Cells, is_null
 from stratdsl.data.readers.encoding import to_utf8
 from stratdsl.data.readers.names import trim
 
+DURATIONS = "durations"  # the name of categories that spell them
 # No leading zeros: `007` and `01.0` are codes, not numbers.
 _NUMERALS = {mark: re.compile(rf"([-\u2212]?)(0|[1-9][0-9]*)(?:[{mark}]([0-9]+))?") for mark in ".,"}
 _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
@@ -29,6 +30,8 @@ def label_text(value: object, decimal: str = ".") -> str:
         return str(int(value))
     if isinstance(value, datetime.datetime | np.datetime64):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    if isinstance(value, np.timedelta64 | pd.Timedelta):
+        return str(pd.Timedelta(value)).removesuffix(" 00:00:00")
     return _from_text(format(value, "f") if isinstance(value, Decimal) else trim(str(value)), ".")
 
 
@@ -49,7 +52,7 @@ def to_labels(cells: Cells, decimal: str) -> pd.Categorical:
     levels = {text: code for code, text in enumerate(dict.fromkeys(filter(None, declared)))}
     texts = (label_text(value, decimal) for value in cells.distinct)
     codes = np.array([levels.setdefault(text, len(levels)) if text else -1 for text in texts], dtype=np.int32)
-    categories = pd.Index(list(levels), dtype=object)
+    categories = pd.Index(list(levels), dtype=object, name=DURATIONS if cells.values.dtype.kind == "m" else None)
     return pd.Categorical.from_codes(cells.spread(codes, -1), categories, ordered=bool(declared), validate=False)
 
 

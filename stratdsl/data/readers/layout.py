@@ -105,7 +105,7 @@ def _read(text: str, separator: str, options: FileOptions, expected: Sequence[st
     if _has_row_names(text, rows, separator):
         rows[0] = ["", *rows[0]]
     header = find_header(rows, lines, expected, options, aligned=separator == " ")
-    return header and Layout(separator, rows, lines, header)
+    return Layout(separator, rows, lines, header) if header else None
 
 
 def _has_row_names(text: str, rows: Sequence[Row], separator: str) -> bool:

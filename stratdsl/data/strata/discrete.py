@@ -20,8 +20,9 @@ from stratdsl.registry import ColumnName, Labels
 @STRATA.register("integers")
 @dataclass(frozen=True)
 class Integers(Stratifier):
-    """Every whole number from `lo` to `hi`, both included."""
+    """Every whole number from `lo` to `hi`, both included. An open-ended top class, such as `110+`, is its lower end."""
 
+    loose = True
     lo: int
     hi: int
 
