@@ -80,7 +80,7 @@ class Compiler:
         networks = read_networks(plan, graphs)
         read = partial(machine.read, source, from_file=from_file, progress=progress)
         series = derived(plan.strata.values())
-        table = read(list(dict.fromkeys([*_needed(plan), *(own.column for own in series)])))
+        table = read([*_needed(plan), *(own.column for own in series)])
         doubts = [] if plan.row_order.time else doubt_file_order(source, series, read)
         compiler = Compiler(machine, table, source.name, [*source.notes, *doubts], networks)
         compiler.dataset(plan)

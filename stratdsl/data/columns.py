@@ -1,7 +1,7 @@
 """Typed columns: what a reader is asked for, and what it hands back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
@@ -23,7 +23,8 @@ class Column:
 
     name: str
     kind: Kind
-    loose: bool = False  # whether a time may lack its date, and a number be open-ended, as 110+ is
+    # Whether a time may lack its date, and a number be open-ended, as 110+ is. It is no part of a block's key.
+    loose: bool = field(default=False, compare=False)
 
 
 @dataclass

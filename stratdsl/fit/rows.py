@@ -42,8 +42,7 @@ def _read(source: Source, columns: Sequence[Column]) -> Table:
         if not _has(source, column.name):
             hint = suggest(column.name, source.header, "columns")
             raise StratError(f"the fit needs the column {quote(column.name)}, which {source.name} lacks{hint}")
-    wanted = list(dict.fromkeys(columns))
-    table = LocalTable.spool(block for partition in source.partitions() for block in partition.read(wanted))
+    table = LocalTable.spool(block for partition in source.partitions() for block in partition.read(columns))
     if not len(table):
         raise StratError(f"{source.name} has no rows")
     return table

@@ -31,19 +31,18 @@ class Partition:
         return self.span.size
 
     def read(self, columns: Sequence[Column]) -> Iterator[Block]:
-        """The rows in order, in blocks of bounded size, none of them empty."""
+        """The rows in order, in blocks of bounded size, none of them empty.
+
+        A column that is listed several times is read once, and loosely only if every use allows it.
+        """
+        strict = {column for column in columns if not column.loose}
         places = {column: self._position(column.name) for column in columns}
         numbers = set(places.values()) - {place for column, place in places.items() if column.kind != Kind.NUMBER}
         for batch in self.table.batches(self.span, sorted(set(places.values())), numbers):
             block = Block({}, batch.lines, self.table.name, self.table.unit)
-            converted: dict[Column, Array] = {}
             for column, place in places.items():
-                # Where a column is also read strictly, that reading serves both.
-                key = strict if (strict := Column(column.name, column.kind)) in places else column
-                if key not in converted:
-                    cells = Cells(batch.cells[place], column.name, block.place)
-                    converted[key] = self.convert(cells, place, key.kind, key.loose)
-                block.values[column] = converted[key]
+                cells = Cells(batch.cells[place], column.name, block.place)
+                block.values[column] = self.convert(cells, place, column.kind, column not in strict)
             yield block
 
     def convert(self, cells: Cells, place: int, kind: Kind, loose: bool = False) -> Array:

@@ -20,7 +20,7 @@ from stratdsl.registry import ColumnName, Labels
 @STRATA.register("integers")
 @dataclass(frozen=True)
 class Integers(Stratifier):
-    """Every whole number from `lo` to `hi`, both included. An open-ended top class, such as `110+`, is its lower end."""
+    """Every whole number from `lo` to `hi`, both included. An open-ended top class, as in `110+`, counts as 110."""
 
     loose = True
     lo: int
