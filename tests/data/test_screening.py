@@ -129,6 +129,7 @@ INNOCENT = {
     "centred columns": lambda r, n: centred(r, n).T[:, :3].round(2),
     "as many rows as columns": lambda r, n: r.normal(0, 1, (3, 3)).round(2),
     "a running total": lambda r, n: r.gamma(2, 3, (n, 2)).cumsum(axis=0).round(1),
+    "extreme units": lambda r, n: r.normal(0, 1, (n, 3)) * [1e60, 1, 1e-200],
     "a constant": lambda r, n: np.c_[np.zeros(n), np.full(n, -999)],
 }
 
@@ -200,6 +201,7 @@ def test_a_condition_is_screened_and_an_unused_row_is_not(rows):
     rows.loc[7, ["z", "w"]] = -999, 0
     for strata in ("bins(z, 3)", "quantiles(lag(z), 3)"):
         assert "row 8: `z` is -999" in doubtful(solve(f"strata z = {strata}\nloss squared(upper)", rows).warnings)[0]
+    assert "row 8: `z` is -999" in refusal("strata z = bins(z, 2)\nloss categorical(fold)", rows)
     assert solve("loss squared(upper, [z], weights = w)", rows).warnings == []
 
 

@@ -29,6 +29,7 @@ def doubtful(warnings: Iterable[str]) -> list[str]:
     return [warning for warning in warnings if warning.startswith(DOUBTFUL)]
 
 
+@np.errstate(over="ignore")  # an overflow fails the comparison that it is in, which raises no doubt
 def screen(
     table: Table,
     loss: Loss,
@@ -42,7 +43,9 @@ def screen(
     Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`.
     """
     modelled = list(dict.fromkeys(loss.numeric))
-    names = list(dict.fromkeys([*modelled, *(column.name for column in conditions if column.kind is Kind.NUMBER)]))
+    # A loose column belongs to `integers`, which refuses any value outside its stated range.
+    measured = [column.name for column in conditions if column.kind is Kind.NUMBER and not column.loose]
+    names = list(dict.fromkeys([*modelled, *measured]))
     if not names or not len(table):
         return []
     share = -(-(_SAMPLE_ROWS + 2 * len(modelled)) // len(table))

@@ -139,7 +139,7 @@ def is_matrix(head: Array, places: Array, short: bool) -> bool:
         if not ((variances > 0).all() and np.allclose(matrix, matrix.T, rtol=1e-6, atol=0) and between.any()):
             continue
         # Small whole numbers can be symmetric by accident.
-        telling = short or (len(np.unique(between)) > 2 and (size > 3 or (matrix % 1).any()))
+        telling = (short or len(np.unique(between)) > 2) and (size > 3 - short or (matrix % 1).any())
         if telling and (between**2 < np.outer(variances, variances)[upper]).all():
             return True
     return False
