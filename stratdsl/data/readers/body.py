@@ -12,7 +12,8 @@ from stratdsl.data.readers.spellings import spells_time
 
 Row = Sequence[str]
 LOOK_AHEAD = 50  # rows that show whether a table has ended
-_JUDGED = 20  # cells that show what a column holds
+_JUDGED = 50  # cells that show what a column holds
+_FEWEST_CODES = 10  # fewer whole numbers may be labels, among which a word is no surprise
 _WORD = re.compile(r"(?!#.*[!?]$).*(?:[^\W\d]|[%°$€£])")  # but not a spreadsheet's #DIV/0!
 _RULE = re.compile(r"[-=_`~+ ]+")
 _REMARK = re.compile(r"[*©(]|# |(?:sources?|notes?|copyright)\b|.*: ", re.IGNORECASE)
@@ -40,11 +41,18 @@ def is_rule(row: Row) -> bool:
     return all(_RULE.fullmatch(cell) for cell in row if cell) and max(map(len, row)) > 2
 
 
+def _is_sentence(cell: str) -> bool:
+    return len(cell.split()) > 2 or _REMARK.match(cell) is not None
+
+
 class Body:
     """The first rows of a table, whose columns hold either values (numbers and times) or labels."""
 
     def __init__(self, rows: Sequence[Row], header: Row, na: Collection[str] = (), width: int = 0) -> None:
-        self.rows = [row for row in rows if has_values(row)] or rows
+        # Lines of text may still stand at either end.
+        start = next((i for i, row in enumerate(rows) if has_values(row)), 0)
+        stop = next((i for i in range(len(rows), start, -1) if has_values(rows[i - 1])), len(rows))
+        self.rows = rows[start:stop]
         self._header, self._width, self._na = header, width or extent(header), na
         self._valued: dict[int, bool] = {}
 
@@ -57,16 +65,22 @@ class Body:
     def valued(self, field: int) -> bool:
         if field not in self._valued:
             cells = self.column(field)[:_JUDGED]
-            self._valued[field] = 2 * sum(map(is_value, cells)) > len(cells)
+            self._valued[field] = sum(map(is_value, cells)) > 0.9 * len(cells)
         return self._valued[field]
 
     def recurs(self, field: int, cell: str) -> bool:
         return bool(cell) and cell in self.column(field)
 
+    def _measured(self, field: int) -> bool:
+        cells = self.column(field)
+        return len(cells) >= _FEWEST_CODES or not all(map(str.isdecimal, cells))
+
     def misfits(self, row: Row) -> list[str]:
-        """The words that stand in columns of values."""
+        """The words that stand in columns of values, unless they may all be labels."""
         cells = ((i, cell) for i, cell in enumerate(row) if self._present(cell) and not is_value(cell))
-        return [cell for i, cell in cells if _WORD.match(cell) and self.valued(i)]
+        words = {i: cell for i, cell in cells if _WORD.match(cell) and self.valued(i)}
+        sure = any(self._measured(i) or re.search(r"[/%°[]", cell) for i, cell in words.items())
+        return list(words.values()) if sure else []
 
     def shares_cells(self, row: Row) -> bool:
         """Whether a row has a value where the others do, or one of their labels."""
@@ -87,6 +101,8 @@ class Body:
             return False
         resumes = next((i for i, row in enumerate(rows) if self.is_row(row)), None)
         if resumes is None:
+            if all(self._fits(row) and not self.misfits(row) and not _is_sentence(row[0]) for row in rows):
+                return False  # new labels, whose values are missing
             return gap or (len(rows) < LOOK_AHEAD and all(2 * sum(map(is_value, row)) <= filled(row) for row in rows))
         names = rows[resumes - 1]
         if resumes == 1 and names[: extent(names)] == self._header[: extent(self._header)]:
@@ -104,7 +120,7 @@ class Body:
             return False
         plain = gap or bool(_REMARK.match(first)) or (self.valued(0) and bool(self.misfits(row[:1])))
         if not self._fits(row):
-            return plain or is_rule(row) or len(first.split()) > 2
+            return plain or is_rule(row) or _is_sentence(first)
         if first and filled(row) == 1 < self._width:
             return plain and self._present(first) and any(map(self.valued, range(self._width)))
         misfits = len(self.misfits(row))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from stratdsl.data.readers.body import Body, Row, extent, filled, has_values, is_rule, is_value
+from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number, parse_number
 from stratdsl.data.readers.options import FileOptions
@@ -120,7 +121,8 @@ def like_data(rows: Sequence[Row]) -> bool:
         for i, cell in enumerate(first)
         if is_value(cell) and (cells := body.column(i)) and is_value(cells[0])
     )
-    return not body.misfits(first) and not any(strays) and not any(unlike)
+    words = (not is_value(cell) and not is_missing(cell) and body.valued(i) for i, cell in enumerate(first))
+    return not any(words) and not any(strays) and not any(unlike)
 
 
 def counts_up(rows: Sequence[Row]) -> bool:
@@ -155,22 +157,21 @@ def _tall_end(rows: Sequence[Row], top: int, options: FileOptions) -> int:
     stop, levels = top + 1, _repeats(rows[top])
     if stop == len(rows) or (not levels and has_values(rows[stop])):
         return stop
-    body = Body(rows[stop:], rows[top], options.na)
-    for i, row in enumerate(rows[stop : top + _TALLEST] if levels else (), stop):
-        # The levels above such a row may be numbers.
-        if i > stop and _names_index(row) and body.misfits(row) and not any(is_value(r[0]) for r in rows[stop:i]):
+    for i in range(top + 2, min(top + _TALLEST, len(rows))) if levels else ():
+        # The levels above a row that names the index may be numbers.
+        named = _names_index(rows[i]) and not any(is_value(row[0]) for row in rows[stop:i])
+        if named and Body(rows[i + 1 :], rows[top], options.na).misfits(rows[i]):
             return i + 1
+    body = Body(rows[stop:], rows[top], options.na)
     for row in rows[stop : top + _TALLEST]:
         if has_values(row) or body.shares_cells(row):
             break
         words = body.misfits(row)
-        index = _names_index(row) and (levels or (words and (stop > top + 1 or extent(rows[top]) > 2)))
-        if not (
-            len(words) > 1
-            or index
-            or is_rule(row)
-            or (words and (levels or stop > top + 1 or _UNIT.fullmatch(words[0])))
-        ):
+        tall = stop > top + 1 or (top > 0 and filled(rows[top - 1]) > 1)
+        index = tall and _names_index(row) and (levels or bool(words))
+        # One word alone is more likely a slip in a row of data.
+        units = len(words) > 1 or (bool(words) and (levels or stop > top + 1 or bool(_UNIT.fullmatch(words[0]))))
+        if not (units or index or is_rule(row)):
             break
         stop += 1
     return stop
@@ -188,9 +189,10 @@ def _tall_names(rows: Sequence[Row], top: int, stop: int, wanted: set[str], stat
     """The names that the rows from `top` to `stop` give, and the rows that gave them."""
     if stop == top + 1:
         return rows[top], [top]
-    index = [stop - 1] if _names_index(rows[stop - 1]) and not _UNIT.fullmatch(rows[stop - 1][0]) else []
+    last = rows[stop - 1]
+    index = [stop - 1] if stop > 2 and _names_index(last) and not any(map(_UNIT.fullmatch, last)) else []
     levels = list(range(top, stop - len(index)))
-    lead = rows[stop - 1][: extent(rows[stop - 1])] if index else []
+    lead = last[: extent(last)] if index else []
     # A title or a logger's line of settings is not as long as the rows.
     fitting = [i for i in levels if stop == len(rows) or len(rows[i]) == len(rows[stop])] or levels
     readings = [(rows[i][len(lead) :], [i]) for i in ([top] if stated else dict.fromkeys([*fitting, *levels]))]
@@ -231,7 +233,7 @@ def best_names(readings: Iterable[Row], expected: Sequence[str]) -> list[str]:
 
 def _names_index(row: Row) -> bool:
     """Whether it is like `Date,,,`, in which pandas names the index under several levels of columns."""
-    return filled(row) == extent(row) <= 2 and extent(row) < len(row) and not has_values(row)
+    return filled(row) == extent(row) <= 2 and extent(row) < len(row) and not (has_values(row) or is_missing(row[0]))
 
 
 def _repeats(row: Row) -> bool:

@@ -75,7 +75,7 @@ def find_layout(text: str, options: FileOptions, expected: Sequence[str]) -> Lay
     # Spaces also stand inside names and cells, so they separate only where nothing else will do.
     if separator or (hits and best.fits) or " " not in text or not (spaced := _read(text, " ", options, expected)):
         return best
-    if hits and not best.splits and not best.header.absent:
+    if (hits and not best.splits and not best.header.absent) or (best.fits and spaced.header.absent):
         return best
     numeric = 2 * sum(any(map(is_number, row)) for row in spaced.body) > len(spaced.body)
     better = spaced.header.hits > hits or (spaced.header.hits == hits and not best.fits and spaced.fits and numeric)
