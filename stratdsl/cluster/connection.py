@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import re
+import ssl
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -53,23 +54,31 @@ def _address(scheduler: Any) -> str:
             f"{quote(scheduler)} is not a scheduler; give an address such as tcp://host:8786, `local` to start a "
             "cluster on this machine, or in Python a `distributed.Client`"
         )
-    return match[0]
+    return f"tls://{match[0]}" if "://" not in match[0] and Security().require_encryption else match[0]
 
 
 @contextlib.contextmanager
 def dial(address: str) -> Iterator[Client]:
     """A client of our own, which does not become the default for the caller's other Dask work."""
+    secure = address.startswith(("tls://", "wss://"))
+    options = _connection_options(address, secure)
     with _quiet():
         try:
             # In a thread, since a notebook's own thread already runs an event loop.
             with ThreadPoolExecutor(1) as pool:
-                pool.submit(asyncio.run, _greet(address)).result()
+                pool.submit(asyncio.run, _greet(address, options)).result()
             client = Client(address, timeout=4 * CONNECT_SECONDS, set_as_default=False)
         except Exception as error:  # what is raised depends on what listens there
+            if isinstance(cause := error.__cause__, ssl.SSLCertVerificationError):
+                raise StratError(
+                    f"the certificate of the scheduler at {address} is not trusted ({cause.verify_message}); check "
+                    "`distributed.comm.tls.ca-file` in Dask's configuration"
+                ) from None
+            tls = "it must use TLS, and trust this client's certificate" if secure else "if it uses TLS, write tls://"
             detail = "" if isinstance(error, OSError | MemoryError) else f" ({printable(error)[:200]})"
             raise StratError(
                 f"no Dask scheduler answers at {address}{detail}; check the address, start one there with "
-                "`dask scheduler`, or use `local`"
+                f"`dask scheduler`, or use `local` ({tls})"
             ) from None
         try:
             yield client
@@ -78,10 +87,28 @@ def dial(address: str) -> Iterator[Client]:
                 client.close()
 
 
-async def _greet(address: str) -> None:
+def _connection_options(address: str, secure: bool) -> dict[str, Any]:
+    """The client's TLS settings from Dask's configuration, if they suit the address."""
+    try:
+        options: dict[str, Any] = Security().get_connection_args("client")
+    except (OSError, ValueError) as error:
+        raise StratError(
+            f"cannot load the certificates under `distributed.comm.tls` in Dask's configuration: {printable(error)}"
+        ) from None
+    if secure and options["ssl_context"] is None:
+        raise StratError(
+            f"{address} needs certificates; set `ca-file`, `client.cert` and `client.key` under "
+            "`distributed.comm.tls` in Dask's configuration"
+        )
+    if options["require_encryption"] and not secure:
+        raise StratError(f"Dask's configuration requires encryption, and {address} has none; write tls://")
+    return options
+
+
+async def _greet(address: str, options: dict[str, Any]) -> None:
     """A client would wait for ever on a port that accepts and says nothing, whatever its timeout."""
     async with asyncio.timeout(CONNECT_SECONDS):
-        comm = await connect(address, **Security().get_connection_args("client"))
+        comm = await connect(address, **options)
         try:
             await comm.write({"op": "identity"})
             if "workers" not in await comm.read():

@@ -65,8 +65,20 @@ class Crew:
         return self._track(self.client.submit(perform, function, *sent, key=key, workers=[worker]))
 
     def scatter(self, worker: str, envelope: Any) -> Future:
-        started = self._start(self.client.scatter, [envelope], workers=[worker], hash=False)
-        return self._track(self._finish([started])[0][0])
+        """Unlike a task, Dask's scatter gives up on a paused worker, and does not know one that has left."""
+
+        async def send() -> list[Future]:
+            try:
+                return await self.client.scatter([envelope], workers=[worker], hash=False)
+            except TimeoutError:
+                return []
+            except KeyError:
+                raise Abandoned(f"{worker} left") from None
+
+        while not (sent := self._finish([self._start(send)])[0]):
+            if worker not in self._live():
+                raise Abandoned(f"{worker} left")
+        return self._track(sent[0])
 
     def _track(self, future: Future) -> Future:
         self._futures[future.key] = future

@@ -9,7 +9,7 @@ import os
 import sys
 from typing import Any
 
-from distributed import Scheduler, Worker
+from distributed import Scheduler, Security, Worker
 
 # Without `dashboard_address`, even a node with no dashboard serves its health pages on every interface.
 _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -17,7 +17,7 @@ _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "port": 0, "dashboard": False,
 
 async def serve(role: str, memory: str = "0") -> None:
     if role == "scheduler":
-        node = await Scheduler(protocol="tcp", **_LOOPBACK)
+        node = await Scheduler(protocol="tls" if Security().require_encryption else "tcp", **_LOOPBACK)
     else:
         node = await Worker(input(), nthreads=1, memory_limit=int(memory), death_timeout=60, **_LOOPBACK)
     print(node.address, flush=True)

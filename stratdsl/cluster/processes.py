@@ -12,7 +12,9 @@ import tempfile
 from pathlib import Path
 from typing import Self
 
+import dask.config
 import psutil
+from distributed import Security
 
 from stratdsl.errors import StratError, printable
 
@@ -33,6 +35,12 @@ class Processes:
         self._count, self._stack = count, contextlib.ExitStack()
 
     def __enter__(self) -> Self:
+        security = Security()
+        if security.require_encryption and not (security.tls_scheduler_cert and security.tls_worker_cert):
+            raise StratError(
+                "Dask's configuration requires encryption, so a local cluster needs certificates for `scheduler` and "
+                "`worker` under `distributed.comm.tls`; add them, or leave out the scheduler"
+            )
         with contextlib.ExitStack() as self._stack:
             self._folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="stratdsl-")))
             # All start before the address is known, so that their imports overlap.
@@ -56,6 +64,9 @@ class Processes:
     def _spawn(self, *arguments: str) -> subprocess.Popen[str]:
         # With the caller's import path, a worker finds the modules that hold the caller's own terms.
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+        # Settings made in the caller's own process, such as those of TLS, must hold at both ends.
+        inherited = dask.config.serialize({"distributed": {"comm": dask.config.get("distributed.comm")}})
+        own = {"PYTHONPATH": path, "DASK_TEMPORARY_DIRECTORY": str(self._folder)}
         with (self._folder / "log").open("a") as log:
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "stratdsl.cluster.node", *arguments],
@@ -63,7 +74,7 @@ class Processes:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 text=True,
-                env=os.environ | _SETTINGS | {"PYTHONPATH": path, "DASK_TEMPORARY_DIRECTORY": str(self._folder)},
+                env=os.environ | _SETTINGS | own | {"DASK_INTERNAL_INHERIT_CONFIG": inherited},
                 start_new_session=True,  # Ctrl-C is for the client alone, which may still want a last fit
             )
         self._stack.enter_context(process)

@@ -2,8 +2,11 @@
 
 import _thread
 import gc
+import os
+import shutil
 import signal
 import socket
+import subprocess
 import sys
 import threading
 import types
@@ -142,6 +145,76 @@ def test_a_worker_killed_in_mid_read(client, files, tmp_path, monkeypatch):
     monkeypatch.setattr(Source, "partitions", lambda source: [Deadly(**vars(own)) for own in partitions(source)])
     with pytest.warns(StratWarning, match="the cluster lost 1 worker"):
         assert_same_optimum(stratdsl.parse(GAUSSIAN).solve(files, scheduler=client), local)
+
+
+def test_a_worker_that_dies_just_before_rows_are_sent(client, frame, monkeypatch):
+    from stratdsl.cluster.crew import Crew
+
+    pids, scatter = client.run(os.getpid), Crew.scatter
+
+    def die_first(crew, worker, envelope):
+        if pids:
+            os.kill(pids[worker], signal.SIGKILL)
+            pids.clear()
+            eventually(lambda: worker not in client.nthreads())
+        return scatter(crew, worker, envelope)
+
+    monkeypatch.setattr(Crew, "scatter", die_first)
+    with pytest.warns(StratWarning, match="the cluster lost 1 worker"):
+        fit = stratdsl.parse(GAUSSIAN).solve(frame, scheduler=client)
+    assert_same_optimum(fit, stratdsl.parse(GAUSSIAN).solve(frame))
+
+
+def test_rows_wait_for_a_paused_worker(client, frame, monkeypatch):
+    def put(status):
+        client.run(lambda dask_worker: setattr(dask_worker, "status", distributed.Status[status]))
+
+    scatter, tries = client.scatter, []
+
+    async def impatient(*arguments, **options):
+        tries.append(None)
+        if len(tries) == 2:
+            threading.Thread(target=put, args=("running",)).start()
+        return await scatter(*arguments, **options, timeout=0.01)
+
+    monkeypatch.setattr(client, "scatter", impatient)
+    put("paused")
+    try:
+        eventually(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.running)))
+        fit = stratdsl.parse(GAUSSIAN).solve(frame, scheduler=client)
+    finally:
+        put("running")
+    assert len(tries) >= 2
+    assert not fit.warnings
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="it makes the certificates")
+def test_a_configuration_that_requires_encryption(frame, tmp_path):
+    import dask
+
+    from stratdsl.cluster.processes import Processes
+
+    def configured(name, roles=("scheduler", "worker", "client")):
+        own = {"cert": str(tmp_path / f"{name}.pem"), "key": str(tmp_path / f"{name}.key")}
+        settings = {f"distributed.comm.tls.{role}.{key}": path for role in roles for key, path in own.items()}
+        required = {"distributed.comm.require-encryption": True, "distributed.comm.tls.ca-file": own["cert"]}
+        return dask.config.set(settings | required)
+
+    for name in ("good", "other"):
+        command = f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key -out {name}.pem"
+        subprocess.run(command.split(), check=True, capture_output=True, cwd=tmp_path)
+    solve = partial(stratdsl.parse(GAUSSIAN).solve, frame)
+    with configured("good", ["client"]):
+        assert "a local cluster needs certificates" in message(solve, scheduler="local")
+    with configured("good"), Processes(2) as own:
+        place = own.address.removeprefix("tls://")
+        assert_same_optimum(solve(scheduler=place), solve())
+        assert "requires encryption" in message(solve, scheduler=f"tcp://{place}")
+        with configured("other"):
+            assert "is not trusted" in message(solve, scheduler=own.address)
+        with configured("absent"):
+            assert "cannot load the certificates" in message(solve, scheduler=own.address)
+    assert "needs certificates; set `ca-file`" in message(solve, scheduler=own.address)
 
 
 @pytest.mark.parametrize("scheduler", ["", "locale", "127.0.0.1", "127.0.0.1:99999", "http://127.0.0.1:1", 8786])
