@@ -14,7 +14,9 @@ USER_ERROR, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # Redirected results are a file like any that `--out` writes, whatever the locale's encoding can spell.
+            redirected = stream is sys.stdout and not stream.isatty()
+            stream.reconfigure(encoding="utf-8" if redirected else None, errors="backslashreplace")
     try:
         from stratdsl.cli.arguments import build_parser
 

@@ -1,5 +1,6 @@
 """A model's text with new values for its params, and everything else as it was."""
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,7 +20,10 @@ def rewrite(plan: Plan, statements: Sequence[Statement], values: Mapping[str, fl
     home, folder = plan.document.folder.resolve(), folder.resolve()
     for path in plan.paths if home != folder else []:
         if not os.path.isabs(os.path.expanduser(path.text)):
-            edits.append((path, f'"{Path(os.path.relpath((home / path.text).resolve(), folder)).as_posix()}"'))
+            target = (home / path.text).resolve()
+            with contextlib.suppress(ValueError):  # no relative path leads to another of Windows' drives
+                target = Path(os.path.relpath(target, folder))
+            edits.append((path, f'"{target.as_posix()}"'))
     text = plan.document.text
     for node, new in sorted(edits, key=lambda edit: -edit[0].start):
         text = text[: node.start] + new + text[node.end :]

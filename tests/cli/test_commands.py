@@ -1,4 +1,5 @@
 import io
+import ntpath
 import os
 import pty
 import subprocess
@@ -152,3 +153,23 @@ def test_progress_is_shown_on_a_terminal():
     os.close(writer)
     assert b"reading" in shown
     assert b"solving" in shown
+
+
+def test_redirected_output_is_utf_8_whatever_the_locale(tmp_path):
+    data = pd.DataFrame({"g": ["Łódź", "東京"] * 2, "x": [1, 2, 3, 5]})
+    stratdsl.parse("strata g = categories(g)\nloss squared(x)").solve(data).save(tmp_path / "fit.npz")
+    command = [sys.executable, "-m", "stratdsl", "export", tmp_path / "fit.npz"]
+    ran = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True, check=True)
+    assert pd.read_csv(io.BytesIO(ran.stdout)).g.tolist() == ["Łódź", "東京"]
+
+
+def test_a_tuned_model_on_another_drive_gets_absolute_paths(run, tmp_path, monkeypatch):
+    table().to_csv(tmp_path / "rows.csv")
+    text = 'data "rows.csv"\nparam g = 1 in 1 .. 2\nloss squared(y, a .. c)\nregularize l1(g)'
+    (tmp_path / "m.strat").write_text(text)
+    (tuned := tmp_path / "other" / "tuned.strat").parent.mkdir()
+    monkeypatch.setattr(os.path, "relpath", lambda path, start: ntpath.relpath(f"D:{path}", f"C:{start}"))
+    ran = run("tune", tmp_path / "m.strat", "--folds", 2, "--trials", 2, "--no-cross-check", "--write", tuned)
+    monkeypatch.undo()
+    assert ran.status == 0
+    assert f'data "{(tmp_path / "rows.csv").resolve().as_posix()}"' in tuned.read_text()
