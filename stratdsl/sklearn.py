@@ -1,20 +1,25 @@
 """A scikit-learn estimator built from model text."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from stratdsl.arrays import Array
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels import positions
-from stratdsl.data.readers import convert_values
+from stratdsl.data.readers import convert_values, match_column
 from stratdsl.errors import StratError, listing, quote, require
+from stratdsl.fit.result import Fit
 from stratdsl.language.diagnostics import Document
+from stratdsl.language.tree import Call, Name
 from stratdsl.losses import Loss
 from stratdsl.model import Model
+from stratdsl.registry import signature
 from stratdsl.space import PRECISION
 
 require("sklearn", "sklearn", "The scikit-learn estimator")
@@ -22,9 +27,18 @@ require("sklearn", "sklearn", "The scikit-learn estimator")
 from sklearn.base import BaseEstimator  # noqa: E402
 from sklearn.utils import ClassifierTags, RegressorTags, Tags  # noqa: E402
 from sklearn.utils.metaestimators import available_if  # noqa: E402
-from sklearn.utils.validation import check_is_fitted  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import (  # noqa: E402
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
 
 __all__ = ["StratifiedModel"]
+
+_WEIGHTS = "(sample_weight)"  # the column that holds it
 
 
 class StratifiedModel(BaseEstimator):
@@ -67,31 +81,66 @@ class StratifiedModel(BaseEstimator):
             self.params = {**(self.params or {}), **inner}
         return self
 
-    def _frame(self, x: Any, y: Any = None) -> pd.DataFrame:
-        frame = pd.DataFrame(x)
-        if not all(isinstance(name, str) for name in frame.columns):
-            frame = frame.set_axis(list(self.columns or [f"x{j}" for j in range(frame.shape[1])]), axis=1)
+    def _features(self, x: Any, reset: bool = False, supervised: bool = False) -> pd.DataFrame:
+        """X under the model's names. Named columns are matched by name, and others by their places in `fit`."""
+        structured = getattr(getattr(x, "dtype", None), "names", None)
+        if structured or (isinstance(x, Mapping | pd.Series | list) and not scipy.sparse.issparse(x)):
+            x = pd.DataFrame(x)
+        elif hasattr(x, "to_pandas"):
+            x = pd.DataFrame(x.to_pandas())
+        if not isinstance(x, pd.DataFrame):
+            # Beside y, a flat X could be one row or one column, unless `columns` says which.
+            flat = (not supervised or bool(self.columns)) if reset else self.n_features_in_ == 1
+            x = pd.DataFrame(check_array(x, dtype=None, ensure_all_finite=False, ensure_2d=not flat, estimator=self))
+        if _is_named(x):
+            return validate_data(self, x, skip_check_array=True) if reset else x
+        width = x.shape[1]
+        if reset:
+            validate_data(self, x.to_numpy(), skip_check_array=True)
+        known = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+        names = list(known if self.columns is None or not len(self.columns) else self.columns)
+        # What is to be predicted may be left off the end.
+        if width > len(names) or not set(names[width:]) <= set(() if reset else _targets(self._loss)):
+            raise StratError(
+                f"X has {width} features, but {type(self).__name__} is expecting {len(names)} features as input: "
+                f"{listing([*map(quote, names)])}"
+            )
+        return x.set_axis(names[:width], axis=1)
+
+    def _with_targets(self, frame: pd.DataFrame, y: Any, names: Sequence[str]) -> pd.DataFrame:
+        """`names` are for a y that does not name several columns itself."""
         if y is None:
             return frame
+        if not isinstance(y, pd.DataFrame | pd.Series | Mapping | list):
+            y = np.asarray(y)
+            y = column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
         given = pd.DataFrame(y)
-        named = all(isinstance(name, str) for name in given.columns) and given.shape[1] > 1
-        targets = list(given.columns) if named else _targets(self._program().plan(self.params).loss)
+        check_consistent_length(frame, given)
+        targets = _own_names(given) or names
         if len(targets) != given.shape[1]:
             raise StratError(f"y has {given.shape[1]} columns, but the loss names {listing([*map(quote, targets)])}")
         return frame.assign(**{name: given.iloc[:, j].to_numpy() for j, name in enumerate(targets)})
 
-    def fit(self, X: Any, y: Any = None) -> "StratifiedModel":
-        frame = self._frame(X, y)
-        self.fit_ = Model(self._program(list(frame.columns))).solve(
-            frame, self.params, tol=self.tol, threads=self.threads
-        )
-        self.n_features_in_ = pd.DataFrame(X).shape[1]
-        if (label := self._loss.label) is not None:
-            # The caller's own values, in the fit's order of classes.
-            values = np.asarray(frame[label].dropna().unique()) if label in frame else np.array([], object)
-            places = positions(convert_values(list(values), Column(label, Kind.LABEL)), self._loss.pooled.classes)
-            found = dict(zip(places.tolist(), values, strict=True))
-            self.classes_ = np.array([found.get(i, name) for i, name in enumerate(self._loss.pooled.classes)])
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "StratifiedModel":
+        """`sample_weight` multiplies the loss's own `weights`, if it has any."""
+        frame = self._features(X, reset=True, supervised=y is not None)
+        program = self._program(list(frame.columns))
+        loss = program.plan(self.params).loss
+        frame = self._with_targets(frame, y, _targets(loss))
+        if loss.label and (label := match_column(loss.label, list(frame.columns))):
+            values = frame[label].dropna()
+            if values.dtype.kind == "f" and values.nunique() > max(len(values) / 2, 2):
+                check_classification_targets(values)  # measurements, of which each would become a class
+        if sample_weight is not None:
+            frame, program = _with_weights(frame, sample_weight, loss), _weighted_program(program, loss)
+        try:
+            fit = Model(program).solve(frame, self.params, tol=self.tol, threads=self.threads)
+        except StratError as error:
+            raise StratError(f"{error}\nnote: X has only 1 sample") if len(frame) == 1 else error from None
+        self.fit_ = fit if sample_weight is None else _weighted_fit(fit, loss.weights)
+        self._y_names = _own_names(pd.DataFrame(y)) if isinstance(y, pd.DataFrame | Mapping) else []
+        if self._loss.label is not None:
+            self.classes_ = _classes(frame, self._loss)
         return self
 
     @property
@@ -99,31 +148,110 @@ class StratifiedModel(BaseEstimator):
         check_is_fitted(self, "fit_")
         return self.fit_._record.recipe.loss
 
+    @property
+    def _outputs(self) -> list[str]:
+        """The targets, in the order in which y had them: scikit-learn's metrics compare columns by position."""
+        targets = _targets(self._loss)
+        return list(dict.fromkeys([*(name for name in getattr(self, "_y_names", []) if name in targets), *targets]))
+
     def predict(self, X: Any) -> Array:
-        """The likeliest class, or the means of the targets; for a Gaussian, of the columns that are not `given`."""
+        """The likeliest class, or the means of the targets; for a Gaussian, of the columns that are not `given`.
+
+        A row that lacks a value which it needs gets NaN, or None among classes that are not numbers.
+        """
         if self._loss.label is not None:
-            return self.classes_[self.predict_proba(X).argmax(axis=1)]
-        names = [f"{name}_mean" for name in _targets(self._loss) if name not in (self.given or ())]
-        means = self.fit_.predict(self._frame(X), self.given)[names].to_numpy()
+            probabilities = self.predict_proba(X)
+            likeliest, unknown = self.classes_[probabilities.argmax(axis=1)], np.isnan(probabilities).any(axis=1)
+            blank: Any = np.nan if likeliest.dtype.kind in "iuf" else None
+            return np.where(unknown, blank, likeliest) if unknown.any() else likeliest
+        names = [f"{name}_mean" for name in self._outputs if name not in (self.given or ())]
+        means = self.fit_.predict(self._features(X), self.given)[names].to_numpy()
         return means[:, 0] if len(names) == 1 else means
 
     @available_if(lambda self: self.__sklearn_tags__().estimator_type == "classifier")
     def predict_proba(self, X: Any) -> Array:
-        names = [f"p_{name}" for name in self._loss.pooled.classes]
-        return self.fit_.predict(self._frame(X))[names].to_numpy()
+        """(rows, classes), in the order of `classes_`."""
+        loss = self._loss
+        names = [f"p_{loss.pooled.classes[place]}" for place in _places(self.classes_, loss)]
+        return self.fit_.predict(self._features(X))[names].to_numpy()
 
-    def score(self, X: Any, y: Any = None) -> float:
-        metric = self._loss.metric
-        return -self.fit_.score(self._frame(X, y))[metric]
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        loss, fit = self._loss, self.fit_
+        frame = self._with_targets(self._features(X), y, self._outputs)
+        if sample_weight is not None:
+            frame, fit = _with_weights(frame, sample_weight, loss), _weighted_fit(fit, _WEIGHTS)
+        return -fit.score(frame)[loss.metric]
 
     def __sklearn_tags__(self) -> Tags:
         tags, loss = super().__sklearn_tags__(), self._program().plan(self.params).loss
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        # How well it scores is up to the model's text, and `score` is neither accuracy nor R².
         if loss.label is not None:
-            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags()
+            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags(poor_score=True)
         elif loss.kind != PRECISION:
-            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags
 
 
 def _targets(loss: Loss) -> list[str]:
     return [loss.label] if loss.label else [name for name in loss.numeric if name not in loss.inputs]
+
+
+def _is_named(frame: pd.DataFrame) -> bool:
+    return all(isinstance(name, str) for name in frame.columns)
+
+
+def _own_names(y: pd.DataFrame) -> list[str]:
+    return list(y.columns) if _is_named(y) and y.shape[1] > 1 else []
+
+
+def _places(values: Any, loss: Loss) -> Array:
+    """Each value's place among the loss's classes, or -1."""
+    return positions(convert_values(list(values), Column(loss.label or "", Kind.LABEL)), loss.pooled.classes)
+
+
+def _classes(frame: pd.DataFrame, loss: Loss) -> Array:
+    """The caller's own value for each class, sorted as scikit-learn's scorers take them to be."""
+    values = np.asarray(frame[loss.label].dropna().unique()) if loss.label in frame else np.array([], object)
+    found = dict(zip(_places(values, loss).tolist(), values, strict=True))
+    # `bernoulli` supplies an outcome that never occurred.
+    unseen = {"b": lambda name: name.casefold() in ("1", "true"), **dict.fromkeys("iuf", int)}.get(
+        values.dtype.kind, str
+    )
+    return np.sort([found[i] if i in found else unseen(name) for i, name in enumerate(loss.pooled.classes)])
+
+
+def _with_weights(frame: pd.DataFrame, sample_weight: Any, loss: Loss) -> pd.DataFrame:
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (len(frame),) or weights.min() < 0 or not weights.any():
+        raise StratError(f"`sample_weight` needs a number for each of {len(frame):,} rows, none negative, not all zero")
+    if loss.weights and (own := match_column(loss.weights, list(frame.columns))):
+        weights = weights * convert_values(list(frame[own]), Column(own, Kind.NUMBER))
+    elif loss.weights:
+        raise StratError(f"the loss has `weights = {loss.weights}`, and X has no such column")
+    return frame.assign(**{_WEIGHTS: weights})
+
+
+def _weighted_program(program: Program, loss: Loss) -> Program:
+    """The same model, with the loss's `weights` in the column that `_with_weights` adds."""
+    place = [parameter.name for parameter in signature(type(loss))].index("weights")
+
+    def weighted(call: Any) -> Call:
+        kept = [(name, value) for name, value in call.arguments if name is None or name.text != "weights"]
+        added = Name(call.start, call.end, "weights"), Name(call.start, call.end, _WEIGHTS)
+        positional = sum(name is None for name, _ in kept)
+        if positional > place:
+            return replace(call, arguments=(*kept[:place], (None, added[1]), *kept[place + 1 :]))
+        return replace(call, arguments=(*kept, added))
+
+    statements = [
+        replace(s, terms=(weighted(s.terms[0]),)) if s.keyword.text == "loss" else s for s in program.statements
+    ]
+    return replace(program, statements=tuple(statements))
+
+
+def _weighted_fit(fit: Fit, column: str | None) -> Fit:
+    """The same fit, scoring rows with the weights in this column."""
+    record, recipe = fit._record, fit._record.recipe
+    loss = replace(recipe.loss, weights=column).learn(recipe.loss.pooled)
+    return Fit(replace(record, recipe=replace(recipe, loss=loss)))
