@@ -1,15 +1,16 @@
 """From a call in the tree to the registered object, each argument read as the kind that its parameter asks for."""
 
 import os
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 from stratdsl.data.readers import label_text, match_column
+from stratdsl.data.readers.names import fold
 from stratdsl.data.series import SERIES
 from stratdsl.errors import StratError, listing, quote, suggest
-from stratdsl.language.diagnostics import Diagnostic, Fault
+from stratdsl.language.diagnostics import SHOWN, Diagnostic, Fault
 from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, String
 from stratdsl.registry import Argument, Parameter, Registry, signature, usage
 
@@ -24,6 +25,9 @@ class Reader:
     ) -> None:
         self.params, self._factors, self._header, self._folder = params, factors, header, folder
         self._places = {name: place for place, name in enumerate(header or ())}
+        self._alike = defaultdict[str, list[str]](list)
+        for name in header or ():
+            self._alike[fold(name)].append(name)
         self.diagnostics: list[Diagnostic] = []
         self.uses: list[tuple[Name, Argument]] = []  # of params
         self.paths: list[String] = []
@@ -35,6 +39,10 @@ class Reader:
         except Fault as fault:
             self.diagnostics.append(fault.diagnostic)
             return None
+
+    def _suggest(self, word: str, candidates: Iterable[str], noun: str) -> str:
+        """Comparing a word with thousands of names is slow, and only the first few diagnostics are shown."""
+        return suggest(word, candidates, noun) if len(self.diagnostics) < SHOWN else ""
 
     def _build(self, node: Node, registry: Registry[T]) -> T | None:
         name = node.name if isinstance(node, Call) else node
@@ -66,7 +74,9 @@ class Reader:
         elif isinstance(node, Number) or (isinstance(node, Name) and node.text == "inf"):
             value = float(node.text)
         elif isinstance(node, Name):
-            hint = suggest(node.text, self.params, "params") or f"; declare it with `param {node.text[:60]} = ...`"
+            hint = (
+                self._suggest(node.text, self.params, "params") or f"; declare it with `param {node.text[:60]} = ...`"
+            )
             raise Fault(node, f"{quote(parameter.name)} takes a number, and there is no param {quote(node.text)}{hint}")
         else:
             hint = "; give a list its argument's name, as in `edges = [...]`" if isinstance(node, Items) else ""
@@ -129,11 +139,12 @@ class Reader:
         if self._header is None or (node.text in self._places and len(self._places) == len(self._header)):
             return node.text
         try:
-            found = match_column(node.text, self._header)
+            alike = self._alike[fold(node.text)]
+            found = match_column(node.text, self._header if len(alike) > 1 else alike)
         except StratError as error:
             raise Fault(node, str(error)) from None
         if found is None:
-            raise Fault(node, f"no column {quote(node.text)}{suggest(node.text, self._header, 'columns')}")
+            raise Fault(node, f"no column {quote(node.text)}{self._suggest(node.text, self._header, 'columns')}")
         return found
 
     def _columns(self, node: Node, parameter: Parameter) -> tuple[str, ...]:

@@ -25,6 +25,7 @@ from stratdsl.registry import Argument, Registry
 from stratdsl.regularizers import REGULARIZERS
 
 MAX_FACTORS = 24
+MAX_CALLS = 1000  # that one statement joins; the terms of a sum are compared in pairs
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,9 @@ class _Checker:
                 raise Fault(target, f"line {self._document.line_of(earlier)} already declares {quote(target.text)}")
             if keyword == "strata" and len(self._named[keyword]) > MAX_FACTORS:
                 raise Fault(target, f"a model may have {MAX_FACTORS} factors at most")
+        if len(statement.terms) > MAX_CALLS:
+            count = f"a statement may join {MAX_CALLS:,} calls at most, and this one has {len(statement.terms):,}"
+            raise Fault(statement.terms[MAX_CALLS], f"{count}; write calls of one kind as one, and add their weights")
         self._found[keyword].append(statement)
         for operator in statement.operators:
             if operator.text != form.operator:
@@ -137,7 +141,8 @@ class _Checker:
         if self._diagnostics:
             raise self._document.error(self._diagnostics)
         aliased = {node.text for s in self._found["param"] for node in s.terms if isinstance(node, Name)}
-        for unused in [name for name in values if name not in aliased | {use.text for use, _ in reader.uses}]:
+        used = aliased | {use.text for use, _ in reader.uses}
+        for unused in [name for name in values if name not in used]:
             plan.warnings.append(f"the param {quote(unused)} is not used")
             spans.pop(unused, None)
         return plan

@@ -1,15 +1,17 @@
 """Diagnostics are data, with one renderer: place, message, excerpt and caret."""
 
+import bisect
 import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from stratdsl.errors import StratError, plural, printable
 from stratdsl.language.tree import Node
 
-_SHOWN = 10
+SHOWN = 10
 _WIDTH = 100
 
 
@@ -34,8 +36,12 @@ class Document:
     folder: Path = Path()  # that its paths start from
     encoding: str = "utf-8"
 
+    @cached_property
+    def _line_ends(self) -> list[int]:
+        return [match.start() for match in re.finditer(r"\r\n?|\n", self.text)]
+
     def line_of(self, node: Node) -> int:
-        return len(re.findall(r"\r\n?|\n", self.text[: node.start])) + 1
+        return bisect.bisect_left(self._line_ends, node.start) + 1
 
     def render(self, diagnostic: Diagnostic) -> str:
         start, line = diagnostic.node.start, self.line_of(diagnostic.node)
@@ -52,9 +58,9 @@ class Document:
 
     def error(self, diagnostics: Sequence[Diagnostic]) -> StratError:
         ordered = sorted(dict.fromkeys(diagnostics), key=lambda diagnostic: diagnostic.node.start)
-        parts = [self.render(diagnostic) for diagnostic in ordered[:_SHOWN]]
-        if len(ordered) > _SHOWN:
-            parts.append(f"and {plural(len(ordered) - _SHOWN, 'more error')}")
+        parts = [self.render(diagnostic) for diagnostic in ordered[:SHOWN]]
+        if len(ordered) > SHOWN:
+            parts.append(f"and {plural(len(ordered) - SHOWN, 'more error')}")
         return StratError("\n".join(parts))
 
 

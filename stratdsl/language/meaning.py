@@ -55,10 +55,11 @@ def _check_regularizer(term: Regularizer, plan: Plan) -> None:
 
 
 def _check_step(step: Step, plan: Plan) -> None:
-    used = [column for column in step.cols if column in plan.loss.numeric]
+    numeric = set(plan.loss.numeric)
+    used = [column for column in step.cols if column in numeric]
     mixes = step.mixes and len(step.cols) > 1
     if not used or (mixes and len(used) < len(step.cols)):
-        spare = next(column for column in step.cols if column not in used)
+        spare = next(column for column in step.cols if column not in numeric)
         raise StratError(f"the loss does not read {quote(spare)} as a number, so {quote(step.name)} cannot take it")
     if not step.affine:
         return

@@ -9,6 +9,8 @@ from stratdsl.errors import StratError, quote, suggest
 from stratdsl.language.diagnostics import Fault
 from stratdsl.language.tree import Name, Node, Number, Range, Statement
 
+MAX_CHAIN = 100  # of params that each take the next one's value
+
 
 @dataclass(frozen=True)
 class Span:
@@ -51,6 +53,8 @@ class Params:
                 raise Fault(node, f"the param {quote(node.text)} depends on itself; give it a number")
             if node.text in self._overrides:
                 return float(self._overrides[node.text])
+            if len(seen) > MAX_CHAIN:
+                raise Fault(node, f"a param may take its value through {MAX_CHAIN} others at most; give it a number")
             seen.add(node.text)
             node = self._statements[node.text].terms[0]
         if isinstance(node, Number) or (isinstance(node, Name) and node.text == "inf"):

@@ -140,3 +140,24 @@ def test_any_well_formed_model_gives_a_fit_or_a_message(text):
     with contextlib.suppress(stratdsl.StratError):
         fit = solve(text, table(), max_iterations=30)
         assert fit.status != "optimal" or fit.lower_bound <= fit.objective
+
+
+def test_the_limits_on_sums_and_chains():
+    def total(count):
+        return "loss gaussian(a .. c)\nregularize " + "+".join(["l1(1)"] * count)
+
+    def chain(count):
+        return "loss poisson(n)\nparam p0 = 2\n" + "\n".join(f"param p{i + 1} = p{i}" for i in range(count))
+
+    stratdsl.parse(total(1000))
+    assert "may join 1,000 calls at most, and this one has 20,000" in refusal(total(20_000))
+    assert stratdsl.parse(chain(100)).params["p100"] == 2
+    assert "through 100 others at most" in refusal(chain(101))
+
+
+def test_only_the_mistakes_that_are_shown_get_a_suggestion(monkeypatch):
+    asked = []
+    monkeypatch.setattr("stratdsl.errors.nearest", lambda word, names: asked.append(word) or ["a"])
+    message = refusal(f"loss gaussian([{', '.join(f'a{i}' for i in range(500))}])", table())
+    assert (message.count("did you mean `a`?"), len(asked)) == (10, 10)
+    assert message.endswith("and 490 more errors")
