@@ -4,6 +4,7 @@ The names here, in `stratdsl.extend` and in `stratdsl.sklearn` are the public in
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from stratdsl.errors import StratError, StratWarning
@@ -17,6 +18,18 @@ __all__ = ["Fit", "Model", "StratError", "StratWarning", "__version__", "load", 
 
 # Imported on first use, so that the command can catch a Ctrl-C while NumPy and pandas load.
 _HOMES = {"Fit": "fit.result", "load_fit": "fit.result", "Model": "model", "load": "model", "parse": "model"}
+
+
+class _ReleasedHomes:
+    """The last finder of modules. Pickles from the first release look for `Fit` and `Model` under these names."""
+
+    def find_spec(self, name: str, *_: Any, **__: Any) -> Any:
+        if name in ("stratdsl.fit", "stratdsl.fit.result", "stratdsl.model"):
+            return importlib.import_module("stratdsl.unpickling").alias(name)
+        return None
+
+
+sys.meta_path.append(_ReleasedHomes())
 
 if not TYPE_CHECKING:
 

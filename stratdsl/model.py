@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl import fitting
+from stratdsl import fitting, unpickling
 from stratdsl.arrays import Array, Expression
 from stratdsl.backends import reference
 from stratdsl.compiler.program import Program
@@ -24,10 +24,36 @@ class Model:
     and `graphs` maps a factor's name to a networkx graph on its levels.
     """
 
+    __module__ = "stratdsl"  # by which pickles name it
+
+    def __new__(cls, *arguments: Any, **named: Any) -> "Model":
+        if not arguments and not named:
+            unpickling.begin()
+        return super().__new__(cls)
+
     def __init__(self, program: Program) -> None:
         self._program = program
         self.text = program.document.text
         self.params = program.validate().params
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        source = self._program.document
+        return self._unpickle, (source.text, source.name, str(source.folder), source.encoding, self.params)
+
+    @classmethod
+    def _unpickle(cls, text: str, name: str, folder: str, encoding: str, params: dict[str, float]) -> "Model":
+        """Pickles call this, so its name and arguments must stay. A user's terms need not be registered yet."""
+        model = object.__new__(cls)
+        model._program, model.text, model.params = (
+            Program.of(Document(text, name, Path(folder), encoding)),
+            text,
+            params,
+        )
+        return model
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only pickles from the first release have a state."""
+        vars(self).update(vars(self._unpickle(*unpickling.model_source(state))))
 
     def solve(
         self,

@@ -1,11 +1,13 @@
 """The `Fit` that users hold."""
 
+import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from stratdsl import unpickling
 from stratdsl.arrays import Array
 from stratdsl.errors import StratError, require
 from stratdsl.files import AnyPath
@@ -19,6 +21,13 @@ if TYPE_CHECKING:
 class Fit:
     """A model for each stratum, in the data's own units. `data` is a data frame, or a path or glob."""
 
+    __module__ = "stratdsl"  # by which pickles name it
+
+    def __new__(cls, *arguments: Any, **named: Any) -> "Fit":
+        if not arguments and not named:
+            unpickling.begin()
+        return super().__new__(cls)
+
     def __init__(self, record: Record) -> None:
         self._record, outcome = record, record.outcome
         self.status = outcome.status
@@ -31,6 +40,21 @@ class Fit:
         self.cross_check = outcome.cross_check
         self.trials = outcome.trials
         self.warnings = outcome.warnings
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As its saved file. A user's own loss goes along by name, so that its module is imported and registers it."""
+        storage.write(self._record, stream := io.BytesIO())
+        loss = type(self._record.recipe.loss)
+        return self._unpickle, (stream.getvalue(), *([] if loss.__module__.startswith("stratdsl.") else [loss]))
+
+    @classmethod
+    def _unpickle(cls, archive: bytes, *terms: type) -> "Fit":
+        """Pickles call this, so its name and arguments must stay."""
+        return cls(storage.read(io.BytesIO(archive), "the pickled fit"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only pickles from the first release have a state."""
+        vars(self).update(vars(self._unpickle(unpickling.fit_archive(state))))
 
     def _by_strata(self, values: Array) -> Array:
         return values.reshape(self._record.recipe.shape + values.shape[1:])

@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from tokenize import TokenError
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -31,6 +31,11 @@ FORMAT = 2
 
 
 def save(record: Record, path: AnyPath) -> None:
+    with replacing(path) as file:
+        write(record, file)
+
+
+def write(record: Record, file: IO[bytes]) -> None:
     recipe, fitted = record.recipe, record.fitted
     preparation, pooled = recipe.preparation, recipe.loss.pooled
     meta = {
@@ -57,24 +62,27 @@ def save(record: Record, path: AnyPath) -> None:
     arrays |= {"offset": preparation.offset, "matrix": recipe.affine.matrix}
     arrays |= {"pooled_mean": pooled.mean, "pooled_covariance": pooled.covariance}
     arrays["meta"] = np.array(json.dumps(_encode(meta), allow_nan=False))
-    with replacing(path) as file:
-        # A basis repeats its values and so compresses well; theta does not.
-        (np.savez if record.basis is None else np.savez_compressed)(file, **arrays)  # type: ignore[arg-type]
+    # A basis repeats its values and so compresses well; theta does not.
+    (np.savez if record.basis is None else np.savez_compressed)(file, **arrays)  # type: ignore[arg-type]
 
 
 def load(path: AnyPath) -> Record:
     name = printable(os.fspath(path))
     try:
         with open(path, "rb") as file:
-            if file.read(2) != b"PK":
-                raise StratError(f"{name} is not a saved fit; `stratdsl solve MODEL --out FIT.npz` writes one")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as arrays:
-                return _restore(_meta(arrays, name), arrays, name)
+            return read(file, name)
+    except OSError as error:
+        raise StratError(f"cannot read the fit {name}: {error.strerror}") from None
+
+
+def read(file: IO[bytes], name: str) -> Record:
+    try:
+        if file.read(2) != b"PK":
+            raise StratError(f"{name} is not a saved fit; `stratdsl solve MODEL --out FIT.npz` writes one")
+        arrays = _arrays(file)
+        return _restore(_meta(arrays, name), arrays, name)
     except StratError:
         raise
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise StratError(f"cannot read the fit {name}: {error.strerror}") from None
     except (
         *(OSError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError, MemoryError),
         *(ValueError, LookupError, TypeError, AttributeError, SyntaxError, TokenError),
@@ -82,6 +90,19 @@ def load(path: AnyPath) -> Record:
         raise StratError(
             f"{name} is truncated or damaged, or is not a saved fit ({printable(error)[:120]}); solve the model again"
         ) from None
+
+
+def _arrays(file: IO[bytes]) -> dict[str, Array]:
+    """A member's checksum is tested only once it is read to its end, which `np.load` does not make sure of."""
+    arrays = {}
+    with zipfile.ZipFile(file) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                if name.endswith(".npy"):
+                    arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
+                    if member.read(1):
+                        raise ValueError(f"{name} is longer than its header says")
+    return arrays
 
 
 def _meta(arrays: Mapping[str, Array], name: str) -> dict[str, Any]:

@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -132,3 +133,13 @@ def test_loading_never_unpickles(saved):
         with pytest.raises(stratdsl.StratError):
             stratdsl.load_fit(path)
     assert not (saved.parent / "ran").exists()
+
+
+def test_damage_to_an_arrays_header_is_caught(tmp_path):
+    """The array is longer than zipfile's buffer, and would be read from two bytes too early."""
+    solve("strata k = integers(i, 0, 2999)\ngraph path(k)\nloss squared(y)", table()).save(path := tmp_path / "f.npz")
+    whole = path.read_bytes()
+    for start in (match.start() for match in re.finditer(b"\x93NUMPY", whole)):
+        path.write_bytes(whole[: start + 8] + bytes([whole[start + 8] - 2]) + whole[start + 9 :])
+        with pytest.raises(stratdsl.StratError, match="truncated or damaged"):
+            stratdsl.load_fit(path)

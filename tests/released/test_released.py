@@ -1,0 +1,134 @@
+"""What the first release offered keeps working. `make.py` recorded it from that release's source."""
+
+import copy
+import io
+import json
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import joblib
+import pandas as pd
+import pytest
+
+import stratdsl
+from tests.released.cases import MODELS, answers, rows
+from tests.released.surface import surface
+from tests.support import ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
+
+HERE = Path(__file__).parent
+ANSWERS = json.loads((HERE / "answers.json").read_text())
+
+
+def kept(key, released, now):
+    kind = key.split()[0]
+    if now is None:
+        return False
+    if kind == "includes":
+        return set(released) <= set(now)
+    if kind == "abstract":  # what a user is obliged to supply
+        return set(now) <= set(released)
+    if kind == "columns":
+        return [name for name in now if name in released] == released
+    if kind == "signature":
+        positional = [[own for own in side if "KEYWORD_ONLY" not in own] for side in (released, now)]
+        obliged = [own for own in now if own not in released and own.endswith(" required") and " VAR_" not in own]
+        return set(released) <= set(now) and positional[1][: len(positional[0])] == positional[0] and not obliged
+    return now == released
+
+
+def test_the_released_surface_is_kept():
+    released, now = json.loads((HERE / "surface.json").read_text()), surface(rows(), MODELS)
+    assert {key: (was, now.get(key)) for key, was in released.items() if not kept(key, was, now.get(key))} == {}
+
+
+@pytest.mark.parametrize(
+    ("now", "expected"),
+    [
+        (["a P required", "b P 1", "c P 2"], True),
+        (["a P required", "c P 2", "b P 1"], False),
+        (["a P required", "b P 2"], False),
+        (["a P required", "b P 1", "c KEYWORD_ONLY required"], False),
+        (["a P required"], False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_arguments(now, expected):
+    assert kept("signature f", ["a P required", "b P 1"], now) is expected
+
+
+@pytest.fixture(scope="module")
+def objects():
+    return pickle.loads((HERE / "objects.pickle").read_bytes())
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("stratdsl.") or module == "stratdsl.sklearn"
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_released_pickle_answers_as_it_did_and_pickles_anew_by_public_names(objects, name):
+    again = PublicOnly(io.BytesIO(pickle.dumps(objects[name]))).load()
+    for thing in (objects[name], again, copy.deepcopy(again)):
+        assert answers(thing, rows()) == pytest.approx(ANSWERS[name], rel=1e-9, abs=1e-12)
+
+
+def test_a_pickled_model_keeps_its_folder(tmp_path, monkeypatch):
+    rows().to_csv(tmp_path / "rows.csv")
+    (tmp_path / "m.strat").write_text('data "rows.csv"\n' + MODELS["poisson"])
+    model = stratdsl.load(tmp_path / "m.strat")
+    again = pickle.loads(pickle.dumps(model))
+    assert (again.text, again.params) == (model.text, model.params)
+    pd.testing.assert_frame_equal(again.solve().to_frame(), model.solve().to_frame())
+
+
+def test_a_truncated_pickle_does_no_harm():
+    data = (HERE / "objects.pickle").read_bytes()
+    with pytest.raises((pickle.UnpicklingError, EOFError)):
+        pickle.loads(data[:1500])
+    assert answers(joblib.load(HERE / "estimator.joblib"), rows()) == pytest.approx(ANSWERS["gaussian"])
+    assert stratdsl.parse(MODELS["poisson"]).solve(rows()).status == "optimal"
+
+
+FRESH = """
+import json, pickle, runpy, sys, warnings
+import joblib, numpy as np
+
+warnings.simplefilter("ignore")
+here, cases = sys.argv[1], runpy.run_path(sys.argv[1] + "/cases.py")
+expected = json.load(open(here + "/answers.json"))
+objects = pickle.load(open(here + "/objects.pickle", "rb")) if sys.argv[2] == "pickle" else {}
+for name, thing in (objects or {"gaussian": joblib.load(here + "/estimator.joblib")}).items():
+    np.testing.assert_allclose(cases["answers"](thing, cases["rows"]()), expected[name], atol=1e-9)
+print(sys.modules["stratdsl"].__file__)
+"""
+
+
+@pytest.mark.parametrize("library", ["pickle", "joblib"])
+def test_a_fresh_process_loads_them_after_the_private_code_has_changed(library, tmp_path):
+    """In a copy of the package, every folder is renamed, and one old module returns with other classes in it."""
+    package = tmp_path / "stratdsl"
+    shutil.copytree(ROOT / "stratdsl", package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "grammar", tmp_path / "grammar")
+    folders = [path.name for path in package.iterdir() if path.is_dir()]
+    for file in package.rglob("*.py"):
+        text = file.read_text("utf-8")
+        for name in folders if file.name != "unpickling.py" else []:
+            text = text.replace(f"from stratdsl.{name}.", f"from stratdsl.moved_{name}.")
+            text = text.replace(f"from stratdsl.{name} ", f"from stratdsl.moved_{name} ")
+            text = text.replace(f': "{name}.', f': "moved_{name}.') if file.parent == package else text
+        file.write_text(text, "utf-8")
+    for name in folders:
+        (package / name).rename(package / f"moved_{name}")
+    (package / "data").mkdir()
+    (package / "data" / "recipe.py").write_text("class Recipe(tuple):\n    __slots__ = ()\n")
+    (package / "data" / "columns.py").write_text("Kind = None\n")
+    command = [sys.executable, "-P", "-c", FRESH, HERE, library]
+    ran = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(tmp_path)}, capture_output=True, text=True)
+    assert (ran.stderr, ran.stdout.strip()) == ("", str(package / "__init__.py"))
