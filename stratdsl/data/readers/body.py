@@ -115,6 +115,8 @@ class Body:
         cut_short = first[:1].isdigit() and not re.search(r"[^\W\d]{3}", first)
         if cut_short or is_value(first) or self.recurs(0, first):
             return False
+        if gap and not self._fits(row) and self.misfits(row[:1]):
+            return True
         values = sum(is_value(cell) and self.valued(i) for i, cell in enumerate(row))
         if 3 * values >= filled(row):
             return False

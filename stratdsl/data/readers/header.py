@@ -17,7 +17,7 @@ from stratdsl.errors import StratError
 SAMPLE_ROWS = 200
 _TALLEST = 6
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[^#]*[/%°].*|[$€£]|deg.*|percent|count|[kcmµn]?[mgsVAWl]|[kMG]Wh?|[hk]?Pa|[kM]?Hz|pp[mb]|mbar|[CFK]"
+    r"[(\[].*[)\]]|[^#]*[/%°].*|[$€£]|deg.*|percent|count|[kcmµn]?[mgsVAWl]|[kMG]Wh?|[hk]?Pa|[kM]?Hz|pp[mb]|mbar|min|hr?|[CFK]"
     r"|UTC|GMT|USD|EUR|GBP|(?i:[ymd]{2,4}[-.][-.ymd]+.*|hh:mm.*)"
 )
 
@@ -155,18 +155,18 @@ def _numbered(rows: Sequence[Row], lines: Sequence[int], start: int, wanted: set
 def _tall_end(rows: Sequence[Row], top: int, options: FileOptions) -> int:
     """The first row of data, under any units and further levels of names."""
     stop, levels = top + 1, _repeats(rows[top])
-    if stop == len(rows) or (not levels and has_values(rows[stop])):
+    if stop == len(rows) or (not levels and has_values(_but_ones(rows[stop]))):
         return stop
     for i in range(top + 2, min(top + _TALLEST, len(rows))) if levels else ():
         # The levels above a row that names the index may be numbers.
         named = _names_index(rows[i]) and not any(is_value(row[0]) for row in rows[stop:i])
         if named and Body(rows[i + 1 :], rows[top], options.na).misfits(rows[i]):
             return i + 1
-    body = Body(rows[stop:], rows[top], options.na)
-    for row in rows[stop : top + _TALLEST]:
-        if has_values(row) or body.shares_cells(row):
-            break
+    body = Body(list(map(_but_ones, rows[stop:])), rows[top], options.na)
+    for row in map(_but_ones, rows[stop : top + _TALLEST]):
         words = body.misfits(row)
+        if has_values(row) or body.shares_cells(row) or (row != rows[stop] and len(words) < 2):
+            break
         tall = stop > top + 1 or (top > 0 and filled(rows[top - 1]) > 1)
         index = tall and _names_index(row) and (levels or bool(words))
         # One word alone is more likely a slip in a row of data.
@@ -175,6 +175,13 @@ def _tall_end(rows: Sequence[Row], top: int, options: FileOptions) -> int:
             break
         stop += 1
     return stop
+
+
+def _but_ones(row: Row) -> Row:
+    """Among units, 1 is that of a pure number."""
+    others = set(row) - {"", "1"}
+    units = "1" in row and len(others) > 1 and all(_UNIT.fullmatch(cell) and not is_value(cell) for cell in others)
+    return ["" if cell == "1" else cell for cell in row] if units else row
 
 
 def _tall_start(rows: Sequence[Row], lines: Sequence[int], top: int, stop: int) -> int:
@@ -202,6 +209,9 @@ def _tall_names(rows: Sequence[Row], top: int, stop: int, wanted: set[str], stat
         joined = [(names, fitting) for names in joined_levels(table)]
         whole = not _repeats(table[0]) and all(table[0][0 if lead else 1 :])
         readings = [*readings, *joined] if whole else [*joined, *readings]
+    # Units such as m and s may be the names of the model's factors too.
+    if _hits(readings[0][0], wanted):
+        readings[1:] = [r for r in readings[1:] if not all(map(_UNIT.fullmatch, filter(None, r[0])))]
     names, used = max(readings, key=lambda reading: _hits(reading[0], wanted))
     return [*lead, *names], [*used, *index]
 

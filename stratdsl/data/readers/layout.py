@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
 
-from stratdsl.data.readers.body import Row, extent, is_value
+from stratdsl.data.readers.body import Row, extent, has_values, is_value
+from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.header import Header, find_header, sample_rows
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.numbers import is_number
@@ -71,15 +72,26 @@ def find_layout(text: str, options: FileOptions, expected: Sequence[str]) -> Lay
     if not readings or not text.strip(_SEPARATORS + ' "\n'):
         return None
     best = max(readings, key=Layout.merit)
-    hits = best.header.hits
+    hits = best.header.hits or len(set(best.header.names).intersection(expected))  # as column_1 may be
+    if best.separator == "\t" and not separator and (best.header.absent or not hits) and _holds_columns(best):
+        return _read(text, " ", options, expected)
     # Spaces also stand inside names and cells, so they separate only where nothing else will do.
     if separator or (hits and best.fits) or " " not in text or not (spaced := _read(text, " ", options, expected)):
         return best
-    if (hits and not best.splits and not best.header.absent) or (best.fits and spaced.header.absent):
+    if hits and not best.splits and not best.header.absent:
         return best
     numeric = 2 * sum(any(map(is_number, row)) for row in spaced.body) > len(spaced.body)
     better = spaced.header.hits > hits or (spaced.header.hits == hits and not best.fits and spaced.fits and numeric)
     return spaced if better and spaced.splits else best
+
+
+def _holds_columns(layout: Layout) -> bool:
+    """Whether the first cell of each row is itself several numbers, as where spaces and tabs are mixed."""
+    cells = [layout.rows[layout.header.row][0], *(row[0] for row in layout.body)]
+    parts = (part for cell in cells for part in cell.split())
+    return all(" " in cell and not is_value(cell) for cell in cells) and all(
+        is_number(p) or is_missing(p) for p in parts
+    )
 
 
 def split_rows(text: str, separator: str, strict: bool = False) -> Iterator[tuple[Row, int]]:
@@ -99,13 +111,23 @@ def _read(text: str, separator: str, options: FileOptions, expected: Sequence[st
         return None
     rows, lines = [row for row, _ in found], [line for _, line in found]
     if separator == " ":
-        # NumPy and many instruments write the header as a comment.
-        length = len(rows[len(rows) // 2]) if len(rows) > 1 else 0
-        rows = [row[1:] if row[0] in "#%" and len(row) == length + 1 > 1 else row for row in rows]
+        rows = _aligned(rows, lines, text.split("\n"))
     if _has_row_names(text, rows, separator):
         rows[0] = ["", *rows[0]]
     header = find_header(rows, lines, expected, options, aligned=separator == " ")
     return Layout(separator, rows, lines, header) if header else None
+
+
+def _aligned(rows: list[Row], lines: Sequence[int], texts: Sequence[str]) -> list[Row]:
+    """Rows split at spaces, with one cell per column in a header that is a comment or leaves its first one blank."""
+    length = len(rows[len(rows) // 2]) if len(rows) > 1 else 0
+    rows = [row[1:] if row[0] in "#%" and len(row) == length + 1 > 1 else row for row in rows]
+    for i, (row, below) in enumerate(pairwise(rows)):
+        if len(below) == len(row) + 1 and has_values(below) and not has_values(row):
+            above, under = texts[lines[i] - 1], texts[lines[i + 1] - 1]
+            if not above[: under.find(below[0]) + len(below[0])].strip():
+                rows[i] = ["", *row]
+    return rows
 
 
 def _has_row_names(text: str, rows: Sequence[Row], separator: str) -> bool:

@@ -78,6 +78,11 @@ def test_a_damaged_row_or_one_under_a_remark_is_an_error(opened, collect, text):
         collect(opened(text, ["x"]), x="number")
 
 
+def test_a_footer_may_hold_values(opened, collect):
+    source = opened(DATED + "\nGenerated,2024-01-01\nRows,130\n", ["x"])
+    assert (len(collect(source, x="number")["x"]), len(source.notes)) == (COUNT, 1)
+
+
 def test_a_blank_line_inside_quotes_ends_nothing(opened, collect):
     source = opened(NAMED + '"one\n\nSource: two",1,1\n', ["x"])
     assert (len(collect(source, x="number")["x"]), source.notes) == (COUNT + 1, [])

@@ -57,6 +57,7 @@ def test_a_frames_tuples_still_name_its_columns():
         ('"a" "b"\n"1" 1.5 2\n"2" 3 4\n', ["column_1", "a", "b"]),
         ("# a b\n1.5 2\n3 4\n5 6\n", ["a", "b"]),
         ("Land, by age;\t1 May 2024\n\n  Year  Age  All\n  2000  0  1.5\n  2000  1  2.5\n", ["Year", "Age", "All"]),
+        ("Made up\n\n        a    b\n199001  1.5  2\n199002  1.5  2\n199003  1.5  2\n", ["column_1", "a", "b"]),
         ("wind speed\n1\n2\n", ["wind speed"]),
         ("date time\n2020-01-01 10:00\n2020-01-01 11:00\n", ["date time"]),
     ],
@@ -70,6 +71,7 @@ def test_names(opened, text, header):
     ("top", "note"),
     [
         ("t,x,y\nUTC,m/s,hPa\n", "line 2, above the data: `UTC m/s hPa`"),
+        ("t,x,y\nUTC,1,hPa\n", "line 2"),
         ("t,x,y\n,[K],\n", "line 2"),
         ("t,x,y\n----,----,----\n", "line 2"),
         ('"TOA5","mast","CR1000","4711","Std.32"\n"t","x","y"\n"TS","Volts","Deg C"\n"","Min","Avg"\n', "lines 3 to 4"),
@@ -104,6 +106,7 @@ def test_a_first_row_of_gaps_is_a_row(opened, collect, first):
         "a,2,setosa\nb,4,setosa\nc,6,virginica\n",
         "2020-01-01;2,0\n2020-01-02;4,0\n2020-01-03;6,0\n",
         "1,2,,,\n1,4,5,6,7\n1,6,5,6,7\n",
+        '1.0   2\t"a b"\n3.0   4\t"c d"\n5.0   6\t"e f"\n',
         "Made up\n1,2,3,4\n1,4,3,4\n1,6,3,4\n",
     ],
 )
@@ -116,6 +119,10 @@ def test_no_header(opened, collect, text, options):
 def test_odd_labels_are_rows(opened, collect, text):
     source = opened(text, ["g"])
     assert (len(collect(source, g="label")["g"]), source.notes) == (3, [])
+
+
+def test_units_that_a_model_also_uses_as_names_are_no_header(opened):
+    assert opened("t,x,y\ns,m,kg\n0.5,1.5,2\n1.5,2.5,3\n", ["s", "m", "x"]).header == ["t", "x", "y"]
 
 
 def test_a_header_of_numbers_stays_a_header(opened):
