@@ -214,10 +214,13 @@ def _classes(frame: pd.DataFrame, loss: Loss) -> Array:
     """The caller's own value for each class, sorted as scikit-learn's scorers take them to be."""
     values = np.asarray(frame[loss.label].dropna().unique()) if loss.label in frame else np.array([], object)
     found = dict(zip(_places(values, loss).tolist(), values, strict=True))
-    # `bernoulli` supplies an outcome that never occurred.
-    unseen = {"b": lambda name: name.casefold() in ("1", "true"), **dict.fromkeys("iuf", int)}.get(
-        values.dtype.kind, str
-    )
+
+    def unseen(name: str) -> Any:
+        """`bernoulli` supplies an outcome that never occurred."""
+        if values.dtype.kind == "b":
+            return name.casefold() in ("1", "true")
+        return int(name) if values.dtype.kind in "iuf" else name
+
     return np.sort([found[i] if i in found else unseen(name) for i, name in enumerate(loss.pooled.classes)])
 
 

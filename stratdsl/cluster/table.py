@@ -101,7 +101,7 @@ def _readers(crew: Crew, source: Source, columns: Sequence[Column]) -> Iterator[
 
 def _scatterers(crew: Crew, source: Source, columns: Sequence[Column]) -> Iterator[Callable[[str], Future]]:
     blocks = (block for partition in source.partitions() for block in partition.read(columns))
-    return (partial(crew.scatter, envelope=Reply([block])) for block in blocks)
+    return (partial(lambda own, worker: crew.scatter(worker, own), Reply([block])) for block in blocks)
 
 
 def _read(partitions: list[Partition], index: int, columns: Sequence[Column]) -> list[Block]:
