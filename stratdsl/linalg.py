@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -22,11 +23,11 @@ def chunks(count: int, item_size: int, chunk_size: int = CACHED) -> Iterator[sli
         yield slice(count * piece // pieces, count * (piece + 1) // pieces)
 
 
-def by_chunks(function: Callable[[slice], Array], count: int, shape: tuple[int, ...]) -> Array:
+def by_chunks(function: Callable[[slice], Array], count: int, shape: tuple[int, ...], dtype: Any = float) -> Array:
     """(count, *shape), made a run at a time: temporaries then stay in cache, and need no fresh pages."""
     if count * math.prod(shape) <= CACHED:
         return function(slice(None))
-    result = np.empty((count, *shape))
+    result = np.empty((count, *shape), dtype)
     for run in chunks(count, math.prod(shape)):
         result[run] = function(run)
     return result

@@ -43,7 +43,7 @@ class Problem:
 class Status(StrEnum):
     OPTIMAL = "optimal"
     MAX_ITERATIONS = "max_iterations"
-    INACCURATE = "inaccurate"  # the arithmetic, or cvxpy's solver, gave out before the tolerance was met
+    INACCURATE = "inaccurate"  # the arithmetic, or cvxpy's solver, gave out, or some strata stayed inaccurate
 
 
 class Checkpoint(NamedTuple):
@@ -64,6 +64,7 @@ class Solution:
     lower_bound: float | None
     iterations: int
     history: list[Checkpoint] = field(default_factory=list)
+    errors: Array | None = None  # (K,) each stratum's estimated relative error, once the gap has closed
     restart: Any = None  # with which the backend can start a similar problem
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -120,14 +121,15 @@ class Space:
             return np.repeat(factors, self.size // self.rows, axis=-1)
         return np.sqrt(factors[..., self.triangle[0]] * factors[..., self.triangle[1]])
 
+    def to_rows(self, factors: Array) -> Array:
+        """The inverse of `from_rows`: the factor of each row's diagonal entry, or of its first."""
+        if self.symmetric:
+            return factors[..., self.triangle[0] == self.triangle[1]]
+        return factors[..., :: self.size // self.rows]
+
     def coarsened(self, factors: Array) -> Array:
         """Like a result of `from_rows`, but with each row's factor a power of four, so that few entries differ."""
-        own = (
-            factors[..., self.triangle[0] == self.triangle[1]]
-            if self.symmetric
-            else factors[..., :: self.size // self.rows]
-        )
-        return self.from_rows(np.exp2(2 * np.round(np.log2(own) / 2)))
+        return self.from_rows(np.exp2(2 * np.round(np.log2(self.to_rows(factors)) / 2)))
 
     def lift(self, packed: Array, scale: Array, rotation: Array | None) -> Array:
         """`unpack` in double precision, and then undo a rotation, leaving a symmetric matrix exactly so."""
@@ -138,9 +140,13 @@ class Space:
 
         return by_chunks(lifted, len(packed), self.shape)
 
-    def lower(self, theta: Array, scale: Array | float, rotation: Array | None) -> Array:
+    def lower(self, theta: Array, scale: Array | float, rotation: Array | None, dtype: Any = np.float64) -> Array:
         """Rotate, and then `pack`."""
-        return by_chunks(lambda run: self.pack(self.rotate(theta[run], rotation), scale), len(theta), (self.size,))
+
+        def lowered(run: slice) -> Array:
+            return self.pack(self.rotate(theta[run], rotation), scale).astype(dtype, copy=False)
+
+        return by_chunks(lowered, len(theta), (self.size,), dtype)
 
     def rotate(self, theta: Array, rotation: Array | None) -> Array:
         """Q' theta Q for a symmetric matrix, else Q' theta, for each of (K, *shape)."""

@@ -58,7 +58,7 @@ class Certificate:
         choice = isinstance(shard.term, ConjugateTerm) and shard.graph.links and shard.problem.basis is None
         bound = -math.inf
         for by_stratum in (self._by_stratum, not self._by_stratum) if choice and math.isfinite(objective) else (False,):
-            inflow = self._inflow(theta, flows) if by_stratum else None
+            inflow = shard.coupling_gradient(theta, flows) if by_stratum else None
             if (found := self._bound(contact, replace(balance, inflow=inflow), admitted, flows, tol / 30)) > bound:
                 bound, self._by_stratum = found, by_stratum
             if bound >= enough:
@@ -83,15 +83,6 @@ class Certificate:
         bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
         exposure = partial(self._exposure, objective if bounded_below else math.inf)
         return Balance(shard.components, rest, self._shared, self._alone, None, exposure, shard.problem.scale)
-
-    def _inflow(self, theta: Array, flows: Array | None) -> Array:
-        """The coupling's slope."""
-        shard = self._shard
-        if flows is None:
-            pencil = shard.graph.apply(shard.layout.to_pencil(shard.space.pack(theta, shard.coupled)))
-        else:
-            pencil = shard.graph.incidence.T @ flows
-        return shard.space.unpack(shard.layout.to_shard(pencil))
 
     def _admit(self, slopes: Sequence[Array]) -> list[tuple[Array, float]] | None:
         """Each regularizer's slope, moved into its conjugate's domain, and the conjugate there."""

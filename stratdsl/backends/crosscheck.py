@@ -1,15 +1,19 @@
 """Checking one backend's answer with the other. The verdict rests on objectives, as optima need not be unique."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.backends import reference
+from stratdsl.backends import admm, reference
+from stratdsl.backends.accuracy import Accuracy, allowed_error
+from stratdsl.backends.shard import Shard
 from stratdsl.errors import StratError
 from stratdsl.losses.summary import Summary
 from stratdsl.problem import Problem, Solution, Status
+from stratdsl.team import Solo
 
 UNASKED_SECONDS = 1.2  # with cvxpy's import, about two
 WHOLE_SECONDS = 20.0
@@ -28,6 +32,20 @@ def cross_check(problem: Problem, solution: Solution, tol: float, limit: float, 
         return _blocks(problem, data, solution, tol, limit)
     except StratError as error:
         return _inconclusive(str(error))
+
+
+def with_errors(problem: Problem, theirs: Solution, tol: float, data: Summary) -> Solution:
+    """cvxpy's solution, not called optimal if ADMM puts a stratum that is too light for cvxpy to resolve elsewhere."""
+    shard = Shard(problem, data, problem.graph.count, Solo())
+    if theirs.status is not Status.OPTIMAL:
+        return theirs
+    accuracy, allowed = Accuracy(shard, shard.anchor(), theirs.theta), allowed_error(tol)
+    unique = (shard.term.weights > 0) | (shard.edge_norm is None and shard.graph.links != {})
+    light = unique & (accuracy.least * accuracy.unit * allowed**2 < 1e-11 * problem.scale)
+    if not light.any() or (ours := admm.solve(problem, data, admm.Settings(tol))).status is not Status.OPTIMAL:
+        return theirs
+    errors = np.where(light, accuracy.errors(ours.theta, [theirs.theta]) / 4, 0)
+    return replace(theirs, errors=errors, status=Status.INACCURATE) if errors.max() > allowed else theirs
 
 
 def compare(problem: Problem, ours: Solution, theirs: Solution, tol: float) -> dict[str, Any]:

@@ -53,6 +53,14 @@ class Shard:
         total = self.team.sum(value + self._coupling(theta))
         return math.inf if math.isnan(total) else float(total)
 
+    def coupling_gradient(self, theta: Array, flows: Array | None) -> Array:
+        """L theta, or under a norm on the edges the divergence of their `flows`."""
+        if flows is None:
+            pencil = self.graph.apply(self.layout.to_pencil(self.space.pack(theta, self.coupled)))
+        else:
+            pencil = self.graph.incidence.T @ flows
+        return self.space.unpack(self.layout.to_shard(pencil))
+
     def _coupling(self, theta: Array) -> float:
         if not self.graph.links:
             return 0.0

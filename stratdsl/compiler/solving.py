@@ -39,7 +39,8 @@ def solve(
     problem = replace(compiled.problem, scale=scale)
     if solver.name == "cvxpy":
         run = partial(reference.solve, problem, tol=solver.tol, max_iterations=solver.max_iterations)
-        return Solved(problem, statistics.apply(run), common)
+        tested = partial(crosscheck.with_errors, problem, statistics.apply(run), solver.tol)
+        return Solved(problem, statistics.apply(tested), common)
     cheap = problem.graph.count * loss.space.size**1.5 + compiled.kept_rows * loss.space.size <= _CHEAP
     settings = admm.Settings(
         solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable

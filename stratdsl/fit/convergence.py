@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.backends.accuracy import allowed_error
 from stratdsl.backends.certificate import resolution
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.solving import Solved
 from stratdsl.errors import plural, quote
 from stratdsl.linalg import unit_diagonal
 from stratdsl.losses import Loss
-from stratdsl.problem import Solver, Status
+from stratdsl.problem import Solution, Solver, Status
 from stratdsl.space import COEFFICIENTS, PRECISION
 
 # Columns this far apart in size are named as a cause, and so are a precision's eigenvalues this far apart.
@@ -20,7 +21,9 @@ _DISPARATE, _ILL_CONDITIONED = 1e3, 1e10
 
 def shortfalls(compiled: Compiled, solved: Solved, solver: Solver) -> list[str]:
     solution, scale, notes = solved.solution, solved.problem.scale, []
-    if solution.status is not Status.OPTIMAL:
+    if solution.errors is not None and solution.errors.max() > allowed_error(solver.tol):
+        notes.append(_inaccurate_strata(compiled, solution, solver))
+    elif solution.status is not Status.OPTIMAL:
         reached = "no bound is known on how far it is from the optimum"
         if solution.lower_bound is not None:
             gap = solution.objective - solution.lower_bound
@@ -36,6 +39,24 @@ def shortfalls(compiled: Compiled, solved: Solved, solver: Solver) -> list[str]:
     if common.status is not Status.OPTIMAL and gap > max(solver.tol, 1e-6) * scale:
         notes.append("the common model did not converge, so its scores are approximate")
     return notes
+
+
+def _inaccurate_strata(compiled: Compiled, solution: Solution, solver: Solver) -> str:
+    assert solution.errors is not None
+    allowed = allowed_error(solver.tol)
+    strata = np.argsort(-solution.errors, kind="stable")[: np.count_nonzero(solution.errors > allowed)]
+    cure = "couple the strata more strongly, or bring the rows' weights and the columns' units closer together"
+    if solution.status is Status.MAX_ITERATIONS:
+        cure = f"raise the limit with `solver admm(max_iterations = ...)`, or {cure}"
+    cure = cure if solution.backend == "admm" else "use the admm backend"
+    count = plural(len(strata), "stratum", "strata")
+    named = f"may be over {allowed:.0%} from the optimum: {compiled.recipe.describe_all(strata)}"
+    if solution.status is Status.OPTIMAL:
+        return f"{count} without rows may have no unique value, or else {named}; {cure}"
+    return (
+        f"not converged after {plural(solution.iterations, 'iteration')}: the objective is within the tolerance, but "
+        f"{count} of little curvature {named}; {cure}"
+    )
 
 
 def _cure(compiled: Compiled, solved: Solved, solver: Solver) -> str:

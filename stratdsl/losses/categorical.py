@@ -15,7 +15,7 @@ from stratdsl.losses.base import LOSSES, Batch, Escape, Parameters
 from stratdsl.losses.recession import Freedom, growth_escape
 from stratdsl.losses.smooth import SmoothTerm
 from stratdsl.losses.summary import Summary
-from stratdsl.losses.terms import DataTerm
+from stratdsl.losses.terms import DataTerm, Metric
 from stratdsl.regularizers import Regularizer
 from stratdsl.regularizers.sums import Folded
 from stratdsl.space import LOGITS, Space
@@ -112,6 +112,12 @@ class CategoricalTerm(SmoothTerm):
         plain = gradients / steps / diagonal
         lift = (p * plain).sum(axis=1) / (p * own / diagonal).sum(axis=1)
         return (plain + lift[:, None] * expected / diagonal) / steps
+
+    def metric(self, anchor: Array, everywhere: Components, scale: float) -> Metric:
+        """The largest relative change in a level's probability."""
+        return lambda theta, others: np.abs(classes.log_softmax(np.array(others)) - classes.log_softmax(theta)).max(
+            (0, 2)
+        )
 
     def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:
         return classes.centred_logits(theta, components)

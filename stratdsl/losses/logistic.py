@@ -16,6 +16,7 @@ from stratdsl.losses.recession import Freedom, reward_escape
 from stratdsl.losses.regression import Regression
 from stratdsl.losses.smooth import SmoothTerm
 from stratdsl.losses.summary import Summary
+from stratdsl.losses.terms import Metric
 from stratdsl.registry import ColumnNames
 from stratdsl.regularizers import Regularizer
 from stratdsl.regularizers.sums import Folded
@@ -144,6 +145,10 @@ def _log_probabilities(logits: Array) -> Array:
     return -_softplus(np.concatenate([logits, -logits], axis=-1))
 
 
+def _centred(theta: Array) -> Array:
+    return theta - theta.mean(axis=2, keepdims=True)
+
+
 def _softplus(z: Array) -> Array:
     return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
 
@@ -188,6 +193,13 @@ class LogisticTerm(SmoothTerm):
         blocks = hessians.reshape(len(p), *self.space.shape, *self.space.shape)
         np.einsum("tiaja->tija", blocks)[...] += (across @ weighted).reshape(len(p), across.shape[1], *self.space.shape)
         return self._by_stratum(hessians)
+
+    def metric(self, anchor: Array, everywhere: Components, scale: float) -> Metric:
+        """A constant added to every class's logit changes no probability, and so is no error."""
+        errors = super().metric(anchor, everywhere, scale)
+        if self._outputs == 1:
+            return errors
+        return lambda theta, others: errors(_centred(theta), list(map(_centred, others)))
 
     def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:
         return classes.centred_logits(theta, components) if self._outputs > 1 else iter(())

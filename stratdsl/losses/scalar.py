@@ -5,7 +5,8 @@ from abc import abstractmethod
 import numpy as np
 
 from stratdsl.arrays import Array
-from stratdsl.losses.terms import ConjugateTerm, Entrywise, Operator
+from stratdsl.graphs.components import Components
+from stratdsl.losses.terms import SMALLEST_SHARE, ConjugateTerm, Entrywise, Metric, Operator
 
 
 class ScalarTerm(ConjugateTerm):
@@ -16,6 +17,13 @@ class ScalarTerm(ConjugateTerm):
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return Entrywise(self.space, scale, self.prox)
+
+    def metric(self, anchor: Array, everywhere: Components, scale: float) -> Metric:
+        """Relative to the distance from the nearer end of the domain."""
+        floor = SMALLEST_SHARE * np.minimum(anchor, self.upper - anchor)
+        return lambda theta, others: (
+            np.abs(np.subtract(others, theta)).max(axis=0) / (np.minimum(theta, self.upper - theta) + floor)
+        )
 
     def settle(self, theta: Array, on_boundary: Array | None, anchor: Array) -> Array:
         return np.clip(theta, 0, self.upper)

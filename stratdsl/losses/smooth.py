@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from stratdsl.arrays import Array
 from stratdsl.atoms import Atom, Smooth
 from stratdsl.graphs.components import Components
 from stratdsl.linalg import diagonals, graded_eigh, solve_semidefinite
-from stratdsl.losses.terms import Balance, Contact, DataTerm, Frame, Minorant, Operator, Turn
+from stratdsl.losses.terms import Balance, Contact, DataTerm, Frame, Metric, Minorant, Operator, Turn
 from stratdsl.space import Space
 
 
@@ -101,6 +101,22 @@ class SmoothTerm(DataTerm):
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return NewtonProx(self, rotation, scale)
+
+    def metric(self, anchor: Array, everywhere: Components, scale: float) -> Metric:
+        """The change in a typical row's prediction over the noise, or in the coefficients over their size.
+
+        Both use the common model's Hessian. The second weighs the coefficients by its diagonal, and so has no units.
+        """
+        x = np.repeat(self.space.pack(anchor), len(self.weights), axis=0)
+        hessian = self.hessian_sums(x, everywhere)[0] * (4 / scale)
+
+        def errors(theta: Array, others: Sequence[Array]) -> Array:
+            x = self.space.pack(theta)
+            changes = np.array([self.space.pack(other) - x for other in others])
+            relative = np.square(changes) @ np.diag(hessian) / np.maximum(np.square(x) @ np.diag(hessian), 0.01)
+            return np.sqrt(np.maximum((changes @ hessian * changes).sum(axis=2), relative).max(axis=0))
+
+        return errors
 
     def idle(self, components: Components) -> Array:
         return super().idle(components) & ~self.damping.any()

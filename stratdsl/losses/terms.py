@@ -1,10 +1,10 @@
 """A loss over one shard of the strata, as ADMM and its certificate use it. Arrays are (strata, *space.shape)."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,12 @@ from stratdsl.graphs.components import Components
 from stratdsl.linalg import chunks, unit_diagonal
 from stratdsl.space import Space
 from stratdsl.team import Team
+
+Metric: TypeAlias = Callable[[Array, Sequence[Array]], Array]
+"""From theta and some other points, the furthest that any of them is from it in each stratum, where 0.01 is 1%."""
+
+# A parameter that may lie on the edge of its domain is measured against at least this share of the common one.
+SMALLEST_SHARE = 1e-3
 
 
 class Turn(Enum):
@@ -124,6 +130,14 @@ class DataTerm(ABC):
 
     @abstractmethod
     def operator(self, rotation: Array | None, scale: Array) -> Operator: ...
+
+    @abstractmethod
+    def metric(self, anchor: Array, everywhere: Components, scale: float) -> Metric:
+        """How each stratum's relative error is measured."""
+
+    def proven_errors(self, gap: float) -> Array:
+        """(strata,) the relative errors that a duality gap alone rules out exceeding."""
+        return np.full(len(self.weights), np.inf)
 
     @abstractmethod
     def minorant(self, contact: Contact, balance: Balance) -> Minorant: ...

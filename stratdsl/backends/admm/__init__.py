@@ -69,4 +69,6 @@ def solve(
 def assemble(parts: Sequence[Solution]) -> Solution:
     """One solution from the team members' own."""
     theta = parts[0].theta if len(parts) == 1 else np.concatenate([part.theta for part in parts])
-    return replace(parts[0], theta=theta, restart=[part.restart for part in parts] if parts[0].restart else None)
+    errors = None if parts[0].errors is None else np.hstack([np.asarray(part.errors) for part in parts])
+    restart = [part.restart for part in parts] if parts[0].restart else None
+    return replace(parts[0], theta=theta, errors=errors, restart=restart)

@@ -46,6 +46,8 @@ class Answers:
     def __init__(self, shard: Shard, anchor: Array) -> None:
         self._shard, self._anchor = shard, anchor
         self.theta, self.objective = anchor, math.inf
+        # Within the tolerance the objective cannot see the light strata, so a later theta is preferred to a lower one.
+        self.acceptable = -math.inf
         self._values: dict[tuple[str, bool], float] = {}
 
     def offer(self, found: Candidates, enough: float) -> None:
@@ -55,7 +57,7 @@ class Answers:
         tries = [(name, fusible) for name in found.copies] + [("loss", False)] * fusible
         for name, fusing in sorted(tries, key=lambda key: (not key[1], self._values.get(key, math.inf))):
             self._values[name, fusing] = self._consider(found.imposed(found.copies[name](), fusing), found)
-            if self.objective <= enough:
+            if (self.objective if self.acceptable == -math.inf else self._values[name, fusing]) <= enough:
                 return
 
     def offer_compensated(self, found: Candidates, harm: float) -> None:
@@ -79,7 +81,7 @@ class Answers:
 
     def _consider(self, theta: Array, found: Candidates) -> float:
         theta, value = restore(self._shard, theta, self._anchor, found.on_boundary)
-        if value <= self.objective and math.isfinite(value):
+        if value <= max(self.objective, self.acceptable) and math.isfinite(value):
             self.theta, self.objective = theta, value
         return value
 

@@ -18,18 +18,19 @@ if TYPE_CHECKING:
 
 # ADMM first gets a quarter of what a finish would cost, but a number of iterations between these.
 _EARLIEST, _LATEST = 200, 2000
+_AFTER_GAP = 15  # or this many after the gap has closed, if some strata are still inaccurate
 # Costs as multiples of a floating-point operation in a large matrix product, so that no clock has a say in the result.
 _FLOPS_AN_ITERATION, _FLOPS_AN_ENTRY, _FLOPS_A_STEP, _STEPS = 1e7, 2e3, 2e8, 30
 
 
 class Finish:
-    """It is tried at most once. Methods are collective."""
+    """It is tried at most once before the gap has closed, and once after. Methods are collective."""
 
     def __init__(self, shard: Shard, anchor: Array, termination: Termination) -> None:
         self._shard, self._anchor, self._termination = shard, anchor, termination
         self._system: System | None = None
         self._cost: float | None = None
-        self._tried = False
+        self._tried: bool | None = None
 
     def cost(self) -> float:
         """In iterations of ADMM, and infinite if it cannot be tried."""
@@ -54,7 +55,13 @@ class Finish:
         """Whether ADMM has cost as much as a finish, or at its recent rate would, or would run out of iterations."""
         termination = self._termination
         done, left = len(termination.history), termination.iterations_left
-        if self._tried or left <= 0 or not (done >= _EARLIEST or termination.floored):
+        earliest = _EARLIEST if termination.errors is None else termination.proven + _AFTER_GAP
+        if (
+            self._tried == bool(termination.tests)
+            or left <= 0
+            or termination.tests == 1
+            or not (done >= earliest or termination.floored)
+        ):
             return False
         needed, spare = termination.forecast(), left / 2 - _STEPS
         if not needed or needed <= min(_EARLIEST, spare) or math.isinf(cost := self.cost()):
@@ -66,7 +73,7 @@ class Finish:
     def steps(self) -> Iterator[None]:
         """Each counts as an iteration. What they find goes to the termination."""
         shard, termination, team = self._shard, self._termination, self._shard.team
-        self._tried = True
+        self._tried = bool(termination.tests)
         own = np.broadcast_to(termination.best[0], (shard.count, *shard.space.shape))
         data = replace(shard.data, strata=shard.data.strata + shard.layout.strata.start)
         parts = team.exchange([(data, own, shard.layout.strata) if rank == 0 else None for rank in range(team.size)])
@@ -91,9 +98,8 @@ class Finish:
                 break
             termination.note(*news)
             yield
-        answers: list[tuple[Array, float] | None] = [None] * team.size
+        answers: list[tuple[Array, float, Array] | None] = [None] * team.size
         if team.rank == 0:
-            theta, objective = descent.answer()
-            answers = [(theta[run], objective) for run in runs]
-        self._system = None
+            theta, objective, errors = descent.answer()
+            answers = [(theta[run], objective, errors[run]) for run in runs]
         termination.adopt(*team.exchange(answers)[0])

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.backends.accuracy import Accuracy, allowed_error
 from stratdsl.backends.admm.answers import Answers, Candidates
 from stratdsl.backends.admm.splitting import Splitting
 from stratdsl.backends.certificate import Certificate, resolution
@@ -18,6 +19,7 @@ _ROUNDING = 1e-15
 _QUICK = 30
 # After this iteration the certificate may mend its flows, for at most a third as long as it has waited.
 _SLOW, _MOST_SWEEPS = 100, 100
+_PATIENCE = 500  # iterations after the gap has closed
 
 
 class Termination:
@@ -33,9 +35,12 @@ class Termination:
         self.aim = min(self._target, max(tol * 1e-4, 1e-12) * shard.problem.scale) if polish else self._target
         self._answers, self._certificate = Answers(shard, anchor), Certificate(shard)
         self.bound: float | None = -math.inf
-        self._threshold, self._checked = self._target / 8, 0
+        self._threshold, self._checked = self._target / 150, 0
         self._gaps: list[tuple[int, float]] = []
-        self._floors, self._proven, self._satisfied = 0, False, False
+        self._floors, self.proven, self._satisfied = 0, 0, False  # `proven` is the iteration that closed the gap
+        self._anchor, self.allowed = anchor, allowed_error(tol)
+        self._accuracy: Accuracy | None = None
+        self.errors: Array | None = None
         self.history: list[Checkpoint] = []
 
     @property
@@ -47,20 +52,30 @@ class Termination:
         return self._max_iterations - len(self.history)
 
     @property
+    def tests(self) -> int:
+        """How often the strata have been tested."""
+        return 0 if self.errors is None else len(self._gaps)
+
+    @property
     def floored(self) -> bool:
         """Whether the residual is down to rounding, with the gap still open."""
-        return self._floors > 3 and not self._proven
+        return self._floors > 3
 
     @property
     def over(self) -> bool:
-        return self._satisfied or self.floored or self.iterations_left <= 0
+        # Where the strata would not become accurate within the limit, there is no use in spending it.
+        hopeless = self.tests > 3 and len(self.history) > 2 * self.proven + _PATIENCE
+        hopeless = hopeless and self.forecast() > self.iterations_left
+        return self._satisfied or self.floored or self.iterations_left <= 0 or hopeless
 
     def observe(self, residual: float, splitting: Splitting, v: Array, x: Array) -> bool:
         """After a step from `v` to `x` that left the squared `residual`. Returns whether the gap was computed."""
         iteration, relative = len(self.history) + 1, math.sqrt(residual / self._shard.problem.scale)
         waited, last = iteration - self._checked, iteration == self._max_iterations
         predicted = residual <= self._threshold and (not self._checked or waited > iteration // 25)
-        if not (last or predicted or waited >= max(50, iteration // 4)):
+        longest = max(15, iteration // 10) if self.tests else max(50, iteration // 4)
+        polished = bool(self.proven) and iteration >= 2 * self.proven + 10
+        if not (last or predicted or waited >= longest or (polished and self.errors is None)):
             self.history.append(Checkpoint(iteration, relative))
             return False
         self._checked = iteration
@@ -73,16 +88,49 @@ class Termination:
             gap = relative * self._shard.problem.scale * 10 if math.isfinite(objective) else math.inf
         else:
             gap = self._gap(objective, self.bound)
-        self._gaps.append((iteration, gap))
-        if gap <= self._target and not self._proven:
-            self._proven, self._max_iterations = True, min(self._max_iterations, 2 * iteration + 10)
-        if self._proven:
-            self._threshold = residual * min(self.aim / gap, 0.1) if gap else 0
-            self._satisfied = gap <= self.aim or self.bound is None
-        else:
+        if gap <= self._target and not self.proven:
+            self.proven = iteration
+        if not self.proven:
+            self._gaps.append((iteration, gap / self._target))
             self._threshold = residual * min(max(self._target / gap, 1e-2), 0.7)
-            self._floors += v.dtype == np.float64 and residual <= 1e-28 * self._shard.team.sum(float(np.vdot(v, v)))
+        elif gap > self.aim and self.bound is not None and not (polished or last) and self.errors is None:
+            self._threshold = residual * min(self.aim / gap, 0.1)
+            return True
+        else:
+            self._test_strata(splitting, v, x, residual)
+        self._floors += v.dtype == np.float64 and residual <= 1e-28 * self._shard.team.sum(float(np.vdot(v, v)))
         return True
+
+    @property
+    def accuracy(self) -> Accuracy:
+        if self._accuracy is None:
+            theta = np.broadcast_to(self._answers.theta, (self._shard.count, *self._shard.space.shape))
+            self._accuracy = Accuracy(self._shard, self._anchor, theta)
+        return self._accuracy
+
+    def _test_strata(self, splitting: Splitting, v: Array, x: Array, residual: float) -> None:
+        if self.errors is None:
+            self._gaps = []
+            self._answers.acceptable = math.inf if self.bound is None else self.bound + 0.99 * self._target
+        gap = math.inf if self.bound is None else self._gap(self._answers.objective, self.bound)
+        self.errors = self._shard.term.proven_errors(gap)
+        if self.worst(self.errors) > self.allowed:
+            inputs, loss_copy = splitting.blocks(v), splitting.blocks(x)[0]
+            theta, others = splitting.loss.lift(loss_copy), None
+            if splitting.edges:
+                others = self._shard.coupling_gradient(theta, splitting.edges.slope(inputs[-1]))
+            for slope in self._slopes:
+                others = np.zeros(theta.shape) if others is None else others
+                self._shard.space.penalized(others)[...] += slope
+            moved = self.accuracy.newton_point(theta, splitting.loss.slope(inputs[0], loss_copy), others, v.dtype)
+            self.errors = np.minimum(self.errors, self.accuracy.errors(self._answers.theta, [moved]))
+        excess = min(self.worst(self.errors) / self.allowed, 1e100) ** 2
+        self._gaps.append((len(self.history), excess))
+        self._satisfied = excess <= 1
+        self._threshold = residual * max(0.4 / max(excess, 1), 1e-6)
+
+    def worst(self, errors: Array) -> float:
+        return self._shard.team.max(float(errors.max()))
 
     def note(self, residual: float, objective: float, bound: float | None) -> None:
         """Record an iteration at which the gap was computed."""
@@ -90,22 +138,29 @@ class Termination:
         objective = min(objective, self._answers.objective)
         self.history.append(Checkpoint(len(self.history) + 1, relative, objective, np.nan if bound is None else bound))
 
-    def adopt(self, theta: Array, objective: float) -> None:
+    def adopt(self, theta: Array, objective: float, errors: Array) -> None:
         """Take another method's answer, if it is proven or better."""
         assert self.bound is not None
-        if self._gap(objective, self.bound) <= self._target or objective < self._answers.objective:
+        proven, worst = self._gap(objective, self.bound) <= self._target, self.worst(errors)
+        if proven and (self.errors is None or worst < self.worst(self.errors)):
+            self._answers.theta, self._answers.objective, self.errors = theta, objective, errors
+            self.proven, self._satisfied = len(self.history), True
+        elif self.proven:
+            self._satisfied = proven
+        elif not self.proven and objective < self._answers.objective:
             self._answers.theta, self._answers.objective = theta, objective
-        self._proven = self._satisfied = self._gap(self._answers.objective, self.bound) <= self._target
 
     def forecast(self) -> float:
         """Iterations to the tolerance at the recent rate. None are worth taking if rounding is all that is left."""
-        (now, gap), objective = self._gaps[-1], self._answers.objective
-        if self._proven or self.bound is None or gap <= resolution(objective, self._shard.problem.scale) < math.inf:
+        if self._satisfied or self.bound is None or (self.proven and self.errors is None):
+            return 0.0
+        (now, excess), objective = self._gaps[-1], self._answers.objective
+        if not self.proven and excess * self._target <= resolution(objective, self._shard.problem.scale) < math.inf:
             return 0.0
         then, before = min(self._gaps, key=lambda earlier: abs(earlier[0] - now / 2))
-        if self.floored or not gap < before < math.inf:
+        if self.floored or not excess < before < math.inf:
             return math.inf
-        return (now - then) * math.log(gap / self._target) / math.log(before / gap)
+        return (now - then) * math.log(excess) / math.log(before / excess)
 
     def _gap(self, objective: float, bound: float) -> float:
         return abs(objective - bound) + _ROUNDING * (abs(objective) + self._shard.problem.scale)
@@ -113,6 +168,7 @@ class Termination:
     def _measure(self, splitting: Splitting, v: Array, x: Array, thorough: bool, sweeps: int) -> None:
         inputs, outputs = splitting.blocks(v), splitting.blocks(x)
         stages = [prox.stages(own) for prox, own in zip(splitting.chains, inputs[1:], strict=False)]
+        self._slopes = [slope for _, slopes in stages for slope in slopes]
         chained = [theta for theta, _ in stages]
         copies = {"consensus": lambda: splitting.consensus(v, x)}
         if self._shard.problem.basis is None:
@@ -121,21 +177,27 @@ class Termination:
                 copies["chain"] = chained[-1].copy
         fused = outputs[-1] == 0 if splitting.edges else None
         answers, found = self._answers, Candidates(self._shard, copies, chained, fused, splitting.loss.on_boundary)
+        if self.errors is not None:
+            answers.offer(found, answers.acceptable)
+            if not thorough:
+                return
         # One copy, or as many as it takes to have a feasible one.
-        answers.offer(found, math.inf if math.isfinite(answers.objective) else np.finfo(float).max)
+        else:
+            answers.offer(found, math.inf if math.isfinite(answers.objective) else np.finfo(float).max)
         if compensated := thorough and not math.isfinite(answers.objective):
             answers.offer_compensated(found, 0.0)
+        tol = self.tol / 100 if self.tests else self.tol  # a smaller gap can vouch for a stratum too
         if self.bound is not None:
             bound = self._certificate.lower_bound(
                 Contact(partial(splitting.loss.lift, outputs[0]), partial(splitting.loss.slope, inputs[0], outputs[0])),
-                [slope for _, slopes in stages for slope in slopes],
+                self._slopes,
                 splitting.edges.slope(inputs[-1]) if splitting.edges else None,
                 self.best,
-                self.tol,
+                tol,
                 sweeps,
             )
             self.bound = None if bound is None else max(bound, self.bound)
-        enough = -math.inf if self.bound is None else self.bound + self._target
+        enough = -math.inf if self.bound is None else self.bound + tol * self._shard.problem.scale
         if thorough and answers.objective > enough:
             answers.offer(found, enough)
             if sweeps and not compensated and -math.inf < enough < answers.objective:
@@ -143,10 +205,13 @@ class Termination:
 
     def solution(self) -> Solution:
         bound = self.bound if self.bound is not None and math.isfinite(self.bound) else None
-        status = Status.OPTIMAL if self._proven else Status.INACCURATE if self.floored else Status.MAX_ITERATIONS
-        theta, objective = self._answers.best(bound + self._target if bound is not None and self._proven else math.inf)
+        unique = (self._shard.term.weights > 0) | (self._shard.edge_norm is None)
+        status = Status.INACCURATE if self.iterations_left > 0 else Status.MAX_ITERATIONS
+        if self.errors is not None and self.worst(np.where(unique, self.errors, 0)) <= self.allowed:
+            status = Status.OPTIMAL
+        theta, objective = self._answers.best(bound + self._target if bound is not None and self.proven else math.inf)
         if bound is not None:
             # A bound above the objective is rounding if it is within the tolerance, and else no bound at all.
             allowed = max(self._target, 1e-11 * self._shard.problem.scale)
             bound = min(bound, objective) if bound - objective <= allowed else None
-        return Solution("admm", status, theta, objective, bound, len(self.history), self.history)
+        return Solution("admm", status, theta, objective, bound, len(self.history), self.history, self.errors)

@@ -11,7 +11,7 @@ import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.backends.interior.maps import Across, Map
-from stratdsl.backends.interior.pieces import Piece, Place
+from stratdsl.backends.interior.pieces import ROUNDING, Piece, Place
 from stratdsl.backends.interior.system import Rows
 
 # No term is made stiffer than these multiples of the natural curvature, lest its rounding swamp the others: a barrier
@@ -128,7 +128,7 @@ class Orthant(Mapped):
         return -(self.s + length * self._ds) * (self.y + length * self.change)
 
     def products(self, length: float) -> float:
-        return float(np.maximum(self._products(length) - self._weights, 0).sum())
+        return float(np.maximum(self._products(length) - (1 + ROUNDING) * self._weights, 0).sum())
 
     def centrality(self, length: float, mu: float) -> float:
         return float((self._products(length) / (self._weights + mu)).min())

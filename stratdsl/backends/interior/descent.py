@@ -9,12 +9,13 @@ from operator import itemgetter
 import numpy as np
 
 from stratdsl.arrays import Array
+from stratdsl.backends.accuracy import Accuracy, allowed_error
 from stratdsl.backends.certificate import Certificate, resolution
 from stratdsl.backends.feasible import restore
 from stratdsl.backends.interior.model import Model
 from stratdsl.backends.interior.path import Path
 from stratdsl.backends.interior.pieces import Place
-from stratdsl.backends.interior.rounding import familiar, rounded
+from stratdsl.backends.interior.rounding import familiar, rounded, undetermined
 from stratdsl.backends.interior.start import Start
 from stratdsl.backends.interior.system import System
 from stratdsl.backends.shard import Shard
@@ -44,6 +45,9 @@ class Descent:
         self._rough = min(rough, restore(shard, np.repeat(anchor, shard.count, axis=0), anchor), key=_value)
         self._answers = dict.fromkeys(_ROUNDINGS, (self._rough[0], math.inf))
         self.bound = bound
+        # The proven theta whose worst stratum is the most accurate, with its objective and its strata's errors.
+        self._accurate: tuple[Array, float, Array] | None = None
+        self._accuracy = Accuracy(shard, anchor, self._rough[0])
 
     def steps(self, system: System) -> Iterator[float]:
         """After each, a squared residual in the objective's units. An attempt starts from the best theta so far."""
@@ -51,7 +55,8 @@ class Descent:
             # Where the arithmetic gives out, what has been found and proved so far stands.
             with contextlib.suppress(ArithmeticError, MemoryError, np.linalg.LinAlgError):
                 yield from self._attempt(system, min(self._rough, *self._answers.values(), key=_value)[0], stiffest)
-            if self._gap(0.0) <= max(self._target, resolution(self.objective, self._shard.problem.scale)) < math.inf:
+            finest = resolution(self.objective, self._shard.problem.scale)
+            if self._worst <= allowed_error(self._tol) or self._target < self._gap(0.0) <= finest < math.inf:
                 return
 
     def _attempt(self, system: System, theta: Array, stiffest: float) -> Iterator[float]:
@@ -59,17 +64,45 @@ class Descent:
         x, extra, progress = start.x, 0, []
         mu = Model(self._shard, start.place(x, 0), start.unit).ample_mu()
         model = Model(self._shard, start.place(x, mu), mu)
+        model.drag.share = min(1e-18, self._accuracy.least / 100)
         path = Path(model.pieces, system, mu, stiffest)
         for _ in range(_MOST_STEPS):
-            x = path.step(start.place(x, path.mu))
-            self._measure(model, start.place(x, path.mu), close=path.excess < 1e3 * self._target)
+            x, before = path.step(start.place(x, path.mu)), x
+            found = self._measure(model, start.place(x, path.mu), close=path.excess < 1e3 * self._target)
+            within, worst = self._test_strata(found, [before, path.predicted], path.mu)
             yield (residual := max(path.excess, path.decrement))
-            progress.append((self._gap(0.0), max(residual, self._target / 100)))
+            progress.append((max(self._gap(0.0), self._target), worst, max(residual, self._target * 1e-34)))
             earlier = progress[-1 - _PATIENCE] if len(progress) > _PATIENCE else None
             stuck = earlier and not any(2 * now < then for now, then in zip(progress[-1], earlier, strict=True))
-            extra += self._gap(0.0) <= self._target
-            if self._gap(_TIDY) <= self._aim or extra > _EXTRA_STEPS or stuck:
+            extra += (accurate := worst <= allowed_error(self._tol))
+            if (
+                (accurate and within >= _TIDY and found[within][1] - self.bound <= self._aim)
+                or extra > _EXTRA_STEPS
+                or stuck
+            ):
                 return
+
+    @property
+    def _worst(self) -> float:
+        return math.inf if self._accurate is None else float(self._accurate[2].max())
+
+    def _test_strata(
+        self, found: dict[float, tuple[Array, float]], others: list[Array], mu: float
+    ) -> tuple[float, float]:
+        """The coarsest rounding that is proven and accurate, or else the most accurate, and its largest error."""
+        shard, allowed, best = self._shard, allowed_error(self._tol), (0.0, math.inf)
+        for within, (theta, value) in found.items():
+            if value - self.bound <= 0.99 * self._target and best[1] > allowed:
+                free = np.logical_or.reduce(undetermined(shard))
+                # Between neighbours that a norm joins, a stratum without rows often has a whole segment of optima.
+                free |= ((shard.term.weights == 0) & bool(shard.edge_norm))[:, None]
+                points = [np.where(shard.space.expand(free), theta, shard.space.unpack(x)) for x in others]
+                errors = self._accuracy.errors(theta, points) + np.sqrt(mu / self._accuracy.energies)
+                errors = np.minimum(errors, shard.term.proven_errors(abs(value - self.bound)))
+                if errors.max() <= max(self._worst, allowed):
+                    self._accurate = theta, value, errors
+                best = min(best, (within, float(errors.max())), key=_value)
+        return best
 
     @property
     def objective(self) -> float:
@@ -78,7 +111,7 @@ class Descent:
     def _gap(self, finest: float) -> float:
         return min(value for within, (_, value) in self._answers.items() if within >= finest) - self.bound
 
-    def _measure(self, model: Model, place: Place, close: bool) -> None:
+    def _measure(self, model: Model, place: Place, close: bool) -> dict[float, tuple[Array, float]]:
         shard = self._shard
         tried = _ROUNDINGS if close else (_ROUNDINGS[0], 0.0)
         found = {within: rounded(shard, model, self._anchor, place, within) for within in tried}
@@ -88,12 +121,12 @@ class Descent:
         for slopes in model.slopes(place):
             bound = self._certificate.lower_bound(contact, slopes, model.flows(), best, self._tol, sweeps)
             self.bound = max(self.bound, -math.inf if bound is None else bound)
+        return found
 
-    def answer(self) -> tuple[Array, float]:
-        """The most coarsely rounded theta that is as good as any, and its objective."""
-        gap = self.objective - self.bound
-        allowed = min(max(gap, self._aim), (self._target - gap) * 0.99) if 0 <= gap <= self._target else 0
-        theta, value = next(own for own in self._answers.values() if own[1] <= self.objective + allowed)
-        if not math.isfinite(value):
-            return self._rough
-        return familiar(self._shard, theta, value, self._rough[0], self._anchor, self.objective + allowed)
+    def answer(self) -> tuple[Array, float, Array]:
+        """Theta, its objective and each stratum's error, which is infinite unless the gap has closed."""
+        if self._accurate is None:
+            return *min(self._rough, *self._answers.values(), key=_value), np.full(self._shard.count, math.inf)
+        theta, value, errors = self._accurate
+        limit = min(value + self._aim, self.bound + 0.99 * self._target)
+        return *familiar(self._shard, theta, value, self._rough[0], self._anchor, limit), errors

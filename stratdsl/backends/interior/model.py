@@ -30,7 +30,8 @@ class Model:
         ]
         self.edges = self._edges() if shard.graph.links and shard.coupled.any() else None
         self.local = [*self.loss, *(piece for own in self.regularizers for piece in own)]
-        self.pieces: list[Piece] = [Drag(), *self.local]
+        self.drag = Drag()
+        self.pieces: list[Piece] = [self.drag, *self.local]
         if self.edges:
             self.pieces.append(self.edges)
 

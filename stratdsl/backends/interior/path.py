@@ -28,6 +28,7 @@ class Path:
         self._degree = sum(piece.degree for piece in pieces)
         self.mu = mu if self._degree else 0.0
         self.decrement = np.inf  # the last direction's squared length, in the objective's units
+        self.predicted = np.zeros(())  # the optimum, by the last full Newton step without barriers
 
     @property
     def excess(self) -> float:
@@ -39,6 +40,7 @@ class Path:
         place = replace(place, stiffest=self._stiffest)
         solve = self._system.factor([rows for piece in self._pieces for rows in piece.linearize(place)])
         dx, length = self._direction(solve, 0.0, 0.0)
+        self.predicted = place.x + dx
         if self._degree:
             ratio = min(self._mean_product(length) / self.mu, 1) ** 3
             # A barrier that falls far ahead of the distance still to go leaves only short steps.

@@ -11,6 +11,9 @@ from stratdsl.atoms import Smooth
 from stratdsl.backends.interior.system import Rows
 from stratdsl.linalg import unit_diagonal
 
+# The share of a logarithm's weight that its products may exceed it by without counting towards mu.
+ROUNDING = 1e-13
+
 
 @dataclass(frozen=True)
 class Place:
@@ -84,10 +87,10 @@ class Constant(Piece):
 class Drag(Piece):
     """No part of the objective: a slight cost of moving, for the directions that no term feels."""
 
-    _SHARE = 1e-18
+    share = 1e-18
 
     def linearize(self, place: Place) -> list[Rows]:
-        self._roots, self.y = math.sqrt(self._SHARE * place.unit) / place.sizes, np.zeros_like(place.x)
+        self._roots, self.y = math.sqrt(self.share * place.unit) / place.sizes, np.zeros_like(place.x)
         return [Rows(np.arange(len(self.y)), self._roots[:, :, None] * np.eye(self.y.shape[1]))]
 
     def respond(self, dx: Array) -> Array:
@@ -105,7 +108,7 @@ class Curve(Piece):
 
     def linearize(self, place: Place) -> list[Rows]:
         self._x, self.y, self._values = place.x, self._atom.gradients(place.x), self._atom.values(place.x)
-        self._rounding = 1e-12 * float((np.abs(self._values) + place.unit).sum())
+        self._rounding = 1e-12 * (np.abs(self._values) + np.abs(self.y * place.x).sum(axis=1))
         scaled, scales = unit_diagonal(self._atom.hessians(place.x))
         values, vectors = np.linalg.eigh(scaled)
         self._roots = np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.transpose(0, 2, 1) * scales[:, None, :]
@@ -118,5 +121,6 @@ class Curve(Piece):
         return y
 
     def overshoot(self, dx: Array, length: float) -> float:
-        rise = float((self._atom.values(self._x + length * dx) - self._values).sum() - length * np.vdot(self.y, dx))
-        return rise - self._rounding
+        rise = self._atom.values(self._x + length * dx) - self._values - length * (self.y * dx).sum(axis=1)
+        # No more than the quadratic model's own rise is put down to rounding, so that a light stratum's still shows.
+        return float(np.maximum(rise - self._rounding, 0).sum())

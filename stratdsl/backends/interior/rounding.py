@@ -37,18 +37,22 @@ def rounded(shard: Shard, model: Model, anchor: Array, place: Place, within: flo
     return restore(shard, theta, anchor, on_boundary)
 
 
+def undetermined(shard: Shard) -> list[Array]:
+    """(strata, size) masks of what may have no unique optimum: components without rows, and the uncoupled entries of
+    any stratum without them. A regularizer that holds every entry leaves none.
+    """
+    empty = (shard.term.weights == 0) & (not any(term.confines.all() for term in shard.problem.regularizers))
+    stranded = shard.components.spread(shard.components.total(shard.term.weights) == 0) & empty
+    return [stranded[:, None] | np.zeros(shard.space.size, bool), empty[:, None] & (shard.coupled == 0)]
+
+
 def familiar(
     shard: Shard, theta: Array, objective: float, rough: Array, anchor: Array, limit: float
 ) -> tuple[Array, float]:
-    """What no term determines, a barrier pushes far out. Give it its `rough` value back, if within `limit`.
-
-    That can be a whole component without rows, or the uncoupled entries of any stratum without them.
-    """
-    space, empty = shard.space, shard.term.weights == 0
-    stranded = shard.components.spread(shard.components.total(shard.term.weights) == 0) & empty
-    for marks in (stranded[:, None] | np.zeros(space.size, bool), empty[:, None] & (shard.coupled == 0)):
+    """What no term determines, a barrier pushes far out. Give it its `rough` value back, if within `limit`."""
+    for marks in undetermined(shard):
         if marks.any():
-            other, value = restore(shard, np.where(space.expand(marks), rough, theta), anchor)
+            other, value = restore(shard, np.where(shard.space.expand(marks), rough, theta), anchor)
             if value <= limit:
                 theta, objective = other, value
     return theta, objective

@@ -6,7 +6,7 @@ import numpy as np
 
 from stratdsl.arrays import Array
 from stratdsl.atoms import LogDeterminant
-from stratdsl.backends.interior.pieces import Piece, Place
+from stratdsl.backends.interior.pieces import ROUNDING, Piece, Place
 from stratdsl.backends.interior.system import Rows
 from stratdsl.space import Space
 
@@ -68,7 +68,7 @@ class Semidefinite(Piece):
 
     def products(self, length: float) -> float:
         traces = np.einsum("kij,kij->k", *self._moved(length))
-        return float(np.maximum(traces - self._weights[:, 0] * self._values.shape[1], 0).sum())
+        return float(np.maximum(traces - (1 + ROUNDING) * self._weights[:, 0] * self._values.shape[1], 0).sum())
 
     def centrality(self, length: float, mu: float) -> float:
         primal, dual = self._moved(length)

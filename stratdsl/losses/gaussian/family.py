@@ -13,15 +13,13 @@ from stratdsl.linalg import graded_eigh, not_definite, singular_below, unit_diag
 from stratdsl.losses.base import LOSSES, Affine, Batch, Escape, Loss, Parameters
 from stratdsl.losses.gaussian import outputs
 from stratdsl.losses.gaussian.bounds import find_escape, mean_escape
-from stratdsl.losses.gaussian.term import GaussianTerm
+from stratdsl.losses.gaussian.term import SINGULAR, GaussianTerm
 from stratdsl.losses.summary import Summary
 from stratdsl.losses.terms import DataTerm
 from stratdsl.registry import ColumnNames
 from stratdsl.regularizers import Regularizer, Setting
 from stratdsl.regularizers.sums import Folded, fold
 from stratdsl.space import PRECISION, Space
-
-SINGULAR = 1e-8
 
 
 @LOSSES.register("gaussian")

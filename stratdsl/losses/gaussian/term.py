@@ -5,7 +5,7 @@ A Gaussian with a mean is one of size n + 1 whose rows end in a constant. Its co
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -27,10 +27,11 @@ from stratdsl.linalg import (
 from stratdsl.losses.gaussian.compensation import compensated
 from stratdsl.losses.gaussian.prox import GaussianProx
 from stratdsl.losses.summary import Summary
-from stratdsl.losses.terms import ConjugateTerm, Frame, Operator, Turn, team_mean
+from stratdsl.losses.terms import SMALLEST_SHARE, ConjugateTerm, Frame, Metric, Operator, Turn, team_mean
 from stratdsl.regularizers.sums import Folded
 from stratdsl.space import Space
 
+SINGULAR = 1e-8
 _ROUNDING = 1e-13
 
 
@@ -154,6 +155,37 @@ class GaussianTerm(ConjugateTerm):
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return GaussianProx(self.space, rotation, scale, self._linear, self.weights, self._trace)
+
+    def metric(self, anchor: Array, everywhere: Components, scale: float) -> Metric:
+        """tr((theta⁻¹ change)⁸)^(1/8), which is a little above the largest eigenvalue of the whitened change."""
+
+        def errors(theta: Array, others: Sequence[Array]) -> Array:
+            def of_run(run: slice) -> Array:
+                base, empty = theta[run].copy(), self.weights[run] == 0
+                # A singular precision has no size of its own in some direction, so the common model's stands in.
+                singular = empty.copy()
+                singular[empty] = not_definite(self.space.penalized(base[empty] - SINGULAR * anchor))
+                base[empty] += np.where(singular[empty], 0.1, SMALLEST_SHARE)[:, None, None] * anchor
+                changes = [other[run] - theta[run] for other in others]
+                if self.space.bordered:  # without rows the corner is free, and a singular stratum has no mean
+                    base[empty, -1] = base[empty, :, -1] = np.eye(len(anchor[0]))[-1] / self._corner
+                    for change in changes:
+                        change[empty, -1, -1] = change[singular, -1] = change[singular, :, -1] = 0
+                try:
+                    inverses = np.linalg.inv(base)
+                except np.linalg.LinAlgError:
+                    return np.full(len(base), math.inf)
+                powers = [np.linalg.matrix_power(inverses @ change, 4) for change in changes]
+                return np.abs([np.einsum("kij,kji->k", own, own) for own in powers]).max(axis=0) ** 0.125
+
+            return np.concatenate([of_run(run) for run in self._runs(self.weights)])
+
+        return errors
+
+    def proven_errors(self, gap: float) -> Array:
+        """The objective rises by at least n (e - log(1 + e)) where a whitened eigenvalue is off by e."""
+        share = np.divide(2 * gap, self.weights, out=np.full(len(self.weights), math.inf), where=self.weights > 0)
+        return np.sqrt(share) + share
 
     def as_atoms(self) -> list[Atom]:
         slope, size = np.repeat(self._trace[None], len(self.weights), axis=0), self.space.shape[0]
