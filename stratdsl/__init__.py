@@ -8,24 +8,24 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from stratdsl.errors import StratError, StratWarning
-from stratdsl.version import __version__
 
 if TYPE_CHECKING:
-    from stratdsl.fit.result import Fit, load_fit
     from stratdsl.model import Model, load, parse
+    from stratdsl.result import Fit, load_fit
 
+__version__ = "0.1.0"
 __all__ = ["Fit", "Model", "StratError", "StratWarning", "__version__", "load", "load_fit", "parse"]
 
 # Imported on first use, so that the command can catch a Ctrl-C while NumPy and pandas load.
-_HOMES = {"Fit": "fit.result", "load_fit": "fit.result", "Model": "model", "load": "model", "parse": "model"}
+_HOMES = {"Fit": "result", "load_fit": "result", "Model": "model", "load": "model", "parse": "model"}
 
 
 class _ReleasedHomes:
-    """The last finder of modules. Pickles from the first release look for `Fit` and `Model` under these names."""
+    """The last finder of modules. Pickles from the first release look for `Fit` under this name."""
 
     def find_spec(self, name: str, *_: Any, **__: Any) -> Any:
-        if name in ("stratdsl.fit", "stratdsl.fit.result", "stratdsl.model"):
-            return importlib.import_module("stratdsl.unpickling").alias(name)
+        if name == "stratdsl.fit.result":
+            return importlib.import_module("stratdsl.support.unpickling").alias(name)
         return None
 
 

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
-from stratdsl.losses import LOSSES
-from stratdsl.losses.custom import RowLoss
-from stratdsl.registry import ColumnName, ColumnNames, Count, Positive, Weight
-from stratdsl.regularizers import REGULARIZERS, Regularizer
+from stratdsl.support.registry import ColumnName, ColumnNames, Count, Positive, Weight
+from stratdsl.terms.losses import LOSSES
+from stratdsl.terms.losses.custom import RowLoss
+from stratdsl.terms.regularizers import REGULARIZERS, Regularizer
 
 __all__ = ["ColumnName", "ColumnNames", "Count", "Positive", "Regularizer", "RowLoss", "Weight", "register"]
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl import fitting, unpickling
-from stratdsl.arrays import Array, Expression
-from stratdsl.backends import reference
 from stratdsl.compiler.program import Program
 from stratdsl.compiler.soundness import require_bounded
 from stratdsl.errors import StratError, warn
-from stratdsl.fit.result import Fit
 from stratdsl.language.diagnostics import Document
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.result import Fit
+from stratdsl.solvers import reference
+from stratdsl.support import unpickling
+from stratdsl.workflows import fitting
 
 
 class Model:
@@ -113,7 +114,7 @@ class Model:
         import cvxpy as cp
 
         with fitting.joined(self._program, fitting.Request(data, params or {}, graphs)) as ready:
-            compiled = ready.compiler.compile(ready.plan, may_turn=False)
+            compiled = ready.compiler.compile(ready.plan, may_rotate=False)
             if constraints is None:
                 require_bounded(compiled)
             formulation = compiled.statistics.apply(lambda summary: reference.formulate(compiled.problem, summary))

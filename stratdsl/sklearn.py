@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from stratdsl.arrays import Array
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels import positions
 from stratdsl.data.readers import convert_values, match_column
 from stratdsl.errors import StratError, listing, quote, require
-from stratdsl.fit.result import Fit
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.tree import Call, Name
-from stratdsl.losses import Loss
 from stratdsl.model import Model
-from stratdsl.registry import signature
-from stratdsl.space import PRECISION
+from stratdsl.numerics.arrays import Array
+from stratdsl.result import Fit
+from stratdsl.support.registry import signature
+from stratdsl.terms.losses import Loss
+from stratdsl.terms.space import PRECISION
 
 require("sklearn", "sklearn", "The scikit-learn estimator")
 

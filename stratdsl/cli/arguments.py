@@ -6,11 +6,11 @@ from typing import Any
 
 import shtab
 
+from stratdsl import __version__
 from stratdsl.cli import fits, models, starting
 from stratdsl.cli.reading import add_file_options
 from stratdsl.errors import quote
-from stratdsl.problem import SOLVERS
-from stratdsl.version import __version__
+from stratdsl.solvers.problem import SOLVERS
 
 _EPILOG = """\
 examples:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.limits import in_bytes
 from stratdsl.compiler.soundness import doubts, require_bounded
@@ -14,6 +13,7 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT
 from stratdsl.errors import plural, printable
 from stratdsl.fit.summary import aligned, strata_line
+from stratdsl.numerics.arrays import Array
 
 
 def describe(compiled: Compiled) -> dict[str, Any]:

@@ -13,9 +13,9 @@ import pandas as pd
 from stratdsl.cli.reading import file_options
 from stratdsl.data.readers import match_column
 from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
-from stratdsl.files import check_table_path, check_writable, strict_json, write_table
 from stratdsl.fit import rows, storage, summary, tables
 from stratdsl.fit.record import Record
+from stratdsl.support.files import check_table_path, check_writable, strict_json, write_table
 
 
 def score(arguments: Namespace) -> int:
@@ -51,7 +51,7 @@ def export(arguments: Namespace) -> int:
 
 def report(arguments: Namespace) -> int:
     """Write one HTML page about a fit, which works offline."""
-    from stratdsl.fit.pictures.report import write
+    from stratdsl.report.report import write
 
     if arguments.out.lower().endswith((".pdf", ".png", ".svg", ".docx")):
         raise StratError(f"cannot write {printable(arguments.out)}: a report is a web page; end its name in .html")

@@ -6,14 +6,14 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from stratdsl import fitting
 from stratdsl.cli.description import describe, description_text
 from stratdsl.compiler.program import Program
 from stratdsl.errors import StratError, warn
-from stratdsl.files import check_writable, replacing, strict_json
 from stratdsl.fit import storage, summary
 from stratdsl.fit.record import Record
 from stratdsl.language.rewrite import rewrite
+from stratdsl.support.files import check_writable, replacing, strict_json
+from stratdsl.workflows import fitting
 
 NOT_SOLVED = 1
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from stratdsl.cli.reading import file_options
 from stratdsl.data.readers import FileOptions
 from stratdsl.errors import StratError, printable, warn
-from stratdsl.files import check_writable, replacing
+from stratdsl.support.files import check_writable, replacing
 
 
 def init(arguments: Namespace) -> int:
     """Write a commented starter model for a data file."""
-    from stratdsl.starter.writing import starter
+    from stratdsl.cli.starter.writing import starter
 
     out = _beside(arguments.data) if arguments.out is None else arguments.out
     if os.path.isfile(out) and not arguments.force:

@@ -3,8 +3,8 @@
 from contextlib import AbstractContextManager
 from typing import Any
 
+from stratdsl.compiler.machine import Machine
 from stratdsl.errors import require
-from stratdsl.machine import Machine
 
 
 def open_cluster(scheduler: Any, threads: int | None = None) -> AbstractContextManager[Machine]:

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from stratdsl import __version__
 from stratdsl.errors import StratError, printable
-from stratdsl.version import __version__
 
 
 def questionnaire() -> Callable[..., dict[str, Any]]:
@@ -13,11 +13,11 @@ def questionnaire() -> Callable[..., dict[str, Any]]:
 
     def answer(dask_worker: Any = None) -> dict[str, Any]:
         try:
-            from stratdsl import version
-            from stratdsl.machine import Local
+            import stratdsl
+            from stratdsl.compiler.machine import Local
         except ImportError:
             return {"version": None}
-        found: dict[str, Any] = {"version": version.__version__}
+        found: dict[str, Any] = {"version": stratdsl.__version__}
         if hasattr(dask_worker, "memory_manager"):  # on the scheduler, Dask passes the scheduler
             found |= {"host": dask_worker.ip, "limit": dask_worker.memory_manager.memory_limit}
         return found | {"available": Local().memory()}

@@ -15,8 +15,8 @@ from distributed.comm import connect
 from stratdsl.cluster.crew import Crew
 from stratdsl.cluster.machine import Cluster
 from stratdsl.cluster.processes import Processes
+from stratdsl.compiler.machine import Local
 from stratdsl.errors import StratError, printable, quote
-from stratdsl.machine import Local
 
 CONNECT_SECONDS = 3.0
 _ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")

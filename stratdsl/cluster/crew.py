@@ -18,7 +18,7 @@ from distributed import Client, Future, KilledWorker
 from stratdsl.cluster import census
 from stratdsl.cluster.envelopes import Sealed, perform
 from stratdsl.errors import StratError, listing, plural
-from stratdsl.team import Abandoned
+from stratdsl.parallel.communicator import Abandoned
 
 T = TypeVar("T")
 

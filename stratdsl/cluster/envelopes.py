@@ -13,7 +13,7 @@ from dask.sizeof import sizeof
 
 from stratdsl.data.columns import Block
 from stratdsl.errors import StratError, printable, quote
-from stratdsl.losses.summary import Summary
+from stratdsl.terms.losses.summary import Summary
 
 
 class _Pickler(cloudpickle.Pickler):

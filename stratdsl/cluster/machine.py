@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 
-from stratdsl.arrays import Array
 from stratdsl.cluster.crew import Crew
 from stratdsl.cluster.statistics import ClusterStatistics
 from stratdsl.cluster.table import ClusterTable, read_table
+from stratdsl.compiler.machine import Machine, Statistics
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.readers import Source
 from stratdsl.data.table import Table
-from stratdsl.losses.summary import Summary
-from stratdsl.machine import Machine, Statistics
-from stratdsl.progress import Progress
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.progress import Progress
+from stratdsl.terms.losses.summary import Summary
 
 
 class Cluster(Machine):

@@ -19,7 +19,7 @@ from distributed.core import Status
 from distributed.protocol import to_serialize
 
 from stratdsl.cluster.envelopes import Reply
-from stratdsl.team import Abandoned, Team
+from stratdsl.parallel.communicator import Abandoned, Communicator
 
 _POLL_SECONDS = 0.1
 
@@ -42,7 +42,7 @@ def cancellation() -> Callable[..., None]:
     return check
 
 
-class Member(Team):
+class Member(Communicator):
     """It runs in a task's thread, and hands all traffic to the worker's event loop."""
 
     def __init__(self, rank: int, seats: Sequence[Seat]) -> None:
@@ -71,9 +71,9 @@ class Member(Team):
             del self._worker.handlers[key]
             self._start(self._unlink())
 
-    def exchange(self, parcels: Sequence[Any]) -> list[Any]:
-        self._send([Reply(parcel) for parcel in parcels])
-        return [parcels[rank] if rank == self.rank else self._receive(rank) for rank in range(self.size)]
+    def exchange(self, messages: Sequence[Any]) -> list[Any]:
+        self._send([Reply(message) for message in messages])
+        return [messages[rank] if rank == self.rank else self._receive(rank) for rank in range(self.size)]
 
     def memory(self) -> float:
         limit = self._worker.memory_manager.memory_limit or math.inf

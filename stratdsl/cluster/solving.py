@@ -8,13 +8,13 @@ from typing import Any
 
 from distributed import Future
 
-from stratdsl.backends import admm
-from stratdsl.backends.shard import Shard
 from stratdsl.cluster.crew import POLL_SECONDS, Crew, new_key
 from stratdsl.cluster.holdings import Shipment
 from stratdsl.cluster.member import Member, Seat
-from stratdsl.losses.summary import Summary
-from stratdsl.problem import Checkpoint, Problem, Solution
+from stratdsl.solvers import admm
+from stratdsl.solvers.problem import Checkpoint, Problem, Solution
+from stratdsl.solvers.shard import Shard
+from stratdsl.terms.losses.summary import Summary
 
 
 @dataclass(frozen=True)

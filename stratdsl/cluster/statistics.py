@@ -7,18 +7,18 @@ from typing import Any, TypeVar
 import numpy as np
 from distributed import Future
 
-from stratdsl.arrays import Array
-from stratdsl.backends import admm
-from stratdsl.backends.shard import cut
 from stratdsl.cluster import solving
 from stratdsl.cluster.holdings import Shipment
 from stratdsl.cluster.member import cancellation
 from stratdsl.cluster.solving import Share
 from stratdsl.cluster.table import ClusterTable
-from stratdsl.losses.summary import Summary
-from stratdsl.machine import Statistics, merged
-from stratdsl.problem import Problem, Solution
-from stratdsl.team import cancellation_check
+from stratdsl.compiler.machine import Statistics, merged
+from stratdsl.numerics.arrays import Array
+from stratdsl.parallel.communicator import cancellation_check
+from stratdsl.solvers import admm
+from stratdsl.solvers.problem import Problem, Solution
+from stratdsl.solvers.shard import cut
+from stratdsl.terms.losses.summary import Summary
 
 T = TypeVar("T")
 

@@ -15,7 +15,7 @@ from stratdsl.data.columns import Block, Column
 from stratdsl.data.readers import Partition, Source
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError
-from stratdsl.progress import Progress
+from stratdsl.support.progress import Progress
 
 T = TypeVar("T")
 

@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.compiler import limits
 from stratdsl.compiler.learning import learn_recipe, read_networks
-from stratdsl.couplings import Laplacian
+from stratdsl.compiler.machine import Machine, Statistics
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.dataset import Dataset, clean, split_up
 from stratdsl.data.readers import Source
@@ -26,12 +25,13 @@ from stratdsl.graphs.calls import Network
 from stratdsl.graphs.factors import Factor
 from stratdsl.graphs.product import Graph
 from stratdsl.language.plan import Plan
-from stratdsl.losses.summary import Summary
-from stratdsl.machine import Machine, Statistics
-from stratdsl.problem import Problem
-from stratdsl.progress import Progress
-from stratdsl.regularizers import Regularizer
-from stratdsl.regularizers.sums import chain
+from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.problem import Problem
+from stratdsl.support.progress import Progress
+from stratdsl.terms.couplings import Laplacian
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.regularizers import Regularizer
+from stratdsl.terms.regularizers.sums import chain
 
 T = TypeVar("T")
 
@@ -109,11 +109,11 @@ class Compiler:
             return whole
         return self._kept("folds", (series, fold[1]), lambda: whole.folds(plan.split, fold[1]))[fold[0]]
 
-    def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_turn: bool = True) -> Compiled:
+    def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_rotate: bool = True) -> Compiled:
         dataset = self.dataset(plan, fold)
-        key = tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_turn
+        key = tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_rotate
         try:
-            learned = self._kept(("learned", fold), key, lambda: self._learn(plan, dataset, may_turn))
+            learned = self._kept(("learned", fold), key, lambda: self._learn(plan, dataset, may_rotate))
         except StratError as error:
             # Dropped or doubtful rows may be the cause, and their warning would otherwise never be shown.
             raise StratError("\nnote: ".join([str(error), *dataset.notes, *doubtful(self.notes)])) from None
@@ -131,7 +131,7 @@ class Compiler:
             notes.append(f"the rank is {len(basis.values)}, not {rank}: {reason}")
         return Compiled(plan, dataset, recipe, learned.statistics, learned.rows, problem, memory, notes)
 
-    def _learn(self, plan: Plan, dataset: Dataset, may_turn: bool) -> Learned:
+    def _learn(self, plan: Plan, dataset: Dataset, may_rotate: bool) -> Learned:
         training, notes = dataset.only(TRAIN), list[str]()
         if plan.loss.weights:
             training = training.map(partial(_weighted, plan.loss.weights))
@@ -140,7 +140,7 @@ class Compiler:
             raise StratError(f"none of the {have} is a training row with a weight above zero; check the `split`")
         approve = partial(limits.approve, self.machine, plan, rows=count)
         approve(tuple(call.size for call in plan.strata.values()), 2)
-        recipe = learn_recipe(plan, training, self.networks, notes, approve, may_turn)
+        recipe = learn_recipe(plan, training, self.networks, notes, approve, may_rotate)
         rows = np.zeros(recipe.count, np.int64)
         for strata, counts in training.scan(partial(_count_rows, recipe)):
             rows[strata] += counts

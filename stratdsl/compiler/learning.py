@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.couplings import EdgeNorm
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels import ordered
 from stratdsl.data.moments import moments
@@ -18,7 +17,8 @@ from stratdsl.data.table import Table
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.graphs.calls import Cycle, Edges, Network, Path
 from stratdsl.language.plan import Plan
-from stratdsl.losses.base import Pooled
+from stratdsl.terms.couplings import EdgeNorm
+from stratdsl.terms.losses.base import Pooled
 
 
 def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
@@ -41,7 +41,7 @@ def learn_recipe(
     networks: Mapping[str, Network],
     notes: list[str],
     approve: Callable[[tuple[int, ...], int], object],
-    may_turn: bool,
+    may_rotate: bool,
 ) -> Recipe:
     """`approve` hears the strata's shape and the number of classes before anything of that size is made."""
     axes = tuple(_learn_axis(plan, name, training, networks.get(name), notes) for name in plan.strata)
@@ -55,8 +55,8 @@ def learn_recipe(
         with plan.blame(step):
             preparation = step.learn(preparation, training, loss)
     pooled = moments(training, preparation.training, loss.weights)
-    may_turn &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
-    loss = loss.learn(Pooled(pooled.weight, pooled.mean, pooled.covariance, classes, may_turn))
+    may_rotate &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
+    loss = loss.learn(Pooled(pooled.weight, pooled.mean, pooled.covariance, classes, may_rotate))
     notes += loss.cautions()
     return Recipe(axes, preparation, loss, plan.row_order)
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stratdsl.couplings import EdgeNorm, Laplacian
+from stratdsl.compiler.machine import Machine
 from stratdsl.errors import StratError
 from stratdsl.language.plan import Plan
-from stratdsl.losses.base import Pooled
-from stratdsl.machine import Machine
-from stratdsl.regularizers.sums import fold
+from stratdsl.terms.couplings import EdgeNorm, Laplacian
+from stratdsl.terms.losses.base import Pooled
+from stratdsl.terms.regularizers.sums import fold
 
 # In doubles: the iteration's history of a packed copy, and the certificate's work arrays of whole matrices.
 _COPIES_A_BLOCK = 12

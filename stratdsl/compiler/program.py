@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stratdsl.compiler.building import Compiler
+from stratdsl.compiler.machine import Machine
 from stratdsl.data.readers import FileOptions, Source, match_column, read_text
 from stratdsl.data.recipe import derived
 from stratdsl.data.sources import DataFile, open_data
@@ -19,8 +20,7 @@ from stratdsl.language.diagnostics import Document
 from stratdsl.language.parser import MAX_CHARACTERS, parse
 from stratdsl.language.plan import Plan
 from stratdsl.language.tree import Call, Name, Number, Statement, String, walk
-from stratdsl.machine import Machine
-from stratdsl.progress import Progress
+from stratdsl.support.progress import Progress
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.backends import admm, crosscheck, reference
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.soundness import require_bounded
-from stratdsl.losses.summary import Summary
-from stratdsl.problem import Problem, Solution, Solver
-from stratdsl.progress import QUIET, Progress
+from stratdsl.solvers import admm, crosscheck, reference
+from stratdsl.solvers.problem import Problem, Solution, Solver
+from stratdsl.support.progress import QUIET, Progress
+from stratdsl.terms.losses.summary import Summary
 
 DEFAULT_ITERATIONS = 5000
 _CHEAP = 50_000  # about a millisecond an iteration

@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.compiler.building import Compiled
 from stratdsl.data.screening import doubtful
 from stratdsl.errors import StratError, listing, plural, quote
-from stratdsl.losses import Loss
-from stratdsl.losses.base import Escape
-from stratdsl.losses.summary import Summary
-from stratdsl.regularizers import Regularizer
-from stratdsl.space import COEFFICIENTS, PRECISION, RATE
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses import Loss
+from stratdsl.terms.losses.base import Recession
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.regularizers import Regularizer
+from stratdsl.terms.space import COEFFICIENTS, PRECISION, RATE
 
 # A penalty outweighs the data at this many times the loss of all the rows, or of an average stratum's. A stratum can
 # bear far more than its own rows' worth, as the coupling lends it its neighbours'.
@@ -26,26 +26,28 @@ def require_bounded(compiled: Compiled) -> None:
     problem, count = compiled.problem, compiled.problem.graph.count
     components, terms = problem.graph.components, problem.regularizers
     # The groups that an escape names, those that its search is given, and the search.
-    searches: list[tuple[Array, Array | None, Callable[[Summary], Escape | None]]] = [
-        (components, components, partial(_escape, problem.loss, int(components.max()) + 1, terms, False))
+    searches: list[tuple[Array, Array | None, Callable[[Summary], Recession | None]]] = [
+        (components, components, partial(_recession, problem.loss, int(components.max()) + 1, terms, False))
     ]
     if not problem.coupled[0]:
         searches += [
-            (np.arange(count), None, partial(_escape, problem.loss, count, terms, True)),
-            (components, None, partial(problem.loss.uncoupled_escape, components=components, terms=terms)),
+            (np.arange(count), None, partial(_recession, problem.loss, count, terms, True)),
+            (components, None, partial(problem.loss.uncoupled_recession, components=components, terms=terms)),
         ]
     for groups, given, search in searches:
-        if (escape := compiled.statistics.apply(search, given)) is not None:
-            strata = np.flatnonzero(np.isin(groups, escape.groups))
+        if (recession := compiled.statistics.apply(search, given)) is not None:
+            strata = np.flatnonzero(np.isin(groups, recession.groups))
             where = f"in the {'stratum' if len(strata) == 1 else 'strata'} {compiled.recipe.describe_all(strata)}, "
             everywhere = len(strata) == count and (count == 1 or groups.max() == 0)
-            message = f"the problem is unbounded: {'' if everywhere else where}{escape.cause}; {escape.cure}"
+            message = f"the problem is unbounded: {'' if everywhere else where}{recession.cause}; {recession.cure}"
             with compiled.plan.blame(compiled.plan.loss):
                 raise StratError("\nnote: ".join([message, *doubtful(compiled.notes)]))
 
 
-def _escape(loss: Loss, count: int, terms: Sequence[Regularizer], diagonal: bool, grouped: Summary) -> Escape | None:
-    return loss.escape(grouped, count, terms, diagonal)
+def _recession(
+    loss: Loss, count: int, terms: Sequence[Regularizer], diagonal: bool, grouped: Summary
+) -> Recession | None:
+    return loss.recession(grouped, count, terms, diagonal)
 
 
 def doubts(compiled: Compiled) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.arrays import Array
+from stratdsl.numerics.arrays import Array
 
 
 class Kind(StrEnum):

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.series import Derived
 from stratdsl.data.splits import SPLIT, TRAIN, VALIDATE, Random, Split, with_split
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, plural, quote
-from stratdsl.losses import Loss
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses import Loss
 
 # Squares of numbers beyond this overflow before a solver could rescale them.
 _LARGEST = 1e70

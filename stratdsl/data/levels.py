@@ -11,11 +11,11 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.readers.labels import DURATIONS, label_text
 from stratdsl.data.table import Table
-from stratdsl.grouping import label_key, places
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import label_key, places
 
 _DURATION = re.compile(r"-?\d{1,18} ((nano|micro|milli)?seconds|days 00:00:00)")
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block
 from stratdsl.data.table import Table
+from stratdsl.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

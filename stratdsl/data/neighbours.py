@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers import FileOptions, Source, label_text, open_files, read_text
 from stratdsl.data.readers.numbers import is_number
 from stratdsl.errors import StratError, plural, printable, quote
-from stratdsl.grouping import label_key, places
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import label_key, places
 
 _ROW_NUMBER = re.compile(r"column_1|unnamed: 0|#|[of]id_?|objectid|index|row|(row|edge|link)[ _.]?(id|no|number)")
 _FIRST_END = re.compile(r"from|source|src|focal|origin|start")

@@ -12,7 +12,7 @@ from stratdsl.data.neighbours import Link, read_neighbours
 from stratdsl.data.readers import FileOptions, label_text
 from stratdsl.errors import StratError, printable, quote
 from stratdsl.graphs.calls import Edges, Network, add_edge
-from stratdsl.grouping import label_key
+from stratdsl.numerics.grouping import label_key
 
 
 def read_edges(call: Edges) -> Network:

@@ -14,13 +14,13 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, quote
-from stratdsl.grouping import label_key, run_starts, sorting
-from stratdsl.registry import ColumnName, ColumnNames, Registry
-from stratdsl.team import available_memory
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import label_key, run_starts, sorting
+from stratdsl.parallel.communicator import available_memory
+from stratdsl.support.registry import ColumnName, ColumnNames, Registry
 
 Group: TypeAlias = tuple[str, ...]
 

@@ -15,7 +15,7 @@ from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels import all_numbers
 from stratdsl.data.readers import convert_values
 from stratdsl.errors import StratError, listing, plural, printable, quote
-from stratdsl.grouping import label_key
+from stratdsl.numerics.grouping import label_key
 
 _MONTHS = (
     "january february march april may june july august september october november december",

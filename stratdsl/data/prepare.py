@@ -7,15 +7,15 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.moments import moments
 from stratdsl.data.ranks import Sample
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, quote
-from stratdsl.linalg import graded_eigh, recompose, singular_below, unit_diagonal
-from stratdsl.losses import Loss
-from stratdsl.registry import Argument, ColumnName, ColumnNames, Fraction, Registry
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import graded_eigh, recompose, singular_below, unit_diagonal
+from stratdsl.support.registry import Argument, ColumnName, ColumnNames, Fraction, Registry
+from stratdsl.terms.losses import Loss
 
 YEAR = 365.25
 

@@ -6,9 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block
 from stratdsl.data.table import Table
+from stratdsl.numerics.arrays import Array
 
 _MARKS_A_BLOCK = 256
 

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels import positions
 from stratdsl.data.order import Order
@@ -15,8 +14,9 @@ from stratdsl.data.prepare import Preparation
 from stratdsl.data.series import Derived
 from stratdsl.data.strata import Axis, Stratifier
 from stratdsl.errors import StratError, listing, printable, quote, suggest
-from stratdsl.losses import Loss
-from stratdsl.losses.base import Affine, Batch
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses import Loss
+from stratdsl.terms.losses.base import Affine, Batch
 
 
 def loss_columns(loss: Loss) -> list[Column]:

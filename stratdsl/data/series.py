@@ -10,7 +10,6 @@ from typing import Annotated, Any, ClassVar, TypeAlias
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.order import BACKWARD, FORWARD, REPEATED, Order, Recursion, Steps, Timeline, survey
 from stratdsl.data.readers import Source
@@ -20,7 +19,8 @@ from stratdsl.data.readers.numbers import is_number
 from stratdsl.data.readers.times import is_time
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, plural, quote
-from stratdsl.registry import Argument, Count, Registry
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import Argument, Count, Registry
 
 Series: TypeAlias = Annotated[Any, Argument("series")]
 """A column's name, or a `Derived`."""

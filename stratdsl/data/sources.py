@@ -8,11 +8,11 @@ from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.readers import FileOptions, Source, open_files, open_frame, read_text
 from stratdsl.data.readers.options import DATE_ORDERS
 from stratdsl.errors import StratError, printable
-from stratdsl.registry import Argument, Labels, Registry
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import Argument, Labels, Registry
 
 SOURCES: "Registry[DataFile]" = Registry("source")
 Lines: TypeAlias = Annotated[int, Argument("number", lo=0, whole=True)]

@@ -6,7 +6,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-from stratdsl.grouping import label_key
+from stratdsl.numerics.grouping import label_key
 
 _RARE = 5  # a misspelling has this many times fewer rows than the label that was meant, and than the median label
 _SHORTEST_WORD = 5  # shorter words are often a letter apart: Iran and Iraq

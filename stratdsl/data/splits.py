@@ -7,13 +7,13 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels import learn_levels, positions
 from stratdsl.data.ranks import Sample
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, quote, suggest
-from stratdsl.registry import Argument, ColumnName, Fraction, Registry
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import Argument, ColumnName, Fraction, Registry
 
 SPLIT = "split"  # a block's key for each row's place among the split names
 TRAIN, VALIDATE, TEST = STANDARD = ("train", "validate", "test")

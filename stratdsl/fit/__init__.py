@@ -1,1 +1,1 @@
-"""A finished fit: scores, predictions, tables, storage and pictures."""
+"""A finished fit: scores, predictions, tables and storage."""

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.solving import Solved
 from stratdsl.compiler.soundness import doubts
@@ -12,9 +11,10 @@ from stratdsl.errors import plural
 from stratdsl.fit import scoring
 from stratdsl.fit.convergence import shortfalls
 from stratdsl.fit.record import Outcome, Record
-from stratdsl.losses.base import Parameters
-from stratdsl.problem import Solver
-from stratdsl.space import PRECISION
+from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.problem import Solver
+from stratdsl.terms.losses.base import Parameters
+from stratdsl.terms.space import PRECISION
 
 
 def publish(compiled: Compiled, theta: Array, common: Array) -> Parameters:

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from stratdsl.arrays import Array
-from stratdsl.backends.accuracy import allowed_error
-from stratdsl.backends.certificate import resolution
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.solving import Solved
 from stratdsl.errors import plural, quote
-from stratdsl.linalg import unit_diagonal
-from stratdsl.losses import Loss
-from stratdsl.problem import Solution, Solver, Status
-from stratdsl.space import COEFFICIENTS, PRECISION
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import unit_diagonal
+from stratdsl.solvers.accuracy import allowed_error
+from stratdsl.solvers.certificate import resolution
+from stratdsl.solvers.problem import Solution, Solver, Status
+from stratdsl.terms.losses import Loss
+from stratdsl.terms.space import COEFFICIENTS, PRECISION
 
 # Columns this far apart in size are named as a cause, and so are a precision's eigenvalues this far apart.
 _DISPARATE, _ILL_CONDITIONED = 1e3, 1e10

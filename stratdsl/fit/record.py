@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from stratdsl.arrays import Array
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.recipe import Recipe
-from stratdsl.losses.base import Parameters
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses.base import Parameters
 
 
 @dataclass

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import check_values, clean, usable
 from stratdsl.data.order import Order
@@ -22,7 +21,8 @@ from stratdsl.data.table import LocalTable, Table
 from stratdsl.errors import StratError, plural, quote, suggest, warn
 from stratdsl.fit import scoring
 from stratdsl.fit.record import Record
-from stratdsl.losses.base import Batch
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses.base import Batch
 
 
 def open_rows(record: Record, data: Any) -> Source:

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT, TRAIN
 from stratdsl.errors import listing, plural, quote
-from stratdsl.losses.base import Batch, Parameters
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses.base import Batch, Parameters
 
 _BINS = 20
 

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from stratdsl.arrays import Array
+from stratdsl import __version__
 from stratdsl.data.order import Order
 from stratdsl.data.prepare import Preparation, Season
 from stratdsl.data.readers import FileOptions
@@ -20,12 +20,12 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.data.series import SERIES
 from stratdsl.data.strata import STRATA, Axis
 from stratdsl.errors import StratError, printable, quote
-from stratdsl.files import AnyPath, replacing
 from stratdsl.fit.record import Outcome, Record
-from stratdsl.losses import LOSSES
-from stratdsl.losses.base import Parameters, Pooled
-from stratdsl.registry import freeze
-from stratdsl.version import __version__
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.files import AnyPath, replacing
+from stratdsl.support.registry import freeze
+from stratdsl.terms.losses import LOSSES
+from stratdsl.terms.losses.base import Parameters, Pooled
 
 FORMAT = 2
 

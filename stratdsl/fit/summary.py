@@ -9,8 +9,8 @@ import numpy as np
 from stratdsl.data.screening import doubtful
 from stratdsl.data.splits import TEST, TRAIN, VALIDATE
 from stratdsl.errors import plural, printable
-from stratdsl.files import strict_json
 from stratdsl.fit.record import Outcome, Record
+from stratdsl.support.files import strict_json
 
 
 def as_json(record: Record) -> dict[str, Any]:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Column
 from stratdsl.data.readers import convert_values
 from stratdsl.errors import StratError, listing, quote, suggest, warn
 from stratdsl.fit.record import Record
-from stratdsl.linalg import chunks
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import chunks
 
 
 def view(record: Record, what: str | None, strata: Array | slice = slice(None)) -> Array:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.graphs.product import Graph, Solve
-from stratdsl.linalg import reciprocal
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import reciprocal
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import networkx as nx
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.graphs.factors import CompleteFactor, CycleFactor, Factor, PathFactor
 from stratdsl.graphs.irregular import IrregularFactor
-from stratdsl.grouping import places
-from stratdsl.registry import FactorName, FilePath, Label, Registry, Weight
+from stratdsl.numerics.grouping import places
+from stratdsl.support.registry import FactorName, FilePath, Label, Registry, Weight
 
 
 @dataclass(frozen=True)

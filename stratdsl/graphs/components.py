@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from stratdsl.arrays import Array
-from stratdsl.grouping import run_starts, run_sums
-from stratdsl.team import Team
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import run_starts, run_sums
+from stratdsl.parallel.communicator import Communicator
 
 
 class Components:
-    def __init__(self, labels: Array, count: int, team: Team) -> None:
-        self.labels, self.count, self.team = labels, count, team
+    def __init__(self, labels: Array, count: int, comm: Communicator) -> None:
+        self.labels, self.count, self.comm = labels, count, comm
         self._order = np.argsort(labels, kind="stable") if count > 1 else slice(None)
         self._starts = run_starts(labels[self._order])
 
@@ -17,7 +17,7 @@ class Components:
         """(shard's strata, ...) -> (components, ...), over the whole team."""
         sums = np.zeros((self.count, *values.shape[1:]))
         sums[self.labels[self._order][self._starts]] = run_sums(values[self._order], self._starts)
-        return self.team.sum(sums)
+        return self.comm.sum(sums)
 
     def spread(self, values: Array) -> Array:
         """(components, ...) -> something that broadcasts to (shard's strata, ...)."""

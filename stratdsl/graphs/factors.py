@@ -10,7 +10,7 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from stratdsl.arrays import Array
+from stratdsl.numerics.arrays import Array
 
 # Up to here a dense product with the eigenvectors is faster than a fast transform.
 DENSE_REGULAR = 400

@@ -6,8 +6,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.graphs.factors import Factor
+from stratdsl.numerics.arrays import Array
 
 # Up to here a dense product with the eigenvectors is faster than sparse factorizations.
 DENSE_IRREGULAR = 2000

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.graphs.factors import Factor
 from stratdsl.graphs.irregular import IrregularFactor
-from stratdsl.linalg import chunks, reciprocal
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import chunks, reciprocal
 
 Solve: TypeAlias = Callable[[Array], Array]
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from stratdsl.arrays import Array
 from stratdsl.graphs.irregular import IrregularFactor
-from stratdsl.linalg import reciprocal
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import reciprocal
 
 # Shifts beyond this many nodes' worth of factorizations (about 1 kB a node) share them, and are finished by CG.
 _FACTORED_NODES = 1_500_000

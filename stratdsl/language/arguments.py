@@ -12,7 +12,7 @@ from stratdsl.data.series import SERIES
 from stratdsl.errors import StratError, listing, quote, suggest
 from stratdsl.language.diagnostics import SHOWN, Diagnostic, Fault
 from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, String
-from stratdsl.registry import Argument, Parameter, Registry, signature, usage
+from stratdsl.support.registry import Argument, Parameter, Registry, signature, usage
 
 T = TypeVar("T")
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stratdsl.couplings import COUPLINGS
 from stratdsl.data.order import ORDERS
 from stratdsl.data.prepare import STEPS
 from stratdsl.data.sources import SOURCES, DataFile
@@ -19,10 +18,11 @@ from stratdsl.language.meaning import conflicts
 from stratdsl.language.params import Params, Span
 from stratdsl.language.plan import Plan
 from stratdsl.language.tree import Call, Name, Node, Statement, String
-from stratdsl.losses import LOSSES
-from stratdsl.problem import SOLVERS
-from stratdsl.registry import Argument, Registry
-from stratdsl.regularizers import REGULARIZERS
+from stratdsl.solvers.problem import SOLVERS
+from stratdsl.support.registry import Argument, Registry
+from stratdsl.terms.couplings import COUPLINGS
+from stratdsl.terms.losses import LOSSES
+from stratdsl.terms.regularizers import REGULARIZERS
 
 MAX_FACTORS = 24
 MAX_CALLS = 1000  # that one statement joins; the terms of a sum are compared in pairs

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from stratdsl.couplings import Laplacian
 from stratdsl.data.prepare import Step
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.calls import GraphCall
 from stratdsl.language.diagnostics import Diagnostic
 from stratdsl.language.plan import Plan
-from stratdsl.regularizers import REGULARIZERS, Regularizer
-from stratdsl.space import DOMAINS
+from stratdsl.terms.couplings import Laplacian
+from stratdsl.terms.regularizers import REGULARIZERS, Regularizer
+from stratdsl.terms.space import DOMAINS
 
 
 def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> Iterator[Diagnostic]:

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from stratdsl.couplings import Coupling, Laplacian
 from stratdsl.data.order import Order, Time
 from stratdsl.data.prepare import Step
 from stratdsl.data.sources import DataFile
@@ -15,9 +14,10 @@ from stratdsl.graphs.calls import GraphCall
 from stratdsl.language.diagnostics import Diagnostic, Document
 from stratdsl.language.params import Span
 from stratdsl.language.tree import Node, String
-from stratdsl.losses import Loss
-from stratdsl.problem import Auto, Solver
-from stratdsl.regularizers import Regularizer
+from stratdsl.solvers.problem import Auto, Solver
+from stratdsl.terms.couplings import Coupling, Laplacian
+from stratdsl.terms.losses import Loss
+from stratdsl.terms.regularizers import Regularizer
 
 
 @dataclass

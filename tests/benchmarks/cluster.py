@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from stratdsl import fitting
-from stratdsl.backends.admm import Settings
 from stratdsl.cluster.processes import Processes
 from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.program import Program
 from stratdsl.language.diagnostics import Document
-from stratdsl.problem import Admm
+from stratdsl.solvers.admm import Settings
+from stratdsl.solvers.problem import Admm
+from stratdsl.workflows import fitting
 
 SIDES = (32, 100, 316)
 WORKERS, COLUMNS = 2, 9

@@ -8,9 +8,9 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import stratdsl
-from stratdsl import fitting
-from stratdsl.backends.shard import Shard
-from stratdsl.team import Solo
+from stratdsl.parallel.communicator import Serial
+from stratdsl.solvers.shard import Shard
+from stratdsl.workflows import fitting
 from tests.benchmarks import algorithm
 from tests.benchmarks.measure import SHARED, alone, best_solve, eigh_unit, megabytes, timed
 
@@ -50,7 +50,7 @@ def transcription(name, optimum):
     )
     with threadpool_limits(1):
         seconds, (theta, iterations) = timed(lambda: algorithm.solve(*inputs))
-    excess = Shard(problem, data, count, Solo()).objective(theta) - optimum
+    excess = Shard(problem, data, count, Serial()).objective(theta) - optimum
     quality = f"{excess:,.2f} above the optimum" if np.isfinite(excess) else "not semidefinite"
     return f"{seconds / eigh_unit(*MODELS[name]):,.0f} units, {iterations} iterations, {quality}"
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import stratdsl
-from stratdsl import fitting
+from stratdsl.workflows import fitting
 from tests.support import GRID, ROOT, table
 
 MODEL = f'data "rows.csv"\nsplit column(fold)\nparam g = 0.1\n{GRID}loss gaussian(a .. c)\nregularize trace(g)\n'

@@ -18,7 +18,7 @@ import stratdsl
 from stratdsl import StratError, StratWarning
 from stratdsl.cli import main
 from stratdsl.data.readers import Partition, Source
-from stratdsl.team import Abandoned
+from stratdsl.parallel.communicator import Abandoned
 from tests.cluster.support import GAUSSIAN, TUNED, assert_same_optimum, die_once, eventually, leftovers
 
 distributed = pytest.importorskip("distributed")

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import stratdsl
-from stratdsl import fitting
-from stratdsl.backends.admm import Settings
-from stratdsl.losses import LOSSES
+from stratdsl.solvers.admm import Settings
+from stratdsl.terms.losses import LOSSES
+from stratdsl.workflows import fitting
 from tests.cluster.support import GAUSSIAN, GRID, assert_same_optimum, make_frame
 
 BY_LOSS = {

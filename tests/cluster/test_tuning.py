@@ -5,7 +5,7 @@ import pytest
 import stratdsl
 from tests.cluster.support import TUNED, assert_same_optimum
 
-tuning = pytest.importorskip("stratdsl.cluster.tuning", exc_type=ImportError)
+tuning = pytest.importorskip("stratdsl.workflows.tuning.cluster", exc_type=ImportError)
 pytestmark = pytest.mark.filterwarnings("ignore:the best:stratdsl.StratWarning")
 
 

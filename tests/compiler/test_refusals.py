@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stratdsl.backends import admm
+from stratdsl.solvers import admm
 from tests.support import GRID, assert_backends_agree, refusal, solve, table
 
 APART = "strata i = integers(i, 0, 2)\nstrata j = integers(j, 0, 2)\n"

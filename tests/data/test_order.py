@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import stratdsl
-from stratdsl import machine
+from stratdsl.compiler import machine
 from stratdsl.data import order
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.table import LocalTable

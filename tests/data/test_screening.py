@@ -8,7 +8,7 @@ import stratdsl
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.screening import doubtful, screen
 from stratdsl.data.table import LocalTable
-from stratdsl.losses import LOSSES
+from stratdsl.terms.losses import LOSSES
 from tests.support import SHARED, needs_shared, refusal, solve
 
 SEEDS = range(12)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stratdsl import machine
+from stratdsl.compiler import machine
 from stratdsl.data.columns import Block
 from stratdsl.data.ranks import Sample
 from stratdsl.data.table import LocalTable

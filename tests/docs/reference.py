@@ -5,9 +5,9 @@ from pathlib import Path
 
 from stratdsl.data.series import SERIES
 from stratdsl.language.checker import FORMS
-from stratdsl.losses import LOSSES
-from stratdsl.registry import usage
-from stratdsl.regularizers import REGULARIZERS
+from stratdsl.support.registry import usage
+from stratdsl.terms.losses import LOSSES
+from stratdsl.terms.regularizers import REGULARIZERS
 
 PAGE = Path(__file__).parents[2] / "docs" / "language.md"
 

@@ -7,7 +7,7 @@ import pytest
 from stratdsl.compiler.program import Program
 from stratdsl.errors import StratError
 from stratdsl.language.diagnostics import Document
-from stratdsl.regularizers import REGULARIZERS
+from stratdsl.terms.regularizers import REGULARIZERS
 
 HEADER = ["date", "XLB", "XLE", "XLK", "XLU", "VIX close", "n", "state", "fold"]
 CASES = sorted(Path(__file__).with_name("bad").glob("*.strat"))

@@ -9,7 +9,7 @@ from stratdsl.compiler.program import Program
 from stratdsl.language.checker import FORMS
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.params import Span
-from stratdsl.registry import signature
+from stratdsl.support.registry import signature
 from tests.support import refusal, solve, table
 
 

@@ -14,7 +14,7 @@ import stratdsl
 import stratdsl.extend
 import stratdsl.sklearn
 from stratdsl.cli import main
-from stratdsl.registry import Registry, signature
+from stratdsl.support.registry import Registry, signature
 
 # The members that the manual documents. The other members of these two classes are private.
 PROTOCOLS = {

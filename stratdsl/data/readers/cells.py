@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.readers.names import fold, trim
 from stratdsl.errors import StratError, quote
+from stratdsl.numerics.arrays import Array
 
 MISSING = frozenset(
     ["", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "(null)", "none", "#n/a", "#na", "<na>", "\\n"]

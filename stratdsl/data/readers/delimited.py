@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.readers import encoding
 from stratdsl.data.readers.body import Row
 from stratdsl.data.readers.doubts import doubts
@@ -25,6 +24,7 @@ from stratdsl.data.readers.records import RowRules, chunks, count_lines, single_
 from stratdsl.data.readers.streams import damaged, open_bytes
 from stratdsl.data.readers.table import Batch, Span, Table
 from stratdsl.errors import StratError, quote
+from stratdsl.numerics.arrays import Array
 
 CHUNK_BYTES = 4 << 20
 SPAN_BYTES = 32 << 20

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Column
 from stratdsl.data.readers.cells import Cells
 from stratdsl.data.readers.header import best_names, joined_levels
@@ -16,6 +15,7 @@ from stratdsl.data.readers.options import DETECT, FileOptions
 from stratdsl.data.readers.source import Source
 from stratdsl.data.readers.table import Batch, Span, Table
 from stratdsl.errors import StratError, printable
+from stratdsl.numerics.arrays import Array
 
 
 class FrameTable(Table):

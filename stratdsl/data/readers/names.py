@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from stratdsl.errors import StratError, listing, quote
-from stratdsl.grouping import label_key
+from stratdsl.numerics.grouping import label_key
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | dict.fromkeys(map(ord, "\u00a0\u202f"), " ")
 

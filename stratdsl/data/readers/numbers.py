@@ -11,10 +11,10 @@ from numbers import Real
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.options import setting
+from stratdsl.numerics.arrays import Array
 
 _PLAIN_FORMS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019０１２３４５６７８９．，－％", "--   '0123456789.,-%")
 _WORDS = {"true": 1.0, "false": 0.0} | {s + w: math.inf for s in ("", "+", "-") for w in ("inf", "infinity", "∞")}

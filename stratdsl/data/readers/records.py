@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.readers.options import setting
 from stratdsl.errors import StratError, plural, quote
+from stratdsl.numerics.arrays import Array
 
 LONGEST_ROW = 64 << 20
 _NEWLINE = ord("\n")

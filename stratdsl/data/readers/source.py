@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers.cells import Cells
 from stratdsl.data.readers.conventions import Conventions, position
@@ -15,6 +14,7 @@ from stratdsl.data.readers.options import FileOptions
 from stratdsl.data.readers.table import Span, Table
 from stratdsl.data.readers.times import to_days, to_times
 from stratdsl.errors import StratError, quote, suggest
+from stratdsl.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from functools import cache, lru_cache
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
+from stratdsl.numerics.arrays import Array
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:size]: i for i, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}

@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from stratdsl.arrays import Array
 from stratdsl.data.readers.body import Row
 from stratdsl.data.readers.header import Header
 from stratdsl.errors import quote
+from stratdsl.numerics.arrays import Array
 
 BATCH_ROWS = 250_000
 BATCH_CELLS = 8_000_000

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.numbers import is_number
 from stratdsl.data.readers.options import setting
 from stratdsl.data.readers.spellings import Spelling, spellings
+from stratdsl.numerics.arrays import Array
 
 _NO_TIME = np.datetime64("NaT", "us")
 _CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068

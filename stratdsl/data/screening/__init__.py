@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import usable
 from stratdsl.data.readers import match_column
@@ -17,8 +16,9 @@ from stratdsl.data.screening.columns import Profile
 from stratdsl.data.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
 from stratdsl.data.table import Table
 from stratdsl.errors import listing, plural, quote
-from stratdsl.losses import Loss
-from stratdsl.space import PRECISION
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses import Loss
+from stratdsl.terms.space import PRECISION
 
 DOUBTFUL = "doubtful data: "  # opens every warning
 _SAMPLE_ROWS = 1000

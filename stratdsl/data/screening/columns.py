@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column
+from stratdsl.numerics.arrays import Array
 
 _ENDS = 64  # distinct values kept at each end
 _SKETCH = 256

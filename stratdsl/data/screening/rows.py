@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.linalg import unit_diagonal
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import unit_diagonal
 
 _CHANCE = 1e-3  # that a row matches the sums by accident
 _DIGITS = 12  # beyond which a number counts as not rounded

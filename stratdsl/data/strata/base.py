@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.series import Derived, Series
 from stratdsl.data.table import Table
 from stratdsl.errors import quote
-from stratdsl.registry import Registry
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import Registry
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stratdsl.arrays import Array
 from stratdsl.data.ranks import Sample
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, plural, quote
-from stratdsl.registry import Count, Numbers
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import Count, Numbers
 
 
 @dataclass(frozen=True)

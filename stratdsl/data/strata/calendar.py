@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Block, Kind
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
 from stratdsl.errors import quote
-from stratdsl.registry import ColumnName
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import ColumnName
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from stratdsl.arrays import Array
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels import Levels, all_numbers, learn_levels, positions
 from stratdsl.data.ordinal import along_path
@@ -14,7 +13,8 @@ from stratdsl.data.spelling import near_labels
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, plural, quote, suggest
-from stratdsl.registry import ColumnName, Labels
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import ColumnName, Labels
 
 
 @STRATA.register("integers")

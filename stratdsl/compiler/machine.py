@@ -1,0 +1,102 @@
+"""Where the work is done. This machine is the default; a cluster offers the same few operations."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from stratdsl.data.columns import Block, Column
+from stratdsl.data.readers import Source
+from stratdsl.data.table import MEMORY_BYTES, LocalTable, Table
+from stratdsl.errors import StratError
+from stratdsl.numerics.arrays import Array
+from stratdsl.parallel.communicator import available_cores, available_memory
+from stratdsl.solvers import admm
+from stratdsl.solvers.problem import Problem, Solution
+from stratdsl.support.progress import Progress
+from stratdsl.terms.losses.summary import Summary
+
+T = TypeVar("T")
+
+
+class Statistics(ABC):
+    """The training rows' summary, wherever it is held."""
+
+    @abstractmethod
+    def apply(self, function: Callable[[Summary], T], groups: Array | None = None) -> T:
+        """Call `function` on the whole summary, with stratum k renamed `groups[k]`."""
+
+    @abstractmethod
+    def solve(
+        self, problem: Problem, settings: admm.Settings, restart: Any = None, watcher: admm.Watcher | None = None
+    ) -> Solution:
+        """By ADMM."""
+
+
+class Machine(ABC):
+    @abstractmethod
+    def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table: ...
+
+    @abstractmethod
+    def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
+        """`rows` counts the table's rows in each stratum."""
+
+    @abstractmethod
+    def memory(self) -> float:
+        """Bytes that a solve may use."""
+
+    def notes(self) -> list[str]:
+        """Mishaps so far that the user should hear of."""
+        return []
+
+
+class Local(Machine):
+    def __init__(self, threads: int | None = None) -> None:
+        if threads is not None and (not isinstance(threads, int) or threads < 1):
+            raise StratError(f"threads must be a whole number, 1 or more, not {threads!r}")
+        self.threads = threads or available_cores()
+
+    def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
+        return LocalTable.spool(_blocks(source, columns, progress), MEMORY_BYTES if from_file else math.inf)
+
+    def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
+        return LocalStatistics(merged(table.scan(function)), self.threads)
+
+    def memory(self) -> float:
+        return available_memory()
+
+
+def merged(summaries: Iterable[Summary]) -> Summary:
+    """Additive ones are summed as they come, so that only two are in memory at a time."""
+    held: list[Summary] = []
+    for summary in summaries:
+        held.append(summary)
+        if summary.additive:
+            held = [Summary.merge(held)]
+    return Summary.merge(held)
+
+
+def _blocks(source: Source, columns: Sequence[Column], progress: Progress) -> Iterator[Block]:
+    partitions = source.partitions()
+    with progress.bar("reading", unit=" rows") as bar:
+        rows = done = 0
+        for partition in partitions:
+            for block in partition.read(columns):
+                rows += len(block)
+                bar.update(len(block))
+                yield block
+            done += partition.size
+            bar.total = round(rows * sum(part.size for part in partitions) / max(done, 1))
+
+
+class LocalStatistics(Statistics):
+    def __init__(self, summary: Summary, threads: int) -> None:
+        self._summary, self._threads = summary, threads
+
+    def apply(self, function: Callable[[Summary], T], groups: Array | None = None) -> T:
+        return function(self._summary if groups is None else self._summary.regroup(groups))
+
+    def solve(
+        self, problem: Problem, settings: admm.Settings, restart: Any = None, watcher: admm.Watcher | None = None
+    ) -> Solution:
+        return admm.solve(problem, self._summary, settings, self._threads, restart, watcher)

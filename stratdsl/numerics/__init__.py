@@ -1,0 +1,1 @@
+"""Batched linear algebra, and sums over groups of rows."""

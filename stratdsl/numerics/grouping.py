@@ -1,0 +1,108 @@
+"""Putting rows in groups, and summing over ragged groups without a loop over them."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+
+
+def label_key(label: str) -> str:
+    """What two spellings of one label share, whatever their letter case, spacing and Unicode form."""
+    return _folded(label if label.isascii() else unicodedata.normalize("NFC", "".join(map(_plain, label))))
+
+
+def _folded(label: str) -> str:
+    return " ".join(label.casefold().split())
+
+
+def _plain(character: str) -> str:
+    """NFKC, which undoes full width and ligatures, except where it would change the meaning, as in 10² and 1½."""
+    meaningful = unicodedata.decomposition(character).startswith(("<super>", "<sub>", "<fraction>"))
+    return character if meaningful else unicodedata.normalize("NFKC", character)
+
+
+def _number_key(label: str) -> str:
+    """A code without the leading zeros that it loses when it is read as a number."""
+    key = label_key(label)
+    return match[1] if (match := re.fullmatch(r"0*([0-9]+)(\.0*)?", key)) else key
+
+
+def places(labels: Iterable[str], levels: Sequence[str]) -> list[int]:
+    """Each label's place among the levels, or -1.
+
+    The closest match wins: the exact one, then another spelling, then the only level that is the same whole number.
+    """
+    labels = list(labels)
+    found = [-1] * len(labels)
+    for key in (str, _folded, label_key, _number_key):
+        if -1 in found:
+            keys = [*map(key, levels)]
+            counts = Counter(keys if key is _number_key else ())
+            index = {own: i for i, own in enumerate(keys) if counts[own] < 2}
+            found = [index.get(key(label), -1) if i < 0 else i for label, i in zip(labels, found, strict=True)]
+    return found
+
+
+class Tiles:
+    """Rows sorted by group, padded into equal tiles, so that sums over ragged groups are batched products."""
+
+    def __init__(self, groups: Array) -> None:
+        starts = run_starts(groups)
+        counts = np.diff(starts, append=len(groups))
+        self.groups = groups[starts]
+        self.width = max(1, math.ceil(len(groups) / max(len(starts), 1)))
+        tiles = -(-counts // self.width)
+        self._first = np.cumsum(tiles) - tiles
+        self.owners = np.repeat(self.groups, tiles)
+        self._slots = np.arange(len(groups)) + np.repeat(self._first * self.width - starts, counts)
+
+    def pad(self, rows: Array) -> Array:
+        """(rows, ...) -> (tiles, width, ...), filled out with zeros."""
+        padded = np.zeros((len(self.owners) * self.width, *rows.shape[1:]), rows.dtype)
+        padded[self._slots] = rows
+        return padded.reshape(len(self.owners), self.width, *rows.shape[1:])
+
+    def unpad(self, padded: Array) -> Array:
+        return padded.reshape(-1, *padded.shape[2:])[self._slots]
+
+    def total(self, per_tile: Array) -> Array:
+        """(tiles, ...) -> (groups, ...), summed."""
+        return run_sums(per_tile, self._first)
+
+    def scatter(self, per_tile: Array, count: int) -> Array:
+        """(tiles, ...) -> (count, ...), summed, with zeros for the groups that have no rows."""
+        sums = np.zeros((count, *per_tile.shape[1:]))
+        sums[self.groups] = self.total(per_tile)
+        return sums
+
+
+def sorting(labels: Array) -> Array:
+    """The stable order of labels that are not negative. NumPy sorts 16-bit ones by radix, which is far faster."""
+    return np.argsort(labels.astype(np.uint16) if labels.max(initial=0) < 1 << 16 else labels, kind="stable")
+
+
+def run_starts(labels: Array) -> Array:
+    """Where each run of equal labels starts."""
+    return np.flatnonzero(np.diff(labels, prepend=labels[:1] - 1))
+
+
+def run_sums(values: Array, starts: Array) -> Array:
+    """Sums of consecutive runs along the first axis."""
+    if len(starts) == len(values):
+        return values
+    if len(starts) == 1:
+        return values.sum(axis=0, keepdims=True)
+    lengths = np.diff(starts, append=len(values))
+    if values[0].size < 16 or lengths.max() > 64:
+        return np.add.reduceat(values, starts, axis=0)
+    # reduceat walks down one column at a time, which is slow on wide rows: add the runs' i-th rows together instead.
+    sums = values[starts]
+    for offset in range(1, lengths.max()):
+        longer = np.flatnonzero(lengths > offset)
+        sums[longer] += values[starts[longer] + offset]
+    return sums

@@ -1,0 +1,153 @@
+"""Linear algebra on stacks of small matrices."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+
+CACHED = 1 << 16  # numbers in a work array
+
+
+def diagonals(stack: Array) -> Array:
+    """A writable (K, n) view of the diagonals of (K, n, n)."""
+    return np.einsum("kii->ki", stack)
+
+
+def chunks(count: int, item_size: int, chunk_size: int = CACHED) -> Iterator[slice]:
+    """Cut `count` items into even runs that each hold about `chunk_size` numbers."""
+    pieces = min(count, math.ceil(count * max(item_size, 1) / chunk_size))
+    for piece in range(pieces):
+        yield slice(count * piece // pieces, count * (piece + 1) // pieces)
+
+
+def by_chunks(function: Callable[[slice], Array], count: int, shape: tuple[int, ...], dtype: Any = float) -> Array:
+    """(count, *shape), made a run at a time: temporaries then stay in cache, and need no fresh pages."""
+    if count * math.prod(shape) <= CACHED:
+        return function(slice(None))
+    result = np.empty((count, *shape), dtype)
+    for run in chunks(count, math.prod(shape)):
+        result[run] = function(run)
+    return result
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values, and zero at zero."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
+
+
+def cholesky(stack: Array) -> Array | None:
+    """The lower Cholesky factors, or None if any matrix is not positive definite."""
+    try:
+        return np.linalg.cholesky(stack)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def log_determinants(stack: Array) -> Array | None:
+    """log det of each matrix, or None if any is not positive definite."""
+    logs = np.empty(len(stack))
+    for run in chunks(len(stack), stack.shape[-1] ** 2):
+        if (factors := cholesky(stack[run])) is None:
+            return None
+        logs[run] = 2 * np.log(diagonals(factors)).sum(axis=1)
+    return logs if np.isfinite(logs).all() else None
+
+
+def not_definite(stack: Array) -> Array:
+    """Which matrices are not positive definite. Quick when, as nearly always, there are none."""
+    flags = np.zeros(len(stack), bool)
+    for run in chunks(len(stack), stack.shape[-1] ** 2):
+        if cholesky(stack[run]) is None:
+            flags[run] = np.linalg.eigvalsh(unit_diagonal(stack[run])[0])[:, 0] <= 0
+    return flags
+
+
+def unit_diagonal(stack: Array) -> tuple[Array, Array]:
+    """Each matrix scaled to a diagonal of ones (zeros stay), and the (..., n) scales that were divided out."""
+    scales = np.sqrt(np.abs(np.einsum("...ii->...i", stack)))
+    scales = np.where(scales > 0, scales, 1)
+    return stack / scales[..., :, None] / scales[..., None, :], scales
+
+
+def singular_below(spectra: Array) -> Array:
+    """The eigenvalue of a correlation matrix that rounding alone could explain."""
+    return 8 * np.finfo(float).eps * math.sqrt(spectra.shape[-1]) * spectra[..., -1]
+
+
+def inverse(stack: Array) -> Array:
+    """The inverses of positive definite matrices, accurate however their rows are scaled."""
+    scaled, scales = unit_diagonal(stack)
+    result = np.linalg.inv(scaled) / scales[..., :, None] / scales[..., None, :]
+    return (result + np.swapaxes(result, -1, -2)) / 2
+
+
+def solve_semidefinite(stack: Array, right: Array) -> Array:
+    """A least-squares solution for each (n, n) matrix and (n,) right side, whatever the rows' scales."""
+    scaled, scales = unit_diagonal(stack)
+    values, vectors = np.linalg.eigh(scaled)
+    kept = values > 1e-13 * values[:, -1:]
+    coordinates = np.einsum("kij,ki->kj", vectors, right / scales) * kept / np.where(kept, values, 1)
+    return np.einsum("kij,kj->ki", vectors, coordinates) / scales
+
+
+def graded_eigh(matrix: Array, floor: float = 1e-14) -> tuple[Array, Array]:
+    """Eigenvalues and vectors of a semidefinite matrix whose rows may differ hugely in scale.
+
+    `eigh` loses eigenvalues below 1e-16 of the largest; the SVD of a square root reaches 1e-32. Eigenvalues of the
+    matrix scaled to a unit diagonal are first raised to `floor`.
+    """
+    scaled, scales = unit_diagonal(matrix)
+    values, vectors = np.linalg.eigh(scaled)
+    order = np.argsort(-scales)
+    root = (vectors * np.sqrt(np.maximum(values, floor))).T * scales
+    _, singular, right = np.linalg.svd(root[:, order])
+    return singular**2, right.T[np.argsort(order)]
+
+
+def recompose(values: Array, vectors: Array) -> Array:
+    """V diag(values) V' for each of a stack."""
+    return (vectors * values[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+def semidefinite_part(stack: Array) -> Array:
+    """The nearest positive semidefinite matrices."""
+    values, vectors = np.linalg.eigh(stack)
+    return recompose(np.maximum(values, 0), vectors)
+
+
+def positive_root(b: Array, c: Array | float) -> Array:
+    """The larger root of x² - b x - c for c >= 0, without cancellation."""
+    larger = np.abs(b) / 2 + np.sqrt(b * b / 4 + c)
+    return np.where(b > 0, larger, c / np.where(larger > 0, larger, 1))
+
+
+def square_root(stack: Array, largest: float, accuracy: float) -> Array:
+    """The square roots of symmetric matrices with eigenvalues in [1, largest], by matrix products alone.
+
+    A coupled Newton-Schulz iteration, each step the best cubic for the interval that is left. `root` times
+    `inverse_root` is `factor` times a matrix with eigenvalues in [low^2, 1]. Scalars are carried beside the
+    matrices so that a step touches only their diagonals outside the products.
+    """
+    low, factor, multiple = largest**-0.5, largest, largest**-0.5
+    root, inverse_root = stack, None
+    while True:
+        span = 1 + low + low * low
+        gain = 1.5 * math.sqrt(3) / span**1.5
+        step = stack.copy() if inverse_root is None else inverse_root @ root
+        diagonals(step)[...] -= span * factor
+        if not 1e-2 < factor < 1e2:
+            step *= 1 / factor
+            ratio = -gain
+        else:
+            ratio = -gain / factor
+        root = root @ step
+        low = gain * low * (span - low * low)
+        multiple *= ratio
+        if 1 - low <= 2 * accuracy:
+            root *= multiple * 2 / (1 + low)
+            return root
+        inverse_root = step if inverse_root is None else step @ inverse_root
+        factor /= ratio * ratio

@@ -1,0 +1,1 @@
+"""The communicator through which shards of the strata exchange arrays, and this machine's resources."""

@@ -1,6 +1,0 @@
-"""Regularizers, one file a family. Importing the package fills the registry."""
-
-from stratdsl.regularizers import constraints, logarithmic, norms, quadratics  # noqa: F401
-from stratdsl.regularizers.base import REGULARIZERS, Regularizer, Setting
-
-__all__ = ["REGULARIZERS", "Regularizer", "Setting"]

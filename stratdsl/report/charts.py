@@ -1,0 +1,93 @@
+"""Calibration, convergence and tuning as plain curves, which any plotting library can draw."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from stratdsl.errors import printable
+from stratdsl.fit.record import Record
+from stratdsl.numerics.arrays import Array
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9731a", "#8a94a0"
+_MOST_POINTS = 1000
+_MOST_SPLITS = 6
+
+
+@dataclass(frozen=True)
+class Curve:
+    name: str
+    x: list[float]
+    y: list[float]
+    style: Literal["line", "dots", "both", "guide"]
+    colour: str = BLUE
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    x: str
+    y: str
+    curves: list[Curve]
+    log_x: bool = False
+    log_y: bool = False
+
+
+def calibration(record: Record) -> list[Chart]:
+    loss, found = record.recipe.loss, []
+    for split, models in list(record.outcome.calibration.items())[:_MOST_SPLITS]:
+        curves = [Curve("ideal", [0, 1], [0, 1], "guide", GREY)]
+        for key, name, colour in (("common", "common model", ORANGE), ("fit", "stratified", BLUE)):
+            if sum(models[key]["weight"]) > 0:
+                x, y = _reliability(models[key], loss.calibration_cumulative)
+                curves.append(Curve(name, x.tolist(), y.tolist(), "both", colour))
+        found.append(Chart(printable(split), *loss.calibration_axes, curves))
+    return found
+
+
+def _reliability(bins: Mapping[str, list[float]], cumulative: bool) -> tuple[Array, Array]:
+    weight = np.array(bins["weight"])
+    if cumulative:
+        return np.linspace(0, 1, len(weight) + 1), np.append(0, weight.cumsum() / weight.sum())
+    return np.array(bins["claimed"])[weight > 0], np.array(bins["observed"])[weight > 0]
+
+
+def convergence(record: Record) -> list[Chart]:
+    iterations, residuals, objectives, bounds = record.history.T
+    with np.errstate(invalid="ignore"):
+        gap, found = _positive("gap", iterations, objectives - bounds), []
+    if gap.x:
+        allowed = record.outcome.tol * record.outcome.scale
+        guide = Curve("tolerance", [0, float(iterations[-1])], [allowed] * 2, "guide", GREY)
+        found.append(Chart("proven gap", "iteration", "objective less lower bound", [guide, gap], log_y=True))
+    if (residual := _positive("residual", iterations, residuals)).x:
+        found.append(Chart("residual", "iteration", "residual", [residual], log_y=True))
+    return found
+
+
+def _positive(name: str, x: Array, y: Array) -> Curve:
+    """The points that a logarithmic axis can show: evenly thinned, with the first and the last."""
+    kept = np.flatnonzero(np.isfinite(y) & (y > 0))
+    kept = kept[np.linspace(0, len(kept) - 1, min(len(kept), _MOST_POINTS)).round().astype(int)]
+    return Curve(name, x[kept].tolist(), y[kept].tolist(), "both" if len(kept) < 40 else "line")
+
+
+def tuning(record: Record) -> list[Chart]:
+    trials = [trial for trial in record.outcome.trials if math.isfinite(trial["score"])]
+    scores, found = [trial["score"] for trial in trials], []
+    for name in trials[0]["params"] if trials else ():
+        values, best = [trial["params"][name] for trial in trials], int(np.argmin(scores))
+        curves = [Curve("trial", values, scores, "dots"), Curve("best", [values[best]], [scores[best]], "dots", ORANGE)]
+        wide = min(values) > 0 and max(values) > 20 * min(values)
+        found.append(Chart(printable(name), printable(name), f"validation {record.recipe.loss.metric}", curves, wide))
+    return found
+
+
+CHARTS: dict[str, tuple[Callable[[Record], list[Chart]], str]] = {
+    "calibration": (calibration, "no rows are held out, or the loss makes no claims that could be checked"),
+    "convergence": (convergence, "the solve recorded no iterations"),
+    "tuning": (tuning, "the fit was not tuned"),
+}
+"""By name: how each is made, and why there may be none."""

@@ -1,0 +1,107 @@
+"""Single matplotlib panels. The figures are made without pyplot, so they share no state."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from stratdsl.errors import printable
+from stratdsl.numerics.arrays import Array
+from stratdsl.report.charts import BLUE, ORANGE, Chart
+from stratdsl.report.factors import Scale
+
+_FORMATS = {"line": "-", "dots": "o", "both": ".-", "guide": "--"}
+
+
+class NotebookFigure(Figure):
+    """A notebook draws a plain `Figure` only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
+def plain(text: str, most: int = 100) -> str:
+    """Text that matplotlib will not take for mathematics."""
+    shown = printable(text)
+    return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
+
+
+def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    across = min(count, 4 if count in (7, 8) or count > 9 else 3) if count != 4 else 2
+    down = math.ceil(count / across)
+    size = (7, 5) if count == 1 else (4 * across + 0.5, 3.2 * down + 0.4)
+    figure = NotebookFigure(figsize=size, layout="constrained")
+    figure.suptitle(plain(title, 200))
+    return figure, [figure.add_subplot(down, across, place + 1) for place in range(count)]
+
+
+def _mark(axis: Axis, scale: Scale) -> None:
+    step = math.ceil(len(scale.marks) / (12 if scale.ordered else 50))
+    marks = [plain(mark, 24) for mark in scale.marks[::step]]
+    axis.set_ticks(np.arange(0, len(scale.marks), step) + scale.offset, marks)
+    if len(marks) > 25:
+        axis.set_tick_params(labelsize="x-small")
+    axis.set_label_text(plain(scale.name))
+    if getattr(axis, "axis_name", "") == "x" and sum(map(len, marks)) > 32:
+        axis.set_tick_params(labelrotation=90)
+
+
+def _labelled(labels: Sequence[str]) -> Scale:
+    return Scale("", list(labels), list(labels), 0, False)
+
+
+def line(panel: Axes, scale: Scale, values: Array, common: float | None) -> None:
+    panel.plot(values, ("-" if len(values) > 60 else ".-") if scale.ordered else "o", color=BLUE, label="stratified")
+    _mark(panel.xaxis, scale)
+    if common is not None:
+        panel.axhline(common, color=ORANGE, linestyle="--", label="common model")
+        panel.legend(frameon=False)
+
+
+def colours(values: Array) -> dict[str, Any]:
+    """Centred on zero if the values have both signs."""
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
+    if low < 0 < high:
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def heat_map(panel: Axes, across: Scale, up: Scale, values: Array, **style: Any) -> Any:
+    """`values` is (across, up)."""
+    panel.set_facecolor("0.8")  # shows through where a stratum is singular
+    image = panel.imshow(values.T, origin="lower", aspect="auto", interpolation="nearest", **style)
+    _mark(panel.xaxis, across)
+    _mark(panel.yaxis, up)
+    return image
+
+
+def matrix(panel: Axes, labels: Sequence[Sequence[str]], values: Array, is_correlation: bool) -> Any:
+    style = colours(np.array([-1.0, 1.0]) if is_correlation else values)
+    image = heat_map(panel, _labelled(labels[1]), _labelled(labels[0]), values.T, **style)
+    panel.invert_yaxis()
+    return image
+
+
+def bars(panel: Axes, labels: Sequence[str], values: Array, common: Array | None) -> None:
+    panel.barh(np.arange(len(values)), values, color=BLUE, label="this stratum")
+    _mark(panel.yaxis, _labelled(labels))
+    panel.invert_yaxis()
+    if common is not None:
+        panel.plot(common, np.arange(len(values)), "D", color=ORANGE, label="common model")
+        panel.legend(frameon=False)
+
+
+def curves(panel: Axes, chart: Chart) -> None:
+    for curve in chart.curves:
+        panel.plot(curve.x, curve.y, _FORMATS[curve.style], color=curve.colour, label=curve.name)
+    panel.set(title=plain(chart.title), xlabel=plain(chart.x), ylabel=plain(chart.y))
+    panel.set(xscale="log" if chart.log_x else "linear", yscale="log" if chart.log_y else "linear")
+    if len(chart.curves) > 1:
+        panel.legend(frameon=False)

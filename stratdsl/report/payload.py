@@ -1,0 +1,102 @@
+"""The numbers that the report's script draws, cut down to a size that can be sent by mail."""
+
+import base64
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from stratdsl.errors import printable, quote
+from stratdsl.fit.record import Record
+from stratdsl.numerics.arrays import Array
+from stratdsl.report import factors
+from stratdsl.report.quantities import ROWS, Quantity, quantities
+
+BUDGET = 3_300_000  # bytes: a third more as base64, and with Plotly's own 5 MB, still under 10 MB
+_MOST_LEVELS = 5000
+_MOST_LABELS, _FEWEST_LABELS = 300, 12
+_UNIT, _ABSENT = 32000, -32768  # a correlation is stored in 16 bits, as a multiple of 1 / _UNIT
+
+
+def payload(record: Record) -> tuple[dict[str, Any], list[str]]:
+    """The data, and a sentence for each way in which it was thinned."""
+    recipe, shown = record.recipe, quantities(record.recipe.loss)
+    width, steps = _thinning(shown, recipe.shape)
+    strata = factors.grid(
+        recipe.shape, [range(0, n, step) for n, step in zip(recipe.shape, steps, strict=True)]
+    ).ravel()
+    data = {
+        "factors": [asdict(factors.scale(axis, step)) for axis, step in zip(recipe.axes, steps, strict=True)],
+        "rows": _packed(ROWS.over(record, strata, lambda rows: rows)),
+        "singular": _packed(record.fitted["singular"][strata].astype("u1")),
+        "singularMeans": recipe.loss.singular_means,
+        "quantities": [_quantity(record, quantity, strata, width) for quantity in shown],
+    }
+    notes = []
+    if (widest := max(size for quantity in shown for size in (1, *quantity.shape))) > width:
+        covered = " Means over columns cover them all." * any(quantity.overall for quantity in shown)
+        notes.append(f"Vectors and matrices show the first {width:,} of {widest:,} labels.{covered}")
+    if len(strata) < recipe.count:
+        cuts = [f"1 in {n:,} of {quote(axis.name)}" for axis, n in zip(recipe.axes, steps, strict=True) if n > 1]
+        notes.append(f"The page holds {len(strata):,} of {recipe.count:,} strata. Levels shown: {', '.join(cuts)}.")
+    return data, notes
+
+
+def _thinning(shown: Sequence[Quantity], shape: Sequence[int]) -> tuple[int, list[int]]:
+    """How many labels to keep, and the step along each factor. Labels go first, so that strata stay pickable."""
+    width, steps = _MOST_LABELS, [math.ceil(size / _MOST_LEVELS) for size in shape]
+    while True:
+        kept = [math.ceil(size / step) for size, step in zip(shape, steps, strict=True)]
+        if math.prod(kept) * (5 + sum(_bytes(quantity, width) for quantity in shown)) <= BUDGET:
+            return width, steps
+        if width > _FEWEST_LABELS:
+            width -= 1
+        else:
+            steps[kept.index(max(kept))] += 1
+
+
+def _bytes(quantity: Quantity, width: int) -> int:
+    """Of one stratum."""
+    shape = [min(size, width) for size in quantity.shape]
+    entries = 2 * math.comb(shape[0], 2) if quantity.is_correlation else 4 * math.prod(shape)
+    return entries + 4 * bool(quantity.overall)
+
+
+def _quantity(record: Record, quantity: Quantity, strata: Array, width: int) -> dict[str, Any]:
+    labels = [[printable(label) for label in own[:width]] for own in quantity.axes.values()]
+    overall = quantity.overall
+
+    def pick(values: Array) -> Array:
+        """A row for each stratum: its entries (of a correlation, those below the diagonal), and any overall value."""
+        cut = values[:, *(slice(width) for _ in labels)]
+        entries = cut[:, *np.tril_indices(len(labels[0]), -1)] if quantity.is_correlation else cut.reshape(len(cut), -1)
+        return np.column_stack([entries, overall.reduce(values)]) if overall else entries
+
+    # The common model follows the strata, as one more.
+    values = np.vstack([quantity.over(record, strata, pick), pick(quantity.compute(record.common))])
+    entries = values[:, :-1] if overall else values
+    return {
+        "name": quantity.name,
+        "title": quantity.title,
+        "axes": list(quantity.axes),
+        "labels": labels,
+        "isCorrelation": quantity.is_correlation,
+        "entries": _quantized(entries) if quantity.is_correlation else _packed(entries),
+        "overall": overall and {"title": overall.title, "values": _packed(values[:, -1])},
+    }
+
+
+def _quantized(correlations: Array) -> dict[str, Any]:
+    whole = np.where(np.isfinite(correlations), np.round(correlations.clip(-1, 1) * _UNIT), _ABSENT)
+    return _packed(whole.astype("<i2")) | {"unit": 1 / _UNIT, "absent": _ABSENT}
+
+
+def _packed(values: Array) -> dict[str, Any]:
+    unit = 1.0
+    if values.dtype.kind == "f":
+        # A power of two brings any units into the range of single precision, and leaves whole numbers whole.
+        unit = 2.0 ** (math.frexp(np.abs(values[np.isfinite(values)]).max(initial=0))[1] - 1)
+        values = (values / unit).astype("<f4")
+    return {"type": values.dtype.name, "unit": unit, "base64": base64.b64encode(values.tobytes()).decode()}

@@ -1,0 +1,99 @@
+"""What can be drawn over the strata, for the report and for `Fit.plot` alike."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from stratdsl.errors import printable
+from stratdsl.fit.record import Record
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import chunks, diagonals
+from stratdsl.terms.losses.base import Loss, Parameters
+from stratdsl.terms.space import COEFFICIENTS, LOGITS, PRECISION, PROBABILITY
+
+
+@dataclass(frozen=True)
+class Overall:
+    """One number that stands for all of a stratum's entries."""
+
+    title: str
+    reduce: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A number, vector or matrix for each stratum."""
+
+    name: str
+    title: str
+    compute: Callable[[Parameters], Array]
+    axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    overall: Overall | None = None
+    is_correlation: bool = False  # symmetric, between -1 and 1, with a unit diagonal
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.axes.values())
+
+    def over(self, record: Record, strata: Array, pick: Callable[[Array], Array]) -> Array:
+        """What `pick` takes from these strata's values, which are computed a chunk at a time to bound the memory."""
+        fitted = record.fitted | {"rows": record.rows.astype(float)}
+        runs = chunks(len(strata), fitted["theta"][0].size, 1 << 21)
+        parts = ({key: own if key == "noise" else own[strata[run]] for key, own in fitted.items()} for run in runs)
+        return np.concatenate([pick(self.compute(part)).copy() for part in parts])
+
+    def common(self, record: Record) -> Array | None:
+        """The common model's values, as one stratum."""
+        return None if self is ROWS else self.compute(record.common)
+
+
+ROWS = Quantity("rows", "training rows", lambda fitted: fitted["rows"])
+
+
+def quantities(loss: Loss) -> list[Quantity]:
+    """The most telling first."""
+    if loss.kind == PRECISION and "correlation" in loss.views:
+        return _gaussian(loss)
+    shape = loss.space.shape
+    axes = loss.axes or {f"axis {i}": tuple(map(str, range(size))) for i, size in enumerate(shape)}
+    title = {COEFFICIENTS: "coefficient", LOGITS: "logit"}.get(loss.kind, loss.kind.removeprefix("a "))
+    if loss.kind == PROBABILITY and loss.pooled.classes:
+        title += f" that {printable(loss.label)} = {printable(loss.pooled.classes[-1])}"
+    theta = Quantity("theta", title, lambda fitted: fitted["theta"], axes)
+    return [Quantity("probability", "probability", _probabilities, axes), theta] if loss.kind == LOGITS else [theta]
+
+
+def _gaussian(loss: Loss) -> list[Quantity]:
+    columns = {"column": loss.numeric}
+    # Unlike the plain mean, the geometric one is not ruled by whichever column has the largest units.
+    typical = Overall("geometric mean volatility", lambda values: np.exp(np.log(values).mean(axis=1)))
+    several = len(loss.numeric) > 1
+    found = [Quantity("volatility", "volatility", partial(_volatilities, loss), columns, typical if several else None)]
+    if "mean" in loss.views:
+        found.append(Quantity("mean", "mean", partial(loss.view, what="mean"), columns))
+    for name in ("correlation", "partial_correlation") if several else ():
+        title = name.replace("_", " ")
+        overall = Overall(f"mean {title}", _mean_off_diagonal)
+        found.append(Quantity(name, title, partial(_unless_singular, loss, name), loss.axes, overall, True))
+    return found
+
+
+def _volatilities(loss: Loss, fitted: Parameters) -> Array:
+    return np.sqrt(diagonals(loss.view(fitted, "covariance")))
+
+
+def _unless_singular(loss: Loss, what: str, fitted: Parameters) -> Array:
+    return np.where(fitted["singular"][:, None, None], np.nan, loss.view(fitted, what))
+
+
+def _mean_off_diagonal(matrices: Array) -> Array:
+    size = matrices.shape[1]
+    return (matrices.sum(axis=(1, 2)) - size) / (2 * math.comb(size, 2))
+
+
+def _probabilities(fitted: Parameters) -> Array:
+    odds = np.exp(fitted["theta"] - fitted["theta"].max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)

@@ -1,0 +1,70 @@
+"""A fit as one HTML page that needs no network."""
+
+import json
+import re
+from dataclasses import asdict
+from importlib.resources import files
+from string import Template
+
+from stratdsl import __version__
+from stratdsl.errors import listing, plural, require
+from stratdsl.fit.record import Record
+from stratdsl.report import markup
+from stratdsl.report.charts import CHARTS
+from stratdsl.report.payload import payload
+from stratdsl.support.files import AnyPath, check_writable, replacing, strict_json
+
+_SCRIPTS = ("data.js", "draw.js", "strata.js", "stratum.js", "main.js")
+
+
+def write(record: Record, path: AnyPath) -> None:
+    check_writable(path)
+    html = page(record)
+    with replacing(path) as file:
+        file.write(html.encode())
+
+
+def page(record: Record) -> str:
+    plotly = require("plotly.offline", "report", "The report").get_plotlyjs()
+    data, thinned = payload(record)
+    data["charts"] = {name: [asdict(chart) for chart in make(record)] for name, (make, _) in CHARTS.items()}
+    outcome = record.outcome
+    return Template(_asset("page.html")).substitute(
+        title=markup.text(_title(record)),
+        verdicts=markup.verdicts(record),
+        scores=markup.scores(record),
+        facts=markup.facts(record),
+        warnings=markup.bullets(outcome.warnings),
+        thinned=markup.bullets(thinned and [*thinned, "`stratdsl export` and `fit.plot` reach every value."]),
+        calibration=markup.text(_calibration_note(record, len(data["charts"]["calibration"]))),
+        trials=markup.trials(record) if outcome.trials else "",
+        model="\n".join(markup.text(line.expandtabs(4)) for line in re.split(r"\r\n?|\n", outcome.model.strip())),
+        params="The params took the values at the top of this page. " * bool(outcome.params),
+        version=__version__,
+        style=_asset("page.css"),
+        # With no `<` in it, nothing in the JSON can end its element.
+        data=json.dumps(strict_json(data), allow_nan=False, separators=(",", ":")).replace("<", "\\u003c"),
+        plotly=plotly,
+        script="\n".join(map(_asset, _SCRIPTS)),
+    )
+
+
+def _asset(name: str) -> str:
+    return files("stratdsl.report").joinpath("page", name).read_text(encoding="utf-8")
+
+
+def _title(record: Record) -> str:
+    loss, axes = record.recipe.loss, record.recipe.axes
+    modelled = [loss.label] if loss.label else [name for name in loss.numeric if name not in loss.inputs]
+    subject = listing(modelled) if 0 < len(modelled) <= 3 else plural(len(modelled), "column")
+    return f"{loss.name} model of {subject}" + f" by {listing([axis.name for axis in axes])}" * bool(axes)
+
+
+def _calibration_note(record: Record, shown: int) -> str:
+    if not shown:
+        return f"There is nothing to show: {CHARTS['calibration'][1]}."
+    note = "On held-out rows. A well calibrated model follows the diagonal."
+    if record.fitted["singular"].any() and "covariance" in record.recipe.loss.views:
+        note += " Rows in singular strata are left out of the stratified curve."
+    splits = len(record.outcome.calibration)
+    return note + f" These are the first {shown} of {splits:,} splits." * (splits > shown)

@@ -1,0 +1,160 @@
+"""The `Fit` that users hold."""
+
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.errors import StratError, require
+from stratdsl.fit import rows, storage, summary, tables
+from stratdsl.fit.record import Record
+from stratdsl.numerics.arrays import Array
+from stratdsl.support import unpickling
+from stratdsl.support.files import AnyPath
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """A model for each stratum, in the data's own units. `data` is a data frame, or a path or glob."""
+
+    __module__ = "stratdsl"  # by which pickles name it
+
+    def __new__(cls, *arguments: Any, **named: Any) -> "Fit":
+        if not arguments and not named:
+            unpickling.begin()
+        return super().__new__(cls)
+
+    def __init__(self, record: Record) -> None:
+        self._record, outcome = record, record.outcome
+        self.status = outcome.status
+        self.backend = outcome.backend
+        self.iterations = outcome.iterations
+        self.objective = outcome.objective
+        self.lower_bound = outcome.lower_bound
+        self.params = outcome.params
+        self.scores = outcome.scores
+        self.cross_check = outcome.cross_check
+        self.trials = outcome.trials
+        self.warnings = outcome.warnings
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As its saved file. A user's own loss goes along by name, so that its module is imported and registers it."""
+        storage.write(self._record, stream := io.BytesIO())
+        loss = type(self._record.recipe.loss)
+        return self._unpickle, (stream.getvalue(), *([] if loss.__module__.startswith("stratdsl.") else [loss]))
+
+    @classmethod
+    def _unpickle(cls, archive: bytes, *terms: type) -> "Fit":
+        """Pickles call this, so its name and arguments must stay."""
+        return cls(storage.read(io.BytesIO(archive), "the pickled fit"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only pickles from the first release have a state."""
+        vars(self).update(vars(self._unpickle(unpickling.fit_archive(state))))
+
+    def _by_strata(self, values: Array) -> Array:
+        return values.reshape(self._record.recipe.shape + values.shape[1:])
+
+    @property
+    def theta(self) -> Array:
+        """(*strata shape, *parameter shape)"""
+        return self._by_strata(self._record.fitted["theta"])
+
+    @property
+    def mean(self) -> Array | None:
+        """(*strata shape, columns) under `gaussian(..., mean = true)`."""
+        return self._by_strata(self._record.fitted["mean"]) if "mean" in self._record.fitted else None
+
+    @property
+    def rows(self) -> Array:
+        """(*strata shape) training rows."""
+        return self._by_strata(self._record.rows)
+
+    @property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        """Each factor's labels, in theta's order."""
+        return {axis.name: axis.levels for axis in self._record.recipe.axes}
+
+    def precision(self, /, index: Any = None, **values: Any) -> Array:
+        """One stratum's, by a raw value for each factor or by position."""
+        return tables.view(self._record, "precision", np.array([tables.find_stratum(self._record, index, values)]))[0]
+
+    def covariance(self, /, index: Any = None, **values: Any) -> Array:
+        """One stratum's, by a raw value for each factor or by position."""
+        record, stratum = self._record, tables.find_stratum(self._record, index, values)
+        covariance = tables.view(record, "covariance", np.array([stratum]))[0]
+        if record.fitted["singular"][stratum]:
+            raise StratError(
+                f"the stratum {record.recipe.describe(stratum)} is singular, so it has no finite covariance; "
+                "fit again with `shrink(...)` in `regularize`, or with stronger coupling"
+            )
+        return covariance
+
+    def score(self, data: Any) -> dict[str, float]:
+        """`rows`, and `nll` and `common_nll` (or `rmse` and `common_rmse`) over all of them."""
+        return rows.score(self._record, rows.open_rows(self._record, data))
+
+    def predict(self, data: Any, given: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each of the data's. For a Gaussian, the other columns conditional on those `given`."""
+        names = [given] if isinstance(given, str) else given
+        return _joined(rows.predict(self._record, rows.open_rows(self._record, data), names), data)
+
+    def sample(self, data: Any, seed: int | None = None) -> pd.DataFrame:
+        """The data with its modelled columns drawn from each row's own stratum."""
+        return _joined(rows.sample(self._record, rows.open_rows(self._record, data), seed), data)
+
+    def to_frame(self, what: str | None = None) -> pd.DataFrame:
+        """A labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta."""
+        return pd.concat(tables.tidy(self._record, what), ignore_index=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `solve --json` prints."""
+        return summary.as_json(self._record)
+
+    def save(self, path: AnyPath) -> None:
+        """An earlier file at the path is replaced only once the new one is complete."""
+        storage.save(self._record, path)
+
+    def plot(
+        self, what: str | None = None, entry: str | Sequence[str] | None = None, *, at: Mapping[str, Any] | None = None
+    ) -> "Figure":
+        """A matplotlib figure of a quantity over the strata, or of "calibration", "convergence" or "tuning".
+
+        The quantities are "rows"; "volatility", "mean", "correlation" and "partial_correlation" for a Gaussian; and
+        else "theta", with "probability" for a categorical. `entry` is a label, or a pair for a matrix. `at` holds
+        factors at raw values; with every factor held, the figure shows all of that stratum's entries.
+        """
+        require("matplotlib", "plot", "Plotting")
+        from stratdsl.report import figures
+
+        return figures.plot(self._record, what, entry, at)
+
+    def report(self, path: AnyPath) -> None:
+        """Write one HTML page about the fit, which works offline."""
+        from stratdsl.report import report
+
+        report.write(self._record, path)
+
+    def _repr_html_(self) -> str:
+        from stratdsl.report import markup
+
+        return markup.notebook(self._record)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._record)
+
+
+def _joined(frames: Iterable[pd.DataFrame], data: Any) -> pd.DataFrame:
+    joined = pd.concat(frames, ignore_index=True)
+    if isinstance(data, pd.DataFrame) and len(data) == len(joined):
+        levels = [str(name) for name in data.index.names if name is not None and name not in data.columns]
+        return joined.drop(columns=levels, errors="ignore").set_axis(data.index)
+    return joined
+
+
+def load_fit(path: AnyPath) -> Fit:
+    return Fit(storage.load(path))

@@ -1,0 +1,144 @@
+"""The test for each stratum: an estimate of its distance from the optimum, relative to its own parameter.
+
+The duality gap is a total, so it cannot see a stratum whose curvature is far below the others'. See "The test for
+each stratum" in docs/solver.md.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stratdsl.graphs.product import Graph
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import reciprocal
+from stratdsl.solvers.shard import Shard
+from stratdsl.terms.losses.terms import Rotation
+from stratdsl.terms.space import PROBABILITY, VECTORS
+
+# A norm has no curvature. A force of this share of its weight counts as moving a stratum by its whole size.
+_NORM_SHARE = 0.1
+# Without a Laplacian or a norm, the share of a stratum's mean curvature that is assumed in its flattest direction.
+_FLATTEST = 1e-3
+_MARGIN = 1.5  # by which estimates are raised
+_STEPS = 4  # of conjugate gradients
+
+
+def allowed_error(tol: float) -> float:
+    """1% at the default tolerance or a tighter one, and 10% at 1e-2."""
+    return 0.01 * max(tol / 1e-6, 1) ** 0.25
+
+
+class Accuracy:
+    """A model of the objective's curvature near `theta`, which errs on the flat side. Methods are collective.
+
+    In rotated coordinates, entry j of stratum k has the curvature h_k c_j, where c is the loss's mean curvature. With
+    the edges' help, none has less than `least` c_j. Moving a stratum by its whole size costs about its `energies`.
+    """
+
+    def __init__(self, shard: Shard, theta0: Array, theta: Array) -> None:
+        self._shard, space, comm = shard, shard.space, shard.comm
+        self._preconditioner = preconditioner = comm.broadcast(
+            shard.term.preconditioner(theta0, shard.everywhere, Rotation.FREE)
+        )
+        self._metric = shard.term.metric(theta0, shard.everywhere, shard.problem.scale)
+        common, own = (
+            np.square(space.to_working(x, preconditioner.curvature**0.5, preconditioner.rotation)).sum(1)
+            for x in (theta0, theta)
+        )
+        unit = shard.problem.scale / shard.graph.count if space.kind in VECTORS else common[0] / space.rows
+        self.unit = unit
+        weights = shard.term.weights * (shard.graph.count / comm.sum(shard.term.weights.sum()))
+        # Where theta is larger than the common model's, a likelihood is flatter.
+        self._h = np.concatenate(comm.gather(weights / np.maximum(own / max(common[0], unit), 1)))
+        forces = [term.strength for term in shard.regularizers if term.sparsifies or term.rewards_growth]
+        forces += [float(shard.graph.edges[2].min())] if shard.edge_norm else []
+        norms = _NORM_SHARE * min(forces, default=math.inf) / math.sqrt(unit * preconditioner.curvature.max())
+        self.least = comm.broadcast(self._least_curvature(norms) if comm.rank == 0 else 0.0)
+        # A barrier on one side moves a stratum as it weakens, but one on both sides can hold it still.
+        held = space.kind == PROBABILITY or any(term.constraint for term in shard.regularizers)
+        self.energies = unit * np.where(weights > 0, weights, self.least if held else norms)
+        if space.kind in VECTORS:
+            self.energies[:] = unit * self.least
+
+    @property
+    def _most(self) -> float:
+        """In a direction that a stratum's few rows do not see, only its neighbours and a ridge hold it."""
+        shard = self._shard
+        return shard.graph.mean_degree / (shard.space.rows if shard.space.kind in VECTORS else 1) + shard.term.ridge
+
+    def _least_curvature(self, norms: float) -> float:
+        """The other terms count as they do on the stiffest entry, where they matter least."""
+        shard, graph, stiffest = self._shard, self._shard.graph, float(self._preconditioner.curvature.max())
+        h = self._h + shard.term.ridge / stiffest
+        if shard.edge_norm or not graph.links:
+            return min(norms, float(h[h > 0].min()) * (1 if norms < math.inf else _FLATTEST))
+        h[(np.bincount(graph.components, h) == 0)[graph.components]] = min(norms, h.max())
+        return _coupled_curvature(graph, h * stiffest, self._most) / stiffest
+
+    def newton_point(self, theta: Array, gradient: Array, others: Array | None, dtype: Any) -> Array:
+        """Where the optimum would be, from theta, the loss's subgradient there, and the other nonsmooth terms' sum.
+
+        A Newton step on the model leads to z. The loss's own prox at z + gradient / D, with the step 1/D, then allows
+        for its domain and for any curvature above the model's. D is 1.5 times the diagonal of the flattest model.
+        """
+        shard, space, rotation = self._shard, self._shard.space, self._preconditioner.rotation
+        least, coupled = self.least * self._preconditioner.curvature, shard.coupled * (shard.edge_norm is None)
+        least = space.coarsened(least) if shard.graph.factorizes else least
+        # Everything is multiplied by the root of D, so that single precision has the range for it.
+        scale = np.sqrt(1.5 * space.from_rows(space.to_rows(least + shard.ridge + shard.graph.mean_degree * coupled)))
+        x = space.to_working(theta, scale, rotation, dtype)
+        gradient = space.to_working(gradient, 1 / scale, rotation, dtype)
+        right = (least / scale**2).astype(dtype) * x - gradient
+        if others is not None:
+            right -= space.to_working(others, 1 / scale, rotation, dtype)
+        model = (
+            shard.own(values / scale**2) for values in (least, shard.ridge, coupled, self._preconditioner.curvature)
+        )
+        z = shard.layout.to_shard(self._solve(shard.layout.to_pencil(x), shard.layout.to_pencil(right), *model))
+        prox = shard.term.operator(rotation, scale)
+        prox.warm_start(x)
+        with np.errstate(all="ignore"):
+            prox(z + gradient, x)
+            return prox.from_working(x)
+
+    def _solve(self, x: Array, right: Array, least: Array, ridge: Array, coupled: Array, c: Array) -> Array:
+        """z in (A + E)(z - x) = right - A x, for A = least + ridge + L, and E the model's curvature above the least.
+
+        A few steps of conjugate gradients preconditioned by A, and then A⁻¹ times the residual, which overstates what
+        is left. L x is never formed, since under stiff edges it is mostly rounding. Arrays are (K, entries).
+        """
+        solve, most = self._shard.solver(least + ridge, coupled, x.dtype), self._most * coupled
+        left = solve(right) - x
+        if (most < c / 100).all():  # the edges are so weak that the prox will decide
+            return x + left
+        extra = np.maximum(np.minimum(self._h[:, None] * c, most) - least, 0).astype(x.dtype)
+        # (I + A⁻¹ E) is self-adjoint in the inner product of E, so the steps need no product with A either.
+        z, direction, size = x.copy(), left.copy(), np.einsum("kj,kj,kj->j", left, extra, left)
+        for _ in range(_STEPS):
+            weighted = extra * direction
+            image = direction + solve(weighted.copy())
+            length = (size * reciprocal(np.einsum("kj,kj->j", weighted, image))).astype(x.dtype)
+            z += length * direction
+            left -= length * image
+            size, before = np.einsum("kj,kj,kj->j", left, extra, left), size
+            direction = left + (size * reciprocal(before)).astype(x.dtype) * direction
+        return z + left
+
+    def errors(self, theta: Array, others: Sequence[Array]) -> Array:
+        """(strata,) the furthest that any of `others` is from theta, and infinite where that cannot be computed."""
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(_MARGIN * self._metric(theta, others), nan=math.inf)
+
+
+def _coupled_curvature(graph: Graph, own: Array, most: float) -> float:
+    """About 1 / max((diag(own) + L)⁻¹ 1), or `most` if that is less.
+
+    For any s > 0, it is at least half the least entry of s (s I + L)⁻¹ min(own, s), which the graph's solver gives.
+    """
+    best, shift = 0.0, min(most, float(own.max()))
+    while shift > 2 * best:
+        smoothed = graph.solver(np.array([shift]), np.ones(1))(np.minimum(own, shift)[:, None])
+        best, shift = max(best, shift * (float(smoothed.min()) - 1e-13)), shift / 8
+    return best or float(np.finfo(float).tiny)

@@ -1,0 +1,92 @@
+"""Turning the iteration's copies of theta into an answer: feasible, with exact zeros and exactly equal neighbours."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.feasible import fuse, fused_groups, restore, tidy
+from stratdsl.solvers.shard import Shard
+
+
+class Candidates:
+    """One step's copies of theta, and its pattern: the entries on a kink, and the neighbours that are equal."""
+
+    def __init__(
+        self,
+        shard: Shard,
+        copies: dict[str, Callable[[], Array]],
+        chained: list[Array],
+        fused: Array | None,
+        on_boundary: Array | None,
+    ) -> None:
+        """`chained` holds each chain's prox output, and `fused` marks the edges' entries that their prox zeroed."""
+        self._shard, space = shard, shard.space
+        self.copies, self.on_boundary = copies, on_boundary
+        self.pinned = [
+            (np.logical_or.reduce([term.kinks(space.penalized(x)) for term in terms]), space.penalized(x))
+            for terms, x in zip(shard.chains, chained, strict=True)
+            if shard.problem.basis is None
+        ]
+        self.groups = None if fused is None else fused_groups(shard, fused)
+
+    def imposed(self, theta: Array, fusing: bool = True) -> Array:
+        """It may overwrite theta."""
+        if self.groups is not None and fusing:
+            theta = fuse(self._shard, theta, self.groups)
+        for kinks, values in self.pinned:
+            np.copyto(self._shard.space.penalized(theta), values, where=kinks)
+        return theta
+
+
+class Answers:
+    """Keeps the best theta so far. Which copy makes the best one depends on which term is the stiffest."""
+
+    def __init__(self, shard: Shard, theta0: Array) -> None:
+        self._shard, self._theta0 = shard, theta0
+        self.theta, self.objective = theta0, math.inf
+        # Within the tolerance the objective cannot see the light strata, so a later theta is preferred to a lower one.
+        self.acceptable = -math.inf
+        self._values: dict[tuple[str, bool], float] = {}
+
+    def offer(self, found: Candidates, enough: float) -> None:
+        """Try the copies, the last time's best first, until one's objective is at most `enough`."""
+        fusible = found.groups is not None
+        # Fusing is preferred, but is no good beside a loss much stiffer than the edges.
+        tries = [(name, fusible) for name in found.copies] + [("loss", False)] * fusible
+        for name, fusing in sorted(tries, key=lambda key: (not key[1], self._values.get(key, math.inf))):
+            self._values[name, fusing] = self._consider(found.imposed(found.copies[name](), fusing), found)
+            if (self.objective if self.acceptable == -math.inf else self._values[name, fusing]) <= enough:
+                return
+
+    def offer_compensated(self, found: Candidates, harm: float) -> None:
+        """After `offer` has tried all copies: if the pattern cost over `harm`, let the other entries make up for it.
+
+        In a nearly singular precision, a zero in place of a tiny entry is enough to leave the domain.
+        """
+        shard, fusible = self._shard, found.groups is not None
+        if "loss" not in found.copies or not (found.pinned or fusible):
+            return
+        theta = found.copies["loss"]()
+        plain = restore(shard, theta.copy(), self._theta0, found.on_boundary)[1]
+        if not self._values["loss", fusible] > plain + harm:
+            return
+        wanted = found.imposed(theta.copy())
+        held = wanted != theta
+        for kinks, _ in found.pinned:
+            shard.space.penalized(held)[...] |= kinks
+        stiffness = shard.term.ridge + (0 if shard.edge_norm else shard.graph.mean_degree)
+        self._consider(shard.term.compensate(theta, wanted, held, stiffness), found)
+
+    def _consider(self, theta: Array, found: Candidates) -> float:
+        theta, value = restore(self._shard, theta, self._theta0, found.on_boundary)
+        if value <= max(self.objective, self.acceptable) and math.isfinite(value):
+            self.theta, self.objective = theta, value
+        return value
+
+    def best(self, limit: float) -> tuple[Array, float]:
+        """The start stands in if nothing feasible was found."""
+        if not math.isfinite(self.objective):
+            return restore(self._shard, np.repeat(self._theta0, self._shard.count, axis=0), self._theta0)
+        return tidy(self._shard, self.theta, self.objective, limit)

@@ -1,0 +1,78 @@
+"""The blocks beside the loss: regularizers that share a prox, and a norm on the edges."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import chunks
+from stratdsl.solvers.shard import Shard
+from stratdsl.terms.losses.terms import Operator
+from stratdsl.terms.regularizers import Regularizer
+from stratdsl.terms.space import Space
+
+
+class ChainProx(Operator):
+    """The prox of a sum of regularizers, as theirs in order."""
+
+    def __init__(self, space: Space, rotation: Array | None, scale: Array, terms: Sequence[Regularizer]) -> None:
+        super().__init__(space, rotation, scale)
+        self.terms = terms
+        steps = space.penalized(space.expand(scale[None] ** -2.0))[0]
+        self.steps = steps if rotation is None and all(term.entrywise for term in terms) else steps.flat[0]
+        self._single = all(term.single_precision for term in terms) and 1e-12 < scale.min() <= scale.max() < 1e12
+
+    def __call__(self, v: Array, out: Array) -> None:
+        inverse = (1 / self.scale).astype(v.dtype if self._single else float)
+        whole = any(term.spans_strata for term in self.terms)
+        for run in [slice(None)] if whole else chunks(len(v), v.shape[1] * v.dtype.itemsize, 1 << 18):
+            theta = self.space.rotate(
+                self.space.unpack(v[run], inverse), None if self.rotation is None else self.rotation.T
+            )
+            penalized = moved = self.space.penalized(theta)
+            for term in self.terms:
+                moved = term.prox(moved, self.steps)
+            if self.space.bordered:
+                penalized[...] = moved
+            out[run] = self.space.pack(
+                self.space.rotate(theta if self.space.bordered else moved, self.rotation), self.scale
+            )
+
+    def stages(self, v: Array) -> tuple[Array, list[Array]]:
+        """In double precision: the prox's output, and each term's subgradient on the entries that it sees."""
+        theta = self.from_working(v)
+        moved, slopes = self.space.penalized(theta), []
+        for term in self.terms:
+            before, moved = moved, term.prox(moved, self.steps)
+            slopes.append((before - moved) / self.steps)
+        if self.terms[-1].constraint:
+            # The earlier slopes belong to the points before the projection. The constraint takes up the difference.
+            for place, term in enumerate(self.terms[:-1]):
+                slopes[-1] += slopes[place]
+                slopes[place] = term.subgradient(moved, slopes[place])
+                slopes[-1] -= slopes[place]
+        self.space.penalized(theta)[...] = moved
+        return theta, slopes
+
+
+class EdgeBlock:
+    """A variable sqrt(w_ij) (theta_i - theta_j) for each edge, so that the consensus matrix stays L's."""
+
+    def __init__(self, shard: Shard, scale: Array) -> None:
+        assert shard.edge_norm is not None
+        self._norm, self._total = shard.edge_norm, shard.comm.sum
+        self.scale = shard.own(scale * shard.coupled)
+        self._stretch = shard.own(shard.space.stretch)
+        self.radii = np.sqrt(shard.graph.edges[2])[:, None]
+        self._steps = self.radii / (shard.own(scale) if self._norm.entrywise else scale[0])
+        self._single = np.clip(self._steps, 1e-30, 1e30).astype(np.float32)
+
+    def __call__(self, v: Array, out: Array) -> None:
+        out[...] = self._norm.prox(
+            v, self._single if v.dtype == np.float32 else self._steps, self._stretch, self._total
+        )
+
+    def slope(self, v: Array) -> Array:
+        """The flows. The prox is repeated in double precision, so that each fits its edge."""
+        exact = v.astype(float)
+        return (exact - self._norm.prox(exact, self._steps, self._stretch, self._total)) * self.scale

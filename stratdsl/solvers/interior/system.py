@@ -1,0 +1,126 @@
+"""Newton's equations, J'J step = right, where each term supplies rows of J.
+
+Curvatures differ by more than double precision can hold, so J'J is formed only after each stratum's columns have been
+made orthonormal. What rounding still loses is a motion of many strata together, which conjugate gradients recover.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from stratdsl.graphs.basis import Basis
+from stratdsl.graphs.product import Solve
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import chunks, diagonals
+from stratdsl.solvers.interior.frontal import Elimination
+
+# Relative shifts of the diagonal, tried in turn until the factorization succeeds.
+_SHIFTS = 1e-15, 1e-13, 1e-11, 1e-8, 1e-4
+# What a step's passes over one stored number cost, as flops.
+_TRAFFIC = 800
+
+
+@dataclass(frozen=True)
+class Rows:
+    """(count, rows, size) blocks of J in the columns of `nodes`, and perhaps the same rows' blocks at other nodes.
+
+    A node is a stratum, or after them a hub: the unknowns that a norm across strata adds to keep J sparse.
+    """
+
+    nodes: Array
+    blocks: Array
+    others: "Rows | None" = None
+
+
+class System(Protocol):
+    flops: float  # of one step
+    numbers: float  # that it keeps
+
+    def factor(self, rows: Sequence[Rows]) -> Solve: ...
+
+
+class Sparse:
+    """`heads` and `tails` are the nodes of the rows that have two, in the order in which they will come."""
+
+    def __init__(self, count: int, size: int, hubs: int, heads: Array, tails: Array, most_flops: float) -> None:
+        self._shape, self._hubs = (count + hubs, size), hubs
+        self._elimination = Elimination(count + hubs, size, heads, tails, hubs, most_flops)
+        self.numbers = self._elimination.numbers + (8.0 * count + 4 * len(heads)) * size**2
+        self.flops = self._elimination.flops + (20.0 * count + 10 * len(heads)) * size**3 + _TRAFFIC * self.numbers
+
+    def factor(self, rows: Sequence[Rows]) -> Solve:
+        turns = self._turns(rows)
+        diagonal, links = np.zeros_like(turns), [turns[:0]]
+        for own in rows:
+            ends = [(end.nodes, end.blocks @ turns[end.nodes]) for end in (own, own.others) if end]
+            for nodes, blocks in ends:
+                diagonal += self._by_node(nodes, blocks.transpose(0, 2, 1) @ blocks)
+            if own.others:
+                links.append(ends[0][1].transpose(0, 2, 1) @ ends[1][1])
+        linked, sizes = np.concatenate(links), diagonals(diagonal).copy()
+        del ends, links
+        for shift in _SHIFTS:
+            diagonals(diagonal)[...] = sizes * (1 + shift)
+            if factors := self._elimination.factor(diagonal, linked):
+                break
+        else:
+            raise np.linalg.LinAlgError("Newton's equations are singular")
+
+        def solve(right: Array) -> Array:
+            padded = np.pad(right, ((0, self._hubs), (0, 0)))
+            solved = factors.solve((padded[:, None] @ turns)[:, 0])
+            return (turns @ solved[:, :, None])[: len(right), :, 0]
+
+        return solve
+
+    def _by_node(self, nodes: Array, values: Array) -> Array:
+        count = len(nodes)
+        sums = scipy.sparse.csc_array((np.ones(count), nodes, np.arange(count + 1)), (self._shape[0], count))
+        return (sums @ values.reshape(count, -1)).reshape(-1, *values.shape[1:])
+
+    def _turns(self, rows: Sequence[Rows]) -> Array:
+        """For each node, inv(R) from the QR factors of its own rows, with its shared ones taken as diagonal."""
+        count, size = self._shape
+        alone = [own for own in rows if not own.others]
+        shared = [end for own in rows if own.others for end in (own, own.others)]
+        squares = sum(self._by_node(end.nodes, np.einsum("kij,kij->kj", end.blocks, end.blocks)) for end in shared)
+        lengths, turns = np.sqrt(np.zeros(self._shape) + squares), np.empty((count, size, size))
+        for run in chunks(count, size * size, 1 << 20):
+            stacked = [lengths[run, :, None] * np.eye(size)]
+            for own in alone:
+                inside = slice(*np.searchsorted(own.nodes, [run.start, run.stop]))
+                stacked.append(np.zeros((run.stop - run.start, own.blocks.shape[1], size)))
+                stacked[-1][own.nodes[inside] - run.start] = own.blocks[inside]
+            turns[run] = np.linalg.inv(np.linalg.qr(np.concatenate(stacked, axis=1), mode="r"))
+        return turns
+
+
+class Confined:
+    """Where theta's `coupled` entries lie in a basis. J is then dense, and its QR factors serve as they are."""
+
+    def __init__(self, basis: Basis, coupled: Array, hubs: int, rows: float) -> None:
+        self._basis, self._coupled, self._hubs = basis, coupled, hubs
+        count, rank = basis.vectors.shape
+        columns = float(rank * coupled.sum() + count * (~coupled).sum() + hubs * len(coupled))
+        self.flops, self.numbers = 4 * rows * columns**2, 4 * rows * columns
+
+    def factor(self, rows: Sequence[Rows]) -> Solve:
+        count, entries = len(self._basis.vectors), np.eye(len(self._coupled))
+        confined = scipy.sparse.kron(self._basis.vectors, entries[:, self._coupled])
+        free = scipy.sparse.kron(scipy.sparse.eye_array(count), entries[:, ~self._coupled])
+        hubs = scipy.sparse.eye_array(self._hubs * len(entries))
+        columns = scipy.sparse.block_diag([scipy.sparse.hstack([confined, free]), hubs]).toarray()
+        by_node = columns.reshape(count + self._hubs, len(entries), -1)
+        parts = [sum(end.blocks @ by_node[end.nodes] for end in (own, own.others) if end) for own in rows]
+        root = np.linalg.qr(np.concatenate([np.reshape(part, (-1, columns.shape[1])) for part in parts]), mode="r")
+        strata = columns[: count * len(entries)]
+
+        def solve(right: Array) -> Array:
+            solved = scipy.linalg.cho_solve((root, False), right.ravel() @ strata, check_finite=False)
+            return (strata @ solved).reshape(right.shape)
+
+        return solve

@@ -1,0 +1,96 @@
+"""What a backend is given, and what it returns."""
+
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from stratdsl.graphs.basis import Basis
+from stratdsl.graphs.product import Graph
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import Count, Positive, Registry
+from stratdsl.terms.couplings import Coupling, Laplacian
+from stratdsl.terms.losses import Loss
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.regularizers import Regularizer
+
+
+@dataclass(frozen=True)
+class Problem:
+    """minimize sum_k [loss_k(theta_k) + r(theta_k)] + coupling(theta). The training rows come beside it."""
+
+    loss: Loss
+    regularizers: tuple[Regularizer, ...]
+    coupling: Coupling
+    graph: Graph
+    basis: Basis | None = None  # that theta is confined to
+    scale: float = 1.0  # what `tol` is a fraction of
+
+    @cached_property
+    def coupled(self) -> Array:
+        """Which packed entries feel the graph."""
+        return self.coupling.entries(self.loss.space)
+
+    def common(self, pooled: Summary) -> "Problem":
+        """The same loss and regularizers on one stratum."""
+        return replace(
+            self, coupling=Laplacian(), graph=Graph((), ()), basis=None, scale=self.loss.scale_at(None, pooled)
+        )
+
+
+class Status(StrEnum):
+    OPTIMAL = "optimal"
+    MAX_ITERATIONS = "max_iterations"
+    INACCURATE = "inaccurate"  # the arithmetic, or cvxpy's solver, gave out, or some strata stayed inaccurate
+
+
+class Checkpoint(NamedTuple):
+    """One iteration. The objective and the bound are NaN where they were not computed."""
+
+    iteration: int
+    residual: float
+    objective: float = np.nan
+    lower_bound: float = np.nan
+
+
+@dataclass
+class Solution:
+    backend: str
+    status: Status
+    theta: Array  # (K, *space.shape), in prepared coordinates
+    objective: float
+    lower_bound: float | None
+    iterations: int
+    history: list[Checkpoint] = field(default_factory=list)
+    errors: Array | None = None  # (K,) each stratum's estimated relative error, once the gap has closed
+    restart: Any = None  # with which the backend can start a similar problem
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: ClassVar[str]
+    tol: Positive = 1e-6
+    max_iterations: Count | None = None
+
+
+SOLVERS: Registry[Solver] = Registry("solver")
+
+
+@SOLVERS.register("auto")
+@dataclass(frozen=True)
+class Auto(Solver):
+    """ADMM, which the command line cross-checks against cvxpy when the problem is small. The default."""
+
+
+@SOLVERS.register("admm")
+@dataclass(frozen=True)
+class Admm(Solver):
+    """Consensus ADMM, for at most 5,000 iterations unless told otherwise."""
+
+
+@SOLVERS.register("cvxpy")
+@dataclass(frozen=True)
+class Cvxpy(Solver):
+    """The cvxpy reference, for small problems. It proves no bound."""

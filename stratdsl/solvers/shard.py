@@ -1,0 +1,83 @@
+"""One team member's part of a problem, and the objective."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from stratdsl.graphs.components import Components
+from stratdsl.numerics.arrays import Array
+from stratdsl.parallel.communicator import Communicator, Layout
+from stratdsl.solvers.problem import Problem
+from stratdsl.terms.couplings import EdgeNorm
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.regularizers.sums import chain, fold
+
+
+class Shard:
+    """`count` consecutive strata, whose rows `data` numbers from zero. Methods are collective."""
+
+    def __init__(
+        self, problem: Problem, data: Summary, count: int, comm: Communicator, folds_ridge: bool = True
+    ) -> None:
+        self.problem, self.data, self.comm, self.count = problem, data, comm, count
+        self.graph, self.space = problem.graph, problem.loss.space
+        self.layout = Layout(comm, count, self.space.size)
+        folded, others = fold(problem.regularizers, problem.loss.absorbs - (set() if folds_ridge else {"ridge"}))
+        self.term = problem.loss.term(data, count, folded)
+        self.chains = chain([term.bind(replace(term.setting, total=comm.sum)) for term in others])
+        self.regularizers = [term for group in self.chains for term in group]
+        labels = self.graph.components
+        self.components = Components(labels[self.layout.strata], int(labels.max()) + 1, comm)
+        self.everywhere = Components(np.zeros(count, np.intp), 1, comm)
+        self.ridge = self.term.ridge * self.space.is_penalized
+        coupling = problem.coupling
+        self.edge_norm = coupling if isinstance(coupling, EdgeNorm) and self.graph.links else None
+        self.coupled = problem.coupled * 1.0
+        self.solver = (problem.basis or self.graph).solver
+
+    def own(self, per_entry: Array) -> Array:
+        """This member's entries, when it holds a pencil."""
+        return per_entry[self.layout.entries]
+
+    def theta0(self) -> Array:
+        """(1, *shape) one theta_k inside the loss's domain, of about the optimum's size."""
+        firm = sum(term.lipschitz for term in self.regularizers if term.confines.all())
+        loose = sum(term.lipschitz for term in self.regularizers if not term.confines.all())
+        return self.comm.broadcast(self.term.start(self.everywhere, firm, loose))
+
+    def objective(self, theta: Array) -> float:
+        penalized = self.space.penalized(theta)
+        value = self.term.value(theta) + sum(term.value(penalized) for term in self.regularizers)
+        if self.term.ridge:
+            value += self.term.ridge / 2 * float(np.square(penalized).sum())
+        total = self.comm.sum(value + self._coupling(theta))
+        return math.inf if math.isnan(total) else float(total)
+
+    def coupling_gradient(self, theta: Array, flows: Array | None) -> Array:
+        """L theta, or under a norm on the edges the divergence of their `flows`."""
+        if flows is None:
+            pencil = self.graph.apply(self.layout.to_pencil(self.space.pack(theta, self.coupled)))
+        else:
+            pencil = self.graph.incidence.T @ flows
+        return self.space.unpack(self.layout.to_shard(pencil))
+
+    def _coupling(self, theta: Array) -> float:
+        if not self.graph.links:
+            return 0.0
+        pencil = self.layout.to_pencil(self.space.pack(theta, self.coupled))
+        if self.edge_norm is None:
+            return self.graph.energy(pencil) / 2
+        heads, tails, weights = self.graph.edges
+        norms = self.edge_norm.norms(pencil[heads] - pencil[tails], self.own(self.space.stretch), self.comm.sum)
+        return float(weights @ norms) / self.comm.size
+
+
+def cut(occupied: Array, count: int, pieces: int) -> list[tuple[int, int]]:
+    """Runs of strata that make about equal work, none of them empty. `occupied` lists the strata with rows."""
+    work = np.ones(count)
+    work[occupied] = 2
+    stops = np.searchsorted(np.cumsum(work), work.sum() * np.arange(1, pieces) / pieces, side="right")
+    ends = np.unique(np.r_[0, stops, count]).tolist()
+    return list(itertools.pairwise(ends))

@@ -1,0 +1,1 @@
+"""What every layer uses: the registry of calls, writing files, progress bars, and old pickles."""

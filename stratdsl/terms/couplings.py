@@ -1,0 +1,124 @@
+"""The calls of the `coupling` statement: what an edge between two strata costs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+
+from stratdsl.errors import StratError
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.support.registry import Count, Registry
+from stratdsl.terms.space import PRECISION, Space
+
+Total: TypeAlias = Callable[[Array], Array]
+
+
+class Coupling(ABC):
+    name: ClassVar[str]
+
+    def check(self, kind: str) -> None:  # noqa: B027
+        """Refuse a kind of parameter that this coupling means nothing on."""
+
+    def entries(self, space: Space) -> Array:
+        """(size,) which packed entries are coupled."""
+        return space.is_coupled
+
+    @abstractmethod
+    def expression(self, differences: Expression, weights: Array) -> Expression:
+        """For cvxpy, from the (edges, entries) differences of all coupled entries, both triangles included."""
+
+
+COUPLINGS: Registry[Coupling] = Registry("coupling")
+
+
+@COUPLINGS.register("laplacian")
+@dataclass(frozen=True)
+class Laplacian(Coupling):
+    """(w/2) ‖theta_i - theta_j‖², the default.
+
+    With `rank`, theta is confined to that many of the smoothest eigenvectors of L, rounded up to a whole eigenspace.
+    """
+
+    rank: Count | None = None
+
+    def expression(self, differences: Expression, weights: Array) -> Expression:
+        import cvxpy as cp
+
+        return cp.sum_squares(cp.multiply(np.sqrt(weights / 2)[:, None], differences))
+
+
+class EdgeNorm(Coupling):
+    """w ‖theta_i - theta_j‖ in some norm, which ADMM handles with a variable an edge.
+
+    Arrays are (edges, entries), of packed entries with the given `stretch`. A team member holds only some of the
+    entries; `total` sums over the members.
+    """
+
+    entrywise: ClassVar[bool]
+
+    @abstractmethod
+    def norms(self, x: Array, stretch: Array, total: Total) -> Array:
+        """(edges,)"""
+
+    @abstractmethod
+    def dual_norms(self, y: Array, stretch: Array, total: Total) -> Array:
+        """(edges,), or this member's share of them where the largest share is the norm."""
+
+    @abstractmethod
+    def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:
+        """argmin steps ‖x‖ + ‖x - v‖² / 2. `steps` is (edges, 1), or (edges, entries) if `entrywise`."""
+
+
+@COUPLINGS.register("l1")
+@dataclass(frozen=True)
+class L1Coupling(EdgeNorm):
+    """w ‖theta_i - theta_j‖₁, which makes entries of neighbours equal. `diagonal = false` spares a diagonal."""
+
+    entrywise = True
+    diagonal: bool = True
+
+    def check(self, kind: str) -> None:
+        if not self.diagonal and kind != PRECISION:
+            raise StratError(f"`diagonal = false` needs a precision matrix, and this loss fits {kind}; leave it out")
+
+    def entries(self, space: Space) -> Array:
+        return space.is_coupled if self.diagonal else space.triangle[0] != space.triangle[1]
+
+    def norms(self, x: Array, stretch: Array, total: Total) -> Array:
+        return total(np.abs(x) @ stretch)
+
+    def dual_norms(self, y: Array, stretch: Array, total: Total) -> Array:
+        return (np.abs(y) / stretch).max(axis=1, initial=0)
+
+    def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:
+        limits = steps * stretch.astype(v.dtype)
+        return v - np.minimum(np.maximum(v, -limits), limits)
+
+    def expression(self, differences: Expression, weights: Array) -> Expression:
+        import cvxpy as cp
+
+        return weights @ cp.sum(cp.abs(differences), axis=1)
+
+
+@COUPLINGS.register("norm2")
+@dataclass(frozen=True)
+class Norm2Coupling(EdgeNorm):
+    """w ‖theta_i - theta_j‖, not squared, which makes whole neighbours equal: the network lasso."""
+
+    entrywise = False
+
+    def norms(self, x: Array, stretch: Array, total: Total) -> Array:
+        return np.sqrt(total(np.einsum("ej,ej->e", x, x)))
+
+    def dual_norms(self, y: Array, stretch: Array, total: Total) -> Array:
+        return self.norms(y, stretch, total)
+
+    def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:
+        return v * (1 - steps / np.maximum(self.norms(v, stretch, total)[:, None], steps))
+
+    def expression(self, differences: Expression, weights: Array) -> Expression:
+        import cvxpy as cp
+
+        return weights @ cp.norm(differences, 2, axis=1)

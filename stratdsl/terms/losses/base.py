@@ -1,0 +1,249 @@
+"""What a loss is: the columns it reads, the statistics it keeps, and what a fit of it can say about new rows."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Self, TypeAlias
+
+import numpy as np
+
+from stratdsl.errors import StratError, quote
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.support.registry import ColumnName, Registry
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.losses.terms import DataTerm
+from stratdsl.terms.regularizers import Regularizer, Setting
+from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.space import DOMAINS, SCALARS, Space
+
+Parameters: TypeAlias = dict[str, Array]
+"""A fit in the data's units: "theta", "singular" and perhaps "mean" by flattened stratum, and any shared arrays."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows as a loss sees them."""
+
+    strata: Array
+    weights: Array
+    numbers: Array  # (rows, numeric columns): prepared for fitting; afterwards raw, less `shift`
+    codes: Array  # each row's class, if the loss has a label column
+    shift: Array | None = None  # like `numbers`: the offsets of `prepare` that the parameters cannot hold
+
+    def select(self, rows: Array) -> "Batch":
+        shift = None if self.shift is None else self.shift[rows]
+        return Batch(self.strata[rows], self.weights[rows], self.numbers[rows], self.codes[rows], shift)
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The training rows as one stratum, in prepared coordinates."""
+
+    weight: float
+    mean: Array
+    covariance: Array
+    classes: tuple[str, ...] = ()
+    may_rotate: bool = False  # whether the problem would be the same in rotated coordinates
+
+    @property
+    def second_moment(self) -> Array:
+        return self.covariance + np.outer(self.mean, self.mean)
+
+
+@dataclass(frozen=True)
+class Affine:
+    """prepared = (raw - offset) @ matrix, over a loss's numeric columns, apart from any seasonal term."""
+
+    offset: Array
+    matrix: Array
+
+
+@dataclass(frozen=True)
+class Recession:
+    """A direction in which the objective falls for ever, within these groups of strata."""
+
+    groups: Array
+    cause: str
+    cure: str
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    name: ClassVar[str]
+    kind: ClassVar[str]
+    absorbs: ClassVar[frozenset[str]] = frozenset({"ridge"})
+    scores_predictions: ClassVar[bool] = False  # whether `predict` also reads the modelled columns, where given
+    keeps_rows: ClassVar[bool] = False  # whether its summary is the rows themselves
+    has_noise: ClassVar[bool] = False
+    metric: ClassVar[str] = "nll"
+
+    weights: ColumnName | None = field(default=None, kw_only=True)
+    pooled: Pooled = field(init=False, repr=False, compare=False)
+
+    # What it reads
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        """The numeric columns, in the order of `Batch.numbers`."""
+        return ()
+
+    @property
+    def label(self) -> str | None:
+        return None
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The numeric columns that it conditions on, and does not model."""
+        return ()
+
+    @property
+    def centred(self) -> tuple[str, ...]:
+        """The columns whose mean it fits, or an intercept absorbs: `prepare` measures their spread about the mean."""
+        return ()
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The columns whose constant offset from `prepare` its published parameters include."""
+        return self.centred
+
+    def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
+        """Refuse an affine `prepare` step that could not be undone."""
+        if rigid := [column for column in columns if column in self.numeric and column not in self.inputs]:
+            raise StratError(f"{quote(step)} would change {quote(rigid[0])}, which {quote(self.name)} needs as it is")
+
+    def invalid(self, numbers: Array) -> tuple[Array, str] | None:
+        """Which rows' first numeric column is outside the loss's support, and what it should have been."""
+        return None
+
+    def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
+        """The classes, from the sorted labels of the training rows."""
+        return tuple(labels)
+
+    def learn(self, pooled: Pooled) -> Self:
+        learned = copy.copy(self)
+        object.__setattr__(learned, "pooled", pooled)
+        return learned
+
+    def cautions(self) -> list[str]:
+        """Warnings about the training data."""
+        return []
+
+    # The problem
+
+    @property
+    @abstractmethod
+    def space(self) -> Space: ...
+
+    def setting(self, term: Regularizer) -> Setting:
+        return Setting(self.kind, self.space.penalized(np.empty((0, *self.space.shape))).shape[1:])
+
+    @abstractmethod
+    def summarize(self, batch: Batch) -> Summary: ...
+
+    @abstractmethod
+    def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
+        """The loss over `count` strata, for ADMM."""
+
+    @abstractmethod
+    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
+        """For cvxpy: the loss and its domain. `theta` is (strata, entries), row by row."""
+
+    @property
+    def scale(self) -> float | None:
+        """What `tol` is a fraction of, unless that depends on the common model."""
+        return self.pooled.weight
+
+    def scale_at(self, common: Array | None, pooled: Summary) -> float:
+        """The same, given the common model's theta. That model's own solve passes None."""
+        return self.scale or 1.0
+
+    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
+        """Why the problem has no solution, if it has none, for `count` groups of strata that each move as one.
+
+        With `diagonal`, only the diagonal of theta may move.
+        """
+        return None
+
+    def uncoupled_recession(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Recession | None:
+        """The same for components in which the diagonal of each theta_k moves alone, and the rest as one."""
+        return None
+
+    def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
+        """The groups of strata whose rows leave part of theta free, at no cost."""
+        return np.zeros(0, np.intp)
+
+    def singular(self, theta: Array, common: Array) -> Array:
+        """Which strata give some possible row no probability."""
+        return np.zeros(len(theta), bool)
+
+    singular_means: ClassVar[str] = ""
+
+    # The fit
+
+    def publish(self, theta: Array, affine: Affine) -> Parameters:
+        """From the solver's parameter to the data's units."""
+        return {"theta": theta}
+
+    def within_domain(self, theta: Array) -> Array:
+        """A published theta without the rounding that rebuilding it from a basis adds."""
+        if self.space.symmetric:
+            return (theta + theta.transpose(0, 2, 1)) / 2
+        return np.clip(theta, *DOMAINS[self.kind]) if self.kind in SCALARS else theta
+
+    def residuals(self, fitted: Parameters, batch: Batch) -> Array:
+        """(rows, targets). Their second moment over the training rows is kept as "noise", if `has_noise`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
+        """Each row's negative log-likelihood in nats, constants included, or what `score` averages."""
+
+    def score(self, mean_loss: float) -> float:
+        return mean_loss
+
+    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array] | None:
+        """For each row (or row and class) a claimed probability, and how far the claim came true."""
+        return None
+
+    calibration_axes: ClassVar[tuple[str, str]] = ("predicted probability", "observed frequency")
+    calibration_cumulative: ClassVar[bool] = False
+
+    def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:
+        """The numeric columns that `predict` cannot do without."""
+        if given is not None:
+            raise StratError(f"`given` is for a Gaussian fit, and this one is {quote(self.name)}; leave it out")
+        return self.inputs
+
+    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
+        """Output columns. Absent numbers are NaN, and absent classes -1."""
+        raise StratError(f"the loss {quote(self.name)} does not define `predict`")
+
+    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
+        raise StratError(f"the loss {quote(self.name)} does not define `sample`")
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """The name and labels of each axis of the published theta_k."""
+        return {}
+
+    @property
+    def views(self) -> tuple[str, ...]:
+        """What `export` can write, the default first."""
+        return ("theta",)
+
+    def view(self, fitted: Parameters, what: str) -> Array:
+        """One of `views`, for every stratum in `fitted`."""
+        return fitted["theta"]
+
+    def memory(self, count: int, rows: int) -> float:
+        """Bytes that the data term and its prox need."""
+        return 8.0 * 6 * count * math.prod(self.space.shape)
+
+    def typical(self) -> Array:
+        """Typical sizes of theta's entries, which the cvxpy reference divides out."""
+        return np.ones(self.space.shape)
+
+
+LOSSES: Registry[Loss] = Registry("loss")

@@ -1,0 +1,135 @@
+"""Yes or no."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stratdsl.errors import StratError, listing, quote
+from stratdsl.graphs.components import Components
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.linalg import positive_root
+from stratdsl.terms.atoms import Atom, Logarithm
+from stratdsl.terms.losses import classes
+from stratdsl.terms.losses.base import LOSSES, Batch, Parameters
+from stratdsl.terms.losses.scalar import ScalarTerm, weighted_log
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, global_mean
+from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.space import PROBABILITY, Space
+
+_PAIRS = (("0", "1"), ("false", "true"), ("no", "yes"))
+
+
+@LOSSES.register("bernoulli")
+@dataclass(frozen=True)
+class Bernoulli(classes.OverClasses):
+    """The negative log-likelihood of one of two labels, where theta is the probability of the later in sorted order."""
+
+    kind = PROBABILITY
+    absorbs = frozenset({"ridge", "log"})
+    singular_means = "a probability of 0 or 1, so that one outcome is impossible"
+
+    def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
+        if len(labels) == 2:
+            return tuple(labels)
+        for pair in _PAIRS:
+            if len(labels) == 1 and labels[0].casefold() in pair:
+                return pair
+        found = listing([quote(label) for label in labels])
+        cure = (
+            "empty any cells that mean a missing value, or use `categorical`"
+            if len(labels) > 2
+            else "write them as 0 and 1"
+        )
+        raise StratError(
+            f"`bernoulli` needs two outcomes, but the training rows of {quote(self.c)} hold {found}; {cure}"
+        )
+
+    @property
+    def space(self) -> Space:
+        return Space(PROBABILITY, ())
+
+    def summarize(self, batch: Batch) -> Summary:
+        sums = {"weight": batch.weights, "yes": batch.weights * batch.codes, "no": batch.weights * (1 - batch.codes)}
+        return Summary.of(batch.strata, sums, additive=True)
+
+    def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
+        return BernoulliTerm(self.space, data.dense("yes", count) + folded.log, data.dense("no", count), folded.ridge)
+
+    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
+        import cvxpy as cp
+
+        loss = cp.Constant(0)
+        for name, chances in (("yes", theta[:, 0]), ("no", 1 - theta[:, 0])):
+            if len(seen := np.flatnonzero(data.arrays[name])):
+                loss -= data.arrays[name][seen] @ cp.log(chances[data.strata[seen]])
+        return loss, [theta >= 0, theta <= 1]
+
+    def singular(self, theta: Array, common: Array) -> Array:
+        return (theta <= 1e-8 * common) | (1 - theta <= 1e-8 * (1 - common))
+
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+        chances = fitted["theta"][batch.strata]
+        with np.errstate(divide="ignore"):
+            return np.log(np.column_stack([1 - chances, chances]))
+
+
+class BernoulliTerm(ScalarTerm):
+    upper = 1.0
+
+    def __init__(self, space: Space, yes: Array, no: Array, ridge: float) -> None:
+        self.space, self.weights, self.ridge, self._yes, self._no = space, yes + no, ridge, yes, no
+
+    def _losses(self, theta: Array) -> Array:
+        return -weighted_log(self._yes, theta) - weighted_log(self._no, 1 - theta)
+
+    def value(self, theta: Array) -> float:
+        return float(self._losses(theta).sum()) if ((theta >= 0) & (theta <= 1)).all() else math.inf
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """Mirrored so that the root lies in [0, 1/2], and then Newton's method from above.
+
+        There the derivative times x is x² - v x - a + b x / (1 - x), which is convex, so the steps never overshoot
+        once they start on its positive side.
+        """
+        mirrored = 0.5 - v + 2 * step * (self._no - self._yes) < 0
+        v = np.where(mirrored, 1 - v, v)
+        a, b = step * np.where(mirrored, self._no, self._yes), step * np.where(mirrored, self._yes, self._no)
+        x = np.minimum(positive_root(v - b, a), 0.5)
+        for _ in range(60):
+            excess, slope = x * (x - v + b / (1 - x)) - a, 2 * x - v + b / (1 - x) ** 2
+            change = np.divide(excess, slope, out=np.zeros_like(x), where=(excess > 0) & (slope > 0))
+            x = np.maximum(x - change, 0)
+            if (change <= 1e-9 * x).all():
+                break
+        return np.where(mirrored, 1 - x, x)
+
+    def conjugate(self, y: Array) -> float:
+        """The supremum is at the root in [0, 1] of y x² - (y - n) x - yes, mirrored to keep y >= 0."""
+        size, yes, no = np.abs(y), np.where(y < 0, self._no, self._yes), np.where(y < 0, self._yes, self._no)
+        # The root's distance from one, which is what is small when y is large.
+        denominator = size + self.weights + np.sqrt((size - self.weights) ** 2 + 4 * size * yes)
+        rest = np.minimum(2 * no / np.where(denominator > 0, denominator, 1), 1)
+        return float((np.maximum(y, 0) - size * rest + weighted_log(yes, 1 - rest) + weighted_log(no, rest)).sum())
+
+    def as_atoms(self) -> list[Atom]:
+        return [Logarithm(1, 0, self._yes), Logarithm(-1, 1, self._no)]
+
+    @property
+    def dual_shares(self) -> Array:
+        return self.weights
+
+    @property
+    def slack(self) -> Array:
+        return np.ones(len(self.weights))
+
+    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+        yes, weight = global_mean(self._yes, everywhere.comm), global_mean(self.weights, everywhere.comm)
+        chance = np.clip(yes, 1e-4 * weight, (1 - 1e-4) * weight) / (weight + firm + math.sqrt(self.ridge * yes))
+        return np.array([chance])
+
+    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
+        yes, no = global_mean(self._yes, everywhere.comm), global_mean(self._no, everywhere.comm)
+        return Preconditioner(None, yes / theta0**2 + no / (1 - theta0) ** 2)

@@ -1,0 +1,123 @@
+"""A distribution over the levels of one column."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stratdsl.errors import quote
+from stratdsl.graphs.components import Components
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.linalg import diagonals
+from stratdsl.terms.losses import classes
+from stratdsl.terms.losses.base import LOSSES, Batch, Parameters, Recession
+from stratdsl.terms.losses.recession import Freedom, growth_recession
+from stratdsl.terms.losses.smooth import SmoothTerm
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.losses.terms import DataTerm, Metric
+from stratdsl.terms.regularizers import Regularizer
+from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.space import LOGITS, Space
+
+
+@LOSSES.register("categorical")
+@dataclass(frozen=True)
+class Categorical(classes.OverClasses):
+    """The negative log-likelihood of a level, with one logit a level."""
+
+    kind = LOGITS
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(LOGITS, (len(self.pooled.classes),))
+
+    def summarize(self, batch: Batch) -> Summary:
+        strata, which = np.unique(batch.strata, return_inverse=True)
+        size = self.space.size
+        counts = np.bincount(which * size + batch.codes, batch.weights, len(strata) * size).reshape(-1, size)
+        return Summary(strata, {"weight": counts.sum(axis=1), "counts": counts}, additive=True)
+
+    def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
+        return CategoricalTerm(self.space, data.dense("counts", count), folded.ridge)
+
+    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
+        import cvxpy as cp
+
+        if not len(data.strata):
+            return cp.Constant(0), []
+        logits = theta[data.strata]
+        own = cp.sum(cp.multiply(data.arrays["counts"], logits))
+        return data.arrays["weight"] @ cp.log_sum_exp(logits, axis=1) - own, []
+
+    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
+        if (freedom := Freedom(self.space, terms)).confined:
+            return None
+        ones = np.ones(self.space.size)
+        if any(term.rewards_growth for term in terms) and freedom.hi.all() and np.allclose(freedom.blocks @ ones, 0):
+            return growth_recession(np.arange(count))
+        seen, unit = grouped.arrays["counts"] > 0, np.eye(self.space.size)
+        for row in np.flatnonzero(~seen.all(axis=1)):
+            margins = unit[seen[row].argmax()] - unit
+            if freedom.best(margins.sum(axis=0), rising=margins, level=margins[seen[row]]) is not None:
+                absent = quote(self.pooled.classes[seen[row].argmin()])
+                cause = f"no training row has the level {absent} of {quote(self.c)}, so its logit falls for ever"
+                cure = "couple the strata with a `graph`, or add `regularize sum_squares(...)`"
+                return Recession(grouped.strata[row : row + 1], cause, cure)
+        return None
+
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+        return classes.log_softmax(fitted["theta"][batch.strata])
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        return {"level": self.pooled.classes}
+
+    def memory(self, count: int, rows: int) -> float:
+        return super().memory(count, rows) + 8.0 * 8 * self.space.size**2
+
+
+class CategoricalTerm(SmoothTerm):
+    """The Hessian n (diag(p) - p p') is diagonal but for one rank, so a Newton step is linear in the levels."""
+
+    rotates = False
+
+    def __init__(self, space: Space, counts: Array, ridge: float) -> None:
+        super().__init__(space, counts.sum(axis=1), ridge)
+        self._counts = counts
+
+    def losses(self, x: Array) -> Array:
+        return -(self._counts * classes.log_softmax(x)).sum(axis=1)
+
+    def gradients(self, x: Array) -> Array:
+        return self.weights[:, None] * np.exp(classes.log_softmax(x)) - self._counts
+
+    def hessians(self, x: Array) -> Array:
+        p = np.exp(classes.log_softmax(x))
+        hessians = -self.weights[:, None, None] * p[:, :, None] * p[:, None, :]
+        diagonals(hessians)[...] += self.weights[:, None] * p
+        return hessians
+
+    def hessian_sums(self, x: Array, components: Components) -> Array:
+        if components.count > 1:
+            return super().hessian_sums(x, components)
+        p = np.exp(classes.log_softmax(x))
+        return components.comm.sum(np.diag(self.weights @ p) - (self.weights * p.T) @ p)[None]
+
+    def newton_steps(self, x: Array, gradients: Array, basis: Array) -> Array:
+        p, steps = np.exp(classes.log_softmax(x)), np.diag(basis)
+        own = steps**-2 + self.damping
+        expected = self.weights[:, None] * p
+        diagonal = own + expected
+        plain = gradients / steps / diagonal
+        lift = (p * plain).sum(axis=1) / (p * own / diagonal).sum(axis=1)
+        return (plain + lift[:, None] * expected / diagonal) / steps
+
+    def metric(self, theta0: Array, everywhere: Components, scale: float) -> Metric:
+        """The largest relative change in a level's probability."""
+        return lambda theta, others: np.abs(classes.log_softmax(np.array(others)) - classes.log_softmax(theta)).max(
+            (0, 2)
+        )
+
+    def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:
+        return classes.centred_logits(theta, components)

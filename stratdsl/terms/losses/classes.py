@@ -1,0 +1,65 @@
+"""What the losses over classes share."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stratdsl.graphs.components import Components
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import ColumnName
+from stratdsl.terms.losses.base import Batch, Loss, Parameters
+
+
+def log_softmax(logits: Array) -> Array:
+    """Accurate in relative terms even for a class that is all but certain, or a line search there sees only noise."""
+    shifted = logits - logits.max(axis=-1, keepdims=True)
+    top = shifted == 0
+    others = (np.exp(shifted) - top).sum(axis=-1, keepdims=True) + (top.sum(axis=-1, keepdims=True) - 1)
+    return shifted - np.log1p(others)
+
+
+@dataclass(frozen=True)
+class OverClasses(Loss):
+    """A loss on the labels of the column `c`. All that it says of rows follows from their log-probabilities."""
+
+    c: ColumnName
+
+    @abstractmethod
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+        """(rows, classes)"""
+
+    @property
+    def label(self) -> str:
+        return self.c
+
+    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
+        return -self.logs(fitted, batch)[np.arange(len(batch.codes)), batch.codes]
+
+    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
+        """Of the later of two classes, or else of every class."""
+        count = len(self.pooled.classes)
+        shown = np.arange(1 if count == 2 else 0, count)
+        return np.exp(self.logs(fitted, batch)[:, shown]), 1.0 * (batch.codes[:, None] == shown)
+
+    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
+        logs, classes = self.logs(fitted, batch), self.pooled.classes
+        likeliest = {f"{self.c}_predicted": np.array(classes, object)[logs.argmax(axis=1)]}
+        return likeliest | {f"p_{name}": np.exp(own) for name, own in zip(classes, logs.T, strict=True)}
+
+    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
+        logs = self.logs(fitted, batch)
+        return {self.c: np.array(self.pooled.classes, object)[(logs + random.gumbel(size=logs.shape)).argmax(axis=1)]}
+
+
+def centred_logits(theta: Array, components: Components) -> Iterator[Array]:
+    """Logits less their mean over classes: in all rows or the last alone, by stratum or by component."""
+    means = theta.mean(axis=-1, keepdims=True)
+    shared = components.average(means)
+    yield theta - means
+    yield theta - shared
+    if theta.ndim == 3:
+        last = (np.arange(theta.shape[1]) == theta.shape[1] - 1)[:, None]
+        yield theta - means * last
+        yield theta - shared * last

@@ -1,0 +1,106 @@
+"""When a Gaussian problem has no solution: some direction has no variance, and nothing limits its precision."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from stratdsl.errors import listing, plural, quote
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import diagonals, singular_below, unit_diagonal
+from stratdsl.terms.losses.base import Recession
+from stratdsl.terms.regularizers import Regularizer
+
+
+def _trace_advice(moments: Array, rows: float, size: int) -> str:
+    """A `trace` that bounds the precision and barely moves it: a tenth of what a row adds to the smallest variance."""
+    total = moments.sum(axis=0)
+    squares = np.diag(total)[:size]
+    spreads = squares - total[:size, -1] ** 2 / total[-1, -1] if len(total) > size else squares
+    varying = spreads > 1e-13 * squares
+    sizes = spreads[varying] if varying.any() else squares[squares > 0]
+    if varying.all() and sizes.max() > 1e6 * sizes.min():
+        return "add `prepare standardize(...)`, as the columns differ in scale, and `regularize trace(0.1)`"
+    strength = 0.1 * sizes.min() / rows if len(sizes) else 0.1
+    return f"add `regularize trace({float(f'{strength:.0e}'):g})`"
+
+
+def _held(size: int, terms: Sequence[Regularizer]) -> Array:
+    """The entries of a precision that some term keeps from growing."""
+    held = np.zeros((size, size), bool)
+    for term in terms:
+        if not term.sees_border:
+            held |= term.confines | (term.limits[1] < math.inf)
+    return held
+
+
+def _nonnegative_null(values: Array, vectors: Array, size: int) -> Array:
+    """The first `size` entries of a null vector that has no negative one among them, or zeros if there is none."""
+    from scipy.optimize import nnls
+
+    spanning = vectors[:, values > singular_below(values)].T
+    spanning = np.c_[spanning, -spanning[:, size:]]  # a border may have either sign
+    equations = np.r_[spanning, [np.arange(spanning.shape[1]) < size]]
+    found, miss = nnls(equations, np.eye(len(equations))[-1], maxiter=100 * len(values))
+    return found[:size] * (miss < 1e-9)
+
+
+def mean_recession(
+    components: Array, moments: Array, rows: Array, names: Sequence[str], terms: Sequence[Regularizer]
+) -> Recession | None:
+    """Under a coupling that spares the diagonal, from each stratum's component and bordered moment.
+
+    Precision times mean is coupled, but can grow as one where the means are of one sign and have no spread about them.
+    """
+    size = len(names)
+    if np.diag(_held(size, terms)).all():
+        return None
+    squares, sums = diagonals(moments)[:, :size], moments[:, :size, -1]
+    signs = np.sign(sums) * (squares - sums**2 / moments[:, -1:, -1] <= 1e-13 * squares)
+    counts = np.bincount(components)
+    for name, column in zip(names, signs.T, strict=True):
+        if len(failing := np.flatnonzero((np.abs(np.bincount(components, column)) == counts) & (counts > 0))):
+            cause = f"{quote(name)} varies within no stratum, and `diagonal = false` lets its variance fall to zero"
+            advice = _trace_advice(moments, rows.sum(), size)
+            return Recession(failing, cause, f"couple the diagonal too, or {advice} or `shrink(...)`")
+    return None
+
+
+def find_recession(
+    groups: Array, moments: Array, rows: Array, names: Sequence[str], terms: Sequence[Regularizer], diagonal_only: bool
+) -> Recession | None:
+    """`moments` has one matrix for each of `groups`, bordered if it is larger than `names`."""
+    size = len(names)
+    held = _held(size, terms)
+    if np.diag(held).all():
+        return None
+    covariances, with_mean = moments[:, :size, :size], moments.shape[1] > size
+    if with_mean:
+        covariances = covariances - moments[:, :size, -1:] * moments[:, -1:, :size] / moments[:, -1:, -1:]
+    flat = diagonals(covariances) <= 1e-13 * diagonals(moments)[:, :size]
+    failing = flat.any(axis=1)
+    few, advice = rows < size + with_mean, _trace_advice(moments, rows.sum(), size)
+    if failing.any() and not (few[failing].all() and with_mean and flat[failing].all()):
+        columns = listing([quote(names[j]) for j in np.flatnonzero(flat[failing].any(axis=0)).tolist()])
+        state = "constant" if with_mean else "zero"
+        return Recession(groups[failing], f"{columns} is {state} in every training row", f"leave it out, or {advice}")
+    if not failing.any():
+        if held.any() or diagonal_only:
+            return None
+        # The bordered matrix is singular when the covariance is, and its eigenvalues suffer no cancellation.
+        values, vectors = np.linalg.eigh(unit_diagonal(moments)[0])
+        failing = values[:, 0] <= singular_below(values)
+        nulls = vectors[:, :size, 0]
+        if any(term.limits[0] > -math.inf for term in terms):
+            for group in np.flatnonzero(failing):
+                nulls[group] = _nonnegative_null(values[group], vectors[group], size)
+            failing &= nulls.any(axis=1)
+        if (dependent := failing & ~few).any():
+            involved = np.abs(nulls[dependent][0]) > 1e-6
+            columns = listing([quote(names[j]) for j in np.flatnonzero(involved).tolist()], 8)
+            cause = f"the columns {columns} are linearly dependent in the training rows"
+            return Recession(groups[dependent], cause, f"leave one of them out, or {advice}")
+    if not failing.any():
+        return None
+    cause = f"there are too few training rows ({plural(int(rows[failing].max()), 'row')} at most) for {size} columns"
+    return Recession(groups[failing], cause, f"couple the strata with a `graph`, or {advice} or `shrink(...)`")

@@ -1,0 +1,240 @@
+"""sum_k <B_k, theta_k> - n_k log det theta_k, with `trace` and `shrink` folded into B and n.
+
+A Gaussian with a mean is one of size n + 1 whose rows end in a constant. Its corner entry is a slack variable.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from stratdsl.graphs.components import Components
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import (
+    by_chunks,
+    chunks,
+    diagonals,
+    graded_eigh,
+    inverse,
+    log_determinants,
+    not_definite,
+    recompose,
+    semidefinite_part,
+    unit_diagonal,
+)
+from stratdsl.terms.atoms import Atom, Linear, LogDeterminant
+from stratdsl.terms.losses.gaussian.compensation import compensated
+from stratdsl.terms.losses.gaussian.prox import GaussianProx
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.losses.terms import (
+    SMALLEST_SHARE,
+    ConjugateTerm,
+    Metric,
+    Operator,
+    Preconditioner,
+    Rotation,
+    global_mean,
+)
+from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.space import Space
+
+SINGULAR = 1e-8
+_ROUNDING = 1e-13
+
+
+class GaussianTerm(ConjugateTerm):
+    single_precision = True
+
+    def __init__(self, space: Space, data: Summary, count: int, folded: Folded, pooled: Array) -> None:
+        self.space, self.ridge = space, folded.ridge
+        self.weights = data.weights(count) + folded.rows
+        self._occupied, self._empty = np.flatnonzero(self.weights > 0), np.flatnonzero(self.weights == 0)
+        self._rows = self.weights[self._occupied]
+        self._trace = np.zeros(space.shape)
+        diagonals(space.penalized(self._trace[None]))[...] = folded.trace
+        if folded.rows:
+            self._linear = data.dense("moment", count)
+            self._linear += self._trace + folded.rows * pooled
+        else:
+            self._linear = data.arrays["moment"] + self._trace
+        self._corner = pooled[-1, -1]
+        self._offset = (1 + math.log(self._corner)) * self._rows.sum() if space.bordered else 0.0
+
+    def _runs(self, strata: Array) -> Iterator[slice]:
+        return chunks(len(strata), self._trace.size)
+
+    def value(self, theta: Array) -> float:
+        total = -self._offset
+        for run in self._runs(self._occupied):
+            own = theta[self._occupied[run]]
+            if (logs := log_determinants(own)) is None:
+                return math.inf
+            total += np.vdot(self._linear[run], own) - self._rows[run] @ logs
+        for run in self._runs(self._empty):
+            own = theta[self._empty[run]]
+            if not _semidefinite(self.space.penalized(own)):
+                return math.inf
+            total += np.vdot(self._trace, own.sum(axis=0))
+        return float(total)
+
+    def conjugate(self, y: Array) -> float:
+        active, multipliers = self._multipliers(y)
+        if not _semidefinite(multipliers, np.abs(y[active]).max(initial=0)):
+            return math.inf
+        size, total = self.space.shape[0], self._offset
+        for run in self._runs(self._occupied):
+            if (logs := log_determinants(self._linear[run] - y[self._occupied[run]])) is None:
+                return math.inf
+            total -= self._rows[run] @ (size + logs - size * np.log(self._rows[run]))
+        return float(total)
+
+    def _multipliers(self, y: Array) -> tuple[Array, Array]:
+        """The empty strata where the constraint's multiplier is not zero, and its value there."""
+        marks = by_chunks(lambda run: (y[self._empty[run]] != self._trace).any(axis=(1, 2)), len(self._empty), ())
+        active = self._empty[marks > 0]
+        return active, self._trace - y[active]
+
+    def adjustable(self, y: Array) -> Array:
+        adjustable = self.weights > 0
+        adjustable[self._multipliers(y)[0]] = True
+        return adjustable
+
+    def project_dual(self, y: Array, alone: Array) -> Array:
+        strata, multipliers = self._multipliers(y)
+        # The rest are left as they are: under weak coupling, even the rounding of a large multiplier would tell.
+        outside = not_definite(self.space.penalized(multipliers))
+        if self.space.bordered:
+            y[strata, -1] = y[strata, :, -1] = 0
+        strata, multipliers = strata[outside], multipliers[outside]
+        wanted = np.maximum(diagonals(multipliers), 0)
+        scaled, scales = unit_diagonal(self.space.penalized(multipliers))
+        clipped = np.zeros_like(multipliers)
+        self.space.penalized(clipped)[...] = semidefinite_part(scaled) * scales[:, :, None] * scales[:, None, :]
+        if alone[0, 0]:
+            ratios = np.sqrt(wanted / np.maximum(diagonals(clipped), 1e-300))
+            clipped *= ratios[:, :, None] * ratios[:, None, :]
+        y[strata] = np.where(alone, y[strata], self._trace - clipped)
+        return y
+
+    def nearest_dual(self, y: Array) -> Array:
+        nearest = y.copy()
+        for run in self._runs(self._empty):
+            strata = self._empty[run]
+            multipliers = np.zeros((len(strata), *self.space.shape))
+            self.space.penalized(multipliers)[...] = semidefinite_part(self.space.penalized(self._trace - y[strata]))
+            nearest[strata] = self._trace - self.space.symmetrized(multipliers)
+        return nearest
+
+    @property
+    def dual_shares(self) -> Array:
+        return self.weights
+
+    @property
+    def slack(self) -> Array:
+        return np.full(len(self.weights), float(self._trace[0, 0] > 0))
+
+    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+        comm = everywhere.comm
+        count, rows = comm.sum(len(self.weights)), comm.sum(self._rows.sum())
+        moment = comm.sum(self._linear.sum(axis=0) + len(self._empty) * self._trace)[None] / rows
+        spread = diagonals(self.space.penalized(moment))
+        spread += firm * count / rows + math.sqrt(self.ridge * count / rows)
+        # A term that spares the diagonal matters only as far as it bounds the directions that the data leave free.
+        spread += np.minimum(loose * count / rows, spread)
+        spread[spread == 0] = spread.max() or 1
+        scaled, scales = unit_diagonal(moment)
+        values, vectors = np.linalg.eigh(scaled)
+        precision = recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
+        return self.space.symmetrized(precision)
+
+    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
+        comm, mean = everywhere.comm, theta0[0]
+        sizes = np.diag(mean).copy()
+        inner = self.space.penalized(mean[None])[0]
+        rotation = None
+        if rotation_cost.pays(inner):
+            rotation = np.eye(len(mean))
+            sizes[: len(inner)], rotation[: len(inner), : len(inner)] = graded_eigh(inner)
+        else:
+            sizes = np.sqrt(sizes / np.diag(inverse(mean)))
+        rows, columns = self.space.triangle
+        return Preconditioner(rotation, global_mean(self.weights, comm) / (sizes[rows] * sizes[columns]))
+
+    def operator(self, rotation: Array | None, scale: Array) -> Operator:
+        return GaussianProx(self.space, rotation, scale, self._linear, self.weights, self._trace)
+
+    def metric(self, theta0: Array, everywhere: Components, scale: float) -> Metric:
+        """tr((theta⁻¹ change)⁸)^(1/8), which is a little above the largest eigenvalue of the whitened change."""
+
+        def errors(theta: Array, others: Sequence[Array]) -> Array:
+            def of_run(run: slice) -> Array:
+                base, empty = theta[run].copy(), self.weights[run] == 0
+                # A singular precision has no size of its own in some direction, so the common model's stands in.
+                singular = empty.copy()
+                singular[empty] = not_definite(self.space.penalized(base[empty] - SINGULAR * theta0))
+                base[empty] += np.where(singular[empty], 0.1, SMALLEST_SHARE)[:, None, None] * theta0
+                changes = [other[run] - theta[run] for other in others]
+                if self.space.bordered:  # without rows the corner is free, and a singular stratum has no mean
+                    base[empty, -1] = base[empty, :, -1] = np.eye(len(theta0[0]))[-1] / self._corner
+                    for change in changes:
+                        change[empty, -1, -1] = change[singular, -1] = change[singular, :, -1] = 0
+                try:
+                    inverses = np.linalg.inv(base)
+                except np.linalg.LinAlgError:
+                    return np.full(len(base), math.inf)
+                powers = [np.linalg.matrix_power(inverses @ change, 4) for change in changes]
+                return np.abs([np.einsum("kij,kji->k", own, own) for own in powers]).max(axis=0) ** 0.125
+
+            return np.concatenate([of_run(run) for run in self._runs(self.weights)])
+
+        return errors
+
+    def proven_errors(self, gap: float) -> Array:
+        """The objective rises by at least n (e - log(1 + e)) where a whitened eigenvalue is off by e."""
+        share = np.divide(2 * gap, self.weights, out=np.full(len(self.weights), math.inf), where=self.weights > 0)
+        return np.sqrt(share) + share
+
+    def as_atoms(self) -> list[Atom]:
+        slope, size = np.repeat(self._trace[None], len(self.weights), axis=0), self.space.shape[0]
+        slope[self._occupied] = self._linear
+        parts = (self._occupied, size), (self._empty, size - self.space.bordered)
+        return [Linear(slope), *(LogDeterminant(at, n, self.weights[at]) for at, n in parts if len(at))]
+
+    def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
+        """Move the diagonals of empty strata until they are semidefinite, and singular where the prox found so."""
+        precision = self.space.penalized(theta)
+        moved = not_definite(precision[self._empty])
+        strata = self._empty[moved if on_boundary is None else moved | on_boundary[self._empty]]
+        units = diagonals(self.space.penalized(theta0))
+        values = np.linalg.eigvalsh(precision[strata] / np.sqrt(units.T * units))
+        diagonals(precision)[strata] += (_ROUNDING / 10 * np.abs(values).max(axis=1, initial=0) - values[:, 0])[
+            :, None
+        ] * units
+        if self.space.bordered:
+            self._best_corners(theta)
+        return theta
+
+    def compensate(self, theta: Array, wanted: Array, held: Array, stiffness: float) -> Array:
+        for run in self._runs(self._occupied):
+            strata = self._occupied[run]
+            # Where the arithmetic gives out, `value` will refuse the result.
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                wanted[strata] = compensated(theta[strata], wanted[strata], held[strata], stiffness / self._rows[run])
+        return wanted
+
+    def _best_corners(self, theta: Array) -> None:
+        scaled, scales = unit_diagonal(theta[self._occupied, :-1, :-1])
+        border = theta[self._occupied, :-1, -1] / scales
+        try:
+            solved = np.linalg.solve(scaled, border[:, :, None])[:, :, 0]
+        except np.linalg.LinAlgError:
+            return  # not in the domain, as `value` will find
+        theta[self._occupied, -1, -1] = 1 / self._corner + (border * solved).sum(axis=1)
+
+
+def _semidefinite(stack: Array, magnitude: float = 0.0) -> bool:
+    """To within rounding, of the matrices themselves or of numbers as large as `magnitude` that they came from."""
+    padded = stack.copy()
+    diagonals(padded)[...] += _ROUNDING * np.abs(diagonals(stack)) + max(1e-15 * magnitude * stack.shape[1], 1e-300)
+    return bool(np.isfinite(stack).all() and not not_definite(padded).any())

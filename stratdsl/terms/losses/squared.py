@@ -1,0 +1,176 @@
+"""Least squares, with one target or several."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stratdsl.graphs.components import Components
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.linalg import diagonals, solve_semidefinite, unit_diagonal
+from stratdsl.support.registry import ColumnNames
+from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Parameters, Recession
+from stratdsl.terms.losses.recession import reward_recession
+from stratdsl.terms.losses.regression import Regression
+from stratdsl.terms.losses.smooth import SmoothTerm
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.losses.terms import DataTerm, Operator
+from stratdsl.terms.regularizers import Regularizer
+from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.space import COEFFICIENTS, Space
+
+
+@LOSSES.register("squared")
+@dataclass(frozen=True)
+class Squared(Regression):
+    """‖y - theta' x‖², where theta is features (the intercept last) × targets."""
+
+    metric = "rmse"
+    has_noise = True
+    calibration_axes = ("nominal quantile, for Gaussian noise", "share of targets below it")
+    calibration_cumulative = True
+
+    targets: ColumnNames
+    features: ColumnNames = ()
+    intercept: bool = True
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        return self.features + self.targets
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.features
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(COEFFICIENTS, (len(self.row_names), len(self.targets)), bordered=self.intercept)
+
+    def summarize(self, batch: Batch) -> Summary:
+        rows = np.column_stack([self.design(batch.numbers), batch.numbers[:, len(self.features) :]])
+        return Summary.of_moments(batch.strata, batch.weights, rows)
+
+    def grams(self, data: Summary) -> Summary:
+        return data
+
+    def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
+        return SquaredTerm(self.space, data, count, folded.ridge)
+
+    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
+        """A square root of each stratum's moment stands in for its rows."""
+        import cvxpy as cp
+        import scipy.sparse
+
+        rows, targets = self.space.shape
+        scaled, units = unit_diagonal(data.arrays["moment"])
+        values, vectors = np.linalg.eigh(scaled)
+        roots = np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.transpose(0, 2, 1) * units[:, None, :]
+        if not len(roots):
+            return cp.Constant(0), []
+        design = scipy.sparse.block_diag(list(roots[:, :, :rows]), format="csr")
+        stacked = cp.reshape(theta[data.strata], (len(roots) * rows, targets), order="C")
+        return cp.sum_squares(design @ stacked - roots[:, :, rows:].reshape(-1, targets)), []
+
+    def typical(self) -> Array:
+        targets = np.sqrt(np.diag(self.pooled.second_moment))[len(self.features) :]
+        return np.where(targets > 0, targets, 1) / self.feature_sizes()[:, None]
+
+    @property
+    def scale(self) -> None:
+        return None
+
+    def scale_at(self, common: Array | None, pooled: Summary) -> float:
+        term = SquaredTerm(self.space, pooled, 1, 0.0)
+        if common is None:
+            grams = np.repeat(term.gram, len(self.targets), axis=0)
+            common = solve_semidefinite(grams, term.cross[0].T).T[None]
+        # A perfect fit leaves only rounding, which no solver could get a millionth of.
+        return max(term.value(common), 1e-8 * float(term.squares.sum())) or 1.0
+
+    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
+        rows, targets = self.space.shape
+        grams = grouped.dense("moment", count)[:, :rows, :rows]
+        return reward_recession(self.space, terms, count, lambda group: np.kron(grams[group], np.eye(targets)))
+
+    def publish(self, theta: Array, affine: Affine) -> Parameters:
+        count = len(self.features)
+        raw = self.raw_features(theta, affine) @ np.linalg.inv(affine.matrix[count:, count:])
+        if self.intercept:
+            raw[:, -1] += affine.offset[count:]
+        return {"theta": raw}
+
+    def residuals(self, fitted: Parameters, batch: Batch) -> Array:
+        return batch.numbers[:, len(self.features) :] - self.responses(fitted["theta"], batch.strata, batch.numbers)
+
+    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
+        return np.square(self.residuals(fitted, batch)).mean(axis=1)
+
+    def score(self, mean_loss: float) -> float:
+        return math.sqrt(mean_loss)
+
+    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
+        from scipy.special import ndtr
+
+        claims = ndtr(self.residuals(fitted, batch) / np.sqrt(np.maximum(np.diag(fitted["noise"]), 1e-300)))
+        return claims, np.ones(claims.shape)
+
+    def _means(self, fitted: Parameters, batch: Batch) -> Array:
+        means = self.responses(fitted["theta"], batch.strata, batch.numbers)
+        return means if batch.shift is None else means + batch.shift[:, len(self.features) :]
+
+    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
+        return {f"{name}_mean": means for name, means in zip(self.targets, self._means(fitted, batch).T, strict=True)}
+
+    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
+        noise = random.multivariate_normal(
+            np.zeros(len(self.targets)), fitted["noise"], len(batch.strata), check_valid="ignore", method="eigh"
+        )
+        return dict(zip(self.targets, (self._means(fitted, batch) + noise).T, strict=True))
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        return {"feature": self.row_names, "target": self.targets}
+
+
+class SquaredTerm(SmoothTerm):
+    def __init__(self, space: Space, data: Summary, count: int, ridge: float) -> None:
+        super().__init__(space, data.weights(count), ridge)
+        rows = space.shape[0]
+        moments = data.dense("moment", count)
+        self.gram, self.cross = moments[:, :rows, :rows].copy(), moments[:, :rows, rows:].copy()
+        self.squares = diagonals(moments)[:, rows:].sum(axis=1)
+
+    def losses(self, x: Array) -> Array:
+        theta = self.space.expand(x)
+        return (theta * (self.gram @ theta - 2 * self.cross)).sum(axis=(1, 2)) + self.squares
+
+    def gradients(self, x: Array) -> Array:
+        return 2 * (self.gram @ self.space.expand(x) - self.cross).reshape(x.shape)
+
+    def hessians(self, x: Array) -> Array:
+        return np.kron(2 * self.gram, np.eye(self.space.shape[1]))
+
+    def hessian_sums(self, x: Array, components: Components) -> Array:
+        return np.kron(2 * components.total(self.gram), np.eye(self.space.shape[1]))
+
+    def operator(self, rotation: Array | None, scale: Array) -> Operator:
+        return SquaredProx(self, rotation, scale)
+
+
+class SquaredProx(Operator):
+    """One linear map a stratum, shared by the targets, which therefore share each row's scale."""
+
+    def __init__(self, term: SquaredTerm, rotation: Array | None, scale: Array) -> None:
+        super().__init__(term.space, rotation, scale)
+        rows = term.space.shape[0]
+        basis = (np.eye(rows) if rotation is None else rotation) / scale.reshape(rows, -1)[:, 0]
+        hessians = basis.T @ (2 * term.gram + np.diag(term.damping.reshape(rows, -1)[:, 0])) @ basis
+        values, self._vectors = np.linalg.eigh(hessians)
+        self._gains = 1 / (1 + np.maximum(values, 0))[:, :, None]
+        self._pull = basis.T @ (2 * term.cross)
+
+    def __call__(self, v: Array, out: Array) -> None:
+        coordinates = self._vectors.transpose(0, 2, 1) @ (self.space.expand(v) + self._pull)
+        out[...] = (self._vectors @ (self._gains * coordinates)).reshape(v.shape)

@@ -1,0 +1,159 @@
+"""The shape of one stratum's parameter, and its packed form."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import by_chunks
+
+PRECISION = "a precision matrix"
+COEFFICIENTS = "coefficients"
+LOGITS = "logits"
+RATE = "a rate"
+PROBABILITY = "a probability"
+VECTORS = frozenset({COEFFICIENTS, LOGITS})
+SCALARS = frozenset({RATE, PROBABILITY})
+ANY = VECTORS | SCALARS | {PRECISION}
+# Where the entries lie; for a precision, those on its diagonal.
+DOMAINS = {PRECISION: (0.0, math.inf), RATE: (0.0, math.inf), PROBABILITY: (0.0, 1.0)}
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where theta_k lives. With `bordered`, its last row (and column, if symmetric) is not regularized.
+
+    The packed form is a vector with the same Euclidean norm: a symmetric matrix keeps its upper triangle,
+    with the off-diagonal entries times sqrt(2).
+    """
+
+    kind: str
+    shape: tuple[int, ...]
+    bordered: bool = False
+
+    @property
+    def symmetric(self) -> bool:
+        return self.kind == PRECISION
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * (self.shape[0] + 1) // 2 if self.symmetric else math.prod(self.shape)
+
+    @cached_property
+    def triangle(self) -> tuple[Array, Array]:
+        """The row and column of each packed entry of a symmetric matrix."""
+        rows, columns = np.triu_indices(self.shape[0])
+        return rows, columns
+
+    @cached_property
+    def stretch(self) -> Array:
+        """Packed entry over matrix entry."""
+        if not self.symmetric:
+            return np.ones(self.size)
+        return np.where(self.triangle[0] == self.triangle[1], 1.0, math.sqrt(2))
+
+    @cached_property
+    def _gathers(self) -> tuple[Array, Array]:
+        rows, columns = self.triangle
+        position = np.empty(self.shape, np.intp)
+        position[rows, columns] = position[columns, rows] = np.arange(self.size)
+        return rows * self.shape[0] + columns, position.ravel()
+
+    def entries(self, theta: Array) -> Array:
+        """(K, *shape) -> a new (K, size) array of the distinct entries, not stretched."""
+        flat = theta.reshape(len(theta), math.prod(self.shape))
+        return flat.take(self._gathers[0], axis=1, mode="clip") if self.symmetric else flat.copy()
+
+    def expand(self, entries: Array) -> Array:
+        """The inverse of `entries`. The result may share memory with its argument."""
+        flat = entries.take(self._gathers[1], axis=1, mode="clip") if self.symmetric else entries
+        return flat.reshape(len(entries), *self.shape)
+
+    def pack(self, theta: Array, scale: Array | float = 1.0) -> Array:
+        """(K, *shape) -> (K, size), each entry times `scale`."""
+        packed = self.entries(theta)
+        packed *= (self.stretch * scale).astype(packed.dtype)
+        return packed
+
+    def unpack(self, packed: Array, scale: Array | float = 1.0) -> Array:
+        """(K, size), each entry times `scale` -> (K, *shape). Double precision unless `scale` is single."""
+        return self.expand(packed * (scale / self.stretch).astype(np.asarray(scale).dtype))
+
+    def symmetrized(self, theta: Array) -> Array:
+        """Without the asymmetry that a rotation's rounding leaves."""
+        return self.expand(self.entries(theta)) if self.symmetric else theta
+
+    def penalized(self, theta: Array) -> Array:
+        """A view of the part of (K, *shape) that regularizers see."""
+        if not self.bordered:
+            return theta
+        return theta[:, :-1, :-1] if self.symmetric else theta[:, :-1]
+
+    @cached_property
+    def is_penalized(self) -> Array:
+        """(size,) whether regularizers see each packed entry."""
+        marks = np.zeros((1, *self.shape), bool)
+        self.penalized(marks)[...] = True
+        return self.entries(marks)[0]
+
+    @cached_property
+    def is_coupled(self) -> Array:
+        """(size,) all entries but the corner of a bordered precision, which is a slack variable."""
+        coupled = np.ones(self.size, bool)
+        coupled[-1] = not (self.symmetric and self.bordered)
+        return coupled
+
+    @property
+    def rows(self) -> int:
+        return self.shape[0] if self.shape else 1
+
+    def row_sums(self, squares: Array) -> Array:
+        """(..., size) squared packed entries -> (..., rows) the squared norms of theta's rows."""
+        entries = self.expand(squares.reshape(-1, self.size) / self.stretch**2)
+        return entries.reshape(*squares.shape[:-1], self.rows, -1).sum(axis=-1)
+
+    def from_rows(self, factors: Array) -> Array:
+        """(..., rows) -> (..., size): each entry's row's factor, or its geometric mean with the column's."""
+        if not self.symmetric:
+            return np.repeat(factors, self.size // self.rows, axis=-1)
+        return np.sqrt(factors[..., self.triangle[0]] * factors[..., self.triangle[1]])
+
+    def to_rows(self, factors: Array) -> Array:
+        """The inverse of `from_rows`: the factor of each row's diagonal entry, or of its first."""
+        if self.symmetric:
+            return factors[..., self.triangle[0] == self.triangle[1]]
+        return factors[..., :: self.size // self.rows]
+
+    def coarsened(self, factors: Array) -> Array:
+        """Like a result of `from_rows`, but with each row's factor a power of four, so that few entries differ."""
+        return self.from_rows(np.exp2(2 * np.round(np.log2(self.to_rows(factors)) / 2)))
+
+    def from_working(self, packed: Array, scale: Array, rotation: Array | None) -> Array:
+        """`unpack` in double precision, and then undo a rotation, leaving a symmetric matrix exactly so."""
+
+        def lifted(run: slice) -> Array:
+            theta = self.unpack(packed[run], scale)
+            return theta if rotation is None else self.symmetrized(self.rotate(theta, rotation.T))
+
+        return by_chunks(lifted, len(packed), self.shape)
+
+    def to_working(self, theta: Array, scale: Array | float, rotation: Array | None, dtype: Any = np.float64) -> Array:
+        """Rotate, and then `pack`."""
+
+        def lowered(run: slice) -> Array:
+            return self.pack(self.rotate(theta[run], rotation), scale).astype(dtype, copy=False)
+
+        return by_chunks(lowered, len(theta), (self.size,), dtype)
+
+    def rotate(self, theta: Array, rotation: Array | None) -> Array:
+        """Q' theta Q for a symmetric matrix, else Q' theta, for each of (K, *shape)."""
+        if rotation is None:
+            return theta
+        q = np.ascontiguousarray(rotation, theta.dtype)
+        if theta.ndim == 2:
+            return theta @ q
+        turned = np.ascontiguousarray(q.T) @ theta
+        return (turned.reshape(-1, len(q)) @ q).reshape(theta.shape) if self.symmetric else turned

@@ -1,0 +1,70 @@
+"""One trial: a loose solve at some params, scored on validation rows."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stratdsl.compiler import solving
+from stratdsl.compiler.building import Compiler
+from stratdsl.data.splits import VALIDATE
+from stratdsl.errors import StratError
+from stratdsl.fit import scoring
+from stratdsl.fit.assembly import publish
+from stratdsl.language.plan import Plan
+from stratdsl.solvers.problem import Admm, Status
+
+TOLERANCE = 3e-5
+ITERATIONS = 400
+_REMEMBERED_BYTES = 3e8
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One fold of one trial."""
+
+    status: str
+    loss: float = math.inf  # summed over the validation rows
+    weight: float = 1.0
+    iterations: int = 0
+    reason: str | None = None
+
+
+class Trials:
+    """Runs attempts, each started from the nearest earlier one in its fold."""
+
+    def __init__(self, compiler: Compiler, plan_at: Callable[[Mapping[str, float]], Plan]) -> None:
+        self._compiler, self._plan_at = compiler, plan_at
+        self._earlier: list[tuple[Any, Any, Any]] = []
+
+    def attempt(self, params: Mapping[str, float], fold: tuple[int, int] | None) -> Attempt:
+        try:
+            return self._attempt(params, fold)
+        except (StratError, np.linalg.LinAlgError, MemoryError) as error:
+            return Attempt("failed", reason=str(error))
+
+    def _attempt(self, params: Mapping[str, float], fold: tuple[int, int] | None) -> Attempt:
+        plan = self._plan_at(params)
+        compiled = self._compiler.compile(plan, fold)
+        # A start serves only the same strata in the same coordinates, under the same terms.
+        kind = fold, tuple(plan.strata.values()), tuple(plan.steps), [t.name for t in compiled.problem.regularizers]
+        place = np.arcsinh(1e6 * np.array([params[name] for name in plan.spans if name in params]))
+        near = [(float(np.abs(place - other).sum()), own) for key, other, own in self._earlier if key == kind]
+        restart = min(near, key=lambda pair: pair[0])[1] if near else None
+        solver = Admm(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
+        solved = solving.solve(compiled, solver, restart=restart, restartable=True)
+        solution = solved.solution
+        if solution.status is not Status.OPTIMAL:
+            return Attempt(str(solution.status), iterations=solution.iterations)
+        self._earlier.append((kind, place, solution.restart))
+        del self._earlier[: -max(fold[1] if fold else 1, int(_REMEMBERED_BYTES / (3 * solution.theta.nbytes)))]
+        fitted = publish(compiled, solution.theta, solved.common().theta)
+        if fitted["singular"].any():
+            return Attempt("singular", iterations=solution.iterations)
+        dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))
+        tally = scoring.tally(compiled.recipe, [fitted], dataset)
+        if not tally.weight.any():
+            return Attempt("failed", reason="no validation row has a level that the training rows have")
+        return Attempt("optimal", float(tally.losses.sum()), float(tally.weight.sum()), solution.iterations)

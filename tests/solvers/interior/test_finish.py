@@ -1,0 +1,144 @@
+"""The interior-point finish, made to take over from the second iteration of ADMM."""
+
+import numpy as np
+import pytest
+
+from stratdsl.parallel import communicator
+from stratdsl.solvers import admm
+from stratdsl.solvers.admm.finish import Finish
+from stratdsl.solvers.admm.termination import Termination
+from stratdsl.solvers.interior import plan
+from stratdsl.solvers.interior.path import Path
+from stratdsl.terms.losses import LOSSES
+from stratdsl.terms.regularizers import REGULARIZERS
+from stratdsl.terms.regularizers.norms import L1
+from tests.solvers.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS
+from tests.support import GRID, LOSS_CALLS, assert_certified, scale, solve, table
+
+pytestmark = pytest.mark.usefixtures("matrix_file")
+
+FUSED = f"{GRID}loss gaussian(a .. c)\ncoupling l1()\nregularize offdiag_l1(3) + trace(0.3)"
+PAIRS = [
+    (loss, call + " + sum_squares(0.1)" * (name == "neg_log"))
+    for loss in LOSS_CALLS
+    for name, call in REGULARIZER_CASES.items()
+    if LOSSES[loss.partition("(")[0]].kind in REGULARIZERS[name].kinds
+]
+
+
+@pytest.fixture
+def finished(monkeypatch):
+    """Like `solve`. Unless it `resumes`, ADMM may not go on afterwards, so the answer is the finish's own."""
+
+    def run(text, data, resumes=False, **options):
+        observe = Termination.observe
+
+        def measuring(self, *step):
+            if len(self.history) == 1 and self._shard.graph.count > 1:
+                self._checked = -100
+            assert resumes or len(self.history) < 2 or self._shard.graph.count == 1
+            return observe(self, *step)
+
+        def due(self):
+            return len(self._termination.history) == 2 and self._shard.graph.count > 1 and self.cost() < np.inf
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Termination, "observe", measuring)
+            patch.setattr(Finish, "due", due)
+            return solve(text, data, **options)
+
+    return run
+
+
+def assert_same_optimum(finished, text, data):
+    ours, theirs = finished(text, data), solve(text, data)
+    assert_certified(ours)
+    assert_certified(theirs)
+    assert 2 < ours.iterations < 50
+    assert max(ours.lower_bound, theirs.lower_bound) <= min(ours.objective, theirs.objective) + 1e-11 * scale(ours)
+    return ours, theirs
+
+
+@pytest.mark.parametrize(("loss", "terms"), PAIRS)
+def test_every_loss_with_every_regularizer(finished, loss, terms):
+    assert_same_optimum(finished, f"{GRID}loss {loss}\nregularize {terms}", table())
+
+
+@pytest.mark.parametrize("coupling", [call for calls in COUPLING_CASES.values() for call in calls])
+@pytest.mark.parametrize("loss", LOSS_CALLS)
+def test_every_loss_with_every_coupling(finished, loss, coupling):
+    assert_same_optimum(finished, f"{GRID}loss {loss}\ncoupling {coupling}", table())
+
+
+@pytest.mark.parametrize(("loss", "terms"), [*SUMS, ("squared(y, a .. c)", "box(0.3, 0.3)")])
+@pytest.mark.parametrize("coupling", ["norm2()", "l1()", "laplacian(rank = 4)"])
+def test_sums(finished, loss, terms, coupling):
+    assert_same_optimum(finished, f"{GRID}loss {loss}\nregularize {terms}\ncoupling {coupling}", table())
+
+
+def test_zeros_and_fused_neighbours_are_exact(finished):
+    ours, theirs = assert_same_optimum(finished, FUSED, table())
+    assert 0 < (ours.theta == 0).sum() < ours.theta.size / 2
+    np.testing.assert_array_equal(ours.theta == 0, theirs.theta == 0)
+    np.testing.assert_array_equal(np.diff(ours.theta, axis=0) == 0, np.diff(theirs.theta, axis=0) == 0)
+
+
+@pytest.mark.parametrize("terms", ["box(-0.2, 0.6)", "simplex()", "norm2(40)", "group_l1(60)"])
+def test_limits_are_met_exactly(finished, terms):
+    ours, theirs = assert_same_optimum(finished, f"{GRID}loss squared(y, a .. c)\nregularize {terms}", table())
+    kinks = np.isin(theirs.theta, [-0.2, 0, 0.6])
+    assert kinks.any()
+    np.testing.assert_array_equal(ours.theta[kinks], theirs.theta[kinks])
+
+
+def test_a_singular_stratum_is_reported(finished):
+    ours, theirs = assert_same_optimum(finished, f"{GRID}loss gaussian(a .. c)\nregularize trace(30)", table())
+    assert any("singular" in warning for warning in ours.warnings)
+    assert ours.warnings == theirs.warnings
+
+
+@pytest.mark.parametrize("terms", ["", "regularize nonnegative()"])
+def test_strata_that_nothing_determines_keep_their_value(finished, terms):
+    text = "strata i = integers(i, 0, 3)\nstrata j = integers(j, 0, 2)\ngraph path(j)\nloss gaussian(a .. c)\n"
+    ours, theirs = assert_same_optimum(finished, text + terms, table())
+    assert np.abs(ours.theta[3]).max() == pytest.approx(np.abs(theirs.theta[3]).max(), rel=0.3)
+
+
+def test_a_diagonal_that_nothing_determines_does_not_drift(finished):
+    ours, _ = assert_same_optimum(finished, f"{GRID}loss gaussian(a .. c)\ncoupling l1(diagonal = false)", table())
+    assert ours.theta[1, 1].max() < 2 * ours.theta[0].max()
+
+
+@pytest.mark.parametrize("loss", ["gaussian(a .. c)", "logistic(yes, a .. c)"])
+def test_threads_share_its_answer(finished, monkeypatch, loss):
+    monkeypatch.setattr(admm, "_ENTRIES_A_THREAD", 1)
+    text = f"{GRID}loss {loss}\ncoupling l1()\nregularize group_l1(2)"
+    shared, alone = finished(text, table(), threads=3), finished(text, table(), threads=1)
+    assert_certified(shared)
+    np.testing.assert_allclose(shared.theta, alone.theta, atol=1e-3)
+
+
+def test_its_steps_count_towards_the_iteration_limit(finished):
+    fit, best = finished(FUSED, table(), max_iterations=9), solve(FUSED, table())
+    assert (fit.status, fit.iterations) == ("max_iterations", 9)
+    assert fit.lower_bound <= best.objective <= fit.objective < np.inf
+    assert np.linalg.eigvalsh(fit.theta).min() >= 0
+
+
+@pytest.mark.parametrize("failure", [FloatingPointError, MemoryError, np.linalg.LinAlgError])
+def test_admm_goes_on_if_it_fails(finished, monkeypatch, failure):
+    def step(self, place):
+        raise failure
+
+    monkeypatch.setattr(Path, "step", step)
+    assert_certified(finished(FUSED, table(), resumes=True))
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "value"),
+    [(plan, "_MOST_FLOPS", 1e4), (communicator, "available_memory", lambda: 1e5), (L1, "as_atoms", lambda self: None)],
+)
+def test_it_is_not_tried_beyond_its_means(finished, monkeypatch, owner, name, value):
+    monkeypatch.setattr(owner, name, value)
+    monkeypatch.setattr(Path, "step", lambda self, place: pytest.fail("a step was taken"))
+    assert_certified(finished(FUSED, table(), resumes=True))

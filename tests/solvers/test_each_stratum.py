@@ -1,0 +1,124 @@
+"""`optimal` holds for each stratum, however little it adds to the objective."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+import stratdsl
+from tests.solvers import newton
+from tests.support import SHARED, needs_shared, solve
+
+COLUMNS = ["a", "b", "n", "yes", "y", "kind"]
+LOSSES = {
+    "gaussian": "gaussian([a, b]",
+    "poisson": "poisson(n",
+    "bernoulli": "bernoulli(yes",
+    "squared": "squared(y, [a, b]",
+    "logistic": "logistic(yes, [a, b]",
+    "categorical": "categorical(kind",
+}
+WEIGHTS = {"heavy": (7, 8), "light": (-6, -5), "mixed": (-6, 8)}
+
+
+def random_problem(loss, coupling, weights, seed):
+    """A 4 x 4 grid, half of it empty. Under a Laplacian, strata may have fewer rows than parameters."""
+    random = np.random.default_rng(seed)
+    few = coupling == "laplacian" and loss in ("gaussian", "squared")
+    cells = np.repeat(random.permutation(16)[:8], random.integers(1, 4, 8) if few else 30)
+    x, level = random.standard_normal((len(cells), 2)), random.uniform(0.5, 2, 16)[cells]
+    data = pd.DataFrame(x * level[:, None], columns=["a", "b"]).assign(
+        n=1 + random.poisson(3 * level),
+        yes=1 * (x[:, 0] * level + 3 * random.standard_normal(len(cells)) > 0),
+        y=level * (1 + x[:, 1]) + random.standard_normal(len(cells)),
+        kind=random.integers(0, 3, len(cells)),
+        w=10 ** random.uniform(*WEIGHTS[weights], 16)[cells],
+        i=cells // 4,
+        j=cells % 4,
+    )
+    wi, wj = 10 ** random.uniform(-1, 1) * random.uniform(0.5, 2, 2)
+    text = (
+        f"strata i = integers(i, 0, 3)\nstrata j = integers(j, 0, 3)\ngraph path(i, {wi}) * path(j, {wj})\n"
+        f"coupling {coupling}()\nloss {LOSSES[loss]}, weights = w)"
+    )
+    edges = [(4 * a + b, 4 * c + d, wi if b == d else wj) for (a, b), (c, d) in nx.grid_2d_graph(4, 4).edges]
+    groups = {
+        k: (own[COLUMNS].to_numpy(np.longdouble), own.w.to_numpy(np.longdouble)) for k, own in data.groupby(cells)
+    }
+    return text, data, (getattr(newton, loss), groups, edges, coupling)
+
+
+def errors(fit, loss, problem):
+    """Each stratum's, in its own metric, and zero where the optimum need not be unique."""
+    ours = fit.theta.reshape(16, -1)
+    if loss == "gaussian":
+        best = newton.optimum(ours[:, [0, 1, 3]] * [1, 2**0.5, 1], *problem)[:, [0, 1, 1, 2]] / [1, 2**0.5, 2**0.5, 1]
+        found = np.abs(np.linalg.eigvals(np.linalg.solve(best.reshape(16, 2, 2), ours.reshape(16, 2, 2))) - 1).max(1)
+    elif loss == "categorical":
+        found = np.ptp(ours - newton.optimum(ours, *problem), axis=1) / 2
+    else:
+        best = newton.optimum(ours, *problem)
+        found = np.linalg.norm(ours - best, axis=1) / np.maximum(np.linalg.norm(best, axis=1), 0.1)
+    return found * ((fit.rows.ravel() > 0) | (problem[-1] == "laplacian"))
+
+
+@pytest.mark.parametrize(("weights", "seed"), [("heavy", 0), ("light", 1), ("mixed", 2)])
+@pytest.mark.parametrize("coupling", ["laplacian", "l1", "norm2"])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_every_stratum_is_within_one_percent(loss, coupling, weights, seed):
+    text, data, problem = random_problem(loss, coupling, weights, seed)
+    fit = solve(text, data)
+    assert fit.status == "optimal"
+    assert errors(fit, loss, problem).max() < 0.01
+
+
+def rates(levels, seen):
+    """Rates out of large populations, which climb along a path."""
+    data = pd.DataFrame({"k": seen, "rate": np.linspace(1e-4, 7e-4, len(seen)), "people": 1e6})
+    return f"strata k = integers(k, 0, {levels - 1})\nloss poisson(rate, weights = people)\n", data
+
+
+@pytest.mark.parametrize("weight", [1e-3, 10, 1e5, 1e9])
+def test_a_long_run_of_empty_strata_is_the_line_between_its_ends(weight):
+    text, data = rates(600, [0, 1, 2, 597, 598, 599])
+    fit = solve(f"{text}graph path(k, {weight})", data)
+    assert fit.status == "optimal"
+    np.testing.assert_allclose(fit.theta[2:598], np.linspace(fit.theta[2], fit.theta[597], 596), rtol=0.01)
+
+
+def test_strata_that_stay_inaccurate_are_named(monkeypatch):
+    monkeypatch.setattr("stratdsl.solvers.interior.plan._MOST_FLOPS", 0)
+    text, data = rates(5, [0, 2, 3, 4])
+    fit = solve(f"{text}graph path(k, 1e-9)", data, max_iterations=30)
+    assert fit.status != "optimal"
+    assert "1 stratum of little curvature may be over 1% from the optimum: (k = 1)" in fit.warnings[-1]
+
+
+def test_cvxpy_is_not_called_optimal_on_strata_that_it_cannot_resolve():
+    text, data = rates(30, [0, 1, 2, 29])
+    fit = solve(f"{text}graph path(k, 1e-3)", data, backend="cvxpy")
+    assert fit.status == "inaccurate"
+    assert fit.warnings[-1].endswith("use the admm backend")
+
+
+def test_trials_are_accurate_enough_to_rank():
+    """The validation rows are in empty strata, whose values depend on the ratio of the two weights."""
+    i, j = np.divmod(np.arange(36), 6)
+    data = pd.DataFrame(
+        {"i": i, "j": j, "rate": 1e-4 * 1.5**i, "people": 1e6, "fold": np.where((i + j) % 2, "train", "validate")}
+    )
+    text = (
+        "split column(fold)\nparam w = 1 in 0.01 .. 100\nstrata i = integers(i, 0, 5)\nstrata j = integers(j, 0, 5)\n"
+        "graph path(i) * path(j, w)\nloss poisson(rate, weights = people)"
+    )
+    trials = stratdsl.parse(text).tune(data, trials=6).trials
+    exact = [solve(text, data, params=trial["params"]).scores["validate"]["nll"] for trial in trials]
+    assert [trial["score"] for trial in trials] == pytest.approx(exact, abs=np.ptp(exact) / 50)
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["sectors", "radar"])
+def test_the_papers_models(name):
+    model = stratdsl.load(SHARED / "models" / f"{name}.strat")
+    ratios = np.linalg.eigvals(np.linalg.solve(model.solve(tol=1e-11).theta, model.solve().theta))
+    assert np.abs(ratios - 1).max() < 0.01

@@ -1,0 +1,49 @@
+"""The answer does not depend on how many threads share the strata."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from stratdsl.parallel.communicator import run_threads
+from stratdsl.solvers import admm
+from tests.support import GRID, LOSS_CALLS, assert_certified, scale, solve, table
+
+
+@pytest.mark.parametrize("coupling", ["laplacian()", "laplacian(rank = 4)", "l1()", "norm2()"])
+@pytest.mark.parametrize("loss", LOSS_CALLS)
+def test_threads_reach_the_same_optimum(loss, coupling, monkeypatch):
+    monkeypatch.setattr(admm, "_ENTRIES_A_THREAD", 1)
+    text = f"{GRID}loss {loss}\ncoupling {coupling}\nregularize group_l1(0.5) + sum_squares(0.1)"
+    alone, shared = solve(text, table(), threads=1), solve(text, table(), threads=4)
+    assert_certified(shared)
+    assert shared.objective == pytest.approx(alone.objective, abs=1e-6 * scale(alone))
+    np.testing.assert_allclose(shared.theta, alone.theta, atol=2e-2)
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, ValueError])
+@pytest.mark.parametrize("rank", [0, 2])
+def test_one_members_failure_stops_them_all(rank, failure):
+    def program(comm):
+        for step in range(5):
+            if comm.rank == rank and step == 2:
+                raise failure
+            comm.sum(1)
+
+    with pytest.raises(failure):
+        run_threads(program, 3)
+
+
+def test_overlapping_solves_restore_the_blas_threads():
+    def threads():
+        return {pool["num_threads"] for pool in admm._pools().select(user_api="blas").info()}
+
+    second = admm.one_blas_thread()
+    if (before := threads()) == {1}:
+        pytest.skip("BLAS has one thread already")
+    with ThreadPoolExecutor(1) as other:
+        with admm.one_blas_thread():
+            other.submit(second.__enter__).result()
+            assert threads() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+    assert threads() == before

@@ -1,0 +1,98 @@
+"""Each loss's prox against cvxpy, and its rows' losses against scipy's densities."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import stratdsl
+from stratdsl.numerics.linalg import recompose, square_root
+from stratdsl.parallel.communicator import Serial
+from stratdsl.solvers.admm.penalty import first_metric
+from stratdsl.solvers.shard import Shard
+from stratdsl.terms.losses.classes import log_softmax
+from stratdsl.workflows import fitting
+from tests.support import GRID, LOSS_CALLS, solve, table
+
+
+@pytest.mark.parametrize("penalty", [1e-3, 1])
+@pytest.mark.parametrize("loss", LOSS_CALLS)
+def test_prox(loss, penalty):
+    with fitting.joined(stratdsl.parse(f"{GRID}loss {loss}")._program, fitting.Request(table())) as ready:
+        compiled = ready.compiler.compile(ready.plan)
+    data = compiled.statistics.apply(lambda summary: summary)
+    shard = Shard(compiled.problem, data, 9, Serial())
+    space, metric = shard.space, first_metric(shard, shard.theta0())
+    prox = shard.term.operator(metric.rotation, np.sqrt(metric.first[0] * penalty))
+    v, ours = np.random.default_rng(0).standard_normal((9, space.size)) * 2, np.empty((9, space.size))
+    prox(v, ours)
+    x = cp.Variable(v.shape)
+    theta = x @ prox.from_working(np.eye(space.size)).reshape(space.size, -1)
+    objective, constraints = compiled.recipe.loss.expression(theta, data)
+    cp.Problem(cp.Minimize(objective + cp.sum_squares(x - v) / 2), constraints).solve(solver=cp.CLARABEL)
+    np.testing.assert_allclose(ours, x.value, atol=2e-3)
+    x.value = ours
+    assert shard.term.value(prox.from_working(ours)) == pytest.approx(objective.value, rel=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "accuracy", "error"), [("f4", 2e-6, 2e-5), ("f8", 1e-15, 1e-13)])
+@pytest.mark.parametrize("largest", [1.001, 3, 50, 3000])
+def test_square_root_by_products(largest, dtype, accuracy, error):
+    vectors = np.linalg.qr(np.random.default_rng(0).standard_normal((5, 8, 8)))[0]
+    values = np.tile(np.geomspace(1, largest, 8), (5, 1))
+    root = square_root(recompose(values, vectors).astype(dtype), largest, accuracy)
+    np.testing.assert_allclose(root, recompose(values**0.5, vectors), atol=error * largest**0.5)
+
+
+def densities(fit, data, loss):
+    theta, x = fit.theta[data.i, data.j], np.column_stack([data[list("abc")], np.ones(len(data))])
+    kinds = np.searchsorted(["low", "mid", "top"], data.kind)
+    if loss.startswith("gaussian"):
+        means = np.zeros((len(data), 3)) if fit.mean is None else fit.mean[data.i, data.j]
+        rows = zip(x[:, :3], means, np.linalg.inv(theta), strict=True)
+        return np.array([stats.multivariate_normal.logpdf(*row) for row in rows])
+    if loss.startswith("logistic(yes"):
+        return stats.bernoulli.logpmf(data.yes, special.expit((theta * x).sum(axis=1)))
+    if "kind" in loss:
+        logits = theta if theta.ndim == 2 else np.einsum("ri,rij->rj", x, theta)
+        return special.log_softmax(logits, axis=1)[np.arange(len(data)), kinds]
+    return (
+        stats.poisson.logpmf(data.n, theta) if loss.startswith("poisson") else stats.bernoulli.logpmf(data.yes, theta)
+    )
+
+
+@pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if not loss.startswith("squared")])
+def test_nll_is_the_weighted_mean_density(loss):
+    fit, new = solve(f"{GRID}loss {loss}", table(300)), table(seed=1).query("i + j < 4")
+    expected = -np.average(densities(fit, new, loss), weights=new.w if "weights" in loss else None)
+    assert fit.score(new)["nll"] == pytest.approx(expected)
+
+
+def test_rmse_and_the_common_model():
+    data, new = table(), table(seed=1)
+    fit = solve(f"{GRID}loss squared([y, y2], a .. c)", data)
+    design = [np.column_stack([rows[list("abc")], np.ones(90)]) for rows in (data, new)]
+    pooled = np.linalg.lstsq(design[0], data[["y", "y2"]])[0]
+    ours, targets = np.einsum("ri,rij->rj", design[1], fit.theta[new.i, new.j]), new[["y", "y2"]].to_numpy()
+    expected = {"rows": 90, "rmse": ours, "common_rmse": design[1] @ pooled}
+    expected |= {key: np.sqrt(((expected[key] - targets) ** 2).mean()) for key in ("rmse", "common_rmse")}
+    assert fit.score(new) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if "weights" in loss])
+def test_a_weight_of_two_is_the_row_twice(loss):
+    data = table().assign(w=np.arange(90) % 3)
+    text = f"{GRID}loss {loss}\nregularize sum_squares(0.1)"
+    weighted, repeated = (
+        solve(text, data, tol=1e-10),
+        solve(text, data.loc[data.index.repeat(data.w)].assign(w=1), tol=1e-10),
+    )
+    assert weighted.objective == pytest.approx(repeated.objective, abs=1e-6)
+    assert list(weighted.scores["train"].values())[1:] == pytest.approx(
+        list(repeated.scores["train"].values())[1:], rel=1e-4
+    )
+
+
+def test_a_class_that_is_all_but_certain_keeps_its_digits():
+    logs = log_softmax(np.array([[50.0, 0, 0], [3, 3, -np.inf]]))
+    np.testing.assert_allclose(logs, [[-2 * np.exp(-50), -50, -50], [-np.log(2), -np.log(2), -np.inf]], rtol=1e-14)
