@@ -36,6 +36,7 @@ _NUMBER = re.compile(r"((?:(?<![\w%°+])-)?(?:\d+(?:\.\d+)?|(?<![\w.])\.\d+)(?:e
 _BELOW = re.compile(r"[<≤]|\b(under|below|less|fewer|younger|lower|up to|before|lt|le)\b")
 _ABOVE = re.compile(r"[>≥+]|\b(over|above|more|older|greater|higher|plus|up|after|gt|ge)\b")
 _FILLERS = re.compile(r"\b(and|or|to|than|of|from|aged?|old|st|nd|rd|th)\b")
+_VERSION = re.compile(r"(v|ver|version|release)\W?\d")
 # Units that may be mixed in one column. Each must come straight after its number.
 _UNITS: tuple[dict[str, float], ...] = (
     {"": 1, "k": 1e3, "m|mn|million": 1e6, "b|bn|billion": 1e9},
@@ -111,7 +112,9 @@ def _meant(labels: Sequence[str], column: str = "") -> Ordering | None:
     if days := _named(texts, _WEEKDAYS):
         # A working week is a whole cycle.
         return Ordering(_by(labels, days), sorted(days), 5 if max(days) < 5 else 7)
-    for keys in (_clocks(texts), _dates(labels), _offsets(texts), _bands(texts), _numbered(texts)):
+    # In a version, the point is no decimal point: `v1.10` follows `v1.9`.
+    bands = None if all(_VERSION.match(text) for text in texts) else _bands(texts)
+    for keys in (_clocks(texts), _dates(labels), _offsets(texts), _short_years(texts), bands, _numbered(texts)):
         if keys and len(set(keys)) == len(keys):
             return Ordering(_by(labels, keys))
     return None
@@ -143,7 +146,7 @@ def _numeric(levels: tuple[str, ...], column: str) -> Ordering:
 def _named(texts: Sequence[str], languages: Sequence[str]) -> list[int] | None:
     """Each text's place among the names of one language, if each is a different name or the start of one."""
     shortest = 2 if len(texts) >= 5 else 3  # a few pairs of letters are more likely to be codes
-    starts = [unicodedata.normalize("NFC", text).removesuffix(".") for text in texts]
+    starts = [unicodedata.normalize("NFC", text).removesuffix(".").replace("weds", "wed") for text in texts]
     for names in (language.split() for language in languages):
         if len(texts) <= len(names) and min(map(len, starts)) >= shortest:
             found = [[i for i, name in enumerate(names) if name.startswith(start)] for start in starts]
@@ -172,6 +175,16 @@ def _offsets(texts: Sequence[str]) -> list[Any] | None:
     offsets = [int(match[2] or 0) for match in found]
     signed = len(found) == len(texts) and len({match[1] for match in found}) == 1 and min(offsets) < 0 < max(offsets)
     return offsets if signed else None
+
+
+def _short_years(texts: Sequence[str]) -> list[Any] | None:
+    """Two-digit years that run over the turn of a century, such as `FY99`, `FY00` or `98/99`, `99/00`, `00/01`."""
+    found = [match for text in texts if (match := re.fullmatch(r"(\D*)(\d\d)(?:[-/]\d\d)?", text))]
+    years = [int(match[2]) for match in found]
+    if len(found) < len(texts) or len({match[1] for match in found}) > 1 or not {0, 99} <= set(years):
+        return None
+    gap, first = max((b - a, b) for a, b in itertools.pairwise(sorted(years)))
+    return [(year - first) % 100 for year in years] if gap > 10 else None
 
 
 def _bands(texts: Sequence[str]) -> list[Any] | None:

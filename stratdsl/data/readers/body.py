@@ -16,6 +16,7 @@ _JUDGED = 50  # cells that show what a column holds
 _FEWEST_CODES = 10  # fewer whole numbers may be labels, among which a word is no surprise
 _WORD = re.compile(r"(?!#.*[!?]$).*(?:[^\W\d]|[%°$€£])")  # but not a spreadsheet's #DIV/0!
 _RULE = re.compile(r"[-=_`~+ ]+")
+_CREDIT = re.compile(r"©|(?:sources?|notes?|copyright)\b[: ]", re.IGNORECASE)
 _REMARK = re.compile(r"[*©(]|# |(?:sources?|notes?|copyright)\b|.*: ", re.IGNORECASE)
 
 
@@ -112,6 +113,8 @@ class Body:
     def is_remark(self, row: Row, gap: bool) -> bool:
         """Whether a line is text and no row, not even a damaged one."""
         first = row[0]
+        if _CREDIT.match(first) and self.misfits(row[:1]):
+            return True
         cut_short = first[:1].isdigit() and not re.search(r"[^\W\d]{3}", first)
         if cut_short or is_value(first) or self.recurs(0, first):
             return False

@@ -93,3 +93,10 @@ def test_each_file_of_a_glob_has_its_own_footer(tmp_path, collect):
         (tmp_path / f"{name}.txt").write_text("t  x\n1  2\n3  4\n5  6\n\nCopyright 2024 A. Person\n")
     source = open_files(tmp_path / "*.txt", expected=["x"])
     assert (collect(source, x="number")["x"], len(source.notes)) == ([2, 4, 6] * 2, 2)
+
+
+@pytest.mark.parametrize("gap", ["", "\n"])
+def test_a_credit_that_is_as_wide_as_the_table_is_a_footer(saved, collect, gap):
+    source = saved("x,y\n" + "".join(f"{i},0.5\n" for i in range(COUNT)) + f"{gap}Source: a survey, 2020\n")
+    assert collect(source, x="number")["x"] == list(range(COUNT))
+    assert "below the table" in source.notes[0]
