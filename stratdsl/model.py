@@ -5,17 +5,14 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stratdsl.compiler.program import Program
-from stratdsl.compiler.soundness import require_bounded
 from stratdsl.errors import StratError, warn
 from stratdsl.language.diagnostics import Document
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.result import Fit
-from stratdsl.solvers import reference
 from stratdsl.support import unpickling
-from stratdsl.workflows import fitting
+from stratdsl.workflows import check, solve, tune
+from stratdsl.workflows.request import Request
 
 
 class Model:
@@ -45,11 +42,8 @@ class Model:
     def _unpickle(cls, text: str, name: str, folder: str, encoding: str, params: dict[str, float]) -> "Model":
         """Pickles call this, so its name and arguments must stay. A user's terms need not be registered yet."""
         model = object.__new__(cls)
-        model._program, model.text, model.params = (
-            Program.of(Document(text, name, Path(folder), encoding)),
-            text,
-            params,
-        )
+        model._program = Program.of(Document(text, name, Path(folder), encoding))
+        model.text, model.params = text, params
         return model
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -74,10 +68,10 @@ class Model:
 
         `scheduler` is a Dask scheduler's address, "local", or a `distributed.Client`.
         """
-        request = fitting.Request(
+        request = Request(
             data, params or {}, graphs, backend, tol, max_iterations, cross_check, threads, scheduler, progress
         )
-        fit = Fit(fitting.solve(self._program, request))
+        fit = Fit(solve.solve(self._program, request))
         warn(fit.warnings)
         return fit
 
@@ -94,8 +88,8 @@ class Model:
         progress: bool = False,
     ) -> Fit:
         """The fit with the best validation score, over each param that has a range and is not in `params`."""
-        request = fitting.Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
-        fit = Fit(fitting.tune(self._program, request, folds, trials))
+        request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
+        fit = Fit(tune.tune(self._program, request, folds, trials))
         warn(fit.warnings)
         return fit
 
@@ -111,23 +105,7 @@ class Model:
 
         `theta` is an array in the strata's shape, or of length one without strata. `constraints` is called with it.
         """
-        import cvxpy as cp
-
-        with fitting.joined(self._program, fitting.Request(data, params or {}, graphs)) as ready:
-            compiled = ready.compiler.compile(ready.plan, may_rotate=False)
-            if constraints is None:
-                require_bounded(compiled)
-            formulation = compiled.statistics.apply(lambda summary: reference.formulate(compiled.problem, summary))
-        space, theta = compiled.recipe.loss.space, np.empty(compiled.recipe.count, object)
-        for k in range(len(theta)):
-            own = cp.reshape(formulation.theta[k], space.shape, order="C")
-            theta[k] = own[:-1, :-1] if space.symmetric and space.bordered else own
-        theta = theta.reshape(compiled.recipe.shape or 1)
-        extra = list(constraints(theta)) if constraints else []
-        problem = cp.Problem(formulation.problem.objective, formulation.problem.constraints + extra)
-        problem.theta = theta
-        warn(compiled.notes)
-        return problem
+        return check.to_cvxpy(self._program, Request(data, params or {}, graphs), constraints)
 
     def __repr__(self) -> str:
         return self.text

@@ -29,17 +29,17 @@ class Fit:
         return super().__new__(cls)
 
     def __init__(self, record: Record) -> None:
-        self._record, outcome = record, record.outcome
-        self.status = outcome.status
-        self.backend = outcome.backend
-        self.iterations = outcome.iterations
-        self.objective = outcome.objective
-        self.lower_bound = outcome.lower_bound
-        self.params = outcome.params
-        self.scores = outcome.scores
-        self.cross_check = outcome.cross_check
-        self.trials = outcome.trials
-        self.warnings = outcome.warnings
+        self._record = record
+        self.status = record.status
+        self.backend = record.backend
+        self.iterations = record.iterations
+        self.objective = record.objective
+        self.lower_bound = record.lower_bound
+        self.params = record.params
+        self.scores = record.scores
+        self.cross_check = record.cross_check
+        self.trials = record.trials
+        self.warnings = record.warnings
 
     def __reduce__(self) -> tuple[Any, ...]:
         """As its saved file. A user's own loss goes along by name, so that its module is imported and registers it."""

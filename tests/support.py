@@ -75,7 +75,7 @@ def refusal(text, data=None, **options):
 
 
 def scale(fit):
-    return fit._record.outcome.scale
+    return fit._record.scale
 
 
 def assert_certified(fit, tol=1e-6):

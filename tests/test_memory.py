@@ -7,7 +7,7 @@ import types
 import psutil
 import pytest
 
-from stratdsl.parallel import communicator
+from stratdsl.parallel import resources
 
 V1, V2 = "4:cpu,memory:/job/step\n0::/", "0::/job/step"
 
@@ -31,9 +31,9 @@ def test_cgroups(membership, files, expected, tmp_path, monkeypatch):
     for name, text in (tree | ({"proc/self/cgroup": membership} if membership else {})).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(communicator, "Path", lambda path: tmp_path / path.lstrip("/"))
+    monkeypatch.setattr(resources, "Path", lambda path: tmp_path / path.lstrip("/"))
     monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(available=9000))
-    assert communicator.available_memory() == expected
+    assert resources.available_memory() == expected
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")

@@ -7,8 +7,8 @@ from typing import Any
 import shtab
 
 from stratdsl import __version__
-from stratdsl.cli import fits, models, starting
-from stratdsl.cli.reading import add_file_options
+from stratdsl.cli import fits, models
+from stratdsl.data.readers.options import DATE_ORDERS
 from stratdsl.errors import quote
 from stratdsl.solvers.problem import SOLVERS
 
@@ -59,11 +59,11 @@ def completion(arguments: argparse.Namespace) -> int:
 
 
 def _init_command(command: Callable[..., argparse.ArgumentParser]) -> None:
-    init = command(starting.init, "data.csv", "sales.xlsx --sheet 2024 --dates day_first --out model.strat")
+    init = command(models.init, "data.csv", "sales.xlsx --sheet 2024 --dates day_first --out model.strat")
     _file(init, "data", metavar="DATA", help="a path or glob")
     _file(init, "--out", metavar="MODEL.strat", help="default: beside DATA, under its name")
     init.add_argument("--force", action="store_true", help="replace the file if it exists")
-    add_file_options(init, "detected")
+    _file_options(init, "detected")
 
 
 def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
@@ -107,7 +107,7 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
         _file(sub, "fit", metavar="FIT", help="a fit saved by --out")
     for sub in (score, predict, sample):
         _file(sub, "data", metavar="DATA", help="a path or glob")
-        add_file_options(sub, "as the model's `data` statement, else detected")
+        _file_options(sub, "as the model's `data` statement, else detected")
     _file(report, "--out", metavar="REPORT.html", required=True, help="the page to write")
     score.add_argument("--json", action="store_true", help="print one JSON object")
     predict.add_argument("--given", nargs="+", metavar="COLS", help="for a Gaussian, the known columns: a,b or a..e")
@@ -131,3 +131,13 @@ def _assignment(text: str) -> tuple[str, float]:
         return name.strip(), float(value)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{quote(text)} is not NAME=NUMBER, as in --set w=100") from None
+
+
+def _file_options(parser: argparse.ArgumentParser, default: str) -> None:
+    group = parser.add_argument_group(f"reading DATA (default: {default})")
+    for name in ("separator", "decimal", "encoding", "sheet"):
+        group.add_argument(f"--{name}")
+    group.add_argument("--dates", choices=DATE_ORDERS)
+    group.add_argument("--na", action="append", metavar="CELL", help="a cell that means missing; may be repeated")
+    group.add_argument("--header", type=int, metavar="LINE", help="the header's line, or 0 for none")
+    group.add_argument("--skip", type=int, metavar="LINES", help="lines to skip after the header")

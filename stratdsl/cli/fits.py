@@ -10,8 +10,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from stratdsl.cli.reading import file_options
-from stratdsl.data.readers import match_column
+from stratdsl.data.readers import FileOptions, match_column
 from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
 from stratdsl.fit import rows, storage, summary, tables
 from stratdsl.fit.record import Record
@@ -90,3 +89,10 @@ def _columns(text: str, known: Sequence[str]) -> list[str]:
             raise StratError(f"--given: {quote(known[ends[0]])} comes after {quote(known[ends[-1]])}; swap them")
         names += known[ends[0] : ends[-1] + 1]
     return names
+
+
+def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:
+    flags = {name: value for name in vars(defaults) if (value := getattr(arguments, name, None)) is not None}
+    if flags.get("sheet", "").isdecimal():
+        flags["sheet"] = int(flags["sheet"])
+    return replace(defaults, **flags)

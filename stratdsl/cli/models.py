@@ -1,37 +1,42 @@
-"""The commands that start from a model."""
+"""The commands that write a model or start from one."""
 
 import json
 import os
+import re
+import shlex
 import sys
 from argparse import Namespace
 from pathlib import Path
 
-from stratdsl.cli.description import describe, description_text
+from stratdsl.cli.fits import file_options
 from stratdsl.compiler.program import Program
-from stratdsl.errors import StratError, warn
+from stratdsl.data.readers import FileOptions
+from stratdsl.errors import StratError, printable, warn
 from stratdsl.fit import storage, summary
 from stratdsl.fit.record import Record
 from stratdsl.language.rewrite import rewrite
 from stratdsl.support.files import check_writable, replacing, strict_json
-from stratdsl.workflows import fitting
+from stratdsl.workflows import check as checking
+from stratdsl.workflows import solve as solving
+from stratdsl.workflows import tune as tuning
+from stratdsl.workflows.request import Request
 
 NOT_SOLVED = 1
 
 
 def check(arguments: Namespace) -> int:
     """Read a model and its data, and describe the problem without solving it."""
-    request = fitting.Request(arguments.data, dict(arguments.set), progress=sys.stderr.isatty())
-    with fitting.joined(Program.read(arguments.model), request) as ready:
-        description = describe(ready.compiler.compile(ready.plan))
+    request = Request(arguments.data, dict(arguments.set), progress=sys.stderr.isatty())
+    description = checking.check(Program.read(arguments.model), request)
     warn(description["warnings"])
-    print(json.dumps(strict_json(description), indent=2) if arguments.json else description_text(description))
+    print(json.dumps(strict_json(description), indent=2) if arguments.json else checking.as_text(description))
     return 0
 
 
 def solve(arguments: Namespace) -> int:
     """Fit a model."""
     program = Program.read(arguments.model)
-    return _finish(fitting.solve(program, _request(program, arguments)), arguments)
+    return _finish(solving.solve(program, _request(program, arguments)), arguments)
 
 
 def tune(arguments: Namespace) -> int:
@@ -42,11 +47,11 @@ def tune(arguments: Namespace) -> int:
         check_writable(arguments.write, _inputs(program, arguments))
         if arguments.out and os.path.realpath(arguments.out) == os.path.realpath(arguments.write):
             raise StratError("--write and --out name the same file; give each its own")
-    record = fitting.tune(program, request, arguments.folds, arguments.trials)
+    record = tuning.tune(program, request, arguments.folds, arguments.trials)
     status = _finish(record, arguments)
     if arguments.write is not None:
         plan = program.plan(request.params)
-        values = {name: record.outcome.params[name] for name in (*request.params, *plan.spans)}
+        values = {name: record.params[name] for name in (*request.params, *plan.spans)}
         text = rewrite(plan, program.statements, values, Path(arguments.write).absolute().parent)
         with replacing(arguments.write) as file:
             try:
@@ -61,21 +66,48 @@ def _inputs(program: Program, arguments: Namespace) -> list[str | Path | None]:
     return [arguments.data, *(program.document.folder / path.text for path in plan.paths)]
 
 
-def _request(program: Program, arguments: Namespace) -> fitting.Request:
+def _request(program: Program, arguments: Namespace) -> Request:
     if arguments.out is not None:
         check_writable(arguments.out, [arguments.model, *_inputs(program, arguments)])
     flags = ("backend", "tol", "max_iterations", "cross_check", "threads", "scheduler")
     chosen = {name: getattr(arguments, name, None) for name in flags}
-    return fitting.Request(
+    return Request(
         arguments.data, dict(arguments.set), progress=sys.stderr.isatty(), kept=arguments.out is not None, **chosen
     )
 
 
 def _finish(record: Record, arguments: Namespace) -> int:
-    outcome = record.outcome
-    warn(outcome.warnings)
+    warn(record.warnings)
     if arguments.out is not None:
         storage.save(record, arguments.out)
     print(json.dumps(summary.as_json(record), indent=2) if arguments.json else summary.as_text(record))
-    disagree = outcome.cross_check is not None and outcome.cross_check["verdict"] == "disagree"
-    return NOT_SOLVED if outcome.status != "optimal" or disagree else 0
+    disagree = record.cross_check is not None and record.cross_check["verdict"] == "disagree"
+    return NOT_SOLVED if record.status != "optimal" or disagree else 0
+
+
+def init(arguments: Namespace) -> int:
+    """Write a commented starter model for a data file."""
+    from stratdsl.cli.starter.writing import starter
+
+    out = _beside(arguments.data) if arguments.out is None else arguments.out
+    if os.path.isfile(out) and not arguments.force:
+        raise StratError(f"{printable(out)} exists; name another file with --out, or replace it with --force")
+    made = starter(arguments.data, file_options(arguments, FileOptions()), Path(out).absolute().parent)
+    check_writable(out, [arguments.data])
+    with replacing(out) as file:
+        file.write(made.text.encode())
+    warn(made.notes)
+    steps = [["solve", out, "--out", "fit.npz"], ["report", "fit.npz", "--out", "report.html"]]
+    if made.tune_flags is not None:
+        steps.insert(1, ["tune", out, *made.tune_flags, "--out", "fit.npz"])
+    print(f"{made.text}\nwrote {printable(out)}; next:")
+    print("\n".join(f"  stratdsl {printable(shlex.join(step))}" for step in steps))
+    return 0
+
+
+def _beside(data: str) -> str:
+    """data.csv.gz gives data.strat. A glob has no one name, so it gives model.strat here."""
+    path = Path(os.path.expanduser(data))
+    if path.name in ("", "..") or (not path.exists() and re.search(r"[*?[]", data)):
+        return "model.strat"
+    return str(path.with_name(re.sub(r"(?i)(?<=.)(\.\w+)?\.(gz|bz2|xz|zip)$|(?<=.)\.\w+$", "", path.name) + ".strat"))

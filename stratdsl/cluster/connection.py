@@ -1,29 +1,36 @@
-"""From what the user gave as `scheduler` to a cluster that is ready for work."""
+"""Connecting to the scheduler that the user named, and offering its cluster as a `Machine`."""
 
 import asyncio
 import contextlib
 import logging
 import re
 import ssl
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from distributed import Client, Security
 from distributed.comm import connect
 
-from stratdsl.cluster.crew import Crew
-from stratdsl.cluster.machine import Cluster
 from stratdsl.cluster.processes import Processes
-from stratdsl.compiler.machine import Local
+from stratdsl.cluster.statistics import ClusterStatistics
+from stratdsl.cluster.table import ClusterTable, read_table
+from stratdsl.cluster.workers import Workers
+from stratdsl.compiler.machine import Local, Machine, Statistics
+from stratdsl.data.columns import Block, Column
+from stratdsl.data.readers import Source
+from stratdsl.data.table import Table
 from stratdsl.errors import StratError, printable, quote
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.progress import Progress
+from stratdsl.terms.losses.summary import Summary
 
 CONNECT_SECONDS = 3.0
 _ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")
 
 
 @contextlib.contextmanager
-def connected(scheduler: Any, threads: int | None) -> Iterator[Cluster]:
+def connected(scheduler: Any, threads: int | None) -> Iterator["Cluster"]:
     cores = Local(threads).threads
     with contextlib.ExitStack() as stack:
         if isinstance(scheduler, Client):
@@ -33,10 +40,10 @@ def connected(scheduler: Any, threads: int | None) -> Iterator[Cluster]:
             client = stack.enter_context(dial(processes.address))
         else:
             client = stack.enter_context(dial(_address(scheduler)))
-        crew = Crew(client)
-        stack.callback(crew.dismiss)
-        crew.enlist()
-        yield Cluster(crew)
+        workers = Workers(client)
+        stack.callback(workers.release)
+        workers.register()
+        yield Cluster(workers)
 
 
 def _usable(client: Client) -> Client:
@@ -128,3 +135,22 @@ def _quiet() -> Iterator[None]:
             handler.addFilter(mute := lambda record: False)
             stack.callback(handler.removeFilter, mute)
         yield
+
+
+class Cluster(Machine):
+    def __init__(self, workers: Workers) -> None:
+        self.workers = workers
+
+    def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
+        return read_table(self.workers, source, columns, from_file, progress)
+
+    def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
+        assert isinstance(table, ClusterTable)
+        return ClusterStatistics(table.map(function), rows)
+
+    def memory(self) -> float:
+        """The shards are of about one size, so the smallest worker sets the limit."""
+        return len(self.workers.addresses) * self.workers.memory_each()
+
+    def notes(self) -> list[str]:
+        return self.workers.notes()

@@ -22,7 +22,7 @@ _SETTINGS = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MKL_NUM_THREADS": "1",
-    # A paused worker would hold up its whole team, and the memory needed is checked before a solve.
+    # A paused worker would hold up all the others, and the memory needed is checked before a solve.
     "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
 }
@@ -46,7 +46,7 @@ class Processes:
             # All start before the address is known, so that their imports overlap.
             self.scheduler = self._spawn("scheduler")
             self.workers = [self._spawn_worker() for _ in range(self._count)]
-            self.address = self._hear(self.scheduler)
+            self.address = self._address_of(self.scheduler)
             self._join(self.workers)
             self._stack = self._stack.pop_all()
         return self
@@ -84,12 +84,12 @@ class Processes:
     def _join(self, workers: list[subprocess.Popen[str]]) -> None:
         for worker in workers:
             assert worker.stdin is not None
-            with contextlib.suppress(OSError):  # `_hear` says why it died
+            with contextlib.suppress(OSError):  # `_address_of` says why it died
                 os.write(worker.stdin.fileno(), f"{self.address}\n".encode())
         for worker in workers:
-            self._hear(worker)
+            self._address_of(worker)
 
-    def _hear(self, process: subprocess.Popen[str]) -> str:
+    def _address_of(self, process: subprocess.Popen[str]) -> str:
         assert process.stdout is not None
         if address := process.stdout.readline().strip():
             return address

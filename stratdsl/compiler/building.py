@@ -1,8 +1,8 @@
-"""A plan's rows, recipe, statistics and problem, each kept while the params that it depends on stay the same."""
+"""From a plan and rows to a problem: rows -> dataset -> recipe -> statistics -> problem. Each stage is cached."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,9 +26,11 @@ from stratdsl.graphs.factors import Factor
 from stratdsl.graphs.product import Graph
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.problem import Problem
+from stratdsl.solvers import admm
+from stratdsl.solvers.problem import Problem, Solution
 from stratdsl.support.progress import Progress
 from stratdsl.terms.couplings import Laplacian
+from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer
 from stratdsl.terms.regularizers.sums import chain
@@ -37,28 +39,40 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Learned:
-    recipe: Recipe
-    statistics: Statistics
-    rows: Array  # (K,) training rows
-    notes: list[str]
-
-
-@dataclass(frozen=True)
 class Compiled:
+    """A plan applied to rows: the problem, and the training statistics that go with it."""
+
     plan: Plan
     dataset: Dataset
     recipe: Recipe
     statistics: Statistics
-    rows: Array
-    problem: Problem  # its scale is not yet known
-    memory: float
+    rows: Array  # (K,) training rows
+    problem: Problem  # without its scale, which may need the common model: see `scale`
+    memory: float  # bytes that the solve is estimated to need
     notes: list[str]
 
     @property
     def kept_rows(self) -> int:
-        """The summary's own count, without fetching the summary from a cluster."""
+        """How many rows the summary holds, counted without fetching it from a cluster."""
         return int(self.rows.sum()) if self.recipe.loss.keeps_rows else 0
+
+    @cached_property
+    def common(self) -> Solution:
+        """The common model, which has the same loss and regularizers on all training rows as one stratum."""
+        return self._pooled(partial(_solve_common, self.problem, self.plan.solver.tol))
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of the loss. A solve is optimal once its duality gap is at most `tol` times this."""
+        return self.problem.loss.scale or self._pooled(partial(self.problem.loss.scale_at, self.common.theta))
+
+    def _pooled(self, function: Callable[[Summary], T]) -> T:
+        return self.statistics.apply(function, np.zeros(self.problem.graph.count, np.intp))
+
+    def publish(self, theta: Array) -> Parameters:
+        """The parameters in the data's units, from theta of shape (K, *space.shape) in prepared coordinates."""
+        loss = self.recipe.loss
+        return loss.publish(theta, self.recipe.affine) | {"singular": loss.singular(theta, self.common.theta)}
 
 
 @dataclass
@@ -68,33 +82,36 @@ class Compiler:
     machine: Machine
     table: Table
     name: str  # of the source
+    header: Sequence[str]
     notes: list[str]
     networks: Mapping[str, Network]
+    load_seconds: float = 0.0
     _cache: dict[Hashable, tuple[Hashable, Any]] = field(default_factory=dict, init=False)
 
     @staticmethod
     def read(
         plan: Plan, source: Source, from_file: bool, graphs: Mapping[str, Any], machine: Machine, progress: Progress
     ) -> "Compiler":
+        """Read the columns that the plan needs onto the machine, and screen them for doubtful values."""
         limits.approve(machine, plan, tuple(call.size for call in plan.strata.values()))
         networks = read_networks(plan, graphs)
         read = partial(machine.read, source, from_file=from_file, progress=progress)
         series = derived(plan.strata.values())
         table = read([*_needed(plan), *(own.column for own in series)])
         doubts = [] if plan.row_order.time else doubt_file_order(source, series, read)
-        compiler = Compiler(machine, table, source.name, [*source.notes, *doubts], networks)
+        compiler = Compiler(machine, table, source.name, source.header, [*source.notes, *doubts], networks)
         compiler.dataset(plan)
         conditions = [call.column for call in plan.strata.values()]
         compiler.notes += screen(table, plan.loss, _needed(plan), conditions, source.header)
         return compiler
 
-    def _kept(self, slot: Hashable, key: Hashable, make: Callable[[], T]) -> T:
+    def _cached(self, slot: Hashable, key: Hashable, make: Callable[[], T]) -> T:
         if slot not in self._cache or self._cache[slot][0] != key:
             self._cache[slot] = key, make()
         return self._cache[slot][1]
 
     def dataset(self, plan: Plan, fold: tuple[int, int] | None = None) -> Dataset:
-        """All rows, or those of one of so many folds."""
+        """The usable rows with their splits. `fold` is (i, n) for the i-th of n cross-validation folds."""
         series = tuple(derived(plan.strata.values()))
 
         def make() -> Dataset:
@@ -104,34 +121,33 @@ class Compiler:
             with plan.blame(plan.split):
                 return split_up(dataset, plan.split)
 
-        whole = self._kept("dataset", series, make)
+        whole = self._cached("dataset", series, make)
         if fold is None:
             return whole
-        return self._kept("folds", (series, fold[1]), lambda: whole.folds(plan.split, fold[1]))[fold[0]]
+        return self._cached("folds", (series, fold[1]), lambda: whole.folds(plan.split, fold[1]))[fold[0]]
 
     def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_rotate: bool = True) -> Compiled:
         dataset = self.dataset(plan, fold)
         key = tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_rotate
+        learn = partial(self._learn, plan, dataset, may_rotate)
         try:
-            learned = self._kept(("learned", fold), key, lambda: self._learn(plan, dataset, may_rotate))
+            recipe, statistics, rows, notes = self._cached(("learned", fold), key, learn)
         except StratError as error:
             # Dropped or doubtful rows may be the cause, and their warning would otherwise never be shown.
             raise StratError("\nnote: ".join([str(error), *dataset.notes, *doubtful(self.notes)])) from None
-        recipe = learned.recipe
-        graph = Graph(recipe.shape, [self._link(plan, axis.name, axis.levels) for axis in recipe.axes])
-        memory = limits.approve(
-            self.machine, plan, recipe.shape, len(recipe.loss.pooled.classes), learned.rows.sum(), graph.edge_count
-        )
+        graph = Graph(recipe.shape, [self._factor(plan, axis.name, axis.levels) for axis in recipe.axes])
+        classes = len(recipe.loss.pooled.classes)
+        memory = limits.approve(self.machine, plan, recipe.shape, classes, rows.sum(), graph.edge_count)
         rank = plan.coupling.rank if isinstance(plan.coupling, Laplacian) else None
         basis = smoothest(graph, rank) if rank else None
         problem = Problem(recipe.loss, _bind(plan, recipe), plan.coupling, graph, basis)
-        notes = [*plan.warnings, *self.notes, *dataset.notes, *learned.notes]
+        notes = [*plan.warnings, *self.notes, *dataset.notes, *notes]
         if basis is not None and len(basis.values) != rank:
             reason = "the number of strata" if rank and rank > graph.count else "rounded up to a whole eigenspace"
             notes.append(f"the rank is {len(basis.values)}, not {rank}: {reason}")
-        return Compiled(plan, dataset, recipe, learned.statistics, learned.rows, problem, memory, notes)
+        return Compiled(plan, dataset, recipe, statistics, rows, problem, memory, notes)
 
-    def _learn(self, plan: Plan, dataset: Dataset, may_rotate: bool) -> Learned:
+    def _learn(self, plan: Plan, dataset: Dataset, may_rotate: bool) -> tuple[Recipe, Statistics, Array, list[str]]:
         training, notes = dataset.only(TRAIN), list[str]()
         if plan.loss.weights:
             training = training.map(partial(_weighted, plan.loss.weights))
@@ -144,16 +160,21 @@ class Compiler:
         rows = np.zeros(recipe.count, np.int64)
         for strata, counts in training.scan(partial(_count_rows, recipe)):
             rows[strata] += counts
-        return Learned(recipe, self.machine.summarize(training, partial(_summarize, recipe), rows), rows, notes)
+        return recipe, self.machine.summarize(training, partial(_summarize, recipe), rows), rows, notes
 
-    def _link(self, plan: Plan, name: str, levels: tuple[str, ...]) -> tuple[Factor, float] | None:
+    def _factor(self, plan: Plan, name: str, levels: tuple[str, ...]) -> tuple[Factor, float] | None:
         declared = plan.graphs.get(name)
         if (call := self.networks.get(name, declared)) is None:
             return None
         with plan.blame(declared):
             shape = call if name in self.networks else replace(call, weight=1)  # type: ignore[call-arg]
-            factor = self._kept(("factor", name), (shape, levels), lambda: call.build(levels))
+            factor = self._cached(("factor", name), (shape, levels), lambda: call.build(levels))
         return factor, getattr(declared, "weight", 1.0)
+
+
+def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:
+    """A held-out score errs by about the square root of the gap, so this small problem is solved more tightly."""
+    return admm.solve(problem.common(pooled), pooled, admm.Settings(min(max(tol / 1000, 1e-11), 1e-6), 1000))
 
 
 def _needed(plan: Plan) -> list[Column]:

@@ -10,7 +10,7 @@ from stratdsl.data.readers import Source
 from stratdsl.data.table import MEMORY_BYTES, LocalTable, Table
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
-from stratdsl.parallel.communicator import available_cores, available_memory
+from stratdsl.parallel.resources import available_cores, available_memory
 from stratdsl.solvers import admm
 from stratdsl.solvers.problem import Problem, Solution
 from stratdsl.support.progress import Progress
@@ -46,7 +46,7 @@ class Machine(ABC):
         """Bytes that a solve may use."""
 
     def notes(self) -> list[str]:
-        """Mishaps so far that the user should hear of."""
+        """Warnings about failures so far, such as a lost worker."""
         return []
 
 

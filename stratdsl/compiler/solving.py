@@ -1,65 +1,51 @@
-"""Running a compiled problem: the common model, the chosen backend, and the cross-check."""
+"""The one place where a compiled problem is solved, for every workflow and on every machine."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.soundness import require_bounded
 from stratdsl.solvers import admm, crosscheck, reference
-from stratdsl.solvers.problem import Problem, Solution, Solver
+from stratdsl.solvers.problem import Solution
 from stratdsl.support.progress import QUIET, Progress
-from stratdsl.terms.losses.summary import Summary
 
 DEFAULT_ITERATIONS = 5000
 _CHEAP = 50_000  # about a millisecond an iteration
 
 
-@dataclass(frozen=True)
-class Solved:
-    problem: Problem
-    solution: Solution
-    common: Callable[[], Solution]  # solved when it is first needed
-
-
 def solve(
-    compiled: Compiled, solver: Solver, progress: Progress = QUIET, restart: Any = None, restartable: bool = False
-) -> Solved:
-    statistics, loss = compiled.statistics, compiled.problem.loss
+    compiled: Compiled,
+    progress: Progress = QUIET,
+    restart: Any = None,
+    restartable: bool = False,
+    watcher: admm.Watcher | None = None,
+) -> Solution:
+    """By the plan's solver, from the `restart` of an earlier solution if given. `watcher` replaces the progress bar."""
+    statistics, solver, size = compiled.statistics, compiled.plan.solver, compiled.problem.loss.space.size
     if solver.name == "cvxpy":
         reference.require_small(compiled.problem, compiled.kept_rows)
     with admm.one_blas_thread():
         require_bounded(compiled)
-    everything = np.zeros(compiled.problem.graph.count, np.intp)
-    common = cache(lambda: statistics.apply(partial(_solve_common, compiled.problem, solver.tol), everything))
-    scale = loss.scale or statistics.apply(partial(loss.scale_at, common().theta), everything)
-    problem = replace(compiled.problem, scale=scale)
+    problem = replace(compiled.problem, scale=compiled.scale)
     if solver.name == "cvxpy":
         run = partial(reference.solve, problem, tol=solver.tol, max_iterations=solver.max_iterations)
-        tested = partial(crosscheck.with_errors, problem, statistics.apply(run), solver.tol)
-        return Solved(problem, statistics.apply(tested), common)
-    cheap = problem.graph.count * loss.space.size**1.5 + compiled.kept_rows * loss.space.size <= _CHEAP
+        return statistics.apply(partial(crosscheck.with_errors, problem, statistics.apply(run), solver.tol))
+    cheap = problem.graph.count * size**1.5 + compiled.kept_rows * size <= _CHEAP
     settings = admm.Settings(
         solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable
     )
-    with progress.iterations(solver.tol * scale) as watcher:
-        return Solved(problem, statistics.solve(problem, settings, restart, watcher), common)
+    with progress.iterations(solver.tol * problem.scale) as bar:
+        return statistics.solve(problem, settings, restart, watcher or bar)
 
 
-def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:
-    """A held-out score errs by about the square root of the gap, so this small problem is solved more tightly."""
-    return admm.solve(problem.common(pooled), pooled, admm.Settings(min(max(tol / 1000, 1e-11), 1e-6), 1000))
-
-
-def check(compiled: Compiled, solved: Solved, tol: float, asked: bool) -> dict[str, Any] | None:
-    """The other backend's verdict. Unasked, only on a problem small enough for it to take about two seconds."""
-    problem, statistics = solved.problem, compiled.statistics
-    if solved.solution.backend == "cvxpy":
+def cross_check(compiled: Compiled, solution: Solution, asked: bool) -> dict[str, Any] | None:
+    """The other backend's verdict. Unless it was asked for, it is skipped if it would take over about two seconds."""
+    problem, statistics = replace(compiled.problem, scale=compiled.scale), compiled.statistics
+    tol = compiled.plan.solver.tol
+    if solution.backend == "cvxpy":
         ours = statistics.solve(problem, admm.Settings(tol, DEFAULT_ITERATIONS))
-        return crosscheck.compare(problem, ours, solved.solution, tol)
+        return crosscheck.compare(problem, ours, solution, tol)
     if not asked and reference.seconds(problem, compiled.kept_rows) > crosscheck.UNASKED_SECONDS:
         return None
-    return statistics.apply(partial(crosscheck.cross_check, problem, solved.solution, tol, 120.0 if asked else 2.0))
+    return statistics.apply(partial(crosscheck.cross_check, problem, solution, tol, 120.0 if asked else 2.0))

@@ -19,7 +19,7 @@ from stratdsl.data.table import Table
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key, run_starts, sorting
-from stratdsl.parallel.communicator import available_memory
+from stratdsl.parallel.resources import available_memory
 from stratdsl.support.registry import ColumnName, ColumnNames, Registry
 
 Group: TypeAlias = tuple[str, ...]

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
-from stratdsl.compiler.solving import Solved
 from stratdsl.errors import plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import unit_diagonal
@@ -19,8 +18,9 @@ from stratdsl.terms.space import COEFFICIENTS, PRECISION
 _DISPARATE, _ILL_CONDITIONED = 1e3, 1e10
 
 
-def shortfalls(compiled: Compiled, solved: Solved, solver: Solver) -> list[str]:
-    solution, scale, notes = solved.solution, solved.problem.scale, []
+def shortfalls(compiled: Compiled, solution: Solution) -> list[str]:
+    """Warnings about whatever was not proven, each with its likely cure."""
+    solver, scale, notes = compiled.plan.solver, compiled.scale, []
     if solution.errors is not None and solution.errors.max() > allowed_error(solver.tol):
         notes.append(_inaccurate_strata(compiled, solution, solver))
     elif solution.status is not Status.OPTIMAL:
@@ -28,13 +28,13 @@ def shortfalls(compiled: Compiled, solved: Solved, solver: Solver) -> list[str]:
         if solution.lower_bound is not None:
             gap = solution.objective - solution.lower_bound
             reached = f"the gap reached is {gap:.3g}, and the tolerance asks for {solver.tol * scale:.3g}"
-        cure = _cure(compiled, solved, solver)
+        cure = _cure(compiled, solution, solver)
         notes.append(f"not converged after {plural(solution.iterations, 'iteration')}: {reached}; {cure}")
     elif solution.lower_bound is None and solution.backend == "admm":
         notes.append(
             "a registered term gives no lower bound, so nothing is proven: the solve stopped on scaled residuals"
         )
-    common = solved.common()
+    common = compiled.common
     gap = np.inf if common.lower_bound is None else common.objective - common.lower_bound
     if common.status is not Status.OPTIMAL and gap > max(solver.tol, 1e-6) * scale:
         notes.append("the common model did not converge, so its scores are approximate")
@@ -59,9 +59,8 @@ def _inaccurate_strata(compiled: Compiled, solution: Solution, solver: Solver) -
     )
 
 
-def _cure(compiled: Compiled, solved: Solved, solver: Solver) -> str:
-    solution, scale = solved.solution, solved.problem.scale
-    stopped = solution.status is Status.MAX_ITERATIONS
+def _cure(compiled: Compiled, solution: Solution, solver: Solver) -> str:
+    scale, stopped = compiled.scale, solution.status is Status.MAX_ITERATIONS
     limit = f"raise the limit with `solver {solution.backend}(max_iterations = ...)`"
     if solution.backend != "admm":
         return limit if stopped else "use the admm backend"
@@ -78,7 +77,7 @@ def _cure(compiled: Compiled, solved: Solved, solver: Solver) -> str:
             f"{compiled.recipe.describe_all(strata)}, so add `shrink(...)` to `regularize`, or couple the strata more "
             "strongly"
         )
-    return (limit if stopped else "loosen `tol`") + _disparity(solved.problem.loss)
+    return (limit if stopped else "loosen `tol`") + _disparity(compiled.problem.loss)
 
 
 def _degenerate(compiled: Compiled, theta: Array) -> Array:

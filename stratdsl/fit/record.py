@@ -1,6 +1,6 @@
 """Everything that a fit holds. It needs neither the model's files nor the data."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from stratdsl.data.readers import FileOptions
@@ -10,9 +10,17 @@ from stratdsl.terms.losses.base import Parameters
 
 
 @dataclass
-class Outcome:
-    """The part that is JSON."""
-
+class Record:
+    recipe: Recipe
+    fitted: Parameters
+    common: Parameters  # the common model, as one stratum
+    rows: Array  # (K,) training rows
+    history: Array  # (iterations, 4): the fields of `Checkpoint`
+    options: FileOptions
+    split_column: str | None
+    basis: Array | None  # (K, m), under a limited rank
+    # The keyword-only fields are plain data, and are saved as JSON. A new one needs a default, for older files.
+    _: KW_ONLY
     model: str  # its text
     status: str
     backend: str
@@ -30,16 +38,3 @@ class Outcome:
     seconds: dict[str, float] = field(default_factory=dict)
     cross_check: dict[str, Any] | None = None
     trials: list[dict[str, Any]] = field(default_factory=list)  # each with "params", "score", "status", "iterations"
-
-
-@dataclass
-class Record:
-    recipe: Recipe
-    fitted: Parameters
-    common: Parameters  # the common model, as one stratum
-    rows: Array  # (K,) training rows
-    history: Array  # (iterations, 4): the fields of `Checkpoint`
-    outcome: Outcome
-    options: FileOptions
-    split_column: str | None = None
-    basis: Array | None = None  # (K, m), under a limited rank

@@ -20,7 +20,7 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.data.series import SERIES
 from stratdsl.data.strata import STRATA, Axis
 from stratdsl.errors import StratError, printable, quote
-from stratdsl.fit.record import Outcome, Record
+from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.files import AnyPath, replacing
 from stratdsl.support.registry import freeze
@@ -41,7 +41,7 @@ def write(record: Record, file: IO[bytes]) -> None:
     meta = {
         "format": FORMAT,
         "stratdsl": __version__,
-        "outcome": dataclasses.asdict(record.outcome),
+        "outcome": {field.name: getattr(record, field.name) for field in dataclasses.fields(record) if field.kw_only},
         "options": dataclasses.asdict(record.options),
         "split_column": record.split_column,
         "order": dataclasses.asdict(recipe.order),
@@ -147,8 +147,8 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     if basis is not None:
         fitted["theta"] = loss.within_domain(fitted["theta"])
     rows, history = arrays["rows"].reshape(recipe.count), arrays["history"].reshape(-1, 4)
-    outcome, options = Outcome(**meta["outcome"]), FileOptions(**meta["options"])
-    return Record(recipe, fitted, common, rows, history, outcome, options, meta["split_column"], basis)
+    options = FileOptions(**meta["options"])
+    return Record(recipe, fitted, common, rows, history, options, meta["split_column"], basis, **meta["outcome"])
 
 
 def _shaped(stored: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]], count: int) -> Parameters:

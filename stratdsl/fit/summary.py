@@ -9,12 +9,12 @@ import numpy as np
 from stratdsl.data.screening import doubtful
 from stratdsl.data.splits import TEST, TRAIN, VALIDATE
 from stratdsl.errors import plural, printable
-from stratdsl.fit.record import Outcome, Record
+from stratdsl.fit.record import Record
 from stratdsl.support.files import strict_json
 
 
 def as_json(record: Record) -> dict[str, Any]:
-    outcome, recipe = record.outcome, record.recipe
+    recipe = record.recipe
     strata = {
         "shape": list(recipe.shape),
         "count": recipe.count,
@@ -22,12 +22,12 @@ def as_json(record: Record) -> dict[str, Any]:
         "singular": int(record.fitted["singular"].sum()),
     }
     first = {
-        key: getattr(outcome, key) for key in ("status", "backend", "iterations", "objective", "lower_bound", "params")
+        key: getattr(record, key) for key in ("status", "backend", "iterations", "objective", "lower_bound", "params")
     }
-    last = {key: getattr(outcome, key) for key in ("scores", "cross_check", "seconds", "warnings")}
+    last = {key: getattr(record, key) for key in ("scores", "cross_check", "seconds", "warnings")}
     extras = {"rank": record.basis.shape[1]} if record.basis is not None else {}
     return strict_json(
-        first | {"strata": strata} | extras | last | ({"trials": outcome.trials} if outcome.trials else {})
+        first | {"strata": strata} | extras | last | ({"trials": record.trials} if record.trials else {})
     )
 
 
@@ -38,23 +38,21 @@ def strata_line(names: Sequence[str], shape: Sequence[int], empty: int) -> str:
     return f"{math.prod(shape):,} ({factors}), {empty:,} empty"
 
 
-def status_line(outcome: Outcome) -> str:
-    line = f"{outcome.status} after {plural(outcome.iterations, 'iteration')} of {outcome.backend}"
-    return line + (f", {outcome.seconds['solve']:.2f} s" if "solve" in outcome.seconds else "")
+def status_line(record: Record) -> str:
+    line = f"{record.status} after {plural(record.iterations, 'iteration')} of {record.backend}"
+    return line + (f", {record.seconds['solve']:.2f} s" if "solve" in record.seconds else "")
 
 
-def objective_line(outcome: Outcome) -> str:
-    if outcome.lower_bound is None:
-        return f"{outcome.objective:.9g}, with no proven bound"
-    gap = outcome.objective - outcome.lower_bound
-    return (
-        f"{outcome.objective:.9g}, proven within {gap:.2g} of the optimum (tolerance {outcome.tol * outcome.scale:.2g})"
-    )
+def objective_line(record: Record) -> str:
+    if record.lower_bound is None:
+        return f"{record.objective:.9g}, with no proven bound"
+    gap = record.objective - record.lower_bound
+    return f"{record.objective:.9g}, proven within {gap:.2g} of the optimum (tolerance {record.tol * record.scale:.2g})"
 
 
 def verdict(record: Record) -> str:
     """Whether stratifying paid, on the most trustworthy held-out split."""
-    metric, scores = record.recipe.loss.metric, record.outcome.scores
+    metric, scores = record.recipe.loss.metric, record.scores
     held_out = [name for name in scores if name != TRAIN and not math.isnan(scores[name][metric])]
     if record.recipe.count == 1:
         return "There is one stratum, so the fit is the common model."
@@ -75,13 +73,13 @@ def verdict(record: Record) -> str:
 
 
 def _advice(record: Record) -> str:
-    if doubtful(record.outcome.warnings):
+    if doubtful(record.warnings):
         return " First settle the warning about doubtful data, which may be the cause."
     loss, ideas = record.recipe.loss, []
     sizes = np.diag(loss.pooled.covariance)[: len(loss.inputs or loss.numeric)]
     if sizes.max(initial=0) > 10 * sizes.min(initial=math.inf):
         ideas.append("`prepare standardize(...)`, as the columns differ in scale")
-    if not record.outcome.trials:
+    if not record.trials:
         ideas.append("stronger coupling, which `stratdsl tune` can choose")
     return f" Try {'; or '.join(ideas)}." if ideas else ""
 
@@ -103,22 +101,22 @@ def score_table(scores: Mapping[str, Mapping[str, float]], metric: str) -> list[
 
 
 def as_text(record: Record) -> str:
-    outcome, recipe = record.outcome, record.recipe
+    recipe = record.recipe
     singular = int(record.fitted["singular"].sum())
     strata = strata_line([axis.name for axis in recipe.axes], recipe.shape, int((record.rows == 0).sum()))
     facts = {"strata": strata + f", {singular:,} singular" * bool(singular)}
     if record.basis is not None:
         facts["rank"] = str(record.basis.shape[1])
-    if outcome.trials:
-        facts["tuning"] = plural(len(outcome.trials), "trial")
-    if outcome.params:
-        facts["params"] = ", ".join(f"{printable(name)} = {value:g}" for name, value in outcome.params.items())
-    facts |= {"status": status_line(outcome), "objective": objective_line(outcome)}
-    if outcome.cross_check:
-        check = outcome.cross_check
+    if record.trials:
+        facts["tuning"] = plural(len(record.trials), "trial")
+    if record.params:
+        facts["params"] = ", ".join(f"{printable(name)} = {value:g}" for name, value in record.params.items())
+    facts |= {"status": status_line(record), "objective": objective_line(record)}
+    if record.cross_check:
+        check = record.cross_check
         distance = f"; parameters {check['distance']:.1g} apart (relative)" if "distance" in check else ""
         facts["cross-check"] = f"{check['verdict']}: {check['reason']}{distance}"
-    return "\n".join([*aligned(facts), "", *score_table(outcome.scores, recipe.loss.metric), "", verdict(record)])
+    return "\n".join([*aligned(facts), "", *score_table(record.scores, recipe.loss.metric), "", verdict(record)])
 
 
 def aligned(facts: Mapping[str, str]) -> list[str]:

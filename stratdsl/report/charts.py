@@ -37,7 +37,7 @@ class Chart:
 
 def calibration(record: Record) -> list[Chart]:
     loss, found = record.recipe.loss, []
-    for split, models in list(record.outcome.calibration.items())[:_MOST_SPLITS]:
+    for split, models in list(record.calibration.items())[:_MOST_SPLITS]:
         curves = [Curve("ideal", [0, 1], [0, 1], "guide", GREY)]
         for key, name, colour in (("common", "common model", ORANGE), ("fit", "stratified", BLUE)):
             if sum(models[key]["weight"]) > 0:
@@ -59,7 +59,7 @@ def convergence(record: Record) -> list[Chart]:
     with np.errstate(invalid="ignore"):
         gap, found = _positive("gap", iterations, objectives - bounds), []
     if gap.x:
-        allowed = record.outcome.tol * record.outcome.scale
+        allowed = record.tol * record.scale
         guide = Curve("tolerance", [0, float(iterations[-1])], [allowed] * 2, "guide", GREY)
         found.append(Chart("proven gap", "iteration", "objective less lower bound", [guide, gap], log_y=True))
     if (residual := _positive("residual", iterations, residuals)).x:
@@ -75,7 +75,7 @@ def _positive(name: str, x: Array, y: Array) -> Curve:
 
 
 def tuning(record: Record) -> list[Chart]:
-    trials = [trial for trial in record.outcome.trials if math.isfinite(trial["score"])]
+    trials = [trial for trial in record.trials if math.isfinite(trial["score"])]
     scores, found = [trial["score"] for trial in trials], []
     for name in trials[0]["params"] if trials else ():
         values, best = [trial["params"][name] for trial in trials], int(np.argmin(scores))

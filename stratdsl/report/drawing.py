@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from stratdsl.errors import printable
 from stratdsl.numerics.arrays import Array
 from stratdsl.report.charts import BLUE, ORANGE, Chart
-from stratdsl.report.factors import Scale
+from stratdsl.report.quantities import Scale
 
 _FORMATS = {"line": "-", "dots": "o", "both": ".-", "guide": "--"}
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from stratdsl.data.splits import TRAIN, VALIDATE
 from stratdsl.errors import plural, printable
 from stratdsl.fit import summary
-from stratdsl.fit.record import Outcome, Record
+from stratdsl.fit.record import Record
 
 
 def text(value: object) -> str:
@@ -43,28 +43,28 @@ def verdicts(record: Record) -> str:
     """Whether stratifying paid, and whether the solve is certified."""
     return "".join(
         f'<div class="verdict {tone}"><p><strong>{prose(headline)}</strong></p><p>{prose(detail)}</p></div>'
-        for tone, headline, detail in (_payoff(record), _certificate(record.outcome))
+        for tone, headline, detail in (_payoff(record), _certificate(record))
     )
 
 
 def _payoff(record: Record) -> tuple[str, str, str]:
-    outcome, headline = record.outcome, summary.verdict(record)
+    headline = summary.verdict(record)
     detail = "The common model is the same loss on all training rows as one stratum. Lower scores are better."
     tone = "good" if headline.startswith("Stratifying beat") and ", but lost" not in headline else "unsure"
-    if outcome.trials and set(outcome.scores) == {TRAIN, VALIDATE}:
+    if record.trials and set(record.scores) == {TRAIN, VALIDATE}:
         tone, detail = "unsure", "Those rows also chose the params, which flatters the fit. Hold out `test` rows too."
-    elif outcome.status != "optimal":
+    elif record.status != "optimal":
         tone, detail = "unsure", "The scores are of a fit that has not converged."
     return "bad" if headline.startswith("Stratifying lost") else tone, headline, detail
 
 
-def _certificate(outcome: Outcome) -> tuple[str, str, str]:
-    detail = f"The objective is {summary.objective_line(outcome)}."
-    if outcome.status != "optimal":
+def _certificate(record: Record) -> tuple[str, str, str]:
+    detail = f"The objective is {summary.objective_line(record)}."
+    if record.status != "optimal":
         return "bad", "The solve did not converge.", detail
-    if outcome.cross_check and outcome.cross_check["verdict"] == "disagree":
+    if record.cross_check and record.cross_check["verdict"] == "disagree":
         return "bad", "The two backends disagree.", detail
-    if outcome.lower_bound is None or outcome.objective - outcome.lower_bound > outcome.tol * outcome.scale:
+    if record.lower_bound is None or record.objective - record.lower_bound > record.tol * record.scale:
         return "unsure", "The solve converged, but is not certified.", detail
     return "good", "The solve is certified.", detail
 
@@ -72,22 +72,22 @@ def _certificate(outcome: Outcome) -> tuple[str, str, str]:
 def scores(record: Record) -> str:
     metric = record.recipe.loss.metric
     rows = []
-    for name, score in record.outcome.scores.items():
+    for name, score in record.scores.items():
         ours, common = score[metric], score[f"common_{metric}"]
         rows.append([name, f"{score['rows']:,}", number(ours), number(common), number(common - ours, 3, "+")])
     return table(["split", "rows", metric, "common", "gain"], rows)
 
 
 def facts(record: Record) -> str:
-    outcome, recipe, singular = record.outcome, record.recipe, int(record.fitted["singular"].sum())
+    recipe, singular = record.recipe, int(record.fitted["singular"].sum())
     strata = summary.strata_line([axis.name for axis in recipe.axes], recipe.shape, int((record.rows == 0).sum()))
-    check = outcome.cross_check
+    check = record.cross_check
     known = {
         "strata": strata + f", {singular:,} singular" * bool(singular),
         "rank": record.basis is not None and record.basis.shape[1],
-        "params": ", ".join(f"{name} = {value:g}" for name, value in outcome.params.items()),
-        "tuning": outcome.trials and plural(len(outcome.trials), "trial"),
-        "status": summary.status_line(outcome),
+        "params": ", ".join(f"{name} = {value:g}" for name, value in record.params.items()),
+        "tuning": record.trials and plural(len(record.trials), "trial"),
+        "status": summary.status_line(record),
         "cross-check": check and f"{check['verdict']}: {check['reason']}",
     }
     rows = "".join(f"<tr><th>{name}</th><td>{text(value)}</td></tr>" for name, value in known.items() if value)
@@ -96,7 +96,7 @@ def facts(record: Record) -> str:
 
 def trials(record: Record) -> str:
     """Best first."""
-    ranked = sorted(enumerate(record.outcome.trials, 1), key=lambda pair: pair[1]["score"])
+    ranked = sorted(enumerate(record.trials, 1), key=lambda pair: pair[1]["score"])
     names = list(ranked[0][1]["params"])
     rows = (
         [place, *(f"{trial['params'][name]:g}" for name in names), number(trial["score"]), trial["status"]]
@@ -107,5 +107,5 @@ def trials(record: Record) -> str:
 
 def notebook(record: Record) -> str:
     # The classes keep a notebook from typesetting what stands between two dollar signs.
-    parts = verdicts(record), scores(record), facts(record), bullets(record.outcome.warnings)
+    parts = verdicts(record), scores(record), facts(record), bullets(record.warnings)
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -1,12 +1,13 @@
-"""What can be drawn over the strata, for the report and for `Fit.plot` alike."""
+"""The quantities that can be drawn over the strata, and the factors as their axes, for the report and `Fit.plot`."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from stratdsl.data.strata import Axis
 from stratdsl.errors import printable
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
@@ -97,3 +98,28 @@ def _mean_off_diagonal(matrices: Array) -> Array:
 def _probabilities(fitted: Parameters) -> Array:
     odds = np.exp(fitted["theta"] - fitted["theta"].max(axis=1, keepdims=True))
     return odds / odds.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A factor as the axis of a picture, with level i at position i."""
+
+    name: str
+    levels: list[str]
+    marks: list[str]  # mark i stands at position i + offset
+    offset: float
+    ordered: bool
+
+
+def scale(axis: Axis, step: int = 1) -> Scale:
+    """Of every `step`-th level. Bins are marked at their edges, spelled as in their labels."""
+    name, levels = printable(axis.name), [printable(level) for level in axis.levels[::step]]
+    if axis.edges is None:
+        return Scale(name, levels, levels, 0, axis.call.ordered or all(level.isdecimal() for level in levels))
+    ends = [level[1:-1].split(", ") for level in levels]
+    return Scale(name, levels, [low for low, _ in ends] + [ends[-1][1]], -0.5, True)
+
+
+def grid(shape: Sequence[int], places: Sequence[Sequence[int]]) -> Array:
+    """The flattened strata at each combination of these levels, with an axis for each factor."""
+    return np.asarray(np.ravel_multi_index(np.ix_(*places), shape) if shape else 0)

@@ -28,18 +28,17 @@ def page(record: Record) -> str:
     plotly = require("plotly.offline", "report", "The report").get_plotlyjs()
     data, thinned = payload(record)
     data["charts"] = {name: [asdict(chart) for chart in make(record)] for name, (make, _) in CHARTS.items()}
-    outcome = record.outcome
     return Template(_asset("page.html")).substitute(
         title=markup.text(_title(record)),
         verdicts=markup.verdicts(record),
         scores=markup.scores(record),
         facts=markup.facts(record),
-        warnings=markup.bullets(outcome.warnings),
+        warnings=markup.bullets(record.warnings),
         thinned=markup.bullets(thinned and [*thinned, "`stratdsl export` and `fit.plot` reach every value."]),
         calibration=markup.text(_calibration_note(record, len(data["charts"]["calibration"]))),
-        trials=markup.trials(record) if outcome.trials else "",
-        model="\n".join(markup.text(line.expandtabs(4)) for line in re.split(r"\r\n?|\n", outcome.model.strip())),
-        params="The params took the values at the top of this page. " * bool(outcome.params),
+        trials=markup.trials(record) if record.trials else "",
+        model="\n".join(markup.text(line.expandtabs(4)) for line in re.split(r"\r\n?|\n", record.model.strip())),
+        params="The params took the values at the top of this page. " * bool(record.params),
         version=__version__,
         style=_asset("page.css"),
         # With no `<` in it, nothing in the JSON can end its element.
@@ -66,5 +65,5 @@ def _calibration_note(record: Record, shown: int) -> str:
     note = "On held-out rows. A well calibrated model follows the diagonal."
     if record.fitted["singular"].any() and "covariance" in record.recipe.loss.views:
         note += " Rows in singular strata are left out of the stratified curve."
-    splits = len(record.outcome.calibration)
+    splits = len(record.calibration)
     return note + f" These are the first {shown} of {splits:,} splits." * (splits > shown)

@@ -21,8 +21,7 @@ from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.program import Program
 from stratdsl.language.diagnostics import Document
 from stratdsl.solvers.admm import Settings
-from stratdsl.solvers.problem import Admm
-from stratdsl.workflows import fitting
+from stratdsl.workflows.request import Request, read
 
 SIDES = (32, 100, 316)
 WORKERS, COLUMNS = 2, 9
@@ -49,8 +48,8 @@ def write_files(folder: Path, side: int) -> str:
 @contextlib.contextmanager
 def compiled(side: int, files: str, scheduler: str | None) -> Iterator[Compiled]:
     program = Program.of(Document(MODEL.format(side=side)))
-    with fitting.joined(program, fitting.Request(files, threads=WORKERS, scheduler=scheduler)) as ready:
-        yield ready.compiler.compile(ready.plan)
+    with read(program, Request(files, threads=WORKERS, scheduler=scheduler)) as (compiler, plan):
+        yield compiler.compile(plan)
 
 
 @contextlib.contextmanager
@@ -104,7 +103,7 @@ def on_cluster(side: int, files: str) -> tuple[float, list[tuple[str, str]]]:
 
 def timed(own: Compiled) -> tuple[float, int]:
     started = time.perf_counter()
-    solution = solving.solve(own, Admm()).solution
+    solution = solving.solve(own)
     assert solution.status == "optimal"
     return time.perf_counter() - started, solution.iterations
 

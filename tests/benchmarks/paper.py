@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 import stratdsl
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.shard import Shard
-from stratdsl.workflows import fitting
+from stratdsl.workflows.request import Request, read
 from tests.benchmarks import algorithm
 from tests.benchmarks.measure import SHARED, alone, best_solve, eigh_unit, megabytes, timed
 
@@ -36,8 +36,8 @@ def ours(name):
 
 
 def transcription(name, optimum):
-    with fitting.joined(load(name)._program, fitting.Request()) as ready:
-        compiled = ready.compiler.compile(ready.plan)
+    with read(load(name)._program, Request()) as (compiler, plan):
+        compiled = compiler.compile(plan)
     problem, data = compiled.problem, compiled.statistics.apply(lambda summary: summary)
     count, strengths = problem.graph.count, {term.name: term.strength for term in problem.regularizers}
     laplacian = problem.graph.incidence.T @ problem.graph.incidence

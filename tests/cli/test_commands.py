@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 
 import stratdsl
-from stratdsl.workflows import fitting
 from tests.support import GRID, ROOT, table
 
 MODEL = f'data "rows.csv"\nsplit column(fold)\nparam g = 0.1\n{GRID}loss gaussian(a .. c)\nregularize trace(g)\n'
@@ -87,7 +86,7 @@ def test_an_iteration_limit_is_status_1_and_still_saves(run, folder):
     ],
 )
 def test_mistakes_are_status_2_before_any_solve(run, monkeypatch, arguments, message):
-    monkeypatch.setattr(fitting, "_fit", lambda *arguments: pytest.fail("it solved"))
+    monkeypatch.setattr("stratdsl.workflows.solve.fit", lambda *arguments: pytest.fail("it solved"))
     ran = run("solve", *arguments)
     assert (ran.status, ran.out) == (2, "")
     assert message in ran.err
@@ -99,13 +98,13 @@ def test_ctrl_c_leaves_an_earlier_fit(run, folder, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(fitting, "_fit", interrupt)
+    monkeypatch.setattr("stratdsl.workflows.solve.fit", interrupt)
     assert run("solve", "in/m.strat", "--out", "fit.npz") == (130, "", "error: interrupted\n")
     assert (folder / "fit.npz").read_text() == "earlier"
 
 
 def test_check_describes_without_solving(run, monkeypatch):
-    monkeypatch.setattr(fitting, "_fit", lambda *arguments: pytest.fail("it solved"))
+    monkeypatch.setattr("stratdsl.workflows.solve.fit", lambda *arguments: pytest.fail("it solved"))
     assert "60 train, 30 test" in run("check", "in/m.strat").out
     assert run("check", "in/m.strat", "--json").json["graph"] == {"edges": 15, "components": 1}
 

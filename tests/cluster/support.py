@@ -33,7 +33,7 @@ def make_frame(rows=900):
 
 def assert_same_optimum(fit, local):
     assert fit.status == local.status == "optimal"
-    assert fit.objective == pytest.approx(local.objective, abs=2e-6 * local._record.outcome.scale)
+    assert fit.objective == pytest.approx(local.objective, abs=2e-6 * local._record.scale)
     np.testing.assert_array_equal(fit.rows, local.rows)
     np.testing.assert_allclose(fit.theta, local.theta, atol=0.02 * np.abs(local.theta).max())
     assert list(fit.scores) == list(local.scores)
@@ -52,7 +52,7 @@ def eventually(condition):
 def leftovers(client):
     held = client.run_on_scheduler(lambda dask_scheduler: [*dask_scheduler.tasks])
     for names in client.run(lambda dask_worker: [*dask_worker.state.tasks, *dask_worker.handlers]).values():
-        held = [*held, *(name for name in names if name.startswith(("stratdsl", "Reply", "Sealed")))]
+        held = [*held, *(name for name in names if name.startswith(("stratdsl", "Reply", "Pickled")))]
     return held
 
 

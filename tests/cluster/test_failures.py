@@ -45,7 +45,7 @@ def test_a_bad_cell_is_reported_as_it_is_here_and_logs_nothing(client, processes
     assert "oops" not in processes.log().removeprefix(before) + caplog.text
 
 
-def test_one_members_refusal_stops_them_all(client, processes, frame, tmp_path):
+def test_one_ranks_refusal_stops_them_all(client, processes, frame, tmp_path):
     model = with_mishap("refuse", tmp_path / "marker")
     assert message(model.solve, frame, scheduler=client) == "this prox will not do"
     assert "will not do" not in processes.log()
@@ -72,7 +72,7 @@ def test_a_term_from_a_module_that_the_workers_lack(client, frame, monkeypatch):
     assert "a worker cannot import `only_here`" in message(model.solve, frame, scheduler=client)
 
 
-def test_ctrl_c_stops_the_members(client, frame, tmp_path, caplog, request):
+def test_ctrl_c_stops_the_ranks(client, frame, tmp_path, caplog, request):
     # A process started in the background inherits an ignored SIGINT.
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
@@ -148,18 +148,18 @@ def test_a_worker_killed_in_mid_read(client, files, tmp_path, monkeypatch):
 
 
 def test_a_worker_that_dies_just_before_rows_are_sent(client, frame, monkeypatch):
-    from stratdsl.cluster.crew import Crew
+    from stratdsl.cluster.workers import Workers
 
-    pids, scatter = client.run(os.getpid), Crew.scatter
+    pids, scatter = client.run(os.getpid), Workers.scatter
 
-    def die_first(crew, worker, envelope):
+    def die_first(workers, worker, message):
         if pids:
             os.kill(pids[worker], signal.SIGKILL)
             pids.clear()
             eventually(lambda: worker not in client.nthreads())
-        return scatter(crew, worker, envelope)
+        return scatter(workers, worker, message)
 
-    monkeypatch.setattr(Crew, "scatter", die_first)
+    monkeypatch.setattr(Workers, "scatter", die_first)
     with pytest.warns(StratWarning, match="the cluster lost 1 worker"):
         fit = stratdsl.parse(GAUSSIAN).solve(frame, scheduler=client)
     assert_same_optimum(fit, stratdsl.parse(GAUSSIAN).solve(frame))
@@ -247,17 +247,17 @@ def test_no_workers_then_no_scheduler_then_a_closed_client(frame, monkeypatch):
     from stratdsl.cluster.connection import dial
     from stratdsl.cluster.processes import Processes
 
-    monkeypatch.setattr("stratdsl.cluster.crew.FIRST_WORKER_SECONDS", 0.2)
-    monkeypatch.setattr("stratdsl.cluster.crew.REPLACEMENT_SECONDS", 0.2)
+    monkeypatch.setattr("stratdsl.cluster.workers.FIRST_WORKER_SECONDS", 0.2)
+    monkeypatch.setattr("stratdsl.cluster.workers.REPLACEMENT_SECONDS", 0.2)
     solve = partial(stratdsl.parse(GAUSSIAN).solve, frame)
     with Processes(1) as own, dial(own.address) as client, open_cluster(client) as cluster:
         own.workers[0].kill()
         eventually(lambda: not client.nthreads())
-        assert "has lost all its workers" in message(cluster.crew.persevere, list)
+        assert "has lost all its workers" in message(cluster.workers.retry, list)
         assert f"{own.address} has no workers" in message(solve, scheduler=client)
         own.scheduler.kill()
         own.scheduler.wait()
-        assert "lost the connection to the scheduler" in message(cluster.crew.persevere, list)
+        assert "lost the connection to the scheduler" in message(cluster.workers.retry, list)
     assert "client is closed" in message(solve, scheduler=client)
 
 

@@ -11,7 +11,7 @@ import pytest
 import stratdsl
 from stratdsl.solvers.admm import Settings
 from stratdsl.terms.losses import LOSSES
-from stratdsl.workflows import fitting
+from stratdsl.workflows.request import Request, read
 from tests.cluster.support import GAUSSIAN, GRID, assert_same_optimum, make_frame
 
 BY_LOSS = {
@@ -100,9 +100,9 @@ def test_solves_can_share_single_threaded_workers(client, files):
 
 
 def test_workers_hold_only_their_own_strata_and_progress_arrives(client, files):
-    request = fitting.Request(files, scheduler=client)
-    with fitting.joined(stratdsl.parse(GAUSSIAN)._program, request) as ready:
-        compiled, seen = ready.compiler.compile(ready.plan), []
+    request = Request(files, scheduler=client)
+    with read(stratdsl.parse(GAUSSIAN)._program, request) as (compiler, plan):
+        compiled, seen = compiler.compile(plan), []
         solution = compiled.statistics.solve(compiled.problem, Settings(), watcher=seen.append)
         held = client.run(_strata_held)
     assert [set(counts) for counts in held.values()] == [{12}, {12}]

@@ -22,7 +22,7 @@ def test_trials_score_as_they_do_here_and_repeat_exactly(client, files, folds):
 
 
 def test_trials_too_large_for_a_worker_are_solved_by_all(client, files, monkeypatch):
-    monkeypatch.setattr("stratdsl.cluster.crew.Crew.memory_each", lambda crew: 1e4)
+    monkeypatch.setattr("stratdsl.cluster.workers.Workers.memory_each", lambda workers: 1e4)
     monkeypatch.setattr(tuning, "_Spread", None)
     model = stratdsl.parse(TUNED)
     fit = model.tune(files, trials=3, scheduler=client)

@@ -92,7 +92,7 @@ def test_folds_use_the_order():
             stratdsl.parse(text + model.replace("path(s)", "path(s, w)")).tune(data, folds=2, trials=3)
             for model, data in ((BY_SITE + LAGGED, panel()[::-1]), (BY_HAND, panel()))
         )
-    scores = [[trial["score"] for trial in own._record.outcome.trials] for own in (fit, expected)]
+    scores = [[trial["score"] for trial in own._record.trials] for own in (fit, expected)]
     assert scores[0] == pytest.approx(scores[1])
 
 

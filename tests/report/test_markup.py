@@ -38,7 +38,7 @@ def test_verdicts(fits, name, place, tone, words):
 )
 def test_only_a_proof_certifies(fits, changes, tone, words):
     fit = copy.deepcopy(fits("one"))
-    vars(fit._record.outcome).update(changes)
+    vars(fit._record).update(changes)
     assert verdicts(fit)[1][0] == tone
     assert words in verdicts(fit)[1][1]
 

@@ -8,7 +8,7 @@ import pytest
 import stratdsl
 from stratdsl.data.splits import SPLIT
 from stratdsl.language.params import Span
-from stratdsl.workflows import fitting
+from stratdsl.workflows.request import Request, read
 from stratdsl.workflows.tuning.search import Search
 from stratdsl.workflows.tuning.trials import Trials
 from tests.support import GRID, LOSS_CALLS, SHARED, needs_shared, solve, table
@@ -75,9 +75,9 @@ def test_chronological_folds_move_forward_and_relearn(rows):
     text = MODEL.replace("column(fold)", "chronological(t, 0.5, 0.25, 0.25)").replace(
         "integers(k, 0, 39)", "quantiles(t, 2)"
     )
-    with fitting.joined(stratdsl.parse(text)._program, fitting.Request(rows)) as ready:
+    with read(stratdsl.parse(text)._program, Request(rows)) as (compiler, plan):
         for fold, end in enumerate([100, 200]):
-            compiled = ready.compiler.compile(ready.plan, (fold, 2))
+            compiled = compiler.compile(plan, (fold, 2))
             (block,) = compiled.dataset.table.scan(lambda block: block)
             assert block.values[SPLIT].tolist() == [0] * end + [1] * 100
             assert compiled.recipe.axes[0].edges == (0, (end - 1) / 2, end - 1)

@@ -13,7 +13,7 @@ from stratdsl.data.readers import FileOptions, open_files
 from stratdsl.data.readers.header import counts_up, like_data
 from stratdsl.errors import StratError, listing, printable, quote
 from stratdsl.language.diagnostics import Document
-from stratdsl.workflows import fitting
+from stratdsl.workflows.request import Request, read
 
 _FEWEST_FOR_FOLDS = 20
 
@@ -63,8 +63,8 @@ def starter(data: str, options: FileOptions, folder: Path) -> Starter:
 
 
 def _check(text: str, folder: Path) -> None:
-    with fitting.joined(Program.of(Document(text, "the starter model", folder)), fitting.Request()) as ready:
-        require_bounded(ready.compiler.compile(ready.plan))
+    with read(Program.of(Document(text, "the starter model", folder)), Request()) as (compiler, plan):
+        require_bounded(compiler.compile(plan))
 
 
 def _relative(data: str, folder: Path) -> str:

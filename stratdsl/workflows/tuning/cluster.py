@@ -1,42 +1,35 @@
 """A search's trials spread over the workers, each solved whole on one of them."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from distributed import Future, get_worker
 
-from stratdsl.cluster.holdings import Shipment
-from stratdsl.cluster.member import cancellation
+from stratdsl.cluster.communicator import cancellation
 from stratdsl.cluster.table import ClusterTable
+from stratdsl.cluster.workers import SharedArgument
 from stratdsl.compiler.building import Compiler
-from stratdsl.compiler.machine import Local, Statistics
-from stratdsl.compiler.program import Joined
+from stratdsl.compiler.machine import Local
 from stratdsl.data.columns import Block
-from stratdsl.data.table import LocalTable, Table
+from stratdsl.data.table import LocalTable
 from stratdsl.errors import StratError
 from stratdsl.language.plan import Plan
-from stratdsl.numerics.arrays import Array
-from stratdsl.solvers import admm
-from stratdsl.solvers.problem import Problem, Solution
-from stratdsl.terms.losses.summary import Summary
-from stratdsl.workflows.tuning.trials import Attempt, Trials
-from stratdsl.workflows.tuning.tuner import Job, Runner
-
-T = TypeVar("T")
+from stratdsl.workflows.tuning.trials import Attempt, Job, Runner, Trials
 
 # Dask starts to spill a worker's data at this share of its memory.
 _USABLE = 0.6
 
 
-def spread_trials(ready: Joined, folds: int | None) -> Runner | None:
+def spread_trials(compiler: Compiler, plan: Plan, folds: int | None) -> Runner | None:
     """None if a trial would not fit one worker, beside the rows and each fold's copy of them."""
-    table = ready.compiler.table
+    table = compiler.table
     assert isinstance(table, ClusterTable)
     needed = table.nbytes * (3.0 + (folds or 0))
     with contextlib.suppress(StratError):  # other params may do better than the model's own
-        needed += ready.compiler.compile(ready.plan).memory
-    return _Spread(ready, table) if needed <= _USABLE * table.crew.memory_each() else None
+        needed += compiler.compile(plan).memory
+    return _Spread(compiler, table) if needed <= _USABLE * table.workers.memory_each() else None
 
 
 def assign(jobs: Sequence[Job], workers: int) -> list[int]:
@@ -49,84 +42,32 @@ def assign(jobs: Sequence[Job], workers: int) -> list[int]:
 
 
 class _Spread:
-    def __init__(self, ready: Joined, table: ClusterTable) -> None:
-        compiler = ready.compiler
-        self._crew, self._table, self._plan_at = table.crew, table, ready.plan_at
-        self._setup = Shipment(table.crew, (compiler.name, compiler.notes, compiler.networks))
-        self._benches: dict[str, Future] = {}
-        self._setbacks = table.crew.setbacks
+    """Each worker keeps its own `Trials`, with a copy of the rows."""
+
+    def __init__(self, compiler: Compiler, table: ClusterTable) -> None:
+        self._workers, self._table = table.workers, table
+        self._setup = SharedArgument(table.workers, (compiler.name, compiler.header, compiler.notes, compiler.networks))
+        self._latest: dict[tuple[int, str], Future] = {}  # by the count of failures, and the worker
 
     def __call__(self, jobs: Sequence[Job]) -> Iterator[Attempt]:
         def launch(index: int) -> Future:
-            workers = self._crew.workers
-            return self._launch(workers[assign(jobs, len(workers))[index]], *jobs[index])
+            workers = self._workers
+            worker = workers.addresses[assign(jobs, len(workers.addresses))[index]]
+            self._latest = {key: task for key, task in self._latest.items() if key[0] == workers.failures}
+            if (key := (workers.failures, worker)) not in self._latest:
+                rows = [partition.rows.placed()[1] for partition in self._table.partitions]
+                self._latest[key] = workers.submit(worker, _set_up, self._setup.argument(), *rows)
+            # Each task takes the `Trials` from the one before, which fixes their order and so their warm starts.
+            self._latest[key] = workers.submit(worker, _attempt, self._latest[key], *jobs[index])
+            return workers.submit(worker, operator.getitem, self._latest[key], 1)
 
-        return self._crew.stream(launch, len(jobs), len(jobs))
-
-    def _launch(self, worker: str, params: Mapping[str, float], fold: tuple[int, int] | None) -> Future:
-        # Plans are made here, where the user's own terms are registered.
-        try:
-            plan: Plan | str = self._plan_at(params)
-        except StratError as error:
-            plan = str(error)
-        # Each attempt takes the bench from the one before, which fixes their order and so their warm starts.
-        bench = self._benches[worker] = self._crew.submit(worker, _attempt, self._bench(worker), plan, params, fold)
-        return self._crew.submit(worker, _outcome, bench)
-
-    def _bench(self, worker: str) -> Future:
-        if self._setbacks != self._crew.setbacks:
-            self._benches, self._setbacks = {}, self._crew.setbacks
-        if worker in self._benches:
-            return self._benches[worker]
-        rows = [piece.rows.placed()[1] for piece in self._table.pieces]
-        return self._crew.submit(worker, _set_up, self._setup.argument(), *rows)
+        return self._workers.stream(launch, len(jobs), len(jobs))
 
 
-class _Bench:
-    """One worker's trials."""
-
-    def __init__(self, compiler: Compiler) -> None:
-        self.trials = Trials(compiler, self._plan_at)
-        self.plan: Plan | str = ""  # of the attempt in hand, or why there is none
-
-    def _plan_at(self, params: Mapping[str, float]) -> Plan:
-        if isinstance(self.plan, str):
-            raise StratError(self.plan)
-        return self.plan
+def _set_up(setup: tuple[Any, ...], *partitions: list[Block]) -> tuple[Trials, None]:
+    table = LocalTable([block for blocks in partitions for block in blocks])
+    return Trials(Compiler(Local(get_worker().state.nthreads), table, *setup)), None
 
 
-def _set_up(setup: tuple[Any, ...], *pieces: list[Block]) -> tuple[_Bench, None]:
-    table = LocalTable([block for blocks in pieces for block in blocks])
-    return _Bench(Compiler(_OnWorker(get_worker().state.nthreads), table, *setup)), None
-
-
-def _attempt(
-    before: tuple[_Bench, Any], plan: Plan | str, params: Mapping[str, float], fold: tuple[int, int] | None
-) -> tuple[_Bench, Attempt]:
-    bench = before[0]
-    bench.plan = plan
-    return bench, bench.trials.attempt(params, fold)
-
-
-def _outcome(after: tuple[_Bench, Attempt]) -> Attempt:
-    return after[1]
-
-
-class _OnWorker(Local):
-    def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
-        return _Stoppable(super().summarize(table, function, rows))
-
-
-class _Stoppable(Statistics):
-    """Its solves end at the next iteration when the client gives up on them."""
-
-    def __init__(self, inner: Statistics) -> None:
-        self._inner = inner
-
-    def apply(self, function: Callable[[Summary], T], groups: Array | None = None) -> T:
-        return self._inner.apply(function, groups)
-
-    def solve(
-        self, problem: Problem, settings: admm.Settings, restart: Any = None, watcher: admm.Watcher | None = None
-    ) -> Solution:
-        return self._inner.solve(problem, settings, restart, cancellation())
+def _attempt(before: tuple[Trials, Any], plan: Plan, fold: tuple[int, int] | None) -> tuple[Trials, Attempt]:
+    return before[0], before[0].attempt(plan, fold, cancellation())

@@ -1,9 +1,9 @@
 """One trial: a loose solve at some params, scored on validation rows."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from stratdsl.compiler.building import Compiler
 from stratdsl.data.splits import VALIDATE
 from stratdsl.errors import StratError
 from stratdsl.fit import scoring
-from stratdsl.fit.assembly import publish
 from stratdsl.language.plan import Plan
 from stratdsl.solvers.problem import Admm, Status
 
@@ -32,35 +31,37 @@ class Attempt:
     reason: str | None = None
 
 
-class Trials:
-    """Runs attempts, each started from the nearest earlier one in its fold."""
+Job: TypeAlias = tuple[Plan, tuple[int, int] | None]  # a plan and a fold
+Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[Attempt]]  # gives the jobs' attempts in order
 
-    def __init__(self, compiler: Compiler, plan_at: Callable[[Mapping[str, float]], Plan]) -> None:
-        self._compiler, self._plan_at = compiler, plan_at
+
+class Trials:
+    """Runs attempts, each warm-started from the nearest earlier one in its fold."""
+
+    def __init__(self, compiler: Compiler) -> None:
+        self._compiler = compiler
         self._earlier: list[tuple[Any, Any, Any]] = []
 
-    def attempt(self, params: Mapping[str, float], fold: tuple[int, int] | None) -> Attempt:
+    def attempt(self, plan: Plan, fold: tuple[int, int] | None, watcher: Callable[..., None] | None = None) -> Attempt:
         try:
-            return self._attempt(params, fold)
+            return self._attempt(plan, fold, watcher)
         except (StratError, np.linalg.LinAlgError, MemoryError) as error:
             return Attempt("failed", reason=str(error))
 
-    def _attempt(self, params: Mapping[str, float], fold: tuple[int, int] | None) -> Attempt:
-        plan = self._plan_at(params)
-        compiled = self._compiler.compile(plan, fold)
-        # A start serves only the same strata in the same coordinates, under the same terms.
+    def _attempt(self, plan: Plan, fold: tuple[int, int] | None, watcher: Callable[..., None] | None) -> Attempt:
+        solver = Admm(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
+        compiled = self._compiler.compile(replace(plan, solver=solver), fold)
+        # A warm start fits only the same strata in the same coordinates, under the same terms.
         kind = fold, tuple(plan.strata.values()), tuple(plan.steps), [t.name for t in compiled.problem.regularizers]
-        place = np.arcsinh(1e6 * np.array([params[name] for name in plan.spans if name in params]))
+        place = np.arcsinh(1e6 * np.array([plan.params[name] for name in plan.spans]))
         near = [(float(np.abs(place - other).sum()), own) for key, other, own in self._earlier if key == kind]
         restart = min(near, key=lambda pair: pair[0])[1] if near else None
-        solver = Admm(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
-        solved = solving.solve(compiled, solver, restart=restart, restartable=True)
-        solution = solved.solution
+        solution = solving.solve(compiled, restart=restart, restartable=True, watcher=watcher)
         if solution.status is not Status.OPTIMAL:
             return Attempt(str(solution.status), iterations=solution.iterations)
         self._earlier.append((kind, place, solution.restart))
         del self._earlier[: -max(fold[1] if fold else 1, int(_REMEMBERED_BYTES / (3 * solution.theta.nbytes)))]
-        fitted = publish(compiled, solution.theta, solved.common().theta)
+        fitted = compiled.publish(solution.theta)
         if fitted["singular"].any():
             return Attempt("singular", iterations=solution.iterations)
         dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))

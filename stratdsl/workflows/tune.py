@@ -1,31 +1,61 @@
-"""A whole search: what may vary, the folds, the trials so far, and the best of them."""
+"""`tune`: read the rows, search for the params with the best validation score, and fit with those."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
+from stratdsl.compiler.building import Compiler
+from stratdsl.compiler.machine import Local
+from stratdsl.compiler.program import Program
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.splits import TRAIN, VALIDATE
 from stratdsl.errors import StratError, plural, quote
+from stratdsl.fit.record import Record
 from stratdsl.language.params import Span
 from stratdsl.language.plan import Plan
 from stratdsl.support.progress import Progress
+from stratdsl.workflows import solve
+from stratdsl.workflows.request import Request, read
 from stratdsl.workflows.tuning.search import Search, Values, at_an_end
-from stratdsl.workflows.tuning.trials import Attempt
-
-Job: TypeAlias = tuple[Values, tuple[int, int] | None]
-Runner: TypeAlias = Callable[[Sequence[Job]], Iterable[Attempt]]
-"""Gives the attempts at some params and folds, in order."""
+from stratdsl.workflows.tuning.trials import Attempt, Runner, Trials
 
 
-def free_spans(plan: Plan, fixed: Mapping[str, float]) -> dict[str, Span]:
+def tune(program: Program, request: Request, folds: int | None, trials: int | None) -> Record:
+    """The request's params are held fixed."""
+    _free_spans(program.validate(request.data, request.params), request.params)
+    with read(program, request) as (compiler, plan):
+        _check_folds(compiler.dataset(plan), folds)
+        started, plan_at = time.perf_counter(), partial(program.plan, header=compiler.header)
+        tuner = _Tuner(plan_at, request.params, folds, _runner(compiler, plan, folds))
+        best = tuner.best(trials, Progress(request.progress))
+        searched = time.perf_counter() - started
+        record = solve.fit(compiler, plan_at(best), request)
+    record.trials, record.seconds["tune"] = tuner.trials, searched
+    record.warnings += tuner.notes
+    return record
+
+
+def _runner(compiler: Compiler, plan: Plan, folds: int | None) -> Runner:
+    """On a cluster, trials run side by side. If one is too large for a worker, they run in turn on all workers."""
+    if not isinstance(compiler.machine, Local):
+        from stratdsl.workflows.tuning.cluster import spread_trials
+
+        if (spread := spread_trials(compiler, plan, folds)) is not None:
+            return spread
+    return partial(itertools.starmap, Trials(compiler).attempt)
+
+
+def _free_spans(plan: Plan, fixed: Mapping[str, float]) -> dict[str, Span]:
     spans = {name: span for name, span in plan.spans.items() if name not in fixed and span.lo < span.hi}
     if not spans:
         raise StratError("there is nothing to tune; give a param a range, as in `param w = 10 in 0.1 .. 1000`")
     return spans
 
 
-def check_folds(dataset: Dataset, folds: int | None) -> None:
+def _check_folds(dataset: Dataset, folds: int | None) -> None:
     if folds is None:
         if not sum(dataset.only(VALIDATE).scan(len)):
             raise StratError(
@@ -38,10 +68,14 @@ def check_folds(dataset: Dataset, folds: int | None) -> None:
         )
 
 
-class Tuner:
-    def __init__(self, plan: Plan, fixed: Mapping[str, float], folds: int | None, run: Runner) -> None:
-        self._plan, self._fixed, self._run = plan, dict(fixed), run
-        self._spans = free_spans(plan, fixed)
+class _Tuner:
+    """Scores the settings that the search proposes, over every fold, and keeps the list of trials."""
+
+    def __init__(
+        self, plan_at: Callable[..., Plan], fixed: Mapping[str, float], folds: int | None, run: Runner
+    ) -> None:
+        self._plan_at, self._plan, self._fixed, self._run = plan_at, plan_at(fixed), dict(fixed), run
+        self._spans = _free_spans(self._plan, fixed)
         self._folds = [None] if folds is None else [(fold, folds) for fold in range(folds)]
         self.trials: list[dict[str, Any]] = []
         self.notes: list[str] = []
@@ -75,12 +109,21 @@ class Tuner:
         return self._fixed | best["params"]
 
     def _evaluate(self, settings: list[Values], bar: Any) -> list[float]:
-        attempts = iter(self._run([(self._fixed | values, fold) for values in settings for fold in self._folds]))
-        for values in settings:
-            self.trials.append(self._trial(values, [next(attempts) for _ in self._folds]))
+        plans = [self._checked(values) for values in settings]
+        attempts = self._run([(plan, fold) for plan in plans if isinstance(plan, Plan) for fold in self._folds])
+        for values, plan in zip(settings, plans, strict=True):
+            own = [next(attempts) for _ in self._folds] if isinstance(plan, Plan) else [plan]
+            self.trials.append(self._trial(values, own))
             bar.set_postfix_str(f"best {min(trial['score'] for trial in self.trials):.6g}", refresh=False)
             bar.update()
         return [trial["score"] for trial in self.trials[len(self.trials) - len(settings) :]]
+
+    def _checked(self, values: Values) -> Plan | Attempt:
+        """The plan at these values, or a failed attempt if the model does not allow them."""
+        try:
+            return self._plan_at(self._fixed | values)
+        except StratError as error:
+            return Attempt("failed", reason=str(error))
 
     def _trial(self, values: Values, attempts: list[Attempt]) -> dict[str, Any]:
         worst = max(attempts, key=lambda attempt: attempt.status != "optimal")

@@ -1,6 +1,6 @@
-"""A team whose members are tasks, one a worker, with a connection from each to each other.
+"""The communicator on a cluster. Each rank is a task on its own worker, with a direct connection to every other.
 
-The scheduler carries only a notice for each member, kept under its task's key and so forgotten with the task.
+The scheduler carries only a notice for each rank, kept under its task's key and so forgotten with the task.
 """
 
 import asyncio
@@ -18,15 +18,15 @@ from distributed.comm import connect
 from distributed.core import Status
 from distributed.protocol import to_serialize
 
-from stratdsl.cluster.envelopes import Reply
+from stratdsl.cluster.messages import Reply
 from stratdsl.parallel.communicator import Abandoned, Communicator
 
 _POLL_SECONDS = 0.1
 
 
-class Seat(NamedTuple):
+class Peer(NamedTuple):
     worker: str
-    key: str  # of the member's task, and of its handler on the worker
+    key: str  # of the rank's task, and of its handler on the worker
 
 
 def cancellation() -> Callable[..., None]:
@@ -42,21 +42,21 @@ def cancellation() -> Callable[..., None]:
     return check
 
 
-class Member(Communicator):
+class DaskCommunicator(Communicator):
     """It runs in a task's thread, and hands all traffic to the worker's event loop."""
 
-    def __init__(self, rank: int, seats: Sequence[Seat]) -> None:
-        self.rank, self.size, self._seats = rank, len(seats), seats
+    def __init__(self, rank: int, peers: Sequence[Peer]) -> None:
+        self.rank, self.size, self._peers = rank, len(peers), peers
         self.sent = 0  # bytes
         self._worker, self._check = get_worker(), cancellation()
-        self._inboxes: list[queue.SimpleQueue[Any]] = [queue.SimpleQueue() for _ in seats]
+        self._inboxes: list[queue.SimpleQueue[Any]] = [queue.SimpleQueue() for _ in peers]
         self._outgoing: dict[int, Any] = {}
 
     @contextlib.contextmanager
-    def seated(self) -> Iterator[None]:
-        # Giving up the worker's thread lets two teams share single-threaded workers without waiting for each other.
+    def connected(self) -> Iterator[None]:
+        # Giving up the worker's thread lets two solves share single-threaded workers without waiting for each other.
         secede()
-        key = self._seats[self.rank].key
+        key = self._peers[self.rank].key
         self._worker.handlers[key] = self._listen
         try:
             self._await(self._link())
@@ -97,7 +97,7 @@ class Member(Communicator):
                 self._check()
                 continue
             if message is None:
-                raise Abandoned(f"{self._seats[rank].worker} hung up")
+                raise Abandoned(f"{self._peers[rank].worker} hung up")
             return pickle.loads(message).open()
 
     def _start(self, coroutine: Coroutine[Any, Any, None]) -> concurrent.futures.Future[None]:
@@ -116,37 +116,37 @@ class Member(Communicator):
             call.cancel()
 
     async def _announce(self, notice: Any) -> None:
-        await self._worker.scheduler.set_metadata(keys=[self._seats[self.rank].key], value=notice)
+        await self._worker.scheduler.set_metadata(keys=[self._peers[self.rank].key], value=notice)
 
-    async def _has_come(self, seat: Seat) -> bool:
-        return await self._worker.scheduler.get_metadata(keys=[seat.key], default=None) is not None
+    async def _has_joined(self, peer: Peer) -> bool:
+        return await self._worker.scheduler.get_metadata(keys=[peer.key], default=None) is not None
 
     async def _link(self) -> None:
-        if await self._has_come(self._seats[self.rank]):
+        if await self._has_joined(self._peers[self.rank]):
             raise Abandoned("a worker was restarted")  # and Dask ran its task again, out of step with the others
         await self._announce([])
         started = time.monotonic()
-        for rank, seat in enumerate(self._seats):
+        for rank, peer in enumerate(self._peers):
             if rank != self.rank:
-                while not await self._has_come(seat):
+                while not await self._has_joined(peer):
                     await asyncio.sleep(min(0.002 + (time.monotonic() - started) / 10, 0.5))
-                comm = await connect(seat.worker, **self._worker.connection_args)
-                await comm.write({"op": seat.key, "sender": self.rank, "reply": False})
+                comm = await connect(peer.worker, **self._worker.connection_args)
+                await comm.write({"op": peer.key, "sender": self.rank, "reply": False})
                 self._outgoing[rank] = comm
 
     async def _listen(self, comm: Any, sender: int) -> None:
         try:
             with contextlib.suppress(OSError):
                 while True:
-                    self._inboxes[sender].put((await comm.read())["parcel"])
+                    self._inboxes[sender].put((await comm.read())["message"])
         finally:
             self._inboxes[sender].put(None)
 
     async def _write(self, messages: dict[int, bytes]) -> None:
         for rank, message in messages.items():
-            # If a member has hung up, what it said before that tells why, and `_receive` will find it.
+            # If a peer has hung up, what it said before that tells why, and `_receive` will find it.
             with contextlib.suppress(OSError):
-                await self._outgoing[rank].write({"parcel": to_serialize(message)})
+                await self._outgoing[rank].write({"message": to_serialize(message)})
 
     async def _unlink(self) -> None:
         await asyncio.gather(*(comm.close() for comm in self._outgoing.values()), return_exceptions=True)

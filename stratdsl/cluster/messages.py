@@ -1,4 +1,4 @@
-"""What travels to a worker and back. Dask looks inside containers and logs exceptions, so it is shown neither."""
+"""Messages to and from workers. They are wrapped, as Dask would search a container and log an exception."""
 
 import functools
 import io
@@ -25,13 +25,13 @@ class _Pickler(cloudpickle.Pickler):
 
 
 @dataclass(repr=False, eq=False)
-class Sealed:
+class Pickled:
     """A value that only the task which needs it unpickles. Classes from `__main__` go with their code."""
 
     data: bytes
 
     @staticmethod
-    def of(value: Any) -> "Sealed":
+    def of(value: Any) -> "Pickled":
         stream = io.BytesIO()
         try:
             _Pickler(stream, protocol=5).dump(value)
@@ -40,7 +40,7 @@ class Sealed:
                 f"the model cannot be sent to the workers: {printable(error)}; "
                 "a registered term must not refer to an open file, a lock or a connection"
             ) from None
-        return Sealed(stream.getvalue())
+        return Pickled(stream.getvalue())
 
     def open(self) -> Any:
         try:
@@ -60,19 +60,19 @@ class Reply:
     """A task's value, or else the exception that it raised."""
 
     value: Any = None
-    error: Sealed | None = None
+    error: Pickled | None = None
 
     @staticmethod
     def failed(error: Exception) -> "Reply":
         if isinstance(error, StratError):
-            return Reply(error=Sealed.of(StratError(str(error))))
+            return Reply(error=Pickled.of(StratError(str(error))))
         error.add_note("On a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
         try:
-            sealed = Sealed.of(error)
-            sealed.open()
+            pickled = Pickled.of(error)
+            pickled.open()
         except Exception:  # not every exception survives pickling
-            sealed = Sealed.of(RuntimeError("".join(traceback.format_exception(error))))
-        return Reply(error=sealed)
+            pickled = Pickled.of(RuntimeError("".join(traceback.format_exception(error))))
+        return Reply(error=pickled)
 
     def open(self) -> Any:
         if self.error is not None:
@@ -92,7 +92,7 @@ def _bytes(value: Any) -> int:
     return sizeof(vars(value) if isinstance(value, Summary) else value)
 
 
-def perform(function: Callable[..., Any], *arguments: Sealed | Reply) -> Reply:
+def run_task(function: Callable[..., Any], *arguments: Pickled | Reply) -> Reply:
     """The body of every task. A failure among the arguments becomes its own."""
     for argument in arguments:
         if isinstance(argument, Reply) and argument.error is not None:

@@ -1,4 +1,4 @@
-"""The live workers, and tasks on them that outlast the loss of one.
+"""A cluster's live workers, the tasks and values placed on them, and retrying when one is lost.
 
 Every task is pinned to a worker, so that data stays where it was put. Dask would wait for ever for a pinned task's
 dead worker; so every wait here also watches the list of workers, and the work is launched again on those left.
@@ -9,15 +9,16 @@ import concurrent.futures
 import time
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 from distributed import Client, Future, KilledWorker
 
-from stratdsl.cluster import census
-from stratdsl.cluster.envelopes import Sealed, perform
-from stratdsl.errors import StratError, listing, plural
+from stratdsl import __version__
+from stratdsl.cluster.messages import Pickled, run_task
+from stratdsl.errors import StratError, listing, plural, printable
 from stratdsl.parallel.communicator import Abandoned
 
 T = TypeVar("T")
@@ -30,46 +31,50 @@ SCHEDULER_SECONDS = 60.0
 _BROKEN = (OSError, KilledWorker, concurrent.futures.CancelledError)
 
 
-class Crew:
+class Workers:
     def __init__(self, client: Client) -> None:
-        self.client, self.address = client, client.scheduler.address
-        self.workers: list[str] = []
-        self.setbacks = 0  # what was launched before the latest one may never finish
+        self.client, self.scheduler = client, client.scheduler.address
+        self.addresses: list[str] = []
+        self.failures = 0  # a task launched before the latest failure may never finish
         self._answers: dict[str, Any] = {}
         self._lost: list[str] = []
         self._futures: weakref.WeakValueDictionary[str, Future] = weakref.WeakValueDictionary()
 
-    def enlist(self) -> None:
-        answer = self.ask(self.client.run_on_scheduler, census.questionnaire())
-        census.require_same_version(f"the scheduler at {self.address}", answer)
-        self.persevere(lambda: None)
+    def register(self) -> None:
+        """Find the workers, and make sure that they and the scheduler run this version of stratdsl."""
+        answer = self.ask(self.client.run_on_scheduler, _probe())
+        _require_same_version(f"the scheduler at {self.scheduler}", answer)
+        self.retry(lambda: None)
 
-    def dismiss(self) -> None:
+    def release(self) -> None:
         """Take everything of ours off the cluster, which also stops any task that is still running."""
         for future in list(self._futures.values()):
             future.release()
 
     def memory_each(self) -> float:
-        return census.least_memory([self._answers[worker] for worker in self.workers])
+        """Bytes that every worker has room for. Those on one host share what is free there."""
+        answers = [self._answers[worker] for worker in self.addresses]
+        sharing = Counter(answer["host"] for answer in answers)
+        return min(min(own["available"] / sharing[own["host"]], own["limit"] or float("inf")) for own in answers)
 
     def notes(self) -> list[str]:
-        if not self.setbacks:
+        if not self.failures:
             return []
         what = f"{plural(len(self._lost), 'worker')} ({listing(self._lost)})" if self._lost else "a connection"
         return [f"the cluster lost {what}, and the work in hand was done again; this cost time, not accuracy"]
 
     def submit(self, worker: str, function: Callable[..., Any], *arguments: Any, key: str | None = None) -> Future:
-        """`function` is given the arguments' values, whether they are futures, sealed or plain."""
-        sent = [own if isinstance(own, Future | Sealed) else Sealed.of(own) for own in arguments]
+        """`function` is given the arguments' values, whether they are futures, pickled or plain."""
+        sent = [own if isinstance(own, Future | Pickled) else Pickled.of(own) for own in arguments]
         key = key or new_key(function.__name__)
-        return self._track(self.client.submit(perform, function, *sent, key=key, workers=[worker]))
+        return self._track(self.client.submit(run_task, function, *sent, key=key, workers=[worker]))
 
-    def scatter(self, worker: str, envelope: Any) -> Future:
+    def scatter(self, worker: str, message: Any) -> Future:
         """Unlike a task, Dask's scatter gives up on a paused worker, and does not know one that has left."""
 
         async def send() -> list[Future]:
             try:
-                return await self.client.scatter([envelope], workers=[worker], hash=False)
+                return await self.client.scatter([message], workers=[worker], hash=False)
             except TimeoutError:
                 return []
             except KeyError:
@@ -85,7 +90,7 @@ class Crew:
         return future
 
     def gather(self, futures: Sequence[Future], tick: Callable[[], None] | None = None) -> list[Any]:
-        """The tasks' values, or the first failure to arrive. Either way the futures are spent."""
+        """The tasks' values, or the first failure to arrive. Either way the futures are released."""
 
         async def fetch(future: Future) -> Any:
             return (await self.client.gather(future)).open()
@@ -101,52 +106,52 @@ class Crew:
         pending: dict[tuple[int, int], Future] = {}
 
         def take(first: int) -> Any:
-            for stale in [key for key in pending if key[0] != self.setbacks]:
+            for stale in [key for key in pending if key[0] != self.failures]:
                 pending.pop(stale).release()
             for index in range(first + len(pending), min(first + ahead, count)):
-                pending[self.setbacks, index] = launch(index)
-            return self.gather([pending.pop((self.setbacks, first))])[0]
+                pending[self.failures, index] = launch(index)
+            return self.gather([pending.pop((self.failures, first))])[0]
 
         try:
             for first in range(count):
-                yield self.persevere(partial(take, first))
+                yield self.retry(partial(take, first))
         finally:
             for future in pending.values():
                 future.release()
 
-    def persevere(self, work: Callable[[], T]) -> T:
-        """`work` launches tasks on `workers` and gathers them. It is called again if a worker is lost."""
+    def retry(self, work: Callable[[], T]) -> T:
+        """`work` launches tasks on `addresses` and gathers them. It is called again if a worker is lost."""
         for _ in range(TRIES):
             try:
-                self._muster()
+                self._refresh()
                 return work()
             except Abandoned as error:
                 cause = str(error)
-            self.setbacks += 1
+            self.failures += 1
             time.sleep(2 * POLL_SECONDS)  # a dead worker's peers hear of it before the scheduler does
         raise StratError(
             f"the cluster failed {TRIES} times at the same step ({cause}); if the workers' logs show that they ran "
             "out of memory, add workers or give each more"
         )
 
-    def _muster(self) -> None:
+    def _refresh(self) -> None:
         live = self._live()
-        if gone := [worker for worker in self.workers if worker not in live]:
+        if gone := [worker for worker in self.addresses if worker not in live]:
             self._lost += gone
-            self.setbacks += 1
-            self.workers = [worker for worker in self.workers if worker in live]
+            self.failures += 1
+            self.addresses = [worker for worker in self.addresses if worker in live]
         deadline = time.monotonic() + (REPLACEMENT_SECONDS if self._lost else FIRST_WORKER_SECONDS)
         while not live:
             if time.monotonic() > deadline:
                 state = "has lost all its workers" if self._lost else "has no workers"
-                raise StratError(f"the scheduler at {self.address} {state}; start one: dask worker {self.address}")
+                raise StratError(f"the scheduler at {self.scheduler} {state}; start one: dask worker {self.scheduler}")
             time.sleep(POLL_SECONDS)
             live = self._live()
-        self.workers = live
+        self.addresses = live
         if new := [worker for worker in live if worker not in self._answers]:
-            (answers,) = self._finish([self._start(self.client.run, census.questionnaire(), workers=new)])
+            (answers,) = self._finish([self._start(self.client.run, _probe(), workers=new)])
             for worker, answer in answers.items():
-                census.require_same_version(f"the worker at {worker}", answer)
+                _require_same_version(f"the worker at {worker}", answer)
             self._answers |= answers
 
     def _live(self) -> list[str]:
@@ -161,7 +166,7 @@ class Crew:
                 concurrent.futures.wait([call], POLL_SECONDS)
             if not call.cancel() and not isinstance(call.exception(), _BROKEN) and self.client.status == "running":
                 return call.result()
-        raise StratError(f"lost the connection to the scheduler at {self.address}; start it again, and then this fit")
+        raise StratError(f"lost the connection to the scheduler at {self.scheduler}; start it again, and then this fit")
 
     def _start(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> concurrent.futures.Future[Any]:
         """Run a method of the client on its own event loop, which leaves this thread free to watch."""
@@ -180,7 +185,7 @@ class Crew:
                 values = [call.result() for call in calls if call in done]
                 if not waiting:
                     return values
-                if gone := sorted(set(self.workers) - set(self._live())):
+                if gone := sorted(set(self.addresses) - set(self._live())):
                     raise Abandoned(f"{listing(gone)} left")
                 if tick:
                     tick()
@@ -190,3 +195,62 @@ class Crew:
 
 def new_key(purpose: str) -> str:
     return f"stratdsl_{purpose.lstrip('_')}-{uuid.uuid4().hex}"
+
+
+# The scheduler keeps a task's arguments for as long as the task, so larger ones go round it.
+_INLINE_BYTES = 200_000
+
+
+class Persisted:
+    """A value that `make` puts on a worker, again if that is lost. Consecutive `turn`s go to different workers."""
+
+    def __init__(self, workers: Workers, make: Callable[[str], Future], turn: int = 0) -> None:
+        self._workers, self._make, self._turn = workers, make, turn
+        self._placed: tuple[str, Future] | None = None
+        self._failures = 0
+
+    def placed(self) -> tuple[str, Future]:
+        if self._placed is None or not self._valid(*self._placed):
+            worker = self._workers.addresses[self._turn % len(self._workers.addresses)]
+            self._placed = worker, self._make(worker)
+        self._failures = self._workers.failures
+        return self._placed
+
+    def _valid(self, worker: str, future: Future) -> bool:
+        # After a failure, an unfinished task may be waiting for an argument that is gone.
+        running = future.status == "pending" and self._failures == self._workers.failures
+        return worker in self._workers.addresses and (future.status == "finished" or running)
+
+
+class SharedArgument:
+    """An argument for many tasks, pickled once, and sent once if it is large."""
+
+    def __init__(self, workers: Workers, value: Any, turn: int = 0) -> None:
+        self._pickled = pickled = Pickled.of(value)
+        self._persisted = Persisted(workers, lambda worker: workers.scatter(worker, pickled), turn)
+
+    def argument(self) -> Pickled | Future:
+        return self._pickled if len(self._pickled.data) < _INLINE_BYTES else self._persisted.placed()[1]
+
+
+def _probe() -> Callable[..., dict[str, Any]]:
+    """A function that reports a process's version and memory. Being nested, it is sent with its code."""
+
+    def answer(dask_worker: Any = None) -> dict[str, Any]:
+        try:
+            import stratdsl
+            from stratdsl.compiler.machine import Local
+        except ImportError:
+            return {"version": None}
+        found: dict[str, Any] = {"version": stratdsl.__version__}
+        if hasattr(dask_worker, "memory_manager"):  # on the scheduler, Dask passes the scheduler
+            found |= {"host": dask_worker.ip, "limit": dask_worker.memory_manager.memory_limit}
+        return found | {"available": Local().memory()}
+
+    return answer
+
+
+def _require_same_version(who: str, answer: Mapping[str, Any]) -> None:
+    if (version := answer["version"]) != __version__:
+        has = "does not have stratdsl" if version is None else f"has stratdsl {printable(version)}"
+        raise StratError(f"{who} {has}; install version {__version__} on the scheduler and on every worker")

@@ -1,5 +1,6 @@
-"""What `check` says of a problem."""
+"""`check` and `to_cvxpy`: read the rows and compile the problem, but do not solve it."""
 
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -7,16 +8,25 @@ import numpy as np
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.limits import in_bytes
+from stratdsl.compiler.program import Program
 from stratdsl.compiler.soundness import doubts, require_bounded
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT
-from stratdsl.errors import plural, printable
+from stratdsl.errors import plural, printable, warn
 from stratdsl.fit.summary import aligned, strata_line
-from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.solvers import reference
+from stratdsl.workflows.request import Request, read
 
 
-def describe(compiled: Compiled) -> dict[str, Any]:
+def check(program: Program, request: Request) -> dict[str, Any]:
+    """What `check --json` prints."""
+    with read(program, request) as (compiler, plan):
+        return _describe(compiler.compile(plan))
+
+
+def _describe(compiled: Compiled) -> dict[str, Any]:
     require_bounded(compiled)
     recipe, problem, names = compiled.recipe, compiled.problem, compiled.dataset.names
     counts = np.sum(list(compiled.dataset.table.scan(partial(_count_splits, recipe, len(names)))), axis=0)
@@ -46,7 +56,7 @@ def _count_splits(recipe: Recipe, count: int, block: Block) -> Array:
     return np.bincount(block.values[SPLIT], minlength=count)
 
 
-def description_text(found: dict[str, Any]) -> str:
+def as_text(found: dict[str, Any]) -> str:
     strata, graph = found["strata"], found["graph"]
     size = " x ".join(map(str, found["parameter_shape"])) or "one number"
     facts = {
@@ -61,3 +71,23 @@ def description_text(found: dict[str, Any]) -> str:
         "memory": f"about {in_bytes(found['memory_bytes'])} to solve",
     }
     return "\n".join(aligned(facts))
+
+
+def to_cvxpy(program: Program, request: Request, constraints: Callable[[Array], Iterable[Expression]] | None) -> Any:
+    import cvxpy as cp
+
+    with read(program, request) as (compiler, plan):
+        compiled = compiler.compile(plan, may_rotate=False)
+        if constraints is None:
+            require_bounded(compiled)
+        formulation = compiled.statistics.apply(lambda summary: reference.formulate(compiled.problem, summary))
+    space, theta = compiled.recipe.loss.space, np.empty(compiled.recipe.count, object)
+    for k in range(len(theta)):
+        own = cp.reshape(formulation.theta[k], space.shape, order="C")
+        theta[k] = own[:-1, :-1] if space.symmetric and space.bordered else own
+    theta = theta.reshape(compiled.recipe.shape or 1)
+    extra = list(constraints(theta)) if constraints else []
+    problem = cp.Problem(formulation.problem.objective, formulation.problem.constraints + extra)
+    problem.theta = theta
+    warn(compiled.notes)
+    return problem

@@ -1,0 +1,88 @@
+"""`solve`: read the rows, compile the problem, solve it, score the result and cross-check it."""
+
+import time
+
+import numpy as np
+
+from stratdsl.compiler import solving
+from stratdsl.compiler.building import Compiled, Compiler
+from stratdsl.compiler.program import Program
+from stratdsl.compiler.soundness import doubts
+from stratdsl.data.readers import FileOptions
+from stratdsl.data.splits import ByColumn
+from stratdsl.errors import plural
+from stratdsl.fit import scoring
+from stratdsl.fit.convergence import shortfalls
+from stratdsl.fit.record import Record
+from stratdsl.language.plan import Plan
+from stratdsl.solvers.problem import Solution
+from stratdsl.support.progress import Progress
+from stratdsl.terms.losses.base import Parameters
+from stratdsl.terms.space import PRECISION
+from stratdsl.workflows.request import Request, read
+
+
+def solve(program: Program, request: Request) -> Record:
+    with read(program, request) as (compiler, plan):
+        return fit(compiler, plan, request)
+
+
+def fit(compiler: Compiler, plan: Plan, request: Request) -> Record:
+    """One fit to rows that have been read. Other workflows end with this."""
+    started = time.perf_counter()
+    compiled = compiler.compile(request.with_solver(plan))
+    solution = solving.solve(compiled, Progress(request.progress))
+    seconds = {"load": compiler.load_seconds, "solve": time.perf_counter() - started}
+    record = _record(compiled, solution, seconds, request.kept)
+    if request.cross_check or (request.cross_check is None and compiled.plan.solver.name == "auto"):
+        check = record.cross_check = solving.cross_check(compiled, solution, bool(request.cross_check))
+        if check and check["verdict"] == "disagree":
+            record.warnings.append(f"the backends disagree, so do not trust this fit: {check['reason']}")
+    record.warnings += compiler.machine.notes()
+    return record
+
+
+def _record(compiled: Compiled, solution: Solution, seconds: dict[str, float], calibrate: bool) -> Record:
+    """The solution in the data's units, scored beside the common model, with every warning about it."""
+    plan, recipe, dataset, basis = compiled.plan, compiled.recipe, compiled.dataset, compiled.problem.basis
+    # With one stratum they are the same problem, and should not differ by their tolerances.
+    models = [compiled.publish(own.theta) for own in (solution, solution if recipe.count == 1 else compiled.common)]
+    if recipe.loss.has_noise:
+        for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
+            fitted["noise"] = noise
+    tally = scoring.tally(recipe, models, dataset, calibrate)
+    warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]
+    return Record(
+        recipe,
+        fitted=models[0],
+        common=models[1],
+        rows=compiled.rows,
+        history=np.array(solution.history, float).reshape(-1, 4),
+        options=plan.data.options if plan.data else FileOptions(),
+        split_column=plan.split.c if isinstance(plan.split, ByColumn) else None,
+        basis=None if basis is None else basis.vectors,
+        model=plan.document.text,
+        status=str(solution.status),
+        backend=solution.backend,
+        iterations=solution.iterations,
+        objective=solution.objective,
+        lower_bound=solution.lower_bound,
+        tol=plan.solver.tol,
+        scale=compiled.scale,
+        params=plan.params,
+        scores=tally.scores(recipe, dataset.names),
+        calibration=tally.curves(dataset.names),
+        warnings=warnings + shortfalls(compiled, solution),
+        seconds=seconds,
+    )
+
+
+def _singular(compiled: Compiled, fitted: Parameters) -> list[str]:
+    strata, loss = np.flatnonzero(fitted["singular"]), compiled.recipe.loss
+    if not len(strata):
+        return []
+    cure = "`shrink(...)`" if loss.kind == PRECISION else "a `box` that keeps it off the edge"
+    return [
+        f"{plural(len(strata), 'stratum is', 'strata are')} singular, with {loss.singular_means}: "
+        f"{compiled.recipe.describe_all(strata)}; add {cure} to `regularize`, or couple the strata more strongly"
+    ]
