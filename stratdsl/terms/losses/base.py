@@ -1,11 +1,11 @@
-"""What a loss is: the columns it reads, the statistics it keeps, and what a fit of it can say about new rows."""
+"""The three parts of a loss: the `Loss` reads columns, its `Datafit` is minimized, and its `Distribution` predicts."""
 
 import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -71,18 +71,13 @@ class Recession:
 
 @dataclass(frozen=True)
 class Loss(ABC):
+    """A call of the `loss` statement: the columns that it reads and, after `learn`, the shape of theta_k."""
+
     name: ClassVar[str]
     kind: ClassVar[str]
-    absorbs: ClassVar[frozenset[str]] = frozenset({"ridge"})
-    scores_predictions: ClassVar[bool] = False  # whether `predict` also reads the modelled columns, where given
-    keeps_rows: ClassVar[bool] = False  # whether its summary is the rows themselves
-    has_noise: ClassVar[bool] = False
-    metric: ClassVar[str] = "nll"
 
     weights: ColumnName | None = field(default=None, kw_only=True)
     pooled: Pooled = field(init=False, repr=False, compare=False)
-
-    # What it reads
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -123,6 +118,7 @@ class Loss(ABC):
 
     def learn(self, pooled: Pooled) -> Self:
         learned = copy.copy(self)
+        vars(learned).pop("datafit", None)  # a cached one belongs to the original
         object.__setattr__(learned, "pooled", pooled)
         return learned
 
@@ -130,14 +126,42 @@ class Loss(ABC):
         """Warnings about the training data."""
         return []
 
-    # The problem
-
     @property
     @abstractmethod
     def space(self) -> Space: ...
 
-    def setting(self, term: Regularizer) -> Setting:
-        return Setting(self.kind, self.space.penalized(np.empty((0, *self.space.shape))).shape[1:])
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """The name and labels of each axis of the published theta_k."""
+        return {}
+
+    @property
+    @abstractmethod
+    def datafit(self) -> "Datafit": ...
+
+    @property
+    @abstractmethod
+    def predictive(self) -> "Distribution": ...
+
+    def __getattr__(self, name: str) -> Any:
+        for part, kind in (("datafit", Datafit), ("predictive", Distribution)):
+            if not name.startswith("_") and hasattr(kind, name):
+                return getattr(getattr(self, part), name)
+        raise AttributeError(name)
+
+
+class Datafit(ABC):
+    """The convex term sum_k l_k(theta_k), in the solver's coordinates: `summarize` enters them and `publish` leaves."""
+
+    absorbs: ClassVar[frozenset[str]] = frozenset({"ridge"})  # the fields of `Folded` that `term` handles
+    keeps_rows: ClassVar[bool] = False  # whether its summary is the rows themselves
+
+    def __init__(self, loss: Loss) -> None:
+        self.loss = loss
+
+    @property
+    def space(self) -> Space:
+        return self.loss.space
 
     @abstractmethod
     def summarize(self, batch: Batch) -> Summary: ...
@@ -150,10 +174,17 @@ class Loss(ABC):
     def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
         """For cvxpy: the loss and its domain. `theta` is (strata, entries), row by row."""
 
+    def typical(self) -> Array:
+        """Typical sizes of theta's entries, which the cvxpy reference divides out."""
+        return np.ones(self.space.shape)
+
+    def setting(self, term: Regularizer) -> Setting:
+        return Setting(self.loss.kind, self.space.penalized(np.empty((0, *self.space.shape))).shape[1:])
+
     @property
     def scale(self) -> float | None:
         """What `tol` is a fraction of, unless that depends on the common model."""
-        return self.pooled.weight
+        return self.loss.pooled.weight
 
     def scale_at(self, common: Array | None, pooled: Summary) -> float:
         """The same, given the common model's theta. That model's own solve passes None."""
@@ -178,23 +209,27 @@ class Loss(ABC):
         """Which strata give some possible row no probability."""
         return np.zeros(len(theta), bool)
 
-    singular_means: ClassVar[str] = ""
-
-    # The fit
-
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         """From the solver's parameter to the data's units."""
         return {"theta": theta}
 
-    def within_domain(self, theta: Array) -> Array:
-        """A published theta without the rounding that rebuilding it from a basis adds."""
-        if self.space.symmetric:
-            return (theta + theta.transpose(0, 2, 1)) / 2
-        return np.clip(theta, *DOMAINS[self.kind]) if self.kind in SCALARS else theta
+    def memory(self, count: int, rows: int) -> float:
+        """Bytes that the data term and its prox need."""
+        return 8.0 * 6 * count * math.prod(self.space.shape)
 
-    def residuals(self, fitted: Parameters, batch: Batch) -> Array:
-        """(rows, targets). Their second moment over the training rows is kept as "noise", if `has_noise`."""
-        raise NotImplementedError
+
+class Distribution(ABC):
+    """What a fit says about rows, in the data's units: their scores, predictions and samples."""
+
+    metric: ClassVar[str] = "nll"
+    scores_predictions: ClassVar[bool] = False  # whether `predict` also reads the modelled columns, where given
+    has_noise: ClassVar[bool] = False
+    singular_means: ClassVar[str] = ""
+    calibration_axes: ClassVar[tuple[str, str]] = ("predicted probability", "observed frequency")
+    calibration_cumulative: ClassVar[bool] = False
+
+    def __init__(self, loss: Loss) -> None:
+        self.loss = loss
 
     @abstractmethod
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
@@ -203,30 +238,32 @@ class Loss(ABC):
     def score(self, mean_loss: float) -> float:
         return mean_loss
 
+    def residuals(self, fitted: Parameters, batch: Batch) -> Array:
+        """(rows, targets). Their second moment over the training rows is kept as "noise", if `has_noise`."""
+        raise NotImplementedError
+
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array] | None:
         """For each row (or row and class) a claimed probability, and how far the claim came true."""
         return None
 
-    calibration_axes: ClassVar[tuple[str, str]] = ("predicted probability", "observed frequency")
-    calibration_cumulative: ClassVar[bool] = False
-
     def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:
         """The numeric columns that `predict` cannot do without."""
         if given is not None:
-            raise StratError(f"`given` is for a Gaussian fit, and this one is {quote(self.name)}; leave it out")
-        return self.inputs
+            raise StratError(f"`given` is for a Gaussian fit, and this one is {quote(self.loss.name)}; leave it out")
+        return self.loss.inputs
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
         """Output columns. Absent numbers are NaN, and absent classes -1."""
-        raise StratError(f"the loss {quote(self.name)} does not define `predict`")
+        raise StratError(f"the loss {quote(self.loss.name)} does not define `predict`")
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        raise StratError(f"the loss {quote(self.name)} does not define `sample`")
+        raise StratError(f"the loss {quote(self.loss.name)} does not define `sample`")
 
-    @property
-    def axes(self) -> dict[str, tuple[str, ...]]:
-        """The name and labels of each axis of the published theta_k."""
-        return {}
+    def within_domain(self, theta: Array) -> Array:
+        """A published theta without the rounding that rebuilding it from a basis adds."""
+        if self.loss.space.symmetric:
+            return (theta + theta.transpose(0, 2, 1)) / 2
+        return np.clip(theta, *DOMAINS[self.loss.kind]) if self.loss.kind in SCALARS else theta
 
     @property
     def views(self) -> tuple[str, ...]:
@@ -236,14 +273,6 @@ class Loss(ABC):
     def view(self, fitted: Parameters, what: str) -> Array:
         """One of `views`, for every stratum in `fitted`."""
         return fitted["theta"]
-
-    def memory(self, count: int, rows: int) -> float:
-        """Bytes that the data term and its prox need."""
-        return 8.0 * 6 * count * math.prod(self.space.shape)
-
-    def typical(self) -> Array:
-        """Typical sizes of theta's entries, which the cvxpy reference divides out."""
-        return np.ones(self.space.shape)
 
 
 LOSSES: Registry[Loss] = Registry("loss")

@@ -12,10 +12,9 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root
 from stratdsl.terms.atoms import Atom, Logarithm
 from stratdsl.terms.losses import classes
-from stratdsl.terms.losses.base import LOSSES, Batch, Parameters
-from stratdsl.terms.losses.scalar import ScalarTerm, weighted_log
+from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, global_mean
+from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, global_mean, weighted_log
 from stratdsl.terms.regularizers.sums import Folded
 from stratdsl.terms.space import PROBABILITY, Space
 
@@ -28,8 +27,6 @@ class Bernoulli(classes.OverClasses):
     """The negative log-likelihood of one of two labels, where theta is the probability of the later in sorted order."""
 
     kind = PROBABILITY
-    absorbs = frozenset({"ridge", "log"})
-    singular_means = "a probability of 0 or 1, so that one outcome is impossible"
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
         if len(labels) == 2:
@@ -51,6 +48,19 @@ class Bernoulli(classes.OverClasses):
     def space(self) -> Space:
         return Space(PROBABILITY, ())
 
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+        chances = fitted["theta"][batch.strata]
+        with np.errstate(divide="ignore"):
+            return np.log(np.column_stack([1 - chances, chances]))
+
+    @property
+    def datafit(self) -> Datafit:
+        return BernoulliFit(self)
+
+
+class BernoulliFit(Datafit):
+    absorbs = frozenset({"ridge", "log"})
+
     def summarize(self, batch: Batch) -> Summary:
         sums = {"weight": batch.weights, "yes": batch.weights * batch.codes, "no": batch.weights * (1 - batch.codes)}
         return Summary.of(batch.strata, sums, additive=True)
@@ -69,11 +79,6 @@ class Bernoulli(classes.OverClasses):
 
     def singular(self, theta: Array, common: Array) -> Array:
         return (theta <= 1e-8 * common) | (1 - theta <= 1e-8 * (1 - common))
-
-    def logs(self, fitted: Parameters, batch: Batch) -> Array:
-        chances = fitted["theta"][batch.strata]
-        with np.errstate(divide="ignore"):
-            return np.log(np.column_stack([1 - chances, chances]))
 
 
 class BernoulliTerm(ScalarTerm):

@@ -11,11 +11,11 @@ from stratdsl.graphs.components import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.terms.losses import classes
-from stratdsl.terms.losses.base import LOSSES, Batch, Parameters, Recession
+from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters, Recession
 from stratdsl.terms.losses.recession import Freedom, growth_recession
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import DataTerm, Metric
+from stratdsl.terms.losses.terms import DataTerm, ErrorMetric
 from stratdsl.terms.regularizers import Regularizer
 from stratdsl.terms.regularizers.sums import Folded
 from stratdsl.terms.space import LOGITS, Space
@@ -31,6 +31,21 @@ class Categorical(classes.OverClasses):
     @cached_property
     def space(self) -> Space:
         return Space(LOGITS, (len(self.pooled.classes),))
+
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+        return classes.log_softmax(fitted["theta"][batch.strata])
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        return {"level": self.pooled.classes}
+
+    @property
+    def datafit(self) -> Datafit:
+        return CategoricalFit(self)
+
+
+class CategoricalFit(Datafit):
+    loss: Categorical
 
     def summarize(self, batch: Batch) -> Summary:
         strata, which = np.unique(batch.strata, return_inverse=True)
@@ -60,18 +75,11 @@ class Categorical(classes.OverClasses):
         for row in np.flatnonzero(~seen.all(axis=1)):
             margins = unit[seen[row].argmax()] - unit
             if freedom.best(margins.sum(axis=0), rising=margins, level=margins[seen[row]]) is not None:
-                absent = quote(self.pooled.classes[seen[row].argmin()])
-                cause = f"no training row has the level {absent} of {quote(self.c)}, so its logit falls for ever"
+                absent = quote(self.loss.pooled.classes[seen[row].argmin()])
+                cause = f"no training row has the level {absent} of {quote(self.loss.c)}, so its logit falls for ever"
                 cure = "couple the strata with a `graph`, or add `regularize sum_squares(...)`"
                 return Recession(grouped.strata[row : row + 1], cause, cure)
         return None
-
-    def logs(self, fitted: Parameters, batch: Batch) -> Array:
-        return classes.log_softmax(fitted["theta"][batch.strata])
-
-    @property
-    def axes(self) -> dict[str, tuple[str, ...]]:
-        return {"level": self.pooled.classes}
 
     def memory(self, count: int, rows: int) -> float:
         return super().memory(count, rows) + 8.0 * 8 * self.space.size**2
@@ -113,7 +121,7 @@ class CategoricalTerm(SmoothTerm):
         lift = (p * plain).sum(axis=1) / (p * own / diagonal).sum(axis=1)
         return (plain + lift[:, None] * expected / diagonal) / steps
 
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> Metric:
+    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """The largest relative change in a level's probability."""
         return lambda theta, others: np.abs(classes.log_softmax(np.array(others)) - classes.log_softmax(theta)).max(
             (0, 2)

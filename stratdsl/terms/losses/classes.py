@@ -9,7 +9,7 @@ import numpy as np
 from stratdsl.graphs.components import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import ColumnName
-from stratdsl.terms.losses.base import Batch, Loss, Parameters
+from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
 
 
 def log_softmax(logits: Array) -> Array:
@@ -34,23 +34,36 @@ class OverClasses(Loss):
     def label(self) -> str:
         return self.c
 
+    @property
+    def predictive(self) -> Distribution:
+        return ClassDistribution(self)
+
+
+class ClassDistribution(Distribution):
+    loss: OverClasses
+    singular_means = "a probability of 0 or 1, so that one outcome is impossible"
+
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
-        return -self.logs(fitted, batch)[np.arange(len(batch.codes)), batch.codes]
+        return -self.loss.logs(fitted, batch)[np.arange(len(batch.codes)), batch.codes]
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
         """Of the later of two classes, or else of every class."""
-        count = len(self.pooled.classes)
+        count = len(self.loss.pooled.classes)
         shown = np.arange(1 if count == 2 else 0, count)
-        return np.exp(self.logs(fitted, batch)[:, shown]), 1.0 * (batch.codes[:, None] == shown)
+        return np.exp(self.loss.logs(fitted, batch)[:, shown]), 1.0 * (batch.codes[:, None] == shown)
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        logs, classes = self.logs(fitted, batch), self.pooled.classes
-        likeliest = {f"{self.c}_predicted": np.array(classes, object)[logs.argmax(axis=1)]}
+        logs, classes = self.loss.logs(fitted, batch), self.loss.pooled.classes
+        likeliest = {f"{self.loss.c}_predicted": np.array(classes, object)[logs.argmax(axis=1)]}
         return likeliest | {f"p_{name}": np.exp(own) for name, own in zip(classes, logs.T, strict=True)}
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        logs = self.logs(fitted, batch)
-        return {self.c: np.array(self.pooled.classes, object)[(logs + random.gumbel(size=logs.shape)).argmax(axis=1)]}
+        logs = self.loss.logs(fitted, batch)
+        return {
+            self.loss.c: np.array(self.loss.pooled.classes, object)[
+                (logs + random.gumbel(size=logs.shape)).argmax(axis=1)
+            ]
+        }
 
 
 def centred_logits(theta: Array, components: Components) -> Iterator[Array]:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import ClassVar
 
@@ -11,12 +11,14 @@ import numpy as np
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.grouping import run_starts, run_sums
-from stratdsl.terms.losses.base import Batch, Loss, Parameters
+from stratdsl.terms.losses.base import Batch, Datafit, Distribution, Loss, Parameters
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
 from stratdsl.terms.regularizers.sums import Folded
 from stratdsl.terms.space import COEFFICIENTS, Space
+
+_RELEASED = {"metric", "row_losses", "score", "calibration", "predict", "sample"}
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,6 @@ class RowLoss(Loss):
     """
 
     kind = COEFFICIENTS
-    keeps_rows = True
     never_negative: ClassVar[bool] = False  # saying so gives a lower bound under a norm on the edges too
 
     @property
@@ -65,24 +66,47 @@ class RowLoss(Loss):
     def space(self) -> Space:
         return Space(COEFFICIENTS, (len(self.names),))
 
-    def summarize(self, batch: Batch) -> Summary:
-        return Summary.of(batch.strata, {"weight": batch.weights, "values": batch.numbers}, additive=False)
-
-    def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
-        return _RowTerm(self, data, count, folded.ridge)
-
-    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
-        return data.arrays["weight"] @ self.row_expression(theta[data.strata], data.arrays["values"]), []
-
-    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
-        return self.value(fitted["theta"][batch.strata], batch.numbers)
-
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
         return {"entry": tuple(self.names)}
 
+    @property
+    def datafit(self) -> Datafit:
+        return _RowFit(self)
+
+    @property
+    def predictive(self) -> Distribution:
+        return _RowDistribution(self)
+
+
+class _RowFit(Datafit):
+    loss: RowLoss
+    keeps_rows = True
+
+    def summarize(self, batch: Batch) -> Summary:
+        return Summary.of(batch.strata, {"weight": batch.weights, "values": batch.numbers}, additive=False)
+
+    def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
+        return _RowTerm(self.loss, data, count, folded.ridge)
+
+    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
+        return data.arrays["weight"] @ self.loss.row_expression(theta[data.strata], data.arrays["values"]), []
+
     def memory(self, count: int, rows: int) -> float:
         return 8.0 * 4 * (count + rows) * self.space.size**2
+
+
+class _RowDistribution(Distribution):
+    loss: RowLoss
+
+    def __init__(self, loss: RowLoss) -> None:
+        super().__init__(loss)
+        # A subclass written for the first release may define any of these methods on the loss itself.
+        own = {name for kind in type(loss).__mro__ for name in vars(kind)} - {field.name for field in fields(loss)}
+        vars(self).update({name: getattr(loss, name) for name in own & _RELEASED})
+
+    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
+        return self.loss.value(fitted["theta"][batch.strata], batch.numbers)
 
 
 class _RowTerm(SmoothTerm):

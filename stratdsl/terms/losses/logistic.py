@@ -2,26 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.components import Components
 from stratdsl.numerics.arrays import Array, Expression
-from stratdsl.numerics.grouping import Tiles
 from stratdsl.parallel.communicator import Serial
 from stratdsl.support.registry import ColumnNames
 from stratdsl.terms.losses import classes
-from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Parameters, Recession
+from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters, Recession
 from stratdsl.terms.losses.recession import Freedom, reward_recession
-from stratdsl.terms.losses.regression import Regression
-from stratdsl.terms.losses.smooth import SmoothTerm
+from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import Metric
+from stratdsl.terms.losses.terms import ErrorMetric
 from stratdsl.terms.regularizers import Regularizer
 from stratdsl.terms.regularizers.sums import Folded
-from stratdsl.terms.space import COEFFICIENTS, Space
 
 
 @LOSSES.register("logistic")
@@ -32,16 +28,11 @@ class Logistic(Regression, classes.OverClasses):
     theta is a vector for two classes, of which the later in sorted order is positive, and else features × classes.
     """
 
-    keeps_rows = True
     features: ColumnNames = ()
     intercept: bool = True
 
     @property
     def numeric(self) -> tuple[str, ...]:
-        return self.features
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
         return self.features
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
@@ -51,45 +42,43 @@ class Logistic(Regression, classes.OverClasses):
             )
         return tuple(labels)
 
-    @cached_property
-    def space(self) -> Space:
-        count = len(self.pooled.classes)
-        return Space(COEFFICIENTS, (len(self.row_names), *[count] * (count > 2)), bordered=self.intercept)
+    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+        return _log_probabilities(self.responses(fitted["theta"], batch.strata, batch.numbers))
 
-    def summarize(self, batch: Batch) -> Summary:
-        rows = {"weight": batch.weights, "x": self.design(batch.numbers), "class": batch.codes}
-        return Summary.of(batch.strata, rows, additive=False)
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        return {"feature": self.row_names} | ({"class": self.pooled.classes} if len(self.pooled.classes) > 2 else {})
 
-    def grams(self, data: Summary) -> Summary:
-        return Summary.of_moments(data.strata, data.arrays["weight"], data.arrays["x"])
+    @property
+    def datafit(self) -> Datafit:
+        return MultinomialFit(self) if len(self.space.shape) == 2 else LogisticFit(self)
 
-    def term(self, data: Summary, count: int, folded: Folded) -> "LogisticTerm":
-        return LogisticTerm(self.space, data, count, folded.ridge)
 
-    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
+class LogisticFit(LinearFit):
+    """f = log(1 + exp(eta)) - y eta, for a class y of 0 or 1."""
+
+    loss: Logistic
+
+    def outcomes(self, batch: Batch) -> dict[str, Array]:
+        return {"class": batch.codes[:, None]}
+
+    def values(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        return _softplus((1 - 2 * outcomes["class"]) * eta)
+
+    def derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        return _sigmoid(eta) - outcomes["class"]
+
+    def second_derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        return (p := _sigmoid(eta)) * (1 - p)
+
+    def row_expression(self, eta: Expression, outcomes: dict[str, Array]) -> Expression:
         import cvxpy as cp
-        import scipy.sparse
 
-        x, codes, weights = data.arrays["x"], data.arrays["class"], data.arrays["weight"]
-        if not len(x):
-            return cp.Constant(0), []
-        width = x.shape[1]
-        places = (data.strata[:, None] * width + np.arange(width)).ravel()
-        design = scipy.sparse.csr_array(
-            (x.ravel(), places, width * np.arange(len(x) + 1)), (len(x), theta.shape[0] * width)
-        )
-        logits = design @ cp.reshape(theta, (theta.shape[0] * width, self.space.size // width), order="C")
-        if logits.shape[1] == 1:
-            return weights @ cp.logistic(cp.multiply(1 - 2 * codes, logits[:, 0])), []
-        own = cp.sum(cp.multiply(np.eye(logits.shape[1])[codes], logits), axis=1)
-        return weights @ (cp.log_sum_exp(logits, axis=1) - own), []
-
-    def typical(self) -> Array:
-        return (np.ones(self.space.shape).T / self.feature_sizes()).T
+        return cp.logistic(cp.multiply(1 - 2 * outcomes["class"][:, 0], eta[:, 0]))
 
     def _margins(self, data: Summary) -> Array:
         """The map from flat theta to each row's logit less each rival class's."""
-        x, codes, count = data.arrays["x"], data.arrays["class"], len(self.pooled.classes)
+        x, codes, count = data.arrays["x"], data.arrays["class"][:, 0], len(self.loss.pooled.classes)
         if count == 2:
             return x * (2 * codes - 1)[:, None]
         rows, rivals = np.nonzero(codes[:, None] != np.arange(count))
@@ -97,11 +86,11 @@ class Logistic(Regression, classes.OverClasses):
         return (x[rows, :, None] * signs[:, None, :]).reshape(len(rows), self.space.size)
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        if self.intercept:
-            seen = np.zeros((count, len(self.pooled.classes)), bool)
-            seen[grouped.strata, grouped.arrays["class"]] = True
+        if self.loss.intercept:
+            seen = np.zeros((count, len(self.loss.pooled.classes)), bool)
+            seen[grouped.strata, grouped.arrays["class"][:, 0]] = True
             if len(lacking := np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1))):
-                absent = quote(self.pooled.classes[np.argmin(seen[lacking[0]])])
+                absent = quote(self.loss.pooled.classes[np.argmin(seen[lacking[0]])])
                 cause = f"no training row has the class {absent}, which makes the classes separable by the intercept"
                 return Recession(lacking, cause, "couple these strata to others, since an intercept is not regularized")
         if (freedom := Freedom(self.space, terms)).confined:
@@ -109,9 +98,11 @@ class Logistic(Regression, classes.OverClasses):
         for group in self._suspects(grouped, count):
             margins = self._margins(grouped.part(group, group + 1))
             if (direction := freedom.best(margins.sum(axis=0), rising=margins)) is not None:
-                used = np.abs(direction).reshape(len(self.row_names), -1).max(axis=1) > 1e-6
-                names = listing([quote(name) for name, own in zip(self.features, used, strict=False) if own])
-                cause = f"the classes of {quote(self.c)} are separable by {names}, so the coefficients grow for ever"
+                used = np.abs(direction).reshape(len(self.loss.row_names), -1).max(axis=1) > 1e-6
+                names = listing([quote(name) for name, own in zip(self.loss.features, used, strict=False) if own])
+                cause = (
+                    f"the classes of {quote(self.loss.c)} are separable by {names}, so the coefficients grow for ever"
+                )
                 return Recession(np.array([group]), cause, "add `regularize sum_squares(...)` or `l1(...)`")
         return reward_recession(self.space, terms, count, lambda group: self._margins(grouped.part(group, group + 1)))
 
@@ -120,22 +111,48 @@ class Logistic(Regression, classes.OverClasses):
         term = self.term(grouped, count, Folded())
         x, step = term.descend(Components(np.arange(count), count, Serial()), 15)
         theta, change = self.space.expand(x), self.space.expand(step)
-        moving = np.abs(self.responses(change, grouped.strata, grouped.arrays["x"])).max(axis=1) > 1e-3
-        logs = _log_probabilities(self.responses(theta, grouped.strata, grouped.arrays["x"]))
+        moving = np.abs(self.loss.responses(change, grouped.strata, grouped.arrays["x"])).max(axis=1) > 1e-3
+        logs = _log_probabilities(self.loss.responses(theta, grouped.strata, grouped.arrays["x"]))
         return np.unique(grouped.strata[moving | ((logs.min(axis=1) < -25) & (len(logs) * x.shape[1] < 20_000))])
 
-    def publish(self, theta: Array, affine: Affine) -> Parameters:
-        return {"theta": self.raw_features(theta, affine)}
 
-    def logs(self, fitted: Parameters, batch: Batch) -> Array:
-        return _log_probabilities(self.responses(fitted["theta"], batch.strata, batch.numbers))
+class MultinomialFit(LogisticFit):
+    """f = log sum_j exp(eta_j) - eta_y, for the class y."""
 
-    @property
-    def axes(self) -> dict[str, tuple[str, ...]]:
-        return {"feature": self.row_names} | ({"class": self.pooled.classes} if len(self.space.shape) == 2 else {})
+    def values(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        return -classes.log_softmax(eta) * (outcomes["class"] == np.arange(eta.shape[-1]))
 
-    def memory(self, count: int, rows: int) -> float:
-        return super().memory(count, rows) + 8.0 * 8 * rows * self.space.size
+    def derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        return np.exp(classes.log_softmax(eta)) - (outcomes["class"] == np.arange(eta.shape[-1]))
+
+    def row_expression(self, eta: Expression, outcomes: dict[str, Array]) -> Expression:
+        import cvxpy as cp
+
+        own = cp.sum(cp.multiply(np.eye(eta.shape[1])[outcomes["class"][:, 0]], eta), axis=1)
+        return cp.log_sum_exp(eta, axis=1) - own
+
+    def term(self, data: Summary, count: int, folded: Folded) -> LinearTerm:
+        return MultinomialTerm(self, data, count, folded.ridge)
+
+
+class MultinomialTerm(LinearTerm):
+    def hessians(self, x: Array) -> Array:
+        """sum_i w_i (x_i x_i') ⊗ (diag(p_i) - p_i p_i'), of shape (strata, size, size)."""
+        p, across = np.exp(classes.log_softmax(self._eta(x))), self._x.transpose(0, 2, 1)
+        products = (self._x[..., None] * p[:, :, None, :]).reshape(*p.shape[:2], self.space.size)
+        weighted = products * self._w
+        hessians = -(products.transpose(0, 2, 1) @ weighted)
+        blocks = hessians.reshape(len(p), *self.space.shape, *self.space.shape)
+        np.einsum("tiaja->tija", blocks)[...] += (across @ weighted).reshape(len(p), across.shape[1], *self.space.shape)
+        return self._tiles.scatter(hessians, len(x))
+
+    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
+        """A constant added to every class's logit changes no probability, and so is no error."""
+        errors = super().metric(theta0, everywhere, scale)
+        return lambda theta, others: errors(_centred(theta), list(map(_centred, others)))
+
+    def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:
+        return classes.centred_logits(theta, components)
 
 
 def _log_probabilities(logits: Array) -> Array:
@@ -153,53 +170,5 @@ def _softplus(z: Array) -> Array:
     return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
 
 
-class LogisticTerm(SmoothTerm):
-    """Arrays over rows are (tiles, width, ...). Padding has no weight."""
-
-    def __init__(self, space: Space, data: Summary, count: int, ridge: float) -> None:
-        super().__init__(space, data.weights(count), ridge)
-        self._tiles = Tiles(data.strata)
-        self._x, self._w = self._tiles.pad(data.arrays["x"]), self._tiles.pad(data.arrays["weight"])[:, :, None]
-        self._outputs = space.size // space.shape[0]
-        codes = self._tiles.pad(data.arrays["class"])[:, :, None]
-        self._y = 1.0 * (codes == (np.arange(self._outputs) if self._outputs > 1 else 1))
-
-    def _logits(self, x: Array) -> Array:
-        return self._x @ x.reshape(len(x), -1, self._outputs)[self._tiles.owners]
-
-    def _probabilities(self, x: Array) -> Array:
-        logits = self._logits(x)
-        return np.exp(classes.log_softmax(logits)) if self._outputs > 1 else 1 / (1 + np.exp(np.minimum(-logits, 700)))
-
-    def _by_stratum(self, per_tile: Array) -> Array:
-        return self._tiles.scatter(per_tile, len(self.weights))
-
-    def losses(self, x: Array) -> Array:
-        logits = self._logits(x)
-        rows = -self._y * classes.log_softmax(logits) if self._outputs > 1 else _softplus((1 - 2 * self._y) * logits)
-        return self._by_stratum((self._w * rows).sum(axis=(1, 2)))
-
-    def gradients(self, x: Array) -> Array:
-        errors = self._w * (self._probabilities(x) - self._y)
-        return self._by_stratum(self._x.transpose(0, 2, 1) @ errors).reshape(x.shape)
-
-    def hessians(self, x: Array) -> Array:
-        p, across = self._probabilities(x), self._x.transpose(0, 2, 1)
-        if self._outputs == 1:
-            return self._by_stratum(across @ (self._x * (self._w * p * (1 - p))))
-        spread = (self._x[..., None] * p[:, :, None, :]).reshape(*p.shape[:2], self.space.size)
-        weighted = spread * self._w
-        hessians = -(spread.transpose(0, 2, 1) @ weighted)
-        blocks = hessians.reshape(len(p), *self.space.shape, *self.space.shape)
-        np.einsum("tiaja->tija", blocks)[...] += (across @ weighted).reshape(len(p), across.shape[1], *self.space.shape)
-        return self._by_stratum(hessians)
-
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> Metric:
-        """A constant added to every class's logit changes no probability, and so is no error."""
-        errors = super().metric(theta0, everywhere, scale)
-        if self._outputs == 1:
-            return errors
-        return lambda theta, others: errors(_centred(theta), list(map(_centred, others)))
-
-    def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:
-        return classes.centred_logits(theta, components) if self._outputs > 1 else iter(())
+def _sigmoid(z: Array) -> Array:
+    return 1 / (1 + np.exp(np.minimum(-z, 700)))

@@ -11,11 +11,10 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root
 from stratdsl.support.registry import ColumnName
 from stratdsl.terms.atoms import Atom, Linear, Logarithm
-from stratdsl.terms.losses.base import LOSSES, Batch, Loss, Parameters, Recession
+from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Distribution, Loss, Parameters, Recession
 from stratdsl.terms.losses.recession import reward_recession
-from stratdsl.terms.losses.scalar import ScalarTerm, weighted_log
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation
+from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, weighted_log
 from stratdsl.terms.regularizers import Regularizer
 from stratdsl.terms.regularizers.sums import Folded
 from stratdsl.terms.space import RATE, Space
@@ -27,10 +26,6 @@ class Poisson(Loss):
     """theta - y log theta, for a rate theta."""
 
     kind = RATE
-    absorbs = frozenset({"ridge", "log"})
-    singular_means = "a rate of zero, so that any count is impossible"
-    calibration_axes = ("nominal quantile", "share of counts below it")
-    calibration_cumulative = True
     c: ColumnName
 
     @property
@@ -43,6 +38,18 @@ class Poisson(Loss):
     @property
     def space(self) -> Space:
         return Space(RATE, ())
+
+    @property
+    def datafit(self) -> Datafit:
+        return PoissonFit(self)
+
+    @property
+    def predictive(self) -> Distribution:
+        return PoissonDistribution(self)
+
+
+class PoissonFit(Datafit):
+    absorbs = frozenset({"ridge", "log"})
 
     def summarize(self, batch: Batch) -> Summary:
         return Summary.of(batch.strata, {"weight": batch.weights, "events": batch.weights * batch.numbers[:, 0]}, True)
@@ -59,7 +66,7 @@ class Poisson(Loss):
         return data.weights(theta.shape[0]) @ rates - logs, [rates >= 0]
 
     def typical(self) -> Array:
-        return np.array(self.pooled.mean[0] or 1.0)
+        return np.array(self.loss.pooled.mean[0] or 1.0)
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
         weights = grouped.weights(count)
@@ -68,6 +75,13 @@ class Poisson(Loss):
 
     def singular(self, theta: Array, common: Array) -> Array:
         return theta <= 1e-8 * common
+
+
+class PoissonDistribution(Distribution):
+    loss: Poisson
+    singular_means = "a rate of zero, so that any count is impossible"
+    calibration_axes = ("nominal quantile", "share of counts below it")
+    calibration_cumulative = True
 
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
         from scipy.special import gammaln
@@ -85,10 +99,10 @@ class Poisson(Loss):
         return below + within * (pdtr(counts, rates) - below), np.ones(len(counts))
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        return {f"{self.c}_mean": fitted["theta"][batch.strata]}
+        return {f"{self.loss.c}_mean": fitted["theta"][batch.strata]}
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        return {self.c: random.poisson(fitted["theta"][batch.strata])}
+        return {self.loss.c: random.poisson(fitted["theta"][batch.strata])}
 
 
 class PoissonTerm(ScalarTerm):

@@ -3,33 +3,53 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from stratdsl.errors import StratError, quote
-from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.grouping import Tiles
 from stratdsl.numerics.linalg import chunks, singular_below, unit_diagonal
-from stratdsl.terms.losses.base import Affine, Loss
+from stratdsl.terms.losses.base import Affine, Batch, Datafit, Loss, Parameters
+from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer
-from stratdsl.terms.space import COEFFICIENTS
+from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.space import COEFFICIENTS, Space
 
 
 @dataclass(frozen=True)
 class Regression(Loss):
-    """theta_k has a row for each feature, and then the intercept. The features are the first numeric columns."""
+    """A loss of theta' x. A subclass declares the fields `features` and `intercept`, in its own order.
+
+    theta_k has a row for each feature, and then the intercept. The features must be the first of `numeric`.
+    """
 
     kind = COEFFICIENTS
-
-    @property
-    def has_intercept(self) -> bool:
-        return bool(getattr(self, "intercept", False))
 
     def __post_init__(self) -> None:
         if not self.inputs and not self.has_intercept:
             raise StratError("there is nothing to fit without features or an intercept; name some `features`")
         if both := set(self.inputs) & {*self.numeric[len(self.inputs) :], self.label}:
             raise StratError(f"{quote(min(both, key=str))} is both a feature and a target; take it out of `features`")
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool(getattr(self, "intercept", False))
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(getattr(self, "features", ()))
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(COEFFICIENTS, tuple(map(len, self.axes.values())), bordered=self.has_intercept)
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        return {"feature": self.row_names}
 
     @property
     def centred(self) -> tuple[str, ...]:
@@ -47,17 +67,6 @@ class Regression(Loss):
         if mixes and 0 < len(set(columns) & set(self.inputs)) < len(columns):
             raise StratError(f"{quote(step)} would mix features with targets; give each group a step of its own")
 
-    @abstractmethod
-    def grams(self, data: Summary) -> Summary:
-        """With a "moment" that starts with the design's."""
-
-    def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
-        if terms:
-            return super().undetermined(grouped, terms)
-        grams, size = self.grams(grouped), len(self.row_names)
-        spectra = np.linalg.eigvalsh(unit_diagonal(grams.arrays["moment"][:, :size, :size])[0])
-        return grams.strata[spectra[:, 0] <= singular_below(spectra)]
-
     def design(self, numbers: Array) -> Array:
         features = numbers[:, : len(self.inputs)]
         return np.column_stack([features, np.ones(len(features))]) if self.has_intercept else features
@@ -70,18 +79,112 @@ class Regression(Loss):
             result[run] = np.einsum("ri,rij->rj", design[run], matrices[strata[run]])
         return result
 
-    def raw_features(self, theta: Array, affine: Affine) -> Array:
+
+class RegressionFit(Datafit):
+    loss: Regression
+
+    def grams(self, data: Summary) -> Summary:
+        """A summary whose "moment" has X'WX as its leading block."""
+        return data
+
+    def typical(self) -> Array:
+        sizes = np.sqrt(np.diag(self.loss.pooled.second_moment))
+        return (np.ones(self.space.shape).T / self.loss.design(np.where(sizes > 0, sizes, 1)[None])[0]).T
+
+    def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
+        if terms:
+            return super().undetermined(grouped, terms)
+        grams, size = self.grams(grouped), len(self.loss.row_names)
+        spectra = np.linalg.eigvalsh(unit_diagonal(grams.arrays["moment"][:, :size, :size])[0])
+        return grams.strata[spectra[:, 0] <= singular_below(spectra)]
+
+    def publish(self, theta: Array, affine: Affine) -> Parameters:
         """Coefficients of the prepared features, as coefficients of the raw ones."""
-        count = len(self.inputs)
+        count = len(self.loss.inputs)
         raw = theta.copy()
         raw[:, :count] = np.einsum("ij,kj...->ki...", affine.matrix[:count, :count], theta[:, :count])
-        if self.has_intercept:
+        if self.loss.has_intercept:
             raw[:, -1] -= np.einsum("i,ki...->k...", affine.offset[:count], raw[:, :count])
-        return raw
-
-    def feature_sizes(self) -> Array:
-        sizes = np.sqrt(np.diag(self.pooled.second_moment))[: len(self.inputs)]
-        return self.design(np.where(sizes > 0, sizes, 1)[None])[0]
+        return {"theta": raw}
 
     def memory(self, count: int, rows: int) -> float:
         return 8.0 * 4 * count * self.space.size**2
+
+
+class LinearFit(RegressionFit):
+    """sum_i w_i f(eta_i, row i), with the linear predictor eta = theta' x, as in a generalized linear model.
+
+    A subclass gives f and its derivatives in eta. Each takes `eta` and a dict of `outcomes`, all (..., outputs), and
+    returns that shape. They must be finite where every outcome is zero, since such rows pad the batches.
+    """
+
+    keeps_rows = True
+    never_negative: ClassVar[bool] = True
+
+    def outcomes(self, batch: Batch) -> dict[str, Array]:
+        """What f reads of the rows, each (rows, outputs). By default "y" is the numeric columns after the features."""
+        return {"y": batch.numbers[:, len(self.loss.inputs) :]}
+
+    @abstractmethod
+    def values(self, eta: Array, outcomes: dict[str, Array]) -> Array: ...
+
+    @abstractmethod
+    def derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array: ...
+
+    @abstractmethod
+    def second_derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array: ...
+
+    @abstractmethod
+    def row_expression(self, eta: Expression, outcomes: dict[str, Array]) -> Expression:
+        """f for cvxpy, of shape (rows,)."""
+
+    def summarize(self, batch: Batch) -> Summary:
+        rows = {"weight": batch.weights, "x": self.loss.design(batch.numbers)} | self.outcomes(batch)
+        return Summary.of(batch.strata, rows, additive=False)
+
+    def grams(self, data: Summary) -> Summary:
+        return Summary.of_moments(data.strata, data.arrays["weight"], data.arrays["x"])
+
+    def term(self, data: Summary, count: int, folded: Folded) -> "LinearTerm":
+        return LinearTerm(self, data, count, folded.ridge)
+
+    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
+        import cvxpy as cp
+        import scipy.sparse
+
+        x, (rows, width) = data.arrays["x"], data.arrays["x"].shape
+        if not rows:
+            return cp.Constant(0), []
+        layout = x.ravel(), (data.strata[:, None] * width + np.arange(width)).ravel(), width * np.arange(rows + 1)
+        design = scipy.sparse.csr_array(layout, (rows, theta.shape[0] * width))
+        eta = design @ cp.reshape(theta, (theta.shape[0] * width, self.space.size // width), order="C")
+        return data.arrays["weight"] @ self.row_expression(eta, data.arrays), []
+
+    def memory(self, count: int, rows: int) -> float:
+        return super().memory(count, rows) + 8.0 * 8 * rows * self.space.size
+
+
+class LinearTerm(SmoothTerm):
+    """The gradient X'W f' and Hessian X'W diag(f'') X of a `LinearFit`. Rows are held as (tiles, width, ...)."""
+
+    def __init__(self, fit: LinearFit, data: Summary, count: int, ridge: float) -> None:
+        super().__init__(fit.space, data.weights(count), ridge)
+        self.never_negative, self._fit, self._tiles = fit.never_negative, fit, Tiles(data.strata)
+        self._outcomes = {name: self._tiles.pad(values) for name, values in data.arrays.items()}
+        self._x, self._w = self._outcomes.pop("x"), self._outcomes.pop("weight")[:, :, None]
+
+    def _eta(self, x: Array) -> Array:
+        return self._x @ x.reshape(len(x), self.space.rows, -1)[self._tiles.owners]
+
+    def losses(self, x: Array) -> Array:
+        values = self._w * self._fit.values(self._eta(x), self._outcomes)
+        return self._tiles.scatter(values.sum(axis=(1, 2)), len(x))
+
+    def gradients(self, x: Array) -> Array:
+        derivatives = self._w * self._fit.derivatives(self._eta(x), self._outcomes)
+        return self._tiles.scatter(self._x.transpose(0, 2, 1) @ derivatives, len(x)).reshape(x.shape)
+
+    def hessians(self, x: Array) -> Array:
+        """For one output. With several, a subclass supplies the derivatives between them."""
+        curvatures = self._w * self._fit.second_derivatives(self._eta(x), self._outcomes)
+        return self._tiles.scatter(self._x.transpose(0, 2, 1) @ (self._x * curvatures), len(x))

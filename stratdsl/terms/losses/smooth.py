@@ -13,7 +13,7 @@ from stratdsl.terms.atoms import Atom, Smooth
 from stratdsl.terms.losses.terms import (
     DataTerm,
     DualConstraint,
-    Metric,
+    ErrorMetric,
     Minorant,
     Operator,
     Preconditioner,
@@ -111,7 +111,7 @@ class SmoothTerm(DataTerm):
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return NewtonProx(self, rotation, scale)
 
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> Metric:
+    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """The change in a typical row's prediction over the noise, or in the coefficients over their size.
 
         Both use the common model's Hessian. The second weighs the coefficients by its diagonal, and so has no units.

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -11,26 +10,21 @@ from stratdsl.graphs.components import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import diagonals, solve_semidefinite, unit_diagonal
 from stratdsl.support.registry import ColumnNames
-from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Parameters, Recession
+from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Datafit, Distribution, Parameters, Recession
 from stratdsl.terms.losses.recession import reward_recession
-from stratdsl.terms.losses.regression import Regression
+from stratdsl.terms.losses.regression import Regression, RegressionFit
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, Operator
 from stratdsl.terms.regularizers import Regularizer
 from stratdsl.terms.regularizers.sums import Folded
-from stratdsl.terms.space import COEFFICIENTS, Space
+from stratdsl.terms.space import Space
 
 
 @LOSSES.register("squared")
 @dataclass(frozen=True)
 class Squared(Regression):
     """‖y - theta' x‖², where theta is features (the intercept last) × targets."""
-
-    metric = "rmse"
-    has_noise = True
-    calibration_axes = ("nominal quantile, for Gaussian noise", "share of targets below it")
-    calibration_cumulative = True
 
     targets: ColumnNames
     features: ColumnNames = ()
@@ -41,19 +35,24 @@ class Squared(Regression):
         return self.features + self.targets
 
     @property
-    def inputs(self) -> tuple[str, ...]:
-        return self.features
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        return {"feature": self.row_names, "target": self.targets}
 
-    @cached_property
-    def space(self) -> Space:
-        return Space(COEFFICIENTS, (len(self.row_names), len(self.targets)), bordered=self.intercept)
+    @property
+    def datafit(self) -> Datafit:
+        return SquaredFit(self)
+
+    @property
+    def predictive(self) -> Distribution:
+        return SquaredDistribution(self)
+
+
+class SquaredFit(RegressionFit):
+    loss: Squared
 
     def summarize(self, batch: Batch) -> Summary:
-        rows = np.column_stack([self.design(batch.numbers), batch.numbers[:, len(self.features) :]])
+        rows = np.column_stack([self.loss.design(batch.numbers), batch.numbers[:, len(self.loss.features) :]])
         return Summary.of_moments(batch.strata, batch.weights, rows)
-
-    def grams(self, data: Summary) -> Summary:
-        return data
 
     def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
         return SquaredTerm(self.space, data, count, folded.ridge)
@@ -74,8 +73,8 @@ class Squared(Regression):
         return cp.sum_squares(design @ stacked - roots[:, :, rows:].reshape(-1, targets)), []
 
     def typical(self) -> Array:
-        targets = np.sqrt(np.diag(self.pooled.second_moment))[len(self.features) :]
-        return np.where(targets > 0, targets, 1) / self.feature_sizes()[:, None]
+        targets = np.sqrt(np.diag(self.loss.pooled.second_moment))[len(self.loss.features) :]
+        return np.where(targets > 0, targets, 1) * super().typical()
 
     @property
     def scale(self) -> None:
@@ -84,7 +83,7 @@ class Squared(Regression):
     def scale_at(self, common: Array | None, pooled: Summary) -> float:
         term = SquaredTerm(self.space, pooled, 1, 0.0)
         if common is None:
-            grams = np.repeat(term.gram, len(self.targets), axis=0)
+            grams = np.repeat(term.gram, len(self.loss.targets), axis=0)
             common = solve_semidefinite(grams, term.cross[0].T).T[None]
         # A perfect fit leaves only rounding, which no solver could get a millionth of.
         return max(term.value(common), 1e-8 * float(term.squares.sum())) or 1.0
@@ -95,14 +94,24 @@ class Squared(Regression):
         return reward_recession(self.space, terms, count, lambda group: np.kron(grams[group], np.eye(targets)))
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
-        count = len(self.features)
-        raw = self.raw_features(theta, affine) @ np.linalg.inv(affine.matrix[count:, count:])
-        if self.intercept:
+        count = len(self.loss.features)
+        raw = super().publish(theta, affine)["theta"] @ np.linalg.inv(affine.matrix[count:, count:])
+        if self.loss.intercept:
             raw[:, -1] += affine.offset[count:]
         return {"theta": raw}
 
+
+class SquaredDistribution(Distribution):
+    loss: Squared
+    metric = "rmse"
+    has_noise = True
+    calibration_axes = ("nominal quantile, for Gaussian noise", "share of targets below it")
+    calibration_cumulative = True
+
     def residuals(self, fitted: Parameters, batch: Batch) -> Array:
-        return batch.numbers[:, len(self.features) :] - self.responses(fitted["theta"], batch.strata, batch.numbers)
+        return batch.numbers[:, len(self.loss.features) :] - self.loss.responses(
+            fitted["theta"], batch.strata, batch.numbers
+        )
 
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
         return np.square(self.residuals(fitted, batch)).mean(axis=1)
@@ -117,21 +126,19 @@ class Squared(Regression):
         return claims, np.ones(claims.shape)
 
     def _means(self, fitted: Parameters, batch: Batch) -> Array:
-        means = self.responses(fitted["theta"], batch.strata, batch.numbers)
-        return means if batch.shift is None else means + batch.shift[:, len(self.features) :]
+        means = self.loss.responses(fitted["theta"], batch.strata, batch.numbers)
+        return means if batch.shift is None else means + batch.shift[:, len(self.loss.features) :]
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        return {f"{name}_mean": means for name, means in zip(self.targets, self._means(fitted, batch).T, strict=True)}
+        return {
+            f"{name}_mean": means for name, means in zip(self.loss.targets, self._means(fitted, batch).T, strict=True)
+        }
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         noise = random.multivariate_normal(
-            np.zeros(len(self.targets)), fitted["noise"], len(batch.strata), check_valid="ignore", method="eigh"
+            np.zeros(len(self.loss.targets)), fitted["noise"], len(batch.strata), check_valid="ignore", method="eigh"
         )
-        return dict(zip(self.targets, (self._means(fitted, batch) + noise).T, strict=True))
-
-    @property
-    def axes(self) -> dict[str, tuple[str, ...]]:
-        return {"feature": self.row_names, "target": self.targets}
+        return dict(zip(self.loss.targets, (self._means(fitted, batch) + noise).T, strict=True))
 
 
 class SquaredTerm(SmoothTerm):

@@ -15,7 +15,7 @@ from stratdsl.parallel.communicator import Communicator
 from stratdsl.terms.atoms import Atom
 from stratdsl.terms.space import Space
 
-Metric: TypeAlias = Callable[[Array, Sequence[Array]], Array]
+ErrorMetric: TypeAlias = Callable[[Array, Sequence[Array]], Array]
 """From theta and some other points, the furthest that any of them is from it in each stratum, where 0.01 is 1%."""
 
 # A parameter that may lie on the edge of its domain is measured against at least this share of the common one.
@@ -108,6 +108,17 @@ class Operator(ABC):
         return None
 
 
+class Entrywise(Operator):
+    """From a prox in theta's own coordinates that takes a step for each entry."""
+
+    def __init__(self, space: Space, scale: Array, prox: Callable[[Array, Array], Array]) -> None:
+        super().__init__(space, None, scale)
+        self._prox, self._steps = prox, space.expand(scale[None] ** -2.0)[0]
+
+    def __call__(self, v: Array, out: Array) -> None:
+        out[...] = self.to_working(self._prox(self.from_working(v), self._steps))
+
+
 class DataTerm(ABC):
     space: Space
     weights: Array  # (strata,)
@@ -134,7 +145,7 @@ class DataTerm(ABC):
     def operator(self, rotation: Array | None, scale: Array) -> Operator: ...
 
     @abstractmethod
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> Metric:
+    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """How each stratum's relative error is measured."""
 
     def proven_errors(self, gap: float) -> Array:
@@ -235,18 +246,33 @@ class ConjugateTerm(DataTerm):
         return Minorant(y, lambda t: -self.conjugate(y if t == 1 else t * y))
 
 
-class Entrywise(Operator):
-    """From a prox in theta's own coordinates that takes a step for each entry."""
-
-    def __init__(self, space: Space, scale: Array, prox: Callable[[Array, Array], Array]) -> None:
-        super().__init__(space, None, scale)
-        self._prox, self._steps = prox, space.expand(scale[None] ** -2.0)[0]
-
-    def __call__(self, v: Array, out: Array) -> None:
-        out[...] = self.to_working(self._prox(self.from_working(v), self._steps))
-
-
 def global_mean(values: Array, comm: Communicator) -> Array:
     """The mean over all strata."""
     total, count = zip(*comm.gather((values.sum(axis=0), len(values))), strict=True)
     return np.sum(total, axis=0) / sum(count)
+
+
+class ScalarTerm(ConjugateTerm):
+    upper: float  # theta lies in [0, upper]
+
+    @abstractmethod
+    def prox(self, v: Array, step: Array) -> Array: ...
+
+    def operator(self, rotation: Array | None, scale: Array) -> Operator:
+        return Entrywise(self.space, scale, self.prox)
+
+    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
+        """Relative to the distance from the nearer end of the domain."""
+        floor = SMALLEST_SHARE * np.minimum(theta0, self.upper - theta0)
+        return lambda theta, others: (
+            np.abs(np.subtract(others, theta)).max(axis=0) / (np.minimum(theta, self.upper - theta) + floor)
+        )
+
+    def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
+        return np.clip(theta, 0, self.upper)
+
+
+def weighted_log(weights: Array, values: Array) -> Array:
+    """weights log(values), and zero where the weight is."""
+    with np.errstate(divide="ignore"):
+        return weights * np.log(np.where(weights > 0, values, 1))

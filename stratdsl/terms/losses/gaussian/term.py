@@ -30,7 +30,7 @@ from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import (
     SMALLEST_SHARE,
     ConjugateTerm,
-    Metric,
+    ErrorMetric,
     Operator,
     Preconditioner,
     Rotation,
@@ -164,7 +164,7 @@ class GaussianTerm(ConjugateTerm):
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return GaussianProx(self.space, rotation, scale, self._linear, self.weights, self._trace)
 
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> Metric:
+    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """tr((theta⁻¹ change)⁸)^(1/8), which is a little above the largest eigenvalue of the whitened change."""
 
         def errors(theta: Array, others: Sequence[Array]) -> Array:

@@ -1,0 +1,118 @@
+"""What fitted precision matrices say about rows."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from stratdsl.errors import StratError, quote, suggest
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import Tiles, run_starts, sorting
+from stratdsl.numerics.linalg import chunks, diagonals, inverse, unit_diagonal
+from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
+
+
+class GaussianDistribution(Distribution):
+    scores_predictions = True
+    singular_means = "an infinite variance in some direction"
+    calibration_axes = ("nominal coverage of the ellipsoid", "share of rows inside it")
+    calibration_cumulative = True
+
+    def __init__(self, loss: Loss, cols: tuple[str, ...], mean: bool) -> None:
+        self.loss, self.cols, self.mean = loss, cols, mean
+
+    def residuals(self, fitted: Parameters, batch: Batch) -> Array:
+        return batch.numbers - fitted["mean"][batch.strata] if self.mean else batch.numbers
+
+    def _centres(self, fitted: Parameters, batch: Batch) -> Array:
+        shift = np.zeros(batch.numbers.shape) if batch.shift is None else batch.shift
+        return shift + fitted["mean"][batch.strata] if self.mean else shift
+
+    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
+        return distances(fitted, batch.strata, self.residuals(fitted, batch))[1]
+
+    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
+        from scipy.special import chdtr
+
+        squares = distances(fitted, batch.strata, self.residuals(fitted, batch))[0]
+        return chdtr(len(self.cols), squares), np.ones(len(squares))
+
+    def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:
+        for name in given or ():
+            if name not in self.cols:
+                raise StratError(f"the fit has no column {quote(name)}{suggest(name, self.cols, 'columns')}")
+        return tuple(given or ())
+
+    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
+        known = np.isin(self.cols, list(given or ()))
+        residuals, output = self.residuals(fitted, batch), dict[str, Array]()
+        if not known.all():
+            means, deviations = conditional(fitted, batch.strata, residuals, known)
+            means += self._centres(fitted, batch)[:, ~known]
+            for place, j in enumerate(np.flatnonzero(~known)):
+                output |= {f"{self.cols[j]}_mean": means[:, place], f"{self.cols[j]}_std": deviations[:, place]}
+        squares, losses = distances(fitted, batch.strata, residuals)
+        losses[np.isnan(residuals).any(axis=1)] = np.nan
+        return output | {"mahalanobis": np.sqrt(squares), "log_likelihood": -losses}
+
+    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
+        noise = random.standard_normal((len(batch.strata), len(self.cols)))
+        drawn = np.full(noise.shape, np.nan)
+        for rows, precisions, which in _runs(fitted, batch.strata):
+            drawn[rows] = (noise[rows, None, :] @ np.linalg.inv(np.linalg.cholesky(precisions))[which])[:, 0]
+        return dict(zip(self.cols, (drawn + self._centres(fitted, batch)).T, strict=True))
+
+    @property
+    def views(self) -> tuple[str, ...]:
+        return ("covariance", "precision", "correlation", "partial_correlation", *["mean"] * self.mean, "theta")
+
+    def view(self, fitted: Parameters, what: str) -> Array:
+        if what == "mean":
+            return fitted["mean"]
+        if what in ("precision", "theta"):
+            return fitted["theta"]
+        if what == "partial_correlation":
+            partial = 0.0 - unit_diagonal(fitted["theta"])[0]
+            diagonals(partial)[...] = 1
+            return partial
+        covariances = np.full(fitted["theta"].shape, np.nan)  # a singular stratum has an infinite variance
+        covariances[~fitted["singular"]] = inverse(fitted["theta"][~fitted["singular"]])
+        return covariances if what == "covariance" else unit_diagonal(covariances)[0]
+
+
+def _runs(fitted: Parameters, strata: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Chunks of the rows whose stratum is not singular: the rows, their distinct precisions, and each row's one."""
+    regular = np.flatnonzero(~fitted["singular"][strata])
+    regular = regular[sorting(strata[regular])]
+    for run in chunks(len(regular), fitted["theta"][0].size, 1 << 21):
+        ordered = strata[regular[run]]
+        yield (
+            regular[run],
+            fitted["theta"][ordered[run_starts(ordered)]],
+            np.cumsum(np.diff(ordered, prepend=ordered[0]) > 0),
+        )
+
+
+def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Array, Array]:
+    """Each row's squared Mahalanobis distance and negative log-likelihood: NaN and infinite in a singular stratum."""
+    squares, losses = np.full(len(strata), np.nan), np.full(len(strata), np.inf)
+    for rows, precisions, which in _runs(fitted, strata):
+        factors = np.linalg.cholesky(precisions)
+        tiles = Tiles(which)
+        whitened = tiles.unpad(tiles.pad(residuals[rows]) @ factors[tiles.owners])
+        squares[rows] = np.einsum("ri,ri->r", whitened, whitened)
+        logs = np.log(diagonals(factors)).sum(axis=1)
+        losses[rows] = (squares[rows] + residuals.shape[1] * math.log(2 * math.pi)) / 2 - logs[which]
+    return squares, losses
+
+
+def conditional(fitted: Parameters, strata: Array, residuals: Array, known: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of the other columns' residuals, given those marked `known`."""
+    shape = len(strata), np.count_nonzero(~known)
+    means, deviations = np.full(shape, np.nan), np.full(shape, np.inf)
+    for rows, precisions, which in _runs(fitted, strata):
+        covariances = inverse(precisions[:, ~known][:, :, ~known])
+        gains = -covariances @ precisions[:, ~known][:, :, known]
+        means[rows] = (gains[which] @ residuals[rows][:, known, None])[:, :, 0]
+        deviations[rows] = np.sqrt(diagonals(covariances))[which]
+    return means, deviations
