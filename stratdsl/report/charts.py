@@ -41,9 +41,9 @@ def calibration(record: Record) -> list[Chart]:
         curves = [Curve("ideal", [0, 1], [0, 1], "guide", GREY)]
         for key, name, colour in (("common", "common model", ORANGE), ("fit", "stratified", BLUE)):
             if sum(models[key]["weight"]) > 0:
-                x, y = _reliability(models[key], loss.calibration_cumulative)
+                x, y = _reliability(models[key], loss.predictive.calibration_cumulative)
                 curves.append(Curve(name, x.tolist(), y.tolist(), "both", colour))
-        found.append(Chart(printable(split), *loss.calibration_axes, curves))
+        found.append(Chart(printable(split), *loss.predictive.calibration_axes, curves))
     return found
 
 
