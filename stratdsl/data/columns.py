@@ -37,14 +37,14 @@ class Block:
     unit: str = "line"
 
     def place(self, row: int) -> str:
-        """Where a row stands, for a message."""
+        """The row's file and line, for a message."""
         return f"{self.origin}, {self.unit} {self.lines[row]}"
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def select(self, rows: Array) -> "Block":
-        """The rows that a mask marks."""
+        """The rows at which the boolean mask `rows` is true."""
         if rows.all():
             return self
         return Block(
@@ -55,13 +55,13 @@ class Block:
         return Block(self.values | values, self.lines, self.origin, self.unit)
 
     def numbers(self, names: Sequence[str]) -> Array:
-        """(rows, names), NaN for a column that was not read."""
+        """An array of shape (rows, len(names)), with NaN in any column that was not read."""
         table = np.full((len(names), len(self)), np.nan)
         for row, name in zip(table, names, strict=True):
             row[:] = self.values.get(Column(name, Kind.NUMBER), np.nan)
         return table.T
 
     def weights(self, name: str | None) -> Array:
-        """Ones where there is no such column."""
+        """The row weights in the column `name`, or ones if there is no such column."""
         found = self.values.get(Column(name or "", Kind.NUMBER)) if name else None
         return np.ones(len(self)) if found is None else found

@@ -48,7 +48,7 @@ def _relabel(fitted: list[int], held: int, block: Block) -> Block:
 def clean(
     table: Table, name: str, needed: Collection[Column], loss: Loss, missing: str, notes: Sequence[str]
 ) -> Dataset:
-    """Without the rows that miss a needed cell or a history, and all in one split. It keeps the `notes` so far."""
+    """Drop the rows that lack a needed cell or history, label the rest `train`, and add a warning to `notes`."""
     counts = sum(table.scan(partial(_survey, needed, loss, missing == "error")), Counter[Any]())
     rows, kept = counts.pop("rows", 0), counts.pop("kept", 0)
     causes = [

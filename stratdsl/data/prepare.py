@@ -48,7 +48,7 @@ class Preparation:
     clips: tuple[tuple["Preparation", Array, Array], ...] = field(default=(), repr=False)
 
     def shift(self, block: Block) -> Array:
-        """(rows, columns), or what broadcasts to it."""
+        """The offset plus the seasonal terms, as an array that broadcasts to (rows, columns)."""
         return sum((season.at(block) for season in self.seasons), self.offset)
 
     def training(self, block: Block) -> Array:
@@ -65,7 +65,7 @@ class Preparation:
         return numbers if self.matrix is None else numbers @ self.matrix
 
     def raw(self, differences: Array) -> Array:
-        """Differences of prepared rows, in the data's units."""
+        """Convert differences of prepared rows back to the data's units."""
         return differences if self.matrix is None else np.linalg.solve(self.matrix.T, differences.T).T
 
     def times(self, matrix: Array) -> "Preparation":
@@ -82,12 +82,12 @@ class Step(ABC):
 
     @property
     def column(self) -> Column | None:
-        """Any other column that it reads."""
+        """The column that the step reads besides those that it transforms, if any."""
         return None
 
     @abstractmethod
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
-        """The earlier steps, and then this one."""
+        """Estimate this step from the training rows, and compose it with the earlier steps."""
 
     def chosen(self, earlier: Preparation) -> Array:
         return np.isin(earlier.columns, self.cols)

@@ -15,7 +15,7 @@ _MARKS_A_BLOCK = 256
 
 @dataclass
 class Sample:
-    """The values that `getter` takes from each block."""
+    """The values that `getter` extracts from every block of a table, taken as one sample."""
 
     table: Table
     getter: Callable[[Block], Array]
@@ -30,7 +30,7 @@ class Sample:
         return self._survey[0]
 
     def ranked(self, ranks: Array) -> Array:
-        """The values at these places in sorted order. One pass finds which marks each lies between; one looks there."""
+        """The order statistics of these ranks. One pass brackets each between two marks, and a second selects it."""
         marks = self._survey[1]
         counts = sum(self.table.scan(partial(_tally, self.getter, marks)))
         ends = np.cumsum(counts)
@@ -43,7 +43,7 @@ class Sample:
         return values[order][np.searchsorted(np.cumsum(repeats[order]), ranks - skipped, side="right")]
 
     def quantiles(self, fractions: Array) -> Array:
-        """As `numpy.quantile`."""
+        """The quantiles at these fractions, interpolated linearly as by `numpy.quantile`."""
         places = fractions * (len(self) - 1)
         below = np.floor(places).astype(np.int64)
         low, high = self.ranked(np.stack([below, np.minimum(below + 1, len(self) - 1)]))

@@ -1,4 +1,4 @@
-"""All that was learned from the training rows, frozen: how any row becomes a stratum and numbers for the loss."""
+"""Everything learned from the training rows that is needed to map any row to its stratum and the loss's inputs."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -53,12 +53,12 @@ class Recipe:
 
     @property
     def conditions(self) -> list[Column]:
-        """The columns that place a row: in its stratum, and in the year."""
+        """The columns that determine a row's stratum, and the times that `deseasonalize` reads."""
         return [axis.call.column for axis in self.axes] + self._season_times
 
     @property
     def own_conditions(self) -> list[Column]:
-        """Those of them that a row must have itself. The others are read from earlier rows."""
+        """The `conditions` that must be present in the row itself. The others are read from earlier rows."""
         calls = [axis.call for axis in self.axes if self.needs_own_values or isinstance(axis.call.key, Column)]
         return [call.column for call in calls] + self._season_times
 
@@ -113,7 +113,7 @@ class Recipe:
         return Batch(strata, block.weights(self.loss.weights), self.preparation.training(block), codes)
 
     def batch(self, block: Block, strata: Array, codes: Array) -> Batch:
-        """For a published fit, which is in the data's units."""
+        """The rows in the data's own units, for scoring or predicting from a finished fit."""
         preparation, loss = self.preparation, self.loss
         numbers, shift = block.numbers(loss.numeric), None
         if preparation.seasons or preparation.offset.any():

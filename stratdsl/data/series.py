@@ -47,7 +47,7 @@ class Derived(Recursion):
         return self.rows + (self.c.history if isinstance(self.c, Derived) else 0)
 
     def evaluate(self, values: Array) -> Array:
-        """NaN where the history is missing."""
+        """The derived values, with NaN where there are too few earlier rows."""
         result = np.full(len(values), np.nan)
         if self.rows < len(values):
             result[self.rows :] = self._of(self.c.evaluate(values) if isinstance(self.c, Derived) else values)
@@ -91,7 +91,7 @@ class TrailingMean(Derived):
 
 
 def derive(table: Table, wanted: Sequence[Derived], order: Order) -> tuple[Table, list[str]]:
-    """The table with each derived column added under itself as the key, and any warning."""
+    """The table with the derived columns added, each keyed by its `Derived` call, and any warnings."""
     if not wanted:
         return table, []
     timeline = Timeline.of(table, order)

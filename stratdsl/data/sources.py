@@ -46,7 +46,7 @@ class DataFile:
 
 
 def open_data(data: Any, options: FileOptions, expected: Sequence[str], base: Path | None = None) -> Source:
-    """A path, a glob or a frame."""
+    """Open a path, a glob or a data frame as a source of rows."""
     if isinstance(data, str | os.PathLike):
         return open_files(os.fspath(data), options, expected, base)
     return open_frame(data, options, expected)

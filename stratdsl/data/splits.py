@@ -28,7 +28,7 @@ class Split(ABC):
 
     @abstractmethod
     def assign(self, table: Table) -> tuple[Table, tuple[str, ...]]:
-        """The table with `SPLIT` added, and the names, `train` first."""
+        """The table with the column `SPLIT` added, and the names of the splits, with `train` first."""
 
     def folds(self, table: Table, count: int) -> tuple[Table, list[tuple[list[int], int]]]:
         """The table with a block number in `SPLIT`, and which blocks each fold fits and which it scores."""

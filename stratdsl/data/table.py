@@ -18,7 +18,7 @@ MEMORY_BYTES = 64 << 20
 
 
 class Table(ABC):
-    """Each function is called with a block, and then that block's item of each sequence in `each`."""
+    """Blocks of rows. `map` and `scan` call function(block i, *(sequence[i] for sequence in each)) for each i."""
 
     @abstractmethod
     def __len__(self) -> int:
@@ -29,7 +29,7 @@ class Table(ABC):
 
     @abstractmethod
     def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
-        """The results, in the blocks' order."""
+        """The function's result for each block, in the order of the blocks."""
 
 
 _Part: TypeAlias = Block | Callable[[], Block]
@@ -86,7 +86,7 @@ class _Spool:
         except OSError as error:
             raise StratError(
                 f"cannot keep the parsed rows in {tempfile.gettempdir()}: {error.strerror}; "
-                "set TMPDIR to a folder with room for 8 bytes a cell"
+                "set TMPDIR to a folder with room for 8 bytes per cell"
             ) from None
         return functools.partial(self._get, offset)
 

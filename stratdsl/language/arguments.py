@@ -1,4 +1,4 @@
-"""From a call in the tree to the registered object, each argument read as the kind that its parameter asks for."""
+"""Builds the registered object for a call, reading each argument as the type that its parameter declares."""
 
 import os
 from collections import Counter, defaultdict
@@ -33,7 +33,7 @@ class Reader:
         self.paths: list[String] = []
 
     def call(self, node: Node, registry: Registry[T]) -> T | None:
-        """None, with diagnostics, if anything in it is wrong."""
+        """The object that a call builds. If the call has a mistake, record diagnostics and return None."""
         try:
             return self._build(node, registry)
         except Fault as fault:

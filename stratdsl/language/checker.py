@@ -1,4 +1,4 @@
-"""Syntax tree to `Plan`, with every mistake that can be found at once."""
+"""Checks a syntax tree and builds its `Plan`, reporting as many mistakes as possible in one pass."""
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -59,12 +59,12 @@ def check(
     overrides: Mapping[str, float] | None = None,
     header: Sequence[str] | None = None,
 ) -> Plan:
-    """Columns are checked only if the data's `header` is given."""
+    """Check a model. Its column names are checked only if the data's `header` is given."""
     return _Checker(document, statements).plan(overrides or {}, header)
 
 
 def declared_data(document: Document, statements: Sequence[Statement]) -> DataFile | None:
-    """The `data` statement if it is sound, whatever is wrong with the rest."""
+    """The `data` statement if it is valid, even when other statements are not."""
     nodes = [statement.terms[0] for statement in statements if statement.keyword.text == "data"]
     return Reader({}, [], None, document.folder).call(_as_call(nodes[0]), SOURCES) if nodes else None
 

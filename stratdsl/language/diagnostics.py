@@ -22,7 +22,7 @@ class Diagnostic:
 
 
 class Fault(StratError):
-    """One diagnostic on its way to being collected."""
+    """An exception that carries one diagnostic up to the code that collects them."""
 
     def __init__(self, node: Node, message: str) -> None:
         super().__init__(message)

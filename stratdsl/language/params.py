@@ -14,7 +14,7 @@ MAX_CHAIN = 100  # of params that each take the next one's value
 
 @dataclass(frozen=True)
 class Span:
-    """Where `tune` may look for a param's value."""
+    """The range that `tune` searches for a param's value."""
 
     lo: float
     hi: float

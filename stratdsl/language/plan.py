@@ -41,7 +41,7 @@ class Plan:
 
     @property
     def row_order(self) -> Order:
-        """That of the `order` statement, else of a chronological split, else the file's."""
+        """The order of the rows: from the `order` statement, else from a chronological split, else the file's."""
         if self.order:
             return Order(self.order.c, self.order.by, stated=True)
         return Order(self.split.c if isinstance(self.split, Chronological) else None)

@@ -1,4 +1,4 @@
-"""One column of one batch on its way to a type, with what a message about a cell needs."""
+"""The untyped cells of one column in one batch, with their places for error messages."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -51,11 +51,11 @@ class Cells:
         return self._factorized[1]
 
     def spread(self, results: Array, missing: object) -> Array:
-        """One result a row, from one a distinct value."""
+        """Expand one result per distinct value to one result per row."""
         return np.append(results, np.array([missing], results.dtype))[self._factorized[0]]
 
     def error(self, index: int, problem: str) -> StratError:
-        """A complaint about the first cell that holds `distinct[index]`."""
+        """An error about the first cell that holds `distinct[index]`."""
         return self.error_at(int(np.argmax(self._factorized[0] == index)), problem)
 
     def error_at(self, row: int, problem: str) -> StratError:

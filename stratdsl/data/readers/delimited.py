@@ -13,7 +13,7 @@ import pandas as pd
 
 from stratdsl.data.readers import encoding
 from stratdsl.data.readers.body import Row
-from stratdsl.data.readers.doubts import doubts
+from stratdsl.data.readers.conventions import doubts
 from stratdsl.data.readers.footer import find_footer
 from stratdsl.data.readers.header import no_header
 from stratdsl.data.readers.layout import Layout, find_layout, quotes_labels, split_rows

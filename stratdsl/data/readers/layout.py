@@ -37,7 +37,7 @@ class Layout:
 
     @property
     def length(self) -> int:
-        """The header's fields, trailing empty ones included."""
+        """The number of fields in the header, trailing empty ones included."""
         return max(len(self.rows[self.header.row]), self.header.fields[-1] + 1)
 
     @property
@@ -46,7 +46,7 @@ class Layout:
 
     @cached_property
     def share(self) -> float:
-        """Of the rows, those that fit the header."""
+        """The fraction of the rows that fit the header."""
         width = self.header.fields[-1] + 1
         fits = [len(row) == self.length or extent(row) <= width <= len(row) for row in self.body]
         return sum(fits) / len(fits) if fits else float(self.header.row == 0)

@@ -15,7 +15,7 @@ def trim(text: str) -> str:
 
 
 def fold(name: str) -> str:
-    """What two names share when they differ only in letter case and spacing."""
+    """A key that is equal for names that differ only in letter case and spacing."""
     return label_key(trim(name))
 
 

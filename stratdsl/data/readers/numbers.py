@@ -75,7 +75,7 @@ def decimal_shown(values: Iterable[object]) -> str | None:
 
 
 def agreed(marks: Iterable[str | None]) -> str | None:
-    """The mark of the columns that show one, if it is the same in all."""
+    """The decimal mark, if all the columns that show one show the same."""
     shown = set(marks) - {None}
     return shown.pop() if len(shown) == 1 else None
 
@@ -94,7 +94,7 @@ def to_numbers(cells: Cells, decimal: Callable[[], str | None], dot_by_default: 
 
 
 def closed(cells: Cells) -> Cells:
-    """With an open-ended class, such as the age 110+, as its lower end."""
+    """Replace an open-ended class, such as the age 110+, by its lower end."""
     if cells.values.dtype.kind in "fiub" or not any(map(is_open_ended, cells.distinct)):
         return cells
     ends = (value.strip().rstrip("+") if is_open_ended(value) else value for value in cells.distinct)

@@ -1,4 +1,4 @@
-"""What a user may say about a file where its content does not."""
+"""The reading options, which settle what a file's content leaves open."""
 
 from dataclasses import dataclass
 
@@ -56,5 +56,5 @@ def check_encoding(name: str) -> None:
 
 
 def setting(*choices: str) -> str:
-    """The way out of a message: which options to write, and where."""
+    """The advice that ends a message: which options to write, and where."""
     return f"set {' or '.join(choices)} in `data file(...)`"

@@ -81,7 +81,7 @@ class Source:
         self._conventions = Conventions(tables, options)
 
     def partitions(self) -> list[Partition]:
-        """In row order."""
+        """The partitions, in the order of their rows."""
         return [Partition(table, span, self._conventions) for table in self._tables for span in table.spans()]
 
 

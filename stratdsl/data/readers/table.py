@@ -46,7 +46,7 @@ class Table(ABC):
     def note_skipped(
         self, header: Header, rows: Sequence[Row], lines: Sequence[int], footer: tuple[int, Row] | None
     ) -> None:
-        """Tell of the lines that were skipped, but for titles above a header."""
+        """Record a note about the skipped lines, unless they are only titles above the header."""
         notes = []
         if header.skipped:
             first, last = lines[header.skipped[0]], lines[header.skipped[-1]]
@@ -70,7 +70,7 @@ class Table(ABC):
         return None
 
     def batch_rows(self, glance: bool) -> int:
-        """The same whichever columns are read, so that two readings of a table keep in step."""
+        """The rows per batch. It does not depend on the columns read, so that two readings of a table keep in step."""
         return GLANCE_ROWS if glance else max(1, min(BATCH_ROWS, BATCH_CELLS // max(len(self.header), 1)))
 
 

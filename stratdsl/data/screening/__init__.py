@@ -25,7 +25,7 @@ _SAMPLE_ROWS = 1000
 
 
 def doubtful(warnings: Iterable[str]) -> list[str]:
-    """Those of the warnings that came from screening."""
+    """The warnings, among those given, that came from screening."""
     return [warning for warning in warnings if warning.startswith(DOUBTFUL)]
 
 
@@ -38,7 +38,7 @@ def screen(
     header: Sequence[str],
     fitting: bool = True,
 ) -> list[str]:
-    """At most one warning of each kind, about the loss's columns and the numeric `conditions` that place a row.
+    """At most one warning of each kind, about the loss's columns and the numeric `conditions` of the strata.
 
     Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`.
     """

@@ -1,4 +1,4 @@
-"""What one column shows: codes for missing, filled-in zeros, and slips."""
+"""Checks of single columns: codes for missing values, filled-in zeros, and gross outliers (slips)."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""What the columns show together: a row of totals, a matrix in place of rows, and dependence up to rounding."""
+"""Checks across columns: a row of totals, a matrix in place of rows, and collinearity up to rounding."""
 
 import itertools
 from collections.abc import Sequence

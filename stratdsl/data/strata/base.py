@@ -15,7 +15,7 @@ from stratdsl.support.registry import Registry
 
 @dataclass(frozen=True)
 class Axis:
-    """A factor: its levels, and how a row finds its own."""
+    """A fitted factor: its levels, and the map from a row's value to its level."""
 
     name: str
     call: "Stratifier"
@@ -28,7 +28,7 @@ class Axis:
         return self.call.locate(values, self)
 
     def refusal(self, value: Any) -> str:
-        """Why a value has no level."""
+        """The message that explains why a value has no level."""
         return self.call.refusal(value, self)
 
 
@@ -42,7 +42,7 @@ class Stratifier(ABC):
 
     @cached_property
     def key(self) -> Column | Derived:
-        """Of its values in a block."""
+        """The key under which a block holds this factor's values."""
         return self.c if isinstance(self.c, Derived) else Column(self.c, self.kind, self.loose)
 
     @property

@@ -66,7 +66,7 @@ class Categories(Stratifier):
         return Axis(name, self, learn_labels(training, self.column, notes).labels)
 
     def learn_path(self, name: str, training: Table, closed: bool, notes: list[str]) -> Axis:
-        """For a path, or a cycle if `closed`, where the order of the levels is part of the model."""
+        """Learn the levels in their meaningful order, for a path or, if `closed`, a cycle."""
         found = learn_labels(training, self.column, notes)
         return Axis(name, self, along_path(name, self.c, found.labels, found.ranks, closed, notes))
 
