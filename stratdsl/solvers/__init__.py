@@ -1,1 +1,1 @@
-"""Solvers of a `Problem`: ADMM, the cvxpy reference, and the check of one by the other."""
+"""Solvers of a `Problem`. Start at `solve`; docs/mathematics.md derives what they compute."""

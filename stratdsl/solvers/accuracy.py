@@ -1,7 +1,7 @@
 """The test for each stratum: an estimate of its distance from the optimum, relative to its own parameter.
 
 The duality gap is a total, so it cannot see a stratum whose curvature is far below the others'. See "The test for
-each stratum" in docs/solver.md.
+each stratum" in docs/mathematics.md.
 """
 
 import math
@@ -17,7 +17,7 @@ from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Rotation
 from stratdsl.terms.space import PROBABILITY, VECTORS
 
-# A norm has no curvature. A force of this share of its weight counts as moving a stratum by its whole size.
+# A norm has no curvature. A subgradient error of this share of its weight counts as moving a stratum by its whole size.
 _NORM_SHARE = 0.1
 # Without a Laplacian or a norm, the share of a stratum's mean curvature that is assumed in its flattest direction.
 _FLATTEST = 1e-3
@@ -52,9 +52,9 @@ class Accuracy:
         weights = shard.term.weights * (shard.graph.count / comm.sum(shard.term.weights.sum()))
         # Where theta is larger than the common model's, a likelihood is flatter.
         self._h = np.concatenate(comm.gather(weights / np.maximum(own / max(common[0], unit), 1)))
-        forces = [term.strength for term in shard.regularizers if term.sparsifies or term.rewards_growth]
-        forces += [float(shard.graph.edges[2].min())] if shard.edge_norm else []
-        norms = _NORM_SHARE * min(forces, default=math.inf) / math.sqrt(unit * preconditioner.curvature.max())
+        strengths = [term.strength for term in shard.regularizers if term.sparsifies or term.rewards_growth]
+        strengths += [float(shard.graph.edges[2].min())] if shard.edge_norm else []
+        norms = _NORM_SHARE * min(strengths, default=math.inf) / math.sqrt(unit * preconditioner.curvature.max())
         self.least = comm.broadcast(self._least_curvature(norms) if comm.rank == 0 else 0.0)
         # A barrier on one side moves a stratum as it weakens, but one on both sides can hold it still.
         held = space.kind == PROBABILITY or any(term.constraint for term in shard.regularizers)

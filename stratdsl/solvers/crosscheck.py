@@ -9,10 +9,11 @@ import numpy as np
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Serial
-from stratdsl.solvers import admm, reference
+from stratdsl.solvers import reference
 from stratdsl.solvers.accuracy import Accuracy, allowed_error
 from stratdsl.solvers.problem import Problem, Solution, Status
 from stratdsl.solvers.shard import Shard
+from stratdsl.solvers.solve import Settings, solve
 from stratdsl.terms.losses.summary import Summary
 
 UNASKED_SECONDS = 1.2  # with cvxpy's import, about two
@@ -42,7 +43,7 @@ def with_errors(problem: Problem, theirs: Solution, tol: float, data: Summary) -
     accuracy, allowed = Accuracy(shard, shard.theta0(), theirs.theta), allowed_error(tol)
     unique = (shard.term.weights > 0) | (shard.edge_norm is None and shard.graph.links != {})
     light = unique & (accuracy.least * accuracy.unit * allowed**2 < 1e-11 * problem.scale)
-    if not light.any() or (ours := admm.solve(problem, data, admm.Settings(tol))).status is not Status.OPTIMAL:
+    if not light.any() or (ours := solve(problem, data, Settings(tol))).status is not Status.OPTIMAL:
         return theirs
     errors = np.where(light, accuracy.errors(ours.theta, [theirs.theta]) / 4, 0)
     return replace(theirs, errors=errors, status=Status.INACCURATE) if errors.max() > allowed else theirs
@@ -70,7 +71,7 @@ def compare(problem: Problem, ours: Solution, theirs: Solution, tol: float) -> d
 
 def _whole(problem: Problem, data: Summary, solution: Solution, tol: float, limit: float) -> dict[str, Any]:
     formulation = reference.formulate(problem, data)
-    theirs = reference.finish(problem, data, formulation, reference.run(formulation, problem, tol, None, limit), tol)
+    theirs = reference.recover(problem, data, formulation, reference.run(formulation, problem, tol, None, limit), tol)
     # Both objectives came from our own formulas, so have cvxpy's expressions value ADMM's theta too.
     value = _value_at(formulation, problem, solution.theta)
     if value is not None and not abs(value - solution.objective) <= _ACCURACY * problem.scale:

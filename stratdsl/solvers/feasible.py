@@ -1,4 +1,4 @@
-"""From a nearly feasible theta to one that is, with the objective that it has."""
+"""From a nearly feasible theta to a feasible one, with its objective."""
 
 import math
 
@@ -9,7 +9,7 @@ from stratdsl.solvers.shard import Shard
 
 
 def restore(shard: Shard, theta: Array, theta0: Array, on_boundary: Array | None = None) -> tuple[Array, float]:
-    """`anchor` is one theta_k inside the loss's domain. `theta` may be overwritten."""
+    """A feasible point near (strata, *shape) theta, which may be overwritten. `theta0` is inside the loss's domain."""
     if shard.problem.basis is not None:
         return _within_basis(shard, theta, theta0)
     theta = shard.term.project(_constrain(shard, theta), on_boundary, theta0)
@@ -21,7 +21,7 @@ def restore(shard: Shard, theta: Array, theta0: Array, on_boundary: Array | None
 
 
 def tidy(shard: Shard, theta: Array, objective: float, limit: float = math.inf) -> tuple[Array, float]:
-    """The loss's preferred point among those of the same objective, to rounding and within `limit`."""
+    """The loss's canonical point among those with the same objective, to rounding and within `limit`."""
     for other in shard.term.equivalents(theta, shard.components):
         if (value := shard.objective(other)) <= min(objective + 1e-12 * abs(objective), limit):
             return other, value
@@ -29,7 +29,7 @@ def tidy(shard: Shard, theta: Array, objective: float, limit: float = math.inf) 
 
 
 def fused_groups(shard: Shard, fused: Array) -> Array:
-    """For each of the pencil's (K, entries), a label that it shares with the entries fused to it."""
+    """For each of the pencil's (K, entries), its connected component under the (edges, entries) marked `fused`."""
     import scipy.sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -43,6 +43,7 @@ def fused_groups(shard: Shard, fused: Array) -> Array:
 
 
 def fuse(shard: Shard, theta: Array, groups: Array) -> Array:
+    """Theta with each group of entries replaced by its mean."""
     pencil = shard.layout.to_pencil(shard.space.entries(theta))
     means = np.bincount(groups, pencil.ravel()) / np.bincount(groups)
     return shard.space.expand(shard.layout.to_shard(means[groups].reshape(pencil.shape)))
@@ -69,7 +70,7 @@ def _within_basis(shard: Shard, theta: Array, theta0: Array) -> tuple[Array, flo
 
 
 def _towards(shard: Shard, theta: Array, theta0: Array, furthest: float) -> tuple[Array, float]:
-    """The first feasible point on the way to the anchor, to within a factor of two, by bisection on a log scale."""
+    """The first feasible theta + t (theta0 - theta), with t found to a factor of two by bisection on log t."""
     low, high = 1e-15, furthest
     best = theta + high * (theta0 - theta)
     value = shard.objective(best)

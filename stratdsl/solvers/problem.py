@@ -58,6 +58,7 @@ class Checkpoint(NamedTuple):
 @dataclass
 class Solution:
     backend: str
+    solvers: tuple[str, ...]  # the methods that ran, in order
     status: Status
     theta: Array  # (K, *space.shape), in prepared coordinates
     objective: float

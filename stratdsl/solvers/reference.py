@@ -1,6 +1,8 @@
 """The cvxpy reference: the problem written from each term's own expression, with none of ADMM's arithmetic."""
 
 import concurrent.futures
+import contextlib
+import io
 import math
 import signal
 import threading
@@ -18,11 +20,11 @@ from stratdsl.solvers.problem import Problem, Solution, Status
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.summary import Summary
 
-# About ten minutes.
 _MOST_ITERATIONS = 2**31 - 1  # the solvers count them in 32 bits
 _MOST_SECONDS = 600
 # The cone solvers' usual accuracy meets this `tol`. For a smaller one they work harder, and their gap is checked.
 USUAL_TOL = 1e-6
+_STDOUT = threading.Lock()
 
 
 def seconds(problem: Problem, rows: int, strata: int | None = None) -> float:
@@ -155,7 +157,8 @@ def _scs(data: Any, interface: Any, tol: float, iterations: int | None, limit: f
         "max_iters": min(iterations or 50_000, _MOST_ITERATIONS),
         "time_limit_secs": limit,
     }
-    result = interface.solve_via_data(data, False, False, options)
+    with _STDOUT, contextlib.redirect_stdout(io.StringIO()):  # SCS prints some warnings even when told to be quiet
+        result = interface.solve_via_data(data, False, False, options)
     if result["info"]["status_val"] == scs.SIGINT:
         # SCS took the signal for itself, and cvxpy would report that as a failure to solve.
         signal.raise_signal(signal.SIGINT)
@@ -177,10 +180,10 @@ def require_small(problem: Problem, rows: int) -> None:
 def solve(problem: Problem, data: Summary, tol: float, max_iterations: int | None = None) -> Solution:
     """For a problem that has passed `require_small`."""
     formulation = formulate(problem, data)
-    return finish(problem, data, formulation, run(formulation, problem, tol, max_iterations, 10 * _MOST_SECONDS), tol)
+    return recover(problem, data, formulation, run(formulation, problem, tol, max_iterations, 10 * _MOST_SECONDS), tol)
 
 
-def finish(problem: Problem, data: Summary, formulation: Formulation, status: Status, tol: float) -> Solution:
+def recover(problem: Problem, data: Summary, formulation: Formulation, status: Status, tol: float) -> Solution:
     """A cone solver meets its constraints only nearly, so its answer is made feasible and valued again."""
     shard = Shard(problem, data, problem.graph.count, Serial())
     theta0 = shard.theta0()
@@ -195,4 +198,5 @@ def finish(problem: Problem, data: Summary, formulation: Formulation, status: St
     ):
         status = Status.INACCURATE
     stats = formulation.problem.solver_stats
-    return Solution("cvxpy", status, theta, objective, None, int(stats.num_iters or 0) if stats else 0)
+    solvers = (stats.solver_name.lower(),) if stats else ()
+    return Solution("cvxpy", solvers, status, theta, objective, None, int(stats.num_iters or 0) if stats else 0)

@@ -1,4 +1,8 @@
-"""One team member's part of a problem, and the objective."""
+"""One thread's or worker's part of a problem, and the objective.
+
+Proxes work on a shard, which has some strata and all entries. The graph works on a pencil, which has all K strata
+and some entries. `layout` transposes between the two.
+"""
 
 import itertools
 import math
@@ -38,7 +42,7 @@ class Shard:
         self.solver = (problem.basis or self.graph).solver
 
     def own(self, per_entry: Array) -> Array:
-        """This member's entries, when it holds a pencil."""
+        """The part of a (size,) array that belongs to this pencil's entries."""
         return per_entry[self.layout.entries]
 
     def theta0(self) -> Array:
@@ -48,6 +52,7 @@ class Shard:
         return self.comm.broadcast(self.term.start(self.everywhere, firm, loose))
 
     def objective(self, theta: Array) -> float:
+        """The whole problem's objective, from this shard's (strata, *shape) part of theta."""
         penalized = self.space.penalized(theta)
         value = self.term.value(theta) + sum(term.value(penalized) for term in self.regularizers)
         if self.term.ridge:

@@ -1,11 +1,11 @@
-"""Mending the flows tightens the bound, and never makes it false."""
+"""Repairing the flows tightens the bound, and never makes it false."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from stratdsl.solvers import admm
-from stratdsl.solvers.admm import termination
+from stratdsl.solvers import solve as solving
+from stratdsl.solvers.admm import settings
 from tests.support import assert_certified, scale, solve
 
 
@@ -27,11 +27,11 @@ def gap(fit):
 
 
 @pytest.mark.parametrize("coupling", ["l1()", "norm2()"])
-def test_mending_closes_most_of_a_slow_solves_gap(coupling, monkeypatch):
+def test_repair_closes_most_of_a_slow_solves_gap(coupling, monkeypatch):
     text = model(coupling, "gaussian(a .. d)\nregularize trace(0.1)")
-    with_mending = solve(text, sparse_grid(), max_iterations=190, tol=1e-12)
-    monkeypatch.setattr(termination, "_MOST_SWEEPS", 0)
-    assert gap(with_mending) < gap(solve(text, sparse_grid(), max_iterations=190, tol=1e-12)) / 3
+    with_repair = solve(text, sparse_grid(), max_iterations=190, tol=1e-12)
+    monkeypatch.setattr(settings, "MAX_REPAIR_SWEEPS", 0)
+    assert gap(with_repair) < gap(solve(text, sparse_grid(), max_iterations=190, tol=1e-12)) / 3
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -44,11 +44,11 @@ def test_mending_closes_most_of_a_slow_solves_gap(coupling, monkeypatch):
         ("l1()", "poisson(n)\nregularize l1(0.1)"),
     ],
 )
-def test_a_mended_bound_is_a_bound(coupling, loss, threads, monkeypatch):
+def test_a_repaired_bound_is_a_bound(coupling, loss, threads, monkeypatch):
     best = solve(model(coupling, loss), sparse_grid())
     assert_certified(best)
-    monkeypatch.setattr(admm, "_ENTRIES_A_THREAD", 1)
-    monkeypatch.setattr(termination, "_SLOW", 0)
+    monkeypatch.setattr(solving, "_ENTRIES_PER_THREAD", 1)
+    monkeypatch.setattr(settings, "REPAIR_AFTER", 0)
     for limit in (60, 150):
         fit = solve(model(coupling, loss), sparse_grid(), max_iterations=limit, tol=1e-12, threads=threads)
         assert -np.inf < fit.lower_bound <= best.objective + 1e-11 * scale(fit)

@@ -87,7 +87,7 @@ def test_a_long_run_of_empty_strata_is_the_line_between_its_ends(weight):
 
 
 def test_strata_that_stay_inaccurate_are_named(monkeypatch):
-    monkeypatch.setattr("stratdsl.solvers.interior.plan._MOST_FLOPS", 0)
+    monkeypatch.setattr("stratdsl.solvers.interior.settings.MAX_FLOPS", 0)
     text, data = rates(5, [0, 2, 3, 4])
     fit = solve(f"{text}graph path(k, 1e-9)", data, max_iterations=30)
     assert fit.status != "optimal"

@@ -6,20 +6,18 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Communicator
-
-_RELAXATION = 1.8
-# Steps remembered: fewer where the state is so large that holding them costs more than they save.
-_MEMORY, _SHORT_MEMORY, _LARGE_STATE = 8, 5, 2_000_000
-# A mix is undone if it leaves the squared residual this many times larger.
-_GUARD = 1.5
+from stratdsl.solvers.admm import settings
 
 
 class Anderson:
-    """The next state is the mix of the last few plain steps whose residuals, mixed alike, are smallest."""
+    """v <- sum_i a_i (v_i + relaxation r_i), where a sums to one and minimizes ‖sum_i a_i r_i‖.
+
+    The v_i are the last few states, and the r_i their fixed-point residuals.
+    """
 
     def __init__(self, state: Array, comm: Communicator) -> None:
-        self._team = comm
-        self._memory = _SHORT_MEMORY if comm.sum(len(state)) > _LARGE_STATE else _MEMORY
+        self._comm = comm
+        self._memory = settings.SHORT_MEMORY if comm.sum(len(state)) > settings.LARGE_STATE else settings.MEMORY
         self._gram = np.zeros((self._memory, self._memory))
         self._residuals = self._images = np.empty(0, bool)
         self.restart(state)
@@ -39,19 +37,19 @@ class Anderson:
     def record(self) -> float:
         """Take in the residual just written, and return its squared norm."""
         slot, held = self._steps % self._memory, min(self._steps + 1, self._memory)
-        self._gram[slot, :held] = self._gram[:held, slot] = self._team.sum(self._residuals[:held] @ self.residual)
+        self._gram[slot, :held] = self._gram[:held, slot] = self._comm.sum(self._residuals[:held] @ self.residual)
         return float(self._gram[slot, slot])
 
     def advance(self, state: Array) -> None:
         """Overwrite the state with the next one."""
         slot, held = self._steps % self._memory, min(self._steps + 1, self._memory)
         size = self._gram[slot, slot]
-        if self._steps > 1 and not size <= _GUARD * self._accepted:
+        if self._steps > 1 and not size <= settings.SAFEGUARD * self._accepted:
             # The mix did harm: take the plain step that it replaced, and forget the rest.
             state[...] = self._images[(slot - 1) % self._memory]
             self._steps = 0
             return
-        np.multiply(self.residual, _RELAXATION, out=self._images[slot])
+        np.multiply(self.residual, settings.RELAXATION, out=self._images[slot])
         self._images[slot] += state
         self._accepted = size
         self._steps += 1
@@ -59,9 +57,9 @@ class Anderson:
 
     def _mix(self, slot: int, held: int) -> Array:
         gram = self._gram[:held, :held]
-        pulls = gram[slot, slot] - gram[slot]
-        differences = gram - gram[slot] + pulls[:, None]
+        right = gram[slot, slot] - gram[slot]
+        differences = gram - gram[slot] + right[:, None]
         differences.flat[:: held + 1] += self._damping * gram.diagonal() + 1e-300
-        mix = np.linalg.solve(differences, pulls)
+        mix = np.linalg.solve(differences, right)
         mix[slot] += 1 - mix.sum()
         return mix

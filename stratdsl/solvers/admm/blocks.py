@@ -13,7 +13,7 @@ from stratdsl.terms.space import Space
 
 
 class ChainProx(Operator):
-    """The prox of a sum of regularizers, as theirs in order."""
+    """The prox of a sum of regularizers, as the composition of their own, on (strata, size) working coordinates."""
 
     def __init__(self, space: Space, rotation: Array | None, scale: Array, terms: Sequence[Regularizer]) -> None:
         super().__init__(space, rotation, scale)
@@ -39,24 +39,24 @@ class ChainProx(Operator):
             )
 
     def stages(self, v: Array) -> tuple[Array, list[Array]]:
-        """In double precision: the prox's output, and each term's subgradient on the entries that it sees."""
+        """The prox's output as theta, and each term's subgradient (input - output) / step, in double precision."""
         theta = self.from_working(v)
-        moved, slopes = self.space.penalized(theta), []
+        moved, duals = self.space.penalized(theta), []
         for term in self.terms:
             before, moved = moved, term.prox(moved, self.steps)
-            slopes.append((before - moved) / self.steps)
+            duals.append((before - moved) / self.steps)
         if self.terms[-1].constraint:
-            # The earlier slopes belong to the points before the projection. The constraint takes up the difference.
+            # Those subgradients were taken before the projection. The constraint's normal absorbs the difference.
             for place, term in enumerate(self.terms[:-1]):
-                slopes[-1] += slopes[place]
-                slopes[place] = term.subgradient(moved, slopes[place])
-                slopes[-1] -= slopes[place]
+                duals[-1] += duals[place]
+                duals[place] = term.subgradient(moved, duals[place])
+                duals[-1] -= duals[place]
         self.space.penalized(theta)[...] = moved
-        return theta, slopes
+        return theta, duals
 
 
 class EdgeBlock:
-    """A variable sqrt(w_ij) (theta_i - theta_j) for each edge, so that the consensus matrix stays L's."""
+    """A variable sqrt(w_ij) (theta_i - theta_j) per edge, so that the consensus step still solves with L."""
 
     def __init__(self, shard: Shard, scale: Array) -> None:
         assert shard.edge_norm is not None
@@ -72,7 +72,7 @@ class EdgeBlock:
             v, self._single if v.dtype == np.float32 else self._steps, self._stretch, self._total
         )
 
-    def slope(self, v: Array) -> Array:
-        """The flows. The prox is repeated in double precision, so that each fits its edge."""
+    def flows(self, v: Array) -> Array:
+        """(edges, entries) the dual variable v - prox(v), recomputed in double precision so that it is feasible."""
         exact = v.astype(float)
         return (exact - self._norm.prox(exact, self._steps, self._stretch, self._total)) * self.scale

@@ -1,98 +1,76 @@
-"""The iteration. It names no loss and no penalty, and runs unchanged on every member of a team."""
+"""The ADMM iteration. It names no loss, no penalty and no other method, and runs unchanged on every shard."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
+from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.admm import settings
 from stratdsl.solvers.admm.acceleration import Anderson
-from stratdsl.solvers.admm.finish import Finish
-from stratdsl.solvers.admm.penalty import first_metric, rebalanced
-from stratdsl.solvers.admm.splitting import Metric, Point, Splitting
-from stratdsl.solvers.admm.termination import Termination
-from stratdsl.solvers.problem import Checkpoint, Solution
+from stratdsl.solvers.admm.penalty import initial_penalties, rebalanced
+from stratdsl.solvers.admm.splitting import Penalties, Point, Splitting
 from stratdsl.solvers.shard import Shard
-
-Watcher: TypeAlias = Callable[[Checkpoint], None]
-
-# Iterations between reviews of the penalties: short at first, and longer as restarts come to cost more.
-_FIRST_REVIEW, _LONG_REVIEW = 12, 40
-# Penalties are left alone while the squared residual falls by this factor an iteration.
-_FAST = 0.45
-# After this iteration they are rebalanced for single entries too. Any sooner, that follows noise.
-_FINE = 230
-# Single precision serves until this iteration, or until the squared residual is this fraction of the state's.
-_SINGLE_ITERATIONS, _SINGLE_RESIDUAL = 80, 1e-9
-_SINGLE_ENTRIES = 1000  # below which it saves nothing
-
-
-@dataclass(frozen=True)
-class Settings:
-    tol: float = 1e-6
-    max_iterations: int = 5000
-    restartable: bool = False
-    polish: bool = False  # whether to go on a little past the tolerance
 
 
 @dataclass(frozen=True)
 class Restart(Point):
-    metric: Metric
+    """A warm start for a problem with the same strata and terms."""
+
+    penalties: Penalties
 
 
-def run(shard: Shard, settings: Settings, restart: Restart | None = None, watcher: Watcher | None = None) -> Solution:
-    """This member's part of the solution."""
-    comm = shard.comm
-    theta0 = shard.theta0()
-    if restart and len(restart.slopes) != 1 + len(shard.chains) + bool(shard.edge_norm):
-        restart = None
-    termination = Termination(shard, theta0, settings.tol, settings.max_iterations, settings.polish)
-    splitting = Splitting(shard, restart.metric if restart else first_metric(shard, theta0))
-    single = shard.term.single_precision and shard.graph.count * shard.space.size >= _SINGLE_ENTRIES
-    v = splitting.state(restart or Point(theta0, []), np.float32 if single else np.float64)
-    x, anderson = np.empty_like(v), Anderson(v, comm)
-    reviews, before, earlier = _reviews(), (v, x), 0.0
-    snapshot, review = next(reviews)
-    finish, tell = Finish(shard, theta0, termination), watcher or (lambda _: None)
-    for iteration in itertools.count(1):
-        splitting.step(v, x, anderson.residual)
-        residual = anderson.record()
-        measured = termination.observe(residual, splitting, v, x)
-        tell(termination.history[-1])
-        if measured and finish.due():
-            for _ in finish.steps():
-                tell(termination.history[-1])
-        if termination.over:
-            break
-        metric = None
-        if iteration == snapshot:
-            before, earlier = (v.copy(), x.copy()), residual
-        elif iteration == review:
-            if residual > earlier * _FAST ** (review - snapshot):
-                metric = comm.broadcast(rebalanced(splitting, before, v, x, finely=iteration > _FINE))
-            before, (snapshot, review) = (v, x), next(reviews)
-        coarse = v.dtype == np.float32 and (
-            iteration >= _SINGLE_ITERATIONS or residual < _SINGLE_RESIDUAL * comm.sum(float(np.vdot(v, v)))
-        )
-        if metric is None and not coarse:
-            anderson.advance(v)
-            continue
-        moved = splitting if metric is None else Splitting(shard, metric)
-        v, splitting = moved.state(splitting.point(v, x), np.float64 if coarse else v.dtype), moved
-        x = np.empty_like(v)
-        anderson.restart(v)
-    solution = termination.solution()
-    if settings.restartable:
-        point = splitting.point(v, x)
-        solution.restart = Restart(point.theta, point.slopes, splitting.metric)
-    return solution
+class Admm:
+    """`v` holds the proxes' inputs and `x` their outputs. Methods are collective."""
+
+    def __init__(self, shard: Shard, theta0: Array, restart: Restart | None) -> None:
+        if restart and len(restart.duals) != 1 + len(shard.chains) + bool(shard.edge_norm):
+            restart = None
+        self.splitting = Splitting(shard, restart.penalties if restart else initial_penalties(shard, theta0))
+        single = shard.term.single_precision and shard.graph.count * shard.space.size >= settings.SINGLE_ENTRIES
+        self.v = self.splitting.state(restart or Point(theta0, []), np.float32 if single else np.float64)
+        self.x = np.empty_like(self.v)
+
+    def iterations(self) -> Iterator[float]:
+        """Steps without end. After each, the squared residual ‖z - x‖², where z is the consensus point."""
+        shard = self.splitting.shard
+        anderson, reviews = Anderson(self.v, shard.comm), _reviews()
+        (snapshot, review), before, earlier = next(reviews), (self.v, self.x), 0.0
+        for iteration in itertools.count(1):
+            v, x, penalties = self.v, self.x, None
+            self.splitting.step(v, x, anderson.residual)
+            yield (residual := anderson.record())
+            if iteration == snapshot:
+                before, earlier = (v.copy(), x.copy()), residual
+            elif iteration == review:
+                if residual > earlier * settings.FAST_RATE ** (review - snapshot):
+                    by_entry = iteration > settings.ENTRYWISE_AFTER
+                    penalties = shard.comm.broadcast(rebalanced(self.splitting, before, v, x, by_entry))
+                before, (snapshot, review) = (v, x), next(reviews)
+            needs_double = v.dtype == np.float32 and (
+                iteration >= settings.SINGLE_ITERATIONS
+                or residual < settings.SINGLE_RESIDUAL * shard.comm.sum(float(np.vdot(v, v)))
+            )
+            if penalties is None and not needs_double:
+                anderson.advance(v)
+                continue
+            point = self.splitting.point(v, x)
+            self.splitting = self.splitting if penalties is None else Splitting(shard, penalties)
+            self.v = self.splitting.state(point, np.float64 if needs_double else v.dtype)
+            self.x = np.empty_like(self.v)
+            del point
+            anderson.restart(self.v)
+
+    def restart(self) -> Restart:
+        point = self.splitting.point(self.v, self.x)
+        return Restart(point.theta, point.duals, self.splitting.penalties)
 
 
 def _reviews() -> Iterator[tuple[int, int]]:
-    """The iterations at which to note the state, and then to see how it has moved."""
+    """Pairs of iterations: at the first the state is noted, and at the second the penalties are reviewed."""
     last = 0
     while True:
-        span = max(_FIRST_REVIEW, min(last // 2, _LONG_REVIEW), last // 12)
+        span = max(settings.FIRST_REVIEW, min(last // 2, settings.LONG_REVIEW), last // 12)
         last += span
         yield last - span * 3 // 5, last

@@ -1,7 +1,7 @@
-"""Choosing the penalties, and rebalancing them a column at a time while the iteration is slow.
+"""The penalty parameters, and their update by residual balancing.
 
 Under weak coupling, or with columns in very different units, the curvature at the optimum is many orders of
-magnitude from the common model's, and differs as much between columns. No single penalty then serves.
+magnitude from the common model's, and differs as much between columns. So each row of theta has its own penalty.
 """
 
 from dataclasses import replace
@@ -9,70 +9,80 @@ from dataclasses import replace
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.admm.splitting import Metric, Splitting
+from stratdsl.solvers.admm import settings
+from stratdsl.solvers.admm.splitting import Penalties, Splitting
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Rotation
 
-# The first penalties of the loss and of a chain, as multiples of the loss's mean curvature: under a Laplacian term,
-# under a norm on the edges, and with no edges. Then that of the edges themselves.
-_SMOOTHED, _FUSED, _APART, _EDGE = (2.5, 1.5), (1.1, 0.8), (0.6, 0.5), 3.0
-# A rebalancing is worth its restart if it changes some penalty by the first factor, and it changes none by more
-# than the second.
-_WORTHWHILE, _FURTHEST = 3.0, 100.0
-# A block that never moves would raise its penalty for ever, until rounding swamped its slope.
-_OVER_LOSS = 1e8
-_RANGE = 1e26
-_WORTH_TRIMMING, _TRIM_RANGE = 2.0, 1e6
 
-
-def first_metric(shard: Shard, theta0: Array) -> Metric:
+def initial_penalties(shard: Shard, theta0: Array) -> Penalties:
+    """Multiples of the loss's curvature where every stratum has the parameter `theta0`."""
     rotation_cost = Rotation.BARRED if shard.edge_norm else Rotation.COSTLY if shard.chains else Rotation.FREE
     preconditioner = shard.comm.broadcast(shard.term.preconditioner(theta0, shard.everywhere, rotation_cost))
-    loss, chain = _FUSED if shard.edge_norm else _SMOOTHED if shard.graph.links else _APART
+    loss, chain = (
+        settings.EDGE_NORM_PENALTIES
+        if shard.edge_norm
+        else settings.LAPLACIAN_PENALTIES
+        if shard.graph.links
+        else settings.UNCOUPLED_PENALTIES
+    )
     if not (shard.graph.links or shard.chains or shard.term.ridge):
-        loss = 1e-9  # with nothing to agree with, the prox can all but minimize the loss
-    multiples = [loss] + [chain] * len(shard.chains) + ([_EDGE / shard.graph.mean_degree] if shard.edge_norm else [])
+        loss = settings.LONE_LOSS_PENALTY
+    multiples = (
+        [loss]
+        + [chain] * len(shard.chains)
+        + ([settings.EDGE_PENALTY / shard.graph.mean_degree] if shard.edge_norm else [])
+    )
     entrywise = [True] + [
         preconditioner.rotation is None and all(term.entrywise for term in terms) for terms in shard.chains
     ]
     entrywise += [shard.edge_norm.entrywise] if shard.edge_norm else []
     uniform = np.full(len(preconditioner.curvature), np.exp(np.log(preconditioner.curvature).mean()))
-    penalties = np.array(
+    rho = np.array(
         [m * (preconditioner.curvature if own else uniform) for m, own in zip(multiples, entrywise, strict=True)]
     )
-    growth = np.ones((len(penalties), shard.space.rows))
-    return Metric(preconditioner.rotation, penalties, np.array(entrywise), growth, np.ones(penalties.shape))
+    row_factors = np.ones((len(rho), shard.space.rows))
+    return Penalties(preconditioner.rotation, rho, np.array(entrywise), row_factors, np.ones(rho.shape))
 
 
-def rebalanced(splitting: Splitting, before: tuple[Array, Array], v: Array, x: Array, finely: bool) -> Metric | None:
-    """Penalties under which each block's primal and dual points would have moved equally far since `before`.
+def rebalanced(
+    splitting: Splitting, before: tuple[Array, Array], v: Array, x: Array, by_entry: bool
+) -> Penalties | None:
+    """rho <- rho ‖change of the dual‖ / ‖change of the primal‖ since `before`, for each block and row of theta.
 
-    That is row by row, and if `finely` then entry by entry too.
+    With `by_entry`, single entries are balanced too. Returns None if no penalty would change enough.
     """
-    shard, metric = splitting.shard, splitting.metric
+    shard, penalties = splitting.shard, splitting.penalties
     space = shard.space
     primal = x - before[1]
     moves = shard.comm.sum(np.array([splitting.squares(primal), splitting.squares(v - before[0] - primal)]))
     rows = space.row_sums(moves)
     # A block whose prox takes one step moves all its rows together.
-    rows = np.where(metric.entrywise[:, None], rows, rows.sum(axis=2, keepdims=True))
-    growth = metric.growth * _imbalance(rows)
-    growth[1:] = np.minimum(growth[1:], _OVER_LOSS * np.where(metric.entrywise[1:, None], growth[0], growth[0].max()))
-    growth = np.clip(growth, 1 / _RANGE, _RANGE)
-    if not (regrown := _differ(growth, metric.growth, _WORTHWHILE)):
-        growth = metric.growth
-    trim = metric.trim.copy()
-    if finely:
-        free = np.flatnonzero(metric.entrywise)[1:]
-        trim[free] *= (_imbalance(moves) / space.from_rows(growth / metric.growth))[free]
-        trim = np.clip(trim, 1 / _TRIM_RANGE, _TRIM_RANGE)
-    return replace(metric, growth=growth, trim=trim) if regrown or _differ(trim, metric.trim, _WORTH_TRIMMING) else None
+    rows = np.where(penalties.entrywise[:, None], rows, rows.sum(axis=2, keepdims=True))
+    row_factors = penalties.row_factors * _imbalance(rows)
+    row_factors[1:] = np.minimum(
+        row_factors[1:],
+        settings.MAX_OVER_LOSS * np.where(penalties.entrywise[1:, None], row_factors[0], row_factors[0].max()),
+    )
+    row_factors = np.clip(row_factors, 1 / settings.ROW_RANGE, settings.ROW_RANGE)
+    if not (updated := _differ(row_factors, penalties.row_factors, settings.MIN_UPDATE)):
+        row_factors = penalties.row_factors
+    entry_factors = penalties.entry_factors.copy()
+    if by_entry:
+        free = np.flatnonzero(penalties.entrywise)[1:]
+        entry_factors[free] *= (_imbalance(moves) / space.from_rows(row_factors / penalties.row_factors))[free]
+        entry_factors = np.clip(entry_factors, 1 / settings.ENTRY_RANGE, settings.ENTRY_RANGE)
+    return (
+        replace(penalties, row_factors=row_factors, entry_factors=entry_factors)
+        if updated or _differ(entry_factors, penalties.entry_factors, settings.MIN_ENTRY_UPDATE)
+        else None
+    )
 
 
 def _imbalance(moves: Array) -> Array:
-    """From squared primal and dual moves. Those that have all but stopped say nothing about their penalties."""
+    """sqrt(moves[1] / moves[0]), for squared primal and dual changes. Changes near zero give a ratio near one."""
     moves = moves + (1e-5 * moves.mean() + 1e-200)
-    return np.clip(np.sqrt(moves[1] / moves[0]), 1 / _FURTHEST, _FURTHEST)
+    return np.clip(np.sqrt(moves[1] / moves[0]), 1 / settings.MAX_UPDATE, settings.MAX_UPDATE)
 
 
 def _differ(new: Array, old: Array, factor: float) -> bool:

@@ -1,10 +1,12 @@
-"""One Douglas-Rachford step: every block's prox, then the exact consensus solve.
+"""One step of ADMM in Douglas-Rachford form: x = prox(v), z = consensus(2 x - v), and the residual z - x.
 
-Each block keeps its own copy of theta, multiplied entry by entry by the square root of its penalty. That makes
-every prox a unit step, and every number of order one whatever the data's units.
+Each block keeps its copy of theta in working coordinates: rotated, packed, and multiplied entry by entry by the
+square root of its penalty. Every prox then has a unit step, and every number is of order one whatever the data's
+units. See "The splitting" in docs/mathematics.md.
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,47 +14,84 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.admm.blocks import ChainProx, EdgeBlock
-from stratdsl.solvers.admm.consensus import Consensus
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Operator
 
 
 @dataclass(frozen=True)
-class Metric:
-    """The penalties on the rotated theta. The blocks are the loss, each chain, and then any edge block."""
+class Penalties:
+    """rho = initial × row_factors × entry_factors. The blocks are the loss, each chain, and any edge block."""
 
     rotation: Array | None
-    first: Array  # (blocks, size)
+    initial: Array  # (blocks, size)
     entrywise: Array  # (blocks,) whether the penalty may differ between entries
-    growth: Array  # (blocks, rows of theta) since the first
-    trim: Array  # (blocks, size) a further factor for single entries, which the loss's prox could not take
+    row_factors: Array  # (blocks, rows of theta)
+    entry_factors: Array  # (blocks, size) a further factor for single entries, for blocks other than the loss
 
 
 @dataclass(frozen=True)
 class Point:
-    """A primal and dual point that depends on no metric."""
+    """A primal and dual point in the problem's own coordinates."""
 
     theta: Array
-    slopes: list[Array]  # one for each block, or none
+    duals: list[Array]  # one for each block, or none
+
+
+class Consensus:
+    """z = (sum_b rho_b + ridge + L)⁻¹ sum_b rho_b target_b, solved exactly for each packed entry.
+
+    z is scaled by the root of sum_b rho_b + ridge, and `shares` holds each block's root of rho_b over that.
+    """
+
+    def __init__(self, shard: Shard, shares: Sequence[Array], laplacian_weights: Array, dtype: Any) -> None:
+        self._layout, self._shares = shard.layout, [share.astype(dtype) for share in shares]
+        self._solve = shard.solver(np.ones(len(laplacian_weights)), laplacian_weights, dtype)
+        self._pencil = np.empty((shard.graph.count, len(laplacian_weights)), dtype) if shard.comm.size > 1 else None
+        self._edges = None
+        if shard.edge_norm:
+            incidence = shard.graph.incidence.astype(dtype, copy=False)
+            self._edges = incidence, incidence.T, np.sqrt(laplacian_weights).astype(dtype)
+
+    def solve(self, targets: Sequence[Array]) -> Array:
+        """z as a (K, entries) pencil, valid until the next call. The (strata, size) targets are overwritten."""
+        right = targets[0]
+        right *= self._shares[0]
+        for share, target in zip(self._shares[1:], targets[1:], strict=False):
+            target *= share
+            right += target
+        pencil = self._layout.to_pencil(right, self._pencil)
+        if self._edges:
+            _, transpose, share = self._edges
+            pencil += (transpose @ targets[-1]) * share
+        return self._solve(pencil)
+
+    def spread(self, pencil: Array, blocks: Sequence[Array]) -> None:
+        """Write each block's own copy of a solution, which may be in the first block's memory."""
+        if self._edges:
+            incidence, _, share = self._edges
+            np.multiply(incidence @ pencil, share, out=blocks[-1])
+        theta = self._layout.to_shard(pencil, blocks[0])
+        for share, block in reversed(list(zip(self._shares, blocks, strict=False))):
+            np.multiply(theta, share, out=block)
 
 
 class Splitting:
-    """The state is one flat vector, which holds each block's prox input."""
+    """The state v is one flat vector, which holds each block's (strata, size) prox input."""
 
-    def __init__(self, shard: Shard, metric: Metric) -> None:
-        self.shard, self.metric = shard, metric
-        space, rotation = shard.space, metric.rotation
-        penalties = metric.first * space.from_rows(metric.growth) * metric.trim
+    def __init__(self, shard: Shard, penalties: Penalties) -> None:
+        self.shard, self.penalties = shard, penalties
+        space, rotation = shard.space, penalties.rotation
+        rho = penalties.initial * space.from_rows(penalties.row_factors) * penalties.entry_factors
         if shard.graph.factorizes and shard.problem.basis is None:
-            penalties = space.coarsened(penalties)
-        scales = np.sqrt(penalties)
+            rho = space.coarsened(rho)
+        scales = np.sqrt(rho)
         self.loss = shard.term.operator(rotation, scales[0])
         self.chains = [ChainProx(space, rotation, s, terms) for s, terms in zip(scales[1:], shard.chains, strict=False)]
         self.operators: list[Operator] = [self.loss, *self.chains]
         self.edges = EdgeBlock(shard, scales[-1]) if shard.edge_norm else None
         self._proxes: list[Operator | EdgeBlock] = [*self.operators, *([self.edges] if self.edges else [])]
-        self._total = np.sqrt(penalties[: len(self.operators)].sum(axis=0) + shard.ridge)
-        self._stiffness = shard.own(shard.coupled * (penalties[-1] if self.edges else 1) / self._total**2)
+        self._total = np.sqrt(rho[: len(self.operators)].sum(axis=0) + shard.ridge)
+        self._laplacian_weights = shard.own(shard.coupled * (rho[-1] if self.edges else 1) / self._total**2)
         shapes = [(shard.count, space.size)] * len(self.operators)
         if self.edges:
             shapes.append((len(self.edges.radii), len(self.edges.scale)))
@@ -64,27 +103,27 @@ class Splitting:
     def blocks(self, flat: Array) -> list[Array]:
         return [flat[span].reshape(shape) for span, shape in self._places]
 
-    def _in(self, dtype: Any) -> Consensus:
+    def _consensus_in(self, dtype: Any) -> Consensus:
         if dtype not in self._by_precision:
             shares = [operator.scale / self._total for operator in self.operators]
-            self._by_precision[dtype] = Consensus(self.shard, shares, self._stiffness, dtype)
+            self._by_precision[dtype] = Consensus(self.shard, shares, self._laplacian_weights, dtype)
         return self._by_precision[dtype]
 
     def squares(self, flat: Array) -> Array:
-        """(blocks, size) this member's sums of squares, by packed entry."""
-        sums = np.zeros(self.metric.first.shape)
+        """(blocks, size) this shard's sums of squares, by packed entry."""
+        sums = np.zeros(self.penalties.initial.shape)
         for place, block in enumerate(self.blocks(flat)):
             entries = slice(None) if place < len(self.operators) else self.shard.layout.entries
             sums[place, entries] = np.einsum("kj,kj->j", block, block)
         return sums
 
     def step(self, v: Array, x: Array, residual: Array) -> None:
-        """Write the proxes of `v` to `x`, and the consensus less them to `residual`."""
+        """Write prox(v) to `x`, and consensus(2 x - v) - x to `residual`."""
         for prox, own, out in zip(self._proxes, self.blocks(v), self.blocks(x), strict=True):
             prox(own, out)
         np.subtract(x, v, out=residual)
         residual += x
-        consensus, outputs = self._in(v.dtype), self.blocks(residual)
+        consensus, outputs = self._consensus_in(v.dtype), self.blocks(residual)
         consensus.spread(consensus.solve(outputs), outputs)
         residual -= x
 
@@ -94,28 +133,26 @@ class Splitting:
         targets += x
         targets -= v
         blocks = self.blocks(targets)
-        z = self.shard.layout.to_shard(self._in(targets.dtype).solve(blocks), blocks[0])
-        return self.shard.space.from_working(z, 1 / self._total, self.metric.rotation)
+        z = self.shard.layout.to_shard(self._consensus_in(targets.dtype).solve(blocks), blocks[0])
+        return self.shard.space.from_working(z, 1 / self._total, self.penalties.rotation)
 
     def point(self, v: Array, x: Array) -> Point:
         inputs = self.blocks(v)
-        slopes = [
-            block.slope(own, out) for block, own, out in zip(self.operators, inputs, self.blocks(x), strict=False)
-        ]
-        return Point(self.consensus(v, x), slopes + ([self.edges.slope(inputs[-1])] if self.edges else []))
+        duals = [block.slope(own, out) for block, own, out in zip(self.operators, inputs, self.blocks(x), strict=False)]
+        return Point(self.consensus(v, x), duals + ([self.edges.flows(inputs[-1])] if self.edges else []))
 
     def state(self, point: Point, dtype: Any) -> Array:
-        """The state that would be a fixed point if `point` were optimal. Its theta may be one for all strata."""
+        """v = sqrt(rho) theta + dual / sqrt(rho), a fixed point if `point` is optimal. One theta may serve all."""
         v, space = np.empty(self.size, dtype), self.shard.space
-        blocks, theta = self.blocks(v), space.to_working(point.theta, 1.0, self.metric.rotation)
+        blocks, theta = self.blocks(v), space.to_working(point.theta, 1.0, self.penalties.rotation)
         for operator, own in zip(self.operators, blocks, strict=False):
             np.multiply(theta, operator.scale, out=own)
             operator.warm_start(own)
-        for operator, own, slope in zip(self.operators, blocks, point.slopes, strict=False):
-            own += space.to_working(slope, 1 / operator.scale, self.metric.rotation)
+        for operator, own, dual in zip(self.operators, blocks, point.duals, strict=False):
+            own += space.to_working(dual, 1 / operator.scale, self.penalties.rotation)
         if self.edges:
             pencil = self.shard.layout.to_pencil(np.broadcast_to(theta, blocks[0].shape))
             blocks[-1][...] = self.shard.graph.incidence @ pencil * self.edges.scale
-            if point.slopes:
-                blocks[-1] += point.slopes[-1] / np.where(self.edges.scale > 0, self.edges.scale, 1)
+            if point.duals:
+                blocks[-1] += point.duals[-1] / np.where(self.edges.scale > 0, self.edges.scale, 1)
         return v

@@ -1,1 +1,1 @@
-"""A primal-dual interior-point method, which finishes the problems on which ADMM stalls."""
+"""A primal-dual interior-point method. Start at `solver`, and see docs/mathematics.md."""

@@ -13,9 +13,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import spilu
 
 from stratdsl.numerics.arrays import Array
-
-# Fronts are merged until they eliminate this many unknowns, below which the interpreter costs more than the zeros.
-_NARROWEST = 96
+from stratdsl.solvers.interior import settings
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class Elimination:
             children: list[int] = []
             for own, theirs, grandchildren in sorted(below, key=lambda child: -len(child[1])):
                 zeros = len(border) + len(pivots) - len(theirs)
-                if zeros <= len(border) // 16 or (len(own) + len(pivots)) * self.size <= _NARROWEST:
+                if zeros <= len(border) // 16 or (len(own) + len(pivots)) * self.size <= settings.MIN_FRONT:
                     pivots, children = own + pivots, children + grandchildren
                 else:
                     children.append(self._close(own, theirs, grandchildren))

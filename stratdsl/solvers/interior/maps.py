@@ -36,7 +36,7 @@ class Map(ABC):
 
 
 @dataclass(frozen=True)
-class Within(Map):
+class StratumMap(Map):
     """matrix x_k - offset."""
 
     offset: float = 0.0
@@ -58,7 +58,7 @@ class Within(Map):
 
 
 @dataclass(frozen=True)
-class Across(Map):
+class EdgeMap(Map):
     """factor matrix (x_head - x_tail)."""
 
     heads: Array

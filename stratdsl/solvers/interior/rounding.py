@@ -5,33 +5,35 @@ import numpy as np
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals, not_definite
 from stratdsl.solvers.feasible import fuse, fused_groups, restore
-from stratdsl.solvers.interior.cones import Ball, Orthant
-from stratdsl.solvers.interior.model import Model
-from stratdsl.solvers.interior.pieces import Place
+from stratdsl.solvers.interior.cones import Orthant, SecondOrderCone
+from stratdsl.solvers.interior.formulation import Formulation
+from stratdsl.solvers.interior.terms import Iterate
 from stratdsl.solvers.shard import Shard
 
 
-def rounded(shard: Shard, model: Model, theta0: Array, place: Place, within: float) -> tuple[Array, float]:
+def rounded(
+    shard: Shard, formulation: Formulation, theta0: Array, iterate: Iterate, within: float
+) -> tuple[Array, float]:
     """A feasible theta and its objective, where whatever is `within` this share of its size of a kink is put on it."""
     space = shard.space
-    theta, on_boundary = space.unpack(place.x), None
+    theta, on_boundary = space.unpack(iterate.x), None
     if within and shard.problem.basis is None:
-        nearness = within * (place.sizes + np.sqrt(within) * np.median(place.sizes, axis=0))
-        if isinstance(model.edges, Ball):
-            fused = np.zeros((len(model.edges.s), space.size), bool)
-            fused[:, shard.coupled > 0] = model.edges.kinks(place.x, nearness)
+        nearness = within * (iterate.sizes + np.sqrt(within) * np.median(iterate.sizes, axis=0))
+        if isinstance(formulation.edges, SecondOrderCone):
+            fused = np.zeros((len(formulation.edges.s), space.size), bool)
+            fused[:, shard.coupled > 0] = formulation.edges.kinks(iterate.x, nearness)
             theta = fuse(shard, theta, fused_groups(shard, fused))
         entries = space.entries(theta)
-        for piece in model.local:
-            if isinstance(piece, Ball | Orthant):
-                strata, rows = np.nonzero(piece.kinks(place.x, nearness))
-                own = np.abs(piece.image.matrix).argmax(axis=1)[rows]
+        for term in formulation.local:
+            if isinstance(term, SecondOrderCone | Orthant):
+                strata, rows = np.nonzero(term.kinks(iterate.x, nearness))
+                own = np.abs(term.image.matrix).argmax(axis=1)[rows]
                 # Beyond a limit rather than on it, so that a projection that moves the other entries leaves it there.
-                beyond = entries[strata, own] - 4 * np.sign(piece.image.matrix[rows, own]) * place.sizes[strata, own]
-                entries[strata, own] = 0 if isinstance(piece, Ball) else beyond
+                beyond = entries[strata, own] - 4 * np.sign(term.image.matrix[rows, own]) * iterate.sizes[strata, own]
+                entries[strata, own] = 0 if isinstance(term, SecondOrderCone) else beyond
         theta = space.expand(entries)
         if space.symmetric:
-            lowered = space.unpack(place.x)
+            lowered = space.unpack(iterate.x)
             diagonals(lowered)[...] -= np.minimum(within * diagonals(theta0), diagonals(space.unpack(nearness)))
             on_boundary = not_definite(space.penalized(lowered))
     return restore(shard, theta, theta0, on_boundary)
@@ -46,10 +48,10 @@ def undetermined(shard: Shard) -> list[Array]:
     return [stranded[:, None] | np.zeros(shard.space.size, bool), empty[:, None] & (shard.coupled == 0)]
 
 
-def familiar(
+def reset_undetermined(
     shard: Shard, theta: Array, objective: float, rough: Array, theta0: Array, limit: float
 ) -> tuple[Array, float]:
-    """What no term determines, a barrier pushes far out. Give it its `rough` value back, if within `limit`."""
+    """Put undetermined entries, which a barrier pushes far out, back at their `rough` values if within `limit`."""
     for marks in undetermined(shard):
         if marks.any():
             other, value = restore(shard, np.where(shard.space.expand(marks), rough, theta), theta0)

@@ -16,19 +16,17 @@ from stratdsl.graphs.basis import Basis
 from stratdsl.graphs.product import Solve
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks, diagonals
+from stratdsl.solvers.interior import settings
 from stratdsl.solvers.interior.frontal import Elimination
-
-# Relative shifts of the diagonal, tried in turn until the factorization succeeds.
-_SHIFTS = 1e-15, 1e-13, 1e-11, 1e-8, 1e-4
-# What a step's passes over one stored number cost, as flops.
-_TRAFFIC = 800
+from stratdsl.solvers.shard import Shard
+from stratdsl.terms.atoms import Norms, Over
 
 
 @dataclass(frozen=True)
 class Rows:
     """(count, rows, size) blocks of J in the columns of `nodes`, and perhaps the same rows' blocks at other nodes.
 
-    A node is a stratum, or after them a hub: the unknowns that a norm across strata adds to keep J sparse.
+    A node is a stratum, or after them a hub: the auxiliary unknowns that keep J sparse under a norm across strata.
     """
 
     nodes: Array
@@ -43,27 +41,31 @@ class System(Protocol):
     def factor(self, rows: Sequence[Rows]) -> Solve: ...
 
 
-class Sparse:
+class SparseSystem:
     """`heads` and `tails` are the nodes of the rows that have two, in the order in which they will come."""
 
     def __init__(self, count: int, size: int, hubs: int, heads: Array, tails: Array, most_flops: float) -> None:
         self._shape, self._hubs = (count + hubs, size), hubs
         self._elimination = Elimination(count + hubs, size, heads, tails, hubs, most_flops)
         self.numbers = self._elimination.numbers + (8.0 * count + 4 * len(heads)) * size**2
-        self.flops = self._elimination.flops + (20.0 * count + 10 * len(heads)) * size**3 + _TRAFFIC * self.numbers
+        self.flops = (
+            self._elimination.flops
+            + (20.0 * count + 10 * len(heads)) * size**3
+            + settings.FLOPS_PER_NUMBER * self.numbers
+        )
 
     def factor(self, rows: Sequence[Rows]) -> Solve:
-        turns = self._turns(rows)
-        diagonal, links = np.zeros_like(turns), [turns[:0]]
+        scalings = self._scalings(rows)
+        diagonal, links = np.zeros_like(scalings), [scalings[:0]]
         for own in rows:
-            ends = [(end.nodes, end.blocks @ turns[end.nodes]) for end in (own, own.others) if end]
+            ends = [(end.nodes, end.blocks @ scalings[end.nodes]) for end in (own, own.others) if end]
             for nodes, blocks in ends:
                 diagonal += self._by_node(nodes, blocks.transpose(0, 2, 1) @ blocks)
             if own.others:
                 links.append(ends[0][1].transpose(0, 2, 1) @ ends[1][1])
         linked, sizes = np.concatenate(links), diagonals(diagonal).copy()
         del ends, links
-        for shift in _SHIFTS:
+        for shift in settings.DIAGONAL_SHIFTS:
             diagonals(diagonal)[...] = sizes * (1 + shift)
             if factors := self._elimination.factor(diagonal, linked):
                 break
@@ -72,8 +74,8 @@ class Sparse:
 
         def solve(right: Array) -> Array:
             padded = np.pad(right, ((0, self._hubs), (0, 0)))
-            solved = factors.solve((padded[:, None] @ turns)[:, 0])
-            return (turns @ solved[:, :, None])[: len(right), :, 0]
+            solved = factors.solve((padded[:, None] @ scalings)[:, 0])
+            return (scalings @ solved[:, :, None])[: len(right), :, 0]
 
         return solve
 
@@ -82,24 +84,24 @@ class Sparse:
         sums = scipy.sparse.csc_array((np.ones(count), nodes, np.arange(count + 1)), (self._shape[0], count))
         return (sums @ values.reshape(count, -1)).reshape(-1, *values.shape[1:])
 
-    def _turns(self, rows: Sequence[Rows]) -> Array:
+    def _scalings(self, rows: Sequence[Rows]) -> Array:
         """For each node, inv(R) from the QR factors of its own rows, with its shared ones taken as diagonal."""
         count, size = self._shape
         alone = [own for own in rows if not own.others]
         shared = [end for own in rows if own.others for end in (own, own.others)]
         squares = sum(self._by_node(end.nodes, np.einsum("kij,kij->kj", end.blocks, end.blocks)) for end in shared)
-        lengths, turns = np.sqrt(np.zeros(self._shape) + squares), np.empty((count, size, size))
+        lengths, scalings = np.sqrt(np.zeros(self._shape) + squares), np.empty((count, size, size))
         for run in chunks(count, size * size, 1 << 20):
             stacked = [lengths[run, :, None] * np.eye(size)]
             for own in alone:
                 inside = slice(*np.searchsorted(own.nodes, [run.start, run.stop]))
                 stacked.append(np.zeros((run.stop - run.start, own.blocks.shape[1], size)))
                 stacked[-1][own.nodes[inside] - run.start] = own.blocks[inside]
-            turns[run] = np.linalg.inv(np.linalg.qr(np.concatenate(stacked, axis=1), mode="r"))
-        return turns
+            scalings[run] = np.linalg.inv(np.linalg.qr(np.concatenate(stacked, axis=1), mode="r"))
+        return scalings
 
 
-class Confined:
+class BasisSystem:
     """Where theta's `coupled` entries lie in a basis. J is then dense, and its QR factors serve as they are."""
 
     def __init__(self, basis: Basis, coupled: Array, hubs: int, rows: float) -> None:
@@ -124,3 +126,28 @@ class Confined:
             return (strata @ solved).reshape(right.shape)
 
         return solve
+
+
+def affordable_system(shard: Shard, memory: float) -> System | None:
+    """The system for Newton's equations, or None if it costs too much or some term has no atoms. Not collective."""
+    described = [term.as_atoms() for term in shard.regularizers]
+    if any(own is None for own in described):
+        return None
+    atoms = [atom for own in described for atom in own or ()]
+    graph, size, basis = shard.graph, shard.space.size, shard.problem.basis
+    edges = graph.edge_count * bool(shard.coupled.any())
+    hubs = sum(isinstance(atom, Norms) and atom.over is Over.STRATA for atom in atoms) * (graph.count > 1)
+    blocks = float(graph.count * (3 + len(atoms)) + edges)
+    if blocks > settings.MAX_BLOCKS or blocks * size**3 > settings.MAX_FLOPS or 8 * blocks * size**2 > memory:
+        return None
+    system: System
+    if basis is None:
+        heads, tails = graph.edges[0][:edges], graph.edges[1][:edges]
+        heads = np.r_[np.tile(np.arange(graph.count), hubs), heads]
+        tails = np.r_[np.repeat(np.arange(hubs) + graph.count, graph.count), tails]
+        system = SparseSystem(graph.count, size, hubs, heads, tails, settings.MAX_FLOPS)
+    else:
+        system = BasisSystem(basis, shard.problem.coupled, hubs, blocks * size)
+    # Beside the system, the terms keep their rows and a few dozen arrays each.
+    needed = 8 * (system.numbers + blocks * size * (size + 30))
+    return system if system.flops <= settings.MAX_FLOPS and needed <= memory else None

@@ -1,8 +1,8 @@
-"""Moving a dual point until the strata without rows can balance it, under a norm on the edges.
+"""Repairing a dual point under a norm on the edges, so that strata without rows are dual feasible.
 
-Such a stratum's loss takes up little or none of a mismatch. Spread over the whole graph, the mismatch overloads edges
-that are already full, and the worst one scales down every slope. Passed to the nearest strata with rows, along the
-edges that have room, it costs almost nothing.
+The loss of such a stratum can absorb little or no imbalance. Spread over the whole graph, the imbalance would push
+flows past their bounds, and the worst edge would scale the whole dual point down. Routed to the nearest strata with
+rows, along edges whose bounds are slack, it costs almost nothing.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import ConjugateTerm
 
-_ENOUGH = 1e-14  # of the first squared mismatch
+_TOL = 1e-14  # of the first squared mismatch
 
 
 class DualPoint(NamedTuple):
@@ -23,8 +23,11 @@ class DualPoint(NamedTuple):
     flows: Array
 
 
-def mended(shard: Shard, slopes: Sequence[Array], flows: Array, sweeps: int) -> DualPoint:
-    """Accelerated projected gradient steps on the squared mismatch. Each edge and norm takes a share by its weight."""
+def repair_dual(shard: Shard, duals: Sequence[Array], flows: Array, sweeps: int) -> DualPoint:
+    """Minimize the squared distance of -(B' flows + sum of duals) from the domain of the loss's conjugate.
+
+    The method is accelerated projected gradient descent, with steps in proportion to each edge's and norm's weight.
+    """
     term, norm, space, layout = shard.term, shard.edge_norm, shard.space, shard.layout
     assert norm is not None
     assert isinstance(term, ConjugateTerm)
@@ -36,23 +39,23 @@ def mended(shard: Shard, slopes: Sequence[Array], flows: Array, sweeps: int) -> 
 
     def balancing(point: Sequence[Array]) -> Array:
         needed = space.unpack(layout.to_shard(incidence.T @ point[0]), np.float64(-1))
-        for slope in point[1:]:
-            space.penalized(needed)[...] -= slope
+        for dual in point[1:]:
+            space.penalized(needed)[...] -= dual
         return needed
 
-    point = ahead = [flows, *slopes]
+    point = ahead = [flows, *duals]
     first = 0.0
     for sweep in range(sweeps):
         needed = balancing(ahead)
         mismatch = needed - term.nearest_dual(needed)
         size = shard.comm.sum(float(np.vdot(mismatch, mismatch)))
-        if not size > _ENOUGH * (first := first or size):
+        if not size > _TOL * (first := first or size):
             break
         mismatch *= steps
         pushed = ahead[0] + incidence @ layout.to_pencil(space.pack(mismatch)) * coupled
         moved = [pushed - norm.prox(pushed, radii, stretch, shard.comm.sum)]
-        for own, slope in zip(shard.regularizers, ahead[1:], strict=True):
-            found = own.conjugate(slope + own.lipschitz * space.penalized(mismatch)) if own.lipschitz else None
-            moved.append(found[0] if found else slope)
+        for own, dual in zip(shard.regularizers, ahead[1:], strict=True):
+            found = own.conjugate(dual + own.lipschitz * space.penalized(mismatch)) if own.lipschitz else None
+            moved.append(found[0] if found else dual)
         point, ahead = moved, [new + sweep / (sweep + 3) * (new - old) for new, old in zip(moved, point, strict=True)]
     return DualPoint(term.nearest_dual(balancing(point)), point[1:], point[0])

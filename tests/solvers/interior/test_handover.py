@@ -1,13 +1,13 @@
-"""The interior-point finish, made to take over from the second iteration of ADMM."""
+"""The interior-point method, made to take over from the second iteration of ADMM."""
 
 import numpy as np
 import pytest
 
 from stratdsl.parallel import communicator
-from stratdsl.solvers import admm
-from stratdsl.solvers.admm.finish import Finish
+from stratdsl.solvers import solve as solving
 from stratdsl.solvers.admm.termination import Termination
-from stratdsl.solvers.interior import plan
+from stratdsl.solvers.handover import Handover
+from stratdsl.solvers.interior import settings
 from stratdsl.solvers.interior.path import Path
 from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.regularizers import REGULARIZERS
@@ -28,14 +28,14 @@ PAIRS = [
 
 @pytest.fixture
 def finished(monkeypatch):
-    """Like `solve`. Unless it `resumes`, ADMM may not go on afterwards, so the answer is the finish's own."""
+    """Like `solve`. Unless it `resumes`, ADMM may not go on afterwards, so the answer is its own."""
 
     def run(text, data, resumes=False, **options):
         observe = Termination.observe
 
         def measuring(self, *step):
             if len(self.history) == 1 and self._shard.graph.count > 1:
-                self._checked = -100
+                self._checked_at = -100
             assert resumes or len(self.history) < 2 or self._shard.graph.count == 1
             return observe(self, *step)
 
@@ -44,7 +44,7 @@ def finished(monkeypatch):
 
         with monkeypatch.context() as patch:
             patch.setattr(Termination, "observe", measuring)
-            patch.setattr(Finish, "due", due)
+            patch.setattr(Handover, "due", due)
             return solve(text, data, **options)
 
     return run
@@ -111,7 +111,7 @@ def test_a_diagonal_that_nothing_determines_does_not_drift(finished):
 
 @pytest.mark.parametrize("loss", ["gaussian(a .. c)", "logistic(yes, a .. c)"])
 def test_threads_share_its_answer(finished, monkeypatch, loss):
-    monkeypatch.setattr(admm, "_ENTRIES_A_THREAD", 1)
+    monkeypatch.setattr(solving, "_ENTRIES_PER_THREAD", 1)
     text = f"{GRID}loss {loss}\ncoupling l1()\nregularize group_l1(2)"
     shared, alone = finished(text, table(), threads=3), finished(text, table(), threads=1)
     assert_certified(shared)
@@ -136,9 +136,22 @@ def test_admm_goes_on_if_it_fails(finished, monkeypatch, failure):
 
 @pytest.mark.parametrize(
     ("owner", "name", "value"),
-    [(plan, "_MOST_FLOPS", 1e4), (communicator, "available_memory", lambda: 1e5), (L1, "as_atoms", lambda self: None)],
+    [
+        (settings, "MAX_FLOPS", 1e4),
+        (communicator, "available_memory", lambda: 1e5),
+        (L1, "as_atoms", lambda self: None),
+    ],
 )
 def test_it_is_not_tried_beyond_its_means(finished, monkeypatch, owner, name, value):
     monkeypatch.setattr(owner, name, value)
     monkeypatch.setattr(Path, "step", lambda self, place: pytest.fail("a step was taken"))
     assert_certified(finished(FUSED, table(), resumes=True))
+
+
+def test_the_solution_names_the_methods_that_ran(finished, monkeypatch):
+    ran, assemble = [], solving.assemble
+    monkeypatch.setattr(solving, "assemble", lambda parts: ran.append(parts[0].solvers) or assemble(parts))
+    solve(FUSED, table())
+    assert set(ran) == {("admm",)}
+    finished(FUSED, table())
+    assert ("admm", "interior_point") in ran

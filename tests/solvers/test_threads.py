@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from stratdsl.parallel.communicator import run_threads
-from stratdsl.solvers import admm
+from stratdsl.solvers import solve as solving
 from tests.support import GRID, LOSS_CALLS, assert_certified, scale, solve, table
 
 
 @pytest.mark.parametrize("coupling", ["laplacian()", "laplacian(rank = 4)", "l1()", "norm2()"])
 @pytest.mark.parametrize("loss", LOSS_CALLS)
 def test_threads_reach_the_same_optimum(loss, coupling, monkeypatch):
-    monkeypatch.setattr(admm, "_ENTRIES_A_THREAD", 1)
+    monkeypatch.setattr(solving, "_ENTRIES_PER_THREAD", 1)
     text = f"{GRID}loss {loss}\ncoupling {coupling}\nregularize group_l1(0.5) + sum_squares(0.1)"
     alone, shared = solve(text, table(), threads=1), solve(text, table(), threads=4)
     assert_certified(shared)
@@ -36,13 +36,13 @@ def test_one_members_failure_stops_them_all(rank, failure):
 
 def test_overlapping_solves_restore_the_blas_threads():
     def threads():
-        return {pool["num_threads"] for pool in admm._pools().select(user_api="blas").info()}
+        return {pool["num_threads"] for pool in solving._pools().select(user_api="blas").info()}
 
-    second = admm.one_blas_thread()
+    second = solving.one_blas_thread()
     if (before := threads()) == {1}:
         pytest.skip("BLAS has one thread already")
     with ThreadPoolExecutor(1) as other:
-        with admm.one_blas_thread():
+        with solving.one_blas_thread():
             other.submit(second.__enter__).result()
             assert threads() == {1}
         other.submit(second.__exit__, None, None, None).result()

@@ -1,4 +1,4 @@
-"""Handing a stalled problem to the interior-point method, which the team's first member runs alone."""
+"""When to hand a stalled problem from ADMM to the interior-point method, which runs on the first shard's core."""
 
 import math
 from collections.abc import Iterator
@@ -10,30 +10,35 @@ import numpy as np
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.admm.termination import Termination
+from stratdsl.solvers.interior.settings import EXPECTED_STEPS, FLOPS_PER_STEP
+from stratdsl.solvers.problem import Checkpoint
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.summary import Summary
 
 if TYPE_CHECKING:
     from stratdsl.solvers.interior.system import System
 
-# ADMM first gets a quarter of what a finish would cost, but a number of iterations between these.
+# ADMM first gets a quarter of what the other method would cost, but a number of iterations between these.
 _EARLIEST, _LATEST = 200, 2000
 _AFTER_GAP = 15  # or this many after the gap has closed, if some strata are still inaccurate
-# Costs as multiples of a floating-point operation in a large matrix product, so that no clock has a say in the result.
-_FLOPS_AN_ITERATION, _FLOPS_AN_ENTRY, _FLOPS_A_STEP, _STEPS = 1e7, 2e3, 2e8, 30
+_FLOPS_PER_ITERATION, _FLOPS_PER_ENTRY = 1e7, 2e3  # of ADMM
 
 
-class Finish:
-    """It is tried at most once before the gap has closed, and once after. Methods are collective."""
+class Handover:
+    """It happens at most once before the gap has closed, and once after. Methods are collective."""
 
     def __init__(self, shard: Shard, theta0: Array, termination: Termination) -> None:
         self._shard, self._theta0, self._termination = shard, theta0, termination
         self._system: System | None = None
         self._cost: float | None = None
-        self._tried: bool | None = None
+        self._tried: bool | None = None  # whether the gap had closed at the last handover
+
+    @property
+    def ran(self) -> bool:
+        return self._tried is not None
 
     def cost(self) -> float:
-        """In iterations of ADMM, and infinite if it cannot be tried."""
+        """The interior-point method's cost in iterations of ADMM, which is infinite if it cannot be tried."""
         # Not a cached_property, whose lock in Python 3.11 would keep the other threads from the exchange.
         if self._cost is None:
             self._cost = self._plan()
@@ -43,63 +48,64 @@ class Finish:
         shard, flops = self._shard, math.inf
         gathered = shard.problem.loss.memory(shard.graph.count, shard.comm.sum(shard.data.kept_rows))
         if shard.comm.rank == 0:
-            from stratdsl.solvers.interior.plan import affordable_system
+            from stratdsl.solvers.interior.system import affordable_system
 
             self._system = affordable_system(shard, shard.comm.memory() / 2 - gathered)
             flops = self._system.flops if self._system else math.inf
         copies = shard.graph.count * (1 + len(shard.chains)) + shard.graph.edge_count * bool(shard.edge_norm)
-        iteration = _FLOPS_AN_ITERATION + _FLOPS_AN_ENTRY * copies * shard.space.size
-        return _STEPS * (_FLOPS_A_STEP + shard.comm.broadcast(flops)) / iteration
+        iteration = _FLOPS_PER_ITERATION + _FLOPS_PER_ENTRY * copies * shard.space.size
+        return EXPECTED_STEPS * (FLOPS_PER_STEP + shard.comm.broadcast(flops)) / iteration
 
     def due(self) -> bool:
-        """Whether ADMM has cost as much as a finish, or at its recent rate would, or would run out of iterations."""
+        """Whether ADMM has already cost more, or at its recent rate would, or would run out of iterations."""
         termination = self._termination
         done, left = len(termination.history), termination.iterations_left
-        earliest = _EARLIEST if termination.errors is None else termination.proven + _AFTER_GAP
+        earliest = _EARLIEST if termination.errors is None else termination.closed_at + _AFTER_GAP
         if (
             self._tried == bool(termination.tests)
             or left <= 0
             or termination.tests == 1
-            or not (done >= earliest or termination.floored)
+            or not (done >= earliest or termination.at_floor)
         ):
             return False
-        needed, spare = termination.forecast(), left / 2 - _STEPS
+        needed, spare = termination.forecast(), left / 2 - EXPECTED_STEPS
         if not needed or needed <= min(_EARLIEST, spare) or math.isinf(cost := self.cost()):
             return False
         # Once the arithmetic has given out, the iterations that are left are as good as spent.
-        spent = done + left * termination.floored
+        spent = done + left * termination.at_floor
         return spent >= min(cost / 4, _LATEST) and (max(done, needed) > cost or needed > spare)
 
-    def steps(self) -> Iterator[None]:
-        """Each counts as an iteration. What they find goes to the termination."""
+    def steps(self) -> Iterator[Checkpoint]:
+        """Gather the problem, take interior-point steps, each counted as an iteration, and scatter the answer."""
         shard, termination, comm = self._shard, self._termination, self._shard.comm
         self._tried = bool(termination.tests)
-        own = np.broadcast_to(termination.best[0], (shard.count, *shard.space.shape))
+        own = np.broadcast_to(termination.incumbent.theta, (shard.count, *shard.space.shape))
         data = replace(shard.data, strata=shard.data.strata + shard.layout.strata.start)
         parts = comm.exchange([(data, own, shard.layout.strata) if rank == 0 else None for rank in range(comm.size)])
         if comm.rank == 0:
-            from stratdsl.solvers.interior.descent import Descent
+            from stratdsl.solvers.interior.solver import InteriorPoint
 
             assert self._system is not None
             assert termination.bound is not None
             summaries, thetas, runs = zip(*parts, strict=True)
-            # A ridge that the consensus would have taken becomes a term, with a slope of its own for the certificate.
+            # A ridge that the consensus would have taken becomes a term, with its own dual variable.
             whole = Shard(shard.problem, Summary.merge(summaries), shard.graph.count, Serial(), not shard.term.ridge)
-            rough = np.concatenate(thetas), termination.best[1]
-            descent = Descent(whole, self._theta0, rough, termination.bound, termination.tol, termination.aim)
-            residuals = descent.steps(self._system)
+            rough = np.concatenate(thetas), termination.incumbent.objective
+            solver = InteriorPoint(
+                whole, self._theta0, rough, termination.bound, termination.tol, termination.polish_gap
+            )
+            residuals = solver.steps(self._system)
         while termination.iterations_left > 0:
-            news = None
+            message = None
             if comm.rank == 0:
                 with np.errstate(all="ignore"):
                     residual = next(residuals, None)
-                news = None if residual is None else (residual, descent.objective, descent.bound)
-            if (news := comm.broadcast(news)) is None:
+                message = None if residual is None else (residual, solver.objective, solver.bound)
+            if (message := comm.broadcast(message)) is None:
                 break
-            termination.note(*news)
-            yield
+            yield termination.note(*message)
         answers: list[tuple[Array, float, Array] | None] = [None] * comm.size
         if comm.rank == 0:
-            theta, objective, errors = descent.answer()
+            theta, objective, errors = solver.answer()
             answers = [(theta[run], objective, errors[run]) for run in runs]
         termination.adopt(*comm.exchange(answers)[0])

@@ -1,4 +1,4 @@
-"""Turning the iteration's copies of theta into an answer: feasible, with exact zeros and exactly equal neighbours."""
+"""Primal recovery: from the blocks' copies of theta to a feasible one, with exact zeros and equal neighbours."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from stratdsl.solvers.shard import Shard
 
 
 class Candidates:
-    """One step's copies of theta, and its pattern: the entries on a kink, and the neighbours that are equal."""
+    """One step's copies of theta, and its active set: the entries on a kink, and the neighbours that are equal."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Candidates:
         self.groups = None if fused is None else fused_groups(shard, fused)
 
     def imposed(self, theta: Array, fusing: bool = True) -> Array:
-        """It may overwrite theta."""
+        """Theta with the active set imposed on it. The argument may be overwritten."""
         if self.groups is not None and fusing:
             theta = fuse(self._shard, theta, self.groups)
         for kinks, values in self.pinned:
@@ -40,8 +40,8 @@ class Candidates:
         return theta
 
 
-class Answers:
-    """Keeps the best theta so far. Which copy makes the best one depends on which term is the stiffest."""
+class Incumbent:
+    """The best feasible theta so far. Which block's copy is best depends on which term has the most curvature."""
 
     def __init__(self, shard: Shard, theta0: Array) -> None:
         self._shard, self._theta0 = shard, theta0
@@ -61,7 +61,7 @@ class Answers:
                 return
 
     def offer_compensated(self, found: Candidates, harm: float) -> None:
-        """After `offer` has tried all copies: if the pattern cost over `harm`, let the other entries make up for it.
+        """After `offer`: if imposing the active set cost over `harm`, move the free entries to compensate.
 
         In a nearly singular precision, a zero in place of a tiny entry is enough to leave the domain.
         """
@@ -86,7 +86,7 @@ class Answers:
         return value
 
     def best(self, limit: float) -> tuple[Array, float]:
-        """The start stands in if nothing feasible was found."""
+        """Theta and its objective, which stays within `limit`. If none was feasible, the starting point."""
         if not math.isfinite(self.objective):
             return restore(self._shard, np.repeat(self._theta0, self._shard.count, axis=0), self._theta0)
         return tidy(self._shard, self.theta, self.objective, limit)

@@ -1,4 +1,4 @@
-"""The steps of one finish: what each has proved, and when to stop."""
+"""The interior-point solver: its attempts, the certificate of each step, and when it stops."""
 
 import contextlib
 import math
@@ -12,38 +12,28 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.accuracy import Accuracy, allowed_error
 from stratdsl.solvers.certificate import Certificate, resolution
 from stratdsl.solvers.feasible import restore
-from stratdsl.solvers.interior.model import Model
+from stratdsl.solvers.interior import settings
+from stratdsl.solvers.interior.formulation import Formulation, Scaling
 from stratdsl.solvers.interior.path import Path
-from stratdsl.solvers.interior.pieces import Place
-from stratdsl.solvers.interior.rounding import familiar, rounded, undetermined
-from stratdsl.solvers.interior.start import Start
+from stratdsl.solvers.interior.rounding import reset_undetermined, rounded, undetermined
 from stratdsl.solvers.interior.system import System
+from stratdsl.solvers.interior.terms import Iterate
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Tangent
-
-# The shares of an entry's size within which it may be rounded to a kink. A coarser rounding is preferred if it costs
-# nothing, and the steps go on a little for the sake of one as coarse as `_TIDY`.
-_ROUNDINGS, _TIDY = (1e-4, 1e-6, 1e-8, 1e-11, 0.0), 1e-6
-# How stiff the edges may be on each attempt. Too stiff, and rounding spoils the steps; too soft, and flows are slow.
-_ATTEMPTS = 1e11, 1e9, 1e13
-_MOST_STEPS = 100
-_SWEEPS = 20  # of mending the flows, near the end
-# Steps allowed once the gap is within the tolerance, and those in which either it or the residual must halve.
-_EXTRA_STEPS, _PATIENCE = 8, 10
 
 _value = itemgetter(1)
 
 
-class Descent:
-    """From a `rough` theta and a `bound`. `shard` holds all the strata. The gap should come down to `aim`."""
+class InteriorPoint:
+    """Starts from a `rough` theta and a known `bound`. `shard` holds all the strata."""
 
     def __init__(
-        self, shard: Shard, theta0: Array, rough: tuple[Array, float], bound: float, tol: float, aim: float
+        self, shard: Shard, theta0: Array, rough: tuple[Array, float], bound: float, tol: float, polish_gap: float
     ) -> None:
-        self._shard, self._theta0, self._tol, self._aim = shard, theta0, tol, aim
+        self._shard, self._theta0, self._tol, self._polish_gap = shard, theta0, tol, polish_gap
         self._target, self._certificate = tol * shard.problem.scale, Certificate(shard)
         self._rough = min(rough, restore(shard, np.repeat(theta0, shard.count, axis=0), theta0), key=_value)
-        self._answers = dict.fromkeys(_ROUNDINGS, (self._rough[0], math.inf))
+        self._answers = dict.fromkeys(settings.ROUNDINGS, (self._rough[0], math.inf))
         self.bound = bound
         # The proven theta whose worst stratum is the most accurate, with its objective and its strata's errors.
         self._accurate: tuple[Array, float, Array] | None = None
@@ -51,33 +41,37 @@ class Descent:
 
     def steps(self, system: System) -> Iterator[float]:
         """After each, a squared residual in the objective's units. An attempt starts from the best theta so far."""
-        for stiffest in _ATTEMPTS:
+        for max_curvature in settings.EDGE_CURVATURES:
             # Where the arithmetic gives out, what has been found and proved so far stands.
             with contextlib.suppress(ArithmeticError, MemoryError, np.linalg.LinAlgError):
-                yield from self._attempt(system, min(self._rough, *self._answers.values(), key=_value)[0], stiffest)
+                yield from self._attempt(
+                    system, min(self._rough, *self._answers.values(), key=_value)[0], max_curvature
+                )
             finest = resolution(self.objective, self._shard.problem.scale)
             if self._worst <= allowed_error(self._tol) or self._target < self._gap(0.0) <= finest < math.inf:
                 return
 
-    def _attempt(self, system: System, theta: Array, stiffest: float) -> Iterator[float]:
-        start = Start(self._shard, self._theta0, theta)
-        x, extra, progress = start.x, 0, []
-        mu = Model(self._shard, start.place(x, 0), start.unit).ample_mu()
-        model = Model(self._shard, start.place(x, mu), mu)
-        model.drag.share = min(1e-18, self._accuracy.least / 100)
-        path = Path(model.pieces, system, mu, stiffest)
-        for _ in range(_MOST_STEPS):
-            x, before = path.step(start.place(x, path.mu)), x
-            found = self._measure(model, start.place(x, path.mu), close=path.excess < 1e3 * self._target)
+    def _attempt(self, system: System, theta: Array, max_curvature: float) -> Iterator[float]:
+        scaling = Scaling(self._shard, self._theta0, theta)
+        x, extra, progress = scaling.x, 0, []
+        mu = Formulation(self._shard, scaling.iterate(x, 0), scaling.unit).initial_mu()
+        formulation = Formulation(self._shard, scaling.iterate(x, mu), mu)
+        formulation.proximal.curvature = min(settings.PROXIMAL_CURVATURE, self._accuracy.least / 100)
+        path = Path(formulation.terms, system, mu, max_curvature)
+        for _ in range(settings.MAX_STEPS):
+            x, before = path.step(scaling.iterate(x, path.mu)), x
+            found = self._measure(
+                formulation, scaling.iterate(x, path.mu), close=path.barrier_gap < settings.NEAR_GAP * self._target
+            )
             within, worst = self._test_strata(found, [before, path.predicted], path.mu)
-            yield (residual := max(path.excess, path.decrement))
+            yield (residual := max(path.barrier_gap, path.decrement))
             progress.append((max(self._gap(0.0), self._target), worst, max(residual, self._target * 1e-34)))
-            earlier = progress[-1 - _PATIENCE] if len(progress) > _PATIENCE else None
+            earlier = progress[-1 - settings.STALLED_STEPS] if len(progress) > settings.STALLED_STEPS else None
             stuck = earlier and not any(2 * now < then for now, then in zip(progress[-1], earlier, strict=True))
             extra += (accurate := worst <= allowed_error(self._tol))
             if (
-                (accurate and within >= _TIDY and found[within][1] - self.bound <= self._aim)
-                or extra > _EXTRA_STEPS
+                (accurate and within >= settings.WANTED_ROUNDING and found[within][1] - self.bound <= self._polish_gap)
+                or extra > settings.EXTRA_STEPS
                 or stuck
             ):
                 return
@@ -111,15 +105,15 @@ class Descent:
     def _gap(self, finest: float) -> float:
         return min(value for within, (_, value) in self._answers.items() if within >= finest) - self.bound
 
-    def _measure(self, model: Model, place: Place, close: bool) -> dict[float, tuple[Array, float]]:
+    def _measure(self, formulation: Formulation, iterate: Iterate, close: bool) -> dict[float, tuple[Array, float]]:
         shard = self._shard
-        tried = _ROUNDINGS if close else (_ROUNDINGS[0], 0.0)
-        found = {within: rounded(shard, model, self._theta0, place, within) for within in tried}
+        tried = settings.ROUNDINGS if close else (settings.ROUNDINGS[0], 0.0)
+        found = {within: rounded(shard, formulation, self._theta0, iterate, within) for within in tried}
         self._answers |= {within: own for within, own in found.items() if own[1] < self._answers[within][1]}
-        best, sweeps = min(found.values(), key=_value), _SWEEPS * close
-        tangent = Tangent(partial(shard.space.unpack, place.x), partial(model.slope, model.loss))
-        for slopes in model.slopes(place):
-            bound = self._certificate.lower_bound(tangent, slopes, model.flows(), best, self._tol, sweeps)
+        best, sweeps = min(found.values(), key=_value), settings.REPAIR_SWEEPS * close
+        tangent = Tangent(partial(shard.space.unpack, iterate.x), partial(formulation.gradient, formulation.loss))
+        for subgradients in formulation.subgradients(iterate):
+            bound = self._certificate.lower_bound(tangent, subgradients, formulation.flows(), best, self._tol, sweeps)
             self.bound = max(self.bound, -math.inf if bound is None else bound)
         return found
 
@@ -128,5 +122,5 @@ class Descent:
         if self._accurate is None:
             return *min(self._rough, *self._answers.values(), key=_value), np.full(self._shard.count, math.inf)
         theta, value, errors = self._accurate
-        limit = min(value + self._aim, self.bound + 0.99 * self._target)
-        return *familiar(self._shard, theta, value, self._rough[0], self._theta0, limit), errors
+        limit = min(value + self._polish_gap, self.bound + 0.99 * self._target)
+        return *reset_undetermined(self._shard, theta, value, self._rough[0], self._theta0, limit), errors

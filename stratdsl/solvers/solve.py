@@ -1,0 +1,104 @@
+"""Choosing and chaining the solvers: ADMM, and the interior-point method where ADMM stalls."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from stratdsl.parallel.communicator import Communicator, run_threads
+from stratdsl.solvers.admm.loop import Admm, Restart
+from stratdsl.solvers.admm.termination import Termination
+from stratdsl.solvers.handover import Handover
+from stratdsl.solvers.problem import Checkpoint, Problem, Solution
+from stratdsl.solvers.shard import Shard, cut
+from stratdsl.terms.losses.summary import Summary
+
+Watcher: TypeAlias = Callable[[Checkpoint], None]
+
+# With fewer packed entries per thread, handing over the interpreter costs more than a second core gains.
+_ENTRIES_PER_THREAD = 40_000
+
+_BLAS_OWNER = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float = 1e-6
+    max_iterations: int = 5000
+    restartable: bool = False  # whether the solution carries a warm start
+    polish: bool = False  # whether to go on a little past the tolerance
+
+
+def solve(
+    problem: Problem,
+    data: Summary,
+    settings: Settings,
+    threads: int = 1,
+    restart: Sequence[Restart] | None = None,
+    watcher: Watcher | None = None,
+) -> Solution:
+    """Solve on this machine, with a shard of the strata per thread. `restart` is a similar problem's."""
+    count = problem.graph.count
+    numbers = (count + data.kept_rows) * problem.loss.space.size
+    runs = cut(data.strata, count, max(1, min(threads, numbers // _ENTRIES_PER_THREAD)))
+    if restart is not None and [len(part.theta) for part in restart] != [stop - start for start, stop in runs]:
+        restart = None
+
+    def program(comm: Communicator) -> Solution:
+        start, stop = runs[comm.rank]
+        shard = Shard(problem, data.part(start, stop), stop - start, comm)
+        return run(shard, settings, restart[comm.rank] if restart else None, watcher if comm.rank == 0 else None)
+
+    with one_blas_thread():
+        return assemble(run_threads(program, len(runs)))
+
+
+def run(shard: Shard, settings: Settings, restart: Restart | None = None, watcher: Watcher | None = None) -> Solution:
+    """One shard's part of the solution. Every thread, or worker of a cluster, runs this."""
+    theta0, report = shard.theta0(), watcher or (lambda _: None)
+    termination = Termination(shard, theta0, settings.tol, settings.max_iterations, settings.polish)
+    admm, handover = Admm(shard, theta0, restart), Handover(shard, theta0, termination)
+    for residual in admm.iterations():
+        checked = termination.observe(residual, admm)
+        report(termination.history[-1])
+        if checked and handover.due():
+            for checkpoint in handover.steps():
+                report(checkpoint)
+        if termination.over:
+            break
+    solution = termination.solution()
+    solution.solvers += ("interior_point",) * handover.ran
+    solution.restart = admm.restart() if settings.restartable else None
+    return solution
+
+
+def assemble(parts: Sequence[Solution]) -> Solution:
+    """One solution from the shards' parts."""
+    theta = parts[0].theta if len(parts) == 1 else np.concatenate([part.theta for part in parts])
+    errors = None if parts[0].errors is None else np.hstack([np.asarray(part.errors) for part in parts])
+    restart = [part.restart for part in parts] if parts[0].restart else None
+    return replace(parts[0], theta=theta, errors=errors, restart=restart)
+
+
+@functools.cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, since the cores go to shards of the strata.
+
+    The limit holds for the whole process, and only the thread that set it can lift it. So while one thread has it,
+    the others leave it alone: they would take it for the user's own setting, and restore it for good.
+    """
+    with contextlib.ExitStack() as stack:
+        if _BLAS_OWNER.acquire(blocking=False):
+            stack.callback(_BLAS_OWNER.release)
+            stack.enter_context(_pools().limit(limits=1, user_api="blas"))
+        yield
