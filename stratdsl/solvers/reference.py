@@ -135,6 +135,7 @@ def _clarabel(data: Any, interface: Any, tol: float, iterations: int | None, lim
         return solver.solve()
 
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()  # a thread that is interrupted while it starts would not be waited for
         try:
             call = pool.submit(solve_via_data)
             while not concurrent.futures.wait([call], 0.1).done:

@@ -174,3 +174,10 @@ def test_ctrl_c_in_scs_leaves_the_earlier_fit(flags, ctrl_c, run, tmp_path, monk
     (tmp_path / "fit.npz").write_text("earlier")
     ran = run("solve", tmp_path / "m.strat", "--json", "--out", tmp_path / "fit.npz", *flags)
     assert (ran.status, ran.err, (tmp_path / "fit.npz").read_text()) == (130, "error: interrupted\n", "earlier")
+
+
+def test_scs_prints_nothing_that_would_spoil_json(capfd):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.standard_normal((200, 4)) @ (np.eye(4) + 0.5) * 1e-5, columns=list("abcd"))
+    solve("loss gaussian(a .. d)\nregularize trace(0.1)", data, backend="cvxpy")
+    assert capfd.readouterr().out == ""
