@@ -10,9 +10,9 @@ from distributed import Future
 
 from stratdsl.cluster.communicator import DaskCommunicator, Peer
 from stratdsl.cluster.workers import POLL_SECONDS, SharedArgument, Workers, new_key
-from stratdsl.solvers import admm
 from stratdsl.solvers.problem import Checkpoint, Problem, Solution
 from stratdsl.solvers.shard import Shard
+from stratdsl.solvers.solve import Settings, Watcher, assemble, one_blas_thread, run
 from stratdsl.terms.losses.summary import Summary
 
 
@@ -30,9 +30,9 @@ def solve(
     workers: Workers,
     shares: Sequence[Share],
     problem: Problem,
-    settings: admm.Settings,
+    settings: Settings,
     restart: Any,
-    watcher: admm.Watcher | None,
+    watcher: Watcher | None,
 ) -> tuple[Solution, list[int]]:
     """The solution, and the bytes that the ranks had sent one another by the end of each iteration."""
     peers, runs = [Peer(share.worker, new_key("rank")) for share in shares], [(s.start, s.stop) for s in shares]
@@ -47,21 +47,21 @@ def solve(
     tasks = [workers.submit(s.worker, _run_rank, *own, key=s.key) for s, own in zip(peers, arguments, strict=True)]
     relay = _Relay(workers, peers[0].key, watcher)
     parts, sent = zip(*workers.gather(tasks, relay.poll), strict=True)
-    solution = admm.assemble(parts)
+    solution = assemble(parts)
     solution.restart = solution.restart and (runs, solution.restart)
     relay.tell(solution.history)
     return solution, [sum(counts) for counts in zip(*sent, strict=True)]
 
 
 def _run_rank(
-    common: tuple[Problem, admm.Settings], own: tuple[int, list[Peer], int, Any], data: Summary
+    common: tuple[Problem, Settings], own: tuple[int, list[Peer], int, Any], data: Summary
 ) -> tuple[Solution, list[int]]:
     (problem, settings), (rank, peers, count, restart) = common, own
     comm = DaskCommunicator(rank, peers)
     log = _Log(comm)
-    with comm.connected(), admm.one_blas_thread():
+    with comm.connected(), one_blas_thread():
         shard = Shard(problem, data, count, comm)
-        return admm.run(shard, settings, restart, log), log.sent
+        return run(shard, settings, restart, log), log.sent
 
 
 class _Log:
@@ -84,7 +84,7 @@ class _Log:
 class _Relay:
     """Passes the announcements on to the client's watcher, each iteration at most once."""
 
-    def __init__(self, workers: Workers, key: str, watcher: admm.Watcher | None) -> None:
+    def __init__(self, workers: Workers, key: str, watcher: Watcher | None) -> None:
         self._workers, self._key, self._watcher, self._told = workers, key, watcher, 0
 
     def poll(self) -> None:

@@ -15,9 +15,9 @@ from stratdsl.cluster.workers import SharedArgument
 from stratdsl.compiler.machine import Statistics, merged
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import cancellation_check
-from stratdsl.solvers import admm
 from stratdsl.solvers.problem import Problem, Solution
 from stratdsl.solvers.shard import cut
+from stratdsl.solvers.solve import Settings, Watcher, one_blas_thread
 from stratdsl.terms.losses.summary import Summary
 
 T = TypeVar("T")
@@ -49,7 +49,7 @@ class ClusterStatistics(Statistics):
         return workers.retry(work)
 
     def solve(
-        self, problem: Problem, settings: admm.Settings, restart: Any = None, watcher: admm.Watcher | None = None
+        self, problem: Problem, settings: Settings, restart: Any = None, watcher: Watcher | None = None
     ) -> Solution:
         solution, self.sent = self._workers.retry(
             lambda: solving.solve(self._workers, self._current(), problem, settings, restart, watcher)
@@ -98,7 +98,7 @@ def _collect(held: list[Summary], *parts: Summary) -> list[Summary]:
 def _apply(function: Callable[[Summary], T], *parts: Summary) -> T:
     token = cancellation_check.set(cancellation())
     try:
-        with admm.one_blas_thread():
+        with one_blas_thread():
             return function(Summary.merge(parts))
     finally:
         cancellation_check.reset(token)

@@ -26,8 +26,8 @@ from stratdsl.graphs.factors import Factor
 from stratdsl.graphs.product import Graph
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers import admm
 from stratdsl.solvers.problem import Problem, Solution
+from stratdsl.solvers.solve import Settings, solve
 from stratdsl.support.progress import Progress
 from stratdsl.terms.couplings import Laplacian
 from stratdsl.terms.losses.base import Parameters
@@ -174,7 +174,7 @@ class Compiler:
 
 def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:
     """A held-out score errs by about the square root of the gap, so this small problem is solved more tightly."""
-    return admm.solve(problem.common(pooled), pooled, admm.Settings(min(max(tol / 1000, 1e-11), 1e-6), 1000))
+    return solve(problem.common(pooled), pooled, Settings(min(max(tol / 1000, 1e-11), 1e-6), 1000))
 
 
 def _needed(plan: Plan) -> list[Column]:

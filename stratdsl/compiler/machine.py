@@ -11,8 +11,8 @@ from stratdsl.data.table import MEMORY_BYTES, LocalTable, Table
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.resources import available_cores, available_memory
-from stratdsl.solvers import admm
 from stratdsl.solvers.problem import Problem, Solution
+from stratdsl.solvers.solve import Settings, Watcher, solve
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.summary import Summary
 
@@ -28,7 +28,7 @@ class Statistics(ABC):
 
     @abstractmethod
     def solve(
-        self, problem: Problem, settings: admm.Settings, restart: Any = None, watcher: admm.Watcher | None = None
+        self, problem: Problem, settings: Settings, restart: Any = None, watcher: Watcher | None = None
     ) -> Solution:
         """By ADMM."""
 
@@ -97,6 +97,6 @@ class LocalStatistics(Statistics):
         return function(self._summary if groups is None else self._summary.regroup(groups))
 
     def solve(
-        self, problem: Problem, settings: admm.Settings, restart: Any = None, watcher: admm.Watcher | None = None
+        self, problem: Problem, settings: Settings, restart: Any = None, watcher: Watcher | None = None
     ) -> Solution:
-        return admm.solve(problem, self._summary, settings, self._threads, restart, watcher)
+        return solve(problem, self._summary, settings, self._threads, restart, watcher)

@@ -6,8 +6,9 @@ from typing import Any
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.soundness import require_bounded
-from stratdsl.solvers import admm, crosscheck, reference
+from stratdsl.solvers import crosscheck, reference
 from stratdsl.solvers.problem import Solution
+from stratdsl.solvers.solve import Settings, Watcher, one_blas_thread
 from stratdsl.support.progress import QUIET, Progress
 
 DEFAULT_ITERATIONS = 5000
@@ -19,22 +20,20 @@ def solve(
     progress: Progress = QUIET,
     restart: Any = None,
     restartable: bool = False,
-    watcher: admm.Watcher | None = None,
+    watcher: Watcher | None = None,
 ) -> Solution:
     """By the plan's solver, from the `restart` of an earlier solution if given. `watcher` replaces the progress bar."""
     statistics, solver, size = compiled.statistics, compiled.plan.solver, compiled.problem.loss.space.size
     if solver.name == "cvxpy":
         reference.require_small(compiled.problem, compiled.kept_rows)
-    with admm.one_blas_thread():
+    with one_blas_thread():
         require_bounded(compiled)
     problem = replace(compiled.problem, scale=compiled.scale)
     if solver.name == "cvxpy":
         run = partial(reference.solve, problem, tol=solver.tol, max_iterations=solver.max_iterations)
         return statistics.apply(partial(crosscheck.with_errors, problem, statistics.apply(run), solver.tol))
     cheap = problem.graph.count * size**1.5 + compiled.kept_rows * size <= _CHEAP
-    settings = admm.Settings(
-        solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable
-    )
+    settings = Settings(solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable)
     with progress.iterations(solver.tol * problem.scale) as bar:
         return statistics.solve(problem, settings, restart, watcher or bar)
 
@@ -44,7 +43,7 @@ def cross_check(compiled: Compiled, solution: Solution, asked: bool) -> dict[str
     problem, statistics = replace(compiled.problem, scale=compiled.scale), compiled.statistics
     tol = compiled.plan.solver.tol
     if solution.backend == "cvxpy":
-        ours = statistics.solve(problem, admm.Settings(tol, DEFAULT_ITERATIONS))
+        ours = statistics.solve(problem, Settings(tol, DEFAULT_ITERATIONS))
         return crosscheck.compare(problem, ours, solution, tol)
     if not asked and reference.seconds(problem, compiled.kept_rows) > crosscheck.UNASKED_SECONDS:
         return None

@@ -20,7 +20,7 @@ from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.program import Program
 from stratdsl.language.diagnostics import Document
-from stratdsl.solvers.admm import Settings
+from stratdsl.solvers.solve import Settings
 from stratdsl.workflows.request import Request, read
 
 SIDES = (32, 100, 316)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import stratdsl
-from stratdsl.solvers.admm import Settings
+from stratdsl.solvers.solve import Settings
 from stratdsl.terms.losses import LOSSES
 from stratdsl.workflows.request import Request, read
 from tests.cluster.support import GAUSSIAN, GRID, assert_same_optimum, make_frame

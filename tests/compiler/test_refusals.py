@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stratdsl.solvers import admm
 from tests.support import GRID, assert_backends_agree, refusal, solve, table
 
 APART = "strata i = integers(i, 0, 2)\nstrata j = integers(j, 0, 2)\n"
@@ -41,7 +40,7 @@ def rows():
 )
 @pytest.mark.parametrize("backend", ["admm", "cvxpy"])
 def test_unbounded(rows, text, parts, backend, monkeypatch):
-    monkeypatch.setattr(admm, "run", lambda *arguments: pytest.fail("it iterated"))
+    monkeypatch.setattr("stratdsl.solvers.solve.run", lambda *arguments: pytest.fail("it iterated"))
     message = refusal(text, rows, backend=backend)
     assert "the problem is unbounded" in message
     for part in parts:

@@ -87,6 +87,3 @@ def _imbalance(moves: Array) -> Array:
 
 def _differ(new: Array, old: Array, factor: float) -> bool:
     return bool(np.abs(np.log(new / old)).max() > np.log(factor))
-
-
-first_metric = initial_penalties
