@@ -13,9 +13,9 @@ from stratdsl.errors import StratError, listing, quote, suggest
 from stratdsl.fit import tables
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
-from stratdsl.report import drawing, factors
+from stratdsl.report import drawing
 from stratdsl.report.charts import CHARTS
-from stratdsl.report.quantities import ROWS, Overall, Quantity, quantities
+from stratdsl.report.quantities import ROWS, Overall, Quantity, Scale, grid, quantities, scale
 
 _MOST_SLICES = 12
 
@@ -91,9 +91,9 @@ def _over_strata(record: Record, quantity: Quantity, choice: Overall, fixed: dic
     fixed, free = fixed | {i: int(busiest[i]) for i in free[3:]}, free[:3]
     steps = {i: math.ceil(shape[i] / _MOST_SLICES) for i in free[2:]}
     places = [[fixed[i]] if i in fixed else range(0, size, steps.get(i, 1)) for i, size in enumerate(shape)]
-    values = quantity.over(record, factors.grid(shape, places).ravel(), choice.reduce)
+    values = quantity.over(record, grid(shape, places).ravel(), choice.reduce)
     values = values.reshape([len(places[i]) for i in free])
-    scales, title = [factors.scale(axes[i], steps.get(i, 1)) for i in free], _title(record, choice.title, fixed)
+    scales, title = [scale(axes[i], steps.get(i, 1)) for i in free], _title(record, choice.title, fixed)
     if len(free) > 1:
         return _heat_maps(title, scales, np.atleast_3d(values))
     figure, (panel,) = drawing.panels(1, title)
@@ -102,7 +102,7 @@ def _over_strata(record: Record, quantity: Quantity, choice: Overall, fixed: dic
     return figure
 
 
-def _heat_maps(title: str, scales: Sequence[factors.Scale], values: Array) -> Figure:
+def _heat_maps(title: str, scales: Sequence[Scale], values: Array) -> Figure:
     figure, panels = drawing.panels(values.shape[2], title)
     for place, panel in enumerate(panels):
         image = drawing.heat_map(panel, scales[0], scales[1], values[:, :, place], **drawing.colours(values))
@@ -113,7 +113,7 @@ def _heat_maps(title: str, scales: Sequence[factors.Scale], values: Array) -> Fi
 
 
 def _one_stratum(record: Record, quantity: Quantity, fixed: Mapping[int, int]) -> Figure:
-    stratum = factors.grid(record.recipe.shape, [[fixed[i]] for i in sorted(fixed)]).ravel()
+    stratum = grid(record.recipe.shape, [[fixed[i]] for i in sorted(fixed)]).ravel()
     values = quantity.over(record, stratum, lambda values: values)[0]
     if np.isnan(values).all():
         raise StratError(

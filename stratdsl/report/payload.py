@@ -11,8 +11,7 @@ import numpy as np
 from stratdsl.errors import printable, quote
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
-from stratdsl.report import factors
-from stratdsl.report.quantities import ROWS, Quantity, quantities
+from stratdsl.report.quantities import ROWS, Quantity, grid, quantities, scale
 
 BUDGET = 3_300_000  # bytes: a third more as base64, and with Plotly's own 5 MB, still under 10 MB
 _MOST_LEVELS = 5000
@@ -24,11 +23,9 @@ def payload(record: Record) -> tuple[dict[str, Any], list[str]]:
     """The data, and a sentence for each way in which it was thinned."""
     recipe, shown = record.recipe, quantities(record.recipe.loss)
     width, steps = _thinning(shown, recipe.shape)
-    strata = factors.grid(
-        recipe.shape, [range(0, n, step) for n, step in zip(recipe.shape, steps, strict=True)]
-    ).ravel()
+    strata = grid(recipe.shape, [range(0, n, step) for n, step in zip(recipe.shape, steps, strict=True)]).ravel()
     data = {
-        "factors": [asdict(factors.scale(axis, step)) for axis, step in zip(recipe.axes, steps, strict=True)],
+        "factors": [asdict(scale(axis, step)) for axis, step in zip(recipe.axes, steps, strict=True)],
         "rows": _packed(ROWS.over(record, strata, lambda rows: rows)),
         "singular": _packed(record.fitted["singular"][strata].astype("u1")),
         "singularMeans": recipe.loss.singular_means,
