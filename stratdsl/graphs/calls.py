@@ -10,8 +10,7 @@ from typing import ClassVar
 import networkx as nx
 
 from stratdsl.errors import StratError, quote, suggest
-from stratdsl.graphs.factors import CompleteFactor, CycleFactor, Factor, PathFactor
-from stratdsl.graphs.irregular import IrregularFactor
+from stratdsl.graphs.factors import CompleteFactor, CycleFactor, Factor, IrregularFactor, PathFactor
 from stratdsl.numerics.grouping import places
 from stratdsl.support.registry import FactorName, FilePath, Label, Registry, Weight
 

@@ -14,13 +14,13 @@ class Components:
         self._starts = run_starts(labels[self._order])
 
     def total(self, values: Array) -> Array:
-        """(shard's strata, ...) -> (components, ...), over the whole team."""
+        """(shard's strata, ...) -> (components, ...), summed over all shards."""
         sums = np.zeros((self.count, *values.shape[1:]))
         sums[self.labels[self._order][self._starts]] = run_sums(values[self._order], self._starts)
         return self.comm.sum(sums)
 
     def spread(self, values: Array) -> Array:
-        """(components, ...) -> something that broadcasts to (shard's strata, ...)."""
+        """(components, ...) -> an array that broadcasts to (shard's strata, ...)."""
         return values if self.count == 1 else values[self.labels]
 
     def average(self, values: Array) -> Array:

@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from stratdsl.graphs.factors import Factor
-from stratdsl.graphs.irregular import IrregularFactor
+from stratdsl.graphs.factors import Factor, IrregularFactor
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks, reciprocal
 
@@ -31,14 +30,14 @@ class Graph:
         return x.reshape(math.prod(self.shape[:axis]), self.shape[axis], math.prod(self.shape[axis + 1 :]) * x.shape[1])
 
     def apply(self, x: Array) -> Array:
-        """L x."""
+        """L x, for x of shape (K, entries)."""
         result = np.zeros(x.shape)
         for axis, (factor, weight) in self.links.items():
             self.along(result, axis)[...] += weight * factor.apply(self.along(x, axis))
         return result
 
     def energy(self, x: Array) -> float:
-        """tr(x' L x)."""
+        """tr(x' L x), for x of shape (K, entries)."""
         return sum(
             weight * factor.energy(piece)
             for axis, (factor, weight) in self.links.items()

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from stratdsl.graphs.irregular import IrregularFactor
+from stratdsl.graphs.factors import IrregularFactor
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import reciprocal
 
@@ -75,7 +75,7 @@ class ShiftedSystems:
         return solved
 
     def _conjugate_gradients(self, residual: Array, accuracy: float) -> Array:
-        """All systems at once. Shifts within sqrt(2) of their factorization's gain a digit a step."""
+        """Preconditioned CG on all systems. A shift within sqrt(2) of the factored one gains a digit per step."""
         solution = np.zeros_like(residual)
         direction = self._factored_solve(residual)
         size = first = _dots(residual, direction)

@@ -47,7 +47,7 @@ def cholesky(stack: Array) -> Array | None:
 
 
 def log_determinants(stack: Array) -> Array | None:
-    """log det of each matrix, or None if any is not positive definite."""
+    """(K,) log det of each of (K, n, n) matrices, or None if any is not positive definite."""
     logs = np.empty(len(stack))
     for run in chunks(len(stack), stack.shape[-1] ** 2):
         if (factors := cholesky(stack[run])) is None:
@@ -66,26 +66,26 @@ def not_definite(stack: Array) -> Array:
 
 
 def unit_diagonal(stack: Array) -> tuple[Array, Array]:
-    """Each matrix scaled to a diagonal of ones (zeros stay), and the (..., n) scales that were divided out."""
+    """inv(D) A inv(D) and the (..., n) diagonal of D = sqrt(diag A), for (..., n, n) A. Zeros in D become 1."""
     scales = np.sqrt(np.abs(np.einsum("...ii->...i", stack)))
     scales = np.where(scales > 0, scales, 1)
     return stack / scales[..., :, None] / scales[..., None, :], scales
 
 
 def singular_below(spectra: Array) -> Array:
-    """The eigenvalue of a correlation matrix that rounding alone could explain."""
+    """8 eps sqrt(n) λ_max, for ascending (..., n) spectra: an eigenvalue that rounding alone could explain."""
     return 8 * np.finfo(float).eps * math.sqrt(spectra.shape[-1]) * spectra[..., -1]
 
 
 def inverse(stack: Array) -> Array:
-    """The inverses of positive definite matrices, accurate however their rows are scaled."""
+    """inv(A) for positive definite (..., n, n) matrices, accurate however their rows are scaled."""
     scaled, scales = unit_diagonal(stack)
     result = np.linalg.inv(scaled) / scales[..., :, None] / scales[..., None, :]
     return (result + np.swapaxes(result, -1, -2)) / 2
 
 
 def solve_semidefinite(stack: Array, right: Array) -> Array:
-    """A least-squares solution for each (n, n) matrix and (n,) right side, whatever the rows' scales."""
+    """A least-squares solution of A x = b for (K, n, n) and (K, n), by the pseudo-inverse at unit diagonal."""
     scaled, scales = unit_diagonal(stack)
     values, vectors = np.linalg.eigh(scaled)
     kept = values > 1e-13 * values[:, -1:]
@@ -108,12 +108,12 @@ def graded_eigh(matrix: Array, floor: float = 1e-14) -> tuple[Array, Array]:
 
 
 def recompose(values: Array, vectors: Array) -> Array:
-    """V diag(values) V' for each of a stack."""
+    """V diag(values) V', for values of shape (..., n) and vectors (..., n, n)."""
     return (vectors * values[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
 def semidefinite_part(stack: Array) -> Array:
-    """The nearest positive semidefinite matrices."""
+    """V max(Λ, 0) V', the projection of (..., n, n) matrices onto the positive semidefinite cone."""
     values, vectors = np.linalg.eigh(stack)
     return recompose(np.maximum(values, 0), vectors)
 

@@ -50,10 +50,10 @@ class Laplacian(Coupling):
 
 
 class EdgeNorm(Coupling):
-    """w ‖theta_i - theta_j‖ in some norm, which ADMM handles with a variable an edge.
+    """w ‖theta_i - theta_j‖ in some norm, which ADMM handles with one variable per edge.
 
-    Arrays are (edges, entries), of packed entries with the given `stretch`. A team member holds only some of the
-    entries; `total` sums over the members.
+    Arrays are (edges, entries), of packed entries with the given `stretch`. Each worker holds only some of the
+    entries, and `total` sums over the workers.
     """
 
     entrywise: ClassVar[bool]
@@ -64,7 +64,7 @@ class EdgeNorm(Coupling):
 
     @abstractmethod
     def dual_norms(self, y: Array, stretch: Array, total: Total) -> Array:
-        """(edges,), or this member's share of them where the largest share is the norm."""
+        """(edges,), or this worker's part of them if the norm is the maximum over workers."""
 
     @abstractmethod
     def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:

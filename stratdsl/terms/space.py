@@ -50,7 +50,7 @@ class Space:
 
     @cached_property
     def stretch(self) -> Array:
-        """Packed entry over matrix entry."""
+        """(size,) the factor that packing applies to each entry: sqrt(2) off the diagonal of a matrix, else 1."""
         if not self.symmetric:
             return np.ones(self.size)
         return np.where(self.triangle[0] == self.triangle[1], 1.0, math.sqrt(2))
@@ -83,7 +83,7 @@ class Space:
         return self.expand(packed * (scale / self.stretch).astype(np.asarray(scale).dtype))
 
     def symmetrized(self, theta: Array) -> Array:
-        """Without the asymmetry that a rotation's rounding leaves."""
+        """theta with its upper triangle mirrored, which removes the asymmetry from a rotation's rounding."""
         return self.expand(self.entries(theta)) if self.symmetric else theta
 
     def penalized(self, theta: Array) -> Array:
@@ -134,19 +134,19 @@ class Space:
     def from_working(self, packed: Array, scale: Array, rotation: Array | None) -> Array:
         """`unpack` in double precision, and then undo a rotation, leaving a symmetric matrix exactly so."""
 
-        def lifted(run: slice) -> Array:
+        def unpacked(run: slice) -> Array:
             theta = self.unpack(packed[run], scale)
             return theta if rotation is None else self.symmetrized(self.rotate(theta, rotation.T))
 
-        return by_chunks(lifted, len(packed), self.shape)
+        return by_chunks(unpacked, len(packed), self.shape)
 
     def to_working(self, theta: Array, scale: Array | float, rotation: Array | None, dtype: Any = np.float64) -> Array:
         """Rotate, and then `pack`."""
 
-        def lowered(run: slice) -> Array:
+        def packed(run: slice) -> Array:
             return self.pack(self.rotate(theta[run], rotation), scale).astype(dtype, copy=False)
 
-        return by_chunks(lowered, len(theta), (self.size,), dtype)
+        return by_chunks(packed, len(theta), (self.size,), dtype)
 
     def rotate(self, theta: Array, rotation: Array | None) -> Array:
         """Q' theta Q for a symmetric matrix, else Q' theta, for each of (K, *shape)."""
@@ -155,5 +155,5 @@ class Space:
         q = np.ascontiguousarray(rotation, theta.dtype)
         if theta.ndim == 2:
             return theta @ q
-        turned = np.ascontiguousarray(q.T) @ theta
-        return (turned.reshape(-1, len(q)) @ q).reshape(theta.shape) if self.symmetric else turned
+        rotated = np.ascontiguousarray(q.T) @ theta
+        return (rotated.reshape(-1, len(q)) @ q).reshape(theta.shape) if self.symmetric else rotated

@@ -8,7 +8,7 @@ import pytest
 from stratdsl.graphs import factors, sparse
 from stratdsl.graphs.basis import smoothest
 from stratdsl.graphs.calls import GRAPHS
-from stratdsl.graphs.irregular import IrregularFactor
+from stratdsl.graphs.factors import IrregularFactor
 from stratdsl.graphs.product import Graph
 from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, refusal, solve, table
 
@@ -46,7 +46,7 @@ def method(request, monkeypatch):
     if request.param != "dense":
         monkeypatch.setattr("stratdsl.graphs.product._WHOLE", 16)
         monkeypatch.setattr(factors, "DENSE_REGULAR", 0)
-        monkeypatch.setattr("stratdsl.graphs.irregular.DENSE_IRREGULAR", 0)
+        monkeypatch.setattr("stratdsl.graphs.factors.DENSE_IRREGULAR", 0)
     if request.param == "conjugate gradients":
         monkeypatch.setattr(sparse, "_FACTORED_NODES", 0)
 

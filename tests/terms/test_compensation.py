@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stratdsl.terms.losses.gaussian.compensation import compensated
+from stratdsl.terms.losses.gaussian.prox import compensated
 
 
 def case(smallest):

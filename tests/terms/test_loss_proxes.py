@@ -11,15 +11,15 @@ from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.admm.penalty import first_metric
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.classes import log_softmax
-from stratdsl.workflows import fitting
+from stratdsl.workflows.request import Request, read
 from tests.support import GRID, LOSS_CALLS, solve, table
 
 
 @pytest.mark.parametrize("penalty", [1e-3, 1])
 @pytest.mark.parametrize("loss", LOSS_CALLS)
 def test_prox(loss, penalty):
-    with fitting.joined(stratdsl.parse(f"{GRID}loss {loss}")._program, fitting.Request(table())) as ready:
-        compiled = ready.compiler.compile(ready.plan)
+    with read(stratdsl.parse(f"{GRID}loss {loss}")._program, Request(table())) as (compiler, plan):
+        compiled = compiler.compile(plan)
     data = compiled.statistics.apply(lambda summary: summary)
     shard = Shard(compiled.problem, data, 9, Serial())
     space, metric = shard.space, first_metric(shard, shard.theta0())
@@ -28,7 +28,7 @@ def test_prox(loss, penalty):
     prox(v, ours)
     x = cp.Variable(v.shape)
     theta = x @ prox.from_working(np.eye(space.size)).reshape(space.size, -1)
-    objective, constraints = compiled.recipe.loss.expression(theta, data)
+    objective, constraints = compiled.recipe.loss.datafit.expression(theta, data)
     cp.Problem(cp.Minimize(objective + cp.sum_squares(x - v) / 2), constraints).solve(solver=cp.CLARABEL)
     np.testing.assert_allclose(ours, x.value, atol=2e-3)
     x.value = ours

@@ -1,6 +1,11 @@
-"""Losses, one file each. Importing the package fills the registry."""
+"""Losses, one file each. Importing the package imports every file in it, which fills the registry."""
 
-from stratdsl.terms.losses import bernoulli, categorical, gaussian, logistic, poisson, squared  # noqa: F401
+import importlib
+import pkgutil
+
 from stratdsl.terms.losses.base import LOSSES, Datafit, Loss
 
 __all__ = ["LOSSES", "Datafit", "Loss"]
+
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")

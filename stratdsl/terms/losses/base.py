@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -62,7 +63,7 @@ class Affine:
 
 @dataclass(frozen=True)
 class Recession:
-    """A direction in which the objective falls for ever, within these groups of strata."""
+    """A recession direction: the objective falls without limit along it, within these groups of strata."""
 
     groups: Array
     cause: str
@@ -75,6 +76,8 @@ class Loss(ABC):
 
     name: ClassVar[str]
     kind: ClassVar[str]
+    datafit: ClassVar["cached_property[Datafit]"]
+    predictive: ClassVar["cached_property[Distribution]"]
 
     weights: ColumnName | None = field(default=None, kw_only=True)
     pooled: Pooled = field(init=False, repr=False, compare=False)
@@ -95,7 +98,7 @@ class Loss(ABC):
 
     @property
     def centred(self) -> tuple[str, ...]:
-        """The columns whose mean it fits, or an intercept absorbs: `prepare` measures their spread about the mean."""
+        """The columns whose mean is fitted, or absorbed by an intercept. `prepare` scales them about their mean."""
         return ()
 
     @property
@@ -109,7 +112,7 @@ class Loss(ABC):
             raise StratError(f"{quote(step)} would change {quote(rigid[0])}, which {quote(self.name)} needs as it is")
 
     def invalid(self, numbers: Array) -> tuple[Array, str] | None:
-        """Which rows' first numeric column is outside the loss's support, and what it should have been."""
+        """Which rows have a first numeric column outside the loss's support, and a description of the support."""
         return None
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
@@ -118,7 +121,8 @@ class Loss(ABC):
 
     def learn(self, pooled: Pooled) -> Self:
         learned = copy.copy(self)
-        vars(learned).pop("datafit", None)  # a cached one belongs to the original
+        for cached in ("datafit", "predictive", "space"):
+            vars(learned).pop(cached, None)
         object.__setattr__(learned, "pooled", pooled)
         return learned
 
@@ -127,21 +131,13 @@ class Loss(ABC):
         return []
 
     @property
-    @abstractmethod
-    def space(self) -> Space: ...
-
-    @property
     def axes(self) -> dict[str, tuple[str, ...]]:
         """The name and labels of each axis of the published theta_k."""
         return {}
 
-    @property
-    @abstractmethod
-    def datafit(self) -> "Datafit": ...
-
-    @property
-    @abstractmethod
-    def predictive(self) -> "Distribution": ...
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.kind, tuple(map(len, self.axes.values())))
 
     def __getattr__(self, name: str) -> Any:
         for part, kind in (("datafit", Datafit), ("predictive", Distribution)):
@@ -164,11 +160,12 @@ class Datafit(ABC):
         return self.loss.space
 
     @abstractmethod
-    def summarize(self, batch: Batch) -> Summary: ...
+    def summarize(self, batch: Batch) -> Summary:
+        """The sufficient statistics of a block of training rows, or the rows themselves."""
 
     @abstractmethod
     def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
-        """The loss over `count` strata, for ADMM."""
+        """The loss over a shard of `count` strata, with its prox, for the solvers."""
 
     @abstractmethod
     def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
@@ -187,22 +184,22 @@ class Datafit(ABC):
         return self.loss.pooled.weight
 
     def scale_at(self, common: Array | None, pooled: Summary) -> float:
-        """The same, given the common model's theta. That model's own solve passes None."""
+        """`scale`, given the common model's theta. The solve of the common model itself passes None."""
         return self.scale or 1.0
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        """Why the problem has no solution, if it has none, for `count` groups of strata that each move as one.
+        """A recession direction, if there is one, for `count` groups of strata that each share one theta.
 
-        With `diagonal`, only the diagonal of theta may move.
+        With `diagonal`, only directions that change the diagonal of theta count.
         """
         return None
 
     def uncoupled_recession(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Recession | None:
-        """The same for components in which the diagonal of each theta_k moves alone, and the rest as one."""
+        """The same, where the coupling leaves the diagonal of each theta_k free to differ within a component."""
         return None
 
     def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
-        """The groups of strata whose rows leave part of theta free, at no cost."""
+        """The groups of strata in which the minimizer is not unique."""
         return np.zeros(0, np.intp)
 
     def singular(self, theta: Array, common: Array) -> Array:
@@ -210,7 +207,7 @@ class Datafit(ABC):
         return np.zeros(len(theta), bool)
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
-        """From the solver's parameter to the data's units."""
+        """From the solver's (strata, *shape) parameter to the data's units."""
         return {"theta": theta}
 
     def memory(self, count: int, rows: int) -> float:
@@ -243,7 +240,7 @@ class Distribution(ABC):
         raise NotImplementedError
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array] | None:
-        """For each row (or row and class) a claimed probability, and how far the claim came true."""
+        """For each row (or row and class), a predicted probability and the outcome to compare it with."""
         return None
 
     def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Bernoulli(classes.OverClasses):
     """The negative log-likelihood of one of two labels, where theta is the probability of the later in sorted order."""
 
     kind = PROBABILITY
+    datafit = cached_property(lambda self: BernoulliFit(self))
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
         if len(labels) == 2:
@@ -35,27 +37,17 @@ class Bernoulli(classes.OverClasses):
             if len(labels) == 1 and labels[0].casefold() in pair:
                 return pair
         found = listing([quote(label) for label in labels])
-        cure = (
-            "empty any cells that mean a missing value, or use `categorical`"
-            if len(labels) > 2
-            else "write them as 0 and 1"
-        )
+        cure = "write them as 0 and 1"
+        if len(labels) > 2:
+            cure = "empty any cells that mean a missing value, or use `categorical`"
         raise StratError(
             f"`bernoulli` needs two outcomes, but the training rows of {quote(self.c)} hold {found}; {cure}"
         )
 
-    @property
-    def space(self) -> Space:
-        return Space(PROBABILITY, ())
-
-    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+    def log_probabilities(self, fitted: Parameters, batch: Batch) -> Array:
         chances = fitted["theta"][batch.strata]
         with np.errstate(divide="ignore"):
             return np.log(np.column_stack([1 - chances, chances]))
-
-    @property
-    def datafit(self) -> Datafit:
-        return BernoulliFit(self)
 
 
 class BernoulliFit(Datafit):
@@ -82,10 +74,13 @@ class BernoulliFit(Datafit):
 
 
 class BernoulliTerm(ScalarTerm):
+    """-yes log theta - no log(1 - theta), with all arrays of shape (strata,)."""
+
     upper = 1.0
 
     def __init__(self, space: Space, yes: Array, no: Array, ridge: float) -> None:
         self.space, self.weights, self.ridge, self._yes, self._no = space, yes + no, ridge, yes, no
+        self.dual_shares, self.fallback_shares = self.weights, np.ones(len(yes))
 
     def _losses(self, theta: Array) -> Array:
         return -weighted_log(self._yes, theta) - weighted_log(self._no, 1 - theta)
@@ -94,18 +89,17 @@ class BernoulliTerm(ScalarTerm):
         return float(self._losses(theta).sum()) if ((theta >= 0) & (theta <= 1)).all() else math.inf
 
     def prox(self, v: Array, step: Array) -> Array:
-        """Mirrored so that the root lies in [0, 1/2], and then Newton's method from above.
+        """The root of x² - v x - a + b x / (1 - x), for a = step yes and b = step no, by Newton's method from above.
 
-        There the derivative times x is x² - v x - a + b x / (1 - x), which is convex, so the steps never overshoot
-        once they start on its positive side.
+        The problem is mirrored so that the root lies in [0, 1/2]. The function is convex, so no step overshoots.
         """
         mirrored = 0.5 - v + 2 * step * (self._no - self._yes) < 0
         v = np.where(mirrored, 1 - v, v)
         a, b = step * np.where(mirrored, self._no, self._yes), step * np.where(mirrored, self._yes, self._no)
         x = np.minimum(positive_root(v - b, a), 0.5)
         for _ in range(60):
-            excess, slope = x * (x - v + b / (1 - x)) - a, 2 * x - v + b / (1 - x) ** 2
-            change = np.divide(excess, slope, out=np.zeros_like(x), where=(excess > 0) & (slope > 0))
+            residual, derivative = x * (x - v + b / (1 - x)) - a, 2 * x - v + b / (1 - x) ** 2
+            change = np.divide(residual, derivative, out=np.zeros_like(x), where=(residual > 0) & (derivative > 0))
             x = np.maximum(x - change, 0)
             if (change <= 1e-9 * x).all():
                 break
@@ -121,14 +115,6 @@ class BernoulliTerm(ScalarTerm):
 
     def as_atoms(self) -> list[Atom]:
         return [Logarithm(1, 0, self._yes), Logarithm(-1, 1, self._no)]
-
-    @property
-    def dual_shares(self) -> Array:
-        return self.weights
-
-    @property
-    def slack(self) -> Array:
-        return np.ones(len(self.weights))
 
     def start(self, everywhere: Components, firm: float, loose: float) -> Array:
         yes, weight = global_mean(self._yes, everywhere.comm), global_mean(self.weights, everywhere.comm)

@@ -12,7 +12,7 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.terms.losses import classes
 from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters, Recession
-from stratdsl.terms.losses.recession import Freedom, growth_recession
+from stratdsl.terms.losses.recession import RecessionCone, growth_recession
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, ErrorMetric
@@ -27,21 +27,14 @@ class Categorical(classes.OverClasses):
     """The negative log-likelihood of a level, with one logit a level."""
 
     kind = LOGITS
+    datafit = cached_property(lambda self: CategoricalFit(self))
 
-    @cached_property
-    def space(self) -> Space:
-        return Space(LOGITS, (len(self.pooled.classes),))
-
-    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+    def log_probabilities(self, fitted: Parameters, batch: Batch) -> Array:
         return classes.log_softmax(fitted["theta"][batch.strata])
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
         return {"level": self.pooled.classes}
-
-    @property
-    def datafit(self) -> Datafit:
-        return CategoricalFit(self)
 
 
 class CategoricalFit(Datafit):
@@ -66,15 +59,15 @@ class CategoricalFit(Datafit):
         return data.arrays["weight"] @ cp.log_sum_exp(logits, axis=1) - own, []
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        if (freedom := Freedom(self.space, terms)).confined:
+        if (cone := RecessionCone(self.space, terms)).trivial:
             return None
         ones = np.ones(self.space.size)
-        if any(term.rewards_growth for term in terms) and freedom.hi.all() and np.allclose(freedom.blocks @ ones, 0):
+        if any(term.rewards_growth for term in terms) and cone.hi.all() and np.allclose(cone.equations @ ones, 0):
             return growth_recession(np.arange(count))
         seen, unit = grouped.arrays["counts"] > 0, np.eye(self.space.size)
         for row in np.flatnonzero(~seen.all(axis=1)):
             margins = unit[seen[row].argmax()] - unit
-            if freedom.best(margins.sum(axis=0), rising=margins, level=margins[seen[row]]) is not None:
+            if cone.find(margins.sum(axis=0), nonnegative=margins, zero=margins[seen[row]]) is not None:
                 absent = quote(self.loss.pooled.classes[seen[row].argmin()])
                 cause = f"no training row has the level {absent} of {quote(self.loss.c)}, so its logit falls for ever"
                 cure = "couple the strata with a `graph`, or add `regularize sum_squares(...)`"
@@ -86,7 +79,7 @@ class CategoricalFit(Datafit):
 
 
 class CategoricalTerm(SmoothTerm):
-    """The Hessian n (diag(p) - p p') is diagonal but for one rank, so a Newton step is linear in the levels."""
+    """n log sum exp x - <counts, x>. Its Hessian n (diag(p) - p p') is inverted by the Sherman-Morrison formula."""
 
     rotates = False
 
@@ -118,14 +111,13 @@ class CategoricalTerm(SmoothTerm):
         expected = self.weights[:, None] * p
         diagonal = own + expected
         plain = gradients / steps / diagonal
-        lift = (p * plain).sum(axis=1) / (p * own / diagonal).sum(axis=1)
-        return (plain + lift[:, None] * expected / diagonal) / steps
+        correction = (p * plain).sum(axis=1) / (p * own / diagonal).sum(axis=1)
+        return (plain + correction[:, None] * expected / diagonal) / steps
 
     def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """The largest relative change in a level's probability."""
-        return lambda theta, others: np.abs(classes.log_softmax(np.array(others)) - classes.log_softmax(theta)).max(
-            (0, 2)
-        )
+        logs = classes.log_softmax
+        return lambda theta, others: np.abs(logs(np.array(others)) - logs(theta)).max((0, 2))
 
     def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:
         return classes.centred_logits(theta, components)

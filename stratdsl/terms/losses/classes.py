@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
 
 
 def log_softmax(logits: Array) -> Array:
-    """Accurate in relative terms even for a class that is all but certain, or a line search there sees only noise."""
+    """z - log sum exp z along the last axis, accurate in relative terms even for a class that is all but certain."""
     shifted = logits - logits.max(axis=-1, keepdims=True)
     top = shifted == 0
     others = (np.exp(shifted) - top).sum(axis=-1, keepdims=True) + (top.sum(axis=-1, keepdims=True) - 1)
@@ -22,21 +23,18 @@ def log_softmax(logits: Array) -> Array:
 
 @dataclass(frozen=True)
 class OverClasses(Loss):
-    """A loss on the labels of the column `c`. All that it says of rows follows from their log-probabilities."""
+    """A loss on the labels of the column `c`. Its distribution follows from their log-probabilities."""
 
+    predictive = cached_property(lambda self: ClassDistribution(self))
     c: ColumnName
 
     @abstractmethod
-    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+    def log_probabilities(self, fitted: Parameters, batch: Batch) -> Array:
         """(rows, classes)"""
 
     @property
     def label(self) -> str:
         return self.c
-
-    @property
-    def predictive(self) -> Distribution:
-        return ClassDistribution(self)
 
 
 class ClassDistribution(Distribution):
@@ -44,21 +42,21 @@ class ClassDistribution(Distribution):
     singular_means = "a probability of 0 or 1, so that one outcome is impossible"
 
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
-        return -self.loss.logs(fitted, batch)[np.arange(len(batch.codes)), batch.codes]
+        return -self.loss.log_probabilities(fitted, batch)[np.arange(len(batch.codes)), batch.codes]
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
         """Of the later of two classes, or else of every class."""
         count = len(self.loss.pooled.classes)
         shown = np.arange(1 if count == 2 else 0, count)
-        return np.exp(self.loss.logs(fitted, batch)[:, shown]), 1.0 * (batch.codes[:, None] == shown)
+        return np.exp(self.loss.log_probabilities(fitted, batch)[:, shown]), 1.0 * (batch.codes[:, None] == shown)
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        logs, classes = self.loss.logs(fitted, batch), self.loss.pooled.classes
+        logs, classes = self.loss.log_probabilities(fitted, batch), self.loss.pooled.classes
         likeliest = {f"{self.loss.c}_predicted": np.array(classes, object)[logs.argmax(axis=1)]}
         return likeliest | {f"p_{name}": np.exp(own) for name, own in zip(classes, logs.T, strict=True)}
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        logs = self.loss.logs(fitted, batch)
+        logs = self.loss.log_probabilities(fitted, batch)
         return {
             self.loss.c: np.array(self.loss.pooled.classes, object)[
                 (logs + random.gumbel(size=logs.shape)).argmax(axis=1)

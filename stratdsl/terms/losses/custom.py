@@ -16,7 +16,7 @@ from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
 from stratdsl.terms.regularizers.sums import Folded
-from stratdsl.terms.space import COEFFICIENTS, Space
+from stratdsl.terms.space import COEFFICIENTS
 
 _RELEASED = {"metric", "row_losses", "score", "calibration", "predict", "sample"}
 
@@ -30,6 +30,8 @@ class RowLoss(Loss):
     """
 
     kind = COEFFICIENTS
+    datafit = cached_property(lambda self: _RowFit(self))
+    predictive = cached_property(lambda self: _RowDistribution(self))
     never_negative: ClassVar[bool] = False  # saying so gives a lower bound under a norm on the edges too
 
     @property
@@ -62,21 +64,9 @@ class RowLoss(Loss):
     def numeric(self) -> tuple[str, ...]:
         return tuple(self.columns)
 
-    @cached_property
-    def space(self) -> Space:
-        return Space(COEFFICIENTS, (len(self.names),))
-
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
         return {"entry": tuple(self.names)}
-
-    @property
-    def datafit(self) -> Datafit:
-        return _RowFit(self)
-
-    @property
-    def predictive(self) -> Distribution:
-        return _RowDistribution(self)
 
 
 class _RowFit(Datafit):
@@ -112,7 +102,7 @@ class _RowDistribution(Distribution):
 class _RowTerm(SmoothTerm):
     def __init__(self, loss: RowLoss, data: Summary, count: int, ridge: float) -> None:
         super().__init__(loss.space, data.weights(count), ridge)
-        self.never_negative = loss.never_negative
+        self.scalable = self.never_negative = loss.never_negative
         self._loss, self._data, self._starts = loss, data, run_starts(data.strata)
 
     def _sums(self, method: Callable[[Array, Array], Array], x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.parallel.communicator import Serial
 from stratdsl.support.registry import ColumnNames
 from stratdsl.terms.losses import classes
-from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters, Recession
-from stratdsl.terms.losses.recession import Freedom, reward_recession
+from stratdsl.terms.losses.base import LOSSES, Batch, Parameters, Recession
+from stratdsl.terms.losses.recession import RecessionCone, reward_recession
 from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import ErrorMetric
@@ -28,6 +29,7 @@ class Logistic(Regression, classes.OverClasses):
     theta is a vector for two classes, of which the later in sorted order is positive, and else features × classes.
     """
 
+    datafit = cached_property(lambda self: MultinomialFit(self) if len(self.axes) == 2 else LogisticFit(self))
     features: ColumnNames = ()
     intercept: bool = True
 
@@ -42,16 +44,12 @@ class Logistic(Regression, classes.OverClasses):
             )
         return tuple(labels)
 
-    def logs(self, fitted: Parameters, batch: Batch) -> Array:
+    def log_probabilities(self, fitted: Parameters, batch: Batch) -> Array:
         return _log_probabilities(self.responses(fitted["theta"], batch.strata, batch.numbers))
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
         return {"feature": self.row_names} | ({"class": self.pooled.classes} if len(self.pooled.classes) > 2 else {})
-
-    @property
-    def datafit(self) -> Datafit:
-        return MultinomialFit(self) if len(self.space.shape) == 2 else LogisticFit(self)
 
 
 class LogisticFit(LinearFit):
@@ -93,11 +91,11 @@ class LogisticFit(LinearFit):
                 absent = quote(self.loss.pooled.classes[np.argmin(seen[lacking[0]])])
                 cause = f"no training row has the class {absent}, which makes the classes separable by the intercept"
                 return Recession(lacking, cause, "couple these strata to others, since an intercept is not regularized")
-        if (freedom := Freedom(self.space, terms)).confined:
+        if (cone := RecessionCone(self.space, terms)).trivial:
             return None
-        for group in self._suspects(grouped, count):
+        for group in self._may_be_separable(grouped, count):
             margins = self._margins(grouped.part(group, group + 1))
-            if (direction := freedom.best(margins.sum(axis=0), rising=margins)) is not None:
+            if (direction := cone.find(margins.sum(axis=0), nonnegative=margins)) is not None:
                 used = np.abs(direction).reshape(len(self.loss.row_names), -1).max(axis=1) > 1e-6
                 names = listing([quote(name) for name, own in zip(self.loss.features, used, strict=False) if own])
                 cause = (
@@ -106,8 +104,8 @@ class LogisticFit(LinearFit):
                 return Recession(np.array([group]), cause, "add `regularize sum_squares(...)` or `l1(...)`")
         return reward_recession(self.space, terms, count, lambda group: self._margins(grouped.part(group, group + 1)))
 
-    def _suspects(self, grouped: Summary, count: int) -> Array:
-        """The components that may be separable. Elsewhere Newton's method settles, with no row's class certain."""
+    def _may_be_separable(self, grouped: Summary, count: int) -> Array:
+        """The components that may be separable. In the others Newton's method converges, with no class certain."""
         term = self.term(grouped, count, Folded())
         x, step = term.descend(Components(np.arange(count), count, Serial()), 15)
         theta, change = self.space.expand(x), self.space.expand(step)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class Poisson(Loss):
     """theta - y log theta, for a rate theta."""
 
     kind = RATE
+    datafit = cached_property(lambda self: PoissonFit(self))
+    predictive = cached_property(lambda self: PoissonDistribution(self))
     c: ColumnName
 
     @property
@@ -34,18 +37,6 @@ class Poisson(Loss):
 
     def invalid(self, numbers: Array) -> tuple[Array, str]:
         return numbers[:, 0] < 0, "a count, which is zero or more"
-
-    @property
-    def space(self) -> Space:
-        return Space(RATE, ())
-
-    @property
-    def datafit(self) -> Datafit:
-        return PoissonFit(self)
-
-    @property
-    def predictive(self) -> Distribution:
-        return PoissonDistribution(self)
 
 
 class PoissonFit(Datafit):
@@ -106,15 +97,17 @@ class PoissonDistribution(Distribution):
 
 
 class PoissonTerm(ScalarTerm):
+    """weights theta - events log theta, with all arrays of shape (strata,)."""
+
     upper = math.inf
 
     def __init__(self, space: Space, weights: Array, events: Array, ridge: float) -> None:
         self.space, self.weights, self.ridge, self._events = space, weights, ridge, events
+        self.dual_shares, self.fallback_shares = events, weights
 
     def value(self, theta: Array) -> float:
-        return (
-            float((self.weights * theta - weighted_log(self._events, theta)).sum()) if (theta >= 0).all() else math.inf
-        )
+        inside = (theta >= 0).all()
+        return float((self.weights * theta - weighted_log(self._events, theta)).sum()) if inside else math.inf
 
     def prox(self, v: Array, step: Array) -> Array:
         return positive_root(v - step * self.weights, step * self._events)
@@ -137,14 +130,6 @@ class PoissonTerm(ScalarTerm):
     def nearest_dual(self, y: Array) -> Array:
         return np.where(self._events > 0, y, np.minimum(y, self.weights))
 
-    @property
-    def dual_shares(self) -> Array:
-        return self._events
-
-    @property
-    def slack(self) -> Array:
-        return self.weights
-
     def start(self, everywhere: Components, firm: float, loose: float) -> Array:
         events, weight = self._means(everywhere)
         return events / (weight + firm + np.sqrt(self.ridge * events))
@@ -153,6 +138,6 @@ class PoissonTerm(ScalarTerm):
         return Preconditioner(None, self._means(everywhere)[0] / theta0**2)
 
     def _means(self, everywhere: Components) -> tuple[Array, Array]:
-        """Events and weight a stratum, with one event in all where there are none."""
+        """The mean events and weight per stratum. Data without events count as having one."""
         events, count = everywhere.total(self._events), everywhere.comm.sum(len(self.weights))
         return np.where(events > 0, events, 1) / count, everywhere.total(self.weights) / count

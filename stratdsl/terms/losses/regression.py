@@ -12,7 +12,8 @@ from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.grouping import Tiles
 from stratdsl.numerics.linalg import chunks, singular_below, unit_diagonal
-from stratdsl.terms.losses.base import Affine, Batch, Datafit, Loss, Parameters
+from stratdsl.terms.losses.base import Affine, Batch, Datafit, Distribution, Loss, Parameters, Recession
+from stratdsl.terms.losses.recession import reward_recession
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer
@@ -56,16 +57,8 @@ class Regression(Loss):
         return self.inputs if self.has_intercept else ()
 
     @property
-    def carried(self) -> tuple[str, ...]:
-        return self.numeric if self.has_intercept else ()
-
-    @property
     def row_names(self) -> tuple[str, ...]:
         return (*self.inputs, "(intercept)") if self.has_intercept else self.inputs
-
-    def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
-        if mixes and 0 < len(set(columns) & set(self.inputs)) < len(columns):
-            raise StratError(f"{quote(step)} would mix features with targets; give each group a step of its own")
 
     def design(self, numbers: Array) -> Array:
         features = numbers[:, : len(self.inputs)]
@@ -80,6 +73,26 @@ class Regression(Loss):
         return result
 
 
+class RegressionDistribution(Distribution):
+    """Predicts theta' x for the numeric columns after the features."""
+
+    loss: Regression
+
+    def residuals(self, fitted: Parameters, batch: Batch) -> Array:
+        return batch.numbers[:, len(self.loss.inputs) :] - self.loss.responses(
+            fitted["theta"], batch.strata, batch.numbers
+        )
+
+    def _means(self, fitted: Parameters, batch: Batch) -> Array:
+        means = self.loss.responses(fitted["theta"], batch.strata, batch.numbers)
+        return means if batch.shift is None else means + batch.shift[:, len(self.loss.inputs) :]
+
+    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
+        return {
+            f"{name}_mean": means for name, means in zip(self.loss.targets, self._means(fitted, batch).T, strict=True)
+        }
+
+
 class RegressionFit(Datafit):
     loss: Regression
 
@@ -90,6 +103,11 @@ class RegressionFit(Datafit):
     def typical(self) -> Array:
         sizes = np.sqrt(np.diag(self.loss.pooled.second_moment))
         return (np.ones(self.space.shape).T / self.loss.design(np.where(sizes > 0, sizes, 1)[None])[0]).T
+
+    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
+        rows, outputs = self.space.rows, self.space.size // self.space.rows
+        grams = self.grams(grouped).dense("moment", count)[:, :rows, :rows]
+        return reward_recession(self.space, terms, count, lambda group: np.kron(grams[group], np.eye(outputs)))
 
     def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
         if terms:
@@ -169,7 +187,8 @@ class LinearTerm(SmoothTerm):
 
     def __init__(self, fit: LinearFit, data: Summary, count: int, ridge: float) -> None:
         super().__init__(fit.space, data.weights(count), ridge)
-        self.never_negative, self._fit, self._tiles = fit.never_negative, fit, Tiles(data.strata)
+        self.scalable = self.never_negative = fit.never_negative
+        self._fit, self._tiles = fit, Tiles(data.strata)
         self._outcomes = {name: self._tiles.pad(values) for name, values in data.arrays.items()}
         self._x, self._w = self._outcomes.pop("x"), self._outcomes.pop("weight")[:, :, None]
 

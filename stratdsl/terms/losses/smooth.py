@@ -1,4 +1,4 @@
-"""Smooth losses: a Newton prox batched over strata, and tangent planes as the bound."""
+"""Smooth losses: the prox by Newton's method, batched over strata, and the lower bound from a tangent plane."""
 
 import math
 from abc import abstractmethod
@@ -24,7 +24,7 @@ from stratdsl.terms.space import Space
 
 
 class SmoothTerm(DataTerm):
-    """Subclasses see flat (strata, size) parameters. `sum_squares` is part of the term."""
+    """Subclasses see packed (strata, size) parameters. The damped loss adds `sum_squares`: x' diag(damping) x / 2."""
 
     rotates = True
     never_negative = True
@@ -54,7 +54,7 @@ class SmoothTerm(DataTerm):
         return components.total(self.hessians(x))
 
     def newton_steps(self, x: Array, gradients: Array, basis: Array) -> Array:
-        """inv(I + T' H T) gradients, where x = T phi and the gradients are with respect to phi."""
+        """inv(I + T' H T) gradients, (strata, size), where x = T phi and the gradients are with respect to phi."""
         hessians = self._damped_hessians(x)
         steps = np.diag(basis)
         diagonal = np.count_nonzero(basis) == np.count_nonzero(steps)
@@ -62,14 +62,14 @@ class SmoothTerm(DataTerm):
         diagonals(hessians)[...] += 1
         return np.linalg.solve(hessians, gradients[:, :, None])[:, :, 0]
 
-    def totals(self, x: Array) -> Array:
+    def damped_losses(self, x: Array) -> Array:
         return self.losses(x) + np.square(x) @ self.damping / 2
 
-    def slopes(self, x: Array) -> Array:
+    def damped_gradients(self, x: Array) -> Array:
         return self.gradients(x) + self.damping * x
 
     def value(self, theta: Array) -> float:
-        return float(self.totals(self.space.pack(theta)).sum())
+        return float(self.damped_losses(self.space.pack(theta)).sum())
 
     def _curvatures(self, x: Array, components: Components) -> Array:
         sums = self.hessian_sums(x, components)
@@ -80,16 +80,16 @@ class SmoothTerm(DataTerm):
         """Damped Newton steps from zero on one theta for each component: the result, and the last full step."""
         x = step = np.zeros((components.count, self.space.size))
 
-        def spread(shared: Array) -> Array:
-            return shared[components.labels]
+        def objectives(shared: Array) -> Array:
+            return components.total(self.damped_losses(shared[components.labels]))
 
         for _ in range(steps):
-            slopes, before = components.total(self.slopes(spread(x))), components.total(self.totals(spread(x)))
-            step = -solve_semidefinite(self._curvatures(spread(x), components), slopes)
-            gains = -(slopes * step).sum(axis=1)
-            if (gains <= 1e-15 * np.abs(before)).all():
+            gradients, before = components.total(self.damped_gradients(x[components.labels])), objectives(x)
+            step = -solve_semidefinite(self._curvatures(x[components.labels], components), gradients)
+            decrements = -(gradients * step).sum(axis=1)
+            if (decrements <= 1e-15 * np.abs(before)).all():
                 break
-            x = x + step * _lengths(lambda t: components.total(self.totals(spread(x + t * step))), before, gains)  # noqa: B023
+            x = x + step * _backtrack(lambda t: objectives(x + t * step), before, decrements)  # noqa: B023
         return x, step
 
     def start(self, everywhere: Components, firm: float, loose: float) -> Array:
@@ -131,43 +131,45 @@ class SmoothTerm(DataTerm):
         return super().inactive(components) & ~self.damping.any()
 
     def as_atoms(self) -> list[Atom]:
-        return [Smooth(self.totals, self.slopes, self._damped_hessians)]
+        return [Smooth(self.damped_losses, self.damped_gradients, self._damped_hessians)]
 
     def minorant(self, tangent: Tangent, constraint: DualConstraint) -> Minorant:
-        """The tangent plane at the contact, moved by one vector in each component until the slopes balance."""
+        """l(p) + <∇l(p), theta - p>, with p moved by Newton steps in each component until ∇l(p) is dual feasible."""
         components, free = constraint.components, ~self.space.is_penalized
         point, rest = self.space.pack(tangent.theta()), components.total(self.space.pack(constraint.rest))
         curvatures = self._curvatures(point, components)
         rounding = 1e-11 * np.sqrt(diagonals(curvatures) * constraint.scale)
-        slopes = self.slopes(point)
-        excess = components.total(slopes) + rest
-        # Where the curvature is singular some excess stays: the second pass moves it off the unregularized entries.
+        gradients = self.damped_gradients(point)
+        residual = components.total(gradients) + rest
+        # Where the curvature is singular some residual stays: the second pass moves it off the unregularized entries.
         for entries in (np.ones_like(free), free):
             for _ in range(6):
-                if (np.abs(excess) <= rounding / 100)[:, entries].all():
+                if (np.abs(residual) <= rounding / 100)[:, entries].all():
                     break
-                step = np.zeros_like(excess)
-                step[:, entries] = solve_semidefinite(curvatures[:, entries][:, :, entries], excess[:, entries])
+                step = np.zeros_like(residual)
+                step[:, entries] = solve_semidefinite(curvatures[:, entries][:, :, entries], residual[:, entries])
                 if (np.abs(step * rounding) < 1e-26 * constraint.scale).all():
                     break
                 point = point - components.spread(step)
-                slopes = self.slopes(point)
-                excess = components.total(slopes) + rest
+                gradients = self.damped_gradients(point)
+                residual = components.total(gradients) + rest
         sizes = components.total(np.ones(len(point)))[:, None]
-        left = np.broadcast_to(components.spread(excess / sizes), point.shape)
-        beyond = np.broadcast_to(components.spread(np.abs(excess) > rounding), point.shape)
-        charge = float(np.abs(left * point)[~beyond].sum())
+        left = np.broadcast_to(components.spread(residual / sizes), point.shape)
+        beyond = np.broadcast_to(components.spread(np.abs(residual) > rounding), point.shape)
+        allowance = float(np.abs(left * point)[~beyond].sum())
         if beyond.any():
             unmet = self.space.penalized(self.space.expand(left * beyond))
-            charge += math.inf if beyond[:, free].any() else constraint.support_bound(unmet)
+            allowance += math.inf if beyond[:, free].any() else constraint.support_bound(unmet)
         with np.errstate(invalid="ignore", over="ignore"):
-            intercept = float(self.totals(point).sum() - np.vdot(slopes, point) - charge)
+            intercept = float(self.damped_losses(point).sum() - np.vdot(gradients, point) - allowance)
         # A mix of the plane and zero is a bound too, for a loss that is never negative.
-        slope = self.space.expand(slopes - left)
-        return Minorant(slope, lambda t: t * intercept if t == 1 or self.never_negative else -math.inf)
+        dual = self.space.expand(gradients - left)
+        return Minorant(dual, lambda t: t * intercept if t == 1 or self.never_negative else -math.inf)
 
 
 class NewtonProx(Operator):
+    """argmin l(T x) + ‖x - v‖² / 2 by damped Newton steps from the last output, where T is `basis`."""
+
     def __init__(self, term: SmoothTerm, rotation: Array | None, scale: Array) -> None:
         super().__init__(term.space, rotation, scale)
         self.term = term
@@ -184,34 +186,31 @@ class NewtonProx(Operator):
         term = self.term
 
         def objectives(x: Array) -> Array:
-            return term.totals(self._theta(x)) + np.square(x - v).sum(axis=1) / 2
+            return term.damped_losses(self._theta(x)) + np.square(x - v).sum(axis=1) / 2
 
         x = v if self._last is None else self._last
         for _ in range(100):
             theta = self._theta(x)
-            slopes = term.slopes(theta)
-            gradients = (slopes / self.scale if self.rotation is None else slopes @ self.basis) + x - v
+            own = term.damped_gradients(theta)
+            gradients = (own / self.scale if self.rotation is None else own @ self.basis) + x - v
             step = -term.newton_steps(theta, gradients, self.basis)
-            gains, before = -(gradients * step).sum(axis=1), objectives(x)
+            decrements, before = -(gradients * step).sum(axis=1), objectives(x)
             # So close that a full step is safe, and leaves an error far below the distance that it moves.
-            if (
-                gains <= 1e-6 * np.abs(before) + 1e-26 * np.square(x).sum(axis=1) + 1e-16 * np.abs(before).mean()
-            ).all():
+            small = 1e-6 * np.abs(before) + 1e-26 * np.square(x).sum(axis=1) + 1e-16 * np.abs(before).mean()
+            if (decrements <= small).all():
                 x = x + step
                 break
-            x = x + step * _lengths(lambda t: objectives(x + t * step), before, gains)  # noqa: B023
+            x = x + step * _backtrack(lambda t: objectives(x + t * step), before, decrements)  # noqa: B023
         out[...] = self._last = x
 
 
-def _lengths(objectives: Callable[[Array], Array], before: Array, gains: Array) -> Array:
-    """(problems, 1) step lengths, each halved until its own problem's objective falls enough."""
+def _backtrack(objectives: Callable[[Array], Array], before: Array, decrements: Array) -> Array:
+    """(problems, 1) step lengths t, each halved until f(x + t step) <= f(x) - 0.1 t decrement (Armijo's rule)."""
     lengths = np.ones((len(before), 1))
     for _ in range(60):
         with np.errstate(over="ignore", invalid="ignore"):
-            short = ~(
-                objectives(lengths)
-                <= before - 0.1 * lengths[:, 0] * gains + 1e-13 * np.abs(before) + 1e-18 * np.abs(before).mean()
-            )
+            wanted = before - 0.1 * lengths[:, 0] * decrements + 1e-13 * np.abs(before) + 1e-18 * np.abs(before).mean()
+            short = ~(objectives(lengths) <= wanted)
         if not short.any():
             return lengths
         lengths[short] /= 2

@@ -3,20 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from stratdsl.errors import StratError, quote
 from stratdsl.graphs.components import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import diagonals, solve_semidefinite, unit_diagonal
 from stratdsl.support.registry import ColumnNames
-from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Datafit, Distribution, Parameters, Recession
-from stratdsl.terms.losses.recession import reward_recession
-from stratdsl.terms.losses.regression import Regression, RegressionFit
+from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Parameters
+from stratdsl.terms.losses.regression import Regression, RegressionDistribution, RegressionFit
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, Operator
-from stratdsl.terms.regularizers import Regularizer
 from stratdsl.terms.regularizers.sums import Folded
 from stratdsl.terms.space import Space
 
@@ -26,6 +26,8 @@ from stratdsl.terms.space import Space
 class Squared(Regression):
     """‖y - theta' x‖², where theta is features (the intercept last) × targets."""
 
+    datafit = cached_property(lambda self: SquaredFit(self))
+    predictive = cached_property(lambda self: SquaredDistribution(self))
     targets: ColumnNames
     features: ColumnNames = ()
     intercept: bool = True
@@ -35,16 +37,16 @@ class Squared(Regression):
         return self.features + self.targets
 
     @property
+    def carried(self) -> tuple[str, ...]:
+        return self.numeric if self.has_intercept else ()
+
+    def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
+        if mixes and 0 < len(set(columns) & set(self.inputs)) < len(columns):
+            raise StratError(f"{quote(step)} would mix features with targets; give each group a step of its own")
+
+    @property
     def axes(self) -> dict[str, tuple[str, ...]]:
         return {"feature": self.row_names, "target": self.targets}
-
-    @property
-    def datafit(self) -> Datafit:
-        return SquaredFit(self)
-
-    @property
-    def predictive(self) -> Distribution:
-        return SquaredDistribution(self)
 
 
 class SquaredFit(RegressionFit):
@@ -88,11 +90,6 @@ class SquaredFit(RegressionFit):
         # A perfect fit leaves only rounding, which no solver could get a millionth of.
         return max(term.value(common), 1e-8 * float(term.squares.sum())) or 1.0
 
-    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        rows, targets = self.space.shape
-        grams = grouped.dense("moment", count)[:, :rows, :rows]
-        return reward_recession(self.space, terms, count, lambda group: np.kron(grams[group], np.eye(targets)))
-
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         count = len(self.loss.features)
         raw = super().publish(theta, affine)["theta"] @ np.linalg.inv(affine.matrix[count:, count:])
@@ -101,17 +98,12 @@ class SquaredFit(RegressionFit):
         return {"theta": raw}
 
 
-class SquaredDistribution(Distribution):
+class SquaredDistribution(RegressionDistribution):
     loss: Squared
     metric = "rmse"
     has_noise = True
     calibration_axes = ("nominal quantile, for Gaussian noise", "share of targets below it")
     calibration_cumulative = True
-
-    def residuals(self, fitted: Parameters, batch: Batch) -> Array:
-        return batch.numbers[:, len(self.loss.features) :] - self.loss.responses(
-            fitted["theta"], batch.strata, batch.numbers
-        )
 
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
         return np.square(self.residuals(fitted, batch)).mean(axis=1)
@@ -125,15 +117,6 @@ class SquaredDistribution(Distribution):
         claims = ndtr(self.residuals(fitted, batch) / np.sqrt(np.maximum(np.diag(fitted["noise"]), 1e-300)))
         return claims, np.ones(claims.shape)
 
-    def _means(self, fitted: Parameters, batch: Batch) -> Array:
-        means = self.loss.responses(fitted["theta"], batch.strata, batch.numbers)
-        return means if batch.shift is None else means + batch.shift[:, len(self.loss.features) :]
-
-    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        return {
-            f"{name}_mean": means for name, means in zip(self.loss.targets, self._means(fitted, batch).T, strict=True)
-        }
-
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         noise = random.multivariate_normal(
             np.zeros(len(self.loss.targets)), fitted["noise"], len(batch.strata), check_valid="ignore", method="eigh"
@@ -142,6 +125,8 @@ class SquaredDistribution(Distribution):
 
 
 class SquaredTerm(SmoothTerm):
+    """tr(theta' G theta) - 2 <C, theta> + ‖Y‖², with G = X'WX (strata, p, p) and C = X'WY (strata, p, targets)."""
+
     def __init__(self, space: Space, data: Summary, count: int, ridge: float) -> None:
         super().__init__(space, data.weights(count), ridge)
         rows = space.shape[0]
@@ -167,7 +152,7 @@ class SquaredTerm(SmoothTerm):
 
 
 class SquaredProx(Operator):
-    """One linear map a stratum, shared by the targets, which therefore share each row's scale."""
+    """inv(I + T' H T) (v + 2 T' C), with H = 2 G + diag(damping). The targets share one eigendecomposition."""
 
     def __init__(self, term: SquaredTerm, rotation: Array | None, scale: Array) -> None:
         super().__init__(term.space, rotation, scale)
@@ -176,8 +161,8 @@ class SquaredProx(Operator):
         hessians = basis.T @ (2 * term.gram + np.diag(term.damping.reshape(rows, -1)[:, 0])) @ basis
         values, self._vectors = np.linalg.eigh(hessians)
         self._gains = 1 / (1 + np.maximum(values, 0))[:, :, None]
-        self._pull = basis.T @ (2 * term.cross)
+        self._linear = basis.T @ (2 * term.cross)
 
     def __call__(self, v: Array, out: Array) -> None:
-        coordinates = self._vectors.transpose(0, 2, 1) @ (self.space.expand(v) + self._pull)
+        coordinates = self._vectors.transpose(0, 2, 1) @ (self.space.expand(v) + self._linear)
         out[...] = (self._vectors @ (self._gains * coordinates)).reshape(v.shape)

@@ -16,21 +16,21 @@ from stratdsl.terms.atoms import Atom
 from stratdsl.terms.space import Space
 
 ErrorMetric: TypeAlias = Callable[[Array, Sequence[Array]], Array]
-"""From theta and some other points, the furthest that any of them is from it in each stratum, where 0.01 is 1%."""
+"""From theta and other points to the (strata,) largest relative distance of any of them from theta."""
 
 # A parameter that may lie on the edge of its domain is measured against at least this share of the common one.
 SMALLEST_SHARE = 1e-3
 
 
 class Rotation(Enum):
-    """What the other terms make of a rotation. Under one, their proxes cannot have a step for each entry."""
+    """What rotating theta costs the other terms: after one, their proxes cannot take a step per entry."""
 
     FREE = auto()
     COSTLY = auto()
     BARRED = auto()
 
     def pays(self, matrix: Array) -> bool:
-        """Whether `matrix` is ill conditioned more by its correlations than by its units."""
+        """Whether to rotate. If costly, only when correlations rather than units make `matrix` ill conditioned."""
         if self is not Rotation.COSTLY:
             return self is Rotation.FREE
         spectrum, sizes = np.linalg.eigvalsh(unit_diagonal(matrix)[0]), np.diag(matrix)
@@ -47,25 +47,23 @@ class Preconditioner:
 
 @dataclass(frozen=True)
 class DualConstraint:
-    """What a dual point must meet: the loss's slope and `rest` sum to zero.
+    """Dual feasibility: the loss's dual variable and `rest`, the sum of the other terms', add up to zero.
 
-    That is over each component on the entries marked `shared`, and in each stratum on those marked `alone`.
+    They do so over each component on the entries marked `shared`, and per stratum on those marked `alone`.
     """
 
     components: Components
     rest: Array
     shared: Array
     alone: Array
-    coupling_gradient: Array | None  # a slope of the coupling, which a stratum should cancel exactly if it can
-    support_bound: Callable[
-        [Array], float
-    ]  # bounds |<slope, theta>| at an optimum, for a slope on the regularized entries
+    coupling_gradient: Array | None  # a subgradient of the coupling, to be cancelled exactly where possible
+    support_bound: Callable[[Array], float]  # bounds |<y, theta>| at an optimum, for y on the regularized entries
     scale: float
 
 
 @dataclass(frozen=True)
 class Tangent:
-    """Where a minorant should touch the loss, and its slope there. A loss asks for only one, as a new array."""
+    """The point at which to linearize the loss, and a subgradient there. Each call makes a new array."""
 
     theta: Callable[[], Array]
     slope: Callable[[], Array]
@@ -80,7 +78,9 @@ class Minorant:
 
 
 class Operator(ABC):
-    """A prox with unit step, on rotated and packed entries that have been multiplied by `scale`."""
+    """argmin f(x) + ‖x - v‖² / 2, for (strata, size) working coordinates: theta rotated, packed and scaled."""
+
+    on_boundary: Array | None = None  # (strata,) which the last call put on the boundary of the loss's domain
 
     def __init__(self, space: Space, rotation: Array | None, scale: Array) -> None:
         self.space, self.rotation, self.scale = space, rotation, scale
@@ -99,17 +99,12 @@ class Operator(ABC):
         return self.space.to_working(theta, self.scale, self.rotation)
 
     def slope(self, v: Array, x: Array) -> Array:
-        """The subgradient that the last call found, with respect to theta."""
+        """v - x, the subgradient at the last call's output x, in theta's coordinates: (strata, *shape)."""
         return self.space.from_working(v - x, self.scale, self.rotation)
-
-    @property
-    def on_boundary(self) -> Array | None:
-        """The strata that the last call put on the edge of the loss's domain."""
-        return None
 
 
 class Entrywise(Operator):
-    """From a prox in theta's own coordinates that takes a step for each entry."""
+    """An operator from a prox in theta's own coordinates that takes a step per entry."""
 
     def __init__(self, space: Space, scale: Array, prox: Callable[[Array, Array], Array]) -> None:
         super().__init__(space, None, scale)
@@ -125,47 +120,44 @@ class DataTerm(ABC):
     ridge: float = 0.0  # the strength of `sum_squares` that it leaves to the consensus step
     single_precision: ClassVar[bool] = False
     never_negative: bool = False
+    scalable: bool = True  # whether its minorants hold for t < 1
 
     @abstractmethod
     def value(self, theta: Array) -> float:
-        """Over this shard, with the folded terms but without `ridge`. Infinite outside its domain."""
+        """sum_k l_k(theta_k) over this shard, with the folded terms but not `ridge`. Infinite outside its domain."""
 
     @abstractmethod
     def start(self, everywhere: Components, firm: float, loose: float) -> Array:
-        """(1, *shape) a guess at the best single theta for all strata.
+        """An estimate of the best single theta for all strata, of shape (1, *shape).
 
-        The other terms add a slope in each stratum: `firm` on every entry, and `loose` on only some.
+        `firm` and `loose` are the Lipschitz constants of the regularizers that act on all entries, and on only some.
         """
 
     @abstractmethod
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
-        """Where every stratum has the parameter `anchor`."""
+        """From the mean Hessian of the loss when every stratum has the parameter `theta0`."""
 
     @abstractmethod
     def operator(self, rotation: Array | None, scale: Array) -> Operator: ...
 
     @abstractmethod
     def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
-        """How each stratum's relative error is measured."""
+        """The measure of relative error per stratum."""
 
     def proven_errors(self, gap: float) -> Array:
-        """(strata,) the relative errors that a duality gap alone rules out exceeding."""
+        """(strata,) upper bounds on the relative errors that follow from a duality gap alone."""
         return np.full(len(self.weights), np.inf)
 
     @abstractmethod
-    def minorant(self, tangent: Tangent, constraint: DualConstraint) -> Minorant: ...
+    def minorant(self, tangent: Tangent, constraint: DualConstraint) -> Minorant:
+        """An affine lower bound on the loss, near `tangent`, whose gradient meets `constraint`."""
 
     @abstractmethod
     def as_atoms(self) -> list[Atom]:
         """With the folded terms but without `ridge`."""
 
-    @property
-    def scalable(self) -> bool:
-        """Whether its minorants hold for t < 1."""
-        return self.never_negative
-
     def inactive(self, components: Components) -> Array:
-        """The strata in components where the loss can balance no slope but zero."""
+        """(strata,) which lie in components where the only feasible dual variable of the loss is zero."""
         return np.broadcast_to(components.spread(components.total(self.weights) == 0), self.weights.shape)
 
     def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
@@ -173,54 +165,42 @@ class DataTerm(ABC):
         return theta
 
     def compensate(self, theta: Array, wanted: Array, held: Array, stiffness: float) -> Array:
-        """`wanted` where `held`, and elsewhere `theta`, moved to make up for that. It may overwrite `wanted`.
+        """`wanted` on the entries `held`, and elsewhere `theta`, adjusted so that the loss rises least.
 
-        `stiffness` is the other terms' curvature.
+        `stiffness` is the other terms' curvature. It may overwrite `wanted`.
         """
         return wanted
 
     def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:
-        """Tidier points with the same loss, the tidiest first."""
+        """Other points with the same loss, such as centred logits, in order of preference."""
         return iter(())
 
 
 class ConjugateTerm(DataTerm):
     """A loss whose conjugate has a closed form."""
 
+    dual_shares: Array  # (strata,) how a correction to the dual variables is divided within a component
+    fallback_shares: Array  # (strata,) the same, in a component whose `dual_shares` are all zero
+
     @abstractmethod
     def conjugate(self, y: Array) -> float:
-        """Summed over this shard. Infinite outside its domain."""
-
-    @property
-    @abstractmethod
-    def dual_shares(self) -> Array:
-        """How much of a correction to the slope each stratum should take."""
-
-    @property
-    @abstractmethod
-    def slack(self) -> Array:
-        """Which strata could take one too, where a component has no takers."""
-
-    @property
-    def scalable(self) -> bool:
-        return True
+        """sum_k sup_theta <y_k, theta> - l_k(theta), over this shard. Infinite outside its domain."""
 
     def adjustable(self, y: Array) -> Array:
-        """Which strata can change their slope a little and stay in the conjugate's domain."""
+        """(strata,) which can change their dual variable a little and stay in the conjugate's domain."""
         return self.dual_shares > 0
 
     def project_dual(self, y: Array, alone: Array) -> Array:
-        """A nearby slope inside the conjugate's domain that agrees on the entries `alone`. It may overwrite y."""
+        """A point of the conjugate's domain near y that equals y on the entries `alone`. It may overwrite y."""
         return y
 
     def nearest_dual(self, y: Array) -> Array:
-        """A new array, in which each stratum that takes no correction has the nearest slope that it can have."""
+        """A copy of y, projected onto the conjugate's domain in the strata whose `dual_shares` are zero."""
         return y.copy()
 
     def inactive(self, components: Components) -> Array:
-        return np.broadcast_to(
-            components.spread(components.total(self.dual_shares + self.slack) == 0), self.weights.shape
-        )
+        totals = components.total(self.dual_shares + self.fallback_shares)
+        return np.broadcast_to(components.spread(totals == 0), self.weights.shape)
 
     def minorant(self, tangent: Tangent, constraint: DualConstraint) -> Minorant:
         components, y = constraint.components, tangent.slope()
@@ -233,16 +213,15 @@ class ConjugateTerm(DataTerm):
         if constraint.shared.any():
             inactive = self.inactive(components)
             y[inactive] *= ~constraint.shared
-            dual_shares = np.where(
-                components.spread(components.total(self.dual_shares)) > 0, self.dual_shares, self.slack
-            )
+            has_shares = components.spread(components.total(self.dual_shares)) > 0
+            dual_shares = np.where(has_shares, self.dual_shares, self.fallback_shares)
             totals = components.spread(components.total(dual_shares))
             shares = (dual_shares / np.where(totals > 0, totals, 1)).reshape(-1, *[1] * len(self.space.shape))
-            # Each stratum's slopes are added first, since large ones may cancel exactly.
-            excess = components.total(y + constraint.rest) * constraint.shared
-            excess = np.broadcast_to(components.spread(excess), y.shape)
+            # Each stratum's dual variables are added first, since large ones may cancel exactly.
+            residual = components.total(y + constraint.rest) * constraint.shared
+            residual = np.broadcast_to(components.spread(residual), y.shape)
             for run in chunks(len(y), y[0].size):
-                y[run] -= shares[run] * excess[run]
+                y[run] -= shares[run] * residual[run]
         return Minorant(y, lambda t: -self.conjugate(y if t == 1 else t * y))
 
 

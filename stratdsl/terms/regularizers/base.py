@@ -1,4 +1,4 @@
-"""What a regularizer is."""
+"""The protocol of a regularizer, and the optional structure behind it that the built-in ones declare."""
 
 import copy
 import math
@@ -17,10 +17,6 @@ from stratdsl.terms.atoms import Atom
 from stratdsl.terms.space import ANY, PRECISION
 
 
-def _itself(value: Array) -> Array:
-    return value
-
-
 @dataclass(frozen=True)
 class Setting:
     """What a regularizer knows of the problem around it."""
@@ -29,7 +25,7 @@ class Setting:
     shape: tuple[int, ...]  # of the part of theta_k that it sees
     pooled: Array | None = None  # the pooled second moment, for a precision
     offset: float = 0.0  # what a Gaussian's border adds to the loss of each row
-    total: Callable[[Array], Array] = _itself  # sums an array over the shards, for terms that span strata
+    total: Callable[[Array], Array] = np.asarray  # sums an array over the shards, for terms that span strata
 
     @cached_property
     def off_diagonal(self) -> Array:
@@ -37,52 +33,18 @@ class Setting:
         return ~np.eye(self.shape[0], dtype=bool) if self.kind == PRECISION else np.ones(self.shape, bool)
 
 
-class Regularizer(ABC):
-    """A convex function r, summed over strata. Arrays have shape (strata, *setting.shape), and are not to be changed.
-
-    `value` and `prox` are enough to solve. `conjugate` adds the lower bound, and `expression` the cvxpy backend.
-    """
+class RegularizerCall:
+    """What the compiler asks of a regularizer: the parameters that it suits, and its place in the problem."""
 
     name: ClassVar[str]
     setting: Setting
-
     kinds: ClassVar[frozenset[str]] = ANY  # the kinds of parameter that it means something on
-    entrywise: ClassVar[bool] = False  # whether `prox` takes an array of steps, one for each entry of theta_k
-    separable: ClassVar[bool] = False  # whether it is a sum over single entries, and has `subgradient`
-    constraint: ClassVar[bool] = False  # whether it is zero on a set and infinite elsewhere
-    sparsifies: ClassVar[bool] = False
-    spans_strata: ClassVar[bool] = False  # whether it is more than a sum over strata
-    single_precision: ClassVar[bool] = False  # whether `prox` may be given float32
-    rotation_invariant: ClassVar[bool] = False
-    sees_border: ClassVar[bool] = False
-    rewards_growth: ClassVar[bool] = False  # whether it falls without limit as entries grow
-    folds_as: ClassVar[str | None] = None  # the field of `Folded` that it adds its strength to
-    stage: ClassVar[int] = 0  # terms that can share a prox are tried in this order
+    sees_border: ClassVar[bool] = False  # whether it also acts on the last row and column of a bordered precision
 
-    @abstractmethod
-    def value(self, theta: Array) -> float:
-        """sum_k r(theta_k), infinite outside its domain."""
-
-    @abstractmethod
-    def prox(self, v: Array, step: Array) -> Array:
-        """argmin r(x) + ‖x - v‖² / (2 step), for each stratum."""
-
-    def conjugate(self, y: Array) -> tuple[Array, float] | None:
-        """A point near y where r* is finite, and the sum of r* there; None if r* is not known."""
-        return None
-
-    def expression(self, theta: Expression) -> Expression:
-        """For cvxpy: a scalar expression, or a list of constraints. `theta` is (strata, entries), row by row."""
-        raise StratError(f"{quote(self.name)} has no cvxpy expression; solve with the admm backend")
-
-    def as_atoms(self) -> list[Atom] | None:
-        """For the interior-point finish, which is not tried without them. A term that always folds needs none."""
-        return None
-
-    def load(self, read_matrix: Callable[[str], Array]) -> None:  # noqa: B027
+    def load(self, read_matrix: Callable[[str], Array]) -> None:
         """Read any file that the call names."""
 
-    def check(self) -> None:  # noqa: B027
+    def check(self) -> None:
         """Refuse a setting that the arguments do not suit."""
 
     def bind(self, setting: Setting) -> Self:
@@ -94,6 +56,54 @@ class Regularizer(ABC):
     def strength(self) -> float:
         """Its multiplier. A term of strength zero is left out."""
         return 1.0
+
+
+class Growth(RegularizerCall):
+    """How r behaves far from the origin, for the test of unboundedness and the lower bound."""
+
+    rewards_growth: ClassVar[bool] = False  # whether it falls without limit as entries grow
+
+    @property
+    def confines(self) -> Array:
+        """The entries in which the term is coercive, in the parameter's shape. By default it is in all."""
+        return np.ones(self.setting.shape, bool)
+
+    @property
+    def recession_equations(self) -> Array:
+        """A (equations, entries) matrix A with A d = 0 on every recession direction d of the term."""
+        return np.eye(self.confines.size)[self.confines.ravel()]
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The interval that it keeps every entry in."""
+        return -math.inf, math.inf
+
+    def support_bound(self, y: Array, budget: float) -> float:
+        """A bound on |<y, theta>| over the sublevel set r(theta) <= budget."""
+        size = max(map(abs, self.limits))
+        return size * float(np.abs(y).sum()) if math.isfinite(size) else math.inf
+
+    @property
+    def lipschitz(self) -> float:
+        """The size of its derivative in an entry far from zero, for the starting point."""
+        return 0.0
+
+
+class Structure(Growth):
+    """What the solvers may exploit. Every default is safe for any convex r."""
+
+    entrywise: ClassVar[bool] = False  # whether `prox` takes an array of steps, one for each entry of theta_k
+    separable: ClassVar[bool] = False  # whether it is a sum over single entries, and has `subgradient`
+    sparsifies: ClassVar[bool] = False  # whether its prox sets entries to zero
+    spans_strata: ClassVar[bool] = False  # whether it is more than a sum over strata
+    single_precision: ClassVar[bool] = False  # whether `prox` may be given float32
+    rotation_invariant: ClassVar[bool] = False
+    folds_as: ClassVar[str | None] = None  # the field of `Folded` that it adds its strength to
+    stage: ClassVar[int] = 0  # terms that can share a prox are tried in this order
+
+    def as_atoms(self) -> list[Atom] | None:
+        """For the interior-point solver, which is not tried without them. A term that always folds needs none."""
+        return None
 
     def follows(self, earlier: "Regularizer") -> bool:
         """Whether this prox after the earlier term's is the prox of their sum."""
@@ -114,37 +124,37 @@ class Regularizer(ABC):
         return np.clip(theta, lo + margin, hi - margin)
 
     def flatten(self, theta: Array) -> Array:
-        """An affine map to the points that meet the term's equality constraints."""
+        """The projection onto the term's equality constraints."""
         return theta
 
     def kinks(self, x: Array) -> Array:
-        """The entries of a prox's output that the answer should keep exactly."""
+        """The entries of a prox's output at which r is not differentiable, which the answer keeps exactly."""
         return x == 0
 
-    @property
-    def confines(self) -> Array:
-        """The entries that this term keeps from growing without limit. A user's term is trusted to hold them all."""
-        return np.ones(self.setting.shape, bool)
 
-    @property
-    def blocks(self) -> Array:
-        """A matrix that is zero on every direction along which the term stays bounded, over the flattened entries."""
-        return np.eye(self.confines.size)[self.confines.ravel()]
+class Regularizer(Structure, ABC):
+    """A convex function r, summed over strata. Arrays have shape (strata, *setting.shape), and are not to be changed.
 
-    @property
-    def limits(self) -> tuple[float, float]:
-        """The interval that it keeps every entry in."""
-        return -math.inf, math.inf
+    `value` and `prox` are enough to solve. `conjugate` adds the lower bound, and `expression` the cvxpy backend.
+    """
 
-    def support_bound(self, slope: Array, budget: float) -> float:
-        """A bound on |<slope, theta>| wherever the term is at most `budget`."""
-        size = max(map(abs, self.limits))
-        return size * float(np.abs(slope).sum()) if math.isfinite(size) else math.inf
+    constraint: ClassVar[bool] = False  # whether it is zero on a set and infinite elsewhere
 
-    @property
-    def lipschitz(self) -> float:
-        """The slope that it adds to an entry far from zero, for a starting guess."""
-        return 0.0
+    @abstractmethod
+    def value(self, theta: Array) -> float:
+        """sum_k r(theta_k), infinite outside its domain."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: Array) -> Array:
+        """argmin r(x) + ‖x - v‖² / (2 step), for each stratum."""
+
+    def conjugate(self, y: Array) -> tuple[Array, float] | None:
+        """A point near y where r* is finite, and the sum of r* there; None if r* is not known."""
+        return None
+
+    def expression(self, theta: Expression) -> Expression:
+        """For cvxpy: a scalar expression, or a list of constraints. `theta` is (strata, entries), row by row."""
+        raise StratError(f"{quote(self.name)} has no cvxpy expression; solve with the admm backend")
 
 
 @dataclass(frozen=True)

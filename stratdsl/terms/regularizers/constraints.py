@@ -13,13 +13,25 @@ from stratdsl.terms.regularizers.base import REGULARIZERS, Regularizer
 from stratdsl.terms.space import VECTORS
 
 
+class Interval(Regularizer):
+    lo: float
+    hi: float
+    constraint = True
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.lo, self.hi
+
+    def kinks(self, x: Array) -> Array:
+        return (x == self.lo) | (x == self.hi)
+
+
 @REGULARIZERS.register("box")
 @dataclass(frozen=True)
-class Box(Regularizer):
+class Box(Interval):
     """Every entry lies in [lo, hi]."""
 
     entrywise = True
-    constraint = True
     stage = 4
     lo: Bound
     hi: Bound
@@ -27,10 +39,6 @@ class Box(Regularizer):
     def __post_init__(self) -> None:
         if self.lo > self.hi or self.lo == math.inf or self.hi == -math.inf:
             raise StratError(f"no number lies between lo = {self.lo:g} and hi = {self.hi:g}; give the lower end first")
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return self.lo, self.hi
 
     @property
     def confines(self) -> Array:
@@ -57,9 +65,6 @@ class Box(Regularizer):
     def flatten(self, theta: Array) -> Array:
         return np.full(theta.shape, self.lo) if self.lo == self.hi else theta
 
-    def kinks(self, x: Array) -> Array:
-        return (x == self.lo) | (x == self.hi)
-
     def as_atoms(self) -> list[Atom]:
         if self.lo == self.hi:
             return [Squares(math.inf, np.eye(self.confines.size), self.lo)]
@@ -80,19 +85,14 @@ class Nonnegative(Box):
 
 @REGULARIZERS.register("simplex")
 @dataclass(frozen=True)
-class Simplex(Regularizer):
+class Simplex(Interval):
     """No entry is negative, and each column of theta sums to one."""
 
     kinds = VECTORS
-    constraint = True
     stage = 5
     # A box beside the simplex is merged into it, so that one projection meets both.
     lo: float = field(default=0.0, init=False)
     hi: float = field(default=1.0, init=False)
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        return self.lo, self.hi
 
     def check(self) -> None:
         entries = self.setting.shape[0]
@@ -103,7 +103,7 @@ class Simplex(Regularizer):
             )
 
     def merge(self, earlier: Regularizer) -> Regularizer | None:
-        if not isinstance(earlier, Box | Simplex):
+        if not isinstance(earlier, Interval):
             return None
         merged = self.bind(self.setting)
         object.__setattr__(merged, "lo", max(self.lo, earlier.lo))
@@ -124,13 +124,13 @@ class Simplex(Regularizer):
         fallen = np.cumsum(moving[:, :-1] * np.diff(corners, axis=1), axis=1)
         sums = v.shape[1] * self.hi - np.concatenate([np.zeros_like(v[:, :1]), fallen], axis=1)
         piece = np.maximum((sums > 1).sum(axis=1, keepdims=True) - 1, 0)
-        corner, total, slope = (np.take_along_axis(a, piece, axis=1) for a in (corners, sums, moving))
-        x = v - corner - (total - 1) / np.maximum(slope, 1)
+        corner, total, free = (np.take_along_axis(a, piece, axis=1) for a in (corners, sums, moving))
+        x = v - corner - (total - 1) / np.maximum(free, 1)
         # Where every entry is at a limit, t falls on a corner, and rounding would leave one just inside.
         return np.where(x < self.lo + 1e-15, self.lo, np.minimum(x, self.hi))
 
     def conjugate(self, y: Array) -> tuple[Array, float]:
-        """Every entry gets `lo`, and the largest slopes get the rest."""
+        """max <y, x> over the set: every entry of x gets `lo`, and those with the largest y get the rest."""
         entries, room = y.shape[1], self.hi - self.lo
         shares = self.lo + np.clip(1 - entries * self.lo - room * np.arange(entries), 0, room)
         return y, float((np.moveaxis(-np.sort(-y, axis=1), 1, -1) @ shares).sum())
@@ -140,9 +140,6 @@ class Simplex(Regularizer):
 
     def flatten(self, theta: Array) -> Array:
         return theta - theta.mean(axis=1, keepdims=True) + 1 / theta.shape[1]
-
-    def kinks(self, x: Array) -> Array:
-        return (x == self.lo) | (x == self.hi)
 
     @property
     def _sums(self) -> Array:

@@ -20,28 +20,28 @@ class Norm(Weighted):
     over: ClassVar[Over]
 
     @abstractmethod
-    def into_ball(self, y: Array, radius: Array) -> Array:
-        """The nearest point of the dual ball. `radius` has the parameter's shape, and is zero on spared entries."""
+    def project_dual_ball(self, y: Array, radius: Array) -> Array:
+        """y projected onto the dual norm's ball. `radius` has theta_k's shape, and is 0 on unpenalized entries."""
 
     @abstractmethod
     def dual_norms(self, y: Array) -> Array:
-        """Of each group of entries in this shard."""
+        """The dual norm of each group of entries in this shard."""
 
     @property
     def lipschitz(self) -> float:
         return self.g
 
     def prox(self, v: Array, step: Array) -> Array:
-        return v - self.into_ball(v, (self.g * step * self.confines).astype(v.dtype))
+        return v - self.project_dual_ball(v, (self.g * step * self.confines).astype(v.dtype))
 
     def conjugate(self, y: Array) -> tuple[Array, float]:
-        return self.into_ball(y, self.g * self.confines), 0.0
+        return self.project_dual_ball(y, self.g * self.confines), 0.0
 
     def as_atoms(self) -> list[Atom]:
         return [Norms(self.g, self.confines, self.over)] if self.confines.any() else []
 
-    def support_bound(self, slope: Array, budget: float) -> float:
-        return budget / self.g * float(self.dual_norms(slope).max()) if self.confines.all() else math.inf
+    def support_bound(self, y: Array, budget: float) -> float:
+        return budget / self.g * float(self.dual_norms(y).max()) if self.confines.all() else math.inf
 
 
 @REGULARIZERS.register("l1")
@@ -56,7 +56,7 @@ class L1(Norm):
     def value(self, theta: Array) -> float:
         return self.g * float((np.abs(theta).sum(axis=0) * self.confines).sum())
 
-    def into_ball(self, y: Array, radius: Array) -> Array:
+    def project_dual_ball(self, y: Array, radius: Array) -> Array:
         return np.minimum(np.maximum(y, -radius), radius)
 
     def dual_norms(self, y: Array) -> Array:
@@ -109,7 +109,7 @@ class GroupL1(Norm):
         own = np.square(theta).sum(axis=0)
         return self.g * float((self.confines * _ratio(own, np.sqrt(self.setting.total(own)))).sum())
 
-    def into_ball(self, y: Array, radius: Array) -> Array:
+    def project_dual_ball(self, y: Array, radius: Array) -> Array:
         norms = np.sqrt(self.setting.total(np.einsum("k...,k...->...", y, y).astype(float)))
         return y * _ratio(radius, np.maximum(norms, radius)).astype(y.dtype)
 
@@ -122,9 +122,8 @@ class GroupL1(Norm):
     def expression(self, theta: Expression) -> Expression:
         import cvxpy as cp
 
-        return (
-            self.g * cp.sum(cp.norm(theta[:, np.flatnonzero(self.confines)], 2, axis=0)) if self.confines.any() else 0
-        )
+        entries = np.flatnonzero(self.confines)
+        return self.g * cp.sum(cp.norm(theta[:, entries], 2, axis=0)) if len(entries) else 0
 
 
 @REGULARIZERS.register("norm2")
@@ -142,7 +141,7 @@ class Norm2(Norm):
     def value(self, theta: Array) -> float:
         return self.g * float(self.dual_norms(theta).sum())
 
-    def into_ball(self, y: Array, radius: Array) -> Array:
+    def project_dual_ball(self, y: Array, radius: Array) -> Array:
         limit = radius.max(initial=0)
         return y * _ratio(limit, np.maximum(self.dual_norms(y), limit)).astype(y.dtype)
 

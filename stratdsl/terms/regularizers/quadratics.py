@@ -100,10 +100,10 @@ class QuadraticForm(Weighted):
 
     def as_atoms(self) -> list[Atom]:
         roots = np.repeat(np.sqrt(self._spectrum[0]), math.prod(self.setting.shape[1:]))
-        return [Squares(1, roots[:, None] * self.blocks)] if len(roots) else []
+        return [Squares(1, roots[:, None] * self.recession_equations)] if len(roots) else []
 
     @property
-    def blocks(self) -> Array:
+    def recession_equations(self) -> Array:
         columns = math.prod(self.setting.shape[1:])
         return np.kron(self._spectrum[1], np.eye(columns))
 
@@ -114,10 +114,8 @@ class QuadraticForm(Weighted):
     def expression(self, theta: Expression) -> Expression:
         import cvxpy as cp
 
-        columns = math.prod(self.setting.shape[1:])
-        return (
-            self.g / 2 * cp.sum_squares(theta @ np.kron(self.operator, np.eye(columns)).T) if len(self.operator) else 0
-        )
+        matrix = np.kron(self.operator, np.eye(math.prod(self.setting.shape[1:])))
+        return self.g / 2 * cp.sum_squares(theta @ matrix.T) if len(matrix) else 0
 
 
 @REGULARIZERS.register("differences")

@@ -1,4 +1,4 @@
-"""What fitted precision matrices say about rows."""
+"""The distribution N(mean_k, inv(theta_k)): likelihoods, conditional means and samples."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -94,7 +94,7 @@ def _runs(fitted: Parameters, strata: Array) -> Iterator[tuple[Array, Array, Arr
 
 
 def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Array, Array]:
-    """Each row's squared Mahalanobis distance and negative log-likelihood: NaN and infinite in a singular stratum."""
+    """r' theta r and (r' theta r + p log 2π - log det theta) / 2 for (rows, p) residuals; NaN and inf if singular."""
     squares, losses = np.full(len(strata), np.nan), np.full(len(strata), np.inf)
     for rows, precisions, which in _runs(fitted, strata):
         factors = np.linalg.cholesky(precisions)
@@ -107,7 +107,7 @@ def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Arra
 
 
 def conditional(fitted: Parameters, strata: Array, residuals: Array, known: Array) -> tuple[Array, Array]:
-    """The mean and standard deviation of the other columns' residuals, given those marked `known`."""
+    """-inv(theta_uu) theta_uk r_k and sqrt(diag inv(theta_uu)), both (rows, u), where k is `known` and u the rest."""
     shape = len(strata), np.count_nonzero(~known)
     means, deviations = np.full(shape, np.nan), np.full(shape, np.inf)
     for rows, precisions, which in _runs(fitted, strata):

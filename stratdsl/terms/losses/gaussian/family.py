@@ -11,7 +11,7 @@ from stratdsl.errors import listing, quote
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import graded_eigh, not_definite, singular_below, unit_diagonal
 from stratdsl.support.registry import ColumnNames
-from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Datafit, Distribution, Loss, Parameters, Recession
+from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Datafit, Loss, Parameters, Recession
 from stratdsl.terms.losses.gaussian.distribution import GaussianDistribution
 from stratdsl.terms.losses.gaussian.recession import find_recession, mean_recession
 from stratdsl.terms.losses.gaussian.term import SINGULAR, GaussianTerm
@@ -28,6 +28,8 @@ class Gaussian(Loss):
     """y' theta y - log det theta, for a precision matrix theta. With `mean = true`, y - mu in place of y."""
 
     kind = PRECISION
+    datafit = cached_property(lambda self: GaussianFit(self))
+    predictive = cached_property(lambda self: GaussianDistribution(self, self.cols, self.mean))
 
     cols: ColumnNames
     mean: bool = False
@@ -64,14 +66,6 @@ class Gaussian(Loss):
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
         return {"row": self.cols, "column": self.cols}
-
-    @cached_property
-    def datafit(self) -> Datafit:
-        return GaussianFit(self)
-
-    @property
-    def predictive(self) -> Distribution:
-        return GaussianDistribution(self, self.cols, self.mean)
 
 
 class GaussianFit(Datafit):
@@ -168,8 +162,8 @@ class GaussianFit(Datafit):
         precision = theta[:, :size, :size]
         published = {"theta": np.ascontiguousarray(precision)}
         if not np.array_equal(matrix, np.eye(size)):
-            turned = matrix @ precision @ matrix.T
-            published["theta"] = (turned + turned.transpose(0, 2, 1)) / 2
+            rotated = matrix @ precision @ matrix.T
+            published["theta"] = (rotated + rotated.transpose(0, 2, 1)) / 2
         if self.loss.mean:
             scaled, units = unit_diagonal(precision)
             natural = -math.sqrt(self._moment[-1, -1]) * theta[:, :size, -1] / units

@@ -7,7 +7,17 @@ moderate. With n = 0 it is the semidefinite part of V - B, which is nearly alway
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import cholesky, chunks, diagonals, positive_root, recompose, square_root
+from stratdsl.numerics.linalg import (
+    cholesky,
+    chunks,
+    diagonals,
+    inverse,
+    positive_root,
+    reciprocal,
+    recompose,
+    square_root,
+    unit_diagonal,
+)
 from stratdsl.terms.losses.terms import Operator
 from stratdsl.terms.space import Space
 
@@ -29,12 +39,12 @@ class GaussianProx(Operator):
         packed = space.to_working(linear, 1 / scale, rotation)
         occupied = np.flatnonzero(weights > 0)
         roots = np.sqrt(weights[occupied])
-        # Like goes with like, since a chunk takes as many steps as its hardest matrix.
+        # Sorted by size, since a chunk takes as many steps as its hardest matrix.
         order = np.argsort(np.einsum("kj,kj->k", packed, packed) / weights[occupied])
         self._occupied, self._roots = occupied[order], roots[order, None]
         self._linear = {8: packed[order]}
         self._empty = np.flatnonzero(weights == 0)
-        self._projected = np.zeros(len(weights), bool)
+        self._projected = self.on_boundary = np.zeros(len(weights), bool)
 
     def __call__(self, v: Array, out: Array) -> None:
         width, entries = v.dtype.itemsize, self.space.shape[0] ** 2
@@ -42,8 +52,8 @@ class GaussianProx(Operator):
             self._linear[width] = self._linear[8].astype(v.dtype)
         for run in chunks(len(self._occupied), entries, _CHUNK_BYTES // width):
             out[self._occupied[run]] = self._with_rows(v[self._occupied[run]], run)
-        suspects = self._projected[self._empty]
-        for group, test_first in ((self._empty[suspects], False), (self._empty[~suspects], True)):
+        projected_before = self._projected[self._empty]
+        for group, test_first in ((self._empty[projected_before], False), (self._empty[~projected_before], True)):
             for run in chunks(len(group), entries, _CHUNK_BYTES // 8):
                 out[group[run]] = self._without_rows(v[group[run]], group[run], test_first)
 
@@ -54,16 +64,16 @@ class GaussianProx(Operator):
         with np.errstate(over="ignore", invalid="ignore"):
             square = a @ a
             sizes = np.sqrt(np.einsum("kij,kij->k", square, square))
-        stiff = np.flatnonzero(~(sizes < _LARGEST))
-        if len(stiff) < len(a):
-            if len(stiff):
-                square[stiff], sizes[stiff] = 0, 0
+        large = np.flatnonzero(~(sizes < _LARGEST))
+        if len(large) < len(a):
+            if len(large):
+                square[large], sizes[large] = 0, 0
             diagonals(square)[...] += 1
             packed += self.space.pack(square_root(square, 1.0001 + float(sizes.max()), _ACCURACY[width]))
-        if len(stiff):
-            exact = self.space.unpack((v[stiff] - self._linear[8][run][stiff]) / self._roots[run][stiff])
+        if len(large):
+            exact = self.space.unpack((v[large] - self._linear[8][run][large]) / self._roots[run][large])
             values, vectors = np.linalg.eigh(exact)
-            packed[stiff] = self.space.pack(recompose(positive_root(values, 1.0), vectors))
+            packed[large] = self.space.pack(recompose(positive_root(values, 1.0), vectors))
         packed *= roots
         return packed
 
@@ -84,6 +94,40 @@ class GaussianProx(Operator):
         slope[self._empty[~self._projected[self._empty]]] = self._trace
         return slope
 
-    @property
-    def on_boundary(self) -> Array:
-        return self._projected
+
+# Conjugate gradients stop after this many steps, or when every squared residual has fallen by this factor.
+_CG_STEPS, _CG_TOLERANCE = 300, 1e-20
+
+
+def compensated(theta: Array, wanted: Array, held: Array, stiffness: Array) -> Array:
+    """theta + D, for the D that minimizes ‖M^(-1/2) D M^(-1/2)‖ and gives `wanted` on the entries marked `held`.
+
+    All three are (strata, p, p). M⁻¹ = theta⁻¹ + sqrt(stiffness) I, where `stiffness` (strata,) is the other terms'
+    curvature per row. D = M Λ M for a Λ that is zero off `held`, found by conjugate gradients.
+    """
+    hessian_root = inverse(theta)
+    diagonals(hessian_root)[...] += np.sqrt(stiffness)[:, None]
+    metric, scales = unit_diagonal(inverse(hessian_root))
+    units = scales[:, :, None] * scales[:, None, :]
+    change = _least_norm(metric, (wanted - theta) / units * held, held)
+    return np.where(held, wanted, theta + change * units)
+
+
+def _least_norm(metric: Array, residual: Array, held: Array) -> Array:
+    change, direction = np.zeros_like(residual), residual.copy()
+    size = first = _inner(residual, residual)
+    for _ in range(_CG_STEPS):
+        if (size <= _CG_TOLERANCE * first).all():
+            break
+        image = metric @ direction @ metric
+        image = (image + image.transpose(0, 2, 1)) / 2
+        image *= size * reciprocal(_inner(direction, image)) * (size > _CG_TOLERANCE * first)
+        change += image
+        residual -= image * held
+        size, before = _inner(residual, residual), size
+        direction = residual + size * reciprocal(before) * direction
+    return change
+
+
+def _inner(a: Array, b: Array) -> Array:
+    return np.einsum("kij,kij->k", a, b)[:, None, None]

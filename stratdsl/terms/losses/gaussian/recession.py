@@ -1,4 +1,4 @@
-"""When a Gaussian problem has no solution: some direction has no variance, and nothing limits its precision."""
+"""Recession directions of a Gaussian problem: some direction has no variance, and no term bounds its precision."""
 
 import math
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ def _trace_advice(moments: Array, rows: float, size: int) -> str:
     return f"add `regularize trace({float(f'{strength:.0e}'):g})`"
 
 
-def _held(size: int, terms: Sequence[Regularizer]) -> Array:
+def _bounded_entries(size: int, terms: Sequence[Regularizer]) -> Array:
     """The entries of a precision that some term keeps from growing."""
     held = np.zeros((size, size), bool)
     for term in terms:
@@ -53,7 +53,7 @@ def mean_recession(
     Precision times mean is coupled, but can grow as one where the means are of one sign and have no spread about them.
     """
     size = len(names)
-    if np.diag(_held(size, terms)).all():
+    if np.diag(_bounded_entries(size, terms)).all():
         return None
     squares, sums = diagonals(moments)[:, :size], moments[:, :size, -1]
     signs = np.sign(sums) * (squares - sums**2 / moments[:, -1:, -1] <= 1e-13 * squares)
@@ -71,7 +71,7 @@ def find_recession(
 ) -> Recession | None:
     """`moments` has one matrix for each of `groups`, bordered if it is larger than `names`."""
     size = len(names)
-    held = _held(size, terms)
+    held = _bounded_entries(size, terms)
     if np.diag(held).all():
         return None
     covariances, with_mean = moments[:, :size, :size], moments.shape[1] > size

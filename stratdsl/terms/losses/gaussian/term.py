@@ -10,22 +10,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from stratdsl.graphs.components import Components
+from stratdsl.numerics import linalg
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import (
-    by_chunks,
-    chunks,
-    diagonals,
-    graded_eigh,
-    inverse,
-    log_determinants,
-    not_definite,
-    recompose,
-    semidefinite_part,
-    unit_diagonal,
-)
+from stratdsl.numerics.linalg import by_chunks, chunks, diagonals, log_determinants, not_definite, unit_diagonal
 from stratdsl.terms.atoms import Atom, Linear, LogDeterminant
-from stratdsl.terms.losses.gaussian.compensation import compensated
-from stratdsl.terms.losses.gaussian.prox import GaussianProx
+from stratdsl.terms.losses.gaussian.prox import GaussianProx, compensated
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import (
     SMALLEST_SHARE,
@@ -60,6 +49,7 @@ class GaussianTerm(ConjugateTerm):
             self._linear = data.arrays["moment"] + self._trace
         self._corner = pooled[-1, -1]
         self._offset = (1 + math.log(self._corner)) * self._rows.sum() if space.bordered else 0.0
+        self.dual_shares, self.fallback_shares = self.weights, np.full(count, float(folded.trace > 0))
 
     def _runs(self, strata: Array) -> Iterator[slice]:
         return chunks(len(strata), self._trace.size)
@@ -110,7 +100,7 @@ class GaussianTerm(ConjugateTerm):
         wanted = np.maximum(diagonals(multipliers), 0)
         scaled, scales = unit_diagonal(self.space.penalized(multipliers))
         clipped = np.zeros_like(multipliers)
-        self.space.penalized(clipped)[...] = semidefinite_part(scaled) * scales[:, :, None] * scales[:, None, :]
+        self.space.penalized(clipped)[...] = linalg.semidefinite_part(scaled) * scales[:, :, None] * scales[:, None, :]
         if alone[0, 0]:
             ratios = np.sqrt(wanted / np.maximum(diagonals(clipped), 1e-300))
             clipped *= ratios[:, :, None] * ratios[:, None, :]
@@ -122,17 +112,11 @@ class GaussianTerm(ConjugateTerm):
         for run in self._runs(self._empty):
             strata = self._empty[run]
             multipliers = np.zeros((len(strata), *self.space.shape))
-            self.space.penalized(multipliers)[...] = semidefinite_part(self.space.penalized(self._trace - y[strata]))
+            self.space.penalized(multipliers)[...] = linalg.semidefinite_part(
+                self.space.penalized(self._trace - y[strata])
+            )
             nearest[strata] = self._trace - self.space.symmetrized(multipliers)
         return nearest
-
-    @property
-    def dual_shares(self) -> Array:
-        return self.weights
-
-    @property
-    def slack(self) -> Array:
-        return np.full(len(self.weights), float(self._trace[0, 0] > 0))
 
     def start(self, everywhere: Components, firm: float, loose: float) -> Array:
         comm = everywhere.comm
@@ -145,7 +129,7 @@ class GaussianTerm(ConjugateTerm):
         spread[spread == 0] = spread.max() or 1
         scaled, scales = unit_diagonal(moment)
         values, vectors = np.linalg.eigh(scaled)
-        precision = recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
+        precision = linalg.recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
         return self.space.symmetrized(precision)
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
@@ -155,9 +139,9 @@ class GaussianTerm(ConjugateTerm):
         rotation = None
         if rotation_cost.pays(inner):
             rotation = np.eye(len(mean))
-            sizes[: len(inner)], rotation[: len(inner), : len(inner)] = graded_eigh(inner)
+            sizes[: len(inner)], rotation[: len(inner), : len(inner)] = linalg.graded_eigh(inner)
         else:
-            sizes = np.sqrt(sizes / np.diag(inverse(mean)))
+            sizes = np.sqrt(sizes / np.diag(linalg.inverse(mean)))
         rows, columns = self.space.triangle
         return Preconditioner(rotation, global_mean(self.weights, comm) / (sizes[rows] * sizes[columns]))
 
@@ -196,10 +180,10 @@ class GaussianTerm(ConjugateTerm):
         return np.sqrt(share) + share
 
     def as_atoms(self) -> list[Atom]:
-        slope, size = np.repeat(self._trace[None], len(self.weights), axis=0), self.space.shape[0]
-        slope[self._occupied] = self._linear
+        linear, size = np.repeat(self._trace[None], len(self.weights), axis=0), self.space.shape[0]
+        linear[self._occupied] = self._linear
         parts = (self._occupied, size), (self._empty, size - self.space.bordered)
-        return [Linear(slope), *(LogDeterminant(at, n, self.weights[at]) for at, n in parts if len(at))]
+        return [Linear(linear), *(LogDeterminant(at, n, self.weights[at]) for at, n in parts if len(at))]
 
     def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
         """Move the diagonals of empty strata until they are semidefinite, and singular where the prox found so."""
@@ -208,9 +192,8 @@ class GaussianTerm(ConjugateTerm):
         strata = self._empty[moved if on_boundary is None else moved | on_boundary[self._empty]]
         units = diagonals(self.space.penalized(theta0))
         values = np.linalg.eigvalsh(precision[strata] / np.sqrt(units.T * units))
-        diagonals(precision)[strata] += (_ROUNDING / 10 * np.abs(values).max(axis=1, initial=0) - values[:, 0])[
-            :, None
-        ] * units
+        shifts = _ROUNDING / 10 * np.abs(values).max(axis=1, initial=0) - values[:, 0]
+        diagonals(precision)[strata] += shifts[:, None] * units
         if self.space.bordered:
             self._best_corners(theta)
         return theta
