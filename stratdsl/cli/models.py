@@ -92,15 +92,17 @@ def init(arguments: Namespace) -> int:
     out = _beside(arguments.data) if arguments.out is None else arguments.out
     if os.path.isfile(out) and not arguments.force:
         raise StratError(f"{printable(out)} exists; name another file with --out, or replace it with --force")
-    made = starter(arguments.data, file_options(arguments, FileOptions()), Path(out).absolute().parent)
+    text, tune_flags, notes = starter(
+        arguments.data, file_options(arguments, FileOptions()), Path(out).absolute().parent
+    )
     check_writable(out, [arguments.data])
     with replacing(out) as file:
-        file.write(made.text.encode())
-    warn(made.notes)
+        file.write(text.encode())
+    warn(notes)
     steps = [["solve", out, "--out", "fit.npz"], ["report", "fit.npz", "--out", "report.html"]]
-    if made.tune_flags is not None:
-        steps.insert(1, ["tune", out, *made.tune_flags, "--out", "fit.npz"])
-    print(f"{made.text}\nwrote {printable(out)}; next:")
+    if tune_flags is not None:
+        steps.insert(1, ["tune", out, *tune_flags, "--out", "fit.npz"])
+    print(f"{text}\nwrote {printable(out)}; next:")
     print("\n".join(f"  stratdsl {printable(shlex.join(step))}" for step in steps))
     return 0
 

@@ -13,8 +13,8 @@ from distributed import Client, Security
 from distributed.comm import connect
 
 from stratdsl.cluster.processes import Processes
-from stratdsl.cluster.statistics import ClusterStatistics
-from stratdsl.cluster.table import ClusterTable, read_table
+from stratdsl.cluster.solving import ClusterStatistics
+from stratdsl.cluster.table import ClusterTable, read
 from stratdsl.cluster.workers import Workers
 from stratdsl.compiler.machine import Local, Machine, Statistics
 from stratdsl.data.columns import Block, Column
@@ -142,7 +142,7 @@ class Cluster(Machine):
         self.workers = workers
 
     def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
-        return read_table(self.workers, source, columns, from_file, progress)
+        return read(self.workers, source, columns, from_file, progress)
 
     def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
         assert isinstance(table, ClusterTable)

@@ -1,20 +1,22 @@
 """A cluster of processes on this machine, reachable only from it.
 
 Dask's `LocalCluster` imports the caller's script again in each worker, which breaks a script without a
-`__main__` guard, and its workers print tracebacks at Ctrl-C. These are plain subprocesses of `node`.
+`__main__` guard, and its workers print tracebacks at Ctrl-C. These are plain subprocesses that run this module.
 """
 
+import asyncio
 import contextlib
+import logging
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import dask.config
 import psutil
-from distributed import Security
+from distributed import Scheduler, Security, Worker
 
 from stratdsl.errors import StratError, printable
 
@@ -69,7 +71,7 @@ class Processes:
         own = {"PYTHONPATH": path, "DASK_TEMPORARY_DIRECTORY": str(self._folder)}
         with (self._folder / "log").open("a") as log:
             process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "stratdsl.cluster.node", *arguments],
+                [sys.executable, "-P", "-m", "stratdsl.cluster.processes", *arguments],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -99,3 +101,24 @@ class Processes:
     def log(self) -> str:
         """All that the processes have logged, from warnings up."""
         return (self._folder / "log").read_text(errors="replace")
+
+
+# Without `dashboard_address`, even a node with no dashboard serves its health pages on every interface.
+_LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+
+async def _serve(role: str, memory: str = "0") -> None:
+    """One process. It prints its address once ready, and ends when its input does, so even if its parent is killed."""
+    if role == "scheduler":
+        node = await Scheduler(protocol="tls" if Security().require_encryption else "tcp", **_LOOPBACK)
+    else:  # a worker first reads the scheduler's address
+        node = await Worker(input(), nthreads=1, memory_limit=int(memory), death_timeout=60, **_LOOPBACK)
+    print(node.address, flush=True)
+    os.dup2(2, 1)  # nobody reads the pipe from now on, so a term that prints would fill it
+    await asyncio.to_thread(sys.stdin.read)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    logging.disable(logging.INFO)
+    asyncio.run(_serve(*sys.argv[1:]))

@@ -30,7 +30,7 @@ class HeldPartition:
 
 @dataclass(frozen=True)
 class ClusterTable(Table):
-    """A map is done anew in each pass, so that the workers hold the rows once however many tables share them."""
+    """A map is applied again in each pass, so that the workers hold the rows once however many tables share them."""
 
     workers: Workers
     partitions: Sequence[HeldPartition]
@@ -49,9 +49,8 @@ class ClusterTable(Table):
 
     def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
         mapped = self.map(function, *each)
-        results = self.workers.stream(
-            lambda index: mapped.launch(index)[1], len(self.partitions), 4 * len(self.workers.addresses)
-        )
+        ahead = 4 * len(self.workers.addresses)
+        results = self.workers.stream(lambda index: mapped.launch(index)[1], len(self.partitions), ahead)
         return itertools.chain.from_iterable(results)
 
     def launch(self, index: int, reduce: Callable[[Iterator[Any]], Any] = list) -> tuple[str, Future]:
@@ -71,9 +70,7 @@ def _pass(reduce: Callable[[Iterator[Any]], T], blocks: list[Block], *steps: Any
     return reduce(map(through, range(len(blocks))))
 
 
-def read_table(
-    workers: Workers, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress
-) -> Table:
+def read(workers: Workers, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
     makers = list(_readers(workers, source, columns) if from_file else _scatterers(workers, source, columns))
     persisted = [Persisted(workers, make, turn) for turn, make in enumerate(makers)]
 

@@ -61,7 +61,7 @@ class Workers:
         if not self.failures:
             return []
         what = f"{plural(len(self._lost), 'worker')} ({listing(self._lost)})" if self._lost else "a connection"
-        return [f"the cluster lost {what}, and the work in hand was done again; this cost time, not accuracy"]
+        return [f"the cluster lost {what}, and the work in progress was done again; this cost time, not accuracy"]
 
     def submit(self, worker: str, function: Callable[..., Any], *arguments: Any, key: str | None = None) -> Future:
         """`function` is given the arguments' values, whether they are futures, pickled or plain."""
@@ -158,7 +158,7 @@ class Workers:
         return sorted(self.ask(self.client.nthreads))
 
     def ask(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        """Call a method of the client that involves the scheduler alone."""
+        """Call a client method that involves only the scheduler, and give up if that does not answer."""
         deadline = time.monotonic() + SCHEDULER_SECONDS
         if self.client.status == "running":
             call = self._start(method, *arguments, **options)
@@ -178,7 +178,7 @@ class Workers:
         return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
 
     def _finish(self, calls: list[concurrent.futures.Future[Any]], tick: Callable[[], None] | None = None) -> list[Any]:
-        """Calls that are given up on are left to end when their futures are released: cancelled, they log errors."""
+        """Wait for the calls, unless a worker is lost. They are never cancelled, as Dask would log errors for that."""
         try:
             while True:
                 done, waiting = concurrent.futures.wait(calls, POLL_SECONDS, concurrent.futures.FIRST_EXCEPTION)
@@ -197,7 +197,7 @@ def new_key(purpose: str) -> str:
     return f"stratdsl_{purpose.lstrip('_')}-{uuid.uuid4().hex}"
 
 
-# The scheduler keeps a task's arguments for as long as the task, so larger ones go round it.
+# The scheduler keeps a task's arguments for as long as the task, so larger ones are scattered to a worker.
 _INLINE_BYTES = 200_000
 
 

@@ -42,6 +42,7 @@ T = TypeVar("T")
 class Compiled:
     """A plan applied to rows: the problem, and the training statistics that go with it."""
 
+    machine: Machine
     plan: Plan
     dataset: Dataset
     recipe: Recipe
@@ -145,12 +146,10 @@ class Compiler:
         if basis is not None and len(basis.values) != rank:
             reason = "the number of strata" if rank and rank > graph.count else "rounded up to a whole eigenspace"
             notes.append(f"the rank is {len(basis.values)}, not {rank}: {reason}")
-        return Compiled(plan, dataset, recipe, statistics, rows, problem, memory, notes)
+        return Compiled(self.machine, plan, dataset, recipe, statistics, rows, problem, memory, notes)
 
     def _learn(self, plan: Plan, dataset: Dataset, may_rotate: bool) -> tuple[Recipe, Statistics, Array, list[str]]:
-        training, notes = dataset.only(TRAIN), list[str]()
-        if plan.loss.weights:
-            training = training.map(partial(_weighted, plan.loss.weights))
+        training, notes = training_rows(dataset, plan.loss.weights), list[str]()
         if not (count := sum(training.scan(len))):
             have = plural(sum(dataset.table.scan(len)), "usable row")
             raise StratError(f"none of the {have} is a training row with a weight above zero; check the `split`")
@@ -178,14 +177,15 @@ def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:
 
 
 def _needed(plan: Plan) -> list[Column]:
-    """The cells that a row must have itself, which leaves out those that are read from earlier rows."""
+    """The columns in which a row needs a value. Those that are read only from earlier rows are not among them."""
     factors = [call for call in plan.strata.values() if not isinstance(call.key, Derived)]
     named = [call.column for call in (*factors, *plan.steps, plan.split) if call]
     return [*loss_columns(plan.loss), *filter(None, named), *plan.row_order.columns]
 
 
-def _weighted(weights: str, block: Block) -> Block:
-    return block.select(block.weights(weights) > 0)
+def training_rows(dataset: Dataset, weights: str | None) -> Table:
+    training = dataset.only(TRAIN)
+    return training.map(lambda block: block.select(block.weights(weights) > 0)) if weights else training
 
 
 def _count_rows(recipe: Recipe, block: Block) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ from stratdsl.terms.losses.base import Pooled
 
 
 def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
-    """The irregular graphs by factor, at unit weight: the caller's own, and else the edge lists."""
+    """The irregular graphs by factor, at unit weight: the caller's own, or else those read from edge lists."""
     networks = {}
     for name, network in graphs.items():
         if name not in plan.strata:
@@ -43,7 +43,7 @@ def learn_recipe(
     approve: Callable[[tuple[int, ...], int], object],
     may_rotate: bool,
 ) -> Recipe:
-    """`approve` hears the strata's shape and the number of classes before anything of that size is made."""
+    """`approve` is called with the strata's shape and the number of classes, before any array of that size is made."""
     axes = tuple(_learn_axis(plan, name, training, networks.get(name), notes) for name in plan.strata)
     loss, classes = plan.loss, tuple[str, ...]()
     if loss.label:

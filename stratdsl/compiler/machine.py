@@ -30,7 +30,7 @@ class Statistics(ABC):
     def solve(
         self, problem: Problem, settings: Settings, restart: Any = None, watcher: Watcher | None = None
     ) -> Solution:
-        """By ADMM."""
+        """Solve the problem for these statistics, without moving them."""
 
 
 class Machine(ABC):
@@ -67,7 +67,7 @@ class Local(Machine):
 
 
 def merged(summaries: Iterable[Summary]) -> Summary:
-    """Additive ones are summed as they come, so that only two are in memory at a time."""
+    """One summary. Additive ones are summed as they come, so that only two are in memory at a time."""
     held: list[Summary] = []
     for summary in summaries:
         held.append(summary)

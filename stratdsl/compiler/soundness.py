@@ -22,10 +22,10 @@ _OF_ALL_ROWS, _OF_ONE_STRATUM = 3, 100
 
 
 def require_bounded(compiled: Compiled) -> None:
-    """A coupling grows wherever neighbours part, so only what is shared by a component, or not coupled, can escape."""
+    """Refuse a problem with a recession direction, which must be constant on each component wherever it is coupled."""
     problem, count = compiled.problem, compiled.problem.graph.count
     components, terms = problem.graph.components, problem.regularizers
-    # The groups that an escape names, those that its search is given, and the search.
+    # For each search: the groups of strata that its result names, how its summary is grouped, and the search.
     searches: list[tuple[Array, Array | None, Callable[[Summary], Recession | None]]] = [
         (components, components, partial(_recession, problem.loss, int(components.max()) + 1, terms, False))
     ]
@@ -52,7 +52,7 @@ def _recession(
 
 def doubts(compiled: Compiled) -> list[str]:
     """Warnings about strata that the data do not determine."""
-    return _stranded(compiled) + _undetermined(compiled) + _outweighed(compiled)
+    return _unreachable(compiled) + _undetermined(compiled) + _outweighed(compiled)
 
 
 def _outweighed(compiled: Compiled) -> list[str]:
@@ -118,7 +118,7 @@ def _undetermined(compiled: Compiled) -> list[str]:
     ]
 
 
-def _stranded(compiled: Compiled) -> list[str]:
+def _unreachable(compiled: Compiled) -> list[str]:
     """A warning about the components of the graph that have no training rows."""
     components = compiled.problem.graph.components
     strata = np.flatnonzero((np.bincount(components, compiled.rows) == 0)[components])

@@ -19,11 +19,12 @@ class Record:
     options: FileOptions
     split_column: str | None
     basis: Array | None  # (K, m), under a limited rank
-    # The keyword-only fields are plain data, and are saved as JSON. A new one needs a default, for older files.
+    # The keyword-only fields are plain data, and are saved as JSON. Older files lack any that are new.
     _: KW_ONLY
     model: str  # its text
     status: str
     backend: str
+    solvers: list[str]  # the methods that ran, in order
     iterations: int
     objective: float
     lower_bound: float | None

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from stratdsl.compiler.building import training_rows
 from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.recipe import Recipe
@@ -19,7 +20,7 @@ _BINS = 20
 
 @dataclass
 class Tally:
-    """Sums by split, and then by model where there is an axis for it."""
+    """Sums over rows. `rows`, `skipped` and `weight` have the shape (splits,), and `losses` (splits, models)."""
 
     rows: Array
     skipped: Array
@@ -59,7 +60,7 @@ class Tally:
 
 
 def tally(recipe: Recipe, models: Sequence[Parameters], dataset: Dataset, calibrate: bool = False) -> Tally:
-    """`models` is the fit, and perhaps then the common model."""
+    """One pass over the rows. `models` holds the fit, and may then hold the common model."""
     first, *others = dataset.table.scan(partial(_tally, recipe, models, dataset.names, calibrate))
     return sum(others, first)
 
@@ -91,13 +92,12 @@ def _binned(batch: Batch, splits: Array, count: int, claimed: Array, observed: A
 
 
 def noise(recipe: Recipe, models: Sequence[Parameters], dataset: Dataset) -> list[Array]:
-    """For each model, the second moment of its residuals on the training rows."""
-    scatters = list(dataset.only(TRAIN).scan(partial(_scatter, recipe, models)))
+    """For each model, sum(w r rᵀ) / sum(w) over the training rows' residuals r, of shape (targets, targets)."""
+    scatters = list(training_rows(dataset, recipe.loss.weights).scan(partial(_scatter, recipe, models)))
     return list(np.sum(scatters, axis=0) / recipe.loss.pooled.weight)
 
 
 def _scatter(recipe: Recipe, models: Sequence[Parameters], block: Block) -> Array:
-    block = block.select(block.weights(recipe.loss.weights) > 0)
     batch = recipe.batch(block, *recipe.locate(block, False)[:2])
     batches = batch, replace(batch, strata=np.zeros_like(batch.strata))
     residuals = [recipe.loss.residuals(fitted, own) for fitted, own in zip(models, batches, strict=False)]

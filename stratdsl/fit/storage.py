@@ -147,8 +147,9 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     if basis is not None:
         fitted["theta"] = loss.within_domain(fitted["theta"])
     rows, history = arrays["rows"].reshape(recipe.count), arrays["history"].reshape(-1, 4)
-    options = FileOptions(**meta["options"])
-    return Record(recipe, fitted, common, rows, history, options, meta["split_column"], basis, **meta["outcome"])
+    # Format 1 names only the backend.
+    outcome, options = {"solvers": [meta["outcome"]["backend"]]} | meta["outcome"], FileOptions(**meta["options"])
+    return Record(recipe, fitted, common, rows, history, options, meta["split_column"], basis, **outcome)
 
 
 def _shaped(stored: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]], count: int) -> Parameters:

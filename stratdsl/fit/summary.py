@@ -21,14 +21,11 @@ def as_json(record: Record) -> dict[str, Any]:
         "empty": int((record.rows == 0).sum()),
         "singular": int(record.fitted["singular"].sum()),
     }
-    first = {
-        key: getattr(record, key) for key in ("status", "backend", "iterations", "objective", "lower_bound", "params")
-    }
-    last = {key: getattr(record, key) for key in ("scores", "cross_check", "seconds", "warnings")}
-    extras = {"rank": record.basis.shape[1]} if record.basis is not None else {}
-    return strict_json(
-        first | {"strata": strata} | extras | last | ({"trials": record.trials} if record.trials else {})
-    )
+    first = ("status", "backend", "solvers", "iterations", "objective", "lower_bound", "params")
+    last = ("scores", "cross_check", "seconds", "warnings", *(["trials"] if record.trials else []))
+    middle = {"strata": strata} | ({"rank": record.basis.shape[1]} if record.basis is not None else {})
+    values = vars(record) | middle
+    return strict_json({key: values[key] for key in (*first, *middle, *last)})
 
 
 def strata_line(names: Sequence[str], shape: Sequence[int], empty: int) -> str:
@@ -100,7 +97,8 @@ def score_table(scores: Mapping[str, Mapping[str, float]], metric: str) -> list[
     return lines
 
 
-def as_text(record: Record) -> str:
+def facts(record: Record) -> dict[str, str]:
+    """The lines that head the summary and the report, by label."""
     recipe = record.recipe
     singular = int(record.fitted["singular"].sum())
     strata = strata_line([axis.name for axis in recipe.axes], recipe.shape, int((record.rows == 0).sum()))
@@ -116,7 +114,12 @@ def as_text(record: Record) -> str:
         check = record.cross_check
         distance = f"; parameters {check['distance']:.1g} apart (relative)" if "distance" in check else ""
         facts["cross-check"] = f"{check['verdict']}: {check['reason']}{distance}"
-    return "\n".join([*aligned(facts), "", *score_table(record.scores, recipe.loss.metric), "", verdict(record)])
+    return facts
+
+
+def as_text(record: Record) -> str:
+    scores = score_table(record.scores, record.recipe.loss.metric)
+    return "\n".join([*aligned(facts(record)), "", *scores, "", verdict(record)])
 
 
 def aligned(facts: Mapping[str, str]) -> list[str]:

@@ -60,7 +60,7 @@ def _fixed(record: Record, at: Mapping[str, Any]) -> dict[int, int]:
 
 
 def _choice(quantity: Quantity, entry: Any) -> Overall:
-    """The one number a stratum that `entry` asks for."""
+    """The one number per stratum that `entry` asks for."""
     if entry is None and quantity.overall:
         return quantity.overall
     axes = list(quantity.axes.items())

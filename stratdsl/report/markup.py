@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from stratdsl.data.splits import TRAIN, VALIDATE
-from stratdsl.errors import plural, printable
+from stratdsl.errors import printable
 from stratdsl.fit import summary
 from stratdsl.fit.record import Record
 
@@ -79,18 +79,8 @@ def scores(record: Record) -> str:
 
 
 def facts(record: Record) -> str:
-    recipe, singular = record.recipe, int(record.fitted["singular"].sum())
-    strata = summary.strata_line([axis.name for axis in recipe.axes], recipe.shape, int((record.rows == 0).sum()))
-    check = record.cross_check
-    known = {
-        "strata": strata + f", {singular:,} singular" * bool(singular),
-        "rank": record.basis is not None and record.basis.shape[1],
-        "params": ", ".join(f"{name} = {value:g}" for name, value in record.params.items()),
-        "tuning": record.trials and plural(len(record.trials), "trial"),
-        "status": summary.status_line(record),
-        "cross-check": check and f"{check['verdict']}: {check['reason']}",
-    }
-    rows = "".join(f"<tr><th>{name}</th><td>{text(value)}</td></tr>" for name, value in known.items() if value)
+    known = {name: value for name, value in summary.facts(record).items() if name != "objective"}  # a verdict has it
+    rows = "".join(f"<tr><th>{name}</th><td>{text(value)}</td></tr>" for name, value in known.items())
     return f"<table>{rows}</table>"
 
 

@@ -55,7 +55,7 @@ def _thinning(shown: Sequence[Quantity], shape: Sequence[int]) -> tuple[int, lis
 
 
 def _bytes(quantity: Quantity, width: int) -> int:
-    """Of one stratum."""
+    """The bytes that one stratum's values take."""
     shape = [min(size, width) for size in quantity.shape]
     entries = 2 * math.comb(shape[0], 2) if quantity.is_correlation else 4 * math.prod(shape)
     return entries + 4 * bool(quantity.overall)

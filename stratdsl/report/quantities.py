@@ -55,7 +55,7 @@ ROWS = Quantity("rows", "training rows", lambda fitted: fitted["rows"])
 
 
 def quantities(loss: Loss) -> list[Quantity]:
-    """The most telling first."""
+    """What can be drawn for this loss, the most informative first."""
     if loss.kind == PRECISION and "correlation" in loss.views:
         return _gaussian(loss)
     shape = loss.space.shape
@@ -112,7 +112,7 @@ class Scale:
 
 
 def scale(axis: Axis, step: int = 1) -> Scale:
-    """Of every `step`-th level. Bins are marked at their edges, spelled as in their labels."""
+    """The axis with every `step`-th level. Bins are marked at their edges, spelled as in their labels."""
     name, levels = printable(axis.name), [printable(level) for level in axis.levels[::step]]
     if axis.edges is None:
         return Scale(name, levels, levels, 0, axis.call.ordered or all(level.isdecimal() for level in levels))

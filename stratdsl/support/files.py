@@ -30,7 +30,7 @@ def _refusal(path: AnyPath, error: Exception) -> StratError:
 
 
 def check_writable(path: AnyPath, inputs: Iterable[AnyPath | None] = ()) -> None:
-    """Fail now, rather than after the work."""
+    """Refuse a path that cannot be written, before the work rather than after it."""
     name = printable(os.fspath(path))
     if os.path.isdir(path) or not os.fspath(path) or os.fspath(path).endswith(os.sep):
         raise StratError(f"cannot write {name}: it is a folder; name a file")

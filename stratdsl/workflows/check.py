@@ -65,7 +65,7 @@ def as_text(found: dict[str, Any]) -> str:
         + f"; the fullest has {plural(strata['most_rows'], 'training row')}",
         "graph": f"{plural(graph['edges'], 'edge')}, {plural(graph['components'], 'connected component')}, "
         f"{found['coupling']} coupling",
-        "loss": f"{found['loss']}, {size} a stratum",
+        "loss": f"{found['loss']}, {size} per stratum",
         "regularize": " + ".join(found["regularizers"]) or "none",
         "params": ", ".join(f"{printable(name)} = {value:g}" for name, value in found["params"].items()) or "none",
         "memory": f"about {in_bytes(found['memory_bytes'])} to solve",

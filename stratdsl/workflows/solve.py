@@ -38,7 +38,7 @@ def fit(compiler: Compiler, plan: Plan, request: Request) -> Record:
         check = record.cross_check = solving.cross_check(compiled, solution, bool(request.cross_check))
         if check and check["verdict"] == "disagree":
             record.warnings.append(f"the backends disagree, so do not trust this fit: {check['reason']}")
-    record.warnings += compiler.machine.notes()
+    record.warnings += compiled.machine.notes()
     return record
 
 
@@ -64,6 +64,7 @@ def _record(compiled: Compiled, solution: Solution, seconds: dict[str, float], c
         model=plan.document.text,
         status=str(solution.status),
         backend=solution.backend,
+        solvers=list(solution.solvers),
         iterations=solution.iterations,
         objective=solution.objective,
         lower_bound=solution.lower_bound,

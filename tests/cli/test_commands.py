@@ -30,7 +30,7 @@ def test_solve_json(run):
     result = ran.json
     assert (ran.status, ran.err) == (0, "")
     assert list(result) == [
-        *("status", "backend", "iterations", "objective", "lower_bound", "params"),
+        *("status", "backend", "solvers", "iterations", "objective", "lower_bound", "params"),
         *("strata", "scores", "cross_check", "seconds", "warnings"),
     ]
     assert (result["status"], result["backend"], result["params"]) == ("optimal", "admm", {"g": 0.25})
@@ -44,6 +44,7 @@ def test_backends_and_the_cross_check_flag(run):
     assert run("solve", "in/m.strat", "--json", "--no-cross-check").json["cross_check"] is None
     result = run("solve", "in/m.strat", "--json", "--backend", "cvxpy").json
     assert (result["backend"], result["lower_bound"], result["cross_check"]) == ("cvxpy", None, None)
+    assert result["solvers"] == ["clarabel"]
 
 
 def test_the_summary_says_when_stratifying_lost(run, folder):

@@ -19,7 +19,7 @@ BY_LOSS = {
     "squared": "loss squared(y, features = [x, z])\nregularize group_l1(20)",
     "logistic": "loss logistic(yes, features = [x, y])\nregularize sum_squares(0.1)",
     "categorical": "loss categorical(kind)",
-    # One entry a stratum leaves a member with no part in the consensus step.
+    # One entry per stratum leaves a rank with no part in the consensus step.
     "bernoulli": "loss bernoulli(yes)",
     "poisson": "loss poisson(n)",
 }
@@ -76,14 +76,18 @@ def test_an_address_a_relative_path_and_a_graph(client, processes, frame, tmp_pa
     assert_same_optimum(model.solve(**given, scheduler=processes.address), model.solve(**given))
 
 
-def test_one_worker_finishes_a_stalled_solve(client):
+def test_one_worker_finishes_a_stalled_solve(client, tmp_path):
     frame = make_frame(30).assign(x=lambda rows: rows.x * 1e3, z=lambda rows: rows.z / 1e3)
     model = stratdsl.parse(GAUSSIAN.replace("= 3)", "= 1e12)").replace("= 2)", "= 1e-3)") + "coupling l1()")
-    # Too few iterations for the finish to be tried.
-    assert model.solve(frame, max_iterations=199).status == "max_iterations"
+    # Too few iterations for the interior-point method to be tried.
+    with pytest.warns(stratdsl.StratWarning, match="not converged"):
+        stalled = model.solve(frame, max_iterations=199)
+    assert (stalled.status, stalled.to_dict()["solvers"]) == ("max_iterations", ["admm"])
     fit, local = model.solve(frame, scheduler=client, max_iterations=400), model.solve(frame)
     assert fit.status == "optimal"
     assert local.lower_bound <= fit.objective <= local.objective + 1e-6 * 90
+    fit.save(tmp_path / "fit.npz")
+    assert stratdsl.load_fit(tmp_path / "fit.npz").to_dict()["solvers"] == ["admm", "interior_point"]
 
 
 def test_the_cross_check_runs_on_a_worker(client, frame):

@@ -54,6 +54,7 @@ def test_a_fit_of_format_1_still_opens():
     with pytest.warns(stratdsl.StratWarning, match="without the history"):
         assert fit.score(dated(1)) == pytest.approx({"rows": 197, "nll": 4.5332467, "common_nll": 4.628272})
     assert (fit.status, fit.theta.shape, fit.scores["validate"]["rows"]) == ("optimal", (3, 2, 3, 3, 3), 59)
+    assert fit.to_dict()["solvers"] == ["admm"]
 
 
 def test_a_limited_rank_saves_in_proportion(tmp_path):

@@ -5,8 +5,7 @@ import textwrap
 from collections.abc import Sequence
 from itertools import groupby
 
-from stratdsl.cli.starter.choices import Draft, labels_of
-from stratdsl.cli.starter.factors import Factor
+from stratdsl.cli.starter.choices import Draft, Factor, labels_of
 from stratdsl.data.columns import Kind
 from stratdsl.data.readers import FileOptions, label_text
 from stratdsl.data.splits import VALIDATE

@@ -1,7 +1,7 @@
 """From a data file to model text that has been checked against all of it."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from stratdsl.cli.starter.choices import draft
@@ -18,15 +18,8 @@ from stratdsl.workflows.request import Request, read
 _FEWEST_FOR_FOLDS = 20
 
 
-@dataclass(frozen=True)
-class Starter:
-    text: str
-    tune_flags: list[str] | None  # None if the rows are too few to tune
-    notes: list[str]
-
-
-def starter(data: str, options: FileOptions, folder: Path) -> Starter:
-    """For a model file in `folder`."""
+def starter(data: str, options: FileOptions, folder: Path) -> tuple[str, list[str] | None, list[str]]:
+    """The text of a model in `folder`, the flags that `tune` needs (None if the rows are too few), and warnings."""
     source, path = open_files(data, options), _relative(data, folder)
     guess = []
     if options.header is None and len(rows := source.first_rows) > 1 and like_data(rows):
@@ -48,9 +41,10 @@ def starter(data: str, options: FileOptions, folder: Path) -> Starter:
             )
         text = model_text(chosen, found.header, path, options)
         try:
-            _check(text, folder)
+            with read(Program.of(Document(text, "the starter model", folder)), Request()) as (compiler, plan):
+                require_bounded(compiler.compile(plan))
         except StratError as error:
-            # A column can disappoint beyond the rows surveyed, or within the training rows alone.
+            # A column can prove unusable beyond the rows surveyed, or within the training rows alone.
             message = str(error).partition("\n")[0]
             if not (blamed := [column for column in chosen.used if quote(column.name) in message]):
                 raise
@@ -59,12 +53,7 @@ def starter(data: str, options: FileOptions, folder: Path) -> Starter:
             notes.append(f"left out {quote(blamed[0].name)}, since with it: {message}")
         else:
             by_folds = ["--folds", "5"] if found.rows >= _FEWEST_FOR_FOLDS else None
-            return Starter(text, [] if validates(chosen) else by_folds, notes)
-
-
-def _check(text: str, folder: Path) -> None:
-    with read(Program.of(Document(text, "the starter model", folder)), Request()) as (compiler, plan):
-        require_bounded(compiler.compile(plan))
+            return text, [] if validates(chosen) else by_folds, notes
 
 
 def _relative(data: str, folder: Path) -> str:

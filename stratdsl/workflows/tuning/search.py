@@ -53,7 +53,7 @@ class Search:
         return min(self._scores, key=self._scores.__getitem__)
 
     def _compressed(self) -> Callable[[Array], float]:
-        """Scores rise steeply where a fit is poor, which no quadratic follows: flatten the high ones and the bad."""
+        """min(asinh(e), 5) of the score's excess e over the best so far, as no quadratic follows a steep rise."""
         finite = [score for score in self._scores.values() if math.isfinite(score)]
         level, unit = min(finite), max(float(np.median(finite)) - min(finite), 1e-3 * abs(min(finite)), 1e-300)
 
