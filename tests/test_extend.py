@@ -72,6 +72,20 @@ def test_a_loss_that_can_be_negative_has_no_bound_under_a_norm_on_the_edges():
     assert ours.objective == pytest.approx(theirs.objective, abs=1e-6 * scale(ours))
 
 
+def test_a_users_loss_may_define_its_own_score_and_predictions():
+    @register("predicting_rate")
+    class PredictingRate(LogRate):
+        metric = "deviance"
+
+        def predict(self, fitted, batch, given):
+            return {"rate": np.exp(fitted["theta"][batch.strata, 0])}
+
+    data = table()
+    fit = solve(f"{GRID}loss predicting_rate(n)", data)
+    assert "deviance" in fit.scores["train"]
+    np.testing.assert_allclose(fit.predict(data)["rate"], np.exp(fit.theta[data.i, data.j, 0]))
+
+
 def test_mistakes_in_registering():
     with pytest.raises(ValueError, match="built-in"):
         register("l1")(PlainL1)

@@ -42,7 +42,7 @@ class Accuracy:
         self._preconditioner = preconditioner = comm.broadcast(
             shard.term.preconditioner(theta0, shard.everywhere, Rotation.FREE)
         )
-        self._metric = shard.term.metric(theta0, shard.everywhere, shard.problem.scale)
+        self._metric = shard.term.error_metric(theta0, shard.everywhere, shard.problem.scale)
         common, own = (
             np.square(space.to_working(x, preconditioner.curvature**0.5, preconditioner.rotation)).sum(1)
             for x in (theta0, theta)

@@ -71,7 +71,7 @@ class Certificate:
         if sweeps and choice and flows is not None and not shard.term.ridge:
             point = repair_dual(shard, [dual for dual, _ in projected], flows, sweeps)
             projected = self._project(point.regularizers) or []
-            tangent = replace(tangent, slope=point.loss.copy)
+            tangent = replace(tangent, subgradient=point.loss.copy)
             bound = max(
                 bound, self._bound(tangent, self._constraint(projected, objective), projected, point.flows, tol / 30)
             )
@@ -131,7 +131,9 @@ class Certificate:
     ) -> float:
         """The dual objective. If rounding leaves a point outside a conjugate's domain, all shrink by `slack`."""
         minorant = self._shard.term.minorant(tangent, constraint)
-        imbalance = self._shard.space.pack(minorant.slope + constraint.rest if projected else minorant.slope, -1.0)
+        imbalance = self._shard.space.pack(
+            minorant.gradient + constraint.rest if projected else minorant.gradient, -1.0
+        )
         quadratic, largest = self._quadratic(imbalance) if flows is None else self._edges(imbalance, flows)
         for t in (largest, largest * (1 - slack)):
             scaled = projected if t == 1 else self._scaled([dual for dual, _ in projected], t)

@@ -64,7 +64,7 @@ def _within_basis(shard: Shard, theta: Array, theta0: Array) -> tuple[Array, flo
         penalized = shard.space.penalized(theta0)
         penalized[...] = term.interior(penalized)
         own = shard.space.penalized(theta)
-        own[...] = term.flatten(own)
+        own[...] = term.project_affine(own)
     value = shard.objective(theta)
     return (theta, value) if math.isfinite(value) else _towards(shard, theta, theta0, 0.5)
 

@@ -47,9 +47,9 @@ class Shard:
 
     def theta0(self) -> Array:
         """(1, *shape) one theta_k inside the loss's domain, of about the optimum's size."""
-        firm = sum(term.lipschitz for term in self.regularizers if term.confines.all())
-        loose = sum(term.lipschitz for term in self.regularizers if not term.confines.all())
-        return self.comm.broadcast(self.term.start(self.everywhere, firm, loose))
+        lipschitz_all = sum(term.lipschitz for term in self.regularizers if term.confines.all())
+        lipschitz_some = sum(term.lipschitz for term in self.regularizers if not term.confines.all())
+        return self.comm.broadcast(self.term.start(self.everywhere, lipschitz_all, lipschitz_some))
 
     def objective(self, theta: Array) -> float:
         """The whole problem's objective, from this shard's (strata, *shape) part of theta."""

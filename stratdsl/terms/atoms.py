@@ -1,4 +1,4 @@
-"""The few kinds of function that the built-in terms are sums of, which is all that a Newton method knows of them.
+"""The few kinds of function that the built-in terms are sums of, which are all that the interior-point solver sees.
 
 Each is summed over strata. A regularizer's atoms see its own entries of theta_k, and a loss's see all of them.
 """
@@ -13,9 +13,9 @@ from stratdsl.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Linear:
-    """<slope, theta>, for a slope of shape (strata, *shape)."""
+    """<coefficients, theta>, for coefficients of shape (strata, *shape)."""
 
-    slope: Array
+    coefficients: Array
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy import special, stats
 import stratdsl
 from stratdsl.numerics.linalg import recompose, square_root
 from stratdsl.parallel.communicator import Serial
-from stratdsl.solvers.admm.penalty import first_metric
+from stratdsl.solvers.admm.penalty import initial_penalties
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.classes import log_softmax
 from stratdsl.workflows.request import Request, read
@@ -22,8 +22,8 @@ def test_prox(loss, penalty):
         compiled = compiler.compile(plan)
     data = compiled.statistics.apply(lambda summary: summary)
     shard = Shard(compiled.problem, data, 9, Serial())
-    space, metric = shard.space, first_metric(shard, shard.theta0())
-    prox = shard.term.operator(metric.rotation, np.sqrt(metric.first[0] * penalty))
+    space, metric = shard.space, initial_penalties(shard, shard.theta0())
+    prox = shard.term.operator(metric.rotation, np.sqrt(metric.initial[0] * penalty))
     v, ours = np.random.default_rng(0).standard_normal((9, space.size)) * 2, np.empty((9, space.size))
     prox(v, ours)
     x = cp.Variable(v.shape)
@@ -44,6 +44,9 @@ def test_square_root_by_products(largest, dtype, accuracy, error):
     np.testing.assert_allclose(root, recompose(values**0.5, vectors), atol=error * largest**0.5)
 
 
+LIKELIHOODS = ("gaussian", "logistic", "poisson", "bernoulli", "categorical")
+
+
 def densities(fit, data, loss):
     theta, x = fit.theta[data.i, data.j], np.column_stack([data[list("abc")], np.ones(len(data))])
     kinds = np.searchsorted(["low", "mid", "top"], data.kind)
@@ -61,7 +64,7 @@ def densities(fit, data, loss):
     )
 
 
-@pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if not loss.startswith("squared")])
+@pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if loss.startswith(LIKELIHOODS)])
 def test_nll_is_the_weighted_mean_density(loss):
     fit, new = solve(f"{GRID}loss {loss}", table(300)), table(seed=1).query("i + j < 4")
     expected = -np.average(densities(fit, new, loss), weights=new.w if "weights" in loss else None)

@@ -68,12 +68,12 @@ def test_prox_and_conjugate(name, seed):
     optimum([term], x, cp.sum_squares(cp.multiply(x - v.reshape(2, -1), np.ravel(steps)[None] ** -0.5)) / 2)
     ours = term.prox(v, steps)
     np.testing.assert_allclose(ours.reshape(2, -1), x.value, atol=3e-4)
-    slope = (v - ours) / steps
-    if (found := term.conjugate(slope)) is None:
+    subgradient = (v - ours) / steps
+    if (found := term.conjugate(subgradient)) is None:
         assert term.folds_as
     else:
-        np.testing.assert_allclose(found[0], slope, atol=1e-12)
-        assert found[1] == pytest.approx((slope * ours).sum() - term.value(ours), abs=1e-10)
+        np.testing.assert_allclose(found[0], subgradient, atol=1e-12)
+        assert found[1] == pytest.approx((subgradient * ours).sum() - term.value(ours), abs=1e-10)
 
 
 @pytest.mark.parametrize("second", NAMES)

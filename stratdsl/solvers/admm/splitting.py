@@ -138,7 +138,9 @@ class Splitting:
 
     def point(self, v: Array, x: Array) -> Point:
         inputs = self.blocks(v)
-        duals = [block.slope(own, out) for block, own, out in zip(self.operators, inputs, self.blocks(x), strict=False)]
+        duals = [
+            block.subgradient(own, out) for block, own, out in zip(self.operators, inputs, self.blocks(x), strict=False)
+        ]
         return Point(self.consensus(v, x), duals + ([self.edges.flows(inputs[-1])] if self.edges else []))
 
     def state(self, point: Point, dtype: Any) -> Array:

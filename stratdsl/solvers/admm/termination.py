@@ -115,7 +115,7 @@ class Termination:
         tol = self.tol / 100 if self.tests else self.tol  # a smaller gap can vouch for a stratum too
         if self.bound is not None:
             loss = splitting.loss
-            tangent = Tangent(partial(loss.from_working, outputs[0]), partial(loss.slope, inputs[0], outputs[0]))
+            tangent = Tangent(partial(loss.from_working, outputs[0]), partial(loss.subgradient, inputs[0], outputs[0]))
             flows = splitting.edges.flows(inputs[-1]) if splitting.edges else None
             best = incumbent.theta, incumbent.objective
             bound = self._certificate.lower_bound(tangent, duals, flows, best, tol, sweeps)
@@ -145,7 +145,9 @@ class Termination:
             for dual in duals:
                 others = np.zeros(theta.shape) if others is None else others
                 shard.space.penalized(others)[...] += dual
-            moved = self._accuracy.newton_point(theta, splitting.loss.slope(inputs[0], output), others, admm.v.dtype)
+            moved = self._accuracy.newton_point(
+                theta, splitting.loss.subgradient(inputs[0], output), others, admm.v.dtype
+            )
             self.errors = np.minimum(self.errors, self._accuracy.errors(incumbent.theta, [moved]))
         return self._worst(self.errors)
 

@@ -45,7 +45,7 @@ class Formulation:
         space, count, iterate, mu = self._shard.space, self._shard.count, self._iterate, self._mu
         match atom:
             case Linear():
-                return LinearTerm(space.pack(atom.slope))
+                return LinearTerm(space.pack(atom.coefficients))
             case Smooth():
                 return SmoothTerm(atom)
             case LogDeterminant():

@@ -45,9 +45,9 @@ class Bernoulli(classes.OverClasses):
         )
 
     def log_probabilities(self, fitted: Parameters, batch: Batch) -> Array:
-        chances = fitted["theta"][batch.strata]
+        probabilities = fitted["theta"][batch.strata]
         with np.errstate(divide="ignore"):
-            return np.log(np.column_stack([1 - chances, chances]))
+            return np.log(np.column_stack([1 - probabilities, probabilities]))
 
 
 class BernoulliFit(Datafit):
@@ -64,9 +64,9 @@ class BernoulliFit(Datafit):
         import cvxpy as cp
 
         loss = cp.Constant(0)
-        for name, chances in (("yes", theta[:, 0]), ("no", 1 - theta[:, 0])):
+        for name, probabilities in (("yes", theta[:, 0]), ("no", 1 - theta[:, 0])):
             if len(seen := np.flatnonzero(data.arrays[name])):
-                loss -= data.arrays[name][seen] @ cp.log(chances[data.strata[seen]])
+                loss -= data.arrays[name][seen] @ cp.log(probabilities[data.strata[seen]])
         return loss, [theta >= 0, theta <= 1]
 
     def singular(self, theta: Array, common: Array) -> Array:
@@ -116,10 +116,10 @@ class BernoulliTerm(ScalarTerm):
     def as_atoms(self) -> list[Atom]:
         return [Logarithm(1, 0, self._yes), Logarithm(-1, 1, self._no)]
 
-    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+    def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
         yes, weight = global_mean(self._yes, everywhere.comm), global_mean(self.weights, everywhere.comm)
-        chance = np.clip(yes, 1e-4 * weight, (1 - 1e-4) * weight) / (weight + firm + math.sqrt(self.ridge * yes))
-        return np.array([chance])
+        yes_inside = np.clip(yes, 1e-4 * weight, (1 - 1e-4) * weight)
+        return np.array([yes_inside / (weight + lipschitz_all + math.sqrt(self.ridge * yes))])
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
         yes, no = global_mean(self._yes, everywhere.comm), global_mean(self._no, everywhere.comm)

@@ -24,7 +24,7 @@ from stratdsl.terms.space import LOGITS, Space
 @LOSSES.register("categorical")
 @dataclass(frozen=True)
 class Categorical(classes.OverClasses):
-    """The negative log-likelihood of a level, with one logit a level."""
+    """The negative log-likelihood of a level, with one logit per level."""
 
     kind = LOGITS
     datafit = cached_property(lambda self: CategoricalFit(self))
@@ -114,7 +114,7 @@ class CategoricalTerm(SmoothTerm):
         correction = (p * plain).sum(axis=1) / (p * own / diagonal).sum(axis=1)
         return (plain + correction[:, None] * expected / diagonal) / steps
 
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
+    def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """The largest relative change in a level's probability."""
         logs = classes.log_softmax
         return lambda theta, others: np.abs(logs(np.array(others)) - logs(theta)).max((0, 2))

@@ -144,9 +144,9 @@ class MultinomialTerm(LinearTerm):
         np.einsum("tiaja->tija", blocks)[...] += (across @ weighted).reshape(len(p), across.shape[1], *self.space.shape)
         return self._tiles.scatter(hessians, len(x))
 
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
+    def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """A constant added to every class's logit changes no probability, and so is no error."""
-        errors = super().metric(theta0, everywhere, scale)
+        errors = super().error_metric(theta0, everywhere, scale)
         return lambda theta, others: errors(_centred(theta), list(map(_centred, others)))
 
     def equivalents(self, theta: Array, components: Components) -> Iterator[Array]:

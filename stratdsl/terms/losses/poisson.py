@@ -130,9 +130,9 @@ class PoissonTerm(ScalarTerm):
     def nearest_dual(self, y: Array) -> Array:
         return np.where(self._events > 0, y, np.minimum(y, self.weights))
 
-    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+    def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
         events, weight = self._means(everywhere)
-        return events / (weight + firm + np.sqrt(self.ridge * events))
+        return events / (weight + lipschitz_all + np.sqrt(self.ridge * events))
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
         return Preconditioner(None, self._means(everywhere)[0] / theta0**2)

@@ -92,7 +92,7 @@ class SmoothTerm(DataTerm):
             x = x + step * _backtrack(lambda t: objectives(x + t * step), before, decrements)  # noqa: B023
         return x, step
 
-    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+    def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
         return self.space.expand(self.descend(everywhere, 3)[0])
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
@@ -103,7 +103,7 @@ class SmoothTerm(DataTerm):
         block = np.einsum("iaja->ij", mean.reshape(rows, across, rows, across)) / across
         sizes = diagonals(block[None])[0]
         sizes[sizes <= 0] = sizes.max() or 1
-        if self.rotates and rotation_cost.pays(block):
+        if self.rotates and rotation_cost.worthwhile(block):
             sizes, rotation = graded_eigh(block, 1e-9)
             return Preconditioner(rotation, np.repeat(sizes, across))
         return Preconditioner(None, np.repeat(sizes, across))
@@ -111,7 +111,7 @@ class SmoothTerm(DataTerm):
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return NewtonProx(self, rotation, scale)
 
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
+    def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """The change in a typical row's prediction over the noise, or in the coefficients over their size.
 
         Both use the common model's Hessian. The second weighs the coefficients by its diagonal, and so has no units.

@@ -60,7 +60,7 @@ class SquaredFit(RegressionFit):
         return SquaredTerm(self.space, data, count, folded.ridge)
 
     def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
-        """A square root of each stratum's moment stands in for its rows."""
+        """A square root of each stratum's moment replaces its rows."""
         import cvxpy as cp
         import scipy.sparse
 

@@ -14,7 +14,7 @@ from stratdsl.numerics.linalg import chunks
 class Summary:
     """Arrays with one record for each entry of `strata`, which is sorted. One of them is "weight".
 
-    An additive summary holds sufficient statistics, one record a stratum. Any other holds the rows themselves.
+    An additive summary holds sufficient statistics, one record per stratum. Any other holds the rows themselves.
     """
 
     strata: Array

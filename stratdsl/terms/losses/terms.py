@@ -29,7 +29,7 @@ class Rotation(Enum):
     COSTLY = auto()
     BARRED = auto()
 
-    def pays(self, matrix: Array) -> bool:
+    def worthwhile(self, matrix: Array) -> bool:
         """Whether to rotate. If costly, only when correlations rather than units make `matrix` ill conditioned."""
         if self is not Rotation.COSTLY:
             return self is Rotation.FREE
@@ -66,14 +66,14 @@ class Tangent:
     """The point at which to linearize the loss, and a subgradient there. Each call makes a new array."""
 
     theta: Callable[[], Array]
-    slope: Callable[[], Array]
+    subgradient: Callable[[], Array]
 
 
 @dataclass(frozen=True)
 class Minorant:
-    """loss(theta) >= t <slope, theta> + intercept(t) for 0 <= t <= 1, at the optimum at least."""
+    """loss(theta) >= t <gradient, theta> + intercept(t) for 0 <= t <= 1, at the optimum at least."""
 
-    slope: Array
+    gradient: Array
     intercept: Callable[[float], float]
 
 
@@ -98,7 +98,7 @@ class Operator(ABC):
     def to_working(self, theta: Array) -> Array:
         return self.space.to_working(theta, self.scale, self.rotation)
 
-    def slope(self, v: Array, x: Array) -> Array:
+    def subgradient(self, v: Array, x: Array) -> Array:
         """v - x, the subgradient at the last call's output x, in theta's coordinates: (strata, *shape)."""
         return self.space.from_working(v - x, self.scale, self.rotation)
 
@@ -127,10 +127,10 @@ class DataTerm(ABC):
         """sum_k l_k(theta_k) over this shard, with the folded terms but not `ridge`. Infinite outside its domain."""
 
     @abstractmethod
-    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+    def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
         """An estimate of the best single theta for all strata, of shape (1, *shape).
 
-        `firm` and `loose` are the Lipschitz constants of the regularizers that act on all entries, and on only some.
+        It is given the summed Lipschitz constants of the regularizers that act on all entries, and on only some.
         """
 
     @abstractmethod
@@ -141,7 +141,7 @@ class DataTerm(ABC):
     def operator(self, rotation: Array | None, scale: Array) -> Operator: ...
 
     @abstractmethod
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
+    def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """The measure of relative error per stratum."""
 
     def proven_errors(self, gap: float) -> Array:
@@ -203,7 +203,7 @@ class ConjugateTerm(DataTerm):
         return np.broadcast_to(components.spread(totals == 0), self.weights.shape)
 
     def minorant(self, tangent: Tangent, constraint: DualConstraint) -> Minorant:
-        components, y = constraint.components, tangent.slope()
+        components, y = constraint.components, tangent.subgradient()
         if constraint.alone.any():
             y = np.where(constraint.alone, -constraint.rest, y)
         if constraint.coupling_gradient is not None:
@@ -240,7 +240,7 @@ class ScalarTerm(ConjugateTerm):
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return Entrywise(self.space, scale, self.prox)
 
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
+    def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """Relative to the distance from the nearer end of the domain."""
         floor = SMALLEST_SHARE * np.minimum(theta0, self.upper - theta0)
         return lambda theta, others: (

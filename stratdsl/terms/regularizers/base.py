@@ -123,7 +123,7 @@ class Structure(Growth):
         margin = min((hi - lo) / 4, float(np.abs(theta).max(initial=0)) / 100 or 1)
         return np.clip(theta, lo + margin, hi - margin)
 
-    def flatten(self, theta: Array) -> Array:
+    def project_affine(self, theta: Array) -> Array:
         """The projection onto the term's equality constraints."""
         return theta
 

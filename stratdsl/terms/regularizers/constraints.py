@@ -62,7 +62,7 @@ class Box(Interval):
             return None
         return Box(max(self.lo, earlier.lo), min(self.hi, earlier.hi)).bind(self.setting)
 
-    def flatten(self, theta: Array) -> Array:
+    def project_affine(self, theta: Array) -> Array:
         return np.full(theta.shape, self.lo) if self.lo == self.hi else theta
 
     def as_atoms(self) -> list[Atom]:
@@ -138,7 +138,7 @@ class Simplex(Interval):
     def interior(self, theta: Array) -> Array:
         return np.full(theta.shape, 1 / theta.shape[1])
 
-    def flatten(self, theta: Array) -> Array:
+    def project_affine(self, theta: Array) -> Array:
         return theta - theta.mean(axis=1, keepdims=True) + 1 / theta.shape[1]
 
     @property

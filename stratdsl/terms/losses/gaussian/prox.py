@@ -89,10 +89,10 @@ class GaussianProx(Operator):
         packed[outside] = self.space.pack(full[outside])
         return packed
 
-    def slope(self, v: Array, x: Array) -> Array:
-        slope = super().slope(v, x)
-        slope[self._empty[~self._projected[self._empty]]] = self._trace
-        return slope
+    def subgradient(self, v: Array, x: Array) -> Array:
+        subgradient = super().subgradient(v, x)
+        subgradient[self._empty[~self._projected[self._empty]]] = self._trace
+        return subgradient
 
 
 # Conjugate gradients stop after this many steps, or when every squared residual has fallen by this factor.

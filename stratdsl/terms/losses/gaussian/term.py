@@ -92,7 +92,7 @@ class GaussianTerm(ConjugateTerm):
 
     def project_dual(self, y: Array, alone: Array) -> Array:
         strata, multipliers = self._multipliers(y)
-        # The rest are left as they are: under weak coupling, even the rounding of a large multiplier would tell.
+        # The rest are left as they are: under weak coupling, even the rounding of a large multiplier would matter.
         outside = not_definite(self.space.penalized(multipliers))
         if self.space.bordered:
             y[strata, -1] = y[strata, :, -1] = 0
@@ -118,14 +118,14 @@ class GaussianTerm(ConjugateTerm):
             nearest[strata] = self._trace - self.space.symmetrized(multipliers)
         return nearest
 
-    def start(self, everywhere: Components, firm: float, loose: float) -> Array:
+    def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
         comm = everywhere.comm
         count, rows = comm.sum(len(self.weights)), comm.sum(self._rows.sum())
         moment = comm.sum(self._linear.sum(axis=0) + len(self._empty) * self._trace)[None] / rows
         spread = diagonals(self.space.penalized(moment))
-        spread += firm * count / rows + math.sqrt(self.ridge * count / rows)
+        spread += lipschitz_all * count / rows + math.sqrt(self.ridge * count / rows)
         # A term that spares the diagonal matters only as far as it bounds the directions that the data leave free.
-        spread += np.minimum(loose * count / rows, spread)
+        spread += np.minimum(lipschitz_some * count / rows, spread)
         spread[spread == 0] = spread.max() or 1
         scaled, scales = unit_diagonal(moment)
         values, vectors = np.linalg.eigh(scaled)
@@ -137,7 +137,7 @@ class GaussianTerm(ConjugateTerm):
         sizes = np.diag(mean).copy()
         inner = self.space.penalized(mean[None])[0]
         rotation = None
-        if rotation_cost.pays(inner):
+        if rotation_cost.worthwhile(inner):
             rotation = np.eye(len(mean))
             sizes[: len(inner)], rotation[: len(inner), : len(inner)] = linalg.graded_eigh(inner)
         else:
@@ -148,13 +148,13 @@ class GaussianTerm(ConjugateTerm):
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return GaussianProx(self.space, rotation, scale, self._linear, self.weights, self._trace)
 
-    def metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
+    def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """tr((theta⁻¹ change)⁸)^(1/8), which is a little above the largest eigenvalue of the whitened change."""
 
         def errors(theta: Array, others: Sequence[Array]) -> Array:
             def of_run(run: slice) -> Array:
                 base, empty = theta[run].copy(), self.weights[run] == 0
-                # A singular precision has no size of its own in some direction, so the common model's stands in.
+                # A singular precision has no size of its own in some direction, so the common model's is used.
                 singular = empty.copy()
                 singular[empty] = not_definite(self.space.penalized(base[empty] - SINGULAR * theta0))
                 base[empty] += np.where(singular[empty], 0.1, SMALLEST_SHARE)[:, None, None] * theta0
@@ -201,7 +201,7 @@ class GaussianTerm(ConjugateTerm):
     def compensate(self, theta: Array, wanted: Array, held: Array, stiffness: float) -> Array:
         for run in self._runs(self._occupied):
             strata = self._occupied[run]
-            # Where the arithmetic gives out, `value` will refuse the result.
+            # If this overflows or fails, `value` rejects the result.
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
                 wanted[strata] = compensated(theta[strata], wanted[strata], held[strata], stiffness / self._rows[run])
         return wanted
