@@ -180,7 +180,7 @@ class StratifiedModel(BaseEstimator):
         frame = self._with_targets(self._features(X), y, self._outputs)
         if sample_weight is not None:
             frame, fit = _with_weights(frame, sample_weight, loss), _weighted_fit(fit, _WEIGHTS)
-        return -fit.score(frame)[loss.metric]
+        return -fit.score(frame)[loss.predictive.metric]
 
     def __sklearn_tags__(self) -> Tags:
         tags, loss = super().__sklearn_tags__(), self._program().plan(self.params).loss

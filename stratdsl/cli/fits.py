@@ -26,7 +26,11 @@ def score(arguments: Namespace) -> int:
     if arguments.json:
         print(json.dumps(strict_json(result | {"warnings": notes}), indent=2))
     else:
-        print("\n".join(summary.score_table(result.get("scores", {}) | {"(all)": result}, record.recipe.loss.metric)))
+        print(
+            "\n".join(
+                summary.score_table(result.get("scores", {}) | {"(all)": result}, record.recipe.loss.predictive.metric)
+            )
+        )
     return 0
 
 

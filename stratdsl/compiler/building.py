@@ -20,10 +20,9 @@ from stratdsl.data.sources import read_matrix
 from stratdsl.data.splits import TRAIN
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, plural
-from stratdsl.graphs.basis import smoothest
 from stratdsl.graphs.calls import Network
 from stratdsl.graphs.factors import Factor
-from stratdsl.graphs.product import Graph
+from stratdsl.graphs.product import Graph, smoothest
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.problem import Problem, Solution
@@ -32,8 +31,7 @@ from stratdsl.support.progress import Progress
 from stratdsl.terms.couplings import Laplacian
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.regularizers import Regularizer
-from stratdsl.terms.regularizers.sums import chain
+from stratdsl.terms.regularizers import Regularizer, chain
 
 T = TypeVar("T")
 
@@ -55,7 +53,7 @@ class Compiled:
     @property
     def kept_rows(self) -> int:
         """How many rows the summary holds, counted without fetching it from a cluster."""
-        return int(self.rows.sum()) if self.recipe.loss.keeps_rows else 0
+        return int(self.rows.sum()) if self.recipe.loss.datafit.keeps_rows else 0
 
     @cached_property
     def common(self) -> Solution:
@@ -73,7 +71,9 @@ class Compiled:
     def publish(self, theta: Array) -> Parameters:
         """The parameters in the data's units, from theta of shape (K, *space.shape) in prepared coordinates."""
         loss = self.recipe.loss
-        return loss.publish(theta, self.recipe.affine) | {"singular": loss.singular(theta, self.common.theta)}
+        return loss.datafit.publish(theta, self.recipe.affine) | {
+            "singular": loss.datafit.singular(theta, self.common.theta)
+        }
 
 
 @dataclass
@@ -141,7 +141,7 @@ class Compiler:
         memory = limits.approve(self.machine, plan, recipe.shape, classes, rows.sum(), graph.edge_count)
         rank = plan.coupling.rank if isinstance(plan.coupling, Laplacian) else None
         basis = smoothest(graph, rank) if rank else None
-        problem = Problem(recipe.loss, _bind(plan, recipe), plan.coupling, graph, basis)
+        problem = Problem(recipe.loss.datafit, _bind(plan, recipe), plan.coupling, graph, basis)
         notes = [*plan.warnings, *self.notes, *dataset.notes, *notes]
         if basis is not None and len(basis.values) != rank:
             reason = "the number of strata" if rank and rank > graph.count else "rounded up to a whole eigenspace"
@@ -193,13 +193,13 @@ def _count_rows(recipe: Recipe, block: Block) -> tuple[Array, Array]:
 
 
 def _summarize(recipe: Recipe, block: Block) -> Summary:
-    return recipe.loss.summarize(recipe.training_batch(block))
+    return recipe.loss.datafit.summarize(recipe.training_batch(block))
 
 
 def _bind(plan: Plan, recipe: Recipe) -> tuple[Regularizer, ...]:
     bound: list[Regularizer] = []
     for term in plan.regularizers:
-        setting = recipe.loss.setting(term)
+        setting = recipe.loss.datafit.setting(term)
         if term.strength and all(setting.shape):
             with plan.blame(term):
                 bound.append(term.bind(setting))

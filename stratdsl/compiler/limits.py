@@ -10,7 +10,7 @@ from stratdsl.errors import StratError
 from stratdsl.language.plan import Plan
 from stratdsl.terms.couplings import EdgeNorm, Laplacian
 from stratdsl.terms.losses.base import Pooled
-from stratdsl.terms.regularizers.sums import fold
+from stratdsl.terms.regularizers import fold
 
 # In doubles: the iteration's history of a packed copy, and the certificate's work arrays of whole matrices.
 _COPIES_PER_BLOCK = 12
@@ -23,14 +23,14 @@ def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, 
     """The bytes that a solve needs at its peak, for strata of this shape."""
     loss = plan.loss.learn(Pooled(1.0, np.zeros(0), np.zeros(0), ("",) * classes))
     count, space = min(math.prod(map(float, shape)), 1e100), loss.space
-    blocks = 1 + bool(fold([term for term in plan.regularizers if term.strength], loss.absorbs)[1])
+    blocks = 1 + bool(fold([term for term in plan.regularizers if term.strength], loss.datafit.absorbs)[1])
     doubles = count * blocks * (_COPIES_PER_BLOCK * space.size + _WORK_ARRAYS * math.prod(space.shape))
     doubles += _DOUBLES_PER_STRATUM * count
     if isinstance(plan.coupling, EdgeNorm):
         doubles += 2 * _COPIES_PER_BLOCK * edges * (space.size + 4.0)
     if isinstance(plan.coupling, Laplacian) and plan.coupling.rank:
         doubles += 3 * count * min(plan.coupling.rank, count)
-    return 8 * doubles + loss.memory(int(count), rows) + _BYTES_PER_LEVEL * float(sum(shape))
+    return 8 * doubles + loss.datafit.memory(int(count), rows) + _BYTES_PER_LEVEL * float(sum(shape))
 
 
 def approve(

@@ -10,7 +10,7 @@ from stratdsl.compiler.building import Compiled
 from stratdsl.data.screening import doubtful
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.terms.losses import Loss
+from stratdsl.terms.losses import Datafit, Loss
 from stratdsl.terms.losses.base import Recession
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer
@@ -45,9 +45,9 @@ def require_bounded(compiled: Compiled) -> None:
 
 
 def _recession(
-    loss: Loss, count: int, terms: Sequence[Regularizer], diagonal: bool, grouped: Summary
+    datafit: Datafit, count: int, terms: Sequence[Regularizer], diagonal: bool, grouped: Summary
 ) -> Recession | None:
-    return loss.recession(grouped, count, terms, diagonal)
+    return datafit.recession(grouped, count, terms, diagonal)
 
 
 def doubts(compiled: Compiled) -> list[str]:
@@ -57,7 +57,7 @@ def doubts(compiled: Compiled) -> list[str]:
 
 def _outweighed(compiled: Compiled) -> list[str]:
     """A warning for each penalty that charges far more for a theta of the data's own size than the rows could gain."""
-    loss, warnings = compiled.problem.loss, []
+    loss, warnings = compiled.recipe.loss, []
     limit = min(_OF_ALL_ROWS, _OF_ONE_STRATUM / np.count_nonzero(compiled.rows))
     for term in compiled.problem.regularizers:
         # Constraints have no strength, and `shrink` and `neg_log` do not pull towards zero.
@@ -106,7 +106,7 @@ def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[
 
 def _undetermined(compiled: Compiled) -> list[str]:
     problem, components = compiled.problem, compiled.problem.graph.components
-    if not problem.loss.inputs:
+    if not compiled.recipe.loss.inputs:
         return []
     groups = compiled.statistics.apply(partial(problem.loss.undetermined, terms=problem.regularizers), components)
     if not len(strata := np.flatnonzero(np.isin(components, groups))):

@@ -77,7 +77,7 @@ def _cure(compiled: Compiled, solution: Solution, solver: Solver) -> str:
             f"{compiled.recipe.describe_all(strata)}, so add `shrink(...)` to `regularize`, or couple the strata more "
             "strongly"
         )
-    return (limit if stopped else "loosen `tol`") + _disparity(compiled.problem.loss)
+    return (limit if stopped else "loosen `tol`") + _disparity(compiled.recipe.loss)
 
 
 def _degenerate(compiled: Compiled, theta: Array) -> Array:

@@ -33,7 +33,7 @@ class Record:
     params: dict[str, float]
     scores: dict[str, dict[str, float]]  # by split: "rows", the loss's metric, and "common_" + the metric
     # By held-out split, then "fit" or "common": the "weight", mean "claimed" and mean "observed" of each of 20 equal
-    # bins of claimed probability. See `Loss.calibration`.
+    # bins of claimed probability. See `Distribution.calibration`.
     calibration: dict[str, dict[str, dict[str, list[float]]]]
     warnings: list[str]
     seconds: dict[str, float] = field(default_factory=dict)

@@ -81,8 +81,10 @@ def score(record: Record, source: Source, by_split: bool = False) -> dict[str, A
         raise StratError(f"no row of {source.name} can be scored: {[*tally.reasons, 'every weight is zero'][0]}")
     result: dict[str, Any] = tally.score(recipe, slice(None))
     warn(dataset.notes + tally.notes(dataset.names))
-    if result[loss.metric] == np.inf:
-        warn([f"the score is infinite because some rows fall in singular strata, with {loss.singular_means}"])
+    if result[loss.predictive.metric] == np.inf:
+        warn(
+            [f"the score is infinite because some rows fall in singular strata, with {loss.predictive.singular_means}"]
+        )
     return result | ({"scores": tally.scores(recipe, dataset.names)} if split else {})
 
 
@@ -95,12 +97,16 @@ def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iter
     """A row for each of the source's: the columns that ordered and placed it, and the predictions."""
     recipe, loss = record.recipe, record.recipe.loss
     given = None if given is None else [match_column(name, loss.numeric) or name for name in given]
-    needed = loss.needed(given)
-    optional = [name for name in loss.numeric if loss.scores_predictions and name not in needed and _has(source, name)]
+    needed = loss.predictive.needed(given)
+    optional = [
+        name
+        for name in loss.numeric
+        if loss.predictive.scores_predictions and name not in needed and _has(source, name)
+    ]
     copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
     placing = dict.fromkeys(filter(None, (match_column(column.name, source.header) for column in copied)))
     for cells, outputs in _apply(
-        record, source, needed, optional, lambda batch: loss.predict(record.fitted, batch, given)
+        record, source, needed, optional, lambda batch: loss.predictive.predict(record.fitted, batch, given)
     ):
         yield pd.concat([cells[[name for name in placing if name not in outputs]], outputs], axis=1)
 
@@ -111,7 +117,7 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
         raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
     loss, random = record.recipe.loss, np.random.default_rng(seed)
     for cells, outputs in _apply(
-        record, source, loss.inputs, [], lambda batch: loss.sample(record.fitted, batch, random)
+        record, source, loss.inputs, [], lambda batch: loss.predictive.sample(record.fitted, batch, random)
     ):
         yield cells.assign(**{match_column(name, source.header) or name: outputs[name] for name in outputs})
 
@@ -142,4 +148,5 @@ def _apply(
     if incomplete:
         warn([f"left {plural(incomplete, 'row')} empty, for a missing value or too little history"])
     if singular:
-        warn([f"{plural(singular, 'row falls', 'rows fall')} in singular strata, with {recipe.loss.singular_means}"])
+        meaning = recipe.loss.predictive.singular_means
+        warn([f"{plural(singular, 'row falls', 'rows fall')} in singular strata, with {meaning}"])

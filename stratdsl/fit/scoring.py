@@ -35,8 +35,8 @@ class Tally:
     def score(self, recipe: Recipe, splits: int | slice, models: int = 2) -> dict[str, float]:
         weight, loss = float(np.sum(self.weight[splits])), recipe.loss
         totals = self.losses[splits].reshape(-1, models).sum(axis=0)
-        scores = [loss.score(float(total) / weight) if weight else np.nan for total in totals]
-        names = (loss.metric, f"common_{loss.metric}")
+        scores = [loss.predictive.score(float(total) / weight) if weight else np.nan for total in totals]
+        names = (loss.predictive.metric, f"common_{loss.predictive.metric}")
         return {"rows": int(np.sum(self.rows[splits]))} | dict(zip(names, scores, strict=False))
 
     def scores(self, recipe: Recipe, names: Sequence[str]) -> dict[str, dict[str, float]]:
@@ -76,8 +76,8 @@ def _tally(recipe: Recipe, models: Sequence[Parameters], names: Sequence[str], c
     held_out = np.array([calibrate and name != TRAIN for name in names])[splits]
     for place, fitted in enumerate(models):
         own = replace(batch, strata=np.zeros_like(batch.strata)) if place else batch
-        losses[:, place] = np.bincount(splits, batch.weights * loss.row_losses(fitted, own), count)
-        if held_out.any() and (pairs := loss.calibration(fitted, own := own.select(held_out))) is not None:
+        losses[:, place] = np.bincount(splits, batch.weights * loss.predictive.row_losses(fitted, own), count)
+        if held_out.any() and (pairs := loss.predictive.calibration(fitted, own := own.select(held_out))) is not None:
             calibration[:, place] = _binned(own, splits[held_out], count, *pairs)
     rows, weight = np.bincount(splits, minlength=count), np.bincount(splits, batch.weights, count)
     return Tally(rows, skipped, weight.astype(float), losses, calibration, reasons[:1])
@@ -100,5 +100,5 @@ def noise(recipe: Recipe, models: Sequence[Parameters], dataset: Dataset) -> lis
 def _scatter(recipe: Recipe, models: Sequence[Parameters], block: Block) -> Array:
     batch = recipe.batch(block, *recipe.locate(block, False)[:2])
     batches = batch, replace(batch, strata=np.zeros_like(batch.strata))
-    residuals = [recipe.loss.residuals(fitted, own) for fitted, own in zip(models, batches, strict=False)]
+    residuals = [recipe.loss.predictive.residuals(fitted, own) for fitted, own in zip(models, batches, strict=False)]
     return np.array([(own.T * batch.weights) @ own for own in residuals])

@@ -134,7 +134,9 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     recipe = Recipe(axes, preparation, loss, order, meta.get("needs_own_values", True))
     # The loss itself says which arrays a fit of it has, and their shapes.
     blank = np.eye(loss.space.shape[0])[None] if loss.space.symmetric else np.zeros((1, *loss.space.shape))
-    shapes = {key: values.shape[1:] for key, values in loss.publish(blank, recipe.affine).items()} | {"singular": ()}
+    shapes = {key: values.shape[1:] for key, values in loss.datafit.publish(blank, recipe.affine).items()} | {
+        "singular": ()
+    }
     basis = arrays.get("basis")
     stored = {
         key: np.tensordot(basis, arrays["coefficients"], 1) if key == "theta" and basis is not None else arrays[key]
@@ -142,10 +144,10 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     }
     fitted = _shaped(stored, shapes, recipe.count)
     common = _shaped({key: arrays[f"common_{key}"] for key in shapes}, shapes, 1)
-    if loss.has_noise:
+    if loss.predictive.has_noise:
         fitted["noise"], common["noise"] = arrays["noise"], arrays["common_noise"]
     if basis is not None:
-        fitted["theta"] = loss.within_domain(fitted["theta"])
+        fitted["theta"] = loss.predictive.within_domain(fitted["theta"])
     rows, history = arrays["rows"].reshape(recipe.count), arrays["history"].reshape(-1, 4)
     # Format 1 names only the backend.
     outcome, options = {"solvers": [meta["outcome"]["backend"]]} | meta["outcome"], FileOptions(**meta["options"])

@@ -49,7 +49,7 @@ def objective_line(record: Record) -> str:
 
 def verdict(record: Record) -> str:
     """Whether stratifying paid, on the most trustworthy held-out split."""
-    metric, scores = record.recipe.loss.metric, record.scores
+    metric, scores = record.recipe.loss.predictive.metric, record.scores
     held_out = [name for name in scores if name != TRAIN and not math.isnan(scores[name][metric])]
     if record.recipe.count == 1:
         return "There is one stratum, so the fit is the common model."
@@ -118,7 +118,7 @@ def facts(record: Record) -> dict[str, str]:
 
 
 def as_text(record: Record) -> str:
-    scores = score_table(record.scores, record.recipe.loss.metric)
+    scores = score_table(record.scores, record.recipe.loss.predictive.metric)
     return "\n".join([*aligned(facts(record)), "", *scores, "", verdict(record)])
 
 

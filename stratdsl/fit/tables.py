@@ -19,12 +19,12 @@ from stratdsl.numerics.linalg import chunks
 def view(record: Record, what: str | None, strata: Array | slice = slice(None)) -> Array:
     """One of the loss's views, for some flattened strata."""
     loss = record.recipe.loss
-    if what is not None and what not in loss.views:
+    if what is not None and what not in loss.predictive.views:
         raise StratError(
-            f"a {quote(loss.name)} fit has no {quote(what)}; it has {listing([*map(quote, loss.views)], 9)}"
+            f"a {quote(loss.name)} fit has no {quote(what)}; it has {listing([*map(quote, loss.predictive.views)], 9)}"
         )
     own = {name: values if name == "noise" else values[strata] for name, values in record.fitted.items()}
-    return loss.view(own, what or loss.views[0])
+    return loss.predictive.view(own, what or loss.predictive.views[0])
 
 
 def tidy(record: Record, what: str | None) -> Iterator[pd.DataFrame]:
@@ -45,7 +45,8 @@ def tidy(record: Record, what: str | None) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame(columns | {_free("value", taken): values.ravel()})
     if unknown:
         strata = recipe.describe_all(np.flatnonzero(record.fitted["singular"]))
-        warn([f"the values of singular strata are left empty, as they have {recipe.loss.singular_means}: {strata}"])
+        meaning = recipe.loss.predictive.singular_means
+        warn([f"the values of singular strata are left empty, as they have {meaning}: {strata}"])
 
 
 def _free(name: str, taken: set[str]) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from stratdsl.graphs.factors import Factor, IrregularFactor
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import run_starts, run_sums
 from stratdsl.numerics.linalg import chunks, reciprocal
+from stratdsl.parallel.communicator import Communicator
 
 Solve: TypeAlias = Callable[[Array], Array]
 
@@ -60,16 +63,13 @@ class Graph:
     @cached_property
     def edges(self) -> tuple[Array, Array, Array]:
         """Every edge's two strata and its weight."""
-        none = np.zeros(0, np.intp)
-        heads, tails, weights = zip((none, none, np.zeros(0)), *self._edges_by_factor(), strict=True)
-        return np.concatenate(heads), np.concatenate(tails), np.concatenate(weights)
-
-    def _edges_by_factor(self) -> Iterator[tuple[Array, Array, Array]]:
+        parts = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
         for axis, (factor, weight) in self.links.items():
-            strata = self.along(np.arange(self.count)[:, None], axis)
-            heads, tails, weights = factor.edges
-            spread = np.broadcast_to(weight * weights[:, None], strata[:, heads].shape)
-            yield strata[:, heads].ravel(), strata[:, tails].ravel(), spread.ravel()
+            strata, (i, j, own) = self.along(np.arange(self.count)[:, None], axis), factor.edges
+            spread = np.broadcast_to(weight * own[:, None], strata[:, i].shape)
+            parts.append((strata[:, i].ravel(), strata[:, j].ravel(), spread.ravel()))
+        heads, tails, weights = zip(*parts, strict=True)
+        return np.concatenate(heads), np.concatenate(tails), np.concatenate(weights)
 
     @cached_property
     def incidence(self) -> Any:
@@ -152,3 +152,77 @@ def _transformed(transform: Solve, x: Array) -> Array:
     for piece in _pieces(x):
         piece[...] = transform(piece)
     return x
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The smoothest eigenvectors of a product's Laplacian, built from the factors' own."""
+
+    values: Array  # (m,)
+    vectors: Array  # (K, m)
+
+    def solver(self, shift: Array, scale: Array, dtype: Any = np.float64) -> Solve:
+        """As `Graph.solver`, within the basis. Entries that are not coupled (scale 0) are not confined."""
+        gain = reciprocal(shift + self.values[:, None] * scale).astype(dtype)
+        vectors = self.vectors.astype(dtype, copy=False)
+        free = np.flatnonzero(scale == 0)
+
+        def solve(x: Array) -> Array:
+            solved = vectors @ (gain * (vectors.T @ x))
+            solved[:, free] = x[:, free] * reciprocal(shift[free])
+            return solved
+
+        return solve
+
+
+def smoothest(graph: Graph, rank: int) -> Basis:
+    """The `rank` lowest eigenvectors, and as many more as complete the last one's eigenspace."""
+    rank = min(rank, graph.count)
+    depth = rank + 8
+    while True:
+        spectra = [_factor_spectrum(graph, axis, depth) for axis in range(len(graph.shape))]
+        sums = np.zeros(())
+        for values, _ in spectra:
+            sums = np.add.outer(sums, values)
+        cut = np.sort(sums, axis=None)[rank - 1] * (1 + 1e-9)
+        if all(len(values) == size or values[-1] > cut for (values, _), size in zip(spectra, graph.shape, strict=True)):
+            break
+        depth *= 2
+    order = np.argsort(sums, axis=None, kind="stable")[: np.count_nonzero(sums <= cut)]
+    vectors = np.ones((1, len(order)))
+    for (_, own), picks in zip(spectra, np.unravel_index(order, sums.shape) if spectra else (), strict=True):
+        vectors = (vectors[:, None, :] * own[:, picks]).reshape(-1, len(order))
+    return Basis(sums.ravel()[order], vectors)
+
+
+def _factor_spectrum(graph: Graph, axis: int, depth: int) -> tuple[Array, Array]:
+    size = graph.shape[axis]
+    if axis not in graph.links:
+        return np.zeros(size), np.eye(size)
+    factor, weight = graph.links[axis]
+    values, vectors = factor.smoothest(min(depth, size))
+    return weight * values, vectors
+
+
+class Components:
+    """Sums over the connected components of the graph, for one shard of the strata."""
+
+    def __init__(self, labels: Array, count: int, comm: Communicator) -> None:
+        self.labels, self.count, self.comm = labels, count, comm
+        self._order = np.argsort(labels, kind="stable") if count > 1 else slice(None)
+        self._starts = run_starts(labels[self._order])
+
+    def total(self, values: Array) -> Array:
+        """(shard's strata, ...) -> (components, ...), summed over all shards."""
+        sums = np.zeros((self.count, *values.shape[1:]))
+        sums[self.labels[self._order][self._starts]] = run_sums(values[self._order], self._starts)
+        return self.comm.sum(sums)
+
+    def spread(self, values: Array) -> Array:
+        """(components, ...) -> an array that broadcasts to (shard's strata, ...)."""
+        return values if self.count == 1 else values[self.labels]
+
+    def average(self, values: Array) -> Array:
+        """Each stratum's value replaced by its component's mean."""
+        sizes = self.total(np.ones(len(values))).reshape(-1, *[1] * (values.ndim - 1))
+        return self.spread(self.total(values) / sizes)

@@ -70,7 +70,7 @@ def _certificate(record: Record) -> tuple[str, str, str]:
 
 
 def scores(record: Record) -> str:
-    metric = record.recipe.loss.metric
+    metric = record.recipe.loss.predictive.metric
     rows = []
     for name, score in record.scores.items():
         ours, common = score[metric], score[f"common_{metric}"]
@@ -92,7 +92,7 @@ def trials(record: Record) -> str:
         [place, *(f"{trial['params'][name]:g}" for name in names), number(trial["score"]), trial["status"]]
         for place, trial in ranked
     )
-    return table(["trial", *names, record.recipe.loss.metric, "status"], rows)
+    return table(["trial", *names, record.recipe.loss.predictive.metric, "status"], rows)
 
 
 def notebook(record: Record) -> str:

@@ -28,7 +28,7 @@ def payload(record: Record) -> tuple[dict[str, Any], list[str]]:
         "factors": [asdict(scale(axis, step)) for axis, step in zip(recipe.axes, steps, strict=True)],
         "rows": _packed(ROWS.over(record, strata, lambda rows: rows)),
         "singular": _packed(record.fitted["singular"][strata].astype("u1")),
-        "singularMeans": recipe.loss.singular_means,
+        "singularMeans": recipe.loss.predictive.singular_means,
         "quantities": [_quantity(record, quantity, strata, width) for quantity in shown],
     }
     notes = []

@@ -56,7 +56,7 @@ ROWS = Quantity("rows", "training rows", lambda fitted: fitted["rows"])
 
 def quantities(loss: Loss) -> list[Quantity]:
     """What can be drawn for this loss, the most informative first."""
-    if loss.kind == PRECISION and "correlation" in loss.views:
+    if loss.kind == PRECISION and "correlation" in loss.predictive.views:
         return _gaussian(loss)
     shape = loss.space.shape
     axes = loss.axes or {f"axis {i}": tuple(map(str, range(size))) for i, size in enumerate(shape)}
@@ -73,8 +73,8 @@ def _gaussian(loss: Loss) -> list[Quantity]:
     typical = Overall("geometric mean volatility", lambda values: np.exp(np.log(values).mean(axis=1)))
     several = len(loss.numeric) > 1
     found = [Quantity("volatility", "volatility", partial(_volatilities, loss), columns, typical if several else None)]
-    if "mean" in loss.views:
-        found.append(Quantity("mean", "mean", partial(loss.view, what="mean"), columns))
+    if "mean" in loss.predictive.views:
+        found.append(Quantity("mean", "mean", partial(loss.predictive.view, what="mean"), columns))
     for name in ("correlation", "partial_correlation") if several else ():
         title = name.replace("_", " ")
         overall = Overall(f"mean {title}", _mean_off_diagonal)
@@ -83,11 +83,11 @@ def _gaussian(loss: Loss) -> list[Quantity]:
 
 
 def _volatilities(loss: Loss, fitted: Parameters) -> Array:
-    return np.sqrt(diagonals(loss.view(fitted, "covariance")))
+    return np.sqrt(diagonals(loss.predictive.view(fitted, "covariance")))
 
 
 def _unless_singular(loss: Loss, what: str, fitted: Parameters) -> Array:
-    return np.where(fitted["singular"][:, None, None], np.nan, loss.view(fitted, what))
+    return np.where(fitted["singular"][:, None, None], np.nan, loss.predictive.view(fitted, what))
 
 
 def _mean_off_diagonal(matrices: Array) -> Array:

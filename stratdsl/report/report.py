@@ -63,7 +63,7 @@ def _calibration_note(record: Record, shown: int) -> str:
     if not shown:
         return f"There is nothing to show: {CHARTS['calibration'][1]}."
     note = "On held-out rows. A well calibrated model follows the diagonal."
-    if record.fitted["singular"].any() and "covariance" in record.recipe.loss.views:
+    if record.fitted["singular"].any() and "covariance" in record.recipe.loss.predictive.views:
         note += " Rows in singular strata are left out of the stratified curve."
     splits = len(record.calibration)
     return note + f" These are the first {shown} of {splits:,} splits." * (splits > shown)

@@ -7,12 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from stratdsl.graphs.basis import Basis
-from stratdsl.graphs.product import Graph
+from stratdsl.graphs.product import Basis, Graph
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import Count, Positive, Registry
 from stratdsl.terms.couplings import Coupling, Laplacian
-from stratdsl.terms.losses import Loss
+from stratdsl.terms.losses import Datafit
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer
 
@@ -21,7 +20,7 @@ from stratdsl.terms.regularizers import Regularizer
 class Problem:
     """minimize sum_k [loss_k(theta_k) + r(theta_k)] + coupling(theta). The training rows come beside it."""
 
-    loss: Loss
+    loss: Datafit
     regularizers: tuple[Regularizer, ...]
     coupling: Coupling
     graph: Graph

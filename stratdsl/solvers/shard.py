@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Communicator, Layout
 from stratdsl.solvers.problem import Problem
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.regularizers.sums import chain, fold
+from stratdsl.terms.regularizers import chain, fold
 
 
 class Shard:

@@ -47,7 +47,7 @@ def _record(compiled: Compiled, solution: Solution, seconds: dict[str, float], c
     plan, recipe, dataset, basis = compiled.plan, compiled.recipe, compiled.dataset, compiled.problem.basis
     # With one stratum they are the same problem, and should not differ by their tolerances.
     models = [compiled.publish(own.theta) for own in (solution, solution if recipe.count == 1 else compiled.common)]
-    if recipe.loss.has_noise:
+    if recipe.loss.predictive.has_noise:
         for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
             fitted["noise"] = noise
     tally = scoring.tally(recipe, models, dataset, calibrate)
@@ -84,6 +84,6 @@ def _singular(compiled: Compiled, fitted: Parameters) -> list[str]:
         return []
     cure = "`shrink(...)`" if loss.kind == PRECISION else "a `box` that keeps it off the edge"
     return [
-        f"{plural(len(strata), 'stratum is', 'strata are')} singular, with {loss.singular_means}: "
+        f"{plural(len(strata), 'stratum is', 'strata are')} singular, with {loss.predictive.singular_means}: "
         f"{compiled.recipe.describe_all(strata)}; add {cure} to `regularize`, or couple the strata more strongly"
     ]

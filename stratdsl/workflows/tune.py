@@ -130,7 +130,7 @@ class _Tuner:
         mean = sum(attempt.loss for attempt in attempts) / sum(attempt.weight for attempt in attempts)
         return {
             "params": values,
-            "score": math.inf if math.isnan(mean) else self._plan.loss.score(mean),
+            "score": math.inf if math.isnan(mean) else self._plan.loss.predictive.score(mean),
             "status": worst.status,
             "iterations": sum(attempt.iterations for attempt in attempts),
         } | ({"reason": worst.reason} if worst.reason else {})

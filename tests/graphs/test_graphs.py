@@ -6,10 +6,9 @@ import pandas as pd
 import pytest
 
 from stratdsl.graphs import factors, sparse
-from stratdsl.graphs.basis import smoothest
 from stratdsl.graphs.calls import GRAPHS
 from stratdsl.graphs.factors import IrregularFactor
-from stratdsl.graphs.product import Graph
+from stratdsl.graphs.product import Graph, smoothest
 from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, refusal, solve, table
 
 

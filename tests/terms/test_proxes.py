@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from stratdsl.terms.couplings import COUPLINGS, EdgeNorm
-from stratdsl.terms.regularizers import REGULARIZERS, Setting
-from stratdsl.terms.regularizers.sums import chain
+from stratdsl.terms.regularizers import REGULARIZERS, Setting, chain
 from stratdsl.terms.space import COEFFICIENTS, PRECISION
 
 MATRICES = np.array([[[2.0, -1], [-1, 1]], [[1, 0], [0, 4]]])

@@ -12,8 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from stratdsl.graphs.basis import Basis
-from stratdsl.graphs.product import Solve
+from stratdsl.graphs.product import Basis, Solve
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks, diagonals
 from stratdsl.solvers.interior import settings

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.support.registry import ColumnName, Registry
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
-from stratdsl.terms.regularizers import Regularizer, Setting
-from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.regularizers import Folded, Regularizer, Setting
 from stratdsl.terms.space import DOMAINS, SCALARS, Space
 
 Parameters: TypeAlias = dict[str, Array]
@@ -138,12 +137,6 @@ class Loss(ABC):
     @cached_property
     def space(self) -> Space:
         return Space(self.kind, tuple(map(len, self.axes.values())))
-
-    def __getattr__(self, name: str) -> Any:
-        for part, kind in (("datafit", Datafit), ("predictive", Distribution)):
-            if not name.startswith("_") and hasattr(kind, name):
-                return getattr(getattr(self, part), name)
-        raise AttributeError(name)
 
 
 class Datafit(ABC):

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from stratdsl.errors import StratError, listing, quote
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root
 from stratdsl.terms.atoms import Atom, Logarithm
@@ -16,7 +16,7 @@ from stratdsl.terms.losses import classes
 from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, global_mean, weighted_log
-from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import PROBABILITY, Space
 
 _PAIRS = (("0", "1"), ("false", "true"), ("no", "yes"))

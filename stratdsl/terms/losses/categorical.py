@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from stratdsl.errors import quote
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.terms.losses import classes
@@ -16,8 +16,7 @@ from stratdsl.terms.losses.recession import RecessionCone, growth_recession
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, ErrorMetric
-from stratdsl.terms.regularizers import Regularizer
-from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.regularizers import Folded, Regularizer
 from stratdsl.terms.space import LOGITS, Space
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import ColumnName
 from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
@@ -57,11 +57,8 @@ class ClassDistribution(Distribution):
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         logs = self.loss.log_probabilities(fitted, batch)
-        return {
-            self.loss.c: np.array(self.loss.pooled.classes, object)[
-                (logs + random.gumbel(size=logs.shape)).argmax(axis=1)
-            ]
-        }
+        codes = (logs + random.gumbel(size=logs.shape)).argmax(axis=1)
+        return {self.loss.c: np.array(self.loss.pooled.classes, object)[codes]}
 
 
 def centred_logits(theta: Array, components: Components) -> Iterator[Array]:

@@ -15,7 +15,7 @@ from stratdsl.terms.losses.base import Batch, Datafit, Distribution, Loss, Param
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
-from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import COEFFICIENTS
 
 _RELEASED = {"metric", "row_losses", "score", "calibration", "predict", "sample"}

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from stratdsl.errors import StratError, listing, quote
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.parallel.communicator import Serial
 from stratdsl.support.registry import ColumnNames
@@ -17,8 +17,7 @@ from stratdsl.terms.losses.recession import RecessionCone, reward_recession
 from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import ErrorMetric
-from stratdsl.terms.regularizers import Regularizer
-from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.regularizers import Folded, Regularizer
 
 
 @LOSSES.register("logistic")
@@ -98,9 +97,8 @@ class LogisticFit(LinearFit):
             if (direction := cone.find(margins.sum(axis=0), nonnegative=margins)) is not None:
                 used = np.abs(direction).reshape(len(self.loss.row_names), -1).max(axis=1) > 1e-6
                 names = listing([quote(name) for name, own in zip(self.loss.features, used, strict=False) if own])
-                cause = (
-                    f"the classes of {quote(self.loss.c)} are separable by {names}, so the coefficients grow for ever"
-                )
+                label = quote(self.loss.c)
+                cause = f"the classes of {label} are separable by {names}, so the coefficients grow for ever"
                 return Recession(np.array([group]), cause, "add `regularize sum_squares(...)` or `l1(...)`")
         return reward_recession(self.space, terms, count, lambda group: self._margins(grouped.part(group, group + 1)))
 

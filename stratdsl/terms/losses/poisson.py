@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root
 from stratdsl.support.registry import ColumnName
@@ -16,8 +16,7 @@ from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Distribution, Los
 from stratdsl.terms.losses.recession import reward_recession
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, weighted_log
-from stratdsl.terms.regularizers import Regularizer
-from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.regularizers import Folded, Regularizer
 from stratdsl.terms.space import RATE, Space
 
 

@@ -16,8 +16,7 @@ from stratdsl.terms.losses.base import Affine, Batch, Datafit, Distribution, Los
 from stratdsl.terms.losses.recession import reward_recession
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.regularizers import Regularizer
-from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.regularizers import Folded, Regularizer
 from stratdsl.terms.space import COEFFICIENTS, Space
 
 
@@ -79,18 +78,16 @@ class RegressionDistribution(Distribution):
     loss: Regression
 
     def residuals(self, fitted: Parameters, batch: Batch) -> Array:
-        return batch.numbers[:, len(self.loss.inputs) :] - self.loss.responses(
-            fitted["theta"], batch.strata, batch.numbers
-        )
+        targets = batch.numbers[:, len(self.loss.inputs) :]
+        return targets - self.loss.responses(fitted["theta"], batch.strata, batch.numbers)
 
     def _means(self, fitted: Parameters, batch: Batch) -> Array:
         means = self.loss.responses(fitted["theta"], batch.strata, batch.numbers)
         return means if batch.shift is None else means + batch.shift[:, len(self.loss.inputs) :]
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        return {
-            f"{name}_mean": means for name, means in zip(self.loss.targets, self._means(fitted, batch).T, strict=True)
-        }
+        names = [f"{name}_mean" for name in self.loss.numeric[len(self.loss.inputs) :]]
+        return dict(zip(names, self._means(fitted, batch).T, strict=True))
 
 
 class RegressionFit(Datafit):

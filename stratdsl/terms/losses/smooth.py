@@ -6,20 +6,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals, graded_eigh, solve_semidefinite
 from stratdsl.terms.atoms import Atom, Smooth
-from stratdsl.terms.losses.terms import (
-    DataTerm,
-    DualConstraint,
-    ErrorMetric,
-    Minorant,
-    Operator,
-    Preconditioner,
-    Rotation,
-    Tangent,
-)
+from stratdsl.terms.losses import terms
+from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, Operator, Preconditioner, Rotation
 from stratdsl.terms.space import Space
 
 
@@ -133,7 +125,7 @@ class SmoothTerm(DataTerm):
     def as_atoms(self) -> list[Atom]:
         return [Smooth(self.damped_losses, self.damped_gradients, self._damped_hessians)]
 
-    def minorant(self, tangent: Tangent, constraint: DualConstraint) -> Minorant:
+    def minorant(self, tangent: terms.Tangent, constraint: terms.DualConstraint) -> terms.Minorant:
         """l(p) + <∇l(p), theta - p>, with p moved by Newton steps in each component until ∇l(p) is dual feasible."""
         components, free = constraint.components, ~self.space.is_penalized
         point, rest = self.space.pack(tangent.theta()), components.total(self.space.pack(constraint.rest))
@@ -164,7 +156,7 @@ class SmoothTerm(DataTerm):
             intercept = float(self.damped_losses(point).sum() - np.vdot(gradients, point) - allowance)
         # A mix of the plane and zero is a bound too, for a loss that is never negative.
         dual = self.space.expand(gradients - left)
-        return Minorant(dual, lambda t: t * intercept if t == 1 or self.never_negative else -math.inf)
+        return terms.Minorant(dual, lambda t: t * intercept if t == 1 or self.never_negative else -math.inf)
 
 
 class NewtonProx(Operator):

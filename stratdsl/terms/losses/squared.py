@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from stratdsl.errors import StratError, quote
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import diagonals, solve_semidefinite, unit_diagonal
 from stratdsl.support.registry import ColumnNames
@@ -17,7 +17,7 @@ from stratdsl.terms.losses.regression import Regression, RegressionDistribution,
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, Operator
-from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import Space
 
 
@@ -118,9 +118,8 @@ class SquaredDistribution(RegressionDistribution):
         return claims, np.ones(claims.shape)
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        noise = random.multivariate_normal(
-            np.zeros(len(self.loss.targets)), fitted["noise"], len(batch.strata), check_valid="ignore", method="eigh"
-        )
+        mean = np.zeros(len(self.loss.targets))
+        noise = random.multivariate_normal(mean, fitted["noise"], len(batch.strata), "ignore", method="eigh")
         return dict(zip(self.loss.targets, (self._means(fitted, batch) + noise).T, strict=True))
 
 

@@ -8,7 +8,7 @@ from typing import ClassVar, TypeAlias
 
 import numpy as np
 
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks, unit_diagonal
 from stratdsl.parallel.communicator import Communicator

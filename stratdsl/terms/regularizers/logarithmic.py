@@ -35,9 +35,8 @@ class Shrink(Regularizer):
     def value(self, theta: Array) -> float:
         if (logs := log_determinants(theta)) is None:
             return math.inf
-        return self.rows * float(
-            (theta * np.asarray(self.setting.pooled)).sum() - logs.sum() - len(theta) * self.setting.offset
-        )
+        linear = (theta * np.asarray(self.setting.pooled)).sum()
+        return self.rows * float(linear - logs.sum() - len(theta) * self.setting.offset)
 
     def prox(self, v: Array, step: Array) -> Array:
         values, vectors = np.linalg.eigh(v - step * self.rows * np.asarray(self.setting.pooled))

@@ -1,5 +1,3 @@
-"""The Gaussian loss: its rows and outputs, its term in the problem, and its prox."""
+"""The Gaussian loss: its call and datafit, its term and prox, its recession directions and its distribution."""
 
-from stratdsl.terms.losses.gaussian.family import Gaussian
-
-__all__ = ["Gaussian"]
+from stratdsl.terms.losses.gaussian import family  # noqa: F401

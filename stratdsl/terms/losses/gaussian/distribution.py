@@ -86,11 +86,8 @@ def _runs(fitted: Parameters, strata: Array) -> Iterator[tuple[Array, Array, Arr
     regular = regular[sorting(strata[regular])]
     for run in chunks(len(regular), fitted["theta"][0].size, 1 << 21):
         ordered = strata[regular[run]]
-        yield (
-            regular[run],
-            fitted["theta"][ordered[run_starts(ordered)]],
-            np.cumsum(np.diff(ordered, prepend=ordered[0]) > 0),
-        )
+        which = np.cumsum(np.diff(ordered, prepend=ordered[0]) > 0)
+        yield regular[run], fitted["theta"][ordered[run_starts(ordered)]], which
 
 
 def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Array, Array]:

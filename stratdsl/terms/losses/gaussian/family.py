@@ -17,8 +17,7 @@ from stratdsl.terms.losses.gaussian.recession import find_recession, mean_recess
 from stratdsl.terms.losses.gaussian.term import SINGULAR, GaussianTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
-from stratdsl.terms.regularizers import Regularizer, Setting
-from stratdsl.terms.regularizers.sums import Folded, fold
+from stratdsl.terms.regularizers import Folded, Regularizer, Setting, fold
 from stratdsl.terms.space import PRECISION, Space
 
 
@@ -149,9 +148,8 @@ class GaussianFit(Datafit):
     def uncoupled_recession(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Recession | None:
         if not self.loss.mean or fold(terms, self.absorbs)[0].rows:
             return None
-        return mean_recession(
-            components[data.strata], data.arrays["moment"], data.arrays["rows"], self.loss.cols, terms
-        )
+        moments, rows = data.arrays["moment"], data.arrays["rows"]
+        return mean_recession(components[data.strata], moments, rows, self.loss.cols, terms)
 
     def singular(self, theta: Array, common: Array) -> Array:
         return not_definite(self.space.penalized(theta) - SINGULAR * self.space.penalized(common))

@@ -6,18 +6,9 @@ moderate. With n = 0 it is the semidefinite part of V - B, which is nearly alway
 
 import numpy as np
 
+from stratdsl.numerics import linalg
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import (
-    cholesky,
-    chunks,
-    diagonals,
-    inverse,
-    positive_root,
-    reciprocal,
-    recompose,
-    square_root,
-    unit_diagonal,
-)
+from stratdsl.numerics.linalg import chunks, diagonals, inverse, positive_root, reciprocal, recompose, square_root
 from stratdsl.terms.losses.terms import Operator
 from stratdsl.terms.space import Space
 
@@ -81,7 +72,7 @@ class GaussianProx(Operator):
         packed = v - self._shift.astype(v.dtype)
         full = self.space.unpack(packed)
         precision = self.space.penalized(full)
-        if test_first and cholesky(precision) is not None:
+        if test_first and linalg.cholesky(precision) is not None:
             return packed
         values, vectors = np.linalg.eigh(precision)
         self._projected[strata] = outside = values[:, 0] < 0
@@ -107,7 +98,7 @@ def compensated(theta: Array, wanted: Array, held: Array, stiffness: Array) -> A
     """
     hessian_root = inverse(theta)
     diagonals(hessian_root)[...] += np.sqrt(stiffness)[:, None]
-    metric, scales = unit_diagonal(inverse(hessian_root))
+    metric, scales = linalg.unit_diagonal(inverse(hessian_root))
     units = scales[:, :, None] * scales[:, None, :]
     change = _least_norm(metric, (wanted - theta) / units * held, held)
     return np.where(held, wanted, theta + change * units)

@@ -9,23 +9,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stratdsl.graphs.components import Components
+from stratdsl.graphs.product import Components
 from stratdsl.numerics import linalg
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import by_chunks, chunks, diagonals, log_determinants, not_definite, unit_diagonal
 from stratdsl.terms.atoms import Atom, Linear, LogDeterminant
+from stratdsl.terms.losses import terms
 from stratdsl.terms.losses.gaussian.prox import GaussianProx, compensated
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import (
-    SMALLEST_SHARE,
-    ConjugateTerm,
-    ErrorMetric,
-    Operator,
-    Preconditioner,
-    Rotation,
-    global_mean,
-)
-from stratdsl.terms.regularizers.sums import Folded
+from stratdsl.terms.losses.terms import ConjugateTerm, ErrorMetric, Operator, Preconditioner, Rotation
+from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import Space
 
 SINGULAR = 1e-8
@@ -112,9 +105,8 @@ class GaussianTerm(ConjugateTerm):
         for run in self._runs(self._empty):
             strata = self._empty[run]
             multipliers = np.zeros((len(strata), *self.space.shape))
-            self.space.penalized(multipliers)[...] = linalg.semidefinite_part(
-                self.space.penalized(self._trace - y[strata])
-            )
+            wanted = self.space.penalized(self._trace - y[strata])
+            self.space.penalized(multipliers)[...] = linalg.semidefinite_part(wanted)
             nearest[strata] = self._trace - self.space.symmetrized(multipliers)
         return nearest
 
@@ -143,7 +135,7 @@ class GaussianTerm(ConjugateTerm):
         else:
             sizes = np.sqrt(sizes / np.diag(linalg.inverse(mean)))
         rows, columns = self.space.triangle
-        return Preconditioner(rotation, global_mean(self.weights, comm) / (sizes[rows] * sizes[columns]))
+        return Preconditioner(rotation, terms.global_mean(self.weights, comm) / (sizes[rows] * sizes[columns]))
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return GaussianProx(self.space, rotation, scale, self._linear, self.weights, self._trace)
@@ -157,7 +149,7 @@ class GaussianTerm(ConjugateTerm):
                 # A singular precision has no size of its own in some direction, so the common model's is used.
                 singular = empty.copy()
                 singular[empty] = not_definite(self.space.penalized(base[empty] - SINGULAR * theta0))
-                base[empty] += np.where(singular[empty], 0.1, SMALLEST_SHARE)[:, None, None] * theta0
+                base[empty] += np.where(singular[empty], 0.1, terms.SMALLEST_SHARE)[:, None, None] * theta0
                 changes = [other[run] - theta[run] for other in others]
                 if self.space.bordered:  # without rows the corner is free, and a singular stratum has no mean
                     base[empty, -1] = base[empty, :, -1] = np.eye(len(theta0[0]))[-1] / self._corner
