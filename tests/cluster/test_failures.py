@@ -107,7 +107,7 @@ def test_a_worker_with_another_version(client, frame):
     def claim(version):
         import stratdsl
 
-        stratdsl.version.__version__ = version
+        stratdsl.__version__ = version
 
     worker = min(client.nthreads())
     client.run(claim, "0.0.1", workers=[worker])
