@@ -10,8 +10,8 @@ import pytest
 
 import stratdsl
 from stratdsl.solvers.solve import Settings
-from stratdsl.terms.losses import LOSSES
 from stratdsl.workflows.request import Request, read
+from tests import support
 from tests.cluster.support import GAUSSIAN, GRID, assert_same_optimum, make_frame
 
 BY_LOSS = {
@@ -49,8 +49,10 @@ MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | {
 }
 
 
-def test_every_loss_has_a_case():
-    assert {name for name in LOSSES if LOSSES[name].__module__.startswith("stratdsl.")} == set(BY_LOSS)
+@pytest.mark.parametrize("name", support.LOSS_CASES)
+def test_every_loss_gives_the_local_optimum(client, name):
+    text, data = f"{support.GRID}loss {support.LOSS_CASES[name][0]}\nregularize sum_squares(0.1)", support.table()
+    assert_same_optimum(support.solve(text, data, scheduler=client), support.solve(text, data))
 
 
 @pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
@@ -124,6 +126,7 @@ SCRIPT = """
 import functools, sys
 import numpy as np, psutil, stratdsl
 from stratdsl.extend import ColumnName, Regularizer, RowLoss, Weight, register
+from tests import support
 from tests.cluster.support import GRID, assert_same_optimum, make_frame
 
 @register("location")
