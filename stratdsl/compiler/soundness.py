@@ -1,7 +1,7 @@
 """What is wrong with a problem before any iteration: it is unbounded, or the data do not determine it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -10,10 +10,9 @@ from stratdsl.compiler.building import Compiled
 from stratdsl.data.screening import doubtful
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.terms.losses import Datafit, Loss
+from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.base import Recession
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.regularizers import Regularizer
 from stratdsl.terms.space import COEFFICIENTS, PRECISION, RATE
 
 # A penalty outweighs the data at this many times the loss of all the rows, or of an average stratum's. A stratum can
@@ -24,15 +23,15 @@ _OF_ALL_ROWS, _OF_ONE_STRATUM = 3, 100
 def require_bounded(compiled: Compiled) -> None:
     """Refuse a problem with a recession direction, which must be constant on each component wherever it is coupled."""
     problem, count = compiled.problem, compiled.problem.graph.count
-    components, terms = problem.graph.components, problem.regularizers
+    datafit, components, terms = problem.loss, problem.graph.components, problem.regularizers
     # For each search: the groups of strata that its result names, how its summary is grouped, and the search.
     searches: list[tuple[Array, Array | None, Callable[[Summary], Recession | None]]] = [
-        (components, components, partial(_recession, problem.loss, int(components.max()) + 1, terms, False))
+        (components, components, lambda own: datafit.recession(own, int(components.max()) + 1, terms, False))
     ]
     if not problem.coupled[0]:
         searches += [
-            (np.arange(count), None, partial(_recession, problem.loss, count, terms, True)),
-            (components, None, partial(problem.loss.uncoupled_recession, components=components, terms=terms)),
+            (np.arange(count), None, lambda own: datafit.recession(own, count, terms, True)),
+            (components, None, partial(datafit.uncoupled_recession, components=components, terms=terms)),
         ]
     for groups, given, search in searches:
         if (recession := compiled.statistics.apply(search, given)) is not None:
@@ -42,12 +41,6 @@ def require_bounded(compiled: Compiled) -> None:
             message = f"the problem is unbounded: {'' if everywhere else where}{recession.cause}; {recession.cure}"
             with compiled.plan.blame(compiled.plan.loss):
                 raise StratError("\nnote: ".join([message, *doubtful(compiled.notes)]))
-
-
-def _recession(
-    datafit: Datafit, count: int, terms: Sequence[Regularizer], diagonal: bool, grouped: Summary
-) -> Recession | None:
-    return datafit.recession(grouped, count, terms, diagonal)
 
 
 def doubts(compiled: Compiled) -> list[str]:

@@ -82,9 +82,8 @@ def score(record: Record, source: Source, by_split: bool = False) -> dict[str, A
     result: dict[str, Any] = tally.score(recipe, slice(None))
     warn(dataset.notes + tally.notes(dataset.names))
     if result[loss.predictive.metric] == np.inf:
-        warn(
-            [f"the score is infinite because some rows fall in singular strata, with {loss.predictive.singular_means}"]
-        )
+        meaning = loss.predictive.singular_means
+        warn([f"the score is infinite because some rows fall in singular strata, with {meaning}"])
     return result | ({"scores": tally.scores(recipe, dataset.names)} if split else {})
 
 
@@ -98,11 +97,8 @@ def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iter
     recipe, loss = record.recipe, record.recipe.loss
     given = None if given is None else [match_column(name, loss.numeric) or name for name in given]
     needed = loss.predictive.needed(given)
-    optional = [
-        name
-        for name in loss.numeric
-        if loss.predictive.scores_predictions and name not in needed and _has(source, name)
-    ]
+    scored = loss.numeric if loss.predictive.scores_predictions else ()
+    optional = [name for name in scored if name not in needed and _has(source, name)]
     copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
     placing = dict.fromkeys(filter(None, (match_column(column.name, source.header) for column in copied)))
     for cells, outputs in _apply(

@@ -134,9 +134,8 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     recipe = Recipe(axes, preparation, loss, order, meta.get("needs_own_values", True))
     # The loss itself says which arrays a fit of it has, and their shapes.
     blank = np.eye(loss.space.shape[0])[None] if loss.space.symmetric else np.zeros((1, *loss.space.shape))
-    shapes = {key: values.shape[1:] for key, values in loss.datafit.publish(blank, recipe.affine).items()} | {
-        "singular": ()
-    }
+    published = loss.datafit.publish(blank, recipe.affine)
+    shapes = {key: values.shape[1:] for key, values in published.items()} | {"singular": ()}
     basis = arrays.get("basis")
     stored = {
         key: np.tensordot(basis, arrays["coefficients"], 1) if key == "theta" and basis is not None else arrays[key]

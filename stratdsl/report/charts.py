@@ -81,9 +81,8 @@ def tuning(record: Record) -> list[Chart]:
         values, best = [trial["params"][name] for trial in trials], int(np.argmin(scores))
         curves = [Curve("trial", values, scores, "dots"), Curve("best", [values[best]], [scores[best]], "dots", ORANGE)]
         wide = min(values) > 0 and max(values) > 20 * min(values)
-        found.append(
-            Chart(printable(name), printable(name), f"validation {record.recipe.loss.predictive.metric}", curves, wide)
-        )
+        label = f"validation {record.recipe.loss.predictive.metric}"
+        found.append(Chart(printable(name), printable(name), label, curves, wide))
     return found
 
 
