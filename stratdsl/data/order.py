@@ -6,10 +6,10 @@ and carries each group's state from block to block. Otherwise only the columns t
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from stratdsl.parallel.resources import available_memory
 from stratdsl.support.registry import ColumnName, ColumnNames, Registry
 
 Group: TypeAlias = tuple[str, ...]
+States: TypeAlias = dict[Group, Any]
 
 BACKWARD, REPEATED, FORWARD = -1, 0, 1
 
@@ -99,12 +100,28 @@ class Recursion(ABC):
         """
 
 
+class Period(NamedTuple):
+    """A group's first and last time, and the longest step between two of its rows."""
+
+    first: float
+    last: float
+    step: float
+
+    @staticmethod
+    def of(times: Array) -> "Period":
+        return Period(float(times[0]), float(times[-1]), float(np.diff(times).max(initial=0)))
+
+    def then(self, later: "Period") -> "Period":
+        return Period(self.first, later.last, max(self.step, later.step, later.first - self.last))
+
+
 @dataclass
 class Steps:
     """How many rows are `BACKWARD`, `REPEATED` and `FORWARD` of the one before in their group, and where one is."""
 
     counts: Counter[int] = field(default_factory=Counter)
     places: dict[int, str] = field(default_factory=dict)
+    periods: dict[Group, Period] = field(default_factory=dict)
 
     def add(self, direction: int, count: int, place: str) -> None:
         self.counts[direction] += count
@@ -113,12 +130,12 @@ class Steps:
 
 def survey(table: Table, order: Order) -> Steps:
     """The steps in time that the rows take as the file has them."""
-    steps, latest = Steps(), dict[Group, float]()
+    steps = Steps()
     for inner, ends in table.scan(partial(_survey_block, order)):
-        for group, first, last, place in ends:
-            if group in latest:
-                steps.add(int(_direction(latest[group], first)), 1, place)
-            latest[group] = last
+        for group, period, place in ends:
+            if earlier := steps.periods.get(group):
+                steps.add(int(_direction(earlier.last, period.first)), 1, place)
+            steps.periods[group] = earlier.then(period) if earlier else period
         for direction, place in inner.places.items():
             steps.add(direction, inner.counts[direction], place)
     return steps
@@ -131,11 +148,11 @@ def _direction(before: Array | float, after: Array | float) -> Array:
     return np.where(clocks_back, FORWARD, np.sign(after - before))
 
 
-def _survey_block(order: Order, block: Block) -> tuple[Steps, list[tuple[Group, float, float, str]]]:
+def _survey_block(order: Order, block: Block) -> tuple[Steps, list[tuple[Group, Period, str]]]:
     times, signs, ends = order.times(block), np.full(len(block), np.nan), []
     for group, rows in order.groups(block, True).items():
         signs[rows[1:]] = _direction(times[rows[:-1]], times[rows[1:]])
-        ends.append((group, times[rows[0]], times[rows[-1]], block.place(rows[0])))
+        ends.append((group, Period.of(times[rows]), block.place(rows[0])))
     steps = Steps()
     for direction in (BACKWARD, REPEATED, FORWARD):
         if len(rows := np.flatnonzero(signs == direction)):
@@ -149,28 +166,37 @@ class Timeline:
 
     order: Order
     steps: Steps  # once in order, so that none is backward
-    runs: list[Array] | None = None  # if a sort was needed, each group's rows by their number in the table
+    runs: dict[Group, Array] | None = None  # if a sort was needed, each group's rows by their number in the table
 
     @staticmethod
     def of(table: Table, order: Order) -> "Timeline":
         steps = Steps() if order.time is None else survey(table, order)
         return _sorted(table, order, steps) if steps.counts[BACKWARD] else Timeline(order, steps)
 
-    def walk(self, table: Table, key: Hashable, recursion: Recursion) -> Table:
-        """The table, which must have the same rows, with the recursion's values under `key`. NaN outside any group."""
-        if self.runs is None:
-            return table.map(partial(_advance, self.order, key, recursion), list(self._states(table, recursion)))
-        parts = list(table.scan(recursion.inputs))
-        inputs = np.concatenate(parts)
-        values = _spread(recursion, inputs, ((None, rows) for rows in self.runs))
-        return table.map(partial(_add, key), np.split(values, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
+    @property
+    def periods(self) -> dict[Group, Period]:
+        """Empty for the file's order."""
+        return self.steps.periods
 
-    def _states(self, table: Table, recursion: Recursion) -> Iterator[dict[Group, Any]]:
-        """The states that each block starts from. With them, the blocks can be worked on in any order."""
-        states: dict[Group, Any] = {}
-        for tails in table.scan(partial(_tails, self.order, recursion)):
-            yield {group: states[group] for group in tails if group in states}
-            states |= {group: recursion.advance(states.get(group), tail)[1] for group, tail in tails.items()}
+    def walk(
+        self, table: Table, key: Hashable, recursion: Recursion, start: States | None = None
+    ) -> tuple[Table, States]:
+        """The table with the recursion's values under `key`, and each group's state after its last row.
+
+        The table must have this timeline's rows. A row in no group gets NaN, and a group not in `start` begins afresh.
+        """
+        states = dict(start or {})
+        if self.runs is None:
+            # Given the states that each block starts from, the blocks can be worked on in any order.
+            starts = []
+            for tails in table.scan(partial(_tails, self.order, recursion)):
+                starts.append({group: states[group] for group in tails if group in states})
+                states |= {group: recursion.advance(states.get(group), tail)[1] for group, tail in tails.items()}
+            return table.map(partial(_advance, self.order, key, recursion), starts), states
+        parts = list(table.scan(recursion.inputs))
+        values, states = _spread(recursion, np.concatenate(parts), self.runs, states)
+        ends = np.cumsum([len(part) for part in parts[:-1]], dtype=int)
+        return table.map(partial(_add, key), np.split(values, ends)), states
 
 
 def _tails(order: Order, recursion: Recursion, block: Block) -> dict[Group, Array]:
@@ -178,17 +204,16 @@ def _tails(order: Order, recursion: Recursion, block: Block) -> dict[Group, Arra
     return {group: inputs[rows[first:]] for group, rows in order.groups(block, order.stated).items()}
 
 
-def _advance(order: Order, key: Hashable, recursion: Recursion, block: Block, states: dict[Group, Any]) -> Block:
-    runs = ((states.get(group), rows) for group, rows in order.groups(block, order.stated).items())
-    return _add(key, block, _spread(recursion, recursion.inputs(block), runs))
+def _advance(order: Order, key: Hashable, recursion: Recursion, block: Block, states: States) -> Block:
+    return _add(key, block, _spread(recursion, recursion.inputs(block), order.groups(block, order.stated), states)[0])
 
 
-def _spread(recursion: Recursion, inputs: Array, runs: Iterator[tuple[Any, Array]]) -> Array:
-    """The values at all rows, from each group's state and rows."""
-    values = np.full((len(inputs), *recursion.advance(None, inputs[:0])[0].shape[1:]), np.nan)
-    for state, rows in runs:
-        values[rows] = recursion.advance(state, inputs[rows])[0]
-    return values
+def _spread(recursion: Recursion, inputs: Array, runs: dict[Group, Array], states: States) -> tuple[Array, States]:
+    """The values at all rows, from each group's rows and state, and the states after them."""
+    values, states = np.full((len(inputs), *recursion.advance(None, inputs[:0])[0].shape[1:]), np.nan), dict(states)
+    for group, rows in runs.items():
+        values[rows], states[group] = recursion.advance(states.get(group), inputs[rows])
+    return values, states
 
 
 def _add(key: Hashable, block: Block, values: Array) -> Block:
@@ -214,7 +239,9 @@ def _sorted(table: Table, order: Order, unsorted: Steps) -> Timeline:
     if len(repeats := rows[1:][(np.diff(times[rows]) == 0) & (np.diff(codes[rows]) == 0)]):
         home = int(np.searchsorted(ends, repeats.min(), side="right"))
         steps.add(REPEATED, len(repeats), blocks[home].place(repeats.min() - ends[home]))
-    return Timeline(order, steps, np.split(rows, run_starts(codes[rows])[1:]))
+    runs = dict(zip(numbers, np.split(rows, run_starts(codes[rows])[1:]), strict=True))
+    steps.periods = {group: Period.of(times[run]) for group, run in runs.items()}
+    return Timeline(order, steps, runs)
 
 
 def _sort_keys(order: Order, block: Block) -> tuple[Block, Array, dict[Group, Array]]:

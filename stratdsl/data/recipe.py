@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.history import History
 from stratdsl.data.levels import positions
 from stratdsl.data.order import Order
 from stratdsl.data.prepare import Preparation
@@ -35,6 +36,7 @@ class Recipe:
     loss: Loss
     order: Order
     needs_own_values: bool = False  # in format 1, `lag(c)` has no value on a row whose own `c` is empty
+    history: History = field(default_factory=History)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -96,7 +96,7 @@ def derive(table: Table, wanted: Sequence[Derived], order: Order) -> tuple[Table
         return table, []
     timeline = Timeline.of(table, order)
     for series in wanted:
-        table = timeline.walk(table, series, series)
+        table = timeline.walk(table, series, series)[0]
     return table, _repeats(timeline.steps, order, wanted[0])
 
 

@@ -13,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from stratdsl import __version__
+from stratdsl.data.history import History
 from stratdsl.data.order import Order
 from stratdsl.data.prepare import Preparation, Season
 from stratdsl.data.readers import FileOptions
@@ -61,6 +62,7 @@ def write(record: Record, file: IO[bytes]) -> None:
     arrays |= {"rows": record.rows.reshape(recipe.shape), "history": record.history}
     arrays |= {"offset": preparation.offset, "matrix": recipe.affine.matrix}
     arrays |= {"pooled_mean": pooled.mean, "pooled_covariance": pooled.covariance}
+    meta["earlier_rows"], arrays["states"] = recipe.history.freeze()
     arrays["meta"] = np.array(json.dumps(_encode(meta), allow_nan=False))
     # A basis repeats its values and so compresses well; theta does not.
     (np.savez if record.basis is None else np.savez_compressed)(file, **arrays)  # type: ignore[arg-type]
@@ -131,7 +133,8 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     seasons = tuple(Season(time, arrays[f"season_{place}"]) for place, time in enumerate(meta["seasons"]))
     preparation = Preparation(loss.numeric, arrays["offset"], arrays["matrix"], seasons)
     order = Order(**meta["order"] | {"by": tuple(meta["order"]["by"])}) if "order" in meta else Order()
-    recipe = Recipe(axes, preparation, loss, order, meta.get("needs_own_values", True))
+    earlier = History.thaw(meta["earlier_rows"], arrays["states"]) if "earlier_rows" in meta else History()
+    recipe = Recipe(axes, preparation, loss, order, meta.get("needs_own_values", True), earlier)
     # The loss itself says which arrays a fit of it has, and their shapes.
     blank = np.eye(loss.space.shape[0])[None] if loss.space.symmetric else np.zeros((1, *loss.space.shape))
     published = loss.datafit.publish(blank, recipe.affine)

@@ -250,6 +250,6 @@ def test_a_walk_carries_any_state_across_blocks(layout):
         for part in (data[:1], data[1:1], data[1:70], data[70:])
     ]
     table = LocalTable(blocks)
-    walked = order.Timeline.of(table, order.Order("day", ("site",), True)).walk(table, "sums", RunningSums())
+    walked, _ = order.Timeline.of(table, order.Order("day", ("site",), True)).walk(table, "sums", RunningSums())
     sums = np.concatenate(list(walked.scan(lambda block: block.values["sums"])))
     np.testing.assert_allclose(sums, panel().groupby("site")[["a", "b"]].cumsum().loc[data.index])
