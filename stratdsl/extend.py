@@ -18,6 +18,7 @@ def register(name: str) -> Callable[[C], C]:
     """A class decorator: model text can then call the `RowLoss` or `Regularizer` by this name.
 
     The class's annotated fields are the call's arguments. It is made a frozen dataclass if it is not one already.
+    It hides any built-in term of that name, except those of the first release, whose names are refused.
     """
     if not isinstance(name, str) or not name.isidentifier():
         raise ValueError(f'a call needs a name that is one word, as in @register("huber"), not {name!r}')

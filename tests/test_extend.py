@@ -1,8 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 
 import stratdsl
 from stratdsl.extend import ColumnName, Regularizer, RowLoss, Weight, register
+from stratdsl.terms.losses import LOSSES
 from tests.support import GRID, assert_backends_agree, refusal, scale, solve, table
 
 
@@ -91,3 +94,24 @@ def test_mistakes_in_registering():
         register("l1")(PlainL1)
     with pytest.raises(TypeError, match="must define prox, value"):
         register("hollow")(type("Hollow", (Regularizer,), {}))
+
+
+def test_a_users_loss_hides_a_newer_built_in_one_and_each_fit_keeps_its_own(monkeypatch, tmp_path):
+    for calls in ("_calls", "_built_in"):
+        monkeypatch.setattr(LOSSES, calls, dict(getattr(LOSSES, calls)))
+    LOSSES.register("newer")(type("Newer", (LOSSES["poisson"],), {"__module__": "stratdsl.newer"}))
+    data, before = table(), dict(LOSSES._calls)
+    solve("loss newer(n)", data).save(tmp_path / "ours.npz")
+    register("newer")(type("Own", (LogRate,), {"__module__": __name__}))
+    solve("loss newer(n)", data).save(tmp_path / "theirs.npz")
+    with np.load(tmp_path / "theirs.npz") as saved:
+        meta = json.loads(str(saved["meta"]))
+        del meta["loss"]["built_in"]
+        np.savez(tmp_path / "released.npz", **dict(saved) | {"meta": json.dumps(meta | {"format": 1})})
+    assert "n_mean" in stratdsl.load_fit(tmp_path / "ours.npz").predict(data)
+    for name in ("theirs.npz", "released.npz"):
+        assert stratdsl.load_fit(tmp_path / name).theta == pytest.approx([np.log(data.n.mean())])
+    monkeypatch.setattr(LOSSES, "_calls", before)
+    for name in ("theirs.npz", "released.npz"):
+        with pytest.raises(stratdsl.StratError, match="has the loss `newer`; register it"):
+            stratdsl.load_fit(tmp_path / name)

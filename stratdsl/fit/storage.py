@@ -120,7 +120,7 @@ def _meta(arrays: Mapping[str, Array], name: str) -> dict[str, Any]:
 
 
 def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Record:
-    if meta["loss"]["call"] not in LOSSES:
+    if LOSSES.frozen_class(meta["loss"]) is None:
         raise StratError(f"{name} has the loss {quote(meta['loss']['call'])}; register it before loading the fit")
     pooled = Pooled(meta["weight"], arrays["pooled_mean"], arrays["pooled_covariance"], tuple(meta["classes"]))
     loss = LOSSES.thaw(meta["loss"]).learn(pooled)

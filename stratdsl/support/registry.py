@@ -13,6 +13,15 @@ from typing import Annotated, Any, Generic, TypeAlias, TypeVar
 T = TypeVar("T")
 C = TypeVar("C", bound=type)
 
+# The first release's terms, which a user's own cannot hide. No name may ever be added.
+RESERVED = {
+    "loss": {"gaussian", "squared", "logistic", "poisson", "bernoulli", "categorical"},
+    "regularizer": {
+        *("trace", "shrink", "sum_squares", "differences", "quadratic", "neg_log"),
+        *("l1", "offdiag_l1", "group_l1", "norm2", "nonnegative", "box", "simplex"),
+    },
+}
+
 
 @dataclass(frozen=True)
 class Argument:
@@ -95,6 +104,7 @@ def freeze(call: Any) -> dict[str, Any]:
     values = {parameter.name: getattr(call, parameter.name) for parameter in signature(call.__class__)}
     return {
         "call": call.name,
+        "built_in": is_built_in(call.__class__),
         "arguments": {n: freeze(v) if dataclasses.is_dataclass(v) else v for n, v in values.items()},
     }
 
@@ -109,12 +119,20 @@ def _argument(hint: Any, name: str) -> Argument:
     return _PLAIN[hint]
 
 
+def is_built_in(call: type) -> bool:
+    return call.__module__.startswith("stratdsl.")
+
+
 class Registry(Generic[T]):
-    """The calls that one statement accepts, by name."""
+    """The calls that one statement accepts, by name.
+
+    A user's call hides a built-in one of its name, so that a new built-in call breaks no program.
+    """
 
     def __init__(self, noun: str) -> None:
         self.noun = noun
         self._calls: dict[str, type[T]] = {}
+        self._built_in: dict[str, type[T]] = {}
 
     def register(self, name: str) -> Callable[[C], C]:
         """A class decorator that makes a dataclass callable as `name` in model text."""
@@ -122,15 +140,24 @@ class Registry(Generic[T]):
         def decorate(call: C) -> C:
             if not dataclasses.is_dataclass(call):
                 raise TypeError(f"{call.__name__} must be a dataclass: its fields are the arguments of {name}(...)")
-            taken = self._calls.get(name)
-            if taken is not None and taken.__module__.startswith("stratdsl."):
+            if name in self._built_in and (is_built_in(call) or name in RESERVED.get(self.noun, ())):
                 raise ValueError(f"{name} is a built-in {self.noun}; choose another name")
             signature(call)
             call.name = name  # type: ignore[attr-defined]
             self._calls[name] = typing.cast(type[T], call)
+            if is_built_in(call):
+                self._built_in[name] = self._calls[name]
             return typing.cast(C, call)
 
         return decorate
+
+    def frozen_class(self, frozen: dict[str, Any]) -> type[T] | None:
+        """The class that a frozen call was made from, or None if it is not known here."""
+        name = frozen["call"]
+        # Format 1 does not say which it was, but then only the reserved names were built in.
+        if frozen.get("built_in", name in RESERVED.get(self.noun, (name,))):
+            return self._built_in.get(name)
+        return None if (call := self._calls.get(name)) is self._built_in.get(name) else call
 
     def thaw(self, frozen: dict[str, Any], inner: "Registry[Any] | None" = None) -> T:
         """The inverse of `freeze`. Calls among the arguments are looked up in `inner`."""
@@ -140,7 +167,9 @@ class Registry(Generic[T]):
                 return (inner or self).thaw(item)
             return tuple(item) if isinstance(item, list) else item
 
-        return self[frozen["call"]](**{name: value(item) for name, item in frozen["arguments"].items()})
+        if (call := self.frozen_class(frozen)) is None:
+            raise KeyError(frozen["call"])
+        return call(**{name: value(item) for name, item in frozen["arguments"].items()})
 
     def __getitem__(self, name: str) -> type[T]:
         return self._calls[name]

@@ -129,7 +129,7 @@ from stratdsl.extend import ColumnName, Regularizer, RowLoss, Weight, register
 from tests import support
 from tests.cluster.support import GRID, assert_same_optimum, make_frame
 
-@register("location")
+@register("huber")
 class Location(RowLoss):
     c: ColumnName
     names = ("centre",)
@@ -138,7 +138,7 @@ class Location(RowLoss):
     def gradient(self, theta, values): return 2 * (theta - values)
     def hessian(self, theta, values): return np.full((len(theta), 1, 1), 2.0)
 
-@register("ridge")
+@register("zeros")
 class Ridge(Regularizer):
     g: Weight
     def value(self, theta): return self.g * float(np.square(theta).sum())
@@ -147,7 +147,7 @@ class Ridge(Regularizer):
 
 stratdsl.parse(GRID + "loss poisson(n)").solve(make_frame())
 assert "distributed" not in sys.modules
-model = stratdsl.parse(GRID + "param g = 1 in 0.1 .. 10\\nloss location(y)\\nregularize ridge(g)")
+model = stratdsl.parse(GRID + "param g = 1 in 0.1 .. 10\\nloss huber(y)\\nregularize zeros(g)")
 fit = model.tune(make_frame(), folds=2, trials=2, scheduler="local")
 assert_same_optimum(fit, model.solve(make_frame(), fit.params))
 assert not psutil.Process().children()
