@@ -1,9 +1,10 @@
 """The `split` statement: which rows are fitted, and under what names the others are scored."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels import learn_levels, positions
 from stratdsl.data.ranks import Sample
 from stratdsl.data.table import Table
-from stratdsl.errors import StratError, quote, suggest
+from stratdsl.errors import StratError, plural, quote, suggest
 from stratdsl.numerics.arrays import Array
-from stratdsl.support.registry import Argument, ColumnName, Fraction, Registry
+from stratdsl.support.registry import Argument, ColumnName, Count, Fraction, Registry
 
 SPLIT = "split"  # a block's key for each row's place among the split names
 TRAIN, VALIDATE, TEST = STANDARD = ("train", "validate", "test")
+
+Seed: TypeAlias = Annotated[int, Argument("number", lo=0, whole=True)]
 
 
 class Split(ABC):
@@ -32,8 +35,7 @@ class Split(ABC):
 
     def folds(self, table: Table, count: int) -> tuple[Table, list[tuple[list[int], int]]]:
         """The table with a block number in `SPLIT`, and which blocks each fold fits and which it scores."""
-        table = _shuffled(table, np.arange(1, count + 1) / count, 0)
-        return table, [([other for other in range(count) if other != held], held) for held in range(count)]
+        return _shuffled(table, np.arange(1, count + 1) / count, 0), _each_held_out(count)
 
 
 SPLITS: Registry[Split] = Registry("split")
@@ -81,7 +83,7 @@ class Random(Split):
     train: Fraction
     validate: Fraction = 0
     test: Fraction = 0
-    seed: Annotated[int, Argument("number", lo=0, whole=True)] = 0
+    seed: Seed = 0
 
     def __post_init__(self) -> None:
         _cumulative(self.train, self.validate, self.test)
@@ -126,13 +128,119 @@ class Chronological(Split):
         return block.adding({SPLIT: np.searchsorted(lasts, self._times(block))})
 
 
+class Dealt(Split):
+    """Sets of rows that stay together, dealt out at random. The fractions count the sets."""
+
+    noun: ClassVar[str]
+    c: str
+    train: float
+    validate: float
+    test: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        _cumulative(self.train, self.validate, self.test)
+
+    @abstractmethod
+    def sets(self, table: Table) -> tuple[int, Callable[[Block], Array]]:
+        """How many sets there are, and the function that gives each row's."""
+
+    def assign(self, table: Table) -> tuple[Table, tuple[str, ...]]:
+        count, owners = self.sets(table)
+        codes = _dealt(count, _cumulative(self.train, self.validate, self.test), self.seed)
+        for code, (name, share) in enumerate(zip(STANDARD, (self.train, self.validate, self.test), strict=True)):
+            if share and code not in codes:
+                raise StratError(
+                    f"{quote(self.c)} gives {plural(count, self.noun)}, which leaves none for {quote(name)}; "
+                    f"raise its fraction, or make more {self.noun}s"
+                )
+        return table.map(partial(_label_sets, owners, codes)), STANDARD
+
+    def folds(self, table: Table, count: int) -> tuple[Table, list[tuple[list[int], int]]]:
+        sets, owners = self.sets(table)
+        if sets < count:
+            raise StratError(
+                f"{count} folds need as many {self.noun}s, and the `train` and `validate` rows have {sets} by "
+                f"{quote(self.c)}; ask for fewer folds"
+            )
+        codes = _dealt(sets, np.arange(1, count + 1) / count, self.seed)
+        return table.map(partial(_label_sets, owners, codes)), _each_held_out(count)
+
+
+@SPLITS.register("blocks")
+@dataclass(frozen=True)
+class Blocks(Dealt):
+    """Runs of `size` consecutive rows in the order of `c`, dealt out as `random` deals rows. Equal times stay
+    together, in the earlier run."""
+
+    noun = "run"
+    c: ColumnName
+    size: Count
+    train: Fraction
+    validate: Fraction = 0
+    test: Fraction = 0
+    seed: Seed = 0
+
+    @property
+    def column(self) -> Column:
+        return Column(self.c, Kind.ORDER)
+
+    def sets(self, table: Table) -> tuple[int, Callable[[Block], Array]]:
+        times = Sample(table, self._times)
+        lasts = np.unique(times.ranked(np.append(np.arange(self.size - 1, len(times), self.size), len(times) - 1)))
+        return len(lasts), partial(self._runs, lasts)
+
+    def _times(self, block: Block) -> Array:
+        return block.values[self.column]
+
+    def _runs(self, lasts: Array, block: Block) -> Array:
+        return np.searchsorted(lasts, self._times(block))
+
+
+@SPLITS.register("groups")
+@dataclass(frozen=True)
+class Groups(Dealt):
+    """The labels of `c` in sorted order, dealt out as `random` deals rows. Each label's rows stay together."""
+
+    noun = "group"
+    c: ColumnName
+    train: Fraction
+    validate: Fraction = 0
+    test: Fraction = 0
+    seed: Seed = 0
+
+    @property
+    def column(self) -> Column:
+        return Column(self.c, Kind.LABEL)
+
+    def sets(self, table: Table) -> tuple[int, Callable[[Block], Array]]:
+        labels = learn_levels(table, self.column).labels
+        return len(labels), partial(self._groups, labels)
+
+    def _groups(self, labels: tuple[str, ...], block: Block) -> Array:
+        return positions(block.values[self.column], labels)
+
+
+def _label_sets(owners: Callable[[Block], Array], codes: Array, block: Block) -> Block:
+    return with_split(block, codes[owners(block)])
+
+
+def _each_held_out(count: int) -> list[tuple[list[int], int]]:
+    return [([other for other in range(count) if other != held], held) for held in range(count)]
+
+
+def _dealt(count: int, fractions: Array, seed: int) -> Array:
+    """The part that each of `count` items falls in, when a permutation is cut at these cumulative fractions."""
+    codes = np.empty(count, np.int8 if len(fractions) < 128 else np.int32)
+    order = np.random.default_rng(seed).permutation(count)
+    for code, items in enumerate(np.split(order, np.round(fractions[:-1] * count).astype(np.int64))):
+        codes[items] = code
+    return codes
+
+
 def _shuffled(table: Table, fractions: Array, seed: int) -> Table:
     ends = np.cumsum(list(table.scan(len)))
-    codes = np.empty(ends[-1], np.int8 if len(fractions) < 128 else np.int32)
-    order = np.random.default_rng(seed).permutation(ends[-1])
-    for code, rows in enumerate(np.split(order, np.round(fractions[:-1] * ends[-1]).astype(np.int64))):
-        codes[rows] = code
-    return table.map(with_split, np.split(codes, ends[:-1]))
+    return table.map(with_split, np.split(_dealt(ends[-1], fractions, seed), ends[:-1]))
 
 
 def with_split(block: Block, codes: Array | int = 0) -> Block:

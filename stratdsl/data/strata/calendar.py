@@ -103,3 +103,60 @@ class DayOfYear(Calendar):
 
     def field(self, times: pd.DatetimeIndex) -> Any:
         return times.day_of_year
+
+
+@STRATA.register("day_of_month")
+@dataclass(frozen=True)
+class DayOfMonth(Calendar):
+    """31 levels, from 1."""
+
+    count = 31
+
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        return times.day
+
+
+@STRATA.register("day_of_quarter")
+@dataclass(frozen=True)
+class DayOfQuarter(Calendar):
+    """92 levels, from 1 on the first of January, April, July and October."""
+
+    count = 92
+
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        days = times.to_numpy().astype("datetime64[D]")
+        months = days.astype("datetime64[M]").astype(np.int64)
+        return (days - (months - months % 3).astype("datetime64[M]")).astype(np.int64) + 1
+
+
+@STRATA.register("quarter")
+@dataclass(frozen=True)
+class Quarter(Calendar):
+    """4 levels, from 1."""
+
+    count = 4
+
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        return times.quarter
+
+
+@STRATA.register("year")
+@dataclass(frozen=True)
+class Year(Calendar):
+    """Every year from the training rows' first to their last. A year beyond those falls in the nearer of the two."""
+
+    count = 1
+
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        return times.year
+
+    def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
+        years = np.concatenate(list(training.scan(self._years)))
+        return Axis(name, self, tuple(map(str, range(years.min(), years.max() + 1))))
+
+    def _years(self, block: Block) -> Array:
+        return np.unique(self.field(pd.DatetimeIndex(self.values(block))))
+
+    def locate(self, values: Array, axis: Axis) -> Array:
+        years = np.asarray(self.field(pd.DatetimeIndex(values)), np.intp)
+        return np.clip(years - int(axis.levels[0]), 0, len(axis.levels) - 1)
