@@ -138,7 +138,8 @@ class Compiler:
             raise StratError("\nnote: ".join([str(error), *dataset.notes, *doubtful(self.notes)])) from None
         graph = Graph(recipe.shape, [self._factor(plan, axis.name, axis.levels) for axis in recipe.axes])
         classes = len(recipe.loss.pooled.classes)
-        memory = limits.approve(self.machine, plan, recipe.shape, classes, rows.sum(), graph.edge_count)
+        learned = replace(plan, loss=recipe.loss)
+        memory = limits.approve(self.machine, learned, recipe.shape, classes, rows.sum(), graph.edge_count)
         rank = plan.coupling.rank if isinstance(plan.coupling, Laplacian) else None
         basis = smoothest(graph, rank) if rank else None
         problem = Problem(recipe.loss.datafit, _bind(plan, recipe), plan.coupling, graph, basis)

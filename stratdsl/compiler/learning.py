@@ -1,20 +1,21 @@
 """Learning the recipe from the training rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from stratdsl.data.columns import Column, Kind
+from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels import ordered
 from stratdsl.data.moments import moments
 from stratdsl.data.networks import from_networkx, read_edges
-from stratdsl.data.prepare import Preparation
+from stratdsl.data.prepare import STEPS, Preparation, Step
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import Axis
 from stratdsl.data.strata.discrete import Categories, learn_labels
 from stratdsl.data.table import Table
-from stratdsl.errors import StratError, quote, suggest
+from stratdsl.errors import StratError, listing, quote, suggest
 from stratdsl.graphs.calls import Cycle, Edges, Network, Path
 from stratdsl.language.plan import Plan
 from stratdsl.terms.couplings import EdgeNorm
@@ -53,12 +54,20 @@ def learn_recipe(
     preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)))
     for step in plan.steps:
         with plan.blame(step):
+            if loss.takes_complex and not step.takes_complex:
+                _require_real(step, training, loss.numeric)
             preparation = step.learn(preparation, training, loss)
     pooled = moments(training, preparation.training, loss.weights)
     may_rotate &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
     loss = loss.learn(Pooled(pooled.weight, pooled.mean, pooled.covariance, classes, may_rotate))
     notes += loss.cautions()
     return Recipe(axes, preparation, loss, plan.row_order)
+
+
+def _require_real(step: Step, training: Table, names: Sequence[str]) -> None:
+    if any(list(training.scan(partial(Block.has_complex, names=names)))):
+        suitable = listing([quote(name) for name in STEPS if STEPS[name].takes_complex], 20)
+        raise StratError(f"{quote(step.name)} needs real columns, and these are complex; they can take {suitable}")
 
 
 def _learn_axis(plan: Plan, name: str, training: Table, network: Network | None, notes: list[str]) -> Axis:

@@ -78,7 +78,7 @@ def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[
     For each: its columns, a theta with only that entry at its natural size, and the scale of the loss along it.
     """
     pooled, theta = loss.pooled, np.zeros(shape)
-    squares = np.diag(pooled.covariance if loss.centred else pooled.second_moment)
+    squares = np.diag(pooled.covariance if loss.centred else pooled.second_moment).real
     if loss.kind == RATE and pooled.mean[0] > 0:
         yield [loss.numeric[0]], theta + pooled.mean[0], pooled.weight * pooled.mean[0]
     if loss.kind not in (PRECISION, COEFFICIENTS) or not (names := loss.inputs or loss.numeric):

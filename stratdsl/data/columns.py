@@ -11,7 +11,7 @@ from stratdsl.numerics.arrays import Array
 
 
 class Kind(StrEnum):
-    NUMBER = "number"  # finite float64, NaN where missing
+    NUMBER = "number"  # finite float64, NaN where missing; complex128 in a block that has complex cells
     LABEL = "label"  # a pandas.Categorical of trimmed text, code -1 where missing
     TIME = "time"  # datetime64[us], the clock time as written, NaT where missing
     ORDER = "order"  # float64: numbers as they are, or times as days since 1970; NaN where missing
@@ -25,6 +25,7 @@ class Column:
     kind: Kind
     # Whether a time may lack its date, and a number be open-ended, as 110+ is. It is no part of a block's key.
     loose: bool = field(default=False, compare=False)
+    takes_complex: bool = field(default=False, compare=False)  # nor is this
 
 
 @dataclass
@@ -56,10 +57,13 @@ class Block:
 
     def numbers(self, names: Sequence[str]) -> Array:
         """An array of shape (rows, len(names)), with NaN in any column that was not read."""
-        table = np.full((len(names), len(self)), np.nan)
+        table = np.full((len(names), len(self)), np.nan, complex if self.has_complex(names) else float)
         for row, name in zip(table, names, strict=True):
             row[:] = self.values.get(Column(name, Kind.NUMBER), np.nan)
         return table.T
+
+    def has_complex(self, names: Sequence[str]) -> bool:
+        return any(np.iscomplexobj(self.values.get(Column(name, Kind.NUMBER), 0)) for name in names)
 
     def weights(self, name: str | None) -> Array:
         """The row weights in the column `name`, or ones if there is no such column."""

@@ -1,4 +1,4 @@
-"""Weighted means and covariances that merge across blocks without cancellation."""
+"""Weighted means and covariances that merge across blocks without cancellation. Of complex rows, E y y*."""
 
 import functools
 import operator
@@ -26,7 +26,7 @@ class Moments:
         if not (self.weight and other.weight):
             return self if self.weight else other
         share, gap = other.weight / (self.weight + other.weight), other.mean - self.mean
-        scatter = self.scatter + other.scatter + self.weight * share * np.outer(gap, gap)
+        scatter = self.scatter + other.scatter + self.weight * share * np.outer(gap, gap.conj())
         return Moments(self.weight + other.weight, self.mean + share * gap, scatter)
 
 
@@ -42,4 +42,4 @@ def _of_block(getter: Callable[[Block], Array], weights: str | None, block: Bloc
     offsets = rows - rows[0]
     mean = own @ offsets / own.sum()
     offsets -= mean
-    return Moments(float(own.sum()), rows[0] + mean, (offsets.T * own) @ offsets)
+    return Moments(float(own.sum()), rows[0] + mean, (offsets.T * own) @ offsets.conj())

@@ -78,6 +78,7 @@ class Step(ABC):
     affine: ClassVar[bool] = True
     rescales: ClassVar[bool] = False
     mixes: ClassVar[bool] = False
+    takes_complex: ClassVar[bool] = False
     cols: ColumnNames
 
     @property
@@ -96,8 +97,8 @@ class Step(ABC):
         """The chosen columns' second moment: about the mean where the loss fits one, else about zero."""
         pooled, chosen = moments(training, earlier.training, loss.weights), self.chosen(earlier)
         mean = np.where(np.isin(earlier.columns, loss.centred), 0, pooled.mean)
-        spread = (pooled.covariance + np.outer(mean, mean))[np.ix_(chosen, chosen)]
-        if flat := [quote(name) for name in np.array(earlier.columns)[chosen][np.diag(spread) <= 0]]:
+        spread = (pooled.covariance + np.outer(mean, mean.conj()))[np.ix_(chosen, chosen)]
+        if flat := [quote(name) for name in np.array(earlier.columns)[chosen][np.diag(spread).real <= 0]]:
             raise StratError(f"{listing(flat)} has no spread in the training rows to divide by; leave it out")
         return spread
 
@@ -110,6 +111,8 @@ STEPS: Registry[Step] = Registry("prepare step")
 class Center(Step):
     """Subtracts the pooled mean."""
 
+    takes_complex = True
+
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
         mean = moments(training, earlier.training, loss.weights).mean
         return replace(earlier, offset=earlier.offset + earlier.raw(mean * self.chosen(earlier)))
@@ -120,11 +123,11 @@ class Center(Step):
 class Standardize(Step):
     """Divides by the root of the pooled second moment. It does not centre."""
 
-    rescales = True
+    rescales = takes_complex = True
 
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
         scales = np.ones(len(earlier.columns))
-        scales[self.chosen(earlier)] = np.diag(self.spread(earlier, training, loss)) ** -0.5
+        scales[self.chosen(earlier)] = np.diag(self.spread(earlier, training, loss)).real ** -0.5
         return earlier.times(np.diag(scales))
 
 
@@ -133,7 +136,7 @@ class Standardize(Step):
 class Whiten(Step):
     """Multiplies by the symmetric inverse square root of the pooled second moment. It does not centre."""
 
-    rescales = mixes = True
+    rescales = mixes = takes_complex = True
 
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
         spread, chosen = self.spread(earlier, training, loss), self.chosen(earlier)
@@ -147,8 +150,8 @@ class Whiten(Step):
                 "leave one of them out, or use `standardize`"
             )
         values, vectors = graded_eigh(spread, 0)
-        matrix = np.eye(len(chosen))
-        matrix[np.ix_(chosen, chosen)] = recompose(values**-0.5, vectors)
+        matrix = np.eye(len(chosen), dtype=spread.dtype)
+        matrix[np.ix_(chosen, chosen)] = recompose(values**-0.5, vectors).conj()  # as it multiplies rows
         return earlier.times(matrix)
 
 
@@ -157,6 +160,7 @@ class Whiten(Step):
 class Deseasonalize(Step):
     """Subtracts a least-squares constant and sinusoids of period 365.25 days. A numeric `time` counts days."""
 
+    takes_complex = True
     time: ColumnName
     harmonics: Annotated[int, Argument("number", lo=0, hi=182, whole=True)] = 1
 
@@ -166,7 +170,7 @@ class Deseasonalize(Step):
 
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
         pooled, waves = moments(training, partial(self._design, earlier), loss.weights), 2 * self.harmonics
-        covariance = pooled.covariance
+        covariance = pooled.covariance.conj()
         fitted = np.linalg.lstsq(covariance[:waves, :waves], covariance[:waves, waves:], rcond=1e-12)[0]
         constant = pooled.mean[waves:] - pooled.mean[:waves] @ fitted
         season = Season(self.time, earlier.raw(fitted * self.chosen(earlier)))

@@ -20,9 +20,14 @@ from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.base import Affine, Batch
 
 
+def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:
+    return [Column(name, Kind.NUMBER, takes_complex=loss.takes_complex) for name in names]
+
+
 def loss_columns(loss: Loss) -> list[Column]:
     labels = [Column(loss.label, Kind.LABEL)] if loss.label else []
-    return [Column(name, Kind.NUMBER) for name in (*loss.numeric, loss.weights) if name] + labels
+    weights = [Column(loss.weights, Kind.NUMBER)] if loss.weights else []
+    return [*number_columns(loss, loss.numeric), *weights, *labels]
 
 
 def derived(calls: Iterable[Stratifier]) -> list[Derived]:

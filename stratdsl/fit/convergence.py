@@ -85,7 +85,7 @@ def _degenerate(compiled: Compiled, theta: Array) -> Array:
     space, strata = compiled.problem.loss.space, np.flatnonzero(compiled.rows)
     if not space.symmetric or not np.isfinite(theta).all():
         return strata[:0]
-    values = np.linalg.eigvalsh(unit_diagonal(space.penalized(theta)[strata])[0])
+    values = np.linalg.eigvalsh(unit_diagonal(space.matrices(space.penalized(theta)[strata]))[0])
     return strata[values[:, 0] * _ILL_CONDITIONED < values[:, -1]]
 
 
@@ -93,7 +93,7 @@ def _disparity(loss: Loss) -> str:
     """A second cure, if the columns are in very different units."""
     if loss.kind not in (PRECISION, COEFFICIENTS):
         return ""
-    spreads = dict(zip(loss.numeric, np.sqrt(np.diag(loss.pooled.covariance)).tolist(), strict=True))
+    spreads = dict(zip(loss.numeric, np.sqrt(np.diag(loss.pooled.covariance).real).tolist(), strict=True))
     names = sorted((name for name in loss.inputs or loss.numeric if spreads[name] > 0), key=spreads.__getitem__)
     if not names or (ratio := spreads[names[-1]] / spreads[names[0]]) < _DISPARATE:
         return ""

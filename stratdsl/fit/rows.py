@@ -12,7 +12,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import check_values, clean, usable
 from stratdsl.data.order import Order
 from stratdsl.data.readers import Source, match_column, read_cells
-from stratdsl.data.recipe import Recipe, loss_columns
+from stratdsl.data.recipe import Recipe, loss_columns, number_columns
 from stratdsl.data.screening import screen
 from stratdsl.data.series import derive, doubt_file_order
 from stratdsl.data.sources import open_data
@@ -126,8 +126,8 @@ def _apply(
     function: Callable[[Batch], dict[str, Array]],
 ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
     """Each block's own cells and the function's outputs, which are empty in a row that misses something needed."""
-    recipe, inputs = record.recipe, [Column(name, Kind.NUMBER) for name in needed]
-    table = _read_in_order(recipe, source, [*inputs, *(Column(name, Kind.NUMBER) for name in optional)])
+    recipe, inputs = record.recipe, number_columns(record.recipe.loss, needed)
+    table = _read_in_order(recipe, source, [*inputs, *number_columns(recipe.loss, optional)])
     incomplete = singular = 0
     for block, cells in zip(table.scan(lambda block: block), read_cells(source), strict=True):
         check_values(recipe.loss, block)

@@ -157,7 +157,7 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
 
 
 def _shaped(stored: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]], count: int) -> Parameters:
-    if any(stored[key].dtype.kind != ("b" if key == "singular" else "f") for key in shapes):
+    if any(stored[key].dtype.kind not in ("b" if key == "singular" else "fc") for key in shapes):
         raise ValueError("an array has the wrong type")
     return {key: stored[key].reshape(count, *shape) for key, shape in shapes.items()}
 

@@ -1,4 +1,4 @@
-"""Linear algebra on stacks of small matrices."""
+"""Linear algebra on stacks of small matrices. Where they are complex, a prime is the conjugate transpose."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,6 +14,11 @@ CACHED = 1 << 16  # numbers in a work array
 def diagonals(stack: Array) -> Array:
     """A writable (K, n) view of the diagonals of (K, n, n)."""
     return np.einsum("kii->ki", stack)
+
+
+def adjoint(stack: Array) -> Array:
+    """The conjugate transposes of (..., n, m) matrices. Of real ones, it is a view."""
+    return stack.conj().swapaxes(-1, -2)
 
 
 def chunks(count: int, item_size: int, chunk_size: int = CACHED) -> Iterator[slice]:
@@ -52,7 +57,7 @@ def log_determinants(stack: Array) -> Array | None:
     for run in chunks(len(stack), stack.shape[-1] ** 2):
         if (factors := cholesky(stack[run])) is None:
             return None
-        logs[run] = 2 * np.log(diagonals(factors)).sum(axis=1)
+        logs[run] = 2 * np.log(diagonals(factors).real).sum(axis=1)
     return logs if np.isfinite(logs).all() else None
 
 
@@ -81,7 +86,7 @@ def inverse(stack: Array) -> Array:
     """inv(A) for positive definite (..., n, n) matrices, accurate however their rows are scaled."""
     scaled, scales = unit_diagonal(stack)
     result = np.linalg.inv(scaled) / scales[..., :, None] / scales[..., None, :]
-    return (result + np.swapaxes(result, -1, -2)) / 2
+    return (result + adjoint(result)) / 2
 
 
 def solve_semidefinite(stack: Array, right: Array) -> Array:
@@ -102,14 +107,14 @@ def graded_eigh(matrix: Array, floor: float = 1e-14) -> tuple[Array, Array]:
     scaled, scales = unit_diagonal(matrix)
     values, vectors = np.linalg.eigh(scaled)
     order = np.argsort(-scales)
-    root = (vectors * np.sqrt(np.maximum(values, floor))).T * scales
+    root = adjoint(vectors * np.sqrt(np.maximum(values, floor))) * scales
     _, singular, right = np.linalg.svd(root[:, order])
-    return singular**2, right.T[np.argsort(order)]
+    return singular**2, adjoint(right)[np.argsort(order)]
 
 
 def recompose(values: Array, vectors: Array) -> Array:
     """V diag(values) V', for values of shape (..., n) and vectors (..., n, n)."""
-    return (vectors * values[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    return (vectors * values[..., None, :]) @ adjoint(vectors)
 
 
 def semidefinite_part(stack: Array) -> Array:

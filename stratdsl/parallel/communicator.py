@@ -110,14 +110,17 @@ class Layout:
     """Moves a (strata, entries) array between two ways of sharing it out.
 
     A *shard* is a range of strata with all entries, which is what a prox needs. A *pencil* is a range of entries with
-    all strata, which is what anything that follows the graph's edges needs.
+    all strata, which is what anything that follows the graph's edges needs. `groups` gives for each entry the first of
+    the adjacent ones that must be in the same pencil as it.
     """
 
-    def __init__(self, comm: Communicator, count: int, size: int) -> None:
+    def __init__(self, comm: Communicator, count: int, size: int, groups: Array | None = None) -> None:
         self.comm = comm
         stops = np.cumsum(comm.gather(count))
         self._strata = [slice(int(start), int(stop)) for start, stop in zip([0, *stops], stops, strict=False)]
-        self._entries = [slice(size * r // comm.size, size * (r + 1) // comm.size) for r in range(comm.size)]
+        cuts = [size * r // comm.size for r in range(comm.size + 1)]
+        cuts = cuts if groups is None else np.r_[groups, size][cuts].tolist()
+        self._entries = [slice(cuts[r], cuts[r + 1]) for r in range(comm.size)]
         self.strata, self.entries = self._strata[comm.rank], self._entries[comm.rank]
 
     def to_pencil(self, shard: Array, spare: Array | None = None) -> Array:

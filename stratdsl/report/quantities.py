@@ -71,23 +71,28 @@ def _gaussian(loss: Loss) -> list[Quantity]:
     columns = {"column": loss.numeric}
     # Unlike the plain mean, the geometric one is not ruled by whichever column has the largest units.
     typical = Overall("geometric mean volatility", lambda values: np.exp(np.log(values).mean(axis=1)))
-    several = len(loss.numeric) > 1
+    several, modulus = len(loss.numeric) > 1, "modulus of the " * loss.is_complex
     found = [Quantity("volatility", "volatility", partial(_volatilities, loss), columns, typical if several else None)]
     if "mean" in loss.predictive.views:
-        found.append(Quantity("mean", "mean", partial(loss.predictive.view, what="mean"), columns))
+        found.append(Quantity("mean", f"{modulus}mean", partial(_drawn, loss, "mean"), columns))
     for name in ("correlation", "partial_correlation") if several else ():
-        title = name.replace("_", " ")
+        title = modulus + name.replace("_", " ")
         overall = Overall(f"mean {title}", _mean_off_diagonal)
         found.append(Quantity(name, title, partial(_unless_singular, loss, name), loss.axes, overall, True))
     return found
 
 
 def _volatilities(loss: Loss, fitted: Parameters) -> Array:
-    return np.sqrt(diagonals(loss.predictive.view(fitted, "covariance")))
+    return np.sqrt(diagonals(loss.predictive.view(fitted, "covariance")).real)
+
+
+def _drawn(loss: Loss, what: str, fitted: Parameters) -> Array:
+    values = loss.predictive.view(fitted, what)
+    return np.abs(values) if loss.is_complex else values
 
 
 def _unless_singular(loss: Loss, what: str, fitted: Parameters) -> Array:
-    return np.where(fitted["singular"][:, None, None], np.nan, loss.predictive.view(fitted, what))
+    return np.where(fitted["singular"][:, None, None], np.nan, _drawn(loss, what, fitted))
 
 
 def _mean_off_diagonal(matrices: Array) -> Array:

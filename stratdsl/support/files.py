@@ -17,7 +17,8 @@ from stratdsl.errors import StratError, printable, quote, require
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 
-_NUMBER = re.compile(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?%?")
+_PART = r"[0-9.,]+([eE][-+]?[0-9]+)?"
+_NUMBER = re.compile(rf"[-+]?{_PART}(%|( ?[-+] ?{_PART})?(i|j|im))?")
 
 
 def _scratch(target: Path) -> Path:
@@ -104,14 +105,17 @@ def write_table(frames: Iterable[pd.DataFrame], out: AnyPath | TextIO) -> None:
 
 
 def _storable(frame: pd.DataFrame, path: AnyPath) -> pd.DataFrame:
-    """With text for each column of mixed types, such as a sheet's 101 and A7: Parquet has one type per column."""
+    """With text for each column of mixed types, such as a sheet's 101 and A7: Parquet has one type per column.
+
+    It has none for complex numbers, so they are text too.
+    """
     arrow = require("pyarrow", "parquet", "Writing Parquet")
     if repeated := list(frame.columns[frame.columns.duplicated()]):
         raise StratError(
             f"cannot write {printable(os.fspath(path))}: Parquet needs distinct names, and {quote(repeated[0])} "
             "is repeated; rename one in the data, or write CSV"
         )
-    for name in frame.columns[frame.dtypes == np.dtype(object)]:
+    for name in frame.columns[[isinstance(dtype, np.dtype) and dtype.kind in "Oc" for dtype in frame.dtypes]]:
         try:
             arrow.array(frame[name], from_pandas=True)
         except (arrow.ArrowException, OverflowError, TypeError, ValueError):
@@ -123,7 +127,7 @@ def _text(frames: Iterable[pd.DataFrame], separator: str) -> Iterator[str]:
     for place, frame in enumerate(frames):
         safe = frame.set_axis([_inert(str(name)) for name in frame.columns], axis=1)
         for column, dtype in enumerate(frame.dtypes):
-            if dtype.kind not in "biufmM":
+            if dtype.kind not in "biufcmM":
                 cells = frame.iloc[:, column]
                 if pd.api.types.infer_dtype(cells) in ("string", "categorical"):
                     safe.isetitem(column, cells.map({cell: _inert(cell) for cell in cells.dropna().unique()}))

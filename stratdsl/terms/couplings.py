@@ -9,8 +9,9 @@ import numpy as np
 
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.hermitian import modulus_expression
 from stratdsl.support.registry import Count, Registry
-from stratdsl.terms.space import PRECISION, Space
+from stratdsl.terms.space import PRECISION, HermitianSpace, Space
 
 Total: TypeAlias = Callable[[Array], Array]
 
@@ -24,6 +25,10 @@ class Coupling(ABC):
     def entries(self, space: Space) -> Array:
         """(size,) which packed entries are coupled."""
         return space.is_coupled
+
+    def on(self, space: Space, own: slice = slice(None)) -> "Coupling":
+        """The coupling as it acts on a worker's `own` packed entries of this space."""
+        return self
 
     @abstractmethod
     def expression(self, differences: Expression, weights: Array) -> Expression:
@@ -86,6 +91,9 @@ class L1Coupling(EdgeNorm):
     def entries(self, space: Space) -> Array:
         return space.is_coupled if self.diagonal else space.triangle[0] != space.triangle[1]
 
+    def on(self, space: Space, own: slice = slice(None)) -> Coupling:
+        return ModulusCoupling(space, self.entries(space), own) if isinstance(space, HermitianSpace) else self
+
     def norms(self, x: Array, stretch: Array, total: Total) -> Array:
         return total(np.abs(x) @ stretch)
 
@@ -100,6 +108,33 @@ class L1Coupling(EdgeNorm):
         import cvxpy as cp
 
         return weights @ cp.sum(cp.abs(differences), axis=1)
+
+
+class ModulusCoupling(EdgeNorm):
+    """`l1()` on a Hermitian matrix: w times the sum of the moduli of the entries of theta_i - theta_j."""
+
+    name = "l1"
+    entrywise = True
+
+    def __init__(self, space: HermitianSpace, coupled: Array, own: slice) -> None:
+        self._marked, self._mirrors = space.expand(coupled[None])[0], space.mirrors[own] - (own.start or 0)
+
+    def _moduli(self, x: Array) -> Array:
+        return np.hypot(x, x[:, self._mirrors]) * 0.5**0.5
+
+    def norms(self, x: Array, stretch: Array, total: Total) -> Array:
+        return total(self._moduli(x).sum(axis=1))
+
+    def dual_norms(self, y: Array, stretch: Array, total: Total) -> Array:
+        return self._moduli(y).max(axis=1, initial=0)
+
+    def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:
+        return v - v * (steps / np.maximum(self._moduli(v), steps))
+
+    def expression(self, differences: Expression, weights: Array) -> Expression:
+        import cvxpy as cp
+
+        return weights @ cp.sum(modulus_expression(differences, self._marked), axis=1)
 
 
 @COUPLINGS.register("norm2")

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import by_chunks
+from stratdsl.numerics.hermitian import complex_form, real_form
+from stratdsl.numerics.linalg import adjoint, by_chunks
 
 PRECISION = "a precision matrix"
 COEFFICIENTS = "coefficients"
@@ -33,6 +34,7 @@ class Space:
     kind: str
     shape: tuple[int, ...]
     bordered: bool = False
+    hermitian: ClassVar[bool] = False
 
     @property
     def symmetric(self) -> bool:
@@ -54,6 +56,19 @@ class Space:
         if not self.symmetric:
             return np.ones(self.size)
         return np.where(self.triangle[0] == self.triangle[1], 1.0, math.sqrt(2))
+
+    @cached_property
+    def groups(self) -> Array:
+        """(size,) for each packed entry, the first of the adjacent ones that make up one number with it."""
+        return np.arange(self.size)
+
+    def tied(self, values: Array) -> Array:
+        """(..., size) with each value replaced by the mean over its group."""
+        return values
+
+    def matrices(self, theta: Array) -> Array:
+        """The matrices that a stack of precisions, or of their leading blocks, stands for. `real_form` undoes it."""
+        return theta
 
     @cached_property
     def _gathers(self) -> tuple[Array, Array]:
@@ -136,7 +151,7 @@ class Space:
 
         def unpacked(run: slice) -> Array:
             theta = self.unpack(packed[run], scale)
-            return theta if rotation is None else self.symmetrized(self.rotate(theta, rotation.T))
+            return theta if rotation is None else self.symmetrized(self.rotate(theta, adjoint(rotation)))
 
         return by_chunks(unpacked, len(packed), self.shape)
 
@@ -157,3 +172,56 @@ class Space:
             return theta @ q
         rotated = np.ascontiguousarray(q.T) @ theta
         return (rotated.reshape(-1, len(q)) @ q).reshape(theta.shape) if self.symmetric else rotated
+
+
+class HermitianSpace(Space):
+    """A complex precision H, held as the real square matrix Re H + Im H: see `numerics/hermitian.py`.
+
+    It is packed in the order of the upper triangle, with each entry off the diagonal followed by its mirror image.
+    """
+
+    hermitian = True
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] ** 2
+
+    @cached_property
+    def triangle(self) -> tuple[Array, Array]:
+        rows, columns = np.triu_indices(self.shape[0])
+        kept = np.column_stack([rows >= 0, rows != columns])
+        return np.column_stack([rows, columns])[kept], np.column_stack([columns, rows])[kept]
+
+    @cached_property
+    def stretch(self) -> Array:
+        return np.ones(self.size)
+
+    @cached_property
+    def groups(self) -> Array:
+        return np.arange(self.size) - (self.triangle[0] > self.triangle[1])
+
+    @cached_property
+    def mirrors(self) -> Array:
+        """(size,) the place of each packed entry's mirror image."""
+        return np.arange(self.size) + np.sign(self.triangle[1] - self.triangle[0])
+
+    def tied(self, values: Array) -> Array:
+        return (values + values[..., self.mirrors]) / 2
+
+    def matrices(self, theta: Array) -> Array:
+        return complex_form(theta)
+
+    @cached_property
+    def _gathers(self) -> tuple[Array, Array]:
+        flat = self.triangle[0] * self.shape[0] + self.triangle[1]
+        return flat, np.argsort(flat)
+
+    def symmetrized(self, theta: Array) -> Array:
+        return theta
+
+    def rotate(self, theta: Array, rotation: Array | None) -> Array:
+        if rotation is None:
+            return theta
+        matrices = complex_form(theta)
+        q = rotation.astype(matrices.dtype)
+        return real_form(adjoint(q) @ matrices @ q)

@@ -12,6 +12,7 @@ from numbers import Real
 import numpy as np
 
 from stratdsl.data.readers.cells import Cells, is_missing
+from stratdsl.data.readers.imaginary import parse_complex, spells_complex
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.options import setting
 from stratdsl.numerics.arrays import Array
@@ -54,7 +55,7 @@ def parse_number(text: str, mark: str) -> float | None:
 
 def is_number(value: object) -> bool:
     if isinstance(value, str):
-        return parse_number(value, ".") is not None or parse_number(value, ",") is not None
+        return parse_number(value, ".") is not None or parse_number(value, ",") is not None or spells_complex(value)
     return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
 
 
@@ -63,7 +64,7 @@ def _has_mark(value: object) -> bool:
 
 
 def _mark_shown(text: str) -> str | None:
-    marks = [mark for mark in ".," if parse_number(text, mark) is not None]
+    marks = [mark for mark in ".," if parse_number(text, mark) is not None or (mark in text and spells_complex(text))]
     return marks[0] if len(marks) == 1 else None
 
 
@@ -88,6 +89,24 @@ def to_numbers(cells: Cells, decimal: Callable[[], str | None], dot_by_default: 
         if mark is None:
             _refuse_ambiguous(cells, "," if dot_by_default else ".,")
         numbers = cells.spread(_from_values(cells, mark or "."), np.nan)
+    return _finite(cells, numbers)
+
+
+def to_complex(cells: Cells, decimal: Callable[[], str | None], dot_by_default: bool) -> Array:
+    """As `to_numbers`, but complex128 if any cell is complex. A cell that lacks either part is missing."""
+    if cells.values.dtype.kind == "c":
+        return _finite(cells, np.array(cells.values, complex))
+    found = [] if cells.values.dtype.kind in "fiub" else list(map(parse_complex, cells.distinct))
+    if not (marks := np.array([value is not None for value in found], bool)).any():
+        return to_numbers(cells, decimal, dot_by_default)
+    numbers = cells.spread(np.array([value or 0 for value in found], complex), 0)
+    if not (rows := cells.spread(marks, False)).all():
+        others = replace(cells, values=np.where(rows, "", np.asarray(cells.values, object)))
+        numbers[~rows] = to_numbers(others, decimal, dot_by_default)[~rows]
+    return _finite(cells, numbers)
+
+
+def _finite(cells: Cells, numbers: Array) -> Array:
     if (infinite := np.isinf(numbers)).any():
         raise cells.error_at(int(infinite.argmax()), "is infinite; correct it, or empty the cell to leave the row out")
     return numbers
@@ -139,6 +158,11 @@ def _from_object(value: object) -> float | None:
 
 
 def _complaint(value: object, mark: str) -> str:
+    if spells_complex(value) if isinstance(value, str) else parse_complex(value) is not None:
+        return (
+            "is complex, and a real number is needed here. Complex columns can only be modelled by `gaussian`, and a "
+            "fit to real columns takes only real ones"
+        )
     if is_number(value):
         option = setting(f'`decimal = "{_OTHER[mark]}"`')
         return f'is not a number where the decimal mark is "{mark}"; correct it, or {option}'

@@ -12,6 +12,7 @@ import numpy as np
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import usable
 from stratdsl.data.readers import match_column
+from stratdsl.data.screening.circularity import about_circularity
 from stratdsl.data.screening.columns import Profile
 from stratdsl.data.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
 from stratdsl.data.table import Table
@@ -42,16 +43,18 @@ def screen(
 
     Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`.
     """
-    modelled = list(dict.fromkeys(loss.numeric))
+    modelled, used = list(dict.fromkeys(loss.numeric)), partial(_used, needed, loss.weights)
     # A loose column belongs to `integers`, which refuses any value outside its stated range.
     measured = [column.name for column in conditions if column.kind is Kind.NUMBER and not column.loose]
     names = list(dict.fromkeys([*modelled, *measured]))
     if not names or not len(table):
         return []
     share = -(-(_SAMPLE_ROWS + 2 * len(modelled)) // len(table))
-    used = partial(_used, needed, loss.weights)
     profiles, excerpts = list[Profile](), list[Excerpt]()
-    for own, excerpt in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
+    for profiled in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
+        if profiled is None:
+            return [DOUBTFUL + warning for warning in [about_circularity(table, modelled, used)] if warning]
+        own, excerpt = profiled
         profiles = [earlier + later for earlier, later in zip(profiles, own, strict=True)] if profiles else own
         excerpts.append(excerpt)
     columns = dict(zip(names, profiles, strict=True))
@@ -86,7 +89,10 @@ def _used(needed: Sequence[Column], weights: str | None, block: Block) -> Array:
 
 def _profile(
     names: list[str], modelled: int, used: Callable[[Block], Array], share: int, width: int, block: Block
-) -> tuple[list[Profile], Excerpt]:
+) -> tuple[list[Profile], Excerpt] | None:
+    """None for complex numbers, which have no order to be profiled by."""
+    if block.has_complex(names):
+        return None
     rows = used(block)
     kept = block.select(rows)
     profiles = [Profile.of(kept, Column(name, Kind.NUMBER)) for name in names]

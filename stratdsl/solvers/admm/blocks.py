@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import chunks
+from stratdsl.numerics.linalg import adjoint, chunks
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Operator
 from stratdsl.terms.regularizers import Regularizer
@@ -27,7 +27,7 @@ class ChainProx(Operator):
         whole = any(term.spans_strata for term in self.terms)
         for run in [slice(None)] if whole else chunks(len(v), v.shape[1] * v.dtype.itemsize, 1 << 18):
             theta = self.space.rotate(
-                self.space.unpack(v[run], inverse), None if self.rotation is None else self.rotation.T
+                self.space.unpack(v[run], inverse), None if self.rotation is None else adjoint(self.rotation)
             )
             penalized = moved = self.space.penalized(theta)
             for term in self.terms:

@@ -56,6 +56,7 @@ def rebalanced(
     space = shard.space
     primal = x - before[1]
     moves = shard.comm.sum(np.array([splitting.squares(primal), splitting.squares(v - before[0] - primal)]))
+    moves = space.tied(moves)  # the prox of a modulus takes one step for both its parts
     rows = space.row_sums(moves)
     # A block whose prox takes one step moves all its rows together.
     rows = np.where(penalties.entrywise[:, None], rows, rows.sum(axis=2, keepdims=True))

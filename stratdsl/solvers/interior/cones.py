@@ -6,6 +6,7 @@ is diagonal, plus a term of rank one for each norm of several entries. Arrays ar
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from stratdsl.solvers.interior.terms import Iterate, Term
 class AffineTerm(Term):
     s: Array
     axis: int | None = None  # along which entries share a norm
+    groups: Array | None = None  # (rows of A,) equal for the rows that share a norm, as the parts of a modulus do
     hub = -1  # its node, if that axis runs over the strata
 
     def __init__(self, image: Map) -> None:
@@ -31,7 +33,14 @@ class AffineTerm(Term):
     @abstractmethod
     def shift(self, mu: float, correction: float) -> Array: ...
 
+    @cached_property
+    def _together(self) -> Array:
+        """(rows, rows) ones where two rows are in one group."""
+        return np.equal.outer(np.asarray(self.groups), np.asarray(self.groups)) * 1.0
+
     def total(self, values: Array) -> Array:
+        """Sums over the entries that share a norm. Each row of a group has a copy of its sum."""
+        values = values if self.groups is None else values @ self._together
         return values if self.axis is None else values.sum(axis=self.axis, keepdims=True)
 
     def linearize(self, iterate: Iterate) -> list[Rows]:
@@ -50,11 +59,13 @@ class AffineTerm(Term):
         rank_one = rank_one * self._roots
         squares = self.total(rank_one**2)
         self._rank_one = direction, kept = rank_one / np.sqrt(np.where(squares > 0, squares, 1)), 1 / (1 + squares)
-        if self.axis == 1:
-            along = direction[:, :, None] * (direction[:, None, :] @ blocks)
+        if self.axis != 0:
+            across = direction[:, None, :] if self.groups is None else direction[:, None, :] * self._together
+            along = direction[:, :, None] * (across @ blocks)
             return [self.image.rows(blocks - along + np.sqrt(kept)[:, :, None] * along)]
         size, hubs = blocks.shape[2], np.full(len(blocks), self.hub)
-        shared = Rows(hubs, -rank_one[:, :, None] * np.eye(rank_one.shape[1], size))
+        columns = np.eye(rank_one.shape[1], size) if self.groups is None else np.eye(size)[self.groups]
+        shared = Rows(hubs, -rank_one[:, :, None] * columns)
         return [Rows(np.arange(len(blocks)), blocks, shared), Rows(hubs[:1], np.eye(size)[None])]
 
     def _hessian_product(self, ds: Array) -> Array:
@@ -141,12 +152,13 @@ class Orthant(AffineTerm):
 class SecondOrderCone(AffineTerm):
     """Euclidean norms: (t, s) and (1, -y) lie in second-order cones, with the scaling of Nesterov and Todd."""
 
-    def __init__(self, image: Map, axis: int | None, iterate: Iterate, mu: float) -> None:
+    def __init__(self, image: Map, axis: int | None, iterate: Iterate, mu: float, groups: Array | None = None) -> None:
         super().__init__(image)
-        self.s = image(iterate.x)
+        self.s, self.groups = image(iterate.x), groups
+        self._copies = 1 if groups is None else self._together.sum(axis=0)  # of each cone's t
         self.axis = axis if axis is not None and self.s.shape[axis] > 1 else None
         self._t = mu + np.sqrt(mu**2 + self.total(self.s**2))
-        self.y, self.degree = self.s / self._t, self._t.size
+        self.y, self.degree = self.s / self._t, round(float(np.sum(np.ones_like(self._t) / self._copies)))
         self._dt, self._ds, self.dy = np.zeros_like(self._t), np.zeros_like(self.s), np.zeros_like(self.s)
 
     def _depth(self, first: Array | float, rest: Array) -> Array:
@@ -164,7 +176,7 @@ class SecondOrderCone(AffineTerm):
         self._gamma = np.sqrt((1 + np.maximum((self._t - self.total(self.s * self.y)) / (primal * dual), 1)) / 2)
         self._w = (self.s / primal + self.y / dual) / (2 * self._gamma)
         self._w0, self._eta2 = np.sqrt(1 + self.total(self._w**2)), primal / dual
-        if self.axis is None:
+        if self.axis is None and self.groups is None:
             return self._eta2 * (1 + 2 * self._w**2), None
         return self._eta2, np.sqrt(2 * self._eta2) * self._w
 
@@ -199,7 +211,7 @@ class SecondOrderCone(AffineTerm):
 
     def complementarity(self, length: float) -> float:
         t, s, y = self._moved(length)
-        return float((t - self.total(s * y)).sum())
+        return float(((t - self.total(s * y)) / self._copies).sum())
 
     def centrality(self, length: float, mu: float) -> float:
         t, s, y = self._moved(length)

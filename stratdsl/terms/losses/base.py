@@ -12,6 +12,7 @@ import numpy as np
 
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.linalg import adjoint
 from stratdsl.support.registry import ColumnName, Registry
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
@@ -49,7 +50,7 @@ class Pooled:
 
     @property
     def second_moment(self) -> Array:
-        return self.covariance + np.outer(self.mean, self.mean)
+        return self.covariance + np.outer(self.mean, self.mean.conj())
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,16 @@ class Loss(ABC):
     def numeric(self) -> tuple[str, ...]:
         """The numeric columns, in the order of `Batch.numbers`."""
         return ()
+
+    @property
+    def takes_complex(self) -> bool:
+        """Whether its numeric columns may hold complex numbers."""
+        return False
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it has learned from complex numbers."""
+        return hasattr(self, "pooled") and np.iscomplexobj(self.pooled.covariance)
 
     @property
     def label(self) -> str | None:
@@ -169,7 +180,8 @@ class Datafit(ABC):
         return np.ones(self.space.shape)
 
     def setting(self, term: Regularizer) -> Setting:
-        return Setting(self.loss.kind, self.space.penalized(np.empty((0, *self.space.shape))).shape[1:])
+        shape = self.space.penalized(np.empty((0, *self.space.shape))).shape[1:]
+        return Setting(self.loss.kind, shape, hermitian=self.space.hermitian)
 
     @property
     def scale(self) -> float | None:
@@ -252,7 +264,7 @@ class Distribution(ABC):
     def within_domain(self, theta: Array) -> Array:
         """A published theta without the rounding that rebuilding it from a basis adds."""
         if self.loss.space.symmetric:
-            return (theta + theta.transpose(0, 2, 1)) / 2
+            return (theta + adjoint(theta)) / 2
         return np.clip(theta, *DOMAINS[self.loss.kind]) if self.loss.kind in SCALARS else theta
 
     @property

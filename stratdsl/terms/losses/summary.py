@@ -7,6 +7,7 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import Tiles, run_starts, run_sums, sorting
+from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import chunks
 
 
@@ -34,13 +35,20 @@ class Summary:
 
     @staticmethod
     def of_moments(strata: Array, weights: Array, rows: Array) -> "Summary":
-        """Each stratum's total weight, and its "moment": the weighted sum of its rows' outer products."""
+        """Each stratum's total weight, and its "moment": the weighted sum of its rows' outer products.
+
+        For complex rows that is the real form of the sum of y y*.
+        """
         order = sorting(strata)
         tiles = Tiles(strata[order])
         padded, padded_weights = tiles.pad(rows[order]), tiles.pad(weights[order])
         moments = np.empty((len(padded), rows.shape[1], rows.shape[1]))
         for run in chunks(len(padded), tiles.width * rows.shape[1], 1 << 18):
-            np.matmul((padded[run] * padded_weights[run, :, None]).transpose(0, 2, 1), padded[run], out=moments[run])
+            weighted = (padded[run] * padded_weights[run, :, None]).transpose(0, 2, 1)
+            if np.iscomplexobj(rows):
+                moments[run] = real_form(weighted @ padded[run].conj())
+            else:
+                np.matmul(weighted, padded[run], out=moments[run])
         arrays = {"weight": tiles.total(padded_weights.sum(axis=1)), "moment": tiles.total(moments)}
         return Summary(tiles.groups, arrays, additive=True)
 

@@ -33,7 +33,7 @@ class Rotation(Enum):
         """Whether to rotate. If costly, only when correlations rather than units make `matrix` ill conditioned."""
         if self is not Rotation.COSTLY:
             return self is Rotation.FREE
-        spectrum, sizes = np.linalg.eigvalsh(unit_diagonal(matrix)[0]), np.diag(matrix)
+        spectrum, sizes = np.linalg.eigvalsh(unit_diagonal(matrix)[0]), np.diag(matrix).real
         return bool(spectrum[-1] * sizes.min() > 30 * spectrum[0] * sizes.max())
 
 

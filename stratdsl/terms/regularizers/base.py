@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from stratdsl.errors import StratError, quote
+from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.support.registry import Registry, Weight
 from stratdsl.terms.atoms import Atom
@@ -26,6 +26,7 @@ class Setting:
     pooled: Array | None = None  # the pooled second moment, for a precision
     offset: float = 0.0  # what a Gaussian's border adds to the loss of each row
     total: Callable[[Array], Array] = np.asarray  # sums an array over the shards, for terms that span strata
+    hermitian: bool = False  # whether theta_k is the real form of a complex precision: see `numerics/hermitian.py`
 
     @cached_property
     def off_diagonal(self) -> Array:
@@ -40,6 +41,7 @@ class RegularizerCall:
     setting: Setting
     kinds: ClassVar[frozenset[str]] = ANY  # the kinds of parameter that it means something on
     sees_border: ClassVar[bool] = False  # whether it also acts on the last row and column of a bordered precision
+    takes_complex: ClassVar[bool] = False  # whether it is right in a `hermitian` setting
 
     def load(self, read_matrix: Callable[[str], Array]) -> None:
         """Read any file that the call names."""
@@ -48,6 +50,12 @@ class RegularizerCall:
         """Refuse a setting that the arguments do not suit."""
 
     def bind(self, setting: Setting) -> Self:
+        if setting.hermitian and not self.takes_complex:
+            suitable = listing([quote(name) for name in REGULARIZERS if REGULARIZERS[name].takes_complex], 20)
+            raise StratError(
+                f"{quote(self.name)} needs real entries, and the precision of complex columns is complex; "
+                f"it can take {suitable}"
+            )
         bound = copy.copy(self)
         object.__setattr__(bound, "setting", setting)
         return bound

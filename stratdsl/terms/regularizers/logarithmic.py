@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.hermitian import complex_form, log_det_expression, real_form
 from stratdsl.numerics.linalg import log_determinants, positive_root, recompose
 from stratdsl.support.registry import Weight
 from stratdsl.terms.atoms import Atom, Logarithm
@@ -22,6 +23,7 @@ class Shrink(Regularizer):
     folds_as = "rows"
     rotation_invariant = True
     sees_border = True  # under `mean = true`, its rows have the pooled mean too
+    takes_complex = True
     rows: Weight
 
     @property
@@ -32,21 +34,25 @@ class Shrink(Regularizer):
     def confines(self) -> Array:
         return np.zeros(self.setting.shape, bool)
 
+    def _matrices(self, theta: Array) -> Array:
+        return complex_form(theta) if self.setting.hermitian else theta
+
     def value(self, theta: Array) -> float:
-        if (logs := log_determinants(theta)) is None:
+        if (logs := log_determinants(self._matrices(theta))) is None:
             return math.inf
         linear = (theta * np.asarray(self.setting.pooled)).sum()
         return self.rows * float(linear - logs.sum() - len(theta) * self.setting.offset)
 
     def prox(self, v: Array, step: Array) -> Array:
-        values, vectors = np.linalg.eigh(v - step * self.rows * np.asarray(self.setting.pooled))
-        return recompose(positive_root(values, step * self.rows), vectors)
+        values, vectors = np.linalg.eigh(self._matrices(v - step * self.rows * np.asarray(self.setting.pooled)))
+        return real_form(recompose(positive_root(values, step * self.rows), vectors))
 
     def expression(self, theta: Expression) -> Expression:
         import cvxpy as cp
 
         pooled, strata = np.asarray(self.setting.pooled), theta.shape[0]
-        logs = sum(cp.log_det(cp.reshape(theta[k], pooled.shape, order="C")) for k in range(strata))
+        matrices = [cp.reshape(theta[k], pooled.shape, order="C") for k in range(strata)]
+        logs = sum(log_det_expression(matrix, self.setting.hermitian) for matrix in matrices)
         return self.rows * (cp.sum(theta @ pooled.ravel()) - logs - strata * self.setting.offset)
 
 

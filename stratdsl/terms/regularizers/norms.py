@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.hermitian import moduli, modulus_expression
 from stratdsl.terms.atoms import Atom, Norms, Over
 from stratdsl.terms.regularizers.base import REGULARIZERS, Regularizer, Weighted
 from stratdsl.terms.space import PRECISION
@@ -17,6 +18,7 @@ from stratdsl.terms.space import PRECISION
 class Norm(Weighted):
     sparsifies = True
     single_precision = True
+    takes_complex = True
     over: ClassVar[Over]
 
     @abstractmethod
@@ -54,16 +56,18 @@ class L1(Norm):
     over = Over.NONE
 
     def value(self, theta: Array) -> float:
-        return self.g * float((np.abs(theta).sum(axis=0) * self.confines).sum())
+        return self.g * float((self.dual_norms(theta).sum(axis=0) * self.confines).sum())
 
     def project_dual_ball(self, y: Array, radius: Array) -> Array:
+        if self.setting.hermitian:
+            return y * _ratio(radius, np.maximum(moduli(y), radius))
         return np.minimum(np.maximum(y, -radius), radius)
 
     def dual_norms(self, y: Array) -> Array:
-        return np.abs(y)
+        return moduli(y) if self.setting.hermitian else np.abs(y)
 
     def subgradient(self, x: Array, near: Array) -> Array:
-        return np.where(x == 0, near, self.g * self.confines * np.sign(x))
+        return np.where(x == 0, near, self.g * self.confines * _ratio(x, self.dual_norms(x)))
 
     def follows(self, earlier: Regularizer) -> bool:
         return isinstance(earlier, L1)
@@ -71,7 +75,12 @@ class L1(Norm):
     def expression(self, theta: Expression) -> Expression:
         import cvxpy as cp
 
-        return self.g * cp.sum(cp.abs(theta[:, np.flatnonzero(self.confines)])) if self.confines.any() else 0
+        if not self.confines.any():
+            return 0
+        entries = theta[:, np.flatnonzero(self.confines)]
+        return self.g * cp.sum(
+            modulus_expression(entries, self.confines) if self.setting.hermitian else cp.abs(entries)
+        )
 
 
 @REGULARIZERS.register("offdiag_l1")
@@ -104,17 +113,21 @@ class GroupL1(Norm):
     def lipschitz(self) -> float:
         return 0.0
 
+    def _tied(self, squares: Array) -> Array:
+        """From sums of squared entries to sums of squared moduli."""
+        return (squares + squares.T) / 2 if self.setting.hermitian else squares
+
     def value(self, theta: Array) -> float:
         # Each shard reports its share of the sum.
-        own = np.square(theta).sum(axis=0)
+        own = self._tied(np.square(theta).sum(axis=0))
         return self.g * float((self.confines * _ratio(own, np.sqrt(self.setting.total(own)))).sum())
 
     def project_dual_ball(self, y: Array, radius: Array) -> Array:
-        norms = np.sqrt(self.setting.total(np.einsum("k...,k...->...", y, y).astype(float)))
+        norms = np.sqrt(self.setting.total(self._tied(np.einsum("k...,k...->...", y, y).astype(float))))
         return y * _ratio(radius, np.maximum(norms, radius)).astype(y.dtype)
 
     def dual_norms(self, y: Array) -> Array:
-        return np.sqrt(np.square(y).sum(axis=0))
+        return np.sqrt(self._tied(np.square(y).sum(axis=0)))
 
     def follows(self, earlier: Regularizer) -> bool:
         return isinstance(earlier, L1 | GroupL1)
@@ -123,6 +136,8 @@ class GroupL1(Norm):
         import cvxpy as cp
 
         entries = np.flatnonzero(self.confines)
+        if self.setting.hermitian and len(entries):
+            return self.g * cp.sum(modulus_expression(theta[:, entries], self.confines, across=True))
         return self.g * cp.sum(cp.norm(theta[:, entries], 2, axis=0)) if len(entries) else 0
 
 

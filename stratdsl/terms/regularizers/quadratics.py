@@ -23,6 +23,7 @@ class Trace(Weighted):
 
     kinds = frozenset({PRECISION})
     rotation_invariant = True
+    takes_complex = True
     folds_as = "trace"
 
     def value(self, theta: Array) -> float:
@@ -43,6 +44,7 @@ class SumSquares(Weighted):
     """(g/2) ‖theta‖²."""
 
     rotation_invariant = True
+    takes_complex = True
     folds_as = "ridge"
 
     def value(self, theta: Array) -> float:

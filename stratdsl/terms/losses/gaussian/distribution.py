@@ -1,4 +1,7 @@
-"""The distribution N(mean_k, inv(theta_k)): likelihoods, conditional means and samples."""
+"""The distribution N(mean_k, inv(theta_k)): likelihoods, conditional means and samples.
+
+With a complex theta it is the circular complex Gaussian, whose covariance is E (y - mean)(y - mean)*.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -22,6 +25,8 @@ class GaussianDistribution(Distribution):
         self.loss, self.cols, self.mean = loss, cols, mean
 
     def residuals(self, fitted: Parameters, batch: Batch) -> Array:
+        if np.iscomplexobj(batch.numbers) and not np.iscomplexobj(fitted["theta"]):
+            raise StratError("some held-out rows hold complex numbers, and no training row does; correct those cells")
         return batch.numbers - fitted["mean"][batch.strata] if self.mean else batch.numbers
 
     def _centres(self, fitted: Parameters, batch: Batch) -> Array:
@@ -35,7 +40,8 @@ class GaussianDistribution(Distribution):
         from scipy.special import chdtr
 
         squares = distances(fitted, batch.strata, self.residuals(fitted, batch))[0]
-        return chdtr(len(self.cols), squares), np.ones(len(squares))
+        parts = _parts(fitted)
+        return chdtr(parts * len(self.cols), parts * squares), np.ones(len(squares))
 
     def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:
         for name in given or ():
@@ -57,9 +63,11 @@ class GaussianDistribution(Distribution):
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         noise = random.standard_normal((len(batch.strata), len(self.cols)))
-        drawn = np.full(noise.shape, np.nan)
+        if _parts(fitted) == 2:
+            noise = (noise + 1j * random.standard_normal(noise.shape)) / math.sqrt(2)
+        drawn = np.full(noise.shape, np.nan, noise.dtype)
         for rows, precisions, which in _runs(fitted, batch.strata):
-            drawn[rows] = (noise[rows, None, :] @ np.linalg.inv(np.linalg.cholesky(precisions))[which])[:, 0]
+            drawn[rows] = (noise[rows, None, :] @ np.linalg.inv(np.linalg.cholesky(precisions)).conj()[which])[:, 0]
         return dict(zip(self.cols, (drawn + self._centres(fitted, batch)).T, strict=True))
 
     @property
@@ -75,9 +83,14 @@ class GaussianDistribution(Distribution):
             partial = 0.0 - unit_diagonal(fitted["theta"])[0]
             diagonals(partial)[...] = 1
             return partial
-        covariances = np.full(fitted["theta"].shape, np.nan)  # a singular stratum has an infinite variance
+        covariances = np.full_like(fitted["theta"], np.nan)  # a singular stratum has an infinite variance
         covariances[~fitted["singular"]] = inverse(fitted["theta"][~fitted["singular"]])
         return covariances if what == "covariance" else unit_diagonal(covariances)[0]
+
+
+def _parts(fitted: Parameters) -> int:
+    """How many real numbers make up a cell."""
+    return 1 + np.iscomplexobj(fitted["theta"])
 
 
 def _runs(fitted: Parameters, strata: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -91,25 +104,29 @@ def _runs(fitted: Parameters, strata: Array) -> Iterator[tuple[Array, Array, Arr
 
 
 def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Array, Array]:
-    """r' theta r and (r' theta r + p log 2π - log det theta) / 2 for (rows, p) residuals; NaN and inf if singular."""
+    """r' theta r and (r' theta r + p log 2π - log det theta) / 2 for (rows, p) residuals; NaN and inf if singular.
+
+    For complex ones, r* theta r and r* theta r + p log π - log det theta.
+    """
+    parts = _parts(fitted)
     squares, losses = np.full(len(strata), np.nan), np.full(len(strata), np.inf)
     for rows, precisions, which in _runs(fitted, strata):
         factors = np.linalg.cholesky(precisions)
         tiles = Tiles(which)
-        whitened = tiles.unpad(tiles.pad(residuals[rows]) @ factors[tiles.owners])
-        squares[rows] = np.einsum("ri,ri->r", whitened, whitened)
-        logs = np.log(diagonals(factors)).sum(axis=1)
-        losses[rows] = (squares[rows] + residuals.shape[1] * math.log(2 * math.pi)) / 2 - logs[which]
+        whitened = tiles.unpad(tiles.pad(residuals[rows]) @ factors.conj()[tiles.owners])
+        squares[rows] = np.einsum("ri,ri->r", whitened, whitened.conj()).real
+        logs = np.log(diagonals(factors).real).sum(axis=1)
+        losses[rows] = parts * ((squares[rows] + residuals.shape[1] * math.log(2 * math.pi / parts)) / 2 - logs[which])
     return squares, losses
 
 
 def conditional(fitted: Parameters, strata: Array, residuals: Array, known: Array) -> tuple[Array, Array]:
     """-inv(theta_uu) theta_uk r_k and sqrt(diag inv(theta_uu)), both (rows, u), where k is `known` and u the rest."""
     shape = len(strata), np.count_nonzero(~known)
-    means, deviations = np.full(shape, np.nan), np.full(shape, np.inf)
+    means, deviations = np.full(shape, np.nan, fitted["theta"].dtype), np.full(shape, np.inf)
     for rows, precisions, which in _runs(fitted, strata):
         covariances = inverse(precisions[:, ~known][:, :, ~known])
         gains = -covariances @ precisions[:, ~known][:, :, known]
         means[rows] = (gains[which] @ residuals[rows][:, known, None])[:, :, 0]
-        deviations[rows] = np.sqrt(diagonals(covariances))[which]
+        deviations[rows] = np.sqrt(diagonals(covariances).real)[which]
     return means, deviations

@@ -9,7 +9,8 @@ import numpy as np
 
 from stratdsl.errors import listing, quote
 from stratdsl.numerics.arrays import Array, Expression
-from stratdsl.numerics.linalg import graded_eigh, not_definite, singular_below, unit_diagonal
+from stratdsl.numerics.hermitian import embedded, log_det_expression, real_form
+from stratdsl.numerics.linalg import adjoint, graded_eigh, not_definite, singular_below, unit_diagonal
 from stratdsl.support.registry import ColumnNames
 from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Datafit, Loss, Parameters, Recession
 from stratdsl.terms.losses.gaussian.distribution import GaussianDistribution
@@ -18,13 +19,16 @@ from stratdsl.terms.losses.gaussian.term import SINGULAR, GaussianTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
 from stratdsl.terms.regularizers import Folded, Regularizer, Setting, fold
-from stratdsl.terms.space import PRECISION, Space
+from stratdsl.terms.space import PRECISION, HermitianSpace, Space
 
 
 @LOSSES.register("gaussian")
 @dataclass(frozen=True)
 class Gaussian(Loss):
-    """y' theta y - log det theta, for a precision matrix theta. With `mean = true`, y - mu in place of y."""
+    """y' theta y - log det theta, for a precision matrix theta. With `mean = true`, y - mu in place of y.
+
+    On complex columns it is the circular complex Gaussian: theta is Hermitian, and y' is the conjugate transpose.
+    """
 
     kind = PRECISION
     datafit = cached_property(lambda self: GaussianFit(self))
@@ -38,6 +42,10 @@ class Gaussian(Loss):
         return self.cols
 
     @property
+    def takes_complex(self) -> bool:
+        return self.is_complex or not hasattr(self, "pooled")
+
+    @property
     def centred(self) -> tuple[str, ...]:
         return self.cols if self.mean else ()
 
@@ -46,7 +54,7 @@ class Gaussian(Loss):
 
     def cautions(self) -> list[str]:
         pooled = self.pooled
-        spread = np.sqrt(np.diag(pooled.covariance))
+        spread = np.sqrt(np.diag(pooled.covariance).real)
         # Further than a standard deviation from zero, and than a few rows could be by chance.
         far = np.abs(pooled.mean) > spread * max(1, 5 / math.sqrt(pooled.weight))
         if self.mean or not far.any():
@@ -60,7 +68,7 @@ class Gaussian(Loss):
     @cached_property
     def space(self) -> Space:
         size = len(self.cols) + self.mean
-        return Space(PRECISION, (size, size), bordered=self.mean)
+        return (HermitianSpace if self.is_complex else Space)(PRECISION, (size, size), bordered=self.mean)
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -84,11 +92,12 @@ class GaussianFit(Datafit):
 
     @cached_property
     def _moment(self) -> Array:
-        """The pooled second moment of the rows as `summarize` arranges them."""
+        """The pooled second moment of the rows as `summarize` arranges them, in its real form."""
         size = len(self.loss.cols)
         moment = np.full(self.space.shape, 0.0)
-        moment[-1, -1] = np.diag(self._spread).mean() or 1
-        moment[:size, :size] = self._spread if self._rotation is None else np.diag(graded_eigh(self._spread, 1e-16)[0])
+        moment[-1, -1] = np.diag(self._spread).real.mean() or 1
+        spread = self._spread if self._rotation is None else np.diag(graded_eigh(self._spread, 1e-16)[0])
+        moment[:size, :size] = real_form(spread)
         return moment
 
     @property
@@ -98,7 +107,7 @@ class GaussianFit(Datafit):
     def summarize(self, batch: Batch) -> Summary:
         rows = batch.numbers - self.loss.pooled.mean if self.loss.mean else batch.numbers
         if self._rotation is not None:
-            rows = rows @ self._rotation
+            rows = rows @ self._rotation.conj()
         if self.loss.mean:
             rows = np.column_stack([rows, np.full(len(rows), math.sqrt(self._moment[-1, -1]))])
         summary = Summary.of_moments(batch.strata, batch.weights, rows)
@@ -116,10 +125,12 @@ class GaussianFit(Datafit):
         # Scaling to a unit diagonal changes log det by a constant, and is what lets a cone solver cope with units.
         scaled = cp.multiply(theta, 1 / np.outer(units, units).reshape(1, -1))
         matrices = [cp.reshape(scaled[k], self.space.shape, order="C") for k in range(count)]
-        logs = sum(weights[k] * cp.log_det(matrices[k]) for k in np.flatnonzero(weights))
+        hermitian = self.space.hermitian
+        logs = sum(weights[k] * log_det_expression(matrices[k], hermitian) for k in np.flatnonzero(weights))
         constant = weights.sum() * (self._offset + 2 * np.log(units).sum())
         linear = cp.sum(cp.multiply(data.dense("moment", count).reshape(count, -1), theta))
-        return linear - logs - constant, [matrices[k][:size, :size] >> 0 for k in np.flatnonzero(weights == 0)]
+        empty = [matrices[k][:size, :size] for k in np.flatnonzero(weights == 0)]
+        return linear - logs - constant, [(embedded(own) if hermitian else own) >> 0 for own in empty]
 
     def typical(self) -> Array:
         variances = np.diag(self._moment)
@@ -129,39 +140,39 @@ class GaussianFit(Datafit):
     def setting(self, term: Regularizer) -> Setting:
         if not term.sees_border:
             return super().setting(term)
-        return Setting(PRECISION, self.space.shape, self._moment, self._offset)
+        return Setting(PRECISION, self.space.shape, self._moment, self._offset, hermitian=self.space.hermitian)
 
     @property
     def scale(self) -> float:
         return self.loss.pooled.weight * len(self.loss.cols)
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        moments, rows = grouped.arrays["moment"], grouped.arrays["rows"]
+        moments, rows = self.space.matrices(grouped.arrays["moment"]), grouped.arrays["rows"]
         if not fold(terms, self.absorbs)[0].rows:
             kept = len(self.loss.cols) + (self.loss.mean and not diagonal)
             return find_recession(grouped.strata, moments[:, :kept, :kept], rows, self.loss.cols, terms, diagonal)
         # With imaginary rows, every group has the pooled moment's null space and no other.
-        pooled = self.loss.pooled.weight * self._moment[None]
+        pooled = self.loss.pooled.weight * self.space.matrices(self._moment[None])
         found = find_recession(np.zeros(1), pooled, rows.sum(keepdims=True), self.loss.cols, terms, diagonal)
         return found and replace(found, groups=np.arange(count))
 
     def uncoupled_recession(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Recession | None:
         if not self.loss.mean or fold(terms, self.absorbs)[0].rows:
             return None
-        moments, rows = data.arrays["moment"], data.arrays["rows"]
+        moments, rows = self.space.matrices(data.arrays["moment"]), data.arrays["rows"]
         return mean_recession(components[data.strata], moments, rows, self.loss.cols, terms)
 
     def singular(self, theta: Array, common: Array) -> Array:
-        return not_definite(self.space.penalized(theta) - SINGULAR * self.space.penalized(common))
+        return not_definite(self.space.matrices(self.space.penalized(theta) - SINGULAR * self.space.penalized(common)))
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
-        size = len(self.loss.cols)
-        matrix = affine.matrix if self._rotation is None else affine.matrix @ self._rotation
+        size, theta = len(self.loss.cols), self.space.matrices(theta)
+        matrix = affine.matrix if self._rotation is None else affine.matrix @ self._rotation.conj()
         precision = theta[:, :size, :size]
         published = {"theta": np.ascontiguousarray(precision)}
         if not np.array_equal(matrix, np.eye(size)):
-            rotated = matrix @ precision @ matrix.T
-            published["theta"] = (rotated + rotated.transpose(0, 2, 1)) / 2
+            rotated = matrix.conj() @ precision @ matrix.T
+            published["theta"] = (rotated + adjoint(rotated)) / 2
         if self.loss.mean:
             scaled, units = unit_diagonal(precision)
             natural = -math.sqrt(self._moment[-1, -1]) * theta[:, :size, -1] / units

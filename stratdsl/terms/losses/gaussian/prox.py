@@ -8,6 +8,7 @@ import numpy as np
 
 from stratdsl.numerics import linalg
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import chunks, diagonals, inverse, positive_root, reciprocal, recompose, square_root
 from stratdsl.terms.losses.terms import Operator
 from stratdsl.terms.space import Space
@@ -51,20 +52,20 @@ class GaussianProx(Operator):
     def _with_rows(self, v: Array, run: slice) -> Array:
         width, roots = v.dtype.itemsize, self._roots[run].astype(v.dtype)
         packed = (v - self._linear[width][run]) * (0.5 / roots)
-        a = self.space.unpack(packed, v.dtype.type(1))
+        a = self.space.matrices(self.space.unpack(packed, v.dtype.type(1)))
         with np.errstate(over="ignore", invalid="ignore"):
             square = a @ a
-            sizes = np.sqrt(np.einsum("kij,kij->k", square, square))
+            sizes = np.sqrt(_inner(square, square)[:, 0, 0])
         large = np.flatnonzero(~(sizes < _LARGEST))
         if len(large) < len(a):
             if len(large):
                 square[large], sizes[large] = 0, 0
             diagonals(square)[...] += 1
-            packed += self.space.pack(square_root(square, 1.0001 + float(sizes.max()), _ACCURACY[width]))
+            packed += self.space.pack(real_form(square_root(square, 1.0001 + float(sizes.max()), _ACCURACY[width])))
         if len(large):
             exact = self.space.unpack((v[large] - self._linear[8][run][large]) / self._roots[run][large])
-            values, vectors = np.linalg.eigh(exact)
-            packed[large] = self.space.pack(recompose(positive_root(values, 1.0), vectors))
+            values, vectors = np.linalg.eigh(self.space.matrices(exact))
+            packed[large] = self.space.pack(real_form(recompose(positive_root(values, 1.0), vectors)))
         packed *= roots
         return packed
 
@@ -72,11 +73,12 @@ class GaussianProx(Operator):
         packed = v - self._shift.astype(v.dtype)
         full = self.space.unpack(packed)
         precision = self.space.penalized(full)
-        if test_first and linalg.cholesky(precision) is not None:
+        matrices = self.space.matrices(precision)
+        if test_first and linalg.cholesky(matrices) is not None:
             return packed
-        values, vectors = np.linalg.eigh(precision)
+        values, vectors = np.linalg.eigh(matrices)
         self._projected[strata] = outside = values[:, 0] < 0
-        precision[outside] = recompose(np.maximum(values[outside], 0), vectors[outside])
+        precision[outside] = real_form(recompose(np.maximum(values[outside], 0), vectors[outside]))
         packed[outside] = self.space.pack(full[outside])
         return packed
 
@@ -111,7 +113,7 @@ def _least_norm(metric: Array, residual: Array, held: Array) -> Array:
         if (size <= _CG_TOLERANCE * first).all():
             break
         image = metric @ direction @ metric
-        image = (image + image.transpose(0, 2, 1)) / 2
+        image = (image + linalg.adjoint(image)) / 2
         image *= size * reciprocal(_inner(direction, image)) * (size > _CG_TOLERANCE * first)
         change += image
         residual -= image * held
@@ -121,4 +123,4 @@ def _least_norm(metric: Array, residual: Array, held: Array) -> Array:
 
 
 def _inner(a: Array, b: Array) -> Array:
-    return np.einsum("kij,kij->k", a, b)[:, None, None]
+    return np.einsum("kij,kij->k", a, b.conj()).real[:, None, None]

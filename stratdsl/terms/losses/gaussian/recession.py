@@ -7,7 +7,7 @@ import numpy as np
 
 from stratdsl.errors import listing, plural, quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import diagonals, singular_below, unit_diagonal
+from stratdsl.numerics.linalg import diagonals, reciprocal, singular_below, unit_diagonal
 from stratdsl.terms.losses.base import Recession
 from stratdsl.terms.regularizers import Regularizer
 
@@ -15,8 +15,8 @@ from stratdsl.terms.regularizers import Regularizer
 def _trace_advice(moments: Array, rows: float, size: int) -> str:
     """A `trace` that bounds the precision and barely moves it: a tenth of what a row adds to the smallest variance."""
     total = moments.sum(axis=0)
-    squares = np.diag(total)[:size]
-    spreads = squares - total[:size, -1] ** 2 / total[-1, -1] if len(total) > size else squares
+    squares = np.diag(total)[:size].real
+    spreads = squares - np.abs(total[:size, -1]) ** 2 / total[-1, -1].real if len(total) > size else squares
     varying = spreads > 1e-13 * squares
     sizes = spreads[varying] if varying.any() else squares[squares > 0]
     if varying.all() and sizes.max() > 1e6 * sizes.min():
@@ -50,16 +50,19 @@ def mean_recession(
 ) -> Recession | None:
     """Under a coupling that spares the diagonal, from each stratum's component and bordered moment.
 
-    Precision times mean is coupled, but can grow as one where the means are of one sign and have no spread about them.
+    Precision times mean is coupled, but can grow as one where the means are of one sign, or one phase, and have no
+    spread about them.
     """
     size = len(names)
     if np.diag(_bounded_entries(size, terms)).all():
         return None
-    squares, sums = diagonals(moments)[:, :size], moments[:, :size, -1]
-    signs = np.sign(sums) * (squares - sums**2 / moments[:, -1:, -1] <= 1e-13 * squares)
+    squares, sums = diagonals(moments)[:, :size].real, moments[:, :size, -1]
+    flat = squares - np.abs(sums) ** 2 / moments[:, -1:, -1].real <= 1e-13 * squares
+    signs = sums * reciprocal(np.abs(sums)) * flat
     counts = np.bincount(components)
     for name, column in zip(names, signs.T, strict=True):
-        if len(failing := np.flatnonzero((np.abs(np.bincount(components, column)) == counts) & (counts > 0))):
+        agreement = np.hypot(np.bincount(components, column.real), np.bincount(components, column.imag))
+        if len(failing := np.flatnonzero(agreement > counts * (1 - 1e-13))):
             cause = f"{quote(name)} varies within no stratum, and `diagonal = false` lets its variance fall to zero"
             advice = _trace_advice(moments, rows.sum(), size)
             return Recession(failing, cause, f"couple the diagonal too, or {advice} or `shrink(...)`")
@@ -77,7 +80,7 @@ def find_recession(
     covariances, with_mean = moments[:, :size, :size], moments.shape[1] > size
     if with_mean:
         covariances = covariances - moments[:, :size, -1:] * moments[:, -1:, :size] / moments[:, -1:, -1:]
-    flat = diagonals(covariances) <= 1e-13 * diagonals(moments)[:, :size]
+    flat = diagonals(covariances).real <= 1e-13 * diagonals(moments)[:, :size].real
     failing = flat.any(axis=1)
     few, advice = rows < size + with_mean, _trace_advice(moments, rows.sum(), size)
     if failing.any() and not (few[failing].all() and with_mean and flat[failing].all()):

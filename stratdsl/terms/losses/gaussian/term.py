@@ -12,6 +12,7 @@ import numpy as np
 from stratdsl.graphs.product import Components
 from stratdsl.numerics import linalg
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import by_chunks, chunks, diagonals, log_determinants, not_definite, unit_diagonal
 from stratdsl.terms.atoms import Atom, Linear, LogDeterminant
 from stratdsl.terms.losses import terms
@@ -47,27 +48,31 @@ class GaussianTerm(ConjugateTerm):
     def _runs(self, strata: Array) -> Iterator[slice]:
         return chunks(len(strata), self._trace.size)
 
+    def _precisions(self, theta: Array) -> Array:
+        """The matrices without their border, for reading only."""
+        return self.space.matrices(self.space.penalized(theta))
+
     def value(self, theta: Array) -> float:
         total = -self._offset
         for run in self._runs(self._occupied):
             own = theta[self._occupied[run]]
-            if (logs := log_determinants(own)) is None:
+            if (logs := log_determinants(self.space.matrices(own))) is None:
                 return math.inf
             total += np.vdot(self._linear[run], own) - self._rows[run] @ logs
         for run in self._runs(self._empty):
             own = theta[self._empty[run]]
-            if not _semidefinite(self.space.penalized(own)):
+            if not _semidefinite(self._precisions(own)):
                 return math.inf
             total += np.vdot(self._trace, own.sum(axis=0))
         return float(total)
 
     def conjugate(self, y: Array) -> float:
         active, multipliers = self._multipliers(y)
-        if not _semidefinite(multipliers, np.abs(y[active]).max(initial=0)):
+        if not _semidefinite(self.space.matrices(multipliers), np.abs(y[active]).max(initial=0)):
             return math.inf
         size, total = self.space.shape[0], self._offset
         for run in self._runs(self._occupied):
-            if (logs := log_determinants(self._linear[run] - y[self._occupied[run]])) is None:
+            if (logs := log_determinants(self.space.matrices(self._linear[run] - y[self._occupied[run]]))) is None:
                 return math.inf
             total -= self._rows[run] @ (size + logs - size * np.log(self._rows[run]))
         return float(total)
@@ -86,14 +91,15 @@ class GaussianTerm(ConjugateTerm):
     def project_dual(self, y: Array, alone: Array) -> Array:
         strata, multipliers = self._multipliers(y)
         # The rest are left as they are: under weak coupling, even the rounding of a large multiplier would matter.
-        outside = not_definite(self.space.penalized(multipliers))
+        outside = not_definite(self._precisions(multipliers))
         if self.space.bordered:
             y[strata, -1] = y[strata, :, -1] = 0
         strata, multipliers = strata[outside], multipliers[outside]
         wanted = np.maximum(diagonals(multipliers), 0)
-        scaled, scales = unit_diagonal(self.space.penalized(multipliers))
+        scaled, scales = unit_diagonal(self._precisions(multipliers))
+        scaled = real_form(linalg.semidefinite_part(scaled))
         clipped = np.zeros_like(multipliers)
-        self.space.penalized(clipped)[...] = linalg.semidefinite_part(scaled) * scales[:, :, None] * scales[:, None, :]
+        self.space.penalized(clipped)[...] = scaled * scales[:, :, None] * scales[:, None, :]
         if alone[0, 0]:
             ratios = np.sqrt(wanted / np.maximum(diagonals(clipped), 1e-300))
             clipped *= ratios[:, :, None] * ratios[:, None, :]
@@ -105,8 +111,8 @@ class GaussianTerm(ConjugateTerm):
         for run in self._runs(self._empty):
             strata = self._empty[run]
             multipliers = np.zeros((len(strata), *self.space.shape))
-            wanted = self.space.penalized(self._trace - y[strata])
-            self.space.penalized(multipliers)[...] = linalg.semidefinite_part(wanted)
+            wanted = self._precisions(self._trace - y[strata])
+            self.space.penalized(multipliers)[...] = real_form(linalg.semidefinite_part(wanted))
             nearest[strata] = self._trace - self.space.symmetrized(multipliers)
         return nearest
 
@@ -119,21 +125,21 @@ class GaussianTerm(ConjugateTerm):
         # A term that spares the diagonal matters only as far as it bounds the directions that the data leave free.
         spread += np.minimum(lipschitz_some * count / rows, spread)
         spread[spread == 0] = spread.max() or 1
-        scaled, scales = unit_diagonal(moment)
+        scaled, scales = unit_diagonal(self.space.matrices(moment))
         values, vectors = np.linalg.eigh(scaled)
         precision = linalg.recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
-        return self.space.symmetrized(precision)
+        return self.space.symmetrized(real_form(precision))
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
-        comm, mean = everywhere.comm, theta0[0]
-        sizes = np.diag(mean).copy()
+        comm, mean = everywhere.comm, self.space.matrices(theta0)[0]
+        sizes = np.diag(theta0[0]).copy()
         inner = self.space.penalized(mean[None])[0]
         rotation = None
         if rotation_cost.worthwhile(inner):
-            rotation = np.eye(len(mean))
+            rotation = np.eye(len(mean), dtype=mean.dtype)
             sizes[: len(inner)], rotation[: len(inner), : len(inner)] = linalg.graded_eigh(inner)
         else:
-            sizes = np.sqrt(sizes / np.diag(linalg.inverse(mean)))
+            sizes = np.sqrt(sizes / np.diag(linalg.inverse(mean)).real)
         rows, columns = self.space.triangle
         return Preconditioner(rotation, terms.global_mean(self.weights, comm) / (sizes[rows] * sizes[columns]))
 
@@ -148,7 +154,7 @@ class GaussianTerm(ConjugateTerm):
                 base, empty = theta[run].copy(), self.weights[run] == 0
                 # A singular precision has no size of its own in some direction, so the common model's is used.
                 singular = empty.copy()
-                singular[empty] = not_definite(self.space.penalized(base[empty] - SINGULAR * theta0))
+                singular[empty] = not_definite(self._precisions(base[empty] - SINGULAR * theta0))
                 base[empty] += np.where(singular[empty], 0.1, terms.SMALLEST_SHARE)[:, None, None] * theta0
                 changes = [other[run] - theta[run] for other in others]
                 if self.space.bordered:  # without rows the corner is free, and a singular stratum has no mean
@@ -156,10 +162,10 @@ class GaussianTerm(ConjugateTerm):
                     for change in changes:
                         change[empty, -1, -1] = change[singular, -1] = change[singular, :, -1] = 0
                 try:
-                    inverses = np.linalg.inv(base)
+                    inverses = np.linalg.inv(self.space.matrices(base))
                 except np.linalg.LinAlgError:
                     return np.full(len(base), math.inf)
-                powers = [np.linalg.matrix_power(inverses @ change, 4) for change in changes]
+                powers = [np.linalg.matrix_power(inverses @ self.space.matrices(change), 4) for change in changes]
                 return np.abs([np.einsum("kij,kji->k", own, own) for own in powers]).max(axis=0) ** 0.125
 
             return np.concatenate([of_run(run) for run in self._runs(self.weights)])
@@ -180,10 +186,10 @@ class GaussianTerm(ConjugateTerm):
     def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
         """Move the diagonals of empty strata until they are semidefinite, and singular where the prox found so."""
         precision = self.space.penalized(theta)
-        moved = not_definite(precision[self._empty])
+        moved = not_definite(self.space.matrices(precision[self._empty]))
         strata = self._empty[moved if on_boundary is None else moved | on_boundary[self._empty]]
         units = diagonals(self.space.penalized(theta0))
-        values = np.linalg.eigvalsh(precision[strata] / np.sqrt(units.T * units))
+        values = np.linalg.eigvalsh(self.space.matrices(precision[strata] / np.sqrt(units.T * units)))
         shifts = _ROUNDING / 10 * np.abs(values).max(axis=1, initial=0) - values[:, 0]
         diagonals(precision)[strata] += shifts[:, None] * units
         if self.space.bordered:
@@ -195,17 +201,20 @@ class GaussianTerm(ConjugateTerm):
             strata = self._occupied[run]
             # If this overflows or fails, `value` rejects the result.
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-                wanted[strata] = compensated(theta[strata], wanted[strata], held[strata], stiffness / self._rows[run])
+                now, then = self.space.matrices(theta[strata]), self.space.matrices(wanted[strata])
+                both = held[strata] | held[strata].transpose(0, 2, 1)
+                wanted[strata] = real_form(compensated(now, then, both, stiffness / self._rows[run]))
         return wanted
 
     def _best_corners(self, theta: Array) -> None:
-        scaled, scales = unit_diagonal(theta[self._occupied, :-1, :-1])
-        border = theta[self._occupied, :-1, -1] / scales
+        matrices = self.space.matrices(theta[self._occupied])
+        scaled, scales = unit_diagonal(matrices[:, :-1, :-1])
+        border = matrices[:, :-1, -1] / scales
         try:
             solved = np.linalg.solve(scaled, border[:, :, None])[:, :, 0]
         except np.linalg.LinAlgError:
             return  # not in the domain, as `value` will find
-        theta[self._occupied, -1, -1] = 1 / self._corner + (border * solved).sum(axis=1)
+        theta[self._occupied, -1, -1] = 1 / self._corner + (border.conj() * solved).real.sum(axis=1)
 
 
 def _semidefinite(stack: Array, magnitude: float = 0.0) -> bool:

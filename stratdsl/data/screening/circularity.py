@@ -1,0 +1,54 @@
+"""Screening complex columns, which the Gaussian takes to be circular: alike in every phase."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from stratdsl.data.columns import Block
+from stratdsl.data.table import Table
+from stratdsl.errors import listing, quote
+from stratdsl.numerics.arrays import Array
+
+_FEWEST_ROWS = 8
+_CHANCE = 1e-6  # of a warning about a circular column
+_NEGLIGIBLE = 0.3  # a circularity coefficient that costs under 0.05 nats a row
+
+
+def about_circularity(table: Table, names: Sequence[str], used: Callable[[Block], Array]) -> str:
+    """A warning about the columns whose circularity coefficient |E (y - mean)²| / E |y - mean|² is far from zero.
+
+    For any circular law, |sum y²|² / sum |y|⁴ is about exponential, however the variance differs between rows.
+    """
+    parts = [part for part in table.scan(partial(_sums, names, used)) if part is not None]
+    if not parts or (rows := sum(part[0] for part in parts)) < _FEWEST_ROWS:
+        return ""
+    pseudo, power, fourth, imaginary = np.abs(sum(part[1] for part in parts))
+    if not imaginary.any():
+        return (
+            f"{_names(names, imaginary == 0)} are stored as complex numbers, but have no imaginary part; "
+            "store them as real numbers, as the complex Gaussian's likelihood does not suit them"
+        )
+    far = (pseudo > _NEGLIGIBLE * power) & (pseudo**2 > -np.log(_CHANCE) * fourth)
+    if not (flagged := far | (10 * imaginary < rows)).any():
+        return ""
+    place = next(part[2] for part in parts if part[2])
+    return (
+        f"the columns are complex (as at {place}), so the fit takes them to be circular, alike in every phase, and "
+        f"{_names(names, flagged)} is not; correct any slip, or model the real and imaginary parts as real columns"
+    )
+
+
+def _names(names: Sequence[str], marks: Array) -> str:
+    return listing([quote(names[j]) for j in np.flatnonzero(marks).tolist()], 5)
+
+
+def _sums(names: Sequence[str], used: Callable[[Block], Array], block: Block) -> tuple[int, Array, str] | None:
+    """The rows; sums of y², |y|² and |y|⁴ about the mean, and of the cells that are not real; and the first one."""
+    if not len(block := block.select(used(block))):
+        return None
+    numbers = block.numbers(names)
+    unreal = numbers.imag != 0
+    squares = np.square(numbers - numbers.mean(axis=0))
+    sums = [values.sum(axis=0) for values in (squares, np.abs(squares), np.abs(squares) ** 2, unreal)]
+    return len(block), np.array(sums), block.place(int(unreal.any(axis=1).argmax())) if unreal.any() else ""
