@@ -3,16 +3,19 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from stratdsl.data.readers import label_text, match_column
 from stratdsl.data.readers.names import fold
 from stratdsl.data.series import SERIES
-from stratdsl.errors import StratError, listing, quote, suggest
+from stratdsl.errors import StratError, quote, suggest
+from stratdsl.language.arithmetic import calculate, is_arithmetic
 from stratdsl.language.diagnostics import SHOWN, Diagnostic, Fault
+from stratdsl.language.matching import match
 from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, String
-from stratdsl.support.registry import Argument, Parameter, Registry, signature, usage
+from stratdsl.support.registry import Argument, Parameter, Registry, usage
 
 T = TypeVar("T")
 
@@ -48,13 +51,15 @@ class Reader:
         name = node.name if isinstance(node, Call) else node
         if not isinstance(name, Name):
             raise Fault(node, f"a call belongs here{suggest('', registry, 'calls')}")
+        if name is node and "." in name.text:
+            raise Fault(node, "a call belongs here, and a path goes between double quotes")
         if name.text not in registry:
             raise Fault(name, f"no {registry.noun} {quote(name.text)}{suggest(name.text, registry)}")
         kind = registry[name.text]
         if not isinstance(node, Call):
             raise Fault(node, f"{quote(name.text)} is a call; write `{usage(kind)}`")
         values, known = {}, len(self.diagnostics)
-        for parameter, value in _match(node, kind):
+        for parameter, value in match(node, kind):
             try:
                 values[parameter.name] = getattr(self, f"_{parameter.argument.kind}")(value, parameter)
             except Fault as fault:
@@ -73,6 +78,13 @@ class Reader:
             self.uses.append((node, kind))
         elif isinstance(node, Number) or (isinstance(node, Name) and node.text == "inf"):
             value = float(node.text)
+        elif is_arithmetic(node):
+            part = replace(parameter, argument=Argument("number", infinite=True))
+            known, value = len(self.uses), calculate(node, lambda own: self._number(own, part))
+            if kind.whole:  # so that `tune` tries whole numbers
+                whole = Argument("number", whole=True)
+                self.uses[known:] = [(name, whole) for name, _ in self.uses[known:]]
+                value = round(value) if abs(value) < 1e15 and abs(value - round(value)) < 1e-9 else value
         elif isinstance(node, Name):
             hint = (
                 self._suggest(node.text, self.params, "params") or f"; declare it with `param {node.text[:60]} = ...`"
@@ -115,7 +127,7 @@ class Reader:
         return text
 
     def _label(self, node: Node, parameter: Parameter) -> str:
-        if isinstance(node, Name) and node.text in self.params and not node.quoted:
+        if is_arithmetic(node) or (isinstance(node, Name) and node.text in self.params and not node.quoted):
             return label_text(self._number(node, parameter))
         if not isinstance(node, Name | String | Number) or not label_text(node.text):
             raise Fault(node, f'{quote(parameter.name)} takes a label, such as "north" or 3')
@@ -171,27 +183,6 @@ class Reader:
 
     def _series(self, node: Node, parameter: Parameter) -> Any:
         return self._build(node, SERIES) if isinstance(node, Call) else self._column(node, parameter)
-
-
-def _match(node: Call, kind: type) -> list[tuple[Parameter, Node]]:
-    parameters = {parameter.name: parameter for parameter in signature(kind)}
-    filled: dict[str, Node] = {}
-    form, named = f"`{usage(kind)}`", False
-    for place, (name, value) in enumerate(node.arguments):
-        if name is None and named:
-            raise Fault(value, f"this argument needs a name, since a named one comes before it; the call is {form}")
-        if name is None and place >= len(parameters):
-            raise Fault(value, f"too many arguments; the call is {form}")
-        if name is not None and name.text not in parameters:
-            hint = suggest(name.text, parameters, "arguments") or "; it takes none"
-            raise Fault(name, f"{quote(node.name.text)} has no argument {quote(name.text)}{hint}")
-        key = list(parameters)[place] if name is None else name.text
-        if key in filled:
-            raise Fault(name or value, f"{quote(key)} is given twice")
-        filled[key], named = value, name is not None
-    if missing := [quote(p.name) for p in parameters.values() if p.required and p.name not in filled]:
-        raise Fault(node, f"{quote(node.name.text)} needs {listing(missing)}; the call is {form}")
-    return [(parameters[key], value) for key, value in filled.items()]
 
 
 def _items(node: Node, parameter: Parameter, example: str) -> tuple[Node, ...]:

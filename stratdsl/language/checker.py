@@ -17,7 +17,7 @@ from stratdsl.language.diagnostics import Diagnostic, Document, Fault
 from stratdsl.language.meaning import conflicts
 from stratdsl.language.params import Params, Span
 from stratdsl.language.plan import Plan
-from stratdsl.language.tree import Call, Name, Node, Statement, String
+from stratdsl.language.tree import Call, Name, Node, Statement, String, walk
 from stratdsl.solvers.problem import SOLVERS
 from stratdsl.support.registry import Argument, Registry
 from stratdsl.terms.couplings import COUPLINGS
@@ -140,7 +140,7 @@ class _Checker:
             self._diagnostics += conflicts(plan, [call for call in calls["graph"] if call], header is not None)
         if self._diagnostics:
             raise self._document.error(self._diagnostics)
-        aliased = {node.text for s in self._found["param"] for node in s.terms if isinstance(node, Name)}
+        aliased = {node.text for s in self._found["param"] for node in walk(s) if isinstance(node, Name)}
         used = aliased | {use.text for use, _ in reader.uses}
         for unused in [name for name in values if name not in used]:
             plan.warnings.append(f"the param {quote(unused)} is not used")

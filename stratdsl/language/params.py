@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from stratdsl.errors import StratError, quote, suggest
+from stratdsl.language.arithmetic import calculate, is_arithmetic
 from stratdsl.language.diagnostics import Fault
-from stratdsl.language.tree import Name, Node, Number, Range, Statement
+from stratdsl.language.tree import MAX_DEPTH, Name, Node, Number, Range, Statement, height
 
 MAX_CHAIN = 100  # of params that each take the next one's value
 
@@ -30,6 +31,7 @@ class Params:
             if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
                 raise StratError(f"the param {quote(name)} must be set to a number, not {quote(value)}")
         self._statements, self._overrides = statements, overrides
+        self._calculated: dict[int, float] = {}  # by the place in the text
 
     def value(self, name: str) -> float:
         if name in self._overrides:
@@ -47,7 +49,7 @@ class Params:
             raise Fault(statement.extent, "a range needs two finite ends, the lower first")
         return Span(lo, hi)
 
-    def _number(self, node: Node, seen: set[str]) -> float:
+    def _number(self, node: Node, seen: set[str], depth: int = 0) -> float:
         while isinstance(node, Name) and node.text in self._statements:
             if node.text in seen:
                 raise Fault(node, f"the param {quote(node.text)} depends on itself; give it a number")
@@ -59,4 +61,11 @@ class Params:
             node = self._statements[node.text].terms[0]
         if isinstance(node, Number) or (isinstance(node, Name) and node.text == "inf"):
             return float(node.text)
+        if is_arithmetic(node):
+            if depth >= MAX_DEPTH:
+                raise Fault(node, f"arithmetic may nest {MAX_DEPTH} deep at most, counting each param that it reads")
+            if node.start not in self._calculated:
+                inner = depth + height(node)
+                self._calculated[node.start] = calculate(node, lambda own: self._number(own, set(seen), inner))
+            return self._calculated[node.start]
         raise Fault(node, "a param takes a number")

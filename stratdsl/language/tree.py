@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+MAX_DEPTH = 50  # of the values inside one another
+
 
 @dataclass(frozen=True)
 class Node:
@@ -45,8 +47,23 @@ class Call(Node):
 
 
 @dataclass(frozen=True)
+class Operation(Node):
+    """Operands with operators of one precedence between them, or one operand after its operator."""
+
+    operands: tuple[Node, ...]
+    operators: tuple[Name, ...]
+
+    @property
+    def is_prefix(self) -> bool:
+        return len(self.operands) == 1
+
+
+@dataclass(frozen=True)
 class Statement(Node):
-    """`keyword [target =] term (operator term)* [link extent]`, where a valid `link` is `in`."""
+    """`keyword [target =] term (operator term)* [link extent]`, where a valid `link` is `in`.
+
+    The expression of a `param`, a `let` or a `keep` is one term.
+    """
 
     keyword: Name
     terms: tuple[Node, ...]
@@ -56,19 +73,28 @@ class Statement(Node):
     extent: Node | None = None
 
 
+def children(node: Node) -> tuple[Node, ...]:
+    match node:
+        case Range():
+            return node.first, node.last
+        case Items():
+            return node.items
+        case Call():
+            return tuple(value for _, value in node.arguments)
+        case Operation():
+            return node.operands
+        case Statement():
+            return node.terms
+    return ()
+
+
 def walk(node: Node) -> Iterator[Node]:
     """A value and all the values inside it."""
     yield node
-    match node:
-        case Range():
-            children: tuple[Node, ...] = node.first, node.last
-        case Items():
-            children = node.items
-        case Call():
-            children = tuple(value for _, value in node.arguments)
-        case Statement():
-            children = node.terms
-        case _:
-            children = ()
-    for child in children:
+    for child in children(node):
         yield from walk(child)
+
+
+def height(node: Node) -> int:
+    """How many levels of values are inside this one."""
+    return max((1 + height(child) for child in children(node)), default=0)

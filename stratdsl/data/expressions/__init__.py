@@ -1,0 +1,1 @@
+"""Derived columns: the functions of an expression, and a model's expressions as one list of them."""

@@ -1,0 +1,390 @@
+"""What an expression is made of. A function's operands are the places of earlier functions in one list.
+
+Values are columns: floats with NaN for a missing cell, a `pandas.Categorical` of labels, or datetime64. A test is 1
+or 0.
+"""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.data.columns import Column, Kind
+from stratdsl.data.readers.labels import label_text
+from stratdsl.data.readers.times import to_days
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import label_key
+from stratdsl.support.registry import Argument, Count, Positive, Registry, signature
+
+Operand: TypeAlias = Annotated[int, Argument("operand")]
+Operands: TypeAlias = Annotated[tuple[int, ...], Argument("operands")]
+
+ARITHMETIC: dict[str, np.ufunc] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
+COMPARISONS: dict[str, np.ufunc] = {
+    **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
+    **{"==": np.equal, "!=": np.not_equal},
+}
+
+# Up to this length each window is summed afresh. Unlike a running sum, that gives equal windows equal values, which
+# then share a bin.
+_SHORT_WINDOW = 500
+
+
+@dataclass(frozen=True)
+class Function:
+    name: ClassVar[str]
+
+    @functools.cached_property
+    def operands(self) -> tuple[int, ...]:
+        found: list[int] = []
+        for parameter in signature(self.__class__):
+            value = getattr(self, parameter.name)
+            found += {"operand": [value], "operands": value}.get(parameter.argument.kind, [])
+        return tuple(found)
+
+    def apply(self, *values: Any) -> Any:
+        """The result at each row, from the operands at the same row."""
+        raise NotImplementedError
+
+    def decisive(self, *values: Any) -> list[Array | bool]:
+        """For each operand, the rows at which the result depends on it."""
+        return [True] * len(values)
+
+
+FUNCTIONS: Registry[Function] = Registry("function")
+PRIMITIVES: Registry[Function] = Registry("part of an expression")  # which are not written as calls
+
+
+def as_kind(values: Any, kind: Kind) -> Any:
+    """Numbers and times as labels, and times as days, where that kind is asked for."""
+    if kind is Kind.LABEL and not isinstance(values, pd.Categorical):
+        codes, distinct = pd.factorize(values)
+        return pd.Categorical.from_codes(codes, pd.Index([*map(label_text, distinct)], dtype=object))
+    return to_days(values) if kind in (Kind.NUMBER, Kind.ORDER) and values.dtype.kind == "M" else values
+
+
+@PRIMITIVES.register("read")
+@dataclass(frozen=True)
+class Read(Function):
+    """A column of the data. Without a `kind`, it is read as whatever its user asks for."""
+
+    c: str
+    kind: str = ""
+    loose: bool = False
+
+    @property
+    def column(self) -> Column:
+        return Column(self.c, Kind(self.kind), self.loose)
+
+
+@PRIMITIVES.register("constant")
+@dataclass(frozen=True)
+class Constant(Function):
+    value: Annotated[float | str, Argument("value")]
+
+    def column(self, rows: int) -> Any:
+        if isinstance(self.value, str):
+            return pd.Categorical.from_codes(np.zeros(rows, np.int8), pd.Index([self.value], dtype=object))
+        return np.full(rows, self.value)
+
+
+@PRIMITIVES.register("operator")
+@dataclass(frozen=True)
+class Operator(Function):
+    """A missing operand makes the result missing, unless the other one settles an `and` or an `or`."""
+
+    sign: str
+    a: Operand
+    b: Operand
+
+    def apply(self, *values: Any) -> Array:
+        if any(isinstance(own, pd.Categorical) for own in values):
+            a, b = _codes(*(as_kind(own, Kind.LABEL) for own in values))
+        else:
+            a, b = (as_kind(own, Kind.NUMBER) for own in values)
+        missing = np.isnan(a) | np.isnan(b)
+        if self.sign in ("and", "or"):
+            settles = float(self.sign == "or")
+            return np.where((a == settles) | (b == settles), settles, np.where(missing, np.nan, 1 - settles))
+        return np.where(missing, np.nan, (ARITHMETIC | COMPARISONS)[self.sign](a, b))
+
+
+def _codes(*columns: pd.Categorical) -> list[Array]:
+    """A number for each cell, the same for labels that would be one level."""
+    codes: dict[str, int] = {}
+    return [
+        np.array([*(codes.setdefault(label_key(label), len(codes)) for label in own.categories), np.nan])[own.codes]
+        for own in columns
+    ]
+
+
+@dataclass(frozen=True)
+class ByCell(Function):
+    of: ClassVar[np.ufunc]
+    c: Operand
+
+    def apply(self, *values: Any) -> Array:
+        return self.of(values[0])
+
+
+@FUNCTIONS.register("log")
+@dataclass(frozen=True)
+class Log(ByCell):
+    """The natural logarithm."""
+
+    of = np.log
+
+
+@FUNCTIONS.register("exp")
+@dataclass(frozen=True)
+class Exp(ByCell):
+    """The exponential."""
+
+    of = np.exp
+
+
+@FUNCTIONS.register("sqrt")
+@dataclass(frozen=True)
+class Sqrt(ByCell):
+    """The square root."""
+
+    of = np.sqrt
+
+
+@FUNCTIONS.register("abs")
+@dataclass(frozen=True)
+class Abs(ByCell):
+    """The absolute value."""
+
+    of = np.abs
+
+
+@FUNCTIONS.register("floor")
+@dataclass(frozen=True)
+class Floor(ByCell):
+    """Rounds down to a whole number."""
+
+    of = np.floor
+
+
+@FUNCTIONS.register("where")
+@dataclass(frozen=True)
+class Where(Function):
+    """`a` where the test is true, and `b` where it is false. Both are numbers, or both are labels."""
+
+    test: Operand
+    a: Operand
+    b: Operand
+
+    def apply(self, *values: Any) -> Any:
+        test, a, b = values
+        if not isinstance(a, pd.Categorical) and not isinstance(b, pd.Categorical):
+            return np.where(np.isnan(test), np.nan, np.where(test == 1, a, b))
+        a, b = as_kind(a, Kind.LABEL), as_kind(b, Kind.LABEL)
+        labels = a.categories.union(b.categories, sort=False)
+        codes = np.where(test == 1, a.set_categories(labels).codes, b.set_categories(labels).codes)
+        return pd.Categorical.from_codes(np.where(np.isnan(test), -1, codes), labels)
+
+    def decisive(self, *values: Any) -> list[Array | bool]:
+        return [True, values[0] == 1, values[0] == 0]
+
+
+@dataclass(frozen=True)
+class Across(Function):
+    cols: Operands
+
+
+@FUNCTIONS.register("mean")
+@dataclass(frozen=True)
+class Mean(Across):
+    """The mean of these columns in each row."""
+
+    def apply(self, *values: Any) -> Array:
+        return sum(values) / len(values)
+
+
+@FUNCTIONS.register("sum")
+@dataclass(frozen=True)
+class Sum(Across):
+    """Their sum in each row."""
+
+    def apply(self, *values: Any) -> Array:
+        return sum(values)
+
+
+@FUNCTIONS.register("min")
+@dataclass(frozen=True)
+class Min(Across):
+    """The least of them in each row."""
+
+    def apply(self, *values: Any) -> Array:
+        return functools.reduce(np.minimum, values)
+
+
+@FUNCTIONS.register("max")
+@dataclass(frozen=True)
+class Max(Across):
+    """The greatest of them in each row."""
+
+    def apply(self, *values: Any) -> Array:
+        return functools.reduce(np.maximum, values)
+
+
+@FUNCTIONS.register("rms")
+@dataclass(frozen=True)
+class Rms(Across):
+    """The root of their mean square in each row."""
+
+    def apply(self, *values: Any) -> Array:
+        return np.sqrt(sum(own**2 for own in values) / len(values))
+
+
+@dataclass(frozen=True)
+class Change(Function):
+    """Short for a formula in `c` and `lag(c, rows)`."""
+
+    c: Operand
+    rows: Count = 1
+
+    @abstractmethod
+    def expand(self, earlier: int, add: Callable[[Function], int]) -> Function: ...
+
+
+@FUNCTIONS.register("difference")
+@dataclass(frozen=True)
+class Difference(Change):
+    """`c - lag(c, rows)`."""
+
+    def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
+        return Operator("-", self.c, earlier)
+
+
+@FUNCTIONS.register("returns")
+@dataclass(frozen=True)
+class Returns(Change):
+    """`c / lag(c, rows) - 1`."""
+
+    def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
+        return Operator("-", add(Operator("/", self.c, earlier)), add(Constant(1.0)))
+
+
+@FUNCTIONS.register("log_returns")
+@dataclass(frozen=True)
+class LogReturns(Change):
+    """`log(c / lag(c, rows))`."""
+
+    def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
+        return Log(add(Operator("/", self.c, earlier)))
+
+
+@dataclass(frozen=True)
+class Earlier(Function):
+    """A function of earlier rows alone."""
+
+    c: Operand
+
+    @property
+    def history(self) -> int | None:
+        """How many earlier rows it reads. None means all of them, of which it needs one."""
+        return None
+
+    @abstractmethod
+    def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
+        """As `Recursion.advance`, for m columns at once: inputs and values are (rows, m), and the state is (any, m)."""
+
+
+@dataclass(frozen=True)
+class Window(Earlier):
+    """Its state is the window."""
+
+    rows: Count
+
+    @abstractmethod
+    def _of(self, values: Array) -> Array:
+        """The result for each run of `rows` consecutive values."""
+
+    @property
+    def history(self) -> int:
+        return self.rows
+
+    def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
+        values = inputs if state is None else np.concatenate([state, inputs])
+        result = np.full(values.shape, np.nan)
+        for j in range(values.shape[1] if self.rows < len(values) else 0):
+            result[self.rows :, j] = self._of(np.ascontiguousarray(values[:-1, j]))
+        return result[len(values) - len(inputs) :], values[-self.rows :].copy()
+
+
+@FUNCTIONS.register("lag")
+@dataclass(frozen=True)
+class Lag(Window):
+    """The value that many rows earlier."""
+
+    rows: Count = 1
+
+    def _of(self, values: Array) -> Array:
+        return values[: len(values) - self.rows + 1]
+
+
+@FUNCTIONS.register("trailing_mean")
+@dataclass(frozen=True)
+class TrailingMean(Window):
+    """The mean of that many rows before this one."""
+
+    def _of(self, values: Array) -> Array:
+        if self.rows > _SHORT_WINDOW:
+            return pd.Series(values).rolling(self.rows).mean().to_numpy()[self.rows - 1 :]
+        return np.lib.stride_tricks.sliding_window_view(values, self.rows).mean(axis=1)
+
+
+@FUNCTIONS.register("trailing_std")
+@dataclass(frozen=True)
+class TrailingStd(Window):
+    """The standard deviation of that many rows before this one, with the divisor `rows - 1`."""
+
+    rows: Annotated[int, Argument("number", lo=2, whole=True)]
+
+    def _of(self, values: Array) -> Array:
+        if self.rows > _SHORT_WINDOW:
+            return pd.Series(values).rolling(self.rows).std().to_numpy()[self.rows - 1 :]
+        windows = np.lib.stride_tricks.sliding_window_view(values, self.rows)
+        # Less its first value, a constant window is exactly zero.
+        parts = np.array_split(windows, 1 + windows.size // 2**18)
+        return np.concatenate([(part - part[:, :1]).std(axis=1, ddof=1) for part in parts])
+
+
+@FUNCTIONS.register("ewma")
+@dataclass(frozen=True)
+class Ewma(Earlier):
+    """The mean of all earlier values, with weights that halve every `halflife` rows. It passes over missing cells."""
+
+    halflife: Positive
+
+    def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
+        """The state (2, m) is the weighted sum and the sum of the weights, which each follow s <- (1 - a) s + a x."""
+        present, width = ~np.isnan(inputs), inputs.shape[1]
+        start = np.zeros(2 * width) if state is None else state.ravel()
+        terms = pd.DataFrame(np.vstack([start, np.hstack([np.where(present, inputs, 0), present])]))
+        rate = -np.expm1(-np.log(2) / self.halflife)
+        sums = terms.ewm(alpha=rate, adjust=False).mean().to_numpy().reshape(-1, 2, width)
+        return sums[:-1, 0] / sums[:-1, 1], sums[-1].copy()
+
+
+@FUNCTIONS.register("datetime")
+@dataclass(frozen=True)
+class Datetime(Function):
+    """The day in the column `date`, at the time of day in the column `time`."""
+
+    date: Operand
+    time: Operand
+
+    def apply(self, *values: Any) -> Array:
+        date, time = values
+        # A time of day is read as one on 1 January 1970, and 24:00 as the start of the next day.
+        clock = time - np.datetime64(0, "us")
+        day = np.timedelta64(1, "D")
+        return date.astype("datetime64[D]") + np.where(clock == day, clock, time - time.astype("datetime64[D]"))
