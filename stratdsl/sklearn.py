@@ -88,6 +88,8 @@ class StratifiedModel(BaseEstimator):
             x = pd.DataFrame(x)
         elif hasattr(x, "to_pandas"):
             x = pd.DataFrame(x.to_pandas())
+        elif isinstance(x, np.ndarray) and x.dtype.kind == "c" and self._program().plan(self.params).loss.takes_complex:
+            x = pd.DataFrame(x)  # which `check_array` would refuse
         if not isinstance(x, pd.DataFrame):
             # Beside y, a flat X could be one row or one column, unless `columns` says which.
             flat = (not supervised or bool(self.columns)) if reset else self.n_features_in_ == 1

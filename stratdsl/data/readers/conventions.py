@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.readers.cells import Cells, is_missing
+from stratdsl.data.readers.imaginary import parse_complex
 from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.names import match_column, trim
 from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number, parse_number
@@ -104,7 +105,7 @@ def _blanked(cells: Cells, na: Sequence[str], mark: str) -> Cells:
         rows = series.isin(codes).to_numpy(bool)
     else:
         texts = (value if isinstance(value, str) else label_text(value) for value in cells.distinct)
-        listed = [trim(text) in na or (bool(codes) and _value(text, mark) in codes) for text in texts]
+        listed = [trim(text) in na or (bool(codes) and _is_code(text, mark, codes)) for text in texts]
         rows = cells.spread(np.array(listed, bool), False)
     if not rows.any():
         return cells
@@ -113,6 +114,10 @@ def _blanked(cells: Cells, na: Sequence[str], mark: str) -> Cells:
     # As floats, long identifiers would lose digits.
     whole = series.dtype.kind == "b" or (series.dtype.kind in "iu" and series.abs().max() > 2**53)
     return replace(cells, values=(series.astype(object) if whole else series).mask(rows).to_numpy())
+
+
+def _is_code(text: str, mark: str, codes: Sequence[float]) -> bool:
+    return _value(text, mark) in codes or parse_complex(text) in codes
 
 
 def _value(text: str, mark: str) -> float | None:
