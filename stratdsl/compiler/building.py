@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from stratdsl.compiler import limits
+from stratdsl.compiler.coupling import Link, weighted
 from stratdsl.compiler.learning import learn_recipe, read_networks
 from stratdsl.compiler.machine import Machine, Statistics
 from stratdsl.data.columns import Block, Column
@@ -19,10 +20,9 @@ from stratdsl.data.series import Derived, derive, doubt_file_order
 from stratdsl.data.sources import read_matrix
 from stratdsl.data.splits import TRAIN
 from stratdsl.data.table import Table
-from stratdsl.errors import StratError, plural
+from stratdsl.errors import StratError, plural, quote
 from stratdsl.graphs.calls import Network
-from stratdsl.graphs.factors import Factor
-from stratdsl.graphs.product import Graph, smoothest
+from stratdsl.graphs.product import smoothest
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.problem import Problem, Solution
@@ -136,13 +136,14 @@ class Compiler:
         except StratError as error:
             # Dropped or doubtful rows may be the cause, and their warning would otherwise never be shown.
             raise StratError("\nnote: ".join([str(error), *dataset.notes, *doubtful(self.notes)])) from None
-        graph = Graph(recipe.shape, [self._factor(plan, axis.name, axis.levels) for axis in recipe.axes])
+        links = [self._factor(plan, axis.name, axis.levels) for axis in recipe.axes]
+        graph, apart = weighted(recipe.shape, links, recipe.loss.datafit.space)
         classes = len(recipe.loss.pooled.classes)
         learned = replace(plan, loss=recipe.loss)
         memory = limits.approve(self.machine, learned, recipe.shape, classes, rows.sum(), graph.edge_count)
         rank = plan.coupling.rank if isinstance(plan.coupling, Laplacian) else None
-        basis = smoothest(graph, rank) if rank else None
-        problem = Problem(recipe.loss.datafit, _bind(plan, recipe), plan.coupling, graph, basis)
+        basis = smoothest(apart[0] if apart else graph, rank) if rank else None
+        problem = Problem(recipe.loss.datafit, _bind(plan, recipe), plan.coupling, graph, basis, apart=apart)
         notes = [*plan.warnings, *self.notes, *dataset.notes, *notes]
         if basis is not None and len(basis.values) != rank:
             reason = "the number of strata" if rank and rank > graph.count else "rounded up to a whole eigenspace"
@@ -162,14 +163,18 @@ class Compiler:
             rows[strata] += counts
         return recipe, self.machine.summarize(training, partial(_summarize, recipe), rows), rows, notes
 
-    def _factor(self, plan: Plan, name: str, levels: tuple[str, ...]) -> tuple[Factor, float] | None:
+    def _factor(self, plan: Plan, name: str, levels: tuple[str, ...]) -> Link | None:
         declared = plan.graphs.get(name)
         if (call := self.networks.get(name, declared)) is None:
             return None
         with plan.blame(declared):
-            shape = call if name in self.networks else replace(call, weight=1)  # type: ignore[call-arg]
+            if name in self.networks and getattr(declared, "order", 1) == 2:
+                raise StratError(
+                    f"`order = 2` means nothing on the graph that Python gives {quote(name)}; leave out one"
+                )
+            shape = call if name in self.networks else replace(call, weight=1, scale=None)  # type: ignore[call-arg]
             factor = self._cached(("factor", name), (shape, levels), lambda: call.build(levels))
-        return factor, getattr(declared, "weight", 1.0)
+        return Link(factor, getattr(declared, "weight", 1.0), declared.scale if declared else None)
 
 
 def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:

@@ -4,21 +4,25 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import Annotated, ClassVar, TypeAlias
 
 import networkx as nx
 
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.graphs.factors import CompleteFactor, CycleFactor, Factor, IrregularFactor, PathFactor
+from stratdsl.graphs.second_order import SecondOrderCycle, SecondOrderPath
 from stratdsl.numerics.grouping import places
-from stratdsl.support.registry import FactorName, FilePath, Label, Registry, Weight
+from stratdsl.support.registry import Argument, FactorName, FilePath, Label, Registry, Weight
+
+Order: TypeAlias = Annotated[int, Argument("number", lo=1, hi=2, whole=True)]
 
 
 @dataclass(frozen=True)
 class GraphCall(ABC):
     name: ClassVar[str]
     strata: FactorName
+    scale: Weight | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def build(self, levels: Sequence[str]) -> Factor:
@@ -29,18 +33,27 @@ GRAPHS: Registry[GraphCall] = Registry("graph")
 
 
 @functools.lru_cache(maxsize=8)
-def _regular(kind: type[PathFactor | CycleFactor], size: int) -> Factor:
+def _regular(kind: type[Factor], size: int) -> Factor:
     return kind(size)
+
+
+def _second_order(kind: type[Factor], name: str, size: int) -> Factor:
+    if size < 3:
+        raise StratError(f"`order = 2` needs three levels or more, and {quote(name)} has {size}; leave it out")
+    return _regular(kind, size)
 
 
 @GRAPHS.register("path")
 @dataclass(frozen=True)
 class Path(GraphCall):
-    """Each level is joined to the next."""
+    """Each level is joined to the next. With `order = 2`, second differences are penalized, and a line is free."""
 
     weight: Weight = 1
+    order: Order = field(default=1, kw_only=True)
 
     def build(self, levels: Sequence[str]) -> Factor:
+        if self.order == 2:
+            return _second_order(SecondOrderPath, self.strata, len(levels))
         return _regular(PathFactor, len(levels))
 
 
@@ -50,8 +63,11 @@ class Cycle(GraphCall):
     """A path, with the last level joined to the first. On two levels it is one edge, and on one level none."""
 
     weight: Weight = 1
+    order: Order = field(default=1, kw_only=True)
 
     def build(self, levels: Sequence[str]) -> Factor:
+        if self.order == 2:
+            return _second_order(SecondOrderCycle, self.strata, len(levels))
         return _regular(CycleFactor if len(levels) > 2 else PathFactor, len(levels))
 
 

@@ -6,7 +6,7 @@ Each factor is kept at unit weight, so that one object serves every trial of a s
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -19,9 +19,26 @@ DENSE_REGULAR = 400
 DENSE_IRREGULAR = 2000
 
 
+class Differences(NamedTuple):
+    """The rows of a matrix D with D'D = L: row e is sqrt(weights_e) times `stencil` at its `nodes`."""
+
+    nodes: Array  # (rows, 2) for edges, or (rows, 3) for second differences
+    stencil: Array
+    weights: Array
+
+    def signs(self, count: int) -> Any:
+        """D without its weights, as a sparse (rows, count) array."""
+        import scipy.sparse
+
+        rows, width = self.nodes.shape
+        layout = np.tile(self.stencil, rows), self.nodes.ravel(), width * np.arange(rows + 1)
+        return scipy.sparse.csr_array(layout, (rows, count))
+
+
 class Factor(ABC):
     """A graph on the nodes 0 .. size - 1. Arrays passed to its methods have shape (before, size, after)."""
 
+    order = 1  # of its differences
     spectral = True  # whether `forward` and `backward` are cheap enough to run every iteration
 
     def __init__(self, size: int) -> None:
@@ -37,6 +54,10 @@ class Factor(ABC):
         table = np.array(found, float).reshape(-1, 3)
         return table[:, 0].astype(np.intp), table[:, 1].astype(np.intp), table[:, 2]
 
+    @cached_property
+    def differences(self) -> Differences:
+        return Differences(np.column_stack(self.edges[:2]), np.array([1.0, -1.0]), self.edges[2])
+
     @property
     def edge_count(self) -> int:
         return len(self.edges[0])
@@ -49,6 +70,13 @@ class Factor(ABC):
     def components(self) -> Array:
         """Each node's connected component, numbered from zero."""
         return np.zeros(self.size, np.intp)
+
+    @cached_property
+    def null_basis(self) -> Any:
+        """Sparse (size, functions), nonnegative, whose columns span the null space: here each component's indicator."""
+        import scipy.sparse
+
+        return scipy.sparse.csr_array((np.ones(self.size), (np.arange(self.size), self.components)))
 
     @property
     @abstractmethod

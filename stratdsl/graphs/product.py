@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from stratdsl.graphs.factors import Factor, IrregularFactor
+from stratdsl.graphs.factors import Differences, Factor, IrregularFactor
+from stratdsl.graphs.second_order import SecondOrderPath
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import run_starts, run_sums
 from stratdsl.numerics.linalg import chunks, reciprocal
@@ -57,6 +58,26 @@ class Graph:
         return labels
 
     @property
+    def trends(self) -> list[int]:
+        """The axes along which a straight line costs nothing."""
+        return [axis for axis, (factor, _) in self.links.items() if isinstance(factor, SecondOrderPath)]
+
+    @property
+    def order(self) -> int:
+        return max((factor.order for factor, _ in self.links.values()), default=1)
+
+    @cached_property
+    def null_basis(self) -> Any:
+        """Sparse (K, functions), nonnegative, whose columns span the null space: the products of the factors' own."""
+        import scipy.sparse
+
+        basis = scipy.sparse.eye_array(1, format="csr")
+        for axis, size in enumerate(self.shape):
+            own = self.links[axis][0].null_basis if axis in self.links else scipy.sparse.eye_array(size)
+            basis = scipy.sparse.kron(basis, own, format="csr")
+        return basis
+
+    @property
     def edge_count(self) -> int:
         return sum(factor.edge_count * (self.count // factor.size) for factor, _ in self.links.values())
 
@@ -70,6 +91,24 @@ class Graph:
             parts.append((strata[:, i].ravel(), strata[:, j].ravel(), spread.ravel()))
         heads, tails, weights = zip(*parts, strict=True)
         return np.concatenate(heads), np.concatenate(tails), np.concatenate(weights)
+
+    @cached_property
+    def differences(self) -> list[Differences]:
+        """For each order that some factor has, all the differences between strata. Their D'D add up to L."""
+        by_order: dict[int, list[Differences]] = {}
+        for axis, (factor, weight) in self.links.items():
+            own = factor.differences
+            nodes = self.along(np.arange(self.count)[:, None], axis)[:, own.nodes].transpose(0, 1, 3, 2)
+            weights = np.broadcast_to(weight * own.weights[:, None], nodes.shape[:3]).ravel()
+            by_order.setdefault(factor.order, []).append(
+                Differences(nodes.reshape(len(weights), -1), own.stencil, weights)
+            )
+        return [
+            Differences(
+                np.concatenate([d.nodes for d in own]), own[0].stencil, np.concatenate([d.weights for d in own])
+            )
+            for own in by_order.values()
+        ]
 
     @cached_property
     def incidence(self) -> Any:
@@ -95,18 +134,30 @@ class Graph:
         """The map from (K, entries) to pinv(shift_j I + scale_j L) times each column j. It may overwrite its input."""
         sparse = [axis for axis, (factor, _) in self.links.items() if not factor.spectral]
         last = max(sparse, key=lambda axis: self.shape[axis], default=None)
-        axes = [axis for axis in self.links if axis != last]
+        values = self.eigenvalues(last)
+        if last is not None:
+            return self.in_eigenvectors(self._sparse_solver(last, shift + values * scale, scale), last)
+        gain = self.gains(values, shift, scale, dtype)
+        return self.in_eigenvectors(lambda x: np.multiply(x, gain, out=x))
+
+    def eigenvalues(self, without: int | None = None) -> Array:
+        """(K, 1) of L, or of L `without` one axis's factor."""
         values = np.zeros((self.count, 1))
-        for axis in axes:
-            factor, weight = self.links[axis]
-            self.along(values, axis)[...] += weight * factor.eigenvalues[:, None]
-        if last is None:
-            gain = np.empty((self.count, len(shift)), dtype)
-            for run in chunks(self.count, len(shift)):
-                gain[run] = reciprocal(shift + values[run] * scale)
-            middle: Solve = lambda x: np.multiply(x, gain, out=x)  # noqa: E731
-        else:
-            middle = self._sparse_solver(last, shift + values * scale, scale)
+        for axis, (factor, weight) in self.links.items():
+            if axis != without:
+                self.along(values, axis)[...] += weight * factor.eigenvalues[:, None]
+        return values
+
+    def gains(self, values: Array, shift: Array, scale: Array, dtype: Any) -> Array:
+        """(K, entries) 1 / (shift + values scale), and zero where that is infinite."""
+        gain = np.empty((self.count, len(shift)), dtype)
+        for run in chunks(self.count, len(shift)):
+            gain[run] = reciprocal(shift + values[run] * scale)
+        return gain
+
+    def in_eigenvectors(self, middle: Solve, without: int | None = None) -> Solve:
+        """x -> Q middle(Q' x), for (K, entries) x, which it may overwrite. Rows are in the order of `eigenvalues`."""
+        axes = [axis for axis in self.links if axis != without]
 
         def solve(x: Array) -> Array:
             x = np.ascontiguousarray(x)
@@ -161,14 +212,22 @@ class Basis:
     values: Array  # (m,)
     vectors: Array  # (K, m)
 
-    def solver(self, shift: Array, scale: Array, dtype: Any = np.float64) -> Solve:
-        """As `Graph.solver`, within the basis. Entries that are not coupled (scale 0) are not confined."""
+    def under(self, graph: Graph) -> "Basis":
+        """The same vectors, with their eigenvalues in a graph whose factors have other weights."""
+        values = np.array([graph.energy(vector[:, None]) for vector in np.ascontiguousarray(self.vectors.T)])
+        return Basis(values * (self.values > 0), self.vectors)
+
+    def solver(self, shift: Array, scale: Array, dtype: Any = np.float64, correct: Solve = lambda x: x) -> Solve:
+        """As `Graph.solver`, within the basis. Entries that are not coupled (scale 0) are not confined.
+
+        `correct` is applied to the solution's (m, entries) coefficients.
+        """
         gain = reciprocal(shift + self.values[:, None] * scale).astype(dtype)
         vectors = self.vectors.astype(dtype, copy=False)
         free = np.flatnonzero(scale == 0)
 
         def solve(x: Array) -> Array:
-            solved = vectors @ (gain * (vectors.T @ x))
+            solved = vectors @ correct(gain * (vectors.T @ x))
             solved[:, free] = x[:, free] * reciprocal(shift[free])
             return solved
 

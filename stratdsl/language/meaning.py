@@ -11,13 +11,13 @@ from stratdsl.language.diagnostics import Diagnostic
 from stratdsl.language.plan import Plan
 from stratdsl.terms.couplings import Laplacian
 from stratdsl.terms.regularizers import REGULARIZERS, Regularizer
-from stratdsl.terms.space import DOMAINS
+from stratdsl.terms.space import DOMAINS, PRECISION
 
 
 def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> Iterator[Diagnostic]:
     """Diagnostics for the calls that conflict. Lesser conflicts are added to the plan's warnings."""
     checks: list[tuple[object, Callable[[], None]]] = [(plan.coupling, partial(plan.coupling.check, plan.loss.kind))]
-    checks += [(call, partial(_check_graph, call, graphs)) for call in graphs]
+    checks += [(call, partial(_check_graph, call, graphs, plan)) for call in graphs]
     checks += [(term, partial(_check_regularizer, term, plan)) for term in plan.regularizers]
     checks += [(step, partial(_check_step, step, plan)) for step in plan.steps if columns_known]
     for call, run in checks:
@@ -30,9 +30,24 @@ def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> I
         plan.warnings.append(f"under a limited rank, {listing(sparse)} makes entries small but not exactly zero")
 
 
-def _check_graph(call: GraphCall, graphs: Sequence[GraphCall]) -> None:
+def _check_graph(call: GraphCall, graphs: Sequence[GraphCall], plan: Plan) -> None:
     if next(other for other in graphs if other.strata == call.strata) is not call:
         raise StratError(f"{quote(call.strata)} is in the graph twice; give each factor one graph")
+    asked = {"`scale`": call.scale is not None, "`order = 2`": getattr(call, "order", 1) == 2}
+    for argument, given in asked.items():
+        if given and not isinstance(plan.coupling, Laplacian):
+            raise StratError(
+                f"{argument} is for `coupling laplacian()`, not {quote(plan.coupling.name)}; drop one of the two"
+            )
+    if call.scale is None:
+        return
+    if plan.loss.kind != PRECISION and not getattr(plan.loss, "has_intercept", False):
+        raise StratError(
+            f"`scale` weights the size of a precision or a regression's intercept, and this {quote(plan.loss.name)} "
+            "has neither; leave it out"
+        )
+    if getattr(plan.coupling, "rank", None) and (call.scale == 0) != (getattr(call, "weight", 1) == 0):
+        raise StratError("under a limited `rank`, `weight` and `scale` must both be zero or both be more; change one")
 
 
 def _check_regularizer(term: Regularizer, plan: Plan) -> None:

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.graphs.product import Graph
+from stratdsl.graphs.parts import support
+from stratdsl.graphs.product import Graph, Solve
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import reciprocal
 from stratdsl.solvers.shard import Shard
@@ -22,6 +23,7 @@ _NORM_SHARE = 0.1
 # Without a Laplacian or a norm, the share of a stratum's mean curvature that is assumed in its flattest direction.
 _FLATTEST = 1e-3
 _MARGIN = 1.5  # by which estimates are raised
+_LANCZOS_STEPS = 24
 _STEPS = 4  # of conjugate gradients
 
 
@@ -66,16 +68,18 @@ class Accuracy:
     def _most(self) -> float:
         """In a direction that a stratum's few rows do not see, only its neighbours and a ridge hold it."""
         shard = self._shard
-        return shard.graph.mean_degree / (shard.space.rows if shard.space.kind in VECTORS else 1) + shard.term.ridge
+        if shard.space.kind in VECTORS:
+            return shard.problem.parts[0].graph.mean_degree / shard.space.rows + shard.term.ridge
+        return shard.graph.mean_degree + shard.term.ridge
 
     def _least_curvature(self, norms: float) -> float:
         """The other terms count as they do on the stiffest entry, where they matter least."""
         shard, graph, stiffest = self._shard, self._shard.graph, float(self._preconditioner.curvature.max())
         h = self._h + shard.term.ridge / stiffest
-        if shard.edge_norm or not graph.links:
+        if shard.edge_norm or not graph.links or not self._most:
             return min(norms, float(h[h > 0].min()) * (1 if norms < math.inf else _FLATTEST))
         h[(np.bincount(graph.components, h) == 0)[graph.components]] = min(norms, h.max())
-        return _coupled_curvature(graph, h * stiffest, self._most) / stiffest
+        return min(_coupled_curvature(part.graph, h * stiffest, self._most) for part in shard.problem.parts) / stiffest
 
     def newton_point(self, theta: Array, gradient: Array, others: Array | None, dtype: Any) -> Array:
         """Where the optimum would be, from theta, the loss's subgradient there, and the other nonsmooth terms' sum.
@@ -109,20 +113,29 @@ class Accuracy:
         A few steps of conjugate gradients preconditioned by A, and then A⁻¹ times the residual, which overstates what
         is left. L x is never formed, since under stiff edges it is mostly rounding. Arrays are (K, entries).
         """
-        solve, most = self._shard.solver(least + ridge, coupled, x.dtype), self._most * coupled
-        left = solve(right) - x
-        if (most < c / 100).all():  # the edges are so weak that the prox will decide
+        shard, rotation = self._shard, self._preconditioner.rotation
+        solve, most = shard.solver(least + ridge, coupled, x.dtype, rotation), self._most * coupled
+        left, mixed = solve(right) - x, support(shard.directions(rotation))
+        strong = float((most >= c / 100).any())
+        if not (shard.comm.max(strong) if mixed.any() else strong):  # the edges are so weak that the prox will decide
             return x + left
+
+        def joined(products: Array) -> Array:
+            """Each entry is a system of its own, except that those which the scale mixes are one."""
+            if mixed.any():
+                products[shard.own(mixed)] = shard.comm.sum(products[shard.own(mixed)].sum())
+            return products
+
         extra = np.maximum(np.minimum(self._h[:, None] * c, most) - least, 0).astype(x.dtype)
         # (I + A⁻¹ E) is self-adjoint in the inner product of E, so the steps need no product with A either.
-        z, direction, size = x.copy(), left.copy(), np.einsum("kj,kj,kj->j", left, extra, left)
+        z, direction, size = x.copy(), left.copy(), joined(np.einsum("kj,kj,kj->j", left, extra, left))
         for _ in range(_STEPS):
             weighted = extra * direction
             image = direction + solve(weighted.copy())
-            length = (size * reciprocal(np.einsum("kj,kj->j", weighted, image))).astype(x.dtype)
+            length = (size * reciprocal(joined(np.einsum("kj,kj->j", weighted, image)))).astype(x.dtype)
             z += length * direction
             left -= length * image
-            size, before = np.einsum("kj,kj,kj->j", left, extra, left), size
+            size, before = joined(np.einsum("kj,kj,kj->j", left, extra, left)), size
             direction = left + (size * reciprocal(before)).astype(x.dtype) * direction
         return z + left
 
@@ -136,9 +149,34 @@ def _coupled_curvature(graph: Graph, own: Array, most: float) -> float:
     """About 1 / max((diag(own) + L)⁻¹ 1), or `most` if that is less.
 
     For any s > 0, it is at least half the least entry of s (s I + L)⁻¹ min(own, s), which the graph's solver gives.
+    Under second differences that inverse has negative entries, so the least eigenvalue is estimated instead.
     """
     best, shift = 0.0, min(most, float(own.max()))
     while shift > 2 * best:
-        smoothed = graph.solver(np.array([shift]), np.ones(1))(np.minimum(own, shift)[:, None])
-        best, shift = max(best, shift * (float(smoothed.min()) - 1e-13)), shift / 8
+        solve, held = graph.solver(np.array([shift]), np.ones(1)), np.minimum(own, shift)[:, None]
+        share = float(solve(held).min()) if graph.order == 1 else _least_share(solve, shift - held)
+        best, shift = max(best, shift * (share - 1e-13)), shift / 8
+        if graph.order == 2 and shift < 1e-40 * most:
+            break
     return best or float(np.finfo(float).tiny)
+
+
+def _least_share(solve: Solve, lacking: Array) -> float:
+    """About the largest e with H + L ⪰ e (s I + L), from `solve` = (s I + L)⁻¹ and `lacking` = s - H, as (K, 1).
+
+    1 - e is the largest eigenvalue of lacking^½ solve lacking^½. Lanczos's method finds it, and its residual is added.
+    """
+    roots = np.sqrt(lacking)
+    start = np.random.default_rng(0).standard_normal(roots.shape)
+    basis, images = start / np.linalg.norm(start), np.zeros((len(roots), 0))
+    for _ in range(_LANCZOS_STEPS):
+        images = np.c_[images, roots * solve(roots * basis[:, -1:])]
+        new = images[:, -1:]
+        for _ in range(2):
+            new = new - basis @ (basis.T @ new)
+        if (length := np.linalg.norm(new)) < 1e-13:
+            break
+        basis = np.c_[basis, new / length]
+    basis = basis[:, : images.shape[1]]
+    values, vectors = np.linalg.eigh(basis.T @ images)
+    return float(1 - values[-1] - np.linalg.norm((images - values[-1] * basis) @ vectors[:, -1]))

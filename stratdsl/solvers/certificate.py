@@ -28,7 +28,10 @@ class Certificate:
         self._shard = shard
         space, ridge = shard.space, shard.ridge
         # Beside a norm on the edges, the solve only routes flows, on the entries that have no ridge.
-        self._solve = shard.solver(shard.own(ridge) * (shard.edge_norm is None), shard.own(shard.coupled))
+        self._solves = [
+            part.solver(*(part.diagonal(own)[layout.entries] for own in (ridge * (not shard.edge_norm), shard.coupled)))
+            for part, layout in shard.parts
+        ]
         self._shared = space.expand(((ridge == 0) & (shard.coupled > 0))[None])[0]
         self._alone = space.expand(((ridge == 0) & (shard.coupled == 0))[None])[0]
         # Under a ridge, whose conjugate is finite everywhere, no stratum is inactive.
@@ -88,7 +91,14 @@ class Certificate:
         bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
         support_bound = partial(self._support_bound, objective if bounded_below else math.inf)
         return DualConstraint(
-            shard.components, rest, self._shared, self._alone, None, support_bound, shard.problem.scale
+            shard.components,
+            rest,
+            self._shared,
+            self._alone,
+            None,
+            support_bound,
+            shard.problem.scale,
+            shard.null_space,
         )
 
     def _project(self, duals: Sequence[Array]) -> list[tuple[Array, float]] | None:
@@ -135,6 +145,8 @@ class Certificate:
             minorant.gradient + constraint.rest if projected else minorant.gradient, -1.0
         )
         quadratic, largest = self._quadratic(imbalance) if flows is None else self._edges(imbalance, flows)
+        if self._shard.null_space is not None:
+            quadratic += self._unbalanced(imbalance, tangent.theta())
         for t in (largest, largest * (1 - slack)):
             scaled = projected if t == 1 else self._scaled([dual for dual, _ in projected], t)
             bound = self._shard.comm.sum(minorant.intercept(t) - sum(value for _, value in scaled) - t * t * quadratic)
@@ -144,8 +156,19 @@ class Certificate:
 
     def _quadratic(self, imbalance: Array) -> tuple[float, float]:
         """This shard's part of <y, (L + ridge)⁺ y> / 2, the conjugate of the quadratic terms, and a scale of 1."""
-        pencil = self._shard.layout.to_pencil(imbalance)
-        return float(np.vdot(pencil, self._solve(pencil.copy()))) / 2, 1.0
+        total = 0.0
+        for (part, layout), solve in zip(self._shard.parts, self._solves, strict=True):
+            pencil = layout.to_pencil(part.coordinates(imbalance))
+            total += float(np.vdot(pencil, solve(pencil.copy()))) / 2
+        return total, 1.0
+
+    def _unbalanced(self, imbalance: Array, theta: Array) -> float:
+        """What the pseudo-inverse ignores, y's part in the null space, times theta. Infinite unless it is rounding."""
+        shard, space = self._shard, self._shard.space
+        assert shard.null_space is not None
+        left = shard.null_space.fitted(imbalance * space.entries(self._shared[None]), np.ones(shard.count))
+        cost = float(np.vdot(np.abs(left), space.pack(np.abs(theta) + shard.problem.loss.typical())))
+        return cost if cost <= 1e-9 * shard.problem.scale else math.inf
 
     def _edges(self, imbalance: Array, flows: Array) -> tuple[float, float]:
         """The ridge's conjugate, and the scale t at which flows that carry the remaining imbalance are feasible."""
@@ -154,6 +177,6 @@ class Certificate:
         ridge, incidence = shard.own(shard.ridge), shard.graph.incidence
         unmet = shard.layout.to_pencil(imbalance) - incidence.T @ flows
         quadratic = float(np.square(unmet[:, ridge > 0]).sum()) / (2 * shard.term.ridge) if ridge.any() else 0.0
-        flows = flows + incidence @ self._solve(unmet * (ridge == 0))
+        flows = flows + incidence @ self._solves[0](unmet * (ridge == 0))
         loads = shard.edge_norm.dual_norms(flows, shard.own(shard.space.stretch), shard.comm.sum)
         return quadratic, 1 / max(1.0, shard.comm.max((loads / np.sqrt(shard.graph.edges[2])).max()))

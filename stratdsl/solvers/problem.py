@@ -1,12 +1,13 @@
 """What a backend is given, and what it returns."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from stratdsl.graphs.parts import Part
 from stratdsl.graphs.product import Basis, Graph
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import Count, Positive, Registry
@@ -23,9 +24,20 @@ class Problem:
     loss: Datafit
     regularizers: tuple[Regularizer, ...]
     coupling: Coupling
-    graph: Graph
+    graph: Graph  # with each factor at the larger of its two weights, if they are `apart`
     basis: Basis | None = None  # that theta is confined to
     scale: float = 1.0  # what `tol` is a fraction of
+    apart: tuple[Graph, Graph] | None = None  # at the factors' `weight`, and at their `scale`
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        """The terms of the quadratic coupling: one, or the shape's and then the scale's."""
+        if self.apart is None:
+            return (Part(self.graph, np.zeros((self.loss.space.size, 0)), basis=self.basis),)
+        (shape, scale), directions = self.apart, self.loss.space.scale_directions
+        return Part(shape, directions, False, self.basis), Part(
+            scale, directions, True, self.basis and self.basis.under(scale)
+        )
 
     @cached_property
     def coupled(self) -> Array:
@@ -34,9 +46,7 @@ class Problem:
 
     def common(self, pooled: Summary) -> "Problem":
         """The same loss and regularizers on one stratum."""
-        return replace(
-            self, coupling=Laplacian(), graph=Graph((), ()), basis=None, scale=self.loss.scale_at(None, pooled)
-        )
+        return Problem(self.loss, self.regularizers, Laplacian(), Graph((), ()), scale=self.loss.scale_at(None, pooled))
 
 
 class Status(StrEnum):

@@ -74,20 +74,22 @@ def formulate(problem: Problem, data: Summary, free: Array | None = None, held: 
             constraints += expression
         else:
             objective += expression
-    heads, tails, weights = graph.edges
-    touching = np.flatnonzero(np.isin(heads, strata) | np.isin(tails, strata))
     coupled = np.flatnonzero(problem.coupled[positions])
-    if len(touching) and len(coupled):
-        ends = np.r_[heads[touching], tails[touching]]
-        signs = scipy.sparse.csc_array(
-            (np.repeat([1.0, -1.0], len(touching)), (np.tile(np.arange(len(touching)), 2), ends)),
-            shape=(len(touching), graph.count),
-        )
-        differences = signs[:, strata] @ theta[:, coupled]
-        if held is not None:
-            others = np.setdiff1d(ends, strata)
-            differences += signs[:, others] @ held[others].reshape(len(others), len(positions))[:, coupled]
-        objective += problem.coupling.expression(differences, weights[touching])
+    for part in problem.parts:
+        directions = (part.directions / space.stretch[:, None])[positions[coupled]]
+        for own in part.graph.differences:
+            touching = np.flatnonzero(np.isin(own.nodes, strata).any(axis=1))
+            if not (len(touching) and len(coupled)):
+                continue
+            signs = own.signs(graph.count)[touching].tocsc()
+            differences = signs[:, strata] @ theta[:, coupled]
+            if held is not None:
+                others = np.setdiff1d(own.nodes[touching], strata)
+                differences += signs[:, others] @ held[others].reshape(len(others), len(positions))[:, coupled]
+            if directions.size:
+                along = differences @ scipy.sparse.csc_array(directions)
+                differences = along if part.is_scale else differences - along @ scipy.sparse.csc_array(directions.T)
+            objective += problem.coupling.expression(differences, own.weights[touching])
     return Formulation(cp.Problem(cp.Minimize(objective), constraints), theta, variable)
 
 

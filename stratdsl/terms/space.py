@@ -121,6 +121,14 @@ class Space:
         coupled[-1] = not (self.symmetric and self.bordered)
         return coupled
 
+    @cached_property
+    def scale_directions(self) -> Array:
+        """(size, r) orthonormal, what a graph's `scale` weights: a precision's identity, or each intercept."""
+        if self.symmetric:
+            identity = (self.triangle[0] == self.triangle[1]) & self.is_penalized
+            return identity[:, None] / math.sqrt(identity.sum())
+        return (np.arange(self.size)[:, None] == np.flatnonzero(~self.is_penalized)) * 1.0
+
     @property
     def rows(self) -> int:
         return self.shape[0] if self.shape else 1

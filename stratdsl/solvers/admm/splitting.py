@@ -38,14 +38,16 @@ class Point:
 
 
 class Consensus:
-    """z = (sum_b rho_b + ridge + L)⁻¹ sum_b rho_b target_b, solved exactly for each packed entry.
+    """z = (sum_b rho_b + ridge + L)⁻¹ sum_b rho_b target_b, solved exactly.
 
     z is scaled by the root of sum_b rho_b + ridge, and `shares` holds each block's root of rho_b over that.
     """
 
-    def __init__(self, shard: Shard, shares: Sequence[Array], laplacian_weights: Array, dtype: Any) -> None:
+    def __init__(
+        self, shard: Shard, shares: Sequence[Array], laplacian_weights: Array, rotation: Array | None, dtype: Any
+    ) -> None:
         self._layout, self._shares = shard.layout, [share.astype(dtype) for share in shares]
-        self._solve = shard.solver(np.ones(len(laplacian_weights)), laplacian_weights, dtype)
+        self._solve = shard.solver(np.ones(len(laplacian_weights)), laplacian_weights, dtype, rotation)
         self._pencil = np.empty((shard.graph.count, len(laplacian_weights)), dtype) if shard.comm.size > 1 else None
         self._edges = None
         if shard.edge_norm:
@@ -106,7 +108,9 @@ class Splitting:
     def _consensus_in(self, dtype: Any) -> Consensus:
         if dtype not in self._by_precision:
             shares = [operator.scale / self._total for operator in self.operators]
-            self._by_precision[dtype] = Consensus(self.shard, shares, self._laplacian_weights, dtype)
+            self._by_precision[dtype] = Consensus(
+                self.shard, shares, self._laplacian_weights, self.penalties.rotation, dtype
+            )
         return self._by_precision[dtype]
 
     def squares(self, flat: Array) -> Array:

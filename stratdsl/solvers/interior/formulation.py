@@ -30,12 +30,11 @@ class Formulation:
         self.regularizers = [
             self._terms(term.as_atoms() or (), space.penalized(positions)) for term in shard.regularizers
         ]
-        self.edges = self._edges() if shard.graph.links and shard.coupled.any() else None
+        coupling = self._coupling() if shard.coupled.any() else []
+        self.edges = coupling[0] if coupling and shard.edge_norm else None
         self.local = [*self.loss, *(term for own in self.regularizers for term in own)]
         self.proximal = ProximalTerm()
-        self.terms: list[Term] = [self.proximal, *self.local]
-        if self.edges:
-            self.terms.append(self.edges)
+        self.terms: list[Term] = [self.proximal, *self.local, *coupling]
 
     def _terms(self, atoms: Sequence[Atom], positions: Array) -> list[Term]:
         return [self._term(atom, positions.ravel()) for atom in atoms]
@@ -66,18 +65,19 @@ class Formulation:
                     cone.hub, self._hubs = count + self._hubs, self._hubs + 1
                 return cone
 
-    def _edges(self) -> AffineTerm:
-        shard, norm = self._shard, self._shard.edge_norm
-        heads, tails, weights = shard.graph.edges
-        entries = np.eye(shard.space.size)[shard.coupled > 0]
-        if norm is None:
-            return QuadraticTerm(
-                EdgeMap(shard.count, entries, heads, tails, np.sqrt(weights)[:, None]), 1, self._iterate
-            )
-        image = EdgeMap(
-            shard.count, entries * (shard.space.stretch if norm.entrywise else 1), heads, tails, weights[:, None]
-        )
-        return SecondOrderCone(image, None if norm.entrywise else 1, self._iterate, self._mu)
+    def _coupling(self) -> list[AffineTerm]:
+        """A term for each part and each order of differences."""
+        shard, norm, terms = self._shard, self._shard.edge_norm, list[AffineTerm]()
+        for part in shard.problem.parts:
+            entries = part.coordinates(np.diag(shard.coupled)).T
+            entries = entries[entries.any(axis=1)] * (shard.space.stretch if norm and norm.entrywise else 1)
+            for own in part.graph.differences:
+                image = EdgeMap(shard.count, entries, own, (own.weights if norm else np.sqrt(own.weights))[:, None])
+                if norm is None:
+                    terms.append(QuadraticTerm(image, 1, self._iterate))
+                else:
+                    terms.append(SecondOrderCone(image, None if norm.entrywise else 1, self._iterate, self._mu))
+        return terms
 
     def initial_mu(self) -> float:
         """A mu at which the barriers outweigh the terms, as they must for the first steps to be long."""

@@ -26,7 +26,7 @@ class Front:
 
 
 class Elimination:
-    """The order in which to eliminate `count` nodes of `size` unknowns, where `heads` and `tails` are linked once.
+    """The order in which to eliminate `count` nodes of `size` unknowns, where `heads` and `tails` are linked.
 
     The last `hubs` nodes, which may touch all the others, go last.
     """
@@ -46,6 +46,7 @@ class Elimination:
         order = np.argsort(owners[early], kind="stable")
         self._links = np.split(order, np.searchsorted(owners[early][order], np.arange(1, len(self.fronts))))
         self._early, self._late, self._flipped = early, late, self.ranks[heads] < self.ranks[tails]
+        self._repeats = len(np.unique(early.astype(np.int64) * count + late)) < len(early)
 
     def _grow(self, later: scipy.sparse.csr_array, most_flops: float) -> None:
         """Find the fronts, children first. It gives up, with only some, once they cost more than `most_flops`."""
@@ -88,7 +89,10 @@ class Elimination:
             blocks[range(count), :, range(count)] = diagonal[front.pivots]
             early, late = np.searchsorted(nodes, [self._early[own], self._late[own]])
             turned = np.where(self._flipped[own, None, None], links[own], links[own].transpose(0, 2, 1))
-            blocks[early, :, late] = turned
+            if self._repeats:
+                np.add.at(blocks.transpose(0, 2, 1, 3), (early, late), turned)
+            else:
+                blocks[early, :, late] = turned
             for child in front.children:
                 _extend_add(left, corner, np.searchsorted(nodes, self.fronts[child].border), updates.pop(child), size)
             root, failed = lapack.dpotrf(left[: count * size], lower=True)

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from stratdsl.graphs.factors import Differences
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.interior.system import Rows
 
@@ -59,27 +59,28 @@ class StratumMap(Map):
 
 @dataclass(frozen=True)
 class EdgeMap(Map):
-    """factor matrix (x_head - x_tail)."""
+    """factor matrix (x_head - x_tail), or the same of a second difference."""
 
-    heads: Array
-    tails: Array
+    differences: Differences
     factors: Array  # (edges, 1)
 
     def linear(self, x: Array) -> Array:
-        return (x[self.heads] - x[self.tails]) @ self.matrix.T * self.factors
+        return self._signs @ x @ self.matrix.T * self.factors
 
     @cached_property
-    def _ends(self) -> Any:
-        edges = len(self.heads)
-        layout = np.tile([1.0, -1.0], edges), np.c_[self.heads, self.tails].ravel(), 2 * np.arange(edges + 1)
-        return scipy.sparse.csc_array(layout, (self.count, edges))
+    def _signs(self) -> Any:
+        return self.differences.signs(self.count)
 
     def adjoint(self, y: Array) -> Array:
-        return self._ends @ (y * self.factors) @ self.matrix
+        return self._signs.T @ (y * self.factors) @ self.matrix
 
     def sizes(self, sizes: Array) -> Array:
-        return np.sqrt((sizes[self.heads] ** 2 + sizes[self.tails] ** 2) @ self.matrix.T**2) * self.factors
+        return np.sqrt(self._signs.power(2) @ sizes**2 @ self.matrix.T**2) * self.factors
 
     def rows(self, blocks: Array) -> Rows:
         blocks = blocks * self.factors[:, :, None]
-        return Rows(self.heads, blocks, Rows(self.tails, -blocks))
+        ends = None
+        for nodes, sign in zip(self.differences.nodes.T[::-1], self.differences.stencil[::-1], strict=True):
+            ends = Rows(nodes, sign * blocks, ends)
+        assert ends is not None
+        return ends

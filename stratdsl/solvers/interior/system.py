@@ -4,6 +4,7 @@ Curvatures differ by more than double precision can hold, so J'J is formed only 
 made orthonormal. What rounding still loses is a motion of many strata together, which conjugate gradients recover.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -32,6 +33,10 @@ class Rows:
     blocks: Array
     others: "Rows | None" = None
 
+    @property
+    def ends(self) -> "list[Rows]":
+        return [self, *(self.others.ends if self.others else [])]
+
 
 class System(Protocol):
     flops: float  # of one step
@@ -41,7 +46,7 @@ class System(Protocol):
 
 
 class SparseSystem:
-    """`heads` and `tails` are the nodes of the rows that have two, in the order in which they will come."""
+    """`heads` and `tails` are each pair of nodes that share rows, in the order in which they will come."""
 
     def __init__(self, count: int, size: int, hubs: int, heads: Array, tails: Array, most_flops: float) -> None:
         self._shape, self._hubs = (count + hubs, size), hubs
@@ -57,11 +62,10 @@ class SparseSystem:
         scalings = self._scalings(rows)
         diagonal, links = np.zeros_like(scalings), [scalings[:0]]
         for own in rows:
-            ends = [(end.nodes, end.blocks @ scalings[end.nodes]) for end in (own, own.others) if end]
+            ends = [(end.nodes, end.blocks @ scalings[end.nodes]) for end in own.ends]
             for nodes, blocks in ends:
                 diagonal += self._by_node(nodes, blocks.transpose(0, 2, 1) @ blocks)
-            if own.others:
-                links.append(ends[0][1].transpose(0, 2, 1) @ ends[1][1])
+            links += [head.transpose(0, 2, 1) @ tail for (_, head), (_, tail) in itertools.combinations(ends, 2)]
         linked, sizes = np.concatenate(links), diagonals(diagonal).copy()
         del ends, links
         for shift in settings.DIAGONAL_SHIFTS:
@@ -87,7 +91,7 @@ class SparseSystem:
         """For each node, inv(R) from the QR factors of its own rows, with its shared ones taken as diagonal."""
         count, size = self._shape
         alone = [own for own in rows if not own.others]
-        shared = [end for own in rows if own.others for end in (own, own.others)]
+        shared = [end for own in rows if own.others for end in own.ends]
         squares = sum(self._by_node(end.nodes, np.einsum("kij,kij->kj", end.blocks, end.blocks)) for end in shared)
         lengths, scalings = np.sqrt(np.zeros(self._shape) + squares), np.empty((count, size, size))
         for run in chunks(count, size * size, 1 << 20):
@@ -116,7 +120,7 @@ class BasisSystem:
         hubs = scipy.sparse.eye_array(self._hubs * len(entries))
         columns = scipy.sparse.block_diag([scipy.sparse.hstack([confined, free]), hubs]).toarray()
         by_node = columns.reshape(count + self._hubs, len(entries), -1)
-        parts = [sum(end.blocks @ by_node[end.nodes] for end in (own, own.others) if end) for own in rows]
+        parts = [sum(end.blocks @ by_node[end.nodes] for end in own.ends) for own in rows]
         root = np.linalg.qr(np.concatenate([np.reshape(part, (-1, columns.shape[1])) for part in parts]), mode="r")
         strata = columns[: count * len(entries)]
 
@@ -134,16 +138,18 @@ def affordable_system(shard: Shard, memory: float) -> System | None:
         return None
     atoms = [atom for own in described for atom in own or ()]
     graph, size, basis = shard.graph, shard.space.size, shard.problem.basis
-    edges = graph.edge_count * bool(shard.coupled.any())
+    parts = shard.problem.parts if shard.coupled.any() else ()
+    edges = sum(part.graph.edge_count * (1 if part.graph.order == 1 else 3) for part in parts)
     hubs = sum(isinstance(atom, Norms) and atom.over is Over.STRATA for atom in atoms) * (graph.count > 1)
     blocks = float(graph.count * (3 + len(atoms)) + edges)
     if blocks > settings.MAX_BLOCKS or blocks * size**3 > settings.MAX_FLOPS or 8 * blocks * size**2 > memory:
         return None
     system: System
     if basis is None:
-        heads, tails = graph.edges[0][:edges], graph.edges[1][:edges]
-        heads = np.r_[np.tile(np.arange(graph.count), hubs), heads]
-        tails = np.r_[np.repeat(np.arange(hubs) + graph.count, graph.count), tails]
+        pairs = [(np.tile(np.arange(graph.count), hubs), np.repeat(np.arange(hubs) + graph.count, graph.count))]
+        for part in parts:
+            pairs += [pair for own in part.graph.differences for pair in itertools.combinations(own.nodes.T, 2)]
+        heads, tails = np.concatenate(pairs, axis=1)
         system = SparseSystem(graph.count, size, hubs, heads, tails, settings.MAX_FLOPS)
     else:
         system = BasisSystem(basis, shard.problem.coupled, hubs, blocks * size)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from stratdsl.graphs.null_space import NullSpace
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals, graded_eigh, solve_semidefinite
@@ -127,6 +128,8 @@ class SmoothTerm(DataTerm):
 
     def minorant(self, tangent: terms.Tangent, constraint: terms.DualConstraint) -> terms.Minorant:
         """l(p) + <∇l(p), theta - p>, with p moved by Newton steps in each component until ∇l(p) is dual feasible."""
+        if constraint.null_space is not None:
+            return self._minorant_along(constraint.null_space, tangent, constraint)
         components, free = constraint.components, ~self.space.is_penalized
         point, rest = self.space.pack(tangent.theta()), components.total(self.space.pack(constraint.rest))
         curvatures = self._curvatures(point, components)
@@ -152,6 +155,31 @@ class SmoothTerm(DataTerm):
         if beyond.any():
             unmet = self.space.penalized(self.space.expand(left * beyond))
             allowance += math.inf if beyond[:, free].any() else constraint.support_bound(unmet)
+        return self._plane(point, gradients, left, allowance)
+
+    def _minorant_along(
+        self, null_space: NullSpace, tangent: terms.Tangent, constraint: terms.DualConstraint
+    ) -> terms.Minorant:
+        """The same, with Newton steps in the coupling's null space."""
+        point, rest = self.space.pack(tangent.theta()), self.space.pack(constraint.rest)
+        hessians, gradients = self._damped_hessians(point), self.damped_gradients(point)
+        step = null_space.newton(hessians)
+        rounding = 1e-11 * np.sqrt(null_space.sums(diagonals(hessians)) * constraint.scale)
+        for _ in range(8):
+            if (np.abs(null_space.sums(gradients + rest)) <= rounding / 100).all():
+                break
+            point = point - step(gradients + rest)
+            gradients = self.damped_gradients(point)
+        left = null_space.fitted(gradients + rest, np.ones(len(point)))
+        beyond = null_space.spread(1.0 * ~(np.abs(null_space.sums(gradients + rest)) <= rounding)) > 0
+        allowance = float(np.abs(left * point)[~beyond].sum())
+        if constraint.components.comm.max(float(beyond.any())):
+            unmet = constraint.support_bound(self.space.penalized(self.space.expand(left * beyond)))
+            allowance += math.inf if beyond[:, ~self.space.is_penalized].any() else unmet
+        return self._plane(point, gradients, left, allowance)
+
+    def _plane(self, point: Array, gradients: Array, left: Array, allowance: float) -> terms.Minorant:
+        """The tangent plane at `point`, with `left` taken from its gradient, and `allowance` from its height."""
         with np.errstate(invalid="ignore", over="ignore"):
             intercept = float(self.damped_losses(point).sum() - np.vdot(gradients, point) - allowance)
         # A mix of the plane and zero is a bound too, for a loss that is never negative.

@@ -1,0 +1,148 @@
+"""The quadratic coupling as a sum of Kronecker products, each a graph's operator times a projection on theta's entries.
+
+Without `scale` there is one part, L ⊗ I. With it there are two, L ⊗ (I - U U') + S ⊗ U U', where the orthonormal
+columns of U span the scale, and L and S differ only in the factors' weights. See "The coupling" in docs/mathematics.md.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stratdsl.graphs.product import Basis, Graph, Solve
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import reciprocal
+from stratdsl.parallel.communicator import Layout
+
+_ROUNDING = 1e-13  # an entry of U below this is left over from a rotation
+_MOST_STEPS = 300  # of conjugate gradients
+
+
+@dataclass(frozen=True)
+class Part:
+    """`graph` acts on the span of `directions` if this `is_scale`, and otherwise on all that is orthogonal to them."""
+
+    graph: Graph
+    directions: Array  # (size, r) in packed coordinates, orthonormal and with no entry in common
+    is_scale: bool = False
+    basis: Basis | None = None  # with this graph's eigenvalues
+
+    @property
+    def argument(self) -> str:
+        """The argument of a graph's call that weights this part."""
+        return "scale" if self.is_scale else "weight"
+
+    @property
+    def width(self) -> int:
+        return self.directions.shape[self.is_scale]
+
+    def coordinates(self, packed: Array) -> Array:
+        """(strata, size) -> (strata, width), this part of each. It may be the argument itself."""
+        if self.is_scale:
+            return packed @ self.directions
+        return packed - packed @ self.directions @ self.directions.T if self.directions.size else packed
+
+    def embed(self, coordinates: Array) -> Array:
+        """(strata, width) -> (strata, size), so that `embed(coordinates(x))` is the projection of x on this part."""
+        return coordinates @ self.directions.T if self.is_scale else coordinates
+
+    def diagonal(self, per_entry: Array) -> Array:
+        """(size,) -> (width,), a diagonal matrix that is constant along each direction, in this part's coordinates."""
+        return per_entry @ self.directions**2 if self.is_scale else per_entry
+
+    def solver(self, shift: Array, scale: Array, dtype: Any = np.float64) -> Solve:
+        return (self.basis or self.graph).solver(shift, scale, dtype)
+
+
+def support(directions: Array) -> Array:
+    """(size,) the entries that the scale's directions mix."""
+    return np.abs(directions).max(axis=1, initial=0) > _ROUNDING
+
+
+class JointSolver:
+    """The inverse of diag(shift) + W^½ (L ⊗ (I - U U') + S ⊗ U U') W^½, for W = diag(scale), on a (K, entries) pencil.
+
+    That is G⁻¹ + (S - L) ⊗ V V', where V = W^½ U, and G = (shift + L W)⁻¹ acts on each entry alone. By the formula of
+    Sherman and Morrison, the solution is z = G (right - (S - L) t V'), where t = z V solves, for each direction u,
+
+        H t = (G right) v,    H = sum_j u_j² (shift_j + scale_j L)⁻¹ (shift_j + scale_j S).
+
+    H is a sum of positive terms, so nothing cancels however far apart the weights are. `shift`, which is positive, and
+    `scale` are for this pencil's entries, and `graph` has every factor of either part. Methods are collective.
+    """
+
+    def __init__(
+        self, graph: Graph, parts: tuple[Part, ...], directions: Array, layout: Layout, shift: Array, scale: Array
+    ) -> None:
+        self._graph, (self._shape, self._scale) = graph, parts
+        self._total, self._shift, self._weights = layout.comm.sum, shift, scale
+        mixed = support(directions)
+        shifts, scales = (np.concatenate(layout.comm.gather(own))[mixed] for own in (shift, scale))
+        self._ratios, self._squares = shifts / scales, directions[mixed] ** 2
+        self._own = np.flatnonzero(mixed[layout.entries])
+        self._v = (np.sqrt(scale)[:, None] * directions[layout.entries])[self._own]
+
+    def solver(self, dtype: Any) -> Solve:
+        """It may overwrite its input."""
+        graph, basis, scale_basis = self._graph, self._shape.basis, self._scale.basis
+        if basis is not None and scale_basis is not None:
+            return basis.solver(self._shift, self._weights, dtype, self._by_mode(basis.values, scale_basis.values))
+        if graph.factorizes:
+            return self._by_iteration(dtype)
+        values = [part.graph.eigenvalues()[:, 0] for part in (self._shape, self._scale)]
+        gain = graph.gains(values[0][:, None], self._shift, self._weights, dtype)
+        correct = self._by_mode(*values)
+        return graph.in_eigenvectors(lambda x: correct(np.multiply(x, gain, out=x)))
+
+    def _by_mode(self, shape: Array, scale: Array) -> Solve:
+        """From G right to z, in place, where each row is one eigenvector's, with these eigenvalues of L and of S."""
+        own, v, shape, scale = self._own, self._v, shape[:, None], scale[:, None]
+        lengths = (scale - shape) * reciprocal((self._ratios + scale) / (self._ratios + shape) @ self._squares)
+        gain = reciprocal(self._shift[own] + shape * self._weights[own])
+
+        def correct(x: Array) -> Array:
+            mixed = x[:, own]
+            x[:, own] = mixed - (lengths * self._total(mixed @ v)) @ v.T * gain
+            return x
+
+        return correct
+
+    def _by_iteration(self, dtype: Any) -> Solve:
+        """Without eigenvectors. The mixed entries stay in double precision, since H⁻¹ amplifies their rounding."""
+        own, v, shape, scale = self._own, self._v, self._shape.graph, self._scale.graph
+        others = np.setdiff1d(np.arange(len(self._shift)), own)
+        solve_own = shape.solver(self._shift[own], self._weights[own])
+        solve_others = shape.solver(self._shift[others], self._weights[others], dtype)
+        inverses = [self._inverse(squares) for squares in self._squares.T]
+
+        def solve(x: Array) -> Array:
+            mixed = solve_own(x[:, own].astype(float))
+            sums = self._total(mixed @ v)
+            t = np.column_stack([inverse(sums[:, [c]]) for c, inverse in enumerate(inverses)])
+            x[:, own] = mixed - solve_own((scale.apply(t) - shape.apply(t)) @ v.T)
+            x[:, others] = solve_others(x[:, others])
+            return x
+
+        return solve
+
+    def _inverse(self, squares: Array) -> Solve:
+        """H⁻¹ on (K, 1), by conjugate gradients. The preconditioner is exact if all entries have one shift / scale."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        shape, scale = self._shape.graph, self._scale.graph
+        seen = squares > _ROUNDING**2
+        ratios, groups = np.unique(self._ratios[seen], return_inverse=True)
+        shares = np.bincount(groups, squares[seen])
+        typical = ratios[[np.searchsorted(np.cumsum(shares), 0.5)]]
+        each, once = shape.solver(ratios, np.ones(len(ratios))), scale.solver(typical, np.ones(1))
+
+        def product(t: Array) -> Array:
+            return each(ratios * t[:, None] + scale.apply(t[:, None])) @ shares
+
+        def precondition(r: Array) -> Array:
+            return once(typical * r[:, None] + shape.apply(r[:, None]))[:, 0]
+
+        if len(ratios) == 1:
+            return lambda right: precondition(right[:, 0])
+        matrix, guess = (LinearOperator((shape.count,) * 2, f, dtype=float) for f in (product, precondition))
+        return lambda right: cg(matrix, right[:, 0], rtol=1e-14, maxiter=_MOST_STEPS, M=guess)[0]
