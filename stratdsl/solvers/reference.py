@@ -19,6 +19,7 @@ from stratdsl.solvers.feasible import restore, tidy
 from stratdsl.solvers.problem import Problem, Solution, Status
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.space import Space
 
 _MOST_ITERATIONS = 2**31 - 1  # the solvers count them in 32 bits
 _MOST_SECONDS = 600
@@ -33,12 +34,17 @@ def seconds(problem: Problem, rows: int, strata: int | None = None) -> float:
     edges = problem.graph.edge_count * count / problem.graph.count
     if space.symmetric:
         cones = count * (1 + sum(term.sees_border for term in problem.regularizers))
-        own = cones * (0.012 + 6e-5 * space.shape[0] ** 3) * (1 + count / 1000)
+        own = cones * (0.012 + 6e-5 * _cone_order(space) ** 3) * (1 + count / 1000)
     else:
         own = 1e-4 * count * space.size * (1 + space.size / 20) * (1 + count / 5000)
     outputs = math.prod(space.shape[1:])
     dense = count * space.size * len(problem.basis.values) if problem.basis else 0
     return own + 4e-5 * edges * space.size + 3e-4 * rows * outputs + 2e-5 * dense
+
+
+def _cone_order(space: Space) -> int:
+    """A cone solver takes a Hermitian matrix as a real one of twice the order."""
+    return space.shape[0] * (1 + space.hermitian)
 
 
 @dataclass
@@ -89,7 +95,7 @@ def formulate(problem: Problem, data: Summary, free: Array | None = None, held: 
             if directions.size:
                 along = differences @ scipy.sparse.csc_array(directions)
                 differences = along if part.is_scale else differences - along @ scipy.sparse.csc_array(directions.T)
-            objective += problem.coupling.expression(differences, own.weights[touching])
+            objective += problem.coupling.on(space).expression(differences, own.weights[touching])
     return Formulation(cp.Problem(cp.Minimize(objective), constraints), theta, variable)
 
 
@@ -99,7 +105,7 @@ def run(formulation: Formulation, problem: Problem, tol: float, max_iterations: 
 
     space, posed = problem.loss.space, formulation.problem
     solvers = {cp.CLARABEL: _clarabel, cp.SCS: _scs}
-    for name in [cp.SCS] if space.symmetric and space.shape[0] > 12 else solvers:
+    for name in [cp.SCS] if space.symmetric and _cone_order(space) > 12 else solvers:
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 data, chain, inverse = posed.get_problem_data(name, solver_opts={})

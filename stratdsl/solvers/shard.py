@@ -30,7 +30,7 @@ class Shard:
     ) -> None:
         self.problem, self.data, self.comm, self.count = problem, data, comm, count
         self.graph, self.space = problem.graph, problem.loss.space
-        self.layout = Layout(comm, count, self.space.size)
+        self.layout = Layout(comm, count, self.space.size, self.space.groups)
         folded, others = fold(problem.regularizers, problem.loss.absorbs - (set() if folds_ridge else {"ridge"}))
         self.term = problem.loss.term(data, count, folded)
         self.chains = chain([term.bind(replace(term.setting, total=comm.sum)) for term in others])
@@ -39,7 +39,7 @@ class Shard:
         self.components = Components(labels[self.layout.strata], int(labels.max()) + 1, comm)
         self.everywhere = Components(np.zeros(count, np.intp), 1, comm)
         self.ridge = self.term.ridge * self.space.is_penalized
-        coupling = problem.coupling
+        coupling = problem.coupling.on(self.space, self.layout.entries)
         self.edge_norm = coupling if isinstance(coupling, EdgeNorm) and self.graph.links else None
         self.coupled = problem.coupled * 1.0
         self.parts = [

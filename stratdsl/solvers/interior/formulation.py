@@ -57,26 +57,36 @@ class Formulation:
                 image = StratumMap(count, atom.sign * entries, atom.sign * atom.edge)
                 return Orthant(image, np.reshape(atom.weight, (-1, 1)), iterate, mu)
             case Norms():
-                # An entry off a symmetric matrix's diagonal counts twice, unless both copies share one norm.
-                factors = atom.g * (1 if atom.over is Over.STRATUM else space.stretch)
-                entries = np.eye(space.size)[np.unique(positions[atom.entries.ravel()])] * factors
-                cone = SecondOrderCone(StratumMap(count, entries), _AXES[atom.over], iterate, mu)
+                entries = np.eye(space.size)[np.unique(positions[atom.entries.ravel()])]
+                entries, groups = (entries, None) if atom.over is Over.STRATUM else self._one_by_one(entries)
+                cone = SecondOrderCone(StratumMap(count, atom.g * entries), _AXES[atom.over], iterate, mu, groups)
                 if cone.axis == 0:
                     cone.hub, self._hubs = count + self._hubs, self._hubs + 1
                 return cone
+
+    def _one_by_one(self, entries: Array) -> tuple[Array, Array | None]:
+        """Rows that pick packed entries, weighted for a norm of each, and which rows are the parts of one modulus.
+
+        An entry off a matrix's diagonal counts twice.
+        """
+        space = self._shard.space
+        if not space.hermitian:
+            return entries * space.stretch, None
+        return entries * np.sqrt(np.bincount(space.groups)[space.groups]), space.groups[entries.argmax(axis=1)]
 
     def _coupling(self) -> list[AffineTerm]:
         """A term for each part and each order of differences."""
         shard, norm, terms = self._shard, self._shard.edge_norm, list[AffineTerm]()
         for part in shard.problem.parts:
             entries = part.coordinates(np.diag(shard.coupled)).T
-            entries = entries[entries.any(axis=1)] * (shard.space.stretch if norm and norm.entrywise else 1)
+            entries = entries[entries.any(axis=1)]
+            entries, groups = self._one_by_one(entries) if norm and norm.entrywise else (entries, None)
             for own in part.graph.differences:
                 image = EdgeMap(shard.count, entries, own, (own.weights if norm else np.sqrt(own.weights))[:, None])
                 if norm is None:
                     terms.append(QuadraticTerm(image, 1, self._iterate))
                 else:
-                    terms.append(SecondOrderCone(image, None if norm.entrywise else 1, self._iterate, self._mu))
+                    terms.append(SecondOrderCone(image, None if norm.entrywise else 1, self._iterate, self._mu, groups))
         return terms
 
     def initial_mu(self) -> float:

@@ -35,7 +35,7 @@ def rounded(
         if space.symmetric:
             lowered = space.unpack(iterate.x)
             diagonals(lowered)[...] -= np.minimum(within * diagonals(theta0), diagonals(space.unpack(nearness)))
-            on_boundary = not_definite(space.penalized(lowered))
+            on_boundary = not_definite(space.matrices(space.penalized(lowered)))
     return restore(shard, theta, theta0, on_boundary)
 
 
