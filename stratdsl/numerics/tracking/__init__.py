@@ -1,0 +1,1 @@
+"""Forecasts of each row's covariance from the rows before it."""
