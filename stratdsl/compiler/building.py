@@ -9,6 +9,7 @@ import numpy as np
 
 from stratdsl.compiler import limits
 from stratdsl.compiler.coupling import Link, weighted
+from stratdsl.compiler.forecasting import forecast, holds_times
 from stratdsl.compiler.learning import learn_recipe, read_networks
 from stratdsl.compiler.machine import Machine, Statistics
 from stratdsl.data.columns import Block, Column
@@ -42,7 +43,8 @@ class Compiled:
 
     machine: Machine
     plan: Plan
-    dataset: Dataset
+    dataset: Dataset  # for scoring
+    training: Table  # for fitting: after `track`, these rows' forecasts have read no held-out row
     recipe: Recipe
     statistics: Statistics
     rows: Array  # (K,) training rows
@@ -87,6 +89,10 @@ class Compiler:
     notes: list[str]
     networks: Mapping[str, Network]
     load_seconds: float = 0.0
+    dated: bool = False  # whether the rows' order is by times, and not by plain numbers
+    relabel: Callable[[Dataset], Dataset] | None = None  # replaces the model's own split
+    rooted: str | None = None  # a split whose rows keep their matrices from `track`
+    _uncleaned: Table | None = field(default=None, init=False)
     _cache: dict[Hashable, tuple[Hashable, Any]] = field(default_factory=dict, init=False)
 
     @staticmethod
@@ -101,6 +107,7 @@ class Compiler:
         table = read([*_needed(plan), *(own.column for own in series)])
         doubts = [] if plan.row_order.time else doubt_file_order(source, series, read)
         compiler = Compiler(machine, table, source.name, source.header, [*source.notes, *doubts], networks)
+        compiler.dated = plan.row_order.time is not None and holds_times(source, plan.row_order.time)
         compiler.dataset(plan)
         conditions = [call.column for call in plan.strata.values()]
         compiler.notes += screen(table, plan.loss, _needed(plan), conditions, source.header)
@@ -120,7 +127,8 @@ class Compiler:
             missing = plan.data.missing if plan.data else "drop"
             dataset = clean(table, self.name, _needed(plan), plan.loss, missing, notes)
             with plan.blame(plan.split):
-                return split_up(dataset, plan.split)
+                dataset, self._uncleaned = split_up(dataset, plan.split), table
+            return self.relabel(dataset) if self.relabel else dataset
 
         whole = self._cached("dataset", series, make)
         if fold is None:
@@ -130,9 +138,9 @@ class Compiler:
     def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_rotate: bool = True) -> Compiled:
         dataset = self.dataset(plan, fold)
         key = tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_rotate
-        learn = partial(self._learn, plan, dataset, may_rotate)
+        learn = partial(self._learn, plan, dataset, None if fold else self._uncleaned, may_rotate)
         try:
-            recipe, statistics, rows, notes = self._cached(("learned", fold), key, learn)
+            recipe, dataset, training, statistics, rows, notes = self._cached(("learned", fold), key, learn)
         except StratError as error:
             # Dropped or doubtful rows may be the cause, and their warning would otherwise never be shown.
             raise StratError("\nnote: ".join([str(error), *dataset.notes, *doubtful(self.notes)])) from None
@@ -148,20 +156,23 @@ class Compiler:
         if basis is not None and len(basis.values) != rank:
             reason = "the number of strata" if rank and rank > graph.count else "rounded up to a whole eigenspace"
             notes.append(f"the rank is {len(basis.values)}, not {rank}: {reason}")
-        return Compiled(self.machine, plan, dataset, recipe, statistics, rows, problem, memory, notes)
+        return Compiled(self.machine, plan, dataset, training, recipe, statistics, rows, problem, memory, notes)
 
-    def _learn(self, plan: Plan, dataset: Dataset, may_rotate: bool) -> tuple[Recipe, Statistics, Array, list[str]]:
+    def _learn(
+        self, plan: Plan, dataset: Dataset, whole: Table | None, may_rotate: bool
+    ) -> tuple[Recipe, Dataset, Table, Statistics, Array, list[str]]:
         training, notes = training_rows(dataset, plan.loss.weights), list[str]()
         if not (count := sum(training.scan(len))):
             have = plural(sum(dataset.table.scan(len)), "usable row")
             raise StratError(f"none of the {have} is a training row with a weight above zero; check the `split`")
         approve = partial(limits.approve, self.machine, plan, rows=count)
         approve(tuple(call.size for call in plan.strata.values()), 2)
-        recipe = learn_recipe(plan, training, self.networks, notes, approve, may_rotate)
+        recipe, training = learn_recipe(plan, training, self.networks, notes, approve, may_rotate)
         rows = np.zeros(recipe.count, np.int64)
         for strata, counts in training.scan(partial(_count_rows, recipe)):
             rows[strata] += counts
-        return recipe, self.machine.summarize(training, partial(_summarize, recipe), rows), rows, notes
+        statistics = self.machine.summarize(training, partial(_summarize, recipe), rows)
+        return *forecast(recipe, dataset, whole, self.rooted), training, statistics, rows, notes
 
     def _factor(self, plan: Plan, name: str, levels: tuple[str, ...]) -> Link | None:
         declared = plan.graphs.get(name)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from stratdsl.data import tracking
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels import ordered
 from stratdsl.data.moments import moments
 from stratdsl.data.networks import from_networkx, read_edges
-from stratdsl.data.prepare import STEPS, Preparation, Step
+from stratdsl.data.prepare import STEPS, Preparation, Step, Track
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import Axis
 from stratdsl.data.strata.discrete import Categories, learn_labels
@@ -43,8 +44,11 @@ def learn_recipe(
     notes: list[str],
     approve: Callable[[tuple[int, ...], int], object],
     may_rotate: bool,
-) -> Recipe:
-    """`approve` is called with the strata's shape and the number of classes, before any array of that size is made."""
+) -> tuple[Recipe, Table]:
+    """The recipe, and the training rows with what it needs to prepare them.
+
+    `approve` is called with the strata's shape and the number of classes, before any array of that size is made.
+    """
     axes = tuple(_learn_axis(plan, name, training, networks.get(name), notes) for name in plan.strata)
     loss, classes = plan.loss, tuple[str, ...]()
     if loss.label:
@@ -57,11 +61,15 @@ def learn_recipe(
             if loss.takes_complex and not step.takes_complex:
                 _require_real(step, training, loss.numeric)
             preparation = step.learn(preparation, training, loss)
+            if isinstance(step, Track):
+                chosen = step.chosen(preparation)
+                learned, training = tracking.learn(preparation, chosen, training, plan.row_order, loss.weights, notes)
+                preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)), tracking=learned)
     pooled = moments(training, preparation.training, loss.weights)
     may_rotate &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
     loss = loss.learn(Pooled(pooled.weight, pooled.mean, pooled.covariance, classes, may_rotate))
     notes += loss.cautions()
-    return Recipe(axes, preparation, loss, plan.row_order)
+    return Recipe(axes, preparation, loss, plan.row_order), training
 
 
 def _require_real(step: Step, training: Table, names: Sequence[str]) -> None:

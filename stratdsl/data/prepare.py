@@ -11,6 +11,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.moments import moments
 from stratdsl.data.ranks import Sample
 from stratdsl.data.table import Table
+from stratdsl.data.tracking import TRACK, Tracking
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import graded_eigh, recompose, singular_below, unit_diagonal
@@ -38,7 +39,10 @@ def _harmonics(block: Block, time: str, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Preparation:
-    """prepared = (raw - offset - seasons) @ matrix, over the loss's numeric columns."""
+    """prepared = (raw - offset - seasons) @ matrix, over the loss's numeric columns.
+
+    After `track`, which holds the steps before it, `raw` stands for the rows that it has whitened.
+    """
 
     columns: tuple[str, ...]
     offset: Array
@@ -46,6 +50,12 @@ class Preparation:
     seasons: tuple[Season, ...] = ()
     # Each clip acts on training rows alone, in the coordinates of the steps before it.
     clips: tuple[tuple["Preparation", Array, Array], ...] = field(default=(), repr=False)
+    tracking: Tracking | None = None
+
+    @property
+    def untracked(self) -> "Preparation":
+        """The steps that act on rows in the data's units."""
+        return self.tracking.earlier if self.tracking else self
 
     def shift(self, block: Block) -> Array:
         """The offset plus the seasonal terms, as an array that broadcasts to (rows, columns)."""
@@ -53,7 +63,7 @@ class Preparation:
 
     def training(self, block: Block) -> Array:
         """The prepared numbers of training rows."""
-        numbers = block.numbers(self.columns)
+        numbers = block.values[TRACK].whitened if self.tracking else block.numbers(self.columns)
         for earlier, lo, hi in self.clips:
             prepared = earlier._forward(numbers, block)
             numbers = numbers + earlier.raw(np.clip(prepared, lo, hi) - prepared)
@@ -67,6 +77,12 @@ class Preparation:
     def raw(self, differences: Array) -> Array:
         """Convert differences of prepared rows back to the data's units."""
         return differences if self.matrix is None else np.linalg.solve(self.matrix.T, differences.T).T
+
+    def by_row(self, block: Block) -> tuple[Array, Array]:
+        """After `track`, the shifts (rows, n) and roots (rows, n, n) with raw = shift + root @ prepared."""
+        roots = block.values[TRACK].roots
+        shifts = self.untracked.shift(block) + (roots @ self.shift(block)[..., None])[:, :, 0]
+        return shifts, roots if self.matrix is None else roots @ np.linalg.inv(self.matrix).T
 
     def times(self, matrix: Array) -> "Preparation":
         return replace(self, matrix=matrix if self.matrix is None else self.matrix @ matrix)
@@ -155,6 +171,18 @@ class Whiten(Step):
         return earlier.times(matrix)
 
 
+@STEPS.register(TRACK)
+@dataclass(frozen=True)
+class Track(Step):
+    """Whitens each row by a forecast of its covariance from earlier rows."""
+
+    rescales = mixes = True
+
+    def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
+        """Only the centring. The rest needs the rows' order, and is `tracking.learn`."""
+        return Center(self.cols).learn(earlier, training, loss) if loss.centred else earlier
+
+
 @STEPS.register("deseasonalize")
 @dataclass(frozen=True)
 class Deseasonalize(Step):
@@ -204,6 +232,6 @@ class Winsorize(Step):
 
 
 def _one_column(earlier: Preparation, place: int, block: Block) -> Array:
-    if earlier.matrix is None and not (earlier.seasons or earlier.clips):
+    if earlier.matrix is None and not (earlier.seasons or earlier.clips or earlier.tracking):
         return block.values[Column(earlier.columns[place], Kind.NUMBER)] - earlier.offset[place]
     return earlier.training(block)[:, place]

@@ -1,8 +1,8 @@
 """Everything learned from the training rows that is needed to map any row to its stratum and the loss's inputs."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +14,12 @@ from stratdsl.data.order import Order
 from stratdsl.data.prepare import Preparation
 from stratdsl.data.series import Derived
 from stratdsl.data.strata import Axis, Stratifier
+from stratdsl.data.tracking import TRACK
 from stratdsl.errors import StratError, listing, printable, quote, suggest
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses import Loss
-from stratdsl.terms.losses.base import Affine, Batch
+from stratdsl.terms.losses.base import Affine, Batch, Parameters
 
 
 def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:
@@ -53,10 +55,13 @@ class Recipe:
 
     @cached_property
     def affine(self) -> Affine:
+        """After `track`, it is that of the row after the last fitted one."""
         preparation = self.preparation
-        return Affine(
-            preparation.offset, np.eye(len(preparation.columns)) if preparation.matrix is None else preparation.matrix
-        )
+        matrix = np.eye(len(preparation.columns)) if preparation.matrix is None else preparation.matrix
+        if (tracking := preparation.tracking) is None:
+            return Affine(preparation.offset, matrix)
+        offset = tracking.earlier.offset + tracking.reference @ preparation.offset
+        return Affine(offset, np.linalg.inv(tracking.reference.T) @ matrix)
 
     @property
     def conditions(self) -> list[Column]:
@@ -71,7 +76,8 @@ class Recipe:
 
     @property
     def _season_times(self) -> list[Column]:
-        return [Column(season.time, Kind.ORDER) for season in self.preparation.seasons]
+        seasons = (*self.preparation.untracked.seasons, *self.preparation.seasons)
+        return list(dict.fromkeys(Column(season.time, Kind.ORDER) for season in seasons))
 
     @property
     def series(self) -> list[Derived]:
@@ -120,10 +126,56 @@ class Recipe:
         return Batch(strata, block.weights(self.loss.weights), self.preparation.training(block), codes)
 
     def batch(self, block: Block, strata: Array, codes: Array) -> Batch:
-        """The rows in the data's own units, for scoring or predicting from a finished fit."""
+        """The rows in the data's own units, for scoring or predicting from a finished fit.
+
+        After `track`, each row is rescaled from its own forecast to the one at which the parameters are published.
+        That serves for a calibration; `losses` and `by_row` give all that is in the row's own units.
+        """
         preparation, loss = self.preparation, self.loss
+        if preparation.tracking:
+            numbers = (block.values[TRACK].whitened - preparation.shift(block)) @ preparation.tracking.reference.T
+            carried = self.affine.offset * np.isin(loss.numeric, loss.carried)
+            return Batch(strata, block.weights(loss.weights), numbers + carried, codes)
         numbers, shift = block.numbers(loss.numeric), None
         if preparation.seasons or preparation.offset.any():
             carried = preparation.offset * np.isin(loss.numeric, loss.carried)
             shift = np.broadcast_to(preparation.shift(block) - carried, numbers.shape)
         return Batch(strata, block.weights(loss.weights), numbers if shift is None else numbers - shift, codes, shift)
+
+    def losses(self, fitted: Parameters, block: Block, batch: Batch) -> Array:
+        """Each row's loss, with the log determinant of any forecast. `batch` holds the block's rows."""
+        row_losses = self.loss.predictive.row_losses
+        if (tracking := self.preparation.tracking) is None:
+            return row_losses(fitted, batch)
+        losses = block.values[TRACK].log_det - np.linalg.slogdet(tracking.reference.T)[1]
+        holed = np.isnan(batch.numbers).any(axis=1)
+        losses[~holed] += row_losses(fitted, batch.select(~holed))
+        if holed.any():
+            parts = self.by_row(fitted, block.select(holed), batch.select(holed))
+            losses[holed] = np.concatenate([row_losses(*part) for part in parts])
+        return losses
+
+    def by_row(self, fitted: Parameters, block: Block, batch: Batch) -> Iterator[tuple[Parameters, Batch]]:
+        """Consecutive runs of the rows in the data's units, each with the parameters that hold for it.
+
+        After `track` every row is a stratum of its own, so that a `Distribution` needs to know nothing of it.
+        """
+        if self.preparation.tracking is None or not len(block):
+            yield fitted, batch
+            return
+        numbers, affine = block.numbers(self.loss.numeric), self.affine
+        shifts = [
+            np.broadcast_to(own.shift(block), numbers.shape) for own in (self.preparation.untracked, self.preparation)
+        ]
+        reference, forecasts = self.preparation.tracking.reference, block.values[TRACK]
+        for run in chunks(len(block), reference.size, 1 << 20):
+            own, roots = batch.select(run), forecasts[run].roots
+            shift = shifts[0][run] + (roots @ shifts[1][run, :, None])[:, :, 0]
+            parameters = {name: values[own.strata] for name, values in fitted.items()}
+            scaling = np.linalg.solve(roots.mT, reference.T)  # (B inv(A))', for the reference B
+            theta = scaling @ parameters["theta"] @ scaling.mT
+            parameters["theta"] = (theta + theta.mT) / 2
+            if "mean" in parameters:
+                means = (parameters["mean"] - affine.offset) @ np.linalg.inv(reference.T)
+                parameters["mean"] = (roots @ means[:, :, None])[:, :, 0]
+            yield parameters, replace(own, strata=np.arange(len(shift)), numbers=numbers[run] - shift, shift=shift)

@@ -18,11 +18,15 @@ from stratdsl.data.series import derive, doubt_file_order
 from stratdsl.data.sources import open_data
 from stratdsl.data.splits import ByColumn
 from stratdsl.data.table import LocalTable, Table
+from stratdsl.data.tracking import TRACK
 from stratdsl.errors import StratError, plural, quote, suggest, warn
 from stratdsl.fit import scoring
+from stratdsl.fit.continuing import track
 from stratdsl.fit.record import Record
+from stratdsl.fit.tables import free_name
 from stratdsl.numerics.arrays import Array
-from stratdsl.terms.losses.base import Batch
+from stratdsl.numerics.linalg import chunks
+from stratdsl.terms.losses.base import Batch, Parameters
 
 
 def open_rows(record: Record, data: Any) -> Source:
@@ -48,15 +52,19 @@ def _read(source: Source, columns: Sequence[Column]) -> Table:
     return table
 
 
-def _read_in_order(recipe: Recipe, source: Source, columns: Sequence[Column]) -> Table:
-    """The recipe's conditions and these columns, with what it derives from earlier rows."""
-    order = recipe.order if recipe.series else Order()
+def _read_in_order(
+    recipe: Recipe, source: Source, columns: Sequence[Column], rooted: Callable[[Block], Array]
+) -> Table:
+    """The recipe's conditions and these columns, with what it derives from earlier rows. `rooted` is for `track`."""
+    tracked = recipe.loss.numeric if recipe.preparation.tracking else ()
+    columns = list(dict.fromkeys([*columns, *(Column(name, Kind.NUMBER) for name in tracked if _has(source, name))]))
+    order = recipe.order if recipe.series or tracked else Order()
     if order.time and not order.stated and not _has(source, order.time):
         warn([f"{source.name} has no column {quote(order.time)}, so earlier rows are those above in it"])
         order = Order()
     table, notes = derive(_read(source, [*recipe.conditions, *columns, *order.columns]), recipe.series, order)
     warn(notes if order.time else doubt_file_order(source, recipe.series, partial(_read, source)))
-    return table
+    return track(recipe, table, order, rooted)
 
 
 def score(record: Record, source: Source, by_split: bool = False) -> dict[str, Any]:
@@ -67,10 +75,18 @@ def score(record: Record, source: Source, by_split: bool = False) -> dict[str, A
         warn([f"{source.name} has no column {quote(loss.weights)}, so its rows are weighted equally"])
         columns.remove(Column(loss.weights, Kind.NUMBER))
     split = ByColumn(record.split_column or "") if by_split and _has(source, record.split_column) else None
-    table = _read_in_order(recipe, source, columns + ([split.column] if split else []))
+    needed = [
+        *recipe.own_conditions,
+        *columns,
+        *(recipe.order.columns if recipe.preparation.tracking and recipe.order.stated else []),
+    ]
+
+    def holed(block: Block) -> Array:
+        return usable(needed, block) & np.isnan(block.numbers(loss.numeric)).any(axis=1)
+
+    table = _read_in_order(recipe, source, columns + ([split.column] if split else []), holed)
     if split:
         table = table.map(partial(_fill_labels, split.column))
-    needed = [*recipe.own_conditions, *columns]
     dataset = replace(clean(table, source.name, needed, loss, "drop", []), names=("",))
     warn(screen(table, loss, needed, recipe.conditions, source.header, fitting=False))
     if split:
@@ -101,9 +117,7 @@ def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iter
     optional = [name for name in scored if name not in needed and _has(source, name)]
     copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
     placing = dict.fromkeys(filter(None, (match_column(column.name, source.header) for column in copied)))
-    for cells, outputs in _apply(
-        record, source, needed, optional, lambda batch: loss.predictive.predict(record.fitted, batch, given)
-    ):
+    for cells, outputs in _apply(record, source, needed, optional, partial(loss.predictive.predict, given=given)):
         yield pd.concat([cells[[name for name in placing if name not in outputs]], outputs], axis=1)
 
 
@@ -113,9 +127,48 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
         raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
     loss, random = record.recipe.loss, np.random.default_rng(seed)
     for cells, outputs in _apply(
-        record, source, loss.inputs, [], lambda batch: loss.predictive.sample(record.fitted, batch, random)
+        record, source, loss.inputs, [], lambda fitted, batch: loss.predictive.sample(fitted, batch, random)
     ):
         yield cells.assign(**{match_column(name, source.header) or name: outputs[name] for name in outputs})
+
+
+def covariances(record: Record, source: Source) -> Iterator[tuple[pd.DataFrame, Array]]:
+    """Each block's own cells, and its rows' covariances as (rows, n, n): NaN where there is none."""
+    recipe, predictive, theta = record.recipe, record.recipe.loss.predictive, record.fitted["theta"]
+    if "covariance" not in predictive.views:
+        raise StratError(f"a {quote(recipe.loss.name)} fit has no covariance; `predict` gives what it has")
+    for cells, kept, block, batch in _placed(record, source, [], []):
+        # Each row's root is read once, so its covariance can take its place in memory.
+        own = (
+            _roots(block, kept) if recipe.preparation.tracking else np.empty((len(kept), *theta.shape[1:]), theta.dtype)
+        )
+        own[~kept], rows = np.nan, np.flatnonzero(kept)
+        for fitted, part in recipe.by_row(record.fitted, block.select(kept), batch):
+            distinct, which = np.unique(part.strata, return_inverse=True)
+            chosen = {name: values[distinct] for name, values in fitted.items()}
+            own[rows[: len(which)]], rows = predictive.view(chosen, "covariance")[which], rows[len(which) :]
+        yield cells, own
+
+
+def _roots(block: Block, kept: Array) -> Array:
+    forecasts = block.values[TRACK]
+    return forecasts.kept[forecasts.places[0] :][: len(kept)] if len(kept) else forecasts.kept[:0]
+
+
+def covariance_table(record: Record, source: Source) -> Iterator[pd.DataFrame]:
+    """A row for each entry of each row's covariance: the row's number from 1, what placed it, and the entry."""
+    recipe, done = record.recipe, 0
+    names, copied = np.array(recipe.loss.numeric), [*recipe.order.columns, *recipe.conditions]
+    placing = list(dict.fromkeys(filter(None, (match_column(column.name, source.header) for column in copied))))
+    for cells, matrices in covariances(record, source):
+        for run in chunks(len(cells), len(names) ** 2, 1 << 18):
+            rows, i, j = np.indices(matrices[run].shape).reshape(3, -1)
+            own = {"observation": done + run.start + rows + 1, "row": names[i], "column": names[j]}
+            entries = pd.DataFrame(own | {"value": matrices[run].ravel()})
+            entries.columns = [free_name(name, set(placing)) for name in entries]
+            placed = cells[placing].iloc[run.start + rows].reset_index(drop=True)
+            yield pd.concat([entries.iloc[:, :1], placed, entries.iloc[:, 1:]], axis=1)
+        done += len(cells)
 
 
 def _apply(
@@ -123,24 +176,36 @@ def _apply(
     source: Source,
     needed: Sequence[str],
     optional: Sequence[str],
-    function: Callable[[Batch], dict[str, Array]],
+    function: Callable[[Parameters, Batch], dict[str, Array]],
 ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
     """Each block's own cells and the function's outputs, which are empty in a row that misses something needed."""
+    for cells, kept, block, batch in _placed(record, source, needed, optional):
+        parts = record.recipe.by_row(record.fitted, block.select(kept), batch)
+        outputs = pd.concat([pd.DataFrame(function(*part)) for part in parts])
+        yield cells, outputs.set_axis(np.flatnonzero(kept)).reindex(range(len(kept)))
+
+
+def _placed(
+    record: Record, source: Source, needed: Sequence[str], optional: Sequence[str]
+) -> Iterator[tuple[pd.DataFrame, Array, Block, Batch]]:
+    """Each block's own cells, which of its rows have all that is needed, the block, and a batch of those rows."""
     recipe, inputs = record.recipe, number_columns(record.recipe.loss, needed)
-    table = _read_in_order(recipe, source, [*inputs, *number_columns(recipe.loss, optional)])
+    columns = [*inputs, *number_columns(recipe.loss, optional)]
+    table = _read_in_order(recipe, source, columns, lambda block: np.ones(len(block), bool))
     incomplete = singular = 0
     for block, cells in zip(table.scan(lambda block: block), read_cells(source), strict=True):
         check_values(recipe.loss, block)
         kept = usable([*recipe.own_conditions, *inputs], block)
-        block = block.select(kept)
+        if recipe.preparation.tracking:
+            kept &= ~np.isnan(block.values[TRACK].log_det)  # a row without a time or a group has no forecast
+        own = block.select(kept)
         try:
-            strata, codes, _ = recipe.locate(block, False)
+            strata, codes, _ = recipe.locate(own, False)
         except StratError as error:
             raise StratError(f"{error}\nLeave such rows out, or fit again with strata that include them.") from None
-        outputs = pd.DataFrame(function(recipe.batch(block, strata, codes)), index=np.flatnonzero(kept))
         incomplete += int((~kept).sum())
         singular += int(record.fitted["singular"][strata].sum())
-        yield cells.reset_index(drop=True), outputs.reindex(range(len(kept)))
+        yield cells.reset_index(drop=True), kept, block, recipe.batch(own, strata, codes)
     if incomplete:
         warn([f"left {plural(incomplete, 'row')} empty, for a missing value or too little history"])
     if singular:

@@ -20,6 +20,7 @@ from stratdsl.data.readers import FileOptions
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.series import SERIES
 from stratdsl.data.strata import STRATA, Axis
+from stratdsl.data.tracking import Tracking
 from stratdsl.errors import StratError, printable, quote
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
@@ -51,21 +52,40 @@ def write(record: Record, file: IO[bytes]) -> None:
         "weight": pooled.weight,
         "classes": pooled.classes,
         "axes": [vars(axis) | {"call": freeze(axis.call)} for axis in recipe.axes],
-        "seasons": [season.time for season in preparation.seasons],
     }
     arrays = {name: v if name == "noise" else v.reshape(recipe.shape + v.shape[1:]) for name, v in fitted.items()}
     if record.basis is not None:
         del arrays["theta"]
         arrays |= {"basis": record.basis, "coefficients": np.tensordot(record.basis.T, fitted["theta"], 1)}
     arrays |= {f"common_{name}": values for name, values in record.common.items()}
-    arrays |= {f"season_{place}": season.coefficients for place, season in enumerate(preparation.seasons)}
     arrays |= {"rows": record.rows.reshape(recipe.shape), "history": record.history}
-    arrays |= {"offset": preparation.offset, "matrix": recipe.affine.matrix}
+    _put_preparation(preparation, meta, arrays, "")
     arrays |= {"pooled_mean": pooled.mean, "pooled_covariance": pooled.covariance}
     meta["earlier_rows"], arrays["states"] = recipe.history.freeze()
     arrays["meta"] = np.array(json.dumps(_encode(meta), allow_nan=False))
     # A basis repeats its values and so compresses well; theta does not.
     (np.savez if record.basis is None else np.savez_compressed)(file, **arrays)  # type: ignore[arg-type]
+
+
+def _put_preparation(preparation: Preparation, meta: dict[str, Any], arrays: dict[str, Array], prefix: str) -> None:
+    matrix = np.eye(len(preparation.columns)) if preparation.matrix is None else preparation.matrix
+    meta[f"{prefix}seasons"] = [season.time for season in preparation.seasons]
+    arrays |= {f"{prefix}season_{place}": season.coefficients for place, season in enumerate(preparation.seasons)}
+    arrays |= {f"{prefix}offset": preparation.offset, f"{prefix}matrix": matrix}
+    if preparation.tracking:
+        arrays |= {f"track_{name}": values for name, values in preparation.tracking.arrays().items()}
+        _put_preparation(preparation.tracking.earlier, meta, arrays, "earlier_")
+
+
+def _preparation(
+    columns: tuple[str, ...], meta: dict[str, Any], arrays: Mapping[str, Array], prefix: str
+) -> Preparation:
+    seasons = tuple(Season(time, arrays[f"{prefix}season_{at}"]) for at, time in enumerate(meta[f"{prefix}seasons"]))
+    tracking = None
+    if not prefix and "earlier_seasons" in meta:
+        own = {name.removeprefix("track_"): values for name, values in arrays.items() if name.startswith("track_")}
+        tracking = Tracking.restore(_preparation(columns, meta, arrays, "earlier_"), own)
+    return Preparation(columns, arrays[f"{prefix}offset"], arrays[f"{prefix}matrix"], seasons, tracking=tracking)
 
 
 def load(path: AnyPath) -> Record:
@@ -130,8 +150,7 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
         )
         for a in meta["axes"]
     )
-    seasons = tuple(Season(time, arrays[f"season_{place}"]) for place, time in enumerate(meta["seasons"]))
-    preparation = Preparation(loss.numeric, arrays["offset"], arrays["matrix"], seasons)
+    preparation = _preparation(loss.numeric, meta, arrays, "")
     order = Order(**meta["order"] | {"by": tuple(meta["order"]["by"])}) if "order" in meta else Order()
     earlier = History.thaw(meta["earlier_rows"], arrays["states"]) if "earlier_rows" in meta else History()
     recipe = Recipe(axes, preparation, loss, order, meta.get("needs_own_values", True), earlier)

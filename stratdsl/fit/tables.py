@@ -39,18 +39,18 @@ def tidy(record: Record, what: str | None) -> Iterator[pd.DataFrame]:
         places = np.unravel_index(
             np.arange(run.start * size, run.stop * size), (*recipe.shape, *values.shape[1:]) or (1,)
         )
-        names = [axis.name for axis in recipe.axes] + [_free(name, taken) for name in inner]
+        names = [axis.name for axis in recipe.axes] + [free_name(name, taken) for name in inner]
         labels = [axis.levels for axis in recipe.axes] + list(inner.values())
         columns = {name: _column(own, codes) for name, own, codes in zip(names, labels, places, strict=False)}
-        yield pd.DataFrame(columns | {_free("value", taken): values.ravel()})
+        yield pd.DataFrame(columns | {free_name("value", taken): values.ravel()})
     if unknown:
         strata = recipe.describe_all(np.flatnonzero(record.fitted["singular"]))
         meaning = recipe.loss.predictive.singular_means
         warn([f"the values of singular strata are left empty, as they have {meaning}: {strata}"])
 
 
-def _free(name: str, taken: set[str]) -> str:
-    return _free(name + "_", taken) if name in taken else name
+def free_name(name: str, taken: set[str]) -> str:
+    return free_name(name + "_", taken) if name in taken else name
 
 
 def _column(labels: Sequence[str], codes: Array) -> Any:

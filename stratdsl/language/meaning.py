@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from stratdsl.data.prepare import Step
+from stratdsl.data.prepare import Step, Track
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.calls import GraphCall
 from stratdsl.language.diagnostics import Diagnostic
@@ -70,6 +70,11 @@ def _check_regularizer(term: Regularizer, plan: Plan) -> None:
 
 
 def _check_step(step: Step, plan: Plan) -> None:
+    if isinstance(step, Track):
+        if plan.loss.kind != PRECISION:
+            raise StratError(f"`track` forecasts a covariance, which {quote(plan.loss.name)} does not fit; drop it")
+        if next(other for other in plan.steps if isinstance(other, Track)) is not step:
+            raise StratError("a model can have one `track`; name all of its columns in the first")
     numeric = set(plan.loss.numeric)
     used = [column for column in step.cols if column in numeric]
     mixes = step.mixes and len(step.cols) > 1

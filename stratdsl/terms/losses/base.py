@@ -33,7 +33,7 @@ class Batch:
     codes: Array  # each row's class, if the loss has a label column
     shift: Array | None = None  # like `numbers`: the offsets of `prepare` that the parameters cannot hold
 
-    def select(self, rows: Array) -> "Batch":
+    def select(self, rows: Array | slice) -> "Batch":
         shift = None if self.shift is None else self.shift[rows]
         return Batch(self.strata[rows], self.weights[rows], self.numbers[rows], self.codes[rows], shift)
 
