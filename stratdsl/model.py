@@ -32,7 +32,7 @@ class Model:
     def __init__(self, program: Program) -> None:
         self._program = program
         self.text = program.document.text
-        self.params = program.validate().params
+        self.params = program.validate().given_params
 
     def __reduce__(self) -> tuple[Any, ...]:
         source = self._program.document
@@ -66,6 +66,7 @@ class Model:
     ) -> Fit:
         """Look at the fit's `status`: a solve that does not converge warns, and returns its best point.
 
+        Any `auto` params are chosen first.
         `scheduler` is a Dask scheduler's address, "local", or a `distributed.Client`.
         """
         request = Request(
@@ -82,14 +83,18 @@ class Model:
         *,
         folds: int | None = None,
         trials: int | None = None,
+        refit: bool = False,
         graphs: Mapping[str, Any] | None = None,
         threads: int | None = None,
         scheduler: Any = None,
         progress: bool = False,
     ) -> Fit:
-        """The fit with the best validation score, over each param that has a range and is not in `params`."""
+        """The fit with the best validation score, over the params with `auto` or a range that are not in `params`.
+
+        With `refit`, the final fit uses the `validate` rows too.
+        """
         request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
-        fit = Fit(tune.tune(self._program, request, folds, trials))
+        fit = Fit(tune.tune(self._program, request, folds, trials, refit))
         warn(fit.warnings)
         return fit
 

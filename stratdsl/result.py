@@ -39,6 +39,7 @@ class Fit:
         self.scores = record.scores
         self.cross_check = record.cross_check
         self.trials = record.trials
+        self.factors = record.factors
         self.warnings = record.warnings
 
     def __reduce__(self) -> tuple[Any, ...]:

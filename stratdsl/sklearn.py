@@ -49,6 +49,7 @@ class StratifiedModel(BaseEstimator):
     X is a data frame with the model's columns, or an array whose columns are `columns` (by default x0, x1, ...).
     The loss's targets may come in X or as y. Each param of the model is a parameter of the estimator, as
     `params__NAME` or, where that is not ambiguous, `NAME`. `score` is minus the nll or the rmse, so higher is better.
+    `fit` chooses any `auto` param that is not set by cross-validation within X; `fit_.params` has its value.
     """
 
     def __init__(
@@ -70,7 +71,8 @@ class StratifiedModel(BaseEstimator):
         own = super().get_params(deep=False)
         if not deep:
             return own
-        return own | {f"params__{name}": value for name, value in self._program().plan(self.params).params.items()}
+        given = self._program().plan(self.params).given_params
+        return own | {f"params__{name}": value for name, value in given.items()}
 
     def set_params(self, **values: Any) -> "StratifiedModel":
         own = super().get_params(deep=False)

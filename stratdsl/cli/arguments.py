@@ -78,6 +78,7 @@ def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
         )
     tune.add_argument("--folds", type=int, metavar="N", help="cross-validate over the train and validate rows")
     tune.add_argument("--trials", type=int, metavar="N", help="the most to run (default: 10, and 10 a param)")
+    tune.add_argument("--refit", action="store_true", help="make the final fit on the train and validate rows")
     _file(tune, "--write", metavar="TUNED.strat", help="write the model with the best values")
     solve.add_argument("--backend", choices=list(SOLVERS), help="default: the model's `solver`, or auto")
     for sub in (solve, tune):

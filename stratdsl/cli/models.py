@@ -34,24 +34,24 @@ def check(arguments: Namespace) -> int:
 
 
 def solve(arguments: Namespace) -> int:
-    """Fit a model."""
+    """Fit a model, after choosing any `auto` params."""
     program = Program.read(arguments.model)
     return _finish(solving.solve(program, _request(program, arguments)), arguments)
 
 
 def tune(arguments: Namespace) -> int:
-    """Choose each param that has a range by its validation score, and fit the best."""
+    """Choose each param that is `auto` or has a range by its validation score, and fit the best."""
     program = Program.read(arguments.model)
     request = _request(program, arguments)
     if arguments.write is not None:
         check_writable(arguments.write, _inputs(program, arguments))
         if arguments.out and os.path.realpath(arguments.out) == os.path.realpath(arguments.write):
             raise StratError("--write and --out name the same file; give each its own")
-    record = tuning.tune(program, request, arguments.folds, arguments.trials)
+    record = tuning.tune(program, request, arguments.folds, arguments.trials, arguments.refit)
     status = _finish(record, arguments)
     if arguments.write is not None:
         plan = program.plan(request.params)
-        values = {name: record.params[name] for name in (*request.params, *plan.spans)}
+        values = {name: record.params[name] for name in (*request.params, *plan.spans, *plan.auto)}
         text = rewrite(plan, program.statements, values, Path(arguments.write).absolute().parent)
         with replacing(arguments.write) as file:
             try:

@@ -30,6 +30,12 @@ class Dataset:
     def only(self, *names: str) -> Table:
         return self.table.map(partial(_keep, [self.names.index(name) for name in names if name in self.names]))
 
+    def with_validation_trained(self) -> "Dataset":
+        """The same rows, with those of `validate` labelled `train`."""
+        if VALIDATE not in self.names:
+            return self
+        return replace(self, table=self.table.map(partial(_trained, self.names.index(VALIDATE))))
+
     def folds(self, split: Split | None, count: int) -> list["Dataset"]:
         """Cross-validation over the rows labelled `train` and `validate`. No other row is in any fold."""
         table, folds = (split or Random(1)).folds(self.only(TRAIN, VALIDATE), count)
@@ -38,6 +44,10 @@ class Dataset:
 
 def _keep(codes: list[int], block: Block) -> Block:
     return block.select(np.isin(block.values[SPLIT], codes))
+
+
+def _trained(code: int, block: Block) -> Block:
+    return block.adding({SPLIT: np.where(block.values[SPLIT] == code, 0, block.values[SPLIT])})
 
 
 def _relabel(fitted: list[int], held: int, block: Block) -> Block:

@@ -39,3 +39,6 @@ class Record:
     seconds: dict[str, float] = field(default_factory=dict)
     cross_check: dict[str, Any] | None = None
     trials: list[dict[str, Any]] = field(default_factory=list)  # each with "params", "score", "status", "iterations"
+    tuning: dict[str, Any] = field(default_factory=dict)  # "auto" (names), "folds" and "refit", after a search
+    # By factor, with `auto` params: "levels" and "edf", and perhaps "scale_edf" and "matters".
+    factors: dict[str, dict[str, Any]] = field(default_factory=dict)

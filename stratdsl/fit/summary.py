@@ -8,7 +8,7 @@ import numpy as np
 
 from stratdsl.data.screening import doubtful
 from stratdsl.data.splits import TEST, TRAIN, VALIDATE
-from stratdsl.errors import plural, printable
+from stratdsl.errors import listing, plural, printable, quote
 from stratdsl.fit.record import Record
 from stratdsl.support.files import strict_json
 
@@ -22,7 +22,7 @@ def as_json(record: Record) -> dict[str, Any]:
         "singular": int(record.fitted["singular"].sum()),
     }
     first = ("status", "backend", "solvers", "iterations", "objective", "lower_bound", "params")
-    last = ("scores", "cross_check", "seconds", "warnings", *(["trials"] if record.trials else []))
+    last = ("scores", "cross_check", "seconds", "warnings", *filter(vars(record).get, ("tuning", "factors", "trials")))
     middle = {"strata": strata} | ({"rank": record.basis.shape[1]} if record.basis is not None else {})
     values = vars(record) | middle
     return strict_json({key: values[key] for key in (*first, *middle, *last)})
@@ -97,6 +97,20 @@ def score_table(scores: Mapping[str, Mapping[str, float]], metric: str) -> list[
     return lines
 
 
+def _tuning_line(record: Record) -> str:
+    line, tuning = plural(len(record.trials), "trial"), record.tuning
+    if tuning.get("auto"):
+        rows = f"{tuning['folds']}-fold cross-validation" if tuning["folds"] else "the `validate` rows"
+        line = f"chose {listing([*map(printable, record.trials[0]['params'])], 12)} by {rows}, in {line}"
+    return line + "; refitted on the `train` and `validate` rows" * bool(tuning.get("refit"))
+
+
+def _freedom(name: str, factor: Mapping[str, Any]) -> str:
+    scale = f", {factor['scale_edf']:.1f} in scale" if "scale_edf" in factor else ""
+    idle = "" if factor.get("matters", True) else " (does not matter)"
+    return f"{printable(name)} {factor['edf']:.1f} of {factor['levels']:,}{scale}{idle}"
+
+
 def facts(record: Record) -> dict[str, str]:
     """The lines that head the summary and the report, by label."""
     recipe = record.recipe
@@ -106,9 +120,11 @@ def facts(record: Record) -> dict[str, str]:
     if record.basis is not None:
         facts["rank"] = str(record.basis.shape[1])
     if record.trials:
-        facts["tuning"] = plural(len(record.trials), "trial")
+        facts["tuning"] = _tuning_line(record)
     if record.params:
         facts["params"] = ", ".join(f"{printable(name)} = {value:g}" for name, value in record.params.items())
+    if record.factors:
+        facts["edf"] = "; ".join(_freedom(name, own) for name, own in record.factors.items())
     facts |= {"status": status_line(record), "objective": objective_line(record)}
     if record.cross_check:
         check = record.cross_check
@@ -117,9 +133,17 @@ def facts(record: Record) -> dict[str, str]:
     return facts
 
 
+def idle_factors(record: Record) -> list[str]:
+    return [
+        f"The factor {quote(name)} does not matter: held-out rows score as well with no differences along it."
+        for name, factor in record.factors.items()
+        if not factor.get("matters", True)
+    ]
+
+
 def as_text(record: Record) -> str:
     scores = score_table(record.scores, record.recipe.loss.predictive.metric)
-    return "\n".join([*aligned(facts(record)), "", *scores, "", verdict(record)])
+    return "\n".join([*aligned(facts(record)), "", *scores, "", verdict(record), *idle_factors(record)])
 
 
 def aligned(facts: Mapping[str, str]) -> list[str]:

@@ -116,7 +116,7 @@ class _Checker:
                 raise Fault(operator, f"a {quote(keyword)} statement {rule}")
 
     def plan(self, overrides: Mapping[str, float], header: Sequence[str] | None) -> Plan:
-        values, spans = self._params(overrides)
+        values, spans, auto = self._params(overrides)
         reader = Reader(values, list(self._named["strata"]), header, self._document.folder)
         calls: dict[str, list[Any]] = {keyword: [] for keyword in FORMS}
         places: list[tuple[object, Node]] = []
@@ -145,9 +145,10 @@ class _Checker:
         for unused in [name for name in values if name not in used]:
             plan.warnings.append(f"the param {quote(unused)} is not used")
             spans.pop(unused, None)
+        plan.auto = [name for name in auto if name in used]
         return plan
 
-    def _params(self, overrides: Mapping[str, float]) -> tuple[dict[str, float], dict[str, Span]]:
+    def _params(self, overrides: Mapping[str, float]) -> tuple[dict[str, float], dict[str, Span], list[str]]:
         params = Params(self._named["param"], overrides)
         # A faulty param stands at one, so that its uses add no errors of their own.
         values, spans = dict.fromkeys(self._named["param"], 1.0), {}
@@ -156,7 +157,7 @@ class _Checker:
                 values[name] = params.value(name)
                 if span := params.span(name):
                     spans[name] = span
-        return values, spans
+        return values, spans, [name for name in values if params.is_auto(name)]
 
 
 def _as_call(node: Node) -> Node:

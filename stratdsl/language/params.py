@@ -36,7 +36,15 @@ class Params:
     def value(self, name: str) -> float:
         if name in self._overrides:
             return float(self._overrides[name])
+        if self.is_auto(name):
+            return 1.0
         return self._number(self._statements[name].terms[0], {name})
+
+    def is_auto(self, name: str) -> bool:
+        """Whether it is declared `auto` and not set. Until it is, it stands at one."""
+        node = self._statements[name].terms[0]
+        word = isinstance(node, Name) and node.text == "auto" and "auto" not in self._statements
+        return word and name not in self._overrides
 
     def span(self, name: str) -> Span | None:
         statement = self._statements[name]
@@ -55,6 +63,8 @@ class Params:
                 raise Fault(node, f"the param {quote(node.text)} depends on itself; give it a number")
             if node.text in self._overrides:
                 return float(self._overrides[node.text])
+            if self.is_auto(node.text):
+                return 1.0
             if len(seen) > MAX_CHAIN:
                 raise Fault(node, f"a param may take its value through {MAX_CHAIN} others at most; give it a number")
             seen.add(node.text)
@@ -68,4 +78,4 @@ class Params:
                 inner = depth + height(node)
                 self._calculated[node.start] = calculate(node, lambda own: self._number(own, set(seen), inner))
             return self._calculated[node.start]
-        raise Fault(node, "a param takes a number")
+        raise Fault(node, "a param takes a number, or `auto`")

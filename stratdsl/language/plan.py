@@ -38,6 +38,11 @@ class Plan:
     places: list[tuple[object, Node]] = field(default_factory=list)
     paths: list[String] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    auto: list[str] = field(default_factory=list)  # the `auto` params that have no value yet
+
+    @property
+    def given_params(self) -> dict[str, float]:
+        return {name: value for name, value in self.params.items() if name not in self.auto}
 
     @property
     def row_order(self) -> Order:

@@ -43,9 +43,7 @@ def solve(
     watcher: Watcher | None = None,
 ) -> Solution:
     """Solve on this machine, with a shard of the strata per thread. `restart` is a similar problem's."""
-    count = problem.graph.count
-    numbers = (count + data.kept_rows) * problem.loss.space.size
-    runs = cut(data.strata, count, max(1, min(threads, numbers // _ENTRIES_PER_THREAD)))
+    runs = shards(problem, data, threads)
     if restart is not None and [len(part.theta) for part in restart] != [stop - start for start, stop in runs]:
         restart = None
 
@@ -56,6 +54,13 @@ def solve(
 
     with one_blas_thread():
         return assemble(run_threads(program, len(runs)))
+
+
+def shards(problem: Problem, data: Summary, threads: int) -> list[tuple[int, int]]:
+    """The run of strata that each thread takes."""
+    count = problem.graph.count
+    numbers = (count + data.kept_rows) * problem.loss.space.size
+    return cut(data.strata, count, max(1, min(threads, numbers // _ENTRIES_PER_THREAD)))
 
 
 def run(shard: Shard, settings: Settings, restart: Restart | None = None, watcher: Watcher | None = None) -> Solution:

@@ -1,6 +1,6 @@
 """`check` and `to_cvxpy`: read the rows and compile the problem, but do not solve it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,17 +13,25 @@ from stratdsl.compiler.soundness import doubts, require_bounded
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT
-from stratdsl.errors import plural, printable, warn
+from stratdsl.errors import StratError, plural, printable, quote, warn
 from stratdsl.fit.summary import aligned, strata_line
+from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.solvers import reference
 from stratdsl.workflows.request import Request, read
+from stratdsl.workflows.tuning.start import starting_values
 
 
 def check(program: Program, request: Request) -> dict[str, Any]:
     """What `check --json` prints."""
     with read(program, request) as (compiler, plan):
-        return _describe(compiler.compile(plan))
+        if not plan.auto:
+            return _describe(compiler.compile(plan))
+
+        def plan_at(values: Mapping[str, float]) -> Plan:
+            return program.plan({**request.params, **values}, compiler.header)
+
+        return _describe(compiler.compile(plan_at(starting_values(compiler, plan_at, plan.auto)))) | {"auto": plan.auto}
 
 
 def _describe(compiled: Compiled) -> dict[str, Any]:
@@ -59,6 +67,10 @@ def _count_splits(recipe: Recipe, count: int, block: Block) -> Array:
 def as_text(found: dict[str, Any]) -> str:
     strata, graph = found["strata"], found["graph"]
     size = " x ".join(map(str, found["parameter_shape"])) or "one number"
+    params = [
+        f"{printable(name)} = " + (f"auto (from {value:.3g})" if name in found.get("auto", ()) else f"{value:g}")
+        for name, value in found["params"].items()
+    ]
     facts = {
         "rows": ", ".join(f"{count:,} {printable(name)}" for name, count in found["rows"].items()),
         "strata": strata_line(strata["factors"], strata["shape"], strata["empty"])
@@ -67,7 +79,7 @@ def as_text(found: dict[str, Any]) -> str:
         f"{found['coupling']} coupling",
         "loss": f"{found['loss']}, {size} per stratum",
         "regularize": " + ".join(found["regularizers"]) or "none",
-        "params": ", ".join(f"{printable(name)} = {value:g}" for name, value in found["params"].items()) or "none",
+        "params": ", ".join(params) or "none",
         "memory": f"about {in_bytes(found['memory_bytes'])} to solve",
     }
     return "\n".join(aligned(facts))
@@ -77,6 +89,8 @@ def to_cvxpy(program: Program, request: Request, constraints: Callable[[Array], 
     import cvxpy as cp
 
     with read(program, request) as (compiler, plan):
+        if plan.auto:
+            raise StratError(f"{quote(plan.auto[0])} is `auto`; let `tune` choose it, and pass its value in `params`")
         compiled = compiler.compile(plan, may_rotate=False)
         if constraints is None:
             require_bounded(compiled)

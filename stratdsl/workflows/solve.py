@@ -1,6 +1,8 @@
 """`solve`: read the rows, compile the problem, solve it, score the result and cross-check it."""
 
 import time
+from collections.abc import Mapping
+from dataclasses import fields
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiled, Compiler
 from stratdsl.compiler.program import Program
 from stratdsl.compiler.soundness import doubts
+from stratdsl.data.dataset import Dataset
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.splits import ByColumn
 from stratdsl.errors import plural
@@ -15,25 +18,57 @@ from stratdsl.fit import scoring
 from stratdsl.fit.convergence import shortfalls
 from stratdsl.fit.record import Record
 from stratdsl.language.plan import Plan
+from stratdsl.language.rewrite import rewrite
 from stratdsl.solvers.problem import Solution
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.space import PRECISION
 from stratdsl.workflows.request import Request, read
+from stratdsl.workflows.tuning.freedom import degrees_of_freedom
+from stratdsl.workflows.tuning.tuner import Choice, choose
 
 
 def solve(program: Program, request: Request) -> Record:
     with read(program, request) as (compiler, plan):
-        return fit(compiler, plan, request)
+        if plan.auto:
+            return fit_choice(program, compiler, choose(program, compiler, request), request)
+        return _with_values(fit(compiler, plan, request), program, plan, request.params)
 
 
-def fit(compiler: Compiler, plan: Plan, request: Request) -> Record:
-    """One fit to rows that have been read. Other workflows end with this."""
+class _Refitting(Compiler):
+    """Trains on the `validate` rows too."""
+
+    def dataset(self, plan: Plan, fold: tuple[int, int] | None = None) -> Dataset:
+        return super().dataset(plan, fold).with_validation_trained()
+
+
+def fit_choice(program: Program, compiler: Compiler, choice: Choice, request: Request, refit: bool = False) -> Record:
+    """The fit at the values that a search chose, with what the search found."""
+    plan = program.plan(choice.values, compiler.header)
+    if refit:
+        compiler = _Refitting(**{own.name: getattr(compiler, own.name) for own in fields(compiler) if own.init})
+    record = _with_values(fit(compiler, plan, request, bool(choice.auto)), program, plan, choice.values)
+    record.trials, record.seconds["tune"] = choice.trials, choice.seconds
+    record.tuning = {"auto": choice.auto, "folds": choice.folds, "refit": refit}
+    for name, matters in choice.matters.items():
+        record.factors.get(name, {})["matters"] = matters
+    record.warnings += choice.notes
+    return record
+
+
+def _with_values(record: Record, program: Program, plan: Plan, values: Mapping[str, float]) -> Record:
+    record.model = rewrite(plan, program.statements, values, plan.document.folder)
+    return record
+
+
+def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> Record:
+    """One fit to rows that have been read, with each factor's degrees of freedom if asked. Other workflows end so."""
     started = time.perf_counter()
     compiled = compiler.compile(request.with_solver(plan))
     solution = solving.solve(compiled, Progress(request.progress))
     seconds = {"load": compiler.load_seconds, "solve": time.perf_counter() - started}
     record = _record(compiled, solution, seconds, request.kept)
+    record.factors = degrees_of_freedom(compiled, solution.theta) if edf else {}
     if request.cross_check or (request.cross_check is None and compiled.plan.solver.name == "auto"):
         check = record.cross_check = solving.cross_check(compiled, solution, bool(request.cross_check))
         if check and check["verdict"] == "disagree":

@@ -16,7 +16,7 @@ from stratdsl.data.columns import Block
 from stratdsl.data.table import LocalTable
 from stratdsl.errors import StratError
 from stratdsl.language.plan import Plan
-from stratdsl.workflows.tuning.trials import Attempt, Job, Runner, Trials
+from stratdsl.workflows.tuning.trials import Attempt, Fold, Job, Runner, Trials
 
 # Dask starts to spill a worker's data at this share of its memory.
 _USABLE = 0.6
@@ -35,7 +35,7 @@ def spread_trials(compiler: Compiler, plan: Plan, folds: int | None) -> Runner |
 def assign(jobs: Sequence[Job], workers: int) -> list[int]:
     """A fold keeps to the same few workers, which have its statistics and its earlier solutions."""
     places = []
-    for index, (_, fold) in enumerate(jobs):
+    for index, (_, fold, *_) in enumerate(jobs):
         own, folds = fold or (0, 1)
         places.append((own + folds * (index // folds % max(1, workers // folds))) % workers)
     return places
@@ -69,5 +69,5 @@ def _set_up(setup: tuple[Any, ...], *partitions: list[Block]) -> tuple[Trials, N
     return Trials(Compiler(Local(get_worker().state.nthreads), table, *setup)), None
 
 
-def _attempt(before: tuple[Trials, Any], plan: Plan, fold: tuple[int, int] | None) -> tuple[Trials, Attempt]:
-    return before[0], before[0].attempt(plan, fold, cancellation())
+def _attempt(before: tuple[Trials, Any], plan: Plan, fold: Fold, nudged: Sequence[Plan]) -> tuple[Trials, Attempt]:
+    return before[0], before[0].attempt(plan, fold, nudged, cancellation())

@@ -14,6 +14,7 @@ from stratdsl.errors import StratError
 from stratdsl.fit import scoring
 from stratdsl.language.plan import Plan
 from stratdsl.solvers.problem import Admm, Status
+from stratdsl.workflows.tuning.gradient import Validation
 
 TOLERANCE = 3e-5
 ITERATIONS = 400
@@ -29,9 +30,12 @@ class Attempt:
     weight: float = 1.0
     iterations: int = 0
     reason: str | None = None
+    rows: int = 0
+    changes: tuple[float, ...] | None = None  # of `loss` at each nudged plan, to first order
 
 
-Job: TypeAlias = tuple[Plan, tuple[int, int] | None]  # a plan and a fold
+Fold: TypeAlias = tuple[int, int] | None
+Job: TypeAlias = tuple[Plan, Fold, Sequence[Plan]]  # with plans whose penalties are nudged, for a gradient
 Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[Attempt]]  # gives the jobs' attempts in order
 
 
@@ -41,19 +45,22 @@ class Trials:
     def __init__(self, compiler: Compiler) -> None:
         self._compiler = compiler
         self._earlier: list[tuple[Any, Any, Any]] = []
+        self._validations: dict[Fold, Validation] = {}
 
-    def attempt(self, plan: Plan, fold: tuple[int, int] | None, watcher: Callable[..., None] | None = None) -> Attempt:
+    def attempt(
+        self, plan: Plan, fold: Fold, nudged: Sequence[Plan] = (), watcher: Callable[..., None] | None = None
+    ) -> Attempt:
         try:
-            return self._attempt(plan, fold, watcher)
+            return self._attempt(plan, fold, nudged, watcher)
         except (StratError, np.linalg.LinAlgError, MemoryError) as error:
             return Attempt("failed", reason=str(error))
 
-    def _attempt(self, plan: Plan, fold: tuple[int, int] | None, watcher: Callable[..., None] | None) -> Attempt:
+    def _attempt(self, plan: Plan, fold: Fold, nudged: Sequence[Plan], watcher: Callable[..., None] | None) -> Attempt:
         solver = Admm(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
         compiled = self._compiler.compile(replace(plan, solver=solver), fold)
         # A warm start fits only the same strata in the same coordinates, under the same terms.
         kind = fold, tuple(plan.strata.values()), tuple(plan.steps), [t.name for t in compiled.problem.regularizers]
-        place = np.arcsinh(1e6 * np.array([plan.params[name] for name in plan.spans]))
+        place = np.log(np.clip(np.abs(list(plan.params.values())), 1e-300, 1e300))
         near = [(float(np.abs(place - other).sum()), own) for key, other, own in self._earlier if key == kind]
         restart = min(near, key=lambda pair: pair[0])[1] if near else None
         solution = solving.solve(compiled, restart=restart, restartable=True, watcher=watcher)
@@ -68,4 +75,11 @@ class Trials:
         tally = scoring.tally(compiled.recipe, [fitted], dataset)
         if not tally.weight.any():
             return Attempt("failed", reason="no validation row has a level that the training rows have")
-        return Attempt("optimal", float(tally.losses.sum()), float(tally.weight.sum()), solution.iterations)
+        loss, changes = float(tally.losses.sum()), None
+        if nudged and Validation.has_gradient(compiled):
+            if fold not in self._validations or self._validations[fold].recipe is not compiled.recipe:
+                self._validations[fold] = Validation(compiled, dataset)
+            others = [self._compiler.compile(own, fold) for own in nudged]
+            loss, changes = self._validations[fold].linearized(compiled, others, solution.theta, loss)
+        rows, weight = int(tally.rows.sum()), float(tally.weight.sum())
+        return Attempt("optimal", loss, weight, solution.iterations, rows=rows, changes=changes)

@@ -1,0 +1,68 @@
+"""The search with gradients: quasi-Newton steps in the logarithms of the weights, within a trust region.
+
+A score is flat in a weight that is far too large or too small, and one weight can matter a thousand times more than
+another. So the first Hessian is the diagonal one under which every weight moves by the same factor.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+
+Evaluate: TypeAlias = Callable[[Array], tuple[float, Array | None]]
+
+_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1.2, math.log(10), 0.1
+
+
+def descend(
+    evaluate: Evaluate, x: Array, first: tuple[float, Array | None], lo: Array, hi: Array, tol: float, most: int
+) -> bool:
+    """Minimize within the bounds, in at most `most` more evaluations, until less than `tol` is left to gain.
+
+    `evaluate` gives the value, which may be infinite, and the gradient if there is one, as `first` does at x.
+    The caller keeps the best point. Returns False if the gradient was missing or misleading, so that another method
+    should go on.
+    """
+    value, gradient = first
+    if gradient is None:
+        return False
+    hessian, radius = np.diag(np.maximum(np.abs(gradient), tol / 10) / _FIRST_STEP), _LONGEST_STEP
+    for _ in range(most):
+        step = _best_step(gradient, hessian, np.maximum(lo - x, -radius), np.minimum(hi - x, radius))
+        free = np.where(gradient > 0, x > lo, x < hi)
+        # The model may be wrong about the curvature, so the slope must be small too.
+        if -(gradient @ step + step @ hessian @ step / 2) < tol and np.abs(gradient[free]).max(initial=0) < 3 * tol:
+            return True
+        reached, new = evaluate(x + step)
+        if new is not None:
+            hessian = _updated(hessian, step, new - gradient)
+        if reached < value:
+            if new is None:
+                return False
+            x, value, gradient, radius = x + step, reached, new, min(2 * radius, _LONGEST_STEP)
+        elif (radius := np.abs(step).max() / 2) < _SHORTEST_STEP:
+            return bool(-gradient @ step < 3 * tol)
+    return True
+
+
+def _best_step(gradient: Array, hessian: Array, lo: Array, hi: Array) -> Array:
+    """argmin g's + s'Hs / 2 over lo <= s <= hi, as a bounded least-squares problem."""
+    from scipy.optimize import lsq_linear
+
+    unit = np.diag(hessian).max()
+    root = np.linalg.cholesky(hessian / unit + 1e-12 * np.eye(len(hessian)))
+    return lsq_linear(root.T, -np.linalg.solve(root, gradient / unit), (lo, hi), "bvls", 1e-14).x
+
+
+def _updated(hessian: Array, step: Array, change: Array) -> Array:
+    """The BFGS update, with Powell's damping where the score is not convex."""
+    expected = hessian @ step
+    if (curvature := step @ expected) <= 0:
+        return hessian
+    if step @ change < 0.2 * curvature:
+        share = 0.8 * curvature / (curvature - step @ change)
+        change = share * change + (1 - share) * expected
+    return hessian + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / curvature

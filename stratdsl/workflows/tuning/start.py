@@ -1,0 +1,132 @@
+"""Where the search for an `auto` param starts: at weights that match the curvature of the training rows' loss.
+
+Each start has the units of its weight, so the search is the same in any units of the data.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stratdsl.compiler.building import Compiled, Compiler
+from stratdsl.errors import StratError, quote
+from stratdsl.graphs.factors import Factor
+from stratdsl.numerics.arrays import Array
+from stratdsl.parallel.communicator import Serial
+from stratdsl.solvers.problem import Problem
+from stratdsl.solvers.shard import Shard
+from stratdsl.terms.couplings import EdgeNorm
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.losses.terms import Rotation
+from stratdsl.terms.regularizers import Regularizer
+from stratdsl.workflows.tuning.weights import PlanAt, Weight, changed_otherwise, changed_weights
+
+_REGULARIZER_ROWS = 0.1  # what a regularizer is worth at the start, in rows per stratum
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Of the loss of one row, at the common model."""
+
+    entries: Array  # (size,) for each packed entry
+    theta: Array  # (1, *shape) about the common model
+    dispersion: float  # the variance of a row's gradient over its curvature, which is 1 for a likelihood
+
+    @staticmethod
+    def of(compiled: Compiled) -> "Curvature":
+        problem = compiled.problem
+        bare = Problem(problem.loss, (), problem.coupling, problem.graph)
+        likelihood = compiled.recipe.loss.predictive.metric == "nll"
+        return compiled.statistics.apply(partial(_curvature, bare, likelihood), np.zeros(problem.graph.count, np.intp))
+
+
+def _curvature(problem: Problem, likelihood: bool, pooled: Summary) -> Curvature:
+    shard = Shard(problem.common(pooled), pooled, 1, Serial())
+    theta, weight = shard.theta0(), float(pooled.weights(1)[0])
+    entries = shard.term.preconditioner(theta, shard.everywhere, Rotation.BARRED).curvature / weight
+    mean_loss = 0.0 if likelihood else shard.term.value(theta) / weight
+    return Curvature(entries, theta, mean_loss if 0 < mean_loss < math.inf else 1.0)
+
+
+def starting_values(compiler: Compiler, plan_at: PlanAt, names: Sequence[str]) -> dict[str, float]:
+    """The values that bring the weights nearest to their starts, in the least squares of their logarithms."""
+    values = dict.fromkeys(names, 1.0)
+    plan, weights = plan_at(values), dict[Weight, None]()
+    for name in names:
+        doubled = plan_at(values | {name: 2.0})
+        reached, others = changed_weights(plan, doubled), changed_otherwise(plan, doubled)
+        if others or not reached:
+            with plan.blame(others[0] if others else None):
+                raise StratError(
+                    f"{quote(name)} is `auto`, which is for a graph's `weight` or `scale` and a regularizer's "
+                    f"strength; give it a value and a range, as in `param {name[:60]} = 10 in 2 .. 50`"
+                )
+        weights |= dict.fromkeys(reached)
+    compiled = compiler.compile(plan)
+    curvature = Curvature.of(compiled)
+    wanted = np.log([_start(compiled, curvature, weight) for weight in weights])
+
+    def logs(at: Mapping[str, float]) -> Array:
+        own = plan_at(at)
+        return np.log([max(weight.value(own), 1e-300) for weight in weights])
+
+    for _ in range(2):  # one Gauss-Newton step is exact where weights are products of powers of the params
+        here = logs(values)
+        powers = np.array([logs(values | {name: 2 * values[name]}) - here for name in names]).T / math.log(2)
+        steps = np.clip(np.linalg.lstsq(powers, wanted - here, rcond=1e-3)[0], -300, 300)
+        moved = {name: values[name] * math.exp(step) for name, step in zip(names, steps, strict=True)}
+        try:
+            if np.linalg.norm(wanted - logs(moved)) < np.linalg.norm(wanted - here):
+                values = moved
+        except StratError:
+            break
+    return values
+
+
+def _start(compiled: Compiled, curvature: Curvature, weight: Weight) -> float:
+    problem, space = compiled.problem, compiled.problem.loss.space
+    if isinstance(weight.owner, int):
+        return _strength(compiled, curvature, weight.call(compiled.plan))
+    if (factor := factor_of(compiled, weight.owner)) is None:
+        return 1.0
+    entries = curvature.entries[-1:] if weight.argument == "scale" and not space.symmetric else curvature.entries
+    stratum = math.exp(np.log(entries).mean()) * compiled.recipe.loss.pooled.weight / problem.graph.count
+    lowest = _lowest_eigenvalue(factor)
+    if isinstance(problem.coupling, EdgeNorm):
+        # About the noise in a stratum's gradient, which is what an edge must hold to keep its ends equal.
+        entries_in_norm = 1 if problem.coupling.entrywise else space.size
+        return math.sqrt(stratum * curvature.dispersion * entries_in_norm / factor.mean_degree / math.sqrt(lowest)) / 2
+    # The smoothest change along the factor is halved. A scale varies more, and starts halfway to the typical change.
+    return stratum / (math.sqrt(lowest * factor.mean_degree) if weight.argument == "scale" else lowest)
+
+
+def factor_of(compiled: Compiled, name: str) -> Factor | None:
+    """The factor's graph, unless it has no edge or no weight."""
+    link = compiled.problem.graph.links.get(list(compiled.plan.strata).index(name))
+    return link[0] if link else None
+
+
+def _lowest_eigenvalue(factor: Factor) -> float:
+    """The least that is positive. For a large irregular graph, about that of a grid."""
+    if not factor.spectral:
+        return 2.5 * factor.mean_degree / factor.size
+    return float(factor.eigenvalues[factor.eigenvalues > 0].min())
+
+
+def _strength(compiled: Compiled, curvature: Curvature, term: Regularizer) -> float:
+    """At which doubling a typical theta costs about as much as moving it by its error does in a few rows' loss."""
+    datafit, space = compiled.problem.loss, compiled.problem.loss.space
+    if space.symmetric:
+        roots = np.sqrt(np.diag(curvature.theta[0]))
+        typical = curvature.theta + np.outer(roots, roots) / 2
+    else:
+        errors = space.unpack(np.sqrt(curvature.dispersion / curvature.entries)[None])
+        typical = np.abs(curvature.theta) + errors * np.random.default_rng(0).uniform(0.5, 1.5, errors.shape)
+    seen = typical if term.sees_border else space.penalized(typical)
+    bound = next((own for own in compiled.problem.regularizers if own == term), None)
+    cost = abs(bound.value(2 * seen) - bound.value(seen)) / term.strength if bound else 0.0
+    rows = _REGULARIZER_ROWS * (math.sqrt(compiled.recipe.count) if term.spans_strata else 1)
+    weight = datafit.loss.pooled.weight / max(int(compiled.rows.sum()), 1)
+    return rows * weight * curvature.dispersion * space.rows / cost if 0 < cost < math.inf else 1.0

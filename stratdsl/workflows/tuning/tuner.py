@@ -1,0 +1,298 @@
+"""Choosing a model's params: which search runs on which of them, and what it has to report."""
+
+import itertools
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stratdsl.compiler.building import Compiler
+from stratdsl.compiler.machine import Local
+from stratdsl.compiler.program import Program
+from stratdsl.data.dataset import Dataset
+from stratdsl.data.splits import TRAIN, VALIDATE
+from stratdsl.errors import StratError, plural, quote
+from stratdsl.language.params import Span
+from stratdsl.language.plan import Plan
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.progress import Progress
+from stratdsl.workflows.request import Request
+from stratdsl.workflows.tuning.descent import descend
+from stratdsl.workflows.tuning.search import Search, Values, at_an_end
+from stratdsl.workflows.tuning.start import starting_values
+from stratdsl.workflows.tuning.trials import Attempt, Runner, Trials
+from stratdsl.workflows.tuning.weights import GRAPH_WEIGHTS, Weight, changed_otherwise, changed_weights
+
+FOLDS = 5  # for an `auto` param without `validate` rows
+
+_NUDGE = 1.01  # the factor on a param with which the penalties are differentiated
+_BELOW, _ABOVE = 1e-9, 1e4  # how far from its start the descent may take an `auto` param
+_AROUND = 1e4  # and how far from the best so far the search without gradients may
+_FLAT = 1e3  # the factor on a weight's start that leaves no differences along its graph
+# In nats, summed over the validation rows: a gain that is not worth a trial, and one that chance explains.
+_NEGLIGIBLE, _CHANCE = 0.1, 2.0
+
+
+@dataclass
+class Choice:
+    """The params to fit with, and how they were found."""
+
+    values: Values
+    auto: list[str]  # the names of those that were `auto`
+    folds: int | None
+    trials: list[dict[str, Any]]
+    seconds: float
+    notes: list[str] = field(default_factory=list)
+    matters: dict[str, bool] = field(default_factory=dict)  # for each factor that an `auto` param weights
+
+
+def free_spans(plan: Plan, fixed: Mapping[str, float]) -> dict[str, Span]:
+    return {name: span for name, span in plan.spans.items() if name not in fixed and span.lo < span.hi}
+
+
+def choose(
+    program: Program,
+    compiler: Compiler,
+    request: Request,
+    folds: int | None = None,
+    most: int | None = None,
+    ranges: bool = False,
+) -> Choice:
+    """Search the `auto` params and, with `ranges`, those that have one. The request's params are held fixed.
+
+    Ctrl-C ends the search with the best so far.
+    """
+    if most is not None and (not isinstance(most, int) or most < 1):
+        raise StratError(f"trials must be a whole number, 1 or more, not {quote(most)}")
+    started, tuner = time.perf_counter(), _Tuner(program, compiler, request.params, folds, ranges)
+    most = most or 10 + 10 * len(tuner.start)
+    with Progress(request.progress).bar("tuning", most, " trials") as bar:
+        try:
+            tuner.search(most, bar)
+        except KeyboardInterrupt:
+            if not any(math.isfinite(trial["score"]) for trial in tuner.trials):
+                raise
+            tuner.notes.append(
+                f"interrupted: these are the best values of the first {plural(len(tuner.trials), 'trial')}"
+            )
+    values, seconds = dict(request.params) | tuner.conclude(), time.perf_counter() - started
+    return Choice(values, tuner.auto, tuner.folds, tuner.trials, seconds, tuner.notes, tuner.matters)
+
+
+def _runner(compiler: Compiler, plan: Plan, folds: int | None) -> Runner:
+    """On a cluster, trials run side by side. If one is too large for a worker, they run in turn on all workers."""
+    if not isinstance(compiler.machine, Local):
+        from stratdsl.workflows.tuning.cluster import spread_trials
+
+        if (spread := spread_trials(compiler, plan, folds)) is not None:
+            return spread
+    return partial(itertools.starmap, Trials(compiler).attempt)
+
+
+def _checked_folds(dataset: Dataset, folds: int | None, auto: Sequence[str]) -> int | None:
+    if folds is None and sum(dataset.only(VALIDATE).scan(len)):
+        return None
+    rows = sum(dataset.only(TRAIN, VALIDATE).scan(len))
+    if folds is None and auto:
+        if rows < 3:
+            raise StratError(
+                f"{plural(rows, 'row is', 'rows are')} too few to choose {quote(auto[0])}; give it a value"
+            )
+        return min(FOLDS, rows - 1)
+    if folds is None:
+        raise StratError(
+            "tuning needs rows labelled `validate`; add them with a `split`, or cross-validate with `--folds 5` "
+            "(`folds=5` in Python)"
+        )
+    if not isinstance(folds, int) or not 2 <= folds < rows:
+        raise StratError(
+            f"folds must be a whole number, at least 2 and less than the number of rows, not {quote(folds)}"
+        )
+    return folds
+
+
+def _rounded(value: float) -> float:
+    """As it will be written, so that the file gives the same fit."""
+    return float(f"{value:.4g}")
+
+
+class _Tuner:
+    """Scores the settings that the searches propose, over every fold, and keeps the list of trials."""
+
+    def __init__(
+        self, program: Program, compiler: Compiler, fixed: Mapping[str, float], folds: int | None, ranges: bool
+    ) -> None:
+        self._plan_at = lambda values: program.plan({**fixed, **values}, compiler.header)
+        plan: Plan = self._plan_at({})
+        self.auto, self._predictive = plan.auto, plan.loss.predictive
+        self._spans = {n: s for n, s in free_spans(plan, fixed).items() if ranges or n in self.auto}
+        self.folds = _checked_folds(compiler.dataset(plan), folds, self.auto)
+        self._folds = [(fold, self.folds) for fold in range(self.folds)] if self.folds else [None]
+        self.start = {name: value for name, value in plan.params.items() if name in (*self.auto, *self._spans)}
+        self._limits: dict[str, Span] = {}  # of the params that the descent moves
+        if self.auto:
+            self._begin(plan, starting_values(compiler, self._plan_at, self.auto))
+        self._run = _runner(compiler, self._plan_at(self.start), self.folds)
+        self._rows = 1  # that a trial is scored on
+        self.trials: list[dict[str, Any]] = []
+        self._attempts: list[list[Attempt]] = []  # of each trial
+        self.notes: list[str] = []
+        self.matters: dict[str, bool] = {}
+
+    def _begin(self, plan: Plan, starts: Values) -> None:
+        for name, value in starts.items():
+            span = plan.spans.get(name) or Span(_BELOW * value, _ABOVE * value)
+            self.start[name] = min(max(_rounded(value), span.lo), span.hi)
+            if span.lo < span.hi:
+                self._limits[name] = Span(span.lo if span.lo > 0 else _BELOW * self.start[name], span.hi)
+        for name, span in self._spans.items():
+            self.start[name] = min(max(self.start[name], span.lo), span.hi)
+            if name not in starts and span.lo > 0 and not span.whole:
+                ends = [self._checked(self.start | {name: end}) for end in (span.lo, span.hi)]
+                if isinstance(ends[0], Plan) and isinstance(ends[1], Plan) and not changed_otherwise(ends[0], ends[1]):
+                    self._limits |= {name: span} if changed_weights(ends[0], ends[1]) else {}
+
+    def search(self, most: int, bar: Any) -> None:
+        self._most, self._bar = most, bar
+        if not self.auto:
+            return Search(self._spans, self._scores).run(self.start, most)
+        descended, others = self._descend(self.start), self._spans.keys() - self._limits.keys()
+        if (others or not descended) and self._left:
+            best = self._best["params"]
+            spans = {name: Span(best[name] / _AROUND, best[name] * _AROUND) for name in self._limits} | self._spans
+            # Some trials are kept back for the weights, which the other params will have moved.
+            allowed = max(self._left * 3 // 4, 1) if descended else self._left
+            Search(spans, lambda settings: self._scores([best | own for own in settings])).run(best, allowed)
+            if descended and self._left and self._best["params"] != best:
+                self._descend(self._best["params"])
+        if math.isfinite(self._best["score"]):
+            self._test_factors()
+
+    def conclude(self) -> Values:
+        best = self._best
+        if not math.isfinite(best["score"]):
+            cause = best.get("reason") or {
+                "singular": "a stratum is singular; add `shrink(...)` or a `box`, or allow stronger coupling"
+            }.get(best["status"], "the solve did not converge; run `stratdsl solve` to see why")
+            raise StratError(f"none of {plural(len(self.trials), 'trial')} gave a usable fit. In the first, {cause}")
+        for name, span in self._spans.items():
+            if end := at_an_end(value := best["params"][name], span):
+                self.notes.append(
+                    f"the best {quote(name)}, {value:g}, is at the {end} end of its range {span.lo:g} .. {span.hi:g}; "
+                    "a wider range may do better"
+                )
+        return best["params"]
+
+    @property
+    def _best(self) -> dict[str, Any]:
+        return min(self.trials, key=lambda trial: trial["score"])
+
+    @property
+    def _left(self) -> int:
+        return max(self._most - len(self.trials), 0)
+
+    def _nats(self, attempts: Sequence[Attempt]) -> tuple[float, Array | None]:
+        """The score as a log-likelihood per row, whose differences have no units, and its gradient.
+
+        Another loss is taken as that of a likelihood with a free scale: the logarithm of its score.
+        """
+        weight = sum(attempt.weight for attempt in attempts)
+        mean = sum(attempt.loss for attempt in attempts) / weight
+
+        def nats(loss: float) -> float:
+            score = self._predictive.score(loss)
+            return score if self._predictive.metric == "nll" else math.log(max(score, 1e-300))
+
+        if not math.isfinite(mean):
+            return math.inf, None
+        if any(attempt.changes is None for attempt in attempts):
+            return nats(mean), None
+        changes = np.sum([attempt.changes or () for attempt in attempts], axis=0) / weight
+        return nats(mean), np.array([nats(mean + change) - nats(mean) for change in changes]) / (_NUDGE - 1)
+
+    def _descend(self, start: Values) -> bool:
+        """Whether the gradient led to a minimum in the weights."""
+        limits = self._limits
+
+        def evaluate(x: Array) -> tuple[float, Array | None]:
+            moved = zip(limits.items(), np.exp(x), strict=True)
+            values = start | {name: min(max(_rounded(value), span.lo), span.hi) for (name, span), value in moved}
+            return self._nats(self._evaluate([values], list(limits))[0])
+
+        x = np.log([start[name] for name in limits])
+        first = evaluate(x)
+        lo, hi = np.log([[span.lo for span in limits.values()], [span.hi for span in limits.values()]])
+        tol = max(_NEGLIGIBLE / self._rows, 1e-6)
+        return not limits or descend(evaluate, x, first, lo, hi, tol, self._left)
+
+    def _test_factors(self) -> None:
+        """A factor matters if the fit that is flat along it scores worse than chance explains."""
+        start: Plan = self._plan_at(self.start)
+        reached = {
+            name: changed_weights(start, self._plan_at(self.start | {name: 2 * self.start[name]})) for name in self.auto
+        }
+        for factor in start.graphs:
+            if not (names := [name for name in self.auto if any(own.owner == factor for own in reached[name])]):
+                continue
+            best, call = self._best, start.graphs[factor]
+            plan: Plan = self._plan_at(best["params"])
+            strong = _FLAT * max(Weight(factor, argument).value(start) for argument in GRAPH_WEIGHTS)
+            defaults = {f.name: f.default for f in fields(call) if f.name in ("scale", "order")}
+            flat = replace(plan.graphs[factor], weight=strong, **defaults)  # type: ignore[call-arg]
+            attempts = list(
+                self._run([(replace(plan, graphs=plan.graphs | {factor: flat}), fold, ()) for fold in self._folds])
+            )
+            if any(attempt.status != "optimal" for attempt in attempts):
+                continue
+            loss = (self._nats(attempts)[0] - self._nats(self._attempts[self.trials.index(best)])[0]) * self._rows
+            self.matters[factor] = loss > _CHANCE
+            if loss < -_NEGLIGIBLE and self._left:
+                moved = {
+                    name: min(_rounded(_FLAT * self.start[name]), self._limits[name].hi)
+                    for name in names
+                    if name in self._limits
+                }
+                self._evaluate([best["params"] | moved])
+
+    def _scores(self, settings: list[Values]) -> list[float]:
+        self._evaluate(settings)
+        return [trial["score"] for trial in self.trials[len(self.trials) - len(settings) :]]
+
+    def _evaluate(self, settings: list[Values], varied: Sequence[str] = ()) -> list[list[Attempt]]:
+        """Adds a trial for each setting, with the derivatives in the `varied` params."""
+        plans, jobs, found = [self._checked(values) for values in settings], [], []
+        for values, plan in zip(settings, plans, strict=True):
+            nudged = [self._checked(values | {name: _NUDGE * values[name]}) for name in varied]
+            allowed = tuple(own for own in nudged if isinstance(own, Plan))
+            if isinstance(plan, Plan):
+                jobs += [(plan, fold, allowed if len(allowed) == len(varied) else ()) for fold in self._folds]
+        attempts = self._run(jobs)
+        for values, plan in zip(settings, plans, strict=True):
+            found.append([next(attempts) for _ in self._folds] if isinstance(plan, Plan) else [plan])
+            self._attempts.append(found[-1])
+            self.trials.append(self._trial(values, found[-1]))
+            self._rows = max(self._rows, sum(attempt.rows for attempt in found[-1]))
+            self._bar.set_postfix_str(f"best {self._best['score']:.6g}", refresh=False)
+            self._bar.update()
+        return found
+
+    def _checked(self, values: Values) -> Plan | Attempt:
+        """The plan at these values, or a failed attempt if the model does not allow them."""
+        try:
+            return self._plan_at(values)
+        except StratError as error:
+            return Attempt("failed", reason=str(error))
+
+    def _trial(self, values: Values, attempts: list[Attempt]) -> dict[str, Any]:
+        worst = max(attempts, key=lambda attempt: attempt.status != "optimal")
+        mean = sum(attempt.loss for attempt in attempts) / sum(attempt.weight for attempt in attempts)
+        return {
+            "params": values,
+            "score": math.inf if math.isnan(mean) else self._predictive.score(mean),
+            "status": worst.status,
+            "iterations": sum(attempt.iterations for attempt in attempts),
+        } | ({"reason": worst.reason} if worst.reason else {})
