@@ -129,7 +129,9 @@ class Hessian:
         """The consensus solve, which is exact if every stratum has the common model's mean curvature."""
         shard, space, layout = self._shard, self._shard.space, self._shard.layout
         mean = shard.comm.broadcast(shard.term.preconditioner(shard.theta0(), shard.everywhere, Rotation.FREE))
-        solver = shard.solver(shard.own(mean.curvature + shard.ridge), shard.own(shard.coupled))
+        solver = shard.solver(
+            shard.own(mean.curvature + shard.ridge), shard.own(shard.coupled), np.float64, mean.rotation
+        )
 
         def precondition(x: Array) -> Array:
             pencil = solver(layout.to_pencil(space.to_working(x, 1.0, mean.rotation)))

@@ -60,7 +60,8 @@ def test_the_gradient_is_that_of_differences(loss, monkeypatch):
     monkeypatch.setattr(trials, "TOLERANCE", 1e-12)
     monkeypatch.setattr(gradient, "sensitivity", lambda *a, **k: sensitivity.sensitivity(*a, **k, tol=1e-6))
     text = (
-        "split random(0.6, 0.4)\nparam u = 9\nparam g = 0.5\nstrata i = integers(i, 0, 2)\nstrata j = integers(j, 0, 2)\n"
+        "split random(0.6, 0.4)\nparam u = 9\nparam g = 0.5\n"
+        "strata i = integers(i, 0, 2)\nstrata j = integers(j, 0, 2)\n"
         f"graph path(i, weight = u) * cycle(j, weight = 5)\nsolver admm(tol = 1e-11)\nloss {loss}"
     )
     data = table(150)
