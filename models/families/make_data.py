@@ -44,9 +44,17 @@ def fund(random: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(returns, columns=["stocks", "bonds", "gold"]).assign(fund=mixed, quarter=quarter)
 
 
+def antennas(random: np.random.Generator) -> pd.DataFrame:
+    """Noise and a jammer at four antennas. From one antenna to the next, its phase advances by 0.2 times the sweep."""
+    sweep, draws = np.repeat(np.arange(6), 40), random.standard_normal((240, 5, 2)) @ [1, 1j] / np.sqrt(2)
+    samples = draws[:, :4] + 2 * draws[:, 4:] * np.exp(0.2j * np.outer(sweep, np.arange(4)))
+    return pd.DataFrame(samples, columns=["a0", "a1", "a2", "a3"]).map("{:.2f}".format).assign(sweep=sweep)
+
+
 def main(folder: Path) -> None:
     random = np.random.default_rng(0)
     tables = {"sensors": sensors(random), "roads": roads(), "shops": shops(random), "fund": fund(random)}
+    tables["antennas"] = antennas(np.random.default_rng(1))
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.2f", lineterminator="\n")
 

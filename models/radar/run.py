@@ -1,10 +1,13 @@
 """The radar study: `python -m models.radar.run`."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 from sklearn.metrics import roc_auc_score
 
-from models.radar import detection, scene
+import stratdsl
+from models.radar import detection, phases, scene
 from models.shared.comparison import COMMON, OURS, PAPER, contenders, losses
 from models.shared.study import Study, run
 
@@ -32,6 +35,7 @@ def main(study: Study) -> None:
     study.table("results", table)
     shown = {name: statistics[name] for name in (PAPER, OURS, COMMON, TRUTH)}
     study.figure("roc", detection.roc_figure(present.ravel(), shown))
+    study.table("complex", phases.compare(study, truth, rows, cast(stratdsl.Fit, models[OURS]), random))
 
 
 def _true_nll(truth: np.ndarray, rows: pd.DataFrame) -> float:

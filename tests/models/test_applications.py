@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import stratdsl
-from models.radar import detection, scene
+from models.radar import detection, phases, scene
 from models.sectors import portfolio
 from models.senate import run as senate
 from models.shared.comparison import FixedGaussian
@@ -29,6 +29,15 @@ def test_the_radar_scene_is_the_real_form_of_complex_covariances():
     draws = scene.interference(truth[0, 0, 0], 50_000, np.random.default_rng(1))
     np.testing.assert_allclose(np.cov(draws.T), truth[0, 0, 0], atol=0.1)
     np.testing.assert_allclose(np.square(scene.targets()).sum(axis=-1), 15)
+
+
+def test_the_complex_detector_is_that_of_the_parts_and_has_a_known_law():
+    random = np.random.default_rng(0)
+    truth, target = scene.true_covariances(random)[1, 2, 3], phases.as_complex(scene.targets()[1, 2, 3])
+    theta, returns = np.linalg.inv(truth), phases.as_complex(scene.interference(truth, 20_000, random))
+    statistic = phases.matched_filter(phases.complex_precision(theta), target, returns)
+    np.testing.assert_allclose(statistic, phases.matched_filter_of_parts(theta, target, returns))
+    assert np.mean(statistic > np.log(10)) == pytest.approx(0.1, abs=0.01)
 
 
 def test_detection_measures():

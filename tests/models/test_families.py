@@ -52,6 +52,11 @@ def test_the_time_varying_lasso_finds_the_break():
     assert theta("time_varying_graphical_lasso")[:, 1, 2] == pytest.approx([0.328] * 3 + [0] * 3, abs=3e-3)
 
 
+def test_the_complex_covariance_follows_the_jammer():
+    neighbours = np.diagonal(np.linalg.inv(theta("complex")), -1, 1, 2)
+    assert np.angle(neighbours.sum(axis=1)) == pytest.approx(0.2 * np.arange(6), abs=0.15)
+
+
 def test_the_network_lasso_finds_the_districts():
     slopes = theta("network_lasso")[:, 0].reshape(2, 4)
     assert np.ptp(slopes, axis=1).max() < 1e-3

@@ -71,6 +71,9 @@ def test_radar(table):
     results = table("radar")
     for scores in (results["test nll"], results["D"], -results["area under ROC"]):
         assert scores["true covariances"] < scores[OURS] < scores[[COMMON, LEDOIT_WOLF]].min() < scores[PAPER]
+    results = table("radar", "complex")
+    for scores in (results["test nll"], -results["area under ROC"]):
+        assert scores["true covariances"] < scores["complex, stratified"] < scores["real, stratified"]
 
 
 def test_weather(table):

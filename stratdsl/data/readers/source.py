@@ -9,7 +9,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers.cells import Cells
 from stratdsl.data.readers.conventions import Conventions, position
 from stratdsl.data.readers.labels import to_labels
-from stratdsl.data.readers.numbers import closed, to_numbers
+from stratdsl.data.readers.numbers import closed, to_complex, to_numbers
 from stratdsl.data.readers.options import FileOptions
 from stratdsl.data.readers.table import Span, Table
 from stratdsl.data.readers.times import to_days, to_times
@@ -33,19 +33,20 @@ class Partition:
     def read(self, columns: Sequence[Column]) -> Iterator[Block]:
         """The rows in order, in blocks of bounded size, none of them empty.
 
-        A column that is listed several times is read once, and loosely only if every use allows it.
+        A column that is listed several times is read once, and loosely or as complex only if every use allows it.
         """
         strict = {column for column in columns if not column.loose}
+        real = {column for column in columns if not column.takes_complex}
         places = {column: self._position(column.name) for column in columns}
         numbers = set(places.values()) - {place for column, place in places.items() if column.kind != Kind.NUMBER}
         for batch in self.table.batches(self.span, sorted(set(places.values())), numbers):
             block = Block({}, batch.lines, self.table.name, self.table.unit)
             for column, place in places.items():
                 cells = Cells(batch.cells[place], column.name, block.place)
-                block.values[column] = self.convert(cells, place, column.kind, column not in strict)
+                block.values[column] = self.convert(cells, place, column.kind, column not in strict, column not in real)
             yield block
 
-    def convert(self, cells: Cells, place: int, kind: Kind, loose: bool = False) -> Array:
+    def convert(self, cells: Cells, place: int, kind: Kind, loose: bool = False, takes_complex: bool = False) -> Array:
         table, conventions = self.table, self.conventions
         cells = conventions.blanked(table, place, cells)
         if kind == Kind.LABEL:
@@ -56,7 +57,8 @@ class Partition:
             return times if kind == Kind.TIME else to_days(times)
         cells = closed(cells) if loose else cells
         # Semicolons come from the countries where 1.234 is a thousand and more.
-        return to_numbers(cells, lambda: conventions.decimal(table, place), dot_by_default=table.separator != ";")
+        read = to_complex if takes_complex else to_numbers
+        return read(cells, lambda: conventions.decimal(table, place), dot_by_default=table.separator != ";")
 
     def _position(self, name: str) -> int:
         try:
