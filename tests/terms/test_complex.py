@@ -209,6 +209,8 @@ def test_columns_that_are_not_circular_are_named():
     data = samples(200)
     assert "`b` is not" in solve("loss gaussian(a .. c)", data.assign(b=data.b.to_numpy().real)).warnings[0]
     assert "`c` is not" in solve("loss gaussian(a .. c)", data.assign(c=np.real(data.c) * (1 + 1j))).warnings[0]
+    shifted = data.assign(a=data.a + 5 * data.k)
+    assert not solve(PATH + "loss gaussian(a .. c, mean = true)", shifted).warnings
     slip = data.apply(np.real).astype(object)
     slip.loc[7, "a"] = "2j"
     assert "row 8" in solve("loss gaussian(a .. c)", slip).warnings[0]

@@ -105,7 +105,7 @@ def _typed(partition: Partition, cells: Cells, place: int) -> Field | str:
         if loose and kind is Kind.TIME:  # durations, perhaps
             return Field(cells.name, Kind.LABEL, pd.Series(partition.convert(cells, place, Kind.LABEL)))
         if "is complex" in str(error):
-            return "complex numbers (list them in `loss gaussian(...)` yourself)"
+            return "complex, so write `loss gaussian(...)` for it yourself"
         if "day_first" in str(error):
             return "dates that could have the day or the month first (run init again with --dates)"
         if "decimal" in str(error):

@@ -97,7 +97,9 @@ def to_complex(cells: Cells, decimal: Callable[[], str | None], dot_by_default: 
     if cells.values.dtype.kind == "c":
         return _finite(cells, np.array(cells.values, complex))
     found = [] if cells.values.dtype.kind in "fiub" else list(map(parse_complex, cells.distinct))
-    if not (marks := np.array([value is not None for value in found], bool)).any():
+    marks = np.array([value is not None for value in found], bool)
+    # A spreadsheet writes the imaginary unit as `i`, but among real numbers a lone letter is a slip.
+    if not any(len(str(cells.distinct[index]).strip(" +-()")) > 1 for index in np.flatnonzero(marks).tolist()):
         return to_numbers(cells, decimal, dot_by_default)
     numbers = cells.spread(np.array([value or 0 for value in found], complex), 0)
     if not (rows := cells.spread(marks, False)).all():

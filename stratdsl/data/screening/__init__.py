@@ -53,7 +53,8 @@ def screen(
     profiles, excerpts = list[Profile](), list[Excerpt]()
     for profiled in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
         if profiled is None:
-            return [DOUBTFUL + warning for warning in [about_circularity(table, modelled, used)] if warning]
+            doubt = about_circularity(table, modelled, used, one_mean=not (loss.centred and list(conditions)))
+            return [DOUBTFUL + doubt] if doubt else []
         own, excerpt = profiled
         profiles = [earlier + later for earlier, later in zip(profiles, own, strict=True)] if profiles else own
         excerpts.append(excerpt)

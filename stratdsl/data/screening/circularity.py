@@ -15,10 +15,11 @@ _CHANCE = 1e-6  # of a warning about a circular column
 _NEGLIGIBLE = 0.3  # a circularity coefficient that costs under 0.05 nats a row
 
 
-def about_circularity(table: Table, names: Sequence[str], used: Callable[[Block], Array]) -> str:
+def about_circularity(table: Table, names: Sequence[str], used: Callable[[Block], Array], one_mean: bool) -> str:
     """A warning about the columns whose circularity coefficient |E (y - mean)²| / E |y - mean|² is far from zero.
 
     For any circular law, |sum y²|² / sum |y|⁴ is about exponential, however the variance differs between rows.
+    Unless the strata have `one_mean`, theirs may lie along a line, and only columns that are mostly real are named.
     """
     parts = [part for part in table.scan(partial(_sums, names, used)) if part is not None]
     if not parts or (rows := sum(part[0] for part in parts)) < _FEWEST_ROWS:
@@ -26,10 +27,10 @@ def about_circularity(table: Table, names: Sequence[str], used: Callable[[Block]
     pseudo, power, fourth, imaginary = np.abs(sum(part[1] for part in parts))
     if not imaginary.any():
         return (
-            f"{_names(names, imaginary == 0)} are stored as complex numbers, but have no imaginary part; "
+            "the columns are stored as complex numbers, but no cell has an imaginary part; "
             "store them as real numbers, as the complex Gaussian's likelihood does not suit them"
         )
-    far = (pseudo > _NEGLIGIBLE * power) & (pseudo**2 > -np.log(_CHANCE) * fourth)
+    far = one_mean & (pseudo > _NEGLIGIBLE * power) & (pseudo**2 > -np.log(_CHANCE) * fourth)
     if not (flagged := far | (10 * imaginary < rows)).any():
         return ""
     place = next(part[2] for part in parts if part[2])

@@ -99,6 +99,10 @@ def test_a_bad_cell_is_named(cell, problem, tmp_path):
     assert f"line 3, column `x`: `{cell}` {problem}" in refusal(MODEL, path)
 
 
+def test_a_lone_letter_does_not_make_a_column_complex():
+    assert "`i` is not a number" in refusal(MODEL, {"x": ["1.5", "i", "2"], "y": [1, 2, 4]})
+
+
 @pytest.mark.parametrize("ending", ["csv", "parquet"])
 def test_what_is_written_can_be_read(ending, tmp_path):
     pytest.importorskip("pyarrow")
