@@ -1,6 +1,6 @@
 """Laplacian regularized stratified models, declared in a small language and solved with a certificate.
 
-The names here, in `stratdsl.extend` and in `stratdsl.sklearn` are the public interface. Other modules are private.
+The names here, and in `stratdsl.extend`, `.sklearn` and `.skfolio`, are the public interface. The rest is private.
 """
 
 import importlib

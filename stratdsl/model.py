@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from stratdsl.backtest import Backtest
 from stratdsl.compiler.program import Program
 from stratdsl.errors import StratError, warn
 from stratdsl.language.diagnostics import Document
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.result import Fit
 from stratdsl.support import unpickling
-from stratdsl.workflows import check, solve, tune
+from stratdsl.workflows import backtest, check, solve, tune
 from stratdsl.workflows.request import Request
 
 
@@ -97,6 +98,23 @@ class Model:
         fit = Fit(tune.tune(self._program, request, folds, trials, refit))
         warn(fit.warnings)
         return fit
+
+    def backtest(
+        self,
+        data: Any = None,
+        params: Mapping[str, float] | None = None,
+        *,
+        refit: int | None = None,
+        graphs: Mapping[str, Any] | None = None,
+        threads: int | None = None,
+        scheduler: Any = None,
+        progress: bool = False,
+    ) -> Backtest:
+        """Walk forward over the held-out rows, and fit again on all earlier ones every `refit` rows, or ten times."""
+        request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
+        result = Backtest(*backtest.backtest(self._program, request, refit))
+        warn(result["warnings"])
+        return result
 
     def to_cvxpy(
         self,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.errors import StratError, require
-from stratdsl.fit import rows, storage, summary, tables
+from stratdsl.fit import covariances, rows, storage, summary, tables
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.support import unpickling
@@ -103,6 +103,13 @@ class Fit:
         """A row for each of the data's. For a Gaussian, the other columns conditional on those `given`."""
         names = [given] if isinstance(given, str) else given
         return _joined(rows.predict(self._record, rows.open_rows(self._record, data), names), data)
+
+    def covariances(self, data: Any) -> Array:
+        """(rows, n, n): each row's covariance, or NaN where it has none. After `track`, it is from earlier rows alone.
+
+        Rows that follow the fitted ones in time continue from them, and one with empty cells gets its forecast too.
+        """
+        return covariances.array(self._record, rows.open_rows(self._record, data))
 
     def sample(self, data: Any, seed: int | None = None) -> pd.DataFrame:
         """The data with its modelled columns drawn from each row's own stratum."""

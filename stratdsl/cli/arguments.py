@@ -70,7 +70,10 @@ def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     check = command(models.check, "model.strat")
     solve = command(models.solve, "model.strat --out fit.npz", "model.strat --data 2024.csv --set w=300 --json")
     tune = command(models.tune, "model.strat --write tuned.strat --out fit.npz", "model.strat --folds 5")
-    for sub in (check, solve, tune):
+    backtest = command(models.backtest, "model.strat --refit 63 --out report.html", "model.strat --out days.csv --json")
+    backtest.add_argument("--refit", type=int, metavar="ROWS", help="rows between fits (default: a tenth of them)")
+    _file(backtest, "--out", metavar="FILE", help="a table of the rows; or a report (.html), or the last fit (.npz)")
+    for sub in (check, solve, tune, backtest):
         _file(sub, "model", metavar="MODEL", help="a .strat file")
         _file(sub, "--data", metavar="PATH", help="a path or glob to read in place of the model's own")
         sub.add_argument(
@@ -92,9 +95,10 @@ def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
             help="check the answer with the other backend (default: if the problem is small)",
         )
         _file(sub, "--out", metavar="FIT.npz", help="save the fit")
+    for sub in (solve, tune, backtest):
         sub.add_argument("--threads", type=int, metavar="N", help="cores to use (default: all)")
         sub.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, or `local` to start a cluster here")
-    for sub in (check, solve, tune):
+    for sub in (check, solve, tune, backtest):
         sub.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -112,6 +116,7 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     _file(report, "--out", metavar="REPORT.html", required=True, help="the page to write")
     score.add_argument("--json", action="store_true", help="print one JSON object")
     predict.add_argument("--given", nargs="+", metavar="COLS", help="for a Gaussian, the known columns: a,b or a..e")
+    predict.add_argument("--what", choices=["covariance"], help="write each row's covariance, an entry a line")
     sample.add_argument("--seed", type=int, metavar="S", help="default: a fresh one each run")
     export.add_argument(
         "--what",

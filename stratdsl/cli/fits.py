@@ -12,7 +12,7 @@ import pandas as pd
 
 from stratdsl.data.readers import FileOptions, match_column
 from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
-from stratdsl.fit import rows, storage, summary, tables
+from stratdsl.fit import covariances, rows, storage, summary, tables
 from stratdsl.fit.record import Record
 from stratdsl.support.files import check_table_path, check_writable, strict_json, write_table
 
@@ -37,6 +37,10 @@ def score(arguments: Namespace) -> int:
 def predict(arguments: Namespace) -> int:
     """Predict for each row: means and deviations, or class probabilities."""
     record = _load(arguments)
+    if arguments.what:
+        if arguments.given:
+            raise StratError("--what covariance is of all the columns; leave out --given")
+        return _write(covariances.table(record, rows.open_rows(record, arguments.data)), arguments)
     given = arguments.given and _columns(",".join(arguments.given), record.recipe.loss.numeric)
     return _write(rows.predict(record, rows.open_rows(record, arguments.data), given), arguments)
 

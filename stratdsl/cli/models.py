@@ -8,14 +8,16 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+from stratdsl.backtest import Backtest
 from stratdsl.cli.fits import file_options
 from stratdsl.compiler.program import Program
 from stratdsl.data.readers import FileOptions
-from stratdsl.errors import StratError, printable, warn
+from stratdsl.errors import StratError, printable, require, warn
 from stratdsl.fit import storage, summary
 from stratdsl.fit.record import Record
 from stratdsl.language.rewrite import rewrite
-from stratdsl.support.files import check_writable, replacing, strict_json
+from stratdsl.support.files import check_table_path, check_writable, replacing, strict_json, write_table
+from stratdsl.workflows import backtest as backtesting
 from stratdsl.workflows import check as checking
 from stratdsl.workflows import solve as solving
 from stratdsl.workflows import tune as tuning
@@ -59,6 +61,26 @@ def tune(arguments: Namespace) -> int:
             except UnicodeEncodeError:
                 file.write(text.encode())
     return status
+
+
+def backtest(arguments: Namespace) -> int:
+    """Walk forward over the held-out rows, fitting again on all earlier ones."""
+    program, out = Program.read(arguments.model), arguments.out
+    request, ending = _request(program, arguments), Path(out or "").suffix.lower()
+    if ending in (".html", ".htm"):
+        require("plotly", "report", "The report")
+    elif out is not None and ending != ".npz":
+        check_table_path(out, [])
+    result = Backtest(*backtesting.backtest(program, request, arguments.refit))
+    warn(result["warnings"])
+    if ending in (".html", ".htm"):
+        result.report(out)
+    elif ending == ".npz":
+        result.fit.save(out)
+    elif out is not None:
+        write_table([result.to_frame()], out)
+    print(json.dumps(result.to_dict(), indent=2) if arguments.json else repr(result))
+    return 0 if result["status"] in ("optimal", "stationary") else NOT_SOLVED
 
 
 def _inputs(program: Program, arguments: Namespace) -> list[str | Path | None]:

@@ -9,6 +9,7 @@ import numpy as np
 from stratdsl.data.screening import doubtful
 from stratdsl.data.splits import TEST, TRAIN, VALIDATE
 from stratdsl.errors import listing, plural, printable, quote
+from stratdsl.fit.gains import tracking
 from stratdsl.fit.record import Record
 from stratdsl.support.files import strict_json
 
@@ -143,7 +144,17 @@ def idle_factors(record: Record) -> list[str]:
 
 def as_text(record: Record) -> str:
     scores = score_table(record.scores, record.recipe.loss.predictive.metric)
-    return "\n".join([*aligned(facts(record)), "", *scores, "", verdict(record), *idle_factors(record)])
+    return "\n".join(
+        [
+            *aligned(facts(record)),
+            "",
+            *scores,
+            "",
+            *filter(None, [tracking(record)]),
+            verdict(record),
+            *idle_factors(record),
+        ]
+    )
 
 
 def aligned(facts: Mapping[str, str]) -> list[str]:

@@ -7,11 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from stratdsl.errors import printable
+from stratdsl.errors import plural, printable
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 
-BLUE, ORANGE, GREY = "#1f5fa8", "#d9731a", "#8a94a0"
+BLUE, ORANGE, GREY, GREEN = "#1f5fa8", "#d9731a", "#8a94a0", "#3c9160"
 _MOST_POINTS = 1000
 _MOST_SPLITS = 6
 
@@ -33,6 +33,7 @@ class Chart:
     curves: list[Curve]
     log_x: bool = False
     log_y: bool = False
+    dated: bool = False  # whether x is in days since 1970
 
 
 def calibration(record: Record) -> list[Chart]:
@@ -86,7 +87,24 @@ def tuning(record: Record) -> list[Chart]:
     return found
 
 
+def forecasts(record: Record) -> list[Chart]:
+    if (found := record.volatility) is None:
+        return []
+    times, curves = found["times"], [Curve("realized", found["times"], found["realized"], "line", GREY)]
+    rivals = [("ewma", "EWMA", GREEN), *[("common", "common model", ORANGE)] * (record.recipe.count > 1)]
+    for key, name, colour in (*rivals, ("fit", "forecast", BLUE)):
+        if key in found:
+            curves.append(Curve(name, times, found[key], "line", colour))
+    if "held_out" in found:
+        curves.append(
+            Curve("held out from here", [found["held_out"]] * 2, [0, max(found["realized"])], "guide", ORANGE)
+        )
+    title = f"volatility of the mean of the columns, in windows of {plural(found['rows'], 'row')}"
+    return [Chart(title, printable(record.recipe.order.time or "row"), "volatility", curves, dated=found["dated"])]
+
+
 CHARTS: dict[str, tuple[Callable[[Record], list[Chart]], str]] = {
+    "forecasts": (forecasts, "the fit is not tracked, and is not from a backtest of a covariance"),
     "calibration": (calibration, "no rows are held out, or the loss makes no claims that could be checked"),
     "convergence": (convergence, "the solve recorded no iterations"),
     "tuning": (tuning, "the fit was not tuned"),

@@ -100,8 +100,9 @@ def bars(panel: Axes, labels: Sequence[str], values: Array, common: Array | None
 
 def curves(panel: Axes, chart: Chart) -> None:
     for curve in chart.curves:
-        panel.plot(curve.x, curve.y, _FORMATS[curve.style], color=curve.colour, label=curve.name)
+        x = np.array(np.multiply(curve.x, 86_400), "datetime64[s]") if chart.dated else curve.x
+        panel.plot(x, curve.y, _FORMATS[curve.style], color=curve.colour, label=curve.name)
     panel.set(title=plain(chart.title), xlabel=plain(chart.x), ylabel=plain(chart.y))
-    panel.set(xscale="log" if chart.log_x else "linear", yscale="log" if chart.log_y else "linear")
+    panel.set(**{scale: "log" for scale, log in (("xscale", chart.log_x), ("yscale", chart.log_y)) if log})
     if len(chart.curves) > 1:
         panel.legend(frameon=False)

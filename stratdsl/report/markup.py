@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from stratdsl.data.splits import TRAIN, VALIDATE
 from stratdsl.errors import printable
-from stratdsl.fit import summary
+from stratdsl.fit import gains, summary
 from stratdsl.fit.record import Record
 
 
@@ -50,6 +50,7 @@ def verdicts(record: Record) -> str:
 def _payoff(record: Record) -> tuple[str, str, str]:
     headline = summary.verdict(record)
     detail = "The common model is the same loss on all training rows as one stratum. Lower scores are better."
+    detail = gains.tracking(record) or detail
     tone = "good" if headline.startswith("Stratifying beat") and ", but lost" not in headline else "unsure"
     if record.trials and set(record.scores) == {TRAIN, VALIDATE}:
         tone, detail = "unsure", "Those rows also chose the params, which flatters the fit. Hold out `test` rows too."
@@ -76,6 +77,12 @@ def scores(record: Record) -> str:
         ours, common = score[metric], score[f"common_{metric}"]
         rows.append([name, f"{score['rows']:,}", number(ours), number(common), number(common - ours, 3, "+")])
     return table(["split", "rows", metric, "common", "gain"], rows)
+
+
+def backtest(record: Record) -> str:
+    header, *rows = gains.backtest_table(record)
+    note = f'<p class="note">{prose(gains.backtest_verdict(record))} The strata are those of the last fit.</p>'
+    return f'<section id="backtest"><h2>Backtest</h2>{note}<div class="numbers">{table(header, rows)}</div></section>'
 
 
 def facts(record: Record) -> str:

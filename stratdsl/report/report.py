@@ -36,6 +36,8 @@ def page(record: Record) -> str:
         warnings=markup.bullets(record.warnings),
         thinned=markup.bullets(thinned and [*thinned, "`stratdsl export` and `fit.plot` reach every value."]),
         calibration=markup.text(_calibration_note(record, len(data["charts"]["calibration"]))),
+        backtest=markup.backtest(record) if record.backtest else "",
+        as_of=" The strata below are forecasts for the row after the last." * bool(record.recipe.preparation.tracking),
         trials=markup.trials(record) if record.trials else "",
         model="\n".join(markup.text(line.expandtabs(4)) for line in re.split(r"\r\n?|\n", record.model.strip())),
         params="The params took the values at the top of this page. " * bool(record.params),

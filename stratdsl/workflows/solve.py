@@ -1,8 +1,10 @@
 """`solve`: read the rows, compile the problem, solve it, score the result and cross-check it."""
 
+import contextlib
 import time
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,16 +12,19 @@ from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiled, Compiler
 from stratdsl.compiler.program import Program
 from stratdsl.compiler.soundness import doubts
+from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
+from stratdsl.data.prepare import Standardize, Track
 from stratdsl.data.readers import FileOptions
+from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import ByColumn
-from stratdsl.errors import plural
-from stratdsl.fit import scoring
+from stratdsl.errors import StratError, plural
+from stratdsl.fit import scoring, volatility
 from stratdsl.fit.convergence import shortfalls
 from stratdsl.fit.record import Record
 from stratdsl.language.plan import Plan
 from stratdsl.language.rewrite import rewrite
-from stratdsl.solvers.problem import Solution
+from stratdsl.solvers.problem import Auto, Solution
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.space import PRECISION
@@ -67,7 +72,11 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     compiled = compiler.compile(request.with_solver(plan))
     solution = solving.solve(compiled, Progress(request.progress))
     seconds = {"load": compiler.load_seconds, "solve": time.perf_counter() - started}
-    record = _record(compiled, solution, seconds, request.kept)
+    record = record_of(compiled, solution, seconds, request.kept)
+    if compiled.recipe.preparation.tracking:
+        _score_untracked(compiler, compiled, record.scores)
+        if request.kept:
+            record.volatility = volatility.of_fit(compiled.recipe, record.fitted, compiled.dataset, compiler.dated)
     record.factors = degrees_of_freedom(compiled, solution.theta) if edf else {}
     if request.cross_check or (request.cross_check is None and compiled.plan.solver.name == "auto"):
         check = record.cross_check = solving.cross_check(compiled, solution, bool(request.cross_check))
@@ -77,14 +86,39 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     return record
 
 
-def _record(compiled: Compiled, solution: Solution, seconds: dict[str, float], calibrate: bool) -> Record:
-    """The solution in the data's units, scored beside the common model, with every warning about it."""
-    plan, recipe, dataset, basis = compiled.plan, compiled.recipe, compiled.dataset, compiled.problem.basis
+def _score_untracked(compiler: Compiler, tracked: Compiled, scores: dict[str, dict[str, float]]) -> None:
+    """Add `untracked_nll`: the common model's score on the same rows, with `standardize` in place of `track`."""
+    steps = [Standardize(step.cols) if isinstance(step, Track) else step for step in tracked.plan.steps]
+    plan = replace(tracked.plan, steps=steps, strata={}, graphs={}, solver=Auto())
+    with contextlib.suppress(StratError):  # a fixed covariance may need more rows, or a regularizer
+        compiled = replace(compiler, relabel=lambda _: tracked.dataset, networks={}).compile(plan)
+        models = published(compiled, solving.solve(compiled))
+        # The tracked recipe leaves out the rows whose level it lacks.
+        table = tracked.dataset.table.map(partial(_located, tracked.recipe))
+        tally = scoring.tally(compiled.recipe, models, replace(tracked.dataset, table=table))
+        for name, score in tally.scores(compiled.recipe, tracked.dataset.names).items():
+            scores[name]["untracked_nll"] = score["nll"]
+
+
+def _located(recipe: Recipe, block: Block) -> Block:
+    return block.select(recipe.locate(block, True)[0] >= 0)
+
+
+def published(compiled: Compiled, solution: Solution) -> list[Parameters]:
+    """The fit and its common model, in the data's units."""
+    recipe, dataset = compiled.recipe, compiled.dataset
     # With one stratum they are the same problem, and should not differ by their tolerances.
     models = [compiled.publish(own.theta) for own in (solution, solution if recipe.count == 1 else compiled.common)]
     if recipe.loss.predictive.has_noise:
         for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
             fitted["noise"] = noise
+    return models
+
+
+def record_of(compiled: Compiled, solution: Solution, seconds: dict[str, float], calibrate: bool) -> Record:
+    """The solution in the data's units, scored beside the common model, with every warning about it."""
+    plan, recipe, dataset, basis = compiled.plan, compiled.recipe, compiled.dataset, compiled.problem.basis
+    models = published(compiled, solution)
     tally = scoring.tally(recipe, models, dataset, calibrate)
     warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]
     return Record(

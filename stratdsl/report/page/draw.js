@@ -104,7 +104,7 @@ function showTip(text, { clientX, clientY }) {
 function drawChart(plot, chart) {
   const traces = chart.curves.map(({ name, x, y, style, colour }) => ({
     name,
-    x,
+    x: chart.dated ? x.map((days) => new Date(days * 864e5).toISOString().slice(0, 19)) : x,
     y,
     mode: { dots: "markers", both: "lines+markers" }[style] ?? "lines",
     line: { color: colour, width: style === "guide" ? 1 : 2, dash: style === "guide" ? "dash" : "solid" },
@@ -116,6 +116,6 @@ function drawChart(plot, chart) {
     return axis(title, isLog ? { type: "log", minorloglabels: "complete", dtick: decades < 2 ? "D2" : Math.ceil(decades / 7) } : {});
   };
   const layout = { height: 300, xaxis: scaled(chart.x, chart.log_x, "x"), yaxis: scaled(chart.y, chart.log_y, "y") };
-  const explain = ({ data, x, y }) => `${data.name}\n${chart.x}: ${format(x)}\n${chart.y}: ${Number(y.toPrecision(6))}`;
+  const explain = ({ data, x, y }) => `${data.name}\n${chart.x}: ${chart.dated ? x : format(x)}\n${chart.y}: ${Number(y.toPrecision(6))}`;
   draw(plot, traces, layout, explain);
 }

@@ -20,6 +20,7 @@ from stratdsl.workflows.tuning.trials import Attempt, Fold, Job, Runner, Trials
 
 # Dask starts to spill a worker's data at this share of its memory.
 _USABLE = 0.6
+_SETUP = ("name", "header", "notes", "networks", "relabel")  # what a worker's compiler takes from ours
 
 
 def spread_trials(compiler: Compiler, plan: Plan, folds: int | None) -> Runner | None:
@@ -46,7 +47,7 @@ class _Spread:
 
     def __init__(self, compiler: Compiler, table: ClusterTable) -> None:
         self._workers, self._table = table.workers, table
-        self._setup = SharedArgument(table.workers, (compiler.name, compiler.header, compiler.notes, compiler.networks))
+        self._setup = SharedArgument(table.workers, {name: getattr(compiler, name) for name in _SETUP})
         self._latest: dict[tuple[int, str], Future] = {}  # by the count of failures, and the worker
 
     def __call__(self, jobs: Sequence[Job]) -> Iterator[Attempt]:
@@ -64,9 +65,9 @@ class _Spread:
         return self._workers.stream(launch, len(jobs), len(jobs))
 
 
-def _set_up(setup: tuple[Any, ...], *partitions: list[Block]) -> tuple[Trials, None]:
+def _set_up(setup: dict[str, Any], *partitions: list[Block]) -> tuple[Trials, None]:
     table = LocalTable([block for blocks in partitions for block in blocks])
-    return Trials(Compiler(Local(get_worker().state.nthreads), table, *setup)), None
+    return Trials(Compiler(Local(get_worker().state.nthreads), table, **setup)), None
 
 
 def _attempt(before: tuple[Trials, Any], plan: Plan, fold: Fold, nudged: Sequence[Plan]) -> tuple[Trials, Attempt]:

@@ -1,0 +1,129 @@
+"""A covariance estimator for skfolio, built from model text."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.compiler.program import Program
+from stratdsl.data.columns import Kind
+from stratdsl.data.readers import match_column
+from stratdsl.errors import StratError, listing, quote, require
+from stratdsl.language.diagnostics import Document
+from stratdsl.language.plan import Plan
+from stratdsl.model import Model
+from stratdsl.terms.space import PRECISION
+
+require("skfolio", "skfolio", "The skfolio estimator")
+
+from skfolio.moments import BaseCovariance  # noqa: E402
+from sklearn.utils.validation import validate_data  # noqa: E402
+
+__all__ = ["StratifiedCovariance"]
+
+_ROW = "(row)"  # the column that orders the rows, unless the model names one
+
+
+class StratifiedCovariance(BaseCovariance):
+    """`covariance_` is the model's forecast for the period after the last row of X.
+
+    `model` is model text or a `Model`, whose `data` and `split` are ignored. Its loss must name every column of X, and
+    an array's are x0, x1, .... The default tracks them all, with no strata. Where the model reads times, it reads
+    X's index, and the next period is taken to be as far on as is usual there.
+
+    `partial_fit` moves the forecast on past new rows, and fits the model again once `refit` rows have been added.
+    """
+
+    def __init__(
+        self,
+        model: str | Model | None = None,
+        params: Mapping[str, float] | None = None,
+        refit: int = 63,
+        threads: int | None = None,
+    ) -> None:
+        super().__init__(nearest=False)
+        self.model, self.params, self.refit, self.threads = model, params, refit, threads
+
+    def fit(self, X: Any, y: None = None, **fit_params: Any) -> "StratifiedCovariance":
+        self._rows, self._fitted = self._frame(X, True), 0
+        return self._update()
+
+    def partial_fit(self, X: Any, y: None = None, **fit_params: Any) -> "StratifiedCovariance":
+        if not hasattr(self, "fit_"):
+            return self.fit(X)
+        self._rows = pd.concat([self._rows, self._frame(X, False)])
+        return self._update()
+
+    def _frame(self, x: Any, reset: bool) -> pd.DataFrame:
+        values = validate_data(self, x, reset=reset, dtype=float, ensure_all_finite="allow-nan")
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])])
+        return pd.DataFrame(values, getattr(x, "index", None) if isinstance(x, pd.DataFrame) else None, names)
+
+    def _update(self) -> "StratifiedCovariance":
+        assets, index = list(self._rows.columns), self._rows.index
+        if isinstance(index, pd.DatetimeIndex) and not index.is_monotonic_increasing:
+            raise StratError("the times in the index of X run backwards; sort its rows, oldest first")
+        program = self._program(assets)
+        times = _time_columns(program.plan(self.params), assets)
+        frame = self._rows.reset_index(drop=True).reindex(range(len(index) + 1))
+        frame = frame.assign(**{name: _extended(index, name) for name in times})
+        if not self._fitted or len(index) - self._fitted >= self.refit:
+            _check(program.plan(self.params, list(frame.columns)), assets)
+            self.fit_, self._fitted = Model(program).solve(frame[:-1], self.params, threads=self.threads), len(index)
+        names, later = self.fit_._record.recipe.loss.numeric, frame[self._fitted :]
+        covariance = self.fit_.covariances(later)[-1]
+        if not np.isfinite(covariance).all():
+            raise StratError(
+                "the model has no forecast for the next period: its factors must come from the times or from earlier "
+                "rows, as `lag(c)` does, and its stratum must not be singular"
+            )
+        places = [names.index(name) for name in assets]
+        self.location_ = self.fit_.predict(later)[[f"{name}_mean" for name in assets]].to_numpy()[-1]
+        self._set_covariance(covariance[np.ix_(places, places)])
+        return self
+
+    def _program(self, assets: list[str]) -> Program:
+        if self.model is None:
+            every = f"`{assets[0]}` .. `{assets[-1]}`"
+            text = f"prepare track({every})\nloss gaussian({every})\nregularize shrink(1)"
+        else:
+            text = self.model if isinstance(self.model, str) else self.model.text
+        document = self.model._program.document if isinstance(self.model, Model) else Document(text)
+        program = Program.of(document).on_all_rows()
+        if program.plan(self.params).order:
+            return program
+        return Program.of(replace(document, text=f"{text}\norder time(`{_ROW}`)")).on_all_rows()
+
+
+def _time_columns(plan: Plan, assets: list[str]) -> set[str]:
+    """The columns of times that the model reads, and that X lacks."""
+    columns = [*plan.row_order.columns, *(call.column for call in (*plan.strata.values(), *plan.steps))]
+    return {c.name for c in columns if c and c.kind in (Kind.TIME, Kind.ORDER) and not match_column(c.name, assets)}
+
+
+def _extended(index: pd.Index, name: str) -> Any:
+    """The rows' times, and that of the next period."""
+    if name == _ROW:
+        return np.arange(len(index) + 1)
+    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 3:
+        raise StratError(f"the model reads times from {quote(name)}, so X needs a DatetimeIndex, and 3 rows or more")
+    usual = (index[1:] - index[:-1]).median()
+    if (step := index.inferred_freq) is None and usual == pd.Timedelta(days=1) and (index.dayofweek < 5).all():
+        step = "B"
+    return index.append(pd.DatetimeIndex([index[-1] + pd.tseries.frequencies.to_offset(step or usual)]))
+
+
+def _check(plan: Plan, assets: list[str]) -> None:
+    if plan.loss.kind != PRECISION:
+        raise StratError(f"{quote(plan.loss.name)} fits no covariance; use `loss gaussian(...)`")
+    if odd := [
+        quote(name)
+        for name in dict.fromkeys([*assets, *plan.loss.numeric])
+        if (name in assets) != (name in plan.loss.numeric)
+    ]:
+        raise StratError(
+            f"the loss must name the columns of X, as they are, and no others; they differ in {listing(odd)}"
+        )
