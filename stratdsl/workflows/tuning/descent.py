@@ -1,10 +1,12 @@
 """The search with gradients: quasi-Newton steps in the logarithms of the weights, within a trust region.
 
 A score is flat in a weight that is far too large or too small, and one weight can matter a thousand times more than
-another. So the first Hessian is the diagonal one under which every weight moves by the same factor.
+another. So the first Hessian is the diagonal one under which every weight moves by the same factor. That diagonal
+then follows each weight's own secant, and the last few steps correct it by BFGS updates.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -15,6 +17,7 @@ from stratdsl.numerics.arrays import Array
 Evaluate: TypeAlias = Callable[[Array], tuple[float, Array | None]]
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1.2, math.log(10), 0.1
+_MEMORY = 3  # steps
 
 
 def descend(
@@ -29,8 +32,12 @@ def descend(
     value, gradient = first
     if gradient is None:
         return False
-    hessian, radius = np.diag(np.maximum(np.abs(gradient), tol / 10) / _FIRST_STEP), _LONGEST_STEP
+    diagonal, radius = np.maximum(np.abs(gradient), tol / 10) / _FIRST_STEP, _LONGEST_STEP
+    secants = deque[tuple[Array, Array]](maxlen=_MEMORY)
     for _ in range(most):
+        hessian = np.diag(diagonal)
+        for secant in secants:
+            hessian = _updated(hessian, *secant)
         step = _best_step(gradient, hessian, np.maximum(lo - x, -radius), np.minimum(hi - x, radius))
         free = np.where(gradient > 0, x > lo, x < hi)
         # The model may be wrong about the curvature, so the slope must be small too.
@@ -38,7 +45,9 @@ def descend(
             return True
         reached, new = evaluate(x + step)
         if new is not None:
-            hessian = _updated(hessian, step, new - gradient)
+            secants.append((step, new - gradient))
+            own = np.divide(new - gradient, step, out=diagonal.copy(), where=np.abs(step) > 1e-9)
+            diagonal = np.maximum(np.clip(own, diagonal / 4, diagonal * 4), tol / 10)
         if reached < value:
             if new is None:
                 return False

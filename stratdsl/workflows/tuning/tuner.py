@@ -34,7 +34,7 @@ _BELOW, _ABOVE = 1e-9, 1e4  # how far from its start the descent may take an `au
 _AROUND = 1e4  # and how far from the best so far the search without gradients may
 _FLAT = 1e3  # the factor on a weight's start that leaves no differences along its graph
 # In nats, summed over the validation rows: a gain that is not worth a trial, and one that chance explains.
-_NEGLIGIBLE, _CHANCE = 0.1, 2.0
+_NEGLIGIBLE, _CHANCE = 0.25, 2.0
 
 
 @dataclass
