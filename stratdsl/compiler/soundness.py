@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
+from stratdsl.compiler.free_directions import free_recession, require_determined, undetermined_strata
 from stratdsl.data.screening import doubtful
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
@@ -21,7 +22,7 @@ _OF_ALL_ROWS, _OF_ONE_STRATUM = 3, 100
 
 
 def require_bounded(compiled: Compiled) -> None:
-    """Refuse a problem with a recession direction, which must be constant on each component wherever it is coupled."""
+    """Refuse a problem with a recession direction, which must lie in the coupling's null space."""
     problem, count = compiled.problem, compiled.problem.graph.count
     datafit, components, terms = problem.loss, problem.graph.components, problem.regularizers
     # For each search: the groups of strata that its result names, how its summary is grouped, and the search.
@@ -35,12 +36,19 @@ def require_bounded(compiled: Compiled) -> None:
         ]
     for groups, given, search in searches:
         if (recession := compiled.statistics.apply(search, given)) is not None:
-            strata = np.flatnonzero(np.isin(groups, recession.groups))
-            where = f"in the {'stratum' if len(strata) == 1 else 'strata'} {compiled.recipe.describe_all(strata)}, "
-            everywhere = len(strata) == count and (count == 1 or groups.max() == 0)
-            message = f"the problem is unbounded: {'' if everywhere else where}{recession.cause}; {recession.cure}"
-            with compiled.plan.blame(compiled.plan.loss):
-                raise StratError("\nnote: ".join([message, *doubtful(compiled.notes)]))
+            _refuse(compiled, recession, groups)
+    require_determined(compiled)
+    if (recession := free_recession(compiled)) is not None:
+        _refuse(compiled, recession, np.arange(count))
+
+
+def _refuse(compiled: Compiled, recession: Recession, groups: Array) -> None:
+    strata = np.flatnonzero(np.isin(groups, recession.groups))
+    where = f"in the {'stratum' if len(strata) == 1 else 'strata'} {compiled.recipe.describe_all(strata)}, "
+    everywhere = len(strata) == len(groups) and groups.max() == 0
+    message = f"the problem is unbounded: {'' if everywhere else where}{recession.cause}; {recession.cure}"
+    with compiled.plan.blame(compiled.plan.loss):
+        raise StratError("\nnote: ".join([message, *doubtful(compiled.notes)]))
 
 
 def doubts(compiled: Compiled) -> list[str]:
@@ -102,7 +110,7 @@ def _undetermined(compiled: Compiled) -> list[str]:
     if not compiled.recipe.loss.inputs:
         return []
     groups = compiled.statistics.apply(partial(problem.loss.undetermined, terms=problem.regularizers), components)
-    if not len(strata := np.flatnonzero(np.isin(components, groups))):
+    if not len(strata := np.union1d(np.flatnonzero(np.isin(components, groups)), undetermined_strata(compiled))):
         return []
     where = "" if len(strata) == len(components) else f" in {compiled.recipe.describe_all(strata)}"
     return [

@@ -32,7 +32,8 @@ class Differences(NamedTuple):
 
         rows, width = self.nodes.shape
         layout = np.tile(self.stencil, rows), self.nodes.ravel(), width * np.arange(rows + 1)
-        return scipy.sparse.csr_array(layout, (rows, count))
+        # A copy, since scipy sorts the indices in place.
+        return scipy.sparse.csr_array(layout, (rows, count), copy=True)
 
 
 class Factor(ABC):

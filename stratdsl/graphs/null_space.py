@@ -17,6 +17,7 @@ from stratdsl.numerics.linalg import chunks
 from stratdsl.parallel.communicator import Communicator
 
 _SHIFT = 1e-14  # added to a unit diagonal, so that a singular matrix can be factorized
+_CUTOFF = 1e-10  # the same, below which a pseudo-inverse takes an eigenvalue as zero
 _SINGULAR = 1e-12  # an eigenvalue of a matrix with a unit diagonal
 
 
@@ -37,7 +38,7 @@ class NullSpace:
         total = np.zeros(packed.shape)
         for part, basis in zip(self._parts, self._bases, strict=True):
             weighted = basis.multiply(shares[:, None]).tocsr()
-            solve = _solver(self._comm.sum(basis.T @ weighted))
+            solve = semidefinite_solver(self._comm.sum(basis.T @ weighted))
             # A direction's coordinates are linear, so they can be taken of the few sums.
             total += weighted @ part.embed(solve(part.coordinates(self._comm.sum(basis.T @ packed))))
         return total
@@ -75,8 +76,13 @@ class NullSpace:
         return self._comm.sum(total)
 
     def newton(self, hessians: Array) -> Solve:
-        """The map from (strata, size) gradients g to the step Z (Z' H Z)⁺ Z' g."""
-        solve = _solver(self.curvature(hessians))
+        """The map from (strata, size) gradients g to the step Z (Z' H Z)⁺ Z' g.
+
+        With B = (A + shift I)⁻¹, B A B is nearly A⁺: it leaves out the null space, which B alone would amplify.
+        """
+        matrix = self.curvature(hessians)
+        inverse = _shifted_inverse(matrix, _CUTOFF)
+        solve = _refined(matrix, lambda right: inverse(matrix @ inverse(right)))
         return lambda gradients: self.spread(solve(self.sums(gradients)[:, None])[:, 0])
 
 
@@ -87,32 +93,37 @@ def support_of(part: Part) -> Array:
 
 def flat_direction(curvature: Any) -> Array:
     """Which coefficients a sparse semidefinite matrix leaves undetermined: the entries of a random null vector."""
-    factors, _ = _factorized(curvature)
+    factors, _ = _factorized(curvature, _SHIFT)
     vector = np.random.default_rng(0).uniform(1, 2, curvature.shape[0])
     for _ in range(2):
         vector = factors.solve(vector) * _SINGULAR
     return np.abs(vector) > max(1.0, 1e-6 * np.abs(vector).max())
 
 
-def _factorized(matrix: Any) -> tuple[Any, Array]:
+def _factorized(matrix: Any, shift: float) -> tuple[Any, Array]:
     """The LU factors of a sparse semidefinite matrix at a unit diagonal, and the scales that bring it there."""
     import scipy.sparse
     from scipy.sparse.linalg import splu
 
     diagonal = matrix.diagonal()
     scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
-    scaled = matrix.multiply(scales).multiply(scales[:, None]) + _SHIFT * scipy.sparse.eye_array(len(scales))
+    scaled = matrix.multiply(scales).multiply(scales[:, None]) + shift * scipy.sparse.eye_array(len(scales))
     return splu(scipy.sparse.csc_array(scaled)), scales * (diagonal > 0)
 
 
-def _solver(matrix: Any) -> Solve:
-    """A solution of matrix x = right, for (n, columns), where there is one. It is not a number if the matrix is not."""
+def semidefinite_solver(matrix: Any) -> Solve:
+    """A solution of matrix x = right, for (n, columns), where there is one."""
+    return _refined(matrix, _shifted_inverse(matrix, _SHIFT))
+
+
+def _shifted_inverse(matrix: Any, shift: float) -> Solve:
+    """Its results are not numbers if the matrix has overflowed."""
     try:
-        factors, scales = _factorized(matrix)
+        factors, scales = _factorized(matrix, shift)
     except RuntimeError:
         return lambda right: np.full(right.shape, np.nan)
+    return lambda right: scales[:, None] * factors.solve(scales[:, None] * right)
 
-    def once(right: Array) -> Array:
-        return scales[:, None] * factors.solve(scales[:, None] * right)
 
-    return lambda right: (first := once(right)) + once(right - matrix @ first)
+def _refined(matrix: Any, solve: Solve) -> Solve:
+    return lambda right: (first := solve(right)) + solve(right - matrix @ first)

@@ -171,13 +171,17 @@ class Graph:
         return solve
 
     def _sparse_solver(self, axis: int, diagonal: Array, scale: Array) -> Solve:
-        from stratdsl.graphs.sparse import ShiftedSystems
+        from stratdsl.graphs.sparse import BandedSystems, ShiftedSystems
 
         factor, weight = self.links[axis]
-        assert isinstance(factor, IrregularFactor)
         shifts = self.along(diagonal, axis)[:, 0]
         scales = self.along(np.broadcast_to(weight * scale, diagonal.shape), axis)[:, 0]
-        systems = ShiftedSystems(factor, shifts.ravel(), scales.ravel())
+        systems: BandedSystems | ShiftedSystems
+        if isinstance(factor, SecondOrderPath):
+            systems = BandedSystems(factor, shifts.ravel(), scales.ravel())
+        else:
+            assert isinstance(factor, IrregularFactor)
+            systems = ShiftedSystems(factor, shifts.ravel(), scales.ravel())
 
         def solve(x: Array) -> Array:
             columns = self.along(x, axis).transpose(0, 2, 1)

@@ -10,6 +10,8 @@ from stratdsl.graphs.factors import CycleFactor, Differences, Factor
 from stratdsl.numerics.arrays import Array
 
 _STENCIL = np.array([1.0, -2.0, 1.0])
+# Up to here the eigenvectors of a path's second differences are found. Beyond, they take seconds and are slow to apply.
+DENSE_SECOND_ORDER = 1000
 
 
 class SecondOrderCycle(CycleFactor):
@@ -42,6 +44,10 @@ class SecondOrderPath(Factor):
 
     order = 2
 
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.spectral = size <= DENSE_SECOND_ORDER
+
     def network(self) -> nx.Graph:
         return nx.path_graph(self.size)
 
@@ -69,7 +75,7 @@ class SecondOrderPath(Factor):
         return float(np.vdot(steps, steps))
 
     @cached_property
-    def _lines(self) -> Array:
+    def lines(self) -> Array:
         """(size, 2) orthonormal: the constant and the slope."""
         lines = np.column_stack([np.ones(self.size), np.linspace(-1, 1, self.size)])
         return lines / np.linalg.norm(lines, axis=0)
@@ -79,8 +85,8 @@ class SecondOrderPath(Factor):
         """From the SVD of D, since the least eigenvalues, about (4.7 / size)⁴, are too small for `eigh` of D'D."""
         _, values, vectors = np.linalg.svd(np.diff(np.eye(self.size), 2, axis=0), full_matrices=False)
         curves = vectors[::-1].T
-        curves = curves - self._lines @ (self._lines.T @ curves)
-        return np.r_[0, 0, values[::-1] ** 2], np.column_stack([self._lines, curves])
+        curves = curves - self.lines @ (self.lines.T @ curves)
+        return np.r_[0, 0, values[::-1] ** 2], np.column_stack([self.lines, curves])
 
     @property
     def eigenvalues(self) -> Array:
@@ -89,3 +95,18 @@ class SecondOrderPath(Factor):
     @property
     def eigenvectors(self) -> Array:
         return self._spectrum[1]
+
+    def pseudo_inverse(self, x: Array) -> Array:
+        """(D'D)⁺ x for (size, columns), by summing twice to undo D', and twice more to undo D."""
+        sums = (x - self.lines @ (self.lines.T @ x)).cumsum(axis=0).cumsum(axis=0)[:-2]
+        sums = np.pad(sums, ((2, 0), (0, 0))).cumsum(axis=0).cumsum(axis=0)
+        return sums - self.lines @ (self.lines.T @ sums)
+
+    def smoothest(self, count: int) -> tuple[Array, Array]:
+        if self.spectral or 2 * count >= self.size:
+            return super().smoothest(count)
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        inverse = LinearOperator((self.size,) * 2, lambda x: self.pseudo_inverse(x.reshape(-1, 1)), dtype=float)
+        values, vectors = eigsh(inverse, count, v0=np.random.default_rng(0).standard_normal(self.size))
+        return np.r_[0, 0, 1 / values[::-1]][:count], np.column_stack([self.lines, vectors[:, ::-1]])[:, :count]

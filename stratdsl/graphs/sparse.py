@@ -1,13 +1,15 @@
-"""Solves with the shifted Laplacian of a large irregular factor, by sparse factorization."""
+"""Solves with the shifted operator of a large irregular factor or a long second-order path, by sparse factorization."""
 
 import threading
 from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from stratdsl.graphs.factors import IrregularFactor
+from stratdsl.graphs.second_order import SecondOrderPath
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import reciprocal
 
@@ -90,6 +92,50 @@ class ShiftedSystems:
                 return solution + smoothed
             direction = smoothed + _quotient(size, previous) * direction
         return solution
+
+
+class BandedSystems:
+    """pinv(shift_j I + scale_j D'D) for many j, where D takes a path's second differences.
+
+    The condition number of D'D grows as size⁴. So with a = sqrt(shift / scale), the banded system
+    [[a I, D'], [D, -a I]] (x, u) = (right / (a scale), 0) is solved instead, which has the square root of it.
+    """
+
+    def __init__(self, factor: SecondOrderPath, shifts: Array, scales: Array) -> None:
+        self._factor, self._inverse_shifts = factor, reciprocal(shifts)[:, None]
+        self._coupled = np.flatnonzero(scales > 0)
+        self._scales, ratios = scales[self._coupled, None], shifts[self._coupled] / scales[self._coupled]
+        # Beside the least eigenvalue, a smaller shift is rounding.
+        roots, which = np.unique(np.sqrt(ratios) * (ratios > 1e-14 / factor.size**4), return_inverse=True)
+        self._groups = [
+            (np.flatnonzero(which == j), a, self._factorized(a) if a else None) for j, a in enumerate(roots)
+        ]
+
+    def _factorized(self, root: float) -> tuple[Array, Array]:
+        """LAPACK's banded LU. The unknowns alternate: x_k, and the difference centred on it (zero at the ends)."""
+        size = 2 * self._factor.size
+        bands, centres = np.zeros((10, size)), np.arange(3, size - 2, 2)
+        bands[6] = np.tile([root, -root], size // 2)
+        for offset, value in ((-3, 1), (-1, -2), (1, 1)):
+            bands[6 + offset, centres] = bands[6 - offset, centres + offset] = value
+        return lapack.dgbtrf(bands, 3, 3)[:2]
+
+    def solve(self, right: Array) -> Array:
+        """Row j of `right`, which is (systems, nodes), through system j."""
+        lines, solved = self._factor.lines, right * self._inverse_shifts
+        rows = right[self._coupled].astype(float)
+        straight = rows @ lines @ lines.T
+        rows -= straight
+        for members, root, factors in self._groups:
+            if factors is None:
+                rows[members] = self._factor.pseudo_inverse(rows[members].T).T
+            else:
+                padded = np.zeros((len(members), 2 * len(lines)))
+                padded[:, ::2] = rows[members] / root
+                rows[members] = lapack.dgbtrs(factors[0], 3, 3, padded.T, factors[1].copy())[0][::2].T
+        rows -= rows @ lines @ lines.T
+        solved[self._coupled] = rows / self._scales + straight * self._inverse_shifts[self._coupled]
+        return solved
 
 
 def _dots(a: Array, b: Array) -> Array:

@@ -58,8 +58,11 @@ class Accuracy:
         strengths += [float(shard.graph.edges[2].min())] if shard.edge_norm else []
         norms = _NORM_SHARE * min(strengths, default=math.inf) / math.sqrt(unit * preconditioner.curvature.max())
         self.least = comm.broadcast(self._least_curvature(norms) if comm.rank == 0 else 0.0)
-        # A barrier on one side moves a stratum as it weakens, but one on both sides can hold it still.
-        held = space.kind == PROBABILITY or any(term.constraint for term in shard.regularizers)
+        # A barrier on one side moves a stratum as it weakens, but one on both sides can hold it still. So can any
+        # barrier beside second differences, which are far flatter along a run of empty strata than at its ends.
+        held = (
+            space.kind == PROBABILITY or shard.graph.order == 2 or any(term.constraint for term in shard.regularizers)
+        )
         self.energies = unit * np.where(weights > 0, weights, self.least if held else norms)
         if space.kind in VECTORS:
             self.energies[:] = unit * self.least

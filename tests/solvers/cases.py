@@ -1,4 +1,4 @@
-"""A call of every regularizer and coupling, and some sums."""
+"""A call of every regularizer and coupling, some sums, and a grid with `scale` and `order = 2`."""
 
 REGULARIZER_CASES = {
     "trace": "trace(0.8)",
@@ -30,3 +30,14 @@ SUMS = [
     ("poisson(n)", "l1(0.5) + neg_log(0.2) + sum_squares(0.2) + box(0.9, 2)"),
     ("bernoulli(yes)", "box(0.45, 0.55) + group_l1(1)"),
 ]
+STRATA = "strata i = integers(i, 0, 2)\nstrata j = integers(j, 0, 2)\n"
+
+
+def has_scale(loss):
+    """Whether this call fits a precision, or a regression with an intercept."""
+    return "a .. c" in loss and "intercept = false" not in loss
+
+
+def smoothed_grid(loss):
+    first, second = (", scale = 0.3", ", scale = 5") if has_scale(loss) else ("", ", order = 2")
+    return f"{STRATA}graph path(i, 2, order = 2{first}) * cycle(j, 0.7{second})\n"

@@ -66,6 +66,8 @@ def derivatives(theta, loss, groups, edges, coupling, smoothing):
             return None
         gradient[k], hessian[k, :, k] = own
     hessian[0, :, 0] += loss is categorical  # nothing else fixes a constant added to all logits
+    if isinstance(edges, np.ndarray):  # a quadratic coupling ‖edges theta‖² / 2
+        return gradient.ravel() + edges @ theta.ravel() @ edges, hessian.reshape(theta.size, -1) + edges.T @ edges
     for i, j, w in edges:
         d = theta[i] - theta[j]
         g, h = (d, np.eye(size)) if coupling == "laplacian" else norm(d, smoothing, coupling == "l1", stretch)

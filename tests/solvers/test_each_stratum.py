@@ -19,13 +19,20 @@ LOSSES = {
     "categorical": "categorical(kind",
 }
 WEIGHTS = {"heavy": (7, 8), "light": (-6, -5), "mixed": (-6, 8)}
+SCALES = {"gaussian": [[2**-0.5, 0, 2**-0.5]], "squared": [[0, 0, 1]], "logistic": [[0, 0, 1]]}
+CORNERS = [0, 3, 12, 15]
 
 
-def random_problem(loss, coupling, weights, seed):
-    """A 4 x 4 grid, half of it empty. Under a Laplacian, strata may have fewer rows than parameters."""
+def random_problem(loss, coupling, weights, seed, order=1, ratio=None):
+    """A 4 x 4 grid, half of it empty. Under a Laplacian, strata may have fewer rows than parameters.
+
+    `ratio` is that of `scale` to `weight`. With `order` 2 the corners have rows. Newton's method puts no limits on
+    an empty stratum, so it is no reference for a seed at which one is singular.
+    """
     random = np.random.default_rng(seed)
-    few = coupling == "laplacian" and loss in ("gaussian", "squared")
-    cells = np.repeat(random.permutation(16)[:8], random.integers(1, 4, 8) if few else 30)
+    few = coupling == "laplacian" and loss in ("gaussian", "squared") and order == 1
+    cells = sorted(random.permutation(16), key=lambda cell: order == 2 and cell not in CORNERS)[:8]
+    cells = np.repeat(cells, random.integers(1, 4, 8) if few else 30)
     x, level = random.standard_normal((len(cells), 2)), random.uniform(0.5, 2, 16)[cells]
     data = pd.DataFrame(x * level[:, None], columns=["a", "b"]).assign(
         n=1 + random.poisson(3 * level),
@@ -37,11 +44,17 @@ def random_problem(loss, coupling, weights, seed):
         j=cells % 4,
     )
     wi, wj = 10 ** random.uniform(-1, 1) * random.uniform(0.5, 2, 2)
+    first, second = (f"{w}, order = {order}" + (f", scale = {w * ratio}" if ratio else "") for w in (wi, wj))
     text = (
-        f"strata i = integers(i, 0, 3)\nstrata j = integers(j, 0, 3)\ngraph path(i, {wi}) * path(j, {wj})\n"
+        f"strata i = integers(i, 0, 3)\nstrata j = integers(j, 0, 3)\ngraph path(i, {first}) * path(j, {second})\n"
         f"coupling {coupling}()\nloss {LOSSES[loss]}, weights = w)"
     )
     edges = [(4 * a + b, 4 * c + d, wi if b == d else wj) for (a, b), (c, d) in nx.grid_2d_graph(4, 4).edges]
+    if order == 2 or ratio:
+        steps, size = np.diff(np.eye(4), order, axis=0), 1 if loss in ("poisson", "bernoulli") else 3
+        along = np.outer(SCALES[loss], SCALES[loss]) * (ratio**0.5 - 1) if ratio else 0
+        across = np.r_[wi**0.5 * np.kron(steps, np.eye(4)), wj**0.5 * np.kron(np.eye(4), steps)]
+        edges = np.kron(across, np.eye(size) + along).astype(np.longdouble)
     groups = {
         k: (own[COLUMNS].to_numpy(np.longdouble), own.w.to_numpy(np.longdouble)) for k, own in data.groupby(cells)
     }
@@ -72,6 +85,19 @@ def test_every_stratum_is_within_one_percent(loss, coupling, weights, seed):
     assert errors(fit, loss, problem).max() < 0.01
 
 
+@pytest.mark.parametrize(("weights", "seed"), [("heavy", 0), ("light", 1), ("mixed", 4)])
+@pytest.mark.parametrize(
+    ("loss", "order", "ratio"),
+    [(loss, 2, None) for loss in LOSSES]
+    + [(loss, *own) for loss in SCALES for own in [(1, 1e-3), (1, 1e3), (2, 0.01)]],
+)
+def test_the_same_with_a_scale_or_second_differences(loss, order, ratio, weights, seed):
+    text, data, problem = random_problem(loss, "laplacian", weights, seed, order, ratio)
+    fit = solve(text, data)
+    assert fit.status == "optimal"
+    assert errors(fit, loss, problem).max() < 0.01
+
+
 def rates(levels, seen):
     """Rates out of large populations, which climb along a path."""
     data = pd.DataFrame({"k": seen, "rate": np.linspace(1e-4, 7e-4, len(seen)), "people": 1e6})
@@ -84,6 +110,14 @@ def test_a_long_run_of_empty_strata_is_the_line_between_its_ends(weight):
     fit = solve(f"{text}graph path(k, {weight})", data)
     assert fit.status == "optimal"
     np.testing.assert_allclose(fit.theta[2:598], np.linspace(fit.theta[2], fit.theta[597], 596), rtol=0.01)
+
+
+@pytest.mark.parametrize("weight", [1e-3, 10, 1e5, 1e9])
+def test_under_second_differences_a_line_runs_on_past_the_last_rows(weight):
+    text, data = rates(300, [0, 1, 2, 3, 4, 5])
+    fit = solve(f"{text}graph path(k, {weight}, order = 2)", data)
+    assert fit.status == "optimal"
+    np.testing.assert_allclose(fit.theta, 1e-4 + 1.2e-4 * np.arange(300), rtol=0.01)
 
 
 def test_strata_that_stay_inaccurate_are_named(monkeypatch):

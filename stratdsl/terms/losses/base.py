@@ -203,6 +203,13 @@ class Datafit(ABC):
         """The same, where the coupling leaves the diagonal of each theta_k free to differ within a component."""
         return None
 
+    def margins(self, data: Summary) -> tuple[Array, Array] | None:
+        """For a vector theta: each margin's stratum, and the (margins, size) matrix M. None if they are not known.
+
+        The loss stays bounded along a direction d just when M d >= 0, and falls for ever if some margin grows.
+        """
+        return None
+
     def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
         """The groups of strata in which the minimizer is not unique."""
         return np.zeros(0, np.intp)

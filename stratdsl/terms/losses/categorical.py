@@ -57,6 +57,12 @@ class CategoricalFit(Datafit):
         own = cp.sum(cp.multiply(data.arrays["counts"], logits))
         return data.arrays["weight"] @ cp.log_sum_exp(logits, axis=1) - own, []
 
+    def margins(self, data: Summary) -> tuple[Array, Array]:
+        """Each level that a stratum has against the first that it has, and that one against every level."""
+        seen, unit = data.arrays["counts"] > 0, np.eye(self.space.size)
+        first, (every, levels), (some, own) = seen.argmax(axis=1), np.nonzero(np.ones_like(seen)), np.nonzero(seen)
+        return data.strata[np.r_[every, some]], np.r_[unit[first[every]] - unit[levels], unit[own] - unit[first[some]]]
+
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
         if (cone := RecessionCone(self.space, terms)).trivial:
             return None

@@ -82,6 +82,9 @@ class LogisticFit(LinearFit):
         signs = np.eye(count)[codes[rows]] - np.eye(count)[rivals]
         return (x[rows, :, None] * signs[:, None, :]).reshape(len(rows), self.space.size)
 
+    def margins(self, data: Summary) -> tuple[Array, Array]:
+        return np.repeat(data.strata, max(len(self.loss.pooled.classes) - 1, 1)), self._margins(data)
+
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
         if self.loss.intercept:
             seen = np.zeros((count, len(self.loss.pooled.classes)), bool)

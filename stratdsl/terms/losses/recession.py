@@ -1,14 +1,16 @@
 """Recession directions of a problem with a vector parameter, found by linear programs.
 
 Any coupling grows along a direction that differs between neighbours, so only directions that are constant on a
-connected component matter.
+connected component matter. The exception is a coupling with a larger null space, which `falling_direction` searches.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from stratdsl.graphs.null_space import semidefinite_solver
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.base import Recession
 from stratdsl.terms.regularizers import Regularizer
@@ -46,6 +48,52 @@ class RecessionCone:
             bounds=np.column_stack([self.lo, self.hi]),
         )
         return found.x if found.status == 0 and found.fun < -1e-6 else None
+
+
+def falling_direction(
+    space: Space, terms: Sequence[Regularizer], basis: Any, strata: Array, margins: Array
+) -> Array | None:
+    """A (K, size) recession direction in the span of `basis`, from the result of `Datafit.margins`, if there is one.
+
+    `basis` is sparse, (K × size, dimension). Each column is nonnegative, moves one entry of theta, and is the only one
+    to move it in some stratum. So limits on the signs of the direction are limits on those of its coefficients.
+    """
+    import scipy.sparse
+    from scipy.optimize import linprog
+
+    cone, count, basis = RecessionCone(space, terms), basis.shape[0] // space.size, basis.tocsc()
+    entries = basis.indices[basis.indptr[:-1]] % space.size
+    free = np.flatnonzero(~(space.is_penalized[entries] & cone.trivial))
+    if not len(free):
+        return None
+    basis, entries = basis[:, free], entries[free]
+    places = (strata[:, None] * space.size + np.arange(space.size)).ravel()
+    layout = margins.ravel(), places, space.size * np.arange(len(strata) + 1)
+    rows = scipy.sparse.csr_array(layout, (len(strata), basis.shape[0])) @ basis
+    sizes = abs(rows).max(axis=0).toarray().ravel()
+    units = scipy.sparse.diags_array(1 / np.where(sizes > 0, sizes, 1))
+    rows, basis = rows @ units, basis @ units
+    rewarded = any(term.rewards_growth for term in terms) and not cone.trivial
+    gain = rows.sum(axis=0) + rewarded * space.is_penalized[entries]
+    if not rewarded and _has_minimum(rows):
+        return None
+    equations = scipy.sparse.kron(scipy.sparse.eye_array(count), cone.equations[: 0 if cone.trivial else None]) @ basis
+    bounds = np.column_stack([cone.lo[entries], cone.hi[entries]])
+    found = linprog(-gain, -rows, np.zeros(rows.shape[0]), equations, np.zeros(equations.shape[0]), bounds)
+    return (basis @ found.x).reshape(count, -1) if found.status == 0 and found.fun < -1e-6 else None
+
+
+def _has_minimum(rows: Any) -> bool:
+    """Whether Newton's method minimizes sum log(1 + exp(-rows c)), which is far quicker than a linear program."""
+    margins = np.zeros(rows.shape[0])
+    for _ in range(15):
+        wrong = np.exp(-np.logaddexp(0, margins))
+        solve = semidefinite_solver(rows.T @ rows.multiply((wrong * (1 - wrong))[:, None]))
+        step = rows @ solve((rows.T @ wrong)[:, None])[:, 0]
+        margins += step
+        if not (largest := np.abs(step).max(initial=0)) > 1e-4:
+            return bool(largest <= 1e-4 and margins.max(initial=0) < 25)
+    return False
 
 
 def reward_recession(

@@ -163,20 +163,16 @@ class SmoothTerm(DataTerm):
         """The same, with Newton steps in the coupling's null space."""
         point, rest = self.space.pack(tangent.theta()), self.space.pack(constraint.rest)
         hessians, gradients = self._damped_hessians(point), self.damped_gradients(point)
-        step = null_space.newton(hessians)
         rounding = 1e-11 * np.sqrt(null_space.sums(diagonals(hessians)) * constraint.scale)
-        for _ in range(8):
-            if (np.abs(null_space.sums(gradients + rest)) <= rounding / 100).all():
-                break
-            point = point - step(gradients + rest)
-            gradients = self.damped_gradients(point)
-        left = null_space.fitted(gradients + rest, np.ones(len(point)))
-        beyond = null_space.spread(1.0 * ~(np.abs(null_space.sums(gradients + rest)) <= rounding)) > 0
-        allowance = float(np.abs(left * point)[~beyond].sum())
-        if constraint.components.comm.max(float(beyond.any())):
-            unmet = constraint.support_bound(self.space.penalized(self.space.expand(left * beyond)))
-            allowance += math.inf if beyond[:, ~self.space.is_penalized].any() else unmet
-        return self._plane(point, gradients, left, allowance)
+        for entries in (np.ones(self.space.size), 1.0 * ~self.space.is_penalized):
+            step = None
+            for _ in range(6):
+                if (np.abs(null_space.sums((gradients + rest) * entries)) <= rounding / 100).all():
+                    break
+                step = step or null_space.newton(hessians * np.outer(entries, entries))
+                point = point - step(gradients + rest)
+                gradients = self.damped_gradients(point)
+        return self._plane(point, gradients, *settle_along(self.space, gradients + rest, rounding, point, constraint))
 
     def _plane(self, point: Array, gradients: Array, left: Array, allowance: float) -> terms.Minorant:
         """The tangent plane at `point`, with `left` taken from its gradient, and `allowance` from its height."""
@@ -185,6 +181,21 @@ class SmoothTerm(DataTerm):
         # A mix of the plane and zero is a bound too, for a loss that is never negative.
         dual = self.space.expand(gradients - left)
         return terms.Minorant(dual, lambda t: t * intercept if t == 1 or self.never_negative else -math.inf)
+
+
+def settle_along(
+    space: Space, imbalance: Array, rounding: Array, point: Array, constraint: terms.DualConstraint
+) -> tuple[Array, float]:
+    """A (strata, size) imbalance's part in the coupling's null space, and what leaving it out may cost the bound."""
+    null_space = constraint.null_space
+    assert null_space is not None
+    left = null_space.fitted(imbalance, np.ones(len(point)))
+    beyond = null_space.spread(1.0 * ~(np.abs(null_space.sums(imbalance)) <= rounding)) > 0
+    allowance = float(np.abs(left * point)[~beyond].sum())
+    if constraint.components.comm.max(float(beyond.any())):
+        unmet = constraint.support_bound(space.penalized(space.expand(left * beyond)))
+        allowance += math.inf if beyond[:, ~space.is_penalized].any() else unmet
+    return left, allowance
 
 
 class NewtonProx(Operator):

@@ -12,7 +12,7 @@ from stratdsl.solvers.interior.path import Path
 from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.regularizers import REGULARIZERS
 from stratdsl.terms.regularizers.norms import L1
-from tests.solvers.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS
+from tests.solvers.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS, smoothed_grid
 from tests.support import GRID, LOSS_CALLS, assert_certified, scale, solve, table
 
 pytestmark = pytest.mark.usefixtures("matrix_file")
@@ -48,6 +48,12 @@ def finished(monkeypatch):
             return solve(text, data, **options)
 
     return run
+
+
+@pytest.mark.parametrize("more", ["regularize l1(0.5)", "coupling laplacian(rank = 5)"])
+@pytest.mark.parametrize("loss", LOSS_CALLS)
+def test_a_scale_and_second_differences(finished, loss, more):
+    assert_same_optimum(finished, f"{smoothed_grid(loss)}loss {loss}\n{more}", table(200))
 
 
 def assert_same_optimum(finished, text, data):
