@@ -44,10 +44,11 @@ _WEIGHTS = "(sample_weight)"  # the column that holds it
 class StratifiedModel(BaseEstimator):
     """Fits `model` to all rows of X: its `data` and `split` statements are ignored.
 
-    A chronological split still gives `lag` and `trailing_mean` their order, if X has its column.
+    A chronological split still says which rows are earlier, if X has its column.
 
     X is a data frame with the model's columns, or an array whose columns are `columns` (by default x0, x1, ...).
-    The loss's targets may come in X or as y. Each param of the model is a parameter of the estimator, as
+    The loss's targets may come in X or as y, which replaces their `let`.
+    Each param of the model is a parameter of the estimator, as
     `params__NAME` or, where that is not ambiguous, `NAME`. `score` is minus the nll or the rmse, so higher is better.
     `fit` chooses any `auto` param that is not set by cross-validation within X; `fit_.params` has its value.
     """
@@ -131,6 +132,8 @@ class StratifiedModel(BaseEstimator):
         program = self._program(list(frame.columns))
         loss = program.plan(self.params).loss
         frame = self._with_targets(frame, y, _targets(loss))
+        if y is not None:
+            program = _with_given_targets(program, _targets(loss), self.params)
         if loss.label and (label := match_column(loss.label, list(frame.columns))):
             values = frame[label].dropna()
             if values.dtype.kind == "f" and values.nunique() > max(len(values) / 2, 2):
@@ -199,6 +202,17 @@ class StratifiedModel(BaseEstimator):
 
 def _targets(loss: Loss) -> list[str]:
     return [loss.label] if loss.label else [name for name in loss.numeric if name not in loss.inputs]
+
+
+def _with_given_targets(program: Program, targets: list[str], params: Mapping[str, float] | None) -> Program:
+    """Where the model derives a target, y stands in place of its `let`."""
+    rest = (s for s in program.statements if not (s.keyword.text == "let" and s.target and s.target.text in targets))
+    program = replace(program, statements=tuple(rest))
+    if derived := [name for name in targets if name in program.plan(params).formulas]:
+        raise StratError(
+            f"the model derives {quote(derived[0])} from X; leave out y, or give that target its own `let`"
+        )
+    return program
 
 
 def _is_named(frame: pd.DataFrame) -> bool:

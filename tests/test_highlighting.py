@@ -84,6 +84,13 @@ def test_columns_may_look_like_anything():
     ]
 
 
+def test_an_expression():
+    found = tokens("keep not (a-1 >= -2 ^ b) and where(x == 1, [or, and], c / 2)")
+    assert [text for text, scope in found if scope == "keyword.operator.word"] == ["not", "and"]
+    assert [text for text, scope in found if scope == "keyword.operator"] == ["-", ">=", "^", "==", "/"]
+    assert [text for text, scope in found if scope == "variable.other"] == ["a", "b", "x", "or", "and", "c"]
+
+
 def test_a_backslash_does_not_escape():
     assert tokens(r'data "C:\#1\" # x')[1:] == [
         ('"C:\\#1\\"', "string.quoted.double"),

@@ -12,12 +12,13 @@ from stratdsl.compiler.coupling import Link, weighted
 from stratdsl.compiler.forecasting import forecast, holds_times
 from stratdsl.compiler.learning import learn_recipe, read_networks
 from stratdsl.compiler.machine import Machine, Statistics
-from stratdsl.data.columns import Block, Column
+from stratdsl.data.columns import Block, Kind
 from stratdsl.data.dataset import Dataset, clean, split_up
+from stratdsl.data.expressions.deriving import Derived, derive
 from stratdsl.data.readers import Source
-from stratdsl.data.recipe import Recipe, derived, loss_columns
+from stratdsl.data.recipe import Recipe, measured
 from stratdsl.data.screening import doubtful, screen
-from stratdsl.data.series import Derived, derive, doubt_file_order
+from stratdsl.data.series import doubt_file_order
 from stratdsl.data.sources import read_matrix
 from stratdsl.data.splits import TRAIN
 from stratdsl.data.table import Table
@@ -92,8 +93,7 @@ class Compiler:
     dated: bool = False  # whether the rows' order is by times, and not by plain numbers
     relabel: Callable[[Dataset], Dataset] | None = None  # replaces the model's own split
     rooted: str | None = None  # a split whose rows keep their matrices from `track`
-    _uncleaned: Table | None = field(default=None, init=False)
-    _cache: dict[Hashable, tuple[Hashable, Any]] = field(default_factory=dict, init=False)
+    _cache: dict[Hashable, tuple[object, Any]] = field(default_factory=dict, init=False)
 
     @staticmethod
     def read(
@@ -103,31 +103,35 @@ class Compiler:
         limits.approve(machine, plan, tuple(call.size for call in plan.strata.values()))
         networks = read_networks(plan, graphs)
         read = partial(machine.read, source, from_file=from_file, progress=progress)
-        series = derived(plan.strata.values())
-        table = read([*_needed(plan), *(own.column for own in series)])
+        table, series = read(plan.formulas.sources(plan.needed)), plan.series
         doubts = [] if plan.row_order.time else doubt_file_order(source, series, read)
         compiler = Compiler(machine, table, source.name, source.header, [*source.notes, *doubts], networks)
-        compiler.dated = plan.row_order.time is not None and holds_times(source, plan.row_order.time)
+        times = plan.formulas.sources(plan.row_order.columns[:1])
+        compiler.dated = any(own.kind is Kind.TIME or holds_times(source, own.name) for own in times)
         compiler.dataset(plan)
-        conditions = [call.column for call in plan.strata.values()]
-        compiler.notes += screen(table, plan.loss, _needed(plan), conditions, source.header)
+        conditions = measured(plan.formulas, [call.column for call in plan.strata.values()], plan.loss)
+        compiler.notes += screen(compiler._derived(plan).table, plan.loss, plan.needed, conditions, source.header)
         return compiler
 
-    def _cached(self, slot: Hashable, key: Hashable, make: Callable[[], T]) -> T:
+    def _cached(self, slot: Hashable, key: object, make: Callable[[], T]) -> T:
         if slot not in self._cache or self._cache[slot][0] != key:
             self._cache[slot] = key, make()
         return self._cache[slot][1]
 
+    def _derived(self, plan: Plan) -> Derived:
+        make = partial(derive, self.table, plan.formulas, plan.needed, plan.row_order, None)
+        return self._cached("derived", (plan.formulas, plan.needed), make)
+
     def dataset(self, plan: Plan, fold: tuple[int, int] | None = None) -> Dataset:
         """The usable rows with their splits. `fold` is (i, n) for the i-th of n cross-validation folds."""
-        series = tuple(derived(plan.strata.values()))
+        series = plan.formulas, plan.needed
 
         def make() -> Dataset:
-            table, notes = derive(self.table, series, plan.row_order)
+            derived = self._derived(plan)
             missing = plan.data.missing if plan.data else "drop"
-            dataset = clean(table, self.name, _needed(plan), plan.loss, missing, notes)
+            dataset = clean(derived.table, self.name, plan.needed, plan.loss, missing, derived.notes, plan.formulas)
             with plan.blame(plan.split):
-                dataset, self._uncleaned = split_up(dataset, plan.split), table
+                dataset = split_up(replace(dataset, history=derived.history), plan.split)
             return self.relabel(dataset) if self.relabel else dataset
 
         whole = self._cached("dataset", series, make)
@@ -137,8 +141,8 @@ class Compiler:
 
     def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_rotate: bool = True) -> Compiled:
         dataset = self.dataset(plan, fold)
-        key = tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_rotate
-        learn = partial(self._learn, plan, dataset, None if fold else self._uncleaned, may_rotate)
+        key = plan.formulas, tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_rotate
+        learn = partial(self._learn, plan, dataset, None if fold else self._derived(plan).table, may_rotate)
         try:
             recipe, dataset, training, statistics, rows, notes = self._cached(("learned", fold), key, learn)
         except StratError as error:
@@ -168,6 +172,7 @@ class Compiler:
         approve = partial(limits.approve, self.machine, plan, rows=count)
         approve(tuple(call.size for call in plan.strata.values()), 2)
         recipe, training = learn_recipe(plan, training, self.networks, notes, approve, may_rotate)
+        recipe = replace(recipe, history=dataset.history, formulas=plan.formulas)
         rows = np.zeros(recipe.count, np.int64)
         for strata, counts in training.scan(partial(_count_rows, recipe)):
             rows[strata] += counts
@@ -191,13 +196,6 @@ class Compiler:
 def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:
     """A held-out score errs by about the square root of the gap, so this small problem is solved more tightly."""
     return solve(problem.common(pooled), pooled, Settings(min(max(tol / 1000, 1e-11), 1e-6), 1000))
-
-
-def _needed(plan: Plan) -> list[Column]:
-    """The columns in which a row needs a value. Those that are read only from earlier rows are not among them."""
-    factors = [call for call in plan.strata.values() if not isinstance(call.key, Derived)]
-    named = [call.column for call in (*factors, *plan.steps, plan.split) if call]
-    return [*loss_columns(plan.loss), *filter(None, named), *plan.row_order.columns]
 
 
 def training_rows(dataset: Dataset, weights: str | None) -> Table:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from stratdsl.data.readers import FileOptions, Source, match_column, read_text
-from stratdsl.data.recipe import derived
 from stratdsl.data.sources import DataFile, open_data
 from stratdsl.errors import StratError
 from stratdsl.language.checker import check, declared_data
@@ -43,7 +42,7 @@ class Program:
         rest = tuple(s for s in self.statements if s.keyword.text not in ("data", "split"))
         for split in (s for s in self.statements if s.keyword.text == "split" and header):
             call, plan = split.terms[0], replace(self, statements=rest).plan()
-            if isinstance(call, Call) and call.name.text == "chronological" and derived(plan.strata.values()):
+            if isinstance(call, Call) and call.name.text == "chronological" and plan.series:
                 time = next((node for name, node in call.arguments if name is None or name.text == "c"), None)
                 if isinstance(time, Name | String) and match_column(time.text, header):
                     arguments = (None, time), (None, Number(call.start, call.end, 1.0, "1"))

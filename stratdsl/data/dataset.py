@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column
-from stratdsl.data.series import Derived
+from stratdsl.data.expressions.deriving import EARLIER_ROWS, is_kept
+from stratdsl.data.expressions.formulas import KEEP, Formulas
+from stratdsl.data.history import History
 from stratdsl.data.splits import SPLIT, TRAIN, VALIDATE, Random, Split, with_split
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, plural, quote
@@ -20,12 +22,16 @@ from stratdsl.terms.losses import Loss
 # Squares of numbers beyond this overflow before a solver could rescale them.
 _LARGEST = 1e70
 
+FATES = ("read", "without_history", "not_kept", "missing", "used")
+
 
 @dataclass(frozen=True)
 class Dataset:
     table: Table
     names: tuple[str, ...]  # of the splits, `train` first
     notes: list[str] = field(default_factory=list)
+    history: History = field(default_factory=History)
+    counts: dict[str, int] = field(default_factory=dict)  # of the rows: by `FATES`, each under the first that applies
 
     def only(self, *names: str) -> Table:
         return self.table.map(partial(_keep, [self.names.index(name) for name in names if name in self.names]))
@@ -56,23 +62,25 @@ def _relabel(fitted: list[int], held: int, block: Block) -> Block:
 
 
 def clean(
-    table: Table, name: str, needed: Collection[Column], loss: Loss, missing: str, notes: Sequence[str]
+    table: Table,
+    name: str,
+    needed: Collection[Column],
+    loss: Loss,
+    missing: str,
+    notes: Sequence[str],
+    formulas: Formulas,
 ) -> Dataset:
-    """Drop the rows that lack a needed cell or history, label the rest `train`, and add a warning to `notes`."""
-    counts = sum(table.scan(partial(_survey, needed, loss, missing == "error")), Counter[Any]())
-    rows, kept = counts.pop("rows", 0), counts.pop("kept", 0)
-    causes = [
-        f"{count:,} without the history for {quote(key)}"
-        if isinstance(key, Derived)
-        else f"{count:,} missing {quote(key)}"
-        for key, count in counts.items()
-    ]
+    """Drop the rows that are not kept, or lack a needed cell or history. Label the rest `train`, and warn."""
+    counts = sum(table.scan(partial(_survey, needed, loss, missing == "error", formulas)), Counter[str]())
+    fates = {fate: counts[fate] for fate in FATES}
+    rows, kept = fates["read"], fates["used"]
+    causes = [f"{count:,} {cause}" for cause, count in counts.items() if cause not in FATES]
     if not kept:
         raise StratError(f"{name} has no usable rows" + (f": of {rows:,}, {listing(causes, 8)}" if rows else ""))
     if kept < rows:
         notes = [*notes, f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}"]
         table = table.map(partial(_complete, needed))
-    return Dataset(table.map(with_split), (TRAIN,), list(notes))
+    return Dataset(table.map(with_split), (TRAIN,), list(notes), counts=fates)
 
 
 def split_up(dataset: Dataset, split: Split | None) -> Dataset:
@@ -89,28 +97,40 @@ def _gaps(block: Block) -> dict[Any, Array]:
 
 
 def usable(needed: Collection[Column], block: Block) -> Array:
-    """Which rows have every needed cell, and every derived value."""
+    """Which rows are kept, and have every needed cell."""
     gaps = (rows for key, rows in _gaps(block).items() if key in needed or not isinstance(key, Column))
-    return ~np.logical_or.reduce([np.zeros(len(block), bool), *gaps])
+    return ~np.logical_or.reduce([~is_kept(block), *gaps])
 
 
 def _complete(needed: Collection[Column], block: Block) -> Block:
     return block.select(usable(needed, block))
 
 
-def _survey(needed: Collection[Column], loss: Loss, strict: bool, block: Block) -> Counter[Any]:
-    counts, lacking = Counter[Any](), np.zeros(len(block), bool)
+def _survey(needed: Collection[Column], loss: Loss, strict: bool, formulas: Formulas, whole: Block) -> Counter[str]:
+    """The rows of each of the `FATES`, and of each cause for dropping them, in a warning's words."""
+    block = whole.select(is_kept(whole))
+    none, causes = np.zeros(len(block), bool), dict[str, Array]()
+    young, lacking = none, none
     for key, rows in _gaps(block).items():
-        if strict and isinstance(key, Column):
+        if not isinstance(key, Column):
+            continue
+        if strict and key.name not in formulas:
             raise StratError(
                 f"{block.place(int(rows.argmax()))}: {quote(key.name)} is missing; fill it in, or write "
                 '`missing = "drop"` in `data file(...)`'
             )
-        if key in needed or not isinstance(key, Column):
-            counts[key.name if isinstance(key, Column) else key] = int(rows.sum())
-            lacking |= rows
+        if key in needed:
+            early = rows & (block.values.get(EARLIER_ROWS, np.inf) < formulas.lead(key.name))
+            title = "`keep`" if key == KEEP else quote(formulas.members.get(key.name, [key.name])[0])
+            subject = "a value that `keep` tests" if key == KEEP else quote(key.name)
+            for cause, own in ((f"without the history for {title}", early), (f"missing {subject}", rows & ~early)):
+                causes[cause] = causes.get(cause, none) | own
+            young, lacking = young | early, lacking | rows
     check_values(loss, block)
-    return counts + Counter(rows=len(block), kept=int((~lacking).sum()))
+    left = len(whole) - len(block)
+    counts = {"not kept": left} | {cause: int(rows.sum()) for cause, rows in causes.items()}
+    fates = len(whole), young.sum(), left, (lacking & ~young).sum(), (~lacking).sum()
+    return Counter(counts | dict(zip(FATES, map(int, fates), strict=True)))
 
 
 def check_values(loss: Loss, block: Block) -> None:

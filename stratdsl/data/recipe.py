@@ -1,19 +1,19 @@
 """Everything learned from the training rows that is needed to map any row to its stratum and the loss's inputs."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.expressions.formulas import Formulas
 from stratdsl.data.history import History
 from stratdsl.data.levels import positions
 from stratdsl.data.order import Order
 from stratdsl.data.prepare import Preparation
-from stratdsl.data.series import Derived
-from stratdsl.data.strata import Axis, Stratifier
+from stratdsl.data.strata import Axis
 from stratdsl.data.tracking import TRACK
 from stratdsl.errors import StratError, listing, printable, quote, suggest
 from stratdsl.numerics.arrays import Array
@@ -32,8 +32,13 @@ def loss_columns(loss: Loss) -> list[Column]:
     return [*number_columns(loss, loss.numeric), *weights, *labels]
 
 
-def derived(calls: Iterable[Stratifier]) -> list[Derived]:
-    return list(dict.fromkeys(call.key for call in calls if isinstance(call.key, Derived)))
+def modelled(loss: Loss) -> list[str]:
+    return [loss.label] if loss.label else [name for name in loss.numeric if name not in loss.inputs]
+
+
+def measured(formulas: Formulas, conditions: Sequence[Column], loss: Loss) -> list[Column]:
+    """The data's own columns behind the strata and the loss, which are screened for doubtful values."""
+    return formulas.sources([*conditions, *number_columns(loss, loss.numeric)])
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Recipe:
     order: Order
     needs_own_values: bool = False  # in format 1, `lag(c)` has no value on a row whose own `c` is empty
     history: History = field(default_factory=History)
+    formulas: Formulas = field(default_factory=Formulas)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,18 +76,23 @@ class Recipe:
 
     @property
     def own_conditions(self) -> list[Column]:
-        """The `conditions` that must be present in the row itself. The others are read from earlier rows."""
-        calls = [axis.call for axis in self.axes if self.needs_own_values or isinstance(axis.call.key, Column)]
-        return [call.column for call in calls] + self._season_times
+        """The columns in which a row needs a value to be placed."""
+        return self.conditions + (self.formulas.sources(self.conditions) if self.needs_own_values else [])
 
     @property
     def _season_times(self) -> list[Column]:
         seasons = (*self.preparation.untracked.seasons, *self.preparation.seasons)
         return list(dict.fromkeys(Column(season.time, Kind.ORDER) for season in seasons))
 
-    @property
-    def series(self) -> list[Derived]:
-        return derived(axis.call for axis in self.axes)
+    @cached_property
+    def short_names(self) -> dict[str, str]:
+        """`AAPL` for `r.AAPL`, among the modelled columns and among the features, where they are one group alone."""
+        return self.formulas.labels(self.loss.inputs) | self.formulas.labels(modelled(self.loss))
+
+    def labelled(self, axes: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, ...]]:
+        """Axes of the parameter as they are shown."""
+        short = self.short_names
+        return {axis: tuple(short.get(label, label) for label in labels) for axis, labels in axes.items()}
 
     def describe(self, stratum: int) -> str:
         places = np.unravel_index(stratum, self.shape) if self.axes else ()

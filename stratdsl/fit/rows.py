@@ -10,19 +10,17 @@ import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import check_values, clean, usable
-from stratdsl.data.order import Order
+from stratdsl.data.expressions.deriving import is_kept
 from stratdsl.data.readers import Source, match_column, read_cells
-from stratdsl.data.recipe import Recipe, loss_columns, number_columns
+from stratdsl.data.recipe import loss_columns, measured, number_columns
 from stratdsl.data.screening import screen
-from stratdsl.data.series import derive, doubt_file_order
 from stratdsl.data.sources import open_data
 from stratdsl.data.splits import ByColumn
-from stratdsl.data.table import LocalTable, Table
 from stratdsl.data.tracking import TRACK
-from stratdsl.errors import StratError, plural, quote, suggest, warn
+from stratdsl.errors import StratError, plural, quote, warn
 from stratdsl.fit import scoring
-from stratdsl.fit.continuing import track
 from stratdsl.fit.record import Record
+from stratdsl.fit.replay import Replay
 from stratdsl.fit.tables import free_name
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
@@ -31,50 +29,21 @@ from stratdsl.terms.losses.base import Batch, Parameters
 
 def open_rows(record: Record, data: Any) -> Source:
     recipe = record.recipe
-    columns = [*recipe.conditions, *loss_columns(recipe.loss), *recipe.order.columns]
+    columns = [*recipe.conditions, *loss_columns(recipe.loss), *recipe.order.columns, *recipe.formulas.tests]
+    columns = recipe.formulas.sources(columns)
     source = open_data(data, record.options, [column.name for column in columns])
     warn(source.notes)
     return source
 
 
-def _has(source: Source, name: str | None) -> bool:
-    return name is not None and match_column(name, source.header) is not None
-
-
-def _read(source: Source, columns: Sequence[Column]) -> Table:
-    for column in columns:
-        if not _has(source, column.name):
-            hint = suggest(column.name, source.header, "columns")
-            raise StratError(f"the fit needs the column {quote(column.name)}, which {source.name} lacks{hint}")
-    table = LocalTable.spool(block for partition in source.partitions() for block in partition.read(columns))
-    if not len(table):
-        raise StratError(f"{source.name} has no rows")
-    return table
-
-
-def _read_in_order(
-    recipe: Recipe, source: Source, columns: Sequence[Column], rooted: Callable[[Block], Array]
-) -> Table:
-    """The recipe's conditions and these columns, with what it derives from earlier rows. `rooted` is for `track`."""
-    tracked = recipe.loss.numeric if recipe.preparation.tracking else ()
-    columns = list(dict.fromkeys([*columns, *(Column(name, Kind.NUMBER) for name in tracked if _has(source, name))]))
-    order = recipe.order if recipe.series or tracked else Order()
-    if order.time and not order.stated and not _has(source, order.time):
-        warn([f"{source.name} has no column {quote(order.time)}, so earlier rows are those above in it"])
-        order = Order()
-    table, notes = derive(_read(source, [*recipe.conditions, *columns, *order.columns]), recipe.series, order)
-    warn(notes if order.time else doubt_file_order(source, recipe.series, partial(_read, source)))
-    return track(recipe, table, order, rooted)
-
-
 def score(record: Record, source: Source, by_split: bool = False) -> dict[str, Any]:
     """Over all rows; and under "scores", by the model's split column if it is asked for and the data has it."""
     recipe, loss = record.recipe, record.recipe.loss
-    columns = loss_columns(loss)
-    if loss.weights and not _has(source, loss.weights):
+    replay, columns = Replay(recipe, source), [*loss_columns(loss), *recipe.formulas.tests]
+    if loss.weights and not replay.has(loss.weights):
         warn([f"{source.name} has no column {quote(loss.weights)}, so its rows are weighted equally"])
         columns.remove(Column(loss.weights, Kind.NUMBER))
-    split = ByColumn(record.split_column or "") if by_split and _has(source, record.split_column) else None
+    split = ByColumn(record.split_column or "") if by_split and replay.has(record.split_column) else None
     needed = [
         *recipe.own_conditions,
         *columns,
@@ -84,11 +53,11 @@ def score(record: Record, source: Source, by_split: bool = False) -> dict[str, A
     def holed(block: Block) -> Array:
         return usable(needed, block) & np.isnan(block.numbers(loss.numeric)).any(axis=1)
 
-    table = _read_in_order(recipe, source, columns + ([split.column] if split else []), holed)
+    table = replay.read(columns + ([split.column] if split else []), holed)
     if split:
         table = table.map(partial(_fill_labels, split.column))
-    dataset = replace(clean(table, source.name, needed, loss, "drop", []), names=("",))
-    warn(screen(table, loss, needed, recipe.conditions, source.header, fitting=False))
+    dataset = replace(clean(table, source.name, needed, loss, "drop", [], replay.formulas), names=("",))
+    warn(screen(table, loss, needed, measured(replay.formulas, recipe.conditions, loss), source.header, fitting=False))
     if split:
         names = split.names(dataset.table)
         dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
@@ -111,12 +80,14 @@ def _fill_labels(column: Column, block: Block) -> Block:
 def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iterator[pd.DataFrame]:
     """A row for each of the source's: the columns that ordered and placed it, and the predictions."""
     recipe, loss = record.recipe, record.recipe.loss
-    given = None if given is None else [match_column(name, loss.numeric) or name for name in given]
+    replay, members = Replay(recipe, source), {short: name for name, short in recipe.short_names.items()}
+    if given is not None:
+        given = [match_column(name, loss.numeric) or members.get(name, name) for name in given]
     needed = loss.predictive.needed(given)
     scored = loss.numeric if loss.predictive.scores_predictions else ()
-    optional = [name for name in scored if name not in needed and _has(source, name)]
+    optional = [name for name in scored if name not in needed and replay.has(name)]
     copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
-    placing = dict.fromkeys(filter(None, (match_column(column.name, source.header) for column in copied)))
+    placing = replay.copied(copied)
     for cells, outputs in _apply(record, source, needed, optional, partial(loss.predictive.predict, given=given)):
         yield pd.concat([cells[[name for name in placing if name not in outputs]], outputs], axis=1)
 
@@ -129,7 +100,10 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
     for cells, outputs in _apply(
         record, source, loss.inputs, [], lambda fitted, batch: loss.predictive.sample(fitted, batch, random)
     ):
-        yield cells.assign(**{match_column(name, source.header) or name: outputs[name] for name in outputs})
+        names = (
+            name if name in record.recipe.formulas else match_column(name, source.header) or name for name in outputs
+        )
+        yield cells.assign(**{name: outputs[own] for name, own in zip(names, outputs, strict=True)})
 
 
 def covariances(record: Record, source: Source) -> Iterator[tuple[pd.DataFrame, Array]]:
@@ -158,8 +132,8 @@ def _roots(block: Block, kept: Array) -> Array:
 def covariance_table(record: Record, source: Source) -> Iterator[pd.DataFrame]:
     """A row for each entry of each row's covariance: the row's number from 1, what placed it, and the entry."""
     recipe, done = record.recipe, 0
-    names, copied = np.array(recipe.loss.numeric), [*recipe.order.columns, *recipe.conditions]
-    placing = list(dict.fromkeys(filter(None, (match_column(column.name, source.header) for column in copied))))
+    names = np.array([recipe.short_names.get(name, name) for name in recipe.loss.numeric])
+    placing = Replay(recipe, source).copied([*recipe.order.columns, *recipe.conditions])
     for cells, matrices in covariances(record, source):
         for run in chunks(len(cells), len(names) ** 2, 1 << 18):
             rows, i, j = np.indices(matrices[run].shape).reshape(3, -1)
@@ -191,8 +165,8 @@ def _placed(
     """Each block's own cells, which of its rows have all that is needed, the block, and a batch of those rows."""
     recipe, inputs = record.recipe, number_columns(record.recipe.loss, needed)
     columns = [*inputs, *number_columns(recipe.loss, optional)]
-    table = _read_in_order(recipe, source, columns, lambda block: np.ones(len(block), bool))
-    incomplete = singular = 0
+    table = Replay(recipe, source).read(columns, lambda block: np.ones(len(block), bool))
+    incomplete = singular = unkept = 0
     for block, cells in zip(table.scan(lambda block: block), read_cells(source), strict=True):
         check_values(recipe.loss, block)
         kept = usable([*recipe.own_conditions, *inputs], block)
@@ -203,11 +177,14 @@ def _placed(
             strata, codes, _ = recipe.locate(own, False)
         except StratError as error:
             raise StratError(f"{error}\nLeave such rows out, or fit again with strata that include them.") from None
-        incomplete += int((~kept).sum())
+        incomplete += int((is_kept(block) & ~kept).sum())
+        unkept += int((~is_kept(block)).sum())
         singular += int(record.fitted["singular"][strata].sum())
         yield cells.reset_index(drop=True), kept, block, recipe.batch(own, strata, codes)
     if incomplete:
         warn([f"left {plural(incomplete, 'row')} empty, for a missing value or too little history"])
+    if unkept:
+        warn([f"left {plural(unkept, 'row')} empty that `keep` rules out"])
     if singular:
         meaning = recipe.loss.predictive.singular_means
         warn([f"{plural(singular, 'row falls', 'rows fall')} in singular strata, with {meaning}"])

@@ -13,12 +13,12 @@ from typing import IO, Any
 import numpy as np
 
 from stratdsl import __version__
+from stratdsl.data.expressions.formulas import Builder, Formulas
 from stratdsl.data.history import History
 from stratdsl.data.order import Order
 from stratdsl.data.prepare import Preparation, Season
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.recipe import Recipe
-from stratdsl.data.series import SERIES
 from stratdsl.data.strata import STRATA, Axis
 from stratdsl.data.tracking import Tracking
 from stratdsl.errors import StratError, printable, quote
@@ -48,6 +48,7 @@ def write(record: Record, file: IO[bytes]) -> None:
         "split_column": record.split_column,
         "order": dataclasses.asdict(recipe.order),
         "needs_own_values": recipe.needs_own_values,
+        "formulas": recipe.formulas.freeze(),
         "loss": freeze(recipe.loss),
         "weight": pooled.weight,
         "classes": pooled.classes,
@@ -144,16 +145,18 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
         raise StratError(f"{name} has the loss {quote(meta['loss']['call'])}; register it before loading the fit")
     pooled = Pooled(meta["weight"], arrays["pooled_mean"], arrays["pooled_covariance"], tuple(meta["classes"]))
     loss = LOSSES.thaw(meta["loss"]).learn(pooled)
+    nested = Builder()
+    for arguments in (axis["call"]["arguments"] for axis in meta["axes"]):
+        arguments["c"] = nested.add_nested(arguments["c"])
+    formulas = Formulas.thaw(meta["formulas"]) if "formulas" in meta else nested.formulas()
     axes = tuple(
-        Axis(
-            a["name"], STRATA.thaw(a["call"], SERIES), tuple(a["levels"]), a["edges"] and tuple(a["edges"]), a["origin"]
-        )
+        Axis(a["name"], STRATA.thaw(a["call"]), tuple(a["levels"]), a["edges"] and tuple(a["edges"]), a["origin"])
         for a in meta["axes"]
     )
     preparation = _preparation(loss.numeric, meta, arrays, "")
     order = Order(**meta["order"] | {"by": tuple(meta["order"]["by"])}) if "order" in meta else Order()
     earlier = History.thaw(meta["earlier_rows"], arrays["states"]) if "earlier_rows" in meta else History()
-    recipe = Recipe(axes, preparation, loss, order, meta.get("needs_own_values", True), earlier)
+    recipe = Recipe(axes, preparation, loss, order, meta.get("needs_own_values", True), earlier, formulas)
     # The loss itself says which arrays a fit of it has, and their shapes.
     blank = np.eye(loss.space.shape[0])[None] if loss.space.symmetric else np.zeros((1, *loss.space.shape))
     published = loss.datafit.publish(blank, recipe.affine)

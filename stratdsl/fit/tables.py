@@ -30,7 +30,7 @@ def view(record: Record, what: str | None, strata: Array | slice = slice(None)) 
 def tidy(record: Record, what: str | None) -> Iterator[pd.DataFrame]:
     """A row for each entry: a column for each factor and each of the parameter's axes, and then `value`."""
     recipe = record.recipe
-    inner = dict(list(recipe.loss.axes.items())[: view(record, what, slice(1)).ndim - 1])
+    inner = dict(list(recipe.labelled(recipe.loss.axes).items())[: view(record, what, slice(1)).ndim - 1])
     size, taken = math.prod(map(len, inner.values())), {axis.name for axis in recipe.axes}
     unknown = 0
     for run in chunks(recipe.count, size, 1 << 20):

@@ -5,16 +5,16 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from stratdsl.data.readers import label_text, match_column
 from stratdsl.data.readers.names import fold
-from stratdsl.data.series import SERIES
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.language.arithmetic import calculate, is_arithmetic
 from stratdsl.language.diagnostics import SHOWN, Diagnostic, Fault
+from stratdsl.language.expressions import Expressions
 from stratdsl.language.matching import match
-from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, String
+from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, Statement, String
 from stratdsl.support.registry import Argument, Parameter, Registry, usage
 
 T = TypeVar("T")
@@ -24,7 +24,12 @@ class Reader:
     """Without a `header`, column names are taken on trust, and a range stands for its two ends."""
 
     def __init__(
-        self, params: Mapping[str, float], factors: Sequence[str], header: Sequence[str] | None, folder: Path
+        self,
+        params: Mapping[str, float],
+        factors: Sequence[str],
+        header: Sequence[str] | None,
+        folder: Path,
+        lets: Mapping[str, Statement] | None = None,
     ) -> None:
         self.params, self._factors, self._header, self._folder = params, factors, header, folder
         self._places = {name: place for place, name in enumerate(header or ())}
@@ -34,6 +39,7 @@ class Reader:
         self.diagnostics: list[Diagnostic] = []
         self.uses: list[tuple[Name, Argument]] = []  # of params
         self.paths: list[String] = []
+        self.expressions = Expressions(lets or {}, self)
 
     def call(self, node: Node, registry: Registry[T]) -> T | None:
         """The object that a call builds. If the call has a mistake, record diagnostics and return None."""
@@ -42,6 +48,19 @@ class Reader:
         except Fault as fault:
             self.diagnostics.append(fault.diagnostic)
             return None
+
+    def has_column(self, name: str) -> bool | None:
+        """Whether the data has a column of exactly this name, or None without a header."""
+        return None if self._header is None else name in self._places
+
+    def data_columns(self, node: Node) -> Sequence[str]:
+        """The columns of the data that a name or a range stands for."""
+        if isinstance(node, Range):
+            return self._between(node, self._data_column(node.first), self._data_column(node.last))
+        return [self._data_column(node)]
+
+    def number(self, node: Node, parameter: Parameter) -> float:
+        return self._number(node, parameter)
 
     def _suggest(self, word: str, candidates: Iterable[str], noun: str) -> str:
         """Comparing a word with thousands of names is slow, and only the first few diagnostics are shown."""
@@ -146,8 +165,20 @@ class Reader:
         return node.text
 
     def _column(self, node: Node, parameter: Parameter) -> str:
+        if self.expressions.derives(node):
+            if len(names := self.expressions.columns(node)) > 1:
+                raise Fault(
+                    node,
+                    f"{quote(parameter.name)} takes one column, and this is a group; take one member, such as "
+                    f"{quote(names[0])}, or combine them with `mean(...)` or `rms(...)`",
+                )
+            return names[0]
         if not isinstance(node, Name | String):
             raise Fault(node, f"{quote(parameter.name)} takes one column; put a name like `2020` between backticks")
+        return self._data_column(node)
+
+    def _data_column(self, node: Node) -> str:
+        assert isinstance(node, Name | String)
         if self._header is None or (node.text in self._places and len(self._places) == len(self._header)):
             return node.text
         try:
@@ -156,13 +187,17 @@ class Reader:
         except StratError as error:
             raise Fault(node, str(error)) from None
         if found is None:
-            raise Fault(node, f"no column {quote(node.text)}{self._suggest(node.text, self._header, 'columns')}")
+            hint = self._suggest(node.text, [*self.expressions.lets, *self._header], "columns")
+            raise Fault(node, f"no column {quote(node.text)}{hint}")
         return found
 
     def _columns(self, node: Node, parameter: Parameter) -> tuple[str, ...]:
         names: list[str] = []
         known = len(self.diagnostics)
         for item in node.items if isinstance(node, Items) else [node]:
+            if self.expressions.derives(item):
+                names += self.expressions.columns(item)
+                continue
             ends = []
             for end in (item.first, item.last) if isinstance(item, Range) else (item,):
                 try:
@@ -180,9 +215,6 @@ class Reader:
         if self._places[first] > self._places[last]:
             raise Fault(node, f"{quote(first)} comes after {quote(last)} in the data; swap the ends of the range")
         return self._header[self._places[first] : self._places[last] + 1]
-
-    def _series(self, node: Node, parameter: Parameter) -> Any:
-        return self._build(node, SERIES) if isinstance(node, Call) else self._column(node, parameter)
 
 
 def _items(node: Node, parameter: Parameter, example: str) -> tuple[Node, ...]:

@@ -1,6 +1,7 @@
 """Checks a syntax tree and builds its `Plan`, reporting as many mistakes as possible in one pass."""
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from stratdsl.data.strata import STRATA
 from stratdsl.errors import quote, suggest
 from stratdsl.graphs.calls import GRAPHS
 from stratdsl.language.arguments import Reader
+from stratdsl.language.dependence import leaks, misuses
 from stratdsl.language.diagnostics import Diagnostic, Document, Fault
 from stratdsl.language.meaning import conflicts
 from stratdsl.language.params import Params, Span
@@ -41,6 +43,8 @@ class Form:
 FORMS = {
     "data": Form(SOURCES, 'data "returns.csv"', tunable=False),
     "order": Form(ORDERS, "order time(date, by = site)", tunable=False),
+    "let": Form(None, "let r = 100 * returns(a .. e)", repeats=True, named=True),
+    "keep": Form(None, 'keep age >= 18 and sex == "F"', repeats=True),
     "split": Form(SPLITS, "split random(0.6, 0.2, 0.2)", tunable=False),
     "param": Form(None, "param w = 10", repeats=True, named=True),
     "strata": Form(STRATA, "strata season = month(date)", repeats=True, named=True),
@@ -73,7 +77,7 @@ class _Checker:
     def __init__(self, document: Document, statements: Sequence[Statement]) -> None:
         self._document, self._diagnostics = document, list[Diagnostic]()
         self._found: dict[str, list[Statement]] = {keyword: [] for keyword in FORMS}
-        self._named: dict[str, dict[str, Statement]] = {"param": {}, "strata": {}}
+        self._named: dict[str, dict[str, Statement]] = {"param": {}, "let": {}, "strata": {}}
         for statement in statements:
             with self._collecting():
                 self._admit(statement)
@@ -117,11 +121,17 @@ class _Checker:
 
     def plan(self, overrides: Mapping[str, float], header: Sequence[str] | None) -> Plan:
         values, spans, auto = self._params(overrides)
-        reader = Reader(values, list(self._named["strata"]), header, self._document.folder)
+        reader = Reader(values, list(self._named["strata"]), header, self._document.folder, self._named["let"])
         calls: dict[str, list[Any]] = {keyword: [] for keyword in FORMS}
         places: list[tuple[object, Node]] = []
         for keyword, form in FORMS.items():
             known = len(reader.uses)
+            for statement in self._found[keyword]:
+                with self._collecting():
+                    if keyword == "keep":
+                        reader.expressions.keep(statement.terms[0])
+                    elif keyword == "let" and statement.target:
+                        reader.expressions.check(statement.target.text)
             for node in (node for statement in self._found[keyword] for node in statement.terms if form.registry):
                 assert form.registry is not None
                 calls[keyword].append(reader.call(_as_call(node) if keyword == "data" else node, form.registry))
@@ -137,9 +147,14 @@ class _Checker:
                 calls,
                 self._named,
             )
+            plan.formulas = reader.expressions.builder.formulas()
+            self._diagnostics += misuses(plan, reader.expressions, self._tuned([*spans, *auto]))
             self._diagnostics += conflicts(plan, [call for call in calls["graph"] if call], header is not None)
         if self._diagnostics:
             raise self._document.error(self._diagnostics)
+        unread = [name for name in self._named["let"] if name not in reader.expressions.used]
+        plan.warnings += [f"the column {quote(name)} is not used" for name in unread]
+        plan.warnings += leaks(plan)
         aliased = {node.text for s in self._found["param"] for node in walk(s) if isinstance(node, Name)}
         used = aliased | {use.text for use, _ in reader.uses}
         for unused in [name for name in values if name not in used]:
@@ -147,6 +162,18 @@ class _Checker:
             spans.pop(unused, None)
         plan.auto = [name for name in auto if name in used]
         return plan
+
+    def _tuned(self, searched: Sequence[str]) -> dict[str, str]:
+        """The params that change when those `searched` do, each with the one that changes it."""
+        tuned, readers = {name: name for name in searched}, defaultdict[str, list[str]](list)
+        for name, statement in self._named["param"].items():
+            for node in walk(statement):
+                if isinstance(node, Name):
+                    readers[node.text].append(name)
+        for name in (waiting := list(searched)):
+            waiting += (new := [reader for reader in readers[name] if reader not in tuned])
+            tuned |= dict.fromkeys(new, tuned[name])
+        return tuned
 
     def _params(self, overrides: Mapping[str, float]) -> tuple[dict[str, float], dict[str, Span], list[str]]:
         params = Params(self._named["param"], overrides)

@@ -135,10 +135,10 @@ def _check_size(term: Node) -> None:
         count += sum(len(node.operators) if isinstance(node, Operation) else isinstance(node, Call) for node in level)
         level = [child for node in level for child in children(node)]
     if level:
-        raise Fault(level[0], f"an expression may nest {MAX_DEPTH} deep at most")
+        raise Fault(Node(level[0].start, level[0].end), f"an expression may nest {MAX_DEPTH} deep at most")
     if count > MAX_OPERATIONS:
         raise Fault(
-            term,
+            Node(term.start, term.end),
             f"an expression may have {MAX_OPERATIONS:,} operators and calls at most; `sum(a .. e)` adds many columns",
         )
 

@@ -4,8 +4,11 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from stratdsl.data.columns import Column
+from stratdsl.data.expressions.formulas import Formulas
 from stratdsl.data.order import Order, Time
-from stratdsl.data.prepare import Step
+from stratdsl.data.prepare import Step, Track
+from stratdsl.data.recipe import loss_columns
 from stratdsl.data.sources import DataFile
 from stratdsl.data.splits import Chronological, Split
 from stratdsl.data.strata import Stratifier
@@ -28,6 +31,7 @@ class Plan:
     spans: dict[str, Span] = field(default_factory=dict)
     data: DataFile | None = None
     order: Time | None = None
+    formulas: Formulas = field(default_factory=Formulas)
     split: Split | None = None
     strata: dict[str, Stratifier] = field(default_factory=dict)
     graphs: dict[str, GraphCall] = field(default_factory=dict)
@@ -50,6 +54,18 @@ class Plan:
         if self.order:
             return Order(self.order.c, self.order.by, stated=True)
         return Order(self.split.c if isinstance(self.split, Chronological) else None)
+
+    @property
+    def needed(self) -> list[Column]:
+        """The columns in which a row needs a value. Some may be derived."""
+        named = [call.column for call in (*self.strata.values(), *self.steps, self.split) if call]
+        return [*loss_columns(self.loss), *filter(None, named), *self.row_order.columns, *self.formulas.tests]
+
+    @property
+    def series(self) -> str | None:
+        """The text of something that reads earlier rows, if anything does."""
+        tracks = any(isinstance(step, Track) for step in self.steps)
+        return self.formulas.example(self.needed) or ("track" if tracks else None)
 
     def place(self, call: object) -> Node | None:
         return next((node for owner, node in self.places if owner is call), None)

@@ -21,7 +21,7 @@ _MOST_SLICES = 12
 
 
 def plot(record: Record, what: str | None, entry: Any, at: Mapping[str, Any] | None) -> Figure:
-    known = {quantity.name: quantity for quantity in [*quantities(record.recipe.loss), ROWS]}
+    known = {quantity.name: quantity for quantity in [*quantities(record.recipe), ROWS]}
     if what is not None and what not in (names := [*known, *CHARTS]):
         raise StratError(f"this fit has no plot {quote(what)}; it has {listing([*map(quote, names)], 12)}")
     if what in CHARTS:

@@ -21,7 +21,7 @@ _UNIT, _ABSENT = 32000, -32768  # a correlation is stored in 16 bits, as a multi
 
 def payload(record: Record) -> tuple[dict[str, Any], list[str]]:
     """The data, and a sentence for each way in which it was thinned."""
-    recipe, shown = record.recipe, quantities(record.recipe.loss)
+    recipe, shown = record.recipe, quantities(record.recipe)
     width, steps = _thinning(shown, recipe.shape)
     strata = grid(recipe.shape, [range(0, n, step) for n, step in zip(recipe.shape, steps, strict=True)]).ravel()
     data = {

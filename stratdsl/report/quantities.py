@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import Axis
 from stratdsl.errors import printable
 from stratdsl.fit.record import Record
@@ -54,8 +55,12 @@ class Quantity:
 ROWS = Quantity("rows", "training rows", lambda fitted: fitted["rows"])
 
 
-def quantities(loss: Loss) -> list[Quantity]:
+def quantities(recipe: Recipe) -> list[Quantity]:
     """What can be drawn for this loss, the most informative first."""
+    return [replace(own, axes=recipe.labelled(own.axes)) for own in _of(recipe.loss)]
+
+
+def _of(loss: Loss) -> list[Quantity]:
     if loss.kind == PRECISION and "correlation" in loss.predictive.views:
         return _gaussian(loss)
     shape = loss.space.shape

@@ -105,7 +105,7 @@ def freeze(call: Any) -> dict[str, Any]:
     return {
         "call": call.name,
         "built_in": is_built_in(call.__class__),
-        "arguments": {n: freeze(v) if dataclasses.is_dataclass(v) else v for n, v in values.items()},
+        "arguments": values,
     }
 
 
@@ -159,12 +159,10 @@ class Registry(Generic[T]):
             return self._built_in.get(name)
         return None if (call := self._calls.get(name)) is self._built_in.get(name) else call
 
-    def thaw(self, frozen: dict[str, Any], inner: "Registry[Any] | None" = None) -> T:
-        """The inverse of `freeze`. Calls among the arguments are looked up in `inner`."""
+    def thaw(self, frozen: dict[str, Any]) -> T:
+        """The inverse of `freeze`."""
 
         def value(item: Any) -> Any:
-            if isinstance(item, dict):
-                return (inner or self).thaw(item)
             return tuple(item) if isinstance(item, list) else item
 
         if (call := self.frozen_class(frozen)) is None:

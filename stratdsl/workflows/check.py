@@ -40,6 +40,7 @@ def _describe(compiled: Compiled) -> dict[str, Any]:
     counts = np.sum(list(compiled.dataset.table.scan(partial(_count_splits, recipe, len(names)))), axis=0)
     return {
         "rows": {name: int(count) for name, count in zip(names, counts, strict=True) if count},
+        "row_counts": compiled.dataset.counts,
         "strata": {
             "factors": [axis.name for axis in recipe.axes],
             "shape": list(recipe.shape),
@@ -71,7 +72,9 @@ def as_text(found: dict[str, Any]) -> str:
         f"{printable(name)} = " + (f"auto (from {value:.3g})" if name in found.get("auto", ()) else f"{value:g}")
         for name, value in found["params"].items()
     ]
+    fates = [f"{count:,} {fate.replace('_', ' ')}" for fate, count in found["row_counts"].items() if count]
     facts = {
+        "data": ", ".join(fates),
         "rows": ", ".join(f"{count:,} {printable(name)}" for name, count in found["rows"].items()),
         "strata": strata_line(strata["factors"], strata["shape"], strata["empty"])
         + f"; the fullest has {plural(strata['most_rows'], 'training row')}",

@@ -1,15 +1,15 @@
-"""The tables of docs/language.md, from the registries. `python -m tests.docs.reference` rewrites them."""
+"""The tables of calls in the manual, from the registries. `python -m tests.docs.reference` rewrites them."""
 
 import re
 from pathlib import Path
 
-from stratdsl.data.series import SERIES
+from stratdsl.data.expressions.functions import FUNCTIONS
 from stratdsl.language.checker import FORMS
 from stratdsl.support.registry import usage
 from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.regularizers import REGULARIZERS
 
-PAGE = Path(__file__).parents[2] / "docs" / "language.md"
+PAGES = [Path(__file__).parents[2] / "docs" / name for name in ("language.md", "expressions.md")]
 
 
 def built_in(registry):
@@ -17,7 +17,7 @@ def built_in(registry):
 
 
 def table(key):
-    registry = SERIES if key == "series" else FORMS[key].registry
+    registry = FUNCTIONS if key == "functions" else FORMS[key].registry
     rows = [["call", "meaning"], ["---", "---"]]
     rows += [[f"`{usage(call)}`", " ".join(call.__doc__.split())] for call in built_in(registry).values()]
     if registry is REGULARIZERS:
@@ -33,4 +33,5 @@ def generated(text):
 
 
 if __name__ == "__main__":
-    PAGE.write_text(generated(PAGE.read_text("utf-8")), "utf-8")
+    for page in PAGES:
+        page.write_text(generated(page.read_text("utf-8")), "utf-8")

@@ -94,8 +94,9 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_language_tables_are_the_registries():
-    text = reference.PAGE.read_text("utf-8")
+@pytest.mark.parametrize("page", reference.PAGES, ids=lambda page: page.name)
+def test_the_language_tables_are_the_registries(page):
+    text = page.read_text("utf-8")
     assert text == reference.generated(text)
 
 

@@ -55,7 +55,7 @@ class Function:
         return [True] * len(values)
 
 
-FUNCTIONS: Registry[Function] = Registry("function")
+FUNCTIONS: Registry[Function] = Registry("derived column")
 PRIMITIVES: Registry[Function] = Registry("part of an expression")  # which are not written as calls
 
 

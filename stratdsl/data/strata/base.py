@@ -6,11 +6,10 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.series import Derived, Series
 from stratdsl.data.table import Table
 from stratdsl.errors import quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.support.registry import Registry
+from stratdsl.support.registry import ColumnName, Registry
 
 
 @dataclass(frozen=True)
@@ -38,19 +37,14 @@ class Stratifier(ABC):
     kind: ClassVar[Kind] = Kind.NUMBER
     loose: ClassVar[bool] = False  # see `Column`
     ordered: ClassVar[bool] = True
-    c: Series
+    c: ColumnName
 
     @cached_property
-    def key(self) -> Column | Derived:
-        """The key under which a block holds this factor's values."""
-        return self.c if isinstance(self.c, Derived) else Column(self.c, self.kind, self.loose)
-
-    @property
     def column(self) -> Column:
-        return self.key.column if isinstance(self.key, Derived) else self.key
+        return Column(self.c, self.kind, self.loose)
 
     def values(self, block: Block) -> Any:
-        return block.values[self.key]
+        return block.values[self.column]
 
     @property
     @abstractmethod

@@ -12,7 +12,6 @@ from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
 from stratdsl.errors import quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.support.registry import ColumnName
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,6 @@ class Calendar(Stratifier):
     kind = Kind.TIME
     first: ClassVar[int] = 1
     count: ClassVar[int]
-    c: ColumnName
 
     @abstractmethod
     def field(self, times: pd.DatetimeIndex) -> Any: ...

@@ -14,7 +14,7 @@ from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, plural, quote, suggest
 from stratdsl.numerics.arrays import Array
-from stratdsl.support.registry import ColumnName, Labels
+from stratdsl.support.registry import Labels
 
 
 @STRATA.register("integers")
@@ -53,7 +53,6 @@ class Categories(Stratifier):
 
     kind = Kind.LABEL
     ordered = False
-    c: ColumnName
     levels: Labels | None = None
 
     @property

@@ -59,7 +59,8 @@ class Trials:
         solver = Admm(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
         compiled = self._compiler.compile(replace(plan, solver=solver), fold)
         # A warm start fits only the same strata in the same coordinates, under the same terms.
-        kind = fold, tuple(plan.strata.values()), tuple(plan.steps), [t.name for t in compiled.problem.regularizers]
+        terms = [term.name for term in compiled.problem.regularizers]
+        kind = fold, plan.formulas, tuple(plan.strata.values()), tuple(plan.steps), terms
         place = np.log(np.clip(np.abs(list(plan.params.values())), 1e-300, 1e300))
         near = [(float(np.abs(place - other).sum()), own) for key, other, own in self._earlier if key == kind]
         restart = min(near, key=lambda pair: pair[0])[1] if near else None

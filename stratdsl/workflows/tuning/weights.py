@@ -35,7 +35,8 @@ def changed_weights(plan: Plan, other: Plan) -> list[Weight]:
 def changed_otherwise(plan: Plan, other: Plan) -> list[object]:
     """The calls of `plan` that differ from the other's in more than their weights."""
     pairs = zip(plan.places, other.places, strict=True)
-    return [call for (call, _), (twin, _) in pairs if call != twin and not _only_in_weights(call, twin)]
+    calls = [call for (call, _), (twin, _) in pairs if call != twin and not _only_in_weights(call, twin)]
+    return calls + [plan.formulas] * (plan.formulas != other.formulas)
 
 
 def _only_in_weights(call: Any, twin: Any) -> bool:

@@ -1,0 +1,144 @@
+"""Adding the derived columns to a table, in passes over its blocks."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.expressions.formulas import KEEP, Formulas
+from stratdsl.data.expressions.functions import Earlier
+from stratdsl.data.history import History
+from stratdsl.data.order import Order, Recursion, Timeline
+from stratdsl.data.series import doubt_repeats
+from stratdsl.data.table import Table
+from stratdsl.errors import listing, plural, quote
+from stratdsl.numerics.arrays import Array
+
+EARLIER_ROWS = "earlier rows"  # a block's key for how many rows come before each in its group
+
+
+@dataclass(frozen=True)
+class Derived:
+    table: Table
+    history: History = field(default_factory=History)  # after these rows
+    notes: list[str] = field(default_factory=list)
+
+
+def derive(table: Table, formulas: Formulas, wanted: Sequence[Column], order: Order, past: History | None) -> Derived:
+    """The table with those of the `wanted` columns that are derived. New rows continue from a fit's `past`.
+
+    Every row stays, but one that is not kept loses its wanted numbers, so that nothing checks or tracks them.
+    """
+    numbers = [column for column in wanted if column.kind is Kind.NUMBER and column != KEEP]
+    wanted = [column for column in dict.fromkeys(wanted) if column.name in formulas]
+    if not wanted:
+        return Derived(table)
+    history, notes, series = History(), list[str](), formulas.series(wanted)
+    if series:
+        table = table.map(partial(formulas.adding, [column for column in order.columns if column.name in formulas]))
+        timeline = Timeline.of(table, order)
+        table, history = _walk(table, timeline, formulas, series, past or History())
+        notes += doubt_repeats(timeline.steps, order, formulas.texts[max(series)])
+        notes += past.doubts(timeline, any(own.history is None for own in series.values())) if past else []
+    table = table.map(partial(formulas.adding, wanted))
+    notes += _undefined(table, formulas, wanted, [own.c for own in series.values()])
+    return Derived(table.map(partial(_finish, set(series), numbers)), history, notes)
+
+
+def is_kept(block: Block) -> Array:
+    """The rows that no `keep` rules out. A test with a missing result rules out none."""
+    return block.values[KEEP] != 0 if KEEP in block.values else np.ones(len(block), bool)
+
+
+@dataclass(frozen=True)
+class _Together(Recursion):
+    """Functions that differ only in their operands, such as one function of a group, so that they share a walk."""
+
+    function: Earlier
+    operands: tuple[int, ...]
+    formulas: Formulas
+
+    @property
+    def history(self) -> int | None:
+        return self.function.history
+
+    def inputs(self, block: Block) -> Array:
+        values = self.formulas.evaluate(block, self.operands)
+        return np.column_stack([values[operand] for operand in self.operands])
+
+    @np.errstate(all="ignore")
+    def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
+        return self.function.advance(state, inputs)
+
+
+class _Count(Recursion):
+    def inputs(self, block: Block) -> Array:
+        return np.empty((len(block), 0))
+
+    def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
+        start = np.zeros(1) if state is None else state
+        return start + np.arange(len(inputs)), start + len(inputs)
+
+
+def _walk(
+    table: Table, timeline: Timeline, formulas: Formulas, series: dict[int, Earlier], past: History
+) -> tuple[Table, History]:
+    """The table with each of the `series` under its place, and with `EARLIER_ROWS`."""
+    table, states = timeline.walk(table, EARLIER_ROWS, _Count(), past.start(EARLIER_ROWS, timeline))
+    history, batches = History().adding(EARLIER_ROWS, timeline, states), defaultdict(list)
+    for place, function in series.items():
+        batches[formulas.leads[place], replace(function, c=0)].append(place)
+    # A function has a longer lead than any that it reads.
+    for (_, function), places in sorted(batches.items(), key=lambda batch: batch[0][0]):
+        saved = [past.start(str(place), timeline) for place in places]
+        start = {group: np.column_stack([own[group] for own in saved]) for group in saved[0]}
+        together = _Together(function, tuple(series[place].c for place in places), formulas)
+        table, states = timeline.walk(table, places[0], together, start)
+        table = table.map(partial(_unstack, places))
+        for j, place in enumerate(places):
+            history = history.adding(str(place), timeline, {group: state[:, j] for group, state in states.items()})
+    return table, history
+
+
+def _unstack(places: list[int], block: Block) -> Block:
+    return block.adding(dict(zip(places, block.values[places[0]].T, strict=True)))
+
+
+def _finish(places: set[int], numbers: list[Column], block: Block) -> Block:
+    values = {key: own for key, own in block.values.items() if key not in places}
+    if EARLIER_ROWS in values:  # a row in no group lacks a cell, not a history
+        values[EARLIER_ROWS] = np.nan_to_num(values[EARLIER_ROWS], nan=np.inf)
+    if not (kept := is_kept(block)).all():
+        values |= {column: np.where(kept, values[column], np.nan) for column in numbers}
+    return replace(block, values=values)
+
+
+def _undefined(table: Table, formulas: Formulas, wanted: Sequence[Column], remembered: list[int]) -> list[str]:
+    counts, first = Counter[str](), ""
+    for own, place in table.scan(partial(_count_undefined, formulas, formulas.roots(wanted), remembered)):
+        counts, first = counts + own, first or place
+    if not counts:
+        return []
+    causes = listing([f"{quote(text)} in {plural(count, 'row')}" for text, count in counts.items()])
+    return [
+        f"{first}: a result that is not finite, as of log(0) or 1 / 0, is a missing cell: {causes}; `where(...)` can "
+        "give such rows a value"
+    ]
+
+
+def _count_undefined(
+    formulas: Formulas, roots: list[int], remembered: list[int], block: Block
+) -> tuple[Counter[str], str]:
+    """Later rows read what is `remembered` even from a row that is not kept."""
+    lines = defaultdict[str, set[int]](set)
+    for place, own in (
+        *formulas.undefined(block.select(is_kept(block)), roots),
+        *formulas.undefined(block, remembered),
+    ):
+        lines[formulas.texts[place]].update(own.tolist())
+    texts = sorted(lines, key=lambda text: min(lines[text]))
+    first = block.place(int(np.argmax(block.lines == min(lines[texts[0]])))) if texts else ""
+    return Counter({text: len(lines[text]) for text in texts}), first

@@ -1,0 +1,195 @@
+"""A model's derived columns and `keep` tests, as one list of functions in which each reads only earlier ones."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.expressions.functions import FUNCTIONS, PRIMITIVES, Constant, Earlier, Function, Read, as_kind
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import freeze
+
+KEEP = Column("keep ...", Kind.NUMBER)  # all the `keep` tests together
+
+
+@dataclass(frozen=True)
+class Formulas:
+    functions: tuple[Function, ...] = ()
+    texts: tuple[str, ...] = ()  # of each function, for messages
+    places: Mapping[str, int] = field(default_factory=dict)  # of each derived column's function
+    members: Mapping[str, Sequence[str]] = field(default_factory=dict)  # `r.AAPL` is ("r", "AAPL")
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.places
+
+    @property
+    def tests(self) -> list[Column]:
+        return [KEEP] if KEEP.name in self else []
+
+    def labels(self, names: Sequence[str]) -> dict[str, str]:
+        """The short names of these columns, if they are all of one group."""
+        groups = {self.members.get(name, [None])[0] for name in names}
+        return {name: self.members[name][1] for name in names} if len(groups) == 1 and None not in groups else {}
+
+    def without(self, names: Collection[str]) -> "Formulas":
+        """With these columns read from the data instead."""
+        return replace(self, places={name: place for name, place in self.places.items() if name not in names})
+
+    def _alias(self, column: Column) -> Column | None:
+        """The column of the data that this one is, or is another name for."""
+        if column.name not in self:
+            return column
+        function = self.functions[self.places[column.name]]
+        return Column(function.c, column.kind, column.loose) if isinstance(function, Read) else None
+
+    def reach(self, roots: Iterable[int], through_earlier: bool = True) -> list[int]:
+        """These functions and all that they read, in order."""
+        found, waiting = set[int](), list(roots)
+        while waiting:
+            if (place := waiting.pop()) not in found:
+                found.add(place)
+                if through_earlier or not isinstance(self.functions[place], Earlier):
+                    waiting += self.functions[place].operands
+        return sorted(found)
+
+    def roots(self, columns: Iterable[Column]) -> list[int]:
+        return [self.places[column.name] for column in columns if not self._alias(column)]
+
+    def sources(self, columns: Sequence[Column], through_earlier: bool = True) -> list[Column]:
+        """The columns of the data from which these come, or only those that are read in the same row."""
+        reached = (self.functions[place] for place in self.reach(self.roots(columns), through_earlier))
+        return [*filter(None, map(self._alias, columns)), *(own.column for own in reached if isinstance(own, Read))]
+
+    def series(self, columns: Iterable[Column]) -> dict[int, Earlier]:
+        """The functions of earlier rows that these columns need."""
+        reached = {place: self.functions[place] for place in self.reach(self.roots(columns))}
+        return {place: own for place, own in reached.items() if isinstance(own, Earlier)}
+
+    def example(self, columns: Iterable[Column]) -> str | None:
+        """The text of one of their `series`, for a message."""
+        return self.texts[max(series)] if (series := self.series(columns)) else None
+
+    @cached_property
+    def leads(self) -> list[int]:
+        """For each function, how many of a group's first rows may lack the history for it."""
+        leads: list[int] = []
+        for own in self.functions:
+            before = max((leads[place] for place in own.operands), default=0)
+            leads.append(before + ((own.history or 1) if isinstance(own, Earlier) else 0))
+        return leads
+
+    def lead(self, name: str) -> int:
+        return self.leads[self.places[name]] if name in self else 0
+
+    def evaluate(self, block: Block, roots: Sequence[int], retain: bool = False) -> dict[int, Any]:
+        """The values of the `roots`, and with `retain` of all that they read in the same row.
+
+        The block holds each function of earlier rows under its place. A column that was not read is all missing.
+        """
+        places, values = self.reach(roots, False), dict[int, Any]()
+        reads = {p: () if isinstance(own := self.functions[p], Earlier) else own.operands for p in places}
+        uses = Counter([*roots, *(operand for operands in reads.values() for operand in operands)])
+        for place in places:
+            function = self.functions[place]
+            if isinstance(function, Read):
+                values[place] = _cells(block, function.column)
+            elif isinstance(function, Constant):
+                values[place] = function.column(len(block))
+            elif isinstance(function, Earlier):
+                values[place] = _finite(block.values[place])
+            else:
+                with np.errstate(all="ignore"):
+                    values[place] = _finite(function.apply(*(values[operand] for operand in reads[place])))
+            for operand in () if retain else reads[place]:
+                uses[operand] -= 1
+                if not uses[operand]:
+                    del values[operand]
+        return values
+
+    def adding(self, columns: Sequence[Column], block: Block) -> Block:
+        """The block with these derived columns."""
+        values = self.evaluate(block, self.roots(columns))
+        return block.adding(
+            {
+                column: _cells(block, alias)
+                if (alias := self._alias(column))
+                else as_kind(values[self.places[column.name]], column.kind)
+                for column in columns
+            }
+        )
+
+    def undefined(self, block: Block, roots: Sequence[int]) -> Iterator[tuple[int, Array]]:
+        """Each function that leaves a cell of a root missing although it has its operands, and the lines where."""
+        results = self.evaluate(block, roots)
+        block = block.select(np.logical_or.reduce([np.zeros(len(block), bool), *map(pd.isna, results.values())]))
+        values = self.evaluate(block, roots, retain=True)
+        blamed = {root: np.asarray(pd.isna(values[root])) for root in roots}
+        for place in reversed(values):
+            function, rows = self.functions[place], blamed.get(place)
+            if rows is None or not rows.any() or isinstance(function, Read | Earlier):
+                continue
+            own, operands = rows, [values[operand] for operand in function.operands]
+            for operand, decisive in zip(function.operands, function.decisive(*operands), strict=True):
+                missing = rows & decisive & pd.isna(values[operand])
+                blamed[operand], own = blamed.get(operand, False) | missing, own & ~missing
+            if own.any():
+                yield place, block.lines[own]
+
+    def freeze(self) -> dict[str, Any]:
+        functions = [freeze(function) for function in self.functions]
+        return {"functions": functions, "texts": self.texts, "places": self.places, "members": self.members}
+
+    @staticmethod
+    def thaw(frozen: dict[str, Any]) -> "Formulas":
+        functions = tuple(
+            (FUNCTIONS if own["call"] in FUNCTIONS else PRIMITIVES).thaw(own) for own in frozen["functions"]
+        )
+        if any(not 0 <= operand < place for place, own in enumerate(functions) for operand in own.operands):
+            raise ValueError("an expression reads itself")
+        return Formulas(functions, tuple(frozen["texts"]), frozen["places"], frozen["members"])
+
+
+class Builder:
+    """Collects functions, each once."""
+
+    def __init__(self) -> None:
+        self.functions: dict[Function, int] = {}
+        self.texts: list[str] = []
+        self.places: dict[str, int] = {}
+        self.members: dict[str, tuple[str, str]] = {}
+
+    def add(self, function: Function, text: str) -> int:
+        if function not in self.functions:
+            self.functions[function] = len(self.texts)
+            self.texts.append(text[:100])
+        return self.functions[function]
+
+    def add_nested(self, call: str | dict[str, Any]) -> str:
+        """The name of a column as format 1 saves it, where `lag` and `trailing_mean` are nested calls."""
+        if isinstance(call, str):
+            return call
+        inner, rows = call["arguments"]["c"], call["arguments"]["rows"]
+        name = self.add_nested(inner)
+        operand = self.add(Read(name, Kind.NUMBER), name) if isinstance(inner, str) else self.places[name]
+        text = f"{call['call']}({name}, {rows})"
+        self.places[text] = self.add(FUNCTIONS.thaw(call | {"arguments": {"c": operand, "rows": rows}}), text)
+        return text
+
+    def formulas(self) -> Formulas:
+        return Formulas(tuple(self.functions), tuple(self.texts), dict(self.places), dict(self.members))
+
+
+def _cells(block: Block, column: Column) -> Any:
+    if column in block.values:
+        return block.values[column]
+    blank = np.full(len(block), np.datetime64("NaT", "us") if column.kind is Kind.TIME else np.nan)
+    return as_kind(blank, column.kind)
+
+
+def _finite(values: Any) -> Any:
+    return np.where(np.isinf(values), np.nan, values) if values.dtype.kind == "f" else values

@@ -1,0 +1,70 @@
+"""Checks on how a model uses its derived columns: their types, what `tune` may vary, and leaks of the answer."""
+
+from collections.abc import Iterator, Mapping
+
+from stratdsl.data.columns import Column, Kind
+from stratdsl.data.expressions.formulas import KEEP
+from stratdsl.data.recipe import loss_columns, modelled
+from stratdsl.errors import quote
+from stratdsl.language.diagnostics import Diagnostic
+from stratdsl.language.expressions import Expressions, suits
+from stratdsl.language.plan import Plan
+from stratdsl.language.tree import Node
+
+
+def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> Iterator[Diagnostic]:
+    """`tuned` gives, for each param that `tune` would change, the one that it searches."""
+    formulas, loss = plan.formulas, plan.loss
+    ordering = plan.order or plan.split
+    uses = [(call, call.column) for call in (*plan.strata.values(), *plan.steps, plan.split) if call and call.column]
+    uses += [(loss, column) for column in loss_columns(loss)] + [(ordering, own) for own in plan.row_order.columns]
+
+    def at(call: object) -> Node:
+        return plan.place(call) or plan.places[0][1]
+
+    for call, column in uses:
+        if column.name in formulas and not suits(found := expressions.types[column.name], column.kind):
+            wanted = "a time" if column.kind is Kind.TIME else "a number"
+            yield Diagnostic(at(call), f"{quote(column.name)} is {found}, where {wanted} is needed")
+    for column in plan.row_order.columns:
+        if formulas.series([column]):
+            yield Diagnostic(at(ordering), f"{quote(column.name)} reads earlier rows, so it cannot say which they are")
+    for name in (*modelled(loss), loss.weights, KEEP.name):
+        for use in expressions.params.get(name or "", []):
+            if use.text in tuned:
+                effect = "which rows are scored" if name == KEEP.name else "the values that are scored"
+                yield Diagnostic(
+                    use,
+                    f"{quote(tuned[use.text])} cannot be tuned, because it changes {effect}, so that scores could not "
+                    "be compared; give it one value",
+                )
+
+
+def leaks(plan: Plan) -> Iterator[str]:
+    """A warning for each factor, and for the first feature, that is computed from what its own row models."""
+    formulas = plan.formulas
+
+    def cells(name: str) -> set[str]:
+        return {column.name for column in formulas.sources([Column(name, Kind.NUMBER)], through_earlier=False)}
+
+    answers = {name: cells(name) for name in modelled(plan.loss)}
+
+    def leaked(name: str, partly: bool) -> str | None:
+        """A column that is only a part of an answer, as the population is of a rate, is usually known before it."""
+        own = cells(name)
+        for answer, parts in answers.items():
+            if (name in formulas or answer in formulas) and parts & own and (partly or parts <= own):
+                return (
+                    f"is computed from the same row's {quote(min(parts & own))}, and the loss models {quote(answer)}; "
+                    "unless that value is known beforehand, it leaks the answer and the scores are too good: read "
+                    "earlier rows with `lag(...)`"
+                )
+        return None
+
+    for name, call in plan.strata.items():
+        if reason := leaked(call.c, partly=call.c in formulas):
+            yield f"the factor {quote(name)} {reason}"
+    for name in plan.loss.inputs if formulas.places else ():
+        if reason := leaked(name, partly=False):
+            yield f"the feature {quote(name)} {reason}"
+            return
