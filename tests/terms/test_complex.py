@@ -188,6 +188,8 @@ def test_n_rows_suffice_for_n_columns():
         ("loss gaussian(a .. c)\nregularize box(-5, 5)", "`box` needs real entries"),
         ("loss gaussian(a .. c)\nregularize nonnegative()", "`nonnegative` needs real entries"),
         ("prepare winsorize(a .. c)\nloss gaussian(a .. c)", "`winsorize` needs real columns"),
+        ("prepare track(a .. c)\nloss gaussian(a .. c)", "`track` needs real columns"),
+        ("let z = 2 * a\nloss squared(w, z)", "is complex"),
         ("loss squared(w, a .. c)", "row 1, column `a`"),
         ("loss gaussian(a .. b, weights = c)", "is complex"),
         ("strata s = quantiles(a, 2)\nloss gaussian(a .. c)", "is complex"),
@@ -223,6 +225,25 @@ def test_other_smoothers_commute_with_a_change_of_phase(graph):
     fit, turned = solve(text, data, cross_check=True), solve(text, data.assign(**data[NAMES] * phases))
     assert fit.cross_check["verdict"] == "agree"
     np.testing.assert_allclose(turned.theta, fit.theta * np.outer(phases, phases.conj()), atol=1e-3)
+
+
+def test_expressions_keep_the_imaginary_part():
+    data = samples()
+    text = "let y = (a - 2 * b) / w\nlet z = mean(a .. c) * c\nkeep abs(a) > 0.3\nloss gaussian([y, z])"
+    kept = data[abs(data.a) > 0.3]
+    y = np.c_[(kept.a - 2 * kept.b) / kept.w, kept[NAMES].mean(axis=1) * kept.c]
+    fit = solve(text, data)
+    np.testing.assert_allclose(fit.covariance(), moment(y, np.ones(len(y))) / len(y), atol=1e-5)
+    with pytest.warns(stratdsl.StratWarning, match="keep"):
+        assert fit.predict(data).log_likelihood.mean() == pytest.approx(-fit.scores["train"]["nll"])
+    power = solve("let p = rms(a .. c)\nloss gaussian(p, mean = true)", data)
+    assert not power.warnings and power.mean == pytest.approx(np.sqrt((abs(data[NAMES]) ** 2).mean(axis=1)).mean())
+    assert solve("strata s = quantiles(lag(abs(a)), 2)\nloss gaussian(a .. c)", data).theta.dtype == complex
+
+
+@pytest.mark.parametrize("formula", ["log(a)", "a ^ 2", "max(a .. c)", "lag(a)", "where(a > 0, 1, 2)", "a + sqrt(a)"])
+def test_other_expressions_are_refused(formula):
+    assert "is complex" in refusal(f"let z = {formula}\nloss gaussian(z)", samples())
 
 
 def test_a_limited_rank_is_saved(tmp_path):

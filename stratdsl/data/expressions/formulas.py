@@ -45,7 +45,7 @@ class Formulas:
         if column.name not in self:
             return column
         function = self.functions[self.places[column.name]]
-        return Column(function.c, column.kind, column.loose) if isinstance(function, Read) else None
+        return replace(column, name=function.c) if isinstance(function, Read) else None
 
     def reach(self, roots: Iterable[int], through_earlier: bool = True) -> list[int]:
         """These functions and all that they read, in order."""
@@ -62,8 +62,17 @@ class Formulas:
 
     def sources(self, columns: Sequence[Column], through_earlier: bool = True) -> list[Column]:
         """The columns of the data from which these come, or only those that are read in the same row."""
-        reached = (self.functions[place] for place in self.reach(self.roots(columns), through_earlier))
-        return [*filter(None, map(self._alias, columns)), *(own.column for own in reached if isinstance(own, Read))]
+        reached = {place: self.functions[place] for place in self.reach(self.roots(columns), through_earlier)}
+        # A column may be complex if all that is made from it can take that.
+        real = set(self.roots(column for column in columns if not column.takes_complex))
+        for place, own in reversed(reached.items()):
+            real |= {*own.operands} - {*own.complex_operands(place not in real)}
+        read = (
+            replace(own.column, takes_complex=place not in real)
+            for place, own in reached.items()
+            if isinstance(own, Read)
+        )
+        return [*filter(None, map(self._alias, columns)), *read]
 
     def series(self, columns: Iterable[Column]) -> dict[int, Earlier]:
         """The functions of earlier rows that these columns need."""
@@ -192,4 +201,4 @@ def _cells(block: Block, column: Column) -> Any:
 
 
 def _finite(values: Any) -> Any:
-    return np.where(np.isinf(values), np.nan, values) if values.dtype.kind == "f" else values
+    return np.where(np.isinf(values), np.nan, values) if values.dtype.kind in "fc" else values

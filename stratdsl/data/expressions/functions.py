@@ -1,7 +1,7 @@
 """What an expression is made of. A function's operands are the places of earlier functions in one list.
 
 Values are columns: floats with NaN for a missing cell, a `pandas.Categorical` of labels, or datetime64. A test is 1
-or 0.
+or 0. Numbers are complex only where `Formulas.sources` allows it.
 """
 
 import functools
@@ -53,6 +53,10 @@ class Function:
     def decisive(self, *values: Any) -> list[Array | bool]:
         """For each operand, the rows at which the result depends on it."""
         return [True] * len(values)
+
+    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
+        """The operands that may be complex, given whether the result may be."""
+        return ()
 
 
 FUNCTIONS: Registry[Function] = Registry("derived column")
@@ -112,6 +116,9 @@ class Operator(Function):
             return np.where((a == settles) | (b == settles), settles, np.where(missing, np.nan, 1 - settles))
         return np.where(missing, np.nan, (ARITHMETIC | COMPARISONS)[self.sign](a, b))
 
+    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
+        return self.operands * (complex_result and self.sign in ("+", "-", "*", "/"))
+
 
 def _codes(*columns: pd.Categorical) -> list[Array]:
     """A number for each cell, the same for labels that would be one level."""
@@ -158,9 +165,12 @@ class Sqrt(ByCell):
 @FUNCTIONS.register("abs")
 @dataclass(frozen=True)
 class Abs(ByCell):
-    """The absolute value."""
+    """The absolute value, or the modulus of a complex number."""
 
     of = np.abs
+
+    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
+        return self.operands
 
 
 @FUNCTIONS.register("floor")
@@ -206,6 +216,9 @@ class Mean(Across):
     def apply(self, *values: Any) -> Array:
         return sum(values) / len(values)
 
+    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
+        return self.operands * complex_result
+
 
 @FUNCTIONS.register("sum")
 @dataclass(frozen=True)
@@ -214,6 +227,9 @@ class Sum(Across):
 
     def apply(self, *values: Any) -> Array:
         return sum(values)
+
+    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
+        return self.operands * complex_result
 
 
 @FUNCTIONS.register("min")
@@ -240,7 +256,10 @@ class Rms(Across):
     """The root of their mean square in each row."""
 
     def apply(self, *values: Any) -> Array:
-        return np.sqrt(sum(own**2 for own in values) / len(values))
+        return np.sqrt(sum(np.abs(own) ** 2 for own in values) / len(values))
+
+    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
+        return self.operands
 
 
 @dataclass(frozen=True)

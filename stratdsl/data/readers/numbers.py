@@ -162,8 +162,9 @@ def _from_object(value: object) -> float | None:
 def _complaint(value: object, mark: str) -> str:
     if spells_complex(value) if isinstance(value, str) else parse_complex(value) is not None:
         return (
-            "is complex, and a real number is needed here. Complex columns can only be modelled by `gaussian`, and a "
-            "fit to real columns takes only real ones"
+            "is complex, and this model needs a real number there; use `abs(...)` of the column. Only `gaussian` fits "
+            'complex columns, without `missing = "keep"`, and an expression can only apply + - * /, `sum` and `mean` '
+            "to them"
         )
     if is_number(value):
         option = setting(f'`decimal = "{_OTHER[mark]}"`')

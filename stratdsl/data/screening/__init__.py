@@ -35,7 +35,7 @@ def screen(
     table: Table,
     loss: Loss,
     needed: Sequence[Column],
-    conditions: Iterable[Column],
+    conditions: Sequence[Column],
     header: Sequence[str],
     fitting: bool = True,
 ) -> list[str]:
@@ -53,7 +53,8 @@ def screen(
     profiles, excerpts = list[Profile](), list[Excerpt]()
     for profiled in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
         if profiled is None:
-            doubt = about_circularity(table, modelled, used, one_mean=not (loss.centred and list(conditions)))
+            stratified = any(column.name not in modelled for column in conditions)
+            doubt = about_circularity(table, modelled, used, one_mean=not (loss.centred and stratified))
             return [DOUBTFUL + doubt] if doubt else []
         own, excerpt = profiled
         profiles = [earlier + later for earlier, later in zip(profiles, own, strict=True)] if profiles else own
@@ -91,11 +92,12 @@ def _used(needed: Sequence[Column], weights: str | None, block: Block) -> Array:
 def _profile(
     names: list[str], modelled: int, used: Callable[[Block], Array], share: int, width: int, block: Block
 ) -> tuple[list[Profile], Excerpt] | None:
-    """None for complex numbers, which have no order to be profiled by."""
-    if block.has_complex(names):
+    """Complex numbers have no order to be profiled by. They are left out, and if they are modelled there is nothing."""
+    if block.has_complex(names[:modelled]):
         return None
     rows = used(block)
-    kept = block.select(rows)
+    blank = {Column(name, Kind.NUMBER): np.full(len(block), np.nan) for name in names if block.has_complex([name])}
+    kept = block.adding(blank).select(rows)
     profiles = [Profile.of(kept, Column(name, Kind.NUMBER)) for name in names]
     return profiles, Excerpt.of(block, names[:modelled], rows, share, width)
 
@@ -110,7 +112,7 @@ def _first_in_block(
 ) -> tuple[str, str, float] | None:
     block = block.select(used(block))
     found = [
-        (int(row), name, float(values[row]))
+        (int(row), name, float(values[row].real))
         for name, wanted in suspects.items()
         for values in [block.values[Column(name, Kind.NUMBER)]]
         for row in np.flatnonzero(np.isin(values, wanted))[:1]
