@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from models.shared.comparison import against_common
@@ -15,7 +14,7 @@ FEATURES = ["bedrooms", "bathrooms", "sqft_living", "sqft_lot", "floors", "water
 def frame(folder: Path) -> pd.DataFrame:
     """A row a house, for its last sale, so that no house is both fitted and scored."""
     sales = pd.read_csv(folder / HOUSES.name).sort_values("date", kind="stable").drop_duplicates("id", keep="last")
-    return sales[["lat", "long", *FEATURES, "yr_built"]].assign(log_price=np.log(sales.price)).reset_index(drop=True)
+    return sales[["price", "lat", "long", *FEATURES, "yr_built"]].reset_index(drop=True)
 
 
 def main(study: Study) -> None:

@@ -33,7 +33,7 @@ class Study:
     def solve(
         self,
         name: str,
-        rows: pd.DataFrame,
+        rows: pd.DataFrame | Path,
         params: Mapping[str, float] | None = None,
         graphs: Mapping[str, Any] | None = None,
     ) -> stratdsl.Fit:
@@ -41,7 +41,7 @@ class Study:
         return _converged(name, self._model(name).solve(rows, params, graphs=graphs, threads=self.threads))
 
     def tuned(
-        self, name: str, rows: pd.DataFrame, folds: int | None = None, graphs: Mapping[str, Any] | None = None
+        self, name: str, rows: pd.DataFrame | Path, folds: int | None = None, graphs: Mapping[str, Any] | None = None
     ) -> stratdsl.Fit:
         """At the tuned values in the file, or under --tune at those of a new search."""
         if not self.tune:
