@@ -4,6 +4,7 @@ Rows never move, so messages and outputs keep the file's order. Where each group
 and carries each group's state from block to block. Otherwise only the columns that it reads are gathered and sorted.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Hashable
@@ -29,6 +30,8 @@ BACKWARD, REPEATED, FORWARD = -1, 0, 1
 
 # Times, groups, lines, the permutation and the sort's work space, and then a walk's inputs and outputs.
 _SORT_BYTES_A_ROW = 80
+
+_WALK_COPIES = 4  # of a walk's inputs after a sort: by block, joined and in order, and then its values
 
 _FIRST_SUNDAY = 3  # in days since 1970
 
@@ -193,10 +196,23 @@ class Timeline:
                 starts.append({group: states[group] for group in tails if group in states})
                 states |= {group: recursion.advance(states.get(group), tail)[1] for group, tail in tails.items()}
             return table.map(partial(_advance, self.order, key, recursion), starts), states
-        parts = list(table.scan(recursion.inputs))
+        parts = self._gathered(table, recursion)
         values, states = _spread(recursion, np.concatenate(parts), self.runs, states)
         ends = np.cumsum([len(part) for part in parts[:-1]], dtype=int)
         return table.map(partial(_add, key), np.split(values, ends)), states
+
+    def _gathered(self, table: Table, recursion: Recursion) -> list[Array]:
+        """Each block's inputs. The first block shows how much memory they will all need."""
+        blocks, rows = table.scan(recursion.inputs), sum(map(len, (self.runs or {}).values()))
+        first = next(blocks)
+        needed = _WALK_COPIES * rows * first.itemsize * math.prod(first.shape[1:])
+        if needed > (available := available_memory()):
+            raise StratError(
+                f"the rows are not in order of {quote(self.order.time)}, and reading {rows:,} of them in that order "
+                f"would need about {needed / 1e9:.2g} GB of memory, where {available / 1e9:.2g} GB is available; save "
+                "the rows oldest first, and they need no sort"
+            )
+        return [first, *blocks]
 
 
 def _tails(order: Order, recursion: Recursion, block: Block) -> dict[Group, Array]:

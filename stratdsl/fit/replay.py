@@ -56,18 +56,27 @@ class Replay:
             order = Order()
         if preferred := [quote(name) for name in self._preferred if Column(name, Kind.NUMBER) in needed]:
             warn([f"{source.name} has a column {listing(preferred, 3)}, which is used as it is, and not derived again"])
-        tested = [column for column in formulas.sources(formulas.tests) if self._in_header(column.name)]
-        table = self._read([*formulas.sources([*needed, *order.columns]), *tested])
-        derived = derive(table, formulas, [*wanted, *order.columns], order, recipe.history)
+        needed, wanted = [*needed, *order.columns], [*wanted, *order.columns]
+        present = [column for column in formulas.sources(wanted) if self._in_header(column.name)]
+        table = self._read([*formulas.sources(needed, through_earlier=False), *present] or formulas.sources(needed))
+        derived = derive(table, formulas, wanted, order, recipe.history)
+        # With one row in each group, such as tomorrow's, no row reads another of the data's.
+        periods = derived.history.periods.values()
+        if not periods or any(period.first < period.last for period in periods):
+            self._require(formulas.sources(needed))
         warn(derived.notes + ([] if order.time else doubt_file_order(source, series, self._read)))
         return track(recipe, derived.table, order, rooted)
 
-    def _read(self, columns: Sequence[Column]) -> Table:
+    def _require(self, columns: Sequence[Column]) -> None:
         source = self._source
         for column in columns:
             if not self._in_header(column.name):
                 hint = suggest(column.name, source.header, "columns")
                 raise StratError(f"the fit needs the column {quote(column.name)}, which {source.name} lacks{hint}")
+
+    def _read(self, columns: Sequence[Column]) -> Table:
+        self._require(columns)
+        source = self._source
         table = LocalTable.spool(block for partition in source.partitions() for block in partition.read(columns))
         if not len(table):
             raise StratError(f"{source.name} has no rows")

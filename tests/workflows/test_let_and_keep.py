@@ -8,6 +8,7 @@ import pytest
 
 import stratdsl
 from stratdsl.cli import main
+from stratdsl.data import order
 from tests.support import refusal, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:(dropped|left) ")
@@ -50,7 +51,7 @@ def test_a_saved_fit_continues_on_later_rows_and_replays_its_own(tmp_path):
     fit, by_hand = stratdsl.load_fit(tmp_path / "fit.npz"), solve(MADE, made(data[:90]))
     assert fit.score(data[90:]) == pytest.approx(by_hand.score(made(data).loc[90:]))
     assert fit.score(data) == pytest.approx(by_hand.score(made(data)))
-    tomorrow = fit.predict(data[90:91].assign(a=np.nan, b=np.nan))
+    tomorrow = fit.predict(data.loc[[90], ["day"]])
     assert tomorrow["r.a_std"][90] == pytest.approx(by_hand.predict(made(data)).a_std[90])
     given = fit.predict(data[90:], given="a")["r.b_mean"].dropna()
     np.testing.assert_allclose(given, by_hand.predict(made(data).loc[90:], given="a").b_mean, atol=1e-6)
@@ -60,6 +61,8 @@ def test_a_saved_fit_continues_on_later_rows_and_replays_its_own(tmp_path):
         fit.score(data[80:])
     with pytest.raises(stratdsl.StratError, match="the fit needs the column `b`"):
         fit.score(data.drop(columns="b"))
+    with pytest.raises(stratdsl.StratError, match="the fit needs the column `a`"):
+        fit.predict(data.loc[90:91, ["day"]])
 
 
 def test_draws_are_scored_as_drawn():
@@ -163,3 +166,10 @@ def test_the_estimator_takes_y_for_a_derived_target():
         estimator = StratifiedModel(text).fit(*arguments)
         np.testing.assert_allclose(estimator.predict(data[["a"]]), expected, atol=1e-4)
         assert estimator.score(*arguments) == pytest.approx(-np.std(np.log(data.b) - expected), abs=1e-5)
+
+
+def test_the_columns_of_a_sort_are_weighed_first(monkeypatch):
+    monkeypatch.setattr(order, "available_memory", lambda: 10_000)
+    text, data = "order time(day)\nloss gaussian(returns([a, b, c]))", prices().assign(c=np.arange(1, 121) ** 2)
+    assert solve(text, data).status == "optimal"
+    assert "reading 120 of them in that order would need about 1.2e-05 GB" in refusal(text, data[::-1])
