@@ -12,7 +12,7 @@ import numpy as np
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.errors import StratError, listing, plural, quote
-from stratdsl.graphs.null_space import NullSpace, flat_direction, only_constants
+from stratdsl.graphs.null_space import NullSpace, flat_direction, only_constants, undetermined
 from stratdsl.graphs.parts import Part
 from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
@@ -35,10 +35,8 @@ def require_determined(compiled: Compiled) -> None:
     components = problem.graph.components
     seen = (compiled.rows > 0) | (np.bincount(components, compiled.rows) == 0)[components]
     for part in problem.parts:
-        basis = part.graph.null_basis
-        if _held(problem, part) or not (flat := flat_direction(basis.T @ basis.multiply(seen[:, None]))).any():
+        if _held(problem, part) or not len(strata := np.flatnonzero(undetermined(part.graph, seen))):
             continue
-        strata = np.flatnonzero((basis @ flat > 0) & ~seen)
         axis, reason, cure = _freedom(compiled, part)
         with compiled.plan.blame(compiled.plan.graphs.get(compiled.recipe.axes[axis].name)):
             raise StratError(
@@ -50,7 +48,8 @@ def require_determined(compiled: Compiled) -> None:
 def _held(problem: Problem, part: Part) -> bool:
     """Whether a regularizer determines this part of theta in a stratum without rows."""
     space, folded = problem.loss.space, fold(problem.regularizers, problem.loss.absorbs)[0]
-    confined = folded.ridge or (space.kind in VECTORS and any(term.confines.all() for term in problem.regularizers))
+    norm = any(term.confines.all() and not term.constraint for term in problem.regularizers)
+    confined = folded.ridge or (space.kind in VECTORS and norm)
     spared = part.coordinates(1.0 * (problem.coupled & ~space.is_penalized)[None])
     return bool(folded.rows or (confined and not spared.any()))
 

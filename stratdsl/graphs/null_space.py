@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stratdsl.graphs.parts import Part
-from stratdsl.graphs.product import Solve
+from stratdsl.graphs.product import Graph, Solve
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
 from stratdsl.parallel.communicator import Communicator
@@ -89,6 +89,12 @@ class NullSpace:
 def support_of(part: Part) -> Array:
     """(size,) the entries of a part that is a set of entries."""
     return part.directions.any(axis=1) == part.is_scale
+
+
+def undetermined(graph: Graph, seen: Array) -> Array:
+    """(K,) the strata where some function in the null space is not zero, though it is in all those `seen`."""
+    basis = graph.null_basis
+    return (basis @ flat_direction(basis.T @ basis.multiply(seen[:, None])) > 0) & ~seen
 
 
 def flat_direction(curvature: Any) -> Array:

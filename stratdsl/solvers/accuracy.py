@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from stratdsl.graphs.null_space import undetermined
 from stratdsl.graphs.parts import support
 from stratdsl.graphs.product import Graph, Solve
 from stratdsl.numerics.arrays import Array
@@ -81,8 +82,15 @@ class Accuracy:
         h = self._h + shard.term.ridge / stiffest
         if shard.edge_norm or not graph.links or not self._most:
             return min(norms, float(h[h > 0].min()) * (1 if norms < math.inf else _FLATTEST))
-        h[(np.bincount(graph.components, h) == 0)[graph.components]] = min(norms, h.max())
-        return min(_coupled_curvature(part.graph, h * stiffest, self._most) for part in shard.problem.parts) / stiffest
+
+        def least(graph: Graph) -> float:
+            """Strata that the rows do not determine are held by a norm, if by anything."""
+            free = (np.bincount(graph.components, h) == 0)[graph.components]
+            if graph.trends:
+                free = undetermined(graph, h > 0)
+            return _coupled_curvature(graph, np.where(free, min(norms, h.max()), h) * stiffest, self._most)
+
+        return min(least(part.graph) for part in shard.problem.parts) / stiffest
 
     def newton_point(self, theta: Array, gradient: Array, others: Array | None, dtype: Any) -> Array:
         """Where the optimum would be, from theta, the loss's subgradient there, and the other nonsmooth terms' sum.

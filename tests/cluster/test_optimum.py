@@ -31,6 +31,9 @@ MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | {
     "l1 on a scalar": GRID + "loss poisson(n)\ncoupling l1()",
     "norm2 on a scalar": GRID + "loss bernoulli(yes)\ncoupling norm2()",
     "limited rank": GAUSSIAN + "coupling laplacian(rank = 5)",
+    "scale and second differences": "strata a = integers(a, 0, 5)\ngraph path(a, 50, scale = 2, order = 2)\n"
+    "loss gaussian([x, y, z], mean = true)",
+    "an intercept of its own": "strata a = integers(a, 0, 5)\ngraph path(a, 50, scale = 0)\nloss logistic(yes, x)",
     "one stratum": "loss gaussian([x, y, z])",
     "no graph": "strata kind = categories(kind)\nloss squared(y, features = x)",
     "strata with no rows": "strata a = integers(a, 0, 40)\ngraph path(a)\nloss logistic(yes, features = x)",

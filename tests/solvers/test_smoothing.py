@@ -8,6 +8,7 @@ import stratdsl
 from stratdsl.solvers import solve as solving
 from tests.solvers.cases import STRATA, has_scale, smoothed_grid
 from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, refusal, scale, solve, table
+from tests.terms.test_complex import NAMES, samples
 
 GRAPHS = [
     "path(i, 2, scale = 0.1) * cycle(j, 0.7, scale = 5)",
@@ -156,7 +157,19 @@ def test_a_slope_that_no_row_sees_is_named():
     assert any("the coefficients are not unique in (i = 1) and (i = 2)" in warning for warning in fit.warnings)
 
 
+def test_a_norm_holds_the_coefficients_of_an_empty_stratum_but_a_box_does_not():
+    text = "strata i = integers(i, 0, 5)\ngraph cycle(i, 0, scale = 1)\nloss squared([y, y2], a .. c)\nregularize "
+    assert not assert_backends_agree(text + "l1(0.2)", table()).theta[3:, :-1].any()
+    assert "do not determine 3 strata" in refusal(text + "box(-1, 1)", table())
+
+
 def test_a_line_that_reaches_zero_past_the_last_rows_is_named():
     data = table().assign(n=lambda d: d.n + 8 - 4 * d.i)
     fit = assert_backends_agree("strata i = integers(i, 0, 9)\ngraph path(i, 5, order = 2)\nloss poisson(n)", data)
     assert any("singular" in warning and "(i = 9)" in warning for warning in fit.warnings)
+
+
+@pytest.mark.parametrize("mean", ["false", "true"])
+def test_complex_columns(mean):
+    text = f"strata k = integers(k, 0, 3)\ngraph path(k, 9, scale = 0.5, order = 2)\nloss gaussian([{', '.join(NAMES)}]"
+    assert_backends_agree(f"{text}, mean = {mean})", samples(), unique=True)
