@@ -1,0 +1,98 @@
+"""`backtest`, against fits and an EWMA made by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stratdsl
+from tests.support import solve
+from tests.tracking.series import BY_DAY, COLUMNS, SPLIT, TRACKED, densities, returns
+
+DATA = returns()
+
+
+def backtest(text, data=DATA, **options):
+    return stratdsl.parse(text).backtest(data, **options)
+
+
+@pytest.mark.parametrize("loss", [TRACKED, "loss gaussian(a .. c)"])
+def test_each_window_is_forecast_by_a_fit_to_all_earlier_rows(loss):
+    result = backtest(SPLIT + BY_DAY + loss, DATA.sample(frac=1, random_state=0), refit=60)
+    fits = {end: solve("order time(date)\n" + BY_DAY + loss, DATA[:end], tol=1e-9) for end in (180, 240)}
+    covariances = np.concatenate([fit.covariances(DATA[end : end + 60]) for end, fit in fits.items()])
+    expected, rows = densities(DATA[180:], covariances), result.to_frame()
+    assert (result["rows"], result.refits) == (120, 2)
+    assert list(rows.date) == list(DATA.date[180:])
+    assert rows.nll.to_numpy() == pytest.approx(expected, rel=2e-3)
+    assert result["nll"] == pytest.approx(expected.mean(), rel=1e-3)
+    weights = np.linalg.inv(covariances).sum(axis=2)
+    weights /= weights.sum(axis=1, keepdims=True)
+    trading = {
+        "volatility": (weights * DATA[COLUMNS][180:].to_numpy()).sum(axis=1).std(),
+        "turnover": abs(np.diff(weights, axis=0)).sum(axis=1).mean(),
+    }
+    assert result["min_variance"]["fit"] == pytest.approx(trading, rel=5e-3)
+
+
+def test_the_ewma_is_the_plain_one_at_its_best_half_life():
+    data = returns(1000)
+    result, values = backtest(SPLIT + "loss gaussian(a .. c)", data, refit=400), data[COLUMNS].to_numpy()
+    products = pd.DataFrame((values[:, :, None] * values[:, None]).reshape(-1, 9))
+
+    def nll(half_life, rows):
+        means = products.ewm(halflife=half_life).mean().shift().to_numpy().reshape(-1, 3, 3)
+        return densities(data[rows], means[rows]).mean()
+
+    assert result["ewma_nll"] == pytest.approx(nll(result["ewma_half_life"], slice(600, None)), abs=1e-6)
+    assert nll(result["ewma_half_life"], slice(400, 600)) < nll(4 * result["ewma_half_life"], slice(400, 600))
+    assert "Try `prepare track" in repr(result)
+
+
+@pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
+def test_no_later_row_reaches_a_forecast_or_an_auto_param():
+    text = SPLIT + "param w = auto\n" + BY_DAY.replace("30", "w") + TRACKED
+    changed = DATA.copy()
+    changed.loc[200:, COLUMNS] *= np.where(DATA.date[200:].dt.dayofweek == 0, 9, 1)[:, None]
+    one, other = (backtest(text, own, refit=60) for own in (DATA, changed))
+    assert one["params"] == pytest.approx(other["params"])
+    assert one.to_frame().iloc[:20, 1:].to_numpy() == pytest.approx(other.to_frame().iloc[:20, 1:].to_numpy())
+
+
+def test_a_regression_is_scored_by_its_own_metric():
+    result = backtest(SPLIT + "loss squared(c, [a, b])", refit=120)
+    design = np.column_stack([DATA.a, DATA.b, np.ones(300)])
+    errors = (DATA.c - design @ np.linalg.lstsq(design[:180], DATA.c[:180])[0])[180:]
+    assert result["rmse"] == pytest.approx(np.sqrt((errors**2).mean()), rel=1e-3)
+    assert "ewma_nll" not in result
+
+
+@pytest.mark.parametrize("split", ["", "split random(0.6, 0.2, 0.2)\n"])
+def test_it_needs_rows_after_the_training_ones(split):
+    with pytest.raises(stratdsl.StratError, match="follow the training rows"):
+        backtest("order time(date)\n" + split + TRACKED)
+
+
+def test_the_command(run, tmp_path):
+    DATA.to_csv(tmp_path / "r.csv", index=False)
+    (model := tmp_path / "m.strat").write_text('data "r.csv"\n' + SPLIT + TRACKED)
+    found = run("backtest", model, "--refit", 100, "--json", "--out", tmp_path / "rows.csv").json
+    assert {"rows", "refits", "nll", "common_nll", "ewma_nll"} <= set(found)
+    assert set(found["min_variance"]) == {"fit", "common", "ewma"}
+    rows = pd.read_csv(tmp_path / "rows.csv")
+    assert (rows.date[0], rows.ewma_nll.mean()) == (str(DATA.date[180].date()), pytest.approx(found["ewma_nll"]))
+    assert run("backtest", model, "--refit", 0).status == 2
+    assert run("backtest", model, "--refit", 120, "--out", tmp_path / "last.npz").status == 0
+    fit = stratdsl.load_fit(tmp_path / "last.npz")
+    fit.report(tmp_path / "page.html")
+    assert '<section id="backtest">' in (tmp_path / "page.html").read_text("utf-8")
+    assert [line.get_label() for line in fit.plot("forecasts").axes[0].lines] == ["realized", "EWMA", "forecast"]
+
+
+def test_a_tracked_fit_draws_its_forecasts():
+    fit = solve(SPLIT + BY_DAY + TRACKED, DATA)
+    realized, forecast, _ = fit.plot("forecasts").axes[0].lines
+    assert realized.get_ydata() == pytest.approx(
+        np.sqrt((DATA[COLUMNS].mean(axis=1).to_numpy() ** 2).reshape(20, 15).mean(1))
+    )
+    assert forecast.get_ydata() == pytest.approx(np.sqrt(fit.covariances(DATA).reshape(20, -1).mean(axis=1)))
+    assert forecast.get_xdata()[0] == DATA.date[7]
