@@ -110,10 +110,13 @@ def _extended(index: pd.Index, name: str) -> Any:
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if not isinstance(index, pd.DatetimeIndex) or len(index) < 3:
         raise StratError(f"the model reads times from {quote(name)}, so X needs a DatetimeIndex, and 3 rows or more")
-    usual = (index[1:] - index[:-1]).median()
-    if (step := index.inferred_freq) is None and usual == pd.Timedelta(days=1) and (index.dayofweek < 5).all():
-        step = "B"
-    return index.append(pd.DatetimeIndex([index[-1] + pd.tseries.frequencies.to_offset(step or usual)]))
+    step = (index[1:] - index[:-1]).median()
+    if step == pd.Timedelta(days=1) and (index.day_of_week < 5).all():
+        step = pd.offsets.BDay()
+    elif step.days >= 28:
+        months = round(step.days / 30.44)
+        step = pd.offsets.MonthEnd(months) if index.is_month_end.all() else pd.DateOffset(months=months)
+    return index.append(pd.DatetimeIndex([index[-1] + step]))
 
 
 def _check(plan: Plan, assets: list[str]) -> None:

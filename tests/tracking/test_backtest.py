@@ -52,7 +52,7 @@ def test_the_ewma_is_the_plain_one_at_its_best_half_life():
 def test_no_later_row_reaches_a_forecast_or_an_auto_param():
     text = SPLIT + "param w = auto\n" + BY_DAY.replace("30", "w") + TRACKED
     changed = DATA.copy()
-    changed.loc[200:, COLUMNS] *= np.where(DATA.date[200:].dt.dayofweek == 0, 9, 1)[:, None]
+    changed.loc[200:, COLUMNS] *= np.where(DATA.date[200:].dt.day_of_week == 0, 9, 1)[:, None]
     one, other = (backtest(text, own, refit=60) for own in (DATA, changed))
     assert one["params"] == pytest.approx(other["params"])
     assert one.to_frame().iloc[:20, 1:].to_numpy() == pytest.approx(other.to_frame().iloc[:20, 1:].to_numpy())

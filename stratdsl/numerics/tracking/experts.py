@@ -17,6 +17,8 @@ _DECAYS = 0.5 ** (1 / HALF_LIVES)
 _SHORT, _YEAR = 5, 6  # how many of the half-lives are short, and the place of 250
 _FILLING = 4  # the place of 125 among the correlations' half-lives
 _CLIP = 4.2
+# Rows from before a column began pull its correlations towards zero, so they then count as this many per column.
+_KEPT = 10
 WARM_UP = 20  # values
 STALE = 3  # repeats
 
@@ -93,9 +95,12 @@ def correlations(state: State, rows: Array, wanted: Array | slice = slice(None))
     places[wanted] = np.arange(len(shares[wanted]))
     experts = np.zeros((places.max() + 1, len(decays) + 1, size, size))
     sums = state.get("products", np.zeros((len(decays), size, size))).copy()
+    late = (~holes & (np.cumsum(~holes, axis=0) == 1) & (np.diag(sums[-1]) == 0)).any(axis=1)
     for t, (row, place) in enumerate(zip(clipped, places.tolist(), strict=True)):
         if place >= 0:
             experts[place, :-1] = sums
+        if late[t]:
+            sums /= np.maximum(sums.max(axis=(1, 2), keepdims=True) / (_KEPT * size), 1)
         if not empty[t]:
             product = _expected_product(row, holes[t], sums[_FILLING], shares[t]) if partial[t] else row[:, None] * row
             sums *= decays
