@@ -14,6 +14,18 @@ def regime_maps(maps: Mapping[str, np.ndarray], scale: str) -> Figure:
     return heat_maps(maps, "volume bin", "VIX bin", scale)
 
 
+def forecasts(year: pd.DataFrame, covariances: np.ndarray, past: pd.DataFrame) -> Figure:
+    """The risk of equal weights: as forecast each day, as pooled, and as it turned out over the 11 days around."""
+    figure, (axis,) = panels(1, 1, (10, 4))
+    realized = (year.mean(axis=1) ** 2).rolling(11, center=True, min_periods=1).mean() ** 0.5
+    axis.plot(realized, color="0.6", label="realized")
+    axis.plot(year.index, np.sqrt(covariances.mean(axis=(1, 2))), label="tracked and stratified")
+    axis.axhline((past.mean(axis=1) ** 2).mean() ** 0.5, color="C1", label="pooled covariance")
+    axis.set_ylabel("daily risk (%)")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
 def values(returns: Mapping[str, pd.Series]) -> Figure:
     figure, (axis,) = panels(1, 1, (10, 4))
     for name, daily in returns.items():

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+import stratdsl
 from models.sectors import figures, portfolio
 from models.sectors.rows import FUNDS, frame, index_returns
 from models.shared.comparison import COMMON, OURS, PAPER, FixedGaussian, Gaussian, contenders, ledoit_wolf, losses
@@ -12,7 +13,9 @@ from models.shared.sources import SECTORS, SPY
 from models.shared.study import Study, run
 
 CHRONOLOGICAL, INDEX = "stratified, tuned chronologically", "SPY, bought and held"
+TRACKED, TRACKED_COMMON = "tracked and stratified", "tracked, common"
 STRATIFIED = (PAPER, OURS, CHRONOLOGICAL)
+UNTRACKED = "order time(date)\nsplit column(fold)\nloss gaussian(XLB .. XLU)"
 
 
 def main(study: Study) -> None:
@@ -29,11 +32,25 @@ def main(study: Study) -> None:
         "pooled covariance": FixedGaussian(past[FUNDS].T @ past[FUNDS] / len(past), FUNDS),
         "Ledoit-Wolf": ledoit_wolf(past, FUNDS),
     }
-    study.table("chronological", {name: losses(model, rows, ["holdout"]) for name, model in on_every_day.items()})
-    trade(study, models, rows, index_returns(folder))
+    table = {name: losses(model, rows, ["holdout"]) for name, model in on_every_day.items()}
+
+    # 2018 follows the fitted days, so each of its forecasts continues from the fit and the days since.
+    tracked = stratdsl.load(study.home / "tracked.strat").tune(past, refit=True, threads=study.threads)
+    year = rows[rows.fold == "holdout"]
+    score = tracked.score(year)
+    walk = stratdsl.parse(UNTRACKED).backtest(pd.concat([past.assign(fold="train"), year]), refit=len(year))
+    table["EWMA"] = {"holdout nll": walk["ewma_nll"]}
+    table |= {TRACKED_COMMON: {"holdout nll": score["common_nll"]}, TRACKED: {"holdout nll": score["nll"]}}
+    study.table("chronological", table)
+    forecasts = tracked.covariances(year)
+    study.figure("forecasts", figures.forecasts(year.set_index("date")[FUNDS], forecasts, past[FUNDS]))
+    trade(study, models, forecasts, rows, index_returns(folder))
 
 
-def trade(study: Study, models: Mapping[str, Gaussian], rows: pd.DataFrame, index: pd.Series) -> None:
+def trade(
+    study: Study, models: Mapping[str, Gaussian], forecasts: np.ndarray, rows: pd.DataFrame, index: pd.Series
+) -> None:
+    """`forecasts` are the tracked model's covariances for the days of 2018."""
     covariances = {name: np.linalg.inv(model.theta) for name, model in models.items()}
     means = rows.loc[rows.fold == "train", FUNDS].median().to_numpy()
     policies = {name: portfolio.markowitz(own, means) for name, own in covariances.items()}
@@ -45,11 +62,12 @@ def trade(study: Study, models: Mapping[str, Gaussian], rows: pd.DataFrame, inde
 
     year = rows[rows.fold == "holdout"].set_index("date")
     weights = {name: _daily(policy, year) for name, policy in policies.items()}
+    weights[TRACKED] = pd.DataFrame(portfolio.markowitz(forecasts, means), year.index, FUNDS)
     returns = {name: (own * year[FUNDS]).sum(axis=1) / 100 for name, own in weights.items()}
     returns[INDEX] = index.loc[year.index]
     study.table("policy", {name: portfolio.performance(daily) for name, daily in returns.items()})
-    study.figure("value", figures.values({name: returns[name] for name in (*STRATIFIED, COMMON, INDEX)}))
-    study.figure("weights", figures.holdings({name: weights[name] for name in (PAPER, OURS, COMMON)}))
+    study.figure("value", figures.values({name: returns[name] for name in (*STRATIFIED, TRACKED, COMMON, INDEX)}))
+    study.figure("weights", figures.holdings({name: weights[name] for name in (PAPER, OURS, TRACKED, COMMON)}))
 
 
 def _daily(policy: np.ndarray, days: pd.DataFrame) -> pd.DataFrame:

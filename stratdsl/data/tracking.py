@@ -12,6 +12,7 @@ import numpy as np
 
 from stratdsl.data.columns import Block
 from stratdsl.data.order import Group, Order, States, Timeline
+from stratdsl.data.series import doubt_repeats
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array
@@ -152,7 +153,9 @@ def learn(
 ) -> tuple[Tracking, Table]:
     """The step, and the training rows with their forecasts. These come from earlier training rows, and no others."""
     getter = earlier.training if earlier.clips else partial(_inputs, earlier)
-    rows = Rows.gather(training, Timeline.of(training, order), getter)
+    timeline = Timeline.of(training, order)
+    rows = Rows.gather(training, timeline, getter)
+    notes += doubt_repeats(timeline.steps, order, TRACK)
     weight = np.concatenate(list(training.scan(partial(Block.weights, name=weights))))
     series = [without_stale({}, rows.values[run][:, chosen]) for run in rows.runs.values()]
     names, live = np.array(earlier.columns)[chosen], (~np.isnan(np.vstack(series))).sum(axis=0)

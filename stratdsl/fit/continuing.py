@@ -7,6 +7,7 @@ import numpy as np
 from stratdsl.data.columns import Block
 from stratdsl.data.order import Order, Timeline
 from stratdsl.data.recipe import Recipe
+from stratdsl.data.series import doubt_repeats
 from stratdsl.data.table import Table
 from stratdsl.data.tracking import TRACK, with_forecasts
 from stratdsl.errors import listing, quote, warn
@@ -19,7 +20,7 @@ def track(recipe: Recipe, table: Table, order: Order, rooted: Callable[[Block], 
         return table
     timeline = Timeline.of(table, order)
     rows, start = tracking.rows(table, timeline), recipe.history.start(TRACK, timeline)
-    notes = recipe.history.doubts(timeline, endless=True)
+    notes = recipe.history.doubts(timeline, endless=True) + doubt_repeats(timeline.steps, order, TRACK)
     if not order.time and not np.allclose(rows.values[0], tracking.opening, 1e-6, 0, equal_nan=True):
         notes.append(
             "these rows have no times and do not begin with the fitted ones, so `track` starts afresh on them; pass "

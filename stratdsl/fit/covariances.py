@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block
-from stratdsl.data.readers import Source, match_column
+from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.tracking import TRACK
 from stratdsl.errors import StratError, quote
 from stratdsl.fit.record import Record
+from stratdsl.fit.replay import Replay
 from stratdsl.fit.rows import _placed as placed
 from stratdsl.fit.tables import free_name
 from stratdsl.numerics.arrays import Array
@@ -53,8 +54,8 @@ def array(record: Record, source: Source) -> Array:
 def table(record: Record, source: Source) -> Iterator[pd.DataFrame]:
     """A line for each entry of each row's covariance: the row's number from 1, what placed it, and the entry."""
     recipe, done = record.recipe, 0
-    names, copied = np.array(recipe.loss.numeric), [*recipe.order.columns, *recipe.conditions]
-    placing = list(dict.fromkeys(filter(None, (match_column(column.name, source.header) for column in copied))))
+    names = np.array(recipe.labelled(recipe.loss.axes)["row"])
+    placing = Replay(recipe, source).copied([*recipe.order.columns, *recipe.conditions])
     for cells, matrices in _by_block(record, source):
         for run in chunks(len(cells), len(names) ** 2, 1 << 18):
             rows, i, j = np.indices(matrices[run].shape).reshape(3, -1)

@@ -63,6 +63,8 @@ def test_sectors(table):
     assert loss["test nll"][[PAPER, COMMON]].tolist() == pytest.approx([10.0096, 10.0277], abs=1e-3)
     assert loss["test nll"][OURS] <= 9.16
     assert loss["holdout nll"][COMMON] == pytest.approx(9.595, abs=1e-3)
+    year = table("sectors", "chronological")["holdout nll"]
+    assert year["tracked and stratified"] <= 9.20 < year["EWMA"] < year["pooled covariance"]
     assert table("sectors", "ranges")["most leverage"].max() == pytest.approx(2, abs=1e-6)
     assert table("sectors", "policy")["annualized risk"]["SPY, bought and held"] == pytest.approx(0.170, abs=1e-3)
 

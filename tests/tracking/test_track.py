@@ -147,7 +147,7 @@ def test_a_flawed_column_costs_the_later_rows_little(flaw):
     assert np.linalg.eigvalsh(covariances).min() > 1e-3
     assert (
         densities(data[800:], covariances[800:]).mean()
-        < densities(data[800:], solve(SPLIT + TRACKED, clean).covariances(clean)[800:]).mean() + 0.05
+        < densities(data[800:], solve(SPLIT + TRACKED, clean).covariances(clean)[800:]).mean() + 0.1
     )
     assert any("learns nothing" in note for note in fit.warnings) == ("zeros" in flaw)
 

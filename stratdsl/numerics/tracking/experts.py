@@ -18,7 +18,7 @@ _SHORT, _YEAR = 5, 6  # how many of the half-lives are short, and the place of 2
 _FILLING = 4  # the place of 125 among the correlations' half-lives
 _CLIP = 4.2
 # Rows from before a column began pull its correlations towards zero, so they then count as this many per column.
-_KEPT = 10
+_KEPT = 3
 WARM_UP = 20  # values
 STALE = 3  # repeats
 
