@@ -15,6 +15,7 @@ from stratdsl.data.expressions import functions as f
 from stratdsl.data.expressions.formulas import KEEP, Builder
 from stratdsl.data.readers import label_text
 from stratdsl.data.readers.times import to_days
+from stratdsl.data.strata import STRATA
 from stratdsl.errors import listing, quote, suggest
 from stratdsl.language.diagnostics import Fault
 from stratdsl.language.matching import match
@@ -289,6 +290,7 @@ class Expressions:
         return term.place
 
     def _operation(self, node: Operation) -> list[Term]:
+        _refuse_lookalikes(node)
         values = [
             [replace(term, text=f"({term.text})") if isinstance(own, Operation) else term for term in self._value(own)]
             for own in node.operands
@@ -323,6 +325,12 @@ class Expressions:
 
     def _call(self, node: Call) -> list[Term]:
         name = node.name.text
+        if name in STRATA:
+            raise Fault(
+                node.name,
+                f"{quote(name)} makes a factor, so it stands only after `strata NAME =`; an expression can compare a "
+                'column with a number, a label or a date, as in `date >= "2020-01-01"`',
+            )
         if name not in f.FUNCTIONS:
             close = suggest(name, f.FUNCTIONS) if suggest(name, f.FUNCTIONS).endswith("?") else ""
             known = close or f"; the functions are {listing([*map(quote, f.FUNCTIONS)], 30)}"
@@ -377,6 +385,17 @@ class Expressions:
         shown = items[0].text if isinstance(items[0], Name) and not several else ", ".join(term.text for term in terms)
         function = kind(tuple(self._as(term, Kind.NUMBER, node) for term in terms))
         return Term(self._add(function, f"{name}({shown})", node), Type.NUMBER, f"{name}({shown})")
+
+
+def _refuse_lookalikes(node: Operation) -> None:
+    """What is valid as it stands, but was surely meant as a date, or as a test of membership."""
+    signs = [operator.text for operator in node.operators]
+    numbers = [own.text for own in node.operands if isinstance(own, Number)]
+    if signs == ["-", "-"] and _ISO_TIME.fullmatch(date := "-".join(numbers)):
+        raise Fault(node, f'this is a subtraction; a date goes between double quotes, as in "{date}"')
+    for own in node.operands if "==" in signs else ():
+        if isinstance(own, Items) and len(own.items) > 1 and all(isinstance(i, Number | String) for i in own.items):
+            raise Fault(own, 'to allow any of several values, write `x == "a" or x == "b"`')
 
 
 def suits(found: Type, kind: Kind) -> bool:

@@ -168,6 +168,12 @@ def _unexpected(token: Token, earlier: list[Token], expected: set[str]) -> str:
         return f"{found}; a comment starts with `#`, and a path goes between double quotes"
     if token.type == earlier[-1].type == "STAR":
         return f"{found}; a power is written `x ^ 2`"
+    if earlier[0] in ("let", "keep") and token == "in":
+        return f'{found}; to allow any of several values, write `x == "a" or x == "b"`'
+    if token in ("AND", "OR", "And", "Or"):
+        return f"{found}; `and` and `or` are written in lower case"
+    if token.type == "LPAR" and earlier[-1].type == "MEMBER":
+        return f"{found}; a function's name has no dot, as in `log(x)` or `lag(x, 1)`"
     if token.type == "EQUAL" and earlier[0] in ("let", "keep") and "COMPARISON" in expected:
         return f"{found}; a test of equality is written `==`"
     if "STRING" in expected and "STAR" not in expected:

@@ -103,6 +103,12 @@ def test_a_branch_that_is_not_taken_and_a_row_that_is_not_kept_raise_no_doubt():
     assert solve("keep n > 0\nloss poisson(log(n))", data).warnings == ["dropped 2 rows of 5: 2 not kept"]
 
 
+def test_a_misspelled_label_is_doubted():
+    data = pd.DataFrame({"x": [1, 2, 3], "sex": ["female", "male", "Male"]})
+    warning = solve('keep sex != "femle"\nloss poisson(x)', data).warnings[0]
+    assert warning.startswith("no row of `sex` is `femle`; did you mean `female`")
+
+
 def test_labels_and_times_are_derived_too():
     data = pd.DataFrame({"d": ["2021-03-02", "2021-03-01"] * 2, "t": ["07:30", "23:00", "01:00", "07:00"]})
     data = data.assign(x=[4.0, 2, 3, 1], sex=[*"FMfM"])

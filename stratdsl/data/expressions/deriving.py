@@ -1,5 +1,6 @@
 """Adding the derived columns to a table, in passes over its blocks."""
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,13 +10,14 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.formulas import KEEP, Formulas
-from stratdsl.data.expressions.functions import Earlier
+from stratdsl.data.expressions.functions import Constant, Earlier, Operator, Read
 from stratdsl.data.history import History
 from stratdsl.data.order import Order, Recursion, Timeline
 from stratdsl.data.series import doubt_repeats
 from stratdsl.data.table import Table
-from stratdsl.errors import listing, plural, quote
+from stratdsl.errors import listing, plural, quote, suggest
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import label_key
 
 EARLIER_ROWS = "earlier rows"  # a block's key for how many rows come before each in its group
 
@@ -45,6 +47,7 @@ def derive(table: Table, formulas: Formulas, wanted: Sequence[Column], order: Or
         notes += past.doubts(timeline, any(own.history is None for own in series.values())) if past else []
     table = table.map(partial(formulas.adding, wanted))
     notes += _undefined(table, formulas, wanted, [own.c for own in series.values()])
+    notes += _absent_labels(table, formulas, wanted) if past is None else []
     return Derived(table.map(partial(_finish, set(series), numbers)), history, notes)
 
 
@@ -142,3 +145,26 @@ def _count_undefined(
     texts = sorted(lines, key=lambda text: min(lines[text]))
     first = block.place(int(np.argmax(block.lines == min(lines[texts[0]])))) if texts else ""
     return Counter({text: len(lines[text]) for text in texts}), first
+
+
+def _absent_labels(table: Table, formulas: Formulas, wanted: Sequence[Column]) -> list[str]:
+    """A misspelled label would quietly equal nothing."""
+    compared, functions = dict[tuple[Column, str], None](), formulas.functions
+    for test in (functions[place] for place in formulas.reach(formulas.roots(wanted))):
+        for a, b in itertools.permutations(test.operands) if isinstance(test, Operator) else ():
+            read, label = functions[a], functions[b]
+            if isinstance(read, Read) and isinstance(label, Constant) and isinstance(label.value, str):
+                compared[read.column, label.value] = None
+    notes = []
+    for column, label in compared:
+        found = list(table.scan(partial(_find_label, column, label)))
+        if not any(has for has, _ in found):
+            hint = suggest(label, dict.fromkeys(own for _, some in found for own in some), "labels")
+            notes.append(f"no row of {quote(column.name)} is {quote(label)}{hint}")
+    return notes
+
+
+def _find_label(column: Column, label: str, block: Block) -> tuple[bool, list[str]]:
+    """Whether the block has it, and a few of the labels that it has."""
+    labels = block.values[column].categories
+    return label_key(label) in map(label_key, labels), list(labels[:100])
