@@ -31,6 +31,10 @@ class Table(ABC):
     def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
         """The function's result for each block, in the order of the blocks."""
 
+    def settled(self) -> "Table":
+        """The same rows, kept where that spares later passes from applying costly maps again."""
+        return self
+
 
 _Part: TypeAlias = Block | Callable[[], Block]
 
@@ -65,6 +69,10 @@ class LocalTable(Table):
 
     def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
         return (_apply(function, part, *items) for part, *items in zip(self._parts, *each, strict=True))
+
+    def settled(self) -> Table:
+        in_memory = all(isinstance(part, Block) for part in self._parts)
+        return self if in_memory else LocalTable.spool(self.scan(lambda block: block))
 
 
 def _apply(function: Callable[..., T], part: _Part, *items: Any) -> T:

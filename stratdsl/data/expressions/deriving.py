@@ -45,7 +45,7 @@ def derive(table: Table, formulas: Formulas, wanted: Sequence[Column], order: Or
         table, history = _walk(table, timeline, formulas, series, past or History())
         notes += doubt_repeats(timeline.steps, order, formulas.texts[max(series)])
         notes += past.doubts(timeline, any(own.history is None for own in series.values())) if past else []
-    table = table.map(partial(formulas.adding, wanted))
+    table = table.map(partial(formulas.adding, wanted)).settled()
     notes += _undefined(table, formulas, wanted, [own.c for own in series.values()])
     notes += _absent_labels(table, formulas, wanted) if past is None else []
     return Derived(table.map(partial(_finish, set(series), numbers)), history, notes)
