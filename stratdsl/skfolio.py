@@ -1,5 +1,6 @@
 """A covariance estimator for skfolio, built from model text."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Kind
 from stratdsl.data.readers import match_column
-from stratdsl.errors import StratError, listing, quote, require
+from stratdsl.errors import StratError, StratWarning, listing, quote, require
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.plan import Plan
 from stratdsl.model import Model
@@ -71,7 +72,11 @@ class StratifiedCovariance(BaseCovariance):
         frame = frame.assign(**{name: _extended(index, name) for name in times})
         if not self._fitted or len(index) - self._fitted >= self.refit:
             _check(program.plan(self.params, list(frame.columns)), assets)
-            self.fit_, self._fitted = Model(program).solve(frame[:-1], self.params, threads=self.threads), len(index)
+            with warnings.catch_warnings():
+                if self.model is None:  # its penalty is meant for the whitened rows
+                    warnings.filterwarnings("ignore", "the zeros of", StratWarning)
+                self.fit_ = Model(program).solve(frame[:-1], self.params, threads=self.threads)
+            self._fitted = len(index)
         names, later = self.fit_._record.recipe.loss.numeric, frame[self._fitted :]
         covariance = self.fit_.covariances(later)[-1]
         if not np.isfinite(covariance).all():
@@ -87,7 +92,10 @@ class StratifiedCovariance(BaseCovariance):
     def _program(self, assets: list[str]) -> Program:
         if self.model is None:
             every = f"`{assets[0]}` .. `{assets[-1]}`"
-            text = f"prepare track({every})\nloss gaussian({every})\nregularize shrink(1)"
+            # Three standard errors: a correlation that the tracker leaves over counts only if chance cannot explain it.
+            text = (
+                f"prepare track({every})\nloss gaussian({every})\nregularize offdiag_l1({3 * len(self._rows) ** 0.5})"
+            )
         else:
             text = self.model if isinstance(self.model, str) else self.model.text
         document = self.model._program.document if isinstance(self.model, Model) else Document(text)
@@ -99,8 +107,9 @@ class StratifiedCovariance(BaseCovariance):
 
 def _time_columns(plan: Plan, assets: list[str]) -> set[str]:
     """The columns of times that the model reads, and that X lacks."""
-    columns = [*plan.row_order.columns, *(call.column for call in (*plan.strata.values(), *plan.steps))]
-    return {c.name for c in columns if c and c.kind in (Kind.TIME, Kind.ORDER) and not match_column(c.name, assets)}
+    named = [*plan.row_order.columns, *(call.column for call in plan.strata.values())]
+    columns = plan.formulas.sources([*named, *filter(None, (step.column for step in plan.steps))])
+    return {c.name for c in columns if c.kind in (Kind.TIME, Kind.ORDER) and not match_column(c.name, assets)}
 
 
 def _extended(index: pd.Index, name: str) -> Any:

@@ -118,7 +118,7 @@ class Tracking:
         """The tracker's roots over all of the loss's columns, with the earlier steps undone."""
         if not self.chosen.all():
             own, roots = roots, np.tile(np.eye(len(self.chosen)), (len(roots), 1, 1))
-            roots[:, *np.ix_(self.chosen, self.chosen)] = own
+            roots[:, np.outer(self.chosen, self.chosen)] = own.reshape(len(own), -1)
         return roots if self.earlier.matrix is None else np.linalg.inv(self.earlier.matrix).T @ roots
 
     def after(self, rows: Rows, states: States) -> "Tracking":
@@ -164,7 +164,7 @@ def learn(
         raise StratError(f"{flat} has no value but zero in the training rows, so it cannot be tracked; leave it out")
     notes += _stale_note(names, (~np.isnan(rows.values[:, chosen])).sum(axis=0) - live)
     learned, whitened = tracker.learn(series, [weight[run] for run in rows.runs.values()])
-    size, holed = len(chosen), np.isnan(rows.values).any(axis=1)
+    size, holed = len(chosen), np.isnan(rows.values).sum(axis=1) > 0
     tracking = Tracking(earlier, chosen, learned, np.eye(size), rows.values[0])
     forecasts = tracking.walk(rows, holed, {})[0] if holed.any() else Forecasts.blank(holed, size)
     forecasts.whitened[:] = rows.values
