@@ -20,7 +20,8 @@ class Model:
     """Checked model text.
 
     In each method, `data` is a data frame, path or glob that replaces the model's own; `params` sets params by name;
-    and `graphs` maps a factor's name to a networkx graph on its levels.
+    and `graphs` maps a factor's name to a networkx graph on its levels. If the model has `join` statements, `data` may
+    be a list: the rows, and then a table for each join, with None for any that stays the model's own.
     """
 
     __module__ = "stratdsl"  # by which pickles name it

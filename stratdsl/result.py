@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stratdsl.data.readers import open_frame
 from stratdsl.errors import StratError, require
 from stratdsl.fit import covariances, rows, storage, summary, tables
 from stratdsl.fit.record import Record
@@ -19,7 +20,10 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """A model for each stratum, in the data's own units. `data` is a data frame, or a path or glob."""
+    """A model for each stratum, in the data's own units. `data` is a data frame, or a path or glob.
+
+    If the model has `join` statements, `data` may be a list: the rows, and then a table for each join.
+    """
 
     __module__ = "stratdsl"  # by which pickles name it
 
@@ -97,12 +101,12 @@ class Fit:
 
     def score(self, data: Any) -> dict[str, float]:
         """`rows`, and `nll` and `common_nll` (or `rmse` and `common_rmse`) over all of them."""
-        return rows.score(self._record, rows.open_rows(self._record, data))
+        return rows.score(self._record, rows.open_rows(self._record, data, to_score=True))
 
     def predict(self, data: Any, given: str | Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each of the data's. For a Gaussian, the other columns conditional on those `given`."""
         names = [given] if isinstance(given, str) else given
-        return _joined(rows.predict(self._record, rows.open_rows(self._record, data), names), data)
+        return _joined(rows.predict(self._record, rows.open_rows(self._record, data), names), self._indexed(data))
 
     def covariances(self, data: Any) -> Array:
         """(rows, n, n): each row's covariance, or NaN where it has none. After `track`, it is from earlier rows alone.
@@ -113,7 +117,15 @@ class Fit:
 
     def sample(self, data: Any, seed: int | None = None) -> pd.DataFrame:
         """The data with its modelled columns drawn from each row's own stratum."""
-        return _joined(rows.sample(self._record, rows.open_rows(self._record, data), seed), data)
+        return _joined(rows.sample(self._record, rows.open_rows(self._record, data), seed), self._indexed(data))
+
+    def _indexed(self, data: Any) -> Any:
+        """The table whose index the output takes. A long one has other rows than the output."""
+        assembly = self._record.assembly
+        data = assembly.split(data)[0]
+        if assembly.reshape and isinstance(data, pd.DataFrame):
+            return data if assembly.reshape.is_done(open_frame(data)) else None
+        return data
 
     def to_frame(self, what: str | None = None) -> pd.DataFrame:
         """A labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta."""

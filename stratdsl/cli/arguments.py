@@ -76,6 +76,7 @@ def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     for sub in (check, solve, tune, backtest):
         _file(sub, "model", metavar="MODEL", help="a .strat file")
         _file(sub, "--data", metavar="PATH", help="a path or glob to read in place of the model's own")
+        _join(sub, "the model's own")
         sub.add_argument(
             "--set", action="append", default=[], type=_assignment, metavar="NAME=VALUE", help="fix a param; may repeat"
         )
@@ -112,6 +113,7 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
         _file(sub, "fit", metavar="FIT", help="a fit saved by --out")
     for sub in (score, predict, sample):
         _file(sub, "data", metavar="DATA", help="a path or glob")
+        _join(sub, "the one that was fitted")
         _file_options(sub, "as the model's `data` statement, else detected")
     _file(report, "--out", metavar="REPORT.html", required=True, help="the page to write")
     score.add_argument("--json", action="store_true", help="print one JSON object")
@@ -129,6 +131,11 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
 
 def _file(parser: argparse.ArgumentParser, name: str, **options: Any) -> None:
     parser.add_argument(name, **options).complete = shtab.FILE  # type: ignore[attr-defined]
+
+
+def _join(parser: argparse.ArgumentParser, default: str) -> None:
+    text = f"a file to join in place of {default}; give one for each `join` statement, in order"
+    _file(parser, "--join", action="append", default=[], metavar="PATH", help=text)
 
 
 def _assignment(text: str) -> tuple[str, float]:

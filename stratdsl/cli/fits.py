@@ -7,6 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -21,7 +22,7 @@ def score(arguments: Namespace) -> int:
     """Score a fit and its common model on rows."""
     record = _load(arguments)
     with warnings.catch_warnings(record=True) as caught:
-        result = rows.score(record, rows.open_rows(record, arguments.data), by_split=True)
+        result = rows.score(record, rows.open_rows(record, given_data(arguments), to_score=True), by_split=True)
     warn(notes := [str(note.message) for note in caught if note.category is StratWarning])
     if arguments.json:
         print(json.dumps(strict_json(result | {"warnings": notes}), indent=2))
@@ -40,15 +41,15 @@ def predict(arguments: Namespace) -> int:
     if arguments.what:
         if arguments.given:
             raise StratError("--what covariance is of all the columns; leave out --given")
-        return _write(covariances.table(record, rows.open_rows(record, arguments.data)), arguments)
+        return _write(covariances.table(record, rows.open_rows(record, given_data(arguments))), arguments)
     given = arguments.given and _columns(",".join(arguments.given), record.recipe.loss.numeric)
-    return _write(rows.predict(record, rows.open_rows(record, arguments.data), given), arguments)
+    return _write(rows.predict(record, rows.open_rows(record, given_data(arguments)), given), arguments)
 
 
 def sample(arguments: Namespace) -> int:
     """Draw the modelled columns afresh for each row."""
     record = _load(arguments)
-    return _write(rows.sample(record, rows.open_rows(record, arguments.data), arguments.seed), arguments)
+    return _write(rows.sample(record, rows.open_rows(record, given_data(arguments)), arguments.seed), arguments)
 
 
 def export(arguments: Namespace) -> int:
@@ -72,6 +73,9 @@ def _load(arguments: Namespace) -> Record:
     if getattr(arguments, "out", None) is not None:
         check_table_path(arguments.out, [arguments.fit, getattr(arguments, "data", None)])
     record = storage.load(arguments.fit)
+    if getattr(arguments, "out", None) is not None and record.assembly.joins:
+        joined = [*getattr(arguments, "join", ()), *(call.path for call in record.assembly.joins if call.path)]
+        check_table_path(arguments.out, joined)
     return replace(record, options=file_options(arguments, record.options))
 
 
@@ -97,6 +101,11 @@ def _columns(text: str, known: Sequence[str]) -> list[str]:
             raise StratError(f"--given: {quote(known[ends[0]])} comes after {quote(known[ends[-1]])}; swap them")
         names += known[ends[0] : ends[-1] + 1]
     return names
+
+
+def given_data(arguments: Namespace) -> Any:
+    """DATA, in a list with the files of `--join` if there are any."""
+    return [arguments.data, *arguments.join] if arguments.join else arguments.data
 
 
 def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:

@@ -9,7 +9,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from stratdsl.backtest import Backtest
-from stratdsl.cli.fits import file_options
+from stratdsl.cli.fits import file_options, given_data
 from stratdsl.compiler.program import Program
 from stratdsl.data.readers import FileOptions
 from stratdsl.errors import StratError, printable, require, warn
@@ -28,7 +28,7 @@ NOT_SOLVED = 1
 
 def check(arguments: Namespace) -> int:
     """Read a model and its data, and describe the problem without solving it."""
-    request = Request(arguments.data, dict(arguments.set), progress=sys.stderr.isatty())
+    request = Request(given_data(arguments), dict(arguments.set), progress=sys.stderr.isatty())
     description = checking.check(Program.read(arguments.model), request)
     warn(description["warnings"])
     print(json.dumps(strict_json(description), indent=2) if arguments.json else checking.as_text(description))
@@ -84,8 +84,8 @@ def backtest(arguments: Namespace) -> int:
 
 
 def _inputs(program: Program, arguments: Namespace) -> list[str | Path | None]:
-    plan = program.validate(arguments.data, dict(arguments.set))
-    return [arguments.data, *(program.document.folder / path.text for path in plan.paths)]
+    plan = program.validate(given_data(arguments), dict(arguments.set))
+    return [arguments.data, *arguments.join, *(program.document.folder / path.text for path in plan.paths)]
 
 
 def _request(program: Program, arguments: Namespace) -> Request:
@@ -94,7 +94,11 @@ def _request(program: Program, arguments: Namespace) -> Request:
     flags = ("backend", "tol", "max_iterations", "cross_check", "threads", "scheduler")
     chosen = {name: getattr(arguments, name, None) for name in flags}
     return Request(
-        arguments.data, dict(arguments.set), progress=sys.stderr.isatty(), kept=arguments.out is not None, **chosen
+        given_data(arguments),
+        dict(arguments.set),
+        progress=sys.stderr.isatty(),
+        kept=arguments.out is not None,
+        **chosen,
     )
 
 

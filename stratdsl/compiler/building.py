@@ -15,6 +15,7 @@ from stratdsl.compiler.machine import Machine, Statistics
 from stratdsl.data.columns import Block, Kind
 from stratdsl.data.dataset import Dataset, clean, split_up
 from stratdsl.data.expressions.deriving import Derived, derive
+from stratdsl.data.features import with_indicators
 from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe, measured
 from stratdsl.data.screening import doubtful, screen
@@ -22,6 +23,8 @@ from stratdsl.data.series import doubt_file_order
 from stratdsl.data.sources import read_matrix
 from stratdsl.data.splits import TRAIN
 from stratdsl.data.table import Table
+from stratdsl.data.tables.assembly import Assembly
+from stratdsl.data.tables.join import match_notes
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.graphs.calls import Network
 from stratdsl.graphs.product import smoothest
@@ -94,6 +97,7 @@ class Compiler:
     relabel: Callable[[Dataset], Dataset] | None = None  # replaces the model's own split
     rooted: str | None = None  # a split whose rows keep their matrices from `track`
     _cache: dict[Hashable, tuple[object, Any]] = field(default_factory=dict, init=False)
+    assembly: Assembly = field(default_factory=Assembly)  # as a fit saves it
 
     @staticmethod
     def read(
@@ -108,9 +112,11 @@ class Compiler:
         compiler = Compiler(machine, table, source.name, source.header, [*source.notes, *doubts], networks)
         times = plan.formulas.sources(plan.row_order.columns[:1])
         compiler.dated = any(own.kind is Kind.TIME or holds_times(source, own.name) for own in times)
+        compiler.notes += match_notes(source, table, fitting=True)
         compiler.dataset(plan)
         conditions = measured(plan.formulas, [call.column for call in plan.strata.values()], plan.loss)
-        compiler.notes += screen(compiler._derived(plan).table, plan.loss, plan.needed, conditions, source.header)
+        if not source.imaginary:
+            compiler.notes += screen(compiler._derived(plan).table, plan.loss, plan.needed, conditions, source.header)
         return compiler
 
     def _cached(self, slot: Hashable, key: object, make: Callable[[], T]) -> T:
@@ -137,11 +143,11 @@ class Compiler:
         whole = self._cached("dataset", series, make)
         if fold is None:
             return whole
-        return self._cached("folds", (series, fold[1]), lambda: whole.folds(plan.split, fold[1]))[fold[0]]
+        return self._cached("folds", (series, fold[1]), lambda: whole.folds(plan.fold_split, fold[1]))[fold[0]]
 
     def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_rotate: bool = True) -> Compiled:
         dataset = self.dataset(plan, fold)
-        key = plan.formulas, tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_rotate
+        key = plan.formulas, tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_rotate, plan.penalized
         learn = partial(self._learn, plan, dataset, None if fold else self._derived(plan).table, may_rotate)
         try:
             recipe, dataset, training, statistics, rows, notes = self._cached(("learned", fold), key, learn)
@@ -169,6 +175,9 @@ class Compiler:
         if not (count := sum(training.scan(len))):
             have = plural(sum(dataset.table.scan(len)), "usable row")
             raise StratError(f"none of the {have} is a training row with a weight above zero; check the `split`")
+        with plan.blame(plan.loss):
+            loss = with_indicators(plan.loss, training, notes)
+        plan = replace(plan, loss=loss, places=[(loss if own is plan.loss else own, node) for own, node in plan.places])
         approve = partial(limits.approve, self.machine, plan, rows=count)
         approve(tuple(call.size for call in plan.strata.values()), 2)
         recipe, training = learn_recipe(plan, training, self.networks, notes, approve, may_rotate)

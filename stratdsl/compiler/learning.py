@@ -21,6 +21,7 @@ from stratdsl.graphs.calls import Cycle, Edges, Network, Path
 from stratdsl.language.plan import Plan
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.losses.base import Pooled
+from stratdsl.terms.losses.indicators import redundant
 
 
 def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
@@ -65,6 +66,9 @@ def learn_recipe(
                 chosen = step.chosen(preparation)
                 learned, training = tracking.learn(preparation, chosen, training, plan.row_order, loss.weights, notes)
                 preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)), tracking=learned)
+    if not plan.penalized and (baselines := redundant(loss.inputs, bool(getattr(loss, "intercept", False)))):
+        # Nothing else would settle these indicators' coefficients, so they are held at zero.
+        preparation = preparation.times(np.diag(~np.isin(np.arange(len(loss.numeric)), baselines)).astype(float))
     pooled = moments(training, preparation.training, loss.weights)
     may_rotate &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
     loss = loss.learn(Pooled(pooled.weight, pooled.mean, pooled.covariance, classes, may_rotate))

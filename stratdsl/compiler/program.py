@@ -2,19 +2,23 @@
 
 import contextlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from stratdsl.data.readers import FileOptions, Source, match_column, read_text
-from stratdsl.data.sources import DataFile, open_data
+from stratdsl.data.sources import DataFile, Matrices
+from stratdsl.data.tables.assembly import Assembly
 from stratdsl.errors import StratError
-from stratdsl.language.checker import check, declared_data
+from stratdsl.language.checker import check, declared_tables
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.parser import MAX_CHARACTERS, parse
 from stratdsl.language.plan import Plan
 from stratdsl.language.tree import Call, Name, Number, Statement, String, walk
+
+Blame: TypeAlias = Callable[[object], contextlib.AbstractContextManager[object]]
+"""Shows a mistake at the place of a call, as `Plan.blame` does."""
 
 
 @dataclass(frozen=True)
@@ -58,17 +62,30 @@ class Program:
         except StratError:
             header = None
             with contextlib.suppress(StratError):
-                header = self.open(declared_data(self.document, self.statements), data).header
+                if (found := declared_tables(self.document, self.statements)) is not None:
+                    declared, reshape = (next(iter(calls), None) for calls in found[:2])
+                    assembly = Assembly.of(declared, reshape, found[2])
+                    header = self.open(declared, assembly, data, contextlib.nullcontext).header
             if header is None:
                 raise
         return self.plan(params, header)
 
-    def open(self, declared: DataFile | None, data: Any) -> Source:
-        """The caller's `data` if there is any, else the file that the model declares."""
+    def open(self, declared: DataFile | Matrices | None, assembly: Assembly, data: Any, blame: Blame) -> Source:
+        """The caller's `data` if there is any, else the file that the model declares; then reshaped and joined."""
         names = [node.text for statement in self.statements for node in walk(statement) if isinstance(node, Name)]
-        options = declared.options if declared else FileOptions()
+        options, folder = declared.options if declared else FileOptions(), self.document.folder
+        data, others = assembly.split(data)
         if data is not None:
-            return open_data(data, options, names)
-        if declared is None:
+            source = assembly.open(data, options, names)
+        elif declared is None:
             raise StratError("the model has no `data` statement; add one, or pass `--data PATH` (`data=` in Python)")
-        return open_data(os.path.expanduser(declared.path), options, names, self.document.folder)
+        else:
+            with blame(declared):
+                source = assembly.open(os.path.expanduser(declared.path), options, names, folder)
+        if assembly.reshape:
+            with blame(assembly.reshape):
+                source = assembly.reshape.apply(source)
+        for call, given in zip(assembly.joins, others, strict=True):
+            with blame(call):
+                source = assembly.join(call, source, given, names, folder)
+        return source

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import places
+from stratdsl.terms.losses.indicators import Indicator
 
 
 class Kind(StrEnum):
@@ -25,6 +27,8 @@ class Column:
     kind: Kind
     # Whether a time may lack its date, and a number be open-ended, as 110+ is. It is no part of a block's key.
     loose: bool = field(default=False, compare=False)
+    # Whether a column of times will do for one of numbers. The block then has it as `TIME`, and in days as `NUMBER`.
+    timed: bool = field(default=False, compare=False, kw_only=True)
     takes_complex: bool = field(default=False, compare=False)  # nor is this
 
 
@@ -58,9 +62,20 @@ class Block:
     def numbers(self, names: Sequence[str]) -> Array:
         """An array of shape (rows, len(names)), with NaN in any column that was not read."""
         table = np.full((len(names), len(self)), np.nan, complex if self.has_complex(names) else float)
+        codes: dict[str, Array] = {}
         for row, name in zip(table, names, strict=True):
-            row[:] = self.values.get(Column(name, Kind.NUMBER), np.nan)
+            if not isinstance(name, Indicator):
+                row[:] = self.values.get(Column(name, Kind.NUMBER), np.nan)
+            elif name.place is not None and Column(name.column, Kind.LABEL) in self.values:
+                if name.column not in codes:
+                    codes[name.column] = self.codes(name.column, name.levels)
+                row[:] = codes[name.column] == name.place
         return table.T
+
+    def codes(self, name: str, levels: Sequence[str]) -> Array:
+        """The place of each row's label among the levels, or -1."""
+        labels = self.values[Column(name, Kind.LABEL)]
+        return np.array([*places(labels.categories.tolist(), levels), -1], np.intp)[labels.codes]
 
     def has_complex(self, names: Sequence[str]) -> bool:
         return any(np.iscomplexobj(self.values.get(Column(name, Kind.NUMBER), 0)) for name in names)

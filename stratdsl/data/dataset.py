@@ -15,6 +15,7 @@ from stratdsl.data.expressions.formulas import KEEP, Formulas
 from stratdsl.data.history import History
 from stratdsl.data.splits import SPLIT, TRAIN, VALIDATE, Random, Split, with_split
 from stratdsl.data.table import Table
+from stratdsl.data.tables.join import unmatched
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses import Loss
@@ -22,7 +23,7 @@ from stratdsl.terms.losses import Loss
 # Squares of numbers beyond this overflow before a solver could rescale them.
 _LARGEST = 1e70
 
-FATES = ("read", "without_history", "not_kept", "missing", "used")
+FATES = ("read", "unmatched", "without_history", "not_kept", "missing", "used")
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,8 @@ def _survey(needed: Collection[Column], loss: Loss, strict: bool, formulas: Form
     check_values(loss, block)
     left = len(whole) - len(block)
     counts = {"not kept": left} | {cause: int(rows.sum()) for cause, rows in causes.items()}
-    fates = len(whole), young.sum(), left, (lacking & ~young).sum(), (~lacking).sum()
+    lone = lacking & unmatched(block)
+    fates = len(whole), lone.sum(), (young & ~lone).sum(), left, (lacking & ~young & ~lone).sum(), (~lacking).sum()
     return Counter(counts | dict(zip(FATES, map(int, fates), strict=True)))
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,10 +20,18 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.base import Affine, Batch, Parameters
+from stratdsl.terms.losses.indicators import Indicator, coded_columns
 
 
 def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:
-    return [Column(name, Kind.NUMBER, takes_complex=loss.takes_complex) for name in names]
+    """The columns to read for these of the loss's numbers. An indicator is read as its column's labels."""
+    columns = (
+        Column(name.column, Kind.LABEL)
+        if isinstance(name, Indicator)
+        else Column(name, Kind.NUMBER, takes_complex=loss.takes_complex)
+        for name in names
+    )
+    return list(dict.fromkeys(columns))
 
 
 def loss_columns(loss: Loss) -> list[Column]:
@@ -39,6 +47,11 @@ def modelled(loss: Loss) -> list[str]:
 def measured(formulas: Formulas, conditions: Sequence[Column], loss: Loss) -> list[Column]:
     """The data's own columns behind the strata and the loss, which are screened for doubtful values."""
     return formulas.sources([*conditions, *number_columns(loss, loss.numeric)])
+
+
+def _no_indicator(block: Block, name: str, levels: Sequence[str], row: int) -> str:
+    label = block.values[Column(name, Kind.LABEL)][row]
+    return f"{quote(label)} is not a level of the feature {quote(name)}{suggest(label, levels, 'levels')}"
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,7 @@ class Recipe:
     @property
     def conditions(self) -> list[Column]:
         """The columns that determine a row's stratum, and the times that `deseasonalize` reads."""
-        return [axis.call.column for axis in self.axes] + self._season_times
+        return [replace(axis.call.column, timed=False) for axis in self.axes] + self._season_times
 
     @property
     def own_conditions(self) -> list[Column]:
@@ -122,6 +135,8 @@ class Recipe:
             places = axis.locate(values)
             account(places < 0, axis.call.c, axis.call.kind is Kind.LABEL, lambda row: axis.refusal(values[row]))  # noqa: B023
             strata = strata * len(axis.levels) + places
+        for name, levels in coded_columns(self.loss.inputs).items():
+            account(block.codes(name, levels) < 0, name, True, partial(_no_indicator, block, name, levels))
         codes = np.full(len(block), -1, np.intp)
         if (labels := block.values.get(Column(self.loss.label or "", Kind.LABEL))) is not None:
             codes = positions(labels, self.loss.pooled.classes)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeAlias
 
@@ -12,19 +12,22 @@ from stratdsl.data.readers import FileOptions, Source, open_files, open_frame, r
 from stratdsl.data.readers.options import DATE_ORDERS
 from stratdsl.errors import StratError, printable
 from stratdsl.numerics.arrays import Array
-from stratdsl.support.registry import Argument, Labels, Registry
+from stratdsl.support.registry import Argument, Count, Labels, Registry
 
-SOURCES: "Registry[DataFile]" = Registry("source")
+SOURCES: "Registry[DataFile | Matrices]" = Registry("source")
 Lines: TypeAlias = Annotated[int, Argument("number", lo=0, whole=True)]
+# Names that the checker does not look for in the table that `data`, `reshape` and `join` make together.
+Name: TypeAlias = Annotated[str, Argument("name")]
+Names: TypeAlias = Annotated[tuple[str, ...], Argument("names")]
 
 
-@SOURCES.register("file")
 @dataclass(frozen=True)
-class DataFile:
-    """A path or glob, relative to the model file. `data "returns.csv"` is short for `data file("returns.csv")`."""
+class File:
+    """A path or glob, and how to read it."""
 
     name: ClassVar[str]
     path: Annotated[str, Argument("pattern")]
+    _: KW_ONLY
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -36,13 +39,31 @@ class DataFile:
     skip: Lines | None = None
 
     def __post_init__(self) -> None:
-        _ = self.options
+        self.options  # noqa: B018
 
     @property
     def options(self) -> FileOptions:
         return FileOptions(
             self.separator, self.decimal, self.encoding, self.sheet, self.dates, self.na, self.header, self.skip
         )
+
+
+@SOURCES.register("file")
+@dataclass(frozen=True, kw_only=True)
+class DataFile(File):
+    """A path or glob, relative to the model file. `data "returns.csv"` is short for `data file("returns.csv")`.
+    `source` names a new column of labels: each row's file, without folder or ending."""
+
+    source: Name | None = None
+
+
+@SOURCES.register("matrices")
+@dataclass(frozen=True)
+class Matrices(File):
+    """Each file is a labelled covariance or correlation matrix, which stands for that many `rows` of a Gaussian."""
+
+    rows: Count
+    source: Name | None = None
 
 
 def open_data(data: Any, options: FileOptions, expected: Sequence[str], base: Path | None = None) -> Source:

@@ -5,6 +5,7 @@ from typing import Any
 
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.recipe import Recipe
+from stratdsl.data.tables.assembly import Assembly
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.base import Parameters
 
@@ -19,6 +20,7 @@ class Record:
     options: FileOptions
     split_column: str | None
     basis: Array | None  # (K, m), under a limited rank
+    assembly: Assembly = field(default_factory=Assembly)
     # The keyword-only fields are plain data, and are saved as JSON. Older files lack any that are new.
     _: KW_ONLY
     model: str  # its text

@@ -10,6 +10,7 @@ from stratdsl.data.readers import Source, match_column
 from stratdsl.data.recipe import Recipe, modelled
 from stratdsl.data.series import doubt_file_order
 from stratdsl.data.table import LocalTable, Table
+from stratdsl.data.tables.join import match_notes
 from stratdsl.errors import StratError, listing, quote, suggest, warn
 from stratdsl.fit.continuing import track
 from stratdsl.numerics.arrays import Array
@@ -59,6 +60,7 @@ class Replay:
         needed, wanted = [*needed, *order.columns], [*wanted, *order.columns]
         present = [column for column in formulas.sources(wanted) if self._in_header(column.name)]
         table = self._read([*formulas.sources(needed, through_earlier=False), *present] or formulas.sources(needed))
+        warn(match_notes(source, table, fitting=False))
         derived = derive(table, formulas, wanted, order, recipe.history)
         # With one row in each group, such as tomorrow's, no row reads another of the data's.
         periods = derived.history.periods.values()

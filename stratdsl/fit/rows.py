@@ -14,7 +14,6 @@ from stratdsl.data.expressions.deriving import is_kept
 from stratdsl.data.readers import Source, match_column, read_cells
 from stratdsl.data.recipe import loss_columns, measured, number_columns
 from stratdsl.data.screening import screen
-from stratdsl.data.sources import open_data
 from stratdsl.data.splits import ByColumn
 from stratdsl.data.tracking import TRACK
 from stratdsl.errors import StratError, plural, quote, warn
@@ -27,11 +26,12 @@ from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses.base import Batch, Parameters
 
 
-def open_rows(record: Record, data: Any) -> Source:
+def open_rows(record: Record, data: Any, to_score: bool = False) -> Source:
+    """New rows, reshaped and joined as the fitted ones were. Matrices may do, if only `to_score`."""
     recipe = record.recipe
     columns = [*recipe.conditions, *loss_columns(recipe.loss), *recipe.order.columns, *recipe.formulas.tests]
     columns = recipe.formulas.sources(columns)
-    source = open_data(data, record.options, [column.name for column in columns])
+    source = record.assembly.replay(data, record.options, [column.name for column in columns], to_score)
     warn(source.notes)
     return source
 
@@ -57,7 +57,12 @@ def score(record: Record, source: Source, by_split: bool = False) -> dict[str, A
     if split:
         table = table.map(partial(_fill_labels, split.column))
     dataset = replace(clean(table, source.name, needed, loss, "drop", [], replay.formulas), names=("",))
-    warn(screen(table, loss, needed, measured(replay.formulas, recipe.conditions, loss), source.header, fitting=False))
+    if not source.imaginary:
+        warn(
+            screen(
+                table, loss, needed, measured(replay.formulas, recipe.conditions, loss), source.header, fitting=False
+            )
+        )
     if split:
         names = split.names(dataset.table)
         dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
@@ -87,7 +92,8 @@ def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iter
     scored = loss.numeric if loss.predictive.scores_predictions else ()
     optional = [name for name in scored if name not in needed and replay.has(name)]
     copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
-    placing = replay.copied(copied)
+    keys = record.assembly.reshape.rows if record.assembly.reshape else ()
+    placing = replay.copied([*(Column(name, Kind.LABEL) for name in keys), *copied])
     for cells, outputs in _apply(record, source, needed, optional, partial(loss.predictive.predict, given=given)):
         yield pd.concat([cells[[name for name in placing if name not in outputs]], outputs], axis=1)
 

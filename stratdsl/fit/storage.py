@@ -14,12 +14,14 @@ import numpy as np
 
 from stratdsl import __version__
 from stratdsl.data.expressions.formulas import Builder, Formulas
+from stratdsl.data.features import restore_indicators
 from stratdsl.data.history import History
 from stratdsl.data.order import Order
 from stratdsl.data.prepare import Preparation, Season
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import STRATA, Axis
+from stratdsl.data.tables.assembly import Assembly
 from stratdsl.data.tracking import Tracking
 from stratdsl.errors import StratError, printable, quote
 from stratdsl.fit.record import Record
@@ -28,6 +30,7 @@ from stratdsl.support.files import AnyPath, replacing
 from stratdsl.support.registry import freeze
 from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.losses.base import Parameters, Pooled
+from stratdsl.terms.losses.indicators import coded_columns
 
 FORMAT = 2
 
@@ -46,6 +49,8 @@ def write(record: Record, file: IO[bytes]) -> None:
         "outcome": {field.name: getattr(record, field.name) for field in dataclasses.fields(record) if field.kw_only},
         "options": dataclasses.asdict(record.options),
         "split_column": record.split_column,
+        "assembly": record.assembly.freeze(),
+        "indicators": coded_columns(recipe.loss.inputs),
         "order": dataclasses.asdict(recipe.order),
         "needs_own_values": recipe.needs_own_values,
         "formulas": recipe.formulas.freeze(),
@@ -144,7 +149,7 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     if LOSSES.frozen_class(meta["loss"]) is None:
         raise StratError(f"{name} has the loss {quote(meta['loss']['call'])}; register it before loading the fit")
     pooled = Pooled(meta["weight"], arrays["pooled_mean"], arrays["pooled_covariance"], tuple(meta["classes"]))
-    loss = LOSSES.thaw(meta["loss"]).learn(pooled)
+    loss = restore_indicators(LOSSES.thaw(meta["loss"]), meta.get("indicators", {})).learn(pooled)
     nested = Builder()
     for arguments in (axis["call"]["arguments"] for axis in meta["axes"]):
         arguments["c"] = nested.add_nested(arguments["c"])
@@ -175,7 +180,8 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     rows, history = arrays["rows"].reshape(recipe.count), arrays["history"].reshape(-1, 4)
     # Format 1 names only the backend.
     outcome, options = {"solvers": [meta["outcome"]["backend"]]} | meta["outcome"], FileOptions(**meta["options"])
-    return Record(recipe, fitted, common, rows, history, options, meta["split_column"], basis, **outcome)
+    assembly = Assembly.thaw(meta["assembly"]) if "assembly" in meta else Assembly()
+    return Record(recipe, fitted, common, rows, history, options, meta["split_column"], basis, assembly, **outcome)
 
 
 def _shaped(stored: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]], count: int) -> Parameters:

@@ -1,5 +1,6 @@
 """Builds the registered object for a call, reading each argument as the type that its parameter declares."""
 
+import contextlib
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,8 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from stratdsl.data.readers import label_text, match_column
+from stratdsl.data.columns import Column, Kind
+from stratdsl.data.readers import convert_values, label_text, match_column
 from stratdsl.data.readers.names import fold
+from stratdsl.data.strata import STRATA
+from stratdsl.data.strata.discrete import Categories
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.language.arithmetic import calculate, is_arithmetic
 from stratdsl.language.diagnostics import SHOWN, Diagnostic, Fault
@@ -16,6 +20,7 @@ from stratdsl.language.expressions import Expressions
 from stratdsl.language.matching import match
 from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, Statement, String
 from stratdsl.support.registry import Argument, Parameter, Registry, usage
+from stratdsl.terms.losses.indicators import Indicator
 
 T = TypeVar("T")
 
@@ -119,6 +124,18 @@ class Reader:
     def _numbers(self, node: Node, parameter: Parameter) -> tuple[float, ...]:
         return tuple(self._number(item, parameter) for item in _items(node, parameter, "[0, 10, 50]"))
 
+    def _point(self, node: Node, parameter: Parameter) -> float | str:
+        """A number, or a time in ISO's spelling."""
+        if not isinstance(node, String):
+            return self._number(node, parameter)
+        with contextlib.suppress(StratError):
+            if text := label_text(convert_values([node.text], Column(parameter.name, Kind.TIME))[0]):
+                return text
+        raise Fault(node, f'{quote(parameter.name)} takes a number, or a date such as "2024-03-01"')
+
+    def _points(self, node: Node, parameter: Parameter) -> tuple[float | str, ...]:
+        return tuple(self._point(item, parameter) for item in _items(node, parameter, "[0, 10, 50]"))
+
     def _flag(self, node: Node, parameter: Parameter) -> bool:
         if not isinstance(node, Name) or node.text.lower() not in ("true", "false"):
             hint = "; several columns go in one list, as in `[a, b]`" if isinstance(node, Name) else ""
@@ -155,6 +172,15 @@ class Reader:
     def _labels(self, node: Node, parameter: Parameter) -> tuple[str, ...]:
         labels = [self._label(item, parameter) for item in _items(node, parameter, '["low", "high"]')]
         return _distinct(node, labels, "level")
+
+    def _name(self, node: Node, parameter: Parameter) -> str:
+        if not isinstance(node, Name | String) or not node.text.strip():
+            raise Fault(node, f"{quote(parameter.name)} takes a column's name; put one like `2020` between backticks")
+        return node.text
+
+    def _names(self, node: Node, parameter: Parameter) -> tuple[str, ...]:
+        items = _items(node, parameter, "[date, site]") if isinstance(node, Items) else [node]
+        return _distinct(node, [self._name(item, parameter) for item in items], "column")
 
     def _factor(self, node: Node, parameter: Parameter) -> str:
         if not isinstance(node, Name):
@@ -195,6 +221,10 @@ class Reader:
         names: list[str] = []
         known = len(self.diagnostics)
         for item in node.items if isinstance(node, Items) else [node]:
+            if parameter.name == "features" and isinstance(item, Call) and item.name.text == "categories":
+                if isinstance(call := self.call(item, STRATA), Categories):
+                    names.append(Indicator.of(call.c, call.levels or ()))
+                continue
             if self.expressions.derives(item):
                 names += self.expressions.columns(item)
                 continue

@@ -8,11 +8,14 @@ from typing import Any
 
 from stratdsl.data.order import ORDERS
 from stratdsl.data.prepare import STEPS
-from stratdsl.data.sources import SOURCES, DataFile
+from stratdsl.data.sources import SOURCES
 from stratdsl.data.splits import SPLITS
 from stratdsl.data.strata import STRATA
+from stratdsl.data.tables.join import JOINS
+from stratdsl.data.tables.reshape import RESHAPES
 from stratdsl.errors import quote, suggest
 from stratdsl.graphs.calls import GRAPHS
+from stratdsl.language import matrices
 from stratdsl.language.arguments import Reader
 from stratdsl.language.dependence import leaks, misuses
 from stratdsl.language.diagnostics import Diagnostic, Document, Fault
@@ -42,6 +45,8 @@ class Form:
 
 FORMS = {
     "data": Form(SOURCES, 'data "returns.csv"', tunable=False),
+    "reshape": Form(RESHAPES, "reshape wide(rows = date, columns = ticker, values = ret)", tunable=False),
+    "join": Form(JOINS, 'join file("vix.csv", on = date)', repeats=True, tunable=False),
     "order": Form(ORDERS, "order time(date, by = site)", tunable=False),
     "let": Form(None, "let r = 100 * returns(a .. e)", repeats=True, named=True),
     "keep": Form(None, 'keep age >= 18 and sex == "F"', repeats=True),
@@ -67,10 +72,14 @@ def check(
     return _Checker(document, statements).plan(overrides or {}, header)
 
 
-def declared_data(document: Document, statements: Sequence[Statement]) -> DataFile | None:
-    """The `data` statement if it is valid, even when other statements are not."""
-    nodes = [statement.terms[0] for statement in statements if statement.keyword.text == "data"]
-    return Reader({}, [], None, document.folder).call(_as_call(nodes[0]), SOURCES) if nodes else None
+def declared_tables(document: Document, statements: Sequence[Statement]) -> list[list[Any]] | None:
+    """The calls of `data`, `reshape` and `join` if they are valid, even when other statements are not."""
+    reader, found = Reader({}, [], None, document.folder), []
+    registries: dict[str, Registry[Any]] = {"data": SOURCES, "reshape": RESHAPES, "join": JOINS}
+    for keyword, registry in registries.items():
+        nodes = [statement.terms[0] for statement in statements if statement.keyword.text == keyword]
+        found.append([reader.call(_as_call(node), registry) for node in nodes])
+    return None if reader.diagnostics else found
 
 
 class _Checker:
@@ -134,7 +143,9 @@ class _Checker:
                         reader.expressions.check(statement.target.text)
             for node in (node for statement in self._found[keyword] for node in statement.terms if form.registry):
                 assert form.registry is not None
-                calls[keyword].append(reader.call(_as_call(node) if keyword == "data" else node, form.registry))
+                calls[keyword].append(
+                    reader.call(_as_call(node) if keyword in ("data", "join") else node, form.registry)
+                )
                 places.append((calls[keyword][-1], node))
             for name, argument in reader.uses[known:]:
                 if name.text in spans:
@@ -150,6 +161,7 @@ class _Checker:
             plan.formulas = reader.expressions.builder.formulas()
             self._diagnostics += misuses(plan, reader.expressions, self._tuned([*spans, *auto]))
             self._diagnostics += conflicts(plan, [call for call in calls["graph"] if call], header is not None)
+            self._diagnostics += matrices.conflicts(plan, header)
         if self._diagnostics:
             raise self._document.error(self._diagnostics)
         unread = [name for name in self._named["let"] if name not in reader.expressions.used]
@@ -205,9 +217,10 @@ def _narrow(span: Span, use: Name, argument: Argument, keyword: str) -> Span:
 def _assemble(plan: Plan, calls: dict[str, list[Any]], named: dict[str, dict[str, Statement]]) -> Plan:
     plan.strata = dict(zip(named["strata"], calls["strata"], strict=False))
     plan.graphs = {call.strata: call for call in calls["graph"] if call}
+    plan.joins = [call for call in calls["join"] if call]
     plan.steps = [call for call in calls["prepare"] if call]
     plan.regularizers = [call for call in calls["regularize"] if call]
-    for keyword in ("data", "order", "split", "coupling", "solver"):
+    for keyword in ("data", "reshape", "order", "split", "coupling", "solver"):
         if calls[keyword] and calls[keyword][0]:
             setattr(plan, keyword, calls[keyword][0])
     return plan

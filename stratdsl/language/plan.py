@@ -4,14 +4,17 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from stratdsl.data.columns import Column
+from stratdsl.data.columns import Column, Kind
 from stratdsl.data.expressions.formulas import Formulas
 from stratdsl.data.order import Order, Time
 from stratdsl.data.prepare import Step, Track
 from stratdsl.data.recipe import loss_columns
-from stratdsl.data.sources import DataFile
-from stratdsl.data.splits import Chronological, Split
+from stratdsl.data.sources import DataFile, Matrices
+from stratdsl.data.splits import Chronological, Groups, Split
 from stratdsl.data.strata import Stratifier
+from stratdsl.data.tables.assembly import Assembly
+from stratdsl.data.tables.join import Join
+from stratdsl.data.tables.reshape import Wide
 from stratdsl.errors import StratError
 from stratdsl.graphs.calls import GraphCall
 from stratdsl.language.diagnostics import Diagnostic, Document
@@ -29,7 +32,9 @@ class Plan:
     loss: Loss
     params: dict[str, float] = field(default_factory=dict)
     spans: dict[str, Span] = field(default_factory=dict)
-    data: DataFile | None = None
+    data: DataFile | Matrices | None = None
+    reshape: Wide | None = None
+    joins: list[Join] = field(default_factory=list)
     order: Time | None = None
     formulas: Formulas = field(default_factory=Formulas)
     split: Split | None = None
@@ -59,6 +64,8 @@ class Plan:
     def needed(self) -> list[Column]:
         """The columns in which a row needs a value. Some may be derived."""
         named = [call.column for call in (*self.strata.values(), *self.steps, self.split) if call]
+        if isinstance(self.data, Matrices) and self.data.source:  # by which folds are dealt
+            named.append(Column(self.data.source, Kind.LABEL))
         return [*loss_columns(self.loss), *filter(None, named), *self.row_order.columns, *self.formulas.tests]
 
     @property
@@ -66,6 +73,24 @@ class Plan:
         """The text of something that reads earlier rows, if anything does."""
         tracks = any(isinstance(step, Track) for step in self.steps)
         return self.formulas.example(self.needed) or ("track" if tracks else None)
+
+    @property
+    def penalized(self) -> bool:
+        """Whether any regularizer is in force."""
+        return any(term.strength for term in self.regularizers)
+
+    @property
+    def assembly(self) -> Assembly:
+        return Assembly.of(self.data, self.reshape, self.joins)
+
+    @property
+    def fold_split(self) -> Split | None:
+        """The split that `--folds` follows. A matrix is held out whole."""
+        if not isinstance(self.data, Matrices) or isinstance(self.split, Groups):
+            return self.split
+        if self.data.source is None:
+            raise StratError("folds hold out whole matrices, so name them: add `source = file` to `matrices(...)`")
+        return Groups(self.data.source, 1)
 
     def place(self, call: object) -> Node | None:
         return next((node for owner, node in self.places if owner is call), None)

@@ -2,7 +2,6 @@
 
 import contextlib
 import numbers
-import os
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -61,10 +60,10 @@ def read(program: Program, request: Request) -> Iterator[tuple[Compiler, Plan]]:
     with contextlib.nullcontext(Local(threads)) if local else open_cluster(request.scheduler, threads) as machine:
         try:
             started = time.perf_counter()
-            with unread.blame(unread.data if data is None else None):
-                source = program.open(unread.data, data)
-            plan, from_file = program.plan(request.params, source.header), isinstance(data, str | os.PathLike | None)
+            source = program.open(unread.data, unread.assembly, data, unread.blame)
+            plan, from_file = program.plan(request.params, source.header), not source.in_memory
             compiler = Compiler.read(plan, source, from_file, request.graphs or {}, machine, Progress(request.progress))
+            compiler.assembly = plan.assembly.fitted(source, data, program.document.folder)
             compiler.load_seconds = time.perf_counter() - started
             yield compiler, plan
         except (np.linalg.LinAlgError, OverflowError):

@@ -78,6 +78,7 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
         if request.kept:
             record.volatility = volatility.of_fit(compiled.recipe, record.fitted, compiled.dataset, compiler.dated)
     record.factors = degrees_of_freedom(compiled, solution.theta) if edf else {}
+    record.assembly = compiler.assembly
     if request.cross_check or (request.cross_check is None and compiled.plan.solver.name == "auto"):
         check = record.cross_check = solving.cross_check(compiled, solution, bool(request.cross_check))
         if check and check["verdict"] == "disagree":

@@ -105,6 +105,8 @@ BY_KIND = {
     "factor": ["s", "t"],
     "flag": ["true", "false"],
     "numbers": ["[-inf, 0, inf]", "[0, 1]", "[1]"],
+    "point": [*NUMBERS, '"2020-01-01"'],
+    "points": ["[-inf, 0, inf]", "[0, 1]", '["2020-01-01", inf]'],
     "labels": ["[0, 1, 2]", "[low]"],
     "label": ["0", "low"],
     "path": ['"absent.csv"'],

@@ -89,7 +89,14 @@ def test_check_accounts_for_every_row(tmp_path, capsys):
     (tmp_path / "m.strat").write_text('data "rows.csv"\nlet y = difference(log(x))\nkeep age > 0\nloss gaussian(y)')
     assert main(["check", str(tmp_path / "m.strat"), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert found["row_counts"] == {"read": 10, "without_history": 1, "not_kept": 1, "missing": 5, "used": 3}
+    assert found["row_counts"] == {
+        "read": 10,
+        "unmatched": 0,
+        "without_history": 1,
+        "not_kept": 1,
+        "missing": 5,
+        "used": 3,
+    }
     assert "line 4: a result that is not finite" in found["warnings"][0]
     assert "`log(x)` in 1 row;" in found["warnings"][0]
     assert main(["check", str(tmp_path / "m.strat")]) == 0

@@ -123,6 +123,11 @@ class Formulas:
     def adding(self, columns: Sequence[Column], block: Block) -> Block:
         """The block with these derived columns."""
         values = self.evaluate(block, self.roots(columns))
+        for column in [column for column in columns if column.timed]:
+            alias = self._alias(column)
+            own = block.values.get(Column(alias.name, Kind.TIME)) if alias else values[self.places[column.name]]
+            if own is not None and own.dtype.kind == "M":
+                block = block.adding({Column(column.name, Kind.TIME): own})
         return block.adding(
             {
                 column: _cells(block, alias)

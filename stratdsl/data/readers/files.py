@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import unquote
@@ -14,7 +15,7 @@ from stratdsl.data.readers.parquet import ParquetTable
 from stratdsl.data.readers.source import Source
 from stratdsl.data.readers.streams import file_format, reading
 from stratdsl.data.readers.table import Table
-from stratdsl.errors import StratError, nearest, printable, quote, require
+from stratdsl.errors import StratError, listing, nearest, printable, quote, require
 
 _LITTER = (".", "_", "~$")  # checksums, Spark's _SUCCESS, and the lock file of an open workbook
 _SPARK_LITTER = ("_temporary", "_delta_log", "_started_", "_committed_", "_spark_metadata")
@@ -37,6 +38,16 @@ def open_files(
     if not any(table.has_rows for table in tables):
         raise StratError(f"{name} has a header but no rows under it")
     return Source(name, tables, options)
+
+
+def file_labels(source: Source) -> tuple[list[str], list[str]]:
+    """Each file's name without folder or ending, and a warning if that leaves two alike."""
+    names = [table.name for table in source.tables]
+    labels = [Path(re.sub(r"(?i)\.(gz|bz2|xz|zst|zip)$", "", name)).stem for name in names]
+    for label in (label for label, count in Counter(labels).items() if count > 1):
+        alike = listing([name for name, own in zip(names, labels, strict=True) if own == label], 3)
+        return labels, [f"{alike} share the label {quote(label)}; to tell them apart, give them different names"]
+    return labels, []
 
 
 def _open(path: Path, constants: dict[str, str], options: FileOptions, expected: Sequence[str]) -> Table:

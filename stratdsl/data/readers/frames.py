@@ -71,7 +71,9 @@ def array_of(series: pd.Series | pd.Index) -> Any:
 def open_frame(frame: Any, options: FileOptions = DETECT, expected: Sequence[str] = ()) -> Source:
     """A pandas DataFrame, a dict of arrays, a structured array, or anything with `to_pandas()`."""
     table = FrameTable(_as_frame(frame), expected)
-    return Source(table.name, [table], options)
+    source = Source(table.name, [table], options)
+    source.in_memory = True
+    return source
 
 
 def _as_frame(data: Any) -> pd.DataFrame:

@@ -148,7 +148,7 @@ def _from_values(cells: Cells, mark: str) -> Array:
     numbers = [parse_number(value, mark) if isinstance(value, str) else _from_object(value) for value in cells.distinct]
     for index, number in enumerate(numbers):
         if number is None and not is_missing(cells.distinct[index]):
-            raise cells.error(index, _complaint(cells.distinct[index], mark))
+            raise cells.error(index, _complaint(cells.distinct[index], mark, cells.name))
     return np.array(numbers, dtype=np.float64)
 
 
@@ -159,7 +159,7 @@ def _from_object(value: object) -> float | None:
         return math.inf
 
 
-def _complaint(value: object, mark: str) -> str:
+def _complaint(value: object, mark: str, name: str) -> str:
     if spells_complex(value) if isinstance(value, str) else parse_complex(value) is not None:
         return (
             "is complex, and this model needs a real number there; use `abs(...)` of the column. Only `gaussian` fits "
@@ -171,4 +171,8 @@ def _complaint(value: object, mark: str) -> str:
         return f'is not a number where the decimal mark is "{mark}"; correct it, or {option}'
     if is_open_ended(value):
         return "is open-ended, so it is not a number; it can be the top level of `integers(...)`, or a label"
-    return f"is not a number; correct it, or {setting('`na`')} if it means missing. Labels go in `categories(...)`"
+    column = name if name.isidentifier() else "..."
+    return (
+        f"is not a number; correct it, or {setting('`na`')} if it means missing. Labels go in `categories({column})`, "
+        "as a factor or among `features`"
+    )

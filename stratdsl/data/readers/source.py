@@ -37,6 +37,10 @@ class Partition:
         """
         strict = {column for column in columns if not column.loose}
         real = {column for column in columns if not column.takes_complex}
+        untimed = {column for column in columns if not column.timed}
+        timed = {c for c in columns if c not in untimed and self.conventions.holds_times(c.name)}
+        columns = [Column(column.name, Kind.TIME) if column in timed else column for column in columns]
+        strict |= {Column(column.name, Kind.TIME) for column in timed}
         places = {column: self._position(column.name) for column in columns}
         numbers = set(places.values()) - {place for column, place in places.items() if column.kind != Kind.NUMBER}
         for batch in self.table.batches(self.span, sorted(set(places.values())), numbers):
@@ -44,7 +48,16 @@ class Partition:
             for column, place in places.items():
                 cells = Cells(batch.cells[place], column.name, block.place)
                 block.values[column] = self.convert(cells, place, column.kind, column not in strict, column not in real)
-            yield block
+            yield block.adding({c: to_days(block.values[Column(c.name, Kind.TIME)]) for c in timed})
+
+    def cells(self, header: Sequence[str]) -> Iterator[pd.DataFrame]:
+        """These columns untyped, one frame for each block, row for row."""
+        table = self.table
+        places = list(range(len(header))) if table.header == header else [position(table, name) for name in header]
+        for batch in table.batches(self.span, sorted({place for place in places if place is not None})):
+            blank = [""] * len(batch.lines)
+            columns = {i: blank if place is None else batch.cells[place] for i, place in enumerate(places)}
+            yield pd.DataFrame(columns).set_axis(header, axis=1)
 
     def convert(self, cells: Cells, place: int, kind: Kind, loose: bool = False, takes_complex: bool = False) -> Array:
         table, conventions = self.table, self.conventions
@@ -74,25 +87,27 @@ class Partition:
 class Source:
     """One or more tables, whose columns are those of the first."""
 
+    in_memory = False  # rather than in files, which a cluster's workers read for themselves
+    imaginary = False  # whether its rows were made up to stand for matrices
+
     def __init__(self, name: str, tables: Sequence[Table], options: FileOptions) -> None:
         self.name = name
         self.header = list(tables[0].header)
         self.notes = [note for table in tables for note in table.notes]  # assumptions that the user should hear of
         self.first_rows = tables[0].first_rows
-        self._tables = tables
+        self.tables, self.options = tables, options
         self._conventions = Conventions(tables, options)
 
     def partitions(self) -> list[Partition]:
         """The partitions, in the order of their rows."""
-        return [Partition(table, span, self._conventions) for table in self._tables for span in table.spans()]
+        return [Partition(table, span, self._conventions) for table in self.tables for span in table.spans()]
+
+    def holds_times(self, name: str) -> bool:
+        """Whether the column's first value is a date, rather than a number or a label."""
+        return self._conventions.holds_times(name)
 
 
 def read_cells(source: Source) -> Iterator[pd.DataFrame]:
     """Every column untyped, one frame for each block that the partitions give, row for row."""
     for partition in source.partitions():
-        table, width = partition.table, len(source.header)
-        places = list(range(width)) if table.header == source.header else [position(table, n) for n in source.header]
-        for batch in table.batches(partition.span, sorted({place for place in places if place is not None})):
-            blank = [""] * len(batch.lines)
-            columns = {i: blank if place is None else batch.cells[place] for i, place in enumerate(places)}
-            yield pd.DataFrame(columns).set_axis(source.header, axis=1)
+        yield from partition.cells(source.header)

@@ -19,6 +19,7 @@ from stratdsl.data.table import Table
 from stratdsl.errors import listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses import Loss
+from stratdsl.terms.losses.indicators import Indicator
 from stratdsl.terms.space import PRECISION
 
 DOUBTFUL = "doubtful data: "  # opens every warning
@@ -43,7 +44,7 @@ def screen(
 
     Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`.
     """
-    modelled, used = list(dict.fromkeys(loss.numeric)), partial(_used, needed, loss.weights)
+    modelled, used = _measured(loss.numeric), partial(_used, needed, loss.weights)
     # A loose column belongs to `integers`, which refuses any value outside its stated range.
     measured = [column.name for column in conditions if column.kind is Kind.NUMBER and not column.loose]
     names = list(dict.fromkeys([*modelled, *measured]))
@@ -82,6 +83,10 @@ def screen(
         fitting and _about_dependence(sample, modelled, loss),
     ]
     return [DOUBTFUL + warning for warning in warnings if isinstance(warning, str) and warning]
+
+
+def _measured(names: Iterable[str]) -> list[str]:
+    return [name for name in dict.fromkeys(names) if not isinstance(name, Indicator)]
 
 
 def _used(needed: Sequence[Column], weights: str | None, block: Block) -> Array:
@@ -183,7 +188,7 @@ def _about_totals(totals: list[tuple[str, Array]]) -> str:
 
 
 def _about_dependence(sample: Array, modelled: list[str], loss: Loss) -> str:
-    names = modelled if loss.kind == PRECISION else list(dict.fromkeys(loss.inputs))
+    names = modelled if loss.kind == PRECISION else _measured(loss.inputs)
     found = dependent_columns(sample[:, [modelled.index(name) for name in names]], bool(loss.centred))
     if not found:
         return ""
@@ -200,5 +205,6 @@ def _matrix(names: list[str], header: Sequence[str], excerpts: list[Excerpt]) ->
         return ""
     return (
         f"{first.origin}: the rows of {_names(names)} form a symmetric matrix, like a covariance or correlation "
-        "matrix, but each is taken as one observation; give the rows that the matrix was computed from"
+        "matrix, but each is taken as one observation; write `data matrices(PATH, rows = N)`, with the number of "
+        "rows that the matrix was computed from"
     )

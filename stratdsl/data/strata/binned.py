@@ -1,23 +1,82 @@
-"""Factors that cut a number into bins."""
+"""Factors that cut a number or a time into bins."""
 
 import itertools
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
+from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.ranks import Sample
+from stratdsl.data.readers import label_text
+from stratdsl.data.readers.times import to_days
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.support.registry import Count, Numbers
+from stratdsl.support.registry import Argument, Count
+
+# A number, or a time in ISO's spelling.
+Point: TypeAlias = Annotated[Any, Argument("point")]
+Points: TypeAlias = Annotated[tuple[Any, ...], Argument("points", infinite=True)]
+
+
+def _number(point: float | str) -> float:
+    return float(to_days(np.array(point, "datetime64[us]"))) if isinstance(point, str) else point
+
+
+def _time(days: float) -> Any:
+    return label_text(np.datetime64(round(days * 86400), "s")) if math.isfinite(days) else float(days)
 
 
 @dataclass(frozen=True)
 class Binned(Stratifier):
-    """Bins are [a, b), and the last is closed."""
+    """Bins are [a, b), and the last is closed. Times are cut as days since 1970."""
+
+    @cached_property
+    def column(self) -> Column:
+        """With no end stated, the column may hold numbers or times."""
+        return Column(self.c, self.kind, timed=all(getattr(self, end, None) is None for end in ("lo", "hi", "edges")))
+
+    def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
+        axis = self.cut(name, training, notes)
+        if not next(found for found in training.scan(self._are_times) if found is not None):
+            return axis
+        # The learned call states its edges as times, so that new rows are read as times.
+        edges = np.array(axis.edges)
+        if not getattr(self, "edges", None):
+            unit = 86400 if any(training.scan(self._has_clock)) else 1
+            edges = np.ceil(np.round(edges * unit, 3)) / unit
+            edges = np.append(np.unique(edges[:-1]), edges[-1])
+        ends = [_time(edge) for edge in edges]
+        levels = _intervals([str(end) for end in ends])
+        lo, hi = (_time(limit) for limit in self.limits)
+        if len(ends) == 2 and not isinstance(lo, str) and not isinstance(hi, str):
+            lo = "1000-01-01"  # one window has no edge to state, and no time is read that is earlier
+        inner = [end for end in ends[1:-1] if end != hi]
+        if len(inner) < len(ends) - 2:
+            levels = _intervals([str(end) for end in ends[:-1]])
+        stated = lo, *inner, hi
+        return Axis(name, Bins(self.c, edges=stated), levels, tuple(map(_number, (ends[0], *inner, ends[-1]))))
+
+    def _are_times(self, block: Block) -> bool | None:
+        """None for a block of no rows. Numbers such as 20240301 may have been read as times too, for another use."""
+        times = block.values.get(Column(self.c, Kind.TIME))
+        return (times is not None and np.array_equal(to_days(times), self.numbers(block))) if len(block) else None
+
+    def _has_clock(self, block: Block) -> bool:
+        times = block.values[Column(self.c, Kind.TIME)]
+        return bool((times != times.astype("datetime64[D]")).any())
+
+    def numbers(self, block: Block) -> Array:
+        return _on_line(self.values(block))
+
+    @abstractmethod
+    def cut(self, name: str, training: Table, notes: list[str]) -> Axis: ...
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -29,35 +88,58 @@ class Binned(Stratifier):
         distinct = len(set(ends))
         shown = next(t for d in (4, 6, 9, 12, 17) if len(set(t := [f"{e:.{d}g}" for e in ends])) >= distinct)
         shown = [f"{float(text):.17g}" if "e+" in text and abs(float(text)) < 1e12 else text for text in shown]
-        levels = [f"[{a}, {b})" for a, b in itertools.pairwise(shown)]
-        return Axis(name, self, (*levels[:-1], levels[-1][:-1] + "]"), tuple(ends))
+        return Axis(name, self, _intervals(shown), tuple(ends))
 
     def locate(self, values: Array, axis: Axis) -> Array:
         assert axis.edges is not None
+        values = _on_line(values)
         inside = (values >= self.limits[0]) & (values <= self.limits[1])
         return np.where(inside, np.searchsorted(axis.edges[1:-1], values, side="right"), -1)
 
     def refusal(self, value: float, axis: Axis) -> str:
-        lo, hi = self.limits
-        return f"{value:.15g} is outside the bins of {quote(axis.name)}, {lo:.15g} to {hi:.15g}; widen them"
+        if self.kind is Kind.TIME:
+            own, lo, hi = label_text(value), *map(_time, self.limits)
+        else:
+            own, lo, hi = (f"{number:.15g}" for number in (value, *self.limits))
+        return f"{own} is outside the bins of {quote(axis.name)}, {lo} to {hi}; widen them"
+
+
+def _on_line(values: Array) -> Array:
+    return to_days(values) if values.dtype.kind == "M" else values
+
+
+def _intervals(ends: Sequence[str]) -> tuple[str, ...]:
+    levels = [f"[{a}, {b})" for a, b in itertools.pairwise(ends)]
+    return *levels[:-1], levels[-1][:-1] + "]"
 
 
 @STRATA.register("bins")
 @dataclass(frozen=True)
 class Bins(Binned):
-    """`count` equal bins from `lo` to `hi` (by default the training rows' range), or bins between the given `edges`."""
+    """`count` equal bins from `lo` to `hi` (by default the training rows' range), or bins between the given `edges`.
+    Times are cut into consecutive windows, with ends such as `"2024-03-01"`."""
 
     count: Count | None = None
-    lo: float | None = None
-    hi: float | None = None
-    edges: Numbers | None = None
+    lo: Point | None = None
+    hi: Point | None = None
+    edges: Points | None = None
 
     def __post_init__(self) -> None:
         if (self.edges is None) == (self.count is None) or (self.edges and (self.lo, self.hi) != (None, None)):
             raise StratError("write `bins(c, count, lo, hi)` or `bins(c, edges = [...])`")
-        ends = self.edges or self.limits
+        if self.kind is Kind.TIME and any(not isinstance(end, str) and math.isfinite(end) for end in self._stated):
+            raise StratError("the ends of bins must be all numbers or all dates")
+        ends = tuple(map(_number, self._stated))
         if len(ends) < 2 or any(a >= b for a, b in itertools.pairwise(ends)):
             raise StratError("bins need two ends or more, each above the one before")
+
+    @property
+    def _stated(self) -> tuple[Any, ...]:
+        return self.edges or (-math.inf if self.lo is None else self.lo, math.inf if self.hi is None else self.hi)
+
+    @property
+    def kind(self) -> Kind:  # type: ignore[override]
+        return Kind.TIME if any(isinstance(end, str) for end in self._stated) else Kind.NUMBER
 
     @property
     def size(self) -> int:
@@ -65,16 +147,14 @@ class Bins(Binned):
 
     @property
     def limits(self) -> tuple[float, float]:
-        if self.edges:
-            return self.edges[0], self.edges[-1]
-        return -math.inf if self.lo is None else self.lo, math.inf if self.hi is None else self.hi
+        return _number(self._stated[0]), _number(self._stated[-1])
 
-    def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
+    def cut(self, name: str, training: Table, notes: list[str]) -> Axis:
         if self.edges:
-            return self.axis(name, self.edges)
+            return self.axis(name, [*map(_number, self.edges)])
         ends = np.array(self.limits)
         if np.isinf(ends).any():
-            ends = np.where(np.isinf(ends), Sample(training, self.values).quantiles(np.array([0.0, 1.0])), ends)
+            ends = np.where(np.isinf(ends), Sample(training, self.numbers).quantiles(np.array([0.0, 1.0])), ends)
         if ends[0] >= ends[1]:
             raise StratError(f"the training rows of {quote(self.c)} span no range to cut into bins; give `lo` and `hi`")
         return self.axis(name, np.linspace(ends[0], ends[1], self.size + 1))
@@ -83,7 +163,8 @@ class Bins(Binned):
 @STRATA.register("quantiles")
 @dataclass(frozen=True)
 class Quantiles(Binned):
-    """`count` bins of about equally many training rows. Equal values share a bin, so ties can leave fewer."""
+    """`count` bins of about equally many training rows, by numbers or times.
+    Equal values share a bin, so ties can leave fewer."""
 
     count: Count
 
@@ -91,7 +172,7 @@ class Quantiles(Binned):
     def size(self) -> int:
         return self.count
 
-    def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
+    def cut(self, name: str, training: Table, notes: list[str]) -> Axis:
         sample = Sample(training, self.values)
         edges = sample.quantiles(np.linspace(0, 1, self.count + 1))
         if (np.diff(edges) <= 0).any():

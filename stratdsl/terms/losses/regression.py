@@ -13,6 +13,7 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.grouping import Tiles
 from stratdsl.numerics.linalg import chunks, singular_below, unit_diagonal
 from stratdsl.terms.losses.base import Affine, Batch, Datafit, Distribution, Loss, Parameters, Recession
+from stratdsl.terms.losses.indicators import redundant
 from stratdsl.terms.losses.recession import reward_recession
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
@@ -110,7 +111,8 @@ class RegressionFit(Datafit):
         if terms:
             return super().undetermined(grouped, terms)
         grams, size = self.grams(grouped), len(self.loss.row_names)
-        spectra = np.linalg.eigvalsh(unit_diagonal(grams.arrays["moment"][:, :size, :size])[0])
+        free = np.delete(np.arange(size), redundant(self.loss.inputs, self.loss.has_intercept))
+        spectra = np.linalg.eigvalsh(unit_diagonal(grams.arrays["moment"][:, free[:, None], free])[0])
         return grams.strata[spectra[:, 0] <= singular_below(spectra)]
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:

@@ -1,0 +1,31 @@
+"""A table with one more column, which has the same label in every row."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.data.readers.table import Batch, Span, Table
+
+
+class LabelledTable(Table):
+    def __init__(self, inner: Table, column: str, label: str) -> None:
+        self._inner, self._label, self._place = inner, label, len(inner.header)
+        self.header = [*inner.header, column]
+        for name in ("name", "size", "has_rows", "unit", "notes", "separator", "first_rows"):
+            setattr(self, name, getattr(inner, name))
+
+    def spans(self) -> list[Span]:
+        return self._inner.spans()
+
+    def batches(
+        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+    ) -> Iterator[Batch]:
+        own = [column for column in columns if column != self._place]
+        for batch in self._inner.batches(span, own or [0], set(numbers) - {self._place}, glance):
+            labels = pd.Categorical.from_codes(np.zeros(len(batch.lines), np.int8), [self._label])
+            cells = batch.cells | {self._place: labels}
+            yield Batch({column: cells[column] for column in columns}, batch.lines)
+
+    def decimal(self, column: int | None = None) -> str | None:
+        return "." if column == self._place else self._inner.decimal(column)

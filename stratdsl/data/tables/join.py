@@ -1,0 +1,251 @@
+"""The `join` statement: another file's columns, looked up by key. That file is held whole, and the data streams."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.levels import positions
+from stratdsl.data.readers import Partition, Source, match_column, read_cells
+from stratdsl.data.readers.cells import is_missing
+from stratdsl.data.readers.names import fold
+from stratdsl.data.readers.numbers import is_number
+from stratdsl.data.readers.times import to_days
+from stratdsl.data.sources import File, Names
+from stratdsl.data.table import Table
+from stratdsl.data.tables.keys import Gathered, combined, find, shown
+from stratdsl.errors import StratError, listing, plural, quote
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import Registry
+
+JOINS: "Registry[Join]" = Registry("table to join")
+MATCHED, UNMATCHED, STALE = range(3)
+
+
+@JOINS.register("file")
+@dataclass(frozen=True)
+class Join(File):
+    """Adds the file's other columns to each row that has the same `on`, which may be a list. `key` is the file's own
+    name for `on`, if it differs, and `prefix` goes before the new columns' names. With `earlier = true`, a row takes
+    the file's latest strictly earlier row."""
+
+    on: Names
+    earlier: bool = False
+    key: Names = ()
+    prefix: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.key and len(self.key) != len(self.on):
+            raise StratError("`key` needs one name for each column of `on`, in the same order")
+
+    def apply(self, source: Source, other: Source) -> "JoinedSource":
+        return JoinedSource(source, Lookup(self, source, other))
+
+
+@dataclass(frozen=True)
+class Match:
+    """A block's key for how each row fared in one join: `MATCHED`, `UNMATCHED` or `STALE`."""
+
+    place: int  # among the joins
+
+
+class Lookup:
+    """The joined table, indexed by its keys."""
+
+    def __init__(self, call: Join, source: Source, other: Source) -> None:
+        self.other, self.match = other, Match(len(joins_of(source)))
+        self.strict = call.missing == "error"
+        ours = [find(source, name) for name in call.on]
+        cure = "" if call.key else "; if it has another name there, give that as `key = ...`"
+        theirs = [find(other, name, cure) for name in call.key or call.on]
+        self.names = {(call.prefix or "") + name: name for name in other.header if name and name not in theirs}
+        self._refuse_clashes(source)
+        times = [source.holds_times(a) or other.holds_times(b) for a, b in zip(ours, theirs, strict=True)]
+        kinds = [Kind.TIME if own else Kind.LABEL for own in times]
+        # The key that `earlier` compares: the last that holds times, or else the last.
+        self._time = max(range(len(kinds)), key=lambda j: (times[j], j)) if call.earlier else None
+        if self._time is not None and not times[self._time]:
+            kinds[self._time] = Kind.NUMBER
+            first = next(read_cells(other))[theirs[self._time]].iloc[0]
+            if not is_number(first) and not is_missing(first):
+                raise StratError(f"`earlier` needs a key of times or numbers, and {other.name} has {shown(first)}")
+        self.keys = [*map(Column, ours, kinds)]
+        self._held: dict[tuple[Any, ...], dict[Column, Any]] = {}
+        self._cells: pd.DataFrame | None = None
+        self._index([*map(Column, theirs, kinds)])
+
+    def _refuse_clashes(self, source: Source) -> None:
+        if not self.names:
+            raise StratError(f"{self.other.name} has no column to add, besides its keys")
+        taken = set(map(fold, source.header))
+        if clashes := [quote(name) for name in self.names if fold(name) in taken]:
+            raise StratError(
+                f"{self.other.name} would add {listing(clashes)}, which the data already has; write "
+                '`prefix = "other_"` to tell them apart, or list in `on` what must match'
+            )
+
+    def _gather(self, columns: Sequence[Column]) -> Gathered:
+        return Gathered(self.other, columns, f"joining {self.other.name}", "make the larger file the model's `data`")
+
+    def _index(self, keys: list[Column]) -> None:
+        table = self._gather(keys)
+        codes, self._levels = zip(*map(table.ranked, keys), strict=True)
+        rows = np.flatnonzero(np.logical_and.reduce([own >= 0 for own in codes]))
+        if not len(rows):
+            raise StratError(f"no row of {self.other.name} has a value for {listing([quote(k.name) for k in keys])}")
+        cure = "a row can be joined to one only, so delete the repeat, or add to `on` what tells them apart"
+        table.refuse_repeats(rows, combined([own[rows] for own in codes]), keys, cure)
+        self.example = listing([shown(levels[own[rows[0]]]) for own, levels in zip(codes, self._levels, strict=True)])
+        self._daily = [
+            key.kind is Kind.TIME and bool((levels == levels.astype("datetime64[D]")).all())
+            for key, levels in zip(keys, self._levels, strict=True)
+        ]
+        self.notes, self._rows = list(self.other.notes), rows
+        frame = pd.DataFrame({str(j): own[rows].astype(np.int64) for j, own in enumerate(codes)})
+        if self._time is None:
+            self._exact = pd.MultiIndex.from_frame(frame)
+            return
+        name, levels = str(self._time), self._levels[self._time]
+        frame[name] = frame["since"] = _line(levels)[frame[name]]
+        self._sorted = frame.assign(row=rows).sort_values(name)
+        self._by = [str(j) for j in range(len(keys)) if j != self._time]
+        times = self._sorted.groupby(self._by)[name] if self._by else self._sorted[name]
+        self._longest_gap = times.diff().max()
+        if self._daily[self._time] and len(levels) > 2 and (levels == levels.astype("datetime64[M]")).all():
+            self.notes.append(
+                f"every date of {self.other.name} is the first of a month, so `earlier` takes its values from the "
+                "second; if they sum up that month, this looks ahead, so date each row when it became known"
+            )
+
+    def locate(self, block: Block) -> tuple[Array, Array]:
+        """Each row's row in the joined table, or -1; and its `Match`."""
+        codes, known = {}, np.ones(len(block), bool)
+        for j, (key, levels) in enumerate(zip(self.keys, self._levels, strict=True)):
+            values = block.values[key]
+            known &= ~np.asarray(pd.isna(values))
+            if self._daily[j]:  # a row of a daily file stands for its whole day
+                values = values.astype("datetime64[D]").astype(levels.dtype)
+            if j == self._time:
+                codes[str(j)] = _line(values)
+            else:
+                own = positions(values, levels) if key.kind is Kind.LABEL else pd.Index(levels).get_indexer(values)
+                codes[str(j)] = own.astype(np.int64)
+        frame, stale = pd.DataFrame(codes), np.zeros(len(block), bool)
+        if self._time is None:
+            rows = np.append(self._rows, -1)[self._exact.get_indexer(pd.MultiIndex.from_frame(frame))]
+        else:
+            name, rows = str(self._time), np.full(len(block), -1)
+            frame = frame[known].sort_values(name)
+            found = pd.merge_asof(frame, self._sorted, on=name, by=self._by or None, allow_exact_matches=False)
+            rows[frame.index] = found["row"].fillna(-1)
+            stale[frame.index] = found[name] - found["since"] > 2 * self._longest_gap
+        return rows, np.select([rows < 0, stale], [UNMATCHED, STALE], MATCHED).astype(np.int8)
+
+    def values(self, columns: Sequence[Column]) -> dict[Column, Any]:
+        """These joined columns, whole. They are read once in each process."""
+        if (request := tuple(map(astuple, columns))) not in self._held and columns:
+            theirs = [replace(c, name=self.names[match_column(c.name, list(self.names)) or ""]) for c in columns]
+            table = self._gather(theirs)
+            self._held[request] = {
+                Column(ours.name, key.kind): table.values(key)
+                for ours, column in zip(columns, theirs, strict=True)
+                for key in table.blocks[0].values
+                if key.name == column.name
+            }
+        return self._held.get(request, {})
+
+    def cells(self, rows: Array) -> pd.DataFrame:
+        """The joined columns at these rows, untyped."""
+        if self._cells is None:
+            whole = pd.concat(read_cells(self.other), ignore_index=True)
+            whole = whole.loc[:, ~whole.columns.duplicated()]
+            self._cells = whole[list(self.names.values())].set_axis(list(self.names), axis=1)
+        return self._cells.reindex(rows).reset_index(drop=True)
+
+
+def _line(values: Array) -> Array:
+    return to_days(values) if values.dtype.kind == "M" else values
+
+
+@dataclass(frozen=True)
+class JoinedPartition(Partition):
+    inner: Partition
+    lookup: Lookup
+
+    def read(self, columns: Sequence[Column]) -> Iterator[Block]:
+        lookup, names = self.lookup, set(map(fold, self.lookup.names))
+        own = [column for column in columns if fold(column.name) not in names]
+        joined = lookup.values([column for column in columns if fold(column.name) in names])
+        unasked = set(lookup.keys) - set(own) - {Column(column.name, Kind.TIME) for column in own if column.timed}
+        for block in self.inner.read([*own, *lookup.keys]):
+            rows, match = lookup.locate(block)
+            values = {key: values for key, values in block.values.items() if key not in unasked}
+            values |= {key: pd.api.extensions.take(whole, rows, allow_fill=True) for key, whole in joined.items()}
+            yield replace(block, values=values | {lookup.match: match})
+
+    def cells(self, header: Sequence[str]) -> Iterator[pd.DataFrame]:
+        own = self.inner.cells(header[: -len(self.lookup.names)])
+        for cells, block in zip(own, self.inner.read(self.lookup.keys), strict=True):
+            yield pd.concat([cells.reset_index(drop=True), self.lookup.cells(self.lookup.locate(block)[0])], axis=1)
+
+
+class JoinedSource(Source):
+    def __init__(self, inner: Source, lookup: Lookup) -> None:
+        vars(self).update(vars(inner))
+        self.inner, self.lookup = inner, lookup
+        self.header, self.notes = [*inner.header, *lookup.names], [*inner.notes, *lookup.notes]
+
+    def partitions(self) -> list[Partition]:
+        return [JoinedPartition(p.table, p.span, p.conventions, p, self.lookup) for p in self.inner.partitions()]
+
+    def holds_times(self, name: str) -> bool:
+        if (found := match_column(name, list(self.lookup.names))) is None:
+            return self.inner.holds_times(name)
+        return self.lookup.other.holds_times(self.lookup.names[found])
+
+
+def joins_of(source: Source) -> list[Lookup]:
+    return [*joins_of(source.inner), source.lookup] if isinstance(source, JoinedSource) else []
+
+
+def unmatched(block: Block) -> Array:
+    """Which rows lack a match in some join."""
+    marks = (values == UNMATCHED for key, values in block.values.items() if isinstance(key, Match))
+    return np.logical_or.reduce([np.zeros(len(block), bool), *marks])
+
+
+def match_notes(source: Source, table: Table, fitting: bool) -> list[str]:
+    """Warnings about the rows of a table, as read from this source, that a join did not serve."""
+    notes = []
+    for lookup in joins_of(source):
+        counts, places = Counter[int](), dict[int, str]()
+        for found in table.scan(partial(_outcomes, lookup.match)):
+            for outcome, (count, place) in found.items():
+                counts[outcome] += count
+                places.setdefault(outcome, place)
+        name, keys = lookup.other.name, listing([quote(key.name) for key in lookup.keys])
+        if counts[UNMATCHED]:
+            notes.append(
+                f"{plural(counts[UNMATCHED], 'row')} of {counts.total():,} found no match by {keys} in {name}, and so "
+                f"no value for its columns; the first is {places[UNMATCHED]}"
+                + (f", and that file's first key is {lookup.example}" if counts[UNMATCHED] == counts.total() else "")
+            )
+            if fitting and (lookup.strict or counts[UNMATCHED] == counts.total()):
+                raise StratError(f"{notes[-1]}; check `on`, or add rows to that file")
+        if counts[STALE]:
+            notes.append(
+                f"for {plural(counts[STALE], 'row')}, the latest earlier row of {name} is over twice as old as any gap "
+                f"in that file, which may be out of date; the first is {places[STALE]}"
+            )
+    return notes
+
+
+def _outcomes(match: Match, block: Block) -> dict[int, tuple[int, str]]:
+    outcomes, firsts, counts = np.unique(block.values[match], return_index=True, return_counts=True)
+    return {int(own): (int(n), block.place(first)) for own, first, n in zip(outcomes, firsts, counts, strict=True)}

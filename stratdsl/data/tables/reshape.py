@@ -1,0 +1,90 @@
+"""The `reshape` statement: a long table, with a row for each cell, as a wide one."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.data.columns import Column, Kind
+from stratdsl.data.readers import FileOptions, Source, label_text, match_column
+from stratdsl.data.readers.frames import FrameTable
+from stratdsl.data.readers.names import fold
+from stratdsl.data.sources import Name, Names
+from stratdsl.data.tables.keys import Gathered, approve, combined, find
+from stratdsl.errors import StratError, plural, quote
+from stratdsl.numerics.arrays import Array
+from stratdsl.support.registry import Registry
+
+RESHAPES: "Registry[Wide]" = Registry("reshape")
+
+
+@RESHAPES.register("wide")
+@dataclass(frozen=True)
+class Wide:
+    """A row for each distinct value of `rows`, which may be a list, and a column for each label of `columns`. The
+    cells are the numbers in `values`."""
+
+    name: ClassVar[str]
+    rows: Names
+    columns: Name
+    values: Names
+
+    def __post_init__(self) -> None:
+        if twice := [name for name, count in Counter(self.reads).items() if count > 1]:
+            raise StratError(f"{quote(twice[0])} can be only one of `rows`, `columns` and `values`")
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return *self.rows, self.columns, *self.values
+
+    def is_done(self, source: Source) -> bool:
+        """Whether the source is wide already."""
+        return not any(match_column(name, source.header) for name in (self.columns, *self.values))
+
+    def apply(self, source: Source) -> Source:
+        *keys, label = [_key(source, name) for name in (*self.rows, self.columns)]
+        values = [Column(find(source, name), Kind.NUMBER, takes_complex=True) for name in self.values]
+        purpose = f"reshaping {source.name}"
+        long = Gathered(source, [*keys, label, *values], purpose, "save it as a wide table, which is streamed")
+        ranked, (columns, labels) = [long.ranked(key) for key in keys], long.ranked(label)
+        used = np.flatnonzero((columns >= 0) & np.logical_or.reduce([codes >= 0 for codes, _ in ranked]))
+        lacking = f"{quote(label.name)} or {quote(keys[0].name)}"
+        if not len(used):
+            raise StratError(f"every row of {source.name} lacks {lacking}, so there is nothing to reshape")
+        # The code -1 of a missing key becomes the last.
+        rows, columns = combined([codes[used] % (len(levels) + 1) for codes, levels in ranked]), columns[used]
+        shape = int(rows.max()) + 1, len(labels)
+        cure = f"{quote(label.name)} has {plural(shape[1], 'label')}, so check that it names the columns"
+        approve(24.0 * shape[0] * shape[1] * len(values), purpose, cure)
+        cure = "a cell of the wide table takes one value, so delete one row, or add to `rows` what tells them apart"
+        long.refuse_repeats(used, rows * shape[1] + columns, [*keys, label], cure)
+
+        names = [f"{v.name} {label_text(own)}" if values[1:] else label_text(own) for v in values for own in labels]
+        if clash := {fold(key.name) for key in keys} & set(map(fold, names)):
+            raise StratError(
+                f"{quote(min(clash))} is both a label of {quote(label.name)} and a column of `rows`; rename one of them"
+            )
+        numbers = np.array([long.values(column)[used] for column in values])
+        cells = np.full((len(values), shape[1], shape[0]), np.nan, numbers.dtype)
+        cells[:, columns, rows] = numbers
+        firsts = used[np.unique(rows, return_index=True)[1]]
+        heads = {key.name: _taken(levels, own[firsts]) for key, (own, levels) in zip(keys, ranked, strict=True)}
+        frame = pd.concat([pd.DataFrame(heads), pd.DataFrame(cells.reshape(len(names), -1).T, columns=names)], axis=1)
+        table = FrameTable(frame, ())
+        table.name, table.unit = source.name, "reshaped row"
+        skipped = len(long) - len(used)
+        table.notes = source.notes + [f"reshaping left out {plural(skipped, 'row')} without {lacking}"] * bool(skipped)
+        wide = Source(source.name, [table], FileOptions(dates=source.options.dates))
+        wide.in_memory = True
+        return wide
+
+
+def _key(source: Source, name: str) -> Column:
+    name = find(source, name)
+    return Column(name, Kind.TIME if source.holds_times(name) else Kind.LABEL)
+
+
+def _taken(levels: Array, codes: Array) -> Array:
+    return pd.api.extensions.take(levels, codes, allow_fill=True)

@@ -1,0 +1,48 @@
+"""What a model may do with `data matrices(...)`, whose rows are imaginary: only their second moment means anything."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from stratdsl.data.columns import Column, Kind
+from stratdsl.data.prepare import Standardize, Whiten
+from stratdsl.data.sources import Matrices
+from stratdsl.errors import quote
+from stratdsl.language.diagnostics import Diagnostic
+from stratdsl.language.plan import Plan
+from stratdsl.terms.losses.gaussian.family import Gaussian
+
+_WHY = "a matrix has no single rows"
+
+
+def conflicts(plan: Plan, header: Sequence[str] | None) -> list[Diagnostic]:
+    """A diagnostic for each call that would treat the imaginary rows as observations."""
+    if not isinstance(plan.data, Matrices):
+        return []
+    source = plan.data.source
+    # The matrices' own columns come first, then that of `source`, and then any that are joined.
+    own = set(itertools.takewhile(lambda name: name != source, plan.loss.numeric if header is None else header))
+    return [Diagnostic(plan.place(call) or plan.places[0][1], text) for call, text in _refusals(plan, own)]
+
+
+def _refusals(plan: Plan, own: set[str]) -> Iterator[tuple[object, str]]:
+    def reads_rows(*columns: Column) -> bool:
+        sources = plan.formulas.sources(columns)
+        return bool(plan.formulas.series(columns)) or any(source.name in own for source in sources)
+
+    loss = plan.loss
+    if not own.issuperset(loss.numeric) or any(name in plan.formulas for name in loss.numeric):
+        yield loss, f"{_WHY}, so only its own columns can be modelled, as they are"
+    if reads_rows(*plan.formulas.tests, *([Column(loss.weights, Kind.NUMBER)] if loss.weights else [])):
+        yield loss, f"{_WHY} to keep or weight; use the column of `source = ...`, or one that is joined on it"
+    if type(loss) is not Gaussian or loss.mean:
+        yield loss, f"{_WHY} and no mean, so `matrices` needs `gaussian(cols)` without `mean = true`"
+    if plan.reshape:
+        yield plan.reshape, f"{_WHY} to reshape; drop this statement"
+    for step in plan.steps:
+        if not isinstance(step, Standardize | Whiten):
+            yield step, f"{_WHY} for {quote(step.name)} to work on; only `standardize` and `whiten` apply"
+    for call in filter(None, plan.strata.values()):
+        if reads_rows(call.column):
+            yield call, f"{_WHY} to sort into strata; use the column of `source = ...`, or one that is joined on it"
+    if plan.split and (plan.split.column is None or reads_rows(plan.split.column)):
+        yield plan.split, f"{_WHY} to hold out; hold out whole files, with `source = file` and `groups(file, ...)`"
