@@ -16,8 +16,10 @@ def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> I
     """`tuned` gives, for each param that `tune` would change, the one that it searches."""
     formulas, loss = plan.formulas, plan.loss
     ordering = plan.order or plan.split
+    uses: list[tuple[object, Column]]
     uses = [(call, call.column) for call in (*plan.strata.values(), *plan.steps, plan.split) if call and call.column]
-    uses += [(loss, column) for column in loss_columns(loss)] + [(ordering, own) for own in plan.row_order.columns]
+    uses += [(loss, column) for column in loss_columns(loss)]
+    uses += [(ordering, column) for column in plan.row_order.columns]
 
     def at(call: object) -> Node:
         return plan.place(call) or plan.places[0][1]

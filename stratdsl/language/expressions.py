@@ -335,7 +335,7 @@ class Expressions:
             close = suggest(name, f.FUNCTIONS) if suggest(name, f.FUNCTIONS).endswith("?") else ""
             known = close or f"; the functions are {listing([*map(quote, f.FUNCTIONS)], 30)}"
             raise Fault(node.name, f"no function {quote(name)}{known}")
-        kind = f.FUNCTIONS[name]
+        kind: Any = f.FUNCTIONS[name]
         if issubclass(kind, f.Across):
             return [self._across(node, kind)]
         serial = issubclass(kind, f.Earlier | f.Change)

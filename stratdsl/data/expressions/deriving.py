@@ -152,9 +152,9 @@ def _absent_labels(table: Table, formulas: Formulas, wanted: Sequence[Column]) -
     compared, functions = dict[tuple[Column, str], None](), formulas.functions
     for test in (functions[place] for place in formulas.reach(formulas.roots(wanted))):
         for a, b in itertools.permutations(test.operands) if isinstance(test, Operator) else ():
-            read, label = functions[a], functions[b]
-            if isinstance(read, Read) and isinstance(label, Constant) and isinstance(label.value, str):
-                compared[read.column, label.value] = None
+            read, constant = functions[a], functions[b]
+            if isinstance(read, Read) and isinstance(constant, Constant) and isinstance(constant.value, str):
+                compared[read.column, constant.value] = None
     notes = []
     for column, label in compared:
         found = list(table.scan(partial(_find_label, column, label)))

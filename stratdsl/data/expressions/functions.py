@@ -41,7 +41,8 @@ class Function:
     @functools.cached_property
     def operands(self) -> tuple[int, ...]:
         found: list[int] = []
-        for parameter in signature(self.__class__):
+        kind: Any = type(self)
+        for parameter in signature(kind):
             value = getattr(self, parameter.name)
             found += {"operand": [value], "operands": value}.get(parameter.argument.kind, [])
         return tuple(found)
@@ -214,7 +215,7 @@ class Mean(Across):
     """The mean of these columns in each row."""
 
     def apply(self, *values: Any) -> Array:
-        return sum(values) / len(values)
+        return functools.reduce(np.add, values) / len(values)
 
     def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
         return self.operands * complex_result
@@ -226,7 +227,7 @@ class Sum(Across):
     """Their sum in each row."""
 
     def apply(self, *values: Any) -> Array:
-        return sum(values)
+        return functools.reduce(np.add, values)
 
     def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
         return self.operands * complex_result
