@@ -56,6 +56,9 @@ class SumSquares(Weighted):
     def conjugate(self, y: Array) -> tuple[Array, float]:
         return y, float(np.square(y).sum()) / (2 * self.g)
 
+    def support_bound(self, y: Array, budget: float) -> float:
+        return math.sqrt(2 * max(budget, 0) / self.g * float(np.square(y).sum())) if math.isfinite(budget) else math.inf
+
     def as_atoms(self) -> list[Atom]:
         return [Squares(self.g, np.eye(self.confines.size))]
 
