@@ -46,14 +46,11 @@ def leaks(plan: Plan) -> Iterator[str]:
     """A warning for each factor, and for the first feature, that is computed from what its own row models."""
     formulas = plan.formulas
 
-    def cells(name: str) -> set[str]:
-        return {column.name for column in formulas.sources([Column(name, Kind.NUMBER)], through_earlier=False)}
-
-    answers = {name: cells(name) for name in modelled(plan.loss)}
+    answers = {name: formulas.cells(name) for name in modelled(plan.loss)}
 
     def leaked(name: str, partly: bool) -> str | None:
         """A column that is only a part of an answer, as the population is of a rate, is usually known before it."""
-        own = cells(name)
+        own = formulas.cells(name)
         for answer, parts in answers.items():
             if (name in formulas or answer in formulas) and parts & own and (partly or parts <= own):
                 return (

@@ -92,6 +92,18 @@ class Formulas:
             leads.append(before + ((own.history or 1) if isinstance(own, Earlier) else 0))
         return leads
 
+    @cached_property
+    def _cells(self) -> list[frozenset[str]]:
+        cells: list[frozenset[str]] = []
+        for own in self.functions:
+            read = () if isinstance(own, Earlier) else (cells[place] for place in own.operands)
+            cells.append(frozenset([own.c] if isinstance(own, Read) else ()).union(*read))
+        return cells
+
+    def cells(self, name: str) -> frozenset[str]:
+        """The names of the data's columns that this one reads in its own row."""
+        return self._cells[self.places[name]] if name in self else frozenset([name])
+
     def lead(self, name: str) -> int:
         return self.leads[self.places[name]] if name in self else 0
 
