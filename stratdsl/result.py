@@ -9,7 +9,7 @@ import pandas as pd
 
 from stratdsl.data.readers import open_frame
 from stratdsl.errors import StratError, require
-from stratdsl.fit import covariances, rows, storage, summary, tables
+from stratdsl.fit import covariances, imputing, rows, storage, summary, tables
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.support import unpickling
@@ -39,6 +39,7 @@ class Fit:
         self.iterations = record.iterations
         self.objective = record.objective
         self.lower_bound = record.lower_bound
+        self.df = record.df
         self.params = record.params
         self.scores = record.scores
         self.cross_check = record.cross_check
@@ -126,6 +127,10 @@ class Fit:
         if assembly.reshape and isinstance(data, pd.DataFrame):
             return data if assembly.reshape.is_done(open_frame(data)) else None
         return data
+
+    def impute(self, data: Any) -> pd.DataFrame:
+        """The data with each empty modelled cell at its conditional mean, and `NAME_std`, which is 0 in the others."""
+        return _joined(imputing.impute(self._record, rows.open_rows(self._record, data)), data)
 
     def to_frame(self, what: str | None = None) -> pd.DataFrame:
         """A labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta."""

@@ -51,10 +51,20 @@ def antennas(random: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(samples, columns=["a0", "a1", "a2", "a3"]).map("{:.2f}".format).assign(sweep=sweep)
 
 
+def stocks(random: np.random.Generator, count: int = 400) -> pd.DataFrame:
+    """Returns from a t with 4 degrees of freedom, which grow with the regime. The first half of the rows lack c."""
+    regime = random.integers(4, size=count)
+    normal = random.standard_normal((count, 3)) + random.standard_normal((count, 1))
+    returns = normal * ((0.5 + regime / 6) * np.sqrt(4 / random.chisquare(4, count)))[:, None]
+    returns[: count // 2, 2] = np.nan
+    return pd.DataFrame(returns, columns=list("abc")).assign(regime=regime)
+
+
 def main(folder: Path) -> None:
     random = np.random.default_rng(0)
     tables = {"sensors": sensors(random), "roads": roads(), "shops": shops(random), "fund": fund(random)}
     tables["antennas"] = antennas(np.random.default_rng(1))
+    tables["stocks"] = stocks(np.random.default_rng(2))
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.2f", lineterminator="\n")
 

@@ -107,11 +107,12 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     score = command(fits.score, "fit.npz new.csv")
     predict = command(fits.predict, "fit.npz new.csv --given h00..h11 --out afternoon.csv")
     sample = command(fits.sample, "fit.npz conditions.csv --seed 1 --out draws.parquet")
+    impute = command(fits.impute, "fit.npz holes.csv --out filled.csv")
     export = command(fits.export, "fit.npz --what correlation --out correlations.csv")
     report = command(fits.report, "fit.npz --out report.html")
-    for sub in (score, predict, sample, export, report):
+    for sub in (score, predict, sample, impute, export, report):
         _file(sub, "fit", metavar="FIT", help="a fit saved by --out")
-    for sub in (score, predict, sample):
+    for sub in (score, predict, sample, impute):
         _file(sub, "data", metavar="DATA", help="a path or glob")
         _join(sub, "the one that was fitted")
         _file_options(sub, "as the model's `data` statement, else detected")
@@ -125,7 +126,7 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
         choices=["covariance", "precision", "correlation", "partial_correlation", "mean", "theta"],
         help="default: covariance for a Gaussian, else theta",
     )
-    for sub in (predict, sample, export):
+    for sub in (predict, sample, impute, export):
         _file(sub, "--out", metavar="FILE", help="a .csv, .tsv or .parquet file (default: CSV on standard output)")
 
 

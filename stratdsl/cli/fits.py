@@ -13,7 +13,7 @@ import pandas as pd
 
 from stratdsl.data.readers import FileOptions, match_column
 from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
-from stratdsl.fit import covariances, rows, storage, summary, tables
+from stratdsl.fit import covariances, imputing, rows, storage, summary, tables
 from stratdsl.fit.record import Record
 from stratdsl.support.files import check_table_path, check_writable, strict_json, write_table
 
@@ -50,6 +50,12 @@ def sample(arguments: Namespace) -> int:
     """Draw the modelled columns afresh for each row."""
     record = _load(arguments)
     return _write(rows.sample(record, rows.open_rows(record, given_data(arguments)), arguments.seed), arguments)
+
+
+def impute(arguments: Namespace) -> int:
+    """Fill each empty modelled cell with its mean, given the rest of its row."""
+    record = _load(arguments)
+    return _write(imputing.impute(record, rows.open_rows(record, arguments.data)), arguments)
 
 
 def export(arguments: Namespace) -> int:

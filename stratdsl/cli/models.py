@@ -108,7 +108,7 @@ def _finish(record: Record, arguments: Namespace) -> int:
         storage.save(record, arguments.out)
     print(json.dumps(summary.as_json(record), indent=2) if arguments.json else summary.as_text(record))
     disagree = record.cross_check is not None and record.cross_check["verdict"] == "disagree"
-    return NOT_SOLVED if record.status != "optimal" or disagree else 0
+    return NOT_SOLVED if not record.converged or disagree else 0
 
 
 def init(arguments: Namespace) -> int:

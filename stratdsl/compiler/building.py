@@ -1,5 +1,6 @@
 """From a plan and rows to a problem: rows -> dataset -> recipe -> statistics -> problem. Each stage is cached."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -12,6 +13,7 @@ from stratdsl.compiler.coupling import Link, weighted
 from stratdsl.compiler.forecasting import forecast, holds_times
 from stratdsl.compiler.learning import learn_recipe, read_networks
 from stratdsl.compiler.machine import Machine, Statistics
+from stratdsl.compiler.majorization import MAX_STEPS, Majorization
 from stratdsl.data.columns import Block, Kind
 from stratdsl.data.dataset import Dataset, clean, split_up
 from stratdsl.data.expressions.deriving import Derived, derive
@@ -64,7 +66,15 @@ class Compiled:
     @cached_property
     def common(self) -> Solution:
         """The common model, which has the same loss and regularizers on all training rows as one stratum."""
-        return self._pooled(partial(_solve_common, self.problem, self.plan.solver.tol))
+        # A held-out score errs by about the square root of the gap, so this small problem is solved more tightly.
+        tol = min(max(self.plan.solver.tol / 1000, 1e-11), 1e-6)
+        if self.problem.loss.convex:
+            return self._pooled(partial(_solve_common, self.problem, tol))
+        problem = self._pooled(self.problem.common)
+        return self.majorization(problem, self.rows.sum(keepdims=True)).solve(_solve_step, tol, MAX_STEPS)
+
+    def majorization(self, problem: Problem, rows: Array) -> Majorization:
+        return Majorization(self.machine, self.recipe, self.training, rows, problem)
 
     @cached_property
     def scale(self) -> float:
@@ -74,12 +84,14 @@ class Compiled:
     def _pooled(self, function: Callable[[Summary], T]) -> T:
         return self.statistics.apply(function, np.zeros(self.problem.graph.count, np.intp))
 
-    def publish(self, theta: Array) -> Parameters:
-        """The parameters in the data's units, from theta of shape (K, *space.shape) in prepared coordinates."""
-        loss = self.recipe.loss
-        return loss.datafit.publish(theta, self.recipe.affine) | {
-            "singular": loss.datafit.singular(theta, self.common.theta)
-        }
+    def publish(self, theta: Array, df: float = math.inf) -> Parameters:
+        """The parameters in the data's units, from a solution's (K, *space.shape) theta and its df."""
+        datafit = self.recipe.loss.datafit
+        published = datafit.publish(theta, self.recipe.affine)
+        if "df" in published:
+            assert math.isfinite(df), "a t is published with its solution's df"
+            published["df"][:] = df
+        return published | {"singular": datafit.singular(theta, self.common.theta)}
 
 
 @dataclass
@@ -203,8 +215,11 @@ class Compiler:
 
 
 def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:
-    """A held-out score errs by about the square root of the gap, so this small problem is solved more tightly."""
-    return solve(problem.common(pooled), pooled, Settings(min(max(tol / 1000, 1e-11), 1e-6), 1000))
+    return solve(problem.common(pooled), pooled, Settings(tol, 1000))
+
+
+def _solve_step(problem: Problem, statistics: Statistics, tol: float, restart: Any) -> Solution:
+    return statistics.solve(problem, Settings(tol, 1000, restartable=True), restart)
 
 
 def training_rows(dataset: Dataset, weights: str | None) -> Table:

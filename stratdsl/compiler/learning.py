@@ -1,6 +1,8 @@
 """Learning the recipe from the training rows."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +13,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels import ordered
 from stratdsl.data.moments import moments
 from stratdsl.data.networks import from_networkx, read_edges
+from stratdsl.data.pooling import Rows, pool
 from stratdsl.data.prepare import STEPS, Preparation, Step, Track
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import Axis
@@ -20,7 +23,7 @@ from stratdsl.errors import StratError, listing, quote, suggest
 from stratdsl.graphs.calls import Cycle, Edges, Network, Path
 from stratdsl.language.plan import Plan
 from stratdsl.terms.couplings import EdgeNorm
-from stratdsl.terms.losses.base import Pooled
+from stratdsl.terms.losses.base import Loss, Pooled
 from stratdsl.terms.losses.indicators import redundant
 
 
@@ -56,6 +59,7 @@ def learn_recipe(
         with plan.blame(loss):
             classes = loss.classes(learn_labels(training, Column(loss.label, Kind.LABEL), notes).labels)
     approve(tuple(len(axis.levels) for axis in axes), len(classes))
+    has_holes = bool(loss.optional_columns) and any(list(training.scan(partial(_has_holes, loss.optional_columns))))
     preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)))
     for step in plan.steps:
         with plan.blame(step):
@@ -69,9 +73,9 @@ def learn_recipe(
     if not plan.penalized and (baselines := redundant(loss.inputs, bool(getattr(loss, "intercept", False)))):
         # Nothing else would settle these indicators' coefficients, so they are held at zero.
         preparation = preparation.times(np.diag(~np.isin(np.arange(len(loss.numeric)), baselines)).astype(float))
-    pooled = moments(training, preparation.training, loss.weights)
+    pooled = _pooled(training, preparation, loss, has_holes)
     may_rotate &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
-    loss = loss.learn(Pooled(pooled.weight, pooled.mean, pooled.covariance, classes, may_rotate))
+    loss = loss.learn(replace(pooled, classes=classes, may_rotate=may_rotate, has_holes=has_holes))
     notes += loss.cautions()
     return Recipe(axes, preparation, loss, plan.row_order), training
 
@@ -80,6 +84,29 @@ def _require_real(step: Step, training: Table, names: Sequence[str]) -> None:
     if any(list(training.scan(partial(Block.has_complex, names=names)))):
         suitable = listing([quote(name) for name in STEPS if STEPS[name].takes_complex], 20)
         raise StratError(f"{quote(step.name)} needs real columns, and these are complex; they can take {suitable}")
+
+
+def _has_holes(names: Sequence[str], block: Block) -> bool:
+    return bool(np.isnan(block.numbers(names)).any())
+
+
+def _pooled(training: Table, preparation: Preparation, loss: Loss, has_holes: bool) -> Pooled:
+    """The training rows as one stratum, in prepared coordinates."""
+    if not has_holes and loss.degrees_of_freedom == math.inf:
+        found = moments(training, preparation.training, loss.weights)
+        return Pooled(found.weight, found.mean, found.covariance)
+    if has_holes and preparation.tracking:
+        return pool(training, partial(_tracked_rows, preparation, loss), bool(loss.centred), loss.degrees_of_freedom)
+    rows = partial(Rows.of, preparation.unmixed if has_holes else preparation.training, loss.weights)
+    pooled, matrix = pool(training, rows, bool(loss.centred), loss.degrees_of_freedom), preparation.matrix
+    if matrix is None or not has_holes:
+        return pooled
+    covariance = matrix.T @ pooled.covariance @ matrix
+    return replace(pooled, mean=pooled.mean @ matrix, covariance=(covariance + covariance.T) / 2)
+
+
+def _tracked_rows(preparation: Preparation, loss: Loss, block: Block) -> Rows:
+    return Rows(*preparation.with_holes(block), block.weights(loss.weights))
 
 
 def _learn_axis(plan: Plan, name: str, training: Table, network: Network | None, notes: list[str]) -> Axis:

@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 from stratdsl.compiler.building import Compiled
-from stratdsl.compiler.soundness import require_bounded
+from stratdsl.compiler.machine import Statistics
+from stratdsl.compiler.majorization import MAX_STEPS
+from stratdsl.compiler.soundness import refuse_collapse, require_bounded
 from stratdsl.solvers import crosscheck, reference
-from stratdsl.solvers.problem import Solution
+from stratdsl.solvers.problem import Checkpoint, Problem, Solution
 from stratdsl.solvers.solve import Settings, Watcher, one_blas_thread
 from stratdsl.support.progress import QUIET, Progress
 
@@ -29,19 +31,53 @@ def solve(
     with one_blas_thread():
         require_bounded(compiled)
     problem = replace(compiled.problem, scale=compiled.scale)
+    if not problem.loss.convex:
+        with progress.iterations(solver.tol * problem.scale) as bar, one_blas_thread():
+            return _solve_in_steps(compiled, problem, restart, watcher or bar)
     if solver.name == "cvxpy":
-        run = partial(reference.solve, problem, tol=solver.tol, max_iterations=solver.max_iterations)
-        return statistics.apply(partial(crosscheck.with_errors, problem, statistics.apply(run), solver.tol))
+        return _by_cvxpy(compiled, problem, statistics)
     cheap = problem.graph.count * size**1.5 + compiled.kept_rows * size <= _CHEAP
     settings = Settings(solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable)
     with progress.iterations(solver.tol * problem.scale) as bar:
         return statistics.solve(problem, settings, restart, watcher or bar)
 
 
+def _by_cvxpy(compiled: Compiled, problem: Problem, statistics: Statistics) -> Solution:
+    solver = compiled.plan.solver
+    run = partial(reference.solve, problem, tol=solver.tol, max_iterations=solver.max_iterations)
+    return statistics.apply(partial(crosscheck.with_errors, problem, statistics.apply(run), solver.tol))
+
+
+def _solve_in_steps(compiled: Compiled, problem: Problem, restart: Any, watcher: Watcher | None) -> Solution:
+    """`max_iterations` limits each convex solve, and also how many there are."""
+    solver, done = compiled.plan.solver, 0
+    limit = solver.max_iterations or DEFAULT_ITERATIONS
+
+    def watch(point: Checkpoint) -> None:
+        if watcher:
+            watcher(Checkpoint(done + point.iteration, point.residual))
+
+    def convex(problem: Problem, statistics: Statistics, tol: float, restart: Any) -> Solution:
+        nonlocal done
+        if solver.name == "cvxpy":
+            return _by_cvxpy(compiled, problem, statistics)
+        solution = statistics.solve(problem, Settings(tol, limit, restartable=True), restart, watcher and watch)
+        done += solution.iterations
+        return solution
+
+    majorization = compiled.majorization(problem, compiled.rows)
+    solution = majorization.solve(convex, solver.tol, min(limit, MAX_STEPS), restart)
+    if not solution.status.converged:
+        refuse_collapse(compiled, solution.theta, majorization.collapsed)
+    return solution
+
+
 def cross_check(compiled: Compiled, solution: Solution, asked: bool) -> dict[str, Any] | None:
     """The other backend's verdict. Unless it was asked for, it is skipped if it would take over about two seconds."""
     problem, statistics = replace(compiled.problem, scale=compiled.scale), compiled.statistics
     tol = compiled.plan.solver.tol
+    if solution.last_convex is not None:
+        statistics, solution = solution.last_convex
     if solution.backend == "cvxpy":
         ours = statistics.solve(problem, Settings(tol, DEFAULT_ITERATIONS))
         return crosscheck.compare(problem, ours, solution, tol)

@@ -1,18 +1,21 @@
 """What is wrong with a problem before any iteration: it is unbounded, or the data do not determine it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.free_directions import free_recession, require_determined, undetermined_strata
+from stratdsl.compiler.stationarity import count_pairs
 from stratdsl.data.screening import doubtful
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import diagonals
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.base import Recession
+from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.space import COEFFICIENTS, PRECISION, RATE
 
@@ -42,6 +45,24 @@ def require_bounded(compiled: Compiled) -> None:
         _refuse(compiled, recession, np.arange(count))
 
 
+def refuse_collapse(compiled: Compiled, theta: Array, strata: Array) -> None:
+    """Refuse a problem that is not convex, if its steps were taking a variance to zero in some strata."""
+    loss, datafit = compiled.recipe.loss, compiled.problem.loss
+    if not len(strata) or not isinstance(datafit, ExpectedFit):
+        return
+    both = np.r_[theta[strata[:1]], datafit.pooled_theta]
+    precision, pooled = diagonals(datafit.publish(both, compiled.recipe.affine)["theta"])
+    growing = np.flatnonzero(precision / pooled > 1e-3 * (precision / pooled).max())
+    names = listing([quote(loss.numeric[j]) for j in growing], 8)
+    causes = ["too few rows have all of those cells, or they are dependent"] * loss.pooled.has_holes
+    causes += ["too many rows are equal or in line for a t"] * (loss.degrees_of_freedom != math.inf)
+    cause = f"the likelihood rises without limit as a variance of {names} falls to zero, because {', or '.join(causes)}"
+    cure = "add `regularize shrink(1)`"
+    if len(flat := np.flatnonzero(np.diag(loss.pooled.covariance if loss.centred else loss.pooled.second_moment) == 0)):
+        cause, cure = f"{quote(loss.numeric[flat[0]])} is the same in every training row that has it", "leave it out"
+    _refuse(compiled, Recession(strata, cause, cure), np.arange(len(theta)))
+
+
 def _refuse(compiled: Compiled, recession: Recession, groups: Array) -> None:
     strata = np.flatnonzero(np.isin(groups, recession.groups))
     where = f"in the {'stratum' if len(strata) == 1 else 'strata'} {compiled.recipe.describe_all(strata)}, "
@@ -53,7 +74,7 @@ def _refuse(compiled: Compiled, recession: Recession, groups: Array) -> None:
 
 def doubts(compiled: Compiled) -> list[str]:
     """Warnings about strata that the data do not determine."""
-    return _unreachable(compiled) + _undetermined(compiled) + _outweighed(compiled)
+    return _unreachable(compiled) + _undetermined(compiled) + _unpaired(compiled) + _outweighed(compiled)
 
 
 def _outweighed(compiled: Compiled) -> list[str]:
@@ -117,6 +138,50 @@ def _undetermined(compiled: Compiled) -> list[str]:
         f"the coefficients are not unique{where}: there are too few rows, or the features are constant or linearly "
         "dependent; drop a feature, couple the strata, or add `regularize sum_squares(...)`"
     ]
+
+
+def _unpaired(compiled: Compiled) -> list[str]:
+    """A warning about the columns that no training row has together, in some component of the graph."""
+    recipe, components = compiled.recipe, compiled.problem.graph.components
+    if not recipe.loss.pooled.has_holes:
+        return []
+    training, names = compiled.training, recipe.loss.numeric
+    counted = compiled.machine.summarize(
+        training, lambda block: count_pairs(recipe.training_batch(block)), compiled.rows
+    )
+    groups, unseen = counted.apply(lambda own: (own.strata, own.arrays["moment"] == 0), components)
+    if not unseen.any():
+        return []
+    nowhere = unseen.all(axis=0)
+    absent, warnings = np.diag(nowhere), []
+    if absent.any():
+        warnings.append(
+            f"no training row has {listing([quote(names[j]) for j in np.flatnonzero(absent)])}, so the fit only "
+            "guesses that it is independent of the other columns and of their typical size, and held-out scores rest "
+            "on that guess; train on some rows that have it by changing the `split`, or leave it out"
+        )
+    if pairs := _pairs(nowhere & ~absent & ~absent[:, None], names):
+        warnings.append(
+            f"no training row has {pairs}, so the data do not determine how they covary; leave one of them out, or "
+            "add rows that have both"
+        )
+    if pairs := _pairs((unseen := unseen & ~nowhere).any(axis=0), names):
+        strata = np.flatnonzero(np.isin(components, groups[unseen.any(axis=(1, 2))]))
+        warnings.append(
+            f"in {recipe.describe_all(strata)}, some covariances rest on no data, as no training row there or in a "
+            f"coupled stratum has {pairs}; couple the strata with a `graph`, or add `regularize shrink(1)`"
+        )
+    return warnings
+
+
+def _pairs(marks: Array, names: Sequence[str], most: int = 5) -> str:
+    """The columns marked on the diagonal, and the marked pairs of the others, in words."""
+    alone = np.diag(marks)
+    found = [quote(names[j]) for j in np.flatnonzero(alone)]
+    pairs = np.argwhere(np.triu(marks & ~alone & ~alone[:, None]))
+    found += [f"both {quote(names[i])} and {quote(names[j])}" for i, j in pairs[:most]]
+    more = int(alone.sum()) + len(pairs) - most
+    return ", or ".join(found[:most]) + f", or {more:,} more such" * (more > 0)
 
 
 def _unreachable(compiled: Compiled) -> list[str]:

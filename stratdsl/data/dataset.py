@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.columns import Block, Column
+from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.deriving import EARLIER_ROWS, is_kept
 from stratdsl.data.expressions.formulas import KEEP, Formulas
 from stratdsl.data.history import History
@@ -24,6 +24,7 @@ from stratdsl.terms.losses import Loss
 _LARGEST = 1e70
 
 FATES = ("read", "unmatched", "without_history", "not_kept", "missing", "used")
+_PARTIAL = "partial"  # counts the rows that are dropped only because they lack some of the loss's cells
 
 
 @dataclass(frozen=True)
@@ -72,15 +73,18 @@ def clean(
     formulas: Formulas,
 ) -> Dataset:
     """Drop the rows that are not kept, or lack a needed cell or history. Label the rest `train`, and warn."""
+    needed = required(needed, loss)
     counts = sum(table.scan(partial(_survey, needed, loss, missing == "error", formulas)), Counter[str]())
+    usable_in_part = counts.pop(_PARTIAL, 0)
+    hint = f'; `missing = "keep"` in the loss would use {usable_in_part:,} of them' * bool(usable_in_part)
     fates = {fate: counts[fate] for fate in FATES}
     rows, kept = fates["read"], fates["used"]
     causes = [f"{count:,} {cause}" for cause, count in counts.items() if cause not in FATES]
     if not kept:
-        raise StratError(f"{name} has no usable rows" + (f": of {rows:,}, {listing(causes, 8)}" if rows else ""))
+        raise StratError(f"{name} has no usable rows" + (f": of {rows:,}, {listing(causes, 8)}{hint}" if rows else ""))
     if kept < rows:
-        notes = [*notes, f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}"]
-        table = table.map(partial(_complete, needed))
+        notes = [*notes, f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}{hint}"]
+        table = table.map(partial(_complete, needed, loss))
     return Dataset(table.map(with_split), (TRAIN,), list(notes), counts=fates)
 
 
@@ -103,8 +107,19 @@ def usable(needed: Collection[Column], block: Block) -> Array:
     return ~np.logical_or.reduce([~is_kept(block), *gaps])
 
 
-def _complete(needed: Collection[Column], block: Block) -> Block:
-    return block.select(usable(needed, block))
+def required(needed: Collection[Column], loss: Loss) -> list[Column]:
+    """`needed` without the loss's optional columns. One that is listed twice is needed for something else as well."""
+    return list(Counter(needed) - Counter(Column(name, Kind.NUMBER) for name in loss.optional_columns))
+
+
+def _blank(loss: Loss, block: Block) -> Array:
+    """Which rows have none of the loss's cells."""
+    return np.isnan(block.numbers(loss.numeric)).all(axis=1)
+
+
+def _complete(needed: Collection[Column], loss: Loss, block: Block) -> Block:
+    rows = usable(needed, block)
+    return block.select(rows & ~_blank(loss, block) if loss.optional_columns else rows)
 
 
 def _survey(needed: Collection[Column], loss: Loss, strict: bool, formulas: Formulas, whole: Block) -> Counter[str]:
@@ -115,7 +130,7 @@ def _survey(needed: Collection[Column], loss: Loss, strict: bool, formulas: Form
     for key, rows in _gaps(block).items():
         if not isinstance(key, Column):
             continue
-        if strict and key.name not in formulas:
+        if strict and key.name not in formulas and (key in needed or key.name not in loss.optional_columns):
             raise StratError(
                 f"{block.place(int(rows.argmax()))}: {quote(key.name)} is missing; fill it in, or write "
                 '`missing = "drop"` in `data file(...)`'
@@ -127,6 +142,14 @@ def _survey(needed: Collection[Column], loss: Loss, strict: bool, formulas: Form
             for cause, own in ((f"without the history for {title}", early), (f"missing {subject}", rows & ~early)):
                 causes[cause] = causes.get(cause, none) | own
             young, lacking = young | early, lacking | rows
+    if loss.optional_columns:
+        blank, lead = _blank(loss, block), min(map(formulas.lead, loss.optional_columns))
+        early = blank & (block.values.get(EARLIER_ROWS, np.inf) < lead)
+        causes |= {"without the history for any modelled cell": early, "missing every modelled cell": blank & ~early}
+        young, lacking = young | early, lacking | blank
+    elif loss.takes_holes and lacking.any() and not block.has_complex(loss.numeric):
+        others = required(needed, replace(loss, missing="keep"))  # type: ignore[call-arg]
+        causes[_PARTIAL] = lacking & usable(others, block) & ~_blank(loss, block)
     check_values(loss, block)
     left = len(whole) - len(block)
     counts = {"not kept": left} | {cause: int(rows.sum()) for cause, rows in causes.items()}

@@ -1,6 +1,7 @@
 """Weighted means and covariances that merge across blocks without cancellation. Of complex rows, E y y*."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stratdsl.data.columns import Block
+from stratdsl.data.pooling import Rows, pool
 from stratdsl.data.table import Table
 from stratdsl.numerics.arrays import Array
 
@@ -31,7 +33,12 @@ class Moments:
 
 
 def moments(table: Table, getter: Callable[[Block], Array], weights: str | None) -> Moments:
-    return functools.reduce(operator.add, table.scan(functools.partial(_of_block, getter, weights)))
+    """If some numbers are NaN, the maximum-likelihood estimates of a Gaussian from the rest."""
+    found = functools.reduce(operator.add, table.scan(functools.partial(_of_block, getter, weights)))
+    if not np.isnan(found.mean).any():
+        return found
+    pooled = pool(table, functools.partial(Rows.of, getter, weights), True, math.inf)
+    return Moments(pooled.weight, pooled.mean, pooled.weight * pooled.covariance)
 
 
 def _of_block(getter: Callable[[Block], Array], weights: str | None, block: Block) -> Moments:

@@ -62,17 +62,46 @@ class Preparation:
         return sum((season.at(block) for season in self.seasons), self.offset)
 
     def training(self, block: Block) -> Array:
-        """The prepared numbers of training rows."""
+        """The prepared numbers of training rows, NaN wherever they depend on an empty cell."""
+        return self._forward(self._clipped(block), block)
+
+    def unmixed(self, block: Block) -> Array:
+        """The same, before the matrix multiplies them."""
+        return self._shifted(self._clipped(block), block)
+
+    def with_holes(self, block: Block) -> tuple[Array, Array, Array | None]:
+        """The prepared numbers with each empty cell at its shift, those cells, and the matrix that multiplied the row.
+
+        After `track` there is a matrix for each row, which matters only in the rows with holes.
+        """
+        holes = np.isnan(raw := block.numbers(self.columns))
+        if self.tracking is None:
+            cells = np.where(holes, 0, self.unmixed(block))
+            return cells if self.matrix is None else cells @ self.matrix, holes, self.matrix
+        numbers, holed = self.training(block).copy(), holes.any(axis=1)
+        matrices = np.zeros((len(raw), raw.shape[1], raw.shape[1]))
+        shifts, roots = self.by_row(block.select(holed))
+        matrices[holed] = np.linalg.inv(roots).mT
+        numbers[holed] = (np.nan_to_num(raw[holed] - shifts)[:, None, :] @ matrices[holed])[:, 0]
+        return numbers, holes, matrices
+
+    def _clipped(self, block: Block) -> Array:
         numbers = block.values[TRACK].whitened if self.tracking else block.numbers(self.columns)
         for earlier, lo, hi in self.clips:
             prepared = earlier._forward(numbers, block)
-            numbers = numbers + earlier.raw(np.clip(prepared, lo, hi) - prepared)
-        return self._forward(numbers, block)
+            numbers = numbers + earlier.raw(np.nan_to_num(np.clip(prepared, lo, hi) - prepared))
+        return numbers
+
+    def _shifted(self, numbers: Array, block: Block) -> Array:
+        return numbers - self.shift(block) if self.seasons or self.offset.any() else numbers
 
     def _forward(self, numbers: Array, block: Block) -> Array:
-        if self.seasons or self.offset.any():
-            numbers = numbers - self.shift(block)
-        return numbers if self.matrix is None else numbers @ self.matrix
+        numbers = self._shifted(numbers, block)
+        if self.matrix is None:
+            return numbers
+        if not (holes := np.isnan(numbers)).any():
+            return numbers @ self.matrix
+        return np.where(holes @ np.abs(self.matrix) > 0, np.nan, np.where(holes, 0, numbers) @ self.matrix)
 
     def raw(self, differences: Array) -> Array:
         """Convert differences of prepared rows back to the data's units."""
@@ -225,13 +254,16 @@ class Winsorize(Step):
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
         limits = np.tile([[-np.inf], [np.inf]], len(earlier.columns))
         for j in np.flatnonzero(self.chosen(earlier)).tolist():
-            limits[:, j] = Sample(training, partial(_one_column, earlier, j)).quantiles(
-                np.array([self.lower, self.upper])
-            )
+            if len(sample := Sample(training, partial(_one_column, earlier, j))):
+                limits[:, j] = sample.quantiles(np.array([self.lower, self.upper]))
+            elif earlier.matrix is not None and np.count_nonzero(earlier.matrix[:, j]) > 1:
+                raise StratError("no training row is complete, so put `winsorize` before the step that mixes columns")
         return replace(earlier, clips=(*earlier.clips, (earlier, limits[0], limits[1])))
 
 
 def _one_column(earlier: Preparation, place: int, block: Block) -> Array:
     if earlier.matrix is None and not (earlier.seasons or earlier.clips or earlier.tracking):
-        return block.values[Column(earlier.columns[place], Kind.NUMBER)] - earlier.offset[place]
-    return earlier.training(block)[:, place]
+        values = block.values[Column(earlier.columns[place], Kind.NUMBER)] - earlier.offset[place]
+    else:
+        values = earlier.training(block)[:, place]
+    return values[~np.isnan(values)]

@@ -149,7 +149,11 @@ class Recipe:
 
     def training_batch(self, block: Block) -> Batch:
         strata, codes, _ = self.locate(block, False)
-        return Batch(strata, block.weights(self.loss.weights), self.preparation.training(block), codes)
+        weights = block.weights(self.loss.weights)
+        if not self.loss.pooled.has_holes:
+            return Batch(strata, weights, self.preparation.training(block), codes)
+        numbers, holes, matrix = self.preparation.with_holes(block)
+        return Batch(strata, weights, numbers, codes, holes=holes, matrix=matrix)
 
     def batch(self, block: Block, strata: Array, codes: Array) -> Batch:
         """The rows in the data's own units, for scoring or predicting from a finished fit.

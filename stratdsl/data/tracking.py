@@ -167,9 +167,11 @@ def learn(
     size, holed = len(chosen), np.isnan(rows.values).sum(axis=1) > 0
     tracking = Tracking(earlier, chosen, learned, np.eye(size), rows.values[0])
     forecasts = tracking.walk(rows, holed, {})[0] if holed.any() else Forecasts.blank(holed, size)
-    forecasts.whitened[:] = rows.values
-    for run, own in zip(rows.runs.values(), whitened, strict=True):
-        forecasts.whitened[np.ix_(run, chosen)] = own
+    forecasts.whitened[:, ~chosen] = rows.values[:, ~chosen]
+    for run, own, live_cells in zip(rows.runs.values(), whitened, series, strict=True):
+        # The draws that filled the holes have moved later rows' forecasts. The walk has the ones that are scored.
+        drawn = np.isnan(live_cells).any(axis=1) | ~holed.any()
+        forecasts.whitened[np.ix_(run[drawn], chosen)] = own[drawn]
     forecasts.whitened[holed] = np.nan
     return tracking, training.map(with_forecasts, rows.by_block(forecasts))
 

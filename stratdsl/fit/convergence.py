@@ -1,10 +1,12 @@
 """What to tell the user about a solve that proved less than was asked."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
+from stratdsl.compiler.majorization import MAX_STEPS
 from stratdsl.errors import plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import unit_diagonal
@@ -12,6 +14,7 @@ from stratdsl.solvers.accuracy import allowed_error
 from stratdsl.solvers.certificate import resolution
 from stratdsl.solvers.problem import Solution, Solver, Status
 from stratdsl.terms.losses import Loss
+from stratdsl.terms.losses.gaussian.tails import LEAST_DF
 from stratdsl.terms.space import COEFFICIENTS, PRECISION
 
 # Columns this far apart in size are named as a cause, and so are a precision's eigenvalues this far apart.
@@ -21,6 +24,8 @@ _DISPARATE, _ILL_CONDITIONED = 1e3, 1e10
 def shortfalls(compiled: Compiled, solution: Solution) -> list[str]:
     """Warnings about whatever was not proven, each with its likely cure."""
     solver, scale, notes = compiled.plan.solver, compiled.scale, []
+    if not compiled.problem.loss.convex:
+        return _not_stationary(compiled, solution)
     if solution.errors is not None and solution.errors.max() > allowed_error(solver.tol):
         notes.append(_inaccurate_strata(compiled, solution, solver))
     elif solution.status is not Status.OPTIMAL:
@@ -38,6 +43,37 @@ def shortfalls(compiled: Compiled, solution: Solution) -> list[str]:
     gap = np.inf if common.lower_bound is None else common.objective - common.lower_bound
     if common.status is not Status.OPTIMAL and gap > max(solver.tol, 1e-6) * scale:
         notes.append("the common model did not converge, so its scores are approximate")
+    return notes
+
+
+def _not_stationary(compiled: Compiled, solution: Solution) -> list[str]:
+    """The same, for a problem that is not convex."""
+    solver, notes = compiled.plan.solver, []
+    convex, allowed = solution.last_convex[1], allowed_error(solver.tol)
+    assert solution.errors is not None
+    strata = np.argsort(-solution.errors, kind="stable")[: np.count_nonzero(solution.errors > allowed)]
+    if not solution.status.converged:
+        state = "the objective was still falling"
+        if len(strata):
+            state = (
+                f"{plural(len(strata), 'stratum', 'strata')} may be over {allowed:.0%} from a stationary point: "
+                f"{compiled.recipe.describe_all(strata)}"
+            )
+        cure = "add `shrink(...)` to `regularize`, or couple the strata more strongly"
+        if solution.status is Status.MAX_ITERATIONS and len(solution.history) < MAX_STEPS:
+            cure = f"raise the limit with `solver {solution.backend}(max_iterations = ...)`"
+        elif compiled.recipe.loss.pooled.has_holes:
+            cure = f"the rows may say too little about a column or pair that is seldom given, so leave it out, {cure}"
+        notes.append(f"not converged after {plural(len(solution.history), 'step')} of EM: {state}; {cure}")
+    elif len(strata):
+        notes.append(_inaccurate_strata(compiled, replace(convex, status=Status.OPTIMAL), solver))
+    if not compiled.common.status.converged:
+        notes.append("the common model did not converge, so its scores are approximate")
+    if compiled.recipe.loss.degrees_of_freedom is None and solution.df <= LEAST_DF:
+        notes.append(
+            f"`df` is at the least that `auto` allows, {LEAST_DF:g}: the tails are so heavy that the covariance may be "
+            "infinite, so rely on theta and the correlations, and not on the variances"
+        )
     return notes
 
 

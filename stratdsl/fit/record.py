@@ -47,3 +47,12 @@ class Record:
     backtest: dict[str, Any] | None = None  # its results, if this is the last fit of one
     # Root mean squares by window of "rows" rows: at "times", the "realized" and the forecast by "fit" and any rivals.
     volatility: dict[str, Any] | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status in ("optimal", "stationary")
+
+    @property
+    def df(self) -> float | None:
+        """The degrees of freedom of a t."""
+        return float(self.fitted["df"][0]) if "df" in self.fitted else None

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.dataset import check_values, clean, usable
+from stratdsl.data.dataset import check_values, clean, required, usable
 from stratdsl.data.expressions.deriving import is_kept
 from stratdsl.data.readers import Source, match_column, read_cells
 from stratdsl.data.recipe import loss_columns, measured, number_columns
@@ -94,7 +94,7 @@ def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iter
     copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
     keys = record.assembly.reshape.rows if record.assembly.reshape else ()
     placing = replay.copied([*(Column(name, Kind.LABEL) for name in keys), *copied])
-    for cells, outputs in _apply(record, source, needed, optional, partial(loss.predictive.predict, given=given)):
+    for cells, outputs in apply(record, source, needed, optional, partial(loss.predictive.predict, given=given)):
         yield pd.concat([cells[[name for name in placing if name not in outputs]], outputs], axis=1)
 
 
@@ -103,7 +103,7 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
         raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
     loss, random = record.recipe.loss, np.random.default_rng(seed)
-    for cells, outputs in _apply(
+    for cells, outputs in apply(
         record, source, loss.inputs, [], lambda fitted, batch: loss.predictive.sample(fitted, batch, random)
     ):
         names = (
@@ -151,18 +151,22 @@ def covariance_table(record: Record, source: Source) -> Iterator[pd.DataFrame]:
         done += len(cells)
 
 
-def _apply(
+def apply(
     record: Record,
     source: Source,
     needed: Sequence[str],
     optional: Sequence[str],
     function: Callable[[Parameters, Batch], dict[str, Array]],
+    finish: Callable[[Block, pd.DataFrame], pd.DataFrame] = lambda block, outputs: outputs,
 ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-    """Each block's own cells and the function's outputs, which are empty in a row that misses something needed."""
+    """Each block's own cells and the function's outputs, which are empty in a row that misses something needed.
+
+    `finish` may change the outputs, knowing all of the block's rows.
+    """
     for cells, kept, block, batch in _placed(record, source, needed, optional):
         parts = record.recipe.by_row(record.fitted, block.select(kept), batch)
         outputs = pd.concat([pd.DataFrame(function(*part)) for part in parts])
-        yield cells, outputs.set_axis(np.flatnonzero(kept)).reindex(range(len(kept)))
+        yield cells, finish(block, outputs.set_axis(np.flatnonzero(kept)).reindex(range(len(kept))))
 
 
 def _placed(
@@ -175,7 +179,7 @@ def _placed(
     incomplete = singular = unkept = 0
     for block, cells in zip(table.scan(lambda block: block), read_cells(source), strict=True):
         check_values(recipe.loss, block)
-        kept = usable([*recipe.own_conditions, *inputs], block)
+        kept = usable([*recipe.own_conditions, *required(inputs, recipe.loss)], block)
         if recipe.preparation.tracking:
             kept &= ~np.isnan(block.values[TRACK].log_det)  # a row without a time or a group has no forecast
         own = block.select(kept)

@@ -25,6 +25,7 @@ def as_json(record: Record) -> dict[str, Any]:
     first = ("status", "backend", "solvers", "iterations", "objective", "lower_bound", "params")
     last = ("scores", "cross_check", "seconds", "warnings", *filter(vars(record).get, ("tuning", "factors", "trials")))
     middle = {"strata": strata} | ({"rank": record.basis.shape[1]} if record.basis is not None else {})
+    middle |= {} if record.df is None else {"df": record.df}
     values = vars(record) | middle
     return strict_json({key: values[key] for key in (*first, *middle, *last)})
 
@@ -38,10 +39,13 @@ def strata_line(names: Sequence[str], shape: Sequence[int], empty: int) -> str:
 
 def status_line(record: Record) -> str:
     line = f"{record.status} after {plural(record.iterations, 'iteration')} of {record.backend}"
+    line += f" in {plural(len(record.history), 'step')} of EM" * ("em" in record.solvers)
     return line + (f", {record.seconds['solve']:.2f} s" if "solve" in record.seconds else "")
 
 
 def objective_line(record: Record) -> str:
+    if "em" in record.solvers:
+        return f"{record.objective:.9g}, with no proven bound, as the loss is not convex"
     if record.lower_bound is None:
         return f"{record.objective:.9g}, with no proven bound"
     gap = record.objective - record.lower_bound
@@ -120,6 +124,8 @@ def facts(record: Record) -> dict[str, str]:
     facts = {"strata": strata + f", {singular:,} singular" * bool(singular)}
     if record.basis is not None:
         facts["rank"] = str(record.basis.shape[1])
+    if record.df is not None:
+        facts["df"] = f"{record.df:.4g}" + f" (common model {record.common['df'][0]:.4g})" * (recipe.count > 1)
     if record.trials:
         facts["tuning"] = _tuning_line(record)
     if record.params:

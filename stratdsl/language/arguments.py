@@ -85,6 +85,8 @@ class Reader:
         values, known = {}, len(self.diagnostics)
         for parameter, value in match(node, kind):
             try:
+                if parameter.argument.automatic and self._is_auto(value):
+                    continue
                 values[parameter.name] = getattr(self, f"_{parameter.argument.kind}")(value, parameter)
             except Fault as fault:
                 self.diagnostics.append(fault.diagnostic)
@@ -94,6 +96,9 @@ class Reader:
             return kind(**values)
         except ValueError as error:
             raise Fault(node, str(error)) from None
+
+    def _is_auto(self, node: Node) -> bool:
+        return isinstance(node, Name) and node.text == "auto" and node.text not in self.params
 
     def _number(self, node: Node, parameter: Parameter) -> float:
         kind, source = parameter.argument, ""

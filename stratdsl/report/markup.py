@@ -54,17 +54,23 @@ def _payoff(record: Record) -> tuple[str, str, str]:
     tone = "good" if headline.startswith("Stratifying beat") and ", but lost" not in headline else "unsure"
     if record.trials and set(record.scores) == {TRAIN, VALIDATE}:
         tone, detail = "unsure", "Those rows also chose the params, which flatters the fit. Hold out `test` rows too."
-    elif record.status != "optimal":
+    elif not record.converged:
         tone, detail = "unsure", "The scores are of a fit that has not converged."
     return "bad" if headline.startswith("Stratifying lost") else tone, headline, detail
 
 
 def _certificate(record: Record) -> tuple[str, str, str]:
     detail = f"The objective is {summary.objective_line(record)}."
-    if record.status != "optimal":
+    if not record.converged:
         return "bad", "The solve did not converge.", detail
     if record.cross_check and record.cross_check["verdict"] == "disagree":
         return "bad", "The two backends disagree.", detail
+    if record.status == "stationary":
+        return (
+            "unsure",
+            "The solve reached a stationary point. The problem is not convex, so a lower one may exist.",
+            detail,
+        )
     if record.lower_bound is None or record.objective - record.lower_bound > record.tol * record.scale:
         return "unsure", "The solve converged, but is not certified.", detail
     return "good", "The solve is certified.", detail

@@ -1,5 +1,6 @@
 """What a backend is given, and what it returns."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -28,6 +29,7 @@ class Problem:
     basis: Basis | None = None  # that theta is confined to
     scale: float = 1.0  # what `tol` is a fraction of
     apart: tuple[Graph, Graph] | None = None  # at the factors' `weight`, and at their `scale`
+    accuracy: float = math.inf  # the relative error allowed in each stratum, if less than `tol` allows
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:
@@ -51,8 +53,13 @@ class Problem:
 
 class Status(StrEnum):
     OPTIMAL = "optimal"
+    STATIONARY = "stationary"  # of a problem that is not convex
     MAX_ITERATIONS = "max_iterations"
     INACCURATE = "inaccurate"  # the arithmetic, or cvxpy's solver, gave out, or some strata stayed inaccurate
+
+    @property
+    def converged(self) -> bool:
+        return self in (Status.OPTIMAL, Status.STATIONARY)
 
 
 class Checkpoint(NamedTuple):
@@ -76,6 +83,10 @@ class Solution:
     history: list[Checkpoint] = field(default_factory=list)
     errors: Array | None = None  # (K,) each stratum's estimated relative error, once the gap has closed
     restart: Any = None  # with which the backend can start a similar problem
+    df: float = math.inf  # of a t
+    last_convex: Any = (
+        None  # if the problem is not convex: the statistics and solution of the last one that stood for it
+    )
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ class Argument:
     positive: bool = False
     infinite: bool = False
     choices: tuple[str, ...] = ()
+    automatic: bool = False  # whether it may be `auto`, which stands for None
 
     def refusal(self, value: float) -> str | None:
         """What a number should have been, if it will not do."""
@@ -93,7 +94,7 @@ def usage(call: Any) -> str:
         if parameter.required:
             return parameter.name
         if default is None or default == ():
-            return f"{parameter.name} = ..."
+            return f"{parameter.name} = {'auto' if parameter.argument.automatic else '...'}"
         return f"{parameter.name} = {json.dumps(default) if isinstance(default, bool | str) else format(default, 'g')}"
 
     return f"{call.name}({', '.join(map(shown, signature(call)))})"

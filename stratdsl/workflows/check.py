@@ -95,6 +95,12 @@ def to_cvxpy(program: Program, request: Request, constraints: Callable[[Array], 
         if plan.auto:
             raise StratError(f"{quote(plan.auto[0])} is `auto`; let `tune` choose it, and pass its value in `params`")
         compiled = compiler.compile(plan, may_rotate=False)
+        if not compiled.problem.loss.convex:
+            with plan.blame(plan.loss):
+                raise StratError(
+                    "a t, or a loss on rows with empty cells, is not convex, so it has no cvxpy problem; "
+                    '`solve(backend="cvxpy")` fits it by a sequence of them'
+                )
         if constraints is None:
             require_bounded(compiled)
         formulation = compiled.statistics.apply(lambda summary: reference.formulate(compiled.problem, summary))

@@ -5,8 +5,8 @@ import sys
 
 from tests.benchmarks.measure import SHARED
 
-GROUPS = ["paper", "rivals", "smoothing", "applications", "tracking", "scale", "cluster"]
-NEED_SHARED = {"paper", "smoothing", "tracking", "applications"}
+GROUPS = ["paper", "rivals", "smoothing", "applications", "tracking", "em", "scale", "cluster"]
+NEED_SHARED = {"paper", "em", "smoothing", "tracking", "applications"}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):

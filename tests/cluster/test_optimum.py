@@ -164,3 +164,11 @@ def test_a_script_with_its_own_terms_and_no_main_guard_starts_a_quiet_cluster(tm
     command = [sys.executable, "-W", "ignore:the best", "script.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_em_takes_the_same_steps(client):
+    text = f'{support.GRID}prepare whiten(a .. c)\nloss student(a .. c, mean = true, missing = "keep")'
+    data = support.table().assign(c=lambda own: own.c.where(own.index % 4 > 0))
+    here, there = support.solve(text, data), support.solve(text, data, scheduler=client)
+    assert here.status == there.status == "stationary" and there.df == pytest.approx(here.df, rel=0.01)
+    assert there.objective == pytest.approx(here.objective, abs=2e-6 * support.scale(here))

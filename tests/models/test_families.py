@@ -23,7 +23,8 @@ def theta(name):
 def test_it_solves_from_the_command_line(path, capsys):
     assert main(["solve", str(path), "--json", "--cross-check", "--threads", "1"]) == 0
     result = json.loads(capsys.readouterr().out)
-    assert (result["status"], result["cross_check"]["verdict"], result["warnings"]) == ("optimal", "agree", [])
+    status = "stationary" if path.stem == "student" else "optimal"
+    assert (result["status"], result["cross_check"]["verdict"], result["warnings"]) == (status, "agree", [])
     assert f"`{path.name}`" in (FOLDER / "README.md").read_text(encoding="utf-8")
 
 
@@ -55,6 +56,11 @@ def test_the_time_varying_lasso_finds_the_break():
 def test_the_complex_covariance_follows_the_jammer():
     neighbours = np.diagonal(np.linalg.inv(theta("complex")), -1, 1, 2)
     assert np.angle(neighbours.sum(axis=1)) == pytest.approx(0.2 * np.arange(6), abs=0.15)
+
+
+def test_the_t_finds_its_tails_from_every_row():
+    fit = stratdsl.load(FOLDER / "student.strat").solve(threads=1)
+    assert fit.rows.sum() == 400 and 3 < fit.df < 5.5
 
 
 def test_the_network_lasso_finds_the_districts():

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("matrix_file")
 
 
 def test_every_registered_term_has_a_case():
-    assert built_in(LOSSES).keys() == set(LOSS_CASES)
+    assert built_in(LOSSES).keys() == {*LOSS_CASES, "student"}  # which is not convex, and has tests of its own
     assert built_in(REGULARIZERS).keys() == set(REGULARIZER_CASES)
     assert built_in(COUPLINGS).keys() == set(COUPLING_CASES)
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.dataset import usable
+from stratdsl.data.dataset import required, usable
 from stratdsl.data.readers import match_column
 from stratdsl.data.screening.circularity import about_circularity
 from stratdsl.data.screening.columns import Profile
@@ -44,7 +44,7 @@ def screen(
 
     Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`.
     """
-    modelled, used = _measured(loss.numeric), partial(_used, needed, loss.weights)
+    modelled, used = _measured(loss.numeric), partial(_used, required(needed, loss), loss.weights)
     # A loose column belongs to `integers`, which refuses any value outside its stated range.
     measured = [column.name for column in conditions if column.kind is Kind.NUMBER and not column.loose]
     names = list(dict.fromkeys([*modelled, *measured]))
@@ -104,7 +104,8 @@ def _profile(
     blank = {Column(name, Kind.NUMBER): np.full(len(block), np.nan) for name in names if block.has_complex([name])}
     kept = block.adding(blank).select(rows)
     profiles = [Profile.of(kept, Column(name, Kind.NUMBER)) for name in names]
-    return profiles, Excerpt.of(block, names[:modelled], rows, share, width)
+    complete = rows & usable([Column(name, Kind.NUMBER) for name in names[:modelled]], block)
+    return profiles, Excerpt.of(block, names[:modelled], complete, share, width)
 
 
 def _first(table: Table, used: Callable[[Block], Array], suspects: dict[str, list[float]]) -> tuple[str, str, float]:

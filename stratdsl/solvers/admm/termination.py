@@ -25,7 +25,7 @@ class Termination:
 
     def __init__(self, shard: Shard, theta0: Array, tol: float, max_iterations: int, polish: bool) -> None:
         self._shard, self._theta0, self.tol, self._max_iterations = shard, theta0, tol, max_iterations
-        self._target = tol * shard.problem.scale
+        self._target, self._allowed = tol * shard.problem.scale, min(allowed_error(tol), shard.problem.accuracy)
         self.polish_gap = min(tol, max(tol * 1e-4, 1e-12)) * shard.problem.scale if polish else self._target
         self.incumbent, self._certificate = Incumbent(shard, theta0), Certificate(shard)
         self.bound: float | None = -math.inf  # None if some term has no conjugate
@@ -84,7 +84,7 @@ class Termination:
             self._threshold = residual * min(self.polish_gap / gap, 0.1)
             return True
         else:
-            excess = min(self._test_strata(admm, duals) / allowed_error(self.tol), 1e100) ** 2
+            excess = min(self._test_strata(admm, duals) / self._allowed, 1e100) ** 2
             self._excesses.append((iteration, excess))
             self._done, self._threshold = excess <= 1, residual * max(0.4 / max(excess, 1), 1e-6)
         if admm.v.dtype == np.float64:
@@ -134,7 +134,7 @@ class Termination:
             self._excesses = []
             incumbent.acceptable = math.inf if self.bound is None else self.bound + 0.99 * self._target
         self.errors = shard.term.proven_errors(self._gap(incumbent.objective))
-        if self._worst(self.errors) > allowed_error(self.tol):
+        if self._worst(self.errors) > self._allowed:
             if self._accuracy is None:
                 near = np.broadcast_to(incumbent.theta, (shard.count, *shard.space.shape))
                 self._accuracy = Accuracy(shard, self._theta0, near)
@@ -192,7 +192,7 @@ class Termination:
         bound = self.bound if self.bound is not None and math.isfinite(self.bound) else None
         unique = (self._shard.term.weights > 0) | (self._shard.edge_norm is None)
         status = Status.INACCURATE if self.iterations_left > 0 else Status.MAX_ITERATIONS
-        if self.errors is not None and self._worst(np.where(unique, self.errors, 0)) <= allowed_error(self.tol):
+        if self.errors is not None and self._worst(np.where(unique, self.errors, 0)) <= self._allowed:
             status = Status.OPTIMAL
         limit = bound + self._target if bound is not None and self.closed_at else math.inf
         theta, objective = self.incumbent.best(limit)

@@ -34,7 +34,7 @@ class InteriorPoint:
         self._target, self._certificate = tol * shard.problem.scale, Certificate(shard)
         self._rough = min(rough, restore(shard, np.repeat(theta0, shard.count, axis=0), theta0), key=_value)
         self._answers = dict.fromkeys(settings.ROUNDINGS, (self._rough[0], math.inf))
-        self.bound = bound
+        self.bound, self._allowed = bound, min(allowed_error(tol), shard.problem.accuracy)
         # The proven theta whose worst stratum is the most accurate, with its objective and its strata's errors.
         self._accurate: tuple[Array, float, Array] | None = None
         self._accuracy = Accuracy(shard, theta0, self._rough[0])
@@ -48,7 +48,7 @@ class InteriorPoint:
                     system, min(self._rough, *self._answers.values(), key=_value)[0], max_curvature
                 )
             finest = resolution(self.objective, self._shard.problem.scale)
-            if self._worst <= allowed_error(self._tol) or self._target < self._gap(0.0) <= finest < math.inf:
+            if self._worst <= self._allowed or self._target < self._gap(0.0) <= finest < math.inf:
                 return
 
     def _attempt(self, system: System, theta: Array, max_curvature: float) -> Iterator[float]:
@@ -68,7 +68,7 @@ class InteriorPoint:
             progress.append((max(self._gap(0.0), self._target), worst, max(residual, self._target * 1e-34)))
             earlier = progress[-1 - settings.STALLED_STEPS] if len(progress) > settings.STALLED_STEPS else None
             stuck = earlier and not any(2 * now < then for now, then in zip(progress[-1], earlier, strict=True))
-            extra += (accurate := worst <= allowed_error(self._tol))
+            extra += (accurate := worst <= self._allowed)
             if (
                 (accurate and within >= settings.WANTED_ROUNDING and found[within][1] - self.bound <= self._polish_gap)
                 or extra > settings.EXTRA_STEPS
@@ -84,7 +84,7 @@ class InteriorPoint:
         self, found: dict[float, tuple[Array, float]], others: list[Array], mu: float
     ) -> tuple[float, float]:
         """The coarsest rounding that is proven and accurate, or else the most accurate, and its largest error."""
-        shard, allowed, best = self._shard, allowed_error(self._tol), (0.0, math.inf)
+        shard, allowed, best = self._shard, self._allowed, (0.0, math.inf)
         for within, (theta, value) in found.items():
             if value - self.bound <= 0.99 * self._target and best[1] > allowed:
                 free = np.logical_or.reduce(undetermined(shard))

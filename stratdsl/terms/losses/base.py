@@ -4,7 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self, TypeAlias
 
@@ -32,10 +32,12 @@ class Batch:
     numbers: Array  # (rows, numeric columns): prepared for fitting; afterwards raw, less `shift`
     codes: Array  # each row's class, if the loss has a label column
     shift: Array | None = None  # like `numbers`: the offsets of `prepare` that the parameters cannot hold
+    holes: Array | None = None  # for fitting, like `numbers`: the empty cells, which were prepared as zeros
+    matrix: Array | None = None  # with `holes`: what `prepare` multiplied the cells by, (n, n) or one for each row
 
     def select(self, rows: Array | slice) -> "Batch":
-        shift = None if self.shift is None else self.shift[rows]
-        return Batch(self.strata[rows], self.weights[rows], self.numbers[rows], self.codes[rows], shift)
+        given = {name: values for name, values in vars(self).items() if values is not None}
+        return replace(self, **{name: own[rows] for name, own in given.items() if name != "matrix" or own.ndim == 3})
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Pooled:
     covariance: Array
     classes: tuple[str, ...] = ()
     may_rotate: bool = False  # whether the problem would be the same in rotated coordinates
+    has_holes: bool = False  # whether some rows have empty cells, so that the moments are those of EM
+    df: float = math.inf  # if finite, the moments are the location and scale of a t with these degrees of freedom
 
     @property
     def second_moment(self) -> Array:
@@ -96,6 +100,21 @@ class Loss(ABC):
     def is_complex(self) -> bool:
         """Whether it has learned from complex numbers."""
         return hasattr(self, "pooled") and np.iscomplexobj(self.pooled.covariance)
+
+    @property
+    def takes_holes(self) -> bool:
+        """Whether it has the argument `missing`, with which it can keep rows that have empty cells."""
+        return False
+
+    @property
+    def optional_columns(self) -> tuple[str, ...]:
+        """The numeric columns of which a row needs only one."""
+        return ()
+
+    @property
+    def degrees_of_freedom(self) -> float | None:
+        """Finite for a t, or None if they are to be estimated."""
+        return math.inf
 
     @property
     def label(self) -> str | None:
@@ -155,6 +174,7 @@ class Datafit(ABC):
 
     absorbs: ClassVar[frozenset[str]] = frozenset({"ridge"})  # the fields of `Folded` that `term` handles
     keeps_rows: ClassVar[bool] = False  # whether its summary is the rows themselves
+    convex: ClassVar[bool] = True  # if not, a summary gives a convex term that lies above the loss
 
     def __init__(self, loss: Loss) -> None:
         self.loss = loss

@@ -25,8 +25,11 @@ class Validation:
 
     @staticmethod
     def has_gradient(compiled: Compiled) -> bool:
-        """A basis of limited rank jumps as the weights change. A trial that spans a cluster is not gathered."""
-        return isinstance(compiled.machine, Local) and compiled.problem.basis is None
+        """A basis of limited rank jumps as the weights change. A trial that spans a cluster is not gathered.
+
+        The statistics of a loss that is not convex move with theta, which the Hessian here leaves out.
+        """
+        return isinstance(compiled.machine, Local) and compiled.problem.basis is None and compiled.problem.loss.convex
 
     def __init__(self, compiled: Compiled, rows: Dataset) -> None:
         self.recipe, self._rows = compiled.recipe, rows

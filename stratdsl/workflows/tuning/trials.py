@@ -13,7 +13,7 @@ from stratdsl.data.splits import VALIDATE
 from stratdsl.errors import StratError
 from stratdsl.fit import scoring
 from stratdsl.language.plan import Plan
-from stratdsl.solvers.problem import Admm, Status
+from stratdsl.solvers.problem import Admm
 from stratdsl.workflows.tuning.gradient import Validation
 
 TOLERANCE = 3e-5
@@ -32,6 +32,10 @@ class Attempt:
     reason: str | None = None
     rows: int = 0
     changes: tuple[float, ...] | None = None  # of `loss` at each nudged plan, to first order
+
+    @property
+    def converged(self) -> bool:
+        return self.status in ("optimal", "stationary")
 
 
 Fold: TypeAlias = tuple[int, int] | None
@@ -65,11 +69,11 @@ class Trials:
         near = [(float(np.abs(place - other).sum()), own) for key, other, own in self._earlier if key == kind]
         restart = min(near, key=lambda pair: pair[0])[1] if near else None
         solution = solving.solve(compiled, restart=restart, restartable=True, watcher=watcher)
-        if solution.status is not Status.OPTIMAL:
+        if not solution.status.converged:
             return Attempt(str(solution.status), iterations=solution.iterations)
         self._earlier.append((kind, place, solution.restart))
         del self._earlier[: -max(fold[1] if fold else 1, int(_REMEMBERED_BYTES / (3 * solution.theta.nbytes)))]
-        fitted = compiled.publish(solution.theta)
+        fitted = compiled.publish(solution.theta, solution.df)
         if fitted["singular"].any():
             return Attempt("singular", iterations=solution.iterations)
         dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))
@@ -83,4 +87,4 @@ class Trials:
             others = [self._compiler.compile(own, fold) for own in nudged]
             loss, changes = self._validations[fold].linearized(compiled, others, solution.theta, loss)
         rows, weight = int(tally.rows.sum()), float(tally.weight.sum())
-        return Attempt("optimal", loss, weight, solution.iterations, rows=rows, changes=changes)
+        return Attempt(str(solution.status), loss, weight, solution.iterations, rows=rows, changes=changes)

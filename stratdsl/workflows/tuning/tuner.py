@@ -246,7 +246,7 @@ class _Tuner:
             attempts = list(
                 self._run([(replace(plan, graphs=plan.graphs | {factor: flat}), fold, ()) for fold in self._folds])
             )
-            if any(attempt.status != "optimal" for attempt in attempts):
+            if any(not attempt.converged for attempt in attempts):
                 continue
             loss = (self._nats(attempts)[0] - self._nats(self._attempts[self.trials.index(best)])[0]) * self._rows
             self.matters[factor] = loss > _CHANCE
@@ -288,7 +288,7 @@ class _Tuner:
             return Attempt("failed", reason=str(error))
 
     def _trial(self, values: Values, attempts: list[Attempt]) -> dict[str, Any]:
-        worst = max(attempts, key=lambda attempt: attempt.status != "optimal")
+        worst = max(attempts, key=lambda attempt: not attempt.converged)
         mean = sum(attempt.loss for attempt in attempts) / sum(attempt.weight for attempt in attempts)
         return {
             "params": values,

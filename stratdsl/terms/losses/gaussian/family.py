@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from stratdsl.errors import listing, quote
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.hermitian import embedded, log_det_expression, real_form
 from stratdsl.numerics.linalg import adjoint, graded_eigh, not_definite, singular_below, unit_diagonal
-from stratdsl.support.registry import ColumnNames
+from stratdsl.support.registry import Argument, ColumnNames
 from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Datafit, Loss, Parameters, Recession
 from stratdsl.terms.losses.gaussian.distribution import GaussianDistribution
+from stratdsl.terms.losses.gaussian.marginal import MarginalDistribution
 from stratdsl.terms.losses.gaussian.recession import find_recession, mean_recession
 from stratdsl.terms.losses.gaussian.term import SINGULAR, GaussianTerm
 from stratdsl.terms.losses.summary import Summary
@@ -21,21 +23,39 @@ from stratdsl.terms.losses.terms import DataTerm
 from stratdsl.terms.regularizers import Folded, Regularizer, Setting, fold
 from stratdsl.terms.space import PRECISION, HermitianSpace, Space
 
+Missing: TypeAlias = Annotated[str, Argument("text", choices=("drop", "keep"))]
 
-@LOSSES.register("gaussian")
-@dataclass(frozen=True)
-class Gaussian(Loss):
-    """y' theta y - log det theta, for a precision matrix theta. With `mean = true`, y - mu in place of y.
 
-    On complex columns it is the circular complex Gaussian: theta is Hermitian, and y' is the conjugate transpose.
-    """
+class Elliptical(Loss):
+    """What the Gaussian and the t share: theta is the inverse of a matrix over `cols`. A subclass has the arguments."""
 
     kind = PRECISION
-    datafit = cached_property(lambda self: GaussianFit(self))
-    predictive = cached_property(lambda self: GaussianDistribution(self, self.cols, self.mean))
+    datafit = cached_property(lambda self: self._datafit())
+    predictive = cached_property(
+        lambda self: (GaussianDistribution if self._plain else MarginalDistribution)(self, self.cols, self.mean)
+    )
 
-    cols: ColumnNames
-    mean: bool = False
+    if TYPE_CHECKING:
+        cols: tuple[str, ...]
+        mean: bool
+        missing: str
+
+    def _datafit(self) -> "GaussianFit":
+        from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
+
+        return (ExpectedFit if self.pooled.has_holes or self.degrees_of_freedom != math.inf else GaussianFit)(self)
+
+    @property
+    def _plain(self) -> bool:
+        return not self.optional_columns and self.degrees_of_freedom == math.inf
+
+    @property
+    def takes_holes(self) -> bool:
+        return not self.is_complex
+
+    @property
+    def optional_columns(self) -> tuple[str, ...]:
+        return self.cols if self.missing == "keep" else ()
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -43,7 +63,7 @@ class Gaussian(Loss):
 
     @property
     def takes_complex(self) -> bool:
-        return self.is_complex or not hasattr(self, "pooled")
+        return self._plain and (self.is_complex or not hasattr(self, "pooled"))
 
     @property
     def centred(self) -> tuple[str, ...]:
@@ -61,8 +81,8 @@ class Gaussian(Loss):
             return []
         names = listing([quote(self.cols[j]) for j in np.flatnonzero(far)])
         return [
-            f"`gaussian` takes every mean to be zero, but the mean of {names} is more than a standard deviation "
-            "from it; write `gaussian(..., mean = true)`, or add `prepare center(...)`"
+            f"`{self.name}` takes every mean to be zero, but the mean of {names} is more than a standard deviation "
+            f"from it; write `{self.name}(..., mean = true)`, or add `prepare center(...)`"
         ]
 
     @cached_property
@@ -75,8 +95,21 @@ class Gaussian(Loss):
         return {"row": self.cols, "column": self.cols}
 
 
+@LOSSES.register("gaussian")
+@dataclass(frozen=True)
+class Gaussian(Elliptical):
+    """y' theta y - log det theta, for a precision matrix theta. With `mean = true`, y - mu in place of y.
+
+    On complex columns it is the circular complex Gaussian: theta is Hermitian, and y' is the conjugate transpose.
+    """
+
+    cols: ColumnNames
+    mean: bool = False
+    missing: Missing = field(default="drop", kw_only=True)
+
+
 class GaussianFit(Datafit):
-    loss: Gaussian
+    loss: Elliptical
     absorbs = frozenset({"ridge", "trace", "rows"})
 
     @cached_property

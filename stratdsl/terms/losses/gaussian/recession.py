@@ -25,7 +25,7 @@ def _trace_advice(moments: Array, rows: float, size: int) -> str:
     return f"add `regularize trace({float(f'{strength:.0e}'):g})`"
 
 
-def _bounded_entries(size: int, terms: Sequence[Regularizer]) -> Array:
+def bounded_entries(size: int, terms: Sequence[Regularizer]) -> Array:
     """The entries of a precision that some term keeps from growing."""
     held = np.zeros((size, size), bool)
     for term in terms:
@@ -54,7 +54,7 @@ def mean_recession(
     spread about them.
     """
     size = len(names)
-    if np.diag(_bounded_entries(size, terms)).all():
+    if np.diag(bounded_entries(size, terms)).all():
         return None
     squares, sums = diagonals(moments)[:, :size].real, moments[:, :size, -1]
     flat = squares - np.abs(sums) ** 2 / moments[:, -1:, -1].real <= 1e-13 * squares
@@ -74,7 +74,7 @@ def find_recession(
 ) -> Recession | None:
     """`moments` has one matrix for each of `groups`, bordered if it is larger than `names`."""
     size = len(names)
-    held = _bounded_entries(size, terms)
+    held = bounded_entries(size, terms)
     if np.diag(held).all():
         return None
     covariances, with_mean = moments[:, :size, :size], moments.shape[1] > size

@@ -214,7 +214,7 @@ class GaussianTerm(ConjugateTerm):
             solved = np.linalg.solve(scaled, border[:, :, None])[:, :, 0]
         except np.linalg.LinAlgError:
             return  # not in the domain, as `value` will find
-        theta[self._occupied, -1, -1] = 1 / self._corner + (border.conj() * solved).real.sum(axis=1)
+        theta[self._occupied, -1, -1] = self._rows / self._linear[:, -1, -1] + (border.conj() * solved).real.sum(axis=1)
 
 
 def _semidefinite(stack: Array, magnitude: float = 0.0) -> bool:

@@ -1,0 +1,113 @@
+"""The E step: Gaussian statistics whose loss lies above that of a t, or of rows with empty cells, and touches it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import diagonals, inverse, unit_diagonal
+from stratdsl.terms.losses.base import Affine, Batch, Parameters
+from stratdsl.terms.losses.gaussian import tails
+from stratdsl.terms.losses.gaussian.family import GaussianFit
+from stratdsl.terms.losses.gaussian.holes import Completion, complete
+from stratdsl.terms.losses.gaussian.recession import bounded_entries
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.regularizers import Regularizer
+
+
+class ExpectedFit(GaussianFit):
+    """In its methods theta is (strata, *shape), positive definite, and indexed by the batch's strata."""
+
+    convex = False
+
+    @cached_property
+    def pooled_theta(self) -> Array:
+        """(1, *shape) the pooled fit, where EM starts. A column without spread is given some."""
+        return inverse(self._moment + np.diag(np.where(np.diag(self._moment) > 0, 0.0, 1)))[None]
+
+    def summarize(self, batch: Batch) -> Summary:
+        """The statistics of the first step."""
+        strata, own = np.unique(batch.strata, return_inverse=True)
+        theta = np.repeat(self.pooled_theta, len(strata), axis=0)
+        return replace(self.expected(theta, self.loss.pooled.df, replace(batch, strata=own)), strata=strata)
+
+    def expected(self, theta: Array, df: float, batch: Batch) -> Summary:
+        """By stratum, sum w (u y y' + C), for completed rows y, mixing weights u and conditional covariances C."""
+        size, (strata, own) = len(self.loss.cols), np.unique(batch.strata, return_inverse=True)
+        if not len(strata):
+            return super().summarize(batch)
+        completion, centres = self._completed(theta[strata], replace(batch, strata=own), batch.weights)
+        rows = completion.residuals
+        if self.loss.mean:
+            rows = np.column_stack([rows + centres[own], np.full(len(rows), math.sqrt(self._moment[-1, -1]))])
+        mixed = batch.weights * tails.mixing_weights(completion.squares, completion.counts, df)
+        summary = Summary.of_moments(batch.strata, mixed, rows)
+        if completion.scatter is not None:
+            summary.arrays["moment"][:, :size, :size] += completion.scatter
+        summary.arrays.update(weight=np.bincount(own, batch.weights), rows=np.bincount(own).astype(float))
+        return summary
+
+    def slopes(self, theta: Array, df: float, batch: Batch) -> Array:
+        """For the batch's strata, S such that the true loss has the gradient S - weight inv(theta)."""
+        summary = self.expected(theta, df, batch)
+        moments, corner = summary.arrays["moment"], self._moment[-1, -1]
+        if self.loss.mean:  # a t's mixing weights must not weigh the slack
+            centres = np.c_[self._centres(theta[summary.strata]), np.full(len(moments), math.sqrt(corner))]
+            shortfall = summary.arrays["weight"] - moments[:, -1, -1] / corner
+            moments = moments + shortfall[:, None, None] * centres[:, :, None] * centres[:, None, :]
+        return moments
+
+    def losses(self, theta: Array, search: tails.DfSearch, batch: Batch) -> Array:
+        """The rows' true loss at each of the search's nodes, less `constant`."""
+        strata, own = np.unique(batch.strata, return_inverse=True)
+        if not len(strata):
+            return np.zeros(len(search.nodes))
+        completion = self._completed(theta[strata], replace(batch, strata=own), None)[0]
+        return search.losses(completion.squares, completion.counts, completion.logs, batch.weights)
+
+    def constant(self, batch: Batch) -> float:
+        """What puts the loss of the rows with holes in prepared coordinates, like that of the others."""
+        if batch.holes is None or batch.matrix is None:
+            return 0.0
+        unit = np.eye(len(self.loss.cols))[None]
+        logs = complete(unit, np.zeros_like(batch.strata), batch.numbers, batch.holes, batch.matrix).logs
+        return -float(batch.weights @ logs)
+
+    def _completed(self, theta: Array, batch: Batch, weights: Array | None) -> tuple[Completion, Array]:
+        size, matrix, centres = len(self.loss.cols), batch.matrix, self._centres(theta)
+        rows = batch.numbers - self.loss.pooled.mean if self.loss.mean else batch.numbers
+        if self._rotation is not None:
+            rows, matrix = rows @ self._rotation, self._rotation if matrix is None else matrix @ self._rotation
+        residuals = rows - centres[batch.strata] if self.loss.mean else rows
+        return complete(theta[:, :size, :size], batch.strata, residuals, batch.holes, matrix, weights), centres
+
+    def _centres(self, theta: Array) -> Array:
+        """(strata, n) the means that a bordered theta holds."""
+        if not self.loss.mean:
+            return np.zeros(theta.shape[:2])
+        scaled, units = unit_diagonal(theta[:, :-1, :-1])
+        solved = np.linalg.solve(scaled, (theta[:, :-1, -1] / units)[:, :, None])[:, :, 0]
+        return -math.sqrt(self._moment[-1, -1]) * solved / units
+
+    def with_best_corners(self, theta: Array, strata: Array) -> Array:
+        """A bordered theta whose slack, in these strata, has the value that it takes for rows of unit weight."""
+        if not self.loss.mean:
+            return theta
+        theta, corner = theta.copy(), self._moment[-1, -1]
+        quadratic = -(theta[strata, :-1, -1] * self._centres(theta[strata])).sum(axis=1) / math.sqrt(corner)
+        diagonals(theta)[strata, -1] = 1 / corner + quadratic
+        return theta
+
+    def confined(self, terms: Sequence[Regularizer]) -> bool:
+        """Whether the regularizers keep every variance away from zero."""
+        return any(term.sees_border for term in terms) or bool(
+            np.diag(bounded_entries(len(self.loss.cols), terms)).all()
+        )
+
+    def publish(self, theta: Array, affine: Affine) -> Parameters:
+        """A t's "df" is the pooled one here, until the solve's own replaces it."""
+        tailed = self.loss.degrees_of_freedom != math.inf
+        return super().publish(theta, affine) | ({"df": np.full(len(theta), self.loss.pooled.df)} if tailed else {})

@@ -1,0 +1,92 @@
+"""What a Gaussian or a t says about rows that may have empty cells: marginal likelihoods, and conditional moments."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses.base import Batch, Parameters
+from stratdsl.terms.losses.gaussian import tails
+from stratdsl.terms.losses.gaussian.distribution import GaussianDistribution
+from stratdsl.terms.losses.gaussian.holes import complete
+
+if TYPE_CHECKING:
+    from stratdsl.terms.losses.gaussian.family import Elliptical
+
+
+class Conditional(NamedTuple):
+    """Rows given some of their cells. In a singular stratum, means are NaN and the rest is infinite or NaN."""
+
+    squares: Array  # (rows,) the squared Mahalanobis distance of those cells
+    counts: Array  # (rows,) how many they are
+    losses: Array  # (rows,) their negative log density
+    means: Array  # (rows, n) of the other cells
+    deviations: Array  # (rows, n), zero for a cell that is given
+
+
+class MarginalDistribution(GaussianDistribution):
+    """A fit that has "df" is a t, whose scale matrix is inv(theta)."""
+
+    loss: "Elliptical"
+
+    def condition(self, fitted: Parameters, batch: Batch, holes: Array) -> Conditional:
+        """Given p cells at squared distance d, a t's other cells have (df + d) / (df + p - 2) times the variance."""
+        df, counts, regular = _df(fitted), (~holes).sum(axis=1), ~fitted["singular"][batch.strata]
+        squares, losses = np.full(len(holes), np.nan), np.full(len(holes), np.inf)
+        means, variances = np.full(holes.shape, np.nan), np.where(holes, np.inf, 0)
+        if regular.any():
+            own, empty = batch.select(regular), holes[regular]
+            strata, which = np.unique(own.strata, return_inverse=True)
+            rows = complete(fitted["theta"][strata], which, np.where(empty, 0, self.residuals(fitted, own)), empty)
+            deviances = tails.deviances(rows.squares, rows.counts, df)
+            squares[regular] = rows.squares
+            losses[regular] = (deviances + rows.logs + rows.counts * math.log(2 * math.pi)) / 2
+            means[regular], variances[regular] = self._centres(fitted, own) + rows.moves, rows.variances
+        if math.isfinite(df):
+            variances[regular] *= ((df + squares[regular]) / (df + counts[regular] - 2))[:, None]
+        return Conditional(squares, counts, losses, means, np.sqrt(variances))
+
+    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
+        return self.condition(fitted, batch, np.isnan(batch.numbers)).losses
+
+    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
+        from scipy.special import chdtr, fdtr
+
+        (squares, counts, *_), df = self.condition(fitted, batch, np.isnan(batch.numbers)), _df(fitted)
+        claimed = fdtr(counts, df, squares / np.maximum(counts, 1)) if math.isfinite(df) else chdtr(counts, squares)
+        return np.where(counts > 0, claimed, np.nan), np.ones(len(squares))
+
+    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
+        unknown, holes, output = ~np.isin(self.cols, list(given or ())), np.isnan(batch.numbers), dict[str, Array]()
+        if unknown.any():
+            rest = self.condition(fitted, batch, holes | unknown)
+            for j in np.flatnonzero(unknown):
+                output |= {f"{self.cols[j]}_mean": rest.means[:, j], f"{self.cols[j]}_std": rest.deviations[:, j]}
+        rows = self.condition(fitted, batch, holes)
+        scored = np.where(rows.counts > 0 if self.loss.optional_columns else ~holes.any(axis=1), 1, np.nan)
+        return output | {"mahalanobis": np.sqrt(rows.squares) * scored, "log_likelihood": -rows.losses * scored}
+
+    def impute(self, fitted: Parameters, batch: Batch) -> dict[str, Array]:
+        rest, output = self.condition(fitted, batch, np.isnan(batch.numbers)), dict[str, Array]()
+        for name, means, deviations in zip(self.cols, rest.means.T, rest.deviations.T, strict=True):
+            output |= {name: means, f"{name}_std": deviations}
+        return output
+
+    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
+        drawn, df = super().sample(fitted, batch, random), _df(fitted)
+        if math.isinf(df):
+            return drawn
+        scales, centres = np.sqrt(df / random.chisquare(df, len(batch.strata))), self._centres(fitted, batch).T
+        return {name: mid + (drawn[name] - mid) * scales for name, mid in zip(self.cols, centres, strict=True)}
+
+    def view(self, fitted: Parameters, what: str) -> Array:
+        values, df = super().view(fitted, what), _df(fitted)
+        if math.isinf(df) or what not in ("covariance", "precision"):
+            return values
+        return values * (df / (df - 2) if what == "covariance" else (df - 2) / df)
+
+
+def _df(fitted: Parameters) -> float:
+    return float(fitted["df"][0]) if len(fitted.get("df", ())) else math.inf
