@@ -190,6 +190,8 @@ def test_n_rows_suffice_for_n_columns():
         ("prepare winsorize(a .. c)\nloss gaussian(a .. c)", "`winsorize` needs real columns"),
         ("prepare track(a .. c)\nloss gaussian(a .. c)", "`track` needs real columns"),
         ("let z = 2 * a\nloss squared(w, z)", "is complex"),
+        ("loss student(a .. c)", "is complex"),
+        ('loss gaussian(a .. c, missing = "keep")', "is complex"),
         ("loss squared(w, a .. c)", "row 1, column `a`"),
         ("loss gaussian(a .. b, weights = c)", "is complex"),
         ("strata s = quantiles(a, 2)\nloss gaussian(a .. c)", "is complex"),

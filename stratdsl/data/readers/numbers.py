@@ -162,9 +162,9 @@ def _from_object(value: object) -> float | None:
 def _complaint(value: object, mark: str, name: str) -> str:
     if spells_complex(value) if isinstance(value, str) else parse_complex(value) is not None:
         return (
-            "is complex, and this model needs a real number there; use `abs(...)` of the column. Only `gaussian` fits "
-            'complex columns, without `missing = "keep"`, and an expression can only apply + - * /, `sum` and `mean` '
-            "to them"
+            "is complex, and this model needs a real number there. Only `gaussian` fits complex columns, and not with "
+            '`missing = "keep"` or `matrices(...)`. Only + - * /, `sum` and `mean` keep them complex in an expression, '
+            "and `abs(...)` makes them real"
         )
     if is_number(value):
         option = setting(f'`decimal = "{_OTHER[mark]}"`')
