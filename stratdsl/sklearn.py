@@ -49,7 +49,7 @@ class StratifiedModel(BaseEstimator):
     X is a data frame with the model's columns, or an array whose columns are `columns` (by default x0, x1, ...).
     The loss's targets may come in X or as y, which replaces their `let`.
     Each param of the model is a parameter of the estimator, as
-    `params__NAME` or, where that is not ambiguous, `NAME`. `score` is minus the nll or the rmse, so higher is better.
+    `params__NAME` or, where that is not ambiguous, `NAME`. `score` is minus the nll, rmse or loss: higher is better.
     `fit` chooses any `auto` param that is not set by cross-validation within X; `fit_.params` has its value.
     """
 
@@ -171,7 +171,7 @@ class StratifiedModel(BaseEstimator):
             likeliest, unknown = self.classes_[probabilities.argmax(axis=1)], np.isnan(probabilities).any(axis=1)
             blank: Any = np.nan if likeliest.dtype.kind in "iuf" else None
             return np.where(unknown, blank, likeliest) if unknown.any() else likeliest
-        names = [f"{name}_mean" for name in self._outputs if name not in (self.given or ())]
+        names = [f"{name}_{self._loss.predictive.predicts}" for name in self._outputs if name not in (self.given or ())]
         means = self.fit_.predict(self._features(X), self.given)[names].to_numpy()
         return means[:, 0] if len(names) == 1 else means
 
@@ -201,7 +201,7 @@ class StratifiedModel(BaseEstimator):
 
 
 def _targets(loss: Loss) -> list[str]:
-    return [loss.label] if loss.label else [name for name in loss.numeric if name not in loss.inputs]
+    return list(loss.modelled_columns)
 
 
 def _with_given_targets(program: Program, targets: list[str], params: Mapping[str, float] | None) -> Program:

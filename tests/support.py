@@ -20,9 +20,11 @@ needs_shared = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="the re
 LOSS_CASES = {
     "gaussian": ["gaussian(a .. c)", "gaussian(a .. c, mean = true, weights = w)"],
     "squared": ["squared([y, y2], a .. c)", "squared(y, a .. c, intercept = false, weights = w)"],
-    "logistic": ["logistic(yes, a .. c, weights = w)", "logistic(kind, a .. c)"],
-    "poisson": ["poisson(n, weights = w)"],
-    "bernoulli": ["bernoulli(yes, weights = w)"],
+    "logistic": ["logistic(yes, a .. c, weights = w)", "logistic(kind, a .. c)", "logistic(n, a .. c, trials = m)"],
+    "poisson": ["poisson(n, weights = w)", "poisson(n, exposure = w)", "poisson(n, features = a .. c, exposure = w)"],
+    "bernoulli": ["bernoulli(yes, weights = w)", "bernoulli(n, trials = m)"],
+    "quantile": ["quantile(y, 0.7, a .. c, weights = w)"],
+    "huber": ["huber(y, 0.8, a .. c, weights = w)"],
     "categorical": ["categorical(kind, weights = w)"],
 }
 LOSS_CALLS = [call for calls in LOSS_CASES.values() for call in calls]
@@ -59,6 +61,7 @@ def table(rows=90, seed=0):
         kind=np.array(["low", "mid", "top"])[np.digitize(y + 2 * random.standard_normal(rows), [-1, 1])],
         n=random.poisson(0.5 + cells / 3),
         w=random.uniform(0.5, 1.5, rows),
+        m=lambda own: own.n + random.integers(1, 4, rows),
     )
 
 
@@ -92,5 +95,12 @@ def assert_backends_agree(text, data, unique=False, **options):
     assert ours.lower_bound <= theirs.objective + 1e-9 * scale(ours)
     if unique:
         close = solve(text, data, tol=1e-10, **options).theta
+        if "coupling l1()" in text and getattr(ours._record.recipe.loss, "has_intercept", False):
+            # An empty stratum's intercept is any weighted median of its neighbours'.
+            close[ours.rows == 0, -1] = theirs.theta[ours.rows == 0, -1]
         assert np.linalg.norm(close - theirs.theta) <= 2e-3 * np.linalg.norm(theirs.theta) + 1e-6
     return ours
+
+
+def kind_of(loss):
+    return stratdsl.parse(f"loss {loss}")._program.plan().loss.kind

@@ -34,6 +34,7 @@ def shops(random: np.random.Generator, count: int = 800) -> pd.DataFrame:
     columns["bought"] = (2 * wave * advert - price > random.logistic(size=count)).astype(int)
     columns["sold_out"] = random.binomial(1, 0.5 + 0.3 * district)
     columns["drink"] = np.array(["coffee", "juice", "tea"])[appeal.argmax(axis=1)]
+    columns["buyers"] = np.random.default_rng(1).binomial(columns["visits"], 1 / (1 + np.exp(price - wave)))
     return pd.DataFrame(columns)
 
 

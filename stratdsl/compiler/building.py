@@ -18,6 +18,7 @@ from stratdsl.data.columns import Block, Kind
 from stratdsl.data.dataset import Dataset, clean, split_up
 from stratdsl.data.expressions.deriving import Derived, derive
 from stratdsl.data.features import with_indicators
+from stratdsl.data.pairs import read_pairs
 from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe, measured
 from stratdsl.data.screening import doubtful, screen
@@ -183,10 +184,11 @@ class Compiler:
     def _learn(
         self, plan: Plan, dataset: Dataset, whole: Table | None, may_rotate: bool
     ) -> tuple[Recipe, Dataset, Table, Statistics, Array, list[str]]:
-        training, notes = training_rows(dataset, plan.loss.weights), list[str]()
+        training, notes = training_rows(dataset, plan.loss.weights, plan.loss.denominator_column), list[str]()
         if not (count := sum(training.scan(len))):
             have = plural(sum(dataset.table.scan(len)), "usable row")
-            raise StratError(f"none of the {have} is a training row with a weight above zero; check the `split`")
+            size = quote(own) if (own := plan.loss.denominator_column) else "a weight"
+            raise StratError(f"none of the {have} is a training row with {size} above zero; check the `split`")
         with plan.blame(plan.loss):
             loss = with_indicators(plan.loss, training, notes)
         plan = replace(plan, loss=loss, places=[(loss if own is plan.loss else own, node) for own, node in plan.places])
@@ -222,9 +224,10 @@ def _solve_step(problem: Problem, statistics: Statistics, tol: float, restart: A
     return statistics.solve(problem, Settings(tol, 1000, restartable=True), restart)
 
 
-def training_rows(dataset: Dataset, weights: str | None) -> Table:
-    training = dataset.only(TRAIN)
-    return training.map(lambda block: block.select(block.weights(weights) > 0)) if weights else training
+def training_rows(dataset: Dataset, *weights: str | None) -> Table:
+    """Without those that count for nothing, since they have a zero in one of these columns."""
+    training, names = dataset.only(TRAIN), [name for name in weights if name]
+    return training.map(lambda block: block.select((block.numbers(names) > 0).all(axis=1))) if names else training
 
 
 def _count_rows(recipe: Recipe, block: Block) -> tuple[Array, Array]:
@@ -243,6 +246,7 @@ def _bind(plan: Plan, recipe: Recipe) -> tuple[Regularizer, ...]:
             with plan.blame(term):
                 bound.append(term.bind(setting))
                 bound[-1].load(read_matrix)
+                bound[-1].load_pairs(partial(read_pairs, recipe.loss.numeric))
                 # Constraints merge, and may be at odds only together.
                 limits = [earlier for earlier in bound if earlier.constraint] if term.constraint else bound[-1:]
                 for group in chain(limits):

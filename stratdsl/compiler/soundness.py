@@ -108,8 +108,9 @@ def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[
     """
     pooled, theta = loss.pooled, np.zeros(shape)
     squares = np.diag(pooled.covariance if loss.centred else pooled.second_moment).real
-    if loss.kind == RATE and pooled.mean[0] > 0:
-        yield [loss.numeric[0]], theta + pooled.mean[0], pooled.weight * pooled.mean[0]
+    sizes, cost = loss.typical_response()
+    if loss.kind == RATE and cost > 0:
+        yield [loss.numeric[0]], theta + sizes[0], pooled.weight * cost
     if loss.kind not in (PRECISION, COEFFICIENTS) or not (names := loss.inputs or loss.numeric):
         return
     smallest = [int(j) for j in np.argsort(squares[: len(names)]) if squares[j] > 0][:2]
@@ -118,12 +119,9 @@ def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[
             i, theta = smallest[0], np.zeros(shape)
             theta[i, j] = theta[j, i] = 1 / math.sqrt(squares[i]) / math.sqrt(squares[j])
             yield [names[k] for k in sorted({i, j})], theta, pooled.weight
-    elif smallest and loss.inputs:
-        # A logit has no unit.
-        targets = squares[len(names) :] if len(squares) > len(names) else np.ones(1)
-        if targets.any():
-            theta[smallest[0]] = np.sqrt(targets / squares[smallest[0]]).reshape(-1 if len(shape) > 1 else ())
-            yield [names[smallest[0]]], theta, pooled.weight * targets.sum() * theta[0].size / len(targets)
+    elif smallest and loss.inputs and sizes.any():
+        theta[smallest[0]] = (sizes / np.sqrt(squares[smallest[0]])).reshape(-1 if len(shape) > 1 else ())
+        yield [names[smallest[0]]], theta, pooled.weight * cost * theta[0].size / len(sizes)
 
 
 def _undetermined(compiled: Compiled) -> list[str]:

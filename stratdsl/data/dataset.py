@@ -162,8 +162,7 @@ def check_values(loss: Loss, block: Block) -> None:
     """Refuse numbers that the loss cannot take."""
     numbers = block.numbers(loss.numeric)
     checks = [(loss.weights or "", block.weights(loss.weights) < 0, "a weight, which is zero or more")]
-    if (outside := loss.invalid(numbers)) is not None:
-        checks.append((loss.numeric[0], *outside))
+    checks += loss.row_rules(numbers)
     huge = np.abs(numbers) > _LARGEST
     checks += [(loss.numeric[j], huge[:, j], f"below {_LARGEST:g} in size") for j in np.flatnonzero(huge.any(axis=0))]
     for name, rows, wanted in checks:

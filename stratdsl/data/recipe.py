@@ -41,7 +41,7 @@ def loss_columns(loss: Loss) -> list[Column]:
 
 
 def modelled(loss: Loss) -> list[str]:
-    return [loss.label] if loss.label else [name for name in loss.numeric if name not in loss.inputs]
+    return list(loss.modelled_columns)
 
 
 def measured(formulas: Formulas, conditions: Sequence[Column], loss: Loss) -> list[Column]:

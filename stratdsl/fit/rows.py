@@ -104,7 +104,11 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
         raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
     loss, random = record.recipe.loss, np.random.default_rng(seed)
     for cells, outputs in apply(
-        record, source, loss.inputs, [], lambda fitted, batch: loss.predictive.sample(fitted, batch, random)
+        record,
+        source,
+        loss.predictive.needed(None),
+        [],
+        lambda fitted, batch: loss.predictive.sample(fitted, batch, random),
     ):
         names = (
             name if name in record.recipe.formulas else match_column(name, source.header) or name for name in outputs

@@ -56,7 +56,7 @@ def _asset(name: str) -> str:
 
 def _title(record: Record) -> str:
     loss, axes = record.recipe.loss, record.recipe.axes
-    modelled = [loss.label] if loss.label else [name for name in loss.numeric if name not in loss.inputs]
+    modelled = loss.modelled_columns
     subject = listing(modelled) if 0 < len(modelled) <= 3 else plural(len(modelled), "column")
     return f"{loss.name} model of {subject}" + f" by {listing([axis.name for axis in axes])}" * bool(axes)
 

@@ -6,6 +6,7 @@ each stratum" in docs/mathematics.md.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,10 @@ class Accuracy:
         strengths = [term.strength for term in shard.regularizers if term.sparsifies or term.rewards_growth]
         strengths += [float(shard.graph.edges[2].min())] if shard.edge_norm else []
         norms = _NORM_SHARE * min(strengths, default=math.inf) / math.sqrt(unit * preconditioner.curvature.max())
-        self.least = comm.broadcast(self._least_curvature(norms) if comm.rank == 0 else 0.0)
+        self._norms = norms
+        self.least = comm.broadcast(
+            self._least_curvature(norms, preconditioner.curvature.max()) if comm.rank == 0 else 0.0
+        )
         # A barrier on one side moves a stratum as it weakens, but one on both sides can hold it still. So can any
         # barrier beside second differences, which are far flatter along a run of empty strata than at its ends.
         held = (
@@ -76,9 +80,13 @@ class Accuracy:
             return shard.problem.parts[0].graph.mean_degree / shard.space.rows + shard.term.ridge
         return shard.graph.mean_degree + shard.term.ridge
 
-    def _least_curvature(self, norms: float) -> float:
-        """The other terms count as they do on the stiffest entry, where they matter least."""
-        shard, graph, stiffest = self._shard, self._shard.graph, float(self._preconditioner.curvature.max())
+    @cached_property
+    def _least_by_entry(self) -> Array:
+        return np.array([self._least_curvature(self._norms, own) for own in self._preconditioner.curvature])
+
+    def _least_curvature(self, norms: float, stiffest: float) -> float:
+        """The other terms count as on an entry of this curvature. They matter least on the stiffest."""
+        shard, graph = self._shard, self._shard.graph
         h = self._h + shard.term.ridge / stiffest
         if shard.edge_norm or not graph.links or not self._most:
             return min(norms, float(h[h > 0].min()) * (1 if norms < math.inf else _FLATTEST))
@@ -149,6 +157,16 @@ class Accuracy:
             size, before = joined(np.einsum("kj,kj,kj->j", left, extra, left)), size
             direction = left + (size * reciprocal(before)).astype(x.dtype) * direction
         return z + left
+
+    def barrier_errors(self, mu: float, stiffness: Array | None) -> Array:
+        """(strata,) how far barriers of weight mu may move each. R = `stiffness` holds a move d to ‖R d‖² <= mu."""
+        energies, scale, rotation = self.energies, self._preconditioner.curvature**-0.5, self._preconditioner.rotation
+        if stiffness is not None:
+            roots = (stiffness if rotation is None else stiffness @ rotation) * scale
+            others = np.broadcast_to(np.diag(self._least_by_entry**0.5), roots.shape)
+            values = np.linalg.svd(np.hstack([roots, others]), compute_uv=False)
+            energies = np.maximum(energies, self.unit * np.maximum(values[:, -1] - 1e-14 * values[:, 0], 0) ** 2)
+        return np.sqrt(mu / energies)
 
     def errors(self, theta: Array, others: Sequence[Array]) -> Array:
         """(strata,) the furthest that any of `others` is from theta, and infinite where that cannot be computed."""

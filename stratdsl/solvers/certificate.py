@@ -89,7 +89,9 @@ class Certificate:
             rest[self._inactive] = 0  # they cancel there but for rounding
         rest = np.broadcast_to(rest, (shard.count, *space.shape))
         bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
-        support_bound = partial(self._support_bound, objective if bounded_below else math.inf)
+        support_bound = partial(
+            self._support_bound, objective - shard.comm.sum(shard.term.floor) if bounded_below else math.inf
+        )
         return DualConstraint(
             shard.components,
             rest,

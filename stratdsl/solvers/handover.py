@@ -60,6 +60,8 @@ class Handover:
         """Whether ADMM has already cost more, or at its recent rate would, or would run out of iterations."""
         termination = self._termination
         done, left = len(termination.history), termination.iterations_left
+        if self._shard.term.iterative_prox and not self.ran and not termination.over:
+            return math.isfinite(self.cost())
         earliest = _EARLIEST if termination.errors is None else termination.closed_at + _AFTER_GAP
         if (
             self._tried == bool(termination.tests)

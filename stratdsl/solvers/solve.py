@@ -74,7 +74,8 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
         if checked and handover.due():
             for checkpoint in handover.steps():
                 report(checkpoint)
-        if termination.over:
+        # What the interior-point method leaves of a loss with a kink in each row, ADMM would take hours over.
+        if termination.over or (handover.ran and shard.term.iterative_prox):
             break
     solution = termination.solution()
     solution.solvers += ("interior_point",) * handover.ran

@@ -6,9 +6,12 @@ Each is summed over strata. A regularizer's atoms see its own entries of theta_k
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from stratdsl.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from stratdsl.numerics.design import Design
 
 
 @dataclass(frozen=True)
@@ -71,4 +74,15 @@ class Smooth:
     hessians: Callable[[Array], Array]
 
 
-Atom: TypeAlias = Linear | Logarithm | LogDeterminant | Norms | Squares | Smooth
+@dataclass(frozen=True)
+class Residuals:
+    """The sum over rows of max u r - c u² / 2 for lo <= u <= hi, at r = targets - design theta. Arrays are (rows,)."""
+
+    design: "Design"
+    targets: Array
+    lo: Array
+    hi: Array
+    c: Array
+
+
+Atom: TypeAlias = Residuals | Linear | Logarithm | LogDeterminant | Norms | Squares | Smooth

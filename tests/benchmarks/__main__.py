@@ -5,7 +5,7 @@ import sys
 
 from tests.benchmarks.measure import SHARED
 
-GROUPS = ["paper", "rivals", "smoothing", "applications", "tracking", "em", "scale", "cluster"]
+GROUPS = ["paper", "rivals", "multinomial", "smoothing", "applications", "tracking", "em", "scale", "cluster"]
 NEED_SHARED = {"paper", "em", "smoothing", "tracking", "applications"}
 
 if __name__ == "__main__":

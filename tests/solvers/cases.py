@@ -11,12 +11,15 @@ REGULARIZER_CASES = {
     "differences": "differences(2)",
     "quadratic": 'quadratic(1.5, "A.csv")',
     "neg_log": "neg_log(0.4)",
+    "zeros": 'zeros("pairs.csv")',
     "nonnegative": "nonnegative()",
     "box": "box(-0.2, 0.6)",
     "simplex": "simplex()",
 }
 COUPLING_CASES = {"laplacian": ["laplacian()", "laplacian(rank = 4)"], "l1": ["l1()"], "norm2": ["norm2()"]}
 SUMS = [
+    ("gaussian(a .. c, mean = true)", 'zeros("pairs.csv") + offdiag_l1(0.3) + shrink(0.5)'),
+    ("gaussian(a .. c)", 'zeros("pairs.csv") + group_l1(1) + box(-0.3, 5)'),
     ("gaussian(a .. c)", "trace(0.2) + sum_squares(0.1) + l1(0.1) + offdiag_l1(0.3) + shrink(0.2)"),
     ("gaussian(a .. c)", "offdiag_l1(0.3) + group_l1(1) + norm2(0.5)"),
     ("gaussian(a .. c, mean = true)", "shrink(0.5) + norm2(0.5) + offdiag_l1(0.2) + nonnegative()"),

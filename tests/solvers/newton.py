@@ -44,6 +44,32 @@ def logistic(theta, rows, w):
     return x.T @ (w * np.where(rows[:, 3], -q, p)), (x.T * w * p * q) @ x
 
 
+def log_linear(theta, rows, w):
+    x = np.c_[rows[:, :2], np.ones(len(rows))]
+    means = rows[:, 6] * np.exp(x @ theta)
+    return x.T @ (w * (means - rows[:, 2])), (x.T * w * means) @ x
+
+
+def binomial(theta, rows, w):
+    x = np.c_[rows[:, :2], np.ones(len(rows))]
+    p = 1 / (1 + np.exp(-x @ theta))
+    return x.T @ (w * (rows[:, 6] * p - rows[:, 2])), (x.T * w * rows[:, 6] * p * (1 - p)) @ x
+
+
+def huber(theta, rows, w):
+    x = np.c_[rows[:, :2], np.ones(len(rows))]
+    r = x @ theta - rows[:, 4]
+    return 2 * x.T @ (w * np.clip(r, -1, 1)), 2 * (x.T * w * (np.abs(r) < 1)) @ x
+
+
+def quantile(theta, rows, w, smoothing=1e-4):
+    """At the level 0.7, with the kink rounded off."""
+    x = np.c_[rows[:, :2], np.ones(len(rows))]
+    r = x @ theta - rows[:, 4]
+    roots = np.sqrt(r * r + smoothing**2)
+    return x.T @ (w * (r / roots / 2 - 0.2)), (x.T * w * smoothing**2 / roots**3 / 2) @ x
+
+
 def categorical(theta, rows, w):
     p, counts = np.exp(theta) / np.exp(theta).sum(), w @ np.eye(3)[rows[:, 5].astype(int)]
     return w.sum() * p - counts, w.sum() * (np.diag(p) - np.outer(p, p))

@@ -9,15 +9,21 @@ import stratdsl
 from tests.solvers import newton
 from tests.support import SHARED, needs_shared, solve
 
-COLUMNS = ["a", "b", "n", "yes", "y", "kind"]
+COLUMNS = ["a", "b", "n", "yes", "y", "kind", "m"]
 LOSSES = {
     "gaussian": "gaussian([a, b]",
     "poisson": "poisson(n",
     "bernoulli": "bernoulli(yes",
     "squared": "squared(y, [a, b]",
     "logistic": "logistic(yes, [a, b]",
+    "log_linear": "poisson(n, features = [a, b], exposure = m",
+    "binomial": "logistic(n, [a, b], trials = m",
+    "huber": "huber(y, 1, [a, b]",
+    "quantile": "quantile(y, 0.7, [a, b]",
     "categorical": "categorical(kind",
 }
+# A quantile under a norm on the edges has faces of optima, along which Newton's method has no curvature to go by.
+UNIQUE = [(loss, c) for loss in LOSSES for c in ("laplacian", "l1", "norm2") if loss != "quantile" or c == "laplacian"]
 WEIGHTS = {"heavy": (7, 8), "light": (-6, -5), "mixed": (-6, 8)}
 SCALES = {"gaussian": [[2**-0.5, 0, 2**-0.5]], "squared": [[0, 0, 1]], "logistic": [[0, 0, 1]]}
 CORNERS = [0, 3, 12, 15]
@@ -42,6 +48,7 @@ def random_problem(loss, coupling, weights, seed, order=1, ratio=None):
         w=10 ** random.uniform(*WEIGHTS[weights], 16)[cells],
         i=cells // 4,
         j=cells % 4,
+        m=lambda own: own.n + 1 + np.arange(len(cells)) % 5,
     )
     wi, wj = 10 ** random.uniform(-1, 1) * random.uniform(0.5, 2, 2)
     first, second = (f"{w}, order = {order}" + (f", scale = {w * ratio}" if ratio else "") for w in (wi, wj))
@@ -76,8 +83,7 @@ def errors(fit, loss, problem):
 
 
 @pytest.mark.parametrize(("weights", "seed"), [("heavy", 0), ("light", 1), ("mixed", 2)])
-@pytest.mark.parametrize("coupling", ["laplacian", "l1", "norm2"])
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("loss", "coupling"), UNIQUE)
 def test_every_stratum_is_within_one_percent(loss, coupling, weights, seed):
     text, data, problem = random_problem(loss, coupling, weights, seed)
     fit = solve(text, data)

@@ -8,7 +8,7 @@ from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.regularizers import REGULARIZERS
 from tests.docs.reference import built_in
 from tests.solvers.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS
-from tests.support import GRID, LOSS_CALLS, LOSS_CASES, assert_backends_agree, refusal, solve, table
+from tests.support import GRID, LOSS_CALLS, LOSS_CASES, assert_backends_agree, kind_of, refusal, solve, table
 
 pytestmark = pytest.mark.usefixtures("matrix_file")
 
@@ -23,7 +23,7 @@ def test_every_registered_term_has_a_case():
 @pytest.mark.parametrize("loss", LOSS_CALLS)
 def test_loss_with_regularizer(loss, name):
     text = f"{GRID}loss {loss}\nregularize {REGULARIZER_CASES[name]}"
-    if LOSSES[loss.partition("(")[0]].kind not in REGULARIZERS[name].kinds:
+    if kind_of(loss) not in REGULARIZERS[name].kinds:
         assert f":6:12: `{name}` means nothing on" in refusal(text, table())
         return
     if name == "neg_log" and "kind" in loss:

@@ -54,6 +54,10 @@ def densities(fit, data, loss):
         means = np.zeros((len(data), 3)) if fit.mean is None else fit.mean[data.i, data.j]
         rows = zip(x[:, :3], means, np.linalg.inv(theta), strict=True)
         return np.array([stats.multivariate_normal.logpdf(*row) for row in rows])
+    if "trials" in loss:
+        return stats.binom.logpmf(data.n, data.m, theta if theta.ndim == 1 else special.expit((theta * x).sum(axis=1)))
+    if "exposure" in loss:
+        return stats.poisson.logpmf(data.n, data.w * (theta if theta.ndim == 1 else np.exp((theta * x).sum(axis=1))))
     if loss.startswith("logistic(yes"):
         return stats.bernoulli.logpmf(data.yes, special.expit((theta * x).sum(axis=1)))
     if "kind" in loss:

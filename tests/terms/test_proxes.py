@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from stratdsl.errors import StratError
 from stratdsl.terms.couplings import COUPLINGS, EdgeNorm
 from stratdsl.terms.regularizers import REGULARIZERS, Setting, chain
 from stratdsl.terms.space import COEFFICIENTS, PRECISION
@@ -23,6 +24,7 @@ CASES = {
     "differences": ((2,), VECTORS, 0.25**2 + 0.625**2),
     "quadratic": ((2, "A.csv"), VECTORS, 0.25**2 + 0.625**2),
     "neg_log": ((2,), VECTORS, -2 * np.log(0.5 * 0.25**2 * 0.125**2 * 0.75)),
+    "zeros": (("pairs.csv",), MATRICES, np.inf),
     "nonnegative": ((), MATRICES, np.inf),
     "box": ((0.1, 0.8), VECTORS, 0),
     "simplex": ((), VECTORS, 0),
@@ -37,6 +39,7 @@ def bound(name, point=None):
         Setting(PRECISION if point.ndim == 3 else COEFFICIENTS, point.shape[1:], 3 * np.eye(2))
     )
     term.load(lambda path: np.array([[1.0, -2, 1]]))
+    term.load_pairs(lambda path: ~np.eye(2, dtype=bool))
     return term
 
 
@@ -82,6 +85,9 @@ def test_terms_share_a_prox_only_where_that_is_exact(first, second):
     terms = [bound(first, point), bound(second, point)]
     if point is MATRICES and not all(PRECISION in term.kinds for term in terms):
         assert not terms[0].kinds & terms[1].kinds
+    elif {first, second} == {"box", "zeros"}:
+        with pytest.raises(StratError, match="no value meets both"):
+            chain(terms)
     elif len(groups := chain(terms)) == 1:
         ours = v = noise(point.shape, 3) * 2
         for term in groups[0]:

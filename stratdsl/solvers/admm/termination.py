@@ -33,6 +33,8 @@ class Termination:
         self.errors: Array | None = None  # (strata,) from the latest test for each stratum
         self.history: list[Checkpoint] = []
         self._threshold, self._checked_at = self._target * settings.FIRST_CHECK, 0  # for the next check, of the last
+        if shard.term.iterative_prox:
+            self._threshold = math.inf
         self._excesses: list[tuple[int, float]] = []  # by what factor each check of this phase failed
         self._accuracy: Accuracy | None = None
         self._floors, self._done = 0, False
@@ -115,7 +117,8 @@ class Termination:
         tol = self.tol / 100 if self.tests else self.tol  # a smaller gap can vouch for a stratum too
         if self.bound is not None:
             loss = splitting.loss
-            tangent = Tangent(partial(loss.from_working, outputs[0]), partial(loss.subgradient, inputs[0], outputs[0]))
+            subgradient = partial(loss.subgradient, inputs[0], outputs[0])
+            tangent = Tangent(partial(loss.from_working, outputs[0]), subgradient, loss.multipliers)
             flows = splitting.edges.flows(inputs[-1]) if splitting.edges else None
             best = incumbent.theta, incumbent.objective
             bound = self._certificate.lower_bound(tangent, duals, flows, best, tol, sweeps)

@@ -9,10 +9,11 @@ from stratdsl.numerics.linalg import diagonals
 from stratdsl.solvers.interior import settings
 from stratdsl.solvers.interior.cones import AffineTerm, Orthant, QuadraticTerm, SecondOrderCone
 from stratdsl.solvers.interior.maps import EdgeMap, StratumMap
+from stratdsl.solvers.interior.residuals import ResidualTerm
 from stratdsl.solvers.interior.semidefinite import SemidefiniteCone
 from stratdsl.solvers.interior.terms import Iterate, LinearTerm, ProximalTerm, SmoothTerm, Term
 from stratdsl.solvers.shard import Shard
-from stratdsl.terms.atoms import Atom, Linear, Logarithm, LogDeterminant, Norms, Over, Smooth, Squares
+from stratdsl.terms.atoms import Atom, Linear, Logarithm, LogDeterminant, Norms, Over, Residuals, Smooth, Squares
 from stratdsl.terms.losses.terms import Rotation
 
 _AXES = {Over.NONE: None, Over.STRATUM: 1, Over.STRATA: 0}
@@ -45,6 +46,8 @@ class Formulation:
         match atom:
             case Linear():
                 return LinearTerm(space.pack(atom.coefficients))
+            case Residuals():
+                return ResidualTerm(atom, iterate, mu)
             case Smooth():
                 return SmoothTerm(atom)
             case LogDeterminant():
@@ -92,6 +95,7 @@ class Formulation:
     def initial_mu(self) -> float:
         """A mu at which the barriers outweigh the terms, as they must for the first steps to be long."""
         norms = [float(np.abs(term.s).max()) for term in self.terms if isinstance(term, SecondOrderCone)]
+        norms += [term.largest for term in self.loss if isinstance(term, ResidualTerm)]
         linear = [(term.y * self._iterate.x).sum(axis=1).max() for term in self.loss if isinstance(term, LinearTerm)]
         return float(max([settings.INITIAL_MU * self._iterate.unit, *norms, *linear]))
 
@@ -108,6 +112,13 @@ class Formulation:
         for term in terms:
             total += term.gradient(term.binding(binding_at) if binding_at and isinstance(term, Orthant) else term.y)
         return self._shard.space.unpack(total)
+
+    def multipliers(self) -> Array | None:
+        """Those of the rows, if the loss has any."""
+        return next((term.y for term in self.loss if isinstance(term, ResidualTerm)), None)
+
+    def stiffness(self) -> Array | None:
+        return next((term.stiffness() for term in self.loss if isinstance(term, ResidualTerm)), None)
 
     def flows(self) -> Array | None:
         """Under a norm on the edges: their multipliers, for the graph's incidence matrix."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from operator import itemgetter
 
@@ -63,7 +63,7 @@ class InteriorPoint:
             found = self._measure(
                 formulation, scaling.iterate(x, path.mu), close=path.barrier_gap < settings.NEAR_GAP * self._target
             )
-            within, worst = self._test_strata(found, [before, path.predicted], path.mu)
+            within, worst = self._test_strata(found, [before, path.predicted], path.mu, formulation.stiffness)
             yield (residual := max(path.barrier_gap, path.decrement))
             progress.append((max(self._gap(0.0), self._target), worst, max(residual, self._target * 1e-34)))
             earlier = progress[-1 - settings.STALLED_STEPS] if len(progress) > settings.STALLED_STEPS else None
@@ -81,7 +81,11 @@ class InteriorPoint:
         return math.inf if self._accurate is None else float(self._accurate[2].max())
 
     def _test_strata(
-        self, found: dict[float, tuple[Array, float]], others: list[Array], mu: float
+        self,
+        found: dict[float, tuple[Array, float]],
+        others: list[Array],
+        mu: float,
+        stiffness: Callable[[], Array | None],
     ) -> tuple[float, float]:
         """The coarsest rounding that is proven and accurate, or else the most accurate, and its largest error."""
         shard, allowed, best = self._shard, self._allowed, (0.0, math.inf)
@@ -91,7 +95,7 @@ class InteriorPoint:
                 # Between neighbours that a norm joins, a stratum without rows often has a whole segment of optima.
                 free |= ((shard.term.weights == 0) & bool(shard.edge_norm))[:, None]
                 points = [np.where(shard.space.expand(free), theta, shard.space.unpack(x)) for x in others]
-                errors = self._accuracy.errors(theta, points) + np.sqrt(mu / self._accuracy.energies)
+                errors = self._accuracy.errors(theta, points) + self._accuracy.barrier_errors(mu, stiffness())
                 errors = np.minimum(errors, shard.term.proven_errors(abs(value - self.bound)))
                 if errors.max() <= max(self._worst, allowed):
                     self._accurate = theta, value, errors
@@ -111,7 +115,8 @@ class InteriorPoint:
         found = {within: rounded(shard, formulation, self._theta0, iterate, within) for within in tried}
         self._answers |= {within: own for within, own in found.items() if own[1] < self._answers[within][1]}
         best, sweeps = min(found.values(), key=_value), settings.REPAIR_SWEEPS * close
-        tangent = Tangent(partial(shard.space.unpack, iterate.x), partial(formulation.gradient, formulation.loss))
+        gradient = partial(formulation.gradient, formulation.loss)
+        tangent = Tangent(partial(shard.space.unpack, iterate.x), gradient, formulation.multipliers())
         for subgradients in formulation.subgradients(iterate):
             bound = self._certificate.lower_bound(tangent, subgradients, formulation.flows(), best, self._tol, sweeps)
             self.bound = max(self.bound, -math.inf if bound is None else bound)

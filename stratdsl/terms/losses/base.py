@@ -3,10 +3,10 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -74,6 +74,14 @@ class Recession:
     cure: str
 
 
+class Rule(NamedTuple):
+    """The rows that break a rule about a column, and what its value must be."""
+
+    column: str
+    broken: Array
+    wanted: str
+
+
 @dataclass(frozen=True)
 class Loss(ABC):
     """A call of the `loss` statement: the columns that it reads and, after `learn`, the shape of theta_k."""
@@ -126,6 +134,16 @@ class Loss(ABC):
         return ()
 
     @property
+    def denominator_column(self) -> str | None:
+        """The numeric column that a count is out of: an exposure, or a number of trials."""
+        return None
+
+    @property
+    def modelled_columns(self) -> tuple[str, ...]:
+        given = {*self.inputs, self.denominator_column}
+        return (self.label,) if self.label else tuple(name for name in self.numeric if name not in given)
+
+    @property
     def centred(self) -> tuple[str, ...]:
         """The columns whose mean is fitted, or absorbed by an intercept. `prepare` scales them about their mean."""
         return ()
@@ -143,6 +161,15 @@ class Loss(ABC):
     def invalid(self, numbers: Array) -> tuple[Array, str] | None:
         """Which rows have a first numeric column outside the loss's support, and a description of the support."""
         return None
+
+    def row_rules(self, numbers: Array) -> Iterator[Rule]:
+        """The loss's support, for (rows, numeric columns). A missing value breaks no rule."""
+        if (outside := self.invalid(numbers)) is not None:
+            yield Rule(self.numeric[0], *outside)
+
+    def typical_response(self) -> tuple[Array, float]:
+        """The natural size of a rate or of each output of theta' x, and what a change that large costs a row."""
+        return np.ones(1), 1.0
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
         """The classes, from the sorted labels of the training rows."""
@@ -251,6 +278,7 @@ class Distribution(ABC):
     """What a fit says about rows, in the data's units: their scores, predictions and samples."""
 
     metric: ClassVar[str] = "nll"
+    predicts: ClassVar[str] = "mean"  # `predict` names a numeric target's point prediction NAME_mean
     scores_predictions: ClassVar[bool] = False  # whether `predict` also reads the modelled columns, where given
     has_noise: ClassVar[bool] = False
     singular_means: ClassVar[str] = ""

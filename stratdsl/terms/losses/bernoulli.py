@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root
+from stratdsl.support.registry import ColumnName
 from stratdsl.terms.atoms import Atom, Logarithm
 from stratdsl.terms.losses import classes
 from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters
+from stratdsl.terms.losses.counts import Binomial, trials_advice
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, global_mean, weighted_log
 from stratdsl.terms.regularizers import Folded
@@ -25,10 +28,17 @@ _PAIRS = (("0", "1"), ("false", "true"), ("no", "yes"))
 @LOSSES.register("bernoulli")
 @dataclass(frozen=True)
 class Bernoulli(classes.OverClasses):
-    """The negative log-likelihood of one of two labels, where theta is the probability of the later in sorted order."""
+    """The negative log-likelihood of one of two labels, where theta is the probability of the later in sorted order.
+
+    With `trials`, c counts the successes among them.
+    """
 
     kind = PROBABILITY
     datafit = cached_property(lambda self: BernoulliFit(self))
+    trials: ColumnName | None = field(default=None, kw_only=True)
+
+    def __new__(cls, *arguments: Any, **named: Any) -> "Bernoulli":
+        return super().__new__(BernoulliCounts if named.get("trials") else cls)
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
         if len(labels) == 2:
@@ -40,6 +50,7 @@ class Bernoulli(classes.OverClasses):
         cure = "write them as 0 and 1"
         if len(labels) > 2:
             cure = "empty any cells that mean a missing value, or use `categorical`"
+            cure = "; otherwise ".join(filter(None, [trials_advice("bernoulli", labels), cure]))
         raise StratError(
             f"`bernoulli` needs two outcomes, but the training rows of {quote(self.c)} hold {found}; {cure}"
         )
@@ -50,10 +61,16 @@ class Bernoulli(classes.OverClasses):
             return np.log(np.column_stack([1 - probabilities, probabilities]))
 
 
+@dataclass(frozen=True)
+class BernoulliCounts(Binomial, Bernoulli):  # type: ignore[misc]
+    """The same loss, summed over each row's trials."""
+
+
 class BernoulliFit(Datafit):
     absorbs = frozenset({"ridge", "log"})
 
     def summarize(self, batch: Batch) -> Summary:
+        batch = self.loss.as_labels(batch) if isinstance(self.loss, Binomial) else batch
         sums = {"weight": batch.weights, "yes": batch.weights * batch.codes, "no": batch.weights * (1 - batch.codes)}
         return Summary.of(batch.strata, sums, additive=True)
 

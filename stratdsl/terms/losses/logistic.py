@@ -1,18 +1,21 @@
 """Logistic regression, binary and multinomial."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.linalg import chunks
 from stratdsl.parallel.communicator import Serial
-from stratdsl.support.registry import ColumnNames
+from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.losses import classes
 from stratdsl.terms.losses.base import LOSSES, Batch, Parameters, Recession
+from stratdsl.terms.losses.counts import Binomial, trials_advice
 from stratdsl.terms.losses.recession import RecessionCone, reward_recession
 from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
@@ -26,11 +29,16 @@ class Logistic(Regression, classes.OverClasses):
     """The negative log-likelihood of a class, with logits theta' x.
 
     theta is a vector for two classes, of which the later in sorted order is positive, and else features × classes.
+    With `trials`, c counts the successes among them.
     """
 
     datafit = cached_property(lambda self: MultinomialFit(self) if len(self.axes) == 2 else LogisticFit(self))
     features: ColumnNames = ()
     intercept: bool = True
+    trials: ColumnName | None = field(default=None, kw_only=True)
+
+    def __new__(cls, *arguments: Any, **named: Any) -> "Logistic":
+        return super().__new__(LogisticCounts if named.get("trials") else cls)
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -43,6 +51,15 @@ class Logistic(Regression, classes.OverClasses):
             )
         return tuple(labels)
 
+    @property
+    def share_advice(self) -> str:
+        """Whole numbers are as likely to be classes as counts, so they get no advice."""
+        advice = trials_advice("logistic", self.pooled.classes)
+        return f"{quote(self.c)} has numbers, each taken as a class; {advice}" if "shares" in advice else ""
+
+    def cautions(self) -> list[str]:
+        return [self.share_advice] if self.share_advice else []
+
     def log_probabilities(self, fitted: Parameters, batch: Batch) -> Array:
         return _log_probabilities(self.responses(fitted["theta"], batch.strata, batch.numbers))
 
@@ -51,10 +68,18 @@ class Logistic(Regression, classes.OverClasses):
         return {"feature": self.row_names} | ({"class": self.pooled.classes} if len(self.pooled.classes) > 2 else {})
 
 
+@dataclass(frozen=True)
+class LogisticCounts(Binomial, Logistic):  # type: ignore[misc]
+    """The same loss, summed over each row's trials."""
+
+
 class LogisticFit(LinearFit):
     """f = log(1 + exp(eta)) - y eta, for a class y of 0 or 1."""
 
     loss: Logistic
+
+    def summarize(self, batch: Batch) -> Summary:
+        return super().summarize(self.loss.as_labels(batch) if isinstance(self.loss, Binomial) else batch)
 
     def outcomes(self, batch: Batch) -> dict[str, Array]:
         return {"class": batch.codes[:, None]}
@@ -76,7 +101,7 @@ class LogisticFit(LinearFit):
     def _margins(self, data: Summary) -> Array:
         """The map from flat theta to each row's logit less each rival class's."""
         x, codes, count = data.arrays["x"], data.arrays["class"][:, 0], len(self.loss.pooled.classes)
-        if count == 2:
+        if count <= 2:
             return x * (2 * codes - 1)[:, None]
         rows, rivals = np.nonzero(codes[:, None] != np.arange(count))
         signs = np.eye(count)[codes[rows]] - np.eye(count)[rivals]
@@ -87,12 +112,14 @@ class LogisticFit(LinearFit):
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
         if self.loss.intercept:
-            seen = np.zeros((count, len(self.loss.pooled.classes)), bool)
+            seen = np.zeros((count, len(self.loss.pooled.classes) or 2), bool)
             seen[grouped.strata, grouped.arrays["class"][:, 0]] = True
             if len(lacking := np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1))):
-                absent = quote(self.loss.pooled.classes[np.argmin(seen[lacking[0]])])
-                cause = f"no training row has the class {absent}, which makes the classes separable by the intercept"
-                return Recession(lacking, cause, "couple these strata to others, since an intercept is not regularized")
+                names = [f"the class {quote(name)}" for name in self.loss.pooled.classes] or ["a failure", "a success"]
+                absent = names[np.argmin(seen[lacking[0]])]
+                cause = f"no training row has {absent}, which makes the classes separable by the intercept"
+                cure = "couple these strata to others, since an intercept is not regularized"
+                return Recession(lacking, cause, self.loss.share_advice or cure)
         if (cone := RecessionCone(self.space, terms)).trivial:
             return None
         for group in self._may_be_separable(grouped, count):
@@ -135,15 +162,36 @@ class MultinomialFit(LogisticFit):
 
 
 class MultinomialTerm(LinearTerm):
+    _last: tuple[Array, Array] | None = None  # the logits at which Hessians were last formed, and those Hessians
+
     def hessians(self, x: Array) -> Array:
-        """sum_i w_i (x_i x_i') ⊗ (diag(p_i) - p_i p_i'), of shape (strata, size, size)."""
-        p, across = np.exp(classes.log_softmax(self._eta(x))), self._x.transpose(0, 2, 1)
-        products = (self._x[..., None] * p[:, :, None, :]).reshape(*p.shape[:2], self.space.size)
-        weighted = products * self._w
-        hessians = -(products.transpose(0, 2, 1) @ weighted)
-        blocks = hessians.reshape(len(p), *self.space.shape, *self.space.shape)
-        np.einsum("tiaja->tija", blocks)[...] += (across @ weighted).reshape(len(p), across.shape[1], *self.space.shape)
-        return self._tiles.scatter(hessians, len(x))
+        """(strata, size, size). The last are reused while the logits stay within 1e-4, and so they within 0.04%."""
+        eta = self._eta(x)
+        if self._last is not None and np.abs(eta - self._last[0]).max(initial=0) < 1e-4:
+            return self._last[1].copy()
+        hessians = self._tiles.scatter(self._tile_hessians(np.exp(classes.log_softmax(eta))), len(x))
+        self._last = (eta, hessians.copy()) if hessians.size <= self._x.size else None
+        return hessians
+
+    def _tile_hessians(self, p: Array) -> Array:
+        """sum_i w_i (x_i x_i') ⊗ (diag(p_i) - p_i p_i'), from the upper triangles of both factors."""
+        (features, count), (tiles, width, _) = self.space.shape, p.shape
+        (i, j), (a, b) = np.triu_indices(features), np.triu_indices(count)
+        sums = np.zeros((tiles, len(i), len(a)))
+        for group in chunks(tiles, width * len(i), 1 << 18):
+            for run in chunks(width, (group.stop - group.start) * len(i), 1 << 18):
+                x, own = np.ascontiguousarray(self._x[group, run].transpose(0, 2, 1)), p[group, run]
+                products, start = np.empty((len(x), len(i), x.shape[2])), 0
+                for row in range(features):
+                    np.multiply(x[:, row, None], x[:, row:], out=products[:, start : start + features - row])
+                    start += features - row
+                sums[group] += products @ (self._w[group, run] * own[..., a] * ((a == b) - own[..., b]))
+        rows, columns = np.empty((features, features), np.intp), np.empty((count, count), np.intp)
+        rows[i, j] = rows[j, i] = np.arange(len(i))
+        columns[a, b] = columns[b, a] = np.arange(len(a))
+        return sums[:, rows[:, None, :, None], columns[None, :, None, :]].reshape(
+            tiles, self.space.size, self.space.size
+        )
 
     def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """A constant added to every class's logit changes no probability, and so is no error."""

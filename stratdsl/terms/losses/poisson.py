@@ -1,48 +1,159 @@
 """Counts."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
+from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
-from stratdsl.numerics.linalg import positive_root
-from stratdsl.support.registry import ColumnName
+from stratdsl.numerics.linalg import positive_root, solve_semidefinite, unit_diagonal
+from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.atoms import Atom, Linear, Logarithm
-from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Distribution, Loss, Parameters, Recession
-from stratdsl.terms.losses.recession import reward_recession
+from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters, Recession, Rule
+from stratdsl.terms.losses.counts import CountDistribution, Counted, spread_evenly
+from stratdsl.terms.losses.recession import RecessionCone, reward_recession
+from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, weighted_log
 from stratdsl.terms.regularizers import Folded, Regularizer
-from stratdsl.terms.space import RATE, Space
+from stratdsl.terms.space import COEFFICIENTS, RATE, Space
 
 
 @LOSSES.register("poisson")
 @dataclass(frozen=True)
-class Poisson(Loss):
-    """theta - y log theta, for a rate theta."""
+class Poisson(Counted):
+    """e theta - y log theta, for a rate theta and an `exposure` e. With `features`, the rate is exp(theta' x)."""
 
     kind = RATE
-    datafit = cached_property(lambda self: PoissonFit(self))
+    datafit: ClassVar["cached_property[Datafit]"] = cached_property(lambda self: PoissonFit(self))
     predictive = cached_property(lambda self: PoissonDistribution(self))
     c: ColumnName
+    _: KW_ONLY
+    exposure: ColumnName | None = None
+    features: ColumnNames = ()
+    intercept: bool = True
+
+    def __new__(cls, *arguments: Any, **named: Any) -> "Poisson":
+        return super().__new__(LogLinear if named.get("features") or not named.get("intercept", True) else cls)
 
     @property
     def numeric(self) -> tuple[str, ...]:
-        return (self.c,)
+        return (*self.features, self.c, *filter(None, [self.exposure]))
 
-    def invalid(self, numbers: Array) -> tuple[Array, str]:
-        return numbers[:, 0] < 0, "a count, which is zero or more"
+    @property
+    def denominator_column(self) -> str | None:
+        return self.exposure
+
+    def row_rules(self, numbers: Array) -> Iterator[Rule]:
+        events, exposures = self.counts(numbers)
+        yield Rule(self.c, events < 0, "a count, which is zero or more")
+        if self.exposure:
+            yield Rule(self.exposure, exposures < 0, "an exposure, which is zero or more")
+            yield Rule(self.exposure, (exposures == 0) & (events > 0), f"more than zero wherever {quote(self.c)} is")
+
+    def typical_response(self) -> tuple[Array, float]:
+        events, exposure = self.counts(self.pooled.mean[None])
+        return events / exposure, float(events[0])
+
+    def rates(self, fitted: Parameters, batch: Batch) -> Array:
+        return fitted["theta"][batch.strata]
+
+
+@dataclass(frozen=True)
+class LogLinear(Poisson, Regression):
+    """e exp(theta' x) - y theta' x."""
+
+    kind = COEFFICIENTS
+    datafit = cached_property(lambda self: LogLinearFit(self))
+
+    def typical_response(self) -> tuple[Array, float]:
+        return np.ones(1), super().typical_response()[1] or 1.0
+
+    def rates(self, fitted: Parameters, batch: Batch) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(self.responses(fitted["theta"], batch.strata, batch.numbers)[:, 0])
+
+
+class LogLinearFit(LinearFit):
+    """f = m - y - y log(m / y) for the mean m = e exp(eta): half the deviance, which is the loss less a constant."""
+
+    loss: LogLinear
+
+    def summarize(self, batch: Batch) -> Summary:
+        return super().summarize(batch.select(self.loss.counts(batch.numbers)[1] > 0))
+
+    def margins(self, data: Summary) -> tuple[Array, Array]:
+        x, seen = data.arrays["x"], data.arrays["y"][:, 0] > 0
+        return np.r_[data.strata, data.strata[seen]], np.r_[-x, x[seen]]
+
+    def outcomes(self, batch: Batch) -> dict[str, Array]:
+        events, exposures = self.loss.counts(batch.numbers)
+        return {"y": events[:, None], "offset": np.log(exposures / np.where(events > 0, events, 1))[:, None]}
+
+    def _ratios(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        """log(m / y), or log m where y = 0, capped so that a wild trial step does not overflow."""
+        return np.minimum(eta + outcomes["offset"], 300)
+
+    def values(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        z, y = self._ratios(eta, outcomes), outcomes["y"]
+        return np.where(y > 0, y * (np.expm1(z) - z), np.exp(z))
+
+    def derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        return self.second_derivatives(eta, outcomes) - outcomes["y"]
+
+    def second_derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        return np.exp(self._ratios(eta, outcomes)) * np.where(outcomes["y"] > 0, outcomes["y"], 1)
+
+    def row_expression(self, eta: Expression, outcomes: dict[str, Array]) -> Expression:
+        import cvxpy as cp
+
+        y, offset = outcomes["y"][:, 0], outcomes["offset"][:, 0]
+        return cp.multiply(np.where(y > 0, y, 1), cp.exp(eta[:, 0] + offset)) - cp.multiply(y, eta[:, 0])
+
+    def term(self, data: Summary, count: int, folded: Folded) -> LinearTerm:
+        term = super().term(data, count, folded)
+        term.floor = float(data.arrays["weight"] @ (data.arrays["y"] * (1 + data.arrays["offset"]))[:, 0])
+        # A step lowers the log of a rate by at most one, so the first starts near the pooled rate.
+        pooled, size = self.loss.pooled, len(self.loss.inputs)
+        events, exposure = self.loss.counts(pooled.mean[None])
+        constant = np.eye(size + 1)[-1]
+        if not self.loss.intercept:
+            constant = solve_semidefinite(pooled.second_moment[None, :size, :size], pooled.mean[None, :size])[0]
+        term.origin = constant * math.log((events[0] or 1) / exposure[0])
+        return term
+
+    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
+        """A direction that lowers the rate of some rows without events, and changes that of no row with any."""
+        x, seen, name = grouped.arrays["x"], grouped.arrays["y"][:, 0] > 0, quote(self.loss.c)
+        eventful = Summary.of_moments(grouped.strata, 1.0 * seen, x)
+        if self.loss.intercept and len(lacking := eventful.strata[eventful.arrays["weight"] == 0]):
+            cause = f"{name} is zero in every training row, so the intercept falls for ever"
+            return Recession(lacking, cause, "couple these strata to others, since an intercept is not regularized")
+        if (cone := RecessionCone(self.space, terms)).trivial:
+            return None
+        spectra = np.linalg.eigvalsh(unit_diagonal(eventful.arrays["moment"])[0])
+        for group in eventful.strata[spectra[:, 0] <= 1e-10 * spectra[:, -1]]:
+            own = grouped.strata == group
+            quiet = -x[own & ~seen]
+            if len(quiet) and (found := cone.find(quiet.sum(axis=0), quiet, x[own & seen])) is not None:
+                names = [quote(f) for f, size in zip(self.loss.inputs, np.abs(found), strict=False) if size > 1e-6]
+                cause = f"rows in which {name} is zero are set apart by {listing(names)}, so coefficients grow for ever"
+                return Recession(np.array([group]), cause, "add `regularize sum_squares(...)` or `l1(...)`")
+        return super().recession(grouped, count, terms, diagonal)
 
 
 class PoissonFit(Datafit):
+    loss: Poisson
     absorbs = frozenset({"ridge", "log"})
 
     def summarize(self, batch: Batch) -> Summary:
-        return Summary.of(batch.strata, {"weight": batch.weights, "events": batch.weights * batch.numbers[:, 0]}, True)
+        events, exposures = self.loss.counts(batch.numbers)
+        return Summary.of(batch.strata, {"weight": batch.weights * exposures, "events": batch.weights * events}, True)
 
     def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
         return PoissonTerm(self.space, data.weights(count), data.dense("events", count) + folded.log, folded.ridge)
@@ -56,7 +167,7 @@ class PoissonFit(Datafit):
         return data.weights(theta.shape[0]) @ rates - logs, [rates >= 0]
 
     def typical(self) -> Array:
-        return np.array(self.loss.pooled.mean[0] or 1.0)
+        return np.array(self.loss.typical_response()[0][0] or 1.0)
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
         weights = grouped.weights(count)
@@ -67,32 +178,33 @@ class PoissonFit(Datafit):
         return theta <= 1e-8 * common
 
 
-class PoissonDistribution(Distribution):
+class PoissonDistribution(CountDistribution):
     loss: Poisson
     singular_means = "a rate of zero, so that any count is impossible"
-    calibration_axes = ("nominal quantile", "share of counts below it")
-    calibration_cumulative = True
+
+    def _means(self, fitted: Parameters, batch: Batch) -> Array:
+        return self.loss.rates(fitted, batch) * self.loss.counts(batch.numbers)[1]
 
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
         from scipy.special import gammaln
 
-        rates, counts = fitted["theta"][batch.strata], batch.numbers[:, 0]
-        return rates - weighted_log(counts, rates) + gammaln(counts + 1)
+        means, counts = self._means(fitted, batch), self.loss.counts(batch.numbers)[0]
+        return means - weighted_log(counts, np.minimum(means, 1e308)) + gammaln(counts + 1)
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        """The probability integral transform, with each count's own probability spread by a fixed sequence."""
         from scipy.special import pdtr
 
-        rates, counts = fitted["theta"][batch.strata], np.floor(batch.numbers[:, 0])
-        below = np.where(counts > 0, pdtr(np.maximum(counts - 1, 0), rates), 0)
-        within = (np.arange(1, len(counts) + 1) * (math.sqrt(5) - 1) / 2) % 1
-        return below + within * (pdtr(counts, rates) - below), np.ones(len(counts))
+        means, counts = self._means(fitted, batch), np.floor(self.loss.counts(batch.numbers)[0])
+        return spread_evenly(np.where(counts > 0, pdtr(np.maximum(counts - 1, 0), means), 0), pdtr(counts, means))
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        return {f"{self.loss.c}_mean": fitted["theta"][batch.strata]}
+        rates = {f"{self.loss.c}_rate": self.loss.rates(fitted, batch)} if self.loss.exposure else {}
+        return {f"{self.loss.c}_mean": self._means(fitted, batch)} | rates
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        return {self.loss.c: random.poisson(fitted["theta"][batch.strata])}
+        if (means := self._means(fitted, batch)).max(initial=0) > 1e18:
+            raise StratError(f"a row's mean of {quote(self.loss.c)} is too large to draw from; check its units")
+        return {self.loss.c: random.poisson(means)}
 
 
 class PoissonTerm(ScalarTerm):

@@ -10,6 +10,7 @@ import numpy as np
 
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.design import Design
 from stratdsl.numerics.grouping import Tiles
 from stratdsl.numerics.linalg import chunks, singular_below, unit_diagonal
 from stratdsl.terms.losses.base import Affine, Batch, Datafit, Distribution, Loss, Parameters, Recession
@@ -29,6 +30,7 @@ class Regression(Loss):
     """
 
     kind = COEFFICIENTS
+    prepares_targets: ClassVar[bool] = False  # whether `prepare` may shift and scale the targets too
 
     def __post_init__(self) -> None:
         if not self.inputs and not self.has_intercept:
@@ -57,8 +59,25 @@ class Regression(Loss):
         return self.inputs if self.has_intercept else ()
 
     @property
+    def carried(self) -> tuple[str, ...]:
+        return self.numeric if self.has_intercept and self.prepares_targets else self.centred
+
+    def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
+        if not self.prepares_targets:
+            super().check_step(step, columns, mixes)
+        elif mixes and 0 < len(set(columns) & set(self.inputs)) < len(columns):
+            raise StratError(f"{quote(step)} would mix features with targets; give each group a step of its own")
+
+    @property
     def row_names(self) -> tuple[str, ...]:
         return (*self.inputs, "(intercept)") if self.has_intercept else self.inputs
+
+    def typical_response(self) -> tuple[Array, float]:
+        pooled = self.pooled
+        squares = np.diag(pooled.covariance if self.centred else pooled.second_moment)[len(self.inputs) :]
+        # A logit or the log of a rate has no unit.
+        unitless = self.label or self.denominator_column
+        return super().typical_response() if unitless else (np.sqrt(squares), float(squares.sum()))
 
     def design(self, numbers: Array) -> Array:
         features = numbers[:, : len(self.inputs)]
@@ -87,7 +106,7 @@ class RegressionDistribution(Distribution):
         return means if batch.shift is None else means + batch.shift[:, len(self.loss.inputs) :]
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        names = [f"{name}_mean" for name in self.loss.numeric[len(self.loss.inputs) :]]
+        names = [f"{name}_{self.predicts}" for name in self.loss.numeric[len(self.loss.inputs) :]]
         return dict(zip(names, self._means(fitted, batch).T, strict=True))
 
 
@@ -96,7 +115,7 @@ class RegressionFit(Datafit):
 
     def grams(self, data: Summary) -> Summary:
         """A summary whose "moment" has X'WX as its leading block."""
-        return data
+        return data if data.additive else Summary.of_moments(data.strata, data.arrays["weight"], data.arrays["x"])
 
     def typical(self) -> Array:
         sizes = np.sqrt(np.diag(self.loss.pooled.second_moment))
@@ -116,12 +135,16 @@ class RegressionFit(Datafit):
         return grams.strata[spectra[:, 0] <= singular_below(spectra)]
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
-        """Coefficients of the prepared features, as coefficients of the raw ones."""
+        """Coefficients of the prepared features and targets, as coefficients of the raw ones."""
         count = len(self.loss.inputs)
         raw = theta.copy()
         raw[:, :count] = np.einsum("ij,kj...->ki...", affine.matrix[:count, :count], theta[:, :count])
         if self.loss.has_intercept:
             raw[:, -1] -= np.einsum("i,ki...->k...", affine.offset[:count], raw[:, :count])
+        if self.loss.prepares_targets:
+            outputs = raw.reshape(*raw.shape[:2], -1) @ np.linalg.inv(affine.matrix[count:, count:])
+            outputs[:, -1] += affine.offset[count:] * self.loss.has_intercept
+            raw = outputs.reshape(raw.shape)
         return {"theta": raw}
 
     def memory(self, count: int, rows: int) -> float:
@@ -159,21 +182,16 @@ class LinearFit(RegressionFit):
         rows = {"weight": batch.weights, "x": self.loss.design(batch.numbers)} | self.outcomes(batch)
         return Summary.of(batch.strata, rows, additive=False)
 
-    def grams(self, data: Summary) -> Summary:
-        return Summary.of_moments(data.strata, data.arrays["weight"], data.arrays["x"])
-
     def term(self, data: Summary, count: int, folded: Folded) -> "LinearTerm":
         return LinearTerm(self, data, count, folded.ridge)
 
     def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
         import cvxpy as cp
-        import scipy.sparse
 
-        x, (rows, width) = data.arrays["x"], data.arrays["x"].shape
+        rows, width = data.arrays["x"].shape
         if not rows:
             return cp.Constant(0), []
-        layout = x.ravel(), (data.strata[:, None] * width + np.arange(width)).ravel(), width * np.arange(rows + 1)
-        design = scipy.sparse.csr_array(layout, (rows, theta.shape[0] * width))
+        design = Design(data.strata, data.arrays["x"], theta.shape[0]).matrix
         eta = design @ cp.reshape(theta, (theta.shape[0] * width, self.space.size // width), order="C")
         return data.arrays["weight"] @ self.row_expression(eta, data.arrays), []
 

@@ -21,6 +21,7 @@ class SmoothTerm(DataTerm):
 
     rotates = True
     never_negative = True
+    origin: Array | float = 0.0  # (size,) from which Newton's method seeks the starting point
 
     def __init__(self, space: Space, weights: Array, ridge: float) -> None:
         self.space, self.weights = space, weights
@@ -62,7 +63,7 @@ class SmoothTerm(DataTerm):
         return self.gradients(x) + self.damping * x
 
     def value(self, theta: Array) -> float:
-        return float(self.damped_losses(self.space.pack(theta)).sum())
+        return self.floor + float(self.damped_losses(self.space.pack(theta)).sum())
 
     def _curvatures(self, x: Array, components: Components) -> Array:
         sums = self.hessian_sums(x, components)
@@ -70,8 +71,9 @@ class SmoothTerm(DataTerm):
         return sums
 
     def descend(self, components: Components, steps: int) -> tuple[Array, Array]:
-        """Damped Newton steps from zero on one theta for each component: the result, and the last full step."""
-        x = step = np.zeros((components.count, self.space.size))
+        """Damped Newton steps from `origin` on one theta for each component: the result, and the last full step."""
+        step = np.zeros((components.count, self.space.size))
+        x = step + self.origin
 
         def objectives(shared: Array) -> Array:
             return components.total(self.damped_losses(shared[components.labels]))
@@ -105,20 +107,8 @@ class SmoothTerm(DataTerm):
         return NewtonProx(self, rotation, scale)
 
     def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
-        """The change in a typical row's prediction over the noise, or in the coefficients over their size.
-
-        Both use the common model's Hessian. The second weighs the coefficients by its diagonal, and so has no units.
-        """
         x = np.repeat(self.space.pack(theta0), len(self.weights), axis=0)
-        hessian = self.hessian_sums(x, everywhere)[0] * (4 / scale)
-
-        def errors(theta: Array, others: Sequence[Array]) -> Array:
-            x = self.space.pack(theta)
-            changes = np.array([self.space.pack(other) - x for other in others])
-            relative = np.square(changes) @ np.diag(hessian) / np.maximum(np.square(x) @ np.diag(hessian), 0.01)
-            return np.sqrt(np.maximum((changes @ hessian * changes).sum(axis=2), relative).max(axis=0))
-
-        return errors
+        return prediction_metric(self.space, self.hessian_sums(x, everywhere)[0] * (4 / scale))
 
     def inactive(self, components: Components) -> Array:
         return super().inactive(components) & ~self.damping.any()
@@ -148,14 +138,7 @@ class SmoothTerm(DataTerm):
                 point = point - components.spread(step)
                 gradients = self.damped_gradients(point)
                 residual = components.total(gradients) + rest
-        sizes = components.total(np.ones(len(point)))[:, None]
-        left = np.broadcast_to(components.spread(residual / sizes), point.shape)
-        beyond = np.broadcast_to(components.spread(np.abs(residual) > rounding), point.shape)
-        allowance = float(np.abs(left * point)[~beyond].sum())
-        if beyond.any():
-            unmet = self.space.penalized(self.space.expand(left * beyond))
-            allowance += math.inf if beyond[:, free].any() else constraint.support_bound(unmet)
-        return self._plane(point, gradients, left, allowance)
+        return self._plane(point, gradients, *settle(self.space, residual, rounding, point, constraint))
 
     def _minorant_along(
         self, null_space: NullSpace, tangent: terms.Tangent, constraint: terms.DualConstraint
@@ -180,7 +163,39 @@ class SmoothTerm(DataTerm):
             intercept = float(self.damped_losses(point).sum() - np.vdot(gradients, point) - allowance)
         # A mix of the plane and zero is a bound too, for a loss that is never negative.
         dual = self.space.expand(gradients - left)
-        return terms.Minorant(dual, lambda t: t * intercept if t == 1 or self.never_negative else -math.inf)
+        return terms.Minorant(
+            dual, lambda t: self.floor + t * intercept if t == 1 or self.never_negative else -math.inf
+        )
+
+
+def prediction_metric(space: Space, hessian: Array) -> ErrorMetric:
+    """The change in a typical row's prediction over the noise, or in the coefficients over their size.
+
+    Both use the common model's Hessian. The second weighs the coefficients by its diagonal, and so has no units.
+    """
+
+    def errors(theta: Array, others: Sequence[Array]) -> Array:
+        x = space.pack(theta)
+        changes = np.array([space.pack(other) - x for other in others])
+        relative = np.square(changes) @ np.diag(hessian) / np.maximum(np.square(x) @ np.diag(hessian), 0.01)
+        return np.sqrt(np.maximum((changes @ hessian * changes).sum(axis=2), relative).max(axis=0))
+
+    return errors
+
+
+def settle(
+    space: Space, residual: Array, rounding: Array, point: Array, constraint: terms.DualConstraint
+) -> tuple[Array, float]:
+    """Each stratum's share of the (components, size) dual infeasibility, and what leaving it out may cost the bound."""
+    components = constraint.components
+    sizes = components.total(np.ones(len(point)))[:, None]
+    left = np.broadcast_to(components.spread(residual / sizes), point.shape)
+    beyond = np.broadcast_to(components.spread(np.abs(residual) > rounding), point.shape)
+    allowance = float(np.abs(left * point)[~beyond].sum())
+    if beyond.any():
+        unmet = space.penalized(space.expand(left * beyond))
+        allowance += math.inf if beyond[:, ~space.is_penalized].any() else constraint.support_bound(unmet)
+    return left, allowance
 
 
 def settle_along(

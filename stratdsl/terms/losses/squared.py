@@ -1,18 +1,16 @@
 """Least squares, with one target or several."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from stratdsl.errors import StratError, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import diagonals, solve_semidefinite, unit_diagonal
 from stratdsl.support.registry import ColumnNames
-from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Parameters
+from stratdsl.terms.losses.base import LOSSES, Batch, Parameters
 from stratdsl.terms.losses.regression import Regression, RegressionDistribution, RegressionFit
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
@@ -28,6 +26,7 @@ class Squared(Regression):
 
     datafit = cached_property(lambda self: SquaredFit(self))
     predictive = cached_property(lambda self: SquaredDistribution(self))
+    prepares_targets = True
     targets: ColumnNames
     features: ColumnNames = ()
     intercept: bool = True
@@ -35,14 +34,6 @@ class Squared(Regression):
     @property
     def numeric(self) -> tuple[str, ...]:
         return self.features + self.targets
-
-    @property
-    def carried(self) -> tuple[str, ...]:
-        return self.numeric if self.has_intercept else ()
-
-    def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
-        if mixes and 0 < len(set(columns) & set(self.inputs)) < len(columns):
-            raise StratError(f"{quote(step)} would mix features with targets; give each group a step of its own")
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -96,13 +87,6 @@ class SquaredFit(RegressionFit):
             common = solve_semidefinite(grams, term.cross[0].T).T[None]
         # A perfect fit leaves only rounding, which no solver could get a millionth of.
         return max(term.value(common), 1e-8 * float(term.squares.sum())) or 1.0
-
-    def publish(self, theta: Array, affine: Affine) -> Parameters:
-        count = len(self.loss.features)
-        raw = super().publish(theta, affine)["theta"] @ np.linalg.inv(affine.matrix[count:, count:])
-        if self.loss.intercept:
-            raw[:, -1] += affine.offset[count:]
-        return {"theta": raw}
 
 
 class SquaredDistribution(RegressionDistribution):

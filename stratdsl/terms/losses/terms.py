@@ -70,6 +70,7 @@ class Tangent:
 
     theta: Callable[[], Array]
     subgradient: Callable[[], Array]
+    multipliers: Array | None = None  # (rows,) of which the subgradient is made, for a loss with a kink in each row
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,7 @@ class Operator(ABC):
     """argmin f(x) + ‖x - v‖² / 2, for (strata, size) working coordinates: theta rotated, packed and scaled."""
 
     on_boundary: Array | None = None  # (strata,) which the last call put on the boundary of the loss's domain
+    multipliers: Array | None = None  # of the last call, for `Tangent`
 
     def __init__(self, space: Space, rotation: Array | None, scale: Array) -> None:
         self.space, self.rotation, self.scale = space, rotation, scale
@@ -122,7 +124,9 @@ class DataTerm(ABC):
     weights: Array  # (strata,)
     ridge: float = 0.0  # the strength of `sum_squares` that it leaves to the consensus step
     single_precision: ClassVar[bool] = False
-    never_negative: bool = False
+    iterative_prox: ClassVar[bool] = False  # whether a prox costs about as much as the whole interior-point method
+    never_negative: bool = False  # once `floor` is taken off
+    floor: float = 0.0  # a constant in this shard's `value`
     scalable: bool = True  # whether its minorants hold for t < 1
 
     @abstractmethod

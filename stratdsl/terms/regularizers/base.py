@@ -46,6 +46,9 @@ class RegularizerCall:
     def load(self, read_matrix: Callable[[str], Array]) -> None:
         """Read any file that the call names."""
 
+    def load_pairs(self, read_pairs: Callable[[str], Array]) -> None:
+        """The same for a file of pairs of the loss's columns, which `read_pairs` gives as a mask of theta's shape."""
+
     def check(self) -> None:
         """Refuse a setting that the arguments do not suit."""
 

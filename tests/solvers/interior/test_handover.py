@@ -9,11 +9,10 @@ from stratdsl.solvers.admm.termination import Termination
 from stratdsl.solvers.handover import Handover
 from stratdsl.solvers.interior import settings
 from stratdsl.solvers.interior.path import Path
-from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.regularizers import REGULARIZERS
 from stratdsl.terms.regularizers.norms import L1
 from tests.solvers.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS, smoothed_grid
-from tests.support import GRID, LOSS_CALLS, assert_certified, scale, solve, table
+from tests.support import GRID, LOSS_CALLS, assert_certified, kind_of, scale, solve, table
 
 pytestmark = pytest.mark.usefixtures("matrix_file")
 
@@ -22,7 +21,7 @@ PAIRS = [
     (loss, call + " + sum_squares(0.1)" * (name == "neg_log"))
     for loss in LOSS_CALLS
     for name, call in REGULARIZER_CASES.items()
-    if LOSSES[loss.partition("(")[0]].kind in REGULARIZERS[name].kinds
+    if kind_of(loss) in REGULARIZERS[name].kinds
 ]
 
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from stratdsl.errors import listing, plural, quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import diagonals, reciprocal, singular_below, unit_diagonal
+from stratdsl.numerics.linalg import diagonals, reciprocal, semidefinite_part, singular_below, unit_diagonal
 from stratdsl.terms.losses.base import Recession
 from stratdsl.terms.regularizers import Regularizer
 
@@ -43,6 +44,39 @@ def _nonnegative_null(values: Array, vectors: Array, size: int) -> Array:
     equations = np.r_[spanning, [np.arange(spanning.shape[1]) < size]]
     found, miss = nnls(equations, np.eye(len(equations))[-1], maxiter=100 * len(values))
     return found[:size] * (miss < 1e-9)
+
+
+def _null_with_zeros(nulls: Array, zeros: Array) -> Array | None:
+    """A semidefinite D = N Z N', not zero, that is zero on the marked entries, where N's columns are orthonormal.
+
+    There is none if and only if N' A N is positive definite for some A on those entries. So this minimizes
+    ‖(I - N' A N)₊‖² / 2 over A: the minimum is zero, or else the matrix inside the norm is a Z.
+    """
+    from scipy.optimize import minimize
+
+    if np.iscomplexobj(nulls):
+        real = np.block([[nulls.real, -nulls.imag], [nulls.imag, nulls.real]])
+        found = _null_with_zeros(real, np.tile(zeros, (2, 2)))
+        return None if found is None else found[: len(zeros), : len(zeros)] + found[len(zeros) :, len(zeros) :]
+
+    def misfit(entries: Array) -> tuple[float, Array, Array]:
+        free = np.zeros(zeros.shape)
+        free[zeros] = entries
+        part = semidefinite_part(np.eye(nulls.shape[1]) - nulls.T @ (free + free.T) @ nulls / 2)
+        direction = nulls @ part @ nulls.T
+        return float(np.square(part).sum()) / 2, -direction[zeros], direction
+
+    def stop_if_definite(intermediate_result: Any) -> None:
+        if intermediate_result.fun < 0.4:
+            raise StopIteration
+
+    options = {"gtol": 1e-9, "ftol": 0, "maxiter": 2000}
+    start = np.zeros(zeros.sum())
+    found = minimize(
+        lambda a: misfit(a)[:2], start, jac=True, method="L-BFGS-B", callback=stop_if_definite, options=options
+    )
+    value, gradient, direction = misfit(found.x)
+    return direction if value > 0.4 and np.abs(gradient).max() < 1e-7 else None
 
 
 def mean_recession(
@@ -88,13 +122,20 @@ def find_recession(
         state = "constant" if with_mean else "zero"
         return Recession(groups[failing], f"{columns} is {state} in every training row", f"leave it out, or {advice}")
     if not failing.any():
-        if held.any() or diagonal_only:
+        if ((held | np.eye(size, dtype=bool)).all() and held.any()) or diagonal_only:
             return None
         # The bordered matrix is singular when the covariance is, and its eigenvalues suffer no cancellation.
         values, vectors = np.linalg.eigh(unit_diagonal(moments)[0])
         failing = values[:, 0] <= singular_below(values)
         nulls = vectors[:, :size, 0]
-        if any(term.limits[0] > -math.inf for term in terms):
+        signed = any(term.limits[0] > -math.inf for term in terms)
+        if held.any():
+            for group in np.flatnonzero(failing):
+                basis = np.linalg.qr(vectors[group][:size, values[group] <= singular_below(values[group])])[0]
+                found = _null_with_zeros(basis, held)
+                nulls[group] = 0 if found is None or (signed and found.min() < -1e-7) else np.diag(found)
+            failing &= nulls.any(axis=1)
+        elif signed:
             for group in np.flatnonzero(failing):
                 nulls[group] = _nonnegative_null(values[group], vectors[group], size)
             failing &= nulls.any(axis=1)

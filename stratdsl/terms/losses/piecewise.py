@@ -1,0 +1,299 @@
+"""Regression with a loss that has linear tails: f(r) = max of u r - c u² / 2 for lo <= u <= hi, at r = y - theta' x.
+
+With c = 0 this is the pinball loss, and with c > 0 it is Huber's. The maximizing u is a row's multiplier. See "Quantile
+and Huber regression" in docs/mathematics.md.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from stratdsl.errors import StratError, quote
+from stratdsl.graphs.product import Components
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.design import Design
+from stratdsl.numerics.hinges import Hinges
+from stratdsl.numerics.linalg import diagonals, graded_eigh, solve_semidefinite
+from stratdsl.parallel.communicator import Serial
+from stratdsl.terms.atoms import Atom, Residuals
+from stratdsl.terms.losses import terms
+from stratdsl.terms.losses.base import Batch, Parameters
+from stratdsl.terms.losses.regression import Regression, RegressionDistribution, RegressionFit
+from stratdsl.terms.losses.smooth import prediction_metric, settle, settle_along
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, Operator, Preconditioner, Rotation
+from stratdsl.terms.regularizers import Folded
+
+_WILD = 10  # times the typical residual, beyond which one counts no more towards any scale
+
+
+class Shape(NamedTuple):
+    lo: float
+    hi: float
+    c: float
+
+    def __call__(self, residuals: Array) -> Array:
+        u = np.clip(residuals / self.c, self.lo, self.hi) if self.c else np.where(residuals > 0, self.hi, self.lo)
+        return u * (residuals - self.c / 2 * u)
+
+
+@dataclass(frozen=True)
+class PiecewiseRegression(Regression):
+    """A subclass has one target, after its features."""
+
+    datafit = cached_property(lambda self: PiecewiseFit(self))
+
+    @property
+    @abstractmethod
+    def shape(self) -> Shape: ...
+
+    def typical_response(self) -> tuple[Array, float]:
+        sizes = super().typical_response()[0]
+        return sizes, float(self.shape(np.r_[sizes, -sizes]).mean())
+
+
+class PiecewiseDistribution(RegressionDistribution):
+    loss: PiecewiseRegression
+    metric = "loss"
+
+    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
+        return self.loss.shape(self.residuals(fitted, batch)[:, 0])
+
+    def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
+        raise StratError(
+            f"a {quote(self.loss.name)} fit has no distribution to draw from; use `predict`, or fit `squared` to sample"
+        )
+
+
+class PiecewiseFit(RegressionFit):
+    loss: PiecewiseRegression
+    keeps_rows = True
+
+    def summarize(self, batch: Batch) -> Summary:
+        rows = {"weight": batch.weights, "x": self.loss.design(batch.numbers), "y": batch.numbers[:, -1]}
+        return Summary.of(batch.strata, rows, additive=False)
+
+    def term(self, data: Summary, count: int, folded: Folded) -> "PiecewiseTerm":
+        return PiecewiseTerm(self.loss, data, count, folded.ridge)
+
+    @property
+    def _unit(self) -> float:
+        return math.sqrt(self.loss.pooled.second_moment[-1, -1]) or 1.0
+
+    def margins(self, data: Summary) -> tuple[Array, Array]:
+        """No prediction may change."""
+        return np.tile(data.strata, 2), np.r_[data.arrays["x"], -data.arrays["x"]]
+
+    def typical(self) -> Array:
+        return self._unit * super().typical()
+
+    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
+        import cvxpy as cp
+
+        if not data.kept_rows:
+            return cp.Constant(0), []
+        (lo, hi, c), unit = self.loss.shape, self._unit
+        design = Design(data.strata, data.arrays["x"], theta.shape[0])
+        r = (data.arrays["y"] - design.matrix @ cp.vec(theta, order="C")) / unit
+        rows = unit / (2 * c) * cp.huber(r, c * hi / unit) if c else cp.maximum(lo * r, hi * r)
+        return unit * data.arrays["weight"] @ rows, []
+
+    @property
+    def scale(self) -> None:
+        return None
+
+    def scale_at(self, common: Array | None, pooled: Summary) -> float:
+        term, everywhere = self.term(pooled, 1, Folded()), Components(np.zeros(1, np.intp), 1, Serial())
+        if not pooled.arrays["y"].any():
+            return 1.0
+        theta = term.start(everywhere, 0, 0) if common is None else common
+        # Beside wild rows or a perfect fit, no solver could get a millionth of the ordinary rows' loss.
+        floor = max(1e-4 * term.value(theta), term.value(np.zeros_like(theta)) * (1e-9 if self.loss.shape.c else 1e-6))
+        return max(term.spread(theta, everywhere)[1], floor) or 1.0
+
+    def memory(self, count: int, rows: int) -> float:
+        return super().memory(count, rows) + 8.0 * rows * (30 + 8 * self.space.size)
+
+
+class PiecewiseTerm(DataTerm):
+    never_negative = True
+    iterative_prox = True
+
+    def __init__(self, loss: PiecewiseRegression, data: Summary, count: int, ridge: float) -> None:
+        self.space, self.weights, self.ridge, self._shape = loss.space, data.weights(count), ridge, loss.shape
+        self._design, self._y, self._w = (
+            Design(data.strata, data.arrays["x"], count),
+            data.arrays["y"],
+            data.arrays["weight"],
+        )
+        lo, hi, c = self._shape
+        self._atom = Residuals(self._design, self._y, lo * self._w, hi * self._w, c / self._w)
+
+    def _residuals(self, theta: Array) -> Array:
+        """One theta may serve all strata."""
+        return self._y - (self._design.x @ theta[0] if len(theta) == 1 else self._design(theta))
+
+    def value(self, theta: Array) -> float:
+        return float(self._w @ self._shape(self._residuals(theta)))
+
+    def spread(self, theta: Array, everywhere: Components) -> tuple[float, float]:
+        """The mean absolute residual and the total loss, with wild residuals winsorized. Collective."""
+        residuals, total = self._residuals(theta), everywhere.comm.sum
+        sizes, weight = np.abs(residuals), total(self._w.sum())
+        typical = mean = float(total(self._w @ sizes) / weight)
+        for _ in range(8):
+            typical = max(float(total(self._w @ np.minimum(sizes, _WILD * typical)) / weight), 1e-6 * mean)
+        loss = float(total(self._w @ self._shape(np.clip(residuals, -_WILD * typical, _WILD * typical))))
+        return typical, loss
+
+    def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
+        """Iteratively reweighted least squares, with the weights w f(r) / r²."""
+        x, weights, total = self._design.x, self._w, everywhere.comm.sum
+        theta, residuals = np.zeros((1, self.space.size)), self._y
+        for _ in range(15):
+            weighted = x.T * weights
+            theta = theta + solve_semidefinite(total(weighted @ x)[None], total(weighted @ residuals)[None])
+            residuals = self._residuals(theta)
+            if not (least := total(self._w @ np.sqrt(np.abs(residuals))) / total(self._w.sum())):
+                break
+            kept = np.copysign(np.maximum(np.abs(residuals), 0.01 * least**2), residuals)
+            weights = self._w * self._shape(kept) / kept**2
+        return theta
+
+    def _gram(self, everywhere: Components) -> Array:
+        return everywhere.comm.sum((self._design.x.T * self._w) @ self._design.x)
+
+    def _curvature(self, theta0: Array, everywhere: Components) -> tuple[float, float]:
+        """The typical residual s, and the curvature of the parabola that has the mean loss at s."""
+        weight, (typical, loss) = everywhere.comm.sum(self._w.sum()), self.spread(theta0, everywhere)
+        least = 1e-6 * everywhere.comm.sum(self._w @ np.abs(self._y)) / weight or 1.0
+        if typical < least:
+            typical, loss = least, weight * self._shape(np.array([least, -least])).mean()
+        return typical, 2 * loss / weight / typical**2
+
+    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
+        mean = self._gram(everywhere) * self._curvature(theta0, everywhere)[1] / everywhere.comm.sum(len(self.weights))
+        sizes = diagonals(mean[None])[0]
+        sizes[sizes <= 0] = sizes.max() or 1
+        if rotation_cost.worthwhile(mean):
+            sizes, rotation = graded_eigh(mean, 1e-9)
+            return Preconditioner(rotation, sizes)
+        return Preconditioner(None, sizes.copy())
+
+    def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
+        typical, weight = self._curvature(theta0, everywhere)[0], everywhere.comm.sum(self._w.sum())
+        return prediction_metric(self.space, self._gram(everywhere) * (4 / weight / typical**2))
+
+    def operator(self, rotation: Array | None, scale: Array) -> Operator:
+        return PiecewiseProx(self, self._atom, rotation, scale)
+
+    def as_atoms(self) -> list[Atom]:
+        return [self._atom] if len(self._y) else []
+
+    def minorant(self, tangent: terms.Tangent, constraint: terms.DualConstraint) -> terms.Minorant:
+        """sum u r - c u² / 2, with the rows' multipliers u moved within their limits until -X'u is dual feasible."""
+        atom, design = self._atom, self._design
+        u = np.zeros(len(self._y)) if tangent.multipliers is None else np.clip(tangent.multipliers, atom.lo, atom.hi)
+        rounding = 1e-11 * (np.abs(u) @ abs(design.matrix)).reshape(design.count, -1)
+        balance = self._balance if constraint.null_space is None else self._balance_along
+        u, left, allowance = balance(u, rounding, tangent.theta(), constraint)
+        linear, quadratic = float(u @ self._y) - allowance, float(u @ (atom.c * u)) / 2
+        return terms.Minorant(-design.adjoint(u) - left, lambda t: t * linear - t * t * quadratic)
+
+    def _room(self, u: Array) -> Array:
+        """Each multiplier moves in proportion to this, so that those at a limit stay there."""
+        lo, hi = self._atom.lo, self._atom.hi
+        return (u - lo) * (hi - u) / (hi - lo) + 1e-12 * (hi - lo)
+
+    def _balance(
+        self, u: Array, rounding: Array, theta: Array, constraint: terms.DualConstraint
+    ) -> tuple[Array, Array, float]:
+        """Multipliers for which X'u cancels the other terms over each component, and the results of `settle`."""
+        design, components = self._design, constraint.components
+        rest, rounding = components.total(constraint.rest), components.total(rounding)
+        residual = rest - components.total(design.adjoint(u))
+        for entries in (constraint.shared, ~self.space.is_penalized):
+            for _ in range(6):
+                if (np.abs(residual) <= rounding / 100)[:, entries].all():
+                    break
+                room, step = self._room(u), np.zeros_like(residual)
+                grams = components.total(design.grams(room))
+                step[:, entries] = solve_semidefinite(grams[:, entries][:, :, entries], residual[:, entries])
+                u = np.clip(u + room * design(step[components.labels]), self._atom.lo, self._atom.hi)
+                residual = rest - components.total(design.adjoint(u))
+        return u, *settle(self.space, residual * constraint.shared, rounding, theta, constraint)
+
+    def _balance_along(
+        self, u: Array, rounding: Array, theta: Array, constraint: terms.DualConstraint
+    ) -> tuple[Array, Array, float]:
+        """The same over the coupling's null space."""
+        design, null_space, shared = self._design, constraint.null_space, constraint.shared
+        assert null_space is not None
+        rounding = constraint.components.comm.sum(abs(null_space.matrix).T @ rounding.ravel())
+        imbalance = (constraint.rest - design.adjoint(u)) * shared
+        for _ in range(8):
+            if (np.abs(null_space.sums(imbalance)) <= rounding / 100).all():
+                break
+            room = self._room(u)
+            step = null_space.newton(design.grams(room) * np.outer(shared, shared))(imbalance)
+            u = np.clip(u + room * design(step), self._atom.lo, self._atom.hi)
+            imbalance = (constraint.rest - design.adjoint(u)) * shared
+        return u, *settle_along(self.space, imbalance, rounding, theta, constraint)
+
+
+class PiecewiseProx(Operator):
+    """argmin l(T x) + ‖x - v‖² / 2, by Mehrotra's interior-point method in every stratum at once."""
+
+    def __init__(self, term: DataTerm, atom: Residuals, rotation: Array | None, scale: Array) -> None:
+        super().__init__(term.space, rotation, scale)
+        rows = atom.design
+        self._atom = atom
+        self._design = Design(rows.strata, rows.x @ self.from_working(np.eye(term.space.size)).T, rows.count)
+        self._starts = np.flatnonzero(np.diff(rows.strata, prepend=-1))
+        self._degrees = 2 * np.maximum(np.bincount(rows.strata, minlength=rows.count), 1)
+        self._last: Array | None = None
+
+    def warm_start(self, x: Array) -> None:
+        self._last = x.astype(float)
+
+    def _lengths(self, rates: Array) -> Array:
+        """(strata,) from each row's reciprocal of its longest step."""
+        worst = np.zeros(self._design.count)
+        worst[self._design.strata[self._starts]] = np.maximum.reduceat(rates, self._starts)
+        return 1 / np.maximum(worst / 0.995, 1)
+
+    def __call__(self, v: Array, out: Array) -> None:
+        atom, design, strata = self._atom, self._design, self._design.strata
+        if not len(strata):
+            out[...] = v
+            return
+        x = v.astype(float) if self._last is None else self._last
+        widths, identity = atom.hi - atom.lo, np.broadcast_to(np.eye(x.shape[1]), (*x.shape, x.shape[1]))
+        misfit = np.abs(atom.targets - design(x)) + np.abs(design(x - v)) + 1e-6 * np.abs(atom.targets)
+        first = design.sums(widths * (misfit + (misfit.mean() or 1) / 100)) / self._degrees + 1e-300
+        hinges = Hinges(atom.lo, atom.hi, atom.c, first[strata])
+        # The share of its first error in the linear equations that each stratum still has.
+        mu, unmet = first, 1.0 * (design.sums(widths) > 0)
+        for _ in range(100):
+            sizes = np.maximum(np.minimum(first, np.square(x).sum(axis=1) / self._degrees), 1e-12 * first)
+            if not (active := ((mu > 1e-13 * sizes) | (unmet > 1e-13)) & (mu > 1e-28 * first)).any():
+                break
+            hinges.linearize(atom.targets - design(x))
+            curvatures = 1 / hinges.inverse_hessian
+            inverse = np.linalg.inv(np.linalg.qr(np.hstack([design.roots(curvatures), identity]), "r"))
+            aim, lengths = np.zeros((2, design.count))
+            for _ in ("predictor", "corrector"):
+                offset = hinges.miss(aim[strata], lengths[strata]) * curvatures
+                right = v - x + design.adjoint(hinges.u + offset)
+                dx = np.einsum("kij,kj->ki", inverse, np.einsum("kji,kj->ki", inverse, right))
+                lengths = self._lengths(hinges.direct(offset - design(dx) * curvatures)) * active
+                reached = design.sums(hinges.products(lengths[strata]).sum(axis=0)) / self._degrees + 1e-300
+                aim = mu * np.clip(reached / mu, 0.01, 1) ** 3
+            hinges.move(lengths[strata])
+            x, mu, unmet = x + lengths[:, None] * dx, reached, unmet * (1 - lengths)
+        self.multipliers = hinges.u
+        out[...] = self._last = np.where(design.sums(widths)[:, None] > 0, x, v)
