@@ -155,7 +155,10 @@ def _singular(compiled: Compiled, fitted: Parameters) -> list[str]:
     if not len(strata):
         return []
     cure = "`shrink(...)`" if loss.kind == PRECISION else "a `box` that keeps it off the edge"
+    graph = "couple the strata more strongly"
+    if compiled.problem.graph.trends:
+        graph = "use `order = 1`, since under `order = 2` a line runs on past the last rows"
     return [
         f"{plural(len(strata), 'stratum is', 'strata are')} singular, with {loss.predictive.singular_means}: "
-        f"{compiled.recipe.describe_all(strata)}; add {cure} to `regularize`, or couple the strata more strongly"
+        f"{compiled.recipe.describe_all(strata)}; add {cure} to `regularize`, or {graph}"
     ]

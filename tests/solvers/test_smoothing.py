@@ -166,10 +166,20 @@ def test_a_norm_holds_the_coefficients_of_an_empty_stratum_but_a_box_does_not():
 def test_a_line_that_reaches_zero_past_the_last_rows_is_named():
     data = table().assign(n=lambda d: d.n + 8 - 4 * d.i)
     fit = assert_backends_agree("strata i = integers(i, 0, 9)\ngraph path(i, 5, order = 2)\nloss poisson(n)", data)
-    assert any("singular" in warning and "(i = 9)" in warning for warning in fit.warnings)
+    assert any("singular" in warning and "(i = 9)" in warning and "`order = 2`" in warning for warning in fit.warnings)
 
 
 @pytest.mark.parametrize("mean", ["false", "true"])
 def test_complex_columns(mean):
     text = f"strata k = integers(k, 0, 3)\ngraph path(k, 9, scale = 0.5, order = 2)\nloss gaussian([{', '.join(NAMES)}]"
     assert_backends_agree(f"{text}, mean = {mean})", samples(), unique=True)
+
+
+@pytest.mark.parametrize("loss", ["student(a .. c, df = 5)", 'gaussian(a .. c, mean = true, missing = "keep")'])
+def test_a_sequence_of_convex_problems(loss):
+    data = table()
+    data.loc[::7, "b"] = np.nan
+    text = LINE.format("2, scale = 0.3, order = 2", loss)
+    ours, theirs = solve(text, data), solve(text, data, backend="cvxpy")
+    assert ours.status == "stationary"
+    assert ours.objective == pytest.approx(theirs.objective, abs=1e-5 * scale(ours))
