@@ -12,8 +12,9 @@ from stratdsl.data.readers import FileOptions, Source, label_text, match_column
 from stratdsl.data.readers.frames import FrameTable
 from stratdsl.data.readers.names import fold
 from stratdsl.data.sources import Name, Names
+from stratdsl.data.spelling import near_labels
 from stratdsl.data.tables.keys import Gathered, approve, combined, find
-from stratdsl.errors import StratError, plural, quote
+from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import Registry
 
@@ -76,6 +77,10 @@ class Wide:
         table.name, table.unit = source.name, "reshaped row"
         skipped = len(long) - len(used)
         table.notes = source.notes + [f"reshaping left out {plural(skipped, 'row')} without {lacking}"] * bool(skipped)
+        counts = dict(zip(labels, np.bincount(columns, minlength=shape[1]).tolist(), strict=True))
+        if label.kind is Kind.LABEL and (near := near_labels(counts)):
+            pairs = listing([f"{quote(a)} is nearly {quote(b)}" for a, b in near], 3)
+            table.notes = [*table.notes, f"in {quote(label.name)}, {pairs}, but each gets a column of its own"]
         wide = Source(source.name, [table], FileOptions(dates=source.options.dates))
         wide.in_memory = True
         return wide

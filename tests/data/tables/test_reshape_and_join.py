@@ -197,6 +197,12 @@ def test_mistakes_in_a_reshape(monkeypatch):
     assert "GB of memory" in refusal(model, long_table())
 
 
+def test_a_misspelled_label_is_named():
+    long = long_table().replace({"ticker": {"A": "Acme"}})
+    long.loc[long.ticker.eq("Acme").idxmax(), "ticker"] = "Acme."
+    assert "`Acme.` is nearly `Acme`" in str(solve(WIDE + "loss gaussian(Acme)", long).warnings)
+
+
 def test_the_new_words_are_still_names_of_columns():
     names = ["join", "reshape", "source", "on", "wide", "matrices", "categories"]
     rows = pd.DataFrame(np.random.default_rng(0).standard_normal((30, 7)), columns=names)

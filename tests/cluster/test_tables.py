@@ -1,0 +1,33 @@
+"""Labelled, reshaped and joined rows give the same fit on a cluster as on one machine."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stratdsl
+
+MODEL = """
+join file("{0}/vix.csv", on = date, earlier = true)
+split blocks(date, 6, 0.8, 0, 0.2)
+param w = 1 in 0.1 .. 10
+strata era = quantiles(date, 2)
+graph path(era, w)
+"""
+
+
+@pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
+@pytest.mark.parametrize(
+    "rest",
+    ["loss squared(ret, [vix, categories(ticker)])", "reshape wide(date, ticker, ret)\nloss squared(A, [B, vix])"],
+)
+def test_tuning_over_folds_agrees(client, tmp_path, rest):
+    random, days = np.random.default_rng(0), pd.date_range("2021-01-01", periods=60)
+    pd.DataFrame({"date": days, "vix": random.random(60)}).to_csv(tmp_path / "vix.csv", index=False)
+    for name in "AB":
+        pd.DataFrame({"date": days, "ret": random.normal(size=60)}).to_csv(tmp_path / f"{name}.csv", index=False)
+    model = stratdsl.parse(f'data file("{tmp_path}/[AB].csv", source = ticker)' + MODEL.format(tmp_path) + rest)
+    here, there = (model.tune(folds=2, trials=2, scheduler=scheduler) for scheduler in (None, client))
+    assert there.warnings == here.warnings
+    assert "found no match" in here.warnings[0]
+    assert [t["score"] for t in there.trials] == pytest.approx([t["score"] for t in here.trials], rel=1e-3)
+    np.testing.assert_allclose(there.theta, here.theta, atol=5e-3)
