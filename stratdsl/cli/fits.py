@@ -5,13 +5,14 @@ import re
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from stratdsl.data.readers import FileOptions, match_column
+from stratdsl.data.recipe import Recipe
 from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
 from stratdsl.fit import covariances, imputing, rows, storage, summary, tables
 from stratdsl.fit.record import Record
@@ -42,7 +43,7 @@ def predict(arguments: Namespace) -> int:
         if arguments.given:
             raise StratError("--what covariance is of all the columns; leave out --given")
         return _write(covariances.table(record, rows.open_rows(record, given_data(arguments))), arguments)
-    given = arguments.given and _columns(",".join(arguments.given), record.recipe.loss.numeric)
+    given = arguments.given and _columns(",".join(arguments.given), record.recipe)
     return _write(rows.predict(record, rows.open_rows(record, given_data(arguments)), given), arguments)
 
 
@@ -90,11 +91,12 @@ def _write(frames: Iterable[pd.DataFrame], arguments: Namespace) -> int:
     return 0
 
 
-def _columns(text: str, known: Sequence[str]) -> list[str]:
+def _columns(text: str, recipe: Recipe) -> list[str]:
     """`a,b` or `a..e`, as in a model but with no need of backticks."""
+    known, members = recipe.loss.numeric, {short: name for name, short in recipe.short_names.items()}
 
     def place(name: str) -> int:
-        if (found := match_column(name := name.strip(" `"), known)) is None:
+        if (found := match_column(name := name.strip(" `"), known) or members.get(name)) is None:
             raise StratError(f"--given: the fit has no column {quote(name)}{suggest(name, known, 'columns')}")
         return known.index(found)
 

@@ -81,7 +81,8 @@ def clean(
     rows, kept = fates["read"], fates["used"]
     causes = [f"{count:,} {cause}" for cause, count in counts.items() if cause not in FATES]
     if not kept:
-        raise StratError(f"{name} has no usable rows" + (f": of {rows:,}, {listing(causes, 8)}{hint}" if rows else ""))
+        refusal = f"{name} has no usable rows" + (f": of {rows:,}, {listing(causes, 8)}{hint}" if rows else "")
+        raise StratError("\nnote: ".join([refusal, *notes]))
     if kept < rows:
         notes = [*notes, f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}{hint}"]
         table = table.map(partial(_complete, needed, loss))

@@ -40,10 +40,6 @@ def loss_columns(loss: Loss) -> list[Column]:
     return [*number_columns(loss, loss.numeric), *weights, *labels]
 
 
-def modelled(loss: Loss) -> list[str]:
-    return list(loss.modelled_columns)
-
-
 def measured(formulas: Formulas, conditions: Sequence[Column], loss: Loss) -> list[Column]:
     """The data's own columns behind the strata and the loss, which are screened for doubtful values."""
     return formulas.sources([*conditions, *number_columns(loss, loss.numeric)])
@@ -100,7 +96,7 @@ class Recipe:
     @cached_property
     def short_names(self) -> dict[str, str]:
         """`AAPL` for `r.AAPL`, among the modelled columns and among the features, where they are one group alone."""
-        return self.formulas.labels(self.loss.inputs) | self.formulas.labels(modelled(self.loss))
+        return self.formulas.labels(self.loss.inputs) | self.formulas.labels(self.loss.modelled_columns)
 
     def labelled(self, axes: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, ...]]:
         """Axes of the parameter as they are shown."""

@@ -7,7 +7,7 @@ from stratdsl.data.expressions.deriving import derive
 from stratdsl.data.expressions.formulas import Formulas
 from stratdsl.data.order import Order
 from stratdsl.data.readers import Source, match_column
-from stratdsl.data.recipe import Recipe, modelled
+from stratdsl.data.recipe import Recipe
 from stratdsl.data.series import doubt_file_order
 from stratdsl.data.table import LocalTable, Table
 from stratdsl.data.tables.join import match_notes
@@ -23,7 +23,7 @@ class Replay:
         self._recipe, self._source = recipe, source
         named = [name for name in source.header if name in recipe.formulas]
         derivable = [name for name in named if self._can_derive(recipe.formulas, name)]
-        self._preferred = [name for name in derivable if name in modelled(recipe.loss)]
+        self._preferred = [name for name in derivable if name in recipe.loss.modelled_columns]
         self.formulas = recipe.formulas.without({*named} - {*derivable} | {*self._preferred})
 
     def _in_header(self, name: str) -> bool:

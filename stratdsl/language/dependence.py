@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.expressions.formulas import KEEP
-from stratdsl.data.recipe import loss_columns, modelled
+from stratdsl.data.recipe import loss_columns
 from stratdsl.errors import quote
 from stratdsl.language.diagnostics import Diagnostic
 from stratdsl.language.expressions import Expressions, suits
@@ -31,7 +31,7 @@ def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> I
     for column in plan.row_order.columns:
         if formulas.series([column]):
             yield Diagnostic(at(ordering), f"{quote(column.name)} reads earlier rows, so it cannot say which they are")
-    for name in (*modelled(loss), loss.weights, KEEP.name):
+    for name in (*loss.modelled_columns, loss.weights, KEEP.name):
         for use in expressions.params.get(name or "", []):
             if use.text in tuned:
                 effect = "which rows are scored" if name == KEEP.name else "the values that are scored"
@@ -46,7 +46,7 @@ def leaks(plan: Plan) -> Iterator[str]:
     """A warning for each factor, and for the first feature, that is computed from what its own row models."""
     formulas = plan.formulas
 
-    answers = {name: formulas.cells(name) for name in modelled(plan.loss)}
+    answers = {name: formulas.cells(name) for name in plan.loss.modelled_columns}
 
     def leaked(name: str, partly: bool) -> str | None:
         """A column that is only a part of an answer, as the population is of a rate, is usually known before it."""

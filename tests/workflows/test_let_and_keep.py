@@ -116,6 +116,20 @@ def test_a_misspelled_label_is_doubted():
     assert warning.startswith("no row of `sex` is `femle`; did you mean `female`")
 
 
+def test_a_refusal_of_all_rows_gives_its_cause():
+    assert "`log(-a)` in 120 rows" in refusal("let y = log(-a)\nloss gaussian(y)", prices())
+
+
+def test_the_command_line_takes_a_members_short_name(run, tmp_path):
+    solve(RAW, prices()).save(tmp_path / "fit.npz")
+    prices().to_csv(tmp_path / "rows.csv", index=False)
+    short, full = (
+        run("predict", tmp_path / "fit.npz", tmp_path / "rows.csv", "--given", name) for name in ("a", "r.a")
+    )
+    assert short.out == full.out
+    assert short.out.startswith("day,a,b,r.b_mean")
+
+
 def test_labels_and_times_are_derived_too():
     data = pd.DataFrame({"d": ["2021-03-02", "2021-03-01"] * 2, "t": ["07:30", "23:00", "01:00", "07:00"]})
     data = data.assign(x=[4.0, 2, 3, 1], sex=[*"FMfM"])
