@@ -44,7 +44,9 @@ class Design:
         while len(owners):
             tall = blocks.shape[1] > size
             blocks = (
-                np.linalg.qr(blocks, "r") if tall else np.pad(blocks, ((0, 0), (0, size - blocks.shape[1]), (0, 0)))
+                np.asarray(np.linalg.qr(blocks, "r"))
+                if tall
+                else np.pad(blocks, ((0, 0), (0, size - blocks.shape[1]), (0, 0)))
             )
             # A stratum with one block is done. The others' blocks are stacked in pairs.
             starts = run_starts(owners)

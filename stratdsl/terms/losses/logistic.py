@@ -115,8 +115,11 @@ class LogisticFit(LinearFit):
             seen = np.zeros((count, len(self.loss.pooled.classes) or 2), bool)
             seen[grouped.strata, grouped.arrays["class"][:, 0]] = True
             if len(lacking := np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1))):
-                names = [f"the class {quote(name)}" for name in self.loss.pooled.classes] or ["a failure", "a success"]
-                absent = names[np.argmin(seen[lacking[0]])]
+                outcomes = [f"the class {quote(name)}" for name in self.loss.pooled.classes] or [
+                    "a failure",
+                    "a success",
+                ]
+                absent = outcomes[np.argmin(seen[lacking[0]])]
                 cause = f"no training row has {absent}, which makes the classes separable by the intercept"
                 cure = "couple these strata to others, since an intercept is not regularized"
                 return Recession(lacking, cause, self.loss.share_advice or cure)
