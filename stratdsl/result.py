@@ -130,7 +130,7 @@ class Fit:
 
     def impute(self, data: Any) -> pd.DataFrame:
         """The data with each empty modelled cell at its conditional mean, and `NAME_std`, which is 0 in the others."""
-        return _joined(imputing.impute(self._record, rows.open_rows(self._record, data)), data)
+        return _joined(imputing.impute(self._record, rows.open_rows(self._record, data)), self._indexed(data))
 
     def to_frame(self, what: str | None = None) -> pd.DataFrame:
         """A labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta."""

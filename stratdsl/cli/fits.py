@@ -56,7 +56,7 @@ def sample(arguments: Namespace) -> int:
 def impute(arguments: Namespace) -> int:
     """Fill each empty modelled cell with its mean, given the rest of its row."""
     record = _load(arguments)
-    return _write(imputing.impute(record, rows.open_rows(record, arguments.data)), arguments)
+    return _write(imputing.impute(record, rows.open_rows(record, given_data(arguments))), arguments)
 
 
 def export(arguments: Namespace) -> int:

@@ -25,7 +25,9 @@ def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> I
         return plan.place(call) or plan.places[0][1]
 
     for call, column in uses:
-        if column.name in formulas and not suits(found := expressions.types[column.name], column.kind):
+        kinds = (column.kind, Kind.TIME) if column.timed else (column.kind,)
+        if column.name in formulas and not any(suits(expressions.types[column.name], kind) for kind in kinds):
+            found = expressions.types[column.name]
             wanted = "a time" if column.kind is Kind.TIME else "a number"
             yield Diagnostic(at(call), f"{quote(column.name)} is {found}, where {wanted} is needed")
     for column in plan.row_order.columns:

@@ -12,7 +12,15 @@ from tests.support import GRID, assert_backends_agree, refusal, solve, table
 pytestmark = pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
 
 
-@pytest.mark.parametrize("loss", ["squared(y, {})", "logistic(yes, {})", "squared(y, {}, intercept = false)"])
+@pytest.mark.parametrize(
+    "loss",
+    [
+        "squared(y, {})",
+        "poisson(n, features = {}, exposure = w)",
+        "logistic(yes, {})",
+        "squared(y, {}, intercept = false)",
+    ],
+)
 def test_indicators_are_dummy_columns(loss):
     rows = table()
     dummies = pd.get_dummies(rows, columns=["kind"], prefix_sep="=", dtype=float)
@@ -68,6 +76,14 @@ def test_times_are_cut_into_consecutive_windows(call):
     assert list(found.n_mean) == list(fit.theta[[0, 0, 1, 3]])
     hourly = solve(f"strata s = {call}\nloss poisson(n)", dated("h"))
     assert (hourly.levels["s"][0], list(hourly.rows)) == ("[2020-01-01, 2020-01-02 00:45:00)", [25] * 4)
+
+
+def test_a_derived_time_is_cut_too():
+    rows = dated("h").assign(day=lambda rows: rows.t.str[:10], clock=lambda rows: rows.t.str[11:])
+    fit = pickle.loads(pickle.dumps(solve("strata s = bins(datetime(day, clock), 4)\nloss poisson(n)", rows)))
+    plain = solve("strata s = bins(t, 4)\nloss poisson(n)", rows)
+    assert fit.levels == plain.levels
+    assert fit.score(rows) == plain.score(rows)
 
 
 def test_windows_take_dates_for_their_ends():

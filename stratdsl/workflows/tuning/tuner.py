@@ -14,7 +14,7 @@ from stratdsl.compiler.building import Compiler
 from stratdsl.compiler.machine import Local
 from stratdsl.compiler.program import Program
 from stratdsl.data.dataset import Dataset
-from stratdsl.data.splits import TRAIN, VALIDATE
+from stratdsl.data.splits import TRAIN, VALIDATE, Dealt
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.language.params import Span
 from stratdsl.language.plan import Plan
@@ -93,7 +93,7 @@ def _runner(compiler: Compiler, plan: Plan, folds: int | None) -> Runner:
     return partial(itertools.starmap, Trials(compiler).attempt)
 
 
-def _checked_folds(dataset: Dataset, folds: int | None, auto: Sequence[str]) -> int | None:
+def _checked_folds(dataset: Dataset, plan: Plan, folds: int | None, auto: Sequence[str]) -> int | None:
     if folds is None and sum(dataset.only(VALIDATE).scan(len)):
         return None
     rows = sum(dataset.only(TRAIN, VALIDATE).scan(len))
@@ -102,7 +102,9 @@ def _checked_folds(dataset: Dataset, folds: int | None, auto: Sequence[str]) -> 
             raise StratError(
                 f"{plural(rows, 'row is', 'rows are')} too few to choose {quote(auto[0])}; give it a value"
             )
-        return min(FOLDS, rows - 1)
+        split = plan.fold_split
+        sets = split.sets(dataset.only(TRAIN, VALIDATE))[0] if isinstance(split, Dealt) else rows
+        return min(FOLDS, rows - 1, max(sets, 2))
     if folds is None:
         raise StratError(
             "tuning needs rows labelled `validate`; add them with a `split`, or cross-validate with `--folds 5` "
@@ -130,7 +132,7 @@ class _Tuner:
         plan: Plan = self._plan_at({})
         self.auto, self._predictive = plan.auto, plan.loss.predictive
         self._spans = {n: s for n, s in free_spans(plan, fixed).items() if ranges or n in self.auto}
-        self.folds = _checked_folds(compiler.dataset(plan), folds, self.auto)
+        self.folds = _checked_folds(compiler.dataset(plan), plan, folds, self.auto)
         self._folds = [(fold, self.folds) for fold in range(self.folds)] if self.folds else [None]
         self.start = {name: value for name, value in plan.params.items() if name in (*self.auto, *self._spans)}
         self._limits: dict[str, Span] = {}  # of the params that the descent moves

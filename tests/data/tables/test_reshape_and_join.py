@@ -137,6 +137,12 @@ def test_the_command_line_takes_the_joined_file_again(files, capsys):
     assert f"60 read, 2 unmatched, {58 - len(files.dropna())} missing, {len(files.dropna())} used" in out
 
 
+def test_impute_fills_the_wide_table(files):
+    model, data = FIT.replace("C)", 'C, missing = "keep")'), [long_table(), vix_table()]
+    ours, plain = solve(WIDE + JOIN + model, data).impute(data), solve(model, files).impute(files)
+    np.testing.assert_allclose(ours[["A", "A_std"]].astype(float), plain[["A", "A_std"]].astype(float))
+
+
 def test_the_key_may_also_be_cut_into_windows(files):
     fit = solve(JOIN + "strata s = bins(date, 2)\nloss gaussian(vix)", files.drop(columns="vix"))
     assert fit.levels["s"][0].startswith("[2021-01-")

@@ -62,6 +62,12 @@ def test_matrices_give_the_fit_and_the_scores_of_their_rows(subjects):
     assert len(fit.sample({"who": ["cov1", "cov4"]})) == 2
 
 
+def test_auto_asks_for_no_more_folds_than_there_are_matrices(subjects):
+    levels = 'categories(who, ["cov1", "cov2", "cov3", "cov4"])'
+    model = "param w = auto\n" + BY_FILE.replace("3", "w").replace("categories(who)", levels)
+    assert solve(MATRICES + model).status == "optimal"
+
+
 def test_folds_hold_out_whole_matrices(subjects):
     Path("ages.csv").write_text("who,age\ncov1,20\ncov2,70\ncov3,30\ncov4,60\n")
     tail = 'join file("ages.csv", on = who)\nparam w = 1 in 1 .. 100\nstrata s = bins(age, 2, 0, 100)\n'
