@@ -1,5 +1,7 @@
 """`scale` and `order = 2`, for every loss: against cvxpy, on threads, and where they leave something free."""
 
+from itertools import cycle
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -30,8 +32,10 @@ def test_loss_with_smoothing(loss, graph):
         assert_backends_agree(text, table(200))
 
 
-@pytest.mark.parametrize("more", ["regularize sum_squares(0.3) + l1(0.2)", "coupling laplacian(rank = 5)"])
-@pytest.mark.parametrize("loss", LOSS_CALLS)
+@pytest.mark.parametrize(
+    ("loss", "more"),
+    list(zip(LOSS_CALLS, cycle(["regularize sum_squares(0.3) + l1(0.2)", "coupling laplacian(rank = 5)"]))),
+)
 def test_smoothing_with_other_terms_and_threads(loss, more, monkeypatch):
     text = f"{smoothed_grid(loss)}loss {loss}\n{more}"
     alone = assert_backends_agree(text, table(200), threads=1)

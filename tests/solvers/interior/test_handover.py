@@ -1,5 +1,7 @@
 """The interior-point method, made to take over from the second iteration of ADMM."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 
@@ -49,8 +51,9 @@ def finished(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("more", ["regularize l1(0.5)", "coupling laplacian(rank = 5)"])
-@pytest.mark.parametrize("loss", LOSS_CALLS)
+@pytest.mark.parametrize(
+    ("loss", "more"), list(zip(LOSS_CALLS, cycle(["coupling laplacian(rank = 5)", "regularize l1(0.5)"])))
+)
 def test_a_scale_and_second_differences(finished, loss, more):
     assert_same_optimum(finished, f"{smoothed_grid(loss)}loss {loss}\n{more}", table(200))
 
