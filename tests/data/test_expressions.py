@@ -7,6 +7,7 @@ import pytest
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.expressions.deriving import derive
+from stratdsl.data.readers import FileOptions, open_frame
 from stratdsl.data.readers import table as readers
 from stratdsl.data.table import LocalTable
 from stratdsl.language.diagnostics import Document
@@ -62,7 +63,7 @@ def derived(data, past=None):
     names = [f"v{place}" for place in range(len(EXPRESSIONS))]
     text = f"order time(day, by = site)\n{lets}let g = log(a .. b)\nlet later = a + 1\n"
     program = Program.of(Document(f"{text}loss gaussian([{', '.join(names)}])"))
-    source = program.open(None, data)
+    source = open_frame(data, FileOptions(), [])
     plan, wanted = program.plan(header=source.header), [Column(name, Kind.NUMBER) for name in names]
     columns = plan.formulas.sources([*wanted, *plan.row_order.columns])
     table = LocalTable.spool((block for part in source.partitions() for block in part.read(columns)), memory=0)
