@@ -96,3 +96,14 @@ def test_a_tracked_fit_draws_its_forecasts():
     )
     assert forecast.get_ydata() == pytest.approx(np.sqrt(fit.covariances(DATA).reshape(20, -1).mean(axis=1)))
     assert forecast.get_xdata()[0] == DATA.date[7]
+
+
+def test_a_student_model_with_holes():
+    data = DATA.assign(b=DATA.b.where(DATA.index % 7 > 0))
+    model = 'prepare track(a .. c)\nloss student(a .. c, missing = "keep")'
+    result = backtest(SPLIT + model, data, refit=60)
+    fits = {end: solve("order time(date)\n" + model, data[:end]) for end in (180, 240)}
+    assert (result["status"], result["rows"]) == ("stationary", 120)
+    expected = np.mean([fit.score(data[end : end + 60])["nll"] for end, fit in fits.items()])
+    assert result["nll"] == pytest.approx(expected, rel=1e-3)
+    assert np.isfinite([result["ewma_nll"], *result["min_variance"]["fit"].values()]).all()
