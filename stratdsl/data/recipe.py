@@ -174,7 +174,7 @@ class Recipe:
         if (tracking := self.preparation.tracking) is None:
             return row_losses(fitted, batch)
         losses = block.values[TRACK].log_det - np.linalg.slogdet(tracking.reference.T)[1]
-        holed = np.isnan(batch.numbers).any(axis=1)
+        holed = np.isnan(batch.numbers).sum(axis=1) > 0
         losses[~holed] += row_losses(fitted, batch.select(~holed))
         if holed.any():
             parts = self.by_row(fitted, block.select(holed), batch.select(holed))

@@ -12,7 +12,7 @@ from stratdsl.data.tracking import TRACK
 from stratdsl.errors import StratError, quote
 from stratdsl.fit.record import Record
 from stratdsl.fit.replay import Replay
-from stratdsl.fit.rows import _placed as placed
+from stratdsl.fit.rows import placed
 from stratdsl.fit.tables import free_name
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks

@@ -20,9 +20,7 @@ from stratdsl.errors import StratError, plural, quote, warn
 from stratdsl.fit import scoring
 from stratdsl.fit.record import Record
 from stratdsl.fit.replay import Replay
-from stratdsl.fit.tables import free_name
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses.base import Batch, Parameters
 
 
@@ -51,7 +49,7 @@ def score(record: Record, source: Source, by_split: bool = False) -> dict[str, A
     ]
 
     def holed(block: Block) -> Array:
-        return usable(needed, block) & np.isnan(block.numbers(loss.numeric)).any(axis=1)
+        return usable(required(needed, loss), block) & np.isnan(block.numbers(loss.numeric)).any(axis=1)
 
     table = replay.read(columns + ([split.column] if split else []), holed)
     if split:
@@ -116,45 +114,6 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
         yield cells.assign(**{name: outputs[own] for name, own in zip(names, outputs, strict=True)})
 
 
-def covariances(record: Record, source: Source) -> Iterator[tuple[pd.DataFrame, Array]]:
-    """Each block's own cells, and its rows' covariances as (rows, n, n): NaN where there is none."""
-    recipe, predictive, theta = record.recipe, record.recipe.loss.predictive, record.fitted["theta"]
-    if "covariance" not in predictive.views:
-        raise StratError(f"a {quote(recipe.loss.name)} fit has no covariance; `predict` gives what it has")
-    for cells, kept, block, batch in _placed(record, source, [], []):
-        # Each row's root is read once, so its covariance can take its place in memory.
-        own = (
-            _roots(block, kept) if recipe.preparation.tracking else np.empty((len(kept), *theta.shape[1:]), theta.dtype)
-        )
-        own[~kept], rows = np.nan, np.flatnonzero(kept)
-        for fitted, part in recipe.by_row(record.fitted, block.select(kept), batch):
-            distinct, which = np.unique(part.strata, return_inverse=True)
-            chosen = {name: values[distinct] for name, values in fitted.items()}
-            own[rows[: len(which)]], rows = predictive.view(chosen, "covariance")[which], rows[len(which) :]
-        yield cells, own
-
-
-def _roots(block: Block, kept: Array) -> Array:
-    forecasts = block.values[TRACK]
-    return forecasts.kept[forecasts.places[0] :][: len(kept)] if len(kept) else forecasts.kept[:0]
-
-
-def covariance_table(record: Record, source: Source) -> Iterator[pd.DataFrame]:
-    """A row for each entry of each row's covariance: the row's number from 1, what placed it, and the entry."""
-    recipe, done = record.recipe, 0
-    names = np.array([recipe.short_names.get(name, name) for name in recipe.loss.numeric])
-    placing = Replay(recipe, source).copied([*recipe.order.columns, *recipe.conditions])
-    for cells, matrices in covariances(record, source):
-        for run in chunks(len(cells), len(names) ** 2, 1 << 18):
-            rows, i, j = np.indices(matrices[run].shape).reshape(3, -1)
-            own = {"observation": done + run.start + rows + 1, "row": names[i], "column": names[j]}
-            entries = pd.DataFrame(own | {"value": matrices[run].ravel()})
-            entries.columns = [free_name(name, set(placing)) for name in entries]
-            placed = cells[placing].iloc[run.start + rows].reset_index(drop=True)
-            yield pd.concat([entries.iloc[:, :1], placed, entries.iloc[:, 1:]], axis=1)
-        done += len(cells)
-
-
 def apply(
     record: Record,
     source: Source,
@@ -167,13 +126,13 @@ def apply(
 
     `finish` may change the outputs, knowing all of the block's rows.
     """
-    for cells, kept, block, batch in _placed(record, source, needed, optional):
+    for cells, kept, block, batch in placed(record, source, needed, optional):
         parts = record.recipe.by_row(record.fitted, block.select(kept), batch)
         outputs = pd.concat([pd.DataFrame(function(*part)) for part in parts])
         yield cells, finish(block, outputs.set_axis(np.flatnonzero(kept)).reindex(range(len(kept))))
 
 
-def _placed(
+def placed(
     record: Record, source: Source, needed: Sequence[str], optional: Sequence[str]
 ) -> Iterator[tuple[pd.DataFrame, Array, Block, Batch]]:
     """Each block's own cells, which of its rows have all that is needed, the block, and a batch of those rows."""
