@@ -8,12 +8,23 @@ from sklearn.metrics import roc_auc_score
 
 import stratdsl
 from models.radar import detection, phases, scene
-from models.shared.comparison import COMMON, OURS, PAPER, contenders, losses
+from models.shared.comparison import COMMON, KERNEL, OURS, PAPER, contenders, losses, smoothers
+from models.shared.kernel import KernelSmoother
 from models.shared.study import Study, run
 
 SEED = 0
 DRAWS = 20  # for the detector, at each orientation
 TRUTH = "true covariances"
+# By auto.strat.
+FOUND = {
+    "w_range": 2160,
+    "s_range": 3.767,
+    "w_azimuth": 41.08,
+    "s_azimuth": 0.04116,
+    "w_doppler": 19.99,
+    "s_doppler": 0.9073,
+}
+PERIODS, KERNEL_SETTINGS = {"range_bin": None, "azimuth_bin": 10, "doppler_bin": None}, (7.17, 2.16, 2.61, 2.59)
 
 
 def main(study: Study) -> None:
@@ -22,12 +33,13 @@ def main(study: Study) -> None:
     truth = scene.true_covariances(random)
     rows = study.keep("rows", scene.measurements(truth, random))
     models = contenders(study, rows, scene.COLUMNS, {"gamma": 0.001, "sparsity": 59.6})
+    models |= smoothers(study, rows, FOUND, KernelSmoother(rows, scene.COLUMNS, PERIODS, KERNEL_SETTINGS))
     table = {name: losses(model, rows) for name, model in models.items()}
     table[TRUTH] = {f"{fold} nll": _true_nll(truth, rows[rows.fold == fold]) for fold in ("validate", "test")}
 
     targets, present = scene.targets(), random.random((*scene.SHAPE, DRAWS)) < 0.5
     returns = scene.interference(truth, DRAWS, random) + present[..., None] * targets[..., None, :]
-    thetas = {name: model.theta for name, model in models.items()} | {TRUTH: np.linalg.inv(truth)}
+    thetas = {name: model.theta for name, model in models.items() if name != KERNEL} | {TRUTH: np.linalg.inv(truth)}
     statistics = {name: detection.statistic(theta, targets, returns).ravel() for name, theta in thetas.items()}
     for name, theta in thetas.items():
         table[name]["D"] = detection.divergence(theta, truth)

@@ -8,7 +8,18 @@ import pandas as pd
 import stratdsl
 from models.sectors import figures, portfolio
 from models.sectors.rows import FUNDS, frame, index_returns
-from models.shared.comparison import COMMON, OURS, PAPER, FixedGaussian, Gaussian, contenders, ledoit_wolf, losses
+from models.shared.comparison import (
+    COMMON,
+    OURS,
+    PAPER,
+    FixedGaussian,
+    Gaussian,
+    contenders,
+    ledoit_wolf,
+    losses,
+    smoothers,
+)
+from models.shared.kernel import KernelSmoother
 from models.shared.sources import SECTORS, SPY
 from models.shared.study import Study, run
 
@@ -16,6 +27,8 @@ CHRONOLOGICAL, INDEX = "stratified, tuned chronologically", "SPY, bought and hel
 TRACKED, TRACKED_COMMON = "tracked and stratified", "tracked, common"
 STRATIFIED = (PAPER, OURS, CHRONOLOGICAL)
 UNTRACKED = "order time(date)\nsplit column(fold)\nloss gaussian(XLB .. XLU)"
+FOUND = {"w_vix": 185.9, "s_vix": 8.392, "w_volume": 12.83, "s_volume": 5.041}  # by auto.strat
+PERIODS, KERNEL_SETTINGS = {"vix_bin": None, "volume_bin": None}, (5.35, 2.83, 8.08)
 
 
 def main(study: Study) -> None:
@@ -23,7 +36,8 @@ def main(study: Study) -> None:
     folder = study.folder(SECTORS, SPY)
     rows = study.keep("rows", frame(folder))
     models = contenders(study, rows, FUNDS, {"gamma": 5, "sparsity": 0})
-    study.table("loss", {name: losses(model, rows, ("validate", "test", "holdout")) for name, model in models.items()})
+    every = models | smoothers(study, rows, FOUND, KernelSmoother(rows, FUNDS, PERIODS, KERNEL_SETTINGS))
+    study.table("loss", {name: losses(model, rows, ("validate", "test", "holdout")) for name, model in every.items()})
 
     past = study.keep("before_2018", rows[rows.fold != "holdout"])
     models[CHRONOLOGICAL] = study.tuned("chronological", past, folds=5)

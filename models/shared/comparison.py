@@ -1,5 +1,6 @@
 """Fits beside their baselines."""
 
+import sys
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,9 +9,11 @@ from scipy.stats import multivariate_normal
 from sklearn.covariance import LedoitWolf
 
 import stratdsl
+from models.shared.kernel import KernelSmoother
 from models.shared.study import Study
 
 PAPER, OURS = "stratified, paper's weights", "stratified, tuned"
+AUTO, KERNEL = "stratified, scale apart, auto", "kernel smoother"
 PAPER_COMMON, COMMON, LEDOIT_WOLF = "common, paper's weights", "common, tuned", "Ledoit-Wolf"
 
 
@@ -51,7 +54,19 @@ def contenders(
     }
 
 
-def losses(model: Gaussian, rows: pd.DataFrame, folds: Sequence[str] = ("validate", "test")) -> dict[str, float]:
+def smoothers(
+    study: Study, rows: pd.DataFrame, found: Mapping[str, float], kernel: KernelSmoother
+) -> dict[str, stratdsl.Fit | KernelSmoother]:
+    """`auto.strat` and its rival. Without --tune, they take the params `found` and the kernel's own settings."""
+    if study.tune:
+        kernel.tune()
+        print(f"kernel smoother: {', '.join(f'{value:.3g}' for value in kernel.settings)}", file=sys.stderr)
+    return {AUTO: study.tuned("auto", rows) if study.tune else study.solve("auto", rows, found), KERNEL: kernel}
+
+
+def losses(
+    model: Gaussian | KernelSmoother, rows: pd.DataFrame, folds: Sequence[str] = ("validate", "test")
+) -> dict[str, float]:
     return {f"{fold} nll": model.score(rows[rows.fold == fold])["nll"] for fold in folds}
 
 

@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from models.shared.comparison import COMMON, OURS, PAPER, contenders, losses
+from models.shared.comparison import COMMON, OURS, PAPER, contenders, losses, smoothers
+from models.shared.kernel import KernelSmoother
 from models.shared.sources import MONTREAL
 from models.shared.study import Study, run
 from models.weather import figures
 from models.weather.rows import HOURS, frame
 
 KNOWN, LATER = HOURS[:12], HOURS[12:]
+FOUND = {"w_day": 37790, "s_day": 50.26}  # by auto.strat
+KERNEL_SETTINGS = (14.2, 74.5)
 
 
 def main(study: Study) -> None:
@@ -30,7 +33,9 @@ def main(study: Study) -> None:
         }
         for name, model in models.items()
     }
-    study.table("results", table)
+    dated = rows.assign(day=rows.date.dt.dayofyear)
+    others = smoothers(study, dated, FOUND, KernelSmoother(dated, HOURS, {"day": 366}, KERNEL_SETTINGS))
+    study.table("results", table | {name: losses(model, dated) for name, model in others.items()})
     print(f"{regular.sum()} of the {len(test)} test days are regular: in a stratum that is singular in no model.")
 
     study.figure("correlations", figures.correlations({name: models[name] for name in (PAPER, OURS)}))

@@ -5,8 +5,8 @@ import sys
 
 from tests.benchmarks.measure import SHARED
 
-GROUPS = ["paper", "rivals", "multinomial", "smoothing", "applications", "tracking", "em", "scale", "cluster"]
-NEED_SHARED = {"paper", "em", "smoothing", "tracking", "applications"}
+GROUPS = ["paper", "tuning", "rivals", "multinomial", "smoothing", "applications", "tracking", "em", "scale", "cluster"]
+NEED_SHARED = {"paper", "tuning", "em", "smoothing", "tracking", "applications"}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):
