@@ -1,5 +1,7 @@
 """A search on a cluster."""
 
+import re
+
 import pytest
 
 import stratdsl
@@ -19,6 +21,13 @@ def test_trials_score_as_they_do_here_and_repeat_exactly(client, files, folds):
     fit, again = (model.tune(files, folds=folds, trials=3, scheduler=client) for _ in range(2))
     assert scores(fit) == scores(again) == pytest.approx(scores(model.tune(files, folds=folds, trials=3)), rel=1e-3)
     assert_same_optimum(fit, model.solve(files, fit.params))
+
+
+def test_auto_follows_the_same_gradient_as_here(client, files):
+    model = stratdsl.parse(re.sub(r"(?m)^(\s*param \w+ =).*", r"\1 auto", TUNED))
+    fit, here = model.tune(files, trials=3, scheduler=client), model.tune(files, trials=3)
+    assert fit.params == pytest.approx(here.params, rel=0.05)
+    assert fit.factors.keys() == here.factors.keys() != set()
 
 
 def test_trials_too_large_for_a_worker_are_solved_by_all(client, files, monkeypatch):

@@ -75,8 +75,8 @@ def test_the_gradient_is_that_of_differences(loss, monkeypatch):
 
         found = runs.attempt(plan, None, [at(name, 1.02) for name in "ug"])
         wanted = [runs.attempt(at(n, 1.01), None).loss - runs.attempt(at(n, 0.99), None).loss for n in "ug"]
-    if found.changes is None:
-        assert any(kinked in loss for kinked in ("quantile", "student", "keep"))
+    if any(kinked in loss for kinked in ("quantile", "huber", "student", "keep")):
+        assert found.changes is None
     else:
         assert found.changes == pytest.approx(wanted, rel=0.03, abs=1e-4)
 
@@ -132,6 +132,25 @@ def test_without_validation_rows_it_cross_validates_and_says_so():
     fit = solve(GAUSSIAN.replace("split column(fold)", ""), rows())
     assert "chose w by 5-fold cross-validation" in repr(fit)
     assert fit.scores["train"]["rows"] == 600
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "loss student([a, b])",
+        'loss gaussian([a, holed], missing = "keep")',
+        "loss gaussian(z)",
+        "loss quantile(y, 0.7, features = a)",
+        "loss huber(y, 1, features = a)",
+        "loss gaussian([a, b])\nprepare track([a, b])",
+    ],
+)
+def test_other_losses_and_arithmetic_on_the_param(rest):
+    data = rows(400).assign(z=lambda own: own.a * np.exp(1j * own.y), holed=lambda own: own.b.mask(own.noise == 0))
+    text = HEAD.replace("weight = w", "weight = 1e6 / w^2") + rest
+    fit = solve(text, data)
+    beside = [validated(solve(text, data, params={"w": factor * fit.params["w"]})) for factor in (1 / 3, 3)]
+    assert validated(fit) <= min(beside) + 1e-3 < max(beside)
 
 
 def test_it_says_which_factor_does_not_matter():

@@ -228,7 +228,7 @@ class _Tuner:
         x = np.log([start[name] for name in limits])
         first = evaluate(x)
         lo, hi = np.log([[span.lo for span in limits.values()], [span.hi for span in limits.values()]])
-        tol = max(_NEGLIGIBLE / self._rows, 1e-6)
+        tol = min(max(_NEGLIGIBLE / self._rows, 1e-6), 5e-4)
         return not limits or descend(evaluate, x, first, lo, hi, tol, self._left)
 
     def _test_factors(self) -> None:
