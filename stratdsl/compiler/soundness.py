@@ -175,7 +175,7 @@ def _unpaired(compiled: Compiled) -> list[str]:
 def _pairs(marks: Array, names: Sequence[str], most: int = 5) -> str:
     """The columns marked on the diagonal, and the marked pairs of the others, in words."""
     alone = np.diag(marks)
-    found = [quote(names[j]) for j in np.flatnonzero(alone)]
+    found = [quote(names[j]) for j in np.flatnonzero(alone).tolist()]
     pairs = np.argwhere(np.triu(marks & ~alone & ~alone[:, None]))
     found += [f"both {quote(names[i])} and {quote(names[j])}" for i, j in pairs[:most]]
     more = int(alone.sum()) + len(pairs) - most

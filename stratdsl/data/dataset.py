@@ -115,7 +115,7 @@ def required(needed: Collection[Column], loss: Loss) -> list[Column]:
 
 def _blank(loss: Loss, block: Block) -> Array:
     """Which rows have none of the loss's cells."""
-    return np.isnan(block.numbers(loss.numeric)).all(axis=1)
+    return np.asarray(np.isnan(block.numbers(loss.numeric)).all(axis=1))
 
 
 def _complete(needed: Collection[Column], loss: Loss, block: Block) -> Block:

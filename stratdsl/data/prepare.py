@@ -78,7 +78,7 @@ class Preparation:
         if self.tracking is None:
             cells = np.where(holes, 0, self.unmixed(block))
             return cells if self.matrix is None else cells @ self.matrix, holes, self.matrix
-        numbers, holed = self.training(block).copy(), holes.any(axis=1)
+        numbers, holed = self.training(block).copy(), np.asarray(holes.any(axis=1))
         matrices = np.zeros((len(raw), raw.shape[1], raw.shape[1]))
         shifts, roots = self.by_row(block.select(holed))
         matrices[holed] = np.linalg.inv(roots).mT

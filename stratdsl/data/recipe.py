@@ -181,6 +181,15 @@ class Recipe:
             losses[holed] = np.concatenate([row_losses(*part) for part in parts])
         return losses
 
+    def calibration(self, fitted: Parameters, block: Block, batch: Batch) -> tuple[Array, Array] | None:
+        """The distribution's calibration of the block's rows. A tracked row with a hole needs its own parameters."""
+        calibration = self.loss.predictive.calibration
+        pairs = calibration(fitted, batch)
+        if pairs and self.preparation.tracking and (holed := np.asarray(np.isnan(batch.numbers).any(axis=1))).any():
+            parts = (calibration(*part) for part in self.by_row(fitted, block.select(holed), batch.select(holed)))
+            pairs[0][holed] = np.concatenate([own[0] for own in parts if own])
+        return pairs
+
     def by_row(self, fitted: Parameters, block: Block, batch: Batch) -> Iterator[tuple[Parameters, Batch]]:
         """Consecutive runs of the rows in the data's units, each with the parameters that hold for it.
 

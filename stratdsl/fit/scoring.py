@@ -74,12 +74,13 @@ def _tally(recipe: Recipe, models: Sequence[Parameters], names: Sequence[str], c
     splits, batch = block.values[SPLIT].astype(np.intp), recipe.batch(block, strata[kept], codes[kept])
     losses, calibration = np.zeros((count, len(models))), np.zeros((count, len(models), 3, _BINS))
     held_out = np.array([calibrate and name != TRAIN for name in names])[splits]
-    if recipe.preparation.tracking:
-        held_out &= ~np.isnan(batch.numbers).any(axis=1)
     for place, fitted in enumerate(models):
         own = replace(batch, strata=np.zeros_like(batch.strata)) if place else batch
         losses[:, place] = np.bincount(splits, batch.weights * recipe.losses(fitted, block, own), count)
-        if held_out.any() and (pairs := loss.predictive.calibration(fitted, own := own.select(held_out))) is not None:
+        if (
+            held_out.any()
+            and (pairs := recipe.calibration(fitted, block.select(held_out), own := own.select(held_out))) is not None
+        ):
             calibration[:, place] = _binned(own, splits[held_out], count, *pairs)
     rows, weight = np.bincount(splits, minlength=count), np.bincount(splits, batch.weights, count)
     return Tally(rows, skipped, weight.astype(float), losses, calibration, reasons[:1])

@@ -36,6 +36,8 @@ def _refusals(plan: Plan, own: set[str]) -> Iterator[tuple[object, str]]:
         yield loss, f"{_WHY} to keep or weight; use the column of `source = ...`, or one that is joined on it"
     if type(loss) is not Gaussian or loss.mean:
         yield loss, f"{_WHY} and no mean, so `matrices` needs `gaussian(cols)` without `mean = true`"
+    if loss.optional_columns:
+        yield loss, f'{_WHY} to keep; leave out `missing = "keep"`'
     if plan.reshape:
         yield plan.reshape, f"{_WHY} to reshape; drop this statement"
     for step in plan.steps:

@@ -133,7 +133,9 @@ def test_derived_columns_see_earlier_rows_only():
 def test_missing_cells_are_dropped_and_counted_by_column():
     data = table()
     data.loc[[1, 2], "a"], data.loc[[2, 3], "b"], data.loc[4, "y"] = np.nan, np.nan, np.nan
-    assert solve("loss gaussian(a .. c)", data).warnings == ["dropped 3 rows of 90: 2 missing `a` and 2 missing `b`"]
+    assert solve("loss gaussian(a .. c)", data).warnings == [
+        'dropped 3 rows of 90: 2 missing `a` and 2 missing `b`; `missing = "keep"` in the loss would use 3 of them'
+    ]
     assert "row 2: `a` is missing" in refusal('data file("x", missing = "error")\nloss gaussian(a .. c)', data)
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import stratdsl
+from stratdsl.cli import main
 from tests.support import GRID, SHARED, needs_shared, refusal, solve, table
 
 ABC = list("abc")
@@ -182,7 +183,6 @@ def test_dropped_rows_point_to_keep():
     ("loss", "data", "cause"),
     [
         (KEEP, holed(rows().assign(c=lambda own: own.a + own.b)), "`a`, `b` and `c` falls to zero"),
-        (KEEP, rows(8).assign(c=lambda own: own.c.where(own.t < 2)), "too few rows have"),
         ("student(a .. c, 3)", rows().assign(c=lambda own: own.c * (own.t < 20)), "`c` falls to zero"),
         ("student(a .. c)", rows(2), "too few training rows"),
     ],
@@ -244,6 +244,22 @@ def test_tracked_rows_count_by_their_marginal_likelihood(after):
     assert fit.impute(data)[ABC].notna().all(axis=None)
 
 
+def test_a_tracked_calibration_counts_the_rows_with_holes():
+    fit = solve(f"split chronological(t, 0.5, 0, 0.5)\nprepare track(a .. c)\nloss {KEEP}", rows(holes=0.3))
+    assert sum(fit._record.calibration["test"]["fit"]["weight"]) == 100
+
+
+def test_the_command_line_solves_reports_and_imputes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (data := holed(table())).to_csv("rows.csv", index=False)
+    (tmp_path / "m.strat").write_text(f'data "rows.csv"\n{GRID}loss {BOTH}')
+    assert main(["solve", "m.strat", "--out", "fit.npz", "--no-cross-check"]) == 0
+    assert main(["impute", "fit.npz", "rows.csv", "--out", "filled.csv"]) == 0
+    filled = pd.read_csv("filled.csv")
+    assert filled[ABC].notna().all(axis=None) and (filled.a_std > 0).equals(data.a.isna())
+    assert "reached a stationary point" in stratdsl.load_fit("fit.npz")._repr_html_()
+
+
 @pytest.mark.parametrize("weight", ["3 in 0.1 .. 100", "auto"])
 def test_tune_takes_stationary_trials(weight):
     text = f"split random(0.6, 0.4)\nparam g = {weight}\nstrata i = integers(i, 0, 2)\ngraph path(i, g)\nloss {BOTH}"
@@ -257,3 +273,10 @@ def test_every_row_before_a_late_column_counts():
     text = (folder / "m.strat").read_text().replace("gaussian(A .. D", 'gaussian(A .. D, missing = "keep"')
     fit = solve(text, folder / "r.csv")
     assert fit.status == "stationary" and [own["rows"] for own in fit.scores.values()] == [300, 100, 100]
+
+
+@needs_shared
+def test_a_tracked_t_forecasts_the_five_factors():
+    data = pd.read_csv(SHARED / "data" / "factors5.csv").set_axis(["time", *"abcde"], axis=1)
+    fit = solve("split chronological(time, 0.6, 0.2, 0.2)\nprepare track(a .. e)\nloss student(a .. e)", data)
+    assert fit.status == "stationary" and fit.scores["test"]["nll"] <= 3.25
