@@ -22,7 +22,7 @@ def forecasts(rows: Array, half_life: float, start: Array) -> tuple[Array, Array
     for run in chunks(len(rows), size**2, 1 << 19):
         own, known = np.nan_to_num(rows[run]), seen[run]
         covariances = np.empty((len(own), size, size))
-        for covariance, row, complete in zip(covariances, own, known.all(axis=1), strict=True):
+        for covariance, row, complete in zip(covariances, own, known.sum(axis=1) == size, strict=True):
             covariance[...] = mean
             if complete:
                 mass = decay * mass + 1

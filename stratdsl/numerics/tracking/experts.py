@@ -88,14 +88,14 @@ def correlations(state: State, rows: Array, wanted: Array | slice = slice(None))
     """
     size, decays = rows.shape[1], _DECAYS[1:, None, None]
     holes, clipped = np.isnan(rows), np.clip(rows, -_CLIP, _CLIP)
-    empty, partial = holes.all(axis=1), holes.any(axis=1)
+    empty, partial = holes.sum(axis=1) == size, holes.sum(axis=1) > 0
     counts = np.cumsum(~empty) + state.get("products_count", 0.0)
     shares = ((size + 2) / (size + 2 + counts - ~empty)) ** 2
     places = np.full(len(rows), -1)
     places[wanted] = np.arange(len(shares[wanted]))
     experts = np.zeros((places.max() + 1, len(decays) + 1, size, size))
     sums = state.get("products", np.zeros((len(decays), size, size))).copy()
-    late = (~holes & (np.cumsum(~holes, axis=0) == 1) & (np.diag(sums[-1]) == 0)).any(axis=1)
+    late = (~holes & (np.cumsum(~holes, axis=0) == 1) & (np.diag(sums[-1]) == 0)).sum(axis=1) > 0
     for t, (row, place) in enumerate(zip(clipped, places.tolist(), strict=True)):
         if place >= 0:
             experts[place, :-1] = sums
