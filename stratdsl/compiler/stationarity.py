@@ -34,7 +34,7 @@ def amplification(problem: Problem, pairs: Summary | None, df: float) -> float:
     counts = np.c_[pairs.weights(graph.count), pairs.dense("moment", graph.count)[:, rows, columns]] + imaginary
     if graph.links and problem.coupled.any():
         # The coupling reaches least far in the stiffest direction, where a row's curvature is its variance squared.
-        curvature = np.linalg.eigvalsh(pooled.covariance)[-1] ** 2 * counts[:, 0].max()
+        curvature = np.linalg.eigvalsh(pooled.covariance)[-1] ** 2 * counts[pairs.strata, 0].mean()
         shifts = np.full(counts.shape[1], curvature or 1.0)
         shared = graph.solver(shifts, np.ones(len(shifts)))(counts * shifts)
         counts = shared if problem.coupled[0] else np.where(np.r_[True, rows == columns], counts, shared)
