@@ -6,7 +6,7 @@ Arrays are (shard's strata, *space.shape), and methods are collective.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, cached_property
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
@@ -108,8 +108,9 @@ class Hessian:
             raise NotSmooth
         self._shard, self._theta = shard, theta
         self._blocks = Derivatives(shard.space, theta, shard.term.as_atoms(), _regularizers(shard))
+        # Not a `cached_property`: in Python 3.11 all instances share its lock, so shards would wait on each other.
+        self._precondition: Product | None = None
 
-    @cached_property
     def gradient(self) -> Array:
         return self._blocks.gradient + self._quadratic(self._theta)
 
@@ -124,8 +125,7 @@ class Hessian:
             shard.space.penalized(result)[...] += shard.term.ridge * shard.space.penalized(x)
         return result
 
-    @cached_property
-    def _precondition(self) -> Product:
+    def _preconditioner(self) -> Product:
         """The consensus solve, which is exact if every stratum has the common model's mean curvature."""
         shard, space, layout = self._shard, self._shard.space, self._shard.layout
         mean = shard.comm.broadcast(shard.term.preconditioner(shard.theta0(), shard.everywhere, Rotation.COSTLY))
@@ -147,6 +147,7 @@ class Hessian:
 
         Both are measured in the preconditioner's norm, which has no units.
         """
+        self._precondition = self._precondition or self._preconditioner()
         x, residual = np.zeros(right.shape), right.copy()
         direction = self._precondition(residual)
         size = first = self.inner(residual, direction)

@@ -5,7 +5,7 @@ At the optimum the objective's gradient g is zero. If a change of the penalties 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,12 +61,12 @@ def sensitivity(
             return None
         # Without rows, the objective is the penalties alone.
         penalties = (Shard(each, data.part(0, 0), stop - start, comm) for each in (problem, *others))
-        here, *moved = (hessian.inner(adjoint, Hessian(each, own).gradient) for each in penalties)
+        here, *moved = (hessian.inner(adjoint, Hessian(each, own).gradient()) for each in penalties)
         changes = here - np.array(moved)
-        return Sensitivity(changes, -hessian.inner(adjoint, hessian.gradient), adjoint, hessian.inner(adjoint, right))
+        return Sensitivity(changes, -hessian.inner(adjoint, hessian.gradient()), adjoint, hessian.inner(adjoint, right))
 
     with one_blas_thread():
         parts = [part for part in run_threads(program, len(runs)) if part]
     if not parts:
         return None
-    return Sensitivity(**vars(parts[0]) | {"adjoint": np.concatenate([part.adjoint for part in parts])})
+    return replace(parts[0], adjoint=np.concatenate([part.adjoint for part in parts]))

@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -40,18 +40,11 @@ def solve(program: Program, request: Request) -> Record:
         return _with_values(fit(compiler, plan, request), program, plan, request.params)
 
 
-class _Refitting(Compiler):
-    """Trains on the `validate` rows too."""
-
-    def dataset(self, plan: Plan, fold: tuple[int, int] | None = None) -> Dataset:
-        return super().dataset(plan, fold).with_validation_trained()
-
-
 def fit_choice(program: Program, compiler: Compiler, choice: Choice, request: Request, refit: bool = False) -> Record:
     """The fit at the values that a search chose, with what the search found."""
     plan = program.plan(choice.values, compiler.header)
     if refit:
-        compiler = _Refitting(**{own.name: getattr(compiler, own.name) for own in fields(compiler) if own.init})
+        compiler = replace(compiler, relabel=Dataset.with_validation_trained)
     record = _with_values(fit(compiler, plan, request, bool(choice.auto)), program, plan, choice.values)
     record.trials, record.seconds["tune"] = choice.trials, choice.seconds
     record.tuning = {"auto": choice.auto, "folds": choice.folds, "refit": refit}

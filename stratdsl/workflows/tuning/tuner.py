@@ -94,7 +94,8 @@ def _runner(compiler: Compiler, plan: Plan, folds: int | None) -> Runner:
 
 
 def _checked_folds(dataset: Dataset, plan: Plan, folds: int | None, auto: Sequence[str]) -> int | None:
-    if folds is None and sum(dataset.only(VALIDATE).scan(len)):
+    held_out = sum(dataset.only(VALIDATE).scan(len))
+    if folds is None and held_out:
         return None
     rows = sum(dataset.only(TRAIN, VALIDATE).scan(len))
     if folds is None and auto:
@@ -243,7 +244,7 @@ class _Tuner:
             best, call = self._best, start.graphs[factor]
             plan: Plan = self._plan_at(best["params"])
             strong = _FLAT * max(Weight(factor, argument).value(start) for argument in GRAPH_WEIGHTS)
-            defaults = {f.name: f.default for f in fields(call) if f.name in ("scale", "order")}
+            defaults: dict[str, Any] = {f.name: f.default for f in fields(call) if f.name in ("scale", "order")}
             flat = replace(plan.graphs[factor], weight=strong, **defaults)  # type: ignore[call-arg]
             attempts = list(
                 self._run([(replace(plan, graphs=plan.graphs | {factor: flat}), fold, ()) for fold in self._folds])
