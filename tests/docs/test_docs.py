@@ -56,6 +56,7 @@ def data_files(tmp_path_factory):
 def test_examples(page, run, data_files, tmp_path, monkeypatch):
     shutil.copytree(data_files, tmp_path, dirs_exist_ok=True)
     shutil.copytree(QUICKSTART.parent, tmp_path / "models" / "quickstart")
+    shutil.copytree(QUICKSTART.parents[1] / "families", tmp_path / "models" / "families")
     monkeypatch.chdir(tmp_path)
     for text in blocks(page, "strat"):
         assert stratdsl.parse(text).text == text

@@ -21,7 +21,10 @@ class Student(Elliptical):
 
     def __post_init__(self) -> None:
         if self.df is not None and self.df <= 2:
-            raise StratError(f"`df` must be more than 2, not {self.df:g}, for the t to have a covariance")
+            raise StratError(
+                f"`df` must be more than 2, not {self.df:g}, for the t to have a covariance; to fit it, write "
+                "`df = auto` in the call itself, and not in a param"
+            )
 
     @property
     def degrees_of_freedom(self) -> float | None:
