@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.readers import Source
+from stratdsl.data.readers.table import THREADS
 from stratdsl.data.table import MEMORY_BYTES, LocalTable, Table
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
@@ -57,7 +58,11 @@ class Local(Machine):
         self.threads = threads or available_cores()
 
     def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
-        return LocalTable.spool(_blocks(source, columns, progress), MEMORY_BYTES if from_file else math.inf)
+        memory, earlier = MEMORY_BYTES if from_file else math.inf, THREADS.set(self.threads)
+        try:
+            return LocalTable.spool(_blocks(source, columns, progress), memory, self.threads)
+        finally:
+            THREADS.reset(earlier)
 
     def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
         return LocalStatistics(merged(table.scan(function)), self.threads)
@@ -67,7 +72,7 @@ class Local(Machine):
 
 
 def merged(summaries: Iterable[Summary]) -> Summary:
-    """One summary. Additive ones are summed as they come, so that only two are in memory at a time."""
+    """One summary. Additive ones are summed as they come, so that only a few are in memory at a time."""
     held: list[Summary] = []
     for summary in summaries:
         held.append(summary)

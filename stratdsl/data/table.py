@@ -10,6 +10,7 @@ from typing import IO, Any, TypeAlias, TypeVar
 
 from stratdsl.data.columns import Block
 from stratdsl.errors import StratError
+from stratdsl.parallel.ahead import ahead
 
 T = TypeVar("T")
 
@@ -40,11 +41,12 @@ _Part: TypeAlias = Block | Callable[[], Block]
 
 
 class LocalTable(Table):
-    def __init__(self, parts: Sequence[_Part]) -> None:
-        self._parts = parts
+    def __init__(self, parts: Sequence[_Part], threads: int = 1) -> None:
+        self._parts, self._threads = parts, threads
 
     @staticmethod
-    def spool(blocks: Iterable[Block], memory: float = MEMORY_BYTES) -> "LocalTable":
+    def spool(blocks: Iterable[Block], memory: float = MEMORY_BYTES, threads: int = 1) -> "LocalTable":
+        """A table too large for `memory` is scanned on `threads`."""
         parts: list[_Part] = []
         spool = None
         for block in blocks:
@@ -54,7 +56,7 @@ class LocalTable(Table):
                 parts.append(spool.put(block))
             else:
                 parts.append(block)
-        return LocalTable(parts)
+        return LocalTable(parts, threads if spool else 1)
 
     def __len__(self) -> int:
         return len(self._parts)
@@ -64,15 +66,16 @@ class LocalTable(Table):
             [
                 function(part, *items) if isinstance(part, Block) else functools.partial(_apply, function, part, *items)
                 for part, *items in zip(self._parts, *each, strict=True)
-            ]
+            ],
+            self._threads,
         )
 
     def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
-        return (_apply(function, part, *items) for part, *items in zip(self._parts, *each, strict=True))
+        return ahead(lambda own: _apply(function, *own), zip(self._parts, *each, strict=True), self._threads)
 
     def settled(self) -> Table:
         in_memory = all(isinstance(part, Block) for part in self._parts)
-        return self if in_memory else LocalTable.spool(self.scan(lambda block: block))
+        return self if in_memory else LocalTable.spool(self.scan(lambda block: block), threads=self._threads)
 
 
 def _apply(function: Callable[..., T], part: _Part, *items: Any) -> T:

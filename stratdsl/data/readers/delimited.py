@@ -6,12 +6,14 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.readers import encoding
+from stratdsl.data.readers import arrow, decoded, encoding
 from stratdsl.data.readers.body import Row
 from stratdsl.data.readers.conventions import doubts
 from stratdsl.data.readers.footer import find_footer
@@ -22,9 +24,10 @@ from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.records import RowRules, chunks, count_lines, single_spaced, unix_lines, without_bare_na
 from stratdsl.data.readers.streams import damaged, open_bytes
-from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.data.readers.table import THREADS, Batch, Span, Table
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
+from stratdsl.parallel.ahead import ahead
 
 CHUNK_BYTES = 4 << 20
 SPAN_BYTES = 32 << 20
@@ -44,6 +47,8 @@ class DelimitedTable(Table):
     def __init__(self, path: Path, name: str, compression: str, options: FileOptions, expected: Sequence[str]) -> None:
         self.name, self.size = name, path.stat().st_size
         self._path, self._compression, self._stated_decimal = path, compression, options.decimal
+        self._decoded = decoded.Decoded()
+        self._spans: list[Span] | None = None
         with open_bytes(path, compression, name) as stream:
             self._codec = encoding.choose_encoding(stream.read(HEAD_BYTES), options.encoding)
         text = self._first_lines(options, expected)
@@ -56,6 +61,8 @@ class DelimitedTable(Table):
         self._bare_na, self._na = quotes_labels(text, layout), [cell for cell in options.na if not is_number(cell)]
         width, separator = self._fields[-1] + 1, self.separator.encode()
         self._rules = RowRules(name, separator, width, layout.length, header.last_line, has_header=not header.absent)
+        if compression != "plain" and self.size >= decoded.SMALLEST_BYTES:
+            self._decoded.keep(self._unpacked())
         footer = self._footer(layout, options)
         self._rules = replace(self._rules, footer_line=footer and footer[0])
         self.note_skipped(header, layout.rows, layout.lines, footer)
@@ -89,8 +96,12 @@ class DelimitedTable(Table):
             return [row for row, _ in split_rows(text, self.separator, strict=True)]
 
         body = layout.header.body(layout.rows, layout.lines, options)
-        pieces = self._chunks(Span(self.size), _SCAN_BYTES)
+        pieces = self._scan(_SCAN_BYTES)
         return find_footer(pieces, self._rules.separator, layout.header.last_line, body, split) if body.rows else None
+
+    def _unpacked(self) -> Iterator[bytes]:
+        with open_bytes(self._path, self._compression, self.name) as stream:
+            yield from iter(partial(stream.read, _SCAN_BYTES), b"")
 
     def _assume_code_page(self, page: str) -> None:
         if page in ("cp1252", "latin-1"):
@@ -112,7 +123,7 @@ class DelimitedTable(Table):
     @contextmanager
     def _open(self, span: Span) -> Iterator[Callable[[int], bytes]]:
         """A way to read the span's bytes, in an encoding that extends ASCII."""
-        with open_bytes(self._path, self._compression, self.name) as stream:
+        with self._decoded.open() or open_bytes(self._path, self._compression, self.name) as stream:
             if encoding.is_wide(self._codec):
                 with io.TextIOWrapper(stream, self._codec, newline="") as text:
                     try:
@@ -151,17 +162,25 @@ class DelimitedTable(Table):
         return self._stated_decimal or (None if column is None else self._marks[column]) or self._mark
 
     def spans(self) -> list[Span]:
-        """One quick pass finds the line ends outside quotes at which the file can be cut, and counts the lines."""
         if self.size <= SPAN_BYTES or self._compression != "plain" or encoding.is_wide(self._codec):
             return [Span(self.size)]
+        if self._spans is None:
+            for _ in self._scan(min(CHUNK_BYTES, _SCAN_BYTES)):
+                pass
+        return list(self._spans or ())
+
+    def _scan(self, size: int) -> Iterator[tuple[bytes, int]]:
+        """The whole file in chunks. A pass that reaches the end has also found where the file can be cut in spans."""
         offset = len(codecs.BOM_UTF8) if self._codec == "utf-8-sig" else 0
         cuts = [(0, 1)]
-        for data, line in self._chunks(Span(self.size), min(CHUNK_BYTES, _SCAN_BYTES)):
+        for data, line in self._chunks(Span(self.size), size):
             if offset - cuts[-1][0] >= SPAN_BYTES:
                 cuts.append((offset, line))
             offset += len(data)
+            yield data, line
         stops = [start for start, _ in cuts[1:]] + [offset]
-        return [Span(stop - start, start, stop, line) for (start, line), stop in zip(cuts, stops, strict=True)]
+        if size <= SPAN_BYTES:
+            self._spans = [Span(end - start, start, end, line) for (start, line), end in zip(cuts, stops, strict=True)]
 
     def _chunks(self, span: Span, size: int) -> Iterator[tuple[bytes, int]]:
         with self._open(span) as read:
@@ -170,28 +189,46 @@ class DelimitedTable(Table):
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[Batch]:
-        for chunk, line in self._chunks(span, GLANCE_BYTES if glance else CHUNK_BYTES):
-            if self._rules.footer_line and line >= self._rules.footer_line:
-                return
-            data = self._clean(chunk, line)
-            data, lines = self._rules.rows(single_spaced(data) if self.separator == " " else data, line)
-            if len(lines):
-                data = without_bare_na(data, self._rules.separator) if self._bare_na else data
-                yield Batch(self._cells(data, len(lines), columns, numbers), lines)
+        pieces, footer = self._chunks(span, GLANCE_BYTES if glance else CHUNK_BYTES), self._rules.footer_line
+        above = takewhile(lambda piece: not footer or piece[1] < footer, pieces)
+        threads = 1 if glance or self.size < CHUNK_BYTES else THREADS.get()
+        yield from filter(None, ahead(lambda piece: self._batch(*piece, columns, numbers), above, threads))
 
-    def _cells(self, data: bytes, rows: int, columns: Sequence[int], numbers: Collection[int]) -> dict[int, Array]:
-        """Numbers straight from the C parser where it reads them all, and text for every other column."""
+    def _batch(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> Batch | None:
+        """Numbers straight from a parser where it reads them all, and text for every other column."""
         mark = "," if self.decimal() == "," and self.separator != "," else "."
         numbers = {column for column in numbers if self.decimal(column) in (mark, None)}
-        cells = self._parse(data, rows, columns, numbers, mark)
+        data = self._clean(chunk, line)
+        data = single_spaced(data) if self.separator == " " else data
+        plain = partial(self._plain, columns=columns, numbers=numbers, mark=mark)
+        if (only_rows := self._rules.has_only_rows(data, line)) and (cells := plain(data)):
+            return Batch(cells, line + np.arange(len(cells[columns[0]])))
+        data, lines = self._rules.rows(data, line)
+        if not len(lines):
+            return None
+        if not only_rows and (cells := plain(data)):
+            return Batch(cells, lines)
+        data = without_bare_na(data, self._rules.separator) if self._bare_na else data
+        cells = self._parse(data, len(lines), columns, numbers, mark)
         doubtful = [column for column in sorted(numbers) if not self._trusted(cells[column], column)]
-        return cells | self._parse(data, rows, doubtful, (), mark)
+        return Batch(cells | self._parse(data, len(lines), doubtful, (), mark), lines)
+
+    def _plain(self, data: bytes, columns: Sequence[int], numbers: Collection[int], mark: str) -> dict[int, Array]:
+        """The cells by Arrow's parser, or none where that will not do."""
+        if (self._bare_na and b"NA" in data) or (not all(map(self._has_mark, numbers)) and mark.encode() in data):
+            return {}
+        fields, numeric = [self._fields[column] for column in columns], {self._fields[column] for column in numbers}
+        cells = arrow.parse(data, self.separator, self._rules.length, fields, numeric, mark, _COMMON_MISSING + self._na)
+        return {column: cells[field] for column, field in zip(columns, fields, strict=True)} if cells else {}
+
+    def _has_mark(self, column: int) -> bool:
+        """With no sign yet of the decimal mark, 1.234 may be a whole number."""
+        return self.separator == "," or self.decimal(column) is not None
 
     def _trusted(self, values: Array, column: int) -> bool:
         if values.dtype.kind != "f":
             return values.dtype.kind in "iub"
-        # With no sign yet of the decimal mark, 1.234 may be a whole number.
-        return (self.separator == "," or self.decimal(column) is not None) and not np.isinf(values).any()
+        return self._has_mark(column) and not np.isinf(values).any()
 
     def _parse(
         self, data: bytes, rows: int, columns: Sequence[int], numbers: Collection[int], mark: str

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 
 from stratdsl.data.readers.body import LOOK_AHEAD, Body, Row
-from stratdsl.data.readers.records import mask_quoted, unix_lines
+from stratdsl.data.readers.records import mask_quoted, may_have_blank_line, unix_lines
 
 _MOST_GAPS = 200  # more blank lines than this are only spacing
 
@@ -17,7 +17,7 @@ def find_footer(
     Only the file's last rows and those under a blank line are looked at. `split` gives the cells of whole rows.
     """
     blank, gaps = re.compile(rb"\n(?:[ \t" + re.escape(separator) + rb"]*\n)+"), 0
-    for data, line, own in _windows(chunks):
+    for data, line, own in _windows(chunks, separator):
         last = own == len(data)
         if not last and (gaps >= _MOST_GAPS or not blank.search(data, 0, own + 4096)):
             continue
@@ -37,11 +37,14 @@ def find_footer(
     return None
 
 
-def _windows(chunks: Iterable[tuple[bytes, int]]) -> Iterator[tuple[bytes, int, int]]:
-    """Each chunk with the next one, its first line, and its own length. The last window is all its own."""
+def _windows(chunks: Iterable[tuple[bytes, int]], separator: bytes) -> Iterator[tuple[bytes, int, int]]:
+    """Each chunk that may end in or hold a gap, with the next one, its first line, and its own length.
+
+    The last window always comes, and is all its own.
+    """
     held: list[tuple[bytes, int]] = []
     for data, line in chunks:
-        if len(held) == 2:
+        if len(held) == 2 and any(may_have_blank_line(own, separator) for own in (held[0][0], held[1][0][:1])):
             yield held[0][0] + held[1][0], held[0][1], len(held[0][0])
         held = [*held[-1:], (unix_lines(data), line)]
     if held:

@@ -61,6 +61,13 @@ def count_lines(data: bytes) -> int:
     return count + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else count
 
 
+def may_have_blank_line(data: bytes, separator: bytes) -> bool:
+    """Whether any line begins as one of only padding and separators would. It is much quicker than a search."""
+    codes = np.frombuffer(data, np.int8)  # in which the bytes beyond ASCII are negative
+    filler = (codes <= ord('"')) | (codes == separator[0])
+    return bool(filler[:1].any() or (filler[1:] & (codes[:-1] == _NEWLINE)).any())
+
+
 def unix_lines(data: bytes) -> bytes:
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -97,6 +104,11 @@ class RowRules:
     last_header_line: int
     footer_line: int | None = None
     has_header: bool = True
+
+    def has_only_rows(self, data: bytes, line: int) -> bool:
+        """Whether a chunk that starts at `line` surely has no header, footer or blank line."""
+        above_footer = not self.footer_line or line + count_lines(data) <= self.footer_line
+        return line > self.last_header_line and above_footer and not may_have_blank_line(data, self.separator)
 
     def rows(self, data: bytes, line: int) -> tuple[bytes, Array]:
         """The rows of data in a chunk that starts at `line`, without any other line; and their lines."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from stratdsl.numerics.arrays import Array
 BATCH_ROWS = 250_000
 BATCH_CELLS = 8_000_000
 GLANCE_ROWS = 2_000
+THREADS = ContextVar("threads", default=1)  # on which a table may parse its batches
 
 
 @dataclass(frozen=True)

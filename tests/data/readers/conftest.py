@@ -1,8 +1,13 @@
+import math
+
 import numpy as np
 import pytest
 
 from stratdsl.data.columns import Column, Kind
-from stratdsl.data.readers import FileOptions, delimited, open_files, table
+from stratdsl.data.readers import FileOptions, arrow, decoded, delimited, open_files, table
+from stratdsl.data.readers.cells import Cells
+from stratdsl.data.readers.numbers import to_numbers
+from stratdsl.errors import StratError
 
 
 def _plain(values):
@@ -14,6 +19,39 @@ def _plain(values):
         return [None if time is None else str(time).removesuffix(" 00:00:00") for time in values.tolist()]
     assert values.dtype == np.float64
     return [None if np.isnan(number) else number for number in values.tolist()]
+
+
+@pytest.fixture(autouse=True)
+def both_parsers(monkeypatch):
+    """Every test here reads each chunk without Arrow and with it, which must agree, and keeps what it decodes."""
+    read = delimited.DelimitedTable._batch
+
+    def attempt(smallest, *arguments):
+        monkeypatch.setattr(arrow, "SMALLEST_BYTES", smallest)
+        try:
+            return read(*arguments)
+        except StratError as error:
+            return error
+
+    def compared(self, *arguments):
+        general, quick = (attempt(smallest, self, *arguments) for smallest in (math.inf, 0))
+        assert type(general) is type(quick)
+        if isinstance(general, StratError):
+            assert str(general) == str(quick)
+            raise quick
+        if general:
+            assert general.lines.tolist() == quick.lines.tolist()
+            for place, cells in general.cells.items():
+                own = quick.cells[place]
+                if own.dtype.kind == "f":
+                    cells = to_numbers(Cells(cells, "x"), lambda place=place: self.decimal(place), True)
+                    assert list(map(float.hex, cells)) == list(map(float.hex, own))
+                else:
+                    assert list(map(repr, cells)) == list(map(repr, own))
+        return quick
+
+    monkeypatch.setattr(delimited.DelimitedTable, "_batch", compared)
+    monkeypatch.setattr(decoded, "SMALLEST_BYTES", 0)
 
 
 @pytest.fixture

@@ -1,0 +1,93 @@
+"""Arrow's parser, threads and decoded copies change nothing. `both_parsers` compares the parsers on every chunk."""
+
+import gzip
+import pickle
+
+import numpy as np
+import pytest
+
+import stratdsl
+from stratdsl.compiler import machine
+from stratdsl.data.readers import arrow, decoded, delimited
+from stratdsl.errors import StratError
+from stratdsl.parallel.ahead import ahead
+
+pytest.importorskip("pyarrow")
+
+
+@pytest.fixture
+def taken(monkeypatch):
+    """The chunks that Arrow did read."""
+    parse, found = arrow.parse, []
+
+    def spied(*arguments):
+        if cells := parse(*arguments):
+            found.append(cells)
+        return cells
+
+    monkeypatch.setattr(arrow, "parse", spied)
+    return found
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), ("\t", "."), (" ", ".")])
+def test_arrow_gives_the_last_bit(opened, collect, taken, separator, mark):
+    random = np.random.default_rng(0)
+    values = (random.standard_normal(300) * 10.0 ** random.integers(-320, 14, 300)).tolist()
+    rows = [f"{value:.{16 + i % 9}e}{separator}k{i % 3}\n".replace(".", mark) for i, value in enumerate(values)]
+    found = collect(opened(f"x{separator}k\n" + "".join(rows)), x="number", k="label")
+    assert found == {"x": values, "k": ["k0", "k1", "k2"] * 100, "lines": list(range(2, 302))}
+    assert taken
+
+
+ODD = ["-0", "+1", " 2", "2\t", "1.", ".5", "1e-400", "1e400", "0x1A", "1_0", "1d3", "NAN", "+nan", "nan(1)", " NA"]
+ODD += ["inf", "true", "9007199254740993", "1e", "-", "", " ", "5%", "\u00a0", "1,2", "\n", "\n,\n", "\n1", "\x1a"]
+
+
+@pytest.mark.parametrize("cell", ODD)
+def test_an_odd_cell_in_a_later_chunk(opened, collect, small_pieces, taken, cell):
+    text = "k,x\n" + " a,1\n" * 40 + f"b,{cell}\n" + "c,2\n" * 40
+    try:
+        found = collect(opened(text), k="label", x="number")
+    except StratError as error:
+        assert f"line {42 + (cell == chr(10) + '1')}" in str(error)
+    else:
+        assert (found["x"][-1], found["lines"][-1]) == (2, text.count("\n"))
+    assert taken
+
+
+def test_a_compressed_file_is_unpacked_once(opened, collect, monkeypatch, tmp_path):
+    source = opened(gzip.compress(b"\xef\xbb\xbfx,y\n1,2\n3,4\n"))
+    elsewhere, expected = pickle.loads(pickle.dumps(source)), {"x": [1, 3], "lines": [2, 3]}
+    assert collect(elsewhere, x="number") == expected
+    (tmp_path / "data.csv").unlink()
+    assert collect(source, x="number") == expected
+
+
+def test_without_room_a_file_is_unpacked_again(opened, collect, monkeypatch):
+    monkeypatch.setattr(decoded, "_MOST_BYTES", 5)
+    assert collect(opened(gzip.compress(b"x,y\n1,2\n3,4\n")), x="number")["x"] == [1, 3]
+
+
+def test_threads_keep_the_order_of_results_and_errors():
+    def items():
+        yield from (1, 2, 0)
+        raise KeyError
+
+    results = ahead(lambda item: 2 / item, items(), 3)
+    assert [next(results), next(results)] == [2, 1]
+    with pytest.raises(ZeroDivisionError):
+        next(results)
+    with pytest.raises(KeyError):
+        list(ahead(abs, items(), 3))
+
+
+def test_threads_give_the_same_fit(tmp_path, monkeypatch):
+    monkeypatch.undo()  # `both_parsers` is for one thread
+    monkeypatch.setattr(delimited, "CHUNK_BYTES", 2000)
+    monkeypatch.setattr(machine, "MEMORY_BYTES", 0)
+    rows = np.c_[np.arange(400) % 3, np.random.default_rng(0).standard_normal((400, 2))]
+    np.savetxt(tmp_path / "rows.csv", rows, "%.5f", ",", header="k,x,y", comments="")
+    model = stratdsl.parse("strata k = integers(k, 0, 2)\nsplit random(train = 0.8, test = 0.2)\nloss gaussian([x, y])")
+    one, two = (model.solve(tmp_path / "rows.csv", threads=threads) for threads in (1, 2))
+    np.testing.assert_allclose(one.theta, two.theta, rtol=1e-12)
+    assert one.scores["test"] == pytest.approx(two.scores["test"], rel=1e-12)
