@@ -18,7 +18,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import cancellation_check
 from stratdsl.solvers.problem import Checkpoint, Problem, Solution
 from stratdsl.solvers.shard import Shard, cut
-from stratdsl.solvers.solve import Settings, Watcher, assemble, one_blas_thread, run
+from stratdsl.solvers.solve import Settings, Watcher, assemble, one_blas_thread, run, run_by_blocks
 from stratdsl.terms.losses.summary import Summary
 
 T = TypeVar("T")
@@ -146,6 +146,8 @@ def _run_rank(
     comm = DaskCommunicator(rank, peers)
     log = _Log(comm)
     with comm.connected(), one_blas_thread():
+        if solution := run_by_blocks(problem, data, count, comm, settings, log):
+            return solution, log.sent
         shard = Shard(problem, data, count, comm)
         return run(shard, settings, restart, log), log.sent
 

@@ -92,7 +92,8 @@ class Compiled:
         if "df" in published:
             assert math.isfinite(df), "a t is published with its solution's df"
             published["df"][:] = df
-        return published | {"singular": datafit.singular(theta, self.common.theta)}
+        common = theta if self.recipe.count == 1 else self.common.theta  # one stratum is its own common model
+        return published | {"singular": datafit.singular(theta, common)}
 
 
 @dataclass

@@ -39,6 +39,8 @@ def shortfalls(compiled: Compiled, solution: Solution) -> list[str]:
         notes.append(
             "a registered term gives no lower bound, so nothing is proven: the solve stopped on scaled residuals"
         )
+    if compiled.recipe.count == 1:
+        return notes
     common = compiled.common
     gap = np.inf if common.lower_bound is None else common.objective - common.lower_bound
     if common.status is not Status.OPTIMAL and gap > max(solver.tol, 1e-6) * scale:
@@ -67,7 +69,7 @@ def _not_stationary(compiled: Compiled, solution: Solution) -> list[str]:
         notes.append(f"not converged after {plural(len(solution.history), 'step')} of EM: {state}; {cure}")
     elif len(strata):
         notes.append(_inaccurate_strata(compiled, replace(convex, status=Status.OPTIMAL), solver))
-    if not compiled.common.status.converged:
+    if compiled.recipe.count > 1 and not compiled.common.status.converged:
         notes.append("the common model did not converge, so its scores are approximate")
     if compiled.recipe.loss.degrees_of_freedom is None and solution.df <= LEAST_DF:
         notes.append(

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from stratdsl.parallel.communicator import Communicator, run_threads
 from stratdsl.solvers.admm.loop import Admm, Restart
 from stratdsl.solvers.admm.termination import Termination
+from stratdsl.solvers.decomposition.solve import solve_by_blocks
 from stratdsl.solvers.handover import Handover
 from stratdsl.solvers.problem import Checkpoint, Problem, Solution
 from stratdsl.solvers.shard import Shard, cut
@@ -49,8 +51,10 @@ def solve(
 
     def program(comm: Communicator) -> Solution:
         start, stop = runs[comm.rank]
-        shard = Shard(problem, data.part(start, stop), stop - start, comm)
-        return run(shard, settings, restart[comm.rank] if restart else None, watcher if comm.rank == 0 else None)
+        own, report = data.part(start, stop), watcher if comm.rank == 0 else None
+        if solution := run_by_blocks(problem, own, stop - start, comm, settings, report):
+            return solution
+        return run(Shard(problem, own, stop - start, comm), settings, restart[comm.rank] if restart else None, report)
 
     with one_blas_thread():
         return assemble(run_threads(program, len(runs)))
@@ -81,6 +85,22 @@ def run(shard: Shard, settings: Settings, restart: Restart | None = None, watche
     solution.solvers += ("interior_point",) * handover.ran
     solution.restart = admm.restart() if settings.restartable else None
     return solution
+
+
+def run_by_blocks(
+    problem: Problem, data: Summary, count: int, comm: Communicator, settings: Settings, watcher: Watcher | None
+) -> Solution | None:
+    """The same for a problem that splits into blocks of columns, and else None. It has no warm start."""
+    steps = itertools.count(1)
+
+    def report(point: Checkpoint) -> None:
+        if watcher:
+            watcher(Checkpoint(next(steps), point.residual))
+
+    def run_blocks(shard: Shard, polish: bool) -> Solution:
+        return run(shard, replace(settings, restartable=False, polish=polish or settings.polish), watcher=report)
+
+    return solve_by_blocks(problem, data, count, comm, run_blocks)
 
 
 def assemble(parts: Sequence[Solution]) -> Solution:

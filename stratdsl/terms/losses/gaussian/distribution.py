@@ -10,8 +10,9 @@ import numpy as np
 
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.blocks import diagonal_blocks
 from stratdsl.numerics.grouping import Tiles, run_starts, sorting
-from stratdsl.numerics.linalg import chunks, diagonals, inverse, unit_diagonal
+from stratdsl.numerics.linalg import diagonals, inverse, unit_diagonal
 from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
 
 
@@ -67,7 +68,7 @@ class GaussianDistribution(Distribution):
             noise = (noise + 1j * random.standard_normal(noise.shape)) / math.sqrt(2)
         drawn = np.full(noise.shape, np.nan, noise.dtype)
         for rows, precisions, which in _runs(fitted, batch.strata):
-            drawn[rows] = (noise[rows, None, :] @ np.linalg.inv(np.linalg.cholesky(precisions)).conj()[which])[:, 0]
+            drawn[rows] = _times(noise[rows], np.linalg.inv(np.linalg.cholesky(precisions)).conj(), which)
         return dict(zip(self.cols, (drawn + self._centres(fitted, batch)).T, strict=True))
 
     @property
@@ -97,10 +98,20 @@ def _runs(fitted: Parameters, strata: Array) -> Iterator[tuple[Array, Array, Arr
     """Chunks of the rows whose stratum is not singular: the rows, their distinct precisions, and each row's one."""
     regular = np.flatnonzero(~fitted["singular"][strata])
     regular = regular[sorting(strata[regular])]
-    for run in chunks(len(regular), fitted["theta"][0].size, 1 << 21):
-        ordered = strata[regular[run]]
+    theta, size = fitted["theta"], fitted["theta"].shape[1]
+    # Each row takes a few vectors of memory, and a stratum's first row a matrix too.
+    costs = 8 * size + size**2 * (np.diff(strata[regular], prepend=-1) > 0)
+    ends = run_starts((np.cumsum(costs) - costs) // max(1 << 21, 2 * size**2))[1:]
+    for rows in np.split(regular, ends) if len(regular) else ():
+        ordered = strata[rows]
         which = np.cumsum(np.diff(ordered, prepend=ordered[0]) > 0)
-        yield regular[run], fitted["theta"][ordered[run_starts(ordered)]], which
+        yield rows, theta[ordered[run_starts(ordered)]] if len(theta) > 1 else theta, which
+
+
+def _times(rows: Array, matrices: Array, which: Array) -> Array:
+    """Each of the (rows, p) times its own of the (matrices, p, q), for a sorted `which`."""
+    tiles = Tiles(which)
+    return tiles.unpad(tiles.pad(rows) @ matrices[tiles.owners])
 
 
 def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Array, Array]:
@@ -111,11 +122,14 @@ def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Arra
     parts = _parts(fitted)
     squares, losses = np.full(len(strata), np.nan), np.full(len(strata), np.inf)
     for rows, precisions, which in _runs(fitted, strata):
-        factors = np.linalg.cholesky(precisions)
-        tiles = Tiles(which)
-        whitened = tiles.unpad(tiles.pad(residuals[rows]) @ factors.conj()[tiles.owners])
-        squares[rows] = np.einsum("ri,ri->r", whitened, whitened.conj()).real
-        logs = np.log(diagonals(factors).real).sum(axis=1)
+        tiles, logs, squares[rows] = Tiles(which), np.zeros(len(precisions)), 0
+        padded = tiles.pad(residuals[rows])
+        for columns, blocks in diagonal_blocks(precisions):
+            factors = np.linalg.cholesky(blocks)
+            own = padded[:, :, columns].reshape(*padded.shape[:2], *blocks.shape[1:3]).transpose(0, 2, 1, 3)
+            whitened = own @ factors.conj()[tiles.owners]
+            squares[rows] += tiles.unpad(np.einsum("tbri,tbri->tr", whitened, whitened.conj()).real)
+            logs += np.log(np.einsum("kbii->kbi", factors).real).sum(axis=(1, 2))
         losses[rows] = parts * ((squares[rows] + residuals.shape[1] * math.log(2 * math.pi / parts)) / 2 - logs[which])
     return squares, losses
 
@@ -127,6 +141,6 @@ def conditional(fitted: Parameters, strata: Array, residuals: Array, known: Arra
     for rows, precisions, which in _runs(fitted, strata):
         covariances = inverse(precisions[:, ~known][:, :, ~known])
         gains = -covariances @ precisions[:, ~known][:, :, known]
-        means[rows] = (gains[which] @ residuals[rows][:, known, None])[:, :, 0]
+        means[rows] = _times(residuals[rows][:, known], gains.transpose(0, 2, 1), which)
         deviations[rows] = np.sqrt(diagonals(covariances).real)[which]
     return means, deviations

@@ -26,7 +26,7 @@ class ExpectedFit(GaussianFit):
     @cached_property
     def pooled_theta(self) -> Array:
         """(1, *shape) the pooled fit, where EM starts. A column without spread is given some."""
-        return inverse(self._moment + np.diag(np.where(np.diag(self._moment) > 0, 0.0, 1)))[None]
+        return inverse(self.moment + np.diag(np.where(np.diag(self.moment) > 0, 0.0, 1)))[None]
 
     def summarize(self, batch: Batch) -> Summary:
         """The statistics of the first step."""
@@ -42,7 +42,7 @@ class ExpectedFit(GaussianFit):
         completion, centres = self._completed(theta[strata], replace(batch, strata=own), batch.weights)
         rows = completion.residuals
         if self.loss.mean:
-            rows = np.column_stack([rows + centres[own], np.full(len(rows), math.sqrt(self._moment[-1, -1]))])
+            rows = np.column_stack([rows + centres[own], np.full(len(rows), math.sqrt(self.moment[-1, -1]))])
         mixed = batch.weights * tails.mixing_weights(completion.squares, completion.counts, df)
         summary = Summary.of_moments(batch.strata, mixed, rows)
         if completion.scatter is not None:
@@ -53,7 +53,7 @@ class ExpectedFit(GaussianFit):
     def slopes(self, theta: Array, df: float, batch: Batch) -> Array:
         """For the batch's strata, S such that the true loss has the gradient S - weight inv(theta)."""
         summary = self.expected(theta, df, batch)
-        moments, corner = summary.arrays["moment"], self._moment[-1, -1]
+        moments, corner = summary.arrays["moment"], self.moment[-1, -1]
         if self.loss.mean:  # a t's mixing weights must not weigh the slack
             centres = np.c_[self._centres(theta[summary.strata]), np.full(len(moments), math.sqrt(corner))]
             shortfall = summary.arrays["weight"] - moments[:, -1, -1] / corner
@@ -90,13 +90,13 @@ class ExpectedFit(GaussianFit):
             return np.zeros(theta.shape[:2])
         scaled, units = unit_diagonal(theta[:, :-1, :-1])
         solved = np.linalg.solve(scaled, (theta[:, :-1, -1] / units)[:, :, None])[:, :, 0]
-        return -math.sqrt(self._moment[-1, -1]) * solved / units
+        return -math.sqrt(self.moment[-1, -1]) * solved / units
 
     def with_best_corners(self, theta: Array, strata: Array) -> Array:
         """A bordered theta whose slack, in these strata, has the value that it takes for rows of unit weight."""
         if not self.loss.mean:
             return theta
-        theta, corner = theta.copy(), self._moment[-1, -1]
+        theta, corner = theta.copy(), self.moment[-1, -1]
         quadratic = -(theta[strata, :-1, -1] * self._centres(theta[strata])).sum(axis=1) / math.sqrt(corner)
         diagonals(theta)[strata, -1] = 1 / corner + quadratic
         return theta

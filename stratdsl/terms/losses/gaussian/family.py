@@ -10,6 +10,7 @@ import numpy as np
 
 from stratdsl.errors import listing, quote
 from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.blocks import diagonal_blocks
 from stratdsl.numerics.hermitian import embedded, log_det_expression, real_form
 from stratdsl.numerics.linalg import adjoint, graded_eigh, not_definite, singular_below, unit_diagonal
 from stratdsl.support.registry import Argument, ColumnNames
@@ -119,15 +120,16 @@ class GaussianFit(Datafit):
     @cached_property
     def _rotation(self) -> Array | None:
         """Nearly dependent columns are rotated apart row by row, before a sum of products can round them away."""
+        if not self.loss.pooled.may_rotate:
+            return None
         values = np.linalg.eigvalsh(unit_diagonal(self._spread)[0])
-        wanted = self.loss.pooled.may_rotate and singular_below(values) < values[0] < 1e-6
-        return graded_eigh(self._spread, 1e-16)[1] if wanted else None
+        return graded_eigh(self._spread, 1e-16)[1] if singular_below(values) < values[0] < 1e-6 else None
 
     @cached_property
-    def _moment(self) -> Array:
+    def moment(self) -> Array:
         """The pooled second moment of the rows as `summarize` arranges them, in its real form."""
         size = len(self.loss.cols)
-        moment = np.full(self.space.shape, 0.0)
+        moment = np.zeros(self.space.shape)
         moment[-1, -1] = np.diag(self._spread).real.mean() or 1
         spread = self._spread if self._rotation is None else np.diag(graded_eigh(self._spread, 1e-16)[0])
         moment[:size, :size] = real_form(spread)
@@ -135,20 +137,20 @@ class GaussianFit(Datafit):
 
     @property
     def _offset(self) -> float:
-        return 1 + math.log(self._moment[-1, -1]) if self.loss.mean else 0.0
+        return 1 + math.log(self.moment[-1, -1]) if self.loss.mean else 0.0
 
     def summarize(self, batch: Batch) -> Summary:
         rows = batch.numbers - self.loss.pooled.mean if self.loss.mean else batch.numbers
         if self._rotation is not None:
             rows = rows @ self._rotation.conj()
         if self.loss.mean:
-            rows = np.column_stack([rows, np.full(len(rows), math.sqrt(self._moment[-1, -1]))])
+            rows = np.column_stack([rows, np.full(len(rows), math.sqrt(self.moment[-1, -1]))])
         summary = Summary.of_moments(batch.strata, batch.weights, rows)
         summary.arrays["rows"] = np.bincount(batch.strata)[summary.strata].astype(float)
         return summary
 
     def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
-        return GaussianTerm(self.space, data, count, folded, self._moment)
+        return GaussianTerm(self.space, data, count, folded, self.moment)
 
     def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
         import cvxpy as cp
@@ -166,14 +168,14 @@ class GaussianFit(Datafit):
         return linear - logs - constant, [(embedded(own) if hermitian else own) >> 0 for own in empty]
 
     def typical(self) -> Array:
-        variances = np.diag(self._moment)
+        variances = np.diag(self.moment)
         units = np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
         return 1 / np.outer(units, units)
 
     def setting(self, term: Regularizer) -> Setting:
         if not term.sees_border:
             return super().setting(term)
-        return Setting(PRECISION, self.space.shape, self._moment, self._offset, hermitian=self.space.hermitian)
+        return Setting(PRECISION, self.space.shape, self.moment, self._offset, hermitian=self.space.hermitian)
 
     @property
     def scale(self) -> float:
@@ -185,7 +187,7 @@ class GaussianFit(Datafit):
             kept = len(self.loss.cols) + (self.loss.mean and not diagonal)
             return find_recession(grouped.strata, moments[:, :kept, :kept], rows, self.loss.cols, terms, diagonal)
         # With imaginary rows, every group has the pooled moment's null space and no other.
-        pooled = self.loss.pooled.weight * self.space.matrices(self._moment[None])
+        pooled = self.loss.pooled.weight * self.space.matrices(self.moment[None])
         found = find_recession(np.zeros(1), pooled, rows.sum(keepdims=True), self.loss.cols, terms, diagonal)
         return found and replace(found, groups=np.arange(count))
 
@@ -196,21 +198,31 @@ class GaussianFit(Datafit):
         return mean_recession(components[data.strata], moments, rows, self.loss.cols, terms)
 
     def singular(self, theta: Array, common: Array) -> Array:
-        return not_definite(self.space.matrices(self.space.penalized(theta) - SINGULAR * self.space.penalized(common)))
+        excess = self.space.penalized(theta)
+        if common is not theta:
+            excess = excess - SINGULAR * self.space.penalized(common)
+        groups = [blocks for _, blocks in diagonal_blocks(self.space.matrices(excess))]
+        flags = [not_definite(own.reshape(-1, *own.shape[2:])).reshape(own.shape[:2]) for own in groups]
+        return np.hstack(flags).any(axis=1)
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         size, theta = len(self.loss.cols), self.space.matrices(theta)
         matrix = affine.matrix if self._rotation is None else affine.matrix @ self._rotation.conj()
         precision = theta[:, :size, :size]
         published = {"theta": np.ascontiguousarray(precision)}
-        if not np.array_equal(matrix, np.eye(size)):
+        if np.count_nonzero(matrix) > np.count_nonzero(scales := np.diag(matrix)):
             rotated = matrix.conj() @ precision @ matrix.T
             published["theta"] = (rotated + adjoint(rotated)) / 2
+        elif (scales != 1).any():
+            published["theta"] = precision * np.outer(scales.conj(), scales)
         if self.loss.mean:
-            scaled, units = unit_diagonal(precision)
-            natural = -math.sqrt(self._moment[-1, -1]) * theta[:, :size, -1] / units
-            # A singular stratum has no mean along its null space: it takes the pooled one there.
-            deviations = (np.linalg.pinv(scaled, 1e-12, hermitian=True) @ natural[:, :, None])[:, :, 0] / units
+            deviations = -math.sqrt(self.moment[-1, -1]) * theta[:, :size, -1]
+            for columns, blocks in diagonal_blocks(precision):
+                scaled, units = unit_diagonal(blocks)
+                natural = deviations[:, columns].reshape(units.shape) / units
+                # A singular stratum has no mean along its null space: it takes the pooled one there.
+                solved = (np.linalg.pinv(scaled, 1e-12, hermitian=True) @ natural[..., None])[..., 0] / units
+                deviations[:, columns] = solved.reshape(len(theta), math.prod(units.shape[1:]))
             pooled = np.linalg.solve(affine.matrix.T, self.loss.pooled.mean)
             published["mean"] = affine.offset + pooled + np.linalg.solve(matrix.T, deviations.T).T
         return published

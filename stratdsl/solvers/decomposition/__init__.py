@@ -1,0 +1,1 @@
+"""Solving a wide Gaussian problem block by block, where its optimum is block diagonal."""

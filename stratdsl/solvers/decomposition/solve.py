@@ -1,0 +1,130 @@
+"""Finding the blocks of a wide Gaussian problem, and joining their solutions. Every function is collective.
+
+See "Wide problems" in docs/mathematics.md.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.blocks import connected_components
+from stratdsl.numerics.linalg import diagonals, inverse, reciprocal
+from stratdsl.parallel.communicator import Communicator
+from stratdsl.solvers.certificate import resolution
+from stratdsl.solvers.decomposition.batches import batches, restricted, with_border
+from stratdsl.solvers.decomposition.rules import can_screen, unscreened
+from stratdsl.solvers.problem import Checkpoint, Problem, Solution, Status
+from stratdsl.solvers.shard import Shard
+from stratdsl.terms.losses.gaussian.family import GaussianFit
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.regularizers import fold
+
+FEWEST_COLUMNS = 40  # with fewer, setting up several solves costs more than it saves
+_MOST_WORK = 0.5  # the share of an iteration's cost, cubic in the columns, above which the problem stays whole
+
+Part = tuple[Array, Solution]  # (blocks, size) columns, and the solution on them
+
+
+def solve_by_blocks(
+    problem: Problem, data: Summary, count: int, comm: Communicator, run: Callable[[Shard, bool], Solution]
+) -> Solution | None:
+    """This shard's part of the solution, or None if the problem does not split. `run` solves, and may polish."""
+    space, loss = problem.loss.space, problem.loss
+    if not (space.symmetric and (size := space.shape[0] - space.bordered) >= FEWEST_COLUMNS and can_screen(problem)):
+        return None
+    assert isinstance(loss, GaussianFit)
+    if rows := fold(problem.regularizers, loss.absorbs)[0].rows:
+        arrays = {"weight": data.weights(count) + rows, "moment": data.dense("moment", count) + rows * loss.moment}
+        data = Summary(np.arange(count), arrays, additive=True)
+    weights, corner = data.weights(count), float(loss.moment[-1, -1])
+    moments = data.arrays["moment"] if len(data.strata) == count else data.dense("moment", count)
+    gradients = space.penalized(moments)
+    if space.bordered:
+        gradients = gradients - _outer(moments[:, :-1, -1] * reciprocal(weights)[:, None] / corner**0.5, weights)
+    linked = unscreened(problem, gradients, None, comm)
+    # Strata that no rows reach keep the starting point, which blocks side by side would share.
+    reached = np.bincount(problem.graph.components, np.concatenate(comm.gather(weights))).all()
+    side_by_side = reached and problem.basis is None and not any(term.spans_strata for term in problem.regularizers)
+    means_coupled, blocks = space.bordered and bool(problem.graph.links), connected_components(linked)
+    while sum(len(block) ** 3 for block in blocks) <= _MOST_WORK * size**3:
+        parts = [
+            (columns, run(restricted(problem, data, count, comm, columns), means_coupled))
+            for columns in batches(blocks, np.diag(loss.moment)[:size], bool(side_by_side))
+        ]
+        if not means_coupled:
+            return _joined(problem, parts, weights, corner)
+        if any(solution.lower_bound is None for _, solution in parts):
+            return None
+        means, errors = _means(problem, parts, weights, corner)
+        margins = _outer(np.abs(means) + errors, weights) - _outer(np.abs(means), weights)
+        linked |= unscreened(problem, space.penalized(moments) - _outer(means, weights), margins, comm)
+        if len(fewer := connected_components(linked)) == len(blocks):
+            return _joined(problem, parts, weights, corner)
+        blocks = fewer
+    return None
+
+
+def _outer(vectors: Array, weights: Array) -> Array:
+    return (weights[:, None] * vectors)[:, :, None] * vectors[:, None, :]
+
+
+def _means(problem: Problem, parts: Sequence[Part], weights: Array, corner: float) -> tuple[Array, Array]:
+    """(strata, p) the fitted means of the strata with rows, and bounds on their distance from the blocks' optimum.
+
+    W = inv(theta) has the border c × mean, and the gap proves (1 - e) W <= W* <= (1 + e) W.
+    """
+    occupied = np.flatnonzero(weights)
+    means, errors = np.zeros((2, len(weights), problem.loss.space.shape[0] - 1))
+    for columns, solution in parts:
+        assert solution.lower_bound is not None
+        gap = solution.objective - solution.lower_bound + resolution(solution.objective, problem.scale)
+        share = 2 * gap / weights[occupied, None, None]
+        second = inverse(solution.theta.reshape(len(weights), len(columns), *solution.theta.shape[1:])[occupied])
+        squares, places = np.einsum("kbii->kbi", second), (occupied[:, None, None], columns)
+        means[places] = second[..., :-1, -1] / corner**0.5
+        errors[places] = (np.sqrt(share) + share) * np.sqrt(squares[..., :-1] * squares[..., -1:] / corner)
+    return means, errors
+
+
+def _joined(problem: Problem, parts: Sequence[Part], weights: Array, corner: float) -> Solution:
+    """Objectives and bounds add up, and a stratum's error is its worst block's."""
+    space, count, solutions = problem.loss.space, len(weights), [solution for _, solution in parts]
+    theta, corners = np.zeros((count, *space.shape)), np.full(count, 1 / corner)
+    for columns, solution in parts:
+        places = with_border(problem, columns)
+        own = solution.theta.reshape(count, len(columns), *solution.theta.shape[1:])
+        theta[:, places[:, :, None], places[:, None, :]] = own
+        if space.bordered:  # a corner is 1 / c² plus a quadratic form in the border, and those forms add up
+            corners += (own[:, :, -1, -1] - 1 / corner).sum(axis=1)
+    if space.bordered:
+        diagonals(theta)[:, -1] = np.where(weights > 0, corners, 1 / corner)
+    bounds = [own.lower_bound for own in solutions if own.lower_bound is not None]
+    errors = [own.errors.reshape(count, -1).max(axis=1) for own in solutions if own.errors is not None]
+    statuses, history = {own.status for own in solutions}, _history(parts)
+    return Solution(
+        "admm",
+        max((own.solvers for own in solutions), key=len),
+        next(status for status in (Status.MAX_ITERATIONS, Status.INACCURATE, Status.OPTIMAL) if status in statuses),
+        theta,
+        math.fsum(own.objective for own in solutions),
+        math.fsum(bounds) if len(bounds) == len(parts) else None,
+        len(history),
+        history,
+        np.max(errors, axis=0) if len(errors) == len(parts) else None,
+    )
+
+
+def _history(parts: Sequence[Part]) -> list[Checkpoint]:
+    """As if the solves had run in step, each standing at its latest figures."""
+    steps, size = np.arange(max(len(own.history) for _, own in parts)), sum(columns.size for columns, _ in parts)
+    squares, gaps, checked = np.zeros(len(steps)), np.zeros((len(steps), 2)), np.zeros(len(steps), bool)
+    for columns, solution in parts:
+        own = np.array(solution.history)[np.minimum(steps, len(solution.history) - 1)]
+        measured = ~np.isnan(own[:, 2])
+        squares += own[:, 1] ** 2 * columns.size / size
+        gaps += own[np.maximum.accumulate(steps * measured), 2:]
+        checked |= measured & (steps < len(solution.history))
+    gaps[~checked] = np.nan
+    return [Checkpoint(step + 1, *row) for step, row in enumerate(np.c_[np.sqrt(squares), gaps].tolist())]
