@@ -137,8 +137,17 @@ class Graph:
         values = self.eigenvalues(last)
         if last is not None:
             return self.in_eigenvectors(self._sparse_solver(last, shift + values * scale, scale), last)
-        gain = self.gains(values, shift, scale, dtype)
-        return self.in_eigenvectors(lambda x: np.multiply(x, gain, out=x))
+        if np.dtype(dtype).itemsize == 4 or self.count * len(shift) <= _WHOLE:
+            gain = self.gains(values, shift, scale, dtype)
+            return self.in_eigenvectors(lambda x: np.multiply(x, gain, out=x))
+
+        def divide(x: Array) -> Array:
+            """Large solves in double precision are rare, so their gains are not kept."""
+            for run in chunks(self.count, len(shift)):
+                x[run] *= reciprocal(shift + values[run] * scale)
+            return x
+
+        return self.in_eigenvectors(divide)
 
     def eigenvalues(self, without: int | None = None) -> Array:
         """(K, 1) of L, or of L `without` one axis's factor."""

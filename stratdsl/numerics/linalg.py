@@ -40,6 +40,8 @@ def by_chunks(function: Callable[[slice], Array], count: int, shape: tuple[int, 
 
 def reciprocal(values: Array) -> Array:
     """1 / values, and zero at zero."""
+    if values.all():
+        return np.divide(1.0, values, dtype=float)
     return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
 
 

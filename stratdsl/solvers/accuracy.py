@@ -15,9 +15,9 @@ from stratdsl.graphs.null_space import undetermined
 from stratdsl.graphs.parts import support
 from stratdsl.graphs.product import Graph, Solve
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import reciprocal
+from stratdsl.numerics.linalg import by_chunks, reciprocal
 from stratdsl.solvers.shard import Shard
-from stratdsl.terms.losses.terms import Rotation
+from stratdsl.terms.losses.terms import Rotation, Tangent
 from stratdsl.terms.space import PROBABILITY, VECTORS
 
 # A norm has no curvature. A subgradient error of this share of its weight counts as moving a stratum by its whole size.
@@ -47,10 +47,8 @@ class Accuracy:
             shard.term.preconditioner(theta0, shard.everywhere, Rotation.FREE)
         )
         self._metric = shard.term.error_metric(theta0, shard.everywhere, shard.problem.scale)
-        common, own = (
-            np.square(space.to_working(x, preconditioner.curvature**0.5, preconditioner.rotation)).sum(1)
-            for x in (theta0, theta)
-        )
+        scaled = (space.to_working(x, preconditioner.curvature**0.5, preconditioner.rotation) for x in (theta0, theta))
+        common, own = (np.einsum("kj,kj->k", x, x) for x in scaled)
         unit = shard.problem.scale / shard.graph.count if space.kind in VECTORS else common[0] / space.rows
         self.unit = unit
         weights = shard.term.weights * (shard.graph.count / comm.sum(shard.term.weights.sum()))
@@ -100,7 +98,7 @@ class Accuracy:
 
         return min(least(part.graph) for part in shard.problem.parts) / stiffest
 
-    def newton_point(self, theta: Array, gradient: Array, others: Array | None, dtype: Any) -> Array:
+    def newton_point(self, tangent: Tangent, others: Array | None, dtype: Any) -> Array:
         """Where the optimum would be, from theta, the loss's subgradient there, and the other nonsmooth terms' sum.
 
         A Newton step on the model leads to z. The loss's own prox at z + gradient / D, with the step 1/D, then allows
@@ -111,19 +109,23 @@ class Accuracy:
         least = space.coarsened(least) if shard.graph.factorizes else least
         # Everything is multiplied by the root of D, so that single precision has the range for it.
         scale = np.sqrt(1.5 * space.from_rows(space.to_rows(least + shard.ridge + shard.graph.mean_degree * coupled)))
-        x = space.to_working(theta, scale, rotation, dtype)
-        gradient = space.to_working(gradient, 1 / scale, rotation, dtype)
-        right = (least / scale**2).astype(dtype) * x - gradient
+        x = space.to_working(tangent.theta(), scale, rotation, dtype)
+        gradient = space.to_working(tangent.subgradient(), 1 / scale, rotation, dtype)
+        right = (least / scale**2).astype(dtype) * x
+        right -= gradient
         if others is not None:
             right -= space.to_working(others, 1 / scale, rotation, dtype)
         model = (
             shard.own(values / scale**2) for values in (least, shard.ridge, coupled, self._preconditioner.curvature)
         )
         z = shard.layout.to_shard(self._solve(shard.layout.to_pencil(x), shard.layout.to_pencil(right), *model))
+        z += gradient
+        del right, gradient
         prox = shard.term.operator(rotation, scale)
         prox.warm_start(x)
         with np.errstate(all="ignore"):
-            prox(z + gradient, x)
+            prox(z, x)
+            del z
             return prox.from_working(x)
 
     def _solve(self, x: Array, right: Array, least: Array, ridge: Array, coupled: Array, c: Array) -> Array:
@@ -134,7 +136,8 @@ class Accuracy:
         """
         shard, rotation = self._shard, self._preconditioner.rotation
         solve, most = shard.solver(least + ridge, coupled, x.dtype, rotation), self._most * coupled
-        left, mixed = solve(right) - x, support(shard.directions(rotation))
+        left, mixed = solve(right), support(shard.directions(rotation))
+        left -= x
         strong = float((most >= c / 100).any())
         if not (shard.comm.max(strong) if mixed.any() else strong):  # the edges are so weak that the prox will decide
             return x + left
@@ -145,18 +148,26 @@ class Accuracy:
                 products[shard.own(mixed)] = shard.comm.sum(products[shard.own(mixed)].sum())
             return products
 
-        extra = np.maximum(np.minimum(self._h[:, None] * c, most) - least, 0).astype(x.dtype)
+        extra = by_chunks(
+            lambda run: np.maximum(np.minimum(self._h[run, None] * c, most) - least, 0).astype(x.dtype),
+            len(x),
+            c.shape,
+            x.dtype,
+        )
         # (I + A⁻¹ E) is self-adjoint in the inner product of E, so the steps need no product with A either.
         z, direction, size = x.copy(), left.copy(), joined(np.einsum("kj,kj,kj->j", left, extra, left))
         for _ in range(_STEPS):
-            weighted = extra * direction
-            image = direction + solve(weighted.copy())
-            length = (size * reciprocal(joined(np.einsum("kj,kj->j", weighted, image)))).astype(x.dtype)
-            z += length * direction
-            left -= length * image
+            image = solve(extra * direction)
+            image += direction
+            length = (size * reciprocal(joined(np.einsum("kj,kj,kj->j", direction, extra, image)))).astype(x.dtype)
+            left -= np.multiply(image, length, out=image)
+            z += np.multiply(direction, length, out=image)
+            del image
             size, before = joined(np.einsum("kj,kj,kj->j", left, extra, left)), size
-            direction = left + (size * reciprocal(before)).astype(x.dtype) * direction
-        return z + left
+            direction *= (size * reciprocal(before)).astype(x.dtype)
+            direction += left
+        z += left
+        return z
 
     def barrier_errors(self, mu: float, stiffness: Array | None) -> Array:
         """(strata,) how far barriers of weight mu may move each. R = `stiffness` holds a move d to ‖R d‖² <= mu."""

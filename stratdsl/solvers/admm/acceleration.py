@@ -17,7 +17,8 @@ class Anderson:
 
     def __init__(self, state: Array, comm: Communicator) -> None:
         self._comm = comm
-        self._memory = settings.SHORT_MEMORY if comm.sum(len(state)) > settings.LARGE_STATE else settings.MEMORY
+        self.numbers = comm.sum(len(state))
+        self._memory = settings.SHORT_MEMORY if self.numbers > settings.LARGE_STATE else settings.MEMORY
         self._gram = np.zeros((self._memory, self._memory))
         self._residuals = self._images = np.empty(0, bool)
         self.restart(state)
@@ -28,6 +29,12 @@ class Anderson:
             self._residuals, self._images = np.empty((2, self._memory, len(state)), state.dtype)
         self._damping = 100 * float(np.finfo(state.dtype).eps) ** 0.9
         self._steps, self._accepted = 0, math.inf
+
+    def release(self) -> None:
+        """Between `record` and `advance`: forget all but the last residual, and give their memory back."""
+        residual, slot = self.residual, self._steps % self._memory
+        self._residuals, self._images = np.empty((2, *self._residuals.shape), residual.dtype)
+        self._residuals[0], self._gram[0, 0], self._steps = residual, self._gram[slot, slot], 0
 
     @property
     def residual(self) -> Array:

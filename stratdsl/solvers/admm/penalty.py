@@ -26,6 +26,8 @@ def initial_penalties(shard: Shard, theta0: Array) -> Penalties:
         if shard.graph.links
         else settings.UNCOUPLED_PENALTIES
     )
+    if shard.graph.links and not (shard.chains or shard.edge_norm) and shard.space.symmetric:
+        loss = settings.UNCHAINED_PENALTY
     if not (shard.graph.links or shard.chains or shard.term.ridge):
         loss = settings.LONE_LOSS_PENALTY
     multiples = (

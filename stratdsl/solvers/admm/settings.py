@@ -1,7 +1,8 @@
 """The settings of ADMM. The residual is the squared fixed-point residual, which has the objective's units."""
 
 # The first penalties of the loss and of a chain of regularizers, as multiples of the loss's mean curvature.
-LAPLACIAN_PENALTIES = 2.5, 1.5
+LAPLACIAN_PENALTIES = 2.3, 1.5
+UNCHAINED_PENALTY = 3.6  # of the loss, under a Laplacian with no chain
 EDGE_NORM_PENALTIES = 1.1, 0.8
 UNCOUPLED_PENALTIES = 0.6, 0.5
 LONE_LOSS_PENALTY = 1e-9  # with no other term, the prox can all but minimize the loss
@@ -9,7 +10,7 @@ EDGE_PENALTY = 3.0  # of the edge variables, over the mean degree
 
 # Residual balancing. Each update restarts the acceleration, so reviews grow further apart.
 FIRST_REVIEW, LONG_REVIEW = 12, 40  # iterations between reviews
-FAST_RATE = 0.45  # there is no update while each iteration multiplies the residual by less than this
+FAST_RATE = 0.53  # there is no update while each iteration multiplies the residual by less than this
 MIN_UPDATE, MAX_UPDATE = 3.0, 100.0  # the factors by which a row's penalty may change
 MAX_OVER_LOSS = 1e8  # or a block that never moves would raise its penalty until rounding swamped its dual variable
 ROW_RANGE = 1e26  # how far a row's penalty may move from the first
@@ -20,14 +21,18 @@ MIN_ENTRY_UPDATE, ENTRY_RANGE = 2.0, 1e6
 RELAXATION = 1.8
 MEMORY, SHORT_MEMORY = 8, 5  # steps that Anderson's method mixes
 LARGE_STATE = 2_000_000  # numbers, above which the memory is short
+HUGE_STATE = 20_000_000  # above which the steps are forgotten at each check, to make room for its work arrays
 SAFEGUARD = 1.5  # a mixed step is undone if it multiplies the residual by more than this
 
-# Single precision serves until the residual is this share of the state's squared norm, or until this iteration.
-SINGLE_RESIDUAL, SINGLE_ITERATIONS = 1e-9, 80
+# Single precision serves until the residual is the first share of the state's squared norm; or is the second, and has
+# not halved in four iterations; or until this iteration.
+SINGLE_FLOOR, SINGLE_RESIDUAL, SINGLE_ITERATIONS = 1e-12, 1e-9, 80
+PROX_TOLERANCE, MAX_PROX_TOLERANCE = 0.05, 2e-3  # a prox's relative error, as a multiple of the root of that share
 SINGLE_ENTRIES = 1000  # in theta, below which it saves nothing
 
 # Termination.
 FIRST_CHECK = 1 / 150  # the gap is first computed when the residual is this share of the tolerance
+MANY_STRATA = 2500  # beyond which that share falls as 1 / strata, since the worst of many strata is further off
 THOROUGH_AFTER = 30  # iterations, before which the gap is computed from only one block's copy of theta
 REPAIR_AFTER = 100  # iterations, when the dual point may be repaired, for a third as long as since the last gap
 MAX_REPAIR_SWEEPS = 100

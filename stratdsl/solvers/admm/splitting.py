@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.admm import settings
 from stratdsl.solvers.admm.blocks import ChainProx, EdgeBlock
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Operator
@@ -49,7 +50,7 @@ class Consensus:
         self._layout, self._shares = shard.layout, [share.astype(dtype) for share in shares]
         self._solve = shard.solver(np.ones(len(laplacian_weights)), laplacian_weights, dtype, rotation)
         self._pencil = np.empty((shard.graph.count, len(laplacian_weights)), dtype) if shard.comm.size > 1 else None
-        self._edges = None
+        self._edges, self._weighted = None, any((share != 1).any() for share in self._shares)
         if shard.edge_norm:
             incidence = shard.graph.incidence.astype(dtype, copy=False)
             self._edges = incidence, incidence.T, np.sqrt(laplacian_weights).astype(dtype)
@@ -57,7 +58,8 @@ class Consensus:
     def solve(self, targets: Sequence[Array]) -> Array:
         """z as a (K, entries) pencil, valid until the next call. The (strata, size) targets are overwritten."""
         right = targets[0]
-        right *= self._shares[0]
+        if self._weighted:
+            right *= self._shares[0]
         for share, target in zip(self._shares[1:], targets[1:], strict=False):
             target *= share
             right += target
@@ -74,7 +76,8 @@ class Consensus:
             np.multiply(incidence @ pencil, share, out=blocks[-1])
         theta = self._layout.to_shard(pencil, blocks[0])
         for share, block in reversed(list(zip(self._shares, blocks, strict=False))):
-            np.multiply(theta, share, out=block)
+            if self._weighted or theta is not block:
+                np.multiply(theta, share, out=block)
 
 
 class Splitting:
@@ -138,6 +141,8 @@ class Splitting:
         targets -= v
         blocks = self.blocks(targets)
         z = self.shard.layout.to_shard(self._consensus_in(targets.dtype).solve(blocks), blocks[0])
+        if v.dtype != targets.dtype and self.shard.graph.count * self.shard.space.size > settings.HUGE_STATE:
+            del self._by_precision[targets.dtype]
         return self.shard.space.from_working(z, 1 / self._total, self.penalties.rotation)
 
     def point(self, v: Array, x: Array) -> Point:

@@ -16,6 +16,12 @@ from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Tangent
 
 
+def _tangent(admm: Admm) -> Tangent:
+    """The loss's copy of theta and its subgradient there, each computed when it is asked for."""
+    loss, v, x = admm.splitting.loss, admm.splitting.blocks(admm.v)[0], admm.splitting.blocks(admm.x)[0]
+    return Tangent(partial(loss.from_working, x), partial(loss.subgradient, v, x), loss.multipliers)
+
+
 class Termination:
     """A solve has up to three phases: closing the gap, polishing it if asked, and making every stratum accurate.
 
@@ -32,7 +38,8 @@ class Termination:
         self.closed_at = 0  # the iteration at which the gap closed
         self.errors: Array | None = None  # (strata,) from the latest test for each stratum
         self.history: list[Checkpoint] = []
-        self._threshold, self._checked_at = self._target * settings.FIRST_CHECK, 0  # for the next check, of the last
+        first = settings.FIRST_CHECK * min(settings.MANY_STRATA / shard.graph.count, 1)
+        self._threshold, self._checked_at = self._target * first, 0  # for the next check, of the last
         if shard.term.iterative_prox:
             self._threshold = math.inf
         self._excesses: list[tuple[int, float]] = []  # by what factor each check of this phase failed
@@ -71,6 +78,7 @@ class Termination:
             self.history.append(Checkpoint(iteration, relative))
             return False
         self._checked_at = iteration
+        admm.make_room()
         sweeps = min(waited // 3, settings.MAX_REPAIR_SWEEPS) if iteration > settings.REPAIR_AFTER else 0
         duals = self._update_bounds(admm, last or iteration > settings.THOROUGH_AFTER, sweeps)
         self.note(residual, self.incumbent.objective, self.bound)
@@ -116,12 +124,9 @@ class Termination:
             incumbent.offer_compensated(found, 0.0)
         tol = self.tol / 100 if self.tests else self.tol  # a smaller gap can vouch for a stratum too
         if self.bound is not None:
-            loss = splitting.loss
-            subgradient = partial(loss.subgradient, inputs[0], outputs[0])
-            tangent = Tangent(partial(loss.from_working, outputs[0]), subgradient, loss.multipliers)
             flows = splitting.edges.flows(inputs[-1]) if splitting.edges else None
             best = incumbent.theta, incumbent.objective
-            bound = self._certificate.lower_bound(tangent, duals, flows, best, tol, sweeps)
+            bound = self._certificate.lower_bound(_tangent(admm), duals, flows, best, tol, sweeps)
             self.bound = None if bound is None else max(bound, self.bound)
         enough = -math.inf if self.bound is None else self.bound + tol * self._shard.problem.scale
         if thorough and incumbent.objective > enough:
@@ -141,16 +146,13 @@ class Termination:
             if self._accuracy is None:
                 near = np.broadcast_to(incumbent.theta, (shard.count, *shard.space.shape))
                 self._accuracy = Accuracy(shard, self._theta0, near)
-            inputs, output = splitting.blocks(admm.v), splitting.blocks(admm.x)[0]
-            theta, others = splitting.loss.from_working(output), None
+            inputs, others = splitting.blocks(admm.v), None
             if splitting.edges:
-                others = shard.coupling_gradient(theta, splitting.edges.flows(inputs[-1]))
+                others = shard.coupling_gradient(incumbent.theta, splitting.edges.flows(inputs[-1]))
             for dual in duals:
-                others = np.zeros(theta.shape) if others is None else others
+                others = np.zeros((shard.count, *shard.space.shape)) if others is None else others
                 shard.space.penalized(others)[...] += dual
-            moved = self._accuracy.newton_point(
-                theta, splitting.loss.subgradient(inputs[0], output), others, admm.v.dtype
-            )
+            moved = self._accuracy.newton_point(_tangent(admm), others, admm.v.dtype)
             self.errors = np.minimum(self.errors, self._accuracy.errors(incumbent.theta, [moved]))
         return self._worst(self.errors)
 

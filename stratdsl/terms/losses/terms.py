@@ -11,7 +11,7 @@ import numpy as np
 from stratdsl.graphs.null_space import NullSpace
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import chunks, unit_diagonal
+from stratdsl.numerics.linalg import by_chunks, chunks, unit_diagonal
 from stratdsl.parallel.communicator import Communicator
 from stratdsl.terms.atoms import Atom
 from stratdsl.terms.space import Space
@@ -86,6 +86,7 @@ class Operator(ABC):
 
     on_boundary: Array | None = None  # (strata,) which the last call put on the boundary of the loss's domain
     multipliers: Array | None = None  # of the last call, for `Tangent`
+    tolerance = 0.0  # the relative error that would do no harm in single precision, which the solver may raise
 
     def __init__(self, space: Space, rotation: Array | None, scale: Array) -> None:
         self.space, self.rotation, self.scale = space, rotation, scale
@@ -105,7 +106,9 @@ class Operator(ABC):
 
     def subgradient(self, v: Array, x: Array) -> Array:
         """v - x, the subgradient at the last call's output x, in theta's coordinates: (strata, *shape)."""
-        return self.space.from_working(v - x, self.scale, self.rotation)
+        return by_chunks(
+            lambda run: self.space.from_working(v[run] - x[run], self.scale, self.rotation), len(v), self.space.shape
+        )
 
 
 class Entrywise(Operator):
@@ -139,6 +142,15 @@ class DataTerm(ABC):
 
         It is given the summed Lipschitz constants of the regularizers that act on all entries, and on only some.
         """
+
+    def smoothed_start(
+        self, theta0: Array, everywhere: Components, smooth: Callable[[Array], Array]
+    ) -> tuple[Array, Array] | None:
+        """A kernel estimate of each stratum's theta, and the loss's gradient there, if the loss has a cheap one.
+
+        `smooth` averages a (strata, columns) array over the graph, with nonnegative weights.
+        """
+        return None
 
     @abstractmethod
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
@@ -228,7 +240,8 @@ class ConjugateTerm(DataTerm):
     def _balance(self, y: Array, dual_shares: Array, constraint: DualConstraint) -> None:
         """Subtract from y, in proportion to `dual_shares`, what keeps it from meeting the constraint."""
         # Each stratum's dual variables are added first, since large ones may cancel exactly.
-        components, imbalance = constraint.components, y + constraint.rest
+        components = constraint.components
+        imbalance = y + constraint.rest if constraint.rest.strides[0] or constraint.rest[0].any() else y
         if constraint.null_space is not None:
             y -= self.space.unpack(
                 constraint.null_space.fitted(self.space.pack(imbalance * constraint.shared), dual_shares)

@@ -15,43 +15,54 @@ from stratdsl.terms.space import Space
 
 # A chunk's few work arrays should stay in a core's own cache.
 _CHUNK_BYTES = 1 << 18
-# The square root's relative accuracy, by bytes a number, and the largest A² that it is tried on.
-_ACCURACY = {4: 2e-5, 8: 1e-15}
+# The square root's best relative accuracy, by bytes per number, and the largest A² that it is tried on.
+_ACCURACY = {4: 2e-6, 8: 1e-15}
 _LARGEST = 3e3
+# In single precision, if many strata have no rows and none needs projecting, they are tested once in this many calls.
+_TEST_PERIOD = 5
 
 
 class GaussianProx(Operator):
     def __init__(
-        self, space: Space, rotation: Array | None, scale: Array, linear: Array, weights: Array, trace: Array
+        self, space: Space, rotation: Array | None, scale: Array, moments: Array, weights: Array, trace: Array
     ) -> None:
-        """`linear` is B for the strata with weight, and `trace` is B for the rest."""
+        """B is `trace`, plus `moments` for the strata with weight."""
         super().__init__(space, rotation, scale)
-        self._trace = trace
+        self._moments, self._trace, self._weights = moments, trace, weights
         self._shift = space.to_working(trace[None], 1 / scale, rotation)
-        packed = space.to_working(linear, 1 / scale, rotation)
-        occupied = np.flatnonzero(weights > 0)
-        roots = np.sqrt(weights[occupied])
-        # Sorted by size, since a chunk takes as many steps as its hardest matrix.
-        order = np.argsort(np.einsum("kj,kj->k", packed, packed) / weights[occupied])
-        self._occupied, self._roots = occupied[order], roots[order, None]
-        self._linear = {8: packed[order]}
+        self._linear, self._calls = np.empty(0, bool), 0
         self._empty = np.flatnonzero(weights == 0)
         self._projected = self.on_boundary = np.zeros(len(weights), bool)
 
+    def _prepare(self, dtype: np.dtype) -> None:
+        """The moments in working coordinates, sorted by size: a chunk takes as many steps as its hardest matrix."""
+        occupied = np.flatnonzero(self._weights > 0)
+        with np.errstate(over="ignore"):
+            packed = self.space.to_working(self._moments, 1 / self.scale, self.rotation, dtype)
+            packed += self._shift.astype(dtype)
+            self._order = np.argsort(np.einsum("kj,kj->k", packed, packed) / self._weights[occupied])
+        self._occupied, self._linear = occupied[self._order], packed[self._order]
+        self._roots = np.sqrt(self._weights[self._occupied, None])
+
     def __call__(self, v: Array, out: Array) -> None:
         width, entries = v.dtype.itemsize, self.space.shape[0] ** 2
-        if width not in self._linear:
-            self._linear[width] = self._linear[8].astype(v.dtype)
+        if self._linear.dtype != v.dtype:
+            self._prepare(v.dtype)
+        projected_before, self._calls = self._projected[self._empty], self._calls + 1
+        rarely = self.tolerance and width == 4 and 8 * len(self._empty) > len(v) and not projected_before.any()
+        if rarely and self._calls > 3 and self._calls % _TEST_PERIOD:
+            np.subtract(v, self._shift.astype(v.dtype), out=out)
+        else:
+            for group, test_first in ((self._empty[projected_before], False), (self._empty[~projected_before], True)):
+                for run in chunks(len(group), entries, _CHUNK_BYTES // 8):
+                    out[group[run]] = self._without_rows(v[group[run]], group[run], test_first)
         for run in chunks(len(self._occupied), entries, _CHUNK_BYTES // width):
-            out[self._occupied[run]] = self._with_rows(v[self._occupied[run]], run)
-        projected_before = self._projected[self._empty]
-        for group, test_first in ((self._empty[projected_before], False), (self._empty[~projected_before], True)):
-            for run in chunks(len(group), entries, _CHUNK_BYTES // 8):
-                out[group[run]] = self._without_rows(v[group[run]], group[run], test_first)
+            out[self._occupied[run]] = self._with_rows(v.take(self._occupied[run], axis=0), run)
 
     def _with_rows(self, v: Array, run: slice) -> Array:
         width, roots = v.dtype.itemsize, self._roots[run].astype(v.dtype)
-        packed = (v - self._linear[width][run]) * (0.5 / roots)
+        accuracy = max(_ACCURACY[width], self.tolerance * (width == 4))
+        packed = (v - self._linear[run]) * (0.5 / roots)
         a = self.space.matrices(self.space.unpack(packed, v.dtype.type(1)))
         with np.errstate(over="ignore", invalid="ignore"):
             square = a @ a
@@ -61,9 +72,13 @@ class GaussianProx(Operator):
             if len(large):
                 square[large], sizes[large] = 0, 0
             diagonals(square)[...] += 1
-            packed += self.space.pack(real_form(square_root(square, 1.0001 + float(sizes.max()), _ACCURACY[width])))
+            packed += self.space.pack(real_form(square_root(square, 1.0001 + float(sizes.max()), accuracy)))
         if len(large):
-            exact = self.space.unpack((v[large] - self._linear[8][run][large]) / self._roots[run][large])
+            linear = self._linear[run][large]
+            if width == 4:
+                moments = self._moments[self._order[run][large]]
+                linear = self.space.to_working(moments, 1 / self.scale, self.rotation) + self._shift
+            exact = self.space.unpack((v[large] - linear) / self._roots[run][large])
             values, vectors = np.linalg.eigh(self.space.matrices(exact))
             packed[large] = self.space.pack(real_form(recompose(positive_root(values, 1.0), vectors)))
         packed *= roots
@@ -123,4 +138,4 @@ def _least_norm(metric: Array, residual: Array, held: Array) -> Array:
 
 
 def _inner(a: Array, b: Array) -> Array:
-    return np.einsum("kij,kij->k", a, b.conj()).real[:, None, None]
+    return np.einsum("kij,kij->k", a, b.conj() if np.iscomplexobj(b) else b).real[:, None, None]

@@ -5,7 +5,7 @@ A Gaussian with a mean is one of size n + 1 whose rows end in a constant. Its co
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from stratdsl.graphs.product import Components
 from stratdsl.numerics import linalg
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
-from stratdsl.numerics.linalg import by_chunks, chunks, diagonals, log_determinants, not_definite, unit_diagonal
+from stratdsl.numerics.linalg import chunks, diagonals, log_determinants, not_definite, unit_diagonal
 from stratdsl.terms.atoms import Atom, Linear, LogDeterminant
 from stratdsl.terms.losses import terms
 from stratdsl.terms.losses.gaussian.prox import GaussianProx, compensated
@@ -36,11 +36,10 @@ class GaussianTerm(ConjugateTerm):
         self._rows = self.weights[self._occupied]
         self._trace = np.zeros(space.shape)
         diagonals(space.penalized(self._trace[None]))[...] = folded.trace
+        self._moments = data.arrays["moment"]  # of the occupied strata; B is these plus the trace
         if folded.rows:
-            self._linear = data.dense("moment", count)
-            self._linear += self._trace + folded.rows * pooled
-        else:
-            self._linear = data.arrays["moment"] + self._trace
+            self._moments = data.dense("moment", count)
+            self._moments += folded.rows * pooled
         self._corner = pooled[-1, -1]
         self._offset = (1 + math.log(self._corner)) * self._rows.sum() if space.bordered else 0.0
         self.dual_shares, self.fallback_shares = self.weights, np.full(count, float(folded.trace > 0))
@@ -58,7 +57,7 @@ class GaussianTerm(ConjugateTerm):
             own = theta[self._occupied[run]]
             if (logs := log_determinants(self.space.matrices(own))) is None:
                 return math.inf
-            total += np.vdot(self._linear[run], own) - self._rows[run] @ logs
+            total += np.vdot(self._moments[run] + self._trace, own) - self._rows[run] @ logs
         for run in self._runs(self._empty):
             own = theta[self._empty[run]]
             if not _semidefinite(self._precisions(own)):
@@ -72,15 +71,18 @@ class GaussianTerm(ConjugateTerm):
             return math.inf
         size, total = self.space.shape[0], self._offset
         for run in self._runs(self._occupied):
-            if (logs := log_determinants(self.space.matrices(self._linear[run] - y[self._occupied[run]]))) is None:
+            left = self._moments[run] + self._trace - y[self._occupied[run]]
+            if (logs := log_determinants(self.space.matrices(left))) is None:
                 return math.inf
             total -= self._rows[run] @ (size + logs - size * np.log(self._rows[run]))
         return float(total)
 
     def _multipliers(self, y: Array) -> tuple[Array, Array]:
         """The empty strata where the constraint's multiplier is not zero, and its value there."""
-        marks = by_chunks(lambda run: (y[self._empty[run]] != self._trace).any(axis=(1, 2)), len(self._empty), ())
-        active = self._empty[marks > 0]
+        marks = np.zeros(len(self._empty), bool)
+        for run in self._runs(self._empty):
+            marks[run] = (y[self._empty[run]] != self._trace).any(axis=(1, 2))
+        active = self._empty[marks]
         return active, self._trace - y[active]
 
     def adjustable(self, y: Array) -> Array:
@@ -119,7 +121,7 @@ class GaussianTerm(ConjugateTerm):
     def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
         comm = everywhere.comm
         count, rows = comm.sum(len(self.weights)), comm.sum(self._rows.sum())
-        moment = comm.sum(self._linear.sum(axis=0) + len(self._empty) * self._trace)[None] / rows
+        moment = comm.sum(self._moments.sum(axis=0) + len(self.weights) * self._trace)[None] / rows
         spread = diagonals(self.space.penalized(moment))
         spread += lipschitz_all * count / rows + math.sqrt(self.ridge * count / rows)
         # A term that spares the diagonal matters only as far as it bounds the directions that the data leave free.
@@ -129,6 +131,28 @@ class GaussianTerm(ConjugateTerm):
         values, vectors = np.linalg.eigh(scaled)
         precision = linalg.recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
         return self.space.symmetrized(real_form(precision))
+
+    def smoothed_start(
+        self, theta0: Array, everywhere: Components, smooth: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """theta_k = n_k B_k⁻¹ for smoothed n and B, with the regularizers' part of theta0, and 3% of theta0 itself."""
+        space, count = self.space, len(self.weights)
+        sums = np.zeros((count, space.size + 1))
+        for run in self._runs(self._occupied):
+            sums[self._occupied[run], :-1] = space.entries(self._moments[run])
+        sums[:, -1] = self.weights
+        mean = terms.global_mean(sums, everywhere.comm)
+        common = space.entries(real_form(linalg.inverse(space.matrices(theta0))))[0]
+        sums = smooth(sums)
+        sums += np.r_[1.03 * mean[-1] * common - mean[:-1], 0.03 * mean[-1]]
+        theta, gradient = np.empty((2, count, *space.shape))
+        for run in self._runs(self.weights):
+            covariances = space.expand(sums[run, :-1] / sums[run, -1:])
+            theta[run] = real_form(np.linalg.inv(space.matrices(covariances)))
+            gradient[run] = self._trace - self.weights[run, None, None] * covariances
+        for run in self._runs(self._occupied):
+            gradient[self._occupied[run]] += self._moments[run]
+        return theta, gradient
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
         comm, mean = everywhere.comm, self.space.matrices(theta0)[0]
@@ -144,7 +168,7 @@ class GaussianTerm(ConjugateTerm):
         return Preconditioner(rotation, terms.global_mean(self.weights, comm) / (sizes[rows] * sizes[columns]))
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
-        return GaussianProx(self.space, rotation, scale, self._linear, self.weights, self._trace)
+        return GaussianProx(self.space, rotation, scale, self._moments, self.weights, self._trace)
 
     def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """tr((theta⁻¹ change)⁸)^(1/8), which is a little above the largest eigenvalue of the whitened change."""
@@ -179,14 +203,16 @@ class GaussianTerm(ConjugateTerm):
 
     def as_atoms(self) -> list[Atom]:
         linear, size = np.repeat(self._trace[None], len(self.weights), axis=0), self.space.shape[0]
-        linear[self._occupied] = self._linear
+        linear[self._occupied] += self._moments
         parts = (self._occupied, size), (self._empty, size - self.space.bordered)
         return [Linear(linear), *(LogDeterminant(at, n, self.weights[at]) for at, n in parts if len(at))]
 
     def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
         """Move the diagonals of empty strata until they are semidefinite, and singular where the prox found so."""
         precision = self.space.penalized(theta)
-        moved = not_definite(self.space.matrices(precision[self._empty]))
+        moved = np.zeros(len(self._empty), bool)
+        for run in self._runs(self._empty):
+            moved[run] = not_definite(self._precisions(theta[self._empty[run]]))
         strata = self._empty[moved if on_boundary is None else moved | on_boundary[self._empty]]
         units = diagonals(self.space.penalized(theta0))
         values = np.linalg.eigvalsh(self.space.matrices(precision[strata] / np.sqrt(units.T * units)))
@@ -214,7 +240,7 @@ class GaussianTerm(ConjugateTerm):
             solved = np.linalg.solve(scaled, border[:, :, None])[:, :, 0]
         except np.linalg.LinAlgError:
             return  # not in the domain, as `value` will find
-        theta[self._occupied, -1, -1] = self._rows / self._linear[:, -1, -1] + (border.conj() * solved).real.sum(axis=1)
+        theta[self._occupied, -1, -1] = self._rows / self._moments[:, -1, -1] + (border.conj() * solved).real.sum(1)
 
 
 def _semidefinite(stack: Array, magnitude: float = 0.0) -> bool:
