@@ -26,6 +26,7 @@ _NORM_SHARE = 0.1
 _FLATTEST = 1e-3
 _MARGIN = 1.5  # by which estimates are raised
 _LANCZOS_STEPS = 24
+_TINY = float(np.finfo(float).tiny)
 _STEPS = 4  # of conjugate gradients
 
 
@@ -56,11 +57,9 @@ class Accuracy:
         self._h = np.concatenate(comm.gather(weights / np.maximum(own / max(common[0], unit), 1)))
         strengths = [term.strength for term in shard.regularizers if term.sparsifies or term.rewards_growth]
         strengths += [float(shard.graph.edges[2].min())] if shard.edge_norm else []
-        norms = _NORM_SHARE * min(strengths, default=math.inf) / math.sqrt(unit * preconditioner.curvature.max())
-        self._norms = norms
-        self.least = comm.broadcast(
-            self._least_curvature(norms, preconditioner.curvature.max()) if comm.rank == 0 else 0.0
-        )
+        stiffest = max(preconditioner.curvature.max(), _TINY)
+        self._norms = norms = _NORM_SHARE * min(strengths, default=math.inf) / math.sqrt(max(unit * stiffest, _TINY))
+        self.least = comm.broadcast(self._least_curvature(norms, stiffest) if comm.rank == 0 else 0.0)
         # A barrier on one side moves a stratum as it weakens, but one on both sides can hold it still. So can any
         # barrier beside second differences, which are far flatter along a run of empty strata than at its ends.
         held = (
@@ -198,7 +197,7 @@ def _coupled_curvature(graph: Graph, own: Array, most: float) -> float:
         best, shift = max(best, shift * (share - 1e-13)), shift / 8
         if graph.order == 2 and shift < 1e-40 * most:
             break
-    return best or float(np.finfo(float).tiny)
+    return best or _TINY
 
 
 def _least_share(solve: Solve, lacking: Array) -> float:

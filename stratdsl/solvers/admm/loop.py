@@ -32,7 +32,7 @@ class Admm:
             restart = None
         self.splitting = Splitting(shard, restart.penalties if restart else initial_penalties(shard, theta0))
         single = shard.term.single_precision and shard.graph.count * shard.space.size >= settings.SINGLE_ENTRIES
-        start = restart or _start(shard, theta0, self.splitting.penalties)
+        start = restart or (_start(shard, theta0, self.splitting.penalties) if single else Point(theta0, []))
         self.v = self.splitting.state(start, np.float32 if single else np.float64)
         self.x, self._anderson = np.empty_like(self.v), Anderson(self.v, shard.comm)
 
@@ -82,13 +82,13 @@ class Admm:
 
 
 def _start(shard: Shard, theta0: Array, penalties: Penalties) -> Point:
-    """The common model; or, for a precision under a Laplacian, the loss's estimate with the kernel s (s I + L)⁻¹.
+    """The common model; or, under a Laplacian, the loss's estimate with the kernel s (s I + L)⁻¹.
 
     s is the loss's typical curvature, so this has about the optimum's smoothness. It plays the part of a coarse grid:
     the smoothest errors, which ADMM removes slowest, start small.
     """
     graph, shift = shard.problem.parts[0].graph, float(np.exp(np.log(penalties.initial.sum(axis=0)).mean())) / 4
-    if shard.edge_norm or shard.problem.basis or graph.order > 1 or not (graph.links and shard.space.symmetric):
+    if shard.edge_norm or shard.problem.basis or graph.order > 1 or not graph.links:
         return Point(theta0, [])
 
     def smooth(values: Array) -> Array:

@@ -28,7 +28,7 @@ SAFEGUARD = 1.5  # a mixed step is undone if it multiplies the residual by more 
 # not halved in four iterations; or until this iteration.
 SINGLE_FLOOR, SINGLE_RESIDUAL, SINGLE_ITERATIONS = 1e-12, 1e-9, 80
 PROX_TOLERANCE, MAX_PROX_TOLERANCE = 0.05, 2e-3  # a prox's relative error, as a multiple of the root of that share
-SINGLE_ENTRIES = 1000  # in theta, below which it saves nothing
+SINGLE_ENTRIES = 1000  # in theta, below which neither it nor a smoothed start saves anything
 
 # Termination.
 FIRST_CHECK = 1 / 150  # the gap is first computed when the residual is this share of the tolerance
