@@ -8,6 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO, Any, TypeAlias, TypeVar
 
+import numpy as np
+
 from stratdsl.data.columns import Block
 from stratdsl.errors import StratError
 from stratdsl.parallel.ahead import ahead
@@ -88,6 +90,8 @@ class _Spool:
     def __init__(self) -> None:
         self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
         self._lock = threading.Lock()
+        # Once it has freed a large allocation, glibc reuses smaller ones, and does not map new pages for each block.
+        np.empty(30 << 20, np.uint8)
 
     def put(self, block: Block) -> Callable[[], Block]:
         offset = self._file.seek(0, 2)

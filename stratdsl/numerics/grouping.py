@@ -63,12 +63,17 @@ class Tiles:
 
     def pad(self, rows: Array) -> Array:
         """(rows, ...) -> (tiles, width, ...), filled out with zeros."""
-        padded = np.zeros((len(self.owners) * self.width, *rows.shape[1:]), rows.dtype)
-        padded[self._slots] = rows
+        if len(self.owners) * self.width == len(rows):
+            padded = np.array(rows, order="C")
+        else:
+            # Gathering rows is several times quicker than scattering them.
+            sources = np.full(len(self.owners) * self.width, len(rows))
+            sources[self._slots] = np.arange(len(rows))
+            padded = np.concatenate([rows, np.zeros((1, *rows.shape[1:]), rows.dtype)]).take(sources, axis=0)
         return padded.reshape(len(self.owners), self.width, *rows.shape[1:])
 
     def unpad(self, padded: Array) -> Array:
-        return padded.reshape(-1, *padded.shape[2:])[self._slots]
+        return padded.reshape(-1, *padded.shape[2:]).take(self._slots, axis=0)
 
     def total(self, per_tile: Array) -> Array:
         """(tiles, ...) -> (groups, ...), summed."""

@@ -5,7 +5,19 @@ import sys
 
 from tests.benchmarks.measure import SHARED
 
-GROUPS = ["paper", "tuning", "rivals", "multinomial", "smoothing", "applications", "tracking", "em", "scale", "cluster"]
+GROUPS = [
+    "paper",
+    "tuning",
+    "rivals",
+    "multinomial",
+    "smoothing",
+    "applications",
+    "tracking",
+    "em",
+    "scale",
+    "reading",
+    "cluster",
+]
 NEED_SHARED = {"paper", "tuning", "em", "smoothing", "tracking", "applications"}
 
 if __name__ == "__main__":

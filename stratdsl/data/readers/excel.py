@@ -1,16 +1,18 @@
 """Sheets of xlsx workbooks."""
 
 import math
+import pickle
 import warnings
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import date, datetime, time, timedelta
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any, cast
+from typing import IO, Any, cast
 
 import numpy as np
 
+from stratdsl.data.readers import calamine, decoded
 from stratdsl.data.readers.body import LOOK_AHEAD, Body, Row
 from stratdsl.data.readers.header import Header, find_header, no_header, sample_rows
 from stratdsl.data.readers.labels import label_text
@@ -21,12 +23,14 @@ from stratdsl.errors import StratError, listing, quote, require, suggest
 
 NumberedRow = tuple[int, Sequence[Any]]
 _BATCH_ROWS = 50_000  # cells are Python objects here, several times the size of an array's
+_COPIED_ROWS = 1000
 _DRIFT = 200_000  # microseconds; a million additions of 1/24 stray less
 
 
 class SheetTable(Table):
     def __init__(self, path: Path, name: str, options: FileOptions, expected: Sequence[str]) -> None:
         self.name, self.size, self._path = name, path.stat().st_size, path
+        self._decoded = decoded.Decoded()
         with self._open() as book:
             several = len(book.worksheets) > 1
             sheets = self._candidates(book, options.sheet)
@@ -36,15 +40,32 @@ class SheetTable(Table):
             (rows, lines), header = heads[self._sheet], cast(Header, found[self._sheet])
             self.header, self._fields, self.first_rows = header.names, header.fields, rows[header.row :][:20]
             self._header_row, self.has_rows = header.last_line, lines[-1] > header.last_line
-            footer = self._footer(book[self._sheet], header.body(rows, lines, options))
+            if self.size >= decoded.SMALLEST_BYTES:
+                self._decoded.keep(_pickled(self._decode(book)))
+            footer = self._footer(self._copied() or self._decode(book), header.body(rows, lines, options))
         self._footer_row = footer[0] if footer else math.inf
         if several:
             self.name = f"{name}, sheet {quote(self._sheet)}"
         self.note_skipped(header, rows, lines, footer)
 
-    def _footer(self, sheet: Any, body: Body) -> tuple[int, Row] | None:
+    def _decode(self, book: Any) -> Iterator[NumberedRow]:
+        """The sheet's rows by calamine, if it takes the sheet and sees the first rows as openpyxl does."""
+        sheet = book[self._sheet]
+        member = getattr(sheet, "_worksheet_path", None) if self.size >= calamine.SMALLEST_BYTES else None
+        if member and (cells := calamine.read_rows(self._path, self._sheet, member)):
+            rows = _numbered(cells)
+            head = _take(rows, LOOK_AHEAD)
+            if _filled(head) == _filled(_take(_rows(sheet), LOOK_AHEAD)):
+                return chain(head, rows)
+        return _rows(sheet)
+
+    def _copied(self) -> Iterator[NumberedRow] | None:
+        stream = self._decoded.open()
+        return _unpickled(stream) if stream else None
+
+    def _footer(self, whole: Iterator[NumberedRow], body: Body) -> tuple[int, Row] | None:
         """The first row past the table, and its cells. Only the last rows and those under a blank one can be."""
-        rows, width = (row for row in _rows(sheet) if row[0] > self._header_row), self._fields[-1] + 1
+        rows, width = (row for row in whole if row[0] > self._header_row), self._fields[-1] + 1
         ahead, above = _take(rows, 2 * LOOK_AHEAD), None
         while ahead and body.rows:
             more = _take(rows, LOOK_AHEAD)
@@ -107,19 +128,39 @@ class SheetTable(Table):
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[Batch]:
-        with self._open() as book:
-            rows = (row for row in _rows(book[self._sheet]) if self._header_row < row[0] < self._footer_row)
+        with ExitStack() as stack:
+            whole = self._copied() or self._decode(stack.enter_context(self._open()))
+            rows = (row for row in whole if self._header_row < row[0] < self._footer_row)
             while batch := _take(rows, min(self.batch_rows(glance), _BATCH_ROWS)):
-                cells = {column: _column(batch, self._fields[column]) for column in columns}
+                cells = {column: _column(batch, self._fields[column], column in numbers) for column in columns}
                 yield Batch(cells, np.array([number for number, _ in batch]))
 
 
 def _rows(sheet: Any) -> Iterator[NumberedRow]:
-    """The rows that are not blank."""
     sheet.reset_dimensions()  # some programs record the wrong ones
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+    return _numbered(sheet.iter_rows(values_only=True))
+
+
+def _numbered(rows: Iterable[Sequence[Any]]) -> Iterator[NumberedRow]:
+    """The rows that are not blank."""
+    for number, row in enumerate(rows, 1):
         if any(cell is not None and str(cell).strip() for cell in row):
             yield number, row
+
+
+def _filled(rows: Iterable[NumberedRow]) -> list[tuple[int, int, Any]]:
+    return [(number, i, cell) for number, row in rows for i, cell in enumerate(row) if cell not in (None, "")]
+
+
+def _pickled(rows: Iterator[NumberedRow]) -> Iterator[bytes]:
+    while some := _take(rows, _COPIED_ROWS):
+        yield pickle.dumps(some)
+    yield pickle.dumps([])
+
+
+def _unpickled(stream: IO[bytes]) -> Iterator[NumberedRow]:
+    while some := pickle.load(stream):
+        yield from some
 
 
 def _take(rows: Iterator[NumberedRow], count: int) -> list[NumberedRow]:
@@ -137,9 +178,12 @@ def _texts(row: Sequence[Any], width: int) -> Row:
     return [label_text(cell) for cell in row[:width]] + [""] * (width - len(row))
 
 
-def _column(rows: Sequence[NumberedRow], field: int) -> Any:
-    cells = _whole_seconds([row[field] if field < len(row) else None for _, row in rows])
-    return np.fromiter(cells, dtype=object, count=len(rows))
+def _column(rows: Sequence[NumberedRow], field: int, numeric: bool) -> Any:
+    cells = [row[field] if field < len(row) else None for _, row in rows]
+    if numeric and set(map(type, cells)) <= {float, int, type(None)}:
+        with suppress(OverflowError):
+            return np.array(cells, float)
+    return np.fromiter(_whole_seconds(cells), dtype=object, count=len(rows))
 
 
 def _whole_seconds(cells: list[Any]) -> list[Any]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stratdsl.data.columns import Column, Kind
-from stratdsl.data.readers import FileOptions, arrow, decoded, delimited, open_files, table
+from stratdsl.data.readers import FileOptions, arrow, calamine, decoded, delimited, excel, open_files, table
 from stratdsl.data.readers.cells import Cells
 from stratdsl.data.readers.numbers import to_numbers
 from stratdsl.errors import StratError
@@ -52,6 +52,20 @@ def both_parsers(monkeypatch):
 
     monkeypatch.setattr(delimited.DelimitedTable, "_batch", compared)
     monkeypatch.setattr(decoded, "SMALLEST_BYTES", 0)
+
+
+@pytest.fixture(autouse=True)
+def both_decoders(monkeypatch):
+    """Wherever calamine takes a sheet in a test here, it must give openpyxl's cells."""
+    decode = excel.SheetTable._decode
+
+    def compared(self, book):
+        quick, general = list(decode(self, book)), list(excel._rows(book[self._sheet]))
+        assert excel._filled(quick) == excel._filled(general)
+        return iter(quick)
+
+    monkeypatch.setattr(excel.SheetTable, "_decode", compared)
+    monkeypatch.setattr(calamine, "SMALLEST_BYTES", 0)
 
 
 @pytest.fixture

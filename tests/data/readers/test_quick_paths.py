@@ -1,14 +1,15 @@
-"""Arrow's parser, threads and decoded copies change nothing. `both_parsers` compares the parsers on every chunk."""
+"""Arrow, calamine, threads and decoded copies change nothing. The fixtures `both_...` compare the cells."""
 
 import gzip
 import pickle
+from datetime import date, datetime, time, timedelta
 
 import numpy as np
 import pytest
 
 import stratdsl
 from stratdsl.compiler import machine
-from stratdsl.data.readers import arrow, decoded, delimited
+from stratdsl.data.readers import arrow, calamine, decoded, delimited, open_files
 from stratdsl.errors import StratError
 from stratdsl.parallel.ahead import ahead
 
@@ -66,6 +67,42 @@ def test_a_compressed_file_is_unpacked_once(opened, collect, monkeypatch, tmp_pa
 def test_without_room_a_file_is_unpacked_again(opened, collect, monkeypatch):
     monkeypatch.setattr(decoded, "_MOST_BYTES", 5)
     assert collect(opened(gzip.compress(b"x,y\n1,2\n3,4\n")), x="number")["x"] == [1, 3]
+
+
+def workbook(path, last, place="C65"):
+    """A table at B3, whose last cell lies below the rows on which the reader itself compares the two libraries."""
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row, cells in enumerate([["k", "x"], *[["a", 1.5]] * 61, ["b", 2]], 3):
+        book.active[f"B{row}"], book.active[f"C{row}"] = cells
+    book.active[place] = last
+    book.active.merge_cells("B60:B61")
+    book.save(path)
+    return path
+
+
+CELLS = [7, -0.1, 1e300, True, " a ", "", None, "=1+1", date(2020, 2, 29), time(23, 59, 59), timedelta(hours=30)]
+CELLS += [datetime(2020, 1, 1, 1, 2, 3, 999000), datetime(1900, 2, 1), time(0), timedelta(1)]
+
+
+@pytest.mark.parametrize(
+    ("cell", "place", "plain"),
+    [(cell, "C65", True) for cell in CELLS]
+    + [(datetime(1899, 1, 1, hour), "C65", False) for hour in (0, 6)]
+    + [("#DIV/0!", "C65", False), ("#N/A", "C65", False), (10**15 + 1, "C65", False), ("note", "XFD9999", False)],
+)
+def test_calamine_takes_only_plain_sheets(tmp_path, cell, place, plain):
+    pytest.importorskip("python_calamine")
+    path = workbook(tmp_path / "a.xlsx", cell, place)
+    assert open_files(path).header == ["k", "x"]
+    assert (calamine.read_rows(path, "Sheet", "xl/worksheets/sheet1.xml") is not None) == plain
+
+
+def test_a_workbook_is_decoded_once(tmp_path, collect):
+    source = open_files(path := workbook(tmp_path / "a.xlsx", 7))
+    expected = {"x": [1.5] * 61 + [7], "lines": list(range(4, 66))}
+    assert collect(pickle.loads(pickle.dumps(source)), x="number") == expected
+    path.unlink()
+    assert collect(source, x="number") == expected
 
 
 def test_threads_keep_the_order_of_results_and_errors():
