@@ -42,7 +42,7 @@ _WEIGHTS = "(sample_weight)"  # the column that holds it
 
 
 class StratifiedModel(BaseEstimator):
-    """Fits `model` to all rows of X: its `data` and `split` statements are ignored.
+    """Fits `model` to all rows of X: its `data`, `reshape` and `split` statements are ignored.
 
     A chronological split still says which rows are earlier, if X has its column.
 
@@ -98,6 +98,7 @@ class StratifiedModel(BaseEstimator):
             flat = (not supervised or bool(self.columns)) if reset else self.n_features_in_ == 1
             x = pd.DataFrame(check_array(x, dtype=None, ensure_all_finite=False, ensure_2d=not flat, estimator=self))
         if _is_named(x):
+            self._refuse_long(list(x.columns))
             return validate_data(self, x, skip_check_array=True) if reset else x
         width = x.shape[1]
         if reset:
@@ -110,7 +111,19 @@ class StratifiedModel(BaseEstimator):
                 f"X has {width} features, but {type(self).__name__} is expecting {len(names)} features as input: "
                 f"{listing([*map(quote, names)])}"
             )
+        self._refuse_long(names)
         return x.set_axis(names[:width], axis=1)
+
+    def _refuse_long(self, header: Sequence[str]) -> None:
+        program = Program.of(Document(self.model))
+        if any(statement.keyword.text == "reshape" for statement in program.statements):
+            wide = program.plan(self.params).assembly.reshape
+            if wide and match_column(wide.columns, header):
+                raise StratError(
+                    "scikit-learn splits, weights and predicts the rows of X, so the estimator cannot `reshape` them; "
+                    f"make X wide, as `X.pivot(index={list(wide.rows)}, columns={wide.columns!r}, "
+                    f"values={wide.values[0] if len(wide.values) == 1 else list(wide.values)!r}).reset_index()` does"
+                )
 
     def _with_targets(self, frame: pd.DataFrame, y: Any, names: Sequence[str]) -> pd.DataFrame:
         """`names` are for a y that does not name several columns itself."""

@@ -39,11 +39,11 @@ class Program:
         return check(self.document, self.statements, params, header)
 
     def on_all_rows(self, header: Sequence[str] = ()) -> "Program":
-        """The model without its `data` and `split`, so that it trains on every row that it is given.
+        """The model without its `data`, `reshape` and `split`, so that it trains on every row as it is given.
 
         A chronological split also orders the rows, so it stays if `header` has its column, with every row in `train`.
         """
-        rest = tuple(s for s in self.statements if s.keyword.text not in ("data", "split"))
+        rest = tuple(s for s in self.statements if s.keyword.text not in ("data", "reshape", "split"))
         for split in (s for s in self.statements if s.keyword.text == "split" and header):
             call, plan = split.terms[0], replace(self, statements=rest).plan()
             if isinstance(call, Call) and call.name.text == "chronological" and plan.series:

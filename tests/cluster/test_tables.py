@@ -31,3 +31,15 @@ def test_tuning_over_folds_agrees(client, tmp_path, rest):
     assert "found no match" in here.warnings[0]
     assert [t["score"] for t in there.trials] == pytest.approx([t["score"] for t in here.trials], rel=1e-3)
     np.testing.assert_allclose(there.theta, here.theta, atol=5e-3)
+
+
+def test_matrices_agree(client, tmp_path):
+    for i in (1, 2, 3):
+        rows = pd.DataFrame(np.random.default_rng(i).normal(0, i, (40, 3)), columns=list("abc"))
+        rows.cov().to_csv(tmp_path / f"cov{i}.csv")
+    text = f'data matrices("{tmp_path}/cov*.csv", rows = 40, source = who)\nstrata s = categories(who)\n'
+    model = stratdsl.parse(text + "graph path(s, 3)\nloss gaussian(a .. c)")
+    here, there = (model.solve(tol=1e-9, scheduler=scheduler) for scheduler in (None, client))
+    assert there.rows.tolist() == [40, 40, 40]
+    assert there.scores["train"] == pytest.approx(here.scores["train"], rel=1e-5)
+    np.testing.assert_allclose(there.theta, here.theta, atol=1e-3)

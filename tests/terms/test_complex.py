@@ -217,7 +217,12 @@ def test_columns_that_are_not_circular_are_named():
     assert not solve(PATH + "loss gaussian(a .. c, mean = true)", shifted).warnings
     slip = data.apply(np.real).astype(object)
     slip.loc[7, "a"] = "2j"
-    assert "row 8" in solve("loss gaussian(a .. c)", slip).warnings[0]
+    for rows in (slip, slip[5:9].reset_index(drop=True).reindex([0, 1, 3, 2])):
+        with pytest.raises(stratdsl.StratError, match=r"row [84], column `a`: `2j` is complex, but .* correct or"):
+            solve("loss gaussian(a .. c)", rows)
+    slip.loc[7, "b"] = None  # the row is dropped, and its cell would still make the fit complex
+    with pytest.raises(stratdsl.StratError, match="199 of the column's 200 numbers are real"):
+        solve("loss gaussian(a .. c)", slip)
 
 
 @pytest.mark.parametrize("graph", ["path(k, weight = 2, scale = 0.1)", "path(k, weight = 2, order = 2)"])

@@ -1,4 +1,6 @@
-"""Screening the numbers of a table for what is probably no measurement. It warns, and changes nothing.
+"""Screening the numbers of a table for what is probably no measurement. It changes nothing.
+
+It warns, and refuses only a stray complex cell, which would change the whole model.
 
 One pass profiles each block, and the profiles are merged and judged. A second pass runs only to find the place of a
 value that is in doubt.
@@ -12,10 +14,11 @@ import numpy as np
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import required, usable
 from stratdsl.data.readers import match_column
-from stratdsl.data.screening.circularity import about_circularity
+from stratdsl.data.screening.circularity import about_circularity, refuse_nearly_real
 from stratdsl.data.screening.columns import Profile
 from stratdsl.data.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
 from stratdsl.data.table import Table
+from stratdsl.data.tables.join import statement
 from stratdsl.errors import listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses import Loss
@@ -54,6 +57,8 @@ def screen(
     profiles, excerpts = list[Profile](), list[Excerpt]()
     for profiled in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
         if profiled is None:
+            if fitting:
+                refuse_nearly_real(table, modelled)
             stratified = any(column.name not in modelled for column in conditions)
             doubt = about_circularity(table, modelled, used, one_mean=not (loss.centred and stratified))
             return [DOUBTFUL + doubt] if doubt else []
@@ -76,7 +81,7 @@ def screen(
     slips = {name: found for name in names if (found := others[name].slips())}
     locate = partial(_first, table, used)
     warnings = [
-        codes and _about_codes(codes, columns, others, *locate(codes)),
+        codes and _about_codes(codes, columns, others, _statements(table, codes), *locate(codes)),
         filled and _about_zeros(filled, columns),
         # Subtotals would look like slips.
         _about_totals(totals) if totals else slips and _about_slips(slips, others, *locate(slips)),
@@ -126,6 +131,15 @@ def _first_in_block(
     return next(((block.place(row), name, value) for row, name, value in sorted(found)), None)
 
 
+def _statements(table: Table, names: Iterable[str]) -> str:
+    """Where the options for reading these columns are written."""
+    return " and ".join(sorted(next(table.scan(partial(_block_statements, list(names))))))
+
+
+def _block_statements(names: list[str], block: Block) -> set[str]:
+    return {statement(block, name) for name in names}
+
+
 def _number(value: float) -> str:
     """As short as it can be written and still match by value."""
     return repr(float(value)).removesuffix(".0")
@@ -143,6 +157,7 @@ def _about_codes(
     codes: dict[str, list[float]],
     columns: dict[str, Profile],
     others: dict[str, Profile],
+    statements: str,
     place: str,
     name: str,
     value: float,
@@ -152,7 +167,7 @@ def _about_codes(
     listed = ", ".join(map(_number, sorted({code for found in codes.values() for code in found})))
     return (
         f"{place}: {quote(name)} is {_number(value)}, which looks like a code for missing{spread}, as "
-        f"{_range(others[name])}; if it is, write `na = [{listed}]` in `data file(...)`"
+        f"{_range(others[name])}; if it is, write `na = [{listed}]` in {statements}"
     )
 
 

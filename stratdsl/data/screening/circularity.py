@@ -7,12 +7,35 @@ import numpy as np
 
 from stratdsl.data.columns import Block
 from stratdsl.data.table import Table
-from stratdsl.errors import listing, quote
+from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array
 
 _FEWEST_ROWS = 8
 _CHANCE = 1e-6  # of a warning about a circular column
 _NEGLIGIBLE = 0.3  # a circularity coefficient that costs under 0.05 nats a row
+
+
+def refuse_nearly_real(table: Table, names: Sequence[str]) -> None:
+    """Refuse a column of which under a tenth of the cells are complex, or only one among three or more."""
+    parts = list(table.scan(partial(_unreal, names)))
+    cells, unreal = sum(part[0] for part in parts)
+    for j in np.flatnonzero((unreal > 0) & ((10 * unreal < cells) | ((unreal == 1) & (cells >= 3)))).tolist():
+        place, value = next(part[1][j] for part in parts if j in part[1])
+        raise StratError(
+            f"{place}, column {quote(names[j])}: {quote(str(value).strip('()'))} is complex, but "
+            f"{cells[j] - unreal[j]:,} of the column's {cells[j]:,} numbers are real; correct or empty the cell. If it "
+            "is meant, model the real and imaginary parts as real columns"
+        )
+
+
+def _unreal(names: Sequence[str], block: Block) -> tuple[Array, dict[int, tuple[str, complex]]]:
+    """The count of each column's numbers and of those that are not real; and the first of those, with its place."""
+    numbers = block.numbers(names)
+    present = ~np.isnan(numbers)
+    unreal = present & (numbers.imag != 0)
+    firsts = {j: int(unreal[:, j].argmax()) for j in np.flatnonzero(unreal.any(axis=0)).tolist()}
+    counts = np.array([present.sum(axis=0), unreal.sum(axis=0)])
+    return counts, {j: (block.place(row), complex(numbers[row, j])) for j, row in firsts.items()}
 
 
 def about_circularity(table: Table, names: Sequence[str], used: Callable[[Block], Array], one_mean: bool) -> str:

@@ -11,7 +11,7 @@ from stratdsl.data.readers.files import file_labels
 from stratdsl.data.readers.labelled import LabelledTable
 from stratdsl.data.sources import DataFile, Matrices, open_data
 from stratdsl.data.tables import matrices
-from stratdsl.data.tables.join import JOINS, Join, joins_of
+from stratdsl.data.tables.join import JOINS, Join, joins_of, reading_joined
 from stratdsl.data.tables.reshape import RESHAPES, Wide
 from stratdsl.errors import StratError, listing, plural, printable, quote
 from stratdsl.support.registry import freeze
@@ -72,9 +72,10 @@ class Assembly:
 
     def join(self, call: Join, source: Source, given: Any, expected: Sequence[str], base: Path | None) -> Source:
         expected = [*(name.removeprefix(call.prefix or "") for name in expected), *(call.key or call.on)]
-        if given is None:
-            return call.apply(source, open_data(os.path.expanduser(call.path), call.options, expected, base))
-        return call.apply(source, open_data(given, call.options, expected))
+        data, base = (os.path.expanduser(call.path), base) if given is None else (given, None)
+        with reading_joined():
+            other = open_data(data, call.options, expected, base)
+        return call.apply(source, other)
 
     def fitted(self, source: Source, data: Any, base: Path) -> "Assembly":
         """With the full path of each file that was joined. That of a frame is empty."""

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, replace
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,7 @@ from stratdsl.support.registry import Registry
 
 JOINS: "Registry[Join]" = Registry("table to join")
 MATCHED, UNMATCHED, STALE = range(3)
+_DATA, _JOIN = "`data file(...)`", "`join file(...)`"
 
 
 @JOINS.register("file")
@@ -53,26 +55,43 @@ class Match:
     """A block's key for how each row fared in one join: `MATCHED`, `UNMATCHED` or `STALE`."""
 
     place: int  # among the joins
+    names: tuple[str, ...] = field(default=(), compare=False)  # of the columns that it adds
+
+
+def statement(block: Block, name: str) -> str:
+    """Where the options for reading this column are written."""
+    added = (own for key in block.values if isinstance(key, Match) for own in key.names)
+    return _JOIN if fold(name) in map(fold, added) else _DATA
+
+
+@contextmanager
+def reading_joined() -> Iterator[None]:
+    """The readers advise setting options in `data`, and a joined file has its own."""
+    try:
+        yield
+    except StratError as error:
+        raise StratError(str(error).replace(_DATA, _JOIN)) from None
 
 
 class Lookup:
     """The joined table, indexed by its keys."""
 
     def __init__(self, call: Join, source: Source, other: Source) -> None:
-        self.other, self.match = other, Match(len(joins_of(source)))
-        self.strict = call.missing == "error"
+        self.other, self.strict = other, call.missing == "error"
         ours = [find(source, name) for name in call.on]
         cure = "" if call.key else "; if it has another name there, give that as `key = ...`"
         theirs = [find(other, name, cure) for name in call.key or call.on]
         self.names = {(call.prefix or "") + name: name for name in other.header if name and name not in theirs}
+        self.match = Match(len(joins_of(source)), tuple(self.names))
         self._refuse_clashes(source)
-        times = [source.holds_times(a) or other.holds_times(b) for a, b in zip(ours, theirs, strict=True)]
+        times = [source.holds_times(a) or self.holds_times(b) for a, b in zip(ours, theirs, strict=True)]
         kinds = [Kind.TIME if own else Kind.LABEL for own in times]
         # The key that `earlier` compares: the last that holds times, or else the last.
         self._time = max(range(len(kinds)), key=lambda j: (times[j], j)) if call.earlier else None
         if self._time is not None and not times[self._time]:
             kinds[self._time] = Kind.NUMBER
-            first = next(read_cells(other))[theirs[self._time]].iloc[0]
+            with reading_joined():
+                first = next(read_cells(other))[theirs[self._time]].iloc[0]
             if not is_number(first) and not is_missing(first):
                 raise StratError(f"`earlier` needs a key of times or numbers, and {other.name} has {shown(first)}")
         self.keys = [*map(Column, ours, kinds)]
@@ -90,6 +109,12 @@ class Lookup:
                 '`prefix = "other_"` to tell them apart, or list in `on` what must match'
             )
 
+    @reading_joined()
+    def holds_times(self, name: str) -> bool:
+        """Of a column by its name in the joined file."""
+        return self.other.holds_times(name)
+
+    @reading_joined()
     def _gather(self, columns: Sequence[Column]) -> Gathered:
         return Gathered(self.other, columns, f"joining {self.other.name}", "make the larger file the model's `data`")
 
@@ -106,7 +131,7 @@ class Lookup:
             key.kind is Kind.TIME and bool((levels == levels.astype("datetime64[D]")).all())
             for key, levels in zip(keys, self._levels, strict=True)
         ]
-        self.notes, self._rows = list(self.other.notes), rows
+        self.notes, self._rows = [note.replace(_DATA, _JOIN) for note in self.other.notes], rows
         frame = pd.DataFrame({str(j): own[rows].astype(np.int64) for j, own in enumerate(codes)})
         if self._time is None:
             self._exact = pd.MultiIndex.from_frame(frame)
@@ -160,6 +185,7 @@ class Lookup:
             }
         return self._held.get(request, {})
 
+    @reading_joined()
     def cells(self, rows: Array) -> pd.DataFrame:
         """The joined columns at these rows, untyped."""
         if self._cells is None:
@@ -207,7 +233,7 @@ class JoinedSource(Source):
     def holds_times(self, name: str) -> bool:
         if (found := match_column(name, list(self.lookup.names))) is None:
             return self.inner.holds_times(name)
-        return self.lookup.other.holds_times(self.lookup.names[found])
+        return self.lookup.holds_times(self.lookup.names[found])
 
 
 def joins_of(source: Source) -> list[Lookup]:

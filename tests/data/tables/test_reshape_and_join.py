@@ -213,3 +213,26 @@ def test_the_new_words_are_still_names_of_columns():
     names = ["join", "reshape", "source", "on", "wide", "matrices", "categories"]
     rows = pd.DataFrame(np.random.default_rng(0).standard_normal((30, 7)), columns=names)
     assert solve("loss squared(join, features = [reshape .. matrices, categories])", rows).theta.shape == (7, 1)
+
+
+@pytest.mark.parametrize(("cell", "advice"), [("gap", "set `na` in"), ("-999", "write `na = [-999]` in")])
+def test_advice_on_a_joined_file_names_its_own_statement(files, cell, advice):
+    vix = vix_table().astype({"vix": object})
+    vix.iloc[[3, 9, 20], 1] = cell
+    vix.to_csv("vix.csv", index=False)
+    text = 'data "long.csv"\n' + WIDE + JOIN + FIT
+    assert f"{advice} `join file(...)`" in (refusal(text) if cell == "gap" else str(solve(text).warnings))
+    assert "doubtful" not in str(solve(text.replace("earlier = true", f'earlier = true, na = ["{cell}"]')).warnings)
+
+
+def test_the_estimator_takes_the_wide_table_only(files):
+    pytest.importorskip("sklearn")
+    from stratdsl.sklearn import StratifiedModel
+
+    estimator = StratifiedModel('data "long.csv"\n' + WIDE + JOIN + FIT)
+    wide = long_table().pivot(index=["date"], columns="ticker", values="ret").reset_index()
+    np.testing.assert_allclose(estimator.fit(wide).fit_.theta, solve(estimator.model).theta)
+    assert estimator.predict(wide).shape == (len(wide), 3)
+    for use in (estimator.score, estimator.predict, estimator.fit):
+        with pytest.raises(stratdsl.StratError, match="cannot `reshape` them; make X wide"):
+            use(long_table())
