@@ -25,7 +25,7 @@ def read_rows(path: Path, title: str, member: str) -> Iterator[list[Any]] | None
     with suppress(ImportError):
         from python_calamine import CalamineError, CalamineWorkbook
 
-        with suppress(CalamineError), path.open("rb") as stream:
+        with suppress(CalamineError, OverflowError), path.open("rb") as stream:
             if _is_plain(path, member):
                 sheet = CalamineWorkbook.from_filelike(stream).get_sheet_by_name(title)
                 if sheet.start and not _may_precede_1900(sheet, path, member):

@@ -18,7 +18,7 @@ _NEGLIGIBLE = 0.3  # a circularity coefficient that costs under 0.05 nats a row
 def refuse_nearly_real(table: Table, names: Sequence[str]) -> None:
     """Refuse a column of which under a tenth of the cells are complex, or only one among three or more."""
     parts = list(table.scan(partial(_unreal, names)))
-    cells, unreal = sum(part[0] for part in parts)
+    cells, unreal = np.sum([part[0] for part in parts], axis=0)
     for j in np.flatnonzero((unreal > 0) & ((10 * unreal < cells) | ((unreal == 1) & (cells >= 3)))).tolist():
         place, value = next(part[1][j] for part in parts if j in part[1])
         raise StratError(

@@ -41,7 +41,7 @@ class Summary:
         """
         order = sorting(strata)
         tiles = Tiles(strata[order])
-        padded, padded_weights = tiles.pad(rows[order]), tiles.pad(weights[order])
+        padded, padded_weights = tiles.pad(rows.take(order, axis=0)), tiles.pad(weights[order])
         moments = np.empty((len(padded), rows.shape[1], rows.shape[1]))
         for run in chunks(len(padded), tiles.width * rows.shape[1], 1 << 18):
             weighted = (padded[run] * padded_weights[run, :, None]).transpose(0, 2, 1)

@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+import warnings
 from datetime import date, datetime, time, timedelta
 
 import numpy as np
@@ -95,6 +96,14 @@ def test_calamine_takes_only_plain_sheets(tmp_path, cell, place, plain):
     path = workbook(tmp_path / "a.xlsx", cell, place)
     assert open_files(path).header == ["k", "x"]
     assert (calamine.read_rows(path, "Sheet", "xl/worksheets/sheet1.xml") is not None) == plain
+
+
+def test_a_duration_that_calamine_cannot_hold(tmp_path, collect):
+    book = pytest.importorskip("openpyxl").load_workbook(path := workbook(tmp_path / "a.xlsx", 1e10, "B65"))
+    book.active["B65"].number_format = "[h]:mm"
+    book.save(path)
+    with warnings.catch_warnings(action="ignore"):  # openpyxl's, in `both_decoders`
+        assert collect(open_files(path), x="number")["x"][-1] == 2
 
 
 def test_a_workbook_is_decoded_once(tmp_path, collect):
