@@ -23,16 +23,14 @@ def score(arguments: Namespace) -> int:
     """Score a fit and its common model on rows."""
     record = _load(arguments)
     with warnings.catch_warnings(record=True) as caught:
-        result = rows.score(record, rows.open_rows(record, given_data(arguments), to_score=True), by_split=True)
+        scored = rows.scored(record, rows.open_rows(record, given_data(arguments), to_score=True), in_full=True)
     warn(notes := [str(note.message) for note in caught if note.category is StratWarning])
     if arguments.json:
-        print(json.dumps(strict_json(result | {"warnings": notes}), indent=2))
+        splits = {name: own for name, own in scored.scores.items() if name != summary.ALL}
+        result = scored.scores[summary.ALL] | ({"scores": splits} if splits else {}) | {"warnings": notes}
+        print(json.dumps(strict_json(result), indent=2))
     else:
-        print(
-            "\n".join(
-                summary.score_table(result.get("scores", {}) | {"(all)": result}, record.recipe.loss.predictive.metric)
-            )
-        )
+        print(summary.scored_text(scored))
     return 0
 
 

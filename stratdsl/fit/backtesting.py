@@ -13,14 +13,16 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import TEST, TRAIN
 from stratdsl.data.tracking import Rows
 from stratdsl.fit import covariances, volatility
+from stratdsl.fit.paired import Paired
 from stratdsl.fit.record import Record
 from stratdsl.fit.tables import free_name
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.tracking.ewma import HALF_LIVES, forecasts, minimum_variance
-from stratdsl.terms.losses.base import Parameters
+from stratdsl.terms.losses.base import Distribution, Parameters
 
 ROW = "row"  # a block's key for each row's number among the usable ones
 BACKTEST = "backtest"  # the name under which its rows are scored
+_LAST = "the rows after the last refit"
 
 Outcomes: TypeAlias = dict[Any, Array]
 """By row. A model's "loss", and for a covariance its "portfolio" and "variance", have the key (model, what)."""
@@ -92,6 +94,10 @@ def conclude(
         prefix + predictive.metric: predictive.score(float(np.average(outcomes[name, "loss"], 0, outcomes["weight"])))
         for name, prefix in models.items()
     }
+    gain, evidence = _gain(predictive, outcomes, "common", times, dated)
+    scores |= gain
+    if "ewma" in models:
+        scores |= {f"ewma_{key}": own for key, own in _gain(predictive, outcomes, "ewma", times, dated)[0].items()}
     status = next((own for own in statuses if own not in ("optimal", "stationary")), statuses[-1])
     results: dict[str, Any] = {"status": status, "rows": len(times), "refits": len(statuses), **scores}
     label = "nll" if predictive.metric == "nll" else "loss"
@@ -106,13 +112,28 @@ def conclude(
         table |= {f"{prefix}volatility": np.sqrt(variances[name]) for name, prefix in models.items()}
         table |= {f"{prefix}min_variance_return": earned[name] for name, prefix in models.items()}
     record.backtest = results
-    pair = {key: scores[key] for key in (predictive.metric, f"common_{predictive.metric}")}
+    pair = {key: scores[key] for key in (predictive.metric, f"common_{predictive.metric}", *gain)}
     record.scores = {TRAIN: record.scores[TRAIN], BACKTEST: {"rows": len(times), **pair}}
-    record.calibration = {"after the last refit": record.calibration[TEST]} if TEST in record.calibration else {}
+    record.evidence = {TRAIN: record.evidence[TRAIN], BACKTEST: evidence, _LAST: record.evidence.get(TEST, {})}
+    record.dependence |= {"among": "time", "shuffled": False}
+    record.calibration = {_LAST: record.calibration[TEST]} if TEST in record.calibration else {}
     order_by, labels = record.recipe.order, np.array(list(runs), object)
     placing = {order_by.time or ROW: volatility.as_written(times, dated)}
     placing |= {name: labels[groups, place] for place, name in enumerate(order_by.by)}
     return record, pd.DataFrame(placing | {free_name(name, set(placing)): own for name, own in table.items()})
+
+
+def _gain(
+    predictive: Distribution, outcomes: Outcomes, rival: str, times: Array, dated: bool
+) -> tuple[dict[str, float], dict[str, Any]]:
+    weights, losses = outcomes["weight"], [outcomes[name, "loss"] for name in ("fit", rival)]
+
+    def place(row: int) -> str:
+        return f"the row at {str(volatility.as_written(times[row : row + 1], dated)[0]).removesuffix('T00:00:00.000')}"
+
+    with np.errstate(invalid="ignore"):
+        paired = Paired.of(weights, losses[1] - losses[0], times, place)
+    return paired.gain("time", predictive.score, *(float(np.average(own, 0, weights)) for own in losses))
 
 
 def _trading(earned: Array, portfolios: Array, groups: Array) -> dict[str, float]:

@@ -33,11 +33,18 @@ class Record:
     tol: float
     scale: float  # the gap was to be at most tol * scale
     params: dict[str, float]
-    scores: dict[str, dict[str, float]]  # by split: "rows", the loss's metric, and "common_" + the metric
+    scores: dict[str, dict[str, float]]  # by split: "rows", the loss's metric, "common_" + it, "gain" and "gain_se"
     # By held-out split, then "fit" or "common": the "weight", mean "claimed" and mean "observed" of each of 20 equal
     # bins of claimed probability. See `Distribution.calibration`.
     calibration: dict[str, dict[str, dict[str, list[float]]]]
     warnings: list[str]
+    # By split: the "df" of `gain_se` and the "effective_rows"; the places of any "decisive" rows, with the gain of the
+    # "others"; for rows in time, their "span" and the number of "times"; and after `track`, "tracking_se".
+    evidence: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # The fields of `Dependence`; whether its times are "dated"; and whether rows in time were "shuffled" by the split.
+    dependence: dict[str, Any] = field(default_factory=dict)
+    source: str | None = None  # the data's name
+    coupled: bool = True  # whether any edge joins the strata
     seconds: dict[str, float] = field(default_factory=dict)
     cross_check: dict[str, Any] | None = None
     trials: list[dict[str, Any]] = field(default_factory=list)  # each with "params", "score", "status", "iterations"

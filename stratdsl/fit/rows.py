@@ -18,8 +18,10 @@ from stratdsl.data.splits import ByColumn
 from stratdsl.data.tracking import TRACK
 from stratdsl.errors import StratError, plural, quote, warn
 from stratdsl.fit import scoring
+from stratdsl.fit.paired import Dependence
 from stratdsl.fit.record import Record
 from stratdsl.fit.replay import Replay
+from stratdsl.fit.summary import ALL
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.base import Batch, Parameters
 
@@ -34,14 +36,22 @@ def open_rows(record: Record, data: Any, to_score: bool = False) -> Source:
     return source
 
 
-def score(record: Record, source: Source, by_split: bool = False) -> dict[str, Any]:
-    """Over all rows; and under "scores", by the model's split column if it is asked for and the data has it."""
+def score(record: Record, source: Source) -> dict[str, Any]:
+    """Over all rows."""
+    return scored(record, source).scores[ALL]
+
+
+def scored(record: Record, source: Source, in_full: bool = False) -> Record:
+    """The record with the scores of these rows, under `ALL`.
+
+    `in_full` adds their calibration, and the scores by the model's split column if the data has it.
+    """
     recipe, loss = record.recipe, record.recipe.loss
     replay, columns = Replay(recipe, source), [*loss_columns(loss), *recipe.formulas.tests]
     if loss.weights and not replay.has(loss.weights):
         warn([f"{source.name} has no column {quote(loss.weights)}, so its rows are weighted equally"])
         columns.remove(Column(loss.weights, Kind.NUMBER))
-    split = ByColumn(record.split_column or "") if by_split and replay.has(record.split_column) else None
+    split = ByColumn(record.split_column or "") if in_full and replay.has(record.split_column) else None
     needed = [
         *recipe.own_conditions,
         *columns,
@@ -51,7 +61,9 @@ def score(record: Record, source: Source, by_split: bool = False) -> dict[str, A
     def holed(block: Block) -> Array:
         return usable(required(needed, loss), block) & np.isnan(block.numbers(loss.numeric)).any(axis=1)
 
-    table = replay.read(columns + ([split.column] if split else []), holed)
+    dependence = _dependence(record, replay, source)
+    extra = [column for column in (split and split.column, dependence.column) if column]
+    table = replay.read(columns + extra, holed)
     if split:
         table = table.map(partial(_fill_labels, split.column))
     dataset = replace(clean(table, source.name, needed, loss, "drop", [], replay.formulas), names=("",))
@@ -64,15 +76,39 @@ def score(record: Record, source: Source, by_split: bool = False) -> dict[str, A
     if split:
         names = split.names(dataset.table)
         dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
-    tally = scoring.tally(recipe, [record.fitted, record.common], dataset)
+    tally = scoring.tally(recipe, [record.fitted, record.common], dataset, dependence, in_full)
     if not tally.rows.any():
         raise StratError(f"no row of {source.name} can be scored: {[*tally.reasons, 'every weight is zero'][0]}")
-    result: dict[str, Any] = tally.score(recipe, slice(None))
+    result, evidence = tally.judged(recipe, slice(None))
     warn(dataset.notes + tally.notes(dataset.names))
     if result[loss.predictive.metric] == np.inf:
         meaning = loss.predictive.singular_means
         warn([f"the score is infinite because some rows fall in singular strata, with {meaning}"])
-    return result | ({"scores": tally.scores(recipe, dataset.names)} if split else {})
+    names = dataset.names if split else (ALL,)
+    return replace(
+        record,
+        scores=tally.scores(recipe, names) | {ALL: result},
+        evidence=tally.evidence(recipe, names) | {ALL: evidence},
+        calibration=tally.curves(names),
+        dependence=record.dependence | {"shuffled": False},
+    )
+
+
+def _dependence(record: Record, replay: Replay, source: Source) -> Dependence:
+    """As for the fitted rows. Rows that lack the column of times are taken to be in order."""
+    saved = {key: value for key, value in record.dependence.items() if key in ("among", "name", "kind")}
+    dependence = (
+        Dependence(**saved)
+        if saved
+        else Dependence("time" if record.recipe.formulas.example(record.recipe.conditions) else "rows")
+    )
+    if replay.has(dependence.name):
+        return dependence
+    if source.imaginary:
+        return Dependence("groups")
+    if dependence.among == "groups" and dependence.name and not record.assembly.matrix_rows:
+        warn([f"{source.name} has no column {quote(dependence.name)}, so `gain_se` takes its rows as independent"])
+    return Dependence("time" if dependence.among == "time" else "rows")
 
 
 def _fill_labels(column: Column, block: Block) -> Block:

@@ -1,8 +1,10 @@
 """Scores and calibration of a fit, and of the common model, on labelled rows."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,9 @@ from stratdsl.data.dataset import Dataset
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT, TRAIN
 from stratdsl.errors import listing, plural, quote
+from stratdsl.fit.paired import Dependence, Paired
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import run_starts, sorting
 from stratdsl.terms.losses.base import Batch, Parameters
 
 _BINS = 20
@@ -28,19 +32,34 @@ class Tally:
     losses: Array
     calibration: Array  # (splits, models, [weight, claimed, observed], bins)
     reasons: list[str]
+    pairs: dict[int, Paired]  # by split, if the models were compared
+    among: str  # as in `Dependence`
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+        summed = ("rows", "skipped", "weight", "losses", "calibration")
+        sums = {name: getattr(self, name) + getattr(other, name) for name in summed}
+        pairs = self.pairs | {i: self.pairs[i] + own if i in self.pairs else own for i, own in other.pairs.items()}
+        return replace(self, **sums, reasons=self.reasons or other.reasons, pairs=pairs)
 
-    def score(self, recipe: Recipe, splits: int | slice, models: int = 2) -> dict[str, float]:
-        weight, loss = float(np.sum(self.weight[splits])), recipe.loss
-        totals = self.losses[splits].reshape(-1, models).sum(axis=0)
-        scores = [loss.predictive.score(float(total) / weight) if weight else np.nan for total in totals]
-        names = (loss.predictive.metric, f"common_{loss.predictive.metric}")
-        return {"rows": int(np.sum(self.rows[splits]))} | dict(zip(names, scores, strict=False))
+    def judged(self, recipe: Recipe, splits: int | slice) -> tuple[dict[str, float], dict[str, Any]]:
+        """The scores of two models on these splits together, and the evidence for the gain."""
+        weight, predictive = float(np.sum(self.weight[splits])), recipe.loss.predictive
+        means = [float(total) / weight if weight else np.nan for total in self.losses[splits].reshape(-1, 2).sum(0)]
+        scores = {"rows": int(np.sum(self.rows[splits]))} | {
+            prefix + predictive.metric: predictive.score(mean) if weight else np.nan
+            for prefix, mean in zip(("", "common_"), means, strict=True)
+        }
+        pairs = [self.pairs[i] for i in np.atleast_1d(np.arange(len(self.rows))[splits]) if i in self.pairs]
+        if not pairs:
+            return scores | {"gain": np.nan, "gain_se": np.nan}, {}
+        gain, evidence = reduce(operator.add, pairs).gain(self.among, predictive.score, *means)
+        return scores | gain, evidence
+
+    def evidence(self, recipe: Recipe, names: Sequence[str]) -> dict[str, dict[str, Any]]:
+        return {name: self.judged(recipe, i)[1] for i, name in enumerate(names) if self.rows[i]}
 
     def scores(self, recipe: Recipe, names: Sequence[str]) -> dict[str, dict[str, float]]:
-        return {name: self.score(recipe, i) for i, name in enumerate(names) if self.rows[i] + self.skipped[i]}
+        return {name: self.judged(recipe, i)[0] for i, name in enumerate(names) if self.rows[i] + self.skipped[i]}
 
     def curves(self, names: Sequence[str]) -> dict[str, dict[str, dict[str, list[float]]]]:
         def curve(sums: Array) -> dict[str, list[float]]:
@@ -59,13 +78,31 @@ class Tally:
         return [f"skipped {listing(counts)} with a level that the fit lacks: {self.reasons[0]}"] if counts else []
 
 
-def tally(recipe: Recipe, models: Sequence[Parameters], dataset: Dataset, calibrate: bool = False) -> Tally:
-    """One pass over the rows. `models` holds the fit, and may then hold the common model."""
-    first, *others = dataset.table.scan(partial(_tally, recipe, models, dataset.names, calibrate))
-    return sum(others, first)
+def tally(
+    recipe: Recipe,
+    models: Sequence[Parameters],
+    dataset: Dataset,
+    dependence: Dependence | None = None,
+    calibrate: bool = False,
+    rival: Recipe | None = None,
+) -> Tally:
+    """One pass over the rows. With a `dependence`, `models` holds a fit and the common model to compare it with.
+
+    `rival` is that second model's recipe, if it has its own.
+    """
+    function = partial(_tally, [recipe, rival or recipe], models, dataset.names, dependence, calibrate)
+    return reduce(operator.add, dataset.table.scan(function))
 
 
-def _tally(recipe: Recipe, models: Sequence[Parameters], names: Sequence[str], calibrate: bool, block: Block) -> Tally:
+def _tally(
+    recipes: Sequence[Recipe],
+    models: Sequence[Parameters],
+    names: Sequence[str],
+    dependence: Dependence | None,
+    calibrate: bool,
+    block: Block,
+) -> Tally:
+    recipe = recipes[0]
     count, loss = len(names), recipe.loss
     strata, codes, reasons = recipe.locate(block, True)
     skipped = np.bincount(block.values[SPLIT][strata < 0], minlength=count)
@@ -74,16 +111,35 @@ def _tally(recipe: Recipe, models: Sequence[Parameters], names: Sequence[str], c
     splits, batch = block.values[SPLIT].astype(np.intp), recipe.batch(block, strata[kept], codes[kept])
     losses, calibration = np.zeros((count, len(models))), np.zeros((count, len(models), 3, _BINS))
     held_out = np.array([calibrate and name != TRAIN for name in names])[splits]
-    for place, fitted in enumerate(models):
-        own = replace(batch, strata=np.zeros_like(batch.strata)) if place else batch
-        losses[:, place] = np.bincount(splits, batch.weights * recipe.losses(fitted, block, own), count)
+    by_row = []
+    for place, (fitted, reader) in enumerate(zip(models, recipes, strict=False)):
+        own = batch if reader is recipe else reader.batch(block, batch.strata, batch.codes)
+        own = replace(own, strata=np.zeros_like(batch.strata)) if len(fitted["theta"]) == 1 else own
+        by_row.append(reader.losses(fitted, block, own))
+        losses[:, place] = np.bincount(splits, batch.weights * by_row[-1], count)
         if (
             held_out.any()
             and (pairs := recipe.calibration(fitted, block.select(held_out), own := own.select(held_out))) is not None
         ):
             calibration[:, place] = _binned(own, splits[held_out], count, *pairs)
     rows, weight = np.bincount(splits, minlength=count), np.bincount(splits, batch.weights, count)
-    return Tally(rows, skipped, weight.astype(float), losses, calibration, reasons[:1])
+    paired = _paired(block, splits, batch.weights, by_row, dependence) if dependence else {}
+    among = (dependence or Dependence()).among
+    return Tally(rows, skipped, weight.astype(float), losses, calibration, reasons[:1], paired, among)
+
+
+def _paired(
+    block: Block, splits: Array, weights: Array, losses: Sequence[Array], dependence: Dependence
+) -> dict[int, Paired]:
+    with np.errstate(invalid="ignore"):
+        differences = losses[1] - losses[0]
+    keys, order = dependence.keys(block), sorting(splits)
+
+    def of(rows: Array) -> Paired:
+        own = None if keys is None else keys[rows]
+        return Paired.of(weights[rows], differences[rows], own, lambda row: block.place(rows[row]))
+
+    return {int(splits[rows[0]]): of(rows) for rows in np.split(order, run_starts(splits[order])[1:]) if len(rows)}
 
 
 def _binned(batch: Batch, splits: Array, count: int, claimed: Array, observed: Array) -> Array:

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from stratdsl.data.screening import doubtful
-from stratdsl.data.splits import TEST, TRAIN, VALIDATE
 from stratdsl.errors import listing, plural, printable, quote
 from stratdsl.fit.gains import tracking
 from stratdsl.fit.record import Record
+from stratdsl.fit.verdicts import Outcome, figure, gain_of, outcome, verdict
 from stratdsl.support.files import strict_json
+
+ALL = "(all)"  # the name under which `score` shows all rows together
 
 
 def as_json(record: Record) -> dict[str, Any]:
@@ -52,54 +52,30 @@ def objective_line(record: Record) -> str:
     return f"{record.objective:.9g}, proven within {gap:.2g} of the optimum (tolerance {record.tol * record.scale:.2g})"
 
 
-def verdict(record: Record) -> str:
-    """Whether stratifying paid, on the most trustworthy held-out split."""
-    metric, scores = record.recipe.loss.predictive.metric, record.scores
-    held_out = [name for name in scores if name != TRAIN and not math.isnan(scores[name][metric])]
-    if record.recipe.count == 1:
-        return "There is one stratum, so the fit is the common model."
-    if not held_out:
-        return "No rows are held out, so nothing shows whether stratifying helps; add a `split`."
-    gains = {name: scores[name][f"common_{metric}"] - scores[name][metric] for name in held_out}
-    name = min(held_out, key=lambda name: (name != TEST, name == VALIDATE))
-    where, gain = printable(name), gains[name]
-    if not abs(gain) > 1e-6 * abs(scores[name][f"common_{metric}"]):
-        return f"Stratifying made no difference on {where}."
-    if gain < 0:
-        margin = f"by {_figure(-gain, 3)} in {metric}" if math.isfinite(gain) else f"with an infinite {metric}"
-        cure = _advice(record) if math.isfinite(gain) else " Some of its rows fall in singular strata."
-        return f"Stratifying lost to the common model on {where}, {margin}.{cure}"
-    lost = ", ".join(printable(other) for other in held_out if gains[other] < 0)
-    caveat = f", but lost on {lost}" if lost else ""
-    return f"Stratifying beat the common model on {where}, by {_figure(gain, 3)} in {metric}{caveat}."
-
-
-def _advice(record: Record) -> str:
-    if doubtful(record.warnings):
-        return " First settle the warning about doubtful data, which may be the cause."
-    loss, ideas = record.recipe.loss, []
-    sizes = np.diag(loss.pooled.covariance)[: len(loss.inputs or loss.numeric)]
-    if sizes.max(initial=0) > 10 * sizes.min(initial=math.inf):
-        ideas.append("`prepare standardize(...)`, as the columns differ in scale")
-    if not record.trials:
-        ideas.append("stronger coupling, which `stratdsl tune` can choose")
-    return f" Try {'; or '.join(ideas)}." if ideas else ""
-
-
-def _figure(value: float, digits: int) -> str:
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}"
-
-
-def score_table(scores: Mapping[str, Mapping[str, float]], metric: str) -> list[str]:
-    width = max(len(printable(name)) for name in ["split", *scores])
-    lines = [f"{'split':<{width}} {'rows':>10} {metric:>11} {'common':>11}"]
-    for name, score in scores.items():
-        ours, common = score[metric], score[f"common_{metric}"]
-        lost = "  lost" if ours > common + 1e-6 * abs(common) else ""
-        lines.append(
-            f"{printable(name):<{width}} {score['rows']:>10,} {_figure(ours, 6):>11} {_figure(common, 6):>11}{lost}"
-        )
+def score_table(record: Record, judged: bool = True) -> list[str]:
+    """If `judged`, a held-out split is marked where stratifying clearly lost."""
+    metric, width = record.recipe.loss.predictive.metric, max(len(printable(own)) for own in ["split", *record.scores])
+    lines = [f"{'split':<{width}} {'rows':>10} {metric:>11} {'common':>11} {'gain':>10} {'std. error':>11}"]
+    for name, score in record.scores.items():
+        ours, common, error = score[metric], score[f"common_{metric}"], score.get("gain_se", math.nan)
+        line = f"{printable(name):<{width}} {score['rows']:>10,} {figure(ours, 6):>11} {figure(common, 6):>11}"
+        line += f" {figure(gain_of(record, score), 3):>10} {'-' if math.isnan(error) else figure(error, 2):>11}"
+        lines.append(line + "  lost" * (judged and outcome(record, name) is Outcome.LOST))
     return lines
+
+
+def scored_text(scored: Record) -> str:
+    """For a record whose scores are of new rows. Without their splits, nothing shows that they were not fitted."""
+    if len(scored.scores) > 1:
+        splits = replace(scored, scores={name: own for name, own in scored.scores.items() if name != ALL})
+        table = score_table(scored)
+        return "\n".join([*table[:-1], table[-1].removesuffix("  lost"), "", *verdict(splits).lines])
+    if scored.recipe.count == 1:
+        return "\n".join([*score_table(scored), "", *verdict(scored).lines])
+    parts = {key: vars(scored)[key] for key in ("scores", "evidence", "calibration")}
+    renamed: dict[str, Any] = {key: {"these rows": own[ALL]} if own else {} for key, own in parts.items()}
+    condition = "If none of these rows was used to fit or tune the model:"
+    return "\n".join([*score_table(scored, False), "", condition, *verdict(replace(scored, **renamed)).lines])
 
 
 def _tuning_line(record: Record) -> str:
@@ -149,7 +125,7 @@ def idle_factors(record: Record) -> list[str]:
 
 
 def as_text(record: Record) -> str:
-    scores = score_table(record.scores, record.recipe.loss.predictive.metric)
+    scores = score_table(record)
     return "\n".join(
         [
             *aligned(facts(record)),
@@ -157,7 +133,7 @@ def as_text(record: Record) -> str:
             *scores,
             "",
             *filter(None, [tracking(record)]),
-            verdict(record),
+            *verdict(record).lines,
             *idle_factors(record),
         ]
     )

@@ -5,10 +5,19 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from stratdsl.data.splits import TRAIN, VALIDATE
+import numpy as np
+
 from stratdsl.errors import printable
 from stratdsl.fit import gains, summary
 from stratdsl.fit.record import Record
+from stratdsl.fit.verdicts import Outcome, Verdict, gain_of, verdict
+from stratdsl.fit.volatility import as_written
+
+_METRICS = {
+    "nll": "the mean negative log-likelihood per row, in nats",
+    "rmse": "the root mean squared error",
+    "loss": "the mean loss per row",
+}
 
 
 def text(value: object) -> str:
@@ -40,23 +49,25 @@ def number(value: float, digits: int = 6, sign: str = "-") -> str:
 
 
 def verdicts(record: Record) -> str:
-    """Whether stratifying paid, and whether the solve is certified."""
+    """Whether stratifying paid, whether the solve is certified, and any poor calibration, over which none is green."""
+    found = verdict(record)
+    banners = [_payoff(record, found), _certificate(record)]
+    if found.calibration:
+        headline, _, detail = found.calibration.rpartition(" is poor: ")
+        direction, _, detail = detail.partition(". ")
+        banners = [("plain" if tone == "good" else tone, *words) for tone, *words in banners]  # type: ignore[misc]
+        banners.append(("unsure wide", f"{headline} is poor: {direction}.", detail))
     return "".join(
         f'<div class="verdict {tone}"><p><strong>{prose(headline)}</strong></p><p>{prose(detail)}</p></div>'
-        for tone, headline, detail in (_payoff(record), _certificate(record))
+        for tone, headline, detail in banners
     )
 
 
-def _payoff(record: Record) -> tuple[str, str, str]:
-    headline = summary.verdict(record)
-    detail = "The common model is the same loss on all training rows as one stratum. Lower scores are better."
-    detail = gains.tracking(record) or detail
-    tone = "good" if headline.startswith("Stratifying beat") and ", but lost" not in headline else "unsure"
-    if record.trials and set(record.scores) == {TRAIN, VALIDATE}:
-        tone, detail = "unsure", "Those rows also chose the params, which flatters the fit. Hold out `test` rows too."
-    elif not record.converged:
-        tone, detail = "unsure", "The scores are of a fit that has not converged."
-    return "bad" if headline.startswith("Stratifying lost") else tone, headline, detail
+def _payoff(record: Record, found: Verdict) -> tuple[str, str, str]:
+    remarks = [*found.remarks, *["The scores are of a fit that has not converged."] * (not record.converged)]
+    tone = {Outcome.LOST: "bad", Outcome.BEAT: "unsure" if remarks else "good"}.get(found.outcome, "unsure")
+    detail = " ".join(filter(None, [*remarks, found.advice, gains.tracking(record)]))
+    return tone, found.headline, detail or "The common model is the same loss on all training rows as one stratum."
 
 
 def _certificate(record: Record) -> tuple[str, str, str]:
@@ -80,9 +91,26 @@ def scores(record: Record) -> str:
     metric = record.recipe.loss.predictive.metric
     rows = []
     for name, score in record.scores.items():
-        ours, common = score[metric], score[f"common_{metric}"]
-        rows.append([name, f"{score['rows']:,}", number(ours), number(common), number(common - ours, 3, "+")])
-    return table(["split", "rows", metric, "common", "gain"], rows)
+        gain = number(gain_of(record, score), 3, "+"), number(score.get("gain_se", math.nan), 2)
+        rows.append([name, f"{score['rows']:,}", number(score[metric]), number(score[f"common_{metric}"]), *gain])
+    meaning = _METRICS.get(metric, "the loss's score")
+    note = f"{metric} is {meaning}; lower is better. The gain is the common model's {metric} less this model's."
+    header = ["split", "rows", metric, "common", "gain", "standard error"]
+    return f'<div class="numbers">{table(header, rows)}</div><p class="note">{text(note)}</p>'
+
+
+def _data(record: Record) -> dict[str, str]:
+    """The data's name, and each split's span if the rows have a column of times."""
+    found, dependence = {"data": record.source} if record.source else {}, record.dependence
+    spans = []
+    for name in list(record.scores)[:6] if dependence.get("name") else ():
+        if span := record.evidence.get(name, {}).get("span"):
+            ends = as_written(np.array(span), dependence["dated"])
+            first, last = (str(end).replace("T", " ").removesuffix(":00.000").removesuffix(" 00:00") for end in ends)
+            spans.append(
+                (f"{name} span", f"{first} to {last}" + f" in {dependence['name']}" * (not dependence["dated"]))
+            )
+    return found | dict(spans)
 
 
 def backtest(record: Record) -> str:
@@ -93,7 +121,8 @@ def backtest(record: Record) -> str:
 
 def facts(record: Record) -> str:
     known = {name: value for name, value in summary.facts(record).items() if name != "objective"}  # a verdict has it
-    rows = "".join(f"<tr><th>{name}</th><td>{text(value)}</td></tr>" for name, value in known.items())
+    known = _data(record) | known
+    rows = "".join(f"<tr><th>{text(name)}</th><td>{text(value)}</td></tr>" for name, value in known.items())
     return f"<table>{rows}</table>"
 
 

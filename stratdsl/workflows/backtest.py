@@ -57,7 +57,7 @@ def backtest(program: Program, request: Request, refit: int | None) -> tuple[Rec
                 statuses.append(str(solution.status))
                 notes += [f"fit {len(parts)}: {note}" for note in shortfalls(compiled, solution)]
                 bar.update()
-        record = solve.record_of(compiled, solution, {}, True)
+        record = solve.record_of(compiler, compiled, solution, {})
         outcomes = backtesting.joined(parts)
         if "realized" in outcomes:
             rows = Rows.gather(dataset.table, Timeline.of(dataset.table, order), partial(backtesting.shifted, first))

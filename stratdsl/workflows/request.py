@@ -34,7 +34,7 @@ class Request:
     threads: int | None = None
     scheduler: Any = None
     progress: bool = False
-    kept: bool = True  # whether the fit outlives its summary, and so needs its calibration
+    kept: bool = True  # whether the fit outlives its summary, and so needs what only the report draws
 
     def with_solver(self, plan: Plan) -> Plan:
         """The plan, with this request's backend, `tol` and `max_iterations` in place of its own."""

@@ -3,8 +3,7 @@
 import contextlib
 import time
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -12,16 +11,17 @@ from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiled, Compiler
 from stratdsl.compiler.program import Program
 from stratdsl.compiler.soundness import doubts
-from stratdsl.data.columns import Block
+from stratdsl.data.columns import Kind
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.prepare import Standardize, Track
 from stratdsl.data.readers import FileOptions
-from stratdsl.data.recipe import Recipe
-from stratdsl.data.splits import ByColumn
+from stratdsl.data.splits import ByColumn, Random
 from stratdsl.errors import StratError, plural
 from stratdsl.fit import scoring, volatility
 from stratdsl.fit.convergence import shortfalls
+from stratdsl.fit.paired import Dependence
 from stratdsl.fit.record import Record
+from stratdsl.fit.verdicts import CROSS_VALIDATION
 from stratdsl.language.plan import Plan
 from stratdsl.language.rewrite import rewrite
 from stratdsl.solvers.problem import Auto, Solution
@@ -50,6 +50,9 @@ def fit_choice(program: Program, compiler: Compiler, choice: Choice, request: Re
     record.tuning = {"auto": choice.auto, "folds": choice.folds, "refit": refit}
     for name, matters in choice.matters.items():
         record.factors.get(name, {})["matters"] = matters
+    if choice.cross_validation and CROSS_VALIDATION not in record.scores:
+        name, tally = CROSS_VALIDATION, choice.cross_validation
+        record.scores[name], record.evidence[name] = tally.judged(record.recipe, slice(None))
     record.warnings += choice.notes
     return record
 
@@ -65,9 +68,9 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     compiled = compiler.compile(request.with_solver(plan))
     solution = solving.solve(compiled, Progress(request.progress))
     seconds = {"load": compiler.load_seconds, "solve": time.perf_counter() - started}
-    record = record_of(compiled, solution, seconds, request.kept)
+    record = record_of(compiler, compiled, solution, seconds)
     if compiled.recipe.preparation.tracking:
-        _score_untracked(compiler, compiled, record.scores)
+        _score_untracked(compiler, compiled, record)
         if request.kept:
             record.volatility = volatility.of_fit(compiled.recipe, record.fitted, compiled.dataset, compiler.dated)
     record.factors = degrees_of_freedom(compiled, solution.theta) if edf else {}
@@ -80,22 +83,19 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     return record
 
 
-def _score_untracked(compiler: Compiler, tracked: Compiled, scores: dict[str, dict[str, float]]) -> None:
+def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> None:
     """Add `untracked_nll`: the common model's score on the same rows, with `standardize` in place of `track`."""
     steps = [Standardize(step.cols) if isinstance(step, Track) else step for step in tracked.plan.steps]
     plan = replace(tracked.plan, steps=steps, strata={}, graphs={}, solver=Auto())
     with contextlib.suppress(StratError):  # a fixed covariance may need more rows, or a regularizer
         compiled = replace(compiler, relabel=lambda _: tracked.dataset, networks={}).compile(plan)
-        models = published(compiled, solving.solve(compiled))
-        # The tracked recipe leaves out the rows whose level it lacks.
-        table = tracked.dataset.table.map(partial(_located, tracked.recipe))
-        tally = scoring.tally(compiled.recipe, models, replace(tracked.dataset, table=table))
-        for name, score in tally.scores(compiled.recipe, tracked.dataset.names).items():
-            scores[name]["untracked_nll"] = score["nll"]
-
-
-def _located(recipe: Recipe, block: Block) -> Block:
-    return block.select(recipe.locate(block, True)[0] >= 0)
+        models = [record.common, published(compiled, solving.solve(compiled))[0]]
+        tally = scoring.tally(
+            tracked.recipe, models, tracked.dataset, Dependence.of(tracked.plan), rival=compiled.recipe
+        )
+        for name, score in tally.scores(tracked.recipe, tracked.dataset.names).items():
+            record.scores[name]["untracked_nll"] = score["common_nll"]
+            record.evidence.get(name, {})["tracking_se"] = score["gain_se"]
 
 
 def published(compiled: Compiled, solution: Solution) -> list[Parameters]:
@@ -111,11 +111,14 @@ def published(compiled: Compiled, solution: Solution) -> list[Parameters]:
     return models
 
 
-def record_of(compiled: Compiled, solution: Solution, seconds: dict[str, float], calibrate: bool) -> Record:
+def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, seconds: dict[str, float]) -> Record:
     """The solution in the data's units, scored beside the common model, with every warning about it."""
     plan, recipe, dataset, basis = compiled.plan, compiled.recipe, compiled.dataset, compiled.problem.basis
     models = published(compiled, solution)
-    tally = scoring.tally(recipe, models, dataset, calibrate)
+    dependence = Dependence.of(plan)
+    tally = scoring.tally(recipe, models, dataset, dependence, calibrate=True)
+    dated = dependence.kind == Kind.TIME or (compiler.dated and dependence.name == plan.row_order.time)
+    shuffled = isinstance(plan.split, Random) and bool(plan.order or plan.series) and dependence.among == "time"
     warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]
     return Record(
         recipe,
@@ -138,6 +141,10 @@ def record_of(compiled: Compiled, solution: Solution, seconds: dict[str, float],
         params=plan.params,
         scores=tally.scores(recipe, dataset.names),
         calibration=tally.curves(dataset.names),
+        evidence=tally.evidence(recipe, dataset.names),
+        dependence=asdict(dependence) | {"dated": dated, "shuffled": shuffled},
+        source=compiler.name,
+        coupled=bool(compiled.problem.graph.edge_count),
         warnings=warnings + shortfalls(compiled, solution),
         seconds=seconds,
     )

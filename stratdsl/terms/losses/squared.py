@@ -9,6 +9,7 @@ import numpy as np
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import diagonals, solve_semidefinite, unit_diagonal
+from stratdsl.numerics.tails import normal_cdf
 from stratdsl.support.registry import ColumnNames
 from stratdsl.terms.losses.base import LOSSES, Batch, Parameters
 from stratdsl.terms.losses.regression import Regression, RegressionDistribution, RegressionFit
@@ -103,9 +104,7 @@ class SquaredDistribution(RegressionDistribution):
         return math.sqrt(mean_loss)
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        from scipy.special import ndtr
-
-        claims = ndtr(self.residuals(fitted, batch) / np.sqrt(np.maximum(np.diag(fitted["noise"]), 1e-300)))
+        claims = normal_cdf(self.residuals(fitted, batch) / np.sqrt(np.maximum(np.diag(fitted["noise"]), 1e-300)))
         return claims, np.ones(claims.shape)
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:

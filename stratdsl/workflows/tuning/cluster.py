@@ -70,5 +70,7 @@ def _set_up(setup: dict[str, Any], *partitions: list[Block]) -> tuple[Trials, No
     return Trials(Compiler(Local(get_worker().state.nthreads), table, **setup)), None
 
 
-def _attempt(before: tuple[Trials, Any], plan: Plan, fold: Fold, nudged: Sequence[Plan]) -> tuple[Trials, Attempt]:
+def _attempt(
+    before: tuple[Trials, Any], plan: Plan, fold: Fold, nudged: Sequence[Plan] | None
+) -> tuple[Trials, Attempt]:
     return before[0], before[0].attempt(plan, fold, nudged, cancellation())

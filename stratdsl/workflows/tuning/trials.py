@@ -12,6 +12,7 @@ from stratdsl.compiler.building import Compiler
 from stratdsl.data.splits import VALIDATE
 from stratdsl.errors import StratError
 from stratdsl.fit import scoring
+from stratdsl.fit.paired import Dependence
 from stratdsl.language.plan import Plan
 from stratdsl.solvers.problem import Admm
 from stratdsl.workflows.tuning.gradient import Validation
@@ -32,6 +33,7 @@ class Attempt:
     reason: str | None = None
     rows: int = 0
     changes: tuple[float, ...] | None = None  # of `loss` at each nudged plan, to first order
+    tally: scoring.Tally | None = None  # beside the common model, if that was asked for
 
     @property
     def converged(self) -> bool:
@@ -39,7 +41,8 @@ class Attempt:
 
 
 Fold: TypeAlias = tuple[int, int] | None
-Job: TypeAlias = tuple[Plan, Fold, Sequence[Plan]]  # with plans whose penalties are nudged, for a gradient
+# With plans whose penalties are nudged, for a gradient; or with None, to be compared with the common model.
+Job: TypeAlias = tuple[Plan, Fold, Sequence[Plan] | None]
 Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[Attempt]]  # gives the jobs' attempts in order
 
 
@@ -52,14 +55,16 @@ class Trials:
         self._validations: dict[Fold, Validation] = {}
 
     def attempt(
-        self, plan: Plan, fold: Fold, nudged: Sequence[Plan] = (), watcher: Callable[..., None] | None = None
+        self, plan: Plan, fold: Fold, nudged: Sequence[Plan] | None = (), watcher: Callable[..., None] | None = None
     ) -> Attempt:
         try:
             return self._attempt(plan, fold, nudged, watcher)
         except (StratError, np.linalg.LinAlgError, MemoryError) as error:
             return Attempt("failed", reason=str(error))
 
-    def _attempt(self, plan: Plan, fold: Fold, nudged: Sequence[Plan], watcher: Callable[..., None] | None) -> Attempt:
+    def _attempt(
+        self, plan: Plan, fold: Fold, nudged: Sequence[Plan] | None, watcher: Callable[..., None] | None
+    ) -> Attempt:
         solver = Admm(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
         compiled = self._compiler.compile(replace(plan, solver=solver), fold)
         # A warm start fits only the same strata in the same coordinates, under the same terms.
@@ -77,6 +82,12 @@ class Trials:
         if fitted["singular"].any():
             return Attempt("singular", iterations=solution.iterations)
         dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))
+        if nudged is None:
+            common = solution if compiled.recipe.count == 1 else compiled.common
+            models = [fitted, compiled.publish(common.theta, common.df)]
+            return Attempt(
+                str(solution.status), tally=scoring.tally(compiled.recipe, models, dataset, Dependence.of(plan))
+            )
         tally = scoring.tally(compiled.recipe, [fitted], dataset)
         if not tally.weight.any():
             return Attempt("failed", reason="no validation row has a level that the training rows have")

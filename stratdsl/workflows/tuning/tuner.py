@@ -16,6 +16,7 @@ from stratdsl.compiler.program import Program
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.splits import TRAIN, VALIDATE, Dealt
 from stratdsl.errors import StratError, plural, quote
+from stratdsl.fit.scoring import Tally
 from stratdsl.language.params import Span
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
@@ -48,6 +49,7 @@ class Choice:
     seconds: float
     notes: list[str] = field(default_factory=list)
     matters: dict[str, bool] = field(default_factory=dict)  # for each factor that an `auto` param weights
+    cross_validation: Tally | None = None  # of the rows that each fold held out, at these values
 
 
 def free_spans(plan: Plan, fixed: Mapping[str, float]) -> dict[str, Span]:
@@ -80,7 +82,8 @@ def choose(
                 f"interrupted: these are the best values of the first {plural(len(tuner.trials), 'trial')}"
             )
     values, seconds = dict(request.params) | tuner.conclude(), time.perf_counter() - started
-    return Choice(values, tuner.auto, tuner.folds, tuner.trials, seconds, tuner.notes, tuner.matters)
+    folded = tuner.cross_validation() if tuner.folds else None
+    return Choice(values, tuner.auto, tuner.folds, tuner.trials, seconds, tuner.notes, tuner.matters, folded)
 
 
 def _runner(compiler: Compiler, plan: Plan, folds: int | None) -> Runner:
@@ -189,6 +192,12 @@ class _Tuner:
                     "a wider range may do better"
                 )
         return best["params"]
+
+    def cross_validation(self) -> Tally | None:
+        """The best trial again, beside each fold's own common model."""
+        plan = self._plan_at(self._best["params"])
+        tallies = [own.tally for own in self._run([(plan, fold, None) for fold in self._folds]) if own.tally]
+        return sum(tallies[1:], tallies[0]) if len(tallies) == len(self._folds) else None
 
     @property
     def _best(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.blocks import diagonal_blocks
 from stratdsl.numerics.grouping import Tiles, run_starts, sorting
 from stratdsl.numerics.linalg import diagonals, inverse, unit_diagonal
+from stratdsl.numerics.tails import chi_square_cdf
 from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
 
 
@@ -38,11 +39,9 @@ class GaussianDistribution(Distribution):
         return distances(fitted, batch.strata, self.residuals(fitted, batch))[1]
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        from scipy.special import chdtr
-
         squares = distances(fitted, batch.strata, self.residuals(fitted, batch))[0]
         parts = _parts(fitted)
-        return chdtr(parts * len(self.cols), parts * squares), np.ones(len(squares))
+        return chi_square_cdf(parts * len(self.cols), parts * squares), np.ones(len(squares))
 
     def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:
         for name in given or ():

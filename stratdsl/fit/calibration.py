@@ -1,0 +1,122 @@
+"""In words: whether held-out rows bear out a fit's probabilities, in which direction they do not, and the cure."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from stratdsl.errors import printable
+from stratdsl.fit.record import Record
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses.counts import CountDistribution
+
+_TOLERATED = 0.05  # a gap in probability that is not worth a word, however many rows show it
+_SMOOTHING = "more smoothing, which `param w = auto` chooses"
+
+
+class Fault(NamedTuple):
+    direction: str
+    figures: str
+
+
+def diagnosis(record: Record, split: str) -> str:
+    """Empty unless the calibration on this split is poor, by more than its number of rows explains."""
+    if split not in record.calibration or not sum((curves := record.calibration[split])["fit"]["weight"]) > 0:
+        return ""
+    rows = record.evidence.get(split, {}).get("effective_rows") or record.scores.get(split, {}).get("rows")
+    rows = rows or sum(curves["fit"]["weight"])
+    find = _of_coverage if record.recipe.loss.predictive.calibration_cumulative else _of_frequencies
+    if (fault := find(record, curves["fit"], rows)) is None:
+        return ""
+    shared = record.recipe.count == 1 or not sum(curves["common"]["weight"]) or find(record, curves["common"], rows)
+    cure = _cure(record, fault.direction, bool(shared))
+    return f"Calibration on {printable(split)} is poor: {fault.direction}. {fault.figures}. {cure}."
+
+
+_HEAVY, _LIGHT = "the tails are heavier than the model's", "the tails are lighter than the model's"
+_NARROW, _WIDE = "the forecasts are too narrow", "the forecasts are too wide"
+_HIGH, _LOW = "the forecasts are too high", "the forecasts are too low"
+_BOLD, _TIMID = "the probabilities are too extreme", "the probabilities are too cautious"
+
+
+def _of_coverage(record: Record, bins: Mapping[str, list[float]], rows: float) -> Fault | None:
+    """From the distribution of the probability integral transform, which should be uniform."""
+    shares = np.append(0, np.cumsum(bins["weight"]) / np.sum(bins["weight"]))
+    allowed = _TOLERATED + 1.36 / math.sqrt(rows)  # Kolmogorov and Smirnov's 5% point
+    region, middle = "ellipsoid", len(shares) // 2
+    if "covariance" not in record.recipe.loss.predictive.views:
+        gaps, region = shares - np.linspace(0, 1, len(shares)), "interval"
+        if np.abs(gaps).max() > allowed and abs(gaps[middle]) > 0.75 * np.abs(gaps).max():
+            figures = f"{shares[middle]:.0%} of the values lie below their forecast's median"
+            return Fault(_HIGH if gaps[middle] > 0 else _LOW, figures)
+        shares = shares[middle:] - shares[middle::-1]
+    nominal = np.linspace(0, 1, len(shares))
+    gaps = shares - nominal
+    worst = int(np.abs(gaps).argmax())
+    if abs(gaps[worst]) <= allowed:
+        return None
+    # Heavy tails crowd the centre, and yet leave rows outside the widest region.
+    outside = (1 - shares[-2]) / (1 - nominal[-2])
+    crowded, sparse = (_HEAVY if outside > 0.5 else _WIDE), (_NARROW if outside > 1 else _LIGHT)
+    direction = crowded if gaps[worst] > 0 else sparse
+    figures = f"The {nominal[worst]:.0%} {region} holds {shares[worst]:.0%} of the rows"
+    return Fault(direction, figures + f", and the {nominal[-2]:.0%} one {shares[-2]:.0%}" * (worst < len(gaps) - 2))
+
+
+def _of_frequencies(record: Record, bins: Mapping[str, list[float]], rows: float) -> Fault | None:
+    """From claimed against observed frequencies: over all rows, and over the likelier and less likely ones."""
+    weight, claimed, observed = (np.array(bins[key]) for key in ("weight", "claimed", "observed"))
+    weight = weight / weight.sum()
+
+    def gap(chosen: Array) -> tuple[float, float] | None:
+        if not (share := weight[chosen].sum()):
+            return None
+        said, seen = (float(weight[chosen] @ own[chosen] / share) for own in (claimed, observed))
+        allowed = min(_TOLERATED, said / 4, (1 - said) / 4) + 3 * math.sqrt(max(said * (1 - said), 0) / (rows * share))
+        return (said, seen) if abs(said - seen) > allowed + 1 / (rows * share) else None
+
+    if found := gap(weight > 0):
+        quantile = record.recipe.loss.predictive.predicts == "quantile"
+        what = "of the values lie below the forecast" if quantile else "of the rows have the outcome"
+        figures = f"{found[1]:.1%} {what}, where {found[0]:.1%} should"
+        return Fault(_HIGH if (found[0] > found[1]) != quantile else _LOW, figures)
+    likelier = claimed > weight @ claimed
+    for chosen, sign in ((likelier, 1), (~likelier, -1)):
+        if found := gap(chosen):
+            figures = f"Outcomes that were given {found[0]:.0%} came about {found[1]:.0%} of the time"
+            return Fault(_BOLD if sign * (found[0] - found[1]) > 0 else _TIMID, figures)
+    return None
+
+
+def _cure(record: Record, direction: str, shared: bool) -> str:
+    """`shared` is whether the common model is poorly calibrated too, so that the strata are not the cause."""
+    loss = record.recipe.loss
+    timed = record.dependence.get("among") == "time"
+    if direction in (_NARROW, _BOLD) and not shared:
+        return f"The strata follow their training rows too closely; try {_SMOOTHING}"
+    if "covariance" in loss.predictive.views:
+        ideas = []
+        if direction == _HEAVY and record.df is None and not loss.is_complex:
+            ideas.append("`loss student(...)`")
+        if timed and not record.recipe.preparation.tracking and not loss.is_complex and direction != _LIGHT:
+            ideas.append("`prepare track(...)`, as the spread may change in time")
+        if direction in (_LIGHT, _WIDE) and "mean" not in loss.predictive.views:
+            ideas.append("`mean = true`, if the columns are not centred")
+        if direction == _WIDE:
+            ideas.append("a weaker regularizer, or `prepare winsorize(...)` if some training rows are wild")
+        if direction == _NARROW:
+            ideas.append("a stronger regularizer, if the training rows are few for so many columns")
+        return f"Try {'; or '.join(ideas or ['a transformation of the columns, or a factor that explains the spread'])}"
+    if direction in (_HIGH, _LOW):
+        cause = "The level may drift in time; try a recent value as a feature" if timed else "Try a weaker regularizer"
+        return f"{cause}, and check that the held-out rows are like the training rows"
+    if direction in (_BOLD, _TIMID):
+        return "Try a stronger regularizer" if direction == _BOLD else "Try a weaker regularizer, or less smoothing"
+    if isinstance(loss.predictive, CountDistribution):
+        if direction in (_NARROW, _HEAVY):
+            return "The counts are overdispersed; try more factors or features, and check any exposure"
+        return "The counts vary less than such counts should; if they are scores or shares, try another loss"
+    if direction == _HEAVY:
+        return "Try `loss huber(...)`, or `loss quantile(...)` for an interval"
+    return "The noise has one variance for all rows; try `loss quantile(...)` for an interval"
