@@ -122,7 +122,7 @@ def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Arra
     squares, losses = np.full(len(strata), np.nan), np.full(len(strata), np.inf)
     for rows, precisions, which in _runs(fitted, strata):
         tiles, logs, squares[rows] = Tiles(which), np.zeros(len(precisions)), 0
-        padded = tiles.pad(residuals[rows])
+        padded = tiles.pad(residuals.take(rows, axis=0))
         for columns, blocks in diagonal_blocks(precisions):
             factors = np.linalg.cholesky(blocks)
             own = padded[:, :, columns].reshape(*padded.shape[:2], *blocks.shape[1:3]).transpose(0, 2, 1, 3)
