@@ -1,0 +1,184 @@
+"""Intervals for any smooth function of a fit's parameters, and for its difference between two strata.
+
+The draws give a standard error by the delta method. The interval is then symmetric on a scale that suits the quantity's
+range. See "Intervals" in docs/mathematics.md.
+"""
+
+import numbers
+from collections.abc import Callable
+from enum import Enum, auto
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from stratdsl.errors import StratError, quote
+from stratdsl.fit.record import Record
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms import space
+from stratdsl.terms.losses.base import Parameters
+from stratdsl.uncertainty.draws import Draws, of_strata
+
+Quantity: TypeAlias = Callable[[Parameters], Array]
+"""From some strata's parameters to a (strata, ...) array."""
+
+
+class Range(Enum):
+    """Where a quantity lies, and so the form of its interval."""
+
+    REAL = auto()
+    POSITIVE = auto()  # symmetric in the logarithm
+    CORRELATION = auto()  # symmetric in Fisher's z
+    RATE = auto()  # the score interval of a Poisson mean
+    SHARE = auto()  # Wilson's interval
+    DEFINITE = auto()  # a matrix whose diagonal is positive
+
+
+REAL, POSITIVE, CORRELATION, RATE, SHARE, DEFINITE = Range
+_ENDS = {POSITIVE: (0, np.inf), RATE: (0, np.inf), CORRELATION: (-1, 1), SHARE: (0, 1)}
+_OF_VIEW = {
+    "correlation": CORRELATION,
+    "partial_correlation": CORRELATION,
+    "volatility": POSITIVE,
+    "probability": SHARE,
+    "mean": REAL,
+}
+_OF_THETA = {space.PRECISION: DEFINITE, space.RATE: RATE, space.PROBABILITY: SHARE}
+
+
+def check_level(level: object) -> float:
+    if isinstance(level, bool) or not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        example = f"{level / 100:g}" if isinstance(level, int | float) and 1 < level < 100 else "0.9"
+        raise StratError(f"the level must be more than 0 and less than 1, such as {example}, not {quote(level)}")
+    return float(level)
+
+
+def draws_of(record: Record) -> Draws:
+    if record.draws is None:
+        raise StratError("this fit has no intervals; solve or tune it again with --intervals, or `intervals=True`")
+    return record.draws
+
+
+def cautions(record: Record) -> list[str]:
+    """The reasons to doubt this fit's intervals."""
+    return list((record.intervals or {}).get("cautions", ()))
+
+
+def critical_value(record: Record, level: float) -> float:
+    """A quantile of the t whose degrees of freedom allow for the number of draws, and for an estimated noise."""
+    from scipy.special import stdtrit
+
+    count, facts = len(draws_of(record)), record.intervals or {}
+    df = 1 / (1 / count + 1 / (facts.get("residual_df") or np.inf))
+    return float(stdtrit(df, (1 + check_level(level)) / 2))
+
+
+def _parts(values: Array) -> Array:
+    """(1 or 2, ...) the real part, and any imaginary one."""
+    return np.stack([values.real, values.imag]) if np.iscomplexobj(values) else values[None]
+
+
+def _joined(parts: Array) -> Array:
+    if len(parts) == 1:
+        return parts[0]
+    joined = parts[0].astype(complex)
+    joined.imag = parts[1]
+    return joined
+
+
+def _spread(record: Record, quantity: Quantity, strata: Array | slice) -> tuple[Array, Array]:
+    """The quantity and its standard error, each as `_parts`."""
+    draws = draws_of(record)
+    values = _parts(quantity(of_strata(record.fitted, strata)))
+    squares = np.zeros(values.shape)
+    with np.errstate(invalid="ignore"):
+        for nudged, step in draws.nudged(record.fitted, strata):
+            squares += np.square((_parts(quantity(nudged)) - values) / step)
+    return values, np.sqrt(squares / len(draws))
+
+
+def band(
+    record: Record, quantity: Quantity, level: float, strata: Array | slice = slice(None), kind: Range = REAL
+) -> tuple[Array, Array]:
+    """The lower and upper ends for each of the quantity's entries. A complex one has them for each of its parts."""
+    critical = critical_value(record, level)
+    values, errors = _spread(record, quantity, strata)
+    errors[:, draws_of(record).unknown[strata]] = np.inf
+    if kind is DEFINITE:
+        diagonal = np.eye(values.shape[-1], dtype=bool)
+        ends = np.array(_ends(REAL, values, errors, critical))
+        ends[:, :, :, diagonal] = 0
+        ends[:, 0][:, :, diagonal] = _ends(POSITIVE, values[0][:, diagonal], errors[0][:, diagonal], critical)
+    else:
+        ends = np.array(_ends(kind, values, errors, critical))
+    return _joined(np.minimum(ends[0], values)), _joined(np.maximum(ends[1], values))
+
+
+@np.errstate(all="ignore")
+def _ends(kind: Range, x: Array, errors: Array, critical: float) -> tuple[Array, Array]:
+    half = critical * errors
+    if kind is POSITIVE:
+        lower, upper = x * np.exp(-half / x), x * np.exp(half / x)
+    elif kind is CORRELATION:
+        inside = np.abs(x) < 1 - 1e-12
+        lower, upper = (np.where(inside, np.tanh(np.arctanh(x) + s * half / (1 - x * x)), x) for s in (-1, 1))
+    elif kind in (RATE, SHARE):
+        # The roots of (x - m)² = c V(m), with c such that c V(x) is half². At an end, V(x) is that of one event.
+        variance = x if kind is RATE else x * (1 - x)
+        c = half**2 / np.where(variance > errors / 100, variance, np.minimum(errors, np.inf if kind is RATE else 0.25))
+        a, middle = 1 + c * (kind is SHARE), x + c / 2
+        upper = (middle + np.sqrt(c * np.maximum(variance, 0) + c * c / 4)) / a
+        lower = x * x / (a * upper)
+    else:
+        lower, upper = x - half, x + half
+    lo, hi = _ENDS.get(kind, (-np.inf, np.inf))
+    lower, upper = (np.where(errors == 0, x, np.clip(end, lo, hi)) for end in (lower, upper))
+    return np.where(np.isinf(errors), lo, lower), np.where(np.isinf(errors), hi, upper)
+
+
+def range_of(record: Record, what: str) -> Range:
+    """Of one of the loss's views."""
+    return _OF_VIEW.get(what) or _OF_THETA.get(record.recipe.loss.kind, REAL)
+
+
+def viewed(record: Record, what: str) -> Quantity:
+    return partial(record.recipe.loss.predictive.view, what=what)
+
+
+def held_at_zero(record: Record, what: str) -> Array:
+    """Which entries of a view the regularizers hold at zero, as a mask or as a single False."""
+    lo, hi = draws_of(record).limits
+    return (lo == 0) & (hi == 0) if what in ("theta", "precision", "partial_correlation") else np.array(False)
+
+
+def view_band(record: Record, what: str, level: float, strata: Array | slice = slice(None)) -> tuple[Array, Array]:
+    """For one of the loss's views, within any limits that the regularizers set."""
+    lower, upper = band(record, viewed(record, what), level, strata, range_of(record, what))
+    lo, hi = draws_of(record).limits
+    held = held_at_zero(record, what)
+    lower[:, held] = upper[:, held] = 0
+    if (what == "theta" or (what == "precision" and record.df is None)) and not np.iscomplexobj(lower):
+        values = record.fitted["theta"][strata]
+        return np.minimum(np.maximum(lower, lo), values), np.maximum(np.minimum(upper, hi), values)
+    return lower, upper
+
+
+def difference(
+    record: Record, quantity: Quantity, a: Array, b: Array, level: float, kind: Range = REAL
+) -> tuple[Array, Array, Array]:
+    """The quantity in the strata `a` less that in the strata `b`, with its lower and upper ends.
+
+    Neighbours err together, so this is much narrower than their two bands suggest.
+    """
+    strata, places = np.unique(np.r_[a, b], return_inverse=True)
+
+    def differences(fitted: Parameters) -> Array:
+        values = quantity(fitted)
+        return values[places[: len(a)]] - values[places[len(a) :]]
+
+    critical, unknown = critical_value(record, level), draws_of(record).unknown
+    values, errors = _spread(record, differences, strata)
+    errors[:, (unknown[a] | unknown[b]) & (np.asarray(a) != b)] = np.inf
+    lo, hi = _ENDS.get(kind, (-np.inf, np.inf))
+    lower, upper = (np.clip(values + sign * critical * errors, lo - hi, hi - lo) for sign in (-1, 1))
+    return _joined(values), _joined(lower), _joined(upper)

@@ -1,0 +1,130 @@
+"""Where the intervals say nothing, and where they cannot be trusted."""
+
+import numpy as np
+
+from stratdsl.compiler.building import Compiled
+from stratdsl.errors import listing, plural, quote
+from stratdsl.graphs.product import Components
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import diagonals, unit_diagonal
+from stratdsl.parallel.communicator import Serial
+from stratdsl.solvers.problem import Solution
+from stratdsl.terms.couplings import EdgeNorm
+from stratdsl.terms.losses.base import Parameters
+from stratdsl.terms.losses.indicators import redundant
+from stratdsl.terms.losses.regression import Regression
+from stratdsl.terms.space import LOGITS, SCALARS
+from stratdsl.uncertainty.curvature import Blocks
+from stratdsl.uncertainty.dispersion import Dispersion
+from stratdsl.uncertainty.information import common_theta
+from stratdsl.uncertainty.system import System
+
+UNCONVERGED = (
+    "the intervals may be too narrow, since their linear solves did not converge; put the columns on one scale with "
+    "`prepare`"
+)
+_FEW = 10  # rows a parameter, below which the normal approximation is rough
+_DEPENDENT = 1.5  # a ratio of variances that is worth a word
+
+
+def unknown_strata(compiled: Compiled, system: System, fitted: Parameters) -> Array:
+    """(K,) the strata in which neither rows, neighbours nor a smooth regularizer determine all of theta."""
+    problem, loss, curvature = compiled.problem, compiled.recipe.loss, system.curvature
+    space, unknown = loss.space, np.zeros(compiled.recipe.count, bool)
+    if not system.prior.curvature and not system.ridge.all():
+        for part in problem.parts:
+            labels = part.graph.components
+            unknown |= np.bincount(labels, compiled.rows)[labels] == 0
+        if (problem.coupled != space.is_coupled).any():
+            unknown |= compiled.rows == 0
+    if isinstance(curvature, Blocks):
+        labels = problem.graph.components
+        sums = Components(labels, int(labels.max()) + 1, Serial()).total(curvature.blocks)
+        diagonals(sums)[...] += system.ridge
+        free = (np.linalg.eigvalsh(unit_diagonal(sums)[0]) < 1e-12).sum(axis=1)
+        # Some directions change no prediction: a constant added to all logits, or to all of a column's indicators.
+        centred, outputs = space.kind == LOGITS or "class" in loss.axes, space.size // space.rows
+        by_design = (1 if space.kind == LOGITS else space.rows) * centred
+        by_design += len(_redundant(compiled)) * (outputs - centred)
+        unknown |= (free > by_design)[labels]
+    return unknown | (fitted["singular"] & space.symmetric)
+
+
+def _redundant(compiled: Compiled) -> list[int]:
+    loss = compiled.recipe.loss
+    return redundant(loss.inputs, loss.has_intercept) if isinstance(loss, Regression) else []
+
+
+def of(
+    compiled: Compiled,
+    solution: Solution,
+    system: System,
+    found: Dispersion,
+    counts: Array,
+    unknown: Array,
+    repeated: bool,
+) -> list[str]:
+    """A sentence for each reason to doubt the intervals, with the way out where there is one."""
+    recipe, problem, notes = compiled.recipe, compiled.problem, []
+    loss, space = recipe.loss, recipe.loss.space
+    if not solution.status.converged:
+        notes.append("the intervals are about a point that is not the optimum, since the solve did not converge")
+    if unknown.any():
+        notes.append(
+            f"the intervals of {plural(int(unknown.sum()), 'stratum spans', 'strata span')} the whole range, since "
+            f"the rows there do not determine theta or its noise: {recipe.describe_all(np.flatnonzero(unknown))}; "
+            f"couple the strata, or add `{'shrink' if space.symmetric else 'sum_squares'}(...)`"
+        )
+    if kinked := [quote(t.name) for t in system.prior.omitted if not t.constraint and t.folds_as is None]:
+        notes.append(
+            f"the intervals are only a guide under {listing(kinked)}: they are those of a fit without that penalty, "
+            "widened by how far it moved each value, and they do not test which entries are zero"
+        )
+    if isinstance(problem.coupling, EdgeNorm) and problem.graph.links:
+        notes.append(
+            f"the intervals are only a guide under the coupling {quote(problem.coupling.name)}: they are those of a "
+            "Laplacian of like strength, and they do not test which neighbours are equal"
+        )
+    if problem.basis is not None and len(problem.basis.values) < recipe.count:
+        notes.append("the intervals take the truth to have the coupling's `rank`, and are too narrow if it is rougher")
+    if len(edge := np.flatnonzero(_on_boundary(compiled, solution) & ~unknown)):
+        notes.append(
+            f"the intervals are rough where theta is on a boundary, as in {plural(len(edge), 'stratum', 'strata')}: "
+            f"{recipe.describe_all(edge)}"
+        )
+    rank = space.size if space.symmetric or space.kind == LOGITS else space.size // space.rows
+    thin = (counts > 0) & (counts * rank < _FEW * found.edf) & ~unknown
+    if space.symmetric:  # an estimate from n rows of p columns has eigenvalues that are off by about sqrt(p / n)
+        thin |= (counts > 0) & (counts * rank < 3 * space.rows * found.edf) & ~unknown
+    if thin.any() and not loss.denominator_column and space.kind not in SCALARS:
+        notes.append(
+            f"the intervals are rough in {plural(int(thin.sum()), 'stratum', 'strata')} with few rows and little "
+            f"smoothing: {recipe.describe_all(np.flatnonzero(thin))}"
+        )
+    if _redundant(compiled) and not system.prior.ridge:
+        notes.append(
+            "a constant can move between the coefficients of `categories(...)` and the intercept, and their intervals "
+            "leave that out; add `sum_squares(...)` to fix it"
+        )
+    if loss.weights and repeated and not np.array_equal(counts, compiled.rows):
+        notes.append(
+            f"the intervals take each weight in {quote(loss.weights)} for that many rows, since all are whole numbers; "
+            "if they only say how much a row matters, divide them by their mean"
+        )
+    if not recipe.order.time and found.serial.max() > _DEPENDENT:
+        notes.append(
+            f"the intervals may be {np.sqrt(found.serial.max()):.1f} times too narrow, since neighbouring rows resemble "
+            "each other; if the rows follow one another in time, say so with `order time(...)`"
+        )
+    return notes
+
+
+def _on_boundary(compiled: Compiled, solution: Solution) -> Array:
+    """(K,) where an entry is at a limit of a regularizer, or a rate or a probability at an end of its range."""
+    loss = compiled.recipe.loss
+    theta = loss.space.penalized(solution.theta).reshape(len(solution.theta), -1)
+    at = loss.datafit.singular(solution.theta, common_theta(compiled, solution.theta)).copy()
+    for term in compiled.problem.regularizers:
+        for edge in term.limits if term.constraint else ():
+            at |= (np.abs(theta - edge) <= 1e-6 * np.abs(theta).max(initial=0)).any(axis=1)
+    return at

@@ -1,0 +1,131 @@
+"""How much noisier the rows are than the loss assumes, measured by their scores along a few pilot draws.
+
+For a draw d with the covariance A⁻¹, row i has the influence t_i = <s_i, d>. The sum of t² estimates tr(A⁻¹ J), where J
+is the covariance of the scores, and the autocovariances of t give what dependence between rows adds to it.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stratdsl.compiler.building import Compiled
+from stratdsl.data.columns import Block
+from stratdsl.data.recipe import Recipe
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import Tiles, run_starts, run_sums
+from stratdsl.uncertainty.curvature import Curvature, congruence
+from stratdsl.uncertainty.information import Information, Precision
+
+_LAGS = 500
+_SERIAL_DRAWS = 8
+_SERIAL_CHANNELS = 12
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The training rows' scores, block by block."""
+
+    recipe: Recipe
+    information: Information
+    repeated: bool  # whether a weight counts rows, so that its score's variance grows with it and not with its square
+
+    def scores(self, block: Block) -> tuple[Array, Array]:
+        """(rows,) strata, and (rows, size) scores whose squares sum to J."""
+        batch, information = self.recipe.training_batch(block), self.information
+        scores = np.empty((len(block), information.space.size))
+        for run in information.runs(batch):
+            scores[run] = information.scores(batch.select(run))
+        return batch.strata, scores / np.sqrt(batch.weights)[:, None] if self.repeated else scores
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    edf: Array  # (K,) each stratum's effective degrees of freedom, tr(H_k (A⁻¹)_kk)
+    spare: float  # the residual degrees of freedom; zero if they cannot be told from none
+    ratios: Array  # (size,) J over H, which differs only between the targets of a regression
+    serial: Array  # by channel, the long-run variance of t over its variance
+
+
+def channels(information: Information, x: Array) -> list[Array]:
+    """Parts of (K, draws, size) changes in theta that may each have a serial dependence of its own.
+
+    A precision has its overall size, its shape and any mean. Volatility that clusters moves the first most.
+    """
+    space = information.space
+    if isinstance(information, Precision):
+        whitened, identity = congruence(space, information.whiteners, x), space.scale_directions
+        size = whitened @ identity @ identity.T
+        parts = [size, whitened * space.is_penalized - size]
+        parts += [whitened * (space.is_coupled & ~space.is_penalized)] if space.bordered else []
+        return [congruence(space, information.roots, part) for part in parts]
+    # The last row is any intercept, which persistent noise moves most.
+    features = np.minimum(np.arange(space.size)[::-1] // (space.size // space.rows), _SERIAL_CHANNELS - 1)
+    return [x * (features == feature) for feature in range(features.max() + 1)]
+
+
+def measure(compiled: Compiled, rows: Rows, curvature: Curvature, counts: Array, pilot: Array) -> Dispersion:
+    """From (K, draws, size) `pilot` draws with the covariance A⁻¹. `counts` is each stratum's number of rows."""
+    information, draws = rows.information, pilot.shape[1]
+    space, rank = information.space, information.rank
+    if space.symmetric and space.bordered:
+        pilot = sum(channels(information, pilot), 0 * pilot)  # without the slack in the corner
+    targets = space.size // space.rows if information.loss.predictive.has_noise else 1
+    masks = 1.0 * (np.arange(space.size)[:, None] % targets == np.arange(targets))
+    energies = (pilot * curvature.times(pilot)) @ masks
+    edf = energies.sum(axis=2).mean(axis=1)
+    # A row's residual has lost the share h = edf / (rows rank) of its variance. Each half of the draws corrects the other.
+    first, second = energies[:, : draws // 2].mean(axis=1), energies[:, draws // 2 :].mean(axis=1)
+    lost = first * second * targets / np.where(counts > 0, counts * rank, np.inf)[:, None]
+    expected = (energies.mean(axis=1) - lost).sum(axis=0)
+    spare = float(counts.sum() * rank - edf.sum())
+    error = float(energies.sum(axis=(0, 2)).std()) / math.sqrt(draws)
+    parts = np.concatenate(channels(information, pilot[:, :_SERIAL_DRAWS]), axis=1)
+    sums = list(compiled.training.scan(partial(_influences, rows, pilot, masks, parts)))
+    squares, covariances, periods = (np.sum(own, axis=0) for own in zip(*sums, strict=True))
+    known = spare > 0.5 + 3 * error and (expected > 0).all()
+    ratios = masks @ (squares / expected) if known else np.zeros(space.size)
+    covariances = covariances.reshape(_LAGS + 2, -1, min(draws, _SERIAL_DRAWS)).sum(axis=2)
+    serial = np.array([_long_run(own, periods) for own in covariances.T])
+    return Dispersion(edf, spare * known / rank, ratios, serial)
+
+
+def _influences(rows: Rows, pilot: Array, masks: Array, parts: Array, block: Block) -> tuple[Array, Array, int]:
+    """By target, the sum of t². By part, that sum again and then the autocovariances; and how many periods they span."""
+    from scipy import fft
+
+    squares, covariances = np.zeros(masks.shape[1]), np.zeros((_LAGS + 2, parts.shape[1]))
+    if not len(block):
+        return squares, covariances, 0
+    strata, scores = rows.scores(block)
+    for place, mask in enumerate(masks.T):
+        squares[place] = np.square(_along(strata, scores * mask, pilot)).sum() / pilot.shape[1]
+    series, order = _along(strata, scores, parts), rows.recipe.order
+    covariances[0] = np.square(series).sum(axis=0)
+    if order.time is not None:  # rows of one time are summed, as by Driscoll and Kraay (1998)
+        by_time = np.argsort(times := order.times(block), kind="stable")
+        series = run_sums(series[by_time], run_starts(np.unique(times[by_time], return_inverse=True)[1]))
+    length, lags = fft.next_fast_len(len(series) + _LAGS, True), min(_LAGS + 1, len(series))
+    covariances[1 : lags + 1] = fft.irfft(np.abs(fft.rfft(series, length, axis=0)) ** 2, length, axis=0)[:lags]
+    return squares, covariances, len(series)
+
+
+def _along(strata: Array, scores: Array, directions: Array) -> Array:
+    """(rows, draws) each score's product with its stratum's (K, draws, size) directions."""
+    order = np.argsort(strata, kind="stable")
+    tiles, products = Tiles(strata[order]), np.empty((len(strata), directions.shape[1]))
+    products[order] = tiles.unpad(tiles.pad(scores[order]) @ directions[tiles.owners].mT)
+    return products
+
+
+def _long_run(covariances: Array, periods: int) -> float:
+    """The long-run variance over the plain one, by Geyer's initial monotone sequence. One, unless it is clearly more."""
+    plain, own = covariances[0], covariances[1:]
+    if not plain > 0 or not own[0] > 0:
+        return 1.0
+    lags = 2 * (min(_LAGS, max(periods // 4, 2)) // 2)
+    pairs = np.minimum.accumulate(np.maximum(own[0:lags:2] + own[1:lags:2], 0))
+    ratio = max(2 * pairs.sum() - own[0], own[0]) / plain
+    error = math.sqrt((8 * np.count_nonzero(pairs) - 2) / periods)
+    return float(ratio) if ratio > 1 + 2 * error else 1.0

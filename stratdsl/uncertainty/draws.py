@@ -1,0 +1,90 @@
+"""Draws of a fit's error, in the data's units, in the compact form in which they are saved."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.hermitian import real_form
+from stratdsl.numerics.linalg import adjoint
+from stratdsl.terms.losses.base import Parameters
+from stratdsl.terms.space import PRECISION, HermitianSpace, Space
+
+STEP = 1e-4  # the share of a draw, or of a precision if that is less, over which a quantity is differenced
+
+
+@dataclass(frozen=True)
+class Draws:
+    """`errors` has a (draws, K, ...) array for each parameter that is estimated.
+
+    A precision's error D is held as the distinct entries of R⁻¹ D R⁻*, where theta = R R*. They are all of about one
+    size, so they are rounded to a byte each, in the (draws, K) units under "unit".
+    """
+
+    errors: dict[str, Array]
+    unknown: Array  # (K,) the strata of which the data say too little to bound anything
+    limits: Array  # (2, *shape) between which the regularizers keep theta
+
+    def __len__(self) -> int:
+        return len(self.errors["theta"])
+
+    def arrays(self) -> dict[str, Array]:
+        return self.errors | {"unknown": self.unknown, "limits": self.limits}
+
+    @staticmethod
+    def restore(arrays: dict[str, Array], fitted: Parameters) -> "Draws":
+        errors = {name: values for name, values in arrays.items() if name not in ("unknown", "limits")}
+        count, theta = len(errors["theta"]), fitted["theta"]
+        shapes = {name: values.shape for name, values in fitted.items()}
+        if "unit" in errors:
+            shapes |= {"theta": (len(theta), _space(theta).size), "unit": (len(theta),)}
+        errors = {name: values.reshape(count, *shapes[name]) for name, values in errors.items()}
+        return Draws(errors, arrays["unknown"].reshape(len(theta)), arrays["limits"].reshape(2, *theta.shape[1:]))
+
+    def nudged(
+        self, fitted: Parameters, strata: Array | slice = slice(None), most: int | None = None
+    ) -> Iterator[tuple[Parameters, float]]:
+        """For each draw, these strata's parameters after a short step along it, and the share of it that the step is."""
+        own, errors = of_strata(fitted, strata), self.errors
+        space, roots = (_space(own["theta"]), _roots(own)) if "unit" in errors else (None, None)
+        for draw in range(min(len(self), most or len(self))):
+            moves, step = {name: values[draw][strata] for name, values in errors.items()}, STEP
+            if space is not None and roots is not None:
+                units = moves.pop("unit").astype(float)
+                whitened = space.matrices(space.expand(moves["theta"] * units[:, None]))
+                moves["theta"] = roots @ whitened @ adjoint(roots)
+                step /= max(1.0, 127 * float(units.max(initial=0)))
+            yield own | {name: own[name] + np.float64(step) * move for name, move in moves.items()}, step
+
+
+def of_strata(fitted: Parameters, strata: Array | slice) -> Parameters:
+    return {name: values if name == "noise" else values[strata] for name, values in fitted.items()}
+
+
+def _space(theta: Array) -> Space:
+    return (HermitianSpace if np.iscomplexobj(theta) else Space)(PRECISION, theta.shape[1:])
+
+
+def _roots(fitted: Parameters) -> Array:
+    theta = fitted["theta"]
+    return np.linalg.cholesky(np.where(fitted["singular"][:, None, None], np.eye(theta.shape[1]), theta))
+
+
+def compact(errors: Sequence[Parameters], fitted: Parameters, is_precision: bool) -> dict[str, Array]:
+    """Some draws as `Draws.errors` holds them."""
+    stacked = {name: np.stack([own[name] for own in errors]) for name in errors[0]}
+    if is_precision:
+        space, whiteners = _space(fitted["theta"]), np.linalg.inv(_roots(fitted))
+        whitened = (whiteners @ stacked["theta"] @ adjoint(whiteners)).reshape(-1, *space.shape)
+        entries = space.entries(real_form(whitened)).reshape(len(errors), -1, space.size)
+        units = stacked["unit"] = np.abs(entries).max(axis=2) / 127
+        stacked["theta"] = np.rint(entries / np.where(units > 0, units, 1)[:, :, None]).astype(np.int8)
+    return {name: _single(values) for name, values in stacked.items()}
+
+
+def _single(values: Array) -> Array:
+    """In single precision, unless the data's units are beyond its range."""
+    if values.dtype == np.int8 or not 1e-25 < np.abs(values).max(initial=0) < 1e25:
+        return values
+    return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
