@@ -113,8 +113,8 @@ def of(
         )
     if not recipe.order.time and found.serial.max() > _DEPENDENT:
         notes.append(
-            f"the intervals may be {np.sqrt(found.serial.max()):.1f} times too narrow, since neighbouring rows resemble "
-            "each other; if the rows follow one another in time, say so with `order time(...)`"
+            f"the intervals may be up to {np.sqrt(found.serial.max()):.1f} times too narrow, since neighbouring rows "
+            "resemble each other; if the rows follow one another in time, say so with `order time(...)`"
         )
     return notes
 

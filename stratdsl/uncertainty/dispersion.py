@@ -75,7 +75,8 @@ def measure(compiled: Compiled, rows: Rows, curvature: Curvature, counts: Array,
     masks = 1.0 * (np.arange(space.size)[:, None] % targets == np.arange(targets))
     energies = (pilot * curvature.times(pilot)) @ masks
     edf = energies.sum(axis=2).mean(axis=1)
-    # A row's residual has lost the share h = edf / (rows rank) of its variance. Each half of the draws corrects the other.
+    # A row's residual has lost the share h = edf / (rows rank) of its variance.
+    # The product of the two halves' means estimates edf² without bias.
     first, second = energies[:, : draws // 2].mean(axis=1), energies[:, draws // 2 :].mean(axis=1)
     lost = first * second * targets / np.where(counts > 0, counts * rank, np.inf)[:, None]
     expected = (energies.mean(axis=1) - lost).sum(axis=0)
@@ -88,11 +89,11 @@ def measure(compiled: Compiled, rows: Rows, curvature: Curvature, counts: Array,
     ratios = masks @ (squares / expected) if known else np.zeros(space.size)
     covariances = covariances.reshape(_LAGS + 2, -1, min(draws, _SERIAL_DRAWS)).sum(axis=2)
     serial = np.array([_long_run(own, periods) for own in covariances.T])
-    return Dispersion(edf, spare * known / rank, ratios, serial)
+    return Dispersion(edf, float(spare * known / rank), ratios, serial)
 
 
 def _influences(rows: Rows, pilot: Array, masks: Array, parts: Array, block: Block) -> tuple[Array, Array, int]:
-    """By target, the sum of t². By part, that sum again and then the autocovariances; and how many periods they span."""
+    """By target, the sum of t². By part, that sum and then the autocovariances. And the periods that they span."""
     from scipy import fft
 
     squares, covariances = np.zeros(masks.shape[1]), np.zeros((_LAGS + 2, parts.shape[1]))
@@ -102,6 +103,7 @@ def _influences(rows: Rows, pilot: Array, masks: Array, parts: Array, block: Blo
     for place, mask in enumerate(masks.T):
         squares[place] = np.square(_along(strata, scores * mask, pilot)).sum() / pilot.shape[1]
     series, order = _along(strata, scores, parts), rows.recipe.order
+    series -= series.mean(axis=0)  # a penalty's steady pull is no dependence
     covariances[0] = np.square(series).sum(axis=0)
     if order.time is not None:  # rows of one time are summed, as by Driscoll and Kraay (1998)
         by_time = np.argsort(times := order.times(block), kind="stable")
@@ -120,7 +122,7 @@ def _along(strata: Array, scores: Array, directions: Array) -> Array:
 
 
 def _long_run(covariances: Array, periods: int) -> float:
-    """The long-run variance over the plain one, by Geyer's initial monotone sequence. One, unless it is clearly more."""
+    """The long-run variance over the plain one, by Geyer's initial monotone sequence; one unless clearly more."""
     plain, own = covariances[0], covariances[1:]
     if not plain > 0 or not own[0] > 0:
         return 1.0

@@ -45,7 +45,7 @@ class Draws:
     def nudged(
         self, fitted: Parameters, strata: Array | slice = slice(None), most: int | None = None
     ) -> Iterator[tuple[Parameters, float]]:
-        """For each draw, these strata's parameters after a short step along it, and the share of it that the step is."""
+        """For each draw, these strata's parameters after a short step along it, and that step as a share of it."""
         own, errors = of_strata(fitted, strata), self.errors
         space, roots = (_space(own["theta"]), _roots(own)) if "unit" in errors else (None, None)
         for draw in range(min(len(self), most or len(self))):

@@ -204,7 +204,9 @@ class _Piecewise(Information):
         expected = np.maximum(sums["near"], sums["near"].sum() * sums["off"] / (sums["off"].sum() or 1))
         share = expected / (expected + _BORROWED)
         own = share * sums["weight"] / np.where(sums["off"] > 0, sums["off"], 1)
-        return Blocks(self.space, own[:, None, None] * sums["own"] + (pooled * (1 - share))[:, None, None] * sums["gram"])
+        return Blocks(
+            self.space, own[:, None, None] * sums["own"] + (pooled * (1 - share))[:, None, None] * sums["gram"]
+        )
 
 
 def _bandwidth(residuals: Array, level: float, rows: int) -> float:
@@ -220,7 +222,7 @@ def _bandwidth(residuals: Array, level: float, rows: int) -> float:
 class Precision(Information):
     """The expected information of a Gaussian or a t, from Lange, Little and Taylor (1989).
 
-    A row with q cells has (df + q) ‖P E P‖² - (tr P E)² over df + q + 2, where P projects on those cells, once whitened.
+    A row with q cells has (df + q) ‖P E P‖² - (tr P E)² over df + q + 2, where P projects on its whitened cells.
     """
 
     def __init__(self, compiled: Compiled, solution: Solution) -> None:

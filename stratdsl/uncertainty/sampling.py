@@ -72,7 +72,9 @@ class _Sampler:
         self.rows = Rows(recipe, information, self._imaginary or not sums["fractions"].any())
         weights = sums["weight"]
         self.counts = weights if self.rows.repeated else weights**2 / np.where(weights > 0, sums["squares"], 1)
-        self.nominal = (information.dispersion or 0) * (1 if self.rows.repeated else sums["squares"].sum() / weights.sum())
+        self.nominal = (information.dispersion or 0) * (
+            1 if self.rows.repeated else sums["squares"].sum() / weights.sum()
+        )
         curvature = information.curvature(sums)
         problem = quadratic_in_place_of_norms(compiled.problem, self.nominal or _rough_dispersion(curvature, sums))
         no_rows = compiled.statistics.apply(partial(Summary.part, start=0, stop=0))
