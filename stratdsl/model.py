@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -65,16 +66,17 @@ class Model:
         threads: int | None = None,
         scheduler: Any = None,
         progress: bool = False,
+        intervals: bool = False,
     ) -> Fit:
         """Look at the fit's `status`: a solve that does not converge warns, and returns its best point.
 
-        Any `auto` params are chosen first.
+        Any `auto` params are chosen first. With `intervals`, the fit has what `level` and `compare` need.
         `scheduler` is a Dask scheduler's address, "local", or a `distributed.Client`.
         """
         request = Request(
             data, params or {}, graphs, backend, tol, max_iterations, cross_check, threads, scheduler, progress
         )
-        fit = Fit(solve.solve(self._program, request))
+        fit = Fit(solve.solve(self._program, replace(request, intervals=intervals)))
         warn(fit.warnings)
         return fit
 
@@ -90,13 +92,14 @@ class Model:
         threads: int | None = None,
         scheduler: Any = None,
         progress: bool = False,
+        intervals: bool = False,
     ) -> Fit:
         """The fit with the best validation score, over the params with `auto` or a range that are not in `params`.
 
         With `refit`, the final fit uses the `validate` rows too.
         """
         request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
-        fit = Fit(tune.tune(self._program, request, folds, trials, refit))
+        fit = Fit(tune.tune(self._program, replace(request, intervals=intervals), folds, trials, refit))
         warn(fit.warnings)
         return fit
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from stratdsl.data.readers import open_frame
 from stratdsl.errors import StratError, require
-from stratdsl.fit import covariances, imputing, rows, storage, summary, tables
+from stratdsl.fit import comparing, covariances, imputing, rows, storage, summary, tables
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.support import unpickling
@@ -104,10 +104,17 @@ class Fit:
         """`rows`, and `nll` and `common_nll` (or `rmse` and `common_rmse`) over all of them."""
         return rows.score(self._record, rows.open_rows(self._record, data, to_score=True))
 
-    def predict(self, data: Any, given: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """A row for each of the data's. For a Gaussian, the other columns conditional on those `given`."""
+    def predict(
+        self, data: Any, given: str | Sequence[str] | None = None, *, level: float | None = None
+    ) -> pd.DataFrame:
+        """A row for each of the data's. For a Gaussian, the other columns conditional on those `given`.
+
+        A `level`, such as 0.9, adds `NAME_lower` and `NAME_upper`, between which a new observation falls that often.
+        """
         names = [given] if isinstance(given, str) else given
-        return _joined(rows.predict(self._record, rows.open_rows(self._record, data), names), self._indexed(data))
+        return _joined(
+            rows.predict(self._record, rows.open_rows(self._record, data), names, level=level), self._indexed(data)
+        )
 
     def covariances(self, data: Any) -> Array:
         """(rows, n, n): each row's covariance, or NaN where it has none. After `track`, it is from earlier rows alone.
@@ -132,9 +139,19 @@ class Fit:
         """The data with each empty modelled cell at its conditional mean, and `NAME_std`, which is 0 in the others."""
         return _joined(imputing.impute(self._record, rows.open_rows(self._record, data)), self._indexed(data))
 
-    def to_frame(self, what: str | None = None) -> pd.DataFrame:
-        """A labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta."""
-        return pd.concat(tables.tidy(self._record, what), ignore_index=True)
+    def to_frame(self, what: str | None = None, level: float | None = None) -> pd.DataFrame:
+        """A labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta.
+
+        A `level`, such as 0.9, adds `lower` and `upper`. It needs a fit made with `intervals=True`.
+        """
+        return pd.concat(tables.tidy(self._record, what, level), ignore_index=True)
+
+    def compare(self, a: Any, b: Any, what: str | None = None, level: float = 0.9) -> pd.DataFrame:
+        """Each entry of `what` in the stratum `a` less that in `b`, with its interval and whether that leaves out zero.
+
+        A stratum is a dict of each factor's value, text such as "season=1,hour=6", or a position.
+        """
+        return comparing.compare(self._record, a, b, what, level)
 
     def to_dict(self) -> dict[str, Any]:
         """What `solve --json` prints."""

@@ -95,6 +95,7 @@ def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
             action=argparse.BooleanOptionalAction,
             help="check the answer with the other backend (default: if the problem is small)",
         )
+        sub.add_argument("--intervals", action="store_true", help="also save what `--level` and `compare` need")
         _file(sub, "--out", metavar="FIT.npz", help="save the fit")
     for sub in (solve, tune, backtest):
         sub.add_argument("--threads", type=int, metavar="N", help="cores to use (default: all)")
@@ -109,8 +110,9 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     sample = command(fits.sample, "fit.npz conditions.csv --seed 1 --out draws.parquet")
     impute = command(fits.impute, "fit.npz holes.csv --out filled.csv")
     export = command(fits.export, "fit.npz --what correlation --out correlations.csv")
+    compare = command(fits.compare, "fit.npz season=1,hour=6 season=7,hour=6 --what correlation")
     report = command(fits.report, "fit.npz --out report.html")
-    for sub in (score, predict, sample, impute, export, report):
+    for sub in (score, predict, sample, impute, export, compare, report):
         _file(sub, "fit", metavar="FIT", help="a fit saved by --out")
     for sub in (score, predict, sample, impute):
         _file(sub, "data", metavar="DATA", help="a path or glob")
@@ -121,12 +123,18 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     predict.add_argument("--given", nargs="+", metavar="COLS", help="for a Gaussian, the known columns: a,b or a..e")
     predict.add_argument("--what", choices=["covariance"], help="write each row's covariance, an entry a line")
     sample.add_argument("--seed", type=int, metavar="S", help="default: a fresh one each run")
+    predict.add_argument("--level", type=float, metavar="P", help="add an interval for a new observation, as in 0.9")
+    export.add_argument("--level", type=float, metavar="P", help="add the columns lower and upper, as in 0.9")
+    compare.add_argument("a", metavar="A", help="a stratum, as in season=1,hour=6")
+    compare.add_argument("b", metavar="B", help="the stratum to take from it")
+    compare.add_argument("--level", type=float, default=0.9, metavar="P", help="of the intervals (default: 0.9)")
+    compare.add_argument("--what", metavar="QUANTITY", help="as for export")
     export.add_argument(
         "--what",
         choices=["covariance", "precision", "correlation", "partial_correlation", "mean", "theta"],
         help="default: covariance for a Gaussian, else theta",
     )
-    for sub in (predict, sample, impute, export):
+    for sub in (predict, sample, impute, export, compare):
         _file(sub, "--out", metavar="FILE", help="a .csv, .tsv or .parquet file (default: CSV on standard output)")
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from stratdsl.data.readers import FileOptions, match_column
 from stratdsl.data.recipe import Recipe
 from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
-from stratdsl.fit import covariances, imputing, rows, storage, summary, tables
+from stratdsl.fit import comparing, covariances, imputing, rows, storage, summary, tables
 from stratdsl.fit.record import Record
 from stratdsl.support.files import check_table_path, check_writable, strict_json, write_table
 
@@ -38,11 +38,15 @@ def predict(arguments: Namespace) -> int:
     """Predict for each row: means and deviations, or class probabilities."""
     record = _load(arguments)
     if arguments.what:
+        if arguments.level is not None:
+            raise StratError("--level is for a new observation, not its covariance; `export --level` has the fit's")
         if arguments.given:
             raise StratError("--what covariance is of all the columns; leave out --given")
         return _write(covariances.table(record, rows.open_rows(record, given_data(arguments))), arguments)
     given = arguments.given and _columns(",".join(arguments.given), record.recipe)
-    return _write(rows.predict(record, rows.open_rows(record, given_data(arguments)), given), arguments)
+    return _write(
+        rows.predict(record, rows.open_rows(record, given_data(arguments)), given, level=arguments.level), arguments
+    )
 
 
 def sample(arguments: Namespace) -> int:
@@ -59,7 +63,13 @@ def impute(arguments: Namespace) -> int:
 
 def export(arguments: Namespace) -> int:
     """Write a fit's parameters as a tidy labelled table."""
-    return _write(tables.tidy(_load(arguments), arguments.what), arguments)
+    return _write(tables.tidy(_load(arguments), arguments.what, arguments.level), arguments)
+
+
+def compare(arguments: Namespace) -> int:
+    """Write the difference between two strata, entry by entry, with its interval."""
+    record = _load(arguments)
+    return _write([comparing.compare(record, arguments.a, arguments.b, arguments.what, arguments.level)], arguments)
 
 
 def report(arguments: Namespace) -> int:

@@ -98,6 +98,7 @@ def _request(program: Program, arguments: Namespace) -> Request:
         dict(arguments.set),
         progress=sys.stderr.isatty(),
         kept=arguments.out is not None,
+        intervals=getattr(arguments, "intervals", False),
         **chosen,
     )
 

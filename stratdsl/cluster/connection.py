@@ -7,21 +7,22 @@ import re
 import ssl
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
-from distributed import Client, Security
+from distributed import Client, Future, Security
 from distributed.comm import connect
 
 from stratdsl.cluster.processes import Processes
 from stratdsl.cluster.solving import ClusterStatistics
 from stratdsl.cluster.table import ClusterTable, read
-from stratdsl.cluster.workers import Workers
+from stratdsl.cluster.workers import SharedArgument, Workers
 from stratdsl.compiler.machine import Local, Machine, Statistics
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.readers import Source
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, printable, quote
 from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.solve import one_blas_thread
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.summary import Summary
 
@@ -137,6 +138,14 @@ def _quiet() -> Iterator[None]:
         yield
 
 
+T = TypeVar("T")
+
+
+def _call(function: Callable[[Any], T], item: Any) -> T:
+    with one_blas_thread():
+        return function(item)
+
+
 class Cluster(Machine):
     def __init__(self, workers: Workers) -> None:
         self.workers = workers
@@ -147,6 +156,17 @@ class Cluster(Machine):
     def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
         assert isinstance(table, ClusterTable)
         return ClusterStatistics(table.map(function), rows)
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        workers, shared = self.workers, SharedArgument(self.workers, function)
+
+        def launch(index: int) -> Future:
+            item = SharedArgument(workers, items[index], index)
+            return workers.submit(
+                workers.addresses[index % len(workers.addresses)], _call, shared.argument(), item.argument()
+            )
+
+        return workers.stream(launch, len(items), 2 * len(workers.addresses))
 
     def memory(self) -> float:
         """The shards are of about one size, so the smallest worker sets the limit."""

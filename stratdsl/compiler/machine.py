@@ -43,6 +43,10 @@ class Machine(ABC):
         """`rows` counts the table's rows in each stratum."""
 
     @abstractmethod
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        """The function's value at each item, in order, with the items shared among the cores or the workers."""
+
+    @abstractmethod
     def memory(self) -> float:
         """Bytes that a solve may use."""
 
@@ -66,6 +70,12 @@ class Local(Machine):
 
     def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
         return LocalStatistics(merged(table.scan(function)), self.threads)
+
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        from concurrent.futures import ThreadPoolExecutor
+
+        with ThreadPoolExecutor(self.threads) as pool:
+            yield from pool.map(function, items)
 
     def memory(self) -> float:
         return available_memory()

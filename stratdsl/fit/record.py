@@ -8,6 +8,7 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.data.tables.assembly import Assembly
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.base import Parameters
+from stratdsl.uncertainty.draws import Draws
 
 
 @dataclass
@@ -21,6 +22,7 @@ class Record:
     split_column: str | None
     basis: Array | None  # (K, m), under a limited rank
     assembly: Assembly = field(default_factory=Assembly)
+    draws: Draws | None = None  # of the fit's error, if intervals were asked for
     # The keyword-only fields are plain data, and are saved as JSON. Older files lack any that are new.
     _: KW_ONLY
     model: str  # its text
@@ -54,6 +56,8 @@ class Record:
     backtest: dict[str, Any] | None = None  # its results, if this is the last fit of one
     # Root mean squares by window of "rows" rows: at "times", the "realized" and the forecast by "fit" and any rivals.
     volatility: dict[str, Any] | None = None
+    # With `draws`: their number as "draws", and "edf", "residual_df", "dispersion", "serial" and "cautions".
+    intervals: dict[str, Any] | None = None
 
     @property
     def converged(self) -> bool:

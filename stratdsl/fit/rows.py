@@ -12,13 +12,14 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import check_values, clean, required, usable
 from stratdsl.data.expressions.deriving import is_kept
 from stratdsl.data.readers import Source, match_column, read_cells
-from stratdsl.data.recipe import loss_columns, measured, number_columns
+from stratdsl.data.recipe import Recipe, loss_columns, measured, number_columns
 from stratdsl.data.screening import screen
 from stratdsl.data.splits import ByColumn
 from stratdsl.data.tracking import TRACK
 from stratdsl.errors import StratError, plural, quote, warn
 from stratdsl.fit import scoring
 from stratdsl.fit.paired import Dependence
+from stratdsl.fit.prediction import PredictionIntervals
 from stratdsl.fit.record import Record
 from stratdsl.fit.replay import Replay
 from stratdsl.fit.summary import ALL
@@ -116,7 +117,9 @@ def _fill_labels(column: Column, block: Block) -> Block:
     return block.adding({column: pd.Categorical(np.where(labels.codes < 0, "(no label)", labels.astype(object)))})
 
 
-def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iterator[pd.DataFrame]:
+def predict(
+    record: Record, source: Source, given: Sequence[str] | None, level: float | None = None
+) -> Iterator[pd.DataFrame]:
     """A row for each of the source's: the columns that ordered and placed it, and the predictions."""
     recipe, loss = record.recipe, record.recipe.loss
     replay, members = Replay(recipe, source), {short: name for name, short in recipe.short_names.items()}
@@ -128,7 +131,9 @@ def predict(record: Record, source: Source, given: Sequence[str] | None) -> Iter
     copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
     keys = record.assembly.reshape.rows if record.assembly.reshape else ()
     placing = replay.copied([*(Column(name, Kind.LABEL) for name in keys), *copied])
-    for cells, outputs in apply(record, source, needed, optional, partial(loss.predictive.predict, given=given)):
+    function = partial(loss.predictive.predict, given=given)
+    intervals = None if level is None else PredictionIntervals(record, level, given or ())
+    for cells, outputs in apply(record, source, needed, optional, function, intervals=intervals):
         yield pd.concat([cells[[name for name in placing if name not in outputs]], outputs], axis=1)
 
 
@@ -157,15 +162,26 @@ def apply(
     optional: Sequence[str],
     function: Callable[[Parameters, Batch], dict[str, Array]],
     finish: Callable[[Block, pd.DataFrame], pd.DataFrame] = lambda block, outputs: outputs,
+    intervals: PredictionIntervals | None = None,
 ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
     """Each block's own cells and the function's outputs, which are empty in a row that misses something needed.
 
     `finish` may change the outputs, knowing all of the block's rows.
     """
     for cells, kept, block, batch in placed(record, source, needed, optional):
-        parts = record.recipe.by_row(record.fitted, block.select(kept), batch)
-        outputs = pd.concat([pd.DataFrame(function(*part)) for part in parts])
+        at = partial(_outputs, record.recipe, function, block.select(kept), batch)
+        outputs = intervals(at, batch) if intervals else at(record.fitted)
         yield cells, finish(block, outputs.set_axis(np.flatnonzero(kept)).reindex(range(len(kept))))
+
+
+def _outputs(
+    recipe: Recipe,
+    function: Callable[[Parameters, Batch], dict[str, Array]],
+    block: Block,
+    batch: Batch,
+    fitted: Parameters,
+) -> pd.DataFrame:
+    return pd.concat([pd.DataFrame(function(*part)) for part in recipe.by_row(fitted, block, batch)])
 
 
 def placed(

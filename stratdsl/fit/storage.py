@@ -31,6 +31,7 @@ from stratdsl.support.registry import freeze
 from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.losses.base import Parameters, Pooled
 from stratdsl.terms.losses.indicators import coded_columns
+from stratdsl.uncertainty.draws import Draws
 
 FORMAT = 2
 
@@ -65,6 +66,8 @@ def write(record: Record, file: IO[bytes]) -> None:
         arrays |= {"basis": record.basis, "coefficients": np.tensordot(record.basis.T, fitted["theta"], 1)}
     arrays |= {f"common_{name}": values for name, values in record.common.items()}
     arrays |= {"rows": record.rows.reshape(recipe.shape), "history": record.history}
+    if record.draws is not None:
+        arrays |= {f"draws_{name}": values for name, values in record.draws.arrays().items()}
     _put_preparation(preparation, meta, arrays, "")
     arrays |= {"pooled_mean": pooled.mean, "pooled_covariance": pooled.covariance}
     meta["earlier_rows"], arrays["states"] = recipe.history.freeze()
@@ -181,7 +184,9 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     # Format 1 names only the backend.
     outcome, options = {"solvers": [meta["outcome"]["backend"]]} | meta["outcome"], FileOptions(**meta["options"])
     assembly = Assembly.thaw(meta["assembly"]) if "assembly" in meta else Assembly()
-    return Record(recipe, fitted, common, rows, history, options, meta["split_column"], basis, assembly, **outcome)
+    drawn = {key.removeprefix("draws_"): values for key, values in arrays.items() if key.startswith("draws_")}
+    split, draws = meta["split_column"], Draws.restore(drawn, fitted) if drawn else None
+    return Record(recipe, fitted, common, rows, history, options, split, basis, assembly, draws, **outcome)
 
 
 def _shaped(stored: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]], count: int) -> Parameters:

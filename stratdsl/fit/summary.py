@@ -14,6 +14,9 @@ from stratdsl.support.files import strict_json
 ALL = "(all)"  # the name under which `score` shows all rows together
 
 
+_IF_ANY = ("tuning", "factors", "intervals", "trials")
+
+
 def as_json(record: Record) -> dict[str, Any]:
     recipe = record.recipe
     strata = {
@@ -23,7 +26,7 @@ def as_json(record: Record) -> dict[str, Any]:
         "singular": int(record.fitted["singular"].sum()),
     }
     first = ("status", "backend", "solvers", "iterations", "objective", "lower_bound", "params")
-    last = ("scores", "cross_check", "seconds", "warnings", *filter(vars(record).get, ("tuning", "factors", "trials")))
+    last = ("scores", "cross_check", "seconds", "warnings", *filter(vars(record).get, _IF_ANY))
     middle = {"strata": strata} | ({"rank": record.basis.shape[1]} if record.basis is not None else {})
     middle |= {} if record.df is None else {"df": record.df}
     values = vars(record) | middle

@@ -11,6 +11,7 @@ import pandas as pd
 from stratdsl.data.columns import Column
 from stratdsl.data.readers import convert_values
 from stratdsl.errors import StratError, listing, quote, suggest, warn
+from stratdsl.fit import intervals
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
@@ -27,8 +28,11 @@ def view(record: Record, what: str | None, strata: Array | slice = slice(None)) 
     return loss.predictive.view(own, what or loss.predictive.views[0])
 
 
-def tidy(record: Record, what: str | None) -> Iterator[pd.DataFrame]:
-    """A row for each entry: a column for each factor and each of the parameter's axes, and then `value`."""
+def tidy(record: Record, what: str | None, level: float | None = None) -> Iterator[pd.DataFrame]:
+    """A row for each entry: a column for each factor and each of the parameter's axes, and then `value`.
+
+    With a `level`, `lower` and `upper` follow.
+    """
     recipe = record.recipe
     inner = dict(list(recipe.labelled(recipe.loss.axes).items())[: view(record, what, slice(1)).ndim - 1])
     size, taken = math.prod(map(len, inner.values())), {axis.name for axis in recipe.axes}
@@ -41,8 +45,15 @@ def tidy(record: Record, what: str | None) -> Iterator[pd.DataFrame]:
         )
         names = [axis.name for axis in recipe.axes] + [free_name(name, taken) for name in inner]
         labels = [axis.levels for axis in recipe.axes] + list(inner.values())
-        columns = {name: _column(own, codes) for name, own, codes in zip(names, labels, places, strict=False)}
-        yield pd.DataFrame(columns | {free_name("value", taken): values.ravel()})
+        columns = {name: labelled(own, codes) for name, own, codes in zip(names, labels, places, strict=False)}
+        numbers = {"value": values}
+        if level is not None:
+            numbers["lower"], numbers["upper"] = intervals.view_band(
+                record, what or recipe.loss.predictive.views[0], level, run
+            )
+        yield pd.DataFrame(columns | {free_name(name, taken): own.ravel() for name, own in numbers.items()})
+    if level is not None:
+        warn(intervals.cautions(record))
     if unknown:
         strata = recipe.describe_all(np.flatnonzero(record.fitted["singular"]))
         meaning = recipe.loss.predictive.singular_means
@@ -53,7 +64,7 @@ def free_name(name: str, taken: set[str]) -> str:
     return free_name(name + "_", taken) if name in taken else name
 
 
-def _column(labels: Sequence[str], codes: Array) -> Any:
+def labelled(labels: Sequence[str], codes: Array) -> Any:
     """Whole numbers as numbers, unless that would change how one is written."""
     if all(label.removeprefix("-").isdecimal() and len(label) < 19 and str(int(label)) == label for label in labels):
         return np.array(labels, np.int64)[codes]

@@ -148,19 +148,31 @@ class Hessian:
         Both are measured in the preconditioner's norm, which has no units.
         """
         self._precondition = self._precondition or self._preconditioner()
-        x, residual = np.zeros(right.shape), right.copy()
-        direction = self._precondition(residual)
-        size = first = self.inner(residual, direction)
-        for _ in range(max_iterations):
-            if size <= tol**2 * first:
-                break
-            product = self.times(direction)
-            if not (curvature := self.inner(direction, product)) > 0:
-                break
-            x += size / curvature * direction
-            residual -= size / curvature * product
-            preconditioned = self._precondition(residual)
-            size, before = self.inner(residual, preconditioned), size
-            direction *= size / before
-            direction += preconditioned
-        return x, size <= tol**2 * first
+        return conjugate_gradients(self.times, self._precondition, self.inner, right, tol, max_iterations)
+
+
+def conjugate_gradients(
+    times: Product,
+    precondition: Product,
+    inner: Callable[[Array, Array], float],
+    right: Array,
+    tol: float,
+    max_iterations: int,
+) -> tuple[Array, bool]:
+    """The x with times(x) = right, and whether the residual fell to `tol` of `right` in the preconditioner's norm."""
+    x, residual = np.zeros(right.shape), right.copy()
+    direction = precondition(residual)
+    size = first = inner(residual, direction)
+    for _ in range(max_iterations):
+        if size <= tol**2 * first:
+            break
+        product = times(direction)
+        if not (curvature := inner(direction, product)) > 0:
+            break
+        x += size / curvature * direction
+        residual -= size / curvature * product
+        preconditioned = precondition(residual)
+        size, before = inner(residual, preconditioned), size
+        direction *= size / before
+        direction += preconditioned
+    return x, size <= tol**2 * first

@@ -35,6 +35,7 @@ class Request:
     scheduler: Any = None
     progress: bool = False
     kept: bool = True  # whether the fit outlives its summary, and so needs what only the report draws
+    intervals: bool = False
 
     def with_solver(self, plan: Plan) -> Plan:
         """The plan, with this request's backend, `tol` and `max_iterations` in place of its own."""

@@ -66,6 +66,10 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     """One fit to rows that have been read, with each factor's degrees of freedom if asked. Other workflows end so."""
     started = time.perf_counter()
     compiled = compiler.compile(request.with_solver(plan))
+    if request.intervals:
+        from stratdsl.uncertainty import information, sampling
+
+        information.require_affordable(compiled)
     solution = solving.solve(compiled, Progress(request.progress))
     seconds = {"load": compiler.load_seconds, "solve": time.perf_counter() - started}
     record = record_of(compiler, compiled, solution, seconds)
@@ -75,6 +79,11 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
             record.volatility = volatility.of_fit(compiled.recipe, record.fitted, compiled.dataset, compiler.dated)
     record.factors = degrees_of_freedom(compiled, solution.theta) if edf else {}
     record.assembly = compiler.assembly
+    if request.intervals:
+        started = time.perf_counter()
+        record.draws, record.intervals = sampling.sample(compiled, solution, record.fitted, Progress(request.progress))
+        record.warnings += record.intervals["cautions"]
+        record.seconds["intervals"] = time.perf_counter() - started
     if request.cross_check or (request.cross_check is None and compiled.plan.solver.name == "auto"):
         check = record.cross_check = solving.cross_check(compiled, solution, bool(request.cross_check))
         if check and check["verdict"] == "disagree":

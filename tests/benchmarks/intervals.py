@@ -58,7 +58,11 @@ CASES = {
     "a coefficient": ("loss squared(y, features = x)", line, *OF_X),
     "a logistic coefficient": ("loss logistic(y, features = x)", labels, *OF_X),
     "a correlation, from a t with 5 degrees of freedom": ("loss gaussian([x, y])", lambda *a: pair(*a, 5), *PAIR),
-    "a rate, with 2.5 times a Poisson's variance": ("loss poisson(y, exposure = e)", lambda *a: counts(*a, 2), *OF_RATE),
+    "a rate, with 2.5 times a Poisson's variance": (
+        "loss poisson(y, exposure = e)",
+        lambda *a: counts(*a, 2),
+        *OF_RATE,
+    ),
     "a coefficient, with autocorrelation 0.8": (IN_TIME + "loss squared(y, features = x)", persistent, *OF_X),
 }
 SLOW_CASES = {
@@ -89,7 +93,10 @@ def coverage(text, simulate, what, entry, truth, repeats=REPEATS):
 def rows():
     for cases, repeats in ((CASES, REPEATS), (SLOW_CASES, REPEATS // 4)):
         for name, case in cases.items():
-            yield name, "{:.0%} covered; {:.0%} in empty strata; {:.0%} of differences".format(*coverage(*case, repeats))
+            yield (
+                name,
+                "{:.0%} covered; {:.0%} in empty strata; {:.0%} of differences".format(*coverage(*case, repeats)),
+            )
     if SHARED.is_dir():
         model = stratdsl.load(SHARED / "models" / "sectors.strat")
         seconds = timed(lambda: model.solve(intervals=True))[1].to_dict()["seconds"]["intervals"]

@@ -60,6 +60,10 @@ class ExpectedFit(GaussianFit):
             moments = moments + shortfall[:, None, None] * centres[:, :, None] * centres[:, None, :]
         return moments
 
+    def conditional_covariances(self, theta: Array, batch: Batch) -> Array | None:
+        """(strata, n, n) the sum of C over each stratum's rows, or None if no row has a hole."""
+        return self._completed(theta, batch, np.ones(len(batch.strata)))[0].scatter
+
     def losses(self, theta: Array, search: tails.DfSearch, batch: Batch) -> Array:
         """The rows' true loss at each of the search's nodes, less `constant`."""
         strata, own = np.unique(batch.strata, return_inverse=True)
