@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from stratdsl.data.screening import doubtful
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals
+from stratdsl.solvers.decomposition.rules import SPLITTING
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.base import Recession
 from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
@@ -82,6 +84,8 @@ def _outweighed(compiled: Compiled) -> list[str]:
     loss, warnings = compiled.recipe.loss, []
     limit = min(_OF_ALL_ROWS, _OF_ONE_STRATUM / np.count_nonzero(compiled.rows))
     for term in compiled.problem.regularizers:
+        if loss.kind == PRECISION and type(term) in SPLITTING and len(loss.numeric) > 2:
+            term = term.bind(replace(term.setting, shape=(2, 2)))  # two columns cost the same among any number
         # Constraints have no strength, and `shrink` and `neg_log` do not pull towards zero.
         if term.constraint or term.sees_border or term.rewards_growth or term.value(np.zeros((1, *term.setting.shape))):
             continue
@@ -107,7 +111,7 @@ def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[
     For each: its columns, a theta with only that entry at its natural size, and the scale of the loss along it.
     """
     pooled, theta = loss.pooled, np.zeros(shape)
-    squares = np.diag(pooled.covariance if loss.centred else pooled.second_moment).real
+    squares = np.diag(pooled.covariance).real + (0 if loss.centred else np.abs(pooled.mean) ** 2)
     sizes, cost = loss.typical_response()
     if loss.kind == RATE and cost > 0:
         yield [loss.numeric[0]], theta + sizes[0], pooled.weight * cost
@@ -115,9 +119,10 @@ def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[
         return
     smallest = [int(j) for j in np.argsort(squares[: len(names)]) if squares[j] > 0][:2]
     if loss.kind == PRECISION:
-        for j in smallest:
+        places = smallest if shape[0] == len(names) else [0, 1]
+        for j, place in zip(smallest, places, strict=False):
             i, theta = smallest[0], np.zeros(shape)
-            theta[i, j] = theta[j, i] = 1 / math.sqrt(squares[i]) / math.sqrt(squares[j])
+            theta[places[0], place] = theta[place, places[0]] = 1 / math.sqrt(squares[i]) / math.sqrt(squares[j])
             yield [names[k] for k in sorted({i, j})], theta, pooled.weight
     elif smallest and loss.inputs and sizes.any():
         theta[smallest[0]] = (sizes / np.sqrt(squares[smallest[0]])).reshape(-1 if len(shape) > 1 else ())

@@ -31,6 +31,9 @@ class Column:
     timed: bool = field(default=False, compare=False, kw_only=True)
     takes_complex: bool = field(default=False, compare=False)  # nor is this
 
+    def __hash__(self) -> int:
+        return hash(self.name)
+
 
 @dataclass
 class Block:

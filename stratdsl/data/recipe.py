@@ -25,10 +25,11 @@ from stratdsl.terms.losses.indicators import Indicator, coded_columns
 
 def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:
     """The columns to read for these of the loss's numbers. An indicator is read as its column's labels."""
+    takes_complex = loss.takes_complex
     columns = (
         Column(name.column, Kind.LABEL)
         if isinstance(name, Indicator)
-        else Column(name, Kind.NUMBER, takes_complex=loss.takes_complex)
+        else Column(name, Kind.NUMBER, takes_complex=takes_complex)
         for name in names
     )
     return list(dict.fromkeys(columns))

@@ -17,6 +17,8 @@ from stratdsl.data.readers.table import Batch, Span, Table
 from stratdsl.errors import StratError, printable
 from stratdsl.numerics.arrays import Array
 
+_SHORT = 10_000  # rows
+
 
 class FrameTable(Table):
     name = "the data frame"
@@ -39,7 +41,13 @@ class FrameTable(Table):
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[Batch]:
-        arrays = {column: self._array(column) for column in columns}
+        # Taking a column from a frame is slow beside a few hundred cells, so the doubles are taken together.
+        types, first = self._frame.dtypes.tolist(), len(self._levels)
+        doubles = [column for column in columns if column >= first and types[column - first] == np.float64]
+        doubles = doubles if self.size <= _SHORT else []
+        together = self._frame.take(np.array(doubles, np.intp) - first, axis=1).to_numpy().T
+        taken = dict(zip(doubles, together, strict=True))
+        arrays = {column: taken[column] if column in taken else self._array(column) for column in columns}
         step = self.batch_rows(glance)
         for start in range(0, self.size, step):
             stop = min(start + step, self.size)

@@ -1,6 +1,7 @@
 """Column names: how they are tidied and matched."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 from stratdsl.errors import StratError, listing, quote
@@ -17,6 +18,12 @@ def trim(text: str) -> str:
 def fold(name: str) -> str:
     """A key that is equal for names that differ only in letter case and spacing."""
     return label_key(trim(name))
+
+
+def sole_places(header: Sequence[str]) -> dict[str, int]:
+    """The place of each name that the header has once, which `match_column` would take a search each to find."""
+    counts = Counter(header)
+    return {name: place for place, name in enumerate(header) if counts[name] == 1}
 
 
 def match_column(name: str, header: Sequence[str]) -> str | None:

@@ -9,6 +9,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers.cells import Cells
 from stratdsl.data.readers.conventions import Conventions, position
 from stratdsl.data.readers.labels import to_labels
+from stratdsl.data.readers.names import sole_places
 from stratdsl.data.readers.numbers import closed, to_complex, to_numbers
 from stratdsl.data.readers.options import FileOptions
 from stratdsl.data.readers.table import Span, Table
@@ -41,7 +42,8 @@ class Partition:
         timed = {c for c in columns if c not in untimed and self.conventions.holds_times(c.name)}
         columns = [Column(column.name, Kind.TIME) if column in timed else column for column in columns]
         strict |= {Column(column.name, Kind.TIME) for column in timed}
-        places = {column: self._position(column.name) for column in columns}
+        sole = sole_places(self.table.header)
+        places = {c: sole[c.name] if c.name in sole else self._position(c.name) for c in columns}
         numbers = set(places.values()) - {place for column, place in places.items() if column.kind != Kind.NUMBER}
         for batch in self.table.batches(self.span, sorted(set(places.values())), numbers):
             block = Block({}, batch.lines, self.table.name, self.table.unit)

@@ -1,5 +1,6 @@
 """Checks of single columns: codes for missing values, filled-in zeros, and gross outliers (slips)."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -54,13 +55,16 @@ class Profile:
         block = block.select(~np.isnan(block.values[key]))
         column = block.values[key]
         ordered = np.sort(column)
-        starts = np.flatnonzero(np.r_[len(column) > 0, ordered[1:] != ordered[:-1]])
-        kept = _ends(len(starts))
-        counts = np.where(kept + 1 < len(starts), starts[(kept + 1) % max(len(starts), 1)], len(column)) - starts[kept]
-        zeros = int(np.searchsorted(ordered, 0, "right") - np.searchsorted(ordered, 0))
+        changes = np.ones(len(column) + 1, bool)
+        np.not_equal(ordered[1:], ordered[:-1], out=changes[1:-1])
+        starts = changes.nonzero()[0]  # of each distinct value, and then the end
+        kept = _ends(len(starts) - 1)
+        counts = starts[kept + 1] - starts[kept]
+        zeros = int(ordered.searchsorted(0.0, "right") - ordered.searchsorted(0.0))
         runs = _zero_runs(block, column) if zeros else ()
         sketch = ordered[_evenly(len(column), min(len(column), _SKETCH))]
-        repeats = np.count_nonzero((column[1:] == column[:-1]) & (column[1:] != 0))
+        tied = len(starts) <= len(column)
+        repeats = np.count_nonzero((column[1:] == column[:-1]) & (column[1:] != 0)) if tied else 0
         return Profile(len(column), ordered[starts[kept]], counts, sketch, zeros, int(repeats), runs)
 
     def __add__(self, later: "Profile") -> "Profile":
@@ -100,8 +104,7 @@ class Profile:
     def is_zero_filled(self) -> bool:
         """Whether a few long runs hold zeros that are rare elsewhere, and that the values do not fade into."""
         runs = [run for run in self.runs if run.length >= _SHORTEST_RUN]
-        values = self.values[self.values != 0]
-        if not 0 < len(runs) <= _MOST_RUNS or len(values) < _VARIED:
+        if not 0 < len(runs) <= _MOST_RUNS or len(values := self.values[self.values != 0]) < _VARIED:
             return False
         filled = sum(run.length for run in runs)
         strays, longest = self.zeros - filled, max(run.length for run in runs)
@@ -123,6 +126,8 @@ class Profile:
         """Up to three values at each end that stand apart from the rest, and are customary codes or round."""
         found: list[float] = []
         for values, counts in ((self.values, self.counts), (self.values[::-1], self.counts[::-1])):
+            if len(values) >= _VARIED + 3 and counts[0] < 3 and abs(values[0]) < 99:
+                continue  # as `_is_code` would find
             for size in range(min(3, len(values) - 2), 0, -1):
                 if all(_is_code(float(values[i]), int(counts[i]), values[size:]) for i in range(size)):
                     found += values[:size].tolist()
@@ -140,6 +145,11 @@ class Profile:
         if len(self.values) < 3 or not len(self.sketch):
             return []
         median = self.sketch[len(self.sketch) // 2]
+        if len(self.sketch) >= 4 * _VARIED:  # over half the sketch lies beyond `near`, so the spread is at least that
+            inner = 3 * (len(self.sketch) // 8)
+            near = min(median - self.sketch[inner], self.sketch[-inner] - median)
+            if max(median - self.values[0], self.values[-1] - median) < _SPREADS * near:
+                return []
         distances = np.abs(self.values - median)
         # Values at the median are left out, or a column that is mostly zero would have no spread.
         usual = np.abs(self.sketch[self.sketch != median] - median)
@@ -159,10 +169,12 @@ class Profile:
         return []
 
 
+@functools.lru_cache(64)
 def _ends(count: int) -> Array:
     return np.arange(count) if count <= 2 * _ENDS else np.r_[:_ENDS, count - _ENDS : count]
 
 
+@functools.lru_cache(64)
 def _evenly(count: int, size: int) -> Array:
     """The middles of `size` equal parts of range(count)."""
     return (2 * np.arange(size) + 1) * count // max(2 * size, 1)

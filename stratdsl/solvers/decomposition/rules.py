@@ -15,7 +15,7 @@ from stratdsl.terms.regularizers.norms import L1, GroupL1, OffDiagonalL1
 from stratdsl.terms.regularizers.quadratics import SumSquares, Trace
 
 _SPARSIFYING = L1, OffDiagonalL1, GroupL1
-_SMOOTH = Trace, Shrink, SumSquares
+SPLITTING = {*_SPARSIFYING, Trace, Shrink, SumSquares}  # sums over the blocks, whichever columns those hold
 
 
 def can_screen(problem: Problem) -> bool:
@@ -26,7 +26,7 @@ def can_screen(problem: Problem) -> bool:
         and not problem.loss.space.hermitian
         and problem.apart is None
         and (type(problem.coupling) in (Laplacian, L1Coupling) or not problem.graph.links)
-        and kinds <= {*_SPARSIFYING, *_SMOOTH}
+        and kinds <= SPLITTING
         and not kinds.isdisjoint(_SPARSIFYING)
     )
 
