@@ -14,6 +14,7 @@ import numpy as np
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import required, usable
 from stratdsl.data.readers import match_column
+from stratdsl.data.readers.names import sole_places
 from stratdsl.data.screening.circularity import about_circularity, refuse_nearly_real
 from stratdsl.data.screening.columns import Profile
 from stratdsl.data.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
@@ -106,7 +107,7 @@ def _profile(
     if block.has_complex(names[:modelled]):
         return None
     rows = used(block)
-    blank = {Column(name, Kind.NUMBER): np.full(len(block), np.nan) for name in names if block.has_complex([name])}
+    blank = {Column(n, Kind.NUMBER): np.full(len(block), np.nan) for n in names[modelled:] if block.has_complex([n])}
     kept = block.adding(blank).select(rows)
     profiles = [Profile.of(kept, Column(name, Kind.NUMBER)) for name in names]
     complete = rows & usable([Column(name, Kind.NUMBER) for name in names[:modelled]], block)
@@ -205,7 +206,8 @@ def _about_totals(totals: list[tuple[str, Array]]) -> str:
 
 def _about_dependence(sample: Array, modelled: list[str], loss: Loss) -> str:
     names = modelled if loss.kind == PRECISION else _measured(loss.inputs)
-    found = dependent_columns(sample[:, [modelled.index(name) for name in names]], bool(loss.centred))
+    places = sole_places(modelled)
+    found = dependent_columns(sample[:, [places[name] for name in names]], bool(loss.centred))
     if not found:
         return ""
     return (
@@ -215,7 +217,11 @@ def _about_dependence(sample: Array, modelled: list[str], loss: Loss) -> str:
 
 
 def _matrix(names: list[str], header: Sequence[str], excerpts: list[Excerpt]) -> str:
-    places = [header.index(match) if (match := match_column(name, header)) else j for j, name in enumerate(names)]
+    sole = sole_places(header)
+    places = [
+        sole[name] if name in sole else header.index(match) if (match := match_column(name, header)) else j
+        for j, name in enumerate(names)
+    ]
     first = excerpts[0]
     if not is_matrix(first.head, np.array(places) - min(places), first.rows <= len(header)):
         return ""

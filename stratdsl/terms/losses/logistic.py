@@ -10,7 +10,8 @@ import numpy as np
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
-from stratdsl.numerics.linalg import chunks
+from stratdsl.numerics.linalg import chunks, inverse
+from stratdsl.numerics.quasi_newton import minimize
 from stratdsl.parallel.communicator import Serial
 from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.losses import classes
@@ -21,6 +22,8 @@ from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import ErrorMetric
 from stratdsl.terms.regularizers import Folded, Regularizer
+
+_QUASI_NEWTON_SIZE = 60  # coefficients, below which a Hessian costs only a few gradients
 
 
 @LOSSES.register("logistic")
@@ -166,20 +169,69 @@ class MultinomialFit(LogisticFit):
 
 class MultinomialTerm(LinearTerm):
     _last: tuple[Array, Array] | None = None  # the logits at which Hessians were last formed, and those Hessians
+    _latest: tuple[Array, Array, Array] | None = None  # the argument and the results of `_softmax`
+
+    @cached_property
+    def _chosen(self) -> Array:
+        """(tiles, classes, width) each row's weight, at its class."""
+        marks = self._outcomes["class"] == np.arange(self.space.shape[1])
+        return np.ascontiguousarray((self._w * marks).transpose(0, 2, 1))
+
+    def _softmax(self, x: Array) -> tuple[Array, Array]:
+        """Each tile's loss, and the (tiles, classes, width) probabilities. Sums over classes then add whole rows."""
+        if self._latest is None or not np.array_equal(x, self._latest[0]):
+            theta = x.reshape(len(x), *self.space.shape)[self._tiles.owners]
+            logits = theta.transpose(0, 2, 1) @ self._x.transpose(0, 2, 1)
+            logits -= logits.max(axis=1, keepdims=True)
+            p = np.exp(logits)
+            sums = p.sum(axis=1)
+            losses = (self._w[:, :, 0] * np.log(sums)).sum(axis=1) - np.einsum("tcr,tcr->t", self._chosen, logits)
+            p /= sums[:, None]
+            self._latest = x.copy(), losses, p
+        return self._latest[1:]
+
+    def losses(self, x: Array) -> Array:
+        return self._tiles.scatter(self._softmax(x)[0], len(x))
+
+    def gradients(self, x: Array) -> Array:
+        derivatives = self._softmax(x)[1] * self._w.transpose(0, 2, 1)
+        derivatives -= self._chosen
+        return self._tiles.scatter((derivatives @ self._x).transpose(0, 2, 1), len(x)).reshape(x.shape)
+
+    def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
+        """One stratum under a ridge is all but solved by quasi-Newton steps, so that one Hessian serves the rest."""
+        alone = everywhere.comm.sum(len(self.weights)) == 1
+        if not (alone and self.damping.any()) or lipschitz_all or self.space.size < _QUASI_NEWTON_SIZE:
+            return super().start(everywhere, lipschitz_all, lipschitz_some)
+        # If every row had the classes' overall shares p, the Hessian would be X'WX ⊗ (diag(p) - p p') and the ridge.
+        shares = self._chosen.sum(axis=(0, 2)) / self.weights[0]
+        values, vectors = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
+        gram, vectors = ((self._x * self._w).transpose(0, 2, 1) @ self._x).sum(axis=0), vectors[:, 1:]
+        ridge = np.diag(self.damping[:: len(shares)] + 1e-10 * np.diag(gram))
+        inverses = inverse(np.maximum(values[1:, None, None], 1e-12) * gram + ridge)
+
+        def precondition(gradient: Array) -> Array:
+            rotated = gradient.reshape(self.space.shape) @ vectors
+            return (np.einsum("aij,ja->ia", inverses, rotated) @ vectors.T).ravel()
+
+        def function(x: Array) -> tuple[float, Array]:
+            return float(self.damped_losses(x[None])[0]), self.damped_gradients(x[None])[0]
+
+        return self.space.expand(minimize(function, np.zeros(self.space.size), precondition, 1e-13, 100)[None])
 
     def hessians(self, x: Array) -> Array:
         """(strata, size, size). The last are reused while the logits stay within 1e-4, and so they within 0.04%."""
         eta = self._eta(x)
         if self._last is not None and np.abs(eta - self._last[0]).max(initial=0) < 1e-4:
             return self._last[1].copy()
-        hessians = self._tiles.scatter(self._tile_hessians(np.exp(classes.log_softmax(eta))), len(x))
+        hessians = self._tiles.scatter(self._tile_hessians(self._softmax(x)[1].transpose(0, 2, 1)), len(x))
         self._last = (eta, hessians.copy()) if hessians.size <= self._x.size else None
         return hessians
 
     def _tile_hessians(self, p: Array) -> Array:
-        """sum_i w_i (x_i x_i') ⊗ (diag(p_i) - p_i p_i'), from the upper triangles of both factors."""
+        """sum_i w_i (x_i x_i') ⊗ (diag(p_i) - p_i p_i'), from both factors' upper triangles. The second's rows sum to 0."""
         (features, count), (tiles, width, _) = self.space.shape, p.shape
-        (i, j), (a, b) = np.triu_indices(features), np.triu_indices(count)
+        (i, j), (a, b) = np.triu_indices(features), np.triu_indices(count, 1)
         sums = np.zeros((tiles, len(i), len(a)))
         for group in chunks(tiles, width * len(i), 1 << 18):
             for run in chunks(width, (group.stop - group.start) * len(i), 1 << 18):
@@ -188,10 +240,12 @@ class MultinomialTerm(LinearTerm):
                 for row in range(features):
                     np.multiply(x[:, row, None], x[:, row:], out=products[:, start : start + features - row])
                     start += features - row
-                sums[group] += products @ (self._w[group, run] * own[..., a] * ((a == b) - own[..., b]))
+                sums[group] -= products @ ((self._w[group, run] * own)[..., a] * own[..., b])
         rows, columns = np.empty((features, features), np.intp), np.empty((count, count), np.intp)
         rows[i, j] = rows[j, i] = np.arange(len(i))
         columns[a, b] = columns[b, a] = np.arange(len(a))
+        np.fill_diagonal(columns, len(a) + np.arange(count))
+        sums = np.concatenate([sums, -sums @ (np.eye(count)[a] + np.eye(count)[b])], axis=2)
         return sums[:, rows[:, None, :, None], columns[None, :, None, :]].reshape(
             tiles, self.space.size, self.space.size
         )
