@@ -225,11 +225,11 @@ class MultinomialTerm(LinearTerm):
         if self._last is not None and np.abs(eta - self._last[0]).max(initial=0) < 1e-4:
             return self._last[1].copy()
         hessians = self._tiles.scatter(self._tile_hessians(self._softmax(x)[1].transpose(0, 2, 1)), len(x))
-        self._last = (eta, hessians.copy()) if hessians.size <= self._x.size else None
+        self._last = (eta, hessians.copy()) if hessians.size <= self._x.size or len(x) == 1 else None
         return hessians
 
     def _tile_hessians(self, p: Array) -> Array:
-        """sum_i w_i (x_i x_i') ⊗ (diag(p_i) - p_i p_i'), from both factors' upper triangles. The second's rows sum to 0."""
+        """sum_i w_i (x_i x_i') ⊗ (diag(p_i) - p_i p_i'), from upper triangles. The second factor's rows sum to zero."""
         (features, count), (tiles, width, _) = self.space.shape, p.shape
         (i, j), (a, b) = np.triu_indices(features), np.triu_indices(count, 1)
         sums = np.zeros((tiles, len(i), len(a)))
