@@ -42,7 +42,7 @@ def reciprocal(values: Array) -> Array:
     """1 / values, and zero at zero."""
     if values.all():
         return np.divide(1.0, values, dtype=float)
-    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0, dtype=float)
 
 
 def cholesky(stack: Array) -> Array | None:

@@ -162,3 +162,11 @@ def test_the_papers_models(name):
     model = stratdsl.load(SHARED / "models" / f"{name}.strat")
     ratios = np.linalg.eigvals(np.linalg.solve(model.solve(tol=1e-11).theta, model.solve().theta))
     assert np.abs(ratios - 1).max() < 0.01
+
+
+def test_rows_that_dwarf_the_edges_do_not_overflow_single_precision():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.standard_normal((4000, 5)), columns=list("abcde")).assign(k=np.arange(4000) % 100)
+    for weight in (1e1, 1e2, 1e3):
+        text = "strata k = integers(k, 0, 100)\ngraph path(k, 100)\nloss gaussian(a .. e, weights = w)"
+        assert solve(text, data.assign(w=weight)).status == "optimal"

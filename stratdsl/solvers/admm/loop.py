@@ -57,7 +57,9 @@ class Admm:
             if v.dtype == np.float32:
                 norm = norm if iteration % 4 != 1 else shard.comm.sum(float(np.vdot(v, v))) + 1e-300
                 recent.append(share := residual / norm)
-                floor = settings.SINGLE_RESIDUAL if len(recent) > 4 and 2 * share > recent[0] else settings.SINGLE_FLOOR
+                floor = (
+                    settings.SINGLE_RESIDUAL if len(recent) > 4 and 1.5 * share > recent[0] else settings.SINGLE_FLOOR
+                )
                 needs_double = iteration >= settings.SINGLE_ITERATIONS or share < floor
                 tolerance = settings.PROX_TOLERANCE * math.sqrt(share)
                 self.splitting.loss.tolerance = min(tolerance, settings.MAX_PROX_TOLERANCE)

@@ -25,14 +25,14 @@ HUGE_STATE = 20_000_000  # above which the steps are forgotten at each check, to
 SAFEGUARD = 1.5  # a mixed step is undone if it multiplies the residual by more than this
 
 # Single precision serves until the residual is the first share of the state's squared norm; or is the second, and has
-# not halved in four iterations; or until this iteration.
+# not fallen by a third in four iterations; or until this iteration.
 SINGLE_FLOOR, SINGLE_RESIDUAL, SINGLE_ITERATIONS = 1e-12, 1e-9, 80
 PROX_TOLERANCE, MAX_PROX_TOLERANCE = 0.05, 2e-3  # a prox's relative error, as a multiple of the root of that share
 SINGLE_ENTRIES = 1000  # in theta, below which neither it nor a smoothed start saves anything
 
 # Termination.
 FIRST_CHECK = 1 / 150  # the gap is first computed when the residual is this share of the tolerance
-MANY_STRATA = 2500  # beyond which that share falls as 1 / strata, since the worst of many strata is further off
+MANY_STRATA = 2500  # beyond which that share falls as 1 / strata, since the worst of many is further off
 THOROUGH_AFTER = 30  # iterations, before which the gap is computed from only one block's copy of theta
 REPAIR_AFTER = 100  # iterations, when the dual point may be repaired, for a third as long as since the last gap
 MAX_REPAIR_SWEEPS = 100
