@@ -9,6 +9,7 @@ GROUPS = [
     "paper",
     "tuning",
     "rivals",
+    "wide",
     "multinomial",
     "smoothing",
     "applications",

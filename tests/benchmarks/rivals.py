@@ -1,4 +1,4 @@
-"""gglasso and regain on 50 strata of 20 columns, at equal accuracy.
+"""gglasso and regain on 50 drawn strata of 20 columns, and on 32 strata of real returns, at equal accuracy.
 
 Each rival gets the loosest tolerance, of a ladder of them, at which its objective is within ours of the optimum:
 1e-6 times rows times columns. Compiling is not timed. Our time is `seconds.solve`, which includes the statistics and
@@ -7,14 +7,16 @@ the certificate; the whole call also reads the frame, fits the common model and 
 
 import contextlib
 import io
+import itertools
 
 import numpy as np
 import pandas as pd
 
 import stratdsl
-from tests.benchmarks.measure import timed
+from tests.benchmarks.measure import SHARED, timed
 
 STRATA, ROWS, COLUMNS = 50, 40, 20
+QUARTERS, DAYS = 32, 63
 SPARSITY, FUSION = 0.1, 0.1
 OFF = 1 - np.eye(COLUMNS)
 
@@ -27,20 +29,26 @@ def draw():
     return noise @ np.linalg.inv(np.linalg.cholesky(precisions))
 
 
-def cases(moments):
+def returns():
+    """The last 32 runs of 63 days, for 20 stocks, each scaled to a unit variance."""
+    values = pd.read_csv(SHARED / "data" / "stocks25.csv", index_col=0).to_numpy()[-QUARTERS * DAYS :, :COLUMNS]
+    return (values / values.std(axis=0)).reshape(QUARTERS, DAYS, COLUMNS)
+
+
+def cases(moments, rows):
     """Our model's lines, the rival's solve at a tolerance, and the penalties a row."""
     from gglasso.solver.admm_solver import ADMM_MGL
     from regain.covariance.time_graphical_lasso_ import time_graphical_lasso
 
     def gglasso(kind):
-        start = np.tile(np.eye(COLUMNS), (STRATA, 1, 1))
+        start = np.tile(np.eye(COLUMNS), (len(moments), 1, 1))
         return lambda tol: ADMM_MGL(moments, SPARSITY, FUSION, kind, start, tol=tol, rtol=tol)[0]["Theta"]
 
     def regain(psi):
         options = {"alpha": SPARSITY, "beta": FUSION, "psi": psi, "max_iter": 5000, "compute_objective": False}
         return lambda tol: time_graphical_lasso(moments, tol=tol, rtol=tol, **options)[0]
 
-    g, w = ROWS * SPARSITY, ROWS * FUSION
+    g, w = rows * SPARSITY, rows * FUSION
     yield (
         "fused graphical lasso, by gglasso",
         f"graph path(k, {w})\ncoupling l1(diagonal = false)\nregularize offdiag_l1({g})",
@@ -68,12 +76,13 @@ def cases(moments):
 
 
 def compare(data, moments, lines, rival, penalty):
-    model = stratdsl.parse(f"strata k = integers(k, 0, {STRATA - 1})\nloss gaussian(x0 .. x{COLUMNS - 1})\n{lines}")
+    strata, rows = len(moments), len(data) // len(moments)
+    model = stratdsl.parse(f"strata k = integers(k, 0, {strata - 1})\nloss gaussian(x0 .. x{COLUMNS - 1})\n{lines}")
     optimum = model.solve(data, tol=1e-10).objective
     for tol in 10 ** -np.arange(1, 10, 0.25):
         theta = rival(tol)
-        excess = ROWS * ((moments * theta).sum() - np.linalg.slogdet(theta)[1].sum() + penalty(theta)) - optimum
-        if abs(excess) <= 1e-6 * STRATA * ROWS * COLUMNS:
+        excess = rows * ((moments * theta).sum() - np.linalg.slogdet(theta)[1].sum() + penalty(theta)) - optimum
+        if abs(excess) <= 1e-6 * len(data) * COLUMNS:
             times = []
             for _ in range(15):
                 whole, fit = timed(lambda: model.solve(data))
@@ -84,10 +93,17 @@ def compare(data, moments, lines, rival, penalty):
 
 
 def rows():
-    values = draw()
-    data = pd.DataFrame(values.reshape(-1, COLUMNS)).add_prefix("x").assign(k=np.repeat(range(STRATA), ROWS))
-    moments = values.transpose(0, 2, 1) @ values / ROWS
-    for name, *case in cases(moments):
+    yield from measured(draw(), 4)
+    if SHARED.is_dir():
+        yield from ((f"{name}, on real returns", figure) for name, figure in measured(returns(), 2))
+
+
+def measured(values, count):
+    """The first `count` cases, on (strata, rows, columns) values."""
+    strata, rows, _ = values.shape
+    data = pd.DataFrame(values.reshape(-1, COLUMNS)).add_prefix("x").assign(k=np.repeat(range(strata), rows))
+    moments = values.transpose(0, 2, 1) @ values / rows
+    for name, *case in itertools.islice(cases(moments, rows), count):
         with contextlib.redirect_stdout(io.StringIO()):
             figure = timed(lambda case=case: compare(data, moments, *case))[1]
         yield name, figure
