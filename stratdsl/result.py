@@ -9,9 +9,10 @@ import pandas as pd
 
 from stratdsl.data.readers import open_frame
 from stratdsl.errors import StratError, require
-from stratdsl.fit import comparing, covariances, imputing, rows, storage, summary, tables
+from stratdsl.fit import comparing, covariances, imputing, network, rows, storage, stratum, summary, tables
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
+from stratdsl.report import exports
 from stratdsl.support import unpickling
 from stratdsl.support.files import AnyPath
 
@@ -91,30 +92,43 @@ class Fit:
 
     def covariance(self, /, index: Any = None, **values: Any) -> Array:
         """One stratum's, by a raw value for each factor or by position."""
-        record, stratum = self._record, tables.find_stratum(self._record, index, values)
-        covariance = tables.view(record, "covariance", np.array([stratum]))[0]
-        if record.fitted["singular"][stratum]:
+        record, place = self._record, tables.find_stratum(self._record, index, values)
+        covariance = tables.view(record, "covariance", np.array([place]))[0]
+        if record.fitted["singular"][place]:
             raise StratError(
-                f"the stratum {record.recipe.describe(stratum)} is singular, so it has no finite covariance; "
+                f"the stratum {record.recipe.describe(place)} is singular, so it has no finite covariance; "
                 "fit again with `shrink(...)` in `regularize`, or with stronger coupling"
             )
         return covariance
 
+    def at(self, /, **levels: Any) -> stratum.Stratum:
+        """One stratum by its levels, with `covariance`, `correlation`, `theta` and so on as labelled pandas objects."""
+        return stratum.Stratum(self._record, stratum.by_levels(self._record, levels))
+
+    def network(self, /, **levels: Any) -> Any:
+        """One stratum's nonzero partial correlations, as a networkx graph on the columns."""
+        return network.graph(self._record, stratum.by_levels(self._record, levels))
+
     def score(self, data: Any) -> dict[str, float]:
-        """`rows`, and `nll` and `common_nll` (or `rmse` and `common_rmse`) over all of them."""
+        """Over all the `rows`: `nll` and `common_nll` (or the loss's own metric), `gain` and `gain_se`."""
         return rows.score(self._record, rows.open_rows(self._record, data, to_score=True))
 
     def predict(
-        self, data: Any, given: str | Sequence[str] | None = None, *, level: float | None = None
+        self,
+        data: Any,
+        given: str | Sequence[str] | None = None,
+        *,
+        level: float | None = None,
+        keep: str | Sequence[str] = (),
     ) -> pd.DataFrame:
         """A row for each of the data's. For a Gaussian, the other columns conditional on those `given`.
 
         A `level`, such as 0.9, adds `NAME_lower` and `NAME_upper`, between which a new observation falls that often.
+        `keep` names columns to copy and factors whose levels to add, or is "all".
         """
-        names = [given] if isinstance(given, str) else given
-        return _joined(
-            rows.predict(self._record, rows.open_rows(self._record, data), names, level=level), self._indexed(data)
-        )
+        names, kept = [given] if isinstance(given, str) else given, [keep] if isinstance(keep, str) else keep or ()
+        frames = rows.predict(self._record, rows.open_rows(self._record, data), names, level, kept)
+        return _joined(frames, self._indexed(data), kept)
 
     def covariances(self, data: Any) -> Array:
         """(rows, n, n): each row's covariance, or NaN where it has none. After `track`, it is from earlier rows alone.
@@ -144,7 +158,7 @@ class Fit:
 
         A `level`, such as 0.9, adds `lower` and `upper`. It needs a fit made with `intervals=True`.
         """
-        return pd.concat(tables.tidy(self._record, what, level), ignore_index=True)
+        return pd.concat(exports.table(self._record, what, level), ignore_index=True)
 
     def compare(self, a: Any, b: Any, what: str | None = None, level: float = 0.9) -> pd.DataFrame:
         """Each entry of `what` in the stratum `a` less that in `b`, with its interval and whether that leaves out zero.
@@ -190,10 +204,10 @@ class Fit:
         return summary.as_text(self._record)
 
 
-def _joined(frames: Iterable[pd.DataFrame], data: Any) -> pd.DataFrame:
+def _joined(frames: Iterable[pd.DataFrame], data: Any, kept: Sequence[str] = ()) -> pd.DataFrame:
     joined = pd.concat(frames, ignore_index=True)
     if isinstance(data, pd.DataFrame) and len(data) == len(joined):
-        levels = [str(name) for name in data.index.names if name is not None and name not in data.columns]
+        levels = [str(name) for name in data.index.names if name is not None and name not in (*data.columns, *kept)]
         return joined.drop(columns=levels, errors="ignore").set_axis(data.index)
     return joined
 

@@ -14,8 +14,9 @@ import pandas as pd
 from stratdsl.data.readers import FileOptions, match_column
 from stratdsl.data.recipe import Recipe
 from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
-from stratdsl.fit import comparing, covariances, imputing, rows, storage, summary, tables
+from stratdsl.fit import comparing, covariances, imputing, rows, storage, summary
 from stratdsl.fit.record import Record
+from stratdsl.report import exports
 from stratdsl.support.files import check_table_path, check_writable, strict_json, write_table
 
 
@@ -37,16 +38,17 @@ def score(arguments: Namespace) -> int:
 def predict(arguments: Namespace) -> int:
     """Predict for each row: means and deviations, or class probabilities."""
     record = _load(arguments)
+    source = rows.open_rows(record, given_data(arguments))
+    items = ([item] if item in source.header else item.split(",") for item in arguments.keep)
+    keep = [name for own in items for item in own if (name := item.strip(" `"))]
     if arguments.what:
         if arguments.level is not None:
             raise StratError("--level is for a new observation, not its covariance; `export --level` has the fit's")
         if arguments.given:
             raise StratError("--what covariance is of all the columns; leave out --given")
-        return _write(covariances.table(record, rows.open_rows(record, given_data(arguments))), arguments)
+        return _write(covariances.table(record, source, keep), arguments)
     given = arguments.given and _columns(",".join(arguments.given), record.recipe)
-    return _write(
-        rows.predict(record, rows.open_rows(record, given_data(arguments)), given, level=arguments.level), arguments
-    )
+    return _write(rows.predict(record, source, given, arguments.level, keep), arguments)
 
 
 def sample(arguments: Namespace) -> int:
@@ -62,8 +64,8 @@ def impute(arguments: Namespace) -> int:
 
 
 def export(arguments: Namespace) -> int:
-    """Write a fit's parameters as a tidy labelled table."""
-    return _write(tables.tidy(_load(arguments), arguments.what, arguments.level), arguments)
+    """Write a fit's parameters, or anything else that the report draws, as a tidy labelled table."""
+    return _write(exports.table(_load(arguments), arguments.what, arguments.level), arguments)
 
 
 def compare(arguments: Namespace) -> int:

@@ -1,7 +1,6 @@
 """Filling the empty cells of new rows from a fit."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -39,7 +38,8 @@ def impute(record: Record, source: Source) -> Iterator[pd.DataFrame]:
             f"{source.name} already has the column {listing(taken)}, which `impute` adds; rename or remove it"
         )
     fill = MarginalDistribution(loss, loss.cols, loss.mean).impute
-    for cells, outputs in rows.apply(record, source, [], list(found), fill, partial(_with_given, loss.cols)):
+    for cells, block, means in rows.apply(record, source, [], list(found), fill):
+        outputs = _with_given(loss.cols, block, means)
         yield cells.assign(**{found.get(name, name): outputs[name] for name in outputs})
 
 

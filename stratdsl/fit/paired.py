@@ -28,19 +28,21 @@ _FEW = 5  # the most rows that are named as deciding a result
 class Dependence:
     """Which rows may be alike: those near in "time", or those of one of the "groups". "rows" are independent.
 
-    Time without a column is the file's order. Groups without one are unknown, and give no standard error.
+    Time without a column is the file's order. The rows that stand for "matrices" are made up, so only their
+    sums by matrix mean anything, and without a column that names the matrices there is no standard error.
     """
 
-    among: Literal["rows", "time", "groups"] = "rows"
+    among: Literal["rows", "time", "groups", "matrices"] = "rows"
     name: str | None = None
     kind: str = Kind.ORDER.value
 
     @staticmethod
     def of(plan: Plan) -> "Dependence":
-        if isinstance(plan.split, Groups):
-            return Dependence("groups", plan.split.c, Kind.LABEL.value)
+        groups = plan.split.c if isinstance(plan.split, Groups) else None
         if isinstance(plan.data, Matrices):
-            return Dependence("groups", plan.data.source, Kind.LABEL.value)
+            return Dependence("matrices", groups or plan.data.source, Kind.LABEL.value)
+        if groups:
+            return Dependence("groups", groups, Kind.LABEL.value)
         if time := plan.row_order.time or (plan.split.c if isinstance(plan.split, Blocks) else None):
             return Dependence("time", time)
         if calendar := [call.c for call in plan.strata.values() if call.kind is Kind.TIME and not call.loose]:
@@ -51,12 +53,15 @@ class Dependence:
     def column(self) -> Column | None:
         return None if self.name is None else Column(self.name, Kind(self.kind))
 
-    def keys(self, block: Block) -> Array | None:
-        """Each row's time, with dates in days since 1970, or a hash of its group. NaN where it has none."""
+    def keys(self, block: Block, start: int) -> Array | None:
+        """Each row's time, with dates in days since 1970, or a hash of its group. NaN where it has none.
+
+        `start` counts the rows of earlier blocks.
+        """
         if self.column is None:
-            return block.lines.astype(float) if self.among == "time" else None
+            return start + np.arange(len(block), dtype=float) if self.among == "time" else None
         values = block.values[self.column]
-        if self.among == "groups":
+        if self.kind == Kind.LABEL:
             hashes = pd.util.hash_array(np.array([*map(label_key, values.categories), ""], object))
             return (hashes >> np.uint64(11)).astype(float)[values.codes]
         return (values - np.datetime64(0, "us")) / np.timedelta64(1, "D") if self.kind == Kind.TIME else values
@@ -124,12 +129,13 @@ class Paired:
         mean = total / weight
         variance = max(squares - 2 * mean * cross + mean * mean * weight2, 0) * self.rows / (self.rows - 1)
         df, count = max(self.effective_rows - 1, 1), len(self.cells.keys) if self.cells else 0
-        if among == "groups" and count < 2:
+        grouped = among in ("groups", "matrices")
+        if grouped and count < 2:
             return math.nan, 0
-        if self.cells and (among == "groups" or count >= FEWEST_TIMES):
+        if self.cells and (grouped or count >= FEWEST_TIMES):
             sums = self.cells.sums[1] - mean * self.cells.sums[0]
-            own, df = (sums @ sums * count / (count - 1), count - 1) if among == "groups" else long_run(sums)
-            variance = max(variance, own)
+            own, df = (sums @ sums * count / (count - 1), count - 1) if grouped else long_run(sums)
+            variance = own if among == "matrices" else max(variance, own)
         return math.sqrt(variance) / weight, df
 
     @property
@@ -160,7 +166,7 @@ class Paired:
         other = theirs if abs(theirs - ours) > 1e-8 * abs(ours) else ours + (1e-8 * abs(ours) or 1.0)
         slope = (score(other) - score(ours)) / (other - ours)
         evidence: dict[str, Any] = {"df": df, "effective_rows": self.effective_rows}
-        if (found := self.decisive())[0]:
+        if among != "matrices" and (found := self.decisive())[0]:
             evidence |= {"decisive": found[0], "others": found[1] * slope}
         if among == "time" and self.cells and self.span[0] <= self.span[1]:
             evidence |= {"span": list(self.span), "times": len(self.cells.keys)}

@@ -18,6 +18,7 @@ from stratdsl.data.splits import ByColumn
 from stratdsl.data.tracking import TRACK
 from stratdsl.errors import StratError, plural, quote, warn
 from stratdsl.fit import scoring
+from stratdsl.fit.keeping import Kept
 from stratdsl.fit.paired import Dependence
 from stratdsl.fit.prediction import PredictionIntervals
 from stratdsl.fit.record import Record
@@ -103,11 +104,12 @@ def _dependence(record: Record, replay: Replay, source: Source) -> Dependence:
         if saved
         else Dependence("time" if record.recipe.formulas.example(record.recipe.conditions) else "rows")
     )
-    if replay.has(dependence.name):
-        return dependence
     if source.imaginary:
-        return Dependence("groups")
-    if dependence.among == "groups" and dependence.name and not record.assembly.matrix_rows:
+        named = dependence.among in ("groups", "matrices") and replay.has(dependence.name)
+        return replace(dependence, among="matrices") if named else Dependence("matrices")
+    if dependence.among != "matrices" and replay.has(dependence.name):
+        return dependence
+    if dependence.among == "groups":
         warn([f"{source.name} has no column {quote(dependence.name)}, so `gain_se` takes its rows as independent"])
     return Dependence("time" if dependence.among == "time" else "rows")
 
@@ -118,9 +120,9 @@ def _fill_labels(column: Column, block: Block) -> Block:
 
 
 def predict(
-    record: Record, source: Source, given: Sequence[str] | None, level: float | None = None
+    record: Record, source: Source, given: Sequence[str] | None, level: float | None = None, keep: Sequence[str] = ()
 ) -> Iterator[pd.DataFrame]:
-    """A row for each of the source's: the columns that ordered and placed it, and the predictions."""
+    """A row for each of the source's: the columns that ordered and placed it, those to `keep`, and the predictions."""
     recipe, loss = record.recipe, record.recipe.loss
     replay, members = Replay(recipe, source), {short: name for name, short in recipe.short_names.items()}
     if given is not None:
@@ -133,8 +135,9 @@ def predict(
     placing = replay.copied([*(Column(name, Kind.LABEL) for name in keys), *copied])
     function = partial(loss.predictive.predict, given=given)
     intervals = None if level is None else PredictionIntervals(record, level, given or ())
-    for cells, outputs in apply(record, source, needed, optional, function, intervals=intervals):
-        yield pd.concat([cells[[name for name in placing if name not in outputs]], outputs], axis=1)
+    kept = Kept(recipe, source, keep, placing)
+    for cells, block, outputs in apply(record, source, needed, [*optional, *kept.derived], function, intervals):
+        yield pd.concat([kept.frame(cells, block, outputs.columns), outputs], axis=1)
 
 
 def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.DataFrame]:
@@ -142,7 +145,7 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
         raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
     loss, random = record.recipe.loss, np.random.default_rng(seed)
-    for cells, outputs in apply(
+    for cells, _, outputs in apply(
         record,
         source,
         loss.predictive.needed(None),
@@ -161,17 +164,13 @@ def apply(
     needed: Sequence[str],
     optional: Sequence[str],
     function: Callable[[Parameters, Batch], dict[str, Array]],
-    finish: Callable[[Block, pd.DataFrame], pd.DataFrame] = lambda block, outputs: outputs,
     intervals: PredictionIntervals | None = None,
-) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-    """Each block's own cells and the function's outputs, which are empty in a row that misses something needed.
-
-    `finish` may change the outputs, knowing all of the block's rows.
-    """
+) -> Iterator[tuple[pd.DataFrame, Block, pd.DataFrame]]:
+    """Each block's own cells, the block, and the function's outputs, which are empty in a row that lacks an input."""
     for cells, kept, block, batch in placed(record, source, needed, optional):
         at = partial(_outputs, record.recipe, function, block.select(kept), batch)
         outputs = intervals(at, batch) if intervals else at(record.fitted)
-        yield cells, finish(block, outputs.set_axis(np.flatnonzero(kept)).reindex(range(len(kept))))
+        yield cells, block, outputs.set_axis(np.flatnonzero(kept)).reindex(range(len(kept)))
 
 
 def _outputs(

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -90,8 +91,12 @@ def tally(
 
     `rival` is that second model's recipe, if it has its own.
     """
+    table, starts = dataset.table, [0] * len(dataset.table)
+    if dependence == Dependence("time"):
+        starts = list(accumulate(table.scan(len), initial=0))[:-1]
+    calibrate = calibrate and not (dependence and dependence.among == "matrices")
     function = partial(_tally, [recipe, rival or recipe], models, dataset.names, dependence, calibrate)
-    return reduce(operator.add, dataset.table.scan(function))
+    return reduce(operator.add, table.scan(function, starts))
 
 
 def _tally(
@@ -101,13 +106,15 @@ def _tally(
     dependence: Dependence | None,
     calibrate: bool,
     block: Block,
+    start: int,
 ) -> Tally:
     recipe = recipes[0]
     count, loss = len(names), recipe.loss
     strata, codes, reasons = recipe.locate(block, True)
     skipped = np.bincount(block.values[SPLIT][strata < 0], minlength=count)
     kept = (strata >= 0) & (block.weights(loss.weights) > 0)
-    block = block.select(kept)
+    keys = dependence.keys(block, start) if dependence else None
+    block, keys = block.select(kept), None if keys is None else keys[kept]
     splits, batch = block.values[SPLIT].astype(np.intp), recipe.batch(block, strata[kept], codes[kept])
     losses, calibration = np.zeros((count, len(models))), np.zeros((count, len(models), 3, _BINS))
     held_out = np.array([calibrate and name != TRAIN for name in names])[splits]
@@ -123,17 +130,17 @@ def _tally(
         ):
             calibration[:, place] = _binned(own, splits[held_out], count, *pairs)
     rows, weight = np.bincount(splits, minlength=count), np.bincount(splits, batch.weights, count)
-    paired = _paired(block, splits, batch.weights, by_row, dependence) if dependence else {}
+    paired = _paired(block, splits, batch.weights, by_row, keys) if dependence else {}
     among = (dependence or Dependence()).among
     return Tally(rows, skipped, weight.astype(float), losses, calibration, reasons[:1], paired, among)
 
 
 def _paired(
-    block: Block, splits: Array, weights: Array, losses: Sequence[Array], dependence: Dependence
+    block: Block, splits: Array, weights: Array, losses: Sequence[Array], keys: Array | None
 ) -> dict[int, Paired]:
     with np.errstate(invalid="ignore"):
         differences = losses[1] - losses[0]
-    keys, order = dependence.keys(block), sorting(splits)
+    order = sorting(splits)
 
     def of(rows: Array) -> Paired:
         own = None if keys is None else keys[rows]

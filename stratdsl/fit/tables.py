@@ -35,6 +35,8 @@ def tidy(record: Record, what: str | None, level: float | None = None) -> Iterat
     """
     recipe = record.recipe
     inner = dict(list(recipe.labelled(recipe.loss.axes).items())[: view(record, what, slice(1)).ndim - 1])
+    if what == "volatility":
+        inner = {"column": inner["row"]}
     size, taken = math.prod(map(len, inner.values())), {axis.name for axis in recipe.axes}
     unknown = 0
     for run in chunks(recipe.count, size, 1 << 20):

@@ -3,15 +3,17 @@
 import base64
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from stratdsl.errors import printable, quote
+from stratdsl.fit import network
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
-from stratdsl.report.quantities import ROWS, Quantity, grid, quantities, scale
+from stratdsl.report import bands
+from stratdsl.report.quantities import ROWS, Overall, Quantity, grid, quantities, scale
 
 BUDGET = 3_300_000  # bytes: a third more as base64, and with Plotly's own 5 MB, still under 10 MB
 _MOST_LEVELS = 5000
@@ -21,15 +23,17 @@ _UNIT, _ABSENT = 32000, -32768  # a correlation is stored in 16 bits, as a multi
 
 def payload(record: Record) -> tuple[dict[str, Any], list[str]]:
     """The data, and a sentence for each way in which it was thinned."""
-    recipe, shown = record.recipe, quantities(record.recipe)
-    width, steps = _thinning(shown, recipe.shape)
+    recipe, shown = record.recipe, [_unitless(record, quantity) for quantity in quantities(record.recipe)]
+    width, steps = _thinning(shown, recipe.shape, BUDGET if record.draws is None else BUDGET / 3.5)
     strata = grid(recipe.shape, [range(0, n, step) for n, step in zip(recipe.shape, steps, strict=True)]).ravel()
     data = {
         "factors": [asdict(scale(axis, step)) for axis, step in zip(recipe.axes, steps, strict=True)],
         "rows": _packed(ROWS.over(record, strata, lambda rows: rows)),
         "singular": _packed(record.fitted["singular"][strata].astype("u1")),
         "singularMeans": recipe.loss.predictive.singular_means,
-        "quantities": [_quantity(record, quantity, strata, width) for quantity in shown],
+        "quantities": [_quantity(record, quantity, strata, steps, width) for quantity in shown],
+        "sparse": network.is_sparse(record),
+        "level": None if record.draws is None else f"{bands.LEVEL:.0%}",
     }
     notes = []
     if (widest := max(size for quantity in shown for size in (1, *quantity.shape))) > width:
@@ -41,12 +45,21 @@ def payload(record: Record) -> tuple[dict[str, Any], list[str]]:
     return data, notes
 
 
-def _thinning(shown: Sequence[Quantity], shape: Sequence[int]) -> tuple[int, list[int]]:
+def _unitless(record: Record, quantity: Quantity) -> Quantity:
+    """Columns may be in unlike units, so their volatilities are averaged only as ratios to the common model's."""
+    if quantity.name != "volatility" or (overall := quantity.overall) is None:
+        return quantity
+    common = quantity.compute(record.common)
+    title = "volatility over the common model's, averaged over columns"
+    return replace(quantity, overall=Overall(title, lambda values: overall.reduce(values / common)))
+
+
+def _thinning(shown: Sequence[Quantity], shape: Sequence[int], budget: float) -> tuple[int, list[int]]:
     """How many labels to keep, and the step along each factor. Labels go first, so that strata stay pickable."""
     width, steps = _MOST_LABELS, [math.ceil(size / _MOST_LEVELS) for size in shape]
     while True:
         kept = [math.ceil(size / step) for size, step in zip(shape, steps, strict=True)]
-        if math.prod(kept) * (5 + sum(_bytes(quantity, width) for quantity in shown)) <= BUDGET:
+        if math.prod(kept) * (5 + sum(_bytes(quantity, width) for quantity in shown)) <= budget:
             return width, steps
         if width > _FEWEST_LABELS:
             width -= 1
@@ -61,7 +74,7 @@ def _bytes(quantity: Quantity, width: int) -> int:
     return entries + 4 * bool(quantity.overall)
 
 
-def _quantity(record: Record, quantity: Quantity, strata: Array, width: int) -> dict[str, Any]:
+def _quantity(record: Record, quantity: Quantity, strata: Array, steps: Sequence[int], width: int) -> dict[str, Any]:
     labels = [[printable(label) for label in own[:width]] for own in quantity.axes.values()]
     overall = quantity.overall
 
@@ -73,15 +86,26 @@ def _quantity(record: Record, quantity: Quantity, strata: Array, width: int) -> 
 
     # The common model follows the strata, as one more.
     values = np.vstack([quantity.over(record, strata, pick), pick(quantity.compute(record.common))])
-    entries = values[:, :-1] if overall else values
+    if quantity.name == "partial_correlation":  # an edge of the network must survive rounding, and no other
+        sizes = np.where(np.abs(values) <= network.zero_below(record), 0, np.maximum(np.abs(values), 1 / _UNIT))
+        values = np.sign(values) * sizes
+    layers = {"value": values}
+    if record.draws is not None:
+        lower, upper = bands.band(record, quantity, strata, pick)
+        differs = bands.differing(record, quantity, strata, steps, pick, values.shape[1])
+        layers |= {"lower": lower, "upper": upper, "differs": differs}
     return {
         "name": quantity.name,
         "title": quantity.title,
         "axes": list(quantity.axes),
         "labels": labels,
         "isCorrelation": quantity.is_correlation,
-        "entries": _quantized(entries) if quantity.is_correlation else _packed(entries),
-        "overall": overall and {"title": overall.title, "values": _packed(values[:, -1])},
+        "overall": overall and {"title": overall.title},
+        "width": values.shape[1],
+        "layers": {
+            name: _quantized(own) if quantity.is_correlation and name != "differs" else _packed(own)
+            for name, own in layers.items()
+        },
     }
 
 

@@ -12,7 +12,7 @@ from stratdsl.data.strata import Axis
 from stratdsl.errors import printable
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import chunks, diagonals
+from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses.base import Loss, Parameters
 from stratdsl.terms.space import COEFFICIENTS, LOGITS, PRECISION, PROBABILITY
 
@@ -77,7 +77,15 @@ def _gaussian(loss: Loss) -> list[Quantity]:
     # Unlike the plain mean, the geometric one is not ruled by whichever column has the largest units.
     typical = Overall("geometric mean volatility", lambda values: np.exp(np.log(values).mean(axis=1)))
     several, modulus = len(loss.numeric) > 1, "modulus of the " * loss.is_complex
-    found = [Quantity("volatility", "volatility", partial(_volatilities, loss), columns, typical if several else None)]
+    found = [
+        Quantity(
+            "volatility",
+            "volatility",
+            partial(loss.predictive.view, what="volatility"),
+            columns,
+            typical if several else None,
+        )
+    ]
     if "mean" in loss.predictive.views:
         found.append(Quantity("mean", f"{modulus}mean", partial(_drawn, loss, "mean"), columns))
     for name in ("correlation", "partial_correlation") if several else ():
@@ -85,10 +93,6 @@ def _gaussian(loss: Loss) -> list[Quantity]:
         overall = Overall(f"mean {title}", _mean_off_diagonal)
         found.append(Quantity(name, title, partial(_unless_singular, loss, name), loss.axes, overall, True))
     return found
-
-
-def _volatilities(loss: Loss, fitted: Parameters) -> Array:
-    return np.sqrt(diagonals(loss.predictive.view(fitted, "covariance")).real)
 
 
 def _drawn(loss: Loss, what: str, fitted: Parameters) -> Array:

@@ -14,7 +14,7 @@ from stratdsl.report.charts import CHARTS
 from stratdsl.report.payload import payload
 from stratdsl.support.files import AnyPath, check_writable, replacing, strict_json
 
-_SCRIPTS = ("data.js", "draw.js", "strata.js", "stratum.js", "main.js")
+_SCRIPTS = ("data.js", "draw.js", "strata.js", "network.js", "stratum.js", "main.js")
 
 
 def write(record: Record, path: AnyPath) -> None:
@@ -28,6 +28,8 @@ def page(record: Record) -> str:
     plotly = require("plotly.offline", "report", "The report").get_plotlyjs()
     data, thinned = payload(record)
     data["charts"] = {name: [asdict(chart) for chart in make(record)] for name, (make, _) in CHARTS.items()}
+    # A line needs more than one point, and the banner already gives the last gap.
+    data["charts"]["convergence"] = [own for own in data["charts"]["convergence"] if len(own["curves"][-1]["x"]) > 2]
     return Template(_asset("page.html")).substitute(
         title=markup.text(_title(record)),
         verdicts=markup.verdicts(record),
@@ -62,8 +64,6 @@ def _title(record: Record) -> str:
 
 
 def _calibration_note(record: Record, shown: int) -> str:
-    if not shown:
-        return f"There is nothing to show: {CHARTS['calibration'][1]}."
     note = "On held-out rows. A well calibrated model follows the diagonal."
     if record.fitted["singular"].any() and "covariance" in record.recipe.loss.predictive.views:
         note += " Rows in singular strata are left out of the stratified curve."

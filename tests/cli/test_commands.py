@@ -36,7 +36,10 @@ def test_solve_json(run):
     assert (result["status"], result["backend"], result["params"]) == ("optimal", "admm", {"g": 0.25})
     assert 0 <= result["objective"] - result["lower_bound"] <= 1e-8 * 180
     assert result["strata"] == {"shape": [3, 3], "count": 9, "empty": 1, "singular": 0}
-    assert (set(result["scores"]["test"]), set(result["seconds"])) == ({"rows", "nll", "common_nll"}, {"load", "solve"})
+    assert (set(result["scores"]["test"]), set(result["seconds"])) == (
+        {"rows", "nll", "common_nll", "gain", "gain_se"},
+        {"load", "solve"},
+    )
     assert result["cross_check"]["verdict"] == "agree"
 
 
@@ -47,12 +50,13 @@ def test_backends_and_the_cross_check_flag(run):
     assert result["solvers"] == ["clarabel"]
 
 
-def test_the_summary_says_when_stratifying_lost(run, folder):
+def test_the_summary_says_when_stratifying_is_behind(run, folder):
     (folder / "in" / "weak.strat").write_text(MODEL.replace("weight = 2", "weight = 0.01").replace("0.7", "0.01"))
     out = run("solve", "in/weak.strat", "--no-cross-check").out
     assert "9 (i 3 x j 3), 1 empty" in out
     assert "proven within" in out
-    assert "Stratifying lost to the common model on test" in out
+    assert "cannot tell whether stratifying helps: on test it is behind" in out
+    assert "Try stronger coupling" in out
 
 
 def test_an_infinite_score_is_null(run):

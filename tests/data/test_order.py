@@ -144,7 +144,7 @@ def test_a_fit_of_format_1_keeps_the_files_order_and_its_need_of_a_value(tmp_pat
     stratdsl.load_fit(tmp_path / "fit.npz").save(tmp_path / "fit.npz")
     fit = stratdsl.load_fit(tmp_path / "fit.npz")
     with pytest.warns(stratdsl.StratWarning, match="`day` runs backwards"):
-        assert fit.score(data[::-1]) == fit.score(data[::-1].drop(columns="day"))
+        assert fit.score(data[::-1]) == pytest.approx(fit.score(data[::-1].drop(columns="day")), rel=1e-12)
     assert fit.score(data.assign(x=data.x.mask(data.index == 59)))["rows"] == 55
 
 

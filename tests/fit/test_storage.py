@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import stratdsl
+from tests.scores import means
 from tests.support import GRID, LOSS_CALLS, solve, table
 
 EVERYTHING = """
@@ -52,7 +53,7 @@ def test_a_fit_of_format_1_still_opens():
     """The file was saved by release 0.1.0 from EVERYTHING. Never write it again."""
     fit = stratdsl.load_fit(Path(__file__).with_name("format_1.npz"))
     with pytest.warns(stratdsl.StratWarning, match="without the history"):
-        assert fit.score(dated(1)) == pytest.approx({"rows": 197, "nll": 4.5332467, "common_nll": 4.628272})
+        assert means(fit.score(dated(1))) == pytest.approx({"rows": 197, "nll": 4.5332467, "common_nll": 4.628272})
     assert (fit.status, fit.theta.shape, fit.scores["validate"]["rows"]) == ("optimal", (3, 2, 3, 3, 3), 59)
     assert fit.to_dict()["solvers"] == ["admm"]
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 import stratdsl
 from stratdsl.support.files import write_table
+from tests.scores import means
 from tests.support import GRID, LOSS_CALLS, solve, table
 
 ABC = list("abc")
@@ -100,7 +101,7 @@ def test_refitting_a_large_sample_recovers_the_fit(loss):
     first, rows = solve(text, table(300)), table(30_000, seed=1)
     second = solve(text, first.sample(rows, seed=0))
     np.testing.assert_allclose(second.theta, first.theta, atol=0.06, rtol=0.06)
-    assert second.scores["train"] == pytest.approx(first.score(first.sample(rows, seed=0)), rel=0.02)
+    assert means(second.scores["train"]) == pytest.approx(means(first.score(first.sample(rows, seed=0))), rel=0.02)
 
 
 @pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if "yes" in loss or "kind" in loss])

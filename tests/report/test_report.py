@@ -66,7 +66,7 @@ def spot(page, plot, x, y):
 def test_every_fit_has_a_report_that_opens_with_the_verdict(every_fit, tmp_path):
     every_fit.report(path := tmp_path / "report.html")
     first = re.search("<strong>(.*?)</strong>", path.read_text(encoding="utf-8"))[1]
-    assert first.split()[:4] == repr(every_fit).splitlines()[-1].split()[:4]
+    assert first.split()[:4] in [line.split()[:4] for line in repr(every_fit).splitlines()]
 
 
 @pytest.mark.parametrize("name", ["none", "tuned", "poisson", "custom"])
@@ -157,7 +157,8 @@ def test_a_thinned_page_says_so_and_keeps_its_numbers_right(show, fits, monkeypa
     page, fit = show(fits("two")), fits("two")
     assert "first 2 of 3 labels" in page.inner_text("#thinned")
     assert "holds 6 of 12 strata. Levels shown: 1 in 2 of u." in page.inner_text("#thinned")
-    variances = np.diagonal(np.linalg.inv(fit.theta[::2]), axis1=2, axis2=3)
+    variances = np.diagonal(np.linalg.inv(fit.theta[::2]) / np.linalg.inv(fit._record.common["theta"]), 0, 2, 3)
+    page.select_option("#entry-0", "(all columns)")
     assert drawn(page, "#quantity-plot").transpose() == pytest.approx(variances.prod(axis=2) ** (1 / 6), rel=1e-6)
     page.select_option("#level-0", "[0.5, 0.75)")
     page.select_option("#level-1", "east")

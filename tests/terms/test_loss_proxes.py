@@ -12,6 +12,7 @@ from stratdsl.solvers.admm.penalty import initial_penalties
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.classes import log_softmax
 from stratdsl.workflows.request import Request, read
+from tests.scores import means
 from tests.support import GRID, LOSS_CALLS, solve, table
 
 
@@ -83,7 +84,7 @@ def test_rmse_and_the_common_model():
     ours, targets = np.einsum("ri,rij->rj", design[1], fit.theta[new.i, new.j]), new[["y", "y2"]].to_numpy()
     expected = {"rows": 90, "rmse": ours, "common_rmse": design[1] @ pooled}
     expected |= {key: np.sqrt(((expected[key] - targets) ** 2).mean()) for key in ("rmse", "common_rmse")}
-    assert fit.score(new) == pytest.approx(expected, rel=1e-5)
+    assert means(fit.score(new)) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if "weights" in loss])
@@ -95,8 +96,8 @@ def test_a_weight_of_two_is_the_row_twice(loss):
         solve(text, data.loc[data.index.repeat(data.w)].assign(w=1), tol=1e-10),
     )
     assert weighted.objective == pytest.approx(repeated.objective, abs=1e-6)
-    assert list(weighted.scores["train"].values())[1:] == pytest.approx(
-        list(repeated.scores["train"].values())[1:], rel=1e-4
+    assert list(means(weighted.scores["train"]).values())[1:] == pytest.approx(
+        list(means(repeated.scores["train"]).values())[1:], rel=1e-4
     )
 
 

@@ -7,6 +7,7 @@ from sklearn.metrics import mean_pinball_loss
 
 import stratdsl
 from stratdsl.sklearn import StratifiedModel
+from tests.scores import means
 from tests.support import GRID, assert_backends_agree, assert_certified, refusal, scale, solve, table
 
 LOSSES = ["quantile(y, 0.8, a .. c)", "huber(y, 0.5, a .. c)"]
@@ -19,7 +20,7 @@ def test_a_quantile_is_scikit_learns(level):
     theirs = QuantileRegressor(quantile=level, alpha=0).fit(data[x], data.y, data.w)
     np.testing.assert_allclose(ours.fit(data[x], data.y, data.w).predict(new[x]), theirs.predict(new[x]), atol=1e-4)
     loss = mean_pinball_loss(new.y, theirs.predict(new[x]), alpha=level)
-    assert ours.fit_.score(new) == pytest.approx({"rows": 90, "loss": loss, "common_loss": loss}, rel=1e-4)
+    assert means(ours.fit_.score(new)) == pytest.approx({"rows": 90, "loss": loss, "common_loss": loss}, rel=1e-4)
 
 
 def test_hubers_score_and_optimality():

@@ -172,7 +172,7 @@ def test_the_gain_is_split_between_tracker_and_strata(fit):
     score = fit.scores["test"]
     assert score["untracked_nll"] == pytest.approx(solve(SPLIT + "loss gaussian(a .. c)", DATA).scores["test"]["nll"])
     assert score["common_nll"] == pytest.approx(solve(SPLIT + TRACKED, DATA).scores["test"]["nll"], abs=1e-4)
-    assert f"Tracking gains {score['untracked_nll'] - score['common_nll']:.3f}, and the strata" in repr(fit)
+    assert f"Tracking gains {score['untracked_nll'] - score['common_nll']:.3f} (standard error 0." in repr(fit)
 
 
 def test_an_untracked_fit_gives_each_row_its_stratums_covariance():

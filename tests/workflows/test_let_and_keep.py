@@ -9,6 +9,7 @@ import pytest
 import stratdsl
 from stratdsl.cli import main
 from stratdsl.data import order
+from tests.scores import means
 from tests.support import refusal, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:(dropped|left) ")
@@ -49,8 +50,8 @@ def test_a_saved_fit_continues_on_later_rows_and_replays_its_own(tmp_path):
     data = prices()
     solve(RAW, data[:90]).save(tmp_path / "fit.npz")
     fit, by_hand = stratdsl.load_fit(tmp_path / "fit.npz"), solve(MADE, made(data[:90]))
-    assert fit.score(data[90:]) == pytest.approx(by_hand.score(made(data).loc[90:]))
-    assert fit.score(data) == pytest.approx(by_hand.score(made(data)))
+    assert means(fit.score(data[90:])) == pytest.approx(means(by_hand.score(made(data).loc[90:])))
+    assert means(fit.score(data)) == pytest.approx(means(by_hand.score(made(data))))
     tomorrow = fit.predict(data.loc[[90], ["day"]])
     assert tomorrow["r.a_std"][90] == pytest.approx(by_hand.predict(made(data)).a_std[90])
     given = fit.predict(data[90:], given="a")["r.b_mean"].dropna()

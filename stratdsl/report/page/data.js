@@ -15,8 +15,7 @@ const rows = unpack(data.rows);
 const singular = unpack(data.singular);
 const COMMON = rows.length; // the common model is stored after the last stratum
 for (const quantity of quantities) {
-  quantity.entries = unpack(quantity.entries);
-  if (quantity.overall) quantity.overall.values = unpack(quantity.overall.values);
+  for (const name in quantity.layers) quantity.layers[name] = unpack(quantity.layers[name]);
 }
 
 const range = (count) => Array.from({ length: count }, (_, i) => i);
@@ -26,16 +25,27 @@ const levelsOf = (stratum) => factors.map((factor, i) => Math.floor(stratum / st
 const describe = (levels, which = range(factors.length)) =>
   which.map((i) => `${factors[i].name} = ${factors[i].levels[levels[i]]}`).join(", ");
 
-function entry(quantity, stratum, i = 0, j = 0) {
-  const start = (stratum * quantity.entries.length) / (COMMON + 1);
-  if (!quantity.isCorrelation) return quantity.entries[start + i * (quantity.labels[1]?.length ?? 1) + j];
-  if (i === j) return singular[stratum] ? NaN : 1;
+// A stratum's entries are followed by any overall value. The layers are "value" and, for a fit with intervals, "lower",
+// "upper" and "differs", whose bit f is set if the next level of factor f differs.
+const ELSEWHERE = 7; // the bit for any other neighbour
+const overallOf = (quantity, stratum, layer = "value") => quantity.layers[layer][(stratum + 1) * quantity.width - 1];
+
+function entry(quantity, stratum, i = 0, j = 0, layer = "value") {
+  const [start, values] = [stratum * quantity.width, quantity.layers[layer]];
+  if (!quantity.isCorrelation) return values[start + i * (quantity.labels[1]?.length ?? 1) + j];
+  if (i === j) return layer === "differs" ? 0 : singular[stratum] ? NaN : 1;
   const [low, high] = i < j ? [i, j] : [j, i];
-  return quantity.entries[start + (high * (high - 1)) / 2 + low];
+  return values[start + (high * (high - 1)) / 2 + low];
+}
+
+// A value, with its interval if there is one. `read` takes a layer's name.
+function withInterval(read, isCorrelation) {
+  const ends = data.level ? ["lower", "upper"].map((layer) => format(read(layer), isCorrelation)) : null;
+  return format(read("value"), isCorrelation) + (ends ? ` (${ends.join(" to ")})` : "");
 }
 
 function format(value, isCorrelation = false) {
-  if (!Number.isFinite(value)) return "–";
+  if (!Number.isFinite(value)) return Number.isNaN(value) ? "–" : value > 0 ? "∞" : "-∞";
   if (isCorrelation) return value.toFixed(3);
   const size = Math.abs(value);
   if (size < 1000 && Number.isInteger(value)) return String(value);

@@ -51,7 +51,9 @@ function levelAxis({ name, levels, marks, offset, ordered }, room, isAcross) {
   const least = Math.ceil(marks.length / Math.max(2, Math.floor(room / each)));
   const decade = 10 ** Math.floor(Math.log10(least));
   const step = least <= 4 ? least : [1, 2, 5, 10].find((round) => round * decade >= least) * decade;
-  const places = range(marks.length).filter((i) => i % step === 0);
+  // Both ends are marked, and a mark too near the last gives way to it.
+  const last = marks.length - 1;
+  const places = range(marks.length).filter((i) => i === 0 || i === last || (i % step === 0 && last - i >= least));
   return axis(name, {
     tickvals: places.map((i) => i + offset),
     ticktext: places.map((i) => plain(marks[i], 18)),
@@ -113,6 +115,7 @@ function drawChart(plot, chart) {
   const scaled = (title, isLog, key) => {
     const values = chart.curves.flatMap((curve) => curve[key]);
     const decades = Math.log10(Math.max(...values) / Math.min(...values));
+    if (Math.min(...values) === 0 && Math.max(...values) === 1) return axis(title, { range: [-0.02, 1.02], dtick: 0.2 });
     return axis(title, isLog ? { type: "log", minorloglabels: "complete", dtick: decades < 2 ? "D2" : Math.ceil(decades / 7) } : {});
   };
   const layout = { height: 300, xaxis: scaled(chart.x, chart.log_x, "x"), yaxis: scaled(chart.y, chart.log_y, "y") };

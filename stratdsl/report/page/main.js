@@ -9,7 +9,7 @@ function refresh() {
 }
 
 const charts = Object.entries(data.charts).flatMap(([name, own]) => {
-  byId(name).hidden = !own.length && name !== "calibration";
+  byId(name).hidden = !own.length;
   return own.map((chart) => [addFigure(byId(name).querySelector(".pair"), chart.title), chart]);
 });
 

@@ -8,6 +8,7 @@ function levelChoice(prefix, i) {
 }
 
 const entryBodies = new Map();
+const networkBody = data.sparse && addFigure(byId("entries"), "network", { id: "stratum-network" });
 for (const isCorrelation of [true, false]) {
   for (const quantity of quantities.filter((own) => own.isCorrelation === isCorrelation)) {
     const properties = { id: `stratum-${quantity.name}`, className: isCorrelation ? "" : "numbers" };
@@ -20,7 +21,11 @@ function showStratum() {
   byId("picker").replaceChildren(...factors.map((_, i) => levelChoice("level", i)));
   const count = `${rows[stratum].toLocaleString("en-US")} training row${rows[stratum] === 1 ? "" : "s"}.`;
   const caveat = singular[stratum] ? ` This stratum is singular, with ${data.singularMeans}.` : "";
-  byId("stratum-note").textContent = count + caveat;
+  byId("stratum-note").textContent = count + caveat + (data.level ? ` In brackets are ${data.level} intervals.` : "");
+  if (networkBody) {
+    networkBody.parentElement.hidden = Boolean(singular[stratum]);
+    if (!singular[stratum]) drawNetwork(networkBody, quantities.find(({ name }) => name === "partial_correlation"), stratum);
+  }
   for (const [quantity, body] of entryBodies) {
     body.parentElement.hidden = quantity.isCorrelation && Boolean(singular[stratum]);
     if (!body.parentElement.hidden) (quantity.isCorrelation ? drawMatrix : fillTable)(body, quantity, stratum);
@@ -38,7 +43,7 @@ function drawMatrix(plot, quantity, stratum) {
   const numbers = room / labels.length >= 36 ? { texttemplate: "%{z:.2f}", textfont: { size: 11 } } : {};
   const trace = heatMap(z, { ...colours(-1, 1), xgap: gap, ygap: gap, ...numbers });
   const explain = ({ x, y }) =>
-    `${labels[y]}, ${labels[x]}: ${format(z[y][x], true)}\ncommon model: ${format(entry(quantity, COMMON, y, x), true)}`;
+    `${labels[y]}, ${labels[x]}: ${withInterval((layer) => entry(quantity, stratum, y, x, layer), true)}\ncommon model: ${format(entry(quantity, COMMON, y, x), true)}`;
   draw(plot, [trace], { height, xaxis: levelAxis(scale, room, true), yaxis }, explain);
 }
 
@@ -46,8 +51,12 @@ function fillTable(body, quantity, stratum) {
   const [down = ["value"], across = [""]] = quantity.labels;
   const line = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
   const names = across.length > 1 ? across.flatMap((label) => [label, "common"]) : ["this stratum", "common model"];
-  const values = (i) => across.flatMap((_, j) => [stratum, COMMON].map((k) => format(entry(quantity, k, i, j))));
+  const values = (i) =>
+    across.flatMap((_, j) => [withInterval((layer) => entry(quantity, stratum, i, j, layer)), format(entry(quantity, COMMON, i, j))]);
   const head = element("thead", {}, line("th", [quantity.axes[0] ?? "", ...names]));
   const lines = down.map((label, i) => line("td", [label, ...values(i)]));
-  body.replaceChildren(element("table", {}, head, element("tbody", {}, ...lines)));
+  // A long table shows its first rows whole, and the rest on request.
+  const cut = lines.length > 24 && !body.showsAll;
+  const more = element("button", { onclick: () => fillTable(Object.assign(body, { showsAll: true }), quantity, stratum) }, `Show all ${lines.length} rows`);
+  body.replaceChildren(element("table", {}, head, element("tbody", {}, ...lines.slice(0, cut ? 16 : undefined))), cut ? more : "");
 }

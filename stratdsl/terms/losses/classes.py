@@ -11,6 +11,7 @@ from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import ColumnName
 from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
+from stratdsl.terms.space import LOGITS
 
 
 def log_softmax(logits: Array) -> Array:
@@ -49,6 +50,13 @@ class ClassDistribution(Distribution):
         count = len(self.loss.pooled.classes)
         shown = np.arange(1 if count == 2 else 0, count)
         return np.exp(self.loss.log_probabilities(fitted, batch)[:, shown]), 1.0 * (batch.codes[:, None] == shown)
+
+    @property
+    def views(self) -> tuple[str, ...]:
+        return ("theta", "probability") if self.loss.kind == LOGITS else ("theta",)
+
+    def view(self, fitted: Parameters, what: str) -> Array:
+        return np.exp(log_softmax(fitted["theta"])) if what == "probability" else fitted["theta"]
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
         logs, classes = self.loss.log_probabilities(fitted, batch), self.loss.pooled.classes

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import stratdsl
+from tests.scores import means
 from tests.support import refusal, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
@@ -53,11 +54,12 @@ def test_matrices_give_the_fit_and_the_scores_of_their_rows(subjects):
     for data in (None, {name: frame.T @ frame / 50 for name, frame in subjects.items()}):
         fit = solve(MATRICES + tail, data, tol=1e-10)
         np.testing.assert_allclose(fit.theta, plain.theta, atol=1e-6)
-        assert fit.scores["train"] == pytest.approx(plain.scores["train"])
+        assert means(fit.scores["train"]) == pytest.approx(means(plain.scores["train"]))
         assert fit.warnings == plain.warnings
     fit.save("fit.npz")
     fit, rows = stratdsl.load_fit("fit.npz"), subjects["cov3"].assign(who="cov3")
-    assert fit.score("cov3.csv") == pytest.approx(plain.score(rows))
+    assert means(fit.score("cov3.csv")) == pytest.approx(means(plain.score(rows)))
+    assert np.isnan(fit.score("cov3.csv")["gain_se"])
     assert fit.score(rows) == pytest.approx(plain.score(rows))
     assert len(fit.sample({"who": ["cov1", "cov4"]})) == 2
 

@@ -72,11 +72,21 @@ class GaussianDistribution(Distribution):
 
     @property
     def views(self) -> tuple[str, ...]:
-        return ("covariance", "precision", "correlation", "partial_correlation", *["mean"] * self.mean, "theta")
+        return (
+            "covariance",
+            "precision",
+            "correlation",
+            "partial_correlation",
+            *["mean"] * self.mean,
+            "theta",
+            "volatility",
+        )
 
     def view(self, fitted: Parameters, what: str) -> Array:
         if what == "mean":
             return fitted["mean"]
+        if what == "volatility":
+            return np.sqrt(diagonals(self.view(fitted, "covariance")).real)
         if what in ("precision", "theta"):
             return fitted["theta"]
         if what == "partial_correlation":

@@ -1,0 +1,51 @@
+"""`export`: a table of any of the loss's views, or of anything else that the report draws."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.errors import StratError, quote
+from stratdsl.fit import network, tables
+from stratdsl.fit.record import Record
+from stratdsl.fit.volatility import as_written
+from stratdsl.report.charts import CHARTS
+
+OTHERS = ("edges", "rows", *CHARTS)
+
+
+def table(record: Record, what: str | None, level: float | None = None) -> Iterable[pd.DataFrame]:
+    if what not in OTHERS or what in record.recipe.loss.predictive.views:
+        return tables.tidy(record, what, level)
+    if what == "edges":
+        return network.edge_list(record, level)
+    if level is not None:
+        raise StratError(f"{quote(what)} has no intervals; leave out the level")
+    return [_rows(record) if what == "rows" else _curves(record, what)]
+
+
+def _rows(record: Record) -> pd.DataFrame:
+    axes = record.recipe.axes
+    places = np.unravel_index(np.arange(record.recipe.count), record.recipe.shape or (1,))
+    where = {axis.name: tables.labelled(axis.levels, own) for axis, own in zip(axes, places, strict=False)}
+    return pd.DataFrame(where | {tables.free_name("value", set(where)): record.rows})
+
+
+def _curves(record: Record, what: str) -> pd.DataFrame:
+    make, why_not = CHARTS[what]
+    frames = [
+        pd.DataFrame(
+            {
+                "chart": chart.title,
+                "curve": curve.name,
+                "x": as_written(np.array(curve.x), True) if chart.dated else curve.x,
+                "y": curve.y,
+            }
+        )
+        for chart in make(record)
+        for curve in chart.curves
+        if curve.style != "guide"
+    ]
+    if not frames:
+        raise StratError(f"there is no {what} to export: {why_not}")
+    return pd.concat(frames, ignore_index=True)
