@@ -67,16 +67,18 @@ class Model:
         scheduler: Any = None,
         progress: bool = False,
         intervals: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Look at the fit's `status`: a solve that does not converge warns, and returns its best point.
 
         Any `auto` params are chosen first. With `intervals`, the fit has what `level` and `compare` need.
         `scheduler` is a Dask scheduler's address, "local", or a `distributed.Client`.
+        `checkpoint` is a file in which the solve saves its progress, and from which it resumes if the file exists.
         """
         request = Request(
             data, params or {}, graphs, backend, tol, max_iterations, cross_check, threads, scheduler, progress
         )
-        fit = Fit(solve.solve(self._program, replace(request, intervals=intervals)))
+        fit = Fit(solve.solve(self._program, replace(request, intervals=intervals, checkpoint=checkpoint)))
         warn(fit.warnings)
         return fit
 

@@ -1,5 +1,6 @@
 """The training statistics, divided among the workers by ranges of strata, and one ADMM solve across them."""
 
+import contextlib
 import copy
 import math
 import time
@@ -11,6 +12,7 @@ import numpy as np
 from distributed import Future
 
 from stratdsl.cluster.communicator import DaskCommunicator, Peer, cancellation
+from stratdsl.cluster.snapshots import WorkerOutlet, fetch
 from stratdsl.cluster.table import ClusterTable
 from stratdsl.cluster.workers import POLL_SECONDS, SharedArgument, Workers, new_key
 from stratdsl.compiler.machine import Statistics, merged
@@ -18,6 +20,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import cancellation_check
 from stratdsl.solvers.problem import Checkpoint, Problem, Solution
 from stratdsl.solvers.shard import Shard, cut
+from stratdsl.solvers.snapshots import Keeper, Snapshot, starts
 from stratdsl.solvers.solve import Settings, Watcher, assemble, one_blas_thread, run, run_by_blocks
 from stratdsl.terms.losses.summary import Summary
 
@@ -60,11 +63,21 @@ class ClusterStatistics(Statistics):
         return workers.retry(work)
 
     def solve(
-        self, problem: Problem, settings: Settings, restart: Any = None, watcher: Watcher | None = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        restart: Any = None,
+        watcher: Watcher | None = None,
+        keeper: Keeper | None = None,
     ) -> Solution:
-        solution, self.sent = self._workers.retry(
-            lambda: solve(self._workers, self._current(), problem, settings, restart, watcher)
-        )
+        failures = self._workers.failures
+
+        def work() -> tuple[Solution, list[int]]:
+            # After a failure, the keeper may have a later state than this solve began with.
+            start = None if keeper and self._workers.failures > failures else restart
+            return solve(self._workers, self._current(), problem, settings, start, watcher, keeper)
+
+        solution, self.sent = self._workers.retry(work)
         return solution
 
     def _current(self) -> list[Share]:
@@ -122,17 +135,29 @@ def solve(
     settings: Settings,
     restart: Any,
     watcher: Watcher | None,
+    keeper: Keeper | None,
 ) -> tuple[Solution, list[int]]:
     """The solution, and the bytes that the ranks had sent one another by the end of each iteration."""
     peers, runs = [Peer(share.worker, new_key("rank")) for share in shares], [(s.start, s.stop) for s in shares]
     # A warm start fits only the same division of the strata.
-    starts = restart[1] if restart and restart[0] == runs else [None] * len(shares)
-    shared = SharedArgument(workers, (problem, settings))
-    owns = [SharedArgument(workers, (r, peers, s.stop - s.start, starts[r]), r) for r, s in enumerate(shares)]
+    fits = bool(restart) and restart[0] == runs
+    warm = restart[1] if fits else [None] * len(shares)
+    saved = starts(keeper, runs, not fits) if keeper else [None] * len(shares)
+    shared = SharedArgument(workers, (problem, settings, keeper and keeper.keeps_last))
+    owns = [SharedArgument(workers, (r, peers, s.stop - s.start, warm[r], saved[r]), r) for r, s in enumerate(shares)]
+    del saved
     arguments = [(shared.argument(), own.argument(), share.summary) for own, share in zip(owns, shares, strict=True)]
     tasks = [workers.submit(s.worker, _run_rank, *own, key=s.key) for s, own in zip(peers, arguments, strict=True)]
     relay = _Relay(workers, peers[0].key, watcher)
-    parts, sent = zip(*workers.gather(tasks, relay.poll), strict=True)
+
+    def tick() -> None:
+        relay.poll()
+        if keeper and keeper.due() and relay.notice() and (snapshots := fetch(workers, peers)) is not None:
+            keeper.keep(snapshots)
+
+    parts, sent, last = zip(*workers.gather(tasks, tick), strict=True)
+    if keeper and keeper.keeps_last:
+        keeper.keep([own for own in last if own])
     solution = assemble(parts)
     solution.restart = solution.restart and (runs, solution.restart)
     relay.tell(solution.history)
@@ -140,16 +165,17 @@ def solve(
 
 
 def _run_rank(
-    common: tuple[Problem, Settings], own: tuple[int, list[Peer], int, Any], data: Summary
-) -> tuple[Solution, list[int]]:
-    (problem, settings), (rank, peers, count, restart) = common, own
+    common: tuple[Problem, Settings, bool | None], own: tuple[int, list[Peer], int, Any, Snapshot | None], data: Summary
+) -> tuple[Solution, list[int], Snapshot | None]:
+    (problem, settings, keeps_last), (rank, peers, count, restart, saved) = common, own
+    outlet = None if keeps_last is None else WorkerOutlet(saved, keeps_last)
     comm = DaskCommunicator(rank, peers)
     log = _Log(comm)
-    with comm.connected(), one_blas_thread():
+    with outlet.open(peers[rank].key) if outlet else contextlib.nullcontext(), comm.connected(), one_blas_thread():
         if solution := run_by_blocks(problem, data, count, comm, settings, log):
-            return solution, log.sent
+            return solution, log.sent, None
         shard = Shard(problem, data, count, comm)
-        return run(shard, settings, restart, log), log.sent
+        return run(shard, settings, restart, log, outlet), log.sent, outlet.last if outlet else None
 
 
 class _Log:
@@ -177,8 +203,12 @@ class _Relay:
 
     def poll(self) -> None:
         if self._watcher:
-            notice = self._workers.ask(self._workers.client.get_metadata, [self._key], default=[])
-            self.tell([Checkpoint(int(iteration), *rest) for iteration, *rest in notice])
+            self.tell(self.notice())
+
+    def notice(self) -> list[Checkpoint]:
+        """It is empty until the first iteration has ended."""
+        notice = self._workers.ask(self._workers.client.get_metadata, [self._key], default=[])
+        return [Checkpoint(int(iteration), *rest) for iteration, *rest in notice]
 
     def tell(self, points: Sequence[Checkpoint]) -> None:
         for point in points:

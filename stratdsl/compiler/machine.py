@@ -13,6 +13,7 @@ from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.resources import available_cores, available_memory
 from stratdsl.solvers.problem import Problem, Solution
+from stratdsl.solvers.snapshots import Keeper
 from stratdsl.solvers.solve import Settings, Watcher, solve
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.summary import Summary
@@ -29,7 +30,12 @@ class Statistics(ABC):
 
     @abstractmethod
     def solve(
-        self, problem: Problem, settings: Settings, restart: Any = None, watcher: Watcher | None = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        restart: Any = None,
+        watcher: Watcher | None = None,
+        keeper: Keeper | None = None,
     ) -> Solution:
         """Solve the problem for these statistics, without moving them."""
 
@@ -112,6 +118,11 @@ class LocalStatistics(Statistics):
         return function(self._summary if groups is None else self._summary.regroup(groups))
 
     def solve(
-        self, problem: Problem, settings: Settings, restart: Any = None, watcher: Watcher | None = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        restart: Any = None,
+        watcher: Watcher | None = None,
+        keeper: Keeper | None = None,
     ) -> Solution:
-        return solve(problem, self._summary, settings, self._threads, restart, watcher)
+        return solve(problem, self._summary, settings, self._threads, restart, watcher, keeper)

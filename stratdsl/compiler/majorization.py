@@ -86,8 +86,18 @@ class Majorization:
         self._constant = sum(self._table.scan(partial(_of_batch, self._loss.constant)))
         self.collapsed = np.zeros(0, np.intp)  # the strata in which the last solve was taking a variance to zero
 
-    def solve(self, solver: ConvexSolver, tol: float, max_steps: int, restart: Restart | None = None) -> Solution:
-        """Step until every stratum is near a stationary point, and the objective within `tol` of its value there."""
+    def solve(
+        self,
+        solver: ConvexSolver,
+        tol: float,
+        max_steps: int,
+        restart: Restart | None = None,
+        stepped: Callable[[Point], None] | None = None,
+    ) -> Solution:
+        """Step until every stratum is near a stationary point, and the objective within `tol` of its value there.
+
+        `stepped` is told the best point after each step.
+        """
         problem, allowed = self._problem, allowed_error(tol)
         at, warm = self._start(restart), restart and restart.convex
         gain, history, solvers = self._amplification(at.df), list[Checkpoint](), dict[str, None]()
@@ -120,6 +130,8 @@ class Majorization:
             best = step if best is None or fall >= -rounding else best
             change = float(_distances(step.point, at).max())
             history.append(Checkpoint(iterations, change, best.objective))
+            if stepped:
+                stepped(best.point)
 
             first = np.linalg.inv(step.point.theta) if first is None else first
             growth = np.einsum("kij,kji->k", first, best.point.theta) / len(first[0]) if unconfined else growth

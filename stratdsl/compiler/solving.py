@@ -1,12 +1,14 @@
 """The one place where a compiled problem is solved, for every workflow and on every machine."""
 
+import contextlib
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from stratdsl.compiler.building import Compiled
+from stratdsl.compiler.checkpointing import Checkpointer
 from stratdsl.compiler.machine import Statistics
-from stratdsl.compiler.majorization import MAX_STEPS
+from stratdsl.compiler.majorization import MAX_STEPS, Restart
 from stratdsl.compiler.soundness import refuse_collapse, require_bounded
 from stratdsl.solvers import crosscheck, reference
 from stratdsl.solvers.problem import Checkpoint, Problem, Solution
@@ -23,6 +25,7 @@ def solve(
     restart: Any = None,
     restartable: bool = False,
     watcher: Watcher | None = None,
+    keeper: Checkpointer | None = None,
 ) -> Solution:
     """By the plan's solver, from the `restart` of an earlier solution if given. `watcher` replaces the progress bar."""
     statistics, solver, size = compiled.statistics, compiled.plan.solver, compiled.problem.loss.space.size
@@ -31,15 +34,16 @@ def solve(
     with one_blas_thread():
         require_bounded(compiled)
     problem = replace(compiled.problem, scale=compiled.scale)
+    deferring = keeper.deferring_interrupts() if keeper else contextlib.nullcontext()
     if not problem.loss.convex:
-        with progress.iterations(solver.tol * problem.scale) as bar, one_blas_thread():
-            return _solve_in_steps(compiled, problem, restart, watcher or bar)
+        with progress.iterations(solver.tol * problem.scale) as bar, one_blas_thread(), deferring:
+            return _solve_in_steps(compiled, problem, restart, watcher or bar, keeper)
     if solver.name == "cvxpy":
         return _by_cvxpy(compiled, problem, statistics)
     cheap = problem.graph.count * size**1.5 + compiled.kept_rows * size <= _CHEAP
     settings = Settings(solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable)
-    with progress.iterations(solver.tol * problem.scale) as bar:
-        return statistics.solve(problem, settings, restart, watcher or bar)
+    with progress.iterations(solver.tol * problem.scale) as bar, deferring:
+        return statistics.solve(problem, settings, restart, watcher or bar, keeper)
 
 
 def _by_cvxpy(compiled: Compiled, problem: Problem, statistics: Statistics) -> Solution:
@@ -48,7 +52,9 @@ def _by_cvxpy(compiled: Compiled, problem: Problem, statistics: Statistics) -> S
     return statistics.apply(partial(crosscheck.with_errors, problem, statistics.apply(run), solver.tol))
 
 
-def _solve_in_steps(compiled: Compiled, problem: Problem, restart: Any, watcher: Watcher | None) -> Solution:
+def _solve_in_steps(
+    compiled: Compiled, problem: Problem, restart: Any, watcher: Watcher | None, keeper: Checkpointer | None
+) -> Solution:
     """`max_iterations` limits each convex solve, and also how many there are."""
     solver, done = compiled.plan.solver, 0
     limit = solver.max_iterations or DEFAULT_ITERATIONS
@@ -61,14 +67,20 @@ def _solve_in_steps(compiled: Compiled, problem: Problem, restart: Any, watcher:
         nonlocal done
         if solver.name == "cvxpy":
             return _by_cvxpy(compiled, problem, statistics)
-        solution = statistics.solve(problem, Settings(tol, limit, restartable=True), restart, watcher and watch)
+        solution = statistics.solve(problem, Settings(tol, limit, restartable=True), restart, watcher and watch, keeper)
         done += solution.iterations
         return solution
 
     majorization = compiled.majorization(problem, compiled.rows)
-    solution = majorization.solve(convex, solver.tol, min(limit, MAX_STEPS), restart)
+    if keeper:
+        keeper.keeps_last = False
+        restart = Restart(None, keeper.outer[1]) if keeper.outer else restart
+    stepped = keeper.note_step if keeper else None
+    solution = majorization.solve(convex, solver.tol, min(limit, MAX_STEPS), restart, stepped)
     if not solution.status.converged:
         refuse_collapse(compiled, solution.theta, majorization.collapsed)
+    if keeper:
+        keeper.note_step(solution.restart.point, last=True)
     return solution
 
 

@@ -18,6 +18,7 @@ from stratdsl.solvers.decomposition.solve import solve_by_blocks
 from stratdsl.solvers.handover import Handover
 from stratdsl.solvers.problem import Checkpoint, Problem, Solution
 from stratdsl.solvers.shard import Shard, cut
+from stratdsl.solvers.snapshots import Keeper, Outlet, ThreadOutlet, starts
 from stratdsl.terms.losses.summary import Summary
 
 Watcher: TypeAlias = Callable[[Checkpoint], None]
@@ -43,21 +44,38 @@ def solve(
     threads: int = 1,
     restart: Sequence[Restart] | None = None,
     watcher: Watcher | None = None,
+    keeper: Keeper | None = None,
 ) -> Solution:
-    """Solve on this machine, with a shard of the strata per thread. `restart` is a similar problem's."""
+    """Solve on this machine, with a shard of the strata per thread.
+
+    `restart` is a similar problem's. Without one, the solve starts from the `keeper`'s latest snapshot.
+    """
     runs = shards(problem, data, threads)
     if restart is not None and [len(part.theta) for part in restart] != [stop - start for start, stop in runs]:
         restart = None
+    outlets = [ThreadOutlet(keeper, own) for own in starts(keeper, runs, not restart)] if keeper else None
+
+    def watch_blocks(point: Checkpoint) -> None:
+        if watcher:
+            watcher(point)
+        if keeper and keeper.due():
+            keeper.keep([])
 
     def program(comm: Communicator) -> Solution:
         start, stop = runs[comm.rank]
         own, report = data.part(start, stop), watcher if comm.rank == 0 else None
-        if solution := run_by_blocks(problem, own, stop - start, comm, settings, report):
+        if solution := run_by_blocks(
+            problem, own, stop - start, comm, settings, watch_blocks if comm.rank == 0 else None
+        ):
             return solution
-        return run(Shard(problem, own, stop - start, comm), settings, restart[comm.rank] if restart else None, report)
+        warm, outlet = restart[comm.rank] if restart else None, outlets[comm.rank] if outlets else None
+        return run(Shard(problem, own, stop - start, comm), settings, warm, report, outlet)
 
     with one_blas_thread():
-        return assemble(run_threads(program, len(runs)))
+        solution = assemble(run_threads(program, len(runs)))
+    if keeper and keeper.keeps_last and outlets and not outlets[0].in_use:
+        keeper.keep([])
+    return solution
 
 
 def shards(problem: Problem, data: Summary, threads: int) -> list[tuple[int, int]]:
@@ -67,20 +85,35 @@ def shards(problem: Problem, data: Summary, threads: int) -> list[tuple[int, int
     return cut(data.strata, count, max(1, min(threads, numbers // _ENTRIES_PER_THREAD)))
 
 
-def run(shard: Shard, settings: Settings, restart: Restart | None = None, watcher: Watcher | None = None) -> Solution:
+def run(
+    shard: Shard,
+    settings: Settings,
+    restart: Restart | None = None,
+    watcher: Watcher | None = None,
+    outlet: Outlet | None = None,
+) -> Solution:
     """One shard's part of the solution. Every thread, or worker of a cluster, runs this."""
     theta0, report = shard.theta0(), watcher or (lambda _: None)
     termination = Termination(shard, theta0, settings.tol, settings.max_iterations, settings.polish)
-    admm, handover = Admm(shard, theta0, restart), Handover(shard, theta0, termination)
+    admm = Admm(shard, theta0, (outlet.restart(shard) if outlet else None) or restart)
+    handover = Handover(shard, theta0, termination)
+
+    def save(last: bool = False) -> None:
+        if outlet and outlet.wanted(shard.comm, last):
+            outlet.give(shard, admm.restart(), len(termination.history), last)
+
     for residual in admm.iterations():
         checked = termination.observe(residual, admm)
         report(termination.history[-1])
         if checked and handover.due():
             for checkpoint in handover.steps():
                 report(checkpoint)
+                save()
         # What the interior-point method leaves of a loss with a kink in each row, ADMM would take hours over.
         if termination.over or (handover.ran and shard.term.iterative_prox):
             break
+        save()
+    save(last=True)
     solution = termination.solution()
     solution.solvers += ("interior_point",) * handover.ran
     solution.restart = admm.restart() if settings.restartable else None

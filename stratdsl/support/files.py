@@ -1,6 +1,7 @@
 """Writing files whole or not at all, and tables in which text stays text."""
 
 import contextlib
+import glob
 import math
 import os
 import re
@@ -23,6 +24,14 @@ _NUMBER = re.compile(rf"[-+]?{_PART}(%|( ?[-+] ?{_PART})?(i|j|im))?")
 
 def _scratch(target: Path) -> Path:
     return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+
+
+def remove_scratch(path: AnyPath) -> None:
+    """Remove what a process left behind if it was killed while `replacing` this path."""
+    target = Path(os.path.realpath(path))
+    with contextlib.suppress(OSError):
+        for scratch in target.parent.glob(f".{glob.escape(target.name[:100])}.{'[0-9a-f]' * 8}.part"):
+            scratch.unlink()
 
 
 def _refusal(path: AnyPath, error: Exception) -> StratError:

@@ -36,6 +36,7 @@ class Request:
     progress: bool = False
     kept: bool = True  # whether the fit outlives its summary, and so needs what only the report draws
     intervals: bool = False
+    checkpoint: Any = None  # the file in which `solve` saves its progress
 
     def with_solver(self, plan: Plan) -> Plan:
         """The plan, with this request's backend, `tol` and `max_iterations` in place of its own."""

@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from stratdsl.compiler import solving
+from stratdsl.compiler import checkpointing, solving
 from stratdsl.compiler.building import Compiled, Compiler
 from stratdsl.compiler.program import Program
 from stratdsl.compiler.soundness import doubts
@@ -34,6 +34,8 @@ from stratdsl.workflows.tuning.tuner import Choice, choose
 
 
 def solve(program: Program, request: Request) -> Record:
+    if request.checkpoint is not None:
+        checkpointing.approve(request.checkpoint, request.with_solver(program.validate(request.data, request.params)))
     with read(program, request) as (compiler, plan):
         if plan.auto:
             return fit_choice(program, compiler, choose(program, compiler, request), request)
@@ -65,12 +67,13 @@ def _with_values(record: Record, program: Program, plan: Plan, values: Mapping[s
 def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> Record:
     """One fit to rows that have been read, with each factor's degrees of freedom if asked. Other workflows end so."""
     started = time.perf_counter()
+    keeper = None if request.checkpoint is None else checkpointing.Checkpointer(request.checkpoint, compiler, plan)
     compiled = compiler.compile(request.with_solver(plan))
     if request.intervals:
         from stratdsl.uncertainty import information, sampling
 
         information.require_affordable(compiled)
-    solution = solving.solve(compiled, Progress(request.progress))
+    solution = solving.solve(compiled, Progress(request.progress), keeper=keeper)
     seconds = {"load": compiler.load_seconds, "solve": time.perf_counter() - started}
     record = record_of(compiler, compiled, solution, seconds)
     if compiled.recipe.preparation.tracking:
