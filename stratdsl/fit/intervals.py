@@ -40,6 +40,7 @@ _OF_VIEW = {
     "correlation": CORRELATION,
     "partial_correlation": CORRELATION,
     "volatility": POSITIVE,
+    "rate": POSITIVE,
     "probability": SHARE,
     "mean": REAL,
 }

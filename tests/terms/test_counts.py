@@ -19,6 +19,18 @@ def test_a_rate_is_for_a_unit_of_exposure():
     np.testing.assert_allclose(predicted[["deaths_mean", "deaths_rate"]][:2], [[1.2, 0.0012], [10.8, 0.0012]], 1e-5)
 
 
+def test_a_log_rate_is_smoothed_by_ratios_and_exported_as_a_rate(tmp_path):
+    model = "strata a = integers(age, 0, 2)\ngraph path(a, order = 2)\nloss poisson(deaths, exposure = pop, log = true)"
+    solve(model, DEATHS, tol=1e-10, intervals=True).save(tmp_path / "fit.npz")
+    fit, rates = stratdsl.load_fit(tmp_path / "fit.npz"), [0.0012, 0.004, 0.004**2 / 0.0012]
+    np.testing.assert_allclose(fit.theta[:, 0], np.log(rates), rtol=1e-4)
+    np.testing.assert_allclose(fit.predict(DEATHS).deaths_rate[1:3], rates[:2], rtol=1e-4)
+    exported = fit.to_frame(level=0.9)
+    assert list(exported) == ["a", "value", "lower", "upper"]
+    np.testing.assert_allclose(exported.value, rates, rtol=1e-4)
+    np.testing.assert_allclose(exported.lower * exported.upper, exported.value**2)
+
+
 @pytest.mark.parametrize("name", ["bernoulli", "logistic"])
 def test_a_probability_is_for_one_trial(name):
     predicted = solve(f"{BY_AGE}{name}(cases, trials = n)", CASES).predict(CASES.drop(columns="cases"))

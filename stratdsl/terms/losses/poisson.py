@@ -27,7 +27,10 @@ from stratdsl.terms.space import COEFFICIENTS, RATE, Space
 @LOSSES.register("poisson")
 @dataclass(frozen=True)
 class Poisson(Counted):
-    """e theta - y log theta, for a rate theta and an `exposure` e. With `features`, the rate is exp(theta' x)."""
+    """e theta - y log theta, for a rate theta and an `exposure` e.
+
+    With `features`, the rate is exp(theta' x). With `log = true` and none, theta is the logarithm of the rate.
+    """
 
     kind = RATE
     datafit: ClassVar["cached_property[Datafit]"] = cached_property(lambda self: PoissonFit(self))
@@ -37,9 +40,11 @@ class Poisson(Counted):
     exposure: ColumnName | None = None
     features: ColumnNames = ()
     intercept: bool = True
+    log: bool = False
 
     def __new__(cls, *arguments: Any, **named: Any) -> "Poisson":
-        return super().__new__(LogLinear if named.get("features") or not named.get("intercept", True) else cls)
+        linear = named.get("features") or named.get("log") or not named.get("intercept", True)
+        return super().__new__(LogLinear if linear else cls)
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -181,6 +186,13 @@ class PoissonFit(Datafit):
 class PoissonDistribution(CountDistribution):
     loss: Poisson
     singular_means = "a rate of zero, so that any count is impossible"
+
+    @property
+    def views(self) -> tuple[str, ...]:
+        return ("rate", "theta") if self.loss.log and not self.loss.features else ("theta",)
+
+    def view(self, fitted: Parameters, what: str) -> Array:
+        return np.exp(fitted["theta"][:, 0]) if what == "rate" else fitted["theta"]
 
     def _means(self, fitted: Parameters, batch: Batch) -> Array:
         return self.loss.rates(fitted, batch) * self.loss.counts(batch.numbers)[1]
