@@ -220,6 +220,16 @@ def test_impute_gives_conditional_moments(loss):
     assert fit.predict(data.loc[["x"]], ["a", "c"]).b_std.item() == pytest.approx(variance**0.5)
 
 
+@pytest.mark.parametrize("loss", [KEEP, 'student(a .. c, 5, missing = "keep")'])
+def test_a_p_value_allows_for_the_cells_that_a_row_has(loss):
+    fit = solve(f"loss {loss}", rows())
+    new = pd.DataFrame({"a": [2.5, 40, np.nan], "b": [np.nan, 9, np.nan], "c": [np.nan, 0.1, np.nan]})
+    alone = stats.norm(0, 1) if fit.df is None else stats.t(5)
+    predicted = fit.predict(new)
+    assert predicted.p_value[0] == pytest.approx(2 * alone.sf(2.5 / np.linalg.inv(fit.theta)[0, 0] ** 0.5))
+    assert predicted.p_value[1] < 1e-5 and np.isnan(predicted.p_value[2])
+
+
 def test_samples_of_a_t_are_calibrated():
     fit = solve("loss student(a .. c, 4, true)", rows(df=4, mean=5))
     drawn = fit.sample(rows(3000), seed=0)

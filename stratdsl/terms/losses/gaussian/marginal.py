@@ -25,6 +25,14 @@ class Conditional(NamedTuple):
     means: Array  # (rows, n) of the other cells
     deviations: Array  # (rows, n), zero for a cell that is given
 
+    def p_values(self, df: float) -> Array:
+        """P(d > squares), where d is chi-square(p) for p cells, or p F(p, df) for a t. NaN in a row without cells."""
+        from scipy.special import chdtrc, fdtrc
+
+        counts = np.maximum(self.counts, 1)
+        beyond = fdtrc(counts, df, self.squares / counts) if math.isfinite(df) else chdtrc(counts, self.squares)
+        return np.where(self.counts > 0, beyond, np.nan)
+
 
 class MarginalDistribution(GaussianDistribution):
     """A fit that has "df" is a t, whose scale matrix is inv(theta)."""
@@ -52,11 +60,8 @@ class MarginalDistribution(GaussianDistribution):
         return self.condition(fitted, batch, np.isnan(batch.numbers)).losses
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        from scipy.special import chdtr, fdtr
-
-        (squares, counts, *_), df = self.condition(fitted, batch, np.isnan(batch.numbers)), _df(fitted)
-        claimed = fdtr(counts, df, squares / np.maximum(counts, 1)) if math.isfinite(df) else chdtr(counts, squares)
-        return np.where(counts > 0, claimed, np.nan), np.ones(len(squares))
+        rows = self.condition(fitted, batch, np.isnan(batch.numbers))
+        return 1 - rows.p_values(_df(fitted)), np.ones(len(batch.strata))
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
         unknown, holes, output = ~np.isin(self.cols, list(given or ())), np.isnan(batch.numbers), dict[str, Array]()
@@ -66,7 +71,10 @@ class MarginalDistribution(GaussianDistribution):
                 output |= {f"{self.cols[j]}_mean": rest.means[:, j], f"{self.cols[j]}_std": rest.deviations[:, j]}
         rows = self.condition(fitted, batch, holes)
         scored = np.where(rows.counts > 0 if self.loss.optional_columns else ~holes.any(axis=1), 1, np.nan)
-        return output | {"mahalanobis": np.sqrt(rows.squares) * scored, "log_likelihood": -rows.losses * scored}
+        # Distances of rows with different numbers of cells cannot be compared, but their tail probabilities can.
+        scores = {"mahalanobis": np.sqrt(rows.squares), "log_likelihood": -rows.losses}
+        scores["p_value"] = rows.p_values(_df(fitted))
+        return output | {name: values * scored for name, values in scores.items()}
 
     def impute(self, fitted: Parameters, batch: Batch) -> dict[str, Array]:
         rest, output = self.condition(fitted, batch, np.isnan(batch.numbers)), dict[str, Array]()
