@@ -75,8 +75,10 @@ def test_the_gradient_is_that_of_differences(loss, monkeypatch):
 
         found = runs.attempt(plan, None, [at(name, 1.02) for name in "ug"])
         wanted = [runs.attempt(at(n, 1.01), None).loss - runs.attempt(at(n, 0.99), None).loss for n in "ug"]
-    if any(kinked in loss for kinked in ("quantile", "huber", "student", "keep")):
+    if any(kinked in loss for kinked in ("quantile", "huber")):
         assert found.changes is None
+    elif "student" in loss or "keep" in loss:  # EM's convex problem overstates the curvature
+        assert found.changes == pytest.approx(wanted, rel=0.35, abs=1e-3)
     else:
         assert found.changes == pytest.approx(wanted, rel=0.03, abs=1e-4)
 
@@ -143,6 +145,12 @@ def test_without_validation_rows_it_cross_validates_and_says_so():
     fit = solve(GAUSSIAN.replace("split column(fold)", ""), rows())
     assert "chose w by 5-fold cross-validation" in repr(fit)
     assert fit.scores["train"]["rows"] == 600
+
+
+def test_a_fold_whose_rows_all_have_new_levels_fails_no_trial():
+    data = rows(5).assign(k=["p", "p", "p", "p", "q"])
+    text = "param w = auto\nstrata k = categories(k)\ngraph complete(k, weight = w)\nloss squared(y)"
+    assert {trial["status"] for trial in solve(text, data).to_dict()["trials"]} == {"optimal"}
 
 
 @pytest.mark.parametrize(

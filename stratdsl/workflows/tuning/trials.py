@@ -89,13 +89,13 @@ class Trials:
                 str(solution.status), tally=scoring.tally(compiled.recipe, models, dataset, Dependence.of(plan))
             )
         tally = scoring.tally(compiled.recipe, [fitted], dataset)
-        if not tally.weight.any():
-            return Attempt("failed", reason="no validation row has a level that the training rows have")
+        if not tally.weight.any():  # the other folds may have such rows
+            return Attempt(str(solution.status), 0.0, 0.0, solution.iterations, changes=(0.0,) * len(nudged))
         loss, changes = float(tally.losses.sum()), None
         if nudged and Validation.has_gradient(compiled):
             if fold not in self._validations or self._validations[fold].recipe is not compiled.recipe:
                 self._validations[fold] = Validation(compiled, dataset)
             others = [self._compiler.compile(own, fold) for own in nudged]
-            loss, changes = self._validations[fold].linearized(compiled, others, solution.theta, loss)
+            loss, changes = self._validations[fold].linearized(compiled, others, solution, loss)
         rows, weight = int(tally.rows.sum()), float(tally.weight.sum())
         return Attempt(str(solution.status), loss, weight, solution.iterations, rows=rows, changes=changes)

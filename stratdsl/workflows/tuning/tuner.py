@@ -285,6 +285,8 @@ class _Tuner:
         attempts = self._run(jobs)
         for values, plan in zip(settings, plans, strict=True):
             found.append([next(attempts) for _ in self._folds] if isinstance(plan, Plan) else [plan])
+            if not any(attempt.weight for attempt in found[-1]):
+                found[-1] = [Attempt("failed", reason="no validation row has a level that the training rows have")]
             self._attempts.append(found[-1])
             self.trials.append(self._trial(values, found[-1]))
             self._rows = max(self._rows, sum(attempt.rows for attempt in found[-1]))
