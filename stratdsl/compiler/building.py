@@ -149,7 +149,9 @@ class Compiler:
         def make() -> Dataset:
             derived = self._derived(plan)
             missing = plan.data.missing if plan.data else "drop"
-            dataset = clean(derived.table, self.name, plan.needed, plan.loss, missing, derived.notes, plan.formulas)
+            dataset = clean(
+                derived.table, self.name, plan.needed, plan.loss, missing, derived.notes, plan.formulas, fitting=True
+            )
             with plan.blame(plan.split):
                 dataset = split_up(replace(dataset, history=derived.history), plan.split)
             return self.relabel(dataset) if self.relabel else dataset

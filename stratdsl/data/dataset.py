@@ -24,6 +24,7 @@ from stratdsl.terms.losses import Loss
 _LARGEST = 1e70
 
 FATES = ("read", "unmatched", "without_history", "not_kept", "missing", "used")
+_EXPECTED_WITHOUT_HISTORY = 0.03  # the share of rows that may lack it without a warning
 _PARTIAL = "partial"  # counts the rows that are dropped only because they lack some of the loss's cells
 
 
@@ -71,6 +72,7 @@ def clean(
     missing: str,
     notes: Sequence[str],
     formulas: Formulas,
+    fitting: bool = False,
 ) -> Dataset:
     """Drop the rows that are not kept, or lack a needed cell or history. Label the rest `train`, and warn."""
     needed = required(needed, loss)
@@ -83,8 +85,11 @@ def clean(
     if not kept:
         refusal = f"{name} has no usable rows" + (f": of {rows:,}, {listing(causes, 8)}{hint}" if rows else "")
         raise StratError("\nnote: ".join([refusal, *notes]))
-    if kept < rows:
+    # That a fitted series loses its first row to `returns` is no news.
+    expected = fitting and rows - kept == fates["without_history"] <= _EXPECTED_WITHOUT_HISTORY * rows
+    if kept < rows and not expected:
         notes = [*notes, f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}{hint}"]
+    if kept < rows:
         table = table.map(partial(_complete, needed, loss))
     return Dataset(table.map(with_split), (TRAIN,), list(notes), counts=fates)
 
