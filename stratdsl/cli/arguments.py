@@ -59,9 +59,17 @@ def completion(arguments: argparse.Namespace) -> int:
 
 
 def _init_command(command: Callable[..., argparse.ArgumentParser]) -> None:
-    init = command(models.init, "data.csv", "sales.xlsx --sheet 2024 --dates day_first --out model.strat")
+    init = command(
+        models.init,
+        "data.csv",
+        "patients.csv --target outcome --by age,sex",
+        "sales.xlsx --sheet 2024 --dates day_first --out model.strat",
+    )
     _file(init, "data", metavar="DATA", help="a path or glob")
     _file(init, "--out", metavar="MODEL.strat", help="default: beside DATA, under its name")
+    columns: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLS"}
+    init.add_argument("--target", help="the column to predict, or several for their covariance: a,b or a..e", **columns)
+    init.add_argument("--by", help="the conditions; default: those that gain most on the training rows", **columns)
     init.add_argument("--force", action="store_true", help="replace the file if it exists")
     _file_options(init, "detected")
 

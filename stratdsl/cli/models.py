@@ -119,16 +119,13 @@ def init(arguments: Namespace) -> int:
     out = _beside(arguments.data) if arguments.out is None else arguments.out
     if os.path.isfile(out) and not arguments.force:
         raise StratError(f"{printable(out)} exists; name another file with --out, or replace it with --force")
-    text, tune_flags, notes = starter(
-        arguments.data, file_options(arguments, FileOptions()), Path(out).absolute().parent
-    )
+    options, folder = file_options(arguments, FileOptions()), Path(out).absolute().parent
+    text, notes = starter(arguments.data, options, folder, arguments.target, arguments.by)
     check_writable(out, [arguments.data])
     with replacing(out) as file:
         file.write(text.encode())
     warn(notes)
     steps = [["solve", out, "--out", "fit.npz"], ["report", "fit.npz", "--out", "report.html"]]
-    if tune_flags is not None:
-        steps.insert(1, ["tune", out, *tune_flags, "--out", "fit.npz"])
     print(f"{text}\nwrote {printable(out)}; next:")
     print("\n".join(f"  stratdsl {printable(shlex.join(step))}" for step in steps))
     return 0

@@ -18,8 +18,10 @@ COUNT = 200
 RANDOM = np.random.default_rng(0)
 A, B, C = RANDOM.standard_normal((3, COUNT))
 SHOP = RANDOM.choice(["north", "south", "west"], COUNT)
+A = A + 3 * (SHOP == "north")
 HELD_OUT = np.random.default_rng(0).permutation(COUNT)[-1]
 DAYS = pd.date_range("2020-01-01", periods=COUNT, freq="5D")
+HOURS = pd.date_range("2020", periods=COUNT, freq="h")
 BASE = pd.DataFrame({"a": A, "b": B, "shop": SHOP})
 AMBIGUOUS = BASE.assign(when=[f"{1 + i % 12:02}/{1 + i // 12 % 12:02}/2020" for i in range(COUNT)])
 
@@ -29,11 +31,10 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def started(data="data.csv", *flags, folds=None):
+def started(data="data.csv", *flags):
     assert main(["init", data, "--out", "model.strat", *flags]) == 0
     model = stratdsl.load("model.strat")
-    assert model.solve(threads=1).status == "optimal"
-    assert model.tune(trials=2, folds=folds, threads=1).status == "optimal"
+    assert model.tune(trials=2, threads=1).status in ("optimal", "stationary")
     return model.text
 
 
@@ -41,11 +42,11 @@ CASES = {
     "labels": (BASE, "strata shop = categories(shop)", "loss gaussian([a, b], mean = true)", "split random("),
     "dates": (BASE.assign(when=DAYS), "strata month = month(when)", "split chronological(when,"),
     "compact dates": (BASE.assign(date=DAYS.strftime("%Y%m%d")), "month(date)"),
-    "hours": (BASE.assign(at=pd.date_range("2020", periods=COUNT, freq="h")), "cycle(hour, weight = w_hour)"),
+    "hours": (BASE.assign(at=HOURS, b=B + 2 * np.cos(HOURS.hour * np.pi / 12)), "cycle(hour, weight = w_hour,"),
     "ambiguous dates": (AMBIGUOUS, "again with --dates): when"),
     "identifiers": (BASE.assign(n=range(COUNT), userId=RANDOM.permutation(COUNT)), "an identifier: n and userId"),
     "redundant": (BASE.assign(one=1, no=None, total=A + B + 3), "constant: one", "empty: no", "other columns: total"),
-    "gaps": (BASE.assign(rare=np.where(C > 1, C, np.nan)), "often missing: rare"),
+    "gaps": (BASE.assign(rare=np.where(C > 1.2, C, np.nan)), "often missing: rare"),
     "disjoint gaps": (BASE.assign(a=np.where(C > 0, A, np.nan), b=np.where(C < 0, B, np.nan)), "often missing"),
     "text": (BASE.assign(note=[f"note {i}" for i in range(COUNT)]), "many different values: note"),
     "dirty": (BASE.assign(c=[*C[1:], "oops"]), "not numbers: c"),
@@ -55,14 +56,14 @@ CASES = {
         "[`price ($)`, `true`, `two lines`]",
         "strata by_2_é = categories(`2 # é`)",
     ),
-    "repeated names": (BASE.assign(c=C).set_axis(["a", "a", "shop", "c"], axis=1), "gaussian(c,", "repeated"),
+    "repeated names": (BASE.assign(c=C).set_axis(["a", "a", "shop", "c"], axis=1), "gaussian(c", "repeated"),
     "folds": (BASE.assign(part=RANDOM.choice(["Train", "validate", "test"], COUNT)), "split column(part)"),
     "codes": (BASE[["a", "b"]].assign(grade=RANDOM.integers(1, 6, COUNT)), "integers(grade, 1, 5)"),
-    "only measurements": (BASE[["a", "b"]].assign(c=C), "quantiles(c, 10)", "gaussian([a, b],"),
+    "only measurements": (BASE[["a", "b"]].assign(c=C), "init --by", "gaussian([a, b, c],"),
     "one column": (BASE[["a"]], "No column looks like a condition"),
-    "no numbers": (BASE[["shop"]].assign(paid=np.where(A > 0, "yes", "no")), "categorical(paid)", "categories(shop)"),
-    "few rows": (BASE.head(6), "gaussian(a,"),
-    "wide": (pd.DataFrame(RANDOM.standard_normal((60, 500))).add_prefix("x"), "gaussian(x0 .. x11,", "not examined"),
+    "no numbers": (BASE[["shop"]].assign(paid=np.where(A > 0, "yes", "no")), "bernoulli(paid)", "categories(shop)"),
+    "few rows": (BASE.head(6), "too few rows to hold any out"),
+    "wide": (pd.DataFrame(RANDOM.standard_normal((60, 500))).add_prefix("x"), "gaussian(x0 .. x11", "not examined"),
     "rare in training": (BASE.assign(c=np.where(np.arange(COUNT) == HELD_OUT, 0.5, 0)), "gaussian([a, b],"),
 }
 
@@ -75,16 +76,15 @@ def test_a_starter_solves_and_tunes(case):
     assert [part for part in expected if part not in text] == []
 
 
-def test_without_validation_rows_it_advises_folds(capsys):
+def test_without_validation_rows_it_cross_validates():
     BASE.assign(part=np.where(C > 1, "test", "train")).to_csv("data.csv", index=False)
-    assert "split column(part)" in started(folds=5)
-    assert "stratdsl tune model.strat --folds 5" in capsys.readouterr().out
+    assert "split column(part)" in started()
 
 
-def test_three_rows_solve_and_are_not_offered_tuning(capsys):
+def test_three_rows_solve_with_fixed_weights():
     BASE.head(3).to_csv("data.csv", index=False)
     assert main(["init", "data.csv"]) == 0
-    assert "stratdsl tune" not in capsys.readouterr().out
+    assert "auto" not in Path("data.strat").read_text()
     assert stratdsl.load("data.strat").solve(threads=1).status == "optimal"
 
 
@@ -92,7 +92,7 @@ def test_reading_flags_reach_the_model():
     AMBIGUOUS.to_csv("data.csv", index=False, sep="\t")
     text = started("data.csv", "--dates", "day_first", "--separator", "tab")
     assert 'data file("data.csv", separator = "tab", dates = "day_first")' in text
-    assert "month(when)" in text
+    assert "chronological(when," in text
 
 
 def test_other_formats():

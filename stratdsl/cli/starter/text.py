@@ -1,51 +1,41 @@
 """A draft as commented model text."""
 
 import re
-import textwrap
 from collections.abc import Sequence
-from itertools import groupby
 
-from stratdsl.cli.starter.choices import Draft, Factor, labels_of
+from stratdsl.cli.starter.setting import Draft, Setting
+from stratdsl.cli.starter.survey import Field
+from stratdsl.cli.starter.syntax import comment, fresh, named
 from stratdsl.data.columns import Kind
 from stratdsl.data.readers import FileOptions, label_text
-from stratdsl.data.splits import VALIDATE
-from stratdsl.errors import listing, printable
 
-_FEWEST_TO_SPLIT = 5
-_FRACTIONS = "train = 0.6, validate = 0.2, test = 0.2"
-_RESERVED = ("true", "false", "inf", "in")
+_MOST_SPARE = 3
 
 
-def model_text(draft: Draft, header: Sequence[str], path: str, options: FileOptions) -> str:
+def model_text(setting: Setting, draft: Draft, source: Sequence[str]) -> str:
+    """`source` has the statements that give the table."""
+    factors = [gain.factor for gain in draft.chosen]
+    ordered = draft.ordered or any(own.field.expression for own in factors)
     parts = [
-        _comment("A starter model, guessed from the file's columns. It solves as it stands; edit it to suit."),
-        [_data(path, options)],
-        _split(draft),
-        _strata(draft),
-        _loss(draft, header),
-        _left_out(draft),
+        [
+            *comment("A starter model, chosen from the file's columns. It solves as it stands; edit it to suit."),
+            *source,
+        ],
+        setting.layout.statements(ordered),
+        draft.derived,
+        _strata(setting, draft),
+        draft.loss,
+        _left_out(setting, draft),
     ]
-    return "\n\n".join("\n".join(lines) for lines in [parts[0] + parts[1], *parts[2:]] if lines) + "\n"
+    return "\n\n".join("\n".join(lines) for lines in parts if lines) + "\n"
 
 
-def validates(draft: Draft) -> bool:
-    """Whether the model holds out rows for `tune`."""
-    if draft.split and draft.split.kind is Kind.LABEL:
-        return VALIDATE in labels_of(draft.split)
-    return draft.rows >= _FEWEST_TO_SPLIT
+def reshape_statement(time: Field, label: Field, values: Field) -> list[str]:
+    why = f"There is a row for each {time.name} and {label.name}, so each {label.name} becomes a column."
+    return [*comment(why), f"reshape wide(rows = {time.term}, columns = {label.term}, values = {values.term})"]
 
 
-def _comment(text: str) -> list[str]:
-    return textwrap.wrap(printable(text), 110, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False)
-
-
-def _column(name: str) -> str:
-    if re.fullmatch(r"[^\W\d]\w*", name) and name not in _RESERVED:
-        return name
-    return f"`{name if name.isprintable() else ' '.join(name.split())}`"
-
-
-def _data(path: str, options: FileOptions) -> str:
+def data_statement(path: str, options: FileOptions) -> str:
     given = {name: "tab" if value == "\t" else value for name, value in vars(options).items() if value is not None}
     named = [f"{name} = {_literal(value)}" for name, value in given.items() if value != ()]
     return f'data file("{path}", {", ".join(named)})' if named else f'data "{path}"'
@@ -58,92 +48,52 @@ def _literal(value: object) -> str:
     return f'"{value}"' if isinstance(value, str) else str(value)
 
 
-def _split(draft: Draft) -> list[str]:
-    if draft.split and draft.split.kind is Kind.LABEL:
-        advice = "" if validates(draft) else " None is labelled `validate`, so tune with `--folds 5`."
-        comment = _comment(f"Rows labelled `train` are fitted, and the others only scored.{advice}")
-        return [*comment, f"split column({_column(draft.split.name)})"]
-    if not validates(draft):
-        return _comment("There are too few rows to hold any out, so there is no `split`.")
-    comment = _comment(
-        "The fit sees only the `train` rows, `tune` chooses by `validate`, and `test` gives the verdict."
-    )
-    by_time = draft.split and f"chronological({_column(draft.split.name)}, {_FRACTIONS})"
-    return [*comment, f"split {by_time or f'random({_FRACTIONS})'}"]
-
-
-def _strata(draft: Draft) -> list[str]:
-    if not draft.factors:
-        return _comment("No column looks like a condition. Add one, as in `strata level = quantiles(COLUMN, 10)`.")
-    everything = [*draft.factors, *draft.spare[:4]]
-    names = _names(everything)
-    statements = [
-        f"strata {name} = {factor.call}({', '.join([_column(factor.field.name), *map(str, factor.arguments)])})"
-        for name, factor in zip(names, everything, strict=True)
-    ]
-    count = len(draft.factors)
-    graphs = [f"{factor.graph}({name}, weight = w_{name})" for name, factor in zip(names, draft.factors, strict=False)]
+def _strata(setting: Setting, draft: Draft) -> list[str]:
+    spare, names = [own for own in draft.spare if "\n" not in own.call][:_MOST_SPARE], list[str]()
+    for factor in [*(gain.factor for gain in draft.chosen), *spare]:
+        names.append(fresh(factor.name, names))
+    others = [f"# strata {name} = {own.call}" for name, own in zip(names[len(draft.chosen) :], spare, strict=True)]
+    if not draft.chosen:
+        if not spare:
+            return comment("No column looks like a condition. Name one with `init --by COLUMN`.")
+        why = "No condition clearly gains on the training rows, so there is one stratum. `init --by` forces one."
+        return [*comment(why), *others]
+    judged = all(gain.errors for gain in draft.chosen) and not setting.by
+    which = " that gain most in a quick trial on the training rows" * judged
+    lines = comment(f"The conditions{which}. Each combination of levels is a stratum.")
+    params, graphs = list[str](), list[str]()
+    for name, gain in zip(names, draft.chosen, strict=False):
+        lines.append(f"strata {name} = {gain.factor.call}")
+        weights = {"weight": setting.name(f"w_{name}")} | ({"scale": setting.name(f"s_{name}")} if draft.scale else {})
+        weights = {key: fresh(own, params) for key, own in weights.items()}
+        params += weights.values()
+        graphs.append(f"{gain.factor.graph}({name}, {', '.join(f'{key} = {own}' for key, own in weights.items())})")
+    why = "A larger weight makes neighbouring strata more alike."
+    why += f" `scale` does so for {draft.scale} alone." if draft.scale else ""
+    graph = " * ".join(graphs)
     return [
-        *_comment("The conditions. Each combination of levels is a stratum, with a model of its own."),
-        *statements[:count],
-        *(_comment("Others to try, each with a term in `graph`:") if draft.spare else []),
-        *(f"# {statement}" for statement in statements[count:]),
+        *lines,
+        *([*comment("Others to try, each with a term in `graph`:"), *others] if spare else []),
         "",
-        *_comment("A larger weight makes neighbouring strata more alike. `tune` searches the range after `in`."),
-        *(f"param w_{name} = 10 in 0.01 .. 1e5" for name in names[:count]),
-        f"graph {' * '.join(graphs)}",
+        *comment(why + " Held-out rows choose each `auto`." * (setting.auto == "auto")),
+        *(f"param {name} = {setting.auto}" for name in params),
+        "graph " + (graph if len(graph) < 110 else "\n    * ".join(graphs)),
     ]
 
 
-def _names(factors: Sequence[Factor]) -> list[str]:
-    names: list[str] = []
-    for factor in factors:
-        name = "_".join(re.findall(r"[^\W_]+", factor.name.lower()))[:30] or "level"
-        if not name.isidentifier() or name in (*_RESERVED, "prior") or name.startswith("w_"):
-            name = f"by_{name}"
-        while name in names:
-            name += "_"
-        names.append(name)
-    return names
-
-
-def _loss(draft: Draft, header: Sequence[str]) -> list[str]:
-    first = _column(draft.modelled[0].name)
-    if draft.modelled[0].kind is Kind.LABEL:
-        return [
-            *_comment("In each stratum, the probability of each label. The penalty keeps rare labels possible."),
-            "param prior = 0.1 in 0.001 .. 100",
-            f"loss categorical({first})",
-            "regularize sum_squares(prior)",
-        ]
-    columns = _columns([column.name for column in draft.modelled], header)
-    return [
-        *_comment("In each stratum, the mean and covariance of these columns. To predict one column from others,"),
-        *_comment(
-            "write `loss squared(COLUMN, features = [...])` or `logistic`, with `regularize sum_squares(prior)`."
-        ),
-        f"prepare standardize({columns})",
-        f"loss gaussian({columns}, mean = true)",
-        "",
-        *_comment("Each stratum also gets `prior` imaginary rows like the pooled data, which steady the sparse ones."),
-        f"param prior = {len(draft.modelled)} in 0.001 .. 1000",
-        "regularize shrink(prior)",
-    ]
-
-
-def _columns(names: Sequence[str], header: Sequence[str]) -> str:
-    """With a range for each run of neighbours in the file."""
-    items: list[str] = []
-    for _, pairs in groupby(enumerate(names), lambda pair: header.index(pair[1]) - pair[0]):
-        run = [_column(name) for _, name in pairs]
-        items += [f"{run[0]} .. {run[-1]}"] if len(run) > 3 else run
-    return items[0] if len(items) == 1 else f"[{', '.join(items)}]"
-
-
-def _left_out(draft: Draft) -> list[str]:
-    reasons = draft.left_out | {factor.field.name: "more conditions" for factor in draft.spare[4:]}
+def _left_out(setting: Setting, draft: Draft) -> list[str]:
+    used = [*draft.modelled, *draft.features, *setting.layout.used, *(gain.factor.field for gain in draft.chosen)]
+    reasons = {own.name: "a condition that gains less" for own in (own.field for own in draft.spare)}
+    reasons = {own.name: _why_unused(own) for own in setting.found.fields} | reasons | setting.left_out
+    unused = [name for name in setting.found.header if name in reasons and all(name != own.name for own in used)]
     lines = [
-        f"#   {why}: {listing([printable(name)[:40] for name in reasons if reasons[name] == why], 6)}"
-        for why in dict.fromkeys(reasons.values())
+        f"#   {why}: {named(dict.fromkeys(name for name in unused if reasons[name] == why), 6)}"
+        for why in dict.fromkeys(reasons[name] for name in unused)
     ]
     return ["# Columns left out", *lines] if lines else []
+
+
+def _why_unused(column: Field) -> str:
+    if column.present.mean() < 0.8:
+        return "often missing"
+    return "text with many different values" if column.kind is Kind.LABEL else "not needed"

@@ -1,0 +1,245 @@
+"""A starter that predicts one column: a rate, a share, a class or a number."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from stratdsl.cli.starter.conditions import MOST_LABELS, Factor, leaks
+from stratdsl.cli.starter.covariance import covariance, lagged
+from stratdsl.cli.starter.gains import Scores
+from stratdsl.cli.starter.setting import Draft, Setting, independent, is_skewed, whitened
+from stratdsl.cli.starter.survey import Field
+from stratdsl.cli.starter.syntax import bracketed, comment, runs, words
+from stratdsl.data.columns import Kind
+from stratdsl.errors import StratError, quote
+from stratdsl.numerics.arrays import Array
+
+_MOST_FEATURES = 40
+_MOST_INDICATORS = 15  # for one column of labels
+_EXPOSURE = words(
+    r"pop|population|exposures?|person[ _.-]?(years|time)|pyears|pyrs|py|at[ _.]?risk|holders|inhabitants"
+)
+_TRIALS = words(r"tests|tested|trials|n|total\w*|attempts|examined|screened|sampled|size")
+_EVENTS = words(r"deaths?|dead|died|cases|events|counts?|claims|births|incidents|accidents|positives?|successes")
+_OUTCOME = re.compile(r"(?i)target|outcome|label|class|response|diagnosis|survived|died|churn|default|(sale_?)?price")
+_CLASSES = re.compile(r"(?i)target|outcome|label|class|diagnosis")
+_YES_NO = [{"0.0", "1.0"}, {"no", "yes"}, {"false", "true"}]
+
+
+def _is_count(column: Field) -> bool:
+    return column.is_whole and not column.loose and column.known.min() >= 0
+
+
+def counts_among(fields: Sequence[Field], target: Field | None) -> tuple[Field, Field, str] | None:
+    """A column of counts, the column that they are out of, and whether that is an `exposure` or `trials`."""
+    numbers = [own for own in fields if own.is_real and own.known.min() >= 0]
+    for kind, pattern in (("exposure", _EXPOSURE), ("trials", _TRIALS)):
+        for base in (own for own in numbers if own is not target and pattern.search(own.name)):
+            others = [own for own in numbers if own is not base and not own.is_code]
+            alone = [own for own in others if not any(key.kind is Kind.LABEL and key.determines(own) for key in fields)]
+            events = [own for own in numbers if own is not base and _EVENTS.search(own.name)]
+            for count in [target] if target else events or alone[: len(alone) == 1]:
+                if not _is_count(count) or ((count.values > 0) & (base.values == 0)).any():
+                    continue
+                if kind == "exposure" and (count in events or not (count.values > base.values).any()):
+                    return count, base, kind
+                within = base.is_whole and not (count.values > base.values).any()
+                if kind == "trials" and within and (count in events or count.distinct > 2):
+                    return count, base, kind
+    return None
+
+
+def likely_outcome(fields: Sequence[Field]) -> tuple[Field, str] | None:
+    """The column that a table was evidently made to predict, and the evidence."""
+    for own in fields if len(fields) > 2 else ():
+        if _OUTCOME.fullmatch(own.name) and (own.is_real or (own.kind is Kind.LABEL and own.distinct <= 10)):
+            return own, "by its name"
+    if len(fields) < 5 or {str(value).casefold() for value in fields[-1].known.unique()[:3]} not in _YES_NO:
+        return None
+    before, last = fields[-2:]
+    if before.distinct == 2 and not (before.codes + last.codes == 2).any():  # indicators of one label
+        return None
+    return last, "as a last column of yes and no"
+
+
+def rates(setting: Setting, count: Field, base: Field, kind: str, conditions: list[Field]) -> Draft:
+    training = setting.training(usable := count.present & base.present)
+    trial = setting.trial(training)
+    events, exposure = count.values.to_numpy()[trial.rows], base.values.to_numpy()[trial.rows]
+
+    def scores(factors: Sequence[Factor]) -> list[Scores]:
+        """Those of a Poisson count, whose expected value each factor multiplies in turn."""
+
+        def at(expected: Array) -> Scores:
+            return Scores((events / np.maximum(expected, 1e-9) - 1)[:, None], expected)
+
+        expected = exposure * events.sum() / max(exposure.sum(), 1e-300)
+        for factor in factors:
+            expected = expected * np.maximum(1 + trial.fitted(factor, at(expected))[:, 0], 1e-3)
+        return [at(expected)]
+
+    rate = (count.values / base.values.where(base.values > 0)).to_numpy()
+    offers = setting.offers(conditions, training, [count.values.to_numpy(), rate, (base.values - count.values).values])
+    offers = offers or setting.offers([base], training, [])
+    chosen, spare = setting.choose(trial, offers, training, scores, min(20_000, 5 * training.sum()), True)
+    if kind == "exposure":
+        why = f"{count.name} counts events in {base.name}, so each stratum has a rate for one unit of that."
+    else:
+        why = f"{count.name} counts successes out of {base.name}, so each stratum has a probability."
+    call = f"{'poisson' if kind == 'exposure' else 'bernoulli'}({count.term}, {kind} = {base.term})"
+    return Draft([count], usable, chosen, spare, [*comment(why), f"loss {call}"], features=[base])
+
+
+def regression(setting: Setting, target: Field, others: list[Field]) -> Draft | None:
+    """The other columns are features, and the best of them are factors too."""
+    if target.kind is Kind.TIME or (target.kind is Kind.LABEL and target.distinct > MOST_LABELS):
+        raise StratError(f"--target: {quote(target.name)} must hold numbers, or labels that repeat")
+    if target.kind is Kind.NUMBER and not target.is_real:
+        return covariance(setting, [target], others, True)
+    early = setting.training(target.present)
+    family, outcome, response, why = _family(setting, target, early)
+    others = _without_leaks(setting, target, others, early)
+    features = _features(setting, target, others, early)
+    if family == "squared" and not features:
+        return covariance(setting, [target], others, True)
+    numbers = [own for own in features if own.is_real]
+    history = setting.layout.series and family == "squared"
+    if history and setting.persistence(target.values.to_frame(), early).iloc[0] > 0.5:
+        numbers.append(lagged(setting, outcome))
+        why += " Its previous value is a feature, since it persists."
+    usable = np.logical_and.reduce([own.present for own in [target, *features, *numbers]])
+    trial = setting.trial(training := setting.training(usable))
+    measured = [own.values.to_numpy()[trial.rows] for own in numbers if not own.is_code]
+    inputs = whitened(np.column_stack(measured)) if measured else np.empty((len(trial.rows), 0))
+    outputs = _residuals(family, inputs, response[trial.rows])
+
+    def scores(factors: Sequence[Factor]) -> list[Scores]:
+        """For the intercept and for the slopes."""
+        level = trial.without(factors, Scores(outputs, np.ones(len(outputs))))
+        slopes = (np.clip(inputs, -3, 3)[:, :, None] * level.values[:, None, :5]).reshape(len(inputs), -1)
+        return [level] + [trial.without(factors, replace(level, values=slopes))] * bool(measured)
+
+    size = (len(features) + 1) * response.shape[1]
+    most = min(1000, training.sum(), (1e5 if family == "squared" else 1e4) / size)
+    chosen, spare = setting.choose(trial, setting.offers(others, training, []), training, scores, most, not numbers)
+    whole = [gain.factor.field for gain in chosen if gain.factor.is_whole_column]
+    numbers = [own for own in numbers if own not in whole]
+    labels = [own for own in features if not own.is_real and not any(other.determines(own) for other in whole)]
+    lines = _loss(setting, family, outcome, why, numbers, labels)
+    scale = "the intercept" if numbers or labels else None
+    ordered = any(str(own.expression).startswith("lag(") for own in numbers)
+    return Draft([target], usable, chosen, spare, lines, [], [*numbers, *labels], scale, ordered)
+
+
+def _residuals(family: str, inputs: Array, response: Array) -> Array:
+    """Of the common model, on whitened inputs. Each class is fitted against the rest, by Newton's method."""
+    if family != "logistic":
+        response = whitened(response)
+        return response - inputs @ np.linalg.lstsq(inputs, response)[0]
+    design, residuals = np.column_stack([inputs, np.ones(len(inputs))]), []
+    for own in response.T:
+        theta = np.zeros(design.shape[1])
+        for _ in range(8):
+            p = expit(design @ theta)
+            hessian = (design.T * p * (1 - p)) @ design + 0.1 * np.eye(len(theta))
+            theta += np.linalg.solve(hessian, design.T @ (own - p) - 0.1 * theta)
+        residuals.append(own - expit(design @ theta))
+    return np.column_stack(residuals)
+
+
+def _family(setting: Setting, target: Field, training: Array) -> tuple[str, Field, Array, str]:
+    """The loss, the column that it takes, that column as (rows, outputs) for least squares, and the reason."""
+    values = target.values
+    classes = target.is_code and target.distinct <= 12 and _CLASSES.search(target.name)
+    if target.kind is Kind.LABEL or target.distinct == 2 or classes:
+        indicators = target.codes[:, None] == np.arange(target.distinct)
+        commonest = np.argsort(-indicators[training].sum(axis=0), kind="stable")[: min(target.distinct - 1, 20)]
+        why = f"{target.name} has {target.distinct} classes, whose probabilities are modelled."
+        return "logistic", target, indicators[:, commonest].astype(float), why
+    own = values[training]
+    if _is_count(target) and (_EVENTS.search(target.name) or (own.min() == 0 and own.skew() > 0.5)) and own.mean() < 50:
+        return "poisson", target, np.sqrt(values.to_numpy())[:, None], f"{target.name} is a count."
+    if target.known.min() > 0 and is_skewed(own):
+        logs = replace(target, values=np.log(values), expression=f"log({target.term})")
+        why = f"{target.name} is positive and skewed, so its logarithm is predicted, by least squares."
+        return "squared", logs, logs.values.to_numpy()[:, None], why
+    return "squared", target, values.to_numpy()[:, None], f"{target.name} is predicted by least squares."
+
+
+def _without_leaks(setting: Setting, target: Field, others: list[Field], training: Array) -> list[Field]:
+    """Without a column that is computed from the target, or one of several that add or multiply up to it."""
+    values = target.values.to_numpy() if target.is_real else np.where(target.present, target.codes, np.nan)
+    leaking = [own for own in others if own is not setting.layout.group and leaks(own, [values], training)]
+    for transform in (np.asarray, np.log) if target.is_real else ():
+        while True:
+            parts = [own for own in others if own.is_real and own not in leaking and own.present[training].all()]
+            parts = [own for own in parts if transform is not np.log or own.known.min() > 0]
+            if not 0 < 3 * len(parts) < training.sum() or (transform is np.log and target.known.min() <= 0):
+                break
+            table = np.column_stack([whitened(transform(own.values[training].to_numpy())[:, None]) for own in parts])
+            wanted = whitened(transform(values[training])[:, None])[:, 0]
+            shares = np.linalg.lstsq(table, wanted)[0]
+            if not wanted.any() or np.mean(np.square(wanted - table @ shares)) > 1e-7:
+                break
+            leaking.append(parts[int(np.abs(shares * (wanted @ table)).argmax())])
+    setting.left_out |= {own.name: "it seems to be computed from what is modelled, or that from it" for own in leaking}
+    return [own for own in others if own not in leaking]
+
+
+def _features(setting: Setting, target: Field, others: list[Field], training: Array) -> list[Field]:
+    """The fullest columns, while nine rows in ten remain. A label must have every level among the training rows."""
+    rows, kept = target.present, list[Field]()
+    for own in sorted(others, key=lambda own: -own.present.sum()):
+        if own.kind is Kind.LABEL:
+            counts = np.bincount(own.codes[training & own.present], minlength=own.distinct)
+            if own.distinct > _MOST_INDICATORS or counts.min() < 5 or any(other.determines(own) for other in kept):
+                continue
+        elif not own.is_real or own.loose or own in setting.layout.used:
+            continue
+        if (rows & own.present).sum() < 0.9 * target.present.sum():
+            setting.left_out[own.name] = "often missing"
+        else:
+            rows, kept = rows & own.present, [*kept, own]
+    numbers = [own for own in others if own in kept and own.is_real]
+    if len(numbers) > (most := max(1, min(_MOST_FEATURES, training.sum() // 4))):
+        table, wanted = pd.DataFrame({own: own.values for own in numbers}), pd.Series(target.codes)
+        with np.errstate(all="ignore"):
+            best = set(table[training].corrwith(wanted[training]).abs().nlargest(most).index)
+        setting.left_out |= {own.name: f"not among the {most} best features" for own in numbers if own not in best}
+        numbers = [own for own in numbers if own in best]
+    numbers = independent(numbers, training, most, setting.left_out)
+    logs = [own for own in numbers if not own.is_code and own.known.min() > 0 and is_skewed(own.values[training])]
+    numbers = [
+        replace(own, values=np.log(own.values), expression=f"log({own.term})") if own in logs else own
+        for own in numbers
+    ]
+    return numbers + [own for own in others if own in kept and not own.is_real]
+
+
+def _loss(
+    setting: Setting, family: str, outcome: Field, why: str, numbers: list[Field], labels: list[Field]
+) -> list[str]:
+    ridge = setting.name("ridge")
+    penalty = [f"param {ridge} = {setting.auto}", f"regularize sum_squares({ridge})"]
+    if not numbers and not labels:
+        if family == "logistic" and outcome.distinct > 2:
+            return [
+                *comment(f"{why} The penalty keeps rare ones possible."),
+                f"loss categorical({outcome.term})",
+                *penalty,
+            ]
+        return [*comment(why), f"loss {'bernoulli' if family == 'logistic' else family}({outcome.term})"]
+    lines, items = [], [f"categories({own.term})" for own in labels]
+    if numbers:
+        plain = runs([own.name for own in numbers if not own.expression], setting.found.header)
+        listed = bracketed(plain + [own.term for own in numbers if own.expression])
+        logs = any(str(own.expression).startswith("log(") for own in numbers)
+        lines += comment("The features are put on one scale" + ", and skewed ones are logarithms" * logs + ".")
+        lines.append(f"prepare standardize({listed})")
+        items = [*plain, *(own.term for own in numbers if own.expression), *items]
+    lines += [*comment(why), f"loss {family}({outcome.term}, features = {bracketed(items)})", ""]
+    return [*lines, *comment("A ridge penalty steadies the coefficients."), *penalty]
