@@ -64,11 +64,12 @@ class Block:
 
     def numbers(self, names: Sequence[str]) -> Array:
         """An array of shape (rows, len(names)), with NaN in any column that was not read."""
-        table = np.full((len(names), len(self)), np.nan, complex if self.has_complex(names) else float)
+        cells = [self.values.get(Column(name, Kind.NUMBER), np.nan) for name in names]
+        table = np.full((len(names), len(self)), np.nan, complex if any(map(np.iscomplexobj, cells)) else float)
         codes: dict[str, Array] = {}
-        for row, name in zip(table, names, strict=True):
+        for row, name, own in zip(table, names, cells, strict=True):
             if not isinstance(name, Indicator):
-                row[:] = self.values.get(Column(name, Kind.NUMBER), np.nan)
+                row[:] = own
             elif name.place is not None and Column(name.column, Kind.LABEL) in self.values:
                 if name.column not in codes:
                     codes[name.column] = self.codes(name.column, name.levels)

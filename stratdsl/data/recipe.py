@@ -1,6 +1,7 @@
 """Everything learned from the training rows that is needed to map any row to its stratum and the loss's inputs."""
 
 import math
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -25,7 +26,9 @@ from stratdsl.terms.losses.indicators import Indicator, coded_columns
 
 def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:
     """The columns to read for these of the loss's numbers. An indicator is read as its column's labels."""
-    takes_complex = loss.takes_complex
+    names, takes_complex = tuple(names), loss.takes_complex
+    if set(map(type, names)) == {str}:
+        return list(_plain_columns(names, takes_complex))
     columns = (
         Column(name.column, Kind.LABEL)
         if isinstance(name, Indicator)
@@ -33,6 +36,12 @@ def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:
         for name in names
     )
     return list(dict.fromkeys(columns))
+
+
+@functools.lru_cache(8)
+def _plain_columns(names: tuple[str, ...], takes_complex: bool) -> tuple[Column, ...]:
+    """Remembered, since a solve asks for them a dozen times, and there may be thousands."""
+    return tuple(Column(name, Kind.NUMBER, takes_complex=takes_complex) for name in dict.fromkeys(names))
 
 
 def loss_columns(loss: Loss) -> list[Column]:
