@@ -1,10 +1,9 @@
 """Everything learned from the training rows that is needed to map any row to its stratum and the loss's inputs."""
 
 import math
-import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -38,7 +37,7 @@ def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:
     return list(dict.fromkeys(columns))
 
 
-@functools.lru_cache(8)
+@lru_cache(8)
 def _plain_columns(names: tuple[str, ...], takes_complex: bool) -> tuple[Column, ...]:
     """Remembered, since a solve asks for them a dozen times, and there may be thousands."""
     return tuple(Column(name, Kind.NUMBER, takes_complex=takes_complex) for name in dict.fromkeys(names))

@@ -10,7 +10,7 @@ import stratdsl
 from stratdsl.graphs.calls import Path
 from stratdsl.graphs.product import Graph
 from stratdsl.solvers import solve as solving
-from stratdsl.solvers.decomposition import rules
+from stratdsl.solvers.decomposition import batches, rules
 from stratdsl.solvers.decomposition import solve as decomposition
 from stratdsl.solvers.problem import Problem
 
@@ -34,6 +34,7 @@ def solves(monkeypatch):
     """Lets narrow problems split, and lists the (blocks, size) of each solve of blocks."""
     shapes, restricted = [], decomposition.restricted
     monkeypatch.setattr(decomposition, "FEWEST_COLUMNS", 2)
+    monkeypatch.setattr(batches, "SET_UP", 0)
     monkeypatch.setattr(decomposition, "restricted", lambda *own: shapes.append(own[-1].shape) or restricted(*own))
     return shapes
 
@@ -100,6 +101,14 @@ def test_columns_that_the_coupled_means_link_are_joined(solves, monkeypatch):
 def test_terms_that_tie_the_blocks_together_are_not_split(lines, solves):
     assert stratdsl.parse(STRATA + PLAIN + lines).solve(frame()).status == "optimal"
     assert sum(blocks * size for blocks, size in solves) <= COLUMNS  # only the common model's
+
+
+def test_like_blocks_share_a_solve_and_stray_ones_are_joined():
+    blocks = np.split(np.arange(236), np.cumsum([10] * 20 + [3, 2, 1]))
+    variances = np.r_[np.ones(100), np.full(100, 1e4), np.ones(36)]
+    solves = batches.batches(blocks, variances, 1, side_by_side=True)
+    assert sorted(own.shape for own in solves) == [(1, 36), (10, 10), (10, 10)]
+    assert sorted(np.concatenate([own.ravel() for own in solves])) == list(range(236))
 
 
 def test_the_fused_rule_is_exact_on_a_path():

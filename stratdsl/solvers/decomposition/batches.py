@@ -16,25 +16,38 @@ from stratdsl.terms.losses.base import Pooled
 from stratdsl.terms.losses.gaussian.family import Gaussian, GaussianFit
 from stratdsl.terms.losses.summary import Summary
 
-_JOINED = 24  # columns, up to which blocks that must be solved in turn are solved as one
+SET_UP = 2500  # what any solve costs however small it is, as a number of entries of theta
+_CUBIC = 300  # columns, at which the matrix products cost as much as the work on single entries
 _LIKE = 4.0  # the ratio within which the variances of blocks that share ADMM's penalties lie
 
 
-def batches(blocks: Sequence[Array], variances: Array, side_by_side: bool) -> list[Array]:
-    """The (blocks, size) columns of each solve."""
+def cost(solves: Sequence[Array], strata: int) -> float:
+    """Of solves on these (blocks, size) columns, in the units of `SET_UP`."""
+    return sum(SET_UP + strata * own.size * own.shape[1] * (1 + own.shape[1] / _CUBIC) for own in solves)
+
+
+def batches(blocks: Sequence[Array], variances: Array, strata: int, side_by_side: bool) -> list[Array]:
+    """The (blocks, size) columns of each solve. Blocks that are not worth a solve of their own are joined."""
     if not side_by_side:
-        joined: list[Array] = []
-        for block in sorted(blocks, key=len):
-            if joined and len(joined[-1]) + len(block) <= _JOINED:
-                block = np.r_[joined.pop(), block]
-            joined.append(block)
-        return [block[None] for block in joined]
+        return _joined(blocks, strata)
     logs = np.log(np.maximum(variances, 1e-300)) / math.log(_LIKE)
     grades, alike = np.round(logs - np.median(logs)), dict[tuple[float, ...], list[Array]]()
     for block in blocks:
         block = block[np.argsort(logs[block], kind="stable")]
         alike.setdefault((len(block), *grades[block[[0, len(block) // 2, -1]]]), []).append(block)
-    return [np.array(own) for own in alike.values()]
+    stacks = [np.array(own) for own in alike.values()]
+    few = [block for own in stacks if strata * own.size**2 < SET_UP for block in own]
+    return [own for own in stacks if strata * own.size**2 >= SET_UP] + _joined(few, strata)
+
+
+def _joined(blocks: Sequence[Array], strata: int) -> list[Array]:
+    """Unions of blocks, up to the size at which the cost per column is least."""
+    joined: list[Array] = []
+    for block in sorted(blocks, key=len):
+        if joined and strata * (len(joined[-1]) + len(block)) ** 2 <= SET_UP:
+            block = np.r_[joined.pop(), block]
+        joined.append(block)
+    return [block[None] for block in joined]
 
 
 def with_border(problem: Problem, columns: Array) -> Array:

@@ -13,7 +13,7 @@ from stratdsl.numerics.blocks import connected_components
 from stratdsl.numerics.linalg import diagonals, inverse, reciprocal
 from stratdsl.parallel.communicator import Communicator
 from stratdsl.solvers.certificate import resolution
-from stratdsl.solvers.decomposition.batches import batches, restricted, with_border
+from stratdsl.solvers.decomposition.batches import batches, cost, restricted, with_border
 from stratdsl.solvers.decomposition.rules import can_screen, unscreened
 from stratdsl.solvers.problem import Checkpoint, Problem, Solution, Status
 from stratdsl.solvers.shard import Shard
@@ -21,8 +21,8 @@ from stratdsl.terms.losses.gaussian.family import GaussianFit
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import fold
 
-FEWEST_COLUMNS = 40  # with fewer, setting up several solves costs more than it saves
-_MOST_WORK = 0.5  # the share of an iteration's cost, cubic in the columns, above which the problem stays whole
+FEWEST_COLUMNS = 40  # a narrower problem is not screened
+_MOST_WORK = 0.7  # the share of the whole problem's cost above which it is not split
 
 Part = tuple[Array, Solution]  # (blocks, size) columns, and the solution on them
 
@@ -48,11 +48,10 @@ def solve_by_blocks(
     reached = np.bincount(problem.graph.components, np.concatenate(comm.gather(weights))).all()
     side_by_side = reached and problem.basis is None and not any(term.spans_strata for term in problem.regularizers)
     means_coupled, blocks = space.bordered and bool(problem.graph.links), connected_components(linked)
-    while sum(len(block) ** 3 for block in blocks) <= _MOST_WORK * size**3:
-        parts = [
-            (columns, run(restricted(problem, data, count, comm, columns), means_coupled))
-            for columns in batches(blocks, np.diag(loss.moment)[:size], bool(side_by_side))
-        ]
+    variances, strata = np.diag(loss.moment)[:size], problem.graph.count
+    most = _MOST_WORK * cost([np.arange(size)[None]], strata)
+    while cost(solves := batches(blocks, variances, strata, bool(side_by_side)), strata) <= most:
+        parts = [(columns, run(restricted(problem, data, count, comm, columns), means_coupled)) for columns in solves]
         if not means_coupled:
             return _joined(problem, parts, weights, corner)
         if any(solution.lower_bound is None for _, solution in parts):
