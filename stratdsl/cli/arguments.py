@@ -10,6 +10,7 @@ from stratdsl import __version__
 from stratdsl.cli import fits, models
 from stratdsl.data.readers.options import DATE_ORDERS
 from stratdsl.errors import quote
+from stratdsl.report.exports import OTHERS
 from stratdsl.solvers.problem import SOLVERS
 
 _EPILOG = """\
@@ -129,6 +130,14 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     _file(report, "--out", metavar="REPORT.html", required=True, help="the page to write")
     score.add_argument("--json", action="store_true", help="print one JSON object")
     predict.add_argument("--given", nargs="+", metavar="COLS", help="for a Gaussian, the known columns: a,b or a..e")
+    predict.add_argument(
+        "--keep",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLS",
+        help="columns to copy, factors for their levels, or all",
+    )
     predict.add_argument("--what", choices=["covariance"], help="write each row's covariance, an entry a line")
     sample.add_argument("--seed", type=int, metavar="S", help="default: a fresh one each run")
     predict.add_argument("--level", type=float, metavar="P", help="add an interval for a new observation, as in 0.9")
@@ -139,7 +148,18 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     compare.add_argument("--what", metavar="QUANTITY", help="as for export")
     export.add_argument(
         "--what",
-        choices=["covariance", "precision", "correlation", "partial_correlation", "mean", "theta"],
+        choices=[
+            "covariance",
+            "precision",
+            "correlation",
+            "partial_correlation",
+            "mean",
+            "theta",
+            "volatility",
+            "probability",
+            "rate",
+            *OTHERS,
+        ],
         help="default: covariance for a Gaussian, else theta",
     )
     for sub in (predict, sample, impute, export, compare):
