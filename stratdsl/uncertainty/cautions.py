@@ -23,6 +23,10 @@ UNCONVERGED = (
     "the intervals may be too narrow, since their linear solves did not converge; put the columns on one scale with "
     "`prepare`"
 )
+OVERSMOOTHED = (
+    "the strata differ far more than the graph's weights allow, so the fit is biased; the intervals were widened for "
+    "that, but may still be too narrow; lower the weights, or write `param w = auto`"
+)
 _FEW = 10  # rows a parameter, below which the normal approximation is rough
 _DEPENDENT = 1.5  # a ratio of variances that is worth a word
 

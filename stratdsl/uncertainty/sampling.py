@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,9 +21,9 @@ from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.space import LOGITS
-from stratdsl.uncertainty import cautions
+from stratdsl.uncertainty import cautions, roughness
 from stratdsl.uncertainty.curvature import Blocks, Curvature
-from stratdsl.uncertainty.dispersion import Dispersion, Rows, channels, measure
+from stratdsl.uncertainty.dispersion import Rows, channels, measure
 from stratdsl.uncertainty.draws import STEP, Draws, compact
 from stratdsl.uncertainty.information import Information, Precision, Sums, by_stratum, information_of
 from stratdsl.uncertainty.system import Prior, System, quadratic_in_place_of_norms, signs
@@ -31,6 +32,7 @@ _SEED = 0
 _FEWEST, _ITERATIVE, _MOST = 50, 200, 1000  # draws: at least; at most by conjugate gradients; and at most
 _BYTES = 12e6  # that the draws take, unless that leaves too few
 _AT_ONCE = 1 << 22  # numbers in the draws of one pass over the rows
+_OVERSMOOTHED = 10  # times the roughness that the weights imply
 _TRUSTED = 15  # observations a parameter, at which a stratum's own scores count as much as the model's variance
 
 
@@ -53,10 +55,14 @@ def sample(
         "edf": float(found.edf.sum()),
         "residual_df": None if nominal else found.spare,
         "dispersion": float(sampler.dispersion.mean() / nominal) if nominal else None,
+        "roughness": sampler.excess,
         "serial": float(sampler.serial.max()),
     }
     doubts = cautions.of(compiled, solution, sampler.system, found, sampler.counts, unknown, sampler.rows.repeated)
-    return draws, facts | {"cautions": doubts + [cautions.UNCONVERGED] * (not sampler.converged)}
+    doubts += [cautions.OVERSMOOTHED] * (sampler.excess > _OVERSMOOTHED) + [cautions.UNCONVERGED] * (
+        not sampler.converged
+    )
+    return draws, facts | {"cautions": doubts}
 
 
 class _Sampler:
@@ -82,9 +88,18 @@ class _Sampler:
         numbers = strata * self.space.size
         most = _MOST if self.system.is_direct else _ITERATIVE
         self.count = 2 * (int(np.clip(_BYTES / numbers / (1 if self.space.symmetric else 4), _FEWEST, most)) // 2)
-        self.measured = self._measure(curvature, 2 * int(np.clip(2e5 / numbers, 2, self.count / 8)))
+        pilot = self._pilot(2 * int(np.clip(2e5 / numbers, 3, self.count / 8)))
+        found = measure(compiled, self.rows, curvature, self.counts, pilot[0] + pilot[1])
+        self.measured = replace(found, ratios=0 * found.ratios, serial=np.ones(1)) if self._imaginary else found
         self.dispersion = np.maximum(self.measured.ratios, self.nominal)
         self.serial = self.measured.serial if recipe.order.time else np.ones(1)
+        self.roughness: list[Array] = []
+        self.excess = 1.0
+        if self.dispersion.all() and problem is compiled.problem:
+            variances = self.dispersion * (self.serial.min() if self.space.symmetric else self.serial.max())
+            self.roughness, self.excess = roughness.measure(
+                self.system, self.space.pack(solution.theta), *pilot, variances
+            )
         observations = information.observations(self.counts, sums) * information.rank
         with np.errstate(invalid="ignore", divide="ignore"):
             leverage = np.minimum(np.nan_to_num(self.measured.edf / observations, nan=1), 1)
@@ -106,11 +121,12 @@ class _Sampler:
                 bar.update(x.shape[1])
         return np.concatenate(solved, axis=1)
 
-    def _measure(self, curvature: Curvature, draws: int) -> Dispersion:
-        noise = self.system.noise(self._random, draws)
-        pilot = self._solve(noise + curvature.root(signs(self._random, noise.shape)))
-        found = measure(self._compiled, self.rows, curvature, self.counts, pilot)
-        return Dispersion(found.edf, found.spare, 0 * found.ratios, np.ones(1)) if self._imaginary else found
+    def _pilot(self, draws: int) -> tuple[Array, Array]:
+        """Two independent parts of draws with the covariance A⁻¹: from the rows and regularizers, and the coupling."""
+        system, random = self.system, self._random
+        noise = system.regularizer_noise(random, draws)
+        noise += system.information.root(signs(random, noise.shape))
+        return self._solve(noise), self._solve(system.coupling_noise(random, draws))
 
     def _left_out(self, gradient: Array) -> Array | float:
         """(K, 1, size) how far theta would move without the terms that A leaves out, by one Newton step."""
@@ -133,7 +149,7 @@ class _Sampler:
     def errors(self, run: slice, bar: Any) -> Iterator[tuple[Array, float]]:
         """For each of these draws, the (K, size) error of theta and that of df."""
         compiled, random, draws = self._compiled, self._random, run.stop - run.start
-        noise = self.system.noise(random, draws)
+        noise = self.system.regularizer_noise(random, draws) + self.system.coupling_noise(random, draws, self.roughness)
         noise += np.sqrt(self._modelled)[:, None, None] * self.system.information.root(signs(random, noise.shape))
         noise *= np.sqrt(self.dispersion)
         if self._empirical.any():

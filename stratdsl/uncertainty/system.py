@@ -5,13 +5,14 @@ and (K, draws, size).
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from stratdsl.graphs.parts import Part
 from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals
@@ -22,6 +23,7 @@ from stratdsl.solvers.shard import Shard
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer, fold
+from stratdsl.terms.space import Space
 from stratdsl.uncertainty.curvature import Blocks, Curvature, Whitened
 from stratdsl.uncertainty.information import Information, Precision, hessian_blocks
 
@@ -74,6 +76,24 @@ def quadratic_in_place_of_norms(problem: Problem, dispersion: float) -> Problem:
     return replace(problem, graph=Graph(graph.shape, squared))
 
 
+def factors_of(problem: Problem) -> Iterator[tuple[Part, Graph]]:
+    """Each part of the coupling with each of its factors, as a graph that has that factor alone."""
+    for part in problem.parts:
+        shape = part.graph.shape
+        for axis, link in part.graph.links.items():
+            yield part, Graph(shape, [link if own == axis else None for own in range(len(shape))])
+
+
+def _size_direction(space: Space) -> Array:
+    return space.scale_directions[:, 0] if space.symmetric else np.zeros(space.size)
+
+
+def split_entries(space: Space, x: Array) -> Array:
+    """(..., size + 1) the entries without a precision's part along the identity, and then that part, or else zero."""
+    along = x @ _size_direction(space)[:, None]
+    return np.concatenate([x - along * _size_direction(space), along], axis=-1)
+
+
 @dataclass(frozen=True)
 class System:
     """It keeps to a limited rank and to the regularizers' equations. `no_rows` is an empty summary of the loss."""
@@ -120,19 +140,28 @@ class System:
         parts = [part.embed(part.graph.apply(part.coordinates(x * shard.coupled))) for part in self.problem.parts]
         return sum(parts[1:], parts[0])
 
-    def noise(self, random: np.random.Generator, draws: int) -> Array:
-        """With the covariance R + L: a random sign for each imaginary row and each difference in the penalties."""
-        count, size = self.problem.graph.count, self.problem.loss.space.size
-        noise = np.zeros((count, draws, size))
+    def regularizer_noise(self, random: np.random.Generator, draws: int) -> Array:
+        """With the covariance R."""
+        noise = np.zeros((self.problem.graph.count, draws, self.problem.loss.space.size))
         if self.prior.curvature:
             noise += self.prior.curvature.root(signs(random, noise.shape))
         if self.prior.ridge:
             noise += np.sqrt(self.ridge) * signs(random, noise.shape)
-        for part in self.problem.parts:
-            for differences in part.graph.differences:
-                roots = np.sqrt(differences.weights)[:, None]
-                own = differences.signs(count).T @ (roots * signs(random, (len(roots), draws * size)))
-                noise += part.embed(part.coordinates(own.reshape(noise.shape))) * self.problem.coupled
+        return noise
+
+    def coupling_noise(self, random: np.random.Generator, draws: int, roughness: Sequence[Array] = ()) -> Array:
+        """With the covariance L, from a random sign for each difference. `roughness` multiplies each factor's share."""
+        space, count = self.problem.loss.space, self.problem.graph.count
+        noise = np.zeros((count, draws, space.size))
+        for place, (part, graph) in enumerate(factors_of(self.problem)):
+            (differences,) = graph.differences
+            roots = np.sqrt(differences.weights)[:, None]
+            own = differences.signs(count).T @ (roots * signs(random, (len(roots), draws * space.size)))
+            own = part.embed(part.coordinates(own.reshape(noise.shape)))
+            if roughness:
+                scaled = split_entries(space, own) * np.sqrt(roughness[place])
+                own = scaled[:, :, :-1] + scaled[:, :, -1:] * _size_direction(space)
+            noise += own * self.problem.coupled
         return noise
 
     def solve(self, right: Array) -> tuple[Array, bool]:

@@ -1,0 +1,66 @@
+"""How much rougher the truth is than the coupling's weights assume, which is how much more the smoothing biases it.
+
+If the truth's differences have r times the variance that the weights imply, the fit's own roughness theta' L theta has
+the mean noise + r signal, times the dispersion. Pilot draws give the two terms, and so r, for each factor and each group
+of entries.
+"""
+
+import numpy as np
+
+from stratdsl.graphs.product import Graph
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.space import Space
+from stratdsl.uncertainty.system import System, factors_of, split_entries
+
+# The fit's roughness over its mean at r = 1: what tuned weights often show, and what is beyond doubt.
+_CHANCE, _CERTAIN = 2.0, 5.0
+
+
+def _energies(space: Space, graph: Graph, x: Array) -> Array:
+    """(groups,) the mean over (K, draws, size) draws of x' L x, in each group of entries."""
+    squares = np.zeros(x.shape[2] + 1)
+    values = split_entries(space, x)
+    for differences in graph.differences:
+        steps = differences.signs(len(x)) @ values.reshape(len(x), -1)
+        squares += (differences.weights @ np.square(steps)).reshape(x.shape[1], -1).mean(axis=0)
+    return squares
+
+
+def measure(
+    system: System, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array
+) -> tuple[list[Array], float]:
+    """For each of `factors_of`, r for the columns of `split_entries`; and the most that theta' L theta exceeds its mean by.
+
+    `theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and that of the coupling.
+    """
+    problem = system.problem
+    space, coupled = problem.loss.space, 1.0 * problem.coupled
+    # For a truth t from the prior, the fit u = A⁻¹ (A - L) t has L u = (A - L) A⁻¹ L t, in which nothing cancels.
+    pull = (system.curvature.times(from_coupling) + system.ridge * from_coupling) * coupled
+    smoothed = np.zeros(pull.shape)
+    for part in problem.parts:
+        own = part.coordinates(pull).copy()
+        columns = own.shape[1] * own.shape[2]
+        solved = part.solver(np.zeros(columns), np.ones(columns))(own.reshape(len(own), columns))
+        smoothed += part.embed(solved.reshape(own.shape))
+    found, worst = [], 1.0
+    for part, graph in factors_of(problem):
+        fitted, noise, signal = (
+            _pooled(space, _energies(space, graph, part.embed(part.coordinates(x * coupled))))
+            for x in ((theta / np.sqrt(dispersion))[:, None], from_rows, smoothed)
+        )
+        seen = signal > 1e-20 * signal.max()
+        ratios = np.divide(fitted - noise, signal, out=np.ones(len(signal)), where=seen)
+        excess = np.divide(fitted, noise + signal, out=np.ones(len(signal)), where=seen)
+        believed = np.clip((excess - _CHANCE) / (_CERTAIN - _CHANCE), 0, 1)
+        found.append(1 + believed * (ratios - 1))
+        worst = max(worst, float(excess.max()))
+    return found, worst
+
+
+def _pooled(space: Space, energies: Array) -> Array:
+    """A precision has three groups: its size, its shape and any border. Elsewhere each entry is its own."""
+    if not space.symmetric:
+        return energies
+    groups = np.r_[space.is_penalized, 2]
+    return np.bincount(groups, energies)[groups]
