@@ -41,6 +41,7 @@ _OF_VIEW = {
     "partial_correlation": CORRELATION,
     "volatility": POSITIVE,
     "rate": POSITIVE,
+    "rate": POSITIVE,
     "probability": SHARE,
     "mean": REAL,
 }

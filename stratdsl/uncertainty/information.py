@@ -40,6 +40,7 @@ from stratdsl.uncertainty.curvature import Blocks, Curvature, Whitened, congruen
 Sums: TypeAlias = dict[str, Array]
 
 _BORROWED = 10  # rows near the kink at which a stratum's own density counts as much as the pooled one
+_TIED = 0.05  # the share of rows on a quantile beyond which they have no density there
 _SAMPLED = 20_000  # residuals a block, from which the bandwidth is chosen
 _MOST_NUMBERS = 5e7  # in the information's blocks
 
@@ -72,6 +73,10 @@ class Information(ABC):
     def observations(self, rows: Array, sums: Sums) -> Array:
         """(K,) how many terms make up the scores' own covariance."""
         return rows
+
+    def cautions(self, sums: Sums, edf: float, rows: float) -> list[str]:
+        """Any reasons of the loss's own to doubt the intervals."""
+        return []
 
     def runs(self, batch: Batch) -> Iterator[slice]:
         """Few enough rows to hold a matrix for each."""
@@ -207,6 +212,11 @@ class _Piecewise(Information):
         return Blocks(
             self.space, own[:, None, None] * sums["own"] + (pooled * (1 - share))[:, None, None] * sums["gram"]
         )
+
+    def cautions(self, sums: Sums, edf: float, rows: float) -> list[str]:
+        if (tied := 1 - sums["off"].sum() / sums["weight"].sum()) < _TIED + 3 * edf / rows:
+            return []
+        return [f"the intervals are only a guide, since {tied:.0%} of the rows tie with the quantile, as counts do"]
 
 
 def _bandwidth(residuals: Array, level: float, rows: int) -> float:

@@ -59,6 +59,7 @@ def sample(
         "serial": float(sampler.serial.max()),
     }
     doubts = cautions.of(compiled, solution, sampler.system, found, sampler.counts, unknown, sampler.rows.repeated)
+    doubts += sampler.cautions
     doubts += [cautions.OVERSMOOTHED] * (sampler.excess > _OVERSMOOTHED) + [cautions.UNCONVERGED] * (
         not sampler.converged
     )
@@ -105,6 +106,7 @@ class _Sampler:
             leverage = np.minimum(np.nan_to_num(self.measured.edf / observations, nan=1), 1)
         self._empirical = (leverage < 1) * (not self._imaginary) / (1 + _TRUSTED * leverage)
         self._modelled = 1 - self._empirical * (1 - leverage)
+        self.cautions = information.cautions(sums, self.measured.edf.sum(), self.counts.sum())
         self._bias = self._left_out(sums["gradient"])
         self._with_df = self._df_direction(sums)
         self._base = recipe.loss.datafit.publish(information.theta, recipe.affine)

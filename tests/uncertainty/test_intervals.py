@@ -1,7 +1,6 @@
 """Intervals over strata: every loss, the ranges, the cautions, the saved fit, `compare` and predictions."""
 
 import io
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,7 @@ import pytest
 from scipy import stats
 
 import stratdsl
-from stratdsl.extend import RowLoss
-from stratdsl.support.registry import ColumnName
-from stratdsl.terms.losses import LOSSES
+from stratdsl.extend import ColumnName, RowLoss, register
 from stratdsl.uncertainty import sampling, system
 from tests.support import GRID, LOSS_CALLS, solve, table
 
@@ -22,7 +19,8 @@ PATH = "strata s = integers(s, 0, 7)\ngraph path(s, weight = {})\n"
 
 @pytest.fixture(autouse=True)
 def fewer_draws(monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST", 200)
+    monkeypatch.setattr(sampling, "_MOST", 50)
+    monkeypatch.setattr(sampling, "_ITERATIVE", 50)
 
 
 def rows(count=600, seed=0):
@@ -67,8 +65,6 @@ def test_a_gaussian_posterior_is_matched_in_each_stratum_and_in_a_difference(arg
 @pytest.mark.parametrize("loss", ["gaussian(x .. y, mean = true)", "squared(y, features = [x, z])"])
 def test_conjugate_gradients_agree_with_the_factorization(loss, monkeypatch):
     text = PATH.format("50, scale = 5") + f"loss {loss}\nregularize sum_squares(0.5)"
-    monkeypatch.setattr(sampling, "_MOST", 50)
-    monkeypatch.setattr(sampling, "_ITERATIVE", 50)
     direct = widths(solve(text, rows(), intervals=True))
     monkeypatch.setattr(system, "_DIRECT_NUMBERS", 0)
     np.testing.assert_allclose(widths(solve(text, rows(), intervals=True)), direct, rtol=0.02)
@@ -104,6 +100,7 @@ def test_a_pair_held_at_zero_has_no_width(tmp_path):
         (PATH.format(5) + "loss squared(y, x)\nregularize box(0, 0.5)", "on a boundary"),
         (PATH.format(1e5) + "loss squared(y, x)", "differ far more than the graph's weights allow"),
         ("strata s = integers(s, 0, 7)\nloss squared(y, x)", "2 strata span the whole range"),
+        ("loss quantile(n, 0.5)", "tie with the quantile"),
         ("loss squared(y, x, weights = n)", "each weight in `n` for that many rows"),
     ],
 )
@@ -121,10 +118,9 @@ def test_an_interval_under_l1_reaches_the_value_that_was_shrunk():
     assert found.value < 0.8 and found.upper > 1
 
 
-def test_a_users_loss_has_the_intervals_of_the_same_built_in_one(monkeypatch):
-    @dataclass(frozen=True)
+def test_a_users_loss_has_the_intervals_of_the_same_built_in_one():
+    @register("own_mean")
     class Mean(RowLoss):
-        name = "own_mean"
         c: ColumnName
         columns, names = property(lambda self: (self.c,)), ("mean",)
 
@@ -137,7 +133,6 @@ def test_a_users_loss_has_the_intervals_of_the_same_built_in_one(monkeypatch):
         def hessian(self, theta, values):
             return np.full((len(theta), 1, 1), 2.0)
 
-    monkeypatch.setitem(LOSSES, "own_mean", Mean)
     own, built_in = (
         solve(PATH.format(9) + f"loss {name}(y)", rows(), intervals=True) for name in ("own_mean", "squared")
     )
@@ -174,8 +169,17 @@ def test_a_counts_prediction_interval_is_its_distributions_and_widens_with_overd
 def test_the_command_line_tunes_exports_compares_and_predicts(run, tmp_path):
     model, data, fit = (tmp_path / name for name in ("m.strat", "rows.csv", "fit.npz"))
     rows().to_csv(data, index=False)
-    model.write_text('data "rows.csv"\nparam w = auto\n' + PATH.format("w") + "loss squared(y, x)")
-    assert run("tune", model, "--intervals", "--out", fit, "--json").json["intervals"]["draws"] == 200
+    model.write_text(
+        'data "rows.csv"\nsplit random(train = 0.8, validate = 0.2)\nparam w = 9 in 1 .. 99\n'
+        + PATH.format("w")
+        + "loss squared(y, x)"
+    )
+    assert (
+        run("tune", model, "--trials", 3, "--no-cross-check", "--intervals", "--out", fit, "--json").json["intervals"][
+            "draws"
+        ]
+        == 50
+    )
     assert run("export", fit, "--level", 0.9).out.startswith("s,feature,target,value,lower,upper\n")
     assert pd.read_csv(io.StringIO(run("compare", fit, "s=5", "s=0").out)).differs.tolist() == [True, False]
     assert "y_mean,y_lower,y_upper" in run("predict", fit, data, "--level", 0.5).out

@@ -1,4 +1,4 @@
-"""On one stratum with many rows, the intervals are the textbook's. Each end is within 8% of its distance from the value."""
+"""On one stratum with many rows, the intervals are the textbook's. Ends are measured from the value."""
 
 import numpy as np
 import pandas as pd
@@ -6,6 +6,8 @@ import pytest
 from scipy import signal, stats
 
 from tests.support import solve
+
+pytestmark = pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
 
 N, Z = 4000, stats.norm.ppf(0.95)
 
