@@ -41,7 +41,6 @@ _OF_VIEW = {
     "partial_correlation": CORRELATION,
     "volatility": POSITIVE,
     "rate": POSITIVE,
-    "rate": POSITIVE,
     "probability": SHARE,
     "mean": REAL,
 }

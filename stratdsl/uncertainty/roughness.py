@@ -1,8 +1,8 @@
 """How much rougher the truth is than the coupling's weights assume, which is how much more the smoothing biases it.
 
 If the truth's differences have r times the variance that the weights imply, the fit's own roughness theta' L theta has
-the mean noise + r signal, times the dispersion. Pilot draws give the two terms, and so r, for each factor and each group
-of entries.
+the mean noise + r signal, times the dispersion. Pilot draws give the two terms, and so r, for each factor and each
+group of entries.
 """
 
 import numpy as np
@@ -29,9 +29,9 @@ def _energies(space: Space, graph: Graph, x: Array) -> Array:
 def measure(
     system: System, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array
 ) -> tuple[list[Array], float]:
-    """For each of `factors_of`, r for the columns of `split_entries`; and the most that theta' L theta exceeds its mean by.
+    """For each of `factors_of`, r by column of `split_entries`; and the largest theta' L theta over its mean.
 
-    `theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and that of the coupling.
+    `theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and the coupling's.
     """
     problem = system.problem
     space, coupled = problem.loss.space, 1.0 * problem.coupled

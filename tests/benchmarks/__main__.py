@@ -15,6 +15,7 @@ GROUPS = [
     "applications",
     "tracking",
     "em",
+    "intervals",
     "scale",
     "reading",
     "cluster",
