@@ -18,6 +18,7 @@ _SMOOTHING = "more smoothing, which `param w = auto` chooses"
 class Fault(NamedTuple):
     direction: str
     figures: str
+    escapes: bool = False  # whether the widest region leaves out more rows than it should
 
 
 def diagnosis(record: Record, split: str) -> str:
@@ -30,6 +31,8 @@ def diagnosis(record: Record, split: str) -> str:
     if (fault := find(record, curves["fit"], rows)) is None:
         return ""
     shared = record.recipe.count == 1 or not sum(curves["common"]["weight"]) or find(record, curves["common"], rows)
+    if fault.direction == _HEAVY and not shared and not fault.escapes:
+        fault = fault._replace(direction=_WIDE)
     cure = _cure(record, fault.direction, bool(shared))
     return f"Calibration on {printable(split)} is poor: {fault.direction}. {fault.figures}. {cure}."
 
@@ -61,7 +64,9 @@ def _of_coverage(record: Record, bins: Mapping[str, list[float]], rows: float) -
     crowded, sparse = (_HEAVY if outside > 0.5 else _WIDE), (_NARROW if outside > 1 else _LIGHT)
     direction = crowded if gaps[worst] > 0 else sparse
     figures = f"The {nominal[worst]:.0%} {region} holds {shares[worst]:.0%} of the rows"
-    return Fault(direction, figures + f", and the {nominal[-2]:.0%} one {shares[-2]:.0%}" * (worst < len(gaps) - 2))
+    return Fault(
+        direction, figures + f", and the {nominal[-2]:.0%} one {shares[-2]:.0%}" * (worst < len(gaps) - 2), outside > 1
+    )
 
 
 def _of_frequencies(record: Record, bins: Mapping[str, list[float]], rows: float) -> Fault | None:
@@ -95,6 +100,8 @@ def _cure(record: Record, direction: str, shared: bool) -> str:
     timed = record.dependence.get("among") == "time"
     if direction in (_NARROW, _BOLD) and not shared:
         return f"The strata follow their training rows too closely; try {_SMOOTHING}"
+    if direction == _WIDE and not shared:
+        return "The smoothing or the regularizer may be too strong; let `param w = auto` choose each weight"
     if "covariance" in loss.predictive.views:
         ideas = []
         if direction == _HEAVY and record.df is None and not loss.is_complex:

@@ -138,6 +138,10 @@ class Paired:
             variance = own if among == "matrices" else max(variance, own)
         return math.sqrt(variance) / weight, df
 
+    def ratio(self, among: str) -> float:
+        """The mean over its standard error, or NaN."""
+        return float(self.moments[1]) / float(self.moments[0]) / (self.error(among)[0] or math.nan)
+
     @property
     def effective_rows(self) -> float:
         """Kish's (sum w)² / sum w²."""

@@ -41,7 +41,8 @@ class Record:
     calibration: dict[str, dict[str, dict[str, list[float]]]]
     warnings: list[str]
     # By split: the "df" of `gain_se` and the "effective_rows"; the places of any "decisive" rows, with the gain of the
-    # "others"; for rows in time, their "span" and the number of "times"; and after `track`, "tracking_se".
+    # "others"; for rows in time, their "span" and the number of "times"; after `track`, "tracking_se"; and as
+    # "placebo", by how many standard errors held-out rows score better in their own strata than in arbitrary ones.
     evidence: dict[str, dict[str, Any]] = field(default_factory=dict)
     # The fields of `Dependence`; whether its times are "dated"; and whether rows in time were "shuffled" by the split.
     dependence: dict[str, Any] = field(default_factory=dict)

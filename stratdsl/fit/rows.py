@@ -78,7 +78,7 @@ def scored(record: Record, source: Source, in_full: bool = False) -> Record:
     if split:
         names = split.names(dataset.table)
         dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
-    tally = scoring.tally(recipe, [record.fitted, record.common], dataset, dependence, in_full)
+    tally = scoring.tally(recipe, [record.fitted, record.common], dataset, dependence, in_full, trained=record.rows)
     if not tally.rows.any():
         raise StratError(f"no row of {source.name} can be scored: {[*tally.reasons, 'every weight is zero'][0]}")
     result, evidence = tally.judged(recipe, slice(None))

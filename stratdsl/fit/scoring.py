@@ -21,6 +21,7 @@ from stratdsl.numerics.grouping import run_starts, sorting
 from stratdsl.terms.losses.base import Batch, Parameters
 
 _BINS = 20
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval, with no period
 
 
 @dataclass
@@ -34,13 +35,14 @@ class Tally:
     calibration: Array  # (splits, models, [weight, claimed, observed], bins)
     reasons: list[str]
     pairs: dict[int, Paired]  # by split, if the models were compared
+    placebos: dict[int, Paired]  # the same against the fit itself, with each held-out row in an arbitrary stratum
     among: str  # as in `Dependence`
 
     def __add__(self, other: "Tally") -> "Tally":
         summed = ("rows", "skipped", "weight", "losses", "calibration")
         sums = {name: getattr(self, name) + getattr(other, name) for name in summed}
-        pairs = self.pairs | {i: self.pairs[i] + own if i in self.pairs else own for i, own in other.pairs.items()}
-        return replace(self, **sums, reasons=self.reasons or other.reasons, pairs=pairs)
+        pairs, placebos = _merged(self.pairs, other.pairs), _merged(self.placebos, other.placebos)
+        return replace(self, **sums, reasons=self.reasons or other.reasons, pairs=pairs, placebos=placebos)
 
     def judged(self, recipe: Recipe, splits: int | slice) -> tuple[dict[str, float], dict[str, Any]]:
         """The scores of two models on these splits together, and the evidence for the gain."""
@@ -50,10 +52,13 @@ class Tally:
             prefix + predictive.metric: predictive.score(mean) if weight else np.nan
             for prefix, mean in zip(("", "common_"), means, strict=True)
         }
-        pairs = [self.pairs[i] for i in np.atleast_1d(np.arange(len(self.rows))[splits]) if i in self.pairs]
+        chosen = np.atleast_1d(np.arange(len(self.rows))[splits])
+        pairs, placebos = ([own[i] for i in chosen if i in own] for own in (self.pairs, self.placebos))
         if not pairs:
             return scores | {"gain": np.nan, "gain_se": np.nan}, {}
         gain, evidence = reduce(operator.add, pairs).gain(self.among, predictive.score, *means)
+        if placebos:
+            evidence["placebo"] = reduce(operator.add, placebos).ratio(self.among)
         return scores | gain, evidence
 
     def evidence(self, recipe: Recipe, names: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -79,6 +84,10 @@ class Tally:
         return [f"skipped {listing(counts)} with a level that the fit lacks: {self.reasons[0]}"] if counts else []
 
 
+def _merged(first: dict[int, Paired], second: dict[int, Paired]) -> dict[int, Paired]:
+    return first | {split: first[split] + own if split in first else own for split, own in second.items()}
+
+
 def tally(
     recipe: Recipe,
     models: Sequence[Parameters],
@@ -86,16 +95,21 @@ def tally(
     dependence: Dependence | None = None,
     calibrate: bool = False,
     rival: Recipe | None = None,
+    trained: Array | None = None,
 ) -> Tally:
     """One pass over the rows. With a `dependence`, `models` holds a fit and the common model to compare it with.
 
-    `rival` is that second model's recipe, if it has its own.
+    `rival` is that second model's recipe, if it has its own. `trained` counts each stratum's training rows, in
+    proportion to which the placebo's strata are drawn.
     """
     table, starts = dataset.table, [0] * len(dataset.table)
     if dependence == Dependence("time"):
         starts = list(accumulate(table.scan(len), initial=0))[:-1]
     calibrate = calibrate and not (dependence and dependence.among == "matrices")
-    function = partial(_tally, [recipe, rival or recipe], models, dataset.names, dependence, calibrate)
+    shares = None
+    if trained is not None and recipe.count > 1 and (usable := trained * ~models[0]["singular"]).any():
+        shares = np.cumsum(usable) / usable.sum()
+    function = partial(_tally, [recipe, rival or recipe], models, dataset.names, dependence, calibrate, shares)
     return reduce(operator.add, table.scan(function, starts))
 
 
@@ -105,6 +119,7 @@ def _tally(
     names: Sequence[str],
     dependence: Dependence | None,
     calibrate: bool,
+    shares: Array | None,
     block: Block,
     start: int,
 ) -> Tally:
@@ -131,8 +146,14 @@ def _tally(
             calibration[:, place] = _binned(own, splits[held_out], count, *pairs)
     rows, weight = np.bincount(splits, minlength=count), np.bincount(splits, batch.weights, count)
     paired = _paired(block, splits, batch.weights, by_row, keys) if dependence else {}
+    placebos = {}
+    if shares is not None and (others := np.array([name != TRAIN for name in names])[splits]).any():
+        part = block.select(others)
+        drawn = np.searchsorted(shares, part.lines * _GOLDEN % 1, "right")
+        both = by_row[0][others], recipe.losses(models[0], part, replace(batch.select(others), strata=drawn))
+        placebos = _paired(part, splits[others], batch.weights[others], both, None if keys is None else keys[others])
     among = (dependence or Dependence()).among
-    return Tally(rows, skipped, weight.astype(float), losses, calibration, reasons[:1], paired, among)
+    return Tally(rows, skipped, weight.astype(float), losses, calibration, reasons[:1], paired, placebos, among)
 
 
 def _paired(

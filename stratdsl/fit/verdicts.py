@@ -18,12 +18,16 @@ from stratdsl.fit.record import Record
 CROSS_VALIDATION = "cross_validation"
 # A search picks the luckiest of its trials, and folds share their training rows. Both make chance gains larger.
 _TUNED = 1.5
+# Strata that mean nothing can still beat the common model, as when one of them absorbs a wild training row. So a row's
+# own stratum must also do better than an arbitrary one, by this many standard errors.
+_PLACEBO = 1.5
 
 
 class Outcome(Enum):
     BEAT = "beat"
     LOST = "lost"
     UNCLEAR = "unclear"
+    INCIDENTAL = "incidental"  # clearly ahead, but not for being in the right stratum
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,9 @@ def outcome(record: Record, split: str) -> Outcome:
     margin = critical(record.evidence.get(split, {}).get("df", 0)) * score.get("gain_se", math.nan)
     if gain < -margin or gain == -math.inf:
         return Outcome.LOST
-    return Outcome.BEAT if gain > margin * (_TUNED if is_tuned(record, split) else 1) else Outcome.UNCLEAR
+    if not gain > margin * (_TUNED if is_tuned(record, split) else 1):
+        return Outcome.UNCLEAR
+    return Outcome.INCIDENTAL if record.evidence.get(split, {}).get("placebo", math.inf) < _PLACEBO else Outcome.BEAT
 
 
 def held_out(record: Record) -> list[str]:
@@ -116,13 +122,14 @@ def _headline(record: Record, split: str, found: Outcome) -> str:
     size = f"{figure(abs(gain), 3)} in {metric}"
     if math.isfinite(error):
         size += f" (standard error {figure(error, 2).removesuffix('.')})"
-    if found is not Outcome.UNCLEAR:
+    if found in (Outcome.BEAT, Outcome.LOST):
         return f"Stratifying {'beat' if found is Outcome.BEAT else 'lost to'} the common model on {where}, by {size}."
     size = f"on {where} it is {'ahead' if gain > 0 else 'behind'} by {size}"
     if "gain_se" not in score:
         return f"This fit was saved without standard errors, so it gives no verdict: {size}."
     few = ", with too few rows or groups for a standard error" * math.isnan(error)
-    return f"The data cannot tell whether stratifying helps: {size}{few}."
+    placebo = ", but rows score about as well in arbitrary strata as in their own" * (found is Outcome.INCIDENTAL)
+    return f"The data cannot tell whether stratifying helps: {size}{few}{placebo}."
 
 
 def _doubts(record: Record, evidence: Mapping[str, Any]) -> list[str]:
@@ -163,6 +170,8 @@ def _advice(record: Record, split: str) -> str:
     if record.evidence.get(split, {}).get("decisive"):
         robust = record.df is None and "covariance" in record.recipe.loss.predictive.views
         return "Check those cells" + "; if they are right, try `loss student(...)`" * robust + "."
+    if outcome(record, split) is Outcome.INCIDENTAL:
+        return "The common model may be a poor one: look for wild training rows, and try another regularizer."
     if gain > 0:
         return "More held-out rows would tell" + ", and tuned weights may gain more" * (not record.trials) + "."
     if TRAIN in record.scores and gain_of(record, record.scores[TRAIN]) < 0:

@@ -86,6 +86,7 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
         started = time.perf_counter()
         record.draws, record.intervals = sampling.sample(compiled, solution, record.fitted, Progress(request.progress))
         record.warnings += record.intervals["cautions"]
+        record.neighbours = _neighbours(compiled)
         record.seconds["intervals"] = time.perf_counter() - started
     if request.cross_check or (request.cross_check is None and compiled.plan.solver.name == "auto"):
         check = record.cross_check = solving.cross_check(compiled, solution, bool(request.cross_check))
@@ -93,6 +94,14 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
             record.warnings.append(f"the backends disagree, so do not trust this fit: {check['reason']}")
     record.warnings += compiled.machine.notes()
     return record
+
+
+def _neighbours(compiled: Compiled, most: int = 50_000) -> dict[str, list[list[int]]]:
+    return {
+        compiled.recipe.axes[place].name: np.column_stack(factor.edges[:2]).tolist()
+        for place, (factor, _) in compiled.problem.graph.links.items()
+        if factor.edge_count <= most
+    }
 
 
 def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> None:
@@ -128,7 +137,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
     plan, recipe, dataset, basis = compiled.plan, compiled.recipe, compiled.dataset, compiled.problem.basis
     models = published(compiled, solution)
     dependence = Dependence.of(plan)
-    tally = scoring.tally(recipe, models, dataset, dependence, calibrate=True)
+    tally = scoring.tally(recipe, models, dataset, dependence, calibrate=True, trained=compiled.rows)
     dated = dependence.kind == Kind.TIME or (compiler.dated and dependence.name == plan.row_order.time)
     shuffled = isinstance(plan.split, Random) and bool(plan.order or plan.series) and dependence.among == "time"
     warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]

@@ -155,3 +155,11 @@ def test_a_backtest_has_a_standard_error():
 
 def test_a_fit_saved_without_standard_errors_gives_no_verdict():
     assert "gives no verdict" in repr(stratdsl.load_fit(Path(__file__).with_name("format_1.npz")))
+
+
+def test_a_stratum_that_absorbs_a_wild_training_row_is_no_win():
+    data = halved(simulate("normal", 0))
+    data.loc[5, "a"] = 60
+    fit = solve(HALF + STRATA, data)
+    assert fit.scores["test"]["gain"] > 4 * fit.scores["test"]["gain_se"]
+    assert "about as well in arbitrary strata" in repr(fit)

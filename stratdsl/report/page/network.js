@@ -24,7 +24,7 @@ function drawNetwork(plot, quantity, stratum) {
     cliponaxis: false,
   };
   const hidden = { visible: false, fixedrange: true, range: [-1.2, 1.2] };
-  const layout = { height: Math.min(420, plot.clientWidth), margin: { l: 40, r: 40, t: 8, b: 8 }, showlegend: false };
+  const layout = { height: Math.min(labels.length > 8 ? 440 : 260, plot.clientWidth), margin: { l: 40, r: 40, t: 8, b: 8 }, showlegend: false };
   const explain = ({ pointIndex: i }) => {
     const own = edges.filter((edge) => edge[0] === i || edge[1] === i).sort((a, b) => Math.abs(b[2]) - Math.abs(a[2]));
     const lines = own.slice(0, 12).map(([a, b, value]) => `${labels[a + b - i]}: ${format(value, true)}`);

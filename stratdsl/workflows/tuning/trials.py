@@ -85,9 +85,8 @@ class Trials:
         if nudged is None:
             common = solution if compiled.recipe.count == 1 else compiled.common
             models = [fitted, compiled.publish(common.theta, common.df)]
-            return Attempt(
-                str(solution.status), tally=scoring.tally(compiled.recipe, models, dataset, Dependence.of(plan))
-            )
+            tally = scoring.tally(compiled.recipe, models, dataset, Dependence.of(plan), trained=compiled.rows)
+            return Attempt(str(solution.status), tally=tally)
         tally = scoring.tally(compiled.recipe, [fitted], dataset)
         if not tally.weight.any():  # the other folds may have such rows
             return Attempt(str(solution.status), 0.0, 0.0, solution.iterations, changes=(0.0,) * len(nudged))
