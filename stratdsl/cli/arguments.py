@@ -94,6 +94,8 @@ def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     tune.add_argument("--refit", action="store_true", help="make the final fit on the train and validate rows")
     _file(tune, "--write", metavar="TUNED.strat", help="write the model with the best values")
     solve.add_argument("--backend", choices=list(SOLVERS), help="default: the model's `solver`, or auto")
+    _file(solve, "--checkpoint", metavar="FILE", help="save progress in this file, and resume from it if it exists")
+    tune.add_argument("--checkpoint", help=argparse.SUPPRESS)  # to be refused with the way out
     for sub in (solve, tune):
         sub.add_argument(
             "--tol", type=float, metavar="T", help="the gap allowed, over the loss's scale (default: 1e-6)"

@@ -6,6 +6,7 @@ import re
 import shlex
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 from stratdsl.backtest import Backtest
@@ -37,12 +38,19 @@ def check(arguments: Namespace) -> int:
 
 def solve(arguments: Namespace) -> int:
     """Fit a model, after choosing any `auto` params."""
-    program = Program.read(arguments.model)
-    return _finish(solving.solve(program, _request(program, arguments)), arguments)
+    program, checkpoint = Program.read(arguments.model), arguments.checkpoint
+    if checkpoint and arguments.out and os.path.realpath(arguments.out) == os.path.realpath(checkpoint):
+        raise StratError("--checkpoint and --out name the same file; give each its own")
+    return _finish(solving.solve(program, replace(_request(program, arguments), checkpoint=checkpoint)), arguments)
 
 
 def tune(arguments: Namespace) -> int:
     """Choose each param that is `auto` or has a range by its validation score, and fit the best."""
+    if arguments.checkpoint is not None:
+        raise StratError(
+            "a checkpoint holds one solve, and `tune` takes many; write its choice with --write, and give "
+            "--checkpoint to `solve` on that model"
+        )
     program = Program.read(arguments.model)
     request = _request(program, arguments)
     if arguments.write is not None:

@@ -184,6 +184,23 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_solve(path, always, at_it
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_the_command_line(run, path, tmp_path):
+    DATA.to_csv(tmp_path / "rows.csv", index=False)
+    (model := tmp_path / "model.strat").write_text('data file("rows.csv")\n' + GAUSSIAN)
+    (auto := tmp_path / "auto.strat").write_text("param v = auto\n" + model.read_text().replace("0.7", "v"))
+    for arguments, said in [
+        (["solve", model, "--backend", "cvxpy"], "cvxpy backend cannot be resumed"),
+        (["solve", model, "--out", path], "name the same file"),
+        (["solve", auto], "choosing `v` takes many"),
+        (["tune", auto], "`tune` takes many"),
+    ]:
+        ran = run(*arguments, "--checkpoint", path)
+        assert (ran.status, said in ran.err, path.exists()) == (2, True, False)
+    assert run("solve", auto, "--set", "v=0.7", "--checkpoint", path, "--max-iterations", 5).status == 1
+    ran = run("solve", model, "--checkpoint", path, "--no-cross-check")
+    assert (ran.status, "at iteration 5" in ran.err) == (0, True)
+
+
 def test_a_solve_by_blocks_says_that_it_is_not_saved(path):
     wide = pd.DataFrame(np.random.default_rng(0).standard_normal((50, 200))).add_prefix("x")
     with pytest.warns(StratWarning) as caught:
