@@ -6,6 +6,7 @@ dead worker; so every wait here also watches the list of workers, and the work i
 
 import asyncio
 import concurrent.futures
+import itertools
 import time
 import uuid
 import weakref
@@ -15,6 +16,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from distributed import Client, Future, KilledWorker
+from distributed.comm import connect
 
 from stratdsl import __version__
 from stratdsl.cluster.messages import Pickled, run_task
@@ -38,6 +40,7 @@ class Workers:
         self.failures = 0  # a task launched before the latest failure may never finish
         self._answers: dict[str, Any] = {}
         self._lost: list[str] = []
+        self._linked: Any = None  # the failures and the workers when their links were last tried
         self._futures: weakref.WeakValueDictionary[str, Future] = weakref.WeakValueDictionary()
 
     def register(self) -> None:
@@ -153,6 +156,21 @@ class Workers:
             for worker, answer in answers.items():
                 _require_same_version(f"the worker at {worker}", answer)
             self._answers |= answers
+        if self._linked != (state := (self.failures, live)):
+            self._require_links()
+            self._linked = state
+
+    def _require_links(self) -> None:
+        """Dask would try for ever to move data between two workers that reach the scheduler but not each other."""
+        (answers,) = self._finish([self._start(self.client.run, _unreachable, self.addresses, workers=self.addresses)])
+        if gone := sorted(set(self.addresses) - set(self._live())):
+            raise Abandoned(f"{listing(gone)} left")
+        for worker, others in sorted(answers.items()):
+            if others:
+                raise StratError(
+                    f"the worker at {worker} cannot reach {listing(others)}; mend the network between them, or stop "
+                    "one of them, and run the fit again"
+                )
 
     def _live(self) -> list[str]:
         return sorted(self.ask(self.client.nthreads))
@@ -248,6 +266,20 @@ def _probe() -> Callable[..., dict[str, Any]]:
         return found | {"available": Local().memory()}
 
     return answer
+
+
+async def _unreachable(addresses: Sequence[str], dask_worker: Any) -> list[str]:
+    """The other workers to which this one cannot connect, within Dask's own time limit."""
+
+    async def fails(address: str) -> bool:
+        try:
+            (await connect(address, **dask_worker.connection_args)).abort()
+        except OSError:
+            return True
+        return False
+
+    others = [address for address in addresses if address != dask_worker.address]
+    return list(itertools.compress(others, await asyncio.gather(*map(fails, others))))
 
 
 def _require_same_version(who: str, answer: Mapping[str, Any]) -> None:

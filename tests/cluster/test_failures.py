@@ -264,3 +264,23 @@ def test_no_workers_then_no_scheduler_then_a_closed_client(frame, monkeypatch):
 def test_without_the_extra(frame, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert 'pip install ".[dask]"' in message(stratdsl.parse(GAUSSIAN).solve, frame, scheduler="local")
+
+
+def test_workers_that_cannot_reach_each_other_are_named(client, frame):
+    def cut(broken):
+        from distributed.comm import connect
+
+        from stratdsl.cluster import workers
+
+        async def refuse(*arguments, **options):
+            raise OSError("timed out")
+
+        workers.connect = refuse if broken else connect
+
+    first, second = sorted(client.nthreads())
+    client.run(cut, True, workers=[second])
+    try:
+        said = message(stratdsl.parse(GAUSSIAN).solve, frame, scheduler=client)
+    finally:
+        client.run(cut, False)
+    assert said.startswith(f"the worker at {second} cannot reach {first};")
