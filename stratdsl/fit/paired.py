@@ -148,14 +148,14 @@ class Paired:
         return float(self.moments[0] / self.moments[2] * self.moments[0]) if self.moments[2] else 0.0
 
     def decisive(self) -> tuple[list[str], float]:
-        """The fewest rows that hold over half of the total and 2/3 of the squares, if few; and the others' mean."""
+        """The fewest rows that hold over half of the total and 4/5 of the squares, if few; and the others' mean."""
         weight, total, *_, squares = map(float, self.moments)
         if not np.isfinite(self.moments).all():
             return [], math.nan
         alike = sorted((row for row in self.largest if row[0] * total > 0), key=lambda row: -abs(row[0]))
         for count in range(1, min(len(alike), self.rows // 20) + 1):
             parts, weights, places = zip(*alike[:count], strict=True)
-            if sum(parts) / total > 1 / 2 and np.square(parts).sum() > squares * 2 / 3 and sum(weights) < weight:
+            if sum(parts) / total > 1 / 2 and np.square(parts).sum() > squares * 4 / 5 and sum(weights) < weight:
                 return list(places), (total - sum(parts)) / (weight - sum(weights))
         return [], math.nan
 

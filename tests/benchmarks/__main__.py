@@ -8,6 +8,7 @@ from tests.benchmarks.measure import SHARED
 GROUPS = [
     "paper",
     "tuning",
+    "verdicts",
     "rivals",
     "wide",
     "multinomial",
