@@ -123,9 +123,8 @@ def published(compiled: Compiled, solution: Solution) -> list[Parameters]:
     """The fit and its common model, in the data's units."""
     recipe, dataset = compiled.recipe, compiled.dataset
     # With one stratum they are the same problem, and should not differ by their tolerances.
-    models = [
-        compiled.publish(own.theta, own.df) for own in (solution, solution if recipe.count == 1 else compiled.common)
-    ]
+    own = compiled.publish(solution.theta, solution.df)
+    models = [own, dict(own) if recipe.count == 1 else compiled.publish(compiled.common.theta, compiled.common.df)]
     if recipe.loss.predictive.has_noise:
         for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
             fitted["noise"] = noise

@@ -203,7 +203,7 @@ class GaussianFit(Datafit):
             excess = excess - SINGULAR * self.space.penalized(common)
         groups = [blocks for _, blocks in diagonal_blocks(self.space.matrices(excess))]
         flags = [not_definite(own.reshape(-1, *own.shape[2:])).reshape(own.shape[:2]) for own in groups]
-        return np.hstack(flags).any(axis=1)
+        return np.asarray(np.hstack(flags).any(axis=1))
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         size, theta = len(self.loss.cols), self.space.matrices(theta)
