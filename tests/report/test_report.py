@@ -182,3 +182,28 @@ def test_the_command(fits, tmp_path, capsys):
     assert "<h1>gaussian model of a, b and c by u</h1>" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert main(["report", saved, "--out", saved]) == 2
     assert "it is one of the inputs" in capsys.readouterr().err
+
+
+def test_a_sparse_fit_shows_its_network_bands_and_differences(show, frame):
+    text = "strata u = bins(u, 4, 0, 1)\ngraph path(u)\nprepare standardize(a .. c)\nloss gaussian(a .. c)\n"
+    with pytest.warns(stratdsl.StratWarning, match="only a guide"):
+        fit = stratdsl.parse(text + "regularize offdiag_l1(20)").solve(frame, threads=1, intervals=True)
+        exported = fit.to_frame("volatility", 0.9).query("column == 'a'")
+        steps = [fit.compare((k,), (k + 1,), "volatility").differs[0] for k in range(3)]
+    page = show(fit)
+    assert drawn(page, "#quantity-plot", "y", 2) == pytest.approx(exported.lower, rel=1e-5)
+    assert drawn(page, "#quantity-plot", "y", 3) == pytest.approx(exported.upper, rel=1e-5)
+    assert drawn(page, "#quantity-plot", "x", 4)[::3].tolist() == np.flatnonzero(steps).tolist() != []
+    page.select_option("#level-0", index=0)
+    assert f"network: {fit.network(u=0).number_of_edges()} of 3 pairs" in page.text_content("#entries")
+
+
+def test_the_page_names_its_data_and_drops_what_says_nothing(show):
+    rows = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=240), "k": np.arange(240) % 60})
+    rows["y"] = np.random.default_rng(0).standard_normal(240)
+    text = "split chronological(day, 0.75, 0, 0.25)\nstrata k = integers(k, 0, 59)\ngraph path(k, 50)\nloss gaussian(y)"
+    page = show(stratdsl.parse(text).solve(rows, threads=1))
+    assert "2024-06-29 to 2024-08-27" in page.inner_text("#facts")
+    assert "negative log-likelihood" in page.inner_text("#scores")
+    assert not page.is_visible("#rows-plot")
+    assert page.locator("#quantity-plot .xtick text").all_text_contents()[-1] == "59"
