@@ -119,7 +119,7 @@ class PredictionIntervals:
             if (mixed := (most > 1) & (correlation * most > 0.01) & (p > 0) & (p < 1)).any():
                 ends[:, mixed] = _beta_binomial(tails, most[mixed], p[mixed], 1 / correlation[mixed] - 1)
         else:
-            most, means = np.inf, np.where(means < floor / 100, floor, means)
+            most, means = np.full(len(means), np.inf), np.where(means < floor / 100, floor, means)
             ends, extra = stats.poisson.ppf(tails, means), extra + excess * means
             if (mixed := (extra > 1e-6 * means) & (means > 0)).any():
                 own, more = means[mixed], extra[mixed]

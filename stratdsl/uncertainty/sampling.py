@@ -29,7 +29,8 @@ from stratdsl.uncertainty.information import Information, Precision, Sums, by_st
 from stratdsl.uncertainty.system import Prior, System, quadratic_in_place_of_norms, signs
 
 _SEED = 0
-_FEWEST, _ITERATIVE, _MOST = 50, 200, 1000  # draws: at least; at most by conjugate gradients; and at most
+_FEWEST, _ITERATIVE, _MOST = 50, 200, 1000  # draws: at least; at most, unless they are cheap; and at most
+_CHEAP = 5e5  # numbers in all the draws
 _BYTES = 12e6  # that the draws take, unless that leaves too few
 _AT_ONCE = 1 << 22  # numbers in the draws of one pass over the rows
 _OVERSMOOTHED = 10  # times the roughness that the weights imply
@@ -87,7 +88,7 @@ class _Sampler:
         no_rows = compiled.statistics.apply(partial(Summary.part, start=0, stop=0))
         self.system = System(problem, no_rows, curvature, Prior.of(problem, information))
         numbers = strata * self.space.size
-        most = _MOST if self.system.is_direct else _ITERATIVE
+        most = np.clip(_CHEAP / numbers, _ITERATIVE, _MOST) if self.system.is_direct else _ITERATIVE
         self.count = 2 * (int(np.clip(_BYTES / numbers / (1 if self.space.symmetric else 4), _FEWEST, most)) // 2)
         pilot = self._pilot(2 * int(np.clip(2e5 / numbers, 3, self.count / 8)))
         found = measure(compiled, self.rows, curvature, self.counts, pilot[0] + pilot[1])
@@ -185,7 +186,7 @@ class _Sampler:
 
 def _sums(recipe: Recipe, information: Information, block: Block) -> Summary | None:
     """By stratum: the information's own sums, the gradient, and what tells how many rows the weights stand for."""
-    batch, parts = recipe.training_batch(block), []
+    batch, parts = recipe.training_batch(block), list[Summary]()
     for run in information.runs(batch):
         own = batch.select(run)
         weights, scores = own.weights, information.scores(own)

@@ -1,11 +1,13 @@
 """The draws for intervals, shared among a cluster's workers."""
 
 import numpy as np
+import pytest
 
 from stratdsl.uncertainty import sampling, system
 from tests.support import GRID, solve, table
 
 
+@pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
 def test_a_cluster_gives_the_local_intervals(client, monkeypatch):
     monkeypatch.setattr(system, "_DIRECT_NUMBERS", 0)
     monkeypatch.setattr(sampling, "_ITERATIVE", 50)
