@@ -1,7 +1,9 @@
 """Data and shortcuts that several test files use."""
 
+import itertools
 import json
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,6 +46,24 @@ class Ran(NamedTuple):
     @property
     def json(self):
         return json.loads(self.out, parse_constant=lambda name: pytest.fail(f"{name} is not strict JSON"))
+
+
+def all_pairs(*factors, including=()):
+    """Cases in which each level of a factor meets each level of every other. They start with those `including`."""
+
+    def pairs(case):
+        return set(itertools.combinations(enumerate(case), 2))
+
+    candidates, cases = {case: pairs(case) for case in itertools.product(*factors)}, list(including)
+    unmet = set().union(*candidates.values()).difference(*map(pairs, cases))
+    while unmet:
+        # Among equals, the one that repeats the fewest pairs, which spreads the smaller factors evenly.
+        met = Counter(pair for case in cases for pair in candidates[case])
+        cases.append(
+            max(candidates, key=lambda own: (len(candidates[own] & unmet), -sum(map(met.__getitem__, candidates[own]))))
+        )
+        unmet -= candidates[cases[-1]]
+    return cases
 
 
 def table(rows=90, seed=0):

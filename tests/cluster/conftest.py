@@ -1,11 +1,14 @@
-"""One real cluster for all these tests: a scheduler and two worker processes on loopback."""
+"""One real cluster for all these tests: a scheduler and two worker processes on loopback.
+
+It stops after the last of them, since even idle processes of Dask take CPU time.
+"""
 
 import pytest
 
 from tests.cluster.support import eventually, leftovers, make_frame
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def processes():
     pytest.importorskip("distributed")
     from stratdsl.cluster.processes import Processes
@@ -14,7 +17,7 @@ def processes():
         yield started
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")
 def connection(processes):
     from distributed import Client
 

@@ -40,7 +40,11 @@ def test_a_saved_fit_does_all_that_it_did(tmp_path, text, coupling):
     assert (loaded.to_dict(), repr(loaded), loaded.levels) == (fit.to_dict(), repr(fit), fit.levels)
     assert loaded.score(new) == pytest.approx(fit.score(new))
     pd.testing.assert_frame_equal(loaded.predict(new), fit.predict(new))
-    pd.testing.assert_frame_equal(loaded.sample(new, seed=0), fit.sample(new, seed=0))
+    if re.search(r"loss (quantile|huber)", text):
+        with pytest.raises(stratdsl.StratError, match="has no distribution to draw from"):
+            loaded.sample(new, seed=0)
+    else:
+        pd.testing.assert_frame_equal(loaded.sample(new, seed=0), fit.sample(new, seed=0))
     pd.testing.assert_frame_equal(loaded.to_frame(), fit.to_frame())
     with np.load(tmp_path / "fit.npz", allow_pickle=False) as arrays:
         assert json.loads(str(arrays["meta"]), parse_constant=pytest.fail)["format"] == 2

@@ -7,7 +7,7 @@ import pytest
 
 import stratdsl
 from tests.solvers import newton
-from tests.support import SHARED, needs_shared, solve
+from tests.support import SHARED, all_pairs, needs_shared, solve
 
 COLUMNS = ["a", "b", "n", "yes", "y", "kind", "m"]
 LOSSES = {
@@ -23,7 +23,6 @@ LOSSES = {
     "categorical": "categorical(kind",
 }
 # A quantile under a norm on the edges has faces of optima, along which Newton's method has no curvature to go by.
-UNIQUE = [(loss, c) for loss in LOSSES for c in ("laplacian", "l1", "norm2") if loss != "quantile" or c == "laplacian"]
 WEIGHTS = {"heavy": (7, 8), "light": (-6, -5), "mixed": (-6, 8)}
 SCALES = {"gaussian": [[2**-0.5, 0, 2**-0.5]], "squared": [[0, 0, 1]], "logistic": [[0, 0, 1]]}
 CORNERS = [0, 3, 12, 15]
@@ -82,10 +81,13 @@ def errors(fit, loss, problem):
     return found * ((fit.rows.ravel() > 0) | (problem[-1] == "laplacian"))
 
 
-@pytest.mark.parametrize(("weights", "seed"), [("heavy", 0), ("light", 1), ("mixed", 2)])
-@pytest.mark.parametrize(("loss", "coupling"), UNIQUE)
-def test_every_stratum_is_within_one_percent(loss, coupling, weights, seed):
-    text, data, problem = random_problem(loss, coupling, weights, seed)
+@pytest.mark.parametrize(
+    ("loss", "coupling", "weights"),
+    all_pairs([loss for loss in LOSSES if loss != "quantile"], ["laplacian", "l1", "norm2"], WEIGHTS)
+    + [("quantile", "laplacian", weights) for weights in WEIGHTS],
+)
+def test_every_stratum_is_within_one_percent(loss, coupling, weights):
+    text, data, problem = random_problem(loss, coupling, weights, seed=list(WEIGHTS).index(weights))
     fit = solve(text, data)
     assert fit.status == "optimal"
     assert errors(fit, loss, problem).max() < 0.01

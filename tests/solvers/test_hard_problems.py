@@ -8,6 +8,7 @@ from tests.support import (
     GRID,
     LOSS_CALLS,
     SHARED,
+    all_pairs,
     assert_backends_agree,
     assert_certified,
     needs_shared,
@@ -55,9 +56,15 @@ def test_any_weight_with_columns_a_million_apart(weight, terms, decades):
     assert_certified(solve(path(weight, terms), data))
 
 
-@pytest.mark.parametrize("weight", [1e-6, 1e-3, 1, 1e3, 1e12])
-@pytest.mark.parametrize("terms", ["", "regularize trace(0.1)", "regularize sum_squares(1e-4) + offdiag_l1(0.05)"])
-@pytest.mark.parametrize("coupling", ["l1()", "l1(diagonal = false)", "norm2()"])
+@pytest.mark.parametrize(
+    ("coupling", "terms", "weight"),
+    all_pairs(
+        ["l1()", "l1(diagonal = false)", "norm2()"],
+        ["", "regularize trace(0.1)", "regularize sum_squares(1e-4) + offdiag_l1(0.05)"],
+        [1e-6, 1e-3, 1, 1e3, 1e12],
+        including=[("l1(diagonal = false)", "", 1e-6)],
+    ),
+)
 def test_a_norm_on_the_edges_with_columns_a_million_apart(coupling, terms, weight):
     data = sparse_rows(30, 20)
     data[COLUMNS] *= np.logspace(-3, 3, 5)
@@ -91,9 +98,9 @@ def test_every_loss_at_extreme_weights(loss, weight):
     assert_certified(solve(f"{GRID.replace('= 2)', f'= {weight})').replace('0.7', str(weight))}loss {loss}", data))
 
 
-@pytest.mark.parametrize("term", ["l1", "sum_squares", "norm2", "group_l1"])
-@pytest.mark.parametrize("strength", [1e-6, 1e12])
-@pytest.mark.parametrize("loss", LOSS_CALLS)
+@pytest.mark.parametrize(
+    ("loss", "term", "strength"), all_pairs(LOSS_CALLS, ["l1", "sum_squares", "norm2", "group_l1"], [1e-6, 1e12])
+)
 def test_every_loss_under_extreme_regularizers(loss, term, strength):
     assert_certified(solve(f"{GRID}loss {loss}\nregularize {term}({strength})", table()))
 

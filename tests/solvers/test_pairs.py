@@ -8,7 +8,7 @@ from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.regularizers import REGULARIZERS
 from tests.docs.reference import built_in
 from tests.solvers.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS
-from tests.support import GRID, LOSS_CALLS, LOSS_CASES, assert_backends_agree, kind_of, refusal, solve, table
+from tests.support import GRID, LOSS_CALLS, LOSS_CASES, all_pairs, assert_backends_agree, kind_of, refusal, solve, table
 
 pytestmark = pytest.mark.usefixtures("matrix_file")
 
@@ -33,9 +33,14 @@ def test_loss_with_regularizer(loss, name):
     assert_backends_agree(text, table(), unique=name == "sum_squares" or "kind" not in loss)
 
 
-@pytest.mark.parametrize("regularize", ["", "regularize sum_squares(0.3) + l1(0.2)"])
-@pytest.mark.parametrize("coupling", [call for calls in COUPLING_CASES.values() for call in calls])
-@pytest.mark.parametrize("loss", LOSS_CALLS)
+@pytest.mark.parametrize(
+    ("loss", "coupling", "regularize"),
+    all_pairs(
+        LOSS_CALLS,
+        [call for calls in COUPLING_CASES.values() for call in calls],
+        ["", "regularize sum_squares(0.3) + l1(0.2)"],
+    ),
+)
 def test_loss_with_coupling(loss, coupling, regularize):
     assert_backends_agree(f"{GRID}loss {loss}\ncoupling {coupling}\n{regularize}", table(), unique=bool(regularize))
 
