@@ -43,7 +43,7 @@ class Kept:
         columns = {name: _levels(axis, block) for name, axis in self._axes.items()}
         columns |= {name: block.values[Column(name, Kind.NUMBER)] for name in self.derived}
         copied = [name for name in self._copied if not (name in taken and name in self._unasked)]
-        used, found = {*taken, *columns}, {}
+        used, found = {*taken, *columns}, dict[str, object]()
         for name in copied:
             found[free_name(name, used | {*found} | {*copied} - {name})] = cells[name]
         for name, values in columns.items():
