@@ -156,9 +156,9 @@ class Workers:
             for worker, answer in answers.items():
                 _require_same_version(f"the worker at {worker}", answer)
             self._answers |= answers
-        if self._linked != (state := (self.failures, live)):
+        if self._linked != (links := (self.failures, live)):
             self._require_links()
-            self._linked = state
+            self._linked = links
 
     def _require_links(self) -> None:
         """Dask would try for ever to move data between two workers that reach the scheduler but not each other."""
