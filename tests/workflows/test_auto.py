@@ -147,6 +147,12 @@ def test_without_validation_rows_it_cross_validates_and_says_so():
     assert fit.scores["train"]["rows"] == 600
 
 
+@pytest.mark.parametrize(("gain", "done"), [(1e-4, True), (0.1, False)])
+def test_a_lost_gradient_calls_for_another_search_only_while_steps_gain(gain, done):
+    ends = np.array([-9.0]), np.array([9.0])
+    assert descend(lambda x: (1 - gain, None), np.zeros(1), (1.0, np.array([gain])), *ends, 1e-6, 9) is done
+
+
 def test_a_fold_whose_rows_all_have_new_levels_fails_no_trial():
     data = rows(5).assign(k=["p", "p", "p", "p", "q"])
     text = "param w = auto\nstrata k = categories(k)\ngraph complete(k, weight = w)\nloss squared(y)"

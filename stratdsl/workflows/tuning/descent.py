@@ -17,6 +17,7 @@ from stratdsl.numerics.arrays import Array
 Evaluate: TypeAlias = Callable[[Array], tuple[float, Array | None]]
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1.2, math.log(10), 0.1
+_TRIFLE = 1e-3  # a last step that gains less is not worth following up without gradients
 _MEMORY = 3  # steps
 
 
@@ -26,8 +27,8 @@ def descend(
     """Minimize within the bounds, in at most `most` more evaluations, until less than `tol` is left to gain.
 
     `evaluate` gives the value, which may be infinite, and the gradient if there is one, as `first` does at x.
-    The caller keeps the best point. Returns False if the gradient was missing or misleading, so that another method
-    should go on.
+    The caller keeps the best point. Returns False if the gradient was missing or misleading while there was more
+    to gain, so that another method should go on.
     """
     value, gradient = first
     if gradient is None:
@@ -50,10 +51,10 @@ def descend(
             diagonal = np.maximum(np.clip(own, diagonal / 4, diagonal * 4), tol / 10)
         if reached < value:
             if new is None:
-                return False
+                return bool(value - reached < _TRIFLE)
             x, value, gradient, radius = x + step, reached, new, min(2 * radius, _LONGEST_STEP)
         elif (radius := np.abs(step).max() / 2) < _SHORTEST_STEP:
-            return bool(-gradient @ step < 3 * tol)
+            return bool(-gradient @ step < max(3 * tol, _TRIFLE))
     return True
 
 
