@@ -202,3 +202,19 @@ def test_mistaken_flags_are_refused(flags, message, random, capsys):
     assert main(["init", "data.csv", *flags]) == 2
     assert message in capsys.readouterr().err
     assert not Path("data.strat").exists()
+
+
+def test_classes_that_can_be_separated_keep_their_penalty(random):
+    frame = pd.DataFrame(random.standard_normal((COUNT, 3)), columns=["x", "y", "z"])
+    text = started(frame.assign(target=(frame.x + frame.y > 0).astype(int)))
+    assert "param ridge = 1 in" in text
+    assert solved().scores["test"]["nll"] < 0.2
+
+
+def test_the_code_of_a_place_is_a_label(random):
+    places = pd.DataFrame({"fips": 1001 + 2 * np.arange(250), "risk": random.uniform(0.001, 0.01, 250)})
+    frame = places.merge(pd.DataFrame({"year": range(2000, 2020)}), how="cross").assign(
+        pop=random.uniform(5e3, 9e3, 5000)
+    )
+    text = started(frame.assign(deaths=random.poisson(frame.risk * frame["pop"])).drop(columns="risk"))
+    assert "graph complete(fips, weight = w_fips)\n" in text

@@ -7,7 +7,7 @@ import numpy as np
 from stratdsl.cli.starter.conditions import MOST_LABELS
 from stratdsl.cli.starter.covariance import covariance
 from stratdsl.cli.starter.layout import CLOCK, Layout, lay_out
-from stratdsl.cli.starter.outcomes import counts_among, likely_outcome, rates, regression
+from stratdsl.cli.starter.outcomes import counts_among, is_event_count, likely_outcome, rates, regression
 from stratdsl.cli.starter.setting import Draft, Setting, follows_time
 from stratdsl.cli.starter.survey import Field, Survey
 from stratdsl.cli.starter.syntax import comment, words
@@ -33,7 +33,7 @@ class Roles:
         layout = lay_out(found, [*targets, *(counts[:2] if counts else ())], dated=counts is not None)
         if layout.time in by and layout.time.kind is Kind.NUMBER:  # its later levels must have training rows too
             layout = lay_out(found, targets, dated=True)
-        if layout.group in by and not layout.series:
+        if (counts or layout.group in by) and not layout.series:
             layout = replace(layout, group=None)
         return Roles(targets, by, layout, counts, wide)
 
@@ -68,7 +68,11 @@ def _draft(setting: Setting, roles: Roles) -> Draft | None:
             fields.remove(own)
     frame = [own for own in (layout.time, layout.group) if own and own not in roles.by]
     frame = [own for own in frame if own.kind is Kind.TIME or own is layout.group]
+    # A code for a place may name a condition. So may a year that comes once, where it is not the order.
+    repeated = [own for own in found.identifiers if own.distinct <= found.rows / 5]
+    frame += [own for own in repeated if own not in taken]
     if roles.counts:
+        frame += [own for own in found.identifiers if CLOCK.fullmatch(own.name) and own not in (*taken, *frame)]
         return rates(setting, *roles.counts, frame + [own for own in fields if own not in roles.counts[:2]])
     if roles.targets[1:]:
         return covariance(setting, roles.targets, frame + fields, True)
@@ -78,6 +82,8 @@ def _draft(setting: Setting, roles: Roles) -> Draft | None:
     numbers = [own for own in fields if own.kind is Kind.NUMBER and not own.loose and own not in layout.parts]
     measured = numbers if roles.wide else _measurements(numbers, fields + frame)
     guess = None if layout.series else likely_outcome(fields)
+    if not guess and not layout.series and len(measured) == 1 and is_event_count(measured[0]):
+        guess = measured[0], "as the only measurement, and a count"
     if not guess and any(own.present.mean() >= 0.5 for own in measured):
         return covariance(setting, measured, frame + [own for own in fields if own not in measured], False)
     if not guess:

@@ -48,8 +48,7 @@ def offered(column: Field, layout: Layout, training: Array, complete: bool, aske
         found = list(_calendar(column, layout, training))
         return found or ([_quantiles(column, column.values.rank(), training)] if asked else [])
     if column.kind is Kind.LABEL:
-        few = column.distinct <= min(MOST_LABELS, training.sum() / 2)
-        return [labels(column, training)] if few or asked else []
+        return labelled(column, training, asked)
     if not column.is_real:
         return []
     low, high = int(column.known.min()), int(column.known.max())
@@ -64,19 +63,27 @@ def offered(column: Field, layout: Layout, training: Array, complete: bool, aske
     return [Factor(column.name, column, call, "cycle" if closed else "path", codes, count)]
 
 
-def labels(column: Field, training: Array) -> Factor:
-    """On a path if the labels have an order, as age bands do."""
+def labelled(column: Field, training: Array, asked: bool) -> list[Factor]:
+    """On a path if the labels have an order, as age bands do. Very many will do only if training rows have them all."""
+    seen = len(np.unique(column.codes[training & column.present]))
+    if not asked and (2 * column.distinct > training.sum() or seen < column.distinct > MOST_LABELS):
+        return []
     levels = [str(label).removesuffix(".0") for label in pd.factorize(column.values, sort=True)[1]]
     doubts: list[str] = []
-    path = along_path("", column.name, levels, None, False, doubts) if column.kind is Kind.LABEL else ()
+    path = (
+        along_path("", column.name, levels, None, False, doubts)
+        if column.kind is Kind.LABEL and len(levels) <= MOST_LABELS
+        else ()
+    )
     ordered = len(path) > 2 and not doubts and not any(label[:1].isalpha() and label[-1:].isdigit() for label in path)
     codes = np.array([*map(path.index, levels), -1])[column.codes] if ordered else column.codes
     listed = ""
-    if len(np.unique(codes[training & column.present])) < len(levels) and not any('"' in own for own in levels):
+    if seen < len(levels) <= 10 * MOST_LABELS and not any('"' in own for own in levels):
         # A label that only held-out rows have would otherwise have no stratum.
-        listed = ", levels = " + bracketed([f'"{label}"' for label in (path if ordered else sorted(levels))])
+        quoted = [f'"{label}"' for label in (path if ordered else sorted(levels))]
+        listed = f", levels = {bracketed(quoted)}"
     call = f"categories({column.term}{listed})"
-    return Factor(column.name, column, call, "path" if ordered else "complete", codes, len(levels))
+    return [Factor(column.name, column, call, "path" if ordered else "complete", codes, len(levels))]
 
 
 def _quantiles(column: Field, values: pd.Series, training: Array) -> Factor:

@@ -20,7 +20,8 @@ _MOST_IN_SHAPE = 30  # columns whose products are examined
 _FEWEST_TO_TRACK = 150
 # The most numbers in theta, over all strata, that keep a first solve short. EM takes about ten convex solves.
 _MOST_NUMBERS, _MOST_NUMBERS_FOR_EM = 1e6, 6e4
-_PHYSICAL = words(r"temp\w*|pressure|humidity|level|depth|height|rate|yield|spread")
+_WEATHER = words(r"temp\w*|pressure|humidity|dew\w*|wind\w*")
+_LEVEL = words("level|depth|height|rate|yield|spread")
 _QUOTES = words("open|high|low|volume")
 _CLOSE, _ADJUSTED = words("close"), words("adj|adjusted")
 
@@ -140,11 +141,17 @@ def _transforms(setting: Setting, columns: list[Field], training: Array) -> dict
     if 2 * len(wandering) >= len(columns):  # the test misses some random walks, which their company gives away
         r = setting.persistence(pd.DataFrame({own.name: own.values for own in columns}), training)
         wandering += [own for own in columns if r[own.name] > 0.85]
+    seen = setting.layout.clock[training]
+    dated = setting.layout.time is not None and setting.layout.time.kind is Kind.TIME
+    if wandering and dated and (setting.layout.fold or np.ptp(seen) >= 500):
+        # The weather only seems to wander, and these rows show its seasons.
+        wandering = [own for own in wandering if not _WEATHER.search(own.name)]
     found = {}
     for own in columns:
         positive = own.known.min() > 0
         if own in wandering:
-            found[own.name] = "r" if positive and not _PHYSICAL.search(own.name) else "change"
+            additive = _WEATHER.search(own.name) or _LEVEL.search(own.name)
+            found[own.name] = "r" if positive and not additive else "change"
         elif positive and is_skewed(own.values[training]):
             found[own.name] = "logs"
     return found

@@ -53,10 +53,10 @@ class Trial:
         cells = self._folds[known] * count + codes[known]
         adding = sparse.csr_array((scores.weights[known], (cells, known)), (_FOLDS * count, len(codes)))
         sums, mass = (adding @ scores.values).reshape(_FOLDS, count, -1), adding.sum(axis=1).reshape(_FOLDS, count)
-        unit = max(mass.sum() / count, 1e-300) * (_laplacian(factor) + 1e-9 * np.eye(count))
+        unit = max(mass.sum() / count, 1e-100)
 
         def solve(weight: float, own_mass: Array, own_sums: Array) -> Array:
-            return np.linalg.solve(own_mass[..., None] * np.eye(count) + weight * unit, own_sums)
+            return _solve(factor.graph, weight * unit, own_mass + 1e-9 * weight * unit, own_sums)
 
         def error(fit: Array) -> float:
             return float((fit * (mass[..., None] * fit - 2 * sums)).sum())
@@ -121,10 +121,13 @@ class Trial:
         return chosen, [gain.factor for gain in ranked if all(gain.factor is not own.factor for own in chosen)]
 
 
-def _laplacian(factor: Factor) -> Array:
-    count = factor.count
-    if factor.graph == "complete":
-        return np.eye(count) - 1 / count
+def _solve(graph: str, weight: float, mass: Array, sums: Array) -> Array:
+    """(diag(mass) + weight L)^-1 sums, for mass (..., levels) and sums (..., levels, size)."""
+    count, mass = mass.shape[-1], mass[..., None]
+    if graph == "complete" or count == 1:  # L = I - 11'/levels, so each level is drawn towards the levels' mean
+        mean = (sums / (mass + weight)).sum(-2, keepdims=True) / (mass / (mass + weight)).sum(-2, keepdims=True)
+        return (sums + weight * mean) / (mass + weight)
     edges = np.eye(count, k=1)
-    edges[0, -1] += factor.graph == "cycle" and count > 2
-    return np.diag((edges + edges.T).sum(axis=1)) - edges - edges.T
+    edges[0, -1] += graph == "cycle" and count > 2
+    laplacian = np.diag((edges + edges.T).sum(axis=1)) - edges - edges.T
+    return np.linalg.solve(mass * np.eye(count) + weight * laplacian, sums)

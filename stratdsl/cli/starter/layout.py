@@ -118,7 +118,9 @@ def lay_out(found: Survey, reserved: Collection[Field] = (), dated: bool = False
     for time, parts in times:
         if time.kind is Kind.TIME and time.known.value_counts(normalize=True).max() <= 0.1:
             return Layout(found.rows, time, fold=fold, parts=parts)
-    units = (key for key in keys if _UNIT.search(key.name) and 20 <= key.distinct <= found.rows / 2)
+    units = (
+        key for key in keys if _UNIT.search(key.name) and max(20, found.rows / 50) <= key.distinct <= found.rows / 2
+    )
     return Layout(found.rows, group=None if fold else next(units, None), fold=fold)
 
 

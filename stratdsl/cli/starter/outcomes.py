@@ -1,5 +1,6 @@
 """A starter that predicts one column: a rate, a share, a class or a number."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,7 +25,8 @@ _EXPOSURE = words(
     r"pop|population|exposures?|person[ _.-]?(years|time)|pyears|pyrs|py|at[ _.]?risk|holders|inhabitants"
 )
 _TRIALS = words(r"tests|tested|trials|n|total\w*|attempts|examined|screened|sampled|size")
-_EVENTS = words(r"deaths?|dead|died|cases|events|counts?|claims|births|incidents|accidents|positives?|successes")
+_EVENTS = words(r"deaths?|dead|died|cases|events|counts?|claims?|births|incidents|accidents|positives?|successes")
+_RATIO = words("rates?|per|ratio|share|pct|percent|amount|cost")
 _OUTCOME = re.compile(r"(?i)target|outcome|label|class|response|diagnosis|survived|died|churn|default|(sale_?)?price")
 _CLASSES = re.compile(r"(?i)target|outcome|label|class|diagnosis")
 _YES_NO = [{"0.0", "1.0"}, {"no", "yes"}, {"false", "true"}]
@@ -41,16 +43,31 @@ def counts_among(fields: Sequence[Field], target: Field | None) -> tuple[Field, 
         for base in (own for own in numbers if own is not target and pattern.search(own.name)):
             others = [own for own in numbers if own is not base and not own.is_code]
             alone = [own for own in others if not any(key.kind is Kind.LABEL and key.determines(own) for key in fields)]
+            alone = [
+                own for own in alone if not any((own.values + more.values).equals(base.values) for more in numbers)
+            ]
             events = [own for own in numbers if own is not base and _EVENTS.search(own.name)]
+            events = sorted((own for own in events if not _RATIO.search(own.name)), key=lambda own: not own.is_whole)
             for count in [target] if target else events or alone[: len(alone) == 1]:
-                if not _is_count(count) or ((count.values > 0) & (base.values == 0)).any():
-                    continue
-                if kind == "exposure" and (count in events or not (count.values > base.values).any()):
-                    return count, base, kind
-                within = base.is_whole and not (count.values > base.values).any()
-                if kind == "trials" and within and (count in events or count.distinct > 2):
+                if _is_out_of(count, base, kind, count in events):
                     return count, base, kind
     return None
+
+
+def _is_out_of(count: Field, base: Field, kind: str, named: bool) -> bool:
+    """A column that is not `named` as a count must be whole, no more than the base, and larger where that is."""
+    if not count.is_real or count.known.min() < 0 or ((count.values > 0) & (base.values == 0)).any():
+        return False
+    if kind == "exposure" and named:  # deaths are often apportioned, and so not whole
+        return True
+    if not _is_count(count) or (count.values > base.values).any() or (kind == "trials" and not base.is_whole):
+        return False
+    with np.errstate(all="ignore"):
+        return named or (count.distinct > 2 and count.values.rank().corr(base.values.rank()) > 0.2)
+
+
+def is_event_count(column: Field) -> bool:
+    return _is_count(column) and bool(_EVENTS.search(column.name))
 
 
 def likely_outcome(fields: Sequence[Field]) -> tuple[Field, str] | None:
@@ -129,7 +146,10 @@ def regression(setting: Setting, target: Field, others: list[Field]) -> Draft | 
     whole = [gain.factor.field for gain in chosen if gain.factor.is_whole_column]
     numbers = [own for own in numbers if own not in whole]
     labels = [own for own in features if not own.is_real and not any(other.determines(own) for other in whole)]
-    lines = _loss(setting, family, outcome, why, numbers, labels)
+    wrong = (np.abs(scores([gain.factor for gain in chosen])[0].values) > 0.5).any(axis=1).sum()
+    separable = family == "logistic" and setting.auto == "auto" and wrong < max(size, 0.01 * len(outputs))
+    penalty = _penalty(setting, separable, math.prod(gain.factor.count for gain in chosen))
+    lines = _loss(family, outcome, why, numbers, labels, penalty, setting.found.header)
     scale = "the intercept" if numbers or labels else None
     ordered = any(str(own.expression).startswith("lag(") for own in numbers)
     return Draft([target], usable, chosen, spare, lines, [], [*numbers, *labels], scale, ordered)
@@ -198,7 +218,7 @@ def _features(setting: Setting, target: Field, others: list[Field], training: Ar
             counts = np.bincount(own.codes[training & own.present], minlength=own.distinct)
             if own.distinct > _MOST_INDICATORS or counts.min() < 5 or any(other.determines(own) for other in kept):
                 continue
-        elif not own.is_real or own.loose or own in setting.layout.used:
+        elif not own.is_real or own.loose or own in (*setting.layout.used, *setting.found.identifiers):
             continue
         if (rows & own.present).sum() < 0.9 * target.present.sum():
             setting.left_out[own.name] = "often missing"
@@ -220,26 +240,34 @@ def _features(setting: Setting, target: Field, others: list[Field], training: Ar
     return numbers + [own for own in others if own in kept and not own.is_real]
 
 
+def _penalty(setting: Setting, separable: bool, strata: int) -> list[str]:
+    ridge, value, why = setting.name("ridge"), setting.auto, "A ridge penalty steadies the coefficients."
+    if separable:
+        value = f"{1 / strata:.1g} in {0.1 / strata:.1g} .. 1000"
+        why += " The classes can nearly be separated, so `auto` would drive it to zero."
+    return [*comment(why), f"param {ridge} = {value}", f"regularize sum_squares({ridge})"]
+
+
 def _loss(
-    setting: Setting, family: str, outcome: Field, why: str, numbers: list[Field], labels: list[Field]
+    family: str,
+    outcome: Field,
+    why: str,
+    numbers: list[Field],
+    labels: list[Field],
+    penalty: list[str],
+    header: list[str],
 ) -> list[str]:
-    ridge = setting.name("ridge")
-    penalty = [f"param {ridge} = {setting.auto}", f"regularize sum_squares({ridge})"]
     if not numbers and not labels:
         if family == "logistic" and outcome.distinct > 2:
-            return [
-                *comment(f"{why} The penalty keeps rare ones possible."),
-                f"loss categorical({outcome.term})",
-                *penalty,
-            ]
+            return [*comment(why), f"loss categorical({outcome.term})", "", *penalty]
         return [*comment(why), f"loss {'bernoulli' if family == 'logistic' else family}({outcome.term})"]
     lines, items = [], [f"categories({own.term})" for own in labels]
     if numbers:
-        plain = runs([own.name for own in numbers if not own.expression], setting.found.header)
+        plain = runs([own.name for own in numbers if not own.expression], header)
         listed = bracketed(plain + [own.term for own in numbers if own.expression])
         logs = any(str(own.expression).startswith("log(") for own in numbers)
         lines += comment("The features are put on one scale" + ", and skewed ones are logarithms" * logs + ".")
         lines.append(f"prepare standardize({listed})")
         items = [*plain, *(own.term for own in numbers if own.expression), *items]
     lines += [*comment(why), f"loss {family}({outcome.term}, features = {bracketed(items)})", ""]
-    return [*lines, *comment("A ridge penalty steadies the coefficients."), *penalty]
+    return lines + penalty

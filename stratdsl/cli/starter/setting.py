@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from stratdsl.cli.starter.conditions import Factor, labels, leaks, offered
+from stratdsl.cli.starter.conditions import Factor, labelled, leaks, offered
 from stratdsl.cli.starter.gains import Gain, Scores, Trial
 from stratdsl.cli.starter.layout import Layout
 from stratdsl.cli.starter.survey import Field, Survey
@@ -116,7 +116,7 @@ class Setting:
 
     def _factors(self, column: Field, training: Array, asked: bool) -> list[Factor]:
         if column.kind is Kind.NUMBER and (column is self.layout.group or self._is_label(column)):
-            return [labels(column, training)]
+            return labelled(column, training, asked)
         return offered(column, self.layout, training, self.found.complete, asked)
 
     def _is_label(self, column: Field) -> bool:
