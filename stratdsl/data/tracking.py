@@ -162,7 +162,8 @@ def learn(
     if not live.all():
         flat = listing([quote(name) for name in names[live == 0]])
         raise StratError(f"{flat} has no value but zero in the training rows, so it cannot be tracked; leave it out")
-    notes += _stale_note(names, (~np.isnan(rows.values[:, chosen])).sum(axis=0) - live)
+    repeats = sum((own[1:] == own[:-1]).sum(axis=0) for own in series)
+    notes += _stale_note(names, (~np.isnan(rows.values[:, chosen])).sum(axis=0) - live, np.maximum(repeats, 10))
     learned, whitened = tracker.learn(series, [weight[run] for run in rows.runs.values()])
     size, holed = len(chosen), np.isnan(rows.values).sum(axis=1) > 0
     tracking = Tracking(earlier, chosen, learned, np.eye(size), rows.values[0])
@@ -176,8 +177,9 @@ def learn(
     return tracking, training.map(with_forecasts, rows.by_block(forecasts))
 
 
-def _stale_note(names: Array, counts: Array) -> Iterator[str]:
-    if many := [f"{count:,} of {quote(name)}" for name, count in zip(names, counts, strict=True) if count >= 10]:
+def _stale_note(names: Array, counts: Array, fewest: Array) -> Iterator[str]:
+    """Rounded readings repeat by chance. They then have more short repeats than stale cells, which `fewest` allows."""
+    if many := [f"{counts[j]:,} of {quote(names[j])}" for j in np.flatnonzero(counts >= fewest)]:
         yield (
             f"`track` learns nothing from training cells that are leading zeros, or repeat the {STALE} before them: "
             f"{listing(many)}. They are still scored; if they mean that there was no value, leave them empty"

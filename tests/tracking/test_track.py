@@ -152,6 +152,13 @@ def test_a_flawed_column_costs_the_later_rows_little(flaw):
     assert any("learns nothing" in note for note in fit.warnings) == ("zeros" in flaw)
 
 
+def test_rounded_readings_repeat_by_chance_and_get_no_warning():
+    data = returns(1000)
+    data["b"] = np.random.default_rng(0).standard_normal(1000).round()
+    assert (data.b[:600].rolling(4).std() == 0).sum() > 10
+    assert not any("learns nothing" in note for note in solve(SPLIT + TRACKED, data).warnings)
+
+
 def test_samples_have_each_rows_covariance(fit):
     drawn = fit.sample(DATA, seed=0)[COLUMNS].to_numpy()
     whitened = np.linalg.solve(np.linalg.cholesky(fit.covariances(DATA)), drawn[:, :, None])[:, :, 0]
