@@ -218,3 +218,15 @@ def test_the_code_of_a_place_is_a_label(random):
     )
     text = started(frame.assign(deaths=random.poisson(frame.risk * frame["pop"])).drop(columns="risk"))
     assert "graph complete(fips, weight = w_fips)\n" in text
+
+
+def test_wild_features_are_clipped_and_tied_ones_binned(random):
+    x, rain = random.standard_normal(COUNT), np.maximum(random.standard_normal(COUNT), 0)
+    frame = pd.DataFrame({"x": np.where(np.arange(COUNT) % 80 == 0, x * 1e4, x), "rain": rain})
+    text = started(frame.assign(y=x + random.normal(0, 0.1, COUNT)), "--target", "y", "--by", "rain")
+    assert "min([max([x, " in text
+    assert "bins(rain, edges = [-inf, " in text
+    with pytest.warns(stratdsl.StratWarning, match="if it is a slip"):
+        fit = stratdsl.load("data.strat").solve(threads=1)
+    assert len(fit.warnings) == 1
+    assert fit.scores["test"]["rmse"] < 0.6

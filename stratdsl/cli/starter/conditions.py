@@ -89,14 +89,17 @@ def labelled(column: Field, training: Array, asked: bool) -> list[Factor]:
 def _quantiles(column: Field, values: pd.Series, training: Array) -> Factor:
     sample = values[training].dropna()
     count = max(2, min(10, len(sample) // 20))
-    # Ties leave fewer bins than were asked for, which is worth a warning only in a model that someone wrote.
-    while count > 2 and len(np.unique(np.quantile(sample, np.linspace(0, 1, count + 1)))) <= count:
-        count -= 1
-    edges = np.quantile(sample, np.linspace(0, 1, count + 1))[1:-1]
-    edges = np.maximum(edges, np.nextafter(sample.min(), np.inf))
-    codes = np.where(values.notna(), np.searchsorted(edges, values, "right"), -1)
+    edges = np.quantile(sample, np.linspace(0, 1, count + 1))
+    call = f"quantiles({column.term}, {count})"
+    if len(np.unique(edges)) <= count and column.is_real:
+        # Ties would leave fewer bins than were asked for, with a warning, so the distinct edges are written out.
+        inner = np.unique(np.quantile(sample, np.linspace(0, 1, count + 1)[1:-1], method="higher"))
+        inner = inner[inner > sample.min()] if inner[-1] > sample.min() else np.unique(sample)[1:2]
+        edges = np.unique([-np.inf, *(float(f"{edge:.12g}") for edge in inner), np.inf])
+        call = f"bins({column.term}, edges = [{', '.join(f'{edge:.12g}' for edge in edges)}])"
+    codes = np.where(values.notna(), np.searchsorted(edges[1:-1], values, "right"), -1)
     graph = "cycle" if _ANGLE.search(column.name) else "path"
-    return Factor(column.name, column, f"quantiles({column.term}, {count})", graph, codes, count)
+    return Factor(column.name, column, call, graph, codes, len(edges) - 1)
 
 
 def _calendar(column: Field, layout: Layout, training: Array) -> Iterator[Factor]:

@@ -232,12 +232,24 @@ def _features(setting: Setting, target: Field, others: list[Field], training: Ar
         setting.left_out |= {own.name: f"not among the {most} best features" for own in numbers if own not in best}
         numbers = [own for own in numbers if own in best]
     numbers = independent(numbers, training, most, setting.left_out)
-    logs = [own for own in numbers if not own.is_code and own.known.min() > 0 and is_skewed(own.values[training])]
-    numbers = [
-        replace(own, values=np.log(own.values), expression=f"log({own.term})") if own in logs else own
-        for own in numbers
-    ]
-    return numbers + [own for own in others if own in kept and not own.is_real]
+    return [_tamed(own, training) for own in numbers] + [own for own in others if own in kept and not own.is_real]
+
+
+def _tamed(feature: Field, training: Array) -> Field:
+    """As a logarithm if it is skewed, or clipped if a few values are wild, since those would decide its coefficient."""
+    values = feature.values[training].dropna()
+    if feature.is_code:
+        return feature
+    if feature.known.min() > 0 and is_skewed(values):
+        return replace(feature, values=np.log(feature.values), expression=f"log({feature.term})")
+    distances, spread = (values - values.median()).abs(), values.quantile(0.9) - values.quantile(0.1)
+    if not (distances.max() > 20 * spread > 0 and (distances > 2 * spread).mean() < 0.03):
+        return feature
+    low, high = (float(f"{end:.4g}") for end in values[distances <= 2 * spread].agg(["min", "max"]))
+    if not low < values.median() < high:
+        return feature
+    clipped = f"min([max([{feature.term}, {low:g}]), {high:g}])"
+    return replace(feature, values=feature.values.clip(low, high), expression=clipped)
 
 
 def _penalty(setting: Setting, separable: bool, strata: int) -> list[str]:
@@ -265,8 +277,9 @@ def _loss(
     if numbers:
         plain = runs([own.name for own in numbers if not own.expression], header)
         listed = bracketed(plain + [own.term for own in numbers if own.expression])
-        logs = any(str(own.expression).startswith("log(") for own in numbers)
-        lines += comment("The features are put on one scale" + ", and skewed ones are logarithms" * logs + ".")
+        calls = {str(own.expression).partition("(")[0] for own in numbers}
+        changes = " Skewed ones are logarithms." * ("log" in calls) + " Wild values are clipped." * ("min" in calls)
+        lines += comment(f"The features are put on one scale.{changes}")
         lines.append(f"prepare standardize({listed})")
         items = [*plain, *(own.term for own in numbers if own.expression), *items]
     lines += [*comment(why), f"loss {family}({outcome.term}, features = {bracketed(items)})", ""]
