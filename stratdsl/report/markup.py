@@ -4,6 +4,7 @@ import html
 import math
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import PurePath
 
 import numpy as np
 
@@ -100,8 +101,11 @@ def scores(record: Record) -> str:
 
 
 def _data(record: Record) -> dict[str, str]:
-    """The data's name, and each split's span if the rows have a column of times."""
-    found, dependence = {"data": record.source} if record.source else {}, record.dependence
+    """The data's name, and each split's span if the rows have a column of times.
+
+    A report is passed around, so it leaves out the data's folder.
+    """
+    found, dependence = {"data": PurePath(record.source).name} if record.source else {}, record.dependence
     spans = []
     for name in list(record.scores)[:6] if dependence.get("name") else ():
         if span := record.evidence.get(name, {}).get("span"):

@@ -69,6 +69,8 @@ def _of(loss: Loss) -> list[Quantity]:
     if loss.kind == PROBABILITY and loss.pooled.classes:
         title += f" that {printable(loss.label)} = {printable(loss.pooled.classes[-1])}"
     theta = Quantity("theta", title, lambda fitted: fitted["theta"], axes)
+    if "rate" in loss.predictive.views:
+        return [Quantity("rate", "rate", partial(loss.predictive.view, what="rate")), theta]
     return [Quantity("probability", "probability", _probabilities, axes), theta] if loss.kind == LOGITS else [theta]
 
 

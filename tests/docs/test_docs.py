@@ -117,7 +117,7 @@ def test_the_tutorial_follows_its_own_starter_without_a_warning(run, scratch):
     starter = Path("starter.strat").read_text("utf-8")
     shown, edited = blocks(TUTORIAL, "strat", runnable=False)
     assert statements(shown) == statements(starter)
-    Path("student.strat").write_text(re.sub(r"(?m)^loss .*\n", edited, starter), "utf-8")
+    Path("seasons.strat").write_text(re.sub(r"(?m)^graph .*\n", edited, starter), "utf-8")
     assert "warning" not in run_commands(run, rest)
     run_python(TUTORIAL)
 
@@ -142,7 +142,7 @@ def test_the_recipes_data_is_what_its_script_draws(tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_that_cannot_run_still_parse(page):
-    for text in blocks(page, "strat", runnable=False):
+    for text in blocks(page, "strat", runnable=False) if page != TUTORIAL else ():  # its edit is no whole model
         assert stratdsl.parse(text).text == text
     for (program, *arguments), _ in commands(page, runnable=False):
         if program.endswith("stratdsl"):

@@ -5,7 +5,9 @@ import sys
 import numpy as np
 import pytest
 
+import stratdsl
 from stratdsl.errors import StratError
+from tests.support import QUICKSTART
 
 pytest.importorskip("matplotlib")
 
@@ -32,6 +34,19 @@ def test_a_line_has_the_bin_edges(fits):
     assert curve(figure, "stratified")[1] == pytest.approx(np.sqrt(np.linalg.inv(fit.theta)[:, 1, 1]))
     assert figure.axes[0].get_xticks().tolist() == [-0.5, 0.5, 1.5, 2.5]
     assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["0", "0.25", "0.5", "1"]
+
+
+def test_a_log_rate_is_drawn_as_a_rate(frame):
+    fit = stratdsl.parse("strata u = bins(u, 2, 0, 1)\nloss poisson(count, log = true)").solve(frame)
+    means = frame.groupby(frame.u >= 0.5)["count"].mean()
+    assert curve(fit.plot(), "stratified")[1] == pytest.approx(means.to_numpy(), rel=1e-3)
+
+
+def test_a_report_names_the_data_without_its_folder(tmp_path):
+    pytest.importorskip("plotly")
+    stratdsl.load(QUICKSTART).solve().report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert ">weather.csv<" in page and str(QUICKSTART.parent) not in page
 
 
 def test_mean_correlation(fits):
