@@ -162,6 +162,9 @@ class Compiler:
         return self._cached("folds", (series, fold[1]), lambda: whole.folds(plan.fold_split, fold[1]))[fold[0]]
 
     def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_rotate: bool = True) -> Compiled:
+        """Every param must have its value. `tuner.choose` finds those that are `auto`."""
+        if plan.auto:  # not a StratError, which a search would take for a failed trial
+            raise RuntimeError(f"the param {quote(plan.auto[0])} is `auto`, and no value has been chosen for it")
         dataset = self.dataset(plan, fold)
         key = plan.formulas, tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_rotate, plan.penalized
         learn = partial(self._learn, plan, dataset, None if fold else self._derived(plan).table, may_rotate)

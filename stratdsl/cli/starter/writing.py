@@ -59,7 +59,8 @@ def starter(
         text = model_text(setting, chosen, statements)
         try:
             with read(Program.of(Document(text, "the starter model", folder)), Request()) as (compiler, plan):
-                require_bounded(compiler.compile(plan))
+                # Any positive weights show whether there is a minimum, so the `auto` params stay at one.
+                require_bounded(compiler.compile(replace(plan, auto=[])))
         except StratError as error:
             # A column can prove unusable beyond the rows surveyed, or within the training rows alone.
             message = str(error).partition("\n")[0]
