@@ -4,17 +4,19 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from stratdsl.backtest import Backtest
 from stratdsl.compiler.program import Program
 from stratdsl.errors import StratError, warn
 from stratdsl.language.diagnostics import Document
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.result import Fit
 from stratdsl.support import unpickling
-from stratdsl.workflows import backtest, check, solve, tune
+from stratdsl.workflows import solve
 from stratdsl.workflows.request import Request
+
+if TYPE_CHECKING:
+    from stratdsl.backtest import Backtest
 
 
 class Model:
@@ -100,6 +102,8 @@ class Model:
 
         With `refit`, the final fit uses the `validate` rows too.
         """
+        from stratdsl.workflows import tune
+
         request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
         fit = Fit(tune.tune(self._program, replace(request, intervals=intervals), folds, trials, refit))
         warn(fit.warnings)
@@ -115,8 +119,11 @@ class Model:
         threads: int | None = None,
         scheduler: Any = None,
         progress: bool = False,
-    ) -> Backtest:
+    ) -> "Backtest":
         """Walk forward over the held-out rows, and fit again on all earlier ones every `refit` rows, or ten times."""
+        from stratdsl.backtest import Backtest
+        from stratdsl.workflows import backtest
+
         request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
         result = Backtest(*backtest.backtest(self._program, request, refit))
         warn(result["warnings"])
@@ -134,6 +141,8 @@ class Model:
 
         `theta` is an array in the strata's shape, or of length one without strata. `constraints` is called with it.
         """
+        from stratdsl.workflows import check
+
         return check.to_cvxpy(self._program, Request(data, params or {}, graphs), constraints)
 
     def __repr__(self) -> str:

@@ -1,17 +1,22 @@
-"""The commands and their flags."""
+"""The commands and their flags. This imports nothing heavy, so that `--help` and a mistyped flag answer at once."""
 
 import argparse
+import gc
+import importlib
+import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import shtab
 
 from stratdsl import __version__
-from stratdsl.cli import fits, models
-from stratdsl.data.readers.options import DATE_ORDERS
 from stratdsl.errors import quote
-from stratdsl.report.exports import OTHERS
-from stratdsl.solvers.problem import SOLVERS
+
+# Written out, since their own modules load NumPy and pandas. A test holds them to those modules.
+BACKENDS = "auto", "admm", "cvxpy"
+DATE_ORDERS = "day_first", "month_first", "year_first"
+OTHER_EXPORTS = "edges", "rows", "forecasts", "calibration", "convergence", "tuning"
 
 _EPILOG = """\
 examples:
@@ -34,34 +39,53 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"stratdsl {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(run: Callable[[argparse.Namespace], int], *examples: str) -> argparse.ArgumentParser:
+    def command(function: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+        module, name = function.split(".")
         sub = commands.add_parser(
-            run.__name__,
-            help=run.__doc__,
-            description=run.__doc__,
-            epilog="examples:\n" + "\n".join(f"  stratdsl {run.__name__} {example}" for example in examples),
+            name,
+            help=summary,
+            description=summary,
+            epilog="examples:\n" + "\n".join(f"  stratdsl {name} {example}" for example in examples),
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        sub.set_defaults(run=run)
+        sub.set_defaults(run=partial(_run, f"stratdsl.cli.{module}", name))
         return sub
 
     _init_command(command)
     _model_commands(command)
     _fit_commands(command)
-    sub = command(completion, "bash > ~/.local/share/bash-completion/completions/stratdsl", "zsh > ~/.zfunc/_stratdsl")
+    sub = command(
+        "arguments.completion",
+        "Print a shell's completion script.",
+        "bash > ~/.local/share/bash-completion/completions/stratdsl",
+        "zsh > ~/.zfunc/_stratdsl",
+    )
     sub.add_argument("shell", choices=shtab.SUPPORTED_SHELLS)
     return parser
 
 
+def _run(module: str, name: str, arguments: argparse.Namespace) -> int:
+    if module not in sys.modules and gc.isenabled():
+        # Imports make many objects and little garbage, so the collector would only walk them again and again.
+        gc.disable()
+        try:
+            importlib.import_module(module)
+            gc.freeze()
+        finally:
+            gc.enable()
+    status: int = getattr(importlib.import_module(module), name)(arguments)
+    return status
+
+
 def completion(arguments: argparse.Namespace) -> int:
-    """Print a shell's completion script."""
     print(shtab.complete(build_parser(), arguments.shell))
     return 0
 
 
 def _init_command(command: Callable[..., argparse.ArgumentParser]) -> None:
     init = command(
-        models.init,
+        "models.init",
+        "Write a commented starter model for a data file.",
         "data.csv",
         "patients.csv --target outcome --by age,sex",
         "sales.xlsx --sheet 2024 --dates day_first --out model.strat",
@@ -76,10 +100,27 @@ def _init_command(command: Callable[..., argparse.ArgumentParser]) -> None:
 
 
 def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
-    check = command(models.check, "model.strat")
-    solve = command(models.solve, "model.strat --out fit.npz", "model.strat --data 2024.csv --set w=300 --json")
-    tune = command(models.tune, "model.strat --write tuned.strat --out fit.npz", "model.strat --folds 5")
-    backtest = command(models.backtest, "model.strat --refit 63 --out report.html", "model.strat --out days.csv --json")
+    check = command(
+        "models.check", "Read a model and its data, and describe the problem without solving it.", "model.strat"
+    )
+    solve = command(
+        "models.solve",
+        "Fit a model, after choosing any `auto` params.",
+        "model.strat --out fit.npz",
+        "model.strat --data 2024.csv --set w=300 --json",
+    )
+    tune = command(
+        "models.tune",
+        "Choose each param that is `auto` or has a range by its validation score, and fit the best.",
+        "model.strat --write tuned.strat --out fit.npz",
+        "model.strat --folds 5",
+    )
+    backtest = command(
+        "models.backtest",
+        "Walk forward over the held-out rows, fitting again on all earlier ones.",
+        "model.strat --refit 63 --out report.html",
+        "model.strat --out days.csv --json",
+    )
     backtest.add_argument("--refit", type=int, metavar="ROWS", help="rows between fits (default: a tenth of them)")
     _file(backtest, "--out", metavar="FILE", help="a table of the rows; or a report (.html), or the last fit (.npz)")
     for sub in (check, solve, tune, backtest):
@@ -93,7 +134,7 @@ def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     tune.add_argument("--trials", type=int, metavar="N", help="the most to run (default: 10, and 10 a param)")
     tune.add_argument("--refit", action="store_true", help="make the final fit on the train and validate rows")
     _file(tune, "--write", metavar="TUNED.strat", help="write the model with the best values")
-    solve.add_argument("--backend", choices=list(SOLVERS), help="default: the model's `solver`, or auto")
+    solve.add_argument("--backend", choices=BACKENDS, help="default: the model's `solver`, or auto")
     _file(solve, "--checkpoint", metavar="FILE", help="save progress in this file, and resume from it if it exists")
     tune.add_argument("--checkpoint", help=argparse.SUPPRESS)  # to be refused with the way out
     for sub in (solve, tune):
@@ -116,13 +157,35 @@ def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
 
 
 def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
-    score = command(fits.score, "fit.npz new.csv")
-    predict = command(fits.predict, "fit.npz new.csv --given h00..h11 --out afternoon.csv")
-    sample = command(fits.sample, "fit.npz conditions.csv --seed 1 --out draws.parquet")
-    impute = command(fits.impute, "fit.npz holes.csv --out filled.csv")
-    export = command(fits.export, "fit.npz --what correlation --out correlations.csv")
-    compare = command(fits.compare, "fit.npz season=1,hour=6 season=7,hour=6 --what correlation")
-    report = command(fits.report, "fit.npz --out report.html")
+    score = command("fits.score", "Score a fit and its common model on rows.", "fit.npz new.csv")
+    predict = command(
+        "fits.predict",
+        "Predict for each row: means and deviations, or class probabilities.",
+        "fit.npz new.csv --given h00..h11 --out afternoon.csv",
+    )
+    sample = command(
+        "fits.sample",
+        "Draw the modelled columns afresh for each row.",
+        "fit.npz conditions.csv --seed 1 --out draws.parquet",
+    )
+    impute = command(
+        "fits.impute",
+        "Fill each empty modelled cell with its mean, given the rest of its row.",
+        "fit.npz holes.csv --out filled.csv",
+    )
+    export = command(
+        "fits.export",
+        "Write a fit's parameters, or anything else that the report draws, as a tidy labelled table.",
+        "fit.npz --what correlation --out correlations.csv",
+    )
+    compare = command(
+        "fits.compare",
+        "Write the difference between two strata, entry by entry, with its interval.",
+        "fit.npz season=1,hour=6 season=7,hour=6 --what correlation",
+    )
+    report = command(
+        "fits.report", "Write one HTML page about a fit, which works offline.", "fit.npz --out report.html"
+    )
     for sub in (score, predict, sample, impute, export, compare, report):
         _file(sub, "fit", metavar="FIT", help="a fit saved by --out")
     for sub in (score, predict, sample, impute):
@@ -160,7 +223,7 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
             "volatility",
             "probability",
             "rate",
-            *OTHERS,
+            *OTHER_EXPORTS,
         ],
         help="default: covariance for a Gaussian, else theta",
     )

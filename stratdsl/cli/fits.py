@@ -7,11 +7,11 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
-from stratdsl.data.readers import FileOptions, match_column
+from stratdsl.cli.inputs import file_options, given_data
+from stratdsl.data.readers import match_column
 from stratdsl.data.recipe import Recipe
 from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
 from stratdsl.fit import comparing, covariances, imputing, rows, storage, summary
@@ -21,7 +21,6 @@ from stratdsl.support.files import check_table_path, check_writable, strict_json
 
 
 def score(arguments: Namespace) -> int:
-    """Score a fit and its common model on rows."""
     record = _load(arguments)
     with warnings.catch_warnings(record=True) as caught:
         scored = rows.scored(record, rows.open_rows(record, given_data(arguments), to_score=True), in_full=True)
@@ -36,7 +35,6 @@ def score(arguments: Namespace) -> int:
 
 
 def predict(arguments: Namespace) -> int:
-    """Predict for each row: means and deviations, or class probabilities."""
     record = _load(arguments)
     source = rows.open_rows(record, given_data(arguments))
     items = ([item] if item in source.header else item.split(",") for item in arguments.keep)
@@ -52,30 +50,25 @@ def predict(arguments: Namespace) -> int:
 
 
 def sample(arguments: Namespace) -> int:
-    """Draw the modelled columns afresh for each row."""
     record = _load(arguments)
     return _write(rows.sample(record, rows.open_rows(record, given_data(arguments)), arguments.seed), arguments)
 
 
 def impute(arguments: Namespace) -> int:
-    """Fill each empty modelled cell with its mean, given the rest of its row."""
     record = _load(arguments)
     return _write(imputing.impute(record, rows.open_rows(record, given_data(arguments))), arguments)
 
 
 def export(arguments: Namespace) -> int:
-    """Write a fit's parameters, or anything else that the report draws, as a tidy labelled table."""
     return _write(exports.table(_load(arguments), arguments.what, arguments.level), arguments)
 
 
 def compare(arguments: Namespace) -> int:
-    """Write the difference between two strata, entry by entry, with its interval."""
     record = _load(arguments)
     return _write([comparing.compare(record, arguments.a, arguments.b, arguments.what, arguments.level)], arguments)
 
 
 def report(arguments: Namespace) -> int:
-    """Write one HTML page about a fit, which works offline."""
     from stratdsl.report.report import write
 
     if arguments.out.lower().endswith((".pdf", ".png", ".svg", ".docx")):
@@ -119,15 +112,3 @@ def _columns(text: str, recipe: Recipe) -> list[str]:
             raise StratError(f"--given: {quote(known[ends[0]])} comes after {quote(known[ends[-1]])}; swap them")
         names += known[ends[0] : ends[-1] + 1]
     return names
-
-
-def given_data(arguments: Namespace) -> Any:
-    """DATA, in a list with the files of `--join` if there are any."""
-    return [arguments.data, *arguments.join] if arguments.join else arguments.data
-
-
-def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:
-    flags = {name: value for name in vars(defaults) if (value := getattr(arguments, name, None)) is not None}
-    if flags.get("sheet", "").isdecimal():
-        flags["sheet"] = int(flags["sheet"])
-    return replace(defaults, **flags)

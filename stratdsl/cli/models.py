@@ -9,8 +9,7 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from stratdsl.backtest import Backtest
-from stratdsl.cli.fits import file_options, given_data
+from stratdsl.cli.inputs import file_options, given_data
 from stratdsl.compiler.program import Program
 from stratdsl.data.readers import FileOptions
 from stratdsl.errors import StratError, printable, require, warn
@@ -18,17 +17,15 @@ from stratdsl.fit import storage, summary
 from stratdsl.fit.record import Record
 from stratdsl.language.rewrite import rewrite
 from stratdsl.support.files import check_table_path, check_writable, replacing, strict_json, write_table
-from stratdsl.workflows import backtest as backtesting
-from stratdsl.workflows import check as checking
 from stratdsl.workflows import solve as solving
-from stratdsl.workflows import tune as tuning
 from stratdsl.workflows.request import Request
 
 NOT_SOLVED = 1
 
 
 def check(arguments: Namespace) -> int:
-    """Read a model and its data, and describe the problem without solving it."""
+    from stratdsl.workflows import check as checking
+
     request = Request(given_data(arguments), dict(arguments.set), progress=sys.stderr.isatty())
     description = checking.check(Program.read(arguments.model), request)
     warn(description["warnings"])
@@ -37,7 +34,6 @@ def check(arguments: Namespace) -> int:
 
 
 def solve(arguments: Namespace) -> int:
-    """Fit a model, after choosing any `auto` params."""
     program, checkpoint = Program.read(arguments.model), arguments.checkpoint
     if checkpoint and arguments.out and os.path.realpath(arguments.out) == os.path.realpath(checkpoint):
         raise StratError("--checkpoint and --out name the same file; give each its own")
@@ -45,7 +41,8 @@ def solve(arguments: Namespace) -> int:
 
 
 def tune(arguments: Namespace) -> int:
-    """Choose each param that is `auto` or has a range by its validation score, and fit the best."""
+    from stratdsl.workflows import tune as tuning
+
     if arguments.checkpoint is not None:
         raise StratError(
             "a checkpoint holds one solve, and `tune` takes many; write its choice with --write, and give "
@@ -72,7 +69,9 @@ def tune(arguments: Namespace) -> int:
 
 
 def backtest(arguments: Namespace) -> int:
-    """Walk forward over the held-out rows, fitting again on all earlier ones."""
+    from stratdsl.backtest import Backtest
+    from stratdsl.workflows import backtest as backtesting
+
     program, out = Program.read(arguments.model), arguments.out
     request, ending = _request(program, arguments), Path(out or "").suffix.lower()
     if ending in (".html", ".htm"):
@@ -121,7 +120,6 @@ def _finish(record: Record, arguments: Namespace) -> int:
 
 
 def init(arguments: Namespace) -> int:
-    """Write a commented starter model for a data file."""
     from stratdsl.cli.starter.writing import starter
 
     out = _beside(arguments.data) if arguments.out is None else arguments.out

@@ -3,10 +3,9 @@
 import contextlib
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stratdsl.compiler.building import Compiled
-from stratdsl.compiler.checkpointing import Checkpointer
 from stratdsl.compiler.machine import Statistics
 from stratdsl.compiler.majorization import MAX_STEPS, Restart
 from stratdsl.compiler.soundness import refuse_collapse, require_bounded
@@ -14,6 +13,9 @@ from stratdsl.solvers import crosscheck, reference
 from stratdsl.solvers.problem import Checkpoint, Problem, Solution
 from stratdsl.solvers.solve import Settings, Watcher, one_blas_thread
 from stratdsl.support.progress import QUIET, Progress
+
+if TYPE_CHECKING:
+    from stratdsl.compiler.checkpointing import Checkpointer
 
 DEFAULT_ITERATIONS = 5000
 _CHEAP = 50_000  # about a millisecond an iteration
@@ -25,7 +27,7 @@ def solve(
     restart: Any = None,
     restartable: bool = False,
     watcher: Watcher | None = None,
-    keeper: Checkpointer | None = None,
+    keeper: "Checkpointer | None" = None,
 ) -> Solution:
     """By the plan's solver, from the `restart` of an earlier solution if given. `watcher` replaces the progress bar."""
     statistics, solver, size = compiled.statistics, compiled.plan.solver, compiled.problem.loss.space.size
@@ -53,7 +55,7 @@ def _by_cvxpy(compiled: Compiled, problem: Problem, statistics: Statistics) -> S
 
 
 def _solve_in_steps(
-    compiled: Compiled, problem: Problem, restart: Any, watcher: Watcher | None, keeper: Checkpointer | None
+    compiled: Compiled, problem: Problem, restart: Any, watcher: Watcher | None, keeper: "Checkpointer | None"
 ) -> Solution:
     """`max_iterations` limits each convex solve, and also how many there are."""
     solver, done = compiled.plan.solver, 0

@@ -1,7 +1,6 @@
 """Finding a label that is probably a slip for another. It stays a level of its own, and the user is told."""
 
 import re
-import statistics
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -18,7 +17,7 @@ def near_labels(counts: Mapping[str, int]) -> list[tuple[str, str]]:
     labels = sorted(counts, key=lambda label: (-counts[label], label))
     firsts: dict[tuple[str, ...], str] = {}
     pairs = {label: first for label in labels if (first := firsts.setdefault(_skeleton(label), label)) != label}
-    limit = statistics.median_high(counts.values()) / _RARE if counts else 0
+    limit = sorted(counts.values())[len(counts) // 2] / _RARE if counts else 0
     short = [label for label in labels if len(label) <= _LONGEST_LABEL]
     if rare := [label for label in short if counts[label] <= limit and label not in pairs]:
         # Two texts that are one slip apart share a text with at most one letter left out.

@@ -4,10 +4,11 @@ import contextlib
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stratdsl.compiler import checkpointing, solving
+from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiled, Compiler
 from stratdsl.compiler.program import Program
 from stratdsl.compiler.soundness import doubts
@@ -29,20 +30,25 @@ from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.space import PRECISION
 from stratdsl.workflows.request import Request, read
-from stratdsl.workflows.tuning.freedom import degrees_of_freedom
-from stratdsl.workflows.tuning.tuner import Choice, choose
+
+if TYPE_CHECKING:
+    from stratdsl.workflows.tuning.tuner import Choice
 
 
 def solve(program: Program, request: Request) -> Record:
     if request.checkpoint is not None:
+        from stratdsl.compiler import checkpointing
+
         checkpointing.approve(request.checkpoint, request.with_solver(program.validate(request.data, request.params)))
     with read(program, request) as (compiler, plan):
         if plan.auto:
+            from stratdsl.workflows.tuning.tuner import choose
+
             return fit_choice(program, compiler, choose(program, compiler, request), request)
         return _with_values(fit(compiler, plan, request), program, plan, request.params)
 
 
-def fit_choice(program: Program, compiler: Compiler, choice: Choice, request: Request, refit: bool = False) -> Record:
+def fit_choice(program: Program, compiler: Compiler, choice: "Choice", request: Request, refit: bool = False) -> Record:
     """The fit at the values that a search chose, with what the search found."""
     plan = program.plan(choice.values, compiler.header)
     if refit:
@@ -66,8 +72,11 @@ def _with_values(record: Record, program: Program, plan: Plan, values: Mapping[s
 
 def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> Record:
     """One fit to rows that have been read, with each factor's degrees of freedom if asked. Other workflows end so."""
-    started = time.perf_counter()
-    keeper = None if request.checkpoint is None else checkpointing.Checkpointer(request.checkpoint, compiler, plan)
+    started, keeper = time.perf_counter(), None
+    if request.checkpoint is not None:
+        from stratdsl.compiler.checkpointing import Checkpointer
+
+        keeper = Checkpointer(request.checkpoint, compiler, plan)
     compiled = compiler.compile(request.with_solver(plan))
     if request.intervals:
         from stratdsl.uncertainty import information, sampling
@@ -80,7 +89,10 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
         _score_untracked(compiler, compiled, record)
         if request.kept:
             record.volatility = volatility.of_fit(compiled.recipe, record.fitted, compiled.dataset, compiler.dated)
-    record.factors = degrees_of_freedom(compiled, solution.theta) if edf else {}
+    if edf:
+        from stratdsl.workflows.tuning.freedom import degrees_of_freedom
+
+        record.factors = degrees_of_freedom(compiled, solution.theta)
     record.assembly = compiler.assembly
     if request.intervals:
         started = time.perf_counter()
