@@ -16,6 +16,7 @@ from stratdsl.fit.paired import FEWEST_TIMES, critical
 from stratdsl.fit.record import Record
 
 CROSS_VALIDATION = "cross_validation"
+_PLACES = {CROSS_VALIDATION: "in cross-validation", "backtest": "in the backtest"}
 # A search picks the luckiest of its trials, and folds share their training rows. Both make chance gains larger.
 _TUNED = 1.5
 # Strata that mean nothing can still beat the common model, as when one of them absorbs a wild training row. So a row's
@@ -111,20 +112,21 @@ def verdict(record: Record) -> Verdict:
 
 
 def _headline(record: Record, split: str, found: Outcome) -> str:
-    score, where, metric = record.scores[split], printable(split), record.recipe.loss.predictive.metric
+    score, metric = record.scores[split], record.recipe.loss.predictive.metric
+    where = _PLACES.get(split, f"on {printable(split)}")
     gain, error = gain_of(record, score), score.get("gain_se", math.nan)
     if _negligible(record, score):
-        return f"Stratifying made no difference on {where}."
+        return f"Stratifying made no difference {where}."
     if gain == -math.inf:
-        return f"Stratifying lost to the common model on {where}, with an infinite {metric}."
+        return f"Stratifying lost to the common model {where}, with an infinite {metric}."
     if not math.isfinite(gain):
-        return f"The data cannot tell whether stratifying helps: on {where}, the common model's {metric} is infinite."
+        return f"The data cannot tell whether stratifying helps: {where}, the common model's {metric} is infinite."
     size = f"{figure(abs(gain), 3)} in {metric}"
     if math.isfinite(error):
         size += f" (standard error {figure(error, 2).removesuffix('.')})"
     if found in (Outcome.BEAT, Outcome.LOST):
-        return f"Stratifying {'beat' if found is Outcome.BEAT else 'lost to'} the common model on {where}, by {size}."
-    size = f"on {where} it is {'ahead' if gain > 0 else 'behind'} by {size}"
+        return f"Stratifying {'beat' if found is Outcome.BEAT else 'lost to'} the common model {where}, by {size}."
+    size = f"{where} it is {'ahead' if gain > 0 else 'behind'} by {size}"
     if "gain_se" not in score:
         return f"This fit was saved without standard errors, so it gives no verdict: {size}."
     few = ", with too few rows or groups for a standard error" * math.isnan(error)

@@ -93,7 +93,7 @@ def test_cross_validation_is_scored_and_said_to_have_tuned(tmp_path):
     score = fit.scores["cross_validation"]
     assert score["rows"] == 600
     assert score["nll"] == pytest.approx(min(trial["score"] for trial in fit.trials), abs=2e-3)
-    assert "beat the common model on cross_validation" in repr(fit)
+    assert "beat the common model in cross-validation" in repr(fit)
     assert "also chose the params" in repr(fit)
     fit.save(tmp_path / "fit.npz")
     assert repr(stratdsl.load_fit(tmp_path / "fit.npz")) == repr(fit)
@@ -150,7 +150,7 @@ def test_a_backtest_has_a_standard_error():
     result = model.backtest(simulate("normal", 0, 0.3), refit=150, threads=1)
     found, rows = result.to_dict(), result.to_frame()
     assert 1 <= found["gain_se"] / (rows.common_nll - rows.nll).sem() + 1e-9 < 1.6
-    assert "beat the common model on backtest" in repr(result)
+    assert "beat the common model in the backtest" in repr(result)
 
 
 def test_a_fit_saved_without_standard_errors_gives_no_verdict():

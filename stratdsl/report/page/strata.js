@@ -62,7 +62,7 @@ function showStrata() {
   drawSeries(byId("quantity-plot"), chosenSeries());
   if (!evenRows) drawSeries(byId("rows-plot"), { title: "training rows", isCount: true, value: (stratum) => rows[stratum] });
   const gaps = singular.includes(1) && quantities[0].name === "volatility" ? " Singular strata are left blank." : "";
-  const even = evenRows ? ` Every stratum has ${fewest === most ? "" : `${format(fewest)} to `}${format(most)} training rows.` : "";
+  const even = evenRows ? ` Every stratum has ${fewest === most ? "" : `${format(fewest)} to `}${format(most)} training row${most === 1 ? "" : "s"}.` : "";
   const scale = factors.length > 2 ? " All slices share one colour scale." : "";
   byId("strata-note").textContent = `Click a stratum to pick it.${even}${scale}${gaps}${bandsNote()}`;
 }
