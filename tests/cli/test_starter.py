@@ -98,6 +98,13 @@ def test_counts_become_rates(base, loss, random):
     np.testing.assert_allclose(solved().to_frame().value, 0.002 * 2.0 ** np.arange(5), rtol=0.2)
 
 
+def test_a_count_that_nears_its_total_is_out_of_it(random):
+    total = random.integers(1000, 2000, COUNT)
+    frame = pd.DataFrame({"party": random.choice(["p", "q"], COUNT), "totalvotes": total})
+    votes = random.binomial(total, np.where(frame.party == "p", 0.7, 0.001))
+    assert "bernoulli(votes, trials = totalvotes)" in started(frame.assign(votes=votes))
+
+
 def test_holes_heavy_tails_and_complex_cells(random):
     values = random.standard_normal((COUNT, 3))
     assert 'gaussian([A, B, C], missing = "keep")' in started(

@@ -70,7 +70,9 @@ def _draft(setting: Setting, roles: Roles) -> Draft | None:
     frame = [own for own in frame if own.kind is Kind.TIME or own is layout.group]
     # A code for a place may name a condition. So may a year that comes once, where it is not the order.
     repeated = [own for own in found.identifiers if own.distinct <= found.rows / 5]
-    frame += [own for own in repeated if own not in taken]
+    labels = [own for own in found.fields if own.kind is Kind.LABEL]
+    renamed = [own for own in repeated for key in labels if key.distinct == own.distinct and key.determines(own)]
+    frame += [own for own in repeated if own not in (*taken, *renamed)]
     if roles.counts:
         frame += [own for own in found.identifiers if CLOCK.fullmatch(own.name) and own not in (*taken, *frame)]
         return rates(setting, *roles.counts, frame + [own for own in fields if own not in roles.counts[:2]])

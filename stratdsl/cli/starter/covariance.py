@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import gammaln
 
 from stratdsl.cli.starter.conditions import Factor
-from stratdsl.cli.starter.gains import Gain, Scores, Trial
+from stratdsl.cli.starter.gains import Scores, Trial
 from stratdsl.cli.starter.setting import Draft, Setting, independent, is_skewed, whitened
 from stratdsl.cli.starter.survey import Field
 from stratdsl.cli.starter.syntax import bracketed, comment, named, runs, words
@@ -18,7 +18,8 @@ from stratdsl.numerics.arrays import Array
 _MOST_COLUMNS = 60
 _MOST_IN_SHAPE = 30  # columns whose products are examined
 _FEWEST_TO_TRACK = 150
-# The most numbers in theta, over all strata, that keep a first solve short. EM takes about ten convex solves.
+# The most numbers in theta, over all strata, that keep a first solve short. EM takes about ten convex solves,
+# and far more when strata have few rows.
 _MOST_NUMBERS, _MOST_NUMBERS_FOR_EM = 1e6, 6e4
 _WEATHER = words(r"temp\w*|pressure|humidity|dew\w*|wind\w*")
 _LEVEL = words("level|depth|height|rate|yield|spread")
@@ -87,14 +88,16 @@ def covariance(setting: Setting, columns: list[Field], conditions: list[Field], 
         own = residuals(factors)
         return [_plain(_real(own))] * centred + [trial.without(factors, part) for part in _second_moments(own)]
 
-    def choose(numbers: float) -> tuple[list[Gain], list[Factor]]:
-        return setting.choose(trial, offers, training, scores, min(numbers / len(kept) ** 2, training.sum(), 2000))
-
-    chosen, spare = choose(_MOST_NUMBERS_FOR_EM if holes else _MOST_NUMBERS)
+    most_strata = min(_MOST_NUMBERS / len(kept) ** 2, training.sum(), 2000)
+    most_for_em = min(_MOST_NUMBERS_FOR_EM / len(kept) ** 2, max(training.sum() / 10, 12), most_strata)
+    chosen, spare = setting.choose(trial, offers, training, scores, most_for_em if holes else most_strata)
     factors = [gain.factor for gain in chosen]
     heavy = not is_complex and _has_heavy_tails(trial, residuals(factors), factors, full[trial.rows], values[training])
-    if heavy and np.prod([own.count for own in factors]) * len(kept) ** 2 > _MOST_NUMBERS_FOR_EM:
-        chosen, spare = choose(_MOST_NUMBERS_FOR_EM)
+    if heavy and not holes and np.prod([own.count for own in factors]) > most_for_em:
+        fewer = setting.choose(trial, offers, training, scores, most_for_em)
+        # The best factor is worth more than the tails.
+        heavy = factors[:1] == [gain.factor for gain in fewer[0][:1]] or bool(setting.by)
+        chosen, spare = fewer if heavy else (chosen, spare)
 
     derived = _lets(setting, columns, transforms)
     lost = 1 - full.sum() / some.sum() if holes else 0.0
@@ -260,7 +263,7 @@ def _second_moments(white: Array) -> list[Scores]:
 
 def _has_heavy_tails(trial: Trial, white: Array, factors: list[Factor], full: Array, values: pd.DataFrame) -> bool:
     """Whether a t with at most 15 degrees of freedom fits the rows' distances clearly better than a Gaussian."""
-    if full.sum() < 100 or max(values[name].value_counts(normalize=True).max() for name in values) > 0.25:
+    if full.sum() < 100 or max(values[name].value_counts(normalize=True).max() for name in values) > 0.15:
         return False  # equal values can make a t unbounded
     squares, size = np.square(white).sum(axis=1), white.shape[1]
     logs = _plain(np.log(squares / size + 0.2)[:, None])

@@ -55,15 +55,16 @@ def counts_among(fields: Sequence[Field], target: Field | None) -> tuple[Field, 
 
 
 def _is_out_of(count: Field, base: Field, kind: str, named: bool) -> bool:
-    """A column that is not `named` as a count must be whole, no more than the base, and larger where that is."""
+    """A column that is not `named` as a count must be whole, and keep under the base while it follows or nears it."""
     if not count.is_real or count.known.min() < 0 or ((count.values > 0) & (base.values == 0)).any():
         return False
     if kind == "exposure" and named:  # deaths are often apportioned, and so not whole
         return True
     if not _is_count(count) or (count.values > base.values).any() or (kind == "trials" and not base.is_whole):
         return False
+    reaches = kind == "trials" and (count.values / base.values).quantile(0.95) > 0.5
     with np.errstate(all="ignore"):
-        return named or (count.distinct > 2 and count.values.rank().corr(base.values.rank()) > 0.2)
+        return named or (count.distinct > 2 and (reaches or count.values.rank().corr(base.values.rank()) > 0.2))
 
 
 def is_event_count(column: Field) -> bool:
