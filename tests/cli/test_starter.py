@@ -237,3 +237,9 @@ def test_wild_features_are_clipped_and_tied_ones_binned(random):
         fit = stratdsl.load("data.strat").solve(threads=1)
     assert len(fit.warnings) == 1
     assert fit.scores["test"]["rmse"] < 0.6
+
+
+def test_an_indicator_with_imputed_cells_raises_no_alarm(random):
+    limited = np.where(random.random(COUNT) < 0.3, random.uniform(0, 0.2, COUNT), random.random(COUNT) < 0.2)
+    started(pd.DataFrame({"limited": limited, "y": limited + random.standard_normal(COUNT)}), "--target", "y")
+    solved()

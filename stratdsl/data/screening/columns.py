@@ -198,6 +198,8 @@ def _zero_runs(block: Block, column: Array) -> tuple[Run, ...]:
 
 def _is_code(value: float, count: int, rest: Array) -> bool:
     """`rest` holds the column's other distinct values, from the nearest on."""
+    if value == 1 and rest.min() >= 0 and rest.max() < 1:  # a share, or an indicator whose holes were imputed
+        return False
     text, gap = f"{value:.12g}", abs(value - rest[0])
     customary = abs(value) >= _FILL > 1e6 * abs(rest[0]) or bool(_CUSTOMARY.fullmatch(text))
     if len(rest) < _VARIED:
