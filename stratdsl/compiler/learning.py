@@ -92,13 +92,13 @@ def _has_holes(names: Sequence[str], block: Block) -> bool:
 
 def _pooled(training: Table, preparation: Preparation, loss: Loss, has_holes: bool) -> Pooled:
     """The training rows as one stratum, in prepared coordinates."""
-    if not has_holes and loss.degrees_of_freedom == math.inf:
+    if not has_holes and loss.student_df == math.inf:
         found = moments(training, preparation.training, loss.weights)
         return Pooled(found.weight, found.mean, found.covariance)
     if has_holes and preparation.tracking:
-        return pool(training, partial(_tracked_rows, preparation, loss), bool(loss.centred), loss.degrees_of_freedom)
+        return pool(training, partial(_tracked_rows, preparation, loss), bool(loss.centred), loss.student_df)
     rows = partial(Rows.of, preparation.unmixed if has_holes else preparation.training, loss.weights)
-    pooled, matrix = pool(training, rows, bool(loss.centred), loss.degrees_of_freedom), preparation.matrix
+    pooled, matrix = pool(training, rows, bool(loss.centred), loss.student_df), preparation.matrix
     if matrix is None or not has_holes:
         return pooled
     covariance = matrix.T @ pooled.covariance @ matrix

@@ -79,7 +79,7 @@ class Majorization:
         self._machine, self._rows, self._problem, self._loss = machine, rows, problem, problem.loss
         self._occupied = np.flatnonzero(rows)
         self._table = training.map(partial(_with_batch, recipe, self._occupied if len(rows) > 1 else None))
-        self._free = problem.loss.loss.degrees_of_freedom is None
+        self._free = problem.loss.loss.student_df is None
         size = problem.loss.space.shape[0]
         no_rows = Summary(np.zeros(0, np.intp), {"weight": np.zeros(0), "moment": np.zeros((0, size, size))}, True)
         self._penalties = Shard(problem, no_rows, len(rows), Serial())

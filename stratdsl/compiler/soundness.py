@@ -57,7 +57,7 @@ def refuse_collapse(compiled: Compiled, theta: Array, strata: Array) -> None:
     growing = np.flatnonzero(precision / pooled > 1e-3 * (precision / pooled).max())
     names = listing([quote(loss.numeric[j]) for j in growing], 8)
     causes = ["too few rows have all of those cells, or they are dependent"] * loss.pooled.has_holes
-    causes += ["too many rows are equal or in line for a t"] * (loss.degrees_of_freedom != math.inf)
+    causes += ["too many rows are equal or in line for a t"] * (loss.student_df != math.inf)
     cause = f"the likelihood rises without limit as a variance of {names} falls to zero, because {', or '.join(causes)}"
     cure = "add `regularize shrink(1)`"
     if len(flat := np.flatnonzero(np.diag(loss.pooled.covariance if loss.centred else loss.pooled.second_moment) == 0)):

@@ -34,7 +34,7 @@ def repair_dual(shard: Shard, duals: Sequence[Array], flows: Array, sweeps: int)
     incidence, (heads, tails, weights) = shard.graph.incidence, shard.graph.edges
     radii, stretch, coupled = np.sqrt(weights)[:, None], shard.own(space.stretch), shard.own(shard.coupled)
     degrees = np.bincount(np.r_[heads, tails], np.r_[weights, weights], shard.graph.count)[layout.strata]
-    room = 2 * degrees + sum(own.lipschitz for own in shard.regularizers)
+    room = 2 * degrees + sum(own.asymptotic_gradient for own in shard.regularizers)
     steps = np.divide(1, room, out=np.zeros(shard.count), where=room > 0).reshape(-1, *[1] * len(space.shape))
 
     def balancing(point: Sequence[Array]) -> Array:
@@ -55,7 +55,11 @@ def repair_dual(shard: Shard, duals: Sequence[Array], flows: Array, sweeps: int)
         pushed = ahead[0] + incidence @ layout.to_pencil(space.pack(mismatch)) * coupled
         moved = [pushed - norm.prox(pushed, radii, stretch, shard.comm.sum)]
         for own, dual in zip(shard.regularizers, ahead[1:], strict=True):
-            found = own.conjugate(dual + own.lipschitz * space.penalized(mismatch)) if own.lipschitz else None
+            found = (
+                own.conjugate(dual + own.asymptotic_gradient * space.penalized(mismatch))
+                if own.asymptotic_gradient
+                else None
+            )
             moved.append(found[0] if found else dual)
         point, ahead = moved, [new + sweep / (sweep + 3) * (new - old) for new, old in zip(moved, point, strict=True)]
     return DualPoint(term.nearest_dual(balancing(point)), point[1:], point[0])

@@ -70,8 +70,8 @@ class Shard:
 
     def theta0(self) -> Array:
         """(1, *shape) one theta_k inside the loss's domain, of about the optimum's size."""
-        lipschitz_all = sum(term.lipschitz for term in self.regularizers if term.confines.all())
-        lipschitz_some = sum(term.lipschitz for term in self.regularizers if not term.confines.all())
+        lipschitz_all = sum(term.asymptotic_gradient for term in self.regularizers if term.confines.all())
+        lipschitz_some = sum(term.asymptotic_gradient for term in self.regularizers if not term.confines.all())
         return self.comm.broadcast(self.term.start(self.everywhere, lipschitz_all, lipschitz_some))
 
     def objective(self, theta: Array) -> float:

@@ -277,7 +277,7 @@ class Precision(Information):
         b = weights / (df + q + 2)
         rows = {"a": weights - 2 * b, "b": b}
         seen = self._projections(batch) if self.loss.pooled.has_holes else None
-        if self.loss.degrees_of_freedom is None:
+        if self.loss.student_df is None:
             gammas = (polygamma(1, df / 2) - polygamma(1, (df + q) / 2)) / 2
             rows["df"] = weights * gammas - b * q * (df + q + 4) / (df * (df + q))
             rows["cross"] = (2 * b / (df + q))[:, None] * self._traces(seen)

@@ -120,7 +120,7 @@ class Loss(ABC):
         return ()
 
     @property
-    def degrees_of_freedom(self) -> float | None:
+    def student_df(self) -> float | None:
         """Finite for a t, or None if they are to be estimated."""
         return math.inf
 

@@ -27,5 +27,5 @@ class Student(Elliptical):
             )
 
     @property
-    def degrees_of_freedom(self) -> float | None:
+    def student_df(self) -> float | None:
         return self.df

@@ -95,7 +95,7 @@ class Growth(RegularizerCall):
         return size * float(np.abs(y).sum()) if math.isfinite(size) else math.inf
 
     @property
-    def lipschitz(self) -> float:
+    def asymptotic_gradient(self) -> float:
         """The size of its derivative in an entry far from zero, for the starting point."""
         return 0.0
 

@@ -30,7 +30,7 @@ class Norm(Weighted):
         """The dual norm of each group of entries in this shard."""
 
     @property
-    def lipschitz(self) -> float:
+    def asymptotic_gradient(self) -> float:
         return self.g
 
     def prox(self, v: Array, step: Array) -> Array:
@@ -110,7 +110,7 @@ class GroupL1(Norm):
         return self.setting.off_diagonal
 
     @property
-    def lipschitz(self) -> float:
+    def asymptotic_gradient(self) -> float:
         return 0.0
 
     def _tied(self, squares: Array) -> Array:

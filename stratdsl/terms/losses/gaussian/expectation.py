@@ -113,5 +113,5 @@ class ExpectedFit(GaussianFit):
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         """A t's "df" is the pooled one here, until the solve's own replaces it."""
-        tailed = self.loss.degrees_of_freedom != math.inf
+        tailed = self.loss.student_df != math.inf
         return super().publish(theta, affine) | ({"df": np.full(len(theta), self.loss.pooled.df)} if tailed else {})

@@ -44,11 +44,11 @@ class Elliptical(Loss):
     def _datafit(self) -> "GaussianFit":
         from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
 
-        return (ExpectedFit if self.pooled.has_holes or self.degrees_of_freedom != math.inf else GaussianFit)(self)
+        return (ExpectedFit if self.pooled.has_holes or self.student_df != math.inf else GaussianFit)(self)
 
     @property
     def _plain(self) -> bool:
-        return not self.optional_columns and self.degrees_of_freedom == math.inf
+        return not self.optional_columns and self.student_df == math.inf
 
     @property
     def takes_holes(self) -> bool:
