@@ -16,6 +16,7 @@ from stratdsl.errors import StratError, printable, require, warn
 from stratdsl.fit import storage, summary
 from stratdsl.fit.record import Record
 from stratdsl.language.rewrite import rewrite
+from stratdsl.solvers.problem import CONVERGED
 from stratdsl.support.files import check_table_path, check_writable, replacing, strict_json, write_table
 from stratdsl.workflows import solve as solving
 from stratdsl.workflows.request import Request
@@ -87,7 +88,7 @@ def backtest(arguments: Namespace) -> int:
     elif out is not None:
         write_table([result.to_frame()], out)
     print(json.dumps(result.to_dict(), indent=2) if arguments.json else repr(result))
-    return 0 if result["status"] in ("optimal", "stationary") else NOT_SOLVED
+    return 0 if result["status"] in CONVERGED else NOT_SOLVED
 
 
 def _inputs(program: Program, arguments: Namespace) -> list[str | Path | None]:

@@ -18,9 +18,9 @@ from stratdsl.cluster.workers import POLL_SECONDS, SharedArgument, Workers, new_
 from stratdsl.compiler.machine import Statistics, merged
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import cancellation_check
-from stratdsl.solvers.problem import Checkpoint, Problem, Solution
+from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution
 from stratdsl.solvers.shard import Shard, cut
-from stratdsl.solvers.snapshots import Keeper, Snapshot, starts
+from stratdsl.solvers.snapshots import Snapshot, SnapshotStore, starts
 from stratdsl.solvers.solve import Settings, Watcher, assemble, one_blas_thread, run, run_by_blocks
 from stratdsl.terms.losses.summary import Summary
 
@@ -68,14 +68,14 @@ class ClusterStatistics(Statistics):
         settings: Settings,
         restart: Any = None,
         watcher: Watcher | None = None,
-        keeper: Keeper | None = None,
+        store: SnapshotStore | None = None,
     ) -> Solution:
         failures = self._workers.failures
 
         def work() -> tuple[Solution, list[int]]:
-            # After a failure, the keeper may have a later state than this solve began with.
-            start = None if keeper and self._workers.failures > failures else restart
-            return solve(self._workers, self._current(), problem, settings, start, watcher, keeper)
+            # After a failure, the store may have a later state than this solve began with.
+            start = None if store and self._workers.failures > failures else restart
+            return solve(self._workers, self._current(), problem, settings, start, watcher, store)
 
         solution, self.sent = self._workers.retry(work)
         return solution
@@ -135,15 +135,15 @@ def solve(
     settings: Settings,
     restart: Any,
     watcher: Watcher | None,
-    keeper: Keeper | None,
+    store: SnapshotStore | None,
 ) -> tuple[Solution, list[int]]:
     """The solution, and the bytes that the ranks had sent one another by the end of each iteration."""
     peers, runs = [Peer(share.worker, new_key("rank")) for share in shares], [(s.start, s.stop) for s in shares]
     # A warm start fits only the same division of the strata.
     fits = bool(restart) and restart[0] == runs
     warm = restart[1] if fits else [None] * len(shares)
-    saved = starts(keeper, runs, not fits) if keeper else [None] * len(shares)
-    shared = SharedArgument(workers, (problem, settings, keeper and keeper.keeps_last))
+    saved = starts(store, runs, not fits) if store else [None] * len(shares)
+    shared = SharedArgument(workers, (problem, settings, store and store.keeps_last))
     owns = [SharedArgument(workers, (r, peers, s.stop - s.start, warm[r], saved[r]), r) for r, s in enumerate(shares)]
     del saved
     arguments = [(shared.argument(), own.argument(), share.summary) for own, share in zip(owns, shares, strict=True)]
@@ -152,12 +152,12 @@ def solve(
 
     def tick() -> None:
         relay.poll()
-        if keeper and keeper.due() and relay.notice() and (snapshots := fetch(workers, peers)) is not None:
-            keeper.keep(snapshots)
+        if store and store.due() and relay.notice() and (snapshots := fetch(workers, peers)) is not None:
+            store.keep(snapshots)
 
     parts, sent, last = zip(*workers.gather(tasks, tick), strict=True)
-    if keeper and keeper.keeps_last:
-        keeper.keep([own for own in last if own])
+    if store and store.keeps_last:
+        store.keep([own for own in last if own])
     solution = assemble(parts)
     solution.restart = solution.restart and (runs, solution.restart)
     relay.tell(solution.history)
@@ -183,10 +183,10 @@ class _Log:
 
     def __init__(self, comm: DaskCommunicator) -> None:
         self._comm, self._due = comm, 0.0
-        self._measured: list[Checkpoint] = []
+        self._measured: list[ConvergenceCheck] = []
         self.sent: list[int] = []
 
-    def __call__(self, point: Checkpoint) -> None:
+    def __call__(self, point: ConvergenceCheck) -> None:
         self.sent.append(self._comm.sent)
         if math.isfinite(point.objective):
             self._measured = [point]
@@ -205,12 +205,12 @@ class _Relay:
         if self._watcher:
             self.tell(self.notice())
 
-    def notice(self) -> list[Checkpoint]:
+    def notice(self) -> list[ConvergenceCheck]:
         """It is empty until the first iteration has ended."""
         notice = self._workers.ask(self._workers.client.get_metadata, [self._key], default=[])
-        return [Checkpoint(int(iteration), *rest) for iteration, *rest in notice]
+        return [ConvergenceCheck(int(iteration), *rest) for iteration, *rest in notice]
 
-    def tell(self, points: Sequence[Checkpoint]) -> None:
+    def tell(self, points: Sequence[ConvergenceCheck]) -> None:
         for point in points:
             if self._watcher and point.iteration > self._told:
                 self._told = point.iteration

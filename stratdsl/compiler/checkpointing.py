@@ -16,7 +16,7 @@ from stratdsl.compiler.building import Compiler
 from stratdsl.compiler.majorization import Point
 from stratdsl.errors import StratError, listing, printable, warn
 from stratdsl.language.plan import Plan
-from stratdsl.solvers.snapshots import Keeper, Snapshot
+from stratdsl.solvers.snapshots import Snapshot, SnapshotStore
 from stratdsl.support.files import check_writable, remove_scratch
 
 # Between saves: at least these seconds, and this many times what the last one took.
@@ -39,7 +39,7 @@ def approve(path: Any, plan: Plan) -> None:
         checkpoint_file.read_header(os.fspath(path))
 
 
-class Checkpointer(Keeper):
+class Checkpointer(SnapshotStore):
     """`outer` is EM's count of steps and its best point, if the problem is not convex."""
 
     def __init__(self, path: str | os.PathLike[str], compiler: Compiler, plan: Plan) -> None:

@@ -13,7 +13,7 @@ from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.resources import available_cores, available_memory
 from stratdsl.solvers.problem import Problem, Solution
-from stratdsl.solvers.snapshots import Keeper
+from stratdsl.solvers.snapshots import SnapshotStore
 from stratdsl.solvers.solve import Settings, Watcher, solve
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.summary import Summary
@@ -35,7 +35,7 @@ class Statistics(ABC):
         settings: Settings,
         restart: Any = None,
         watcher: Watcher | None = None,
-        keeper: Keeper | None = None,
+        store: SnapshotStore | None = None,
     ) -> Solution:
         """Solve the problem for these statistics, without moving them."""
 
@@ -123,6 +123,6 @@ class LocalStatistics(Statistics):
         settings: Settings,
         restart: Any = None,
         watcher: Watcher | None = None,
-        keeper: Keeper | None = None,
+        store: SnapshotStore | None = None,
     ) -> Solution:
-        return solve(problem, self._summary, settings, self._threads, restart, watcher, keeper)
+        return solve(problem, self._summary, settings, self._threads, restart, watcher, store)

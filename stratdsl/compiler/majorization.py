@@ -22,7 +22,7 @@ from stratdsl.numerics.extrapolation import Extrapolation
 from stratdsl.numerics.linalg import not_definite
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.accuracy import allowed_error
-from stratdsl.solvers.problem import Checkpoint, Problem, Solution, Status
+from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution, Status
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.base import Batch
 from stratdsl.terms.losses.gaussian import tails
@@ -100,7 +100,7 @@ class Majorization:
         """
         problem, allowed = self._problem, allowed_error(tol)
         at, warm = self._start(restart), restart and restart.convex
-        gain, history, solvers = self._amplification(at.df), list[Checkpoint](), dict[str, None]()
+        gain, history, solvers = self._amplification(at.df), list[ConvergenceCheck](), dict[str, None]()
         guide: _Anderson | _Newton = _Anderson(gain, self._free)
         cost, has_holes = newton.operations(problem, self._rows.sum()), problem.loss.loss.pooled.has_holes
         best = first = None
@@ -129,7 +129,7 @@ class Majorization:
                 fineness /= 100
             best = step if best is None or fall >= -rounding else best
             change = float(_distances(step.point, at).max())
-            history.append(Checkpoint(iterations, change, best.objective))
+            history.append(ConvergenceCheck(iterations, change, best.objective))
             if stepped:
                 stepped(best.point)
 
@@ -255,7 +255,7 @@ class _Newton:
             for strata, *own in self._table.scan(partial(_of_batch, differentiate)):
                 moments[strata] += own[0]
                 derivatives[strata] += own[1]
-            self._model = best, moments, derivatives, moments - self._slopes(best)
+            self._model = best, moments, derivatives, moments - self._gradient(best)
         theta = best.convex.theta.copy()
         theta[self._occupied] = point.theta
         tried, full, left = self._newton.steps(theta, *self._model[1:])
@@ -265,7 +265,7 @@ class _Newton:
             return point, errors, math.inf
         return _moved(point, tried, 0.0), errors, left + (fall if drift else 0)
 
-    def _slopes(self, step: Step) -> Array:
+    def _gradient(self, step: Step) -> Array:
         """The gradient of the step's convex loss at its solution, plus weight inv(theta) at its point."""
         moments, rows = step.statistics.apply(lambda own: (own.arrays["moment"], own.arrays["weight"]))
         inverses = np.linalg.inv(step.point.theta) - np.linalg.inv(step.convex.theta[self._occupied])

@@ -40,14 +40,14 @@ def operations(problem: Problem, rows: int) -> float:
 
 
 def moment_derivatives(loss: ExpectedFit, theta: Array, df: float, batch: Batch) -> tuple[Array, Array, Array]:
-    """The batch's strata, their `slopes` S, and (strata, size, size) dS / d theta where theta is the identity."""
+    """The batch's strata, their expected moments S, and (strata, size, size) dS / d theta at theta = I."""
     space, strata = loss.space, np.unique(batch.strata)
     derivatives = np.empty((len(strata), space.size, space.size))
     if not len(strata):
         return strata, theta[:0], derivatives
-    roots, moments = np.linalg.cholesky(theta), loss.slopes(theta, df, batch)
+    roots, moments = np.linalg.cholesky(theta), loss.expected_moments(theta, df, batch)
     for j, unit in enumerate(space.unpack(np.eye(space.size))):
-        change = loss.slopes(theta + _DIFFERENCE * roots @ unit @ roots.mT, df, batch) - moments
+        change = loss.expected_moments(theta + _DIFFERENCE * roots @ unit @ roots.mT, df, batch) - moments
         derivatives[:, j] = space.pack(roots[strata].mT @ change @ roots[strata]) / _DIFFERENCE
     return strata, moments, derivatives
 

@@ -10,7 +10,7 @@ from stratdsl.compiler.machine import Statistics
 from stratdsl.compiler.majorization import MAX_STEPS, Restart
 from stratdsl.compiler.soundness import refuse_collapse, require_bounded
 from stratdsl.solvers import crosscheck, reference
-from stratdsl.solvers.problem import Checkpoint, Problem, Solution
+from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution
 from stratdsl.solvers.solve import Settings, Watcher, one_blas_thread
 from stratdsl.support.progress import QUIET, Progress
 
@@ -27,7 +27,7 @@ def solve(
     restart: Any = None,
     restartable: bool = False,
     watcher: Watcher | None = None,
-    keeper: "Checkpointer | None" = None,
+    store: "Checkpointer | None" = None,
 ) -> Solution:
     """By the plan's solver, from the `restart` of an earlier solution if given. `watcher` replaces the progress bar."""
     statistics, solver, size = compiled.statistics, compiled.plan.solver, compiled.problem.loss.space.size
@@ -36,16 +36,16 @@ def solve(
     with one_blas_thread():
         require_bounded(compiled)
     problem = replace(compiled.problem, scale=compiled.scale)
-    deferring = keeper.deferring_interrupts() if keeper else contextlib.nullcontext()
+    deferring = store.deferring_interrupts() if store else contextlib.nullcontext()
     if not problem.loss.convex:
         with progress.iterations(solver.tol * problem.scale) as bar, one_blas_thread(), deferring:
-            return _solve_in_steps(compiled, problem, restart, watcher or bar, keeper)
+            return _solve_in_steps(compiled, problem, restart, watcher or bar, store)
     if solver.name == "cvxpy":
         return _by_cvxpy(compiled, problem, statistics)
     cheap = problem.graph.count * size**1.5 + compiled.kept_rows * size <= _CHEAP
     settings = Settings(solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable)
     with progress.iterations(solver.tol * problem.scale) as bar, deferring:
-        return statistics.solve(problem, settings, restart, watcher or bar, keeper)
+        return statistics.solve(problem, settings, restart, watcher or bar, store)
 
 
 def _by_cvxpy(compiled: Compiled, problem: Problem, statistics: Statistics) -> Solution:
@@ -55,34 +55,34 @@ def _by_cvxpy(compiled: Compiled, problem: Problem, statistics: Statistics) -> S
 
 
 def _solve_in_steps(
-    compiled: Compiled, problem: Problem, restart: Any, watcher: Watcher | None, keeper: "Checkpointer | None"
+    compiled: Compiled, problem: Problem, restart: Any, watcher: Watcher | None, store: "Checkpointer | None"
 ) -> Solution:
     """`max_iterations` limits each convex solve, and also how many there are."""
     solver, done = compiled.plan.solver, 0
     limit = solver.max_iterations or DEFAULT_ITERATIONS
 
-    def watch(point: Checkpoint) -> None:
+    def watch(point: ConvergenceCheck) -> None:
         if watcher:
-            watcher(Checkpoint(done + point.iteration, point.residual))
+            watcher(ConvergenceCheck(done + point.iteration, point.residual))
 
     def convex(problem: Problem, statistics: Statistics, tol: float, restart: Any) -> Solution:
         nonlocal done
         if solver.name == "cvxpy":
             return _by_cvxpy(compiled, problem, statistics)
-        solution = statistics.solve(problem, Settings(tol, limit, restartable=True), restart, watcher and watch, keeper)
+        solution = statistics.solve(problem, Settings(tol, limit, restartable=True), restart, watcher and watch, store)
         done += solution.iterations
         return solution
 
     majorization = compiled.majorization(problem, compiled.rows)
-    if keeper:
-        keeper.keeps_last = False
-        restart = Restart(None, keeper.outer[1]) if keeper.outer else restart
-    stepped = keeper.note_step if keeper else None
+    if store:
+        store.keeps_last = False
+        restart = Restart(None, store.outer[1]) if store.outer else restart
+    stepped = store.note_step if store else None
     solution = majorization.solve(convex, solver.tol, min(limit, MAX_STEPS), restart, stepped)
     if not solution.status.converged:
         refuse_collapse(compiled, solution.theta, majorization.collapsed)
-    if keeper:
-        keeper.note_step(solution.restart.point, last=True)
+    if store:
+        store.note_step(solution.restart.point, last=True)
     return solution
 
 

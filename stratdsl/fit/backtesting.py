@@ -18,6 +18,7 @@ from stratdsl.fit.record import Record
 from stratdsl.fit.tables import free_name
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.tracking.ewma import HALF_LIVES, forecasts, minimum_variance
+from stratdsl.solvers.problem import CONVERGED
 from stratdsl.terms.losses.base import Distribution, Parameters
 
 ROW = "row"  # a block's key for each row's number among the usable ones
@@ -98,7 +99,7 @@ def conclude(
     scores |= gain
     if "ewma" in models:
         scores |= {f"ewma_{key}": own for key, own in _gain(predictive, outcomes, "ewma", times, dated)[0].items()}
-    status = next((own for own in statuses if own not in ("optimal", "stationary")), statuses[-1])
+    status = next((own for own in statuses if own not in CONVERGED), statuses[-1])
     results: dict[str, Any] = {"status": status, "rows": len(times), "refits": len(statuses), **scores}
     label = "nll" if predictive.metric == "nll" else "loss"
     table = {prefix + label: outcomes[name, "loss"] for name, prefix in models.items()}

@@ -7,6 +7,7 @@ from stratdsl.data.readers import FileOptions
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.tables.assembly import Assembly
 from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.problem import CONVERGED
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.uncertainty.draws import Draws
 
@@ -17,7 +18,7 @@ class Record:
     fitted: Parameters
     common: Parameters  # the common model, as one stratum
     rows: Array  # (K,) training rows
-    history: Array  # (iterations, 4): the fields of `Checkpoint`
+    history: Array  # (iterations, 4): the fields of `ConvergenceCheck`
     options: FileOptions
     split_column: str | None
     basis: Array | None  # (K, m), under a limited rank
@@ -64,7 +65,7 @@ class Record:
 
     @property
     def converged(self) -> bool:
-        return self.status in ("optimal", "stationary")
+        return self.status in CONVERGED
 
     @property
     def df(self) -> float | None:

@@ -35,14 +35,14 @@ def minimize(
             break
         for _ in range(30):
             with np.errstate(over="ignore", invalid="ignore"):
-                lower, slope = function(x + step)
+                lower, next_gradient = function(x + step)
             if lower <= value + 1e-4 * (gradient @ step) + 1e-14 * abs(value):
                 break
             step /= 2
         else:
             break
-        if (curvature := float(step @ (change := slope - gradient))) > 0:
+        if (curvature := float(step @ (change := next_gradient - gradient))) > 0:
             pairs.append((step, change, curvature))
             gain = curvature / float(change @ precondition(change))
-        x, value, gradient = x + step, lower, slope
+        x, value, gradient = x + step, lower, next_gradient
     return x

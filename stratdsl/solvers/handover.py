@@ -11,7 +11,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.admm.termination import Termination
 from stratdsl.solvers.interior.settings import EXPECTED_STEPS, FLOPS_PER_STEP
-from stratdsl.solvers.problem import Checkpoint
+from stratdsl.solvers.problem import ConvergenceCheck
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.summary import Summary
 
@@ -77,7 +77,7 @@ class Handover:
         spent = done + left * termination.at_floor
         return spent >= min(cost / 4, _LATEST) and (max(done, needed) > cost or needed > spare)
 
-    def steps(self) -> Iterator[Checkpoint]:
+    def steps(self) -> Iterator[ConvergenceCheck]:
         """Gather the problem, take interior-point steps, each counted as an iteration, and scatter the answer."""
         shard, termination, comm = self._shard, self._termination, self._shard.comm
         self._tried = bool(termination.tests)

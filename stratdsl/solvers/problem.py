@@ -59,10 +59,13 @@ class Status(StrEnum):
 
     @property
     def converged(self) -> bool:
-        return self in (Status.OPTIMAL, Status.STATIONARY)
+        return self in CONVERGED
 
 
-class Checkpoint(NamedTuple):
+CONVERGED = Status.OPTIMAL, Status.STATIONARY
+
+
+class ConvergenceCheck(NamedTuple):
     """One iteration. The objective and the bound are NaN where they were not computed."""
 
     iteration: int
@@ -80,7 +83,7 @@ class Solution:
     objective: float
     lower_bound: float | None
     iterations: int
-    history: list[Checkpoint] = field(default_factory=list)
+    history: list[ConvergenceCheck] = field(default_factory=list)
     errors: Array | None = None  # (K,) each stratum's estimated relative error, once the gap has closed
     restart: Any = None  # with which the backend can start a similar problem
     df: float = math.inf  # of a t

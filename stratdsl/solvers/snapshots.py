@@ -56,7 +56,7 @@ def _edge_layout(shard: Shard, edges: int) -> Layout:
     return Layout(shard.comm, edges, shard.space.size, shard.space.groups)
 
 
-class Keeper(ABC):
+class SnapshotStore(ABC):
     """Where a solve's snapshots go. It stays with the caller, even if the solve runs on a cluster."""
 
     keeps_last: bool  # whether it wants the state in which the solve ends
@@ -74,7 +74,7 @@ class Keeper(ABC):
 
 
 class Outlet(ABC):
-    """One shard's link to a keeper. `start` is its part of the snapshot to start from, until the solve takes it."""
+    """One shard's link to a store. `start` is its part of the snapshot to start from, until the solve takes it."""
 
     def __init__(self, start: Snapshot | None, keeps_last: bool) -> None:
         self._start, self._keeps_last, self._earlier = start, keeps_last, start.iteration if start else 0
@@ -99,23 +99,23 @@ class Outlet(ABC):
 
 
 class ThreadOutlet(Outlet):
-    """The first thread is the caller's, so it calls the keeper itself."""
+    """The first thread is the caller's, so it calls the store itself."""
 
-    def __init__(self, keeper: Keeper, start: Snapshot | None) -> None:
-        super().__init__(start, keeper.keeps_last)
-        self._keeper = keeper
+    def __init__(self, store: SnapshotStore, start: Snapshot | None) -> None:
+        super().__init__(start, store.keeps_last)
+        self._store = store
 
     def _asked(self) -> bool:
-        return self._keeper.due()
+        return self._store.due()
 
     def _deliver(self, comm: Communicator, part: Snapshot, last: bool) -> None:
         parts = comm.gather(part)
         if comm.rank == 0:
-            self._keeper.keep(parts)
+            self._store.keep(parts)
         comm.gather(None)  # the parts may share memory with the iteration
 
 
-def starts(keeper: Keeper, runs: Sequence[tuple[int, int]], wanted: bool = True) -> Sequence[Snapshot | None]:
-    """Each shard's part of the keeper's latest snapshot, if it has one and that is wanted."""
-    latest = keeper.latest() if wanted else None
+def starts(store: SnapshotStore, runs: Sequence[tuple[int, int]], wanted: bool = True) -> Sequence[Snapshot | None]:
+    """Each shard's part of the store's latest snapshot, if it has one and that is wanted."""
+    latest = store.latest() if wanted else None
     return latest.divided(runs) if latest else [None] * len(runs)

@@ -16,12 +16,12 @@ from stratdsl.solvers.admm.loop import Admm, Restart
 from stratdsl.solvers.admm.termination import Termination
 from stratdsl.solvers.decomposition.solve import solve_by_blocks
 from stratdsl.solvers.handover import Handover
-from stratdsl.solvers.problem import Checkpoint, Problem, Solution
+from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution
 from stratdsl.solvers.shard import Shard, cut
-from stratdsl.solvers.snapshots import Keeper, Outlet, ThreadOutlet, starts
+from stratdsl.solvers.snapshots import Outlet, SnapshotStore, ThreadOutlet, starts
 from stratdsl.terms.losses.summary import Summary
 
-Watcher: TypeAlias = Callable[[Checkpoint], None]
+Watcher: TypeAlias = Callable[[ConvergenceCheck], None]
 
 # With fewer packed entries per thread, handing over the interpreter costs more than a second core gains.
 _ENTRIES_PER_THREAD = 40_000
@@ -44,22 +44,22 @@ def solve(
     threads: int = 1,
     restart: Sequence[Restart] | None = None,
     watcher: Watcher | None = None,
-    keeper: Keeper | None = None,
+    store: SnapshotStore | None = None,
 ) -> Solution:
     """Solve on this machine, with a shard of the strata per thread.
 
-    `restart` is a similar problem's. Without one, the solve starts from the `keeper`'s latest snapshot.
+    `restart` is a similar problem's. Without one, the solve starts from the `store`'s latest snapshot.
     """
     runs = shards(problem, data, threads)
     if restart is not None and [len(part.theta) for part in restart] != [stop - start for start, stop in runs]:
         restart = None
-    outlets = [ThreadOutlet(keeper, own) for own in starts(keeper, runs, not restart)] if keeper else None
+    outlets = [ThreadOutlet(store, own) for own in starts(store, runs, not restart)] if store else None
 
-    def watch_blocks(point: Checkpoint) -> None:
+    def watch_blocks(point: ConvergenceCheck) -> None:
         if watcher:
             watcher(point)
-        if keeper and keeper.due():
-            keeper.keep([])
+        if store and store.due():
+            store.keep([])
 
     def program(comm: Communicator) -> Solution:
         start, stop = runs[comm.rank]
@@ -73,8 +73,8 @@ def solve(
 
     with one_blas_thread():
         solution = assemble(run_threads(program, len(runs)))
-    if keeper and keeper.keeps_last and outlets and not outlets[0].in_use:
-        keeper.keep([])
+    if store and store.keeps_last and outlets and not outlets[0].in_use:
+        store.keep([])
     return solution
 
 
@@ -126,9 +126,9 @@ def run_by_blocks(
     """The same for a problem that splits into blocks of columns, and else None. It has no warm start."""
     steps = itertools.count(1)
 
-    def report(point: Checkpoint) -> None:
+    def report(point: ConvergenceCheck) -> None:
         if watcher:
-            watcher(Checkpoint(next(steps), point.residual))
+            watcher(ConvergenceCheck(next(steps), point.residual))
 
     def run_blocks(shard: Shard, polish: bool) -> Solution:
         return run(shard, replace(settings, restartable=False, polish=polish or settings.polish), watcher=report)

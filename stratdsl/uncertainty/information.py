@@ -264,7 +264,7 @@ class Precision(Information):
     def scores(self, batch: Batch) -> Array:
         datafit = self.loss.datafit
         if isinstance(datafit, ExpectedFit):
-            moments = datafit.slopes(self.theta[batch.strata], self.df, _alone(batch))
+            moments = datafit.expected_moments(self.theta[batch.strata], self.df, _alone(batch))
         else:
             moments = datafit.summarize(_alone(batch)).arrays["moment"]
         return self.space.pack(moments - batch.weights[:, None, None] * self.covariances[batch.strata])

@@ -72,17 +72,17 @@ def _with_values(record: Record, program: Program, plan: Plan, values: Mapping[s
 
 def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> Record:
     """One fit to rows that have been read, with each factor's degrees of freedom if asked. Other workflows end so."""
-    started, keeper = time.perf_counter(), None
+    started, store = time.perf_counter(), None
     if request.checkpoint is not None:
         from stratdsl.compiler.checkpointing import Checkpointer
 
-        keeper = Checkpointer(request.checkpoint, compiler, plan)
+        store = Checkpointer(request.checkpoint, compiler, plan)
     compiled = compiler.compile(request.with_solver(plan))
     if request.intervals:
         from stratdsl.uncertainty import information, sampling
 
         information.require_affordable(compiled)
-    solution = solving.solve(compiled, Progress(request.progress), keeper=keeper)
+    solution = solving.solve(compiled, Progress(request.progress), store=store)
     seconds = {"load": compiler.load_seconds, "solve": time.perf_counter() - started}
     record = record_of(compiler, compiled, solution, seconds)
     if compiled.recipe.preparation.tracking:

@@ -38,4 +38,6 @@ class Ridge(Regularizer):
 
 def test_a_term_may_name_its_arguments_as_the_field_does():
     model = stratdsl.parse("loss own_location(y, 4)\nregularize own_ridge(12)")
-    assert model.solve(pd.DataFrame({"y": [1.0, 2.0, 6.0]})).theta.item() == pytest.approx(2, rel=1e-3)
+    with pytest.warns(stratdsl.StratWarning, match="no lower bound"):
+        fit = model.solve(pd.DataFrame({"y": [1.0, 2.0, 6.0]}))
+    assert fit.theta.item() == pytest.approx(2, rel=1e-3)

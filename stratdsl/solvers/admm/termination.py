@@ -11,7 +11,7 @@ from stratdsl.solvers.admm import settings
 from stratdsl.solvers.admm.loop import Admm
 from stratdsl.solvers.admm.recovery import Candidates, Incumbent
 from stratdsl.solvers.certificate import Certificate, resolution
-from stratdsl.solvers.problem import Checkpoint, Solution, Status
+from stratdsl.solvers.problem import ConvergenceCheck, Solution, Status
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Tangent
 
@@ -37,7 +37,7 @@ class Termination:
         self.bound: float | None = -math.inf  # None if some term has no conjugate
         self.closed_at = 0  # the iteration at which the gap closed
         self.errors: Array | None = None  # (strata,) from the latest test for each stratum
-        self.history: list[Checkpoint] = []
+        self.history: list[ConvergenceCheck] = []
         first = settings.FIRST_CHECK * min(settings.MANY_STRATA / shard.graph.count, 1)
         self._threshold, self._checked_at = self._target * first, 0  # for the next check, of the last
         if shard.term.iterative_prox:
@@ -75,7 +75,7 @@ class Termination:
         polishing = bool(self.closed_at) and self.errors is None
         polished = polishing and iteration >= 2 * self.closed_at + 10
         if not (last or predicted or overdue or polished):
-            self.history.append(Checkpoint(iteration, relative))
+            self.history.append(ConvergenceCheck(iteration, relative))
             return False
         self._checked_at = iteration
         admm.make_room()
@@ -163,11 +163,13 @@ class Termination:
         bound = -math.inf if self.bound is None else self.bound
         return abs(objective - bound) + settings.GAP_ROUNDING * (abs(objective) + self._shard.problem.scale)
 
-    def note(self, residual: float, objective: float, bound: float | None) -> Checkpoint:
+    def note(self, residual: float, objective: float, bound: float | None) -> ConvergenceCheck:
         """Record an iteration, of any method, at which the gap was computed."""
         self.bound, relative = bound, math.sqrt(residual / self._shard.problem.scale)
         objective = min(objective, self.incumbent.objective)
-        self.history.append(Checkpoint(len(self.history) + 1, relative, objective, np.nan if bound is None else bound))
+        self.history.append(
+            ConvergenceCheck(len(self.history) + 1, relative, objective, np.nan if bound is None else bound)
+        )
         return self.history[-1]
 
     def adopt(self, theta: Array, objective: float, errors: Array) -> None:

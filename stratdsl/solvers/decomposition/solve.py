@@ -15,7 +15,7 @@ from stratdsl.parallel.communicator import Communicator
 from stratdsl.solvers.certificate import resolution
 from stratdsl.solvers.decomposition.batches import batches, cost, restricted, with_border
 from stratdsl.solvers.decomposition.rules import can_screen, unscreened
-from stratdsl.solvers.problem import Checkpoint, Problem, Solution, Status
+from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution, Status
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.gaussian.family import GaussianFit
 from stratdsl.terms.losses.summary import Summary
@@ -115,7 +115,7 @@ def _joined(problem: Problem, parts: Sequence[Part], weights: Array, corner: flo
     )
 
 
-def _history(parts: Sequence[Part]) -> list[Checkpoint]:
+def _history(parts: Sequence[Part]) -> list[ConvergenceCheck]:
     """As if the solves had run in step, each standing at its latest figures."""
     steps, size = np.arange(max(len(own.history) for _, own in parts)), sum(columns.size for columns, _ in parts)
     squares, gaps, checked = np.zeros(len(steps)), np.zeros((len(steps), 2)), np.zeros(len(steps), bool)
@@ -126,4 +126,4 @@ def _history(parts: Sequence[Part]) -> list[Checkpoint]:
         gaps += own[np.maximum.accumulate(steps * measured), 2:]
         checked |= measured & (steps < len(solution.history))
     gaps[~checked] = np.nan
-    return [Checkpoint(step + 1, *row) for step, row in enumerate(np.c_[np.sqrt(squares), gaps].tolist())]
+    return [ConvergenceCheck(step + 1, *row) for step, row in enumerate(np.c_[np.sqrt(squares), gaps].tolist())]

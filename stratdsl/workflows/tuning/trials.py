@@ -14,7 +14,7 @@ from stratdsl.errors import StratError
 from stratdsl.fit import scoring
 from stratdsl.fit.paired import Dependence
 from stratdsl.language.plan import Plan
-from stratdsl.solvers.problem import Admm
+from stratdsl.solvers.problem import CONVERGED, Admm
 from stratdsl.workflows.tuning.gradient import Validation
 
 TOLERANCE = 3e-5
@@ -37,7 +37,7 @@ class Attempt:
 
     @property
     def converged(self) -> bool:
-        return self.status in ("optimal", "stationary")
+        return self.status in CONVERGED
 
 
 Fold: TypeAlias = tuple[int, int] | None

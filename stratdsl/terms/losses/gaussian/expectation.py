@@ -50,7 +50,7 @@ class ExpectedFit(GaussianFit):
         summary.arrays.update(weight=np.bincount(own, batch.weights), rows=np.bincount(own).astype(float))
         return summary
 
-    def slopes(self, theta: Array, df: float, batch: Batch) -> Array:
+    def expected_moments(self, theta: Array, df: float, batch: Batch) -> Array:
         """For the batch's strata, S such that the true loss has the gradient S - weight inv(theta)."""
         summary = self.expected(theta, df, batch)
         moments, corner = summary.arrays["moment"], self.moment[-1, -1]
