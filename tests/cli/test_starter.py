@@ -77,6 +77,14 @@ def test_a_variance_that_persists_is_tracked(random):
     assert test["nll"] < test["untracked_nll"] - 0.2
 
 
+def test_a_variance_that_a_label_explains_is_not_tracked(random):
+    busy = np.arange(COUNT) // 25 % 2 == 0
+    frame = measurements(np.where(busy, 3, 1)[:, None] * random.standard_normal((COUNT, 3)))
+    text = started(frame.assign(Date=DAYS, state=np.where(busy, "busy", "idle")))
+    assert "categories(state)" in text
+    assert "track" not in text
+
+
 def test_a_level_beside_returns_is_a_condition_known_a_row_later(random):
     fear = random.uniform(10, 40, COUNT)
     frame = measurements(np.roll(fear, 1)[:, None] * random.standard_normal((COUNT, 3))).assign(Date=DAYS, fear=fear)
@@ -85,7 +93,10 @@ def test_a_level_beside_returns_is_a_condition_known_a_row_later(random):
 
 @pytest.mark.parametrize(
     ("base", "loss"),
-    [("population", "poisson(cases, exposure = population)"), ("tests", "bernoulli(cases, trials = tests)")],
+    [
+        ("population", "poisson(cases, exposure = population, log = true)"),
+        ("tests", "bernoulli(cases, trials = tests)"),
+    ],
 )
 def test_counts_become_rates(base, loss, random):
     levels = [["<5", "5-19", "20-44", "45-64", "65+"], range(2000, 2024), ["north", "south"]]
@@ -95,7 +106,8 @@ def test_counts_become_rates(base, loss, random):
     text = started(frame.assign(rate=frame.cases / frame[base]))
     assert f"loss {loss}" in text
     assert "graph path(age, weight = w_age)\n" in text
-    np.testing.assert_allclose(solved().to_frame().value, 0.002 * 2.0 ** np.arange(5), rtol=0.2)
+    theta = solved().theta.ravel()
+    np.testing.assert_allclose(np.exp(theta) if "log" in loss else theta, 0.002 * 2.0 ** np.arange(5), rtol=0.2)
 
 
 def test_a_count_that_nears_its_total_is_out_of_it(random):

@@ -76,7 +76,7 @@ def covariance(setting: Setting, columns: list[Field], conditions: list[Field], 
     trial = setting.trial(training, 4000 if len(kept) > 10 else 10_000)
     centred = _has_mean(trial, values.to_numpy()[trial.rows], offers, returns)
     deviations = values - values[training].mean() if centred else values
-    tracked = not is_complex and _variance_persists(setting, deviations, training)
+    tracked = not is_complex and _variance_persists(setting, deviations, training, offers)
     rows = (_tracked(setting, deviations, training) if tracked else values).to_numpy()[trial.rows]
 
     def residuals(factors: Sequence[Factor]) -> Array:
@@ -214,16 +214,17 @@ def _has_mean(trial: Trial, rows: Array, offers: list[Factor], returns: bool) ->
     return any(gain.errors > 2 and gain.nats > max(0.02 * returns, 7 / len(rows)) for gain in gains)
 
 
-def _variance_persists(setting: Setting, values: pd.DataFrame, training: Array) -> bool:
-    """Whether recent sizes predict the next one's, in a series whose values do not predict themselves."""
+def _variance_persists(setting: Setting, values: pd.DataFrame, training: Array, offers: list[Factor]) -> bool:
+    """Whether recent sizes predict the next one's beyond what labels do, where values do not predict themselves."""
     if not setting.layout.series or training.sum() < _FEWEST_TO_TRACK:
         return False
     if setting.persistence(values, training).abs().median() > 0.5:
         return False
     values = values.where(np.broadcast_to(training[:, None], values.shape))
     size = (values.abs() / values.abs().mean()).mean(axis=1).to_frame()
-    if setting.layout.group:
-        size = size / size.groupby(setting.layout.group.codes).transform("mean")
+    labels = [own.field for own in offers if own.field.kind is Kind.LABEL]
+    for own in filter(None, [setting.layout.group, *labels]):
+        size = size / size.groupby(own.codes).transform("mean")
     recent = setting.layout.along(size, lambda own: own.ewm(halflife=10, ignore_na=True).mean().shift())
     return bool(size.iloc[:, 0].corr(recent.iloc[:, 0], method="spearman") > max(0.08, 3 / np.sqrt(training.sum())))
 

@@ -20,6 +20,7 @@ from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 
 _MOST_FEATURES = 40
+_FEWEST_FOR_LOG = 20  # rows
 _MOST_INDICATORS = 15  # for one column of labels
 _EXPOSURE = words(
     r"pop|population|exposures?|person[ _.-]?(years|time)|pyears|pyrs|py|at[ _.]?risk|holders|inhabitants"
@@ -108,8 +109,17 @@ def rates(setting: Setting, count: Field, base: Field, kind: str, conditions: li
         why = f"{count.name} counts events in {base.name}, so each stratum has a rate for one unit of that."
     else:
         why = f"{count.name} counts successes out of {base.name}, so each stratum has a probability."
-    call = f"{'poisson' if kind == 'exposure' else 'bernoulli'}({count.term}, {kind} = {base.term})"
-    return Draft([count], usable, chosen, spare, [*comment(why), f"loss {call}"], features=[base])
+    factors, arguments, trends = [gain.factor for gain in chosen], f"{count.term}, {kind} = {base.term}", []
+    if kind == "exposure" and len(events) >= _FEWEST_FOR_LOG and events.any():
+        fitted = (scores(factors)[0].weights / np.where(exposure > 0, exposure, np.nan))[exposure > 0]
+        if np.quantile(fitted, 0.95) > 5 * np.quantile(fitted, 0.05):
+            why += " The rates differ many times over, so their logarithms are smoothed."
+            arguments += ", log = true"
+            # A line is free under `order = 2`, and events at several levels hold it.
+            held = [own for own in factors[:1] if len(np.unique(own.codes[trial.rows][events > 0])) >= 8]
+            trends = [own for own in held if own.graph == "path"]
+    loss = [*comment(why), f"loss {'poisson' if kind == 'exposure' else 'bernoulli'}({arguments})"]
+    return Draft([count], usable, chosen, spare, loss, features=[base], trends=trends)
 
 
 def regression(setting: Setting, target: Field, others: list[Field]) -> Draft | None:
@@ -153,7 +163,7 @@ def regression(setting: Setting, target: Field, others: list[Field]) -> Draft | 
     lines = _loss(family, outcome, why, numbers, labels, penalty, setting.found.header)
     scale = "the intercept" if numbers or labels else None
     ordered = any(str(own.expression).startswith("lag(") for own in numbers)
-    return Draft([target], usable, chosen, spare, lines, [], [*numbers, *labels], scale, ordered)
+    return Draft([target], usable, chosen, spare, lines, [], [*numbers, *labels], scale=scale, ordered=ordered)
 
 
 def _residuals(family: str, inputs: Array, response: Array) -> Array:

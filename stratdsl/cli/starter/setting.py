@@ -34,6 +34,7 @@ class Draft:
     derived: list[str] = field(default_factory=list)
     features: list[Field] = field(default_factory=list)
     scale: str | None = None  # what a graph's `scale` would weight, if it is worth having
+    trends: list[Factor] = field(default_factory=list)  # the factors whose paths have `order = 2`
     ordered: bool = False  # whether it reads earlier rows
 
 

@@ -67,9 +67,11 @@ def _strata(setting: Setting, draft: Draft) -> list[str]:
         weights = {"weight": setting.name(f"w_{name}")} | ({"scale": setting.name(f"s_{name}")} if draft.scale else {})
         weights = {key: fresh(own, params) for key, own in weights.items()}
         params += weights.values()
+        weights |= {"order": "2"} if gain.factor in draft.trends else {}
         graphs.append(f"{gain.factor.graph}({name}, {', '.join(f'{key} = {own}' for key, own in weights.items())})")
     why = "A larger weight makes neighbouring strata more alike."
     why += f" `scale` does so for {draft.scale} alone." if draft.scale else ""
+    why += " `order = 2` leaves a steady trend alone." * bool(draft.trends)
     graph = " * ".join(graphs)
     return [
         *lines,
