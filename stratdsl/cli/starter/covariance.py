@@ -264,7 +264,7 @@ def _second_moments(white: Array) -> list[Scores]:
 
 def _has_heavy_tails(trial: Trial, white: Array, factors: list[Factor], full: Array, values: pd.DataFrame) -> bool:
     """Whether a t with at most 15 degrees of freedom fits the rows' distances clearly better than a Gaussian."""
-    if full.sum() < 100 or max(values[name].value_counts(normalize=True).max() for name in values) > 0.15:
+    if full.sum() < 100 or max(values[name].value_counts(normalize=True).max() for name in values) > 0.25:
         return False  # equal values can make a t unbounded
     squares, size = np.square(white).sum(axis=1), white.shape[1]
     logs = _plain(np.log(squares / size + 0.2)[:, None])
