@@ -96,20 +96,16 @@ def write_rows(folder, millions):
 
 
 CASES = {
-    "500 x 500 strata, 9 columns, 300,000 rows": (grid, 250_000),
+    "1000 x 1000 strata, 9 columns, 1,200,000 rows": (grid, 1_000_000),
     "a cycle of 100,000": (cycle, 100_000),
     "a planar graph of 50,000": (planar, 50_000),
     "50 strata of 300 columns": (wide, 50),
 }
 
 
-def quicker_of_two(case, count):
-    return min(alone(case, count), alone(case, count), key=lambda found: found["seconds"])
-
-
 def rows():
     for name, (case, count) in CASES.items():
-        small, large = (quicker_of_two(case, size) for size in (count // 10, count))
+        small, large = (alone(case, size) for size in (count // 10, count))
         units = large["seconds"] / eigh_unit(large["count"], large["columns"])
         growth = (
             f"{large['seconds'] / small['seconds']:.1f} times the time and {large['peak'] / small['peak']:.1f} times"

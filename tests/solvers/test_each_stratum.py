@@ -172,3 +172,16 @@ def test_rows_that_dwarf_the_edges_do_not_overflow_single_precision():
     for weight in (1e1, 1e2, 1e3):
         text = "strata k = integers(k, 0, 100)\ngraph path(k, 100)\nloss gaussian(a .. e, weights = w)"
         assert solve(text, data.assign(w=weight)).status == "optimal"
+
+
+@pytest.mark.parametrize("huge", [False, True])
+def test_a_large_grid_with_stiff_strata_is_accurate_in_each(huge, monkeypatch):
+    from tests.benchmarks.scale import grid_model, grid_rows
+
+    model, data = grid_model(24), grid_rows(24, 700)
+    best = model.solve(data, tol=1e-11, cross_check=False).theta
+    monkeypatch.setattr("stratdsl.solvers.admm.settings.HUGE_STATE", 0 if huge else np.inf)
+    for tol in (1e-6, 1e-9):
+        fit = model.solve(data, tol=tol, cross_check=False)
+        assert fit.status == "optimal"
+        assert np.abs(np.linalg.eigvals(np.linalg.solve(best, fit.theta - best))).max() < 0.01

@@ -26,6 +26,8 @@ class Anderson:
     def restart(self, state: Array) -> None:
         """Forget the steps so far."""
         if state.dtype != self._residuals.dtype:
+            if self.numbers > settings.HUGE_STATE and state.dtype == np.float64:
+                self._memory = settings.SHORT_MEMORY // 2
             self._residuals, self._images = np.empty((2, self._memory, len(state)), state.dtype)
         self._damping = 100 * float(np.finfo(state.dtype).eps) ** 0.9
         self._steps, self._accepted = 0, math.inf

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Admm:
         single = shard.term.single_precision and shard.graph.count * shard.space.size >= settings.SINGLE_ENTRIES
         start = restart or (_start(shard, theta0, self.splitting.penalties) if single else Point(theta0, []))
         self.v = self.splitting.state(start, np.float32 if single else np.float64)
-        self.x, self._anderson = np.empty_like(self.v), Anderson(self.v, shard.comm)
+        self.x, self._anderson, self._stiffen = np.empty_like(self.v), Anderson(self.v, shard.comm), False
 
     def iterations(self) -> Iterator[float]:
         """Steps without end. After each, the squared residual ‖z - x‖², where z is the consensus point."""
@@ -53,6 +53,12 @@ class Admm:
                     by_entry = iteration > settings.ENTRYWISE_AFTER
                     penalties = shard.comm.broadcast(rebalanced(self.splitting, before, v, x, by_entry))
                 before, (snapshot, review) = (v, x), next(reviews)
+            if self._stiffen:
+                penalties, self._stiffen = self.splitting.penalties, False
+                penalties = replace(penalties, row_factors=penalties.row_factors * settings.STIFFENING)
+                recent.clear()
+                while snapshot <= iteration:
+                    before, (snapshot, review) = (v, x), next(reviews)
             needs_double = False
             if v.dtype == np.float32:
                 norm = norm if iteration % 4 != 1 else shard.comm.sum(float(np.vdot(v, v))) + 1e-300
@@ -73,6 +79,10 @@ class Admm:
             self.x = np.empty_like(self.v)
             del point
             anderson.restart(self.v)
+
+    def stiffen(self) -> None:
+        """Raise every penalty after this step, which favours the strata whose curvature is far above the mean."""
+        self._stiffen = True
 
     def make_room(self) -> None:
         if self._anderson.numbers > settings.HUGE_STATE:

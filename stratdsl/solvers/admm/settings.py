@@ -16,10 +16,11 @@ MAX_OVER_LOSS = 1e8  # or a block that never moves would raise its penalty until
 ROW_RANGE = 1e26  # how far a row's penalty may move from the first
 ENTRYWISE_AFTER = 230  # iterations, when single entries are balanced too; any sooner, that follows noise
 MIN_ENTRY_UPDATE, ENTRY_RANGE = 2.0, 1e6
+STIFFENING = 10.0  # multiplies every penalty, if the first test for each stratum fails worst in a stratum with rows
 
 # Acceleration.
 RELAXATION = 1.8
-MEMORY, SHORT_MEMORY = 8, 5  # steps that Anderson's method mixes
+MEMORY, SHORT_MEMORY = 8, 5  # steps that Anderson's method mixes; a huge state in double precision has half as many
 LARGE_STATE = 2_000_000  # numbers, above which the memory is short
 HUGE_STATE = 20_000_000  # above which the steps are forgotten at each check, to make room for its work arrays
 SAFEGUARD = 1.5  # a mixed step is undone if it multiplies the residual by more than this
@@ -32,7 +33,6 @@ SINGLE_ENTRIES = 1000  # in theta, below which neither it nor a smoothed start s
 
 # Termination.
 FIRST_CHECK = 1 / 150  # the gap is first computed when the residual is this share of the tolerance
-MANY_STRATA = 2500  # beyond which that share falls as 1 / strata, since the worst of many is further off
 THOROUGH_AFTER = 30  # iterations, before which the gap is computed from only one block's copy of theta
 REPAIR_AFTER = 100  # iterations, when the dual point may be repaired, for a third as long as since the last gap
 MAX_REPAIR_SWEEPS = 100

@@ -38,8 +38,7 @@ class Termination:
         self.closed_at = 0  # the iteration at which the gap closed
         self.errors: Array | None = None  # (strata,) from the latest test for each stratum
         self.history: list[ConvergenceCheck] = []
-        first = settings.FIRST_CHECK * min(settings.MANY_STRATA / shard.graph.count, 1)
-        self._threshold, self._checked_at = self._target * first, 0  # for the next check, of the last
+        self._threshold, self._checked_at = self._target * settings.FIRST_CHECK, 0  # for the next check, of the last
         if shard.term.iterative_prox:
             self._threshold = math.inf
         self._excesses: list[tuple[int, float]] = []  # by what factor each check of this phase failed
@@ -97,6 +96,8 @@ class Termination:
             excess = min(self._test_strata(admm, duals) / self._allowed, 1e100) ** 2
             self._excesses.append((iteration, excess))
             self._done, self._threshold = excess <= 1, residual * max(0.4 / max(excess, 1), 1e-6)
+            if self.tests == 1 and not self._done and admm.v.dtype == np.float32 and self._worst_has_rows():
+                admm.stiffen()
         if admm.v.dtype == np.float64:
             self._floors += residual <= settings.RESIDUAL_FLOOR * self._shard.comm.sum(float(np.vdot(admm.v, admm.v)))
         return True
@@ -155,6 +156,10 @@ class Termination:
             moved = self._accuracy.newton_point(_tangent(admm), others, admm.v.dtype)
             self.errors = np.minimum(self.errors, self._accuracy.errors(incumbent.theta, [moved]))
         return self._worst(self.errors)
+
+    def _worst_has_rows(self) -> bool:
+        assert self.errors is not None
+        return self._worst(np.where(self._shard.term.weights > 0, self.errors, 0)) == self._worst(self.errors)
 
     def _worst(self, errors: Array) -> float:
         return self._shard.comm.max(float(errors.max()))
