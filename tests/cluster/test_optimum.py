@@ -152,6 +152,7 @@ stratdsl.parse(GRID + "loss poisson(n)").solve(make_frame())
 assert "distributed" not in sys.modules
 model = stratdsl.parse(GRID + "param g = 1 in 0.1 .. 10\\nloss huber(y)\\nregularize zeros(g)")
 fit = model.tune(make_frame(), folds=2, trials=2, scheduler="local")
+assert fit._record.scores.pop("cross_validation")["rows"]
 assert_same_optimum(fit, model.solve(make_frame(), fit.params))
 assert not psutil.Process().children()
 """
