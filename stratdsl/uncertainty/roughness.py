@@ -45,11 +45,12 @@ def measure(
         smoothed += part.embed(solved.reshape(own.shape))
     found, worst = [], 1.0
     for part, graph in factors_of(problem):
-        fitted, noise, signal = (
+        fitted, noise, signal, assumed = (
             _pooled(space, _energies(space, graph, part.embed(part.coordinates(x * coupled))))
-            for x in ((theta / np.sqrt(dispersion))[:, None], from_rows, smoothed)
+            for x in ((theta / np.sqrt(dispersion))[:, None], from_rows, smoothed, from_coupling)
         )
-        seen = signal > 1e-20 * signal.max()
+        # Where empty strata can take up every difference, the fit has no roughness, and the signal is only rounding.
+        seen = signal > np.maximum(1e-20 * signal.max(), 1e-24 * assumed)
         ratios = np.divide(fitted - noise, signal, out=np.ones(len(signal)), where=seen)
         excess = np.divide(fitted, noise + signal, out=np.ones(len(signal)), where=seen)
         believed = np.clip((excess - _CHANCE) / (_CERTAIN - _CHANCE), 0, 1)

@@ -29,6 +29,7 @@ def test_a_log_rate_is_smoothed_by_ratios_and_exported_as_a_rate(tmp_path):
     assert list(exported) == ["a", "value", "lower", "upper"]
     np.testing.assert_allclose(exported.value, rates, rtol=1e-4)
     np.testing.assert_allclose(exported.lower * exported.upper, exported.value**2)
+    assert (exported.upper < 100 * exported.value).all()
 
 
 @pytest.mark.parametrize("name", ["bernoulli", "logistic"])
