@@ -92,6 +92,8 @@ def run_commands(run, listed):
 
 def run_python(page):
     if code := "\n".join(blocks(page, "python")):
+        if "from skfolio" in code:
+            pytest.importorskip("skfolio", reason="the page's Python needs the skfolio extra")
         # In a process of its own, since an example may register terms.
         Path("page.py").write_text(code, "utf-8")
         done = subprocess.run(

@@ -29,7 +29,7 @@ def show(context, tmp_path):
     """Opens a fit's report. The test fails if the page complains, or asks for anything but itself."""
     page, faults, path = context.new_page(), [], tmp_path / "report.html"
     page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
-    page.on("pageerror", faults.append)
+    page.on("pageerror", lambda fault: faults.append(fault))
     page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
     page.on("request", lambda request: request.url == path.as_uri() or faults.append(request.url))
 

@@ -11,6 +11,7 @@ import pytest
 import stratdsl
 from stratdsl.parallel.communicator import Abandoned, cancellation_check
 from stratdsl.solvers import crosscheck, reference
+from stratdsl.solvers.handover import Handover
 from stratdsl.solvers.problem import Status
 from stratdsl.terms.losses.gaussian.term import GaussianTerm
 from stratdsl.terms.regularizers.norms import L1, Norm
@@ -49,7 +50,9 @@ def test_a_wrong_prox_is_caught(wrong_prox, run, tmp_path):
 def test_a_wrong_prox_cannot_be_certified(monkeypatch):
     right = solve(MODEL, table())
     monkeypatch.setattr(L1, "prox", lambda self, v, step: Norm.prox(self, v, step / 2), raising=False)
-    assert solve(MODEL, table(), max_iterations=190).status != "optimal"
+    with monkeypatch.context() as admm_alone:
+        admm_alone.setattr(Handover, "due", lambda self: False)
+        assert solve(MODEL, table(), max_iterations=400).status != "optimal"
     # The finish uses no prox.
     assert solve(MODEL, table()).objective == pytest.approx(right.objective, abs=1e-6 * 270)
 

@@ -169,8 +169,8 @@ def test_a_norm_holds_the_coefficients_of_an_empty_stratum_but_a_box_does_not():
 
 def test_a_line_that_reaches_zero_past_the_last_rows_is_named():
     data = table().assign(n=lambda d: d.n + 8 - 4 * d.i)
-    fit = assert_backends_agree("strata i = integers(i, 0, 9)\ngraph path(i, 5, order = 2)\nloss poisson(n)", data)
-    assert any("singular" in warning and "(i = 9)" in warning and "`order = 2`" in warning for warning in fit.warnings)
+    fit = assert_backends_agree("strata i = integers(i, 0, 5)\ngraph path(i, 5, order = 2)\nloss poisson(n)", data)
+    assert any("singular" in warning and "(i = 5)" in warning and "`order = 2`" in warning for warning in fit.warnings)
 
 
 @pytest.mark.parametrize("mean", ["false", "true"])
