@@ -165,3 +165,14 @@ def test_ctrl_c_keeps_the_best_so_far(run, files, monkeypatch):
 def test_the_sector_target():
     with warnings.catch_warnings(action="ignore"):
         assert stratdsl.load(SHARED / "models" / "sectors_tuned.strat").tune().scores["test"]["nll"] <= 9.16
+
+
+@pytest.mark.parametrize(("split", "warned"), [("random(0.6, 0.4)", True), ("column(fold)", False)])
+def test_trials_scored_on_different_rows_are_reported(split, warned):
+    t = np.arange(300)
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(size=300), "t": t})
+    text = f"order time(t)\nsplit {split}\nparam n = 10 in 2 .. 100\nstrata s = quantiles(trailing_std(y, n), 3)\n"
+    model = stratdsl.parse(f"{text}graph path(s, 1e3)\nloss gaussian(y)")
+    with warnings.catch_warnings(action="ignore"):
+        fit = model.tune(data.assign(fold=np.where(t < 200, "train", "validate")), trials=4)
+    assert any("scored on different rows" in note for note in fit.warnings) == warned

@@ -191,6 +191,13 @@ class _Tuner:
                     f"the best {quote(name)}, {value:g}, is at the {end} end of its range {span.lo:g} .. {span.hi:g}; "
                     "a wider range may do better"
                 )
+        counts = {sum(own.rows for own in trial) for trial in self._attempts if all(own.converged for own in trial)}
+        if len(counts) > 1:
+            self.notes.append(
+                f"the trials were scored on different rows, from {min(counts):,} to {max(counts):,} of them, so the "
+                "best may owe its score to its rows; a longer window drops more rows before the split, so fix its "
+                "length, or use `split column(...)` with the earliest rows in `train`"
+            )
         return best["params"]
 
     def cross_validation(self) -> Tally | None:
