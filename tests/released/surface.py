@@ -2,10 +2,10 @@
 
 import argparse
 import contextlib
-import gc
 import inspect
 import io
 import json
+import sys
 import tempfile
 from pathlib import Path
 from unittest import mock
@@ -61,7 +61,9 @@ def _parameters(function):
 
 
 def _language():
-    for registry in (thing for thing in gc.get_objects() if type(thing) is Registry):
+    modules = [module for name, module in sys.modules.items() if name.startswith("stratdsl.")]
+    registries = {id(thing): thing for module in modules for thing in vars(module).values() if type(thing) is Registry}
+    for registry in registries.values():
         for name in (name for name in registry if registry[name].__module__.startswith("stratdsl.")):
             parameters = signature(registry[name])
             yield (
