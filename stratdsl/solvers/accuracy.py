@@ -176,7 +176,13 @@ class Accuracy:
             others = np.broadcast_to(np.diag(self._least_by_entry**0.5), roots.shape)
             values = np.linalg.svd(np.hstack([roots, others]), compute_uv=False)
             energies = np.maximum(energies, self.unit * np.maximum(values[:, -1] - 1e-14 * values[:, 0], 0) ** 2)
-        return np.sqrt(mu / energies)
+        errors, shard = np.sqrt(mu / energies), self._shard
+        plain = not (shard.regularizers or shard.edge_norm or shard.problem.basis or shard.graph.order > 1)
+        if plain and shard.space.kind in VECTORS:
+            # A stratum without rows then has no barrier, and each part of it is a mean of its neighbours'.
+            occupied = shard.term.weights > 0
+            errors = np.where(occupied, errors, np.minimum(errors, len(shard.parts) * errors[occupied].max()))
+        return errors
 
     def errors(self, theta: Array, others: Sequence[Array]) -> Array:
         """(strata,) the furthest that any of `others` is from theta, and infinite where that cannot be computed."""

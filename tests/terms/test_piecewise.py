@@ -39,8 +39,9 @@ def test_the_targets_unit_changes_nothing(unit):
     np.testing.assert_allclose(fit.theta / unit, solve(text.format(2), table()).theta, atol=1e-3)
 
 
-def test_features_in_large_units_all_but_escape_the_coupling():
-    assert_certified(solve(f"{GRID}loss {LOSSES[0]}", table(400).eval("a = a * 1e8").query("i + j < 4")))
+@pytest.mark.parametrize("unit", [3e7, 1e8, 2e8])
+def test_features_in_large_units_all_but_escape_the_coupling(unit):
+    assert_certified(solve(f"{GRID}loss {LOSSES[0]}", table(400).eval(f"a = a * {unit}").query("i + j < 4")))
 
 
 def test_a_quantile_of_a_prepared_target_is_in_the_datas_units():
