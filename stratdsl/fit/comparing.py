@@ -10,6 +10,7 @@ import pandas as pd
 from stratdsl.errors import StratError, quote, warn
 from stratdsl.fit import intervals, tables
 from stratdsl.fit.record import Record
+from stratdsl.fit.stratum import by_levels
 
 
 def compare(record: Record, a: Any, b: Any, what: str | None, level: float) -> pd.DataFrame:
@@ -38,18 +39,7 @@ def _stratum(record: Record, given: Any) -> int:
     """From text such as `season=1,hour=6`, a mapping from factors to values, or a position."""
     if isinstance(given, str):
         given = _parse(given, [axis.name for axis in record.recipe.axes])
-    if not isinstance(given, Mapping):
-        return tables.find_stratum(record, given, {})
-    # A level's own label will do for a value, as `export` writes it.
-    axes = record.recipe.axes
-    if set(given) != {axis.name for axis in axes}:
-        return tables.find_stratum(record, None, given)
-    try:
-        return tables.find_stratum(record, None, given)
-    except StratError:
-        if not all(str(given[axis.name]) in axis.levels for axis in axes):
-            raise
-        return tables.find_stratum(record, tuple(axis.levels.index(str(given[axis.name])) for axis in axes), {})
+    return by_levels(record, given) if isinstance(given, Mapping) else tables.find_stratum(record, given, {})
 
 
 def _parse(text: str, factors: list[str]) -> dict[str, str]:

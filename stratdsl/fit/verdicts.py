@@ -174,8 +174,11 @@ def _advice(record: Record, split: str) -> str:
         return "Check those cells" + "; if they are right, try `loss student(...)`" * robust + "."
     if outcome(record, split) is Outcome.INCIDENTAL:
         return "The common model may be a poor one: look for wild training rows, and try another regularizer."
+    if record.factors and not any(factor.get("matters", True) for factor in record.factors.values()):
+        return "Try other conditions, or use the common model."
+    untuned = not record.trials and not record.backtest  # a backtest keeps no trials
     if gain > 0:
-        return "More held-out rows would tell" + ", and tuned weights may gain more" * (not record.trials) + "."
+        return "More held-out rows would tell" + ", and tuned weights may gain more" * untuned + "."
     if TRAIN in record.scores and gain_of(record, record.scores[TRAIN]) < 0:
         return "It is behind on the training rows too. A regularizer counts once per stratum, so try a weaker one."
     if not record.coupled:
@@ -187,5 +190,5 @@ def _advice(record: Record, split: str) -> str:
     if sizes.max(initial=0) > 10 * sizes.min(initial=math.inf):
         ideas.append("`prepare standardize(...)`, as the columns differ in scale")
     if not record.trials:
-        ideas.append("stronger coupling, which `param w = auto` or `stratdsl tune` can choose")
+        ideas.append("stronger coupling" + ", which `param w = auto` or `stratdsl tune` can choose" * untuned)
     return f"Try {'; or '.join(ideas or ['other conditions, or fewer levels: even tuned, these say little'])}."

@@ -186,6 +186,7 @@ def test_the_command_line_tunes_exports_compares_and_predicts(run, tmp_path):
     for arguments, message in [
         (("export", fit, "--level", 90), "such as 0.9, not"),
         (("compare", fit, "s=5", "hour=1"), "no factor `hour`"),
+        (("compare", fit, "s=5", "s=Monday"), "is not a level of `s`"),
         (("compare", fit, "s=5", "s=1,s=2"), "give each factor once"),
         (("compare", fit, "s=5", "s=1", "--what", "correlation"), "has no `correlation`"),
     ]:
