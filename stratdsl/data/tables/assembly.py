@@ -91,7 +91,8 @@ class Assembly:
         data, others = self.split(data)
         source = self._open_new(data, options, needed, may_be_matrices)
         if self.reshape and not self.reshape.is_done(source):
-            source = self.reshape.apply(source)
+            joined = [name for added in self.added for name in added]
+            source = self.reshape.apply(source, [name for name in needed if not match_column(name, joined)])
         for place, (call, given) in enumerate(zip(self.joins, others, strict=True)):
             wanted = [*needed, *(name for later in self.joins[place + 1 :] for name in later.on)]
             added = self.added[place]

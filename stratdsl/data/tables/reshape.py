@@ -1,6 +1,7 @@
 """The `reshape` statement: a long table, with a row for each cell, as a wide one."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -44,7 +45,8 @@ class Wide:
         """Whether the source is wide already."""
         return not any(match_column(name, source.header) for name in (self.columns, *self.values))
 
-    def apply(self, source: Source) -> Source:
+    def apply(self, source: Source, fitted: Sequence[str] = ()) -> Source:
+        """`fitted` names columns of an earlier wide table. One whose label has no row here is all missing cells."""
         *keys, label = [_key(source, name) for name in (*self.rows, self.columns)]
         values = [Column(find(source, name), Kind.NUMBER, takes_complex=True) for name in self.values]
         purpose = f"reshaping {source.name}"
@@ -73,10 +75,15 @@ class Wide:
         firsts = used[np.unique(rows, return_index=True)[1]]
         heads = {key.name: _taken(levels, own[firsts]) for key, (own, levels) in zip(keys, ranked, strict=True)}
         frame = pd.concat([pd.DataFrame(heads), pd.DataFrame(cells.reshape(len(names), -1).T, columns=names)], axis=1)
-        table = FrameTable(frame, ())
+        absent = [name for name in fitted if not match_column(name, list(frame.columns))]
+        absent = absent if any(match_column(name, names) for name in fitted) else []
+        table = FrameTable(frame.reindex(columns=[*frame.columns, *absent]) if absent else frame, ())
         table.name, table.unit = source.name, "reshaped row"
         skipped = len(long) - len(used)
         table.notes = source.notes + [f"reshaping left out {plural(skipped, 'row')} without {lacking}"] * bool(skipped)
+        if absent:
+            shown = listing([quote(name) for name in absent], 3)
+            table.notes += [f"{source.name} has no row for {shown}, so those cells are missing"]
         counts = dict(zip(labels, np.bincount(columns, minlength=shape[1]).tolist(), strict=True))
         if label.kind is Kind.LABEL and (near := near_labels(counts)):
             pairs = listing([f"{quote(a)} is nearly {quote(b)}" for a, b in near], 3)

@@ -143,6 +143,15 @@ def test_impute_fills_the_wide_table(files):
     np.testing.assert_allclose(ours[["A", "A_std"]].astype(float), plain[["A", "A_std"]].astype(float))
 
 
+def test_a_label_without_new_rows_is_a_column_of_missing_cells(files):
+    fit = solve(WIDE + JOIN + FIT.replace("C)", 'C, missing = "keep")'), "long.csv")
+    with pytest.warns(stratdsl.StratWarning, match="has no row for `B`, so those cells are missing"):
+        found = fit.score(long_table().query("ticker != 'B'"))
+    assert found["nll"] == pytest.approx(fit.score(files.assign(B=np.nan))["nll"])
+    with pytest.raises(stratdsl.StratError, match="needs the column `A`"):
+        fit.score(long_table().assign(ticker=lambda rows: rows.ticker + "X"))
+
+
 def test_the_key_may_also_be_cut_into_windows(files):
     fit = solve(JOIN + "strata s = bins(date, 2)\nloss gaussian(vix)", files.drop(columns="vix"))
     assert fit.levels["s"][0].startswith("[2021-01-")
