@@ -29,6 +29,16 @@ exit status:
   0 solved; 1 not converged, or the backends disagree; 2 the model, the data or the arguments are at fault"""
 
 
+class _Command(argparse.ArgumentParser):
+    """Refuses an unknown flag itself, so that the usage shown is this command's and not the whole program's."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        known, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            self.error(f"unrecognized arguments: {' '.join(unknown)}")
+        return known, unknown
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="stratdsl",
@@ -37,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"stratdsl {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True, parser_class=_Command)
 
     def command(function: str, summary: str, *examples: str) -> argparse.ArgumentParser:
         module, name = function.split(".")

@@ -32,7 +32,7 @@ class Program:
 
     @staticmethod
     def read(path: str | os.PathLike[str]) -> "Program":
-        text, encoding = read_text(os.fspath(path), limit=4 * MAX_CHARACTERS)
+        text, encoding = read_text(os.fspath(path), limit=4 * MAX_CHARACTERS, wanted="the model's .strat file")
         return Program.of(Document(text, os.fspath(path), Path(path).absolute().parent, encoding))
 
     def plan(self, params: Mapping[str, float] | None = None, header: Sequence[str] | None = None) -> Plan:

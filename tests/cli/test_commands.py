@@ -43,6 +43,18 @@ def test_solve_json(run):
     assert result["cross_check"]["verdict"] == "agree"
 
 
+def test_an_unknown_flag_is_answered_with_the_command_s_own_usage(run):
+    ran = run("predict", "fit.npz", "in/rows.csv", "--json")
+    assert ran.status == 2
+    assert ran.err.startswith("usage: stratdsl predict")
+    assert "unrecognized arguments: --json" in ran.err
+
+
+def test_a_fit_in_place_of_a_model_is_told_what_to_give(run):
+    run("solve", "in/m.strat", "--out", "fit.npz", "--no-cross-check")
+    assert run("solve", "fit.npz").err == "error: fit.npz is not a text file; give the model's .strat file\n"
+
+
 def test_backends_and_the_cross_check_flag(run):
     assert run("solve", "in/m.strat", "--json", "--no-cross-check").json["cross_check"] is None
     result = run("solve", "in/m.strat", "--json", "--backend", "cvxpy").json

@@ -4,12 +4,25 @@ import subprocess
 import sys
 from pathlib import Path
 
+import stratdsl
 from stratdsl.cli import arguments
 from stratdsl.data.readers.options import DATE_ORDERS
 from stratdsl.report.exports import OTHERS
 from stratdsl.solvers.problem import SOLVERS
 
 MODEL = Path(__file__).parents[2] / "models/families/trials.strat"
+INTERRUPTED = """
+import sys
+
+class Interrupt:
+    def find_spec(self, name, *rest):
+        if name in ("numpy", "pandas", "networkx"):
+            raise KeyboardInterrupt
+
+sys.meta_path.insert(0, Interrupt())
+from stratdsl.cli import main
+sys.exit(main(["solve", "m.strat"]))
+"""
 
 
 def loaded(*words):
@@ -32,3 +45,14 @@ def test_a_plain_solve_loads_no_other_workflow():
 def test_the_choices_of_flags_are_those_that_the_code_knows():
     written = arguments.BACKENDS, arguments.DATE_ORDERS, arguments.OTHER_EXPORTS
     assert written == (tuple(SOLVERS), DATE_ORDERS, OTHERS)
+
+
+def test_ctrl_c_while_the_libraries_load_is_no_traceback():
+    ran = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True)
+    assert (ran.returncode, ran.stderr) == (130, "error: interrupted\n")
+
+
+def test_each_public_name_can_be_the_first_one_used():
+    assert set(stratdsl.__all__) <= set(dir(stratdsl))
+    for statement in ("from stratdsl import *", "from stratdsl import load_fit", "import stratdsl.extend"):
+        subprocess.run([sys.executable, "-c", statement], check=True)

@@ -90,7 +90,9 @@ def _run_to_utf8(run: bytes) -> bytes:
     return run if decodes(run, "utf-8") else run.decode(code_page(run)).encode()
 
 
-def read_text(path: str | Path, encoding: str | None = None, limit: int | None = None) -> tuple[str, str]:
+def read_text(
+    path: str | Path, encoding: str | None = None, limit: int | None = None, wanted: str = "a plain text file"
+) -> tuple[str, str]:
     """A small file's text with its line ends as they are, and the codec that writes it back."""
     name = printable(path)
     if encoding is not None:
@@ -98,12 +100,12 @@ def read_text(path: str | Path, encoding: str | None = None, limit: int | None =
     with reading(name), open(path, "rb") as stream:
         data = stream.read(-1 if limit is None else limit + 1)
     if limit is not None and len(data) > limit:
-        raise StratError(f"{name} is larger than the limit of {limit:,} bytes")
+        raise StratError(f"{name} is larger than the limit of {limit:,} bytes; give {wanted}")
     codec = choose_encoding(data, encoding) or ("utf-8" if decodes(data, "utf-8") else code_page(data))
     try:
         text = data.decode(codec)
     except UnicodeError as error:
         raise StratError(f"{name} is not valid {quote(codec)} text; save it as UTF-8") from error
     if "\0" in text or is_binary(text.encode(errors="replace")):
-        raise StratError(f"{name} is not a text file")
+        raise StratError(f"{name} is not a text file; give {wanted}")
     return text, codec
