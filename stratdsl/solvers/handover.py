@@ -10,7 +10,7 @@ import numpy as np
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.admm.termination import Termination
-from stratdsl.solvers.interior.settings import EXPECTED_STEPS, FLOPS_PER_STEP
+from stratdsl.solvers.interior.settings import EXPECTED_STEPS, FLOPS_PER_STEP, MAX_STEPS
 from stratdsl.solvers.problem import ConvergenceCheck
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.summary import Summary
@@ -75,7 +75,11 @@ class Handover:
             return False
         # Once the arithmetic has given out, the iterations that are left are as good as spent.
         spent = done + left * termination.at_floor
-        return spent >= min(cost / 4, _LATEST) and (max(done, needed) > cost or needed > spare)
+        if spent < min(cost / 4, _LATEST) or (termination.optimal and cost > spent):
+            return False
+        # If all the iterations that are left cost less than the other method, they are tried first.
+        last_chance = termination.over or left <= termination.longest_wait + MAX_STEPS
+        return (max(done, needed) > cost or needed > spare) and (cost <= max(done, left) or last_chance)
 
     def steps(self) -> Iterator[ConvergenceCheck]:
         """Gather the problem, take interior-point steps, each counted as an iteration, and scatter the answer."""

@@ -60,6 +60,17 @@ class Termination:
         return self._floors > 3
 
     @property
+    def optimal(self) -> bool:
+        """Whether every stratum with a unique optimum is accurate. Under an edge norm, one without rows has none."""
+        unique = (self._shard.term.weights > 0) | (self._shard.edge_norm is None)
+        return self.errors is not None and self._worst(np.where(unique, self.errors, 0)) <= self._allowed
+
+    @property
+    def longest_wait(self) -> int:
+        """The most iterations from the last check to the next."""
+        return max(15, self._checked_at // 9) if self.tests else max(50, self._checked_at // 3)
+
+    @property
     def over(self) -> bool:
         hopeless = self.tests > 3 and len(self.history) > 2 * self.closed_at + settings.PATIENCE
         hopeless = hopeless and self.forecast() > self.iterations_left
@@ -70,7 +81,7 @@ class Termination:
         iteration, relative = len(self.history) + 1, math.sqrt(residual / self._shard.problem.scale)
         waited, last = iteration - self._checked_at, iteration == self._max_iterations
         predicted = residual <= self._threshold and (not self._checked_at or waited > iteration // 25)
-        overdue = waited >= (max(15, iteration // 10) if self.tests else max(50, iteration // 4))
+        overdue = waited >= self.longest_wait
         polishing = bool(self.closed_at) and self.errors is None
         polished = polishing and iteration >= 2 * self.closed_at + 10
         if not (last or predicted or overdue or polished):
@@ -202,10 +213,8 @@ class Termination:
 
     def solution(self) -> Solution:
         bound = self.bound if self.bound is not None and math.isfinite(self.bound) else None
-        unique = (self._shard.term.weights > 0) | (self._shard.edge_norm is None)
-        status = Status.INACCURATE if self.iterations_left > 0 else Status.MAX_ITERATIONS
-        if self.errors is not None and self._worst(np.where(unique, self.errors, 0)) <= self._allowed:
-            status = Status.OPTIMAL
+        stopped = Status.INACCURATE if self.iterations_left > 0 else Status.MAX_ITERATIONS
+        status = Status.OPTIMAL if self.optimal else stopped
         limit = bound + self._target if bound is not None and self.closed_at else math.inf
         theta, objective = self.incumbent.best(limit)
         if bound is not None:

@@ -1,6 +1,7 @@
 """The interior-point method, made to take over from the second iteration of ADMM."""
 
 from itertools import cycle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -163,3 +164,22 @@ def test_the_solution_names_the_methods_that_ran(finished, monkeypatch):
     assert set(ran) == {("admm",)}
     finished(FUSED, table())
     assert ("admm", "interior_point") in ran
+
+
+@pytest.mark.parametrize(
+    ("cost", "done", "optimal", "due"),
+    [
+        (1000, 200, False, False),
+        (1000, 300, False, True),
+        (10_000, 2800, False, False),  # the 2,200 iterations that are left are the cheaper try
+        (10_000, 3800, False, True),  # the next check would come too late
+        (10_000, 3800, True, False),  # only strata with no unique optimum would gain
+        (1000, 1100, True, True),
+    ],
+)
+def test_a_plateau_is_handed_over_when_that_is_the_cheaper_way(cost, done, optimal, due):
+    plateau = SimpleNamespace(history=[None] * done, iterations_left=5000 - done, longest_wait=done // 3, closed_at=50)
+    vars(plateau).update(errors=None, tests=0, at_floor=False, over=False, optimal=optimal, forecast=lambda: np.inf)
+    handover = Handover(SimpleNamespace(term=SimpleNamespace(iterative_prox=False)), None, plateau)
+    handover.cost = lambda: cost
+    assert handover.due() is due
