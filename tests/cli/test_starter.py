@@ -52,6 +52,40 @@ def test_prices_become_returns_in_order_of_time(random):
     np.testing.assert_allclose(solved().to_frame("correlation").value, returns[1:240].corr().stack(), atol=0.02)
 
 
+@pytest.mark.parametrize(
+    ("times", "parts"),
+    [
+        (DAYS, ["year", "month", "day"]),
+        (pd.date_range("2020-12-24", periods=COUNT, freq="h"), ["year", "month", "day", "hour"]),
+        (DAYS[::4].repeat(4), ["year", "month", "day"]),
+    ],
+    ids=["days", "hours", "several rows a day"],
+)
+def test_a_date_in_several_columns_holds_out_the_latest_rows(times, parts, random):
+    values = measurements(random.standard_normal((COUNT, 3)))
+    frame = values.assign(**{name: getattr(times, name) for name in parts})
+    assert "split chronological(year + month / 12 + day / 372" in started(frame.sample(frac=1, random_state=0))
+    np.testing.assert_allclose(solved().to_frame("correlation").value, values[:240].corr().stack(), atol=0.02)
+
+
+def test_returns_beside_their_price_are_not_modelled_twice(random):
+    prices = 50 * np.exp(measurements(random.standard_normal((COUNT, 3))).cumsum() / 100)
+    assert "loss gaussian(r)" in started(prices.assign(Date=DAYS, dA=np.log(prices.A).diff()))
+    assert "computed from A: dA" in Path("data.strat").read_text()
+
+
+@pytest.mark.parametrize("names", [("ncases", "ncontrols"), ("dead", "alive")])
+def test_successes_beside_failures_become_probabilities_that_are_never_zero(names, random):
+    dose, chances = np.arange(120) % 4, np.array([0, 0.1, 0.5, 0.9])
+    trials = random.integers(20, 60, len(dose))
+    successes = random.binomial(trials, chances[dose])
+    text = started(pd.DataFrame({"dose": dose, names[0]: successes, names[1]: trials - successes}))
+    assert "loss bernoulli({0}, trials = {0} + {1})".format(*names) in text
+    theta = solved().theta.ravel()
+    assert theta.min() > 0
+    np.testing.assert_allclose(theta, chances, atol=0.05)
+
+
 def test_only_the_close_of_a_day_is_modelled(random):
     close = 50 * np.exp(random.normal(0, 0.01, COUNT).cumsum())
     noise = random.uniform(0, 0.5, (3, COUNT))
@@ -255,3 +289,10 @@ def test_an_indicator_with_imputed_cells_raises_no_alarm(random):
     limited = np.where(random.random(COUNT) < 0.3, random.uniform(0, 0.2, COUNT), random.random(COUNT) < 0.2)
     started(pd.DataFrame({"limited": limited, "y": limited + random.standard_normal(COUNT)}), "--target", "y")
     solved()
+
+
+def test_successes_and_failures_alone_do_not_make_their_sum_a_factor(random):
+    trials = random.integers(20, 60, COUNT)
+    dead = random.binomial(trials, 0.3)
+    assert "quantiles(dead" not in started(pd.DataFrame({"dead": dead, "alive": trials - dead}))
+    np.testing.assert_allclose(solved().theta, 0.3, atol=0.02)

@@ -75,7 +75,8 @@ def _draft(setting: Setting, roles: Roles) -> Draft | None:
     frame += [own for own in repeated if own not in (*taken, *renamed)]
     if roles.counts:
         frame += [own for own in found.identifiers if CLOCK.fullmatch(own.name) and own not in (*taken, *frame)]
-        return rates(setting, *roles.counts, frame + [own for own in fields if own not in roles.counts[:2]])
+        counted = [own.name for own in roles.counts[:2]]
+        return rates(setting, *roles.counts, frame + [own for own in fields if own.name not in counted])
     if roles.targets[1:]:
         return covariance(setting, roles.targets, frame + fields, True)
     if roles.targets:

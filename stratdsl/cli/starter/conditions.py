@@ -135,9 +135,10 @@ def leaks(column: Field, modelled: Sequence[Array], training: Array) -> bool:
             if len(spans) > min(20, len(both) / 5) or not (spans[1:, 0] >= spans[:-1, 1]).all():
                 continue
             # Classes cut from a number meet at their ends, while groups that merely differ leave a gap.
+            # The gap at a cut is seldom ten times the mean spacing of the values.
             gaps, widths = spans[1:, 0] - spans[:-1, 1], np.diff(spans).ravel()
             tied = key == "code" and both["value"].nunique() <= 20
-            if (gaps > 0).all() if tied or key == "value" else (gaps < 20 * widths.sum() / len(both)).all():
+            if (gaps > 0).all() if tied or key == "value" else (gaps < 10 * widths.sum() / len(both)).all():
                 return True
         if column.kind is Kind.LABEL and len(both.drop_duplicates()) == both["code"].nunique() <= len(both) / 5:
             return True

@@ -47,6 +47,9 @@ def covariance(setting: Setting, columns: list[Field], conditions: list[Field], 
         return None
     transforms = {} if is_complex else _transforms(setting, columns, early)
     values = _transformed(setting, columns, transforms)
+    if not asked:
+        columns = _without_copies(columns, values[early], transforms, setting.left_out)
+        values = values[[own.name for own in columns]]
     calm = _like_returns(setting, values, early) if layout.series and not is_complex else []
     if not asked and 2 * len(calm) >= len(columns):
         # Beside returns, a level such as a volatility index or a volume is a condition, and is known a row later.
@@ -167,6 +170,19 @@ def _transformed(setting: Setting, columns: list[Field], transforms: dict[str, s
         own, before = values[name], earlier[name]
         values[name] = np.log(own) if key == "logs" else own - before if key == "change" else 100 * (own / before - 1)
     return values
+
+
+def _without_copies(
+    columns: list[Field], values: pd.DataFrame, transforms: dict[str, str], left_out: dict[str, str]
+) -> list[Field]:
+    """Without those that hold another's transform already, such as log returns beside a price."""
+    plain = [own.name for own in columns if own.name not in transforms]
+    if not (plain and transforms):
+        return columns
+    alike = values[:2000].rank().corr(min_periods=30).loc[list(transforms), plain] > 0.999
+    copies = {name: f"computed from {alike[name].idxmax()}" for name in plain if alike[name].any()}
+    left_out |= copies
+    return [own for own in columns if own.name not in copies]
 
 
 def _items(setting: Setting, columns: list[Field], transforms: dict[str, str]) -> list[str]:

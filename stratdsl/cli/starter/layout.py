@@ -22,6 +22,7 @@ _MOST_SERIES = 400  # that are reshaped
 _FRACTIONS = 0.6, 0.2, 0.2
 CLOCK = re.compile(r"(?i)t|time\w*|date|year|yr|day|week|period|step|epoch|seconds?|time ?\(\w+\)")
 _WITHIN_YEAR = {"quarter": 4, "month": 12, "week": 53}
+_CALENDAR = {"month": 12, "day": 31, "hour": 24, "minute": 60}
 _SERIES = words("ticker|symbol|permno|asset|stock|fund|currency|variable|series|sensor|channel|indicator")
 _VALUES = [words(name) for name in ("ret|returns?", r"adj\w*[ ._]?close|adjusted", "close", "price|prc", "value")]
 _UNIT = words("id|subject|patient|participant|person|household")
@@ -71,7 +72,8 @@ class Layout:
             labels = pd.Categorical(self.group.values.map(lambda own: str(own).removesuffix(".0"), na_action="ignore"))
             why = f"Rows with the same {self.group.name} are held out together."
             return Groups("", *_FRACTIONS), labels, f"groups({self.group.term}, ", why
-        return Random(*_FRACTIONS), None, "random(", "The rows have no order in time, so they are dealt at random."
+        why = "The rows are dealt at random. To judge forecasts of later rows, use `split chronological` instead."
+        return Random(*_FRACTIONS), None, "random(", why
 
     @cached_property
     def placed(self) -> Array:
@@ -116,7 +118,7 @@ def lay_out(found: Survey, reserved: Collection[Field] = (), dated: bool = False
                 if _repeats(time, group) <= 0.02 and (group is None or _is_panel(time, group)):
                     return Layout(found.rows, time, True, group, fold, parts)
     for time, parts in times:
-        if time.kind is Kind.TIME and time.known.value_counts(normalize=True).max() <= 0.1:
+        if (time.kind is Kind.TIME or parts[2:]) and time.known.value_counts(normalize=True).max() <= 0.1:
             return Layout(found.rows, time, fold=fold, parts=parts)
     units = (
         key for key in keys if _UNIT.search(key.name) and max(20, found.rows / 50) <= key.distinct <= found.rows / 2
@@ -146,6 +148,7 @@ def _times(fields: list[Field], dated: bool) -> Iterator[tuple[Field, tuple[Fiel
         joined = day.values.dt.normalize() + (clock.values - clock.values.dt.normalize())
         yield Field(day.name, Kind.TIME, joined, expression=f"datetime({day.term}, {clock.term})"), (day, clock)
     yield from ((own, ()) for own in dates)
+    yield from _calendar_dates(fields)
     for own in (own for own in fields if not dated and own.is_real and CLOCK.fullmatch(own.name)):
         # A column called `time` may be a duration. A clock runs one way, but for a jump back at each new series.
         steps = np.diff(own.known.to_numpy())
@@ -155,6 +158,21 @@ def _times(fields: list[Field], dated: bool) -> Iterator[tuple[Field, tuple[Fiel
             if (count := _WITHIN_YEAR.get(part.name.casefold())) and part.is_whole:
                 term = f"{own.term} + {part.term} / {count}"
                 yield Field(own.name, Kind.NUMBER, own.values + part.values / count, expression=term), (own, part)
+
+
+def _calendar_dates(fields: list[Field]) -> Iterator[tuple[Field, tuple[Field, ...]]]:
+    """Columns for the year, month and day, and perhaps the hour and minute, as a number of years."""
+    whole = {own.name.casefold(): own for own in fields if own.is_whole}
+    if not (year := whole.get("year")):
+        return
+    parts, values, term, per_year = [year], year.values, year.term, 1
+    for name, count in _CALENDAR.items():
+        if not (part := whole.get(name)) or not part.known.between(0, count).all():
+            break
+        per_year *= count
+        parts, values, term = [*parts, part], values + part.values / per_year, f"{term} + {part.term} / {per_year}"
+    if parts[2:]:
+        yield Field(year.name, Kind.NUMBER, values, expression=term), tuple(parts)
 
 
 def _repeats(time: Field, group: Field | None) -> float:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,15 @@ _EXPOSURE = words(
 )
 _TRIALS = words(r"tests|tested|trials|n|total\w*|attempts|examined|screened|sampled|size")
 _EVENTS = words(r"deaths?|dead|died|cases|events|counts?|claims?|births|incidents|accidents|positives?|successes")
+_PAIRS = [
+    (words(f"n?({successes})"), words(f"n?({failures})"))
+    for successes, failures in [
+        ("cases", "controls|non[ _.-]?cases"),
+        ("success(es)?", "failures?"),
+        ("positives?", "negatives?"),
+        ("deaths|dead|died", "alive|survived|survivors"),
+    ]
+]
 _RATIO = words("rates?|per|ratio|share|pct|percent|amount|cost")
 _OUTCOME = re.compile(r"(?i)target|outcome|label|class|response|diagnosis|survived|died|churn|default|(sale_?)?price")
 _CLASSES = re.compile(r"(?i)target|outcome|label|class|diagnosis")
@@ -38,7 +48,10 @@ def _is_count(column: Field) -> bool:
 
 
 def counts_among(fields: Sequence[Field], target: Field | None) -> tuple[Field, Field, str] | None:
-    """A column of counts, the column that they are out of, and whether that is an `exposure` or `trials`."""
+    """A column of counts, the column that they are out of, and whether that is an `exposure` or `trials`.
+
+    Where a table has successes and failures, the trials are their sum, under the failures' name.
+    """
     numbers = [own for own in fields if own.is_real and own.known.min() >= 0]
     for kind, pattern in (("exposure", _EXPOSURE), ("trials", _TRIALS)):
         for base in (own for own in numbers if own is not target and pattern.search(own.name)):
@@ -52,6 +65,16 @@ def counts_among(fields: Sequence[Field], target: Field | None) -> tuple[Field, 
             for count in [target] if target else events or alone[: len(alone) == 1]:
                 if _is_out_of(count, base, kind, count in events):
                     return count, base, kind
+    counts = [own for own in numbers if _is_count(own) and own.known.max() > 1]
+    for (successes, failures), count, rest in product(_PAIRS, counts, counts):
+        if (
+            count is not rest
+            and successes.search(count.name)
+            and failures.search(rest.name)
+            and target in (None, count)
+        ):
+            total = count.values + rest.values
+            return count, Field(rest.name, Kind.NUMBER, total, expression=f"{count.term} + {rest.term}"), "trials"
     return None
 
 
@@ -103,12 +126,13 @@ def rates(setting: Setting, count: Field, base: Field, kind: str, conditions: li
 
     rate = (count.values / base.values.where(base.values > 0)).to_numpy()
     offers = setting.offers(conditions, training, [count.values.to_numpy(), rate, (base.values - count.values).values])
-    offers = offers or setting.offers([base], training, [])
+    if not (offers or base.expression):  # a sum that holds the count would be taken for a leak
+        offers = setting.offers([base], training, [])
     chosen, spare = setting.choose(trial, offers, training, scores, min(20_000, 5 * training.sum()), True)
     if kind == "exposure":
         why = f"{count.name} counts events in {base.name}, so each stratum has a rate for one unit of that."
     else:
-        why = f"{count.name} counts successes out of {base.name}, so each stratum has a probability."
+        why = f"{count.name} counts successes out of {base.expression or base.name}, so each stratum has a probability."
     factors, arguments, trends = [gain.factor for gain in chosen], f"{count.term}, {kind} = {base.term}", []
     if kind == "exposure" and len(events) >= _FEWEST_FOR_LOG and events.any():
         fitted = (scores(factors)[0].weights / np.where(exposure > 0, exposure, np.nan))[exposure > 0]
@@ -119,7 +143,20 @@ def rates(setting: Setting, count: Field, base: Field, kind: str, conditions: li
             held = [own for own in factors[:1] if len(np.unique(own.codes[trial.rows][events > 0])) >= 8]
             trends = [own for own in held if own.graph == "path"]
     loss = [*comment(why), f"loss {'poisson' if kind == 'exposure' else 'bernoulli'}({arguments})"]
+    if kind == "trials":
+        loss += _off_the_edge(count, base, factors, training)
     return Draft([count], usable, chosen, spare, loss, features=[base], trends=trends)
+
+
+def _off_the_edge(count: Field, trials: Field, factors: list[Factor], training: Array) -> list[str]:
+    """A box on the probabilities, if a stratum's training rows have only one of the two outcomes."""
+    outcomes = pd.DataFrame({"successes": count.values, "failures": trials.values - count.values})[training]
+    totals = outcomes.groupby([own.codes[training] for own in factors] or np.zeros(len(outcomes))).sum()
+    if not ((totals > 0).sum(axis=1) == 1).any():
+        return []
+    digits = math.ceil(math.log10(2 * outcomes.sum().sum()))  # so that the bound is under half a success in all
+    why = "Some strata have seen only one outcome, so the probabilities are kept just inside 0 and 1."
+    return [*comment(why), f"regularize box(1e-{digits}, 1 - 1e-{digits})"]
 
 
 def regression(setting: Setting, target: Field, others: list[Field]) -> Draft | None:
