@@ -86,3 +86,8 @@ def test_mistakes():
     assert "so this is least squares" in solve("loss huber(y, 1000)", table()).warnings[0]
     with pytest.raises(stratdsl.StratError, match="no distribution to draw from"):
         solve("loss quantile(y, 0.5)", table()).sample(table())
+
+
+def test_a_level_too_small_to_solve_is_refused():
+    assert "give 1e-12 or more" in refusal("loss quantile(a, 1e-300)", table())
+    assert solve("loss quantile(a, 1e-12)", table()).theta.item() == pytest.approx(table().a.min(), abs=0.05)

@@ -11,6 +11,8 @@ from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.losses.base import LOSSES, Batch, Parameters
 from stratdsl.terms.losses.piecewise import PiecewiseDistribution, PiecewiseRegression, Shape
 
+_LEAST_LEVEL = 1e-12
+
 
 @LOSSES.register("quantile")
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Quantile(PiecewiseRegression):
         if not 0 < self.level < 1:
             example = f"{self.level / 100:g}" if 1 < self.level < 100 else "0.5 for the median"
             raise StratError(f"`level` must be more than 0 and less than 1, such as {example}, not {self.level:g}")
+        if self.level < _LEAST_LEVEL:
+            raise StratError(f"a `level` of {self.level:g} is lost in rounding; give {_LEAST_LEVEL:g} or more")
 
     @property
     def numeric(self) -> tuple[str, ...]:
