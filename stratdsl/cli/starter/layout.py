@@ -156,8 +156,13 @@ def _times(fields: list[Field], dated: bool) -> Iterator[tuple[Field, tuple[Fiel
             yield own, ()
         for part in fields if own.name.casefold() == "year" and own.is_whole else ():
             if (count := _WITHIN_YEAR.get(part.name.casefold())) and part.is_whole:
-                term = f"{own.term} + {part.term} / {count}"
-                yield Field(own.name, Kind.NUMBER, own.values + part.values / count, expression=term), (own, part)
+                yield _refined(own, part, count), (own, part)
+
+
+def _refined(years: Field, part: Field, per_year: int) -> Field:
+    """A time in years, with a smaller unit added to it."""
+    term = f"{years.term} + {part.term} / {per_year}"
+    return Field(years.name, Kind.NUMBER, years.values + part.values / per_year, expression=term)
 
 
 def _calendar_dates(fields: list[Field]) -> Iterator[tuple[Field, tuple[Field, ...]]]:
@@ -165,14 +170,15 @@ def _calendar_dates(fields: list[Field]) -> Iterator[tuple[Field, tuple[Field, .
     whole = {own.name.casefold(): own for own in fields if own.is_whole}
     if not (year := whole.get("year")):
         return
-    parts, values, term, per_year = [year], year.values, year.term, 1
+    time, parts, per_year = year, [year], 1
     for name, count in _CALENDAR.items():
         if not (part := whole.get(name)) or not part.known.between(0, count).all():
             break
         per_year *= count
-        parts, values, term = [*parts, part], values + part.values / per_year, f"{term} + {part.term} / {per_year}"
+        time = _refined(time, part, per_year)
+        parts.append(part)
     if parts[2:]:
-        yield Field(year.name, Kind.NUMBER, values, expression=term), tuple(parts)
+        yield time, tuple(parts)
 
 
 def _repeats(time: Field, group: Field | None) -> float:
