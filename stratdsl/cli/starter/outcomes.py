@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -66,15 +65,11 @@ def counts_among(fields: Sequence[Field], target: Field | None) -> tuple[Field, 
                 if _is_out_of(count, base, kind, count in events):
                     return count, base, kind
     counts = [own for own in numbers if _is_count(own) and own.known.max() > 1]
-    for (successes, failures), count, rest in product(_PAIRS, counts, counts):
-        if (
-            count is not rest
-            and successes.search(count.name)
-            and failures.search(rest.name)
-            and target in (None, count)
-        ):
-            total = count.values + rest.values
-            return count, Field(rest.name, Kind.NUMBER, total, expression=f"{count.term} + {rest.term}"), "trials"
+    for successes, failures in _PAIRS:
+        for count in (own for own in counts if successes.search(own.name) and target in (None, own)):
+            if rest := next((own for own in counts if own is not count and failures.search(own.name)), None):
+                total, term = count.values + rest.values, f"{count.term} + {rest.term}"
+                return count, Field(rest.name, Kind.NUMBER, total, expression=term), "trials"
     return None
 
 
