@@ -1,11 +1,13 @@
 """Filling the empty cells of new rows from a fit."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block
+from stratdsl.data.expressions.formulas import Formulas
 from stratdsl.data.readers import Source, match_column
 from stratdsl.errors import StratError, listing, quote, warn
 from stratdsl.fit import rows
@@ -38,9 +40,24 @@ def impute(record: Record, source: Source) -> Iterator[pd.DataFrame]:
             f"{source.name} already has the column {listing(taken)}, which `impute` adds; rename or remove it"
         )
     fill = MarginalDistribution(loss, loss.cols, loss.mean).impute
+    filled = np.zeros(len(loss.cols), bool)
     for cells, block, means in rows.apply(record, source, [], list(found), fill):
         outputs = _with_given(loss.cols, block, means)
+        filled |= (np.isnan(block.numbers(loss.cols)) & outputs[list(loss.cols)].notna().to_numpy()).any(axis=0)
         yield cells.assign(**{found.get(name, name): outputs[name] for name in outputs})
+    warn(_unfilled_sources(replay.formulas, [name for name in compress(loss.cols, filled) if name in found], loss.cols))
+
+
+def _unfilled_sources(formulas: Formulas, filled: Sequence[str], modelled: Sequence[str]) -> list[str]:
+    """The mean of a derived column does not give that of its source: exp(E log x) is not E x."""
+    sources = {name: sorted(formulas.cells(name) - {*modelled}) for name in filled}
+    if not (derived := [quote(name) for name in filled if sources[name]]):
+        return []
+    unfilled = dict.fromkeys(quote(source) for own in sources.values() for source in own)
+    return [
+        f"the filled values are in {listing(derived)}, which the model derives; "
+        f"any empty cells of {listing([*unfilled])} stay empty"
+    ]
 
 
 def _with_given(names: Sequence[str], block: Block, outputs: pd.DataFrame) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pytest
 
 import stratdsl
 from stratdsl.cli import main
+from stratdsl.cli.starter.covariance import _correlations
 
 COUNT = 400
 DAYS = pd.bdate_range("2020-01-01", periods=COUNT)
@@ -296,3 +297,23 @@ def test_successes_and_failures_alone_do_not_make_their_sum_a_factor(random):
     dead = random.binomial(trials, 0.3)
     assert "quantiles(dead" not in started(pd.DataFrame({"dead": dead, "alive": trials - dead}))
     np.testing.assert_allclose(solved().theta, 0.3, atol=0.02)
+
+
+def test_correlations_of_two_sets_of_columns_use_the_rows_that_each_pair_has(random):
+    frame = measurements(random.standard_normal((COUNT, 3))).mask(random.random((COUNT, 3)) < 0.2).rank()
+    frame = frame.assign(constant=1.0, short=frame.A[:20])
+    left, right = ["A", "short"], ["B", "C", "constant"]
+    expected = frame.corr(min_periods=30).loc[left, right]
+    pd.testing.assert_frame_equal(_correlations(frame[left], frame[right]), expected, atol=1e-12, rtol=0)
+
+
+def test_impute_says_that_it_fills_a_logarithm_and_not_its_source(random, recwarn):
+    whole = measurements(random.standard_normal((COUNT, 3))).assign(A=lambda own: np.exp(own.A))
+    assert "let logs = log(A)" in started(whole)
+    fit, holed = solved(), whole.assign(A=whole.A.mask(whole.index < 5))
+    fit.impute(whole.assign(B=whole.B.mask(whole.index < 5)))
+    assert not [own for own in recwarn if own.category is stratdsl.StratWarning]
+    with pytest.warns(stratdsl.StratWarning, match="values are in `logs`, .* empty cells of `A` stay empty"):
+        filled = fit.impute(holed)
+    assert filled.logs.notna().all()
+    pd.testing.assert_series_equal(filled.A, holed.A)

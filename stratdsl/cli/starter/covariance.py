@@ -179,10 +179,19 @@ def _without_copies(
     plain = [own.name for own in columns if own.name not in transforms]
     if not (plain and transforms):
         return columns
-    alike = values[:2000].rank().corr(min_periods=30).loc[list(transforms), plain] > 0.999
+    ranks = values[:2000].rank()
+    alike = _correlations(ranks[list(transforms)], ranks[plain]) > 0.999
     copies = {name: f"computed from {alike[name].idxmax()}" for name in plain if alike[name].any()}
     left_out |= copies
     return [own for own in columns if own.name not in copies]
+
+
+def _correlations(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+    """Of each column of `left` with each of `right`, over the rows that have both. NaN if those are under 30."""
+    x, y, has_x, has_y = left.fillna(0), right.fillna(0), left.notna().astype(float), right.notna().astype(float)
+    rows, sum_x, sum_y = has_x.T @ has_y, x.T @ has_y, has_x.T @ y
+    variances = (rows * ((x**2).T @ has_y) - sum_x**2) * (rows * (has_x.T @ y**2) - sum_y**2)
+    return (rows * (x.T @ y) - sum_x * sum_y) / np.sqrt(variances.where((variances > 0) & (rows >= 30)))
 
 
 def _items(setting: Setting, columns: list[Field], transforms: dict[str, str]) -> list[str]:
