@@ -19,7 +19,8 @@ from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Folded
 
 TOLERANCE = 1e-2
-ITERATIONS = 300
+# Strata that are far from the common model take hundreds. Even this many cost far less than a search without gradients.
+ITERATIONS = 2000
 
 
 @dataclass(frozen=True)

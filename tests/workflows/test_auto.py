@@ -269,3 +269,20 @@ def test_the_descent_leaves_a_plateau_and_reports_a_misleading_gradient():
     assert descend(evaluate, start, evaluate(start), -bound, bound, 1e-6, 30)
     assert seen[-1] == pytest.approx([3, -6], abs=0.1)
     assert not descend(lambda x: evaluate(x, -1), start, evaluate(start, -1), -bound, bound, 1e-6, 30)
+
+
+def test_there_is_a_gradient_where_strata_differ_greatly_in_size():
+    """The adjoint's preconditioner has the common model's curvature, which suits none of these strata."""
+    random, k = np.random.default_rng(0), np.arange(1800) % 30
+    sizes = np.exp(random.uniform(-2.5, 2.5, (30, 4)))
+    data = pd.DataFrame(random.standard_normal((len(k), 4)) * sizes[k], columns=list("abcd")).assign(k=k)
+    text = (
+        "split random(0.6, 0.4)\nparam w = 1e-4\nstrata k = categories(k)\ngraph complete(k, weight = w)\n"
+        "prepare whiten(a .. d)\nloss gaussian(a .. d, mean = true)\nsolver admm(tol = 1e-9)"
+    )
+    program = Program.of(Document(text))
+    with read(program, Request(data)) as (compiler, plan):
+        runs = trials.Trials(compiler)
+        lower, upper, further = (program.plan({"w": 1e-4 * factor}, compiler.header) for factor in (0.9, 1.1, 1.2))
+        wanted = runs.attempt(upper, None).loss - runs.attempt(lower, None).loss
+        assert runs.attempt(plan, None, [further]).changes == pytest.approx([wanted], rel=0.1)
