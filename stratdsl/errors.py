@@ -78,4 +78,5 @@ def warn(messages: Iterable[str]) -> None:
 def _depth_of_caller() -> int:
     """Of the code that called into the package, which is where a warning should point."""
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1))]
-    return 2 + max(depth for depth, name in enumerate(files) if name.startswith(os.path.dirname(__file__)))
+    package = os.path.join(os.path.dirname(__file__), "")
+    return 2 + max(depth for depth, name in enumerate(files) if name.startswith(package))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.readers import open_frame
-from stratdsl.errors import StratError, require
+from stratdsl.errors import require
 from stratdsl.fit import comparing, covariances, imputing, network, rows, storage, stratum, summary, tables
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
@@ -95,10 +95,7 @@ class Fit:
         record, place = self._record, tables.find_stratum(self._record, index, values)
         covariance = tables.view(record, "covariance", np.array([place]))[0]
         if record.fitted["singular"][place]:
-            raise StratError(
-                f"the stratum {record.recipe.describe(place)} is singular, so it has no finite covariance; "
-                "fit again with `shrink(...)` in `regularize`, or with stronger coupling"
-            )
+            raise tables.singular_error(record.recipe, place, "finite covariance")
         return covariance
 
     def at(self, /, **levels: Any) -> stratum.Stratum:

@@ -19,6 +19,7 @@ from stratdsl.terms.space import COEFFICIENTS, PRECISION
 
 # Columns this far apart in size are named as a cause, and so are a precision's eigenvalues this far apart.
 _DISPARATE, _ILL_CONDITIONED = 1e3, 1e10
+_COMMON_UNCONVERGED = "the common model did not converge, so its scores are approximate"
 
 
 def shortfalls(compiled: Compiled, solution: Solution) -> list[str]:
@@ -44,7 +45,7 @@ def shortfalls(compiled: Compiled, solution: Solution) -> list[str]:
     common = compiled.common
     gap = np.inf if common.lower_bound is None else common.objective - common.lower_bound
     if common.status is not Status.OPTIMAL and gap > max(solver.tol, 1e-6) * scale:
-        notes.append("the common model did not converge, so its scores are approximate")
+        notes.append(_COMMON_UNCONVERGED)
     return notes
 
 
@@ -52,8 +53,7 @@ def _not_stationary(compiled: Compiled, solution: Solution) -> list[str]:
     """The same, for a problem that is not convex."""
     solver, notes = compiled.plan.solver, []
     convex, allowed = solution.last_convex[1], allowed_error(solver.tol)
-    assert solution.errors is not None
-    strata = np.argsort(-solution.errors, kind="stable")[: np.count_nonzero(solution.errors > allowed)]
+    strata = _strata_beyond(solution, allowed)
     if not solution.status.converged:
         state = "the objective was still falling"
         if len(strata):
@@ -70,7 +70,7 @@ def _not_stationary(compiled: Compiled, solution: Solution) -> list[str]:
     elif len(strata):
         notes.append(_inaccurate_strata(compiled, replace(convex, status=Status.OPTIMAL), solver))
     if compiled.recipe.count > 1 and not compiled.common.status.converged:
-        notes.append("the common model did not converge, so its scores are approximate")
+        notes.append(_COMMON_UNCONVERGED)
     if compiled.recipe.loss.student_df is None and solution.df <= LEAST_DF:
         notes.append(
             f"`df` is at the least that `auto` allows, {LEAST_DF:g}: the tails are so heavy that the covariance may be "
@@ -79,10 +79,15 @@ def _not_stationary(compiled: Compiled, solution: Solution) -> list[str]:
     return notes
 
 
-def _inaccurate_strata(compiled: Compiled, solution: Solution, solver: Solver) -> str:
+def _strata_beyond(solution: Solution, allowed: float) -> Array:
+    """Those whose estimated error is over `allowed`, the worst first."""
     assert solution.errors is not None
+    return np.argsort(-solution.errors, kind="stable")[: np.count_nonzero(solution.errors > allowed)]
+
+
+def _inaccurate_strata(compiled: Compiled, solution: Solution, solver: Solver) -> str:
     allowed = allowed_error(solver.tol)
-    strata = np.argsort(-solution.errors, kind="stable")[: np.count_nonzero(solution.errors > allowed)]
+    strata = _strata_beyond(solution, allowed)
     cure = "couple the strata more strongly, or bring the rows' weights and the columns' units closer together"
     if solution.status is Status.MAX_ITERATIONS:
         cure = f"raise the limit with `solver admm(max_iterations = ...)`, or {cure}"

@@ -54,8 +54,7 @@ def edge_list(record: Record, level: float | None = None) -> Iterator[pd.DataFra
     for run in chunks(recipe.count, record.fitted["theta"][0].size, 1 << 20):
         values, present = _edges(record, run)
         (strata, i, j), names = np.nonzero(present), recipe.labelled(recipe.loss.axes)["row"]
-        places = np.unravel_index(strata + run.start, recipe.shape or (1,))
-        where = {axis.name: tables.labelled(axis.levels, own) for axis, own in zip(recipe.axes, places, strict=False)}
+        where = tables.factor_columns(recipe, strata + run.start)
         found = {"source": tables.labelled(names, i), "target": tables.labelled(names, j), _PARTIAL: values[present]}
         if level is not None:
             found["lower"], found["upper"] = (end[present] for end in intervals.view_band(record, _PARTIAL, level, run))

@@ -1,7 +1,6 @@
 """One stratum's parameters, as labelled pandas objects."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,8 @@ from stratdsl.fit.record import Record
 def by_levels(record: Record, given: Mapping[str, Any]) -> int:
     """The stratum at a level's label for each factor. Where a value is no label, it is read as a row's would be."""
     recipe, stratum = record.recipe, 0
-    names = [axis.name for axis in recipe.axes]
-    for name in given.keys() - set(names):
-        raise StratError(f"no factor {quote(name)}{suggest(name, names, 'factors')}")
-    if missing := [quote(name) for name in names if name not in given]:
+    tables.require_factors(recipe, given)
+    if missing := [quote(axis.name) for axis in recipe.axes if axis.name not in given]:
         raise StratError(f"give a level for {listing(missing)}")
     for axis in recipe.axes:
         value = given[axis.name]
@@ -27,9 +24,7 @@ def by_levels(record: Record, given: Mapping[str, Any]) -> int:
             place = axis.levels.index(label)
         else:
             try:
-                place = tables.find_stratum(
-                    replace(record, recipe=replace(recipe, axes=(axis,))), None, {axis.name: value}
-                )
+                place = tables.find_level(record, axis, value)
             except StratError:
                 hint = suggest(str(label), axis.levels, "levels")
                 raise StratError(f"{quote(value)} is not a level of {quote(axis.name)}{hint}") from None
@@ -58,10 +53,7 @@ class Stratum:
             raise AttributeError(f"a {quote(recipe.loss.name)} fit has no {quote(what)}; it has {', '.join(views)}")
         values = np.array(tables.view(record, what, np.array([self._stratum]))[0])
         if record.fitted["singular"][self._stratum] and np.isnan(values).any():
-            raise StratError(
-                f"the stratum {recipe.describe(self._stratum)} is singular, so it has no {what}; "
-                "fit again with `shrink(...)` in `regularize`, or with stronger coupling"
-            )
+            raise tables.singular_error(recipe, self._stratum, what)
         axes = [pd.Index(labels, name=name) for name, labels in recipe.labelled(recipe.loss.axes).items()]
         if values.ndim == 2:
             return pd.DataFrame(values, *axes)

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ import pandas as pd
 
 from stratdsl.data.columns import Column
 from stratdsl.data.readers import convert_values
+from stratdsl.data.recipe import Recipe
+from stratdsl.data.strata import Axis
 from stratdsl.errors import StratError, listing, quote, suggest, warn
 from stratdsl.fit import intervals
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
+from stratdsl.uncertainty.draws import of_strata
 
 
 def view(record: Record, what: str | None, strata: Array | slice = slice(None)) -> Array:
@@ -24,8 +27,26 @@ def view(record: Record, what: str | None, strata: Array | slice = slice(None)) 
         raise StratError(
             f"a {quote(loss.name)} fit has no {quote(what)}; it has {listing([*map(quote, loss.predictive.views)], 9)}"
         )
-    own = {name: values if name == "noise" else values[strata] for name, values in record.fitted.items()}
-    return loss.predictive.view(own, what or loss.predictive.views[0])
+    return loss.predictive.view(of_strata(record.fitted, strata), what or loss.predictive.views[0])
+
+
+def entry_axes(record: Record, what: str | None) -> dict[str, tuple[str, ...]]:
+    """The labels along each axis of one stratum's view."""
+    axes = list(record.recipe.labelled(record.recipe.loss.axes).items())[: view(record, what, slice(1)).ndim - 1]
+    return {"column": axes[0][1]} if what == "volatility" else dict(axes)
+
+
+def factor_columns(recipe: Recipe, strata: Array) -> dict[str, Any]:
+    """Each factor's level at these flattened strata."""
+    places = np.unravel_index(strata, recipe.shape or (1,))
+    return {axis.name: labelled(axis.levels, own) for axis, own in zip(recipe.axes, places, strict=False)}
+
+
+def singular_error(recipe: Recipe, stratum: int, what: str) -> StratError:
+    return StratError(
+        f"the stratum {recipe.describe(stratum)} is singular, so it has no {what}; "
+        "fit again with `shrink(...)` in `regularize`, or with stronger coupling"
+    )
 
 
 def tidy(record: Record, what: str | None, level: float | None = None) -> Iterator[pd.DataFrame]:
@@ -33,10 +54,7 @@ def tidy(record: Record, what: str | None, level: float | None = None) -> Iterat
 
     With a `level`, `lower` and `upper` follow.
     """
-    recipe = record.recipe
-    inner = dict(list(recipe.labelled(recipe.loss.axes).items())[: view(record, what, slice(1)).ndim - 1])
-    if what == "volatility":
-        inner = {"column": inner["row"]}
+    recipe, inner = record.recipe, entry_axes(record, what)
     size, taken = math.prod(map(len, inner.values())), {axis.name for axis in recipe.axes}
     unknown = 0
     for run in chunks(recipe.count, size, 1 << 20):
@@ -83,20 +101,30 @@ def find_stratum(record: Record, index: Any, values: Mapping[str, Any]) -> int:
         if values:
             raise StratError("give either `index` or a value for each factor, not both")
         return _by_position(index, recipe.shape)
-    for name in values:
-        if name not in names:
-            raise StratError(f"no factor {quote(name)}{suggest(name, names, 'factors')}")
+    require_factors(recipe, values)
     if missing := [quote(name) for name in names if name not in values]:
         raise StratError(f"give a value for {listing(missing)}, or a position as `index`")
     stratum = 0
     for axis in recipe.axes:
-        typed = convert_values([values[axis.name]], Column(axis.name, axis.call.kind, axis.call.loose), record.options)
-        if pd.isna(typed[0]):
-            raise StratError(f"the value for {quote(axis.name)} is missing")
-        if (place := int(axis.locate(typed)[0])) < 0:
-            raise StratError(axis.refusal(typed[0]))
-        stratum = stratum * len(axis.levels) + place
+        stratum = stratum * len(axis.levels) + find_level(record, axis, values[axis.name])
     return stratum
+
+
+def require_factors(recipe: Recipe, given: Iterable[str]) -> None:
+    names = [axis.name for axis in recipe.axes]
+    for name in given:
+        if name not in names:
+            raise StratError(f"no factor {quote(name)}{suggest(str(name), names, 'factors')}")
+
+
+def find_level(record: Record, axis: Axis, value: Any) -> int:
+    """The position along a factor at which a row with this raw value would fall."""
+    typed = convert_values([value], Column(axis.name, axis.call.kind, axis.call.loose), record.options)
+    if pd.isna(typed[0]):
+        raise StratError(f"the value for {quote(axis.name)} is missing")
+    if (place := int(axis.locate(typed)[0])) < 0:
+        raise StratError(axis.refusal(typed[0]))
+    return place
 
 
 def _by_position(index: Any, shape: tuple[int, ...]) -> int:

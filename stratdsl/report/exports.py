@@ -25,9 +25,7 @@ def table(record: Record, what: str | None, level: float | None = None) -> Itera
 
 
 def _rows(record: Record) -> pd.DataFrame:
-    axes = record.recipe.axes
-    places = np.unravel_index(np.arange(record.recipe.count), record.recipe.shape or (1,))
-    where = {axis.name: tables.labelled(axis.levels, own) for axis, own in zip(axes, places, strict=False)}
+    where = tables.factor_columns(record.recipe, np.arange(record.recipe.count))
     return pd.DataFrame(where | {tables.free_name("value", set(where)): record.rows})
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,13 +49,9 @@ def _fixed(record: Record, at: Mapping[str, Any]) -> dict[int, int]:
     """The level of each factor that `at` names, both by position."""
     if not isinstance(at, Mapping):
         raise StratError('`at` maps factors to values, as in at={"season": "2024-03-01"}')
-    names, fixed = [axis.name for axis in record.recipe.axes], {}
-    for name, value in at.items():
-        if name not in names:
-            raise StratError(f"no factor {quote(name)}{suggest(str(name), names, 'factors')}")
-        alone = replace(record.recipe, axes=(record.recipe.axes[names.index(name)],))
-        fixed[names.index(name)] = tables.find_stratum(replace(record, recipe=alone), None, {name: value})
-    return fixed
+    tables.require_factors(record.recipe, at)
+    axes = enumerate(record.recipe.axes)
+    return {i: tables.find_level(record, axis, at[axis.name]) for i, axis in axes if axis.name in at}
 
 
 def _choice(quantity: Quantity, entry: Any) -> Overall:
@@ -116,10 +111,7 @@ def _one_stratum(record: Record, quantity: Quantity, fixed: Mapping[int, int]) -
     stratum = grid(record.recipe.shape, [[fixed[i]] for i in sorted(fixed)]).ravel()
     values = quantity.over(record, stratum, lambda values: values)[0]
     if np.isnan(values).all():
-        raise StratError(
-            f"the stratum {record.recipe.describe(stratum[0])} is singular, so it has no {quantity.title}; "
-            "fit again with `shrink(...)` in `regularize`, or with stronger coupling"
-        )
+        raise tables.singular_error(record.recipe, stratum[0], quantity.title)
     figure, (panel,) = drawing.panels(1, _title(record, quantity.title, fixed))
     labels, common = list(quantity.axes.values()) or [(quantity.title,)], quantity.common(record)
     if values.ndim == 2 and values.shape[1] > 1:

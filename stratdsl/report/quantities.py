@@ -15,6 +15,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses.base import Loss, Parameters
 from stratdsl.terms.space import COEFFICIENTS, LOGITS, PRECISION, PROBABILITY
+from stratdsl.uncertainty.draws import of_strata
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,7 @@ class Quantity:
         """What `pick` takes from these strata's values, which are computed a chunk at a time to bound the memory."""
         fitted = record.fitted | {"rows": record.rows.astype(float)}
         runs = chunks(len(strata), fitted["theta"][0].size, 1 << 21)
-        parts = ({key: own if key == "noise" else own[strata[run]] for key, own in fitted.items()} for run in runs)
-        return np.concatenate([pick(self.compute(part)).copy() for part in parts])
+        return np.concatenate([pick(self.compute(of_strata(fitted, strata[run]))).copy() for run in runs])
 
     def common(self, record: Record) -> Array | None:
         """The common model's values, as one stratum."""

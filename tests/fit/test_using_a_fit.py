@@ -171,3 +171,10 @@ def test_labels_stay_text_in_a_csv_and_on_a_terminal():
 
 def test_a_fit_pickles(fit, new):
     assert pickle.loads(pickle.dumps(fit)).score(new) == fit.score(new)
+
+
+def test_a_warning_points_at_a_script_whose_path_begins_as_the_packages_does(fit, new):
+    script = stratdsl.__path__[0] + "_study.py"
+    with pytest.warns(stratdsl.StratWarning, match="left 20 rows empty") as caught:
+        exec(compile("fit.predict(rows)", script, "exec"), {"fit": fit, "rows": new.assign(y=np.nan)})
+    assert caught[0].filename == script
