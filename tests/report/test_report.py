@@ -15,23 +15,26 @@ FLAGS = "disable-gpu disable-quic no-first-run disable-background-networking dis
 
 
 @pytest.fixture(scope="module")
-def context():
-    if (path := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
+def tab(tmp_path_factory):
+    """One tab, one file for it to open, and its faults. A new tab would compile Plotly again, which takes seconds."""
+    if (browser := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
         pytest.skip("no chromium on PATH")
+    faults, path = [], tmp_path_factory.mktemp("page") / "report.html"
     with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        launched = playwright.chromium.launch(executable_path=path, args=[f"--{flag}" for flag in FLAGS.split()])
-        yield launched.new_context(offline=True)
+        launched = playwright.chromium.launch(executable_path=browser, args=[f"--{flag}" for flag in FLAGS.split()])
+        page = launched.new_page(offline=True)
+        page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
+        page.on("pageerror", lambda fault: faults.append(fault))
+        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda request: request.url == path.as_uri() or faults.append(request.url))
+        yield page, path, faults
         launched.close()
 
 
 @pytest.fixture
-def show(context, tmp_path):
+def show(tab):
     """Opens a fit's report. The test fails if the page complains, or asks for anything but itself."""
-    page, faults, path = context.new_page(), [], tmp_path / "report.html"
-    page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
-    page.on("pageerror", lambda fault: faults.append(fault))
-    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-    page.on("request", lambda request: request.url == path.as_uri() or faults.append(request.url))
+    page, path, faults = tab
 
     def open_report(fit, width=1200):
         fit.report(path)
@@ -40,8 +43,9 @@ def show(context, tmp_path):
         return page
 
     yield open_report
-    page.close()
-    assert faults == []
+    page.mouse.move(0, 0)  # or it would hover over the next page
+    found, faults[:] = list(faults), []
+    assert found == []
 
 
 def drawn(page, plot, key="z", trace=0):
