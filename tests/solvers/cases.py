@@ -1,5 +1,7 @@
 """A call of every regularizer and coupling, some sums, and a grid with `scale` and `order = 2`."""
 
+from tests.support import assert_certified, scale
+
 REGULARIZER_CASES = {
     "trace": "trace(0.8)",
     "sum_squares": "sum_squares(0.6)",
@@ -34,6 +36,15 @@ SUMS = [
     ("bernoulli(yes)", "box(0.45, 0.55) + group_l1(1)"),
 ]
 STRATA = "strata i = integers(i, 0, 2)\nstrata j = integers(j, 0, 2)\n"
+
+
+def assert_handover_agrees(finished, text, data, theirs):
+    """The interior-point method's own fit, which must agree with `theirs`, the fit at default settings."""
+    ours = finished(text, data)
+    assert_certified(ours)
+    assert 2 < ours.iterations < 50
+    assert max(ours.lower_bound, theirs.lower_bound) <= min(ours.objective, theirs.objective) + 1e-11 * scale(ours)
+    return ours
 
 
 def has_scale(loss):

@@ -1,4 +1,15 @@
+import copy
+import pickle
+
+import numpy as np
 import pytest
+
+from stratdsl.compiler import building
+from stratdsl.solvers.admm.termination import Termination
+from stratdsl.solvers.handover import Handover
+from tests.support import solve
+
+_COMMON_MODELS = {}
 
 
 @pytest.fixture
@@ -7,3 +18,40 @@ def matrix_file(tmp_path, monkeypatch):
     (tmp_path / "A.csv").write_text("1,-2,1\n0,0.5,1\n")
     (tmp_path / "pairs.csv").write_text("a,c\n")
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def common_models_once(monkeypatch):
+    """Fits that differ only in their graph, coupling or method have the same common model, so they share its solve."""
+    solve_common = building._solve_common
+
+    def cached(problem, tol, pooled):
+        if (key := pickle.dumps((problem.common(pooled), tol, pooled))) not in _COMMON_MODELS:
+            _COMMON_MODELS[key] = solve_common(problem, tol, pooled)
+        return copy.deepcopy(_COMMON_MODELS[key])
+
+    monkeypatch.setattr(building, "_solve_common", cached)
+
+
+@pytest.fixture
+def finished(monkeypatch):
+    """Like `solve`, but the interior-point method takes over at once. Unless ADMM `resumes`, it may not go on."""
+
+    def run(text, data, resumes=False, **options):
+        observe = Termination.observe
+
+        def measuring(self, *step):
+            if len(self.history) == 1 and self._shard.graph.count > 1:
+                self._checked_at = -100
+            assert resumes or len(self.history) < 2 or self._shard.graph.count == 1
+            return observe(self, *step)
+
+        def due(self):
+            return len(self._termination.history) == 2 and self._shard.graph.count > 1 and self.cost() < np.inf
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Termination, "observe", measuring)
+            patch.setattr(Handover, "due", due)
+            return solve(text, data, **options)
+
+    return run

@@ -1,4 +1,7 @@
-"""Every allowed pairing of a loss with a regularizer or a coupling, from the registries, against cvxpy."""
+"""Every allowed pairing of a loss with a regularizer or a coupling, from the registries.
+
+Each is solved at default settings, by cvxpy, and by the interior-point method alone.
+"""
 
 import numpy as np
 import pytest
@@ -7,10 +10,25 @@ from stratdsl.terms.couplings import COUPLINGS
 from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.regularizers import REGULARIZERS
 from tests.docs.reference import built_in
-from tests.solvers.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS
-from tests.support import GRID, LOSS_CALLS, LOSS_CASES, all_pairs, assert_backends_agree, kind_of, refusal, solve, table
+from tests.solvers.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS, assert_handover_agrees
+from tests.support import (
+    GRID,
+    LOSS_CALLS,
+    LOSS_CASES,
+    all_pairs,
+    assert_backends_agree,
+    assert_certified,
+    kind_of,
+    refusal,
+    solve,
+    table,
+)
 
-pytestmark = pytest.mark.usefixtures("matrix_file")
+pytestmark = pytest.mark.usefixtures("matrix_file", "common_models_once")
+
+
+def assert_methods_agree(finished, text, unique=False):
+    assert_handover_agrees(finished, text, table(), assert_backends_agree(text, table(), unique))
 
 
 def test_every_registered_term_has_a_case():
@@ -21,7 +39,7 @@ def test_every_registered_term_has_a_case():
 
 @pytest.mark.parametrize("name", REGULARIZER_CASES)
 @pytest.mark.parametrize("loss", LOSS_CALLS)
-def test_loss_with_regularizer(loss, name):
+def test_loss_with_regularizer(finished, loss, name):
     text = f"{GRID}loss {loss}\nregularize {REGULARIZER_CASES[name]}"
     if kind_of(loss) not in REGULARIZERS[name].kinds:
         assert f":6:12: `{name}` means nothing on" in refusal(text, table())
@@ -30,7 +48,7 @@ def test_loss_with_regularizer(loss, name):
         # Adding a constant to every class's logit costs nothing, and `neg_log` rewards it.
         assert "unbounded" in refusal(text, table())
         text += " + sum_squares(0.1)"
-    assert_backends_agree(text, table(), unique=name == "sum_squares" or "kind" not in loss)
+    assert_methods_agree(finished, text, unique=name == "sum_squares" or "kind" not in loss)
 
 
 @pytest.mark.parametrize(
@@ -41,14 +59,21 @@ def test_loss_with_regularizer(loss, name):
         ["", "regularize sum_squares(0.3) + l1(0.2)"],
     ),
 )
-def test_loss_with_coupling(loss, coupling, regularize):
-    assert_backends_agree(f"{GRID}loss {loss}\ncoupling {coupling}\n{regularize}", table(), unique=bool(regularize))
+def test_loss_with_coupling(finished, loss, coupling, regularize):
+    text = f"{GRID}loss {loss}\ncoupling {coupling}\n"
+    fit = assert_backends_agree(text + regularize, table(), unique=bool(regularize))
+    if regularize:
+        assert_certified(fit := solve(text, table()))
+    assert_handover_agrees(finished, text, table(), fit)
 
 
 @pytest.mark.parametrize(("loss", "terms"), SUMS)
 @pytest.mark.parametrize("coupling", ["laplacian()", "l1()", "laplacian(rank = 4)"])
-def test_sums(loss, terms, coupling):
-    assert_backends_agree(f"{GRID}loss {loss}\nregularize {terms}\ncoupling {coupling}", table())
+def test_sums(finished, loss, terms, coupling):
+    text = f"{GRID}loss {loss}\nregularize {terms}\ncoupling {coupling}"
+    fit = assert_backends_agree(text, table())
+    if coupling != "laplacian()":  # the norms and the limited rank give the interior-point method more to do
+        assert_handover_agrees(finished, text, table(), fit)
 
 
 @pytest.mark.parametrize("regularize", ["", "trace(0.5)", "offdiag_l1(0.3)", "l1(0.2)", "sum_squares(0.5)"])

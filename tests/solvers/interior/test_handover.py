@@ -1,4 +1,7 @@
-"""The interior-point method, made to take over from the second iteration of ADMM."""
+"""The interior-point method, made to take over from the second iteration of ADMM.
+
+`test_pairs.py` does the same for each loss with each regularizer and coupling.
+"""
 
 from itertools import cycle
 from types import SimpleNamespace
@@ -8,48 +11,17 @@ import pytest
 
 from stratdsl.parallel import communicator
 from stratdsl.solvers import solve as solving
-from stratdsl.solvers.admm.termination import Termination
 from stratdsl.solvers.handover import Handover
 from stratdsl.solvers.interior import settings
 from stratdsl.solvers.interior.path import Path
 from stratdsl.terms.regularizers import REGULARIZERS
 from stratdsl.terms.regularizers.norms import L1
-from tests.solvers.cases import COUPLING_CASES, REGULARIZER_CASES, SUMS, smoothed_grid
-from tests.support import GRID, LOSS_CALLS, assert_certified, kind_of, scale, solve, table
+from tests.solvers.cases import SUMS, assert_handover_agrees, smoothed_grid
+from tests.support import GRID, LOSS_CALLS, assert_certified, kind_of, solve, table
 
-pytestmark = pytest.mark.usefixtures("matrix_file")
+pytestmark = pytest.mark.usefixtures("matrix_file", "common_models_once")
 
 FUSED = f"{GRID}loss gaussian(a .. c)\ncoupling l1()\nregularize offdiag_l1(3) + trace(0.3)"
-PAIRS = [
-    (loss, call + " + sum_squares(0.1)" * (name == "neg_log"))
-    for loss in LOSS_CALLS
-    for name, call in REGULARIZER_CASES.items()
-    if kind_of(loss) in REGULARIZERS[name].kinds
-]
-
-
-@pytest.fixture
-def finished(monkeypatch):
-    """Like `solve`. Unless it `resumes`, ADMM may not go on afterwards, so the answer is its own."""
-
-    def run(text, data, resumes=False, **options):
-        observe = Termination.observe
-
-        def measuring(self, *step):
-            if len(self.history) == 1 and self._shard.graph.count > 1:
-                self._checked_at = -100
-            assert resumes or len(self.history) < 2 or self._shard.graph.count == 1
-            return observe(self, *step)
-
-        def due(self):
-            return len(self._termination.history) == 2 and self._shard.graph.count > 1 and self.cost() < np.inf
-
-        with monkeypatch.context() as patch:
-            patch.setattr(Termination, "observe", measuring)
-            patch.setattr(Handover, "due", due)
-            return solve(text, data, **options)
-
-    return run
 
 
 @pytest.mark.parametrize(
@@ -60,29 +32,25 @@ def test_a_scale_and_second_differences(finished, loss, more):
 
 
 def assert_same_optimum(finished, text, data):
-    ours, theirs = finished(text, data), solve(text, data)
-    assert_certified(ours)
+    theirs = solve(text, data)
     assert_certified(theirs)
-    assert 2 < ours.iterations < 50
-    assert max(ours.lower_bound, theirs.lower_bound) <= min(ours.objective, theirs.objective) + 1e-11 * scale(ours)
-    return ours, theirs
+    return assert_handover_agrees(finished, text, data, theirs), theirs
 
 
-@pytest.mark.parametrize(("loss", "terms"), PAIRS)
-def test_every_loss_with_every_regularizer(finished, loss, terms):
-    assert_same_optimum(finished, f"{GRID}loss {loss}\nregularize {terms}", table())
+@pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if kind_of(loss) in REGULARIZERS["neg_log"].kinds])
+def test_a_logarithm_beside_a_ridge(finished, loss):
+    assert_same_optimum(finished, f"{GRID}loss {loss}\nregularize neg_log(0.4) + sum_squares(0.1)", table())
 
 
-@pytest.mark.parametrize("coupling", [call for calls in COUPLING_CASES.values() for call in calls])
-@pytest.mark.parametrize("loss", LOSS_CALLS)
-def test_every_loss_with_every_coupling(finished, loss, coupling):
-    assert_same_optimum(finished, f"{GRID}loss {loss}\ncoupling {coupling}", table())
+@pytest.mark.parametrize(("loss", "terms"), SUMS)
+def test_sums_under_a_norm_on_the_edges(finished, loss, terms):
+    assert_same_optimum(finished, f"{GRID}loss {loss}\nregularize {terms}\ncoupling norm2()", table())
 
 
-@pytest.mark.parametrize(("loss", "terms"), [*SUMS, ("squared(y, a .. c)", "box(0.3, 0.3)")])
 @pytest.mark.parametrize("coupling", ["norm2()", "l1()", "laplacian(rank = 4)"])
-def test_sums(finished, loss, terms, coupling):
-    assert_same_optimum(finished, f"{GRID}loss {loss}\nregularize {terms}\ncoupling {coupling}", table())
+def test_a_box_with_no_interior(finished, coupling):
+    text = f"{GRID}loss squared(y, a .. c)\nregularize box(0.3, 0.3)\ncoupling {coupling}"
+    assert_same_optimum(finished, text, table())
 
 
 def test_zeros_and_fused_neighbours_are_exact(finished):
