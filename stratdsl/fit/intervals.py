@@ -87,14 +87,14 @@ def _joined(parts: Array) -> Array:
     return joined
 
 
-def _spread(record: Record, quantity: Quantity, strata: Array | slice) -> tuple[Array, Array]:
+def _with_standard_errors(record: Record, quantity: Quantity, strata: Array | slice) -> tuple[Array, Array]:
     """The quantity and its standard error, each as `_parts`."""
     draws = draws_of(record)
     values = _parts(quantity(of_strata(record.fitted, strata)))
     squares = np.zeros(values.shape)
     with np.errstate(invalid="ignore"):
-        for nudged, step in draws.nudged(record.fitted, strata):
-            squares += np.square((_parts(quantity(nudged)) - values) / step)
+        for perturbed, step in draws.perturbed(record.fitted, strata):
+            squares += np.square((_parts(quantity(perturbed)) - values) / step)
     return values, np.sqrt(squares / len(draws))
 
 
@@ -103,7 +103,7 @@ def band(
 ) -> tuple[Array, Array]:
     """The lower and upper ends for each of the quantity's entries. A complex one has them for each of its parts."""
     critical = critical_value(record, level)
-    values, errors = _spread(record, quantity, strata)
+    values, errors = _with_standard_errors(record, quantity, strata)
     errors[:, draws_of(record).unknown[strata]] = np.inf
     if kind is DEFINITE:
         diagonal = np.eye(values.shape[-1], dtype=bool)
@@ -178,7 +178,7 @@ def difference(
         return values[places[: len(a)]] - values[places[len(a) :]]
 
     critical, unknown = critical_value(record, level), draws_of(record).unknown
-    values, errors = _spread(record, differences, strata)
+    values, errors = _with_standard_errors(record, differences, strata)
     errors[:, (unknown[a] | unknown[b]) & (np.asarray(a) != b)] = np.inf
     lo, hi = _ENDS.get(kind, (-np.inf, np.inf))
     lower, upper = (np.clip(values + sign * critical * errors, lo - hi, hi - lo) for sign in (-1, 1))

@@ -68,9 +68,9 @@ class PredictionIntervals:
         """Of each output, from the error in the fit. They are zero without draws."""
         draws, values = self.record.draws, outputs.to_numpy()
         squares = np.zeros(values.shape)
-        for nudged, step in draws.nudged(self.record.fitted, most=_DRAWS) if draws else ():
+        for perturbed, step in draws.perturbed(self.record.fitted, most=_DRAWS) if draws else ():
             with np.errstate(invalid="ignore"):
-                squares += np.abs((predict(nudged).to_numpy() - values) / step) ** 2
+                squares += np.abs((predict(perturbed).to_numpy() - values) / step) ** 2
         return dict(zip(outputs, squares.T / min(len(draws or ()) or 1, _DRAWS), strict=True))
 
     def _continuous(
@@ -88,9 +88,9 @@ class PredictionIntervals:
         else:
             place = record.recipe.loss.modelled_columns.index(name)
             noise, inverse_df = record.fitted["noise"][place, place], np.zeros(())
-            if record.intervals and (spare := record.intervals["residual_df"]):
-                spent = record.intervals["edf"] / len(record.fitted["noise"])
-                noise, inverse_df = noise * (1 + spent / spare), np.asarray(1 / spare)
+            if record.intervals and (residual_df := record.intervals["residual_df"]):
+                edf = record.intervals["edf"] / len(record.fitted["noise"])
+                noise, inverse_df = noise * (1 + edf / residual_df), np.asarray(1 / residual_df)
         critical = stdtrit(1 / np.clip(inverse_df, 1e-12, 1), (1 + self.level) / 2)
         half = np.where(unknown, np.inf, critical * np.sqrt(noise + variances[f"{name}_mean"]))
         if np.iscomplexobj(means):  # each part has half of the variance

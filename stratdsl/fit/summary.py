@@ -89,7 +89,7 @@ def _tuning_line(record: Record) -> str:
     return line + "; refitted on the `train` and `validate` rows" * bool(tuning.get("refit"))
 
 
-def _freedom(name: str, factor: Mapping[str, Any]) -> str:
+def _edf_text(name: str, factor: Mapping[str, Any]) -> str:
     scale = f", {factor['scale_edf']:.1f} in scale" if "scale_edf" in factor else ""
     idle = "" if factor.get("matters", True) else " (does not matter)"
     return f"{printable(name)} {factor['edf']:.1f} of {factor['levels']:,}{scale}{idle}"
@@ -110,7 +110,7 @@ def facts(record: Record) -> dict[str, str]:
     if record.params:
         facts["params"] = ", ".join(f"{printable(name)} = {value:g}" for name, value in record.params.items())
     if record.factors:
-        facts["edf"] = "; ".join(_freedom(name, own) for name, own in record.factors.items())
+        facts["edf"] = "; ".join(_edf_text(name, own) for name, own in record.factors.items())
     facts |= {"status": status_line(record), "objective": objective_line(record)}
     if record.cross_check:
         check = record.cross_check

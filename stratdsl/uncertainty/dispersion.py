@@ -24,7 +24,7 @@ _SERIAL_CHANNELS = 12
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowScores:
     """The training rows' scores, block by block."""
 
     recipe: Recipe
@@ -43,7 +43,7 @@ class Rows:
 @dataclass(frozen=True)
 class Dispersion:
     edf: Array  # (K,) each stratum's effective degrees of freedom, tr(H_k (A⁻¹)_kk)
-    spare: float  # the residual degrees of freedom; zero if they cannot be told from none
+    residual_df: float  # the residual degrees of freedom; zero if they cannot be told from none
     ratios: Array  # (size,) J over H, which differs only between the targets of a regression
     serial: Array  # by channel, the long-run variance of t over its variance
 
@@ -65,7 +65,7 @@ def channels(information: Information, x: Array) -> list[Array]:
     return [x * (features == feature) for feature in range(features.max() + 1)]
 
 
-def measure(compiled: Compiled, rows: Rows, curvature: Curvature, counts: Array, pilot: Array) -> Dispersion:
+def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: Array, pilot: Array) -> Dispersion:
     """From (K, draws, size) `pilot` draws with the covariance A⁻¹. `counts` is each stratum's number of rows."""
     information, draws = rows.information, pilot.shape[1]
     space, rank = information.space, information.rank
@@ -80,19 +80,19 @@ def measure(compiled: Compiled, rows: Rows, curvature: Curvature, counts: Array,
     first, second = energies[:, : draws // 2].mean(axis=1), energies[:, draws // 2 :].mean(axis=1)
     lost = first * second * targets / np.where(counts > 0, counts * rank, np.inf)[:, None]
     expected = (energies.mean(axis=1) - lost).sum(axis=0)
-    spare = float(counts.sum() * rank - edf.sum())
+    residual_df = float(counts.sum() * rank - edf.sum())
     error = float(energies.sum(axis=(0, 2)).std()) / math.sqrt(draws)
     parts = np.concatenate(channels(information, pilot[:, :_SERIAL_DRAWS]), axis=1)
     sums = list(compiled.training.scan(partial(_influences, rows, pilot, masks, parts)))
     squares, covariances, periods = (np.sum(own, axis=0) for own in zip(*sums, strict=True))
-    known = spare > 0.5 + 3 * error and (expected > 0).all()
+    known = residual_df > 0.5 + 3 * error and (expected > 0).all()
     ratios = masks @ (squares / expected) if known else np.zeros(space.size)
     covariances = covariances.reshape(_LAGS + 2, -1, min(draws, _SERIAL_DRAWS)).sum(axis=2)
     serial = np.array([_long_run(own, periods) for own in covariances.T])
-    return Dispersion(edf, float(spare * known / rank), ratios, serial)
+    return Dispersion(edf, float(residual_df * known / rank), ratios, serial)
 
 
-def _influences(rows: Rows, pilot: Array, masks: Array, parts: Array, block: Block) -> tuple[Array, Array, int]:
+def _influences(rows: RowScores, pilot: Array, masks: Array, parts: Array, block: Block) -> tuple[Array, Array, int]:
     """By target, the sum of t². By part, that sum and then the autocovariances. And the periods that they span."""
     from scipy import fft
 

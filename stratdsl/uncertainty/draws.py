@@ -42,7 +42,7 @@ class Draws:
         errors = {name: values.reshape(count, *shapes[name]) for name, values in errors.items()}
         return Draws(errors, arrays["unknown"].reshape(len(theta)), arrays["limits"].reshape(2, *theta.shape[1:]))
 
-    def nudged(
+    def perturbed(
         self, fitted: Parameters, strata: Array | slice = slice(None), most: int | None = None
     ) -> Iterator[tuple[Parameters, float]]:
         """For each draw, these strata's parameters after a short step along it, and that step as a share of it."""

@@ -87,7 +87,7 @@ def common_theta(compiled: Compiled, theta: Array) -> Array:
     return theta if compiled.recipe.count == 1 else compiled.common.theta
 
 
-def _alone(batch: Batch) -> Batch:
+def _stratum_per_row(batch: Batch) -> Batch:
     """With each row as a stratum of its own."""
     return replace(batch, strata=np.arange(len(batch.strata)))
 
@@ -108,7 +108,7 @@ class _Smooth(Information):
             raise StratError(f"the loss {quote(self.loss.name)} has no Hessian here, so it has no intervals") from None
 
     def scores(self, batch: Batch) -> Array:
-        return self.space.pack(self._derivatives(_alone(batch), self.theta[batch.strata]).gradient)
+        return self.space.pack(self._derivatives(_stratum_per_row(batch), self.theta[batch.strata]).gradient)
 
     def sums(self, batch: Batch) -> Summary:
         strata, own = np.unique(batch.strata, return_inverse=True)
@@ -126,7 +126,7 @@ def hessian_blocks(derivatives: Derivatives, information: Information) -> Array:
     return np.stack([space.pack(derivatives.times(np.broadcast_to(unit, shape))) for unit in units], axis=1)
 
 
-class _Share(Information):
+class _RateOrProbability(Information):
     """A rate or a probability, with the expected information n / V(theta), which is positive even without events.
 
     At an end of theta's range, V is taken one event away from it.
@@ -147,7 +147,7 @@ class _Share(Information):
         return theta if self.space.kind == RATE else theta * (1 - theta)
 
     def scores(self, batch: Batch) -> Array:
-        rows, count = self.loss.datafit.summarize(_alone(batch)), len(batch.strata)
+        rows, count = self.loss.datafit.summarize(_stratum_per_row(batch)), len(batch.strata)
         events = rows.dense("events" if self.space.kind == RATE else "yes", count)
         return ((rows.weights(count) * self.theta[batch.strata] - events) / self._variances[batch.strata])[:, None]
 
@@ -189,8 +189,8 @@ class _Piecewise(Information):
 
     def scores(self, batch: Batch) -> Array:
         (lo, hi, c), residuals = self.loss.shape, self._residuals(batch)
-        slopes = np.clip(residuals / c, lo, hi) if c else np.where(residuals > 0, hi, lo) * self._off_kink(residuals)
-        return -(batch.weights * slopes)[:, None] * self.loss.design(batch.numbers)
+        psi = np.clip(residuals / c, lo, hi) if c else np.where(residuals > 0, hi, lo) * self._off_kink(residuals)
+        return -(batch.weights * psi)[:, None] * self.loss.design(batch.numbers)
 
     def sums(self, batch: Batch) -> Summary:
         (lo, hi, c), residuals = self.loss.shape, self._residuals(batch)
@@ -264,9 +264,9 @@ class Precision(Information):
     def scores(self, batch: Batch) -> Array:
         datafit = self.loss.datafit
         if isinstance(datafit, ExpectedFit):
-            moments = datafit.expected_moments(self.theta[batch.strata], self.df, _alone(batch))
+            moments = datafit.expected_moments(self.theta[batch.strata], self.df, _stratum_per_row(batch))
         else:
-            moments = datafit.summarize(_alone(batch)).arrays["moment"]
+            moments = datafit.summarize(_stratum_per_row(batch)).arrays["moment"]
         return self.space.pack(moments - batch.weights[:, None, None] * self.covariances[batch.strata])
 
     def sums(self, batch: Batch) -> Summary:
@@ -291,7 +291,7 @@ class Precision(Information):
         datafit, size = self.loss.datafit, len(self.loss.numeric)
         assert isinstance(datafit, ExpectedFit)
         seen = np.tile(np.eye(self.space.rows), (len(batch.strata), 1, 1))
-        if (scatter := datafit.conditional_covariances(self.theta[batch.strata], _alone(batch))) is not None:
+        if (scatter := datafit.conditional_covariances(self.theta[batch.strata], _stratum_per_row(batch))) is not None:
             roots = self.roots[batch.strata, :size, :size]
             seen[:, :size, :size] -= roots.mT @ scatter @ roots
         return seen
@@ -349,7 +349,7 @@ def information_of(compiled: Compiled, solution: Solution) -> Information:
     if isinstance(loss.datafit, GaussianFit):
         return Precision(compiled, solution)
     if isinstance(loss.datafit, PoissonFit | BernoulliFit):
-        return _Share(compiled, solution.theta)
+        return _RateOrProbability(compiled, solution.theta)
     if isinstance(loss, PiecewiseRegression):
         return _Piecewise(compiled, solution.theta)
     return _Smooth(loss, solution.theta)

@@ -23,7 +23,7 @@ from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.space import LOGITS
 from stratdsl.uncertainty import cautions, roughness
 from stratdsl.uncertainty.curvature import Blocks, Curvature
-from stratdsl.uncertainty.dispersion import Rows, channels, measure
+from stratdsl.uncertainty.dispersion import RowScores, channels, measure
 from stratdsl.uncertainty.draws import STEP, Draws, compact
 from stratdsl.uncertainty.information import Information, Precision, Sums, by_stratum, information_of
 from stratdsl.uncertainty.system import Prior, System, quadratic_in_place_of_norms, signs
@@ -54,7 +54,7 @@ def sample(
     facts: dict[str, Any] = {
         "draws": count,
         "edf": float(found.edf.sum()),
-        "residual_df": None if nominal else found.spare,
+        "residual_df": None if nominal else found.residual_df,
         "dispersion": float(sampler.dispersion.mean() / nominal) if nominal else None,
         "roughness": sampler.excess,
         "serial": float(sampler.serial.max()),
@@ -77,7 +77,7 @@ class _Sampler:
         sums = {name: total.dense(name, strata) for name in total.arrays}
         # The rows that stand for a matrix are not observations, so only the model's variance means anything.
         self._imaginary = compiled.plan.assembly.matrix_rows is not None
-        self.rows = Rows(recipe, information, self._imaginary or not sums["fractions"].any())
+        self.rows = RowScores(recipe, information, self._imaginary or not sums["fractions"].any())
         weights = sums["weight"]
         self.counts = weights if self.rows.repeated else weights**2 / np.where(weights > 0, sums["squares"], 1)
         self.nominal = (information.dispersion or 0) * (
@@ -108,16 +108,16 @@ class _Sampler:
         self._empirical = (leverage < 1) * (not self._imaginary) / (1 + _TRUSTED * leverage)
         self._modelled = 1 - self._empirical * (1 - leverage)
         self.cautions = information.cautions(sums, self.measured.edf.sum(), self.counts.sum())
-        self._bias = self._left_out(sums["gradient"])
+        self._bias = self._bias_of_omitted(sums["gradient"])
         self._with_df = self._df_direction(sums)
         self._base = recipe.loss.datafit.publish(information.theta, recipe.affine)
 
     def _solve(self, right: Array, bar: Any = None) -> Array:
         """A⁻¹ right, with the draws shared among the cores or the workers."""
         direct, machine = self.system.is_direct, self._compiled.machine
-        pieces = [right] if direct else [right[:, run] for run in chunks(right.shape[1], right[:, 0].size, 1 << 19)]
+        parts = [right] if direct else [right[:, run] for run in chunks(right.shape[1], right[:, 0].size, 1 << 19)]
         solved = []
-        for x, converged in map(self.system.solve, pieces) if direct else machine.map(self.system.solve, pieces):
+        for x, converged in map(self.system.solve, parts) if direct else machine.map(self.system.solve, parts):
             solved.append(x)
             self.converged &= converged
             if bar is not None:
@@ -131,7 +131,7 @@ class _Sampler:
         noise += system.information.root(signs(random, noise.shape))
         return self._solve(noise), self._solve(system.coupling_noise(random, draws))
 
-    def _left_out(self, gradient: Array) -> Array | float:
+    def _bias_of_omitted(self, gradient: Array) -> Array | float:
         """(K, 1, size) how far theta would move without the terms that A leaves out, by one Newton step."""
         system, has_norms = self.system, isinstance(self._compiled.problem.coupling, EdgeNorm)
         if not system.prior.omitted and not has_norms:
@@ -157,7 +157,7 @@ class _Sampler:
         noise *= np.sqrt(self.dispersion)
         if self._empirical.any():
             seeds = random.integers(1 << 62, size=len(compiled.training)).tolist()
-            for strata, sums in compiled.training.scan(partial(_multiplied, self.rows, draws), seeds):
+            for strata, sums in compiled.training.scan(partial(_multiplier_sums, self.rows, draws), seeds):
                 noise[strata] += np.sqrt(self._empirical)[strata, None, None] * sums
         errors = self._solve(noise, bar)
         if self.space.symmetric and self.serial.max() > 1:
@@ -207,7 +207,7 @@ def _rough_dispersion(curvature: Curvature, sums: Sums) -> float:
     return float(np.mean(sums["scatter"].sum(axis=0) / np.where(information > 0, information, np.inf))) or 1.0
 
 
-def _multiplied(rows: Rows, draws: int, block: Block, seed: int) -> tuple[Array, Array]:
+def _multiplier_sums(rows: RowScores, draws: int, block: Block, seed: int) -> tuple[Array, Array]:
     """The block's strata, and their (strata, draws, size) sums of scores, each with a random sign."""
     strata, scores = rows.scores(block)
     order, random = np.argsort(strata, kind="stable"), np.random.default_rng(seed)

@@ -40,7 +40,7 @@ class Factor:
         return self.call.startswith(("categories", "integers"))
 
 
-def offered(column: Field, layout: Layout, training: Array, complete: bool, asked: bool = False) -> list[Factor]:
+def factors_of(column: Field, layout: Layout, training: Array, complete: bool, asked: bool = False) -> list[Factor]:
     """The column's factors. `complete` says that every row was seen, and `asked` that the user named the column."""
     if column.known[training[column.present]].nunique() < 2:
         return []

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import gammaln
 
 from stratdsl.cli.starter.conditions import Factor
-from stratdsl.cli.starter.gains import Scores, Trial
+from stratdsl.cli.starter.gains import Scores, Smoother
 from stratdsl.cli.starter.setting import Draft, Setting, independent, is_skewed, whitened
 from stratdsl.cli.starter.survey import Field
 from stratdsl.cli.starter.syntax import bracketed, comment, named, runs, words
@@ -75,29 +75,31 @@ def covariance(setting: Setting, columns: list[Field], conditions: list[Field], 
 
     sizes = np.abs(values.to_numpy()) if is_complex else values.to_numpy()
     summaries = [values.mean(axis=1).to_numpy(), np.square(values).mean(axis=1).to_numpy()] * (not is_complex)
-    offers = setting.offers(conditions, training, [*sizes.T[:_MOST_IN_SHAPE], *summaries])
-    trial = setting.trial(training, 4000 if len(kept) > 10 else 10_000)
-    centred = _has_mean(trial, values.to_numpy()[trial.rows], offers, returns)
+    candidates = setting.candidates(conditions, training, [*sizes.T[:_MOST_IN_SHAPE], *summaries])
+    smoother = setting.smoother(training, 4000 if len(kept) > 10 else 10_000)
+    centred = _has_mean(smoother, values.to_numpy()[smoother.rows], candidates, returns)
     deviations = values - values[training].mean() if centred else values
-    tracked = not is_complex and _variance_persists(setting, deviations, training, offers)
-    rows = (_tracked(setting, deviations, training) if tracked else values).to_numpy()[trial.rows]
+    tracked = not is_complex and _variance_persists(setting, deviations, training, candidates)
+    rows = (_tracked(setting, deviations, training) if tracked else values).to_numpy()[smoother.rows]
 
     def residuals(factors: Sequence[Factor]) -> Array:
         if not centred:
             return whitened(rows, False)
-        return whitened(trial.without(factors, _plain(_real(whitened(rows)))).values)
+        return whitened(smoother.without(factors, _plain(_real(whitened(rows)))).values)
 
     def scores(factors: Sequence[Factor]) -> list[Scores]:
         own = residuals(factors)
-        return [_plain(_real(own))] * centred + [trial.without(factors, part) for part in _second_moments(own)]
+        return [_plain(_real(own))] * centred + [smoother.without(factors, part) for part in _second_moments(own)]
 
     most_strata = min(_MOST_NUMBERS / len(kept) ** 2, training.sum(), 2000)
     most_for_em = min(_MOST_NUMBERS_FOR_EM / len(kept) ** 2, max(training.sum() / 10, 12), most_strata)
-    chosen, spare = setting.choose(trial, offers, training, scores, most_for_em if holes else most_strata)
+    chosen, spare = setting.choose(smoother, candidates, training, scores, most_for_em if holes else most_strata)
     factors = [gain.factor for gain in chosen]
-    heavy = not is_complex and _has_heavy_tails(trial, residuals(factors), factors, full[trial.rows], values[training])
+    heavy = not is_complex and _has_heavy_tails(
+        smoother, residuals(factors), factors, full[smoother.rows], values[training]
+    )
     if heavy and not holes and np.prod([own.count for own in factors]) > most_for_em:
-        fewer = setting.choose(trial, offers, training, scores, most_for_em)
+        fewer = setting.choose(smoother, candidates, training, scores, most_for_em)
         # The best factor is worth more than the tails.
         heavy = factors[:1] == [gain.factor for gain in fewer[0][:1]] or bool(setting.by)
         chosen, spare = fewer if heavy else (chosen, spare)
@@ -227,7 +229,7 @@ def _trend(setting: Setting, values: pd.DataFrame, items: list[str]) -> Field:
     return Field("trend", Kind.NUMBER, trend, expression=f"ewma({inner}, halflife = 5)")
 
 
-def _has_mean(trial: Trial, rows: Array, offers: list[Factor], returns: bool) -> bool:
+def _has_mean(smoother: Smoother, rows: Array, candidates: list[Factor], returns: bool) -> bool:
     """Whether the mean is not zero, overall or at some level. The small mean of returns is not worth its noise."""
     if len(rows) < 30:
         return True
@@ -235,11 +237,11 @@ def _has_mean(trial: Trial, rows: Array, offers: list[Factor], returns: bool) ->
     size, shift = about_zero.shape[1], np.square(about_zero.mean(axis=0)).sum() / np.square(about_zero).mean()
     if len(rows) * shift > size + 4 * np.sqrt(2 * size) and shift > 0.06 * returns:
         return True
-    gains = [trial.gain(own, [_plain(_real(whitened(rows)))]) for own in offers]
+    gains = [smoother.gain(own, [_plain(_real(whitened(rows)))]) for own in candidates]
     return any(gain.errors > 2 and gain.nats > max(0.02 * returns, 7 / len(rows)) for gain in gains)
 
 
-def _variance_persists(setting: Setting, values: pd.DataFrame, training: Array, offers: list[Factor]) -> bool:
+def _variance_persists(setting: Setting, values: pd.DataFrame, training: Array, candidates: list[Factor]) -> bool:
     """Whether recent sizes predict the next one's beyond what labels do, where values do not predict themselves."""
     if not setting.layout.series or training.sum() < _FEWEST_TO_TRACK:
         return False
@@ -247,7 +249,7 @@ def _variance_persists(setting: Setting, values: pd.DataFrame, training: Array, 
         return False
     values = values.where(np.broadcast_to(training[:, None], values.shape))
     size = (values.abs() / values.abs().mean()).mean(axis=1).to_frame()
-    labels = [own.field for own in offers if own.field.kind is Kind.LABEL]
+    labels = [own.field for own in candidates if own.field.kind is Kind.LABEL]
     for own in filter(None, [setting.layout.group, *labels]):
         size = size / size.groupby(own.codes).transform("mean")
     recent = setting.layout.along(size, lambda own: own.ewm(halflife=10, ignore_na=True).mean().shift())
@@ -287,13 +289,15 @@ def _second_moments(white: Array) -> list[Scores]:
     return parts
 
 
-def _has_heavy_tails(trial: Trial, white: Array, factors: list[Factor], full: Array, values: pd.DataFrame) -> bool:
+def _has_heavy_tails(
+    smoother: Smoother, white: Array, factors: list[Factor], full: Array, values: pd.DataFrame
+) -> bool:
     """Whether a t with at most 15 degrees of freedom fits the rows' distances clearly better than a Gaussian."""
     if full.sum() < 100 or max(values[name].value_counts(normalize=True).max() for name in values) > 0.25:
         return False  # equal values can make a t unbounded
     squares, size = np.square(white).sum(axis=1), white.shape[1]
     logs = _plain(np.log(squares / size + 0.2)[:, None])
-    squares = (squares * np.exp(trial.without(factors, logs).values - logs.values)[:, 0])[full]
+    squares = (squares * np.exp(smoother.without(factors, logs).values - logs.values)[:, 0])[full]
     squares *= size / squares.mean()
 
     def likelihood(df: float) -> float:

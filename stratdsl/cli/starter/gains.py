@@ -36,7 +36,7 @@ class Gain:
     errors: float  # how many standard errors that is
 
 
-class Trial:
+class Smoother:
     """Smooths scores on some of the training rows, given by their places in the file."""
 
     def __init__(self, rows: Array, in_time: bool) -> None:
@@ -94,7 +94,7 @@ class Trial:
 
     def choose(
         self,
-        offers: Sequence[Factor],
+        candidates: Sequence[Factor],
         asked: Sequence[Sequence[Factor]],
         scores: Callable[[Sequence[Factor]], list[Scores]],
         most_strata: float,
@@ -108,12 +108,12 @@ class Trial:
         for step in range(len(asked) or _MOST_FACTORS):
             factors = [gain.factor for gain in chosen]
             parts, room = scores(factors), most_strata / np.prod([factor.count for factor in factors])
-            pool = asked[step] if asked else [own for own in offers if own not in factors and own.count <= room]
+            pool = asked[step] if asked else [own for own in candidates if own not in factors and own.count <= room]
             gains = sorted((self.gain(own, parts) for own in pool), key=lambda gain: -gain.nats)
             ranked = ranked or gains
             if not asked:
                 least = max(_WORTHWHILE * chosen[0].nats if chosen else 0, _CHANCE / len(self.rows))
-                offers = [gain.factor for gain in gains[:12]] if step else offers
+                candidates = [gain.factor for gain in gains[:12]] if step else candidates
                 gains = [gain for gain in gains if gain.errors > _CLEAR[step] and gain.nats > least]
             if not gains:
                 break

@@ -105,8 +105,8 @@ def likely_outcome(fields: Sequence[Field]) -> tuple[Field, str] | None:
 
 def rates(setting: Setting, count: Field, base: Field, kind: str, conditions: list[Field]) -> Draft:
     training = setting.training(usable := count.present & base.present)
-    trial = setting.trial(training)
-    events, exposure = count.values.to_numpy()[trial.rows], base.values.to_numpy()[trial.rows]
+    smoother = setting.smoother(training)
+    events, exposure = count.values.to_numpy()[smoother.rows], base.values.to_numpy()[smoother.rows]
 
     def scores(factors: Sequence[Factor]) -> list[Scores]:
         """Those of a Poisson count, whose expected value each factor multiplies in turn."""
@@ -116,14 +116,16 @@ def rates(setting: Setting, count: Field, base: Field, kind: str, conditions: li
 
         expected = exposure * events.sum() / max(exposure.sum(), 1e-300)
         for factor in factors:
-            expected = expected * np.maximum(1 + trial.fitted(factor, at(expected))[:, 0], 1e-3)
+            expected = expected * np.maximum(1 + smoother.fitted(factor, at(expected))[:, 0], 1e-3)
         return [at(expected)]
 
     rate = (count.values / base.values.where(base.values > 0)).to_numpy()
-    offers = setting.offers(conditions, training, [count.values.to_numpy(), rate, (base.values - count.values).values])
-    if not (offers or base.expression):  # a sum that holds the count would be taken for a leak
-        offers = setting.offers([base], training, [])
-    chosen, spare = setting.choose(trial, offers, training, scores, min(20_000, 5 * training.sum()), True)
+    candidates = setting.candidates(
+        conditions, training, [count.values.to_numpy(), rate, (base.values - count.values).values]
+    )
+    if not (candidates or base.expression):  # a sum that holds the count would be taken for a leak
+        candidates = setting.candidates([base], training, [])
+    chosen, spare = setting.choose(smoother, candidates, training, scores, min(20_000, 5 * training.sum()), True)
     if kind == "exposure":
         why = f"{count.name} counts events in {base.name}, so each stratum has a rate for one unit of that."
     else:
@@ -135,15 +137,15 @@ def rates(setting: Setting, count: Field, base: Field, kind: str, conditions: li
             why += " The rates differ many times over, so their logarithms are smoothed."
             arguments += ", log = true"
             # A line is free under `order = 2`, and events at several levels hold it.
-            held = [own for own in factors[:1] if len(np.unique(own.codes[trial.rows][events > 0])) >= 8]
+            held = [own for own in factors[:1] if len(np.unique(own.codes[smoother.rows][events > 0])) >= 8]
             trends = [own for own in held if own.graph == "path"]
     loss = [*comment(why), f"loss {'poisson' if kind == 'exposure' else 'bernoulli'}({arguments})"]
     if kind == "trials":
-        loss += _off_the_edge(count, base, factors, training)
+        loss += _probability_box(count, base, factors, training)
     return Draft([count], usable, chosen, spare, loss, features=[base], trends=trends)
 
 
-def _off_the_edge(count: Field, trials: Field, factors: list[Factor], training: Array) -> list[str]:
+def _probability_box(count: Field, trials: Field, factors: list[Factor], training: Array) -> list[str]:
     """A box on the probabilities, if a stratum's training rows have only one of the two outcomes."""
     outcomes = pd.DataFrame({"successes": count.values, "failures": trials.values - count.values})[training]
     totals = outcomes.groupby([own.codes[training] for own in factors] or np.zeros(len(outcomes))).sum()
@@ -172,20 +174,22 @@ def regression(setting: Setting, target: Field, others: list[Field]) -> Draft | 
         numbers.append(lagged(setting, outcome))
         why += " Its previous value is a feature, since it persists."
     usable = np.logical_and.reduce([own.present for own in [target, *features, *numbers]])
-    trial = setting.trial(training := setting.training(usable))
-    measured = [own.values.to_numpy()[trial.rows] for own in numbers if not own.is_code]
-    inputs = whitened(np.column_stack(measured)) if measured else np.empty((len(trial.rows), 0))
-    outputs = _residuals(family, inputs, response[trial.rows])
+    smoother = setting.smoother(training := setting.training(usable))
+    measured = [own.values.to_numpy()[smoother.rows] for own in numbers if not own.is_code]
+    inputs = whitened(np.column_stack(measured)) if measured else np.empty((len(smoother.rows), 0))
+    outputs = _residuals(family, inputs, response[smoother.rows])
 
     def scores(factors: Sequence[Factor]) -> list[Scores]:
         """For the intercept and for the slopes."""
-        level = trial.without(factors, Scores(outputs, np.ones(len(outputs))))
+        level = smoother.without(factors, Scores(outputs, np.ones(len(outputs))))
         slopes = (np.clip(inputs, -3, 3)[:, :, None] * level.values[:, None, :5]).reshape(len(inputs), -1)
-        return [level] + [trial.without(factors, replace(level, values=slopes))] * bool(measured)
+        return [level] + [smoother.without(factors, replace(level, values=slopes))] * bool(measured)
 
     size = (len(features) + 1) * response.shape[1]
     most = min(1000, training.sum(), (1e5 if family == "squared" else 1e4) / size)
-    chosen, spare = setting.choose(trial, setting.offers(others, training, []), training, scores, most, not numbers)
+    chosen, spare = setting.choose(
+        smoother, setting.candidates(others, training, []), training, scores, most, not numbers
+    )
     whole = [gain.factor.field for gain in chosen if gain.factor.is_whole_column]
     numbers = [own for own in numbers if own not in whole]
     labels = [own for own in features if not own.is_real and not any(other.determines(own) for other in whole)]
@@ -275,10 +279,12 @@ def _features(setting: Setting, target: Field, others: list[Field], training: Ar
         setting.left_out |= {own.name: f"not among the {most} best features" for own in numbers if own not in best}
         numbers = [own for own in numbers if own in best]
     numbers = independent(numbers, training, most, setting.left_out)
-    return [_tamed(own, training) for own in numbers] + [own for own in others if own in kept and not own.is_real]
+    return [_log_or_clipped(own, training) for own in numbers] + [
+        own for own in others if own in kept and not own.is_real
+    ]
 
 
-def _tamed(feature: Field, training: Array) -> Field:
+def _log_or_clipped(feature: Field, training: Array) -> Field:
     """As a logarithm if it is skewed, or clipped if a few values are wild, since those would decide its coefficient."""
     values = feature.values[training].dropna()
     if feature.is_code:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from stratdsl.cli.starter.conditions import Factor, labelled, leaks, offered
-from stratdsl.cli.starter.gains import Gain, Scores, Trial
+from stratdsl.cli.starter.conditions import Factor, factors_of, labelled, leaks
+from stratdsl.cli.starter.gains import Gain, Scores, Smoother
 from stratdsl.cli.starter.layout import Layout
 from stratdsl.cli.starter.survey import Field, Survey
 from stratdsl.cli.starter.syntax import fresh, words
@@ -59,11 +59,11 @@ class Setting:
     def training(self, usable: Array) -> Array:
         return self.layout.training(usable & self.required)
 
-    def trial(self, training: Array, most: int = _MOST_ROWS) -> Trial:
+    def smoother(self, training: Array, most: int = _MOST_ROWS) -> Smoother:
         rows = np.flatnonzero(training)
         if len(rows) > most:
             rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-        return Trial(rows[np.argsort(self.layout.clock[rows], kind="stable")], self.layout.time is not None)
+        return Smoother(rows[np.argsort(self.layout.clock[rows], kind="stable")], self.layout.time is not None)
 
     def persistence(self, values: pd.DataFrame, training: Array) -> pd.Series:
         """Each column's correlation with its value a row earlier, within a series."""
@@ -93,7 +93,7 @@ class Setting:
         prices = [own for own in columns if _PRICE.search(own.name)]
         return [own for own in columns if r[own.name] > 0.7 and (walks[own.name] or drifts[own.name] or own in prices)]
 
-    def offers(self, columns: Sequence[Field], training: Array, modelled: Sequence[Array]) -> list[Factor]:
+    def candidates(self, columns: Sequence[Field], training: Array, modelled: Sequence[Array]) -> list[Factor]:
         """The factors of the columns that are nearly full, give nothing away, and stay within their range."""
         layout, found = self.layout, []
         unsteady = self.wandering(columns, training)
@@ -118,31 +118,31 @@ class Setting:
     def _factors(self, column: Field, training: Array, asked: bool) -> list[Factor]:
         if column.kind is Kind.NUMBER and (column is self.layout.group or self._is_label(column)):
             return labelled(column, training, asked)
-        return offered(column, self.layout, training, self.found.complete, asked)
+        return factors_of(column, self.layout, training, self.found.complete, asked)
 
     def _is_label(self, column: Field) -> bool:
         return column in self.found.identifiers and column.distinct <= self.found.rows / 2
 
     def choose(
         self,
-        trial: Trial,
-        offers: list[Factor],
+        smoother: Smoother,
+        candidates: list[Factor],
         training: Array,
         scores: Callable[[Sequence[Factor]], list[Scores]],
         most_strata: float,
         needed: bool = False,
     ) -> tuple[list[Gain], list[Factor]]:
-        """The factors, and the other offers. One is `needed` where the model would otherwise be a single number."""
+        """The factors, and the other candidates. One is `needed` where the model would otherwise be a single number."""
         asked = [self._factors(own, training, True) for own in self.by]
         for own, factors in zip(self.by, asked, strict=True):
             if not factors:
                 raise StratError(f"--by: {quote(own.name)} needs two real values or more among the training rows")
-        if len(trial.rows) < _FEWEST_ROWS:  # too few to judge by
-            repeated = [own for own in offers if own.is_whole_column and 2 * own.field.distinct <= self.found.rows]
+        if len(smoother.rows) < _FEWEST_ROWS:  # too few to judge by
+            repeated = [own for own in candidates if own.is_whole_column and 2 * own.field.distinct <= self.found.rows]
             first = [own[0] for own in asked] or repeated[:1]
-            return [Gain(own, 0.0, 0.0) for own in first], [own for own in offers if own not in first]
-        chosen, spare = trial.choose(offers, asked, scores, most_strata)
-        spare += [own for own in offers if own not in spare and all(own is not gain.factor for gain in chosen)]
+            return [Gain(own, 0.0, 0.0) for own in first], [own for own in candidates if own not in first]
+        chosen, spare = smoother.choose(candidates, asked, scores, most_strata)
+        spare += [own for own in candidates if own not in spare and all(own is not gain.factor for gain in chosen)]
         if needed and spare and not chosen:
             chosen = [Gain(spare.pop(0), 0.0, 0.0)]
         return chosen, spare

@@ -71,6 +71,6 @@ def _set_up(setup: dict[str, Any], *partitions: list[Block]) -> tuple[Trials, No
 
 
 def _attempt(
-    before: tuple[Trials, Any], plan: Plan, fold: Fold, nudged: Sequence[Plan] | None
+    before: tuple[Trials, Any], plan: Plan, fold: Fold, perturbed: Sequence[Plan] | None
 ) -> tuple[Trials, Attempt]:
-    return before[0], before[0].attempt(plan, fold, nudged, cancellation())
+    return before[0], before[0].attempt(plan, fold, perturbed, cancellation())

@@ -17,7 +17,7 @@ from stratdsl.numerics.arrays import Array
 Evaluate: TypeAlias = Callable[[Array], tuple[float, Array | None]]
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1.2, math.log(10), 0.1
-_TRIFLE = 1e-3  # a last step that gains less is not worth following up without gradients
+_SMALL_GAIN = 1e-3  # a last step that gains less is not worth following up without gradients
 _MEMORY = 3  # steps
 
 
@@ -41,20 +41,20 @@ def descend(
             hessian = _updated(hessian, *secant)
         step = _best_step(gradient, hessian, np.maximum(lo - x, -radius), np.minimum(hi - x, radius))
         free = np.where(gradient > 0, x > lo, x < hi)
-        # The model may be wrong about the curvature, so the slope must be small too.
+        # The model may be wrong about the curvature, so the gradient must be small too.
         if -(gradient @ step + step @ hessian @ step / 2) < tol and np.abs(gradient[free]).max(initial=0) < 3 * tol:
             return True
-        reached, new = evaluate(x + step)
-        if new is not None:
-            secants.append((step, new - gradient))
-            own = np.divide(new - gradient, step, out=diagonal.copy(), where=np.abs(step) > 1e-9)
+        next_value, next_gradient = evaluate(x + step)
+        if next_gradient is not None:
+            secants.append((step, next_gradient - gradient))
+            own = np.divide(next_gradient - gradient, step, out=diagonal.copy(), where=np.abs(step) > 1e-9)
             diagonal = np.maximum(np.clip(own, diagonal / 4, diagonal * 4), tol / 10)
-        if reached < value:
-            if new is None:
-                return bool(value - reached < _TRIFLE)
-            x, value, gradient, radius = x + step, reached, new, min(2 * radius, _LONGEST_STEP)
+        if next_value < value:
+            if next_gradient is None:
+                return bool(value - next_value < _SMALL_GAIN)
+            x, value, gradient, radius = x + step, next_value, next_gradient, min(2 * radius, _LONGEST_STEP)
         elif (radius := np.abs(step).max() / 2) < _SHORTEST_STEP:
-            return bool(-gradient @ step < max(3 * tol, _TRIFLE))
+            return bool(-gradient @ step < max(3 * tol, _SMALL_GAIN))
     return True
 
 

@@ -56,14 +56,14 @@ def starting_values(compiler: Compiler, plan_at: PlanAt, names: Sequence[str]) -
     plan, weights = plan_at(values), dict[Weight, None]()
     for name in names:
         doubled = plan_at(values | {name: 2.0})
-        reached, others = changed_weights(plan, doubled), changed_otherwise(plan, doubled)
-        if others or not reached:
+        changed, others = changed_weights(plan, doubled), changed_otherwise(plan, doubled)
+        if others or not changed:
             with plan.blame(others[0] if others else None):
                 raise StratError(
                     f"{quote(name)} is `auto`, which is for a graph's `weight` or `scale` and a regularizer's "
                     f"strength; give it a value and a range, as in `param {name[:60]} = 10 in 2 .. 50`"
                 )
-        weights |= dict.fromkeys(reached)
+        weights |= dict.fromkeys(changed)
     compiled = compiler.compile(plan)
     curvature = Curvature.of(compiled)
     wanted = np.log([_start(compiled, curvature, weight) for weight in weights])

@@ -32,7 +32,7 @@ class Attempt:
     iterations: int = 0
     reason: str | None = None
     rows: int = 0
-    changes: tuple[float, ...] | None = None  # of `loss` at each nudged plan, to first order
+    changes: tuple[float, ...] | None = None  # of `loss` at each perturbed plan, to first order
     tally: scoring.Tally | None = None  # beside the common model, if that was asked for
 
     @property
@@ -41,7 +41,7 @@ class Attempt:
 
 
 Fold: TypeAlias = tuple[int, int] | None
-# With plans whose penalties are nudged, for a gradient; or with None, to be compared with the common model.
+# With plans whose penalties are perturbed, for a gradient; or with None, to be compared with the common model.
 Job: TypeAlias = tuple[Plan, Fold, Sequence[Plan] | None]
 Runner: TypeAlias = Callable[[Sequence[Job]], Iterator[Attempt]]  # gives the jobs' attempts in order
 
@@ -55,15 +55,15 @@ class Trials:
         self._validations: dict[Fold, Validation] = {}
 
     def attempt(
-        self, plan: Plan, fold: Fold, nudged: Sequence[Plan] | None = (), watcher: Callable[..., None] | None = None
+        self, plan: Plan, fold: Fold, perturbed: Sequence[Plan] | None = (), watcher: Callable[..., None] | None = None
     ) -> Attempt:
         try:
-            return self._attempt(plan, fold, nudged, watcher)
+            return self._attempt(plan, fold, perturbed, watcher)
         except (StratError, np.linalg.LinAlgError, MemoryError) as error:
             return Attempt("failed", reason=str(error))
 
     def _attempt(
-        self, plan: Plan, fold: Fold, nudged: Sequence[Plan] | None, watcher: Callable[..., None] | None
+        self, plan: Plan, fold: Fold, perturbed: Sequence[Plan] | None, watcher: Callable[..., None] | None
     ) -> Attempt:
         solver = Admm(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
         compiled = self._compiler.compile(replace(plan, solver=solver), fold)
@@ -82,19 +82,19 @@ class Trials:
         if fitted["singular"].any():
             return Attempt("singular", iterations=solution.iterations)
         dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))
-        if nudged is None:
+        if perturbed is None:
             common = solution if compiled.recipe.count == 1 else compiled.common
             models = [fitted, compiled.publish(common.theta, common.df)]
             tally = scoring.tally(compiled.recipe, models, dataset, Dependence.of(plan), trained=compiled.rows)
             return Attempt(str(solution.status), tally=tally)
         tally = scoring.tally(compiled.recipe, [fitted], dataset)
         if not tally.weight.any():  # the other folds may have such rows
-            return Attempt(str(solution.status), 0.0, 0.0, solution.iterations, changes=(0.0,) * len(nudged))
+            return Attempt(str(solution.status), 0.0, 0.0, solution.iterations, changes=(0.0,) * len(perturbed))
         loss, changes = float(tally.losses.sum()), None
-        if nudged and Validation.has_gradient(compiled):
+        if perturbed and Validation.has_gradient(compiled):
             if fold not in self._validations or self._validations[fold].recipe is not compiled.recipe:
                 self._validations[fold] = Validation(compiled, dataset)
-            others = [self._compiler.compile(own, fold) for own in nudged]
+            others = [self._compiler.compile(own, fold) for own in perturbed]
             loss, changes = self._validations[fold].linearized(compiled, others, solution, loss)
         rows, weight = int(tally.rows.sum()), float(tally.weight.sum())
         return Attempt(str(solution.status), loss, weight, solution.iterations, rows=rows, changes=changes)

@@ -30,7 +30,7 @@ from stratdsl.workflows.tuning.weights import GRAPH_WEIGHTS, Weight, changed_oth
 
 FOLDS = 5  # for an `auto` param without `validate` rows
 
-_NUDGE = 1.01  # the factor on a param with which the penalties are differentiated
+_PERTURBATION = 1.01  # the factor on a param with which the penalties are differentiated
 _BELOW, _ABOVE = 1e-9, 1e4  # how far from its start the descent may take an `auto` param
 _AROUND = 1e4  # and how far from the best so far the search without gradients may
 _FLAT = 1e3  # the factor on a weight's start that leaves no differences along its graph
@@ -231,7 +231,7 @@ class _Tuner:
         if any(attempt.changes is None for attempt in attempts):
             return nats(mean), None
         changes = np.sum([attempt.changes or () for attempt in attempts], axis=0) / weight
-        return nats(mean), np.array([nats(mean + change) - nats(mean) for change in changes]) / (_NUDGE - 1)
+        return nats(mean), np.array([nats(mean + change) - nats(mean) for change in changes]) / (_PERTURBATION - 1)
 
     def _descend(self, start: Values) -> bool:
         """Whether the gradient led to a minimum in the weights."""
@@ -251,11 +251,11 @@ class _Tuner:
     def _test_factors(self) -> None:
         """A factor matters if the fit that is flat along it scores worse than chance explains."""
         start: Plan = self._plan_at(self.start)
-        reached = {
+        changed = {
             name: changed_weights(start, self._plan_at(self.start | {name: 2 * self.start[name]})) for name in self.auto
         }
         for factor in start.graphs:
-            if not (names := [name for name in self.auto if any(own.owner == factor for own in reached[name])]):
+            if not (names := [name for name in self.auto if any(own.owner == factor for own in changed[name])]):
                 continue
             best, call = self._best, start.graphs[factor]
             plan: Plan = self._plan_at(best["params"])
@@ -285,8 +285,8 @@ class _Tuner:
         """Adds a trial for each setting, with the derivatives in the `varied` params."""
         plans, jobs, found = [self._checked(values) for values in settings], [], []
         for values, plan in zip(settings, plans, strict=True):
-            nudged = [self._checked(values | {name: _NUDGE * values[name]}) for name in varied]
-            allowed = tuple(own for own in nudged if isinstance(own, Plan))
+            perturbed = [self._checked(values | {name: _PERTURBATION * values[name]}) for name in varied]
+            allowed = tuple(own for own in perturbed if isinstance(own, Plan))
             if isinstance(plan, Plan):
                 jobs += [(plan, fold, allowed if len(allowed) == len(varied) else ()) for fold in self._folds]
         attempts = self._run(jobs)
