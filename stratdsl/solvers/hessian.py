@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
 from stratdsl.solvers.shard import Shard
@@ -149,6 +150,16 @@ class Hessian:
         """
         self._precondition = self._precondition or self._preconditioner()
         return conjugate_gradients(self.times, self._precondition, self.inner, right, tol, max_iterations)
+
+
+def bandwidth(graph: Graph, size: int) -> float:
+    """About that of H + L with blocks of this size. Its factors hold K size band numbers, and take K size band² work.
+
+    With one factor outermost, the band spans all levels of the others, for each later level that a level is joined to.
+    """
+    factors = [factor for factor, _ in graph.links.values()]
+    spans = (max(graph.order, factor.edge_count / factor.size) / factor.size for factor in factors)
+    return size * math.prod(factor.size for factor in factors) * min(spans, default=1)
 
 
 def conjugate_gradients(

@@ -17,7 +17,7 @@ from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.parallel.communicator import Serial
-from stratdsl.solvers.hessian import Derivatives, NotSmooth, conjugate_gradients
+from stratdsl.solvers.hessian import Derivatives, NotSmooth, bandwidth, conjugate_gradients
 from stratdsl.solvers.problem import Problem
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.couplings import EdgeNorm
@@ -129,8 +129,7 @@ class System:
     def is_direct(self) -> bool:
         """Whether a sparse factorization solves it, and makes further draws cheap."""
         graph, size = self.problem.graph, self.problem.loss.space.size
-        sizes = [factor.size for factor, _ in graph.links.values()]
-        band = size * (graph.order * math.prod(sizes) / max(sizes) if sizes else 1)
+        band = bandwidth(graph, size)
         affordable = graph.count * size * band <= min(_DIRECT_NUMBERS, _DIRECT_OPERATIONS / band)
         return affordable and not graph.factorizes and self.problem.basis is None and not self._equations
 

@@ -9,6 +9,9 @@ from scipy import stats
 
 import stratdsl
 from stratdsl.extend import ColumnName, RowLoss, register
+from stratdsl.graphs.factors import CompleteFactor, PathFactor
+from stratdsl.graphs.product import Graph
+from stratdsl.solvers.hessian import bandwidth
 from stratdsl.uncertainty import sampling, system
 from tests.support import GRID, LOSS_CALLS, solve, table
 
@@ -201,3 +204,15 @@ def test_what_has_no_meaning_is_refused():
         solve("loss quantile(y, 0.5)", rows()).predict(rows(), level=0.9)
     with pytest.raises(stratdsl.StratError, match="predicts a class"):
         solve("loss categorical(s)", rows()).predict(rows(), level=0.9)
+
+
+@pytest.mark.parametrize(
+    "factors",
+    [[PathFactor(30)], [CompleteFactor(30)], [PathFactor(12), CompleteFactor(5)], [PathFactor(3), CompleteFactor(20)]],
+)
+def test_the_bandwidth_tells_the_size_of_a_factorization(factors):
+    graph, size = Graph(tuple(own.size for own in factors), [(own, 1.0) for own in factors]), 4
+    laplacian = (graph.incidence.T @ graph.incidence).toarray()
+    matrix = np.kron(laplacian, np.eye(size)) + np.kron(np.eye(graph.count), np.eye(size) + 1)
+    filled = np.count_nonzero(np.linalg.cholesky(matrix))
+    assert 0.5 < len(matrix) * bandwidth(graph, size) / filled < 2
