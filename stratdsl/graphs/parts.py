@@ -5,6 +5,7 @@ columns of U span the scale, and L and S differ only in the factors' weights. Se
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -126,7 +127,10 @@ class JointSolver:
         return solve
 
     def _inverse(self, squares: Array) -> Solve:
-        """H⁻¹ on (K, 1), by conjugate gradients. The preconditioner is exact if all entries have one shift / scale."""
+        """H⁻¹ on (K, 1), by conjugate gradients. The preconditioner is exact if all entries have one shift / scale.
+
+        If those ratios are too far apart for it, a costlier one takes its place.
+        """
         from scipy.sparse.linalg import LinearOperator, cg
 
         shape, scale = self._shape.graph, self._scale.graph
@@ -139,10 +143,41 @@ class JointSolver:
         def product(t: Array) -> Array:
             return each(ratios * t[:, None] + scale.apply(t[:, None])) @ shares
 
-        def precondition(r: Array) -> Array:
+        def by_median(r: Array) -> Array:
             return once(typical * r[:, None] + shape.apply(r[:, None]))[:, 0]
 
         if len(ratios) == 1:
-            return lambda right: precondition(right[:, 0])
-        matrix, guess = (LinearOperator((shape.count,) * 2, f, dtype=float) for f in (product, precondition))
-        return lambda right: cg(matrix, right[:, 0], rtol=1e-14, maxiter=_MOST_STEPS, M=guess)[0]
+            return lambda right: by_median(right[:, 0])
+        operator = partial(LinearOperator, (shape.count,) * 2, dtype=float)
+        iterate = partial(cg, operator(product), rtol=1e-14, maxiter=_MOST_STEPS)
+        precondition: Solve = by_median
+
+        def solve(right: Array) -> Array:
+            nonlocal precondition
+            t, failed = iterate(right[:, 0], M=operator(precondition))
+            if failed and precondition is by_median:
+                precondition = _by_decade(shape, scale, ratios, shares)
+                return solve(right)
+            return t
+
+        return solve
+
+
+def _by_decade(shape: Graph, scale: Graph, ratios: Array, shares: Array) -> Solve:
+    """H⁻¹ on (K,), with each ratio r rounded to a power of ten, which leaves a condition number of at most ten.
+
+    For u = √shares, H⁻¹ b = z u, where (I ⊗ diag(r) + L ⊗ (I - u u') + S ⊗ u u') z = (r + L) b u'.
+    """
+    import scipy.sparse as sparse
+    from scipy.sparse.linalg import splu
+
+    decades, groups = np.unique(np.round(np.log10(ratios)), return_inverse=True)
+    r, u = 10**decades, np.sqrt(np.bincount(groups, shares) / shares.sum())
+    matrix = sparse.diags_array(np.tile(r, shape.count))
+    for graph, projection in ((shape, np.eye(len(u)) - np.outer(u, u)), (scale, np.outer(u, u))):
+        for own in graph.differences:
+            signs = own.signs(graph.count)
+            matrix = matrix + sparse.kron(signs.T @ sparse.diags_array(own.weights) @ signs, projection)
+    matrix = matrix + sparse.diags_array(1e-15 * matrix.diagonal())  # in case r is lost in rounding
+    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    return lambda b: factors.solve(((r * b[:, None] + shape.apply(b[:, None])) * u).ravel()).reshape(-1, len(u)) @ u

@@ -4,11 +4,12 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from stratdsl.graphs import parts
 from stratdsl.graphs.factors import CycleFactor, IrregularFactor, PathFactor
 from stratdsl.graphs.parts import JointSolver, Part
 from stratdsl.graphs.product import Graph, smoothest
 from stratdsl.graphs.second_order import SecondOrderCycle, SecondOrderPath
-from stratdsl.parallel.communicator import Layout, run_threads
+from stratdsl.parallel.communicator import Layout, Serial, run_threads
 
 RING = np.eye(5) - np.roll(np.eye(5), 1, axis=0)
 
@@ -68,16 +69,34 @@ def test_the_joint_solve_is_exact(names, weights, scales, threads):
     matrix = np.kron(np.eye(graph.count), np.diag(shift))
     for operator, projection in ((by_weight, np.eye(6) - along), (by_scale, along)):
         matrix += np.kron(operator, roots[:, None] * projection * roots)
-    right, parts = random.standard_normal((graph.count, 6)), (Part(shape, directions), Part(scale, directions, True))
+    right, both = random.standard_normal((graph.count, 6)), (Part(shape, directions), Part(scale, directions, True))
 
     def program(comm):
         own = (layout := Layout(comm, 1, 6)).entries
-        return JointSolver(graph, parts, directions, layout, shift[own], roots[own] ** 2).solver(float)(
+        return JointSolver(graph, both, directions, layout, shift[own], roots[own] ** 2).solver(float)(
             right[:, own].copy()
         )
 
     found = np.hstack(run_threads(program, threads))
     np.testing.assert_allclose(found.ravel(), np.linalg.solve(matrix, right.ravel()), atol=1e-8)
+
+
+@pytest.mark.parametrize(("weight", "scale", "least"), [(0, 1, 1e-4), (1e-8, 1, 1e-8), (1e-4, 1e4, 1e-8)])
+def test_the_joint_solve_is_exact_where_the_median_is_a_poor_preconditioner(weight, scale, least, monkeypatch):
+    replaced, by_decade = [], parts._by_decade
+    monkeypatch.setattr(parts, "_by_decade", lambda *arguments: replaced.append(None) or by_decade(*arguments))
+    factor, differences = without_eigenvectors(SecondOrderPath(400)), np.diff(np.eye(400), 2, axis=0)
+    shape, graph = (Graph((400,), [(factor, own)]) for own in (weight, scale))
+    u, shift = np.full((3, 1), 3**-0.5), np.array([3 * least, 1, 2])
+    solver = JointSolver(graph, (Part(shape, u), Part(graph, u, True)), u, Layout(Serial(), 1, 3), shift, np.ones(3))
+    values, vectors = np.linalg.eigh(differences.T @ differences)
+    values[:2] = 0
+    blocks = np.diag(shift) + values[:, None, None] * (weight * np.eye(3) + (scale - weight) * u @ u.T)
+    solve = solver.solver(float)
+    for right in np.random.default_rng(0).standard_normal((2, 400, 3)):
+        expected = vectors @ np.linalg.solve(blocks, (vectors.T @ right)[..., None])[..., 0]
+        np.testing.assert_allclose(solve(right), expected, atol=1e-6 * np.abs(expected).max())
+    assert len(replaced) == 1
 
 
 def test_a_long_path_keeps_its_smoothest_curve_accurate():
