@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.expressions.functions import as_kind
 from stratdsl.data.levels import positions
 from stratdsl.data.readers import Partition, Source, match_column, read_cells
 from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number
-from stratdsl.data.readers.times import to_days
 from stratdsl.data.sources import File, Names
 from stratdsl.data.table import Table
 from stratdsl.data.tables.keys import Gathered, combined, find, shown
@@ -137,7 +137,7 @@ class Lookup:
             self._exact = pd.MultiIndex.from_frame(frame)
             return
         name, levels = str(self._time), self._levels[self._time]
-        frame[name] = frame["since"] = _line(levels)[frame[name]]
+        frame[name] = frame["since"] = as_kind(levels, Kind.NUMBER)[frame[name]]
         self._sorted = frame.assign(row=rows).sort_values(name)
         self._by = [str(j) for j in range(len(keys)) if j != self._time]
         times = self._sorted.groupby(self._by)[name] if self._by else self._sorted[name]
@@ -157,7 +157,7 @@ class Lookup:
             if self._daily[j]:  # a row of a daily file stands for its whole day
                 values = values.astype("datetime64[D]").astype(levels.dtype)
             if j == self._time:
-                codes[str(j)] = _line(values)
+                codes[str(j)] = as_kind(values, Kind.NUMBER)
             else:
                 own = positions(values, levels) if key.kind is Kind.LABEL else pd.Index(levels).get_indexer(values)
                 codes[str(j)] = own.astype(np.int64)
@@ -195,10 +195,6 @@ class Lookup:
         return self._cells.reindex(rows).reset_index(drop=True)
 
 
-def _line(values: Array) -> Array:
-    return to_days(values) if values.dtype.kind == "M" else values
-
-
 @dataclass(frozen=True)
 class JoinedPartition(Partition):
     inner: Partition
@@ -225,7 +221,8 @@ class JoinedSource(Source):
     def __init__(self, inner: Source, lookup: Lookup) -> None:
         vars(self).update(vars(inner))
         self.inner, self.lookup = inner, lookup
-        self.header, self.notes = [*inner.header, *lookup.names], [*inner.notes, *lookup.notes]
+        self.header = [*inner.header, *lookup.names]
+        self.notes = list(dict.fromkeys([*inner.notes, *lookup.notes]))  # a file may be joined twice, or to itself
 
     def partitions(self) -> list[Partition]:
         return [JoinedPartition(p.table, p.span, p.conventions, p, self.lookup) for p in self.inner.partitions()]
@@ -269,7 +266,7 @@ def match_notes(source: Source, table: Table, fitting: bool) -> list[str]:
                 f"for {plural(counts[STALE], 'row')}, the latest earlier row of {name} is over twice as old as any gap "
                 f"in that file, which may be out of date; the first is {places[STALE]}"
             )
-    return notes
+    return list(dict.fromkeys(notes))
 
 
 def _outcomes(match: Match, block: Block) -> dict[int, tuple[int, str]]:

@@ -181,6 +181,16 @@ def test_a_file_that_is_out_of_date_or_dated_too_early_is_named(files):
     assert "out of date" not in str(solve(WIDE + JOIN + FIT, "long.csv").warnings)
 
 
+def test_a_file_that_is_joined_twice_gives_each_warning_once():
+    pd.DataFrame({"date": pd.date_range("2020-01-01", periods=400), "y": np.arange(400) % 7}).to_csv("rows.csv")
+    Path("vix.csv").write_text("date,vix\n2020-02-01,1\n2020-03-01,3\n2020-04-01,2\n")
+    fit = solve(JOIN + JOIN.replace(")", ', prefix = "again_")') + "loss squared(y, again_vix)", "rows.csv")
+    with pytest.warns(stratdsl.StratWarning) as caught:
+        fit.score("rows.csv")
+    for said in (fit.warnings, [str(own.message) for own in caught]):
+        assert [str(said).count(text) for text in ("looks ahead", "found no match", "out of date")] == [1, 1, 1]
+
+
 @pytest.mark.parametrize(
     ("text", "other", "message"),
     [
