@@ -126,9 +126,6 @@ class Reader:
             raise Fault(node, f"{quote(parameter.name)} must be {wanted}, not {value:g}{source}")
         return int(value) if kind.whole else value
 
-    def _numbers(self, node: Node, parameter: Parameter) -> tuple[float, ...]:
-        return tuple(self._number(item, parameter) for item in _items(node, parameter, "[0, 10, 50]"))
-
     def _point(self, node: Node, parameter: Parameter) -> float | str:
         """A number, or a time in ISO's spelling."""
         if not isinstance(node, String):

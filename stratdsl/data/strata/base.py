@@ -46,6 +46,11 @@ class Stratifier(ABC):
     def values(self, block: Block) -> Any:
         return block.values[self.column]
 
+    def has_clock(self, block: Block) -> bool:
+        """Whether a column that was read as times has any but midnight."""
+        times = block.values[Column(self.c, Kind.TIME, self.loose)]
+        return bool((times != times.astype("datetime64[D]")).any())
+
     @property
     @abstractmethod
     def size(self) -> int:

@@ -11,6 +11,7 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.expressions.functions import as_kind
 from stratdsl.data.ranks import Sample
 from stratdsl.data.readers import label_text
 from stratdsl.data.readers.times import to_days
@@ -49,7 +50,7 @@ class Binned(Stratifier):
         # The learned call states its edges as times, so that new rows are read as times.
         edges = np.array(axis.edges)
         if not getattr(self, "edges", None):
-            unit = 86400 if any(training.scan(self._has_clock)) else 1
+            unit = 86400 if any(training.scan(self.has_clock)) else 1
             edges = np.ceil(np.round(edges * unit, 3)) / unit
             edges = np.append(np.unique(edges[:-1]), edges[-1])
         ends = [_time(edge) for edge in edges]
@@ -68,12 +69,8 @@ class Binned(Stratifier):
         times = block.values.get(Column(self.c, Kind.TIME))
         return (times is not None and np.array_equal(to_days(times), self.numbers(block))) if len(block) else None
 
-    def _has_clock(self, block: Block) -> bool:
-        times = block.values[Column(self.c, Kind.TIME)]
-        return bool((times != times.astype("datetime64[D]")).any())
-
     def numbers(self, block: Block) -> Array:
-        return _on_line(self.values(block))
+        return as_kind(self.values(block), Kind.NUMBER)
 
     @abstractmethod
     def cut(self, name: str, training: Table, notes: list[str]) -> Axis: ...
@@ -92,7 +89,7 @@ class Binned(Stratifier):
 
     def locate(self, values: Array, axis: Axis) -> Array:
         assert axis.edges is not None
-        values = _on_line(values)
+        values = as_kind(values, Kind.NUMBER)
         inside = (values >= self.limits[0]) & (values <= self.limits[1])
         return np.where(inside, np.searchsorted(axis.edges[1:-1], values, side="right"), -1)
 
@@ -102,10 +99,6 @@ class Binned(Stratifier):
         else:
             own, lo, hi = (f"{number:.15g}" for number in (value, *self.limits))
         return f"{own} is outside the bins of {quote(axis.name)}, {lo} to {hi}; widen them"
-
-
-def _on_line(values: Array) -> Array:
-    return to_days(values) if values.dtype.kind == "M" else values
 
 
 def _intervals(ends: Sequence[str]) -> tuple[str, ...]:

@@ -47,16 +47,12 @@ class Hour(Calendar):
         return times.hour
 
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
-        if not any(training.scan(self._has_clock)):
+        if not any(training.scan(self.has_clock)):
             notes.append(
                 f"{quote(self.c)} has no time of day, so every training row is in hour 0 of {quote(name)}; "
                 "if the hour is in a column of its own, use `integers(...)` on that"
             )
         return super().learn(name, training, notes)
-
-    def _has_clock(self, block: Block) -> bool:
-        times = block.values[self.column]
-        return bool((times != times.astype("datetime64[D]")).any())
 
 
 @STRATA.register("weekday")
