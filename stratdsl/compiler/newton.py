@@ -98,11 +98,11 @@ class Newton:
         # Imaginary rows curve the objective in the strata that have no others, too.
         curved = np.arange(count) if self._folded.rows else occupied
         whiteners = np.linalg.inv(np.linalg.cholesky(theta[curved]))[:, None]
-        turned = space.pack((whiteners @ self._units @ whiteners.mT).reshape(-1, *space.shape))
-        turned = turned.reshape(len(curved), space.size, space.size)
+        whitened = space.pack((whiteners @ self._units @ whiteners.mT).reshape(-1, *space.shape))
+        whitened = whitened.reshape(len(curved), space.size, space.size)
         rows = (np.bincount(occupied, self._rows, count) + self._folded.rows)[curved]
-        blocks, own = np.zeros((2, count, space.size, space.size)), turned[np.searchsorted(curved, occupied)]
-        blocks[0, curved] = rows[:, None, None] * turned @ turned.mT
+        blocks, own = np.zeros((2, count, space.size, space.size)), whitened[np.searchsorted(curved, occupied)]
+        blocks[0, curved] = rows[:, None, None] * whitened @ whitened.mT
         blocks[1, occupied] = own @ (derivatives + derivatives.mT) @ own.mT / 2
         complete, missing = (sparse.bsr_array((b, np.arange(count), np.arange(count + 1))) for b in blocks)
         complete = (complete + self._coupling).tocsr()

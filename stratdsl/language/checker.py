@@ -89,7 +89,7 @@ class _Checker:
         self._named: dict[str, dict[str, Statement]] = {"param": {}, "let": {}, "strata": {}}
         for statement in statements:
             with self._collecting():
-                self._admit(statement)
+                self._declare(statement)
         if not self._diagnostics and not self._found["loss"]:
             end = len(document.text.rstrip())
             self._diagnostics.append(
@@ -103,7 +103,7 @@ class _Checker:
         except Fault as fault:
             self._diagnostics.append(fault.diagnostic)
 
-    def _admit(self, statement: Statement) -> None:
+    def _declare(self, statement: Statement) -> None:
         keyword, target = statement.keyword.text, statement.target
         if keyword not in FORMS:
             raise Fault(statement.keyword, f"no statement {quote(keyword)}{suggest(keyword, FORMS, 'statements')}")

@@ -43,8 +43,8 @@ def covariance_weights(experts: Array, rows: Array, weights: Array) -> Array:
         inverses = np.linalg.inv(mixed)
         solved = (inverses @ rows[:, :, None])[:, :, 0]
         value = weights @ (np.linalg.slogdet(mixed)[1] + (solved * rows).sum(axis=1))
-        slopes = (inverses - solved[:, :, None] * solved[:, None, :]).reshape(len(rows), -1, 1)
-        gradient = weights @ (experts.reshape(len(rows), count, -1) @ slopes)[:, :, 0]
+        by_entry = (inverses - solved[:, :, None] * solved[:, None, :]).reshape(len(rows), -1, 1)
+        gradient = weights @ (experts.reshape(len(rows), count, -1) @ by_entry)[:, :, 0]
         shares = inverses[few, None] @ experts[few]
         products = shares.reshape(len(shares), count, -1) @ shares.transpose(0, 3, 2, 1).reshape(len(shares), -1, count)
         return value, gradient, weights.sum() * np.average(products, 0, weights[few])

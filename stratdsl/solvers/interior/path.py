@@ -85,11 +85,11 @@ class Path:
         size = 1.0
         for count in range(settings.MAX_REFINEMENTS):
             residual = -np.sum([term.gradient(term.y + term.dy) for term in self._terms], axis=0)
-            smoothed = solve(residual)
-            size, before = float(np.vdot(residual, smoothed)), size
+            preconditioned = solve(residual)
+            size, before = float(np.vdot(residual, preconditioned)), size
             if count and (not size > settings.REFINEMENT_TOL * self.barrier_gap or (count > 2 and size > before)):
                 break
-            direction = smoothed + (size / before if count > 1 else 0) * direction
+            direction = preconditioned + (size / before if count > 1 else 0) * direction
             changes = [term.dual_response(direction) for term in self._terms]
             curvature = self._curvature(direction, changes) if count else 0
             length = float(np.vdot(residual, direction)) / curvature if curvature > 0 else 1.0

@@ -34,7 +34,7 @@ class ResidualTerm(Term):
         return self._roots / np.sqrt(np.maximum(np.bincount(design.strata, minlength=design.count), 1))[:, None, None]
 
     def dual_offset(self, mu: float, correction: float) -> Array:
-        return self._hinges.miss(mu, correction) / self._hinges.inverse_hessian
+        return self._hinges.right_side(mu, correction) / self._hinges.inverse_hessian
 
     def dual_response(self, dx: Array) -> Array:
         return self._atom.design(-dx) / self._hinges.inverse_hessian
@@ -43,7 +43,7 @@ class ResidualTerm(Term):
         return -self._atom.design.adjoint(y)
 
     def max_step(self, dx: Array) -> float:
-        rate = float(self._hinges.direct(self.dy).max())
+        rate = float(self._hinges.complete_step(self.dy).max())
         return math.inf if rate <= 0 else 1 / rate
 
     def complementarity(self, length: float) -> float:

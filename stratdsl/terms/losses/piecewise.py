@@ -277,23 +277,23 @@ class PiecewiseProx(Operator):
         first = design.sums(widths * (misfit + (misfit.mean() or 1) / 100)) / self._degrees + 1e-300
         hinges = Hinges(atom.lo, atom.hi, atom.c, first[strata])
         # The share of its first error in the linear equations that each stratum still has.
-        mu, unmet = first, 1.0 * (design.sums(widths) > 0)
+        mu, infeasibility = first, 1.0 * (design.sums(widths) > 0)
         for _ in range(100):
             sizes = np.maximum(np.minimum(first, np.square(x).sum(axis=1) / self._degrees), 1e-12 * first)
-            if not (active := ((mu > 1e-13 * sizes) | (unmet > 1e-13)) & (mu > 1e-28 * first)).any():
+            if not (active := ((mu > 1e-13 * sizes) | (infeasibility > 1e-13)) & (mu > 1e-28 * first)).any():
                 break
             hinges.linearize(atom.targets - design(x))
             curvatures = 1 / hinges.inverse_hessian
             inverse = np.linalg.inv(np.linalg.qr(np.hstack([design.roots(curvatures), identity]), "r"))
-            aim, lengths = np.zeros((2, design.count))
+            target, lengths = np.zeros((2, design.count))
             for _ in ("predictor", "corrector"):
-                offset = hinges.miss(aim[strata], lengths[strata]) * curvatures
+                offset = hinges.right_side(target[strata], lengths[strata]) * curvatures
                 right = v - x + design.adjoint(hinges.u + offset)
                 dx = np.einsum("kij,kj->ki", inverse, np.einsum("kji,kj->ki", inverse, right))
-                lengths = self._lengths(hinges.direct(offset - design(dx) * curvatures)) * active
+                lengths = self._lengths(hinges.complete_step(offset - design(dx) * curvatures)) * active
                 reached = design.sums(hinges.products(lengths[strata]).sum(axis=0)) / self._degrees + 1e-300
-                aim = mu * np.clip(reached / mu, 0.01, 1) ** 3
+                target = mu * np.clip(reached / mu, 0.01, 1) ** 3
             hinges.move(lengths[strata])
-            x, mu, unmet = x + lengths[:, None] * dx, reached, unmet * (1 - lengths)
+            x, mu, infeasibility = x + lengths[:, None] * dx, reached, infeasibility * (1 - lengths)
         self.multipliers = hinges.u
         out[...] = self._last = np.where(design.sums(widths)[:, None] > 0, x, v)
