@@ -27,6 +27,7 @@ _SETTINGS = {
     # A paused worker would hold up all the others, and the memory needed is checked before a solve.
     "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",  # by default an idle process wakes fifty times a second
 }
 
 
