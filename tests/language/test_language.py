@@ -152,7 +152,7 @@ def test_the_limits_on_sums_and_chains():
         return "loss poisson(n)\nparam p0 = 2\n" + "\n".join(f"param p{i + 1} = p{i}" for i in range(count))
 
     stratdsl.parse(total(1000))
-    assert "may join 1,000 calls at most, and this one has 20,000" in refusal(total(20_000))
+    assert "may join 1,000 calls at most, and this one has 2,000" in refusal(total(2000))
     assert stratdsl.parse(chain(100)).params["p100"] == 2
     assert "through 100 others at most" in refusal(chain(101))
 

@@ -34,7 +34,6 @@ def test_repair_closes_most_of_a_slow_solves_gap(coupling, monkeypatch):
     assert gap(with_repair) < gap(solve(text, sparse_grid(), max_iterations=190, tol=1e-12)) / 3
 
 
-@pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize(
     ("coupling", "loss"),
     [
@@ -44,11 +43,11 @@ def test_repair_closes_most_of_a_slow_solves_gap(coupling, monkeypatch):
         ("l1()", "poisson(n)\nregularize l1(0.1)"),
     ],
 )
-def test_a_repaired_bound_is_a_bound(coupling, loss, threads, monkeypatch):
+def test_a_repaired_bound_is_a_bound(coupling, loss, monkeypatch):
     best = solve(model(coupling, loss), sparse_grid())
     assert_certified(best)
     monkeypatch.setattr(solving, "_ENTRIES_PER_THREAD", 1)
     monkeypatch.setattr(settings, "REPAIR_AFTER", 0)
-    for limit in (60, 150):
+    for threads, limit in [(1, 60), (1, 150), (3, 60), (3, 150)]:
         fit = solve(model(coupling, loss), sparse_grid(), max_iterations=limit, tol=1e-12, threads=threads)
         assert -np.inf < fit.lower_bound <= best.objective + 1e-11 * scale(fit)

@@ -17,6 +17,8 @@ from tests.support import (
     table,
 )
 
+pytestmark = pytest.mark.usefixtures("common_models_once")
+
 COLUMNS = list("abcde")
 WEIGHTS = [1e-6, 1e-2, 1e3, 1e12]
 

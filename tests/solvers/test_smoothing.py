@@ -12,6 +12,8 @@ from tests.solvers.cases import STRATA, has_scale, smoothed_grid
 from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, refusal, scale, solve, table
 from tests.terms.test_complex import NAMES, samples
 
+pytestmark = pytest.mark.usefixtures("common_models_once")
+
 GRAPHS = [
     "path(i, 2, scale = 0.1) * cycle(j, 0.7, scale = 5)",
     "path(i, 2, order = 2) * cycle(j, 0.7, order = 2)",

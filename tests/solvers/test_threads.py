@@ -9,6 +9,8 @@ from stratdsl.parallel.communicator import run_threads
 from stratdsl.solvers import solve as solving
 from tests.support import GRID, LOSS_CALLS, assert_certified, scale, solve, table
 
+pytestmark = pytest.mark.usefixtures("common_models_once")
+
 
 @pytest.mark.parametrize("coupling", ["laplacian()", "laplacian(rank = 4)", "l1()", "norm2()"])
 @pytest.mark.parametrize("loss", LOSS_CALLS)
