@@ -11,6 +11,7 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import inverse, not_definite
+from stratdsl.solvers.hessian import bandwidth
 from stratdsl.solvers.problem import Problem
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.couplings import Laplacian
@@ -31,8 +32,7 @@ def operations(problem: Problem, rows: int) -> float:
     graph, space = problem.graph, problem.loss.space
     if graph.links and not (isinstance(problem.coupling, Laplacian) and problem.basis is None):
         return math.inf
-    sizes = [factor.size for factor, _ in graph.links.values()] or [1]
-    band = space.size * graph.order * np.prod(sizes) / max(sizes)
+    band = bandwidth(graph, space.size)
     passes = space.size * (_PASS + 4.0 * rows * space.shape[0] ** 2)
     return (
         max(float(graph.count * space.size * band**2), passes) if graph.count * space.size**2 <= _NUMBERS else math.inf
