@@ -104,6 +104,7 @@ GUILTY = {
     "two matrices": (MATRIX, lambda r, n: np.r_[covariance(r, 4), covariance(r, 4)]),
 }
 INNOCENT = {
+    "city sizes": lambda r, n: r.permutation(np.r_[r.integers(0, 700, n), np.repeat([900, 1600, 2800, 3500, 7300], 4)]),
     "a crash day": lambda r, n: put(r.standard_t(4, n).round(2), r, -22.61),
     "a crash in calm returns": lambda r, n: put(r.normal(0, 0.005, n), r, -0.3),
     "sparse counts": lambda r, n: r.poisson(0.03, (n, 2)),

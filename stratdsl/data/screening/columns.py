@@ -216,4 +216,5 @@ def _is_code(value: float, count: int, rest: Array) -> bool:
         return abs(value) >= 99 and (gap > 3 * width or impossible)
     if customary:
         return gap > width or gap > 2 * near or impossible
-    return gap > (1 if value else 2) * width or (impossible and value.is_integer())
+    # In a heavy tail, as of city sizes, the last few values lie far apart too.
+    return gap > max((1 if value else 2) * width, 2 * near) or (impossible and value.is_integer())
