@@ -47,6 +47,12 @@ class Shard:
         ]
         self.null_space = None if only_constants(problem.parts) else NullSpace(problem.parts, self.layout.strata, comm)
 
+    @property
+    def smooths(self) -> bool:
+        """Whether the coupling is a Laplacian on first differences, with theta not confined to a basis."""
+        graph = self.problem.parts[0].graph
+        return bool(graph.links) and graph.order == 1 and not (self.edge_norm or self.problem.basis)
+
     def solver(self, shift: Array, scale: Array, dtype: Any, rotation: Array | None) -> Solve:
         """The inverse of diag(shift) + W^½ C W^½ on a pencil, where C is the coupling's Hessian and W = diag(scale).
 

@@ -49,7 +49,7 @@ class Anderson:
         self._gram[slot, :held] = self._gram[:held, slot] = self._comm.sum(self._residuals[:held] @ self.residual)
         return float(self._gram[slot, slot])
 
-    def advance(self, state: Array) -> None:
+    def advance(self, state: Array, relaxation: float) -> None:
         """Overwrite the state with the next one."""
         slot, held = self._steps % self._memory, min(self._steps + 1, self._memory)
         size = self._gram[slot, slot]
@@ -58,7 +58,7 @@ class Anderson:
             state[...] = self._images[(slot - 1) % self._memory]
             self._steps = 0
             return
-        np.multiply(self.residual, settings.RELAXATION, out=self._images[slot])
+        np.multiply(self.residual, relaxation, out=self._images[slot])
         self._images[slot] += state
         self._accepted = size
         self._steps += 1

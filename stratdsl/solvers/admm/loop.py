@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.parallel.communicator import Layout
 from stratdsl.solvers.admm import settings
 from stratdsl.solvers.admm.acceleration import Anderson
-from stratdsl.solvers.admm.penalty import initial_penalties, rebalanced
+from stratdsl.solvers.admm.penalty import initial_penalties, penalty_ratio, rebalanced
 from stratdsl.solvers.admm.splitting import Penalties, Point, Splitting
+from stratdsl.solvers.admm.start import smoothed_start
 from stratdsl.solvers.shard import Shard
 
 
@@ -28,61 +28,84 @@ class Admm:
     """`v` holds the proxes' inputs and `x` their outputs. Methods are collective."""
 
     def __init__(self, shard: Shard, theta0: Array, restart: Restart | None) -> None:
-        if restart and len(restart.duals) != 1 + len(shard.chains) + bool(shard.edge_norm):
-            restart = None
-        self.splitting = Splitting(shard, restart.penalties if restart else initial_penalties(shard, theta0))
         single = shard.term.single_precision and shard.graph.count * shard.space.size >= settings.SINGLE_ENTRIES
-        start = restart or (_start(shard, theta0, self.splitting.penalties) if single else Point(theta0, []))
+        if restart and len(restart.duals) == 1 + len(shard.chains) + bool(shard.edge_norm):
+            start, penalties = Point(restart.theta, restart.duals), restart.penalties
+        else:
+            start, penalties = Point(theta0, []), initial_penalties(shard, theta0)
+            if single and shard.smooths:
+                start, penalties = smoothed_start(shard, theta0, penalties)
+        asymmetric = single and shard.smooths and start.duals
+        self.splitting = Splitting(shard, penalties, penalty_ratio(shard, penalties) if asymmetric else 1.0)
         self.v = self.splitting.state(start, np.float32 if single else np.float64)
-        self.x, self._anderson, self._stiffen = np.empty_like(self.v), Anderson(self.v, shard.comm), False
+        self.x, self._anderson = np.empty_like(self.v), Anderson(self.v, shard.comm)
+        self._iteration, self.stiffened_at = 0, -math.inf
+        self._norm, self._shares = 0.0, deque[float](maxlen=5)  # ‖v‖², and the latest residuals as shares of it
 
     def iterations(self) -> Iterator[float]:
         """Steps without end. After each, the squared residual ‖z - x‖², where z is the consensus point."""
-        shard = self.splitting.shard
-        anderson, reviews, norm, recent = self._anderson, _reviews(), 0.0, deque[float](maxlen=5)
+        anderson, reviews = self._anderson, _reviews()
         self.splitting.loss.tolerance = settings.MAX_PROX_TOLERANCE / 10
-        (snapshot, review), before, earlier = next(reviews), (self.v, self.x), 0.0
+        (snapshot, review), before, earlier = next(reviews), None, 0.0
         for iteration in itertools.count(1):
-            v, x, penalties = self.v, self.x, None
-            self.splitting.step(v, x, anderson.residual)
-            yield (residual := anderson.record())
-            if iteration == snapshot:
-                before, earlier = (v.copy(), x.copy()), residual
-            elif iteration == review:
-                if residual > earlier * settings.FAST_RATE ** (review - snapshot):
-                    by_entry = iteration > settings.ENTRYWISE_AFTER
-                    penalties = shard.comm.broadcast(rebalanced(self.splitting, before, v, x, by_entry))
-                before, (snapshot, review) = (v, x), next(reviews)
-            if self._stiffen:
-                penalties, self._stiffen = self.splitting.penalties, False
+            self._iteration, penalties = iteration, None
+            self.splitting.step(self.v, self.x, anderson.residual)
+            yield (residual := anderson.record() / self.splitting.ratio)
+            if iteration == self.stiffened_at:
+                penalties = self.splitting.penalties
                 penalties = replace(penalties, row_factors=penalties.row_factors * settings.STIFFENING)
-                recent.clear()
+                self._shares.clear()
                 while snapshot <= iteration:
-                    before, (snapshot, review) = (v, x), next(reviews)
-            needs_double = False
-            if v.dtype == np.float32:
-                norm = norm if iteration % 4 != 1 else shard.comm.sum(float(np.vdot(v, v))) + 1e-300
-                recent.append(share := residual / norm)
-                floor = (
-                    settings.SINGLE_RESIDUAL if len(recent) > 4 and 1.5 * share > recent[0] else settings.SINGLE_FLOOR
-                )
-                needs_double = iteration >= settings.SINGLE_ITERATIONS or share < floor
-                tolerance = settings.PROX_TOLERANCE * math.sqrt(share)
-                self.splitting.loss.tolerance = min(tolerance, settings.MAX_PROX_TOLERANCE)
+                    before, (snapshot, review) = None, next(reviews)
+            elif iteration == snapshot:
+                before, earlier = (self.splitting.sample(self.v), self.splitting.sample(self.x)), residual
+            elif iteration == review:
+                rate = settings.FAST_RATE if self.splitting.ratio == 1 else settings.ASYMMETRIC_RATE
+                if before and not residual <= earlier * rate ** (review - snapshot):
+                    penalties = self._reviewed(before)
+                before, (snapshot, review) = None, next(reviews)
+            needs_double = self.v.dtype == np.float32 and self._needs_double(residual)
             if penalties is None and not needs_double:
-                anderson.advance(v)
-                continue
-            self.make_room()
-            point = self.splitting.point(v, x)
-            self.splitting = self.splitting if penalties is None else Splitting(shard, penalties)
-            self.v = self.splitting.state(point, np.float64 if needs_double else v.dtype)
-            self.x = np.empty_like(self.v)
-            del point
-            anderson.restart(self.v)
+                anderson.advance(self.v, settings.RELAXATION * (1 + 1 / self.splitting.ratio) / 2)
+            else:
+                self._change(penalties, np.dtype(float) if needs_double else self.v.dtype)
+
+    def _reviewed(self, before: tuple[list[Array], list[Array]]) -> Penalties | None:
+        """New penalties for an iteration that is slow, or None to go on as it is. An asymmetric one never does."""
+        splitting, by_entry = self.splitting, self._iteration > settings.ENTRYWISE_AFTER
+        found = splitting.shard.comm.broadcast(rebalanced(splitting, before, self.v, self.x, by_entry))
+        return found or (splitting.penalties if splitting.ratio > 1 else None)
+
+    def _needs_double(self, residual: float) -> bool:
+        """Whether single precision has done what it can. It also sets the prox's tolerance from the residual."""
+        if self._iteration % 4 == 1:
+            self._norm = self.splitting.shard.comm.sum(float(np.vdot(self.v, self.v))) + 1e-300
+        self._shares.append(share := residual / self._norm)
+        self.splitting.loss.tolerance = min(settings.PROX_TOLERANCE * math.sqrt(share), settings.MAX_PROX_TOLERANCE)
+        if self._iteration < self.stiffened_at + settings.STIFF_ITERATIONS:
+            return False  # the few strata that are left make a small residual, however far off they are
+        stalled = len(self._shares) > 4 and 1.5 * share > self._shares[0]
+        floor = settings.SINGLE_RESIDUAL if stalled else settings.SINGLE_FLOOR
+        return self._iteration >= settings.SINGLE_ITERATIONS or share < floor
+
+    def _change(self, penalties: Penalties | None, dtype: np.dtype) -> None:
+        """Go on from the last step with other penalties or in another precision, and with symmetric steps."""
+        self.make_room()
+        old = self.splitting
+        if penalties or old.ratio > 1:
+            self.splitting = Splitting(old.shard, penalties or old.penalties)
+        self.v = old.rescaled(self.splitting, self.v, self.x, self._anderson.residual, dtype)
+        self.x = self.x if self.x.dtype == dtype else np.empty_like(self.v)
+        self._anderson.restart(self.v)
+
+    def residuals(self) -> Array:
+        """(strata,) the last step's squared residuals in the loss's block. It is not collective."""
+        own = self.splitting.blocks(self._anderson.residual)[0]
+        return np.einsum("kj,kj->k", own, own) / math.sqrt(self.splitting.ratio)
 
     def stiffen(self) -> None:
         """Raise every penalty after this step, which favours the strata whose curvature is far above the mean."""
-        self._stiffen = True
+        self.stiffened_at = self._iteration
 
     def make_room(self) -> None:
         if self._anderson.numbers > settings.HUGE_STATE:
@@ -91,26 +114,6 @@ class Admm:
     def restart(self) -> Restart:
         point = self.splitting.point(self.v, self.x)
         return Restart(point.theta, point.duals, self.splitting.penalties)
-
-
-def _start(shard: Shard, theta0: Array, penalties: Penalties) -> Point:
-    """The common model; or, under a Laplacian, the loss's estimate with the kernel s (s I + L)⁻¹.
-
-    s is the loss's typical curvature, so this has about the optimum's smoothness. It plays the part of a coarse grid:
-    the smoothest errors, which ADMM removes slowest, start small.
-    """
-    graph, shift = shard.problem.parts[0].graph, float(np.exp(np.log(penalties.initial.sum(axis=0)).mean())) / 4
-    if shard.edge_norm or shard.problem.basis or graph.order > 1 or not graph.links:
-        return Point(theta0, [])
-
-    def smooth(values: Array) -> Array:
-        layout = Layout(shard.comm, shard.count, values.shape[1])
-        pencil = layout.to_pencil(values)
-        ones = np.ones(pencil.shape[1])
-        return layout.to_shard(graph.solver(ones, ones / shift)(pencil))
-
-    found = shard.term.smoothed_start(theta0, shard.everywhere, smooth)
-    return Point(theta0, []) if found is None else Point(found[0], [found[1]])
 
 
 def _reviews() -> Iterator[tuple[int, int]]:

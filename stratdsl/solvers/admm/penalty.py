@@ -4,6 +4,7 @@ Under weak coupling, or with columns in very different units, the curvature at t
 magnitude from the common model's, and differs as much between columns. So each row of theta has its own penalty.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -47,8 +48,21 @@ def initial_penalties(shard: Shard, theta0: Array) -> Penalties:
     return Penalties(preconditioner.rotation, rho, np.array(entrywise), row_factors, np.ones(rho.shape))
 
 
+def penalty_ratio(shard: Shard, penalties: Penalties) -> float:
+    """Of the proxes' penalties to the consensus step's: a low power of how much firmer the graph is than the loss.
+
+    The edges hold a single stratum with the stiffness 1 / (rho I + L)⁻¹_kk - rho, which its prox should anticipate.
+    """
+    if len(shard.parts) > 1 or not shard.coupled.all():
+        return 1.0
+    graph, rho = shard.graph, penalties.initial * shard.space.from_rows(penalties.row_factors)
+    own, total = (math.exp(np.log(values).mean()) for values in (rho[0], rho.sum(axis=0) + shard.ridge))
+    held = total + graph.mean_degree / 2 if graph.factorizes else 1 / np.mean(1 / (total + graph.eigenvalues()))
+    return shard.comm.broadcast(min(max(float(held) / own - 1, 1) ** settings.RATIO_POWER, settings.MAX_RATIO))
+
+
 def rebalanced(
-    splitting: Splitting, before: tuple[Array, Array], v: Array, x: Array, by_entry: bool
+    splitting: Splitting, before: tuple[list[Array], list[Array]], v: Array, x: Array, by_entry: bool
 ) -> Penalties | None:
     """rho <- rho ‖change of the dual‖ / ‖change of the primal‖ since `before`, for each block and row of theta.
 
@@ -56,8 +70,9 @@ def rebalanced(
     """
     shard, penalties = splitting.shard, splitting.penalties
     space = shard.space
-    primal = x - before[1]
-    moves = shard.comm.sum(np.array([splitting.squares(primal), splitting.squares(v - before[0] - primal)]))
+    primal = [now - then for now, then in zip(splitting.sample(x), before[1], strict=True)]
+    dual = [now - then - own for now, then, own in zip(splitting.sample(v), before[0], primal, strict=True)]
+    moves = shard.comm.sum(np.array([splitting.squares(primal), splitting.squares(dual)]))
     moves = space.tied(moves)  # the prox of a modulus takes one step for both its parts
     rows = space.row_sums(moves)
     # A block whose prox takes one step moves all its rows together.

@@ -7,6 +7,12 @@ EDGE_NORM_PENALTIES = 1.1, 0.8
 UNCOUPLED_PENALTIES = 0.6, 0.5
 LONE_LOSS_PENALTY = 1e-9  # with no other term, the prox can all but minimize the loss
 EDGE_PENALTY = 3.0  # of the edge variables, over the mean degree
+SAMPLED_STRATA = 1000  # at which a smoothed start's curvature is looked at
+MIDDLE = 0.4  # where the penalties are then put, between the logarithms of its least and its greatest
+
+# The first steps under a Laplacian are asymmetric: the proxes' penalties exceed the consensus step's by a ratio.
+RATIO_POWER, MAX_RATIO = 0.3, 20.0
+ASYMMETRIC_RATE = 0.7  # they end at a review, unless each iteration multiplies the residual by less than this
 
 # Residual balancing. Each update restarts the acceleration, so reviews grow further apart.
 FIRST_REVIEW, LONG_REVIEW = 12, 40  # iterations between reviews
@@ -16,7 +22,13 @@ MAX_OVER_LOSS = 1e8  # or a block that never moves would raise its penalty until
 ROW_RANGE = 1e26  # how far a row's penalty may move from the first
 ENTRYWISE_AFTER = 230  # iterations, when single entries are balanced too; any sooner, that follows noise
 MIN_ENTRY_UPDATE, ENTRY_RANGE = 2.0, 1e6
-STIFFENING = 10.0  # multiplies every penalty, if the first test for each stratum fails worst in a stratum with rows
+SAMPLED_NUMBERS = 10_000_000  # of each block, at most, that a review looks at
+
+# Once the gap has closed, a few strata of high curvature may lag. Then every penalty is multiplied, once.
+STIFFENING = 10.0
+STIFF_ITERATIONS = 10  # that may follow before the strata are tested
+# The largest stratum's squared residual, over the squared error allowed times the mean stratum's scale for each row:
+LAGGING, CAUGHT_UP = 0.1, 0.03  # above which the test is not yet tried, and below which it is after stiffening
 
 # Acceleration.
 RELAXATION = 1.8

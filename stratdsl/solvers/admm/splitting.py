@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import chunks
 from stratdsl.solvers.admm import settings
 from stratdsl.solvers.admm.blocks import ChainProx, EdgeBlock
 from stratdsl.solvers.shard import Shard
@@ -41,7 +42,7 @@ class Point:
 class Consensus:
     """z = (sum_b rho_b + ridge + L)⁻¹ sum_b rho_b target_b, solved exactly.
 
-    z is scaled by the root of sum_b rho_b + ridge, and `shares` holds each block's root of rho_b over that.
+    z is scaled by the root of sum_b rho_b + ridge, and `shares` holds each block's own scale over that.
     """
 
     def __init__(
@@ -81,15 +82,18 @@ class Consensus:
 
 
 class Splitting:
-    """The state v is one flat vector, which holds each block's (strata, size) prox input."""
+    """The state v is one flat vector, which holds each block's (strata, size) prox input.
 
-    def __init__(self, shard: Shard, penalties: Penalties) -> None:
-        self.shard, self.penalties = shard, penalties
+    The proxes' penalties are `ratio` times the consensus step's. Only at a ratio of 1 is convergence guaranteed.
+    """
+
+    def __init__(self, shard: Shard, penalties: Penalties, ratio: float = 1.0) -> None:
+        self.shard, self.penalties, self.ratio = shard, penalties, ratio
         space, rotation = shard.space, penalties.rotation
         rho = penalties.initial * space.from_rows(penalties.row_factors) * penalties.entry_factors
         if shard.graph.factorizes and shard.problem.basis is None:
             rho = space.coarsened(rho)
-        scales = np.sqrt(rho)
+        scales = np.sqrt(rho * ratio)
         self.loss = shard.term.operator(rotation, scales[0])
         self.chains = [ChainProx(space, rotation, s, terms) for s, terms in zip(scales[1:], shard.chains, strict=False)]
         self.operators: list[Operator] = [self.loss, *self.chains]
@@ -116,10 +120,15 @@ class Splitting:
             )
         return self._by_precision[dtype]
 
-    def squares(self, flat: Array) -> Array:
+    def sample(self, flat: Array) -> list[Array]:
+        """A copy of each block, or of a huge one's evenly spaced rows."""
+        stride = 1 + self.shard.graph.count * self.shard.space.size // settings.SAMPLED_NUMBERS
+        return [block[::stride].copy() for block in self.blocks(flat)]
+
+    def squares(self, blocks: Sequence[Array]) -> Array:
         """(blocks, size) this shard's sums of squares, by packed entry."""
         sums = np.zeros(self.penalties.initial.shape)
-        for place, block in enumerate(self.blocks(flat)):
+        for place, block in enumerate(blocks):
             entries = slice(None) if place < len(self.operators) else self.shard.layout.entries
             sums[place, entries] = np.einsum("kj,kj->j", block, block)
         return sums
@@ -128,8 +137,8 @@ class Splitting:
         """Write prox(v) to `x`, and consensus(2 x - v) - x to `residual`."""
         for prox, own, out in zip(self._proxes, self.blocks(v), self.blocks(x), strict=True):
             prox(own, out)
-        np.subtract(x, v, out=residual)
-        residual += x
+        np.multiply(x, 1 + 1 / self.ratio, out=residual)
+        residual -= v
         consensus, outputs = self._consensus_in(v.dtype), self.blocks(residual)
         consensus.spread(consensus.solve(outputs), outputs)
         residual -= x
@@ -137,13 +146,27 @@ class Splitting:
     def consensus(self, v: Array, x: Array) -> Array:
         """The last step's consensus theta, solved for again in double precision."""
         targets = x.astype(float)
-        targets += x
+        targets *= 1 + 1 / self.ratio
         targets -= v
         blocks = self.blocks(targets)
         z = self.shard.layout.to_shard(self._consensus_in(targets.dtype).solve(blocks), blocks[0])
         if v.dtype != targets.dtype and self.shard.graph.count * self.shard.space.size > settings.HUGE_STATE:
             del self._by_precision[targets.dtype]
         return self.shard.space.from_working(z, 1 / self._total, self.penalties.rotation)
+
+    def rescaled(self, new: "Splitting", v: Array, x: Array, residual: Array, dtype: Any) -> Array:
+        """The last step's consensus point and subgradients, as a state of `new`. It may overwrite v."""
+        state = v if v.dtype == dtype else np.empty(self.size, dtype)
+        arrays = zip(*map(self.blocks, (v, x, residual, state)), strict=True)
+        for before, after, (inputs, outputs, change, out) in zip(self._proxes, new._proxes, arrays, strict=True):
+            factor = np.divide(after.scale, before.scale, out=np.ones(len(after.scale)), where=before.scale > 0)
+            factor = factor.astype(dtype)
+            for run in chunks(len(out), len(factor)):
+                out[run] = (outputs[run] + change[run]) * factor + (inputs[run] - outputs[run]) / factor
+                outputs[run] *= factor
+            if isinstance(after, Operator):
+                after.warm_start(outputs)
+        return state
 
     def point(self, v: Array, x: Array) -> Point:
         inputs = self.blocks(v)

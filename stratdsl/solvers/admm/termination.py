@@ -81,8 +81,10 @@ class Termination:
         iteration, relative = len(self.history) + 1, math.sqrt(residual / self._shard.problem.scale)
         waited, last = iteration - self._checked_at, iteration == self._max_iterations
         predicted = residual <= self._threshold and (not self._checked_at or waited > iteration // 25)
+        if admm.stiffened_at == self._checked_at:
+            predicted = waited >= settings.STIFF_ITERATIONS or self._worst(self._lags(admm)) < settings.CAUGHT_UP
         overdue = waited >= self.longest_wait
-        polishing = bool(self.closed_at) and self.errors is None
+        polishing = bool(self.closed_at) and self.errors is None and admm.stiffened_at < 0
         polished = polishing and iteration >= 2 * self.closed_at + 10
         if not (last or predicted or overdue or polished):
             self.history.append(ConvergenceCheck(iteration, relative))
@@ -103,11 +105,16 @@ class Termination:
         elif self.errors is None and self.bound is not None and gap > self.polish_gap and not (polished or last):
             self._threshold = residual * min(self.polish_gap / gap, 0.1)
             return True
+        elif self._may_stiffen(admm) and not last and self._lagging(admm):
+            self._accept_later_points()
+            admm.stiffen()
+            return True
         else:
-            excess = min(self._test_strata(admm, duals) / self._allowed, 1e100) ** 2
+            errors = self._test_strata(admm, duals)
+            excess = min(self._worst(errors) / self._allowed, 1e100) ** 2
             self._excesses.append((iteration, excess))
             self._done, self._threshold = excess <= 1, residual * max(0.4 / max(excess, 1), 1e-6)
-            if self.tests == 1 and not self._done and admm.v.dtype == np.float32 and self._worst_has_rows():
+            if self.tests == 1 and not self._done and self._may_stiffen(admm) and self._worst_has_rows(errors):
                 admm.stiffen()
         if admm.v.dtype == np.float64:
             self._floors += residual <= settings.RESIDUAL_FLOOR * self._shard.comm.sum(float(np.vdot(admm.v, admm.v)))
@@ -126,7 +133,7 @@ class Termination:
                 copies["chain"] = chained[-1].copy
         fused = outputs[-1] == 0 if splitting.edges else None
         found = Candidates(self._shard, copies, chained, fused, splitting.loss.on_boundary)
-        if self.errors is None:  # one copy, or as many as it takes to have a feasible one
+        if self.errors is None and incumbent.acceptable == -math.inf:  # one copy, or as many as it takes to have a feasible one
             incumbent.offer(found, math.inf if math.isfinite(incumbent.objective) else np.finfo(float).max)
         else:
             incumbent.offer(found, incumbent.acceptable)
@@ -147,12 +154,12 @@ class Termination:
                 incumbent.offer_compensated(found, (incumbent.objective - enough) / 2)
         return duals
 
-    def _test_strata(self, admm: Admm, duals: list[Array]) -> float:
-        """Estimate each stratum's relative error, and return the largest."""
+    def _test_strata(self, admm: Admm, duals: list[Array]) -> Array:
+        """(strata,) estimates of the relative errors."""
         shard, splitting, incumbent = self._shard, admm.splitting, self.incumbent
         if self.errors is None:
             self._excesses = []
-            incumbent.acceptable = math.inf if self.bound is None else self.bound + 0.99 * self._target
+            self._accept_later_points()
         self.errors = shard.term.proven_errors(self._gap(incumbent.objective))
         if self._worst(self.errors) > self._allowed:
             if self._accuracy is None:
@@ -166,11 +173,26 @@ class Termination:
                 shard.space.penalized(others)[...] += dual
             moved = self._accuracy.newton_point(_tangent(admm), others, admm.v.dtype)
             self.errors = np.minimum(self.errors, self._accuracy.errors(incumbent.theta, [moved]))
-        return self._worst(self.errors)
+        return self.errors
 
-    def _worst_has_rows(self) -> bool:
-        assert self.errors is not None
-        return self._worst(np.where(self._shard.term.weights > 0, self.errors, 0)) == self._worst(self.errors)
+    def _accept_later_points(self) -> None:
+        self.incumbent.acceptable = math.inf if self.bound is None else self.bound + 0.99 * self._target
+
+    def _may_stiffen(self, admm: Admm) -> bool:
+        return admm.v.dtype == np.float32 and admm.stiffened_at < 0 and self.tests <= 1
+
+    def _lags(self, admm: Admm) -> Array:
+        """(strata,) a cheap forecast of each squared error over the one allowed, up to a constant factor."""
+        shard = self._shard
+        return admm.residuals() * (shard.graph.count * shard.space.rows / shard.problem.scale / self._allowed**2)
+
+    def _lagging(self, admm: Admm) -> bool:
+        """Whether the test for each stratum would surely fail, in a way that stiffening mends."""
+        lags = self._lags(admm)
+        return self._shard.smooths and self._worst(lags) > settings.LAGGING and self._worst_has_rows(lags)
+
+    def _worst_has_rows(self, errors: Array) -> bool:
+        return self._worst(np.where(self._shard.term.weights > 0, errors, 0)) == self._worst(errors)
 
     def _worst(self, errors: Array) -> float:
         return self._shard.comm.max(float(errors.max()))
