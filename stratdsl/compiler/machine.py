@@ -88,11 +88,11 @@ class Local(Machine):
 
 
 def merged(summaries: Iterable[Summary]) -> Summary:
-    """One summary. Additive ones are summed as they come, so that only a few are in memory at a time."""
+    """One summary. Additive ones are summed once the later ones outgrow the total, so that few are in memory."""
     held: list[Summary] = []
     for summary in summaries:
         held.append(summary)
-        if summary.additive:
+        if summary.additive and sum(len(own.strata) for own in held[1:]) >= 2 * len(held[0].strata):
             held = [Summary.merge(held)]
     return Summary.merge(held)
 

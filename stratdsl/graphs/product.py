@@ -37,7 +37,8 @@ class Graph:
         """L x, for x of shape (K, entries)."""
         result = np.zeros(x.shape)
         for axis, (factor, weight) in self.links.items():
-            self.along(result, axis)[...] += weight * factor.apply(self.along(x, axis))
+            for piece, out in zip(_pieces(self.along(x, axis)), _pieces(self.along(result, axis)), strict=True):
+                out += weight * factor.apply(piece)
         return result
 
     def energy(self, x: Array) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stratdsl.numerics import small
 from stratdsl.numerics.arrays import Array
 
 CACHED = 1 << 16  # numbers in a work array
@@ -26,6 +27,11 @@ def chunks(count: int, item_size: int, chunk_size: int = CACHED) -> Iterator[sli
     pieces = min(count, math.ceil(count * max(item_size, 1) / chunk_size))
     for piece in range(pieces):
         yield slice(count * piece // pieces, count * (piece + 1) // pieces)
+
+
+def matrix_chunks(count: int, size: int, chunk_size: int = CACHED) -> Iterator[slice]:
+    """Runs of `count` matrices with `size` columns. Those of small ones are longer, as `small` makes many calls."""
+    return chunks(count, size**2, chunk_size * (4 if size <= small.WIDEST else 1))
 
 
 def by_chunks(function: Callable[[slice], Array], count: int, shape: tuple[int, ...], dtype: Any = float) -> Array:
@@ -53,22 +59,35 @@ def cholesky(stack: Array) -> Array | None:
         return None
 
 
+def cholesky_diagonals(stack: Array) -> Array:
+    """(K, n) those of the Cholesky factors. If a matrix is not positive definite, its last is NaN, or all are."""
+    if small.suits(stack):
+        return small.cholesky_diagonals(stack)
+    return np.full(stack.shape[:2], np.nan) if (factors := cholesky(stack)) is None else diagonals(factors).real
+
+
+def surely_definite(stack: Array) -> Array:
+    """(K,) whether each matrix is shown to be positive definite. If one is not, the others may not be shown so."""
+    return np.asarray((cholesky_diagonals(stack)[:, -1:] > 0).all(axis=1))
+
+
 def log_determinants(stack: Array) -> Array | None:
     """(K,) log det of each of (K, n, n) matrices, or None if any is not positive definite."""
     logs = np.empty(len(stack))
-    for run in chunks(len(stack), stack.shape[-1] ** 2):
-        if (factors := cholesky(stack[run])) is None:
+    for run in matrix_chunks(len(stack), stack.shape[-1]):
+        if not ((roots := cholesky_diagonals(stack[run])) > 0).all():
             return None
-        logs[run] = 2 * np.log(diagonals(factors).real).sum(axis=1)
+        logs[run] = 2 * np.log(roots).sum(axis=1)
     return logs if np.isfinite(logs).all() else None
 
 
 def not_definite(stack: Array) -> Array:
     """Which matrices are not positive definite. Quick when, as nearly always, there are none."""
     flags = np.zeros(len(stack), bool)
-    for run in chunks(len(stack), stack.shape[-1] ** 2):
-        if cholesky(stack[run]) is None:
-            flags[run] = np.linalg.eigvalsh(unit_diagonal(stack[run])[0])[:, 0] <= 0
+    for run in matrix_chunks(len(stack), stack.shape[-1]):
+        doubtful = run.start + np.flatnonzero(~surely_definite(stack[run]))
+        if len(doubtful := doubtful[np.isfinite(stack[doubtful]).all(axis=(1, 2))]):
+            flags[doubtful] = np.linalg.eigvalsh(unit_diagonal(stack[doubtful])[0])[:, 0] <= 0
     return flags
 
 
@@ -77,6 +96,18 @@ def unit_diagonal(stack: Array) -> tuple[Array, Array]:
     scales = np.sqrt(np.abs(np.einsum("...ii->...i", stack)))
     scales = np.where(scales > 0, scales, 1)
     return stack / scales[..., :, None] / scales[..., None, :], scales
+
+
+def definite_inverse(stack: Array) -> Array:
+    """inv(A) for (K, n, n) matrices that ought to be positive definite. May raise `LinAlgError`."""
+    if small.suits(stack) and np.isfinite(found := small.resolvent_sum(stack, np.zeros(1), np.ones(1))).all():
+        return found
+    return np.linalg.inv(stack)
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b for (K, n, n) matrices."""
+    return small.product(a, b) if small.suits(a) else a @ b
 
 
 def singular_below(spectra: Array) -> Array:
@@ -132,12 +163,15 @@ def positive_root(b: Array, c: Array | float) -> Array:
 
 
 def square_root(stack: Array, largest: float, accuracy: float) -> Array:
-    """The square roots of symmetric matrices with eigenvalues in [1, largest], by matrix products alone.
+    """The square roots of symmetric matrices with eigenvalues in [1, largest], with no eigendecomposition.
 
-    A coupled Newton-Schulz iteration, each step the best cubic for the interval that is left. `root` times
-    `inverse_root` is `factor` times a matrix with eigenvalues in [low^2, 1]. Scalars are carried beside the
-    matrices so that a step touches only their diagonals outside the products.
+    Unless they are small, it is a coupled Newton-Schulz iteration, each step the best cubic for the interval that is
+    left. `root` times `inverse_root` is `factor` times a matrix with eigenvalues in [low^2, 1]. Scalars are carried
+    beside the matrices so that a step touches only their diagonals outside the products.
     """
+    if small.suits(stack) and (stack.dtype == np.float32 or stack.shape[1] < 9):  # else it needs too many poles
+        return small.square_root(stack, largest, accuracy)
+    stack = np.ascontiguousarray(stack)
     low, factor, multiple = largest**-0.5, largest, largest**-0.5
     root, inverse_root = stack, None
     while True:

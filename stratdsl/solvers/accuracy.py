@@ -117,10 +117,13 @@ class Accuracy:
         model = (
             shard.own(values / scale**2) for values in (least, shard.ridge, coupled, self._preconditioner.curvature)
         )
-        z = shard.layout.to_shard(self._solve(shard.layout.to_pencil(x), shard.layout.to_pencil(right), *model))
-        z += gradient
-        del right, gradient
+        x, right = shard.layout.to_pencil(x), shard.layout.to_pencil(right)
+        x = shard.layout.to_shard(self._solve(x, right, *model))
+        del right
+        z = np.add(x, gradient, out=gradient)
+        del gradient
         prox = shard.term.operator(rotation, scale)
+        prox.tolerance = min(allowed_error(0), shard.problem.accuracy) / 500
         prox.warm_start(x)
         with np.errstate(all="ignore"):
             prox(z, x)
@@ -131,7 +134,8 @@ class Accuracy:
         """z in (A + E)(z - x) = right - A x, for A = least + ridge + L, and E the model's curvature above the least.
 
         A few steps of conjugate gradients preconditioned by A, and then A⁻¹ times the residual, which overstates what
-        is left. L x is never formed, since under stiff edges it is mostly rounding. Arrays are (K, entries).
+        is left. L x is never formed, since under stiff edges it is mostly rounding. Arrays are (K, entries), and
+        are overwritten.
         """
         shard, rotation = self._shard, self._preconditioner.rotation
         solve, most = shard.solver(least + ridge, coupled, x.dtype, rotation), self._most * coupled
@@ -154,7 +158,7 @@ class Accuracy:
             x.dtype,
         )
         # (I + A⁻¹ E) is self-adjoint in the inner product of E, so the steps need no product with A either.
-        z, direction, size = x.copy(), left.copy(), joined(np.einsum("kj,kj,kj->j", left, extra, left))
+        z, direction, size = x, left.copy(), joined(np.einsum("kj,kj,kj->j", left, extra, left))
         for _ in range(_STEPS):
             image = solve(extra * direction)
             image += direction

@@ -62,12 +62,9 @@ class Certificate:
         choice = isinstance(shard.term, ConjugateTerm) and shard.graph.links and shard.problem.basis is None
         bound = -math.inf
         for by_stratum in (self._by_stratum, not self._by_stratum) if choice and math.isfinite(objective) else (False,):
-            coupling_gradient = shard.coupling_gradient(theta, flows) if by_stratum else None
-            if (
-                found := self._bound(
-                    tangent, replace(constraint, coupling_gradient=coupling_gradient), projected, flows, tol / 30
-                )
-            ) > bound:
+            gradient = partial(shard.coupling_gradient, theta, flows) if by_stratum else None
+            found = self._bound(tangent, replace(constraint, coupling_gradient=gradient), projected, flows, tol / 30)
+            if found > bound:
                 bound, self._by_stratum = found, by_stratum
             if bound >= enough:
                 return bound

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from stratdsl.numerics import small
 from stratdsl.parallel.communicator import Communicator, run_threads
 from stratdsl.solvers.admm.loop import Admm, Restart
 from stratdsl.solvers.admm.termination import Termination
@@ -80,8 +81,10 @@ def solve(
 
 def shards(problem: Problem, data: Summary, threads: int) -> list[tuple[int, int]]:
     """The run of strata that each thread takes."""
-    count = problem.graph.count
-    numbers = (count + data.kept_rows) * problem.loss.space.size
+    count, space = problem.graph.count, problem.loss.space
+    numbers = (count + data.kept_rows) * space.size
+    if space.symmetric and space.rows <= small.WIDEST:  # whose arithmetic is cut into more calls
+        numbers //= 3
     return cut(data.strata, count, max(1, min(threads, numbers // _ENTRIES_PER_THREAD)))
 
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from stratdsl.numerics import small
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import complex_form, real_form
 from stratdsl.numerics.linalg import adjoint, by_chunks
@@ -156,6 +157,9 @@ class Space:
 
     def from_working(self, packed: Array, scale: Array, rotation: Array | None) -> Array:
         """`unpack` in double precision, and then undo a rotation, leaving a symmetric matrix exactly so."""
+        if rotation is not None and self._rotates_packed(len(packed)):
+            matrix = self.entries(self.from_working(np.eye(self.size), scale, rotation))
+            return by_chunks(lambda run: self.expand(packed[run] @ matrix), len(packed), self.shape)
 
         def unpacked(run: slice) -> Array:
             theta = self.unpack(packed[run], scale)
@@ -165,11 +169,20 @@ class Space:
 
     def to_working(self, theta: Array, scale: Array | float, rotation: Array | None, dtype: Any = np.float64) -> Array:
         """Rotate, and then `pack`."""
+        matrix = None
+        if rotation is not None and self._rotates_packed(len(theta)):
+            matrix = self.to_working(self.expand(np.eye(self.size)), scale, rotation)
 
         def packed(run: slice) -> Array:
-            return self.pack(self.rotate(theta[run], rotation), scale).astype(dtype, copy=False)
+            if matrix is None:
+                return self.pack(self.rotate(theta[run], rotation), scale).astype(dtype, copy=False)
+            return (self.entries(theta[run]) @ matrix).astype(dtype, copy=False)
 
         return by_chunks(packed, len(theta), (self.size,), dtype)
+
+    def _rotates_packed(self, count: int) -> bool:
+        """Whether one product with a (size, size) matrix is quicker than two for each of `count` matrices."""
+        return self.symmetric and self.shape[0] <= small.WIDEST and count > 4 * self.size
 
     def rotate(self, theta: Array, rotation: Array | None) -> Array:
         """Q' theta Q for a symmetric matrix, else Q' theta, for each of (K, *shape)."""

@@ -82,7 +82,7 @@ class Admm:
             self._norm = self.splitting.shard.comm.sum(float(np.vdot(self.v, self.v))) + 1e-300
         self._shares.append(share := residual / self._norm)
         self.splitting.loss.tolerance = min(settings.PROX_TOLERANCE * math.sqrt(share), settings.MAX_PROX_TOLERANCE)
-        if self._iteration < self.stiffened_at + settings.STIFF_ITERATIONS:
+        if self.stiff:
             return False  # the few strata that are left make a small residual, however far off they are
         stalled = len(self._shares) > 4 and 1.5 * share > self._shares[0]
         floor = settings.SINGLE_RESIDUAL if stalled else settings.SINGLE_FLOOR
@@ -101,11 +101,16 @@ class Admm:
     def residuals(self) -> Array:
         """(strata,) the last step's squared residuals in the loss's block. It is not collective."""
         own = self.splitting.blocks(self._anderson.residual)[0]
-        return np.einsum("kj,kj->k", own, own) / math.sqrt(self.splitting.ratio)
+        return np.einsum("kj,kj->k", own, own) / self.splitting.ratio
 
     def stiffen(self) -> None:
         """Raise every penalty after this step, which favours the strata whose curvature is far above the mean."""
         self.stiffened_at = self._iteration
+
+    @property
+    def stiff(self) -> bool:
+        """Whether this is one of the first few steps since the penalties were raised."""
+        return self._iteration < self.stiffened_at + settings.STIFF_ITERATIONS
 
     def make_room(self) -> None:
         if self._anderson.numbers > settings.HUGE_STATE:

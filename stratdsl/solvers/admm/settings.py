@@ -28,7 +28,7 @@ SAMPLED_NUMBERS = 10_000_000  # of each block, at most, that a review looks at
 STIFFENING = 10.0
 STIFF_ITERATIONS = 10  # that may follow before the strata are tested
 # The largest stratum's squared residual, over the squared error allowed times the mean stratum's scale for each row:
-LAGGING, CAUGHT_UP = 0.1, 0.03  # above which the test is not yet tried, and below which it is after stiffening
+LAGGING, CAUGHT_UP = 0.08, 0.01  # above which the test is not yet tried, and below which it is after stiffening
 
 # Acceleration.
 RELAXATION = 1.8

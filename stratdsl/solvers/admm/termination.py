@@ -41,6 +41,7 @@ class Termination:
         self._threshold, self._checked_at = self._target * settings.FIRST_CHECK, 0  # for the next check, of the last
         if shard.term.iterative_prox:
             self._threshold = math.inf
+        self._lag_threshold = settings.CAUGHT_UP
         self._excesses: list[tuple[int, float]] = []  # by what factor each check of this phase failed
         self._accuracy: Accuracy | None = None
         self._floors, self._done = 0, False
@@ -81,8 +82,9 @@ class Termination:
         iteration, relative = len(self.history) + 1, math.sqrt(residual / self._shard.problem.scale)
         waited, last = iteration - self._checked_at, iteration == self._max_iterations
         predicted = residual <= self._threshold and (not self._checked_at or waited > iteration // 25)
-        if admm.stiffened_at == self._checked_at:
-            predicted = waited >= settings.STIFF_ITERATIONS or self._worst(self._lags(admm)) < settings.CAUGHT_UP
+        if admm.stiff:  # the total cannot see the few strata that are left
+            predicted = self._worst(self._lags(admm)) < self._lag_threshold
+        predicted = predicted or iteration == admm.stiffened_at + settings.STIFF_ITERATIONS
         overdue = waited >= self.longest_wait
         polishing = bool(self.closed_at) and self.errors is None and admm.stiffened_at < 0
         polished = polishing and iteration >= 2 * self.closed_at + 10
@@ -92,7 +94,7 @@ class Termination:
         self._checked_at = iteration
         admm.make_room()
         sweeps = min(waited // 3, settings.MAX_REPAIR_SWEEPS) if iteration > settings.REPAIR_AFTER else 0
-        duals = self._update_bounds(admm, last or iteration > settings.THOROUGH_AFTER, sweeps)
+        duals = self._update_bounds(admm, last or (iteration > settings.THOROUGH_AFTER and not admm.stiff), sweeps)
         self.note(residual, self.incumbent.objective, self.bound)
         gap = self._gap(self.incumbent.objective)
         if self.bound is None and math.isfinite(self.incumbent.objective):
@@ -114,7 +116,9 @@ class Termination:
             excess = min(self._worst(errors) / self._allowed, 1e100) ** 2
             self._excesses.append((iteration, excess))
             self._done, self._threshold = excess <= 1, residual * max(0.4 / max(excess, 1), 1e-6)
-            if self.tests == 1 and not self._done and self._may_stiffen(admm) and self._worst_has_rows(errors):
+            if admm.stiff:
+                self._lag_threshold = self._worst(self._lags(admm)) * 0.4 / max(excess, 1)
+            elif self.tests == 1 and not self._done and self._may_stiffen(admm) and self._worst_has_rows(errors):
                 admm.stiffen()
         if admm.v.dtype == np.float64:
             self._floors += residual <= settings.RESIDUAL_FLOOR * self._shard.comm.sum(float(np.vdot(admm.v, admm.v)))
@@ -133,7 +137,7 @@ class Termination:
                 copies["chain"] = chained[-1].copy
         fused = outputs[-1] == 0 if splitting.edges else None
         found = Candidates(self._shard, copies, chained, fused, splitting.loss.on_boundary)
-        if self.errors is None and incumbent.acceptable == -math.inf:  # one copy, or as many as it takes to have a feasible one
+        if incumbent.acceptable == -math.inf:  # one copy, or as many as it takes to have a feasible one
             incumbent.offer(found, math.inf if math.isfinite(incumbent.objective) else np.finfo(float).max)
         else:
             incumbent.offer(found, incumbent.acceptable)

@@ -58,7 +58,7 @@ class DualConstraint:
     rest: Array
     shared: Array
     alone: Array
-    coupling_gradient: Array | None  # a subgradient of the coupling, to be cancelled exactly where possible
+    coupling_gradient: Callable[[], Array] | None  # a subgradient of the coupling, to be cancelled where possible
     support_bound: Callable[[Array], float]  # bounds |<y, theta>| at an optimum, for y on the regularized entries
     scale: float
     null_space: NullSpace | None = None
@@ -222,12 +222,16 @@ class ConjugateTerm(DataTerm):
         return np.broadcast_to(components.spread(totals == 0), self.weights.shape)
 
     def minorant(self, tangent: Tangent, constraint: DualConstraint) -> Minorant:
+        coupling_gradient = constraint.coupling_gradient and constraint.coupling_gradient()
         components, y = constraint.components, tangent.subgradient()
         if constraint.alone.any():
             y = np.where(constraint.alone, -constraint.rest, y)
-        if constraint.coupling_gradient is not None:
+        if coupling_gradient is not None:
             adjustable = self.adjustable(y).reshape(-1, *[1] * len(self.space.shape))
-            y = np.where(adjustable & constraint.shared, -constraint.rest - constraint.coupling_gradient, y)
+            for run in chunks(len(y), y[0].size):
+                wanted = -constraint.rest[run] - coupling_gradient[run]
+                np.copyto(y[run], wanted, where=adjustable[run] & constraint.shared)
+        del coupling_gradient
         y = self.project_dual(y, constraint.alone)
         if constraint.shared.any():
             inactive = self.inactive(components)

@@ -1,15 +1,25 @@
 """argmin <B, X> - n log det X + ‖X - V‖² / 2 for each stratum.
 
-With A = (V - B) / (2 sqrt n) it is sqrt(n) (A + sqrt(A² + I)), which takes matrix products alone while A is
+With A = (V - B) / (2 sqrt n) it is sqrt(n) (A + sqrt(A² + I)), which takes no eigendecomposition while A is
 moderate. With n = 0 it is the semidefinite part of V - B, which is nearly always V - B itself.
 """
 
 import numpy as np
 
-from stratdsl.numerics import linalg
+from stratdsl.numerics import linalg, small
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
-from stratdsl.numerics.linalg import chunks, diagonals, inverse, positive_root, reciprocal, recompose, square_root
+from stratdsl.numerics.linalg import (
+    diagonals,
+    inverse,
+    matrix_chunks,
+    positive_root,
+    product,
+    reciprocal,
+    recompose,
+    square_root,
+    surely_definite,
+)
 from stratdsl.terms.losses.terms import Operator
 from stratdsl.terms.space import Space
 
@@ -18,7 +28,7 @@ _CHUNK_BYTES = 1 << 18
 # The square root's best relative accuracy, by bytes per number, and the largest A² that it is tried on.
 _ACCURACY = {4: 2e-6, 8: 1e-15}
 _LARGEST = 3e3
-# In single precision, if many strata have no rows and none needs projecting, they are tested once in this many calls.
+# In single precision, if many strata have no rows and few need projecting, the rest are tested once in so many calls.
 _TEST_PERIOD = 5
 
 
@@ -45,34 +55,27 @@ class GaussianProx(Operator):
         self._roots = np.sqrt(self._weights[self._occupied, None])
 
     def __call__(self, v: Array, out: Array) -> None:
-        width, entries = v.dtype.itemsize, self.space.shape[0] ** 2
+        width, size = v.dtype.itemsize, self.space.shape[0]
         if self._linear.dtype != v.dtype:
             self._prepare(v.dtype)
         projected_before, self._calls = self._projected[self._empty], self._calls + 1
-        rarely = self.tolerance and width == 4 and 8 * len(self._empty) > len(v) and not projected_before.any()
-        if rarely and self._calls > 3 and self._calls % _TEST_PERIOD:
+        groups = [(self._empty[projected_before], False), (self._empty[~projected_before], True)]
+        rarely = self.tolerance and width == 4 and 8 * len(self._empty) > len(v) > 1000 * len(groups[0][0])
+        if len(self._empty):
             np.subtract(v, self._shift.astype(v.dtype), out=out)
-        else:
-            for group, test_first in ((self._empty[projected_before], False), (self._empty[~projected_before], True)):
-                for run in chunks(len(group), entries, _CHUNK_BYTES // 8):
-                    out[group[run]] = self._without_rows(v[group[run]], group[run], test_first)
-        for run in chunks(len(self._occupied), entries, _CHUNK_BYTES // width):
+        for group, test_first in groups[: 1 if rarely and self._calls > 3 and self._calls % _TEST_PERIOD else 2]:
+            for run in matrix_chunks(len(group), size, _CHUNK_BYTES // 8):
+                self._project(out, group[run], test_first)
+        for run in matrix_chunks(len(self._occupied), size, _CHUNK_BYTES // width):
             out[self._occupied[run]] = self._with_rows(v.take(self._occupied[run], axis=0), run)
 
     def _with_rows(self, v: Array, run: slice) -> Array:
         width, roots = v.dtype.itemsize, self._roots[run].astype(v.dtype)
         accuracy = max(_ACCURACY[width], self.tolerance * (width == 4))
         packed = (v - self._linear[run]) * (0.5 / roots)
-        a = self.space.matrices(self.space.unpack(packed, v.dtype.type(1)))
-        with np.errstate(over="ignore", invalid="ignore"):
-            square = a @ a
-            sizes = np.sqrt(_inner(square, square)[:, 0, 0])
-        large = np.flatnonzero(~(sizes < _LARGEST))
-        if len(large) < len(a):
-            if len(large):
-                square[large], sizes[large] = 0, 0
-            diagonals(square)[...] += 1
-            packed += self.space.pack(real_form(square_root(square, 1.0001 + float(sizes.max()), accuracy)))
+        found, large = _hypotenuses(self.space.matrices(self.space.unpack(packed, v.dtype.type(1))), accuracy)
+        if found is not None:
+            packed += self.space.pack(real_form(found))
         if len(large):
             linear = self._linear[run][large]
             if width == 4:
@@ -84,23 +87,49 @@ class GaussianProx(Operator):
         packed *= roots
         return packed
 
-    def _without_rows(self, v: Array, strata: Array, test_first: bool) -> Array:
-        packed = v - self._shift.astype(v.dtype)
-        full = self.space.unpack(packed)
+    def _project(self, out: Array, strata: Array, test_first: bool) -> None:
+        """Replace these strata, which have no rows, by their semidefinite parts."""
+        full = self.space.unpack(out.take(strata, axis=0))
+        if test_first:
+            if not (doubtful := ~surely_definite(self.space.matrices(self.space.penalized(full)))).any():
+                return
+            full, strata = full[doubtful], strata[doubtful]
         precision = self.space.penalized(full)
-        matrices = self.space.matrices(precision)
-        if test_first and linalg.cholesky(matrices) is not None:
-            return packed
-        values, vectors = np.linalg.eigh(matrices)
+        values, vectors = np.linalg.eigh(self.space.matrices(precision))
         self._projected[strata] = outside = values[:, 0] < 0
         precision[outside] = real_form(recompose(np.maximum(values[outside], 0), vectors[outside]))
-        packed[outside] = self.space.pack(full[outside])
-        return packed
+        out[strata[outside]] = self.space.pack(full[outside])
 
     def subgradient(self, v: Array, x: Array) -> Array:
         subgradient = super().subgradient(v, x)
         subgradient[self._empty[~self._projected[self._empty]]] = self._trace
         return subgradient
+
+
+def _hypotenuses(a: Array, accuracy: float) -> tuple[Array | None, Array]:
+    """sqrt(A² + I) for (K, n, n) matrices, and the places of those for which rounding would spoil it.
+
+    The eigenvalues of A² + I may span a factor of `_LARGEST`. If A ⪰ t I, the least of them is 1 + t² rather than 1.
+    """
+    a = small.arranged(a) if small.suits(a) else a
+    with np.errstate(over="ignore", invalid="ignore"):
+        square = product(a, a)
+        sizes = np.sqrt(_inner(square, square)[:, 0, 0])
+    least, large = np.ones_like(sizes), np.flatnonzero(~(sizes < _LARGEST))
+    if len(large) and np.isfinite(sizes).all():
+        lowered, floors = a[large], sizes[large] / _LARGEST
+        diagonals(lowered)[...] -= np.sqrt(floors)[:, None]
+        least[large] += floors * (definite := surely_definite(lowered))
+        large = large[~definite]
+    if len(large) == len(a):
+        return None, large
+    square[large], sizes[large] = 0, 0
+    diagonals(square)[...] += 1
+    largest = float(((1.0001 + sizes) / least).max())
+    if (least == 1).all():
+        return square_root(square, largest, accuracy), large
+    square /= least[:, None, None]
+    return square_root(square, largest, accuracy) * np.sqrt(least)[:, None, None], large
 
 
 # Conjugate gradients stop after this many steps, or when every squared residual has fallen by this factor.

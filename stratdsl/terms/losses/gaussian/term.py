@@ -13,7 +13,15 @@ from stratdsl.graphs.product import Components
 from stratdsl.numerics import linalg
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
-from stratdsl.numerics.linalg import chunks, diagonals, log_determinants, not_definite, unit_diagonal
+from stratdsl.numerics.linalg import (
+    definite_inverse,
+    diagonals,
+    log_determinants,
+    matrix_chunks,
+    not_definite,
+    product,
+    unit_diagonal,
+)
 from stratdsl.terms.atoms import Atom, Linear, LogDeterminant
 from stratdsl.terms.losses import terms
 from stratdsl.terms.losses.gaussian.prox import GaussianProx, compensated
@@ -45,7 +53,7 @@ class GaussianTerm(ConjugateTerm):
         self.dual_shares, self.fallback_shares = self.weights, np.full(count, float(folded.trace > 0))
 
     def _runs(self, strata: Array) -> Iterator[slice]:
-        return chunks(len(strata), self._trace.size)
+        return matrix_chunks(len(strata), len(self._trace))
 
     def _precisions(self, theta: Array) -> Array:
         """The matrices without their border, for reading only."""
@@ -148,7 +156,7 @@ class GaussianTerm(ConjugateTerm):
         theta, gradient = np.empty((2, count, *space.shape))
         for run in self._runs(self.weights):
             covariances = space.expand(sums[run, :-1] / sums[run, -1:])
-            theta[run] = real_form(np.linalg.inv(space.matrices(covariances)))
+            theta[run] = real_form(definite_inverse(space.matrices(covariances)))
             gradient[run] = self._trace - self.weights[run, None, None] * covariances
         for run in self._runs(self._occupied):
             gradient[self._occupied[run]] += self._moments[run]
@@ -186,10 +194,12 @@ class GaussianTerm(ConjugateTerm):
                     for change in changes:
                         change[empty, -1, -1] = change[singular, -1] = change[singular, :, -1] = 0
                 try:
-                    inverses = np.linalg.inv(self.space.matrices(base))
+                    inverses = definite_inverse(self.space.matrices(base))
                 except np.linalg.LinAlgError:
                     return np.full(len(base), math.inf)
-                powers = [np.linalg.matrix_power(inverses @ self.space.matrices(change), 4) for change in changes]
+                powers = [product(inverses, self.space.matrices(change)) for change in changes]
+                for _ in range(2):
+                    powers = [product(own, own) for own in powers]
                 return np.abs([np.einsum("kij,kji->k", own, own) for own in powers]).max(axis=0) ** 0.125
 
             return np.concatenate([of_run(run) for run in self._runs(self.weights)])
