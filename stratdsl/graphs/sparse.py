@@ -24,9 +24,9 @@ class _Factorization:
         if shift == 0:
             diagonal[np.unique(factor.components, return_index=True)[1]] = laplacian.diagonal().max()
         matrix = (laplacian + scipy.sparse.diags_array(diagonal)).tocsc()
-        self.solve = splu(
-            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        ).solve
+        # Such a graph's supernodes are narrow, so the default panels would be mostly zeros.
+        symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        self.solve = splu(matrix, "MMD_AT_PLUS_A", relax=1, panel_size=4, **symmetric).solve
 
 
 _IN_USE: WeakValueDictionary[tuple[int, int, float], _Factorization] = WeakValueDictionary()

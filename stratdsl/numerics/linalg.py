@@ -62,7 +62,7 @@ def cholesky(stack: Array) -> Array | None:
 def cholesky_diagonals(stack: Array) -> Array:
     """(K, n) those of the Cholesky factors. If a matrix is not positive definite, its last is NaN, or all are."""
     if small.suits(stack):
-        return small.cholesky_diagonals(stack)
+        return diagonals(small.cholesky(stack))
     return np.full(stack.shape[:2], np.nan) if (factors := cholesky(stack)) is None else diagonals(factors).real
 
 

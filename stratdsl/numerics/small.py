@@ -16,8 +16,10 @@ WIDEST = 11  # columns
 _FEWEST = 256  # matrices
 
 
-def suits(stack: Array) -> bool:
-    return stack.ndim == 3 and 0 < stack.shape[1] <= WIDEST and len(stack) >= _FEWEST and stack.dtype.kind == "f"
+def suits(stack: Array, count: int | None = None) -> bool:
+    """Whether these matrices, or `count` like them, are real and small, and enough to repay the many calls."""
+    narrow = stack.ndim == 3 and 0 < stack.shape[1] <= WIDEST and stack.dtype.kind == "f"
+    return narrow and (len(stack) if count is None else count) >= _FEWEST
 
 
 def arranged(stack: Array) -> Array:
@@ -34,15 +36,31 @@ def product(a: Array, b: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def cholesky_diagonals(stack: Array) -> Array:
-    """(K, n) the diagonals of the Cholesky factors. Where a matrix is not positive definite, the last is NaN."""
+def cholesky(stack: Array) -> Array:
+    """The Cholesky factors, in the lower triangles alone. Of a matrix that has none, the last entry is NaN."""
     factors = stack.transpose(1, 2, 0).copy()
     for j in range(len(factors)):
         column = factors[j:, j]
         if j:
             column -= np.einsum("irk,rk->ik", factors[j:, :j], factors[j, :j])
         column /= np.sqrt(column[0])
-    return np.einsum("iik->ki", factors)
+    return factors.transpose(2, 0, 1)
+
+
+@np.errstate(all="ignore")
+def quadratic_forms(stack: Array, which: Array, rows: Array) -> tuple[Array, Array]:
+    """r' A r as a sum of squares, and log det A / 2, for each of the (rows, n) and its A = stack[which]."""
+    if len(stack) > len(rows):
+        stack, which = stack[which], np.arange(len(rows))
+    factors, columns = _entries(cholesky(stack)), np.ascontiguousarray(rows.T)
+    squares = np.zeros(len(rows))
+    for j in range(len(factors)):
+        if len(stack) == 1:
+            whitened = factors[j:, j, 0] @ columns[j:]
+        else:
+            whitened = np.einsum("ir,ir->r", factors[j:, j].take(which, axis=1), columns[j:])
+        squares += np.square(whitened, out=whitened)
+    return squares, np.log(np.einsum("iik->ik", factors)).sum(axis=0)[which]
 
 
 @np.errstate(all="ignore")

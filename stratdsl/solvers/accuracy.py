@@ -18,7 +18,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import by_chunks, reciprocal
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Rotation, Tangent
-from stratdsl.terms.space import PROBABILITY, VECTORS
+from stratdsl.terms.space import PROBABILITY, VECTORS, nearest_power_of_four
 
 # A norm has no curvature. A subgradient error of this share of its weight counts as moving a stratum by its whole size.
 _NORM_SHARE = 0.1
@@ -105,7 +105,7 @@ class Accuracy:
         """
         shard, space, rotation = self._shard, self._shard.space, self._preconditioner.rotation
         least, coupled = self.least * self._preconditioner.curvature, shard.coupled * (shard.edge_norm is None)
-        least = space.coarsened(least) if shard.graph.factorizes else least
+        least = nearest_power_of_four(least) if shard.graph.factorizes else least  # so that few entries differ
         # Everything is multiplied by the root of D, so that single precision has the range for it.
         scale = np.sqrt(1.5 * space.from_rows(space.to_rows(least + shard.ridge + shard.graph.mean_degree * coupled)))
         x = space.to_working(tangent.theta(), scale, rotation, dtype)

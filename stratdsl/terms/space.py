@@ -24,6 +24,10 @@ ANY = VECTORS | SCALARS | {PRECISION}
 DOMAINS = {PRECISION: (0.0, math.inf), RATE: (0.0, math.inf), PROBABILITY: (0.0, 1.0)}
 
 
+def nearest_power_of_four(values: Array) -> Array:
+    return np.exp2(2 * np.round(np.log2(values) / 2))
+
+
 @dataclass(frozen=True)
 class Space:
     """Where theta_k lives. With `bordered`, its last row (and column, if symmetric) is not regularized.
@@ -153,7 +157,7 @@ class Space:
 
     def coarsened(self, factors: Array) -> Array:
         """Like a result of `from_rows`, but with each row's factor a power of four, so that few entries differ."""
-        return self.from_rows(np.exp2(2 * np.round(np.log2(self.to_rows(factors)) / 2)))
+        return self.from_rows(nearest_power_of_four(self.to_rows(factors)))
 
     def from_working(self, packed: Array, scale: Array, rotation: Array | None) -> Array:
         """`unpack` in double precision, and then undo a rotation, leaving a symmetric matrix exactly so."""

@@ -22,7 +22,15 @@ from stratdsl.data.readers.layout import Layout, find_layout, quotes_labels, spl
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number
 from stratdsl.data.readers.options import FileOptions, setting
-from stratdsl.data.readers.records import RowRules, chunks, count_lines, single_spaced, unix_lines, without_bare_na
+from stratdsl.data.readers.records import (
+    RowRules,
+    chunks,
+    count_lines,
+    has_na,
+    single_spaced,
+    unix_lines,
+    without_bare_na,
+)
 from stratdsl.data.readers.streams import damaged, open_bytes
 from stratdsl.data.readers.table import THREADS, Batch, Span, Table
 from stratdsl.errors import StratError, quote
@@ -215,7 +223,7 @@ class DelimitedTable(Table):
 
     def _plain(self, data: bytes, columns: Sequence[int], numbers: Collection[int], mark: str) -> dict[int, Array]:
         """The cells by Arrow's parser, or none where that will not do."""
-        if (self._bare_na and b"NA" in data) or (not all(map(self._has_mark, numbers)) and mark.encode() in data):
+        if (self._bare_na and has_na(data)) or (not all(map(self._has_mark, numbers)) and mark.encode() in data):
             return {}
         fields, numeric = [self._fields[column] for column in columns], {self._fields[column] for column in numbers}
         cells = arrow.parse(data, self.separator, self._rules.length, fields, numeric, mark, _COMMON_MISSING + self._na)

@@ -79,9 +79,13 @@ def single_spaced(data: bytes) -> bytes:
     return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data))
 
 
+def has_na(data: bytes) -> bool:
+    return b"N" in data and b"NA" in data  # a search for one byte is many times quicker
+
+
 def without_bare_na(data: bytes, separator: bytes) -> bytes:
     """Whole rows, with an empty cell for each NA that is not quoted."""
-    if b"NA" not in data:
+    if not has_na(data):
         return data
     codes, ends = np.frombuffer(b"\n" + mask_quoted(data, separator), np.uint8), [separator[0], _NEWLINE]
     at = np.flatnonzero((codes[1:-2] == ord("N")) & (codes[2:-1] == ord("A")))

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from stratdsl.errors import StratError, quote, suggest
+from stratdsl.numerics import small
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.blocks import diagonal_blocks
 from stratdsl.numerics.grouping import Tiles, run_starts, sorting
@@ -129,6 +130,12 @@ def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Arra
     For complex ones, r* theta r and r* theta r + p log π - log det theta.
     """
     parts = _parts(fitted)
+    if small.suits(fitted["theta"], len(strata)):
+        squares, logs = small.quadratic_forms(fitted["theta"], strata, residuals)
+        losses = (squares + residuals.shape[1] * math.log(2 * math.pi)) / 2 - logs
+        singular = fitted["singular"][strata]
+        squares[singular], losses[singular] = np.nan, np.inf
+        return squares, losses
     squares, losses = np.full(len(strata), np.nan), np.full(len(strata), np.inf)
     for rows, precisions, which in _runs(fitted, strata):
         tiles, logs, squares[rows] = Tiles(which), np.zeros(len(precisions)), 0
