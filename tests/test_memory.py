@@ -7,6 +7,8 @@ import types
 import psutil
 import pytest
 
+import stratdsl
+from stratdsl.compiler import limits
 from stratdsl.parallel import resources
 
 V1, V2 = "4:cpu,memory:/job/step\n0::/", "0::/job/step"
@@ -34,6 +36,15 @@ def test_cgroups(membership, files, expected, tmp_path, monkeypatch):
     monkeypatch.setattr(resources, "Path", lambda path: tmp_path / path.lstrip("/"))
     monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(available=9000))
     assert resources.available_memory() == expected
+
+
+@pytest.mark.parametrize(("room", "fits"), [(6.5e9, True), (4e9, False)])
+def test_a_million_strata_are_refused_only_without_the_room_that_they_take(room, fits):
+    model = stratdsl.parse(
+        "strata a = integers(a, 1, 1000)\nstrata b = integers(b, 1, 1000)\ngraph path(a) * path(b)\n"
+        f"loss gaussian([{', '.join('cdefghijk')}])\nregularize trace(1)"
+    )
+    assert (limits.estimate(model._program.plan({}, list("abcdefghijk")), (1000, 1000)) < room) == fits
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")

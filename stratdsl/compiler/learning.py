@@ -12,7 +12,6 @@ from stratdsl.data import tracking
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels import ordered
 from stratdsl.data.moments import moments
-from stratdsl.data.networks import from_networkx, read_edges
 from stratdsl.data.pooling import Rows, pool
 from stratdsl.data.prepare import STEPS, Preparation, Step, Track
 from stratdsl.data.recipe import Recipe
@@ -29,6 +28,10 @@ from stratdsl.terms.losses.indicators import redundant
 
 def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
     """The irregular graphs by factor, at unit weight: the caller's own, or else those read from edge lists."""
+    if not graphs and not any(isinstance(call, Edges) for call in plan.graphs.values()):
+        return {}
+    from stratdsl.data.networks import from_networkx, read_edges  # networkx is slow to import
+
     networks = {}
     for name, network in graphs.items():
         if name not in plan.strata:

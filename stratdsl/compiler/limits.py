@@ -8,6 +8,7 @@ import numpy as np
 from stratdsl.compiler.machine import Machine
 from stratdsl.errors import StratError
 from stratdsl.language.plan import Plan
+from stratdsl.solvers.admm.settings import HUGE_STATE
 from stratdsl.terms.couplings import EdgeNorm, Laplacian
 from stratdsl.terms.losses.base import Pooled
 from stratdsl.terms.regularizers import fold
@@ -16,7 +17,8 @@ from stratdsl.terms.regularizers import fold
 _COPIES_PER_BLOCK = 12
 _WORK_ARRAYS = 4
 _DOUBLES_PER_STRATUM = 20  # whatever theta's size: counts, weights, eigenvalues, penalties and the transforms' copies
-_BYTES_PER_LEVEL = 700  # its label, and its node and edge in networkx
+_HUGE_SHARE = 0.55  # of all that, for a huge Gaussian, whose history is short and is dropped at each check
+_BYTES_PER_LEVEL = 700  # its label, and on an irregular graph its node and edge in networkx
 
 
 def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, edges: int = 0) -> float:
@@ -32,7 +34,9 @@ def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, 
         doubles += 2 * _COPIES_PER_BLOCK * edges * (space.size + 4.0)
     if isinstance(plan.coupling, Laplacian) and plan.coupling.rank:
         doubles += 3 * count * min(plan.coupling.rank, count)
-    return 8 * doubles + loss.datafit.memory(int(count), rows) + _BYTES_PER_LEVEL * float(sum(shape))
+    plain = space.symmetric and loss.datafit.convex and blocks == 1 and plan.coupling == Laplacian()
+    share = _HUGE_SHARE if plain and count * space.size > HUGE_STATE else 1
+    return share * (8 * doubles + loss.datafit.memory(int(count), rows)) + _BYTES_PER_LEVEL * float(sum(shape))
 
 
 def approve(

@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -59,7 +58,7 @@ def learn_levels(table: Table, column: Column) -> Levels:
         level = spellings.setdefault(label_key(label), label)
         counts[level] += found[label]
         merged += [(label, level)] * (level != label)
-    return Levels(counts, merged, _ranks(counts, declared), kinds == {DURATIONS})
+    return Levels(counts, merged, _ranks(counts, declared) if any(declared) else None, kinds == {DURATIONS})
 
 
 def _count(column: Column, block: Block) -> tuple[Counter[str], tuple[str, ...], str | None]:
@@ -75,6 +74,8 @@ def _count(column: Column, block: Block) -> tuple[Counter[str], tuple[str, ...],
 
 def _ranks(labels: Collection[str], declared: Iterable[tuple[str, ...]]) -> dict[str, int] | None:
     """Each file may declare only some of the categories. None unless they agree, and settle one order together."""
+    import networkx as nx
+
     before = nx.DiGraph()
     for categories in declared:
         nx.add_path(before, categories)

@@ -5,15 +5,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, ClassVar, TypeAlias
-
-import networkx as nx
+from typing import TYPE_CHECKING, Annotated, ClassVar, TypeAlias
 
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.graphs.factors import CompleteFactor, CycleFactor, Factor, IrregularFactor, PathFactor
 from stratdsl.graphs.second_order import SecondOrderCycle, SecondOrderPath
 from stratdsl.numerics.grouping import places
 from stratdsl.support.registry import Argument, FactorName, FilePath, Label, Registry, Weight
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 Order: TypeAlias = Annotated[int, Argument("number", lo=1, hi=2, whole=True)]
 
@@ -91,6 +92,8 @@ class Star(GraphCall):
     weight: Weight = 1
 
     def build(self, levels: Sequence[str]) -> Factor:
+        import networkx as nx
+
         hub = _positions([self.center], levels, self.strata)[0]
         return IrregularFactor(nx.star_graph([hub, *(i for i in range(len(levels)) if i != hub)]))
 
@@ -120,11 +123,13 @@ class Network(GraphCall):
     """A file of neighbours that has been read, or a networkx graph from Python, with text for nodes."""
 
     name = "edges"
-    network: nx.Graph
+    network: "nx.Graph"
     origin: str
     notes: tuple[str, ...] = ()
 
     def build(self, levels: Sequence[str]) -> Factor:
+        import networkx as nx
+
         nodes = list(self.network)
         position = dict(zip(nodes, _positions(nodes, levels, self.strata, self.origin), strict=True))
         numbered = nx.empty_graph(len(levels))
@@ -134,7 +139,7 @@ class Network(GraphCall):
         return IrregularFactor(numbered)
 
 
-def add_edge(network: nx.Graph, a: str, b: str, weight: float, place: str) -> None:
+def add_edge(network: "nx.Graph", a: str, b: str, weight: float, place: str) -> None:
     """Add an undirected edge once."""
     earlier = network[a][b]["weight"] if network.has_edge(a, b) else weight
     if not 0 <= weight < math.inf or earlier != weight:

@@ -6,12 +6,14 @@ Each factor is kept at unit weight, so that one object serves every trial of a s
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import networkx as nx
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 # Up to here a dense product with the eigenvectors is faster than a fast transform.
 DENSE_REGULAR = 400
@@ -45,15 +47,10 @@ class Factor(ABC):
     def __init__(self, size: int) -> None:
         self.size = size
 
-    @abstractmethod
-    def network(self) -> nx.Graph: ...
-
     @cached_property
+    @abstractmethod
     def edges(self) -> tuple[Array, Array, Array]:
         """Each edge's two ends and its weight, which is positive."""
-        found = [edge for edge in self.network().edges(data="weight", default=1.0) if edge[0] != edge[1] and edge[2]]
-        table = np.array(found, float).reshape(-1, 3)
-        return table[:, 0].astype(np.intp), table[:, 1].astype(np.intp), table[:, 2]
 
     @cached_property
     def differences(self) -> Differences:
@@ -122,8 +119,9 @@ class Factor(ABC):
 class PathFactor(Factor):
     """Its eigenvectors are the discrete cosine transform."""
 
-    def network(self) -> nx.Graph:
-        return nx.path_graph(self.size)
+    @cached_property
+    def edges(self) -> tuple[Array, Array, Array]:
+        return np.arange(self.size - 1), np.arange(1, self.size), np.ones(self.size - 1)
 
     def apply(self, x: Array) -> Array:
         return -np.diff(np.diff(x, axis=1), axis=1, prepend=0, append=0)
@@ -157,8 +155,10 @@ class PathFactor(Factor):
 class CompleteFactor(PathFactor):
     """Any orthonormal basis that starts with the constant vector diagonalizes it, so the path's serves."""
 
-    def network(self) -> nx.Graph:
-        return nx.complete_graph(self.size)
+    @cached_property
+    def edges(self) -> tuple[Array, Array, Array]:
+        heads, tails = np.triu_indices(self.size, 1)
+        return heads, tails, np.ones(len(heads))
 
     def apply(self, x: Array) -> Array:
         return self.size * (x - x.mean(axis=1, keepdims=True))
@@ -183,8 +183,10 @@ class CompleteFactor(PathFactor):
 class CycleFactor(Factor):
     """On three nodes or more. Its eigenvectors are the Hartley transform, a real FFT that is its own inverse."""
 
-    def network(self) -> nx.Graph:
-        return nx.cycle_graph(self.size)
+    @cached_property
+    def edges(self) -> tuple[Array, Array, Array]:
+        heads, tails, _ = PathFactor(self.size).edges
+        return np.insert(heads, 1, 0), np.insert(tails, 1, self.size - 1), np.ones(self.size)
 
     def apply(self, x: Array) -> Array:
         return 2 * x - np.roll(x, 1, axis=1) - np.roll(x, -1, axis=1)
@@ -216,13 +218,16 @@ class CycleFactor(Factor):
 class IrregularFactor(Factor):
     """Dense eigenvectors when it is small, else sparse factorizations (see `sparse`)."""
 
-    def __init__(self, network: nx.Graph) -> None:
+    def __init__(self, network: "nx.Graph") -> None:
         super().__init__(network.number_of_nodes())
         self._network = network
         self.spectral = self.size <= DENSE_IRREGULAR
 
-    def network(self) -> nx.Graph:
-        return self._network
+    @cached_property
+    def edges(self) -> tuple[Array, Array, Array]:
+        found = [edge for edge in self._network.edges(data="weight", default=1.0) if edge[0] != edge[1] and edge[2]]
+        table = np.array(found, float).reshape(-1, 3)
+        return table[:, 0].astype(np.intp), table[:, 1].astype(np.intp), table[:, 2]
 
     def apply(self, x: Array) -> Array:
         nodes_first = x.transpose(1, 0, 2)

@@ -3,10 +3,9 @@
 from functools import cached_property
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
-from stratdsl.graphs.factors import CycleFactor, Differences, Factor
+from stratdsl.graphs.factors import CycleFactor, Differences, Factor, PathFactor
 from stratdsl.numerics.arrays import Array
 
 _STENCIL = np.array([1.0, -2.0, 1.0])
@@ -48,8 +47,9 @@ class SecondOrderPath(Factor):
         super().__init__(size)
         self.spectral = size <= DENSE_SECOND_ORDER
 
-    def network(self) -> nx.Graph:
-        return nx.path_graph(self.size)
+    @cached_property
+    def edges(self) -> tuple[Array, Array, Array]:
+        return PathFactor(self.size).edges
 
     @cached_property
     def differences(self) -> Differences:

@@ -107,7 +107,7 @@ class Accuracy:
         least, coupled = self.least * self._preconditioner.curvature, shard.coupled * (shard.edge_norm is None)
         least = nearest_power_of_four(least) if shard.graph.factorizes else least  # so that few entries differ
         # Everything is multiplied by the root of D, so that single precision has the range for it.
-        scale = np.sqrt(1.5 * space.from_rows(space.to_rows(least + shard.ridge + shard.graph.mean_degree * coupled)))
+        scale = space.from_rows(np.sqrt(1.5 * space.to_rows(least + shard.ridge + shard.graph.mean_degree * coupled)))
         x = space.to_working(tangent.theta(), scale, rotation, dtype)
         gradient = space.to_working(tangent.subgradient(), 1 / scale, rotation, dtype)
         right = (least / scale**2).astype(dtype) * x

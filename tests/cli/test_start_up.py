@@ -40,6 +40,7 @@ def test_a_plain_solve_loads_no_other_workflow():
     assert "stratdsl.solvers.admm.loop" in modules
     unused = "workflows.tuning workflows.backtest compiler.checkpointing uncertainty.sampling fit.rows report"
     assert not modules & {f"stratdsl.{name}" for name in unused.split()}
+    assert "networkx" not in modules
 
 
 def test_the_choices_of_flags_are_those_that_the_code_knows():

@@ -18,13 +18,21 @@ def irregular(size):
     return IrregularFactor(network)
 
 
+REGULAR = {
+    factors.PathFactor: nx.path_graph,
+    factors.CycleFactor: nx.cycle_graph,
+    factors.CompleteFactor: nx.complete_graph,
+}
+
+
 def product(*parts):
     """A graph, and its Laplacian from networkx."""
     graph = Graph([factor.size for factor, _ in parts], parts)
     networks = []
     for factor, weight in parts:
         networks.append(nx.empty_graph(factor.size))
-        edges = factor.network().edges(data="weight", default=1)
+        network = REGULAR[type(factor)](factor.size) if type(factor) in REGULAR else factor._network
+        edges = network.edges(data="weight", default=1)
         networks[-1].add_weighted_edges_from((a, b, weight * w) for a, b, w in edges)
     whole = functools.reduce(nx.cartesian_product, networks)
     return graph, nx.laplacian_matrix(whole, nodelist=sorted(whole)).toarray()

@@ -144,6 +144,14 @@ def test_any_well_formed_model_gives_a_fit_or_a_message(text):
         assert fit.status != "optimal" or fit.lower_bound <= fit.objective
 
 
+@pytest.mark.parametrize("loss", ["gaussian(a)", "student(a)"])
+def test_a_strength_whose_square_underflows_gives_a_fit(loss):
+    fit = solve(
+        f"strata s = integers(i, 0, 2)\nstrata t = categories(j)\nloss {loss}\nregularize shrink(1e-300)", table()
+    )
+    assert fit.status in ("optimal", "stationary")
+
+
 def test_the_limits_on_sums_and_chains():
     def total(count):
         return "loss gaussian(a .. c)\nregularize " + "+".join(["l1(1)"] * count)

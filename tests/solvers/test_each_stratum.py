@@ -181,7 +181,23 @@ def test_a_large_grid_with_stiff_strata_is_accurate_in_each(huge, monkeypatch):
     model, data = grid_model(24), grid_rows(24, 700)
     best = model.solve(data, tol=1e-11, cross_check=False).theta
     monkeypatch.setattr("stratdsl.solvers.admm.settings.HUGE_STATE", 0 if huge else np.inf)
+    monkeypatch.setattr("stratdsl.solvers.admm.settings.SAMPLED_NUMBERS", 5000 if huge else 10**9)
     for tol in (1e-6, 1e-9):
         fit = model.solve(data, tol=tol, cross_check=False)
         assert fit.status == "optimal"
         assert np.abs(np.linalg.eigvals(np.linalg.solve(best, fit.theta - best))).max() < 0.01
+
+
+@pytest.mark.parametrize("power", [0.3, 3], ids=["as set", "so far apart that they diverge"])
+def test_asymmetric_steps_reach_the_optimum_of_symmetric_ones(power, monkeypatch):
+    from tests.benchmarks.scale import grid_model, grid_rows
+
+    model, data = stratdsl.parse(grid_model(20).text.replace("= 100", "= 3000")), grid_rows(20, 500)
+    monkeypatch.setattr("stratdsl.solvers.admm.settings.RATIO_POWER", 0)
+    symmetric = model.solve(data, cross_check=False)
+    monkeypatch.setattr("stratdsl.solvers.admm.settings.RATIO_POWER", power)
+    monkeypatch.setattr("stratdsl.solvers.admm.settings.MAX_RATIO", 1e4)
+    fit = model.solve(data, cross_check=False)
+    assert fit.status == "optimal" and fit.lower_bound <= symmetric.objective
+    assert np.abs(np.linalg.eigvals(np.linalg.solve(symmetric.theta, fit.theta)) - 1).max() < 0.01
+    assert (fit.iterations < symmetric.iterations) == (power < 1)

@@ -6,11 +6,13 @@ import pytest
 from scipy import special, stats
 
 import stratdsl
-from stratdsl.numerics.linalg import recompose, square_root
+from stratdsl.numerics.linalg import positive_root, recompose, square_root
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.admm.penalty import initial_penalties
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.classes import log_softmax
+from stratdsl.terms.losses.gaussian.prox import GaussianProx
+from stratdsl.terms.space import PRECISION, Space
 from stratdsl.workflows.request import Request, read
 from tests.scores import means
 from tests.support import GRID, LOSS_CALLS, solve, table
@@ -38,11 +40,29 @@ def test_prox(loss, penalty):
 
 @pytest.mark.parametrize(("dtype", "accuracy", "error"), [("f4", 2e-6, 2e-5), ("f8", 1e-15, 1e-13)])
 @pytest.mark.parametrize("largest", [1.001, 3, 50, 3000])
-def test_square_root_by_products(largest, dtype, accuracy, error):
-    vectors = np.linalg.qr(np.random.default_rng(0).standard_normal((5, 8, 8)))[0]
-    values = np.tile(np.geomspace(1, largest, 8), (5, 1))
+@pytest.mark.parametrize("count", [5, 300], ids=["by products", "by Zolotarev's approximation"])
+def test_square_root(count, largest, dtype, accuracy, error):
+    vectors = np.linalg.qr(np.random.default_rng(0).standard_normal((count, 8, 8)))[0]
+    values = largest ** np.c_[np.zeros(count), np.ones(count), np.random.default_rng(1).random((count, 6))]
     root = square_root(recompose(values, vectors).astype(dtype), largest, accuracy)
     np.testing.assert_allclose(root, recompose(values**0.5, vectors), atol=error * largest**0.5)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("f4", 1e-4), ("f8", 1e-11)])
+@pytest.mark.parametrize("count", [12, 600])
+@pytest.mark.parametrize("centre", [0, 300, -300])
+def test_the_gaussian_prox_against_an_eigendecomposition(centre, count, dtype, error):
+    """Far from zero, a definite input takes the square root, and any other falls back on eigenvalues."""
+    random, space = np.random.default_rng(0), Space(PRECISION, (4, 4))
+    weights = np.arange(count) % 3 * 1.0
+    v = space.pack(space.symmetrized(random.standard_normal((count, 4, 4))) * 3 + centre * np.eye(4)).astype(dtype)
+    moments = np.zeros((np.count_nonzero(weights), 4, 4))
+    out = np.empty_like(v)
+    GaussianProx(space, None, np.ones(space.size), moments, weights, np.zeros((4, 4)))(v, out)
+    values, vectors = np.linalg.eigh(space.unpack(v))
+    wanted = recompose(positive_root(values, weights[:, None]), vectors)
+    sizes = np.abs(wanted).max(axis=(1, 2), keepdims=True) + 1e-9
+    np.testing.assert_allclose(space.unpack(out) / sizes, wanted / sizes, atol=error)
 
 
 LIKELIHOODS = ("gaussian", "logistic", "poisson", "bernoulli", "categorical")

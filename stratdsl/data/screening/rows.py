@@ -127,12 +127,11 @@ def is_matrix(head: Array, places: Array, short: bool) -> bool:
     size = len(places)
     if size < 3 - short:
         return False
-    upper = np.triu_indices(size, 1)
     for offset in range(len(head) - places.max()):
         first, second = head[offset + places[0], 1], head[offset + places[1], 0]
         if abs(first - second) > 1e-6 * abs(first):
             continue
-        matrix = head[offset + places]
+        matrix, upper = head[offset + places], np.triu_indices(size, 1)
         if short:
             matrix = np.where(np.isnan(matrix), matrix.T, matrix)
         variances, between = np.diag(matrix), matrix[upper]
