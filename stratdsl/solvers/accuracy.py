@@ -48,13 +48,22 @@ class Accuracy:
             shard.term.preconditioner(theta0, shard.everywhere, Rotation.FREE)
         )
         self._metric = shard.term.error_metric(theta0, shard.everywhere, shard.problem.scale)
-        scaled = (space.to_working(x, preconditioner.curvature**0.5, preconditioner.rotation) for x in (theta0, theta))
+        scaled = [space.to_working(x, preconditioner.curvature**0.5, preconditioner.rotation) for x in (theta0, theta)]
         common, own = (np.einsum("kj,kj->k", x, x) for x in scaled)
         unit = shard.problem.scale / shard.graph.count if space.kind in VECTORS else common[0] / space.rows
         self.unit = unit
         weights = shard.term.weights * (shard.graph.count / comm.sum(shard.term.weights.sum()))
         # Where theta is larger than the common model's, a likelihood is flatter.
-        self._h = np.concatenate(comm.gather(weights / np.maximum(own / max(common[0], unit), 1)))
+        growth = np.maximum(own / max(common[0], unit), 1)
+        self._h = np.concatenate(comm.gather(weights / growth))
+        self._curvature = preconditioner.curvature
+        if space.symmetric and shard.smooths:
+            # One row can grow far more than the whole matrix, and is then flatter still.
+            at = shard.sampled
+            rows = space.row_sums(scaled[1][at] ** 2) / space.row_sums(scaled[0] ** 2) / growth[at, None]
+            flattest = np.quantile(np.concatenate(comm.gather(rows)), 0.98, axis=0)
+            self._curvature = self._curvature / space.from_rows(np.maximum(flattest, 1))
+        del scaled
         strengths = [term.strength for term in shard.regularizers if term.sparsifies or term.rewards_growth]
         strengths += [float(shard.graph.edges[2].min())] if shard.edge_norm else []
         stiffest = max(preconditioner.curvature.max(), _TINY)
@@ -104,7 +113,7 @@ class Accuracy:
         for its domain and for any curvature above the model's. D is 1.5 times the diagonal of the flattest model.
         """
         shard, space, rotation = self._shard, self._shard.space, self._preconditioner.rotation
-        least, coupled = self.least * self._preconditioner.curvature, shard.coupled * (shard.edge_norm is None)
+        least, coupled = self.least * self._curvature, shard.coupled * (shard.edge_norm is None)
         least = nearest_power_of_four(least) if shard.graph.factorizes else least  # so that few entries differ
         # Everything is multiplied by the root of D, so that single precision has the range for it.
         scale = space.from_rows(np.sqrt(1.5 * space.to_rows(least + shard.ridge + shard.graph.mean_degree * coupled)))
@@ -114,9 +123,7 @@ class Accuracy:
         right -= gradient
         if others is not None:
             right -= space.to_working(others, 1 / scale, rotation, dtype)
-        model = (
-            shard.own(values / scale**2) for values in (least, shard.ridge, coupled, self._preconditioner.curvature)
-        )
+        model = (shard.own(values / scale**2) for values in (least, shard.ridge, coupled, self._curvature))
         x, right = shard.layout.to_pencil(x), shard.layout.to_pencil(right)
         x = shard.layout.to_shard(self._solve(x, right, *model))
         del right

@@ -53,6 +53,13 @@ class Shard:
         graph = self.problem.parts[0].graph
         return bool(graph.links) and graph.order == 1 and not (self.edge_norm or self.problem.basis)
 
+    @property
+    def sampled(self) -> Array:
+        """This shard's part of up to 1,000 strata. The golden ratio spreads them evenly over every factor."""
+        count, own = self.graph.count, self.layout.strata
+        strata = np.unique((np.arange(1000) * (5**0.5 - 1) / 2 % 1 * count).astype(np.intp))
+        return strata[(own.start <= strata) & (strata < own.stop)] - own.start
+
     def solver(self, shift: Array, scale: Array, dtype: Any, rotation: Array | None) -> Solve:
         """The inverse of diag(shift) + W^½ C W^½ on a pencil, where C is the coupling's Hessian and W = diag(scale).
 

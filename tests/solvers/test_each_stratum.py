@@ -201,3 +201,16 @@ def test_asymmetric_steps_reach_the_optimum_of_symmetric_ones(power, monkeypatch
     assert fit.status == "optimal" and fit.lower_bound <= symmetric.objective
     assert np.abs(np.linalg.eigvals(np.linalg.solve(symmetric.theta, fit.theta)) - 1).max() < 0.01
     assert (fit.iterations < symmetric.iterations) == (power < 1)
+
+
+def test_a_smooth_error_is_seen_in_a_row_that_is_much_flatter_than_in_the_common_model(monkeypatch):
+    """Raising the penalties leaves such an error in place, and nothing else in the strata."""
+    from tests.benchmarks.scale import grid_model, grid_rows
+
+    model, data = stratdsl.parse(grid_model(40).text.replace("= 100", "= 3")), grid_rows(40, 16_000)
+    best = model.solve(data, tol=1e-11, cross_check=False).theta
+    for name, value in {"MIDDLE": 0.6, "FIRST_CHECK": 1 / 30, "LAGGING": 0, "STIFF_GAP": 1}.items():
+        monkeypatch.setattr(f"stratdsl.solvers.admm.settings.{name}", value)
+    fit = model.solve(data, cross_check=False)
+    assert fit.status == "optimal"
+    assert np.abs(np.linalg.eigvals(np.linalg.solve(best, fit.theta - best))).max() < 0.01

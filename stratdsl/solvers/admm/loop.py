@@ -39,7 +39,8 @@ class Admm:
         self.splitting = Splitting(shard, penalties, penalty_ratio(shard, penalties) if asymmetric else 1.0)
         self.v = self.splitting.state(start, np.float32 if single else np.float64)
         self.x, self._anderson = np.empty_like(self.v), Anderson(self.v, shard.comm)
-        self._iteration, self.stiffened_at = 0, -math.inf
+        self._iteration, self._factor = 0, 1.0  # the latter is to multiply the penalties after this step
+        self._stiff_until = 0  # the last of the steps that follow `stiffen`
         self._norm, self._shares = 0.0, deque[float](maxlen=5)  # ‖v‖², and the latest residuals as shares of it
 
     def iterations(self) -> Iterator[float]:
@@ -51,9 +52,9 @@ class Admm:
             self._iteration, penalties = iteration, None
             self.splitting.step(self.v, self.x, anderson.residual)
             yield (residual := anderson.record() / self.splitting.ratio)
-            if iteration == self.stiffened_at:
+            if self._factor != 1:
                 penalties = self.splitting.penalties
-                penalties = replace(penalties, row_factors=penalties.row_factors * settings.STIFFENING)
+                penalties, self._factor = replace(penalties, row_factors=penalties.row_factors * self._factor), 1.0
                 self._shares.clear()
                 while snapshot <= iteration:
                     before, (snapshot, review) = None, next(reviews)
@@ -78,11 +79,11 @@ class Admm:
 
     def _needs_double(self, residual: float) -> bool:
         """Whether single precision has done what it can. It also sets the prox's tolerance from the residual."""
-        if self._iteration % 4 == 1:
+        if self._iteration % 4 == 1 or not self._norm:
             self._norm = self.splitting.shard.comm.sum(float(np.vdot(self.v, self.v))) + 1e-300
         self._shares.append(share := residual / self._norm)
         self.splitting.loss.tolerance = min(settings.PROX_TOLERANCE * math.sqrt(share), settings.MAX_PROX_TOLERANCE)
-        if self.stiff:
+        if self.stiff_steps_left:
             return False  # the few strata that are left make a small residual, however far off they are
         stalled = len(self._shares) > 4 and 1.5 * share > self._shares[0]
         floor = settings.SINGLE_RESIDUAL if stalled else settings.SINGLE_FLOOR
@@ -97,6 +98,7 @@ class Admm:
         self.v = old.rescaled(self.splitting, self.v, self.x, self._anderson.residual, dtype)
         self.x = self.x if self.x.dtype == dtype else np.empty_like(self.v)
         self._anderson.restart(self.v)
+        self._norm = 0.0
 
     def residuals(self) -> Array:
         """(strata,) the last step's squared residuals in the loss's block. It is not collective."""
@@ -105,12 +107,16 @@ class Admm:
 
     def stiffen(self) -> None:
         """Raise every penalty after this step, which favours the strata whose curvature is far above the mean."""
-        self.stiffened_at = self._iteration
+        self._factor, self._stiff_until = settings.STIFFENING, self._iteration + settings.STIFF_ITERATIONS
+
+    def relax(self) -> None:
+        """Undo `stiffen` after this step, since high penalties leave smooth errors as they are."""
+        self._factor, self._stiff_until = 1 / settings.STIFFENING, self._iteration
 
     @property
-    def stiff(self) -> bool:
-        """Whether this is one of the first few steps since the penalties were raised."""
-        return self._iteration < self.stiffened_at + settings.STIFF_ITERATIONS
+    def stiff_steps_left(self) -> int | None:
+        """Of the few that follow `stiffen`, or None if this is not one of them."""
+        return self._stiff_until - self._iteration if self._iteration <= self._stiff_until else None
 
     def make_room(self) -> None:
         if self._anderson.numbers > settings.HUGE_STATE:

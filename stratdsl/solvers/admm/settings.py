@@ -7,8 +7,7 @@ EDGE_NORM_PENALTIES = 1.1, 0.8
 UNCOUPLED_PENALTIES = 0.6, 0.5
 LONE_LOSS_PENALTY = 1e-9  # with no other term, the prox can all but minimize the loss
 EDGE_PENALTY = 3.0  # of the edge variables, over the mean degree
-SAMPLED_STRATA = 1000  # at which a smoothed start's curvature is looked at
-MIDDLE = 0.4  # where the penalties are then put, between the logarithms of its least and its greatest
+MIDDLE = 0.4  # where they are put between the logarithms of the least and the greatest curvature at a smoothed start
 
 # The first steps under a Laplacian are asymmetric: the proxes' penalties exceed the consensus step's by a ratio.
 RATIO_POWER, MAX_RATIO = 0.3, 20.0
@@ -24,9 +23,11 @@ ENTRYWISE_AFTER = 230  # iterations, when single entries are balanced too; any s
 MIN_ENTRY_UPDATE, ENTRY_RANGE = 2.0, 1e6
 SAMPLED_NUMBERS = 10_000_000  # of each block, at most, that a review looks at
 
-# Once the gap has closed, a few strata of high curvature may lag. Then every penalty is multiplied, once.
+# Once the gap has closed, a few strata of high curvature may lag. Then every penalty is raised, once.
 STIFFENING = 10.0
+STIFF_GAP = 0.2  # the share of the tolerance to which the gap should first have fallen
 STIFF_ITERATIONS = 10  # that may follow before the strata are tested
+FEW_STRATA = 5  # if more then fail, their errors are smooth ones, and the penalties are put back
 # The largest stratum's squared residual, over the squared error allowed times the mean stratum's scale for each row:
 LAGGING, CAUGHT_UP = 0.08, 0.01  # above which the test is not yet tried, and below which it is after stiffening
 

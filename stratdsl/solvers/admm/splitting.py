@@ -134,7 +134,7 @@ class Splitting:
         return sums
 
     def step(self, v: Array, x: Array, residual: Array) -> None:
-        """Write prox(v) to `x`, and consensus(2 x - v) - x to `residual`."""
+        """Write prox(v) to `x`, and consensus(x + ratio (x - v)) - x to `residual`."""
         for prox, own, out in zip(self._proxes, self.blocks(v), self.blocks(x), strict=True):
             prox(own, out)
         np.multiply(x, 1 + 1 / self.ratio, out=residual)

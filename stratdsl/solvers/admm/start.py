@@ -35,8 +35,7 @@ def _centred(shard: Shard, penalties: Penalties, theta0: Array, theta: Array) ->
 
     The curvature of a row is taken to vary as the inverse square of its diagonal entry.
     """
-    space, stride = shard.space, max(1, shard.graph.count // settings.SAMPLED_STRATA)
-    sample = np.concatenate([theta0, theta[-shard.layout.strata.start % stride :: stride]])
+    space, sample = shard.space, np.concatenate([theta0, theta[shard.sampled]])
     sizes = np.abs(space.to_rows(space.to_working(sample, 1.0, penalties.rotation)))
     low, high = np.quantile(np.concatenate(shard.comm.gather(-2 * np.log(sizes[1:] / sizes[0]))), [0.02, 0.98], axis=0)
     middle = low + settings.MIDDLE * (high - low)

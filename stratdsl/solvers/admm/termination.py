@@ -10,6 +10,7 @@ from stratdsl.solvers.accuracy import Accuracy, allowed_error
 from stratdsl.solvers.admm import settings
 from stratdsl.solvers.admm.loop import Admm
 from stratdsl.solvers.admm.recovery import Candidates, Incumbent
+from stratdsl.solvers.admm.stiffening import Stiffening
 from stratdsl.solvers.certificate import Certificate, resolution
 from stratdsl.solvers.problem import ConvergenceCheck, Solution, Status
 from stratdsl.solvers.shard import Shard
@@ -41,7 +42,7 @@ class Termination:
         self._threshold, self._checked_at = self._target * settings.FIRST_CHECK, 0  # for the next check, of the last
         if shard.term.iterative_prox:
             self._threshold = math.inf
-        self._lag_threshold = settings.CAUGHT_UP
+        self._stiffening = Stiffening(shard, self._allowed)
         self._excesses: list[tuple[int, float]] = []  # by what factor each check of this phase failed
         self._accuracy: Accuracy | None = None
         self._floors, self._done = 0, False
@@ -81,12 +82,10 @@ class Termination:
         """Take in a step's squared residual, and return whether the gap was computed."""
         iteration, relative = len(self.history) + 1, math.sqrt(residual / self._shard.problem.scale)
         waited, last = iteration - self._checked_at, iteration == self._max_iterations
-        predicted = residual <= self._threshold and (not self._checked_at or waited > iteration // 25)
-        if admm.stiff:  # the total cannot see the few strata that are left
-            predicted = self._worst(self._lags(admm)) < self._lag_threshold
-        predicted = predicted or iteration == admm.stiffened_at + settings.STIFF_ITERATIONS
+        if (predicted := self._stiffening.calls_for_test(admm, residual)) is None:
+            predicted = residual <= self._threshold and (not self._checked_at or waited > iteration // 25)
         overdue = waited >= self.longest_wait
-        polishing = bool(self.closed_at) and self.errors is None and admm.stiffened_at < 0
+        polishing = bool(self.closed_at) and self.errors is None and not self._stiffening.considered
         polished = polishing and iteration >= 2 * self.closed_at + 10
         if not (last or predicted or overdue or polished):
             self.history.append(ConvergenceCheck(iteration, relative))
@@ -94,7 +93,8 @@ class Termination:
         self._checked_at = iteration
         admm.make_room()
         sweeps = min(waited // 3, settings.MAX_REPAIR_SWEEPS) if iteration > settings.REPAIR_AFTER else 0
-        duals = self._update_bounds(admm, last or (iteration > settings.THOROUGH_AFTER and not admm.stiff), sweeps)
+        thorough = last or (iteration > settings.THOROUGH_AFTER and admm.stiff_steps_left is None)
+        duals = self._update_bounds(admm, thorough, sweeps)
         self.note(residual, self.incumbent.objective, self.bound)
         gap = self._gap(self.incumbent.objective)
         if self.bound is None and math.isfinite(self.incumbent.objective):
@@ -107,19 +107,16 @@ class Termination:
         elif self.errors is None and self.bound is not None and gap > self.polish_gap and not (polished or last):
             self._threshold = residual * min(self.polish_gap / gap, 0.1)
             return True
-        elif self._may_stiffen(admm) and not last and self._lagging(admm):
+        elif not last and self._stiffening.begins_before_test(admm, residual, gap / self._target):
             self._accept_later_points()
-            admm.stiffen()
             return True
         else:
             errors = self._test_strata(admm, duals)
             excess = min(self._worst(errors) / self._allowed, 1e100) ** 2
             self._excesses.append((iteration, excess))
             self._done, self._threshold = excess <= 1, residual * max(0.4 / max(excess, 1), 1e-6)
-            if admm.stiff:
-                self._lag_threshold = self._worst(self._lags(admm)) * 0.4 / max(excess, 1)
-            elif self.tests == 1 and not self._done and self._may_stiffen(admm) and self._worst_has_rows(errors):
-                admm.stiffen()
+            if not self._done:
+                self._threshold *= self._stiffening.after_failure(admm, errors)
         if admm.v.dtype == np.float64:
             self._floors += residual <= settings.RESIDUAL_FLOOR * self._shard.comm.sum(float(np.vdot(admm.v, admm.v)))
         return True
@@ -181,22 +178,6 @@ class Termination:
 
     def _accept_later_points(self) -> None:
         self.incumbent.acceptable = math.inf if self.bound is None else self.bound + 0.99 * self._target
-
-    def _may_stiffen(self, admm: Admm) -> bool:
-        return admm.v.dtype == np.float32 and admm.stiffened_at < 0 and self.tests <= 1
-
-    def _lags(self, admm: Admm) -> Array:
-        """(strata,) a cheap forecast of each squared error over the one allowed, up to a constant factor."""
-        shard = self._shard
-        return admm.residuals() * (shard.graph.count * shard.space.rows / shard.problem.scale / self._allowed**2)
-
-    def _lagging(self, admm: Admm) -> bool:
-        """Whether the test for each stratum would surely fail, in a way that stiffening mends."""
-        lags = self._lags(admm)
-        return self._shard.smooths and self._worst(lags) > settings.LAGGING and self._worst_has_rows(lags)
-
-    def _worst_has_rows(self, errors: Array) -> bool:
-        return self._worst(np.where(self._shard.term.weights > 0, errors, 0)) == self._worst(errors)
 
     def _worst(self, errors: Array) -> float:
         return self._shard.comm.max(float(errors.max()))
