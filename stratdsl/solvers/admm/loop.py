@@ -39,6 +39,7 @@ class Admm:
         self.splitting = Splitting(shard, penalties, penalty_ratio(shard, penalties) if asymmetric else 1.0)
         self.v = self.splitting.state(start, np.float32 if single else np.float64)
         self.x, self._anderson = np.empty_like(self.v), Anderson(self.v, shard.comm)
+        self._began_single = single
         self._iteration, self._factor = 0, 1.0  # the latter is to multiply the penalties after this step
         self._stiff_until = 0  # the last of the steps that follow `stiffen`
         self._norm, self._shares = 0.0, deque[float](maxlen=5)  # ‖v‖², and the latest residuals as shares of it
@@ -112,6 +113,11 @@ class Admm:
     def relax(self) -> None:
         """Undo `stiffen` after this step, since high penalties leave smooth errors as they are."""
         self._factor, self._stiff_until = 1 / settings.STIFFENING, self._iteration
+
+    @property
+    def early(self) -> bool:
+        """Whether the solve began in single precision, and has not yet taken as many steps as that may."""
+        return self._began_single and self._iteration <= settings.SINGLE_ITERATIONS
 
     @property
     def stiff_steps_left(self) -> int | None:

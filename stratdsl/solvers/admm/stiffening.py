@@ -13,22 +13,22 @@ from stratdsl.solvers.shard import Shard
 
 
 class Stiffening:
-    """It happens at most once, in single precision. `allowed` is each stratum's error. Methods are collective."""
+    """It happens at most once, early in a solve. `allowed` is each stratum's error. Methods are collective."""
 
     def __init__(self, shard: Shard, allowed: float) -> None:
         self._shard, self._allowed = shard, allowed
         self._begins_below: float | None = None  # the total squared residual, while it waits
         self._ends_below = settings.CAUGHT_UP
-        self.considered = False
+        self.chosen = False
 
     def begins_before_test(self, admm: Admm, residual: float, gap: float) -> bool:
-        """Whether the first test would surely fail, and is put off. `gap` is a share of the tolerance."""
-        if self.considered or admm.v.dtype != np.float32 or not self._shard.smooths:
+        """Whether a test would surely fail, and is put off. `gap` is a share of the tolerance."""
+        if self.chosen or not admm.early or not self._shard.smooths:
             return False
         if self._worst(forecasts := self._forecasts(admm)) <= settings.LAGGING or not self._worst_has_rows(forecasts):
             return False
         # Smooth errors must fall further first, since raised penalties leave them as they are.
-        self.considered, self._begins_below = True, residual * min(settings.STIFF_GAP / gap, 1)
+        self.chosen, self._begins_below = True, residual * min(settings.STIFF_GAP / gap, 1)
         self.calls_for_test(admm, residual)
         return True
 
@@ -38,9 +38,6 @@ class Stiffening:
             if admm.stiff_steps_left is None:
                 return None
             return not admm.stiff_steps_left or self._worst(self._forecasts(admm)) < self._ends_below
-        if admm.v.dtype != np.float32:
-            self._begins_below = None
-            return True
         if residual <= self._begins_below:
             self._begins_below = None
             admm.stiffen()
@@ -48,9 +45,10 @@ class Stiffening:
 
     def after_failure(self, admm: Admm, errors: Array) -> float:
         """Act on a failed test. Returns the factor by which that changes the residual of the errors that are left."""
-        considered, self.considered, self._begins_below = self.considered, True, None
+        self._begins_below = None
         if admm.stiff_steps_left is None:
-            if not considered and admm.v.dtype == np.float32 and self._worst_has_rows(errors):
+            if not self.chosen and admm.early and self._worst_has_rows(errors):
+                self.chosen = True
                 admm.stiffen()
         elif self._shard.comm.sum(np.count_nonzero(errors > self._allowed)) > settings.FEW_STRATA:
             admm.relax()

@@ -85,7 +85,7 @@ class Termination:
         if (predicted := self._stiffening.calls_for_test(admm, residual)) is None:
             predicted = residual <= self._threshold and (not self._checked_at or waited > iteration // 25)
         overdue = waited >= self.longest_wait
-        polishing = bool(self.closed_at) and self.errors is None and not self._stiffening.considered
+        polishing = bool(self.closed_at) and self.errors is None and not self._stiffening.chosen
         polished = polishing and iteration >= 2 * self.closed_at + 10
         if not (last or predicted or overdue or polished):
             self.history.append(ConvergenceCheck(iteration, relative))
