@@ -17,11 +17,10 @@ from stratdsl.data.splits import SPLIT, TRAIN
 from stratdsl.errors import listing, plural, quote
 from stratdsl.fit.paired import Dependence, Paired
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.grouping import run_starts, sorting
+from stratdsl.numerics.grouping import golden_sequence, run_starts, sorting
 from stratdsl.terms.losses.base import Batch, Parameters
 
 _BINS = 20
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval, with no period
 
 
 @dataclass
@@ -149,7 +148,7 @@ def _tally(
     placebos = {}
     if shares is not None and (others := np.array([name != TRAIN for name in names])[splits]).any():
         part = block.select(others)
-        drawn = np.searchsorted(shares, part.lines * _GOLDEN % 1, "right")
+        drawn = np.searchsorted(shares, golden_sequence(part.lines), "right")
         both = by_row[0][others], recipe.losses(models[0], part, replace(batch.select(others), strata=drawn))
         placebos = _paired(part, splits[others], batch.weights[others], both, None if keys is None else keys[others])
     among = (dependence or Dependence()).among

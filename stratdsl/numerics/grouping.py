@@ -86,6 +86,11 @@ class Tiles:
         return sums
 
 
+def golden_sequence(places: Array) -> Array:
+    """The fractional parts of these multiples of the golden ratio, which spread evenly and fall in with no period."""
+    return places * ((math.sqrt(5) - 1) / 2) % 1
+
+
 def sorting(labels: Array) -> Array:
     """The stable order of labels that are not negative. NumPy sorts 16-bit ones by radix, which is far faster."""
     return np.argsort(labels.astype(np.uint16) if labels.max(initial=0) < 1 << 16 else labels, kind="stable")

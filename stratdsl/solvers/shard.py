@@ -15,6 +15,7 @@ from stratdsl.graphs.null_space import NullSpace, only_constants
 from stratdsl.graphs.parts import JointSolver
 from stratdsl.graphs.product import Components, Solve
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import golden_sequence
 from stratdsl.parallel.communicator import Communicator, Layout
 from stratdsl.solvers.problem import Problem
 from stratdsl.terms.couplings import EdgeNorm
@@ -55,9 +56,9 @@ class Shard:
 
     @property
     def sampled(self) -> Array:
-        """This shard's part of up to 1,000 strata. The golden ratio spreads them evenly over every factor."""
+        """This shard's part of up to 1,000 strata that are spread evenly over every factor."""
         count, own = self.graph.count, self.layout.strata
-        strata = np.unique((np.arange(1000) * (5**0.5 - 1) / 2 % 1 * count).astype(np.intp))
+        strata = np.unique((golden_sequence(np.arange(1000)) * count).astype(np.intp))
         return strata[(own.start <= strata) & (strata < own.stop)] - own.start
 
     def solver(self, shift: Array, scale: Array, dtype: Any, rotation: Array | None) -> Solve:

@@ -104,7 +104,6 @@ BY_KIND = {
     "series": [*COLUMNS, "lag(a)", "trailing_mean(lag(i, 2), p)"],
     "factor": ["s", "t"],
     "flag": ["true", "false"],
-    "numbers": ["[-inf, 0, inf]", "[0, 1]", "[1]"],
     "point": [*NUMBERS, '"2020-01-01"'],
     "points": ["[-inf, 0, inf]", "[0, 1]", '["2020-01-01", inf]'],
     "labels": ["[0, 1, 2]", "[low]"],

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import golden_sequence
 from stratdsl.numerics.linalg import chunks
 from stratdsl.numerics.tracking import experts
 from stratdsl.numerics.tracking.experts import State
@@ -110,8 +111,7 @@ def _evenly(weights: Sequence[Array], most: int) -> list[Array]:
     """For each series, the weights of at most `most` rows in all, scaled to a mean of 1, and zero for the others."""
     joined = np.concatenate(weights)
     rows, sampled = np.flatnonzero(joined), np.zeros(len(joined))
-    # Steps of the golden ratio spread evenly, and fall in with no weekly or daily pattern.
-    rows = rows[np.argsort(np.arange(len(rows)) * 0.6180339887498949 % 1)[:most]]
+    rows = rows[np.argsort(golden_sequence(np.arange(len(rows))))[:most]]
     sampled[rows] = joined[rows] / joined[rows].mean() if len(rows) else 0
     return np.split(sampled, np.cumsum([len(own) for own in weights[:-1]], dtype=int))
 

@@ -1,6 +1,5 @@
 """What the losses of a count out of an exposure, or out of some trials, share."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,12 +9,13 @@ import numpy as np
 
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import golden_sequence
 from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters, Rule
 
 
 def spread_evenly(below: Array, through: Array) -> tuple[Array, Array]:
     """The probability integral transform, with each count's own probability spread by a fixed sequence."""
-    within = (np.arange(1, len(below) + 1) * (math.sqrt(5) - 1) / 2) % 1
+    within = golden_sequence(np.arange(1, len(below) + 1))
     return below + within * (through - below), np.ones(len(below))
 
 

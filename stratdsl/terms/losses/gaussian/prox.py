@@ -4,6 +4,8 @@ With A = (V - B) / (2 sqrt n) it is sqrt(n) (A + sqrt(A² + I)), which takes no 
 moderate. With n = 0 it is the semidefinite part of V - B, which is nearly always V - B itself.
 """
 
+import math
+
 import numpy as np
 
 from stratdsl.numerics import linalg, small
@@ -115,21 +117,20 @@ def _hypotenuses(a: Array, accuracy: float) -> tuple[Array | None, Array]:
     with np.errstate(over="ignore", invalid="ignore"):
         square = product(a, a)
         sizes = np.sqrt(_inner(square, square)[:, 0, 0])
+    diagonals(square)[...] += 1
+    if (largest := float(sizes.max())) < _LARGEST:
+        return square_root(square, 1.0001 + largest, accuracy), np.zeros(0, np.intp)
     least, large = np.ones_like(sizes), np.flatnonzero(~(sizes < _LARGEST))
-    if len(large) and np.isfinite(sizes).all():
+    if math.isfinite(largest):
         lowered, floors = a[large], sizes[large] / _LARGEST
         diagonals(lowered)[...] -= np.sqrt(floors)[:, None]
         least[large] += floors * (definite := surely_definite(lowered))
         large = large[~definite]
     if len(large) == len(a):
         return None, large
-    square[large], sizes[large] = 0, 0
-    diagonals(square)[...] += 1
-    largest = float(((1.0001 + sizes) / least).max())
-    if (least == 1).all():
-        return square_root(square, largest, accuracy), large
+    square[large], sizes[large] = np.eye(a.shape[1]), 0
     square /= least[:, None, None]
-    return square_root(square, largest, accuracy) * np.sqrt(least)[:, None, None], large
+    return square_root(square, float(((1.0001 + sizes) / least).max()), accuracy) * np.sqrt(least)[:, None, None], large
 
 
 # Conjugate gradients stop after this many steps, or when every squared residual has fallen by this factor.
