@@ -40,7 +40,8 @@ class Admm:
         self.v = self.splitting.state(start, np.float32 if single else np.float64)
         self.x, self._anderson = np.empty_like(self.v), Anderson(self.v, shard.comm)
         self._began_single = single
-        self._iteration, self._factor = 0, 1.0  # the latter is to multiply the penalties after this step
+        self._iteration, self._relaxed_factors = 0, penalties.row_factors  # the first, and then those before `stiffen`
+        self._next_factors: Array | None = None  # the row factors to take up after this step
         self._stiff_until = 0  # the last of the steps that follow `stiffen`
         self._norm, self._shares = 0.0, deque[float](maxlen=5)  # ‖v‖², and the latest residuals as shares of it
 
@@ -53,9 +54,8 @@ class Admm:
             self._iteration, penalties = iteration, None
             self.splitting.step(self.v, self.x, anderson.residual)
             yield (residual := anderson.record() / self.splitting.ratio)
-            if self._factor != 1:
-                penalties = self.splitting.penalties
-                penalties, self._factor = replace(penalties, row_factors=penalties.row_factors * self._factor), 1.0
+            if self._next_factors is not None:
+                penalties, self._next_factors = replace(self.splitting.penalties, row_factors=self._next_factors), None
                 self._shares.clear()
                 while snapshot <= iteration:
                     before, (snapshot, review) = None, next(reviews)
@@ -108,11 +108,14 @@ class Admm:
 
     def stiffen(self) -> None:
         """Raise every penalty after this step, which favours the strata whose curvature is far above the mean."""
-        self._factor, self._stiff_until = settings.STIFFENING, self._iteration + settings.STIFF_ITERATIONS
+        now = self.splitting.penalties.row_factors
+        # A review may have lowered some rows' for the sake of the smooth errors, which is undone first.
+        self._next_factors = settings.STIFFENING * np.clip(self._relaxed_factors, now, settings.MAX_UPDATE * now)
+        self._relaxed_factors, self._stiff_until = now, self._iteration + settings.STIFF_ITERATIONS
 
     def relax(self) -> None:
         """Undo `stiffen` after this step, since high penalties leave smooth errors as they are."""
-        self._factor, self._stiff_until = 1 / settings.STIFFENING, self._iteration
+        self._next_factors, self._stiff_until = self._relaxed_factors, self._iteration
 
     @property
     def early(self) -> bool:

@@ -27,7 +27,7 @@ SAMPLED_NUMBERS = 10_000_000  # of each block, at most, that a review looks at
 STIFFENING = 10.0
 STIFF_GAP = 0.2  # the share of the tolerance to which the gap should first have fallen
 STIFF_ITERATIONS = 10  # that may follow before the strata are tested
-FEW_STRATA = 5  # if more then fail, their errors are smooth ones, and the penalties are put back
+FEW_STRATA, FEW_SHARE = 5, 1e-3  # if more than both then fail, their errors are smooth, and the penalties are put back
 # The largest stratum's squared residual, over the squared error allowed times the mean stratum's scale for each row:
 LAGGING, CAUGHT_UP = 0.08, 0.01  # above which the test is not yet tried, and below which it is after stiffening
 

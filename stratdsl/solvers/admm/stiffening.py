@@ -19,6 +19,7 @@ class Stiffening:
         self._shard, self._allowed = shard, allowed
         self._begins_below: float | None = None  # the total squared residual, while it waits
         self._ends_below = settings.CAUGHT_UP
+        self._few = max(settings.FEW_STRATA, settings.FEW_SHARE * shard.graph.count)
         self.chosen = False
 
     def begins_before_test(self, admm: Admm, residual: float, gap: float) -> bool:
@@ -50,7 +51,7 @@ class Stiffening:
             if not self.chosen and admm.early and self._worst_has_rows(errors):
                 self.chosen = True
                 admm.stiffen()
-        elif self._shard.comm.sum(np.count_nonzero(errors > self._allowed)) > settings.FEW_STRATA:
+        elif self._shard.comm.sum(np.count_nonzero(errors > self._allowed)) > self._few:
             admm.relax()
             return settings.STIFFENING
         else:
