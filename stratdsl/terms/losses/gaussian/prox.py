@@ -120,17 +120,21 @@ def _hypotenuses(a: Array, accuracy: float) -> tuple[Array | None, Array]:
     diagonals(square)[...] += 1
     if (largest := float(sizes.max())) < _LARGEST:
         return square_root(square, 1.0001 + largest, accuracy), np.zeros(0, np.intp)
-    least, large = np.ones_like(sizes), np.flatnonzero(~(sizes < _LARGEST))
-    if math.isfinite(largest):
-        lowered, floors = a[large], sizes[large] / _LARGEST
-        diagonals(lowered)[...] -= np.sqrt(floors)[:, None]
-        least[large] += floors * (definite := surely_definite(lowered))
-        large = large[~definite]
-    if len(large) == len(a):
-        return None, large
+    large, floors = ~(sizes < _LARGEST), sizes / _LARGEST
+    if math.isfinite(largest) and (raised := large & (diagonals(a).real.min(axis=1) > np.sqrt(floors))).any():
+        lowered = a[raised]
+        diagonals(lowered)[...] -= np.sqrt(floors[raised, None])
+        raised[raised] = surely_definite(lowered)
+        least = (1 + floors * raised)[:, None, None]
+        square /= least
+        large, sizes = large & ~raised, sizes / least[:, 0, 0]
+    else:
+        least = None
+    if large.all():
+        return None, np.flatnonzero(large)
     square[large], sizes[large] = np.eye(a.shape[1]), 0
-    square /= least[:, None, None]
-    return square_root(square, float(((1.0001 + sizes) / least).max()), accuracy) * np.sqrt(least)[:, None, None], large
+    roots = square_root(square, 1.0001 + float(sizes.max()), accuracy)
+    return roots if least is None else roots * np.sqrt(least), np.flatnonzero(large)
 
 
 # Conjugate gradients stop after this many steps, or when every squared residual has fallen by this factor.
