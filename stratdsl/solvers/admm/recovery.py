@@ -24,6 +24,7 @@ class Candidates:
         """`chained` holds each chain's prox output, and `fused` marks the edges' entries that their prox zeroed."""
         self._shard, space = shard, shard.space
         self.copies, self.on_boundary = copies, on_boundary
+        self.taken = False  # whether one of them has become the incumbent
         self.pinned = [
             (np.logical_or.reduce([term.kinks(space.penalized(x)) for term in terms]), space.penalized(x))
             for terms, x in zip(shard.chains, chained, strict=True)
@@ -81,8 +82,9 @@ class Incumbent:
 
     def _consider(self, theta: Array, found: Candidates) -> float:
         theta, value = restore(self._shard, theta, self._theta0, found.on_boundary)
-        if value <= max(self.objective, self.acceptable) and math.isfinite(value):
-            self.theta, self.objective = theta, value
+        # Among the copies of one step, none is later than another.
+        if value <= max(self.objective, -math.inf if found.taken else self.acceptable) and math.isfinite(value):
+            self.theta, self.objective, found.taken = theta, value, True
         return value
 
     def best(self, limit: float) -> tuple[Array, float]:
