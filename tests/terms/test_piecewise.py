@@ -91,3 +91,8 @@ def test_mistakes():
 def test_a_level_too_small_to_solve_is_refused():
     assert "give 1e-12 or more" in refusal("loss quantile(a, 1e-300)", table())
     assert solve("loss quantile(a, 1e-12)", table()).theta.item() == pytest.approx(table().a.min(), abs=0.05)
+
+
+def test_a_width_too_small_to_solve_is_refused():
+    assert "use `quantile` for the median" in refusal("loss huber(a, 1e-300)", table())
+    assert solve("loss huber(a, 1e-200)", table()).theta.item() == pytest.approx(table().a.median(), abs=0.05)

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from stratdsl.errors import quote
+from stratdsl.errors import StratError, quote
 from stratdsl.support.registry import ColumnName, ColumnNames, Positive
 from stratdsl.terms.losses.base import LOSSES
 from stratdsl.terms.losses.piecewise import PiecewiseDistribution, PiecewiseRegression, Shape
+
+_LEAST_WIDTH = 1e-200
 
 
 @LOSSES.register("huber")
@@ -19,6 +21,11 @@ class Huber(PiecewiseRegression):
     width: Positive
     features: ColumnNames = ()
     intercept: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.width < _LEAST_WIDTH:
+            raise StratError(f"a `width` of {self.width:g} is too small to compute with; use `quantile` for the median")
 
     @property
     def numeric(self) -> tuple[str, ...]:
