@@ -60,7 +60,8 @@ class Admm:
                 while snapshot <= iteration:
                     before, (snapshot, review) = None, next(reviews)
             elif iteration == snapshot:
-                before, earlier = (self.splitting.sample(self.v), self.splitting.sample(self.x)), residual
+                v, x = ([block.copy() for block in self.splitting.sample(own)] for own in (self.v, self.x))
+                before, earlier = (v, x), residual
             elif iteration == review:
                 rate = settings.FAST_RATE if self.splitting.ratio == 1 else settings.ASYMMETRIC_RATE
                 if before and not residual <= earlier * rate ** (review - snapshot):

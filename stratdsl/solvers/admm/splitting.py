@@ -121,9 +121,9 @@ class Splitting:
         return self._by_precision[dtype]
 
     def sample(self, flat: Array) -> list[Array]:
-        """A copy of each block, or of a huge one's evenly spaced rows."""
+        """A view of each block, or of a huge one's evenly spaced rows."""
         stride = 1 + self.shard.graph.count * self.shard.space.size // settings.SAMPLED_NUMBERS
-        return [block[::stride].copy() for block in self.blocks(flat)]
+        return [block[::stride] for block in self.blocks(flat)]
 
     def squares(self, blocks: Sequence[Array]) -> Array:
         """(blocks, size) this shard's sums of squares, by packed entry."""
