@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from stratdsl.fit import gains
 from stratdsl.fit.record import Record
+from stratdsl.fit.words import gains
 from stratdsl.result import Fit
 from stratdsl.support.files import AnyPath, strict_json
 

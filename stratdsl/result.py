@@ -9,8 +9,11 @@ import pandas as pd
 
 from stratdsl.data.readers import open_frame
 from stratdsl.errors import require
-from stratdsl.fit import comparing, covariances, imputing, network, rows, storage, stratum, summary, tables
+from stratdsl.fit import storage
+from stratdsl.fit.parameters import differences, network, stratum, tables
 from stratdsl.fit.record import Record
+from stratdsl.fit.rows import covariances, imputation, new_rows
+from stratdsl.fit.words import summary
 from stratdsl.numerics.arrays import Array
 from stratdsl.report import exports
 from stratdsl.support import unpickling
@@ -108,7 +111,7 @@ class Fit:
 
     def score(self, data: Any) -> dict[str, float]:
         """Over all the `rows`: `nll` and `common_nll` (or the loss's own metric), `gain` and `gain_se`."""
-        return rows.score(self._record, rows.open_rows(self._record, data, to_score=True))
+        return new_rows.score(self._record, new_rows.open_rows(self._record, data, to_score=True))
 
     def predict(
         self,
@@ -124,7 +127,7 @@ class Fit:
         `keep` names columns to copy and factors whose levels to add, or is "all".
         """
         names, kept = [given] if isinstance(given, str) else given, [keep] if isinstance(keep, str) else keep or ()
-        frames = rows.predict(self._record, rows.open_rows(self._record, data), names, level, kept)
+        frames = new_rows.predict(self._record, new_rows.open_rows(self._record, data), names, level, kept)
         return _joined(frames, self._indexed(data), kept)
 
     def covariances(self, data: Any) -> Array:
@@ -132,11 +135,11 @@ class Fit:
 
         Rows that follow the fitted ones in time continue from them, and one with empty cells gets its forecast too.
         """
-        return covariances.array(self._record, rows.open_rows(self._record, data))
+        return covariances.array(self._record, new_rows.open_rows(self._record, data))
 
     def sample(self, data: Any, seed: int | None = None) -> pd.DataFrame:
         """The data with its modelled columns drawn from each row's own stratum."""
-        return _joined(rows.sample(self._record, rows.open_rows(self._record, data), seed), self._indexed(data))
+        return _joined(new_rows.sample(self._record, new_rows.open_rows(self._record, data), seed), self._indexed(data))
 
     def _indexed(self, data: Any) -> Any:
         """The table whose index the output takes. A long one has other rows than the output."""
@@ -148,7 +151,7 @@ class Fit:
 
     def impute(self, data: Any) -> pd.DataFrame:
         """The data with each empty modelled cell at its conditional mean, and `NAME_std`, which is 0 in the others."""
-        return _joined(imputing.impute(self._record, rows.open_rows(self._record, data)), self._indexed(data))
+        return _joined(imputation.impute(self._record, new_rows.open_rows(self._record, data)), self._indexed(data))
 
     def to_frame(self, what: str | None = None, level: float | None = None) -> pd.DataFrame:
         """A labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta.
@@ -162,7 +165,7 @@ class Fit:
 
         A stratum is a dict of each factor's value, text such as "season=1,hour=6", or a position.
         """
-        return comparing.compare(self._record, a, b, what, level)
+        return differences.compare(self._record, a, b, what, level)
 
     def to_dict(self) -> dict[str, Any]:
         """What `solve --json` prints."""

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Column, Kind
-from stratdsl.data.levels import positions
+from stratdsl.data.levels.matching import positions
 from stratdsl.data.readers import convert_values, match_column
 from stratdsl.errors import StratError, listing, quote, require
 from stratdsl.language.diagnostics import Document

@@ -14,8 +14,11 @@ from stratdsl.cli.inputs import file_options, given_data
 from stratdsl.data.readers import match_column
 from stratdsl.data.recipe import Recipe
 from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
-from stratdsl.fit import comparing, covariances, imputing, rows, storage, summary
+from stratdsl.fit import storage
+from stratdsl.fit.parameters import differences
 from stratdsl.fit.record import Record
+from stratdsl.fit.rows import covariances, imputation, new_rows
+from stratdsl.fit.words import summary
 from stratdsl.report import exports
 from stratdsl.support.files import check_table_path, check_writable, strict_json, write_table
 
@@ -23,7 +26,7 @@ from stratdsl.support.files import check_table_path, check_writable, strict_json
 def score(arguments: Namespace) -> int:
     record = _load(arguments)
     with warnings.catch_warnings(record=True) as caught:
-        scored = rows.scored(record, rows.open_rows(record, given_data(arguments), to_score=True), in_full=True)
+        scored = new_rows.scored(record, new_rows.open_rows(record, given_data(arguments), to_score=True), in_full=True)
     warn(notes := [str(note.message) for note in caught if note.category is StratWarning])
     if arguments.json:
         splits = {name: own for name, own in scored.scores.items() if name != summary.ALL}
@@ -36,7 +39,7 @@ def score(arguments: Namespace) -> int:
 
 def predict(arguments: Namespace) -> int:
     record = _load(arguments)
-    source = rows.open_rows(record, given_data(arguments))
+    source = new_rows.open_rows(record, given_data(arguments))
     items = ([item] if item in source.header else item.split(",") for item in arguments.keep)
     keep = [name for own in items for item in own if (name := item.strip(" `"))]
     if arguments.what:
@@ -46,17 +49,17 @@ def predict(arguments: Namespace) -> int:
             raise StratError("--what covariance is of all the columns; leave out --given")
         return _write(covariances.table(record, source, keep), arguments)
     given = arguments.given and _columns(",".join(arguments.given), record.recipe)
-    return _write(rows.predict(record, source, given, arguments.level, keep), arguments)
+    return _write(new_rows.predict(record, source, given, arguments.level, keep), arguments)
 
 
 def sample(arguments: Namespace) -> int:
     record = _load(arguments)
-    return _write(rows.sample(record, rows.open_rows(record, given_data(arguments)), arguments.seed), arguments)
+    return _write(new_rows.sample(record, new_rows.open_rows(record, given_data(arguments)), arguments.seed), arguments)
 
 
 def impute(arguments: Namespace) -> int:
     record = _load(arguments)
-    return _write(imputing.impute(record, rows.open_rows(record, given_data(arguments))), arguments)
+    return _write(imputation.impute(record, new_rows.open_rows(record, given_data(arguments))), arguments)
 
 
 def export(arguments: Namespace) -> int:
@@ -65,7 +68,7 @@ def export(arguments: Namespace) -> int:
 
 def compare(arguments: Namespace) -> int:
     record = _load(arguments)
-    return _write([comparing.compare(record, arguments.a, arguments.b, arguments.what, arguments.level)], arguments)
+    return _write([differences.compare(record, arguments.a, arguments.b, arguments.what, arguments.level)], arguments)
 
 
 def report(arguments: Namespace) -> int:

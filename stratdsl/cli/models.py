@@ -13,8 +13,9 @@ from stratdsl.cli.inputs import file_options, given_data
 from stratdsl.compiler.program import Program
 from stratdsl.data.readers import FileOptions
 from stratdsl.errors import StratError, printable, require, warn
-from stratdsl.fit import storage, summary
+from stratdsl.fit import storage
 from stratdsl.fit.record import Record
+from stratdsl.fit.words import summary
 from stratdsl.language.rewrite import rewrite
 from stratdsl.solvers.problem import CONVERGED
 from stratdsl.support.files import check_table_path, check_writable, replacing, strict_json, write_table
@@ -121,7 +122,7 @@ def _finish(record: Record, arguments: Namespace) -> int:
 
 
 def init(arguments: Namespace) -> int:
-    from stratdsl.cli.starter.writing import starter
+    from stratdsl.starter.writing import starter
 
     out = _beside(arguments.data) if arguments.out is None else arguments.out
     if os.path.isfile(out) and not arguments.force:

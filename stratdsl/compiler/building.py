@@ -10,29 +10,29 @@ import numpy as np
 
 from stratdsl.compiler import limits
 from stratdsl.compiler.coupling import Link, weighted
-from stratdsl.compiler.forecasting import forecast, holds_times
 from stratdsl.compiler.learning import learn_recipe, read_networks
-from stratdsl.compiler.machine import Machine, Statistics
-from stratdsl.compiler.majorization import MAX_STEPS, Majorization
+from stratdsl.compiler.majorization import Majorization
 from stratdsl.data.columns import Block, Kind
 from stratdsl.data.dataset import Dataset, clean, split_up
 from stratdsl.data.expressions.deriving import Derived, derive
-from stratdsl.data.features import with_indicators
-from stratdsl.data.pairs import read_pairs
+from stratdsl.data.levels.features import with_indicators
 from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe, measured
-from stratdsl.data.screening import doubtful, screen
-from stratdsl.data.series import doubt_file_order
-from stratdsl.data.sources import read_matrix
 from stratdsl.data.splits import TRAIN
 from stratdsl.data.table import Table
 from stratdsl.data.tables.assembly import Assembly
 from stratdsl.data.tables.join import match_notes
+from stratdsl.data.tables.pairs import read_pairs
+from stratdsl.data.tables.sources import read_matrix
+from stratdsl.data.time.doubts import doubt_file_order
+from stratdsl.diagnostics.screening import doubtful, screen
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.graphs.calls import Network
 from stratdsl.graphs.product import smoothest
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
+from stratdsl.runtime.machine import Machine, Statistics
+from stratdsl.solvers.em.point import MAX_STEPS
 from stratdsl.solvers.problem import Problem, Solution
 from stratdsl.solvers.solve import Settings, solve
 from stratdsl.support.progress import Progress
@@ -40,6 +40,7 @@ from stratdsl.terms.couplings import Laplacian
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer, chain
+from stratdsl.tracking.fitted_rows import forecast, holds_times
 
 T = TypeVar("T")
 

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.data import tracking
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.levels import ordered
-from stratdsl.data.moments import moments
-from stratdsl.data.pooling import Rows, pool
-from stratdsl.data.prepare import STEPS, Preparation, Step, Track
+from stratdsl.data.levels.matching import ordered
+from stratdsl.data.prepare.moments import moments
+from stratdsl.data.prepare.pooling import Rows, pool
+from stratdsl.data.prepare.steps import STEPS, Preparation, Step, Track
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import Axis
 from stratdsl.data.strata.discrete import Categories, learn_labels
@@ -24,13 +23,14 @@ from stratdsl.language.plan import Plan
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.losses.base import Loss, Pooled
 from stratdsl.terms.losses.indicators import redundant
+from stratdsl.tracking import forecasts
 
 
 def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
     """The irregular graphs by factor, at unit weight: the caller's own, or else those read from edge lists."""
     if not graphs and not any(isinstance(call, Edges) for call in plan.graphs.values()):
         return {}
-    from stratdsl.data.networks import from_networkx, read_edges  # networkx is slow to import
+    from stratdsl.data.strata.networks import from_networkx, read_edges  # networkx is slow to import
 
     networks = {}
     for name, network in graphs.items():
@@ -71,7 +71,7 @@ def learn_recipe(
             preparation = step.learn(preparation, training, loss)
             if isinstance(step, Track):
                 chosen = step.chosen(preparation)
-                learned, training = tracking.learn(preparation, chosen, training, plan.row_order, loss.weights, notes)
+                learned, training = forecasts.learn(preparation, chosen, training, plan.row_order, loss.weights, notes)
                 preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)), tracking=learned)
     if not plan.penalized and (baselines := redundant(loss.inputs, bool(getattr(loss, "intercept", False)))):
         # Nothing else would settle these indicators' coefficients, so they are held at zero.

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stratdsl.compiler.machine import Machine
 from stratdsl.errors import StratError
 from stratdsl.language.plan import Plan
+from stratdsl.runtime.machine import Machine
 from stratdsl.solvers.admm.settings import HUGE_STATE
 from stratdsl.terms.couplings import EdgeNorm, Laplacian
 from stratdsl.terms.losses.base import Pooled

@@ -11,9 +11,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from stratdsl.compiler import newton
-from stratdsl.compiler.machine import Machine, Statistics
-from stratdsl.compiler.stationarity import Whitening, amplification, count_pairs, relative_change
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.table import Table
@@ -21,7 +18,11 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.extrapolation import Extrapolation
 from stratdsl.numerics.linalg import not_definite
 from stratdsl.parallel.communicator import Serial
+from stratdsl.runtime.machine import Machine, Statistics
 from stratdsl.solvers.accuracy import allowed_error
+from stratdsl.solvers.em import newton
+from stratdsl.solvers.em.point import Point, Restart
+from stratdsl.solvers.em.stationarity import Whitening, amplification, count_pairs, relative_change
 from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution, Status
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.base import Batch
@@ -32,7 +33,6 @@ from stratdsl.terms.losses.summary import Summary
 # Solves a convex problem for some statistics, to a tolerance, from a warm start if there is one.
 ConvexSolver: TypeAlias = Callable[[Problem, Statistics, float, Any], Solution]
 
-MAX_STEPS = 500
 # A variance is falling to zero if a precision has grown by the first factor, or by the second in a solve that fails.
 _COLLAPSED, _COLLAPSING = 1e7, 1e3
 _LOOSEST, _FINEST = 1e-3, 1e-13  # tolerances of a convex solve
@@ -48,12 +48,6 @@ _BATCH = "batch"
 
 
 @dataclass(frozen=True)
-class Point:
-    theta: Array  # (strata with rows, *shape)
-    df: float
-
-
-@dataclass(frozen=True)
 class Step:
     """A convex problem's solution, with the true objective there."""
 
@@ -63,12 +57,6 @@ class Step:
     point: Point
     objective: float
     noise: float = 0.0  # the convex solve's largest error in a stratum with rows
-
-
-@dataclass(frozen=True)
-class Restart:
-    convex: Any
-    point: Point
 
 
 class Majorization:

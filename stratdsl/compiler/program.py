@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from stratdsl.data.readers import FileOptions, Source, match_column, read_text
-from stratdsl.data.sources import DataFile, Matrices
 from stratdsl.data.tables.assembly import Assembly
+from stratdsl.data.tables.sources import DataFile, Matrices
 from stratdsl.errors import StratError
 from stratdsl.language.checker import check, declared_tables
 from stratdsl.language.diagnostics import Document

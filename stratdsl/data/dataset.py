@@ -12,10 +12,10 @@ import pandas as pd
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.deriving import EARLIER_ROWS, is_kept
 from stratdsl.data.expressions.formulas import KEEP, Formulas
-from stratdsl.data.history import History
 from stratdsl.data.splits import SPLIT, TRAIN, VALIDATE, Random, Split, with_split
 from stratdsl.data.table import Table
 from stratdsl.data.tables.join import unmatched
+from stratdsl.data.time.history import History
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses import Loss

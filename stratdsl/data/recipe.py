@@ -9,18 +9,18 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.formulas import Formulas
-from stratdsl.data.history import History
-from stratdsl.data.levels import positions
-from stratdsl.data.order import Order
-from stratdsl.data.prepare import Preparation
+from stratdsl.data.levels.matching import positions
+from stratdsl.data.prepare.steps import Preparation
 from stratdsl.data.strata import Axis
-from stratdsl.data.tracking import TRACK
+from stratdsl.data.time.history import History
+from stratdsl.data.time.order import Order
 from stratdsl.errors import StratError, listing, printable, quote, suggest
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.base import Affine, Batch, Parameters
 from stratdsl.terms.losses.indicators import Indicator, coded_columns
+from stratdsl.tracking.forecasts import TRACK
 
 
 def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:

@@ -9,8 +9,8 @@ from typing import Annotated, ClassVar, TypeAlias
 import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.levels import learn_levels, positions
-from stratdsl.data.ranks import Sample
+from stratdsl.data.levels.matching import learn_levels, positions
+from stratdsl.data.order_statistics import Sample
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, plural, quote, suggest
 from stratdsl.numerics.arrays import Array

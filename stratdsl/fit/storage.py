@@ -14,15 +14,14 @@ import numpy as np
 
 from stratdsl import __version__
 from stratdsl.data.expressions.formulas import Builder, Formulas
-from stratdsl.data.features import restore_indicators
-from stratdsl.data.history import History
-from stratdsl.data.order import Order
-from stratdsl.data.prepare import Preparation, Season
+from stratdsl.data.levels.features import restore_indicators
+from stratdsl.data.prepare.steps import Preparation, Season
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import STRATA, Axis
 from stratdsl.data.tables.assembly import Assembly
-from stratdsl.data.tracking import Tracking
+from stratdsl.data.time.history import History
+from stratdsl.data.time.order import Order
 from stratdsl.errors import StratError, printable, quote
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
@@ -31,6 +30,7 @@ from stratdsl.support.registry import freeze
 from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.losses.base import Parameters, Pooled
 from stratdsl.terms.losses.indicators import coded_columns
+from stratdsl.tracking.forecasts import Tracking
 from stratdsl.uncertainty.draws import Draws
 
 FORMAT = 2

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from stratdsl.data.order import ORDERS
-from stratdsl.data.prepare import STEPS
-from stratdsl.data.sources import SOURCES
+from stratdsl.data.prepare.steps import STEPS
 from stratdsl.data.splits import SPLITS
 from stratdsl.data.strata import STRATA
 from stratdsl.data.tables.join import JOINS
 from stratdsl.data.tables.reshape import RESHAPES
+from stratdsl.data.tables.sources import SOURCES
+from stratdsl.data.time.order import ORDERS
 from stratdsl.errors import quote, suggest
 from stratdsl.graphs.calls import GRAPHS
 from stratdsl.language import matrices

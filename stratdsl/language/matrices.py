@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 from stratdsl.data.columns import Column, Kind
-from stratdsl.data.prepare import Standardize, Whiten
-from stratdsl.data.sources import Matrices
+from stratdsl.data.prepare.steps import Standardize, Whiten
+from stratdsl.data.tables.sources import Matrices
 from stratdsl.errors import quote
 from stratdsl.language.diagnostics import Diagnostic
 from stratdsl.language.plan import Plan

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from stratdsl.data.prepare import Step, Track
+from stratdsl.data.prepare.steps import Step, Track
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.calls import GraphCall
 from stratdsl.language.diagnostics import Diagnostic

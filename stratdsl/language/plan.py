@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.expressions.formulas import Formulas
-from stratdsl.data.order import Order, Time
-from stratdsl.data.prepare import Step, Track
+from stratdsl.data.prepare.steps import Step, Track
 from stratdsl.data.recipe import loss_columns
-from stratdsl.data.sources import DataFile, Matrices
 from stratdsl.data.splits import Chronological, Groups, Split
 from stratdsl.data.strata import Stratifier
 from stratdsl.data.tables.assembly import Assembly
 from stratdsl.data.tables.join import Join
 from stratdsl.data.tables.reshape import Wide
+from stratdsl.data.tables.sources import DataFile, Matrices
+from stratdsl.data.time.order import Order, Time
 from stratdsl.errors import StratError
 from stratdsl.graphs.calls import GraphCall
 from stratdsl.language.diagnostics import Diagnostic, Document

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from stratdsl.fit import intervals
+from stratdsl.fit.parameters import intervals
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks

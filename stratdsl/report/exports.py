@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.errors import StratError, quote
-from stratdsl.fit import network, tables
+from stratdsl.fit.parameters import network, tables
 from stratdsl.fit.record import Record
-from stratdsl.fit.volatility import as_written
 from stratdsl.report.charts import CHARTS
+from stratdsl.tracking.volatility import as_written
 
 OTHERS = ("edges", "rows", *CHARTS)
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from stratdsl.data.readers import label_text
 from stratdsl.errors import StratError, listing, quote, suggest
-from stratdsl.fit import tables
+from stratdsl.fit.parameters import tables
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.report import drawing

@@ -9,10 +9,10 @@ from pathlib import PurePath
 import numpy as np
 
 from stratdsl.errors import printable
-from stratdsl.fit import gains, summary
 from stratdsl.fit.record import Record
-from stratdsl.fit.verdicts import Outcome, Verdict, gain_of, verdict
-from stratdsl.fit.volatility import as_written
+from stratdsl.fit.words import gains, summary
+from stratdsl.fit.words.verdicts import Outcome, Verdict, gain_of, verdict
+from stratdsl.tracking.volatility import as_written
 
 _METRICS = {
     "nll": "the mean negative log-likelihood per row, in nats",

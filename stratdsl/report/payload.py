@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stratdsl.errors import printable, quote
-from stratdsl.fit import network
+from stratdsl.fit.parameters import network
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.report import bands

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
-from stratdsl.compiler.machine import merged
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks, diagonals
+from stratdsl.runtime.machine import merged
 from stratdsl.solvers.problem import Solution
 from stratdsl.solvers.solve import one_blas_thread
 from stratdsl.support.progress import Progress

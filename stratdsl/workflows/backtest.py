@@ -9,24 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiled, Compiler
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
-from stratdsl.data.order import Order, Timeline
 from stratdsl.data.splits import SPLIT, TEST, TRAIN, VALIDATE
-from stratdsl.data.tracking import Rows
+from stratdsl.data.time.order import Order, Timeline
+from stratdsl.diagnostics.convergence import shortfalls
 from stratdsl.errors import StratError, plural, quote
-from stratdsl.fit import backtesting
-from stratdsl.fit.backtesting import ROW, Outcomes
-from stratdsl.fit.convergence import shortfalls
 from stratdsl.fit.record import Record
+from stratdsl.fit.scores import backtesting
+from stratdsl.fit.scores.backtesting import ROW, Outcomes
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.problem import Solution
 from stratdsl.support.progress import Progress
-from stratdsl.workflows import solve
+from stratdsl.tracking.forecasts import Rows
+from stratdsl.workflows import solve, solving
 from stratdsl.workflows.request import Request, read
 from stratdsl.workflows.tuning.tuner import choose
 

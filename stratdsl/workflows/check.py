@@ -9,12 +9,12 @@ import numpy as np
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.limits import in_bytes
 from stratdsl.compiler.program import Program
-from stratdsl.compiler.soundness import doubts, require_bounded
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT
+from stratdsl.diagnostics.soundness import doubts, require_bounded
 from stratdsl.errors import StratError, plural, printable, quote, warn
-from stratdsl.fit.summary import aligned, strata_line
+from stratdsl.fit.words.summary import aligned, strata_line
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.solvers import reference

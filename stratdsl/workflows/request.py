@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.cluster import open_cluster
 from stratdsl.compiler.building import Compiler
-from stratdsl.compiler.machine import Local
 from stratdsl.compiler.program import Program
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.language.plan import Plan
+from stratdsl.runtime.cluster import open_cluster
+from stratdsl.runtime.machine import Local
 from stratdsl.solvers.problem import SOLVERS, Solver
 from stratdsl.support.progress import Progress
 from stratdsl.support.registry import signature

@@ -8,27 +8,28 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiled, Compiler
 from stratdsl.compiler.program import Program
-from stratdsl.compiler.soundness import doubts
 from stratdsl.data.columns import Kind
 from stratdsl.data.dataset import Dataset
-from stratdsl.data.prepare import Standardize, Track
+from stratdsl.data.prepare.steps import Standardize, Track
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.splits import ByColumn, Random
+from stratdsl.diagnostics.convergence import shortfalls
+from stratdsl.diagnostics.soundness import doubts
 from stratdsl.errors import StratError, plural
-from stratdsl.fit import scoring, volatility
-from stratdsl.fit.convergence import shortfalls
-from stratdsl.fit.paired import Dependence
 from stratdsl.fit.record import Record
-from stratdsl.fit.verdicts import CROSS_VALIDATION
+from stratdsl.fit.scores import scoring
+from stratdsl.fit.scores.paired import Dependence
+from stratdsl.fit.words.verdicts import CROSS_VALIDATION
 from stratdsl.language.plan import Plan
 from stratdsl.language.rewrite import rewrite
 from stratdsl.solvers.problem import Auto, Solution
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.space import PRECISION
+from stratdsl.tracking import volatility
+from stratdsl.workflows import solving
 from stratdsl.workflows.request import Request, read
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
 
 def solve(program: Program, request: Request) -> Record:
     if request.checkpoint is not None:
-        from stratdsl.compiler import checkpointing
+        from stratdsl.runtime.checkpoints import checkpointing
 
         checkpointing.approve(request.checkpoint, request.with_solver(program.validate(request.data, request.params)))
     with read(program, request) as (compiler, plan):
@@ -74,7 +75,7 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     """One fit to rows that have been read, with each factor's degrees of freedom if asked. Other workflows end so."""
     started, store = time.perf_counter(), None
     if request.checkpoint is not None:
-        from stratdsl.compiler.checkpointing import Checkpointer
+        from stratdsl.runtime.checkpoints.checkpointing import Checkpointer
 
         store = Checkpointer(request.checkpoint, compiler, plan)
     compiled = compiler.compile(request.with_solver(plan))

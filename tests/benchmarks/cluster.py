@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from stratdsl.cluster.processes import Processes
-from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiled
 from stratdsl.compiler.program import Program
 from stratdsl.language.diagnostics import Document
+from stratdsl.runtime.cluster.processes import Processes
 from stratdsl.solvers.solve import Settings
+from stratdsl.workflows import solving
 from stratdsl.workflows.request import Request, read
 
 SIDES = (32, 100, 316)

@@ -11,7 +11,7 @@ from tests.cluster.support import eventually, leftovers, make_frame
 @pytest.fixture(scope="package")
 def processes():
     pytest.importorskip("distributed")
-    from stratdsl.cluster.processes import Processes
+    from stratdsl.runtime.cluster.processes import Processes
 
     with Processes(2) as started:
         yield started

@@ -4,7 +4,7 @@ import pytest
 
 import stratdsl
 from stratdsl import StratWarning
-from stratdsl.compiler import checkpoint_file, checkpointing
+from stratdsl.runtime.checkpoints import checkpoint_file, checkpointing
 from tests.cluster.support import GAUSSIAN, GRID, assert_same_optimum
 from tests.support import solve
 

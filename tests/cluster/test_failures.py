@@ -97,7 +97,7 @@ def test_tries_are_bounded(client, frame, monkeypatch):
     def fail(*arguments):
         raise Abandoned("no luck")
 
-    monkeypatch.setattr("stratdsl.cluster.solving.solve", fail)
+    monkeypatch.setattr("stratdsl.runtime.cluster.solving.solve", fail)
     assert "failed 4 times at the same step (no luck)" in message(
         stratdsl.parse(GAUSSIAN).solve, frame, scheduler=client
     )
@@ -148,7 +148,7 @@ def test_a_worker_killed_in_mid_read(client, files, tmp_path, monkeypatch):
 
 
 def test_a_worker_that_dies_just_before_rows_are_sent(client, frame, monkeypatch):
-    from stratdsl.cluster.workers import Workers
+    from stratdsl.runtime.cluster.workers import Workers
 
     pids, scatter = client.run(os.getpid), Workers.scatter
 
@@ -192,7 +192,7 @@ def test_rows_wait_for_a_paused_worker(client, frame, monkeypatch):
 def test_a_configuration_that_requires_encryption(frame, tmp_path):
     import dask
 
-    from stratdsl.cluster.processes import Processes
+    from stratdsl.runtime.cluster.processes import Processes
 
     def configured(name, roles=("scheduler", "worker", "client")):
         own = {"cert": str(tmp_path / f"{name}.pem"), "key": str(tmp_path / f"{name}.key")}
@@ -224,7 +224,7 @@ def test_a_malformed_address(frame, scheduler):
 
 @pytest.mark.parametrize("listening", [False, True])
 def test_an_unreachable_scheduler(files, tmp_path, capfd, monkeypatch, listening):
-    monkeypatch.setattr("stratdsl.cluster.connection.CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("stratdsl.runtime.cluster.connection.CONNECT_SECONDS", 0.3)
     (tmp_path / "model.strat").write_text(GAUSSIAN)
     with socket.socket() as port:
         port.bind(("127.0.0.1", 0))
@@ -243,12 +243,12 @@ def test_a_workers_address(client, frame):
 
 
 def test_no_workers_then_no_scheduler_then_a_closed_client(frame, monkeypatch):
-    from stratdsl.cluster import open_cluster
-    from stratdsl.cluster.connection import dial
-    from stratdsl.cluster.processes import Processes
+    from stratdsl.runtime.cluster import open_cluster
+    from stratdsl.runtime.cluster.connection import dial
+    from stratdsl.runtime.cluster.processes import Processes
 
-    monkeypatch.setattr("stratdsl.cluster.workers.FIRST_WORKER_SECONDS", 0.2)
-    monkeypatch.setattr("stratdsl.cluster.workers.REPLACEMENT_SECONDS", 0.2)
+    monkeypatch.setattr("stratdsl.runtime.cluster.workers.FIRST_WORKER_SECONDS", 0.2)
+    monkeypatch.setattr("stratdsl.runtime.cluster.workers.REPLACEMENT_SECONDS", 0.2)
     solve = partial(stratdsl.parse(GAUSSIAN).solve, frame)
     with Processes(1) as own, dial(own.address) as client, open_cluster(client) as cluster:
         own.workers[0].kill()
@@ -270,7 +270,7 @@ def test_workers_that_cannot_reach_each_other_are_named(client, frame):
     def cut(broken):
         from distributed.comm import connect
 
-        from stratdsl.cluster import workers
+        from stratdsl.runtime.cluster import workers
 
         async def refuse(*arguments, **options):
             raise OSError("timed out")

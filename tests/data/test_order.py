@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import stratdsl
-from stratdsl.compiler import machine
-from stratdsl.data import order
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.table import LocalTable
+from stratdsl.data.time import order
+from stratdsl.runtime import machine
 from tests.support import refusal, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(without the history|too little history)")

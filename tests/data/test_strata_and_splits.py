@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stratdsl.compiler import machine
 from stratdsl.data.columns import Block
-from stratdsl.data.ranks import Sample
+from stratdsl.data.order_statistics import Sample
 from stratdsl.data.table import LocalTable
+from stratdsl.runtime import machine
 from tests.support import refusal, solve, table
 
 

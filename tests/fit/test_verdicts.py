@@ -12,7 +12,7 @@ from scipy import stats
 
 import stratdsl
 from stratdsl.cli import main
-from stratdsl.fit.paired import Paired, critical
+from stratdsl.fit.scores.paired import Paired, critical
 from stratdsl.numerics.tails import chi_square_cdf, normal_cdf
 from tests.benchmarks.verdicts import STRATA, simulate, wins
 

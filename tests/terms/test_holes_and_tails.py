@@ -131,7 +131,7 @@ def test_both_backends_reach_the_same_point():
 def test_a_slow_em_is_not_taken_for_a_stationary_one(newton, monkeypatch):
     """Only the coupling says anything about `c` in the first strata, where a step of EM covers 1% of the way."""
     if not newton:
-        monkeypatch.setattr("stratdsl.compiler.newton.operations", lambda *_: np.inf)
+        monkeypatch.setattr("stratdsl.solvers.em.newton.operations", lambda *_: np.inf)
     data = rows(240).assign(s=lambda own: own.t // 60)
     data[ABC] *= np.outer(1 + data.s / 3, [1, 0.1, 10])
     data.loc[data.s < 2, "c"] = np.nan

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stratdsl
-from stratdsl.numerics.tracking import tracker
+from stratdsl.tracking import tracker
 from tests.support import SHARED, assert_backends_agree, needs_shared, refusal, solve, table
 from tests.tracking.series import BY_DAY, COLUMNS, SPLIT, TRACKED, densities, returns
 

@@ -10,7 +10,7 @@ import pytest
 
 import stratdsl
 from stratdsl import StratWarning
-from stratdsl.compiler import checkpoint_file, checkpointing
+from stratdsl.runtime.checkpoints import checkpoint_file, checkpointing
 from stratdsl.solvers.admm.termination import Termination
 from tests.support import GRID, assert_certified, refusal, scale, solve, table
 
@@ -68,7 +68,7 @@ def kill():
 )
 def test_a_killed_solve_resumes_on_any_threads(text, before, after, path, always, at_iteration, monkeypatch):
     monkeypatch.setattr("stratdsl.solvers.solve._ENTRIES_PER_THREAD", 1)
-    monkeypatch.setattr("stratdsl.compiler.solving._CHEAP", 0)  # so that neither goes on past the tolerance
+    monkeypatch.setattr("stratdsl.workflows.solving._CHEAP", 0)  # so that neither goes on past the tolerance
     whole = solve(text, DATA, threads=1)
     at_iteration(stop := whole.iterations * 2 // 3, kill)
     with pytest.raises(Killed):

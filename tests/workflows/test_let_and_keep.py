@@ -8,7 +8,7 @@ import pytest
 
 import stratdsl
 from stratdsl.cli import main
-from stratdsl.data import order
+from stratdsl.data.time import order
 from tests.scores import means
 from tests.support import refusal, solve
 

@@ -11,10 +11,10 @@ import numpy as np
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.formulas import KEEP, Formulas
 from stratdsl.data.expressions.functions import Constant, Earlier, Operator, Read
-from stratdsl.data.history import History
-from stratdsl.data.order import Order, Recursion, Timeline
-from stratdsl.data.series import doubt_repeats
 from stratdsl.data.table import Table
+from stratdsl.data.time.doubts import doubt_repeats
+from stratdsl.data.time.history import History
+from stratdsl.data.time.order import Order, Recursion, Timeline
 from stratdsl.errors import listing, plural, quote, suggest
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key

@@ -12,7 +12,7 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.functions import as_kind
-from stratdsl.data.ranks import Sample
+from stratdsl.data.order_statistics import Sample
 from stratdsl.data.readers import label_text
 from stratdsl.data.readers.times import to_days
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Column, Kind
-from stratdsl.data.levels import Levels, all_numbers, learn_levels, positions
-from stratdsl.data.ordinal import along_path
+from stratdsl.data.levels.matching import Levels, all_numbers, learn_levels, positions
+from stratdsl.data.levels.misspellings import near_labels
+from stratdsl.data.levels.ordinal import along_path
 from stratdsl.data.readers.cells import MISSING
-from stratdsl.data.spelling import near_labels
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, plural, quote, suggest

@@ -9,10 +9,10 @@ from typing import Any
 from stratdsl.data.readers import FileOptions, Source, match_column, open_files, open_frame
 from stratdsl.data.readers.files import file_labels
 from stratdsl.data.readers.labelled import LabelledTable
-from stratdsl.data.sources import DataFile, Matrices, open_data
 from stratdsl.data.tables import matrices
 from stratdsl.data.tables.join import JOINS, Join, joins_of, reading_joined
 from stratdsl.data.tables.reshape import RESHAPES, Wide
+from stratdsl.data.tables.sources import DataFile, Matrices, open_data
 from stratdsl.errors import StratError, listing, plural, printable, quote
 from stratdsl.support.registry import freeze
 

@@ -12,14 +12,14 @@ import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.functions import as_kind
-from stratdsl.data.levels import positions
+from stratdsl.data.levels.matching import positions
 from stratdsl.data.readers import Partition, Source, match_column, read_cells
 from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number
-from stratdsl.data.sources import File, Names
 from stratdsl.data.table import Table
 from stratdsl.data.tables.keys import Gathered, combined, find, shown
+from stratdsl.data.tables.sources import File, Names
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import Registry

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.levels import ordered
+from stratdsl.data.levels.matching import ordered
 from stratdsl.data.readers import Source, label_text, match_column
 from stratdsl.errors import StratError, listing, quote, suggest
 from stratdsl.numerics.arrays import Array

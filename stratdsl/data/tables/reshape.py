@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Column, Kind
+from stratdsl.data.levels.misspellings import near_labels
 from stratdsl.data.readers import FileOptions, Source, label_text, match_column
 from stratdsl.data.readers.frames import FrameTable
 from stratdsl.data.readers.names import fold
-from stratdsl.data.sources import Name, Names
-from stratdsl.data.spelling import near_labels
 from stratdsl.data.tables.keys import Gathered, approve, combined, find
+from stratdsl.data.tables.sources import Name, Names
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import Registry

@@ -7,15 +7,15 @@ from typing import Any
 
 from distributed import Future, get_worker
 
-from stratdsl.cluster.communicator import cancellation
-from stratdsl.cluster.table import ClusterTable
-from stratdsl.cluster.workers import SharedArgument
 from stratdsl.compiler.building import Compiler
-from stratdsl.compiler.machine import Local
 from stratdsl.data.columns import Block
 from stratdsl.data.table import LocalTable
 from stratdsl.errors import StratError
 from stratdsl.language.plan import Plan
+from stratdsl.runtime.cluster.communicator import cancellation
+from stratdsl.runtime.cluster.table import ClusterTable
+from stratdsl.runtime.cluster.workers import SharedArgument
+from stratdsl.runtime.machine import Local
 from stratdsl.workflows.tuning.trials import Attempt, Fold, Job, Runner, Trials
 
 # Dask starts to spill a worker's data at this share of its memory.

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
-from stratdsl.compiler.machine import Local, merged
 from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.recipe import Recipe
-from stratdsl.fit import scoring
+from stratdsl.fit.scores import scoring
+from stratdsl.runtime.machine import Local, merged
 from stratdsl.solvers.problem import Solution
 from stratdsl.solvers.sensitivity import sensitivity
 from stratdsl.terms.losses.base import Batch

@@ -7,14 +7,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from stratdsl.compiler import solving
 from stratdsl.compiler.building import Compiler
 from stratdsl.data.splits import VALIDATE
 from stratdsl.errors import StratError
-from stratdsl.fit import scoring
-from stratdsl.fit.paired import Dependence
+from stratdsl.fit.scores import scoring
+from stratdsl.fit.scores.paired import Dependence
 from stratdsl.language.plan import Plan
 from stratdsl.solvers.problem import CONVERGED, Admm
+from stratdsl.workflows import solving
 from stratdsl.workflows.tuning.gradient import Validation
 
 TOLERANCE = 3e-5

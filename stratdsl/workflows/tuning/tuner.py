@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from stratdsl.compiler.building import Compiler
-from stratdsl.compiler.machine import Local
 from stratdsl.compiler.program import Program
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.splits import TRAIN, VALIDATE, Dealt
 from stratdsl.errors import StratError, plural, quote
-from stratdsl.fit.scoring import Tally
+from stratdsl.fit.scores.scoring import Tally
 from stratdsl.language.params import Span
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
+from stratdsl.runtime.machine import Local
 from stratdsl.support.progress import Progress
 from stratdsl.workflows.request import Request
 from stratdsl.workflows.tuning.descent import descend

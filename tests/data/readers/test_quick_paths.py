@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import stratdsl
-from stratdsl.compiler import machine
 from stratdsl.data.readers import arrow, calamine, decoded, delimited, open_files
 from stratdsl.errors import StratError
 from stratdsl.parallel.ahead import ahead
+from stratdsl.runtime import machine
 
 pytest.importorskip("pyarrow")
 

@@ -1,0 +1,1 @@
+"""Labels as levels: matching them, their order, and likely misspellings."""

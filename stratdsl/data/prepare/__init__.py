@@ -1,0 +1,1 @@
+"""The `prepare` steps, and the moments that they are learned from."""

@@ -1,0 +1,163 @@
+"""What the rows must determine where the coupling leaves more free than one theta for each connected component.
+
+That is a straight line under `order = 2`, and the part of theta that a `weight` or a `scale` of zero leaves uncoupled.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stratdsl.errors import StratError, listing, plural, quote
+from stratdsl.graphs.null_space import NullSpace, flat_direction, only_constants, undetermined
+from stratdsl.graphs.parts import Part
+from stratdsl.graphs.product import Graph
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import diagonals
+from stratdsl.parallel.communicator import Serial
+from stratdsl.solvers.problem import Problem
+from stratdsl.terms.losses.base import Recession
+from stratdsl.terms.losses.recession import falling_direction
+from stratdsl.terms.losses.regression import RegressionFit
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.regularizers import fold
+from stratdsl.terms.space import VECTORS
+
+if TYPE_CHECKING:
+    from stratdsl.compiler.building import Compiled
+
+
+def require_determined(compiled: "Compiled") -> None:
+    """Refuse a model in which neither rows nor the coupling say anything about some strata that are linked to rows."""
+    problem = compiled.problem
+    if only_constants(problem.parts):
+        return
+    components = problem.graph.components
+    seen = (compiled.rows > 0) | (np.bincount(components, compiled.rows) == 0)[components]
+    for part in problem.parts:
+        if _held(problem, part) or not len(strata := np.flatnonzero(undetermined(part.graph, seen))):
+            continue
+        axis, reason, cure = _freedom(compiled, part)
+        with compiled.plan.blame(compiled.plan.graphs.get(compiled.recipe.axes[axis].name)):
+            raise StratError(
+                f"the training rows do not determine {plural(len(strata), 'stratum', 'strata')}, "
+                f"{compiled.recipe.describe_all(strata)}: {reason}, and too few strata have rows; {cure}"
+            )
+
+
+def _held(problem: Problem, part: Part) -> bool:
+    """Whether a regularizer determines this part of theta in a stratum without rows."""
+    space, folded = problem.loss.space, fold(problem.regularizers, problem.loss.absorbs)[0]
+    norm = any(term.confines.all() and not term.constraint for term in problem.regularizers)
+    confined = folded.ridge or (space.kind in VECTORS and norm)
+    spared = part.coordinates(1.0 * (problem.coupled & ~space.is_penalized)[None])
+    return bool(folded.rows or (confined and not spared.any()))
+
+
+def _freedom(compiled: "Compiled", part: Part) -> tuple[int, str, str]:
+    """The first axis along which this part has more than a constant free, why, and the way out."""
+    zeros, trends = [axis for axis in compiled.problem.graph.links if axis not in part.graph.links], part.graph.trends
+    reasons, cures = [], []
+    if zeros:
+        what = "the scale" if part.is_scale else "all but the scale"
+        reasons.append(f"`{part.argument} = 0` leaves {what} uncoupled along {_names(compiled, zeros)}")
+        cures.append(f"make `{part.argument}` more than zero")
+    if trends:
+        reasons.append(f"`order = 2` makes a straight line along {_names(compiled, trends)} free")
+        cures.append("use `order = 1`")
+    return [*zeros, *trends][0], " and ".join(reasons), " or ".join(cures)
+
+
+def _names(compiled: "Compiled", axes: list[int]) -> str:
+    return listing([quote(compiled.recipe.axes[axis].name) for axis in axes])
+
+
+def free_recession(compiled: "Compiled") -> Recession | None:
+    """A recession direction that is not constant on a component. Its `groups` are the strata in which it moves."""
+    problem = compiled.problem
+    if only_constants(problem.parts):
+        return None
+    search = _vector_recession if problem.loss.space.kind in VECTORS else _cone_recession
+    if (found := compiled.statistics.apply(partial(search, problem))) is None:
+        return None
+    loose = [part for part in problem.parts if part.graph.trends or len(part.graph.links) < len(problem.graph.links)]
+    _, reason, cure = _freedom(compiled, loose[0])
+    return replace(found, cause=f"{reason}, and there {found.cause}", cure=f"{cure}, or {found.cure}")
+
+
+def _vector_recession(problem: Problem, data: Summary) -> Recession | None:
+    if (margins := problem.loss.margins(data)) is None:
+        return None
+    null_space = NullSpace(problem.parts, slice(None), Serial())
+    direction = falling_direction(problem.loss.space, problem.regularizers, null_space.matrix, *margins)
+    if direction is None:
+        return None
+    sizes = np.abs(direction).max(axis=1)
+    cause = "the rows are fitted ever better as theta grows, as when some outcome is absent or can be separated"
+    return Recession(np.flatnonzero(sizes > 1e-9 * sizes.max()), cause, "use coarser strata")
+
+
+def _cone_recession(problem: Problem, data: Summary) -> Recession | None:
+    """Where theta lies in a cone, so does a direction. A multilinear one does if its values at the corners do.
+
+    So it is a sum of directions that are each zero at all corners but one, and the corners are searched one by one.
+    """
+    loss, terms, graph = problem.loss, problem.regularizers, problem.graph
+
+    def search(own: Summary, groups: Array, kept: Array) -> Recession | None:
+        strata = np.flatnonzero(kept)
+        found = loss.recession(own.take(strata).regroup(groups[strata]), int(groups.max()) + 1, terms, False)
+        return found and replace(found, groups=np.flatnonzero(np.isin(groups, found.groups) & kept))
+
+    searches = [(data, graph.components, kept) for kept in _corners(graph)]
+    if problem.apart:
+        shape, scale = problem.apart
+        # The identity alone can grow only where every row is zero.
+        searches += [(_traces(problem, data), scale.components, kept) for kept in _corners(scale)]
+        # With the trace held equal, the shape can grow only if it can in every stratum.
+        for kept in _corners(graph) if len(shape.links) < len(graph.links) else ():
+            if found := search(data, shape.components, kept):
+                sound = kept & ~np.isin(np.arange(graph.count), found.groups)
+                if len(strata := found.groups[~np.isin(graph.components[found.groups], graph.components[sound])]):
+                    return replace(found, groups=strata)
+    return next(filter(None, itertools.starmap(search, searches)), None)
+
+
+def _corners(graph: Graph) -> Iterator[Array]:
+    """For each corner of the axes with free lines, (K,) where the function that is zero at the others is not."""
+    levels = np.unravel_index(np.arange(graph.count), graph.shape)
+    for ends in itertools.product(*[(0, graph.shape[axis] - 1) for axis in graph.trends]):
+        kept = np.ones(graph.count, bool)
+        for axis, end in zip(graph.trends, ends, strict=True):
+            kept &= levels[axis] != end
+        yield kept
+
+
+def _traces(problem: Problem, data: Summary) -> Summary:
+    """A Gaussian's summary as the identity sees it: each moment is its trace times I, with any border's corner."""
+    space, moments = problem.loss.space, data.arrays["moment"] * np.eye(problem.loss.space.rows)
+    inner = diagonals(space.penalized(moments))
+    inner[...] = inner.mean(axis=1, keepdims=True)
+    return replace(data, arrays=data.arrays | {"moment": moments})
+
+
+def undetermined_strata(compiled: "Compiled") -> Array:
+    """The strata in which a regression's coefficients can move in the null space, and change no prediction."""
+    problem = compiled.problem
+    if only_constants(problem.parts) or problem.regularizers:
+        return np.zeros(0, np.intp)
+    return compiled.statistics.apply(partial(_undetermined, problem))
+
+
+def _undetermined(problem: Problem, data: Summary) -> Array:
+    if not isinstance(problem.loss, RegressionFit):
+        return np.zeros(0, np.intp)
+    space, count, components = problem.loss.space, problem.graph.count, problem.graph.components
+    grams = problem.loss.grams(data).dense("moment", count)[:, : space.rows, : space.rows]
+    grams[(np.bincount(components, data.weights(count)) == 0)[components]] = np.eye(space.rows)
+    null_space = NullSpace(problem.parts, slice(None), Serial())
+    flat = flat_direction(null_space.curvature(np.kron(grams, np.eye(space.size // space.rows))))
+    return np.flatnonzero(null_space.spread(1.0 * flat).any(axis=1))

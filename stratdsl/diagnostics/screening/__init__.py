@@ -1,0 +1,232 @@
+"""Screening the numbers of a table for what is probably no measurement. It changes nothing.
+
+It warns, and refuses only a stray complex cell, which would change the whole model.
+
+One pass profiles each block, and the profiles are merged and judged. A second pass runs only to find the place of a
+value that is in doubt.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+import numpy as np
+
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.dataset import required, usable
+from stratdsl.data.readers import match_column
+from stratdsl.data.readers.names import sole_places
+from stratdsl.data.table import Table
+from stratdsl.data.tables.join import statement
+from stratdsl.diagnostics.screening.circularity import about_circularity, refuse_nearly_real
+from stratdsl.diagnostics.screening.columns import Profile
+from stratdsl.diagnostics.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
+from stratdsl.errors import listing, plural, quote
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses import Loss
+from stratdsl.terms.losses.indicators import Indicator
+from stratdsl.terms.space import PRECISION
+
+DOUBTFUL = "doubtful data: "  # opens every warning
+_SAMPLE_ROWS = 1000
+
+
+def doubtful(warnings: Iterable[str]) -> list[str]:
+    """The warnings, among those given, that came from screening."""
+    return [warning for warning in warnings if warning.startswith(DOUBTFUL)]
+
+
+@np.errstate(over="ignore")  # an overflow fails the comparison that it is in, which raises no doubt
+def screen(
+    table: Table,
+    loss: Loss,
+    needed: Sequence[Column],
+    conditions: Sequence[Column],
+    header: Sequence[str],
+    fitting: bool = True,
+) -> list[str]:
+    """At most one warning of each kind, about the loss's columns and the numeric `conditions` of the strata.
+
+    Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`.
+    """
+    modelled, used = _measured(loss.numeric), partial(_used, required(needed, loss), loss.weights)
+    # A loose column belongs to `integers`, which refuses any value outside its stated range.
+    measured = [column.name for column in conditions if column.kind is Kind.NUMBER and not column.loose]
+    names = list(dict.fromkeys([*modelled, *measured]))
+    if not names or not len(table):
+        return []
+    share = -(-(_SAMPLE_ROWS + 2 * len(modelled)) // len(table))
+    profiles, excerpts = list[Profile](), list[Excerpt]()
+    for profiled in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
+        if profiled is None:
+            if fitting:
+                refuse_nearly_real(table, modelled)
+            stratified = any(column.name not in modelled for column in conditions)
+            doubt = about_circularity(table, modelled, used, one_mean=not (loss.centred and stratified))
+            return [DOUBTFUL + doubt] if doubt else []
+        own, excerpt = profiled
+        profiles = [earlier + later for earlier, later in zip(profiles, own, strict=True)] if profiles else own
+        excerpts.append(excerpt)
+    columns = dict(zip(names, profiles, strict=True))
+    if loss.kind == PRECISION and (matrix := _matrix(modelled, header, excerpts)):
+        return [DOUBTFUL + matrix]
+
+    sample = np.concatenate([excerpt.sample for excerpt in excerpts])
+    # Two equal values that dwarf the rest are each the sum of the others.
+    totals = [row for row in total_rows(excerpts, sample) if not all(map(Profile.recurs, profiles, row[1]))]
+    for _, values in totals:
+        columns |= {name: columns[name].without([value]) for name, value in zip(modelled, values, strict=False)}
+    filled = [name for name in modelled if columns[name].is_zero_filled()]
+    columns |= {name: columns[name].without([0.0]) for name in filled}
+    codes = {name: found for name in names if (found := columns[name].codes())}
+    others = {name: columns[name].without(codes.get(name, [])) for name in names}
+    slips = {name: found for name in names if (found := others[name].slips())}
+    locate = partial(_first, table, used)
+    warnings = [
+        codes and _about_codes(codes, columns, others, _statements(table, codes), *locate(codes)),
+        filled and _about_zeros(filled, columns),
+        # Subtotals would look like slips.
+        _about_totals(totals) if totals else slips and _about_slips(slips, others, *locate(slips)),
+        fitting and _about_dependence(sample, modelled, loss),
+    ]
+    return [DOUBTFUL + warning for warning in warnings if isinstance(warning, str) and warning]
+
+
+def _measured(names: Iterable[str]) -> list[str]:
+    return [name for name in dict.fromkeys(names) if not isinstance(name, Indicator)]
+
+
+def _used(needed: Sequence[Column], weights: str | None, block: Block) -> Array:
+    """The rows that are fitted or scored."""
+    return usable(needed, block) & (block.weights(weights) > 0)
+
+
+def _profile(
+    names: list[str], modelled: int, used: Callable[[Block], Array], share: int, width: int, block: Block
+) -> tuple[list[Profile], Excerpt] | None:
+    """Complex numbers have no order to be profiled by. They are left out, and if they are modelled there is nothing."""
+    if block.has_complex(names[:modelled]):
+        return None
+    rows = used(block)
+    blank = {Column(n, Kind.NUMBER): np.full(len(block), np.nan) for n in names[modelled:] if block.has_complex([n])}
+    kept = block.adding(blank).select(rows)
+    profiles = [Profile.of(kept, Column(name, Kind.NUMBER)) for name in names]
+    complete = rows & usable([Column(name, Kind.NUMBER) for name in names[:modelled]], block)
+    return profiles, Excerpt.of(block, names[:modelled], complete, share, width)
+
+
+def _first(table: Table, used: Callable[[Block], Array], suspects: dict[str, list[float]]) -> tuple[str, str, float]:
+    """The place, column and value of the first of these cells."""
+    return next(filter(None, list(table.scan(partial(_first_in_block, used, suspects)))))
+
+
+def _first_in_block(
+    used: Callable[[Block], Array], suspects: dict[str, list[float]], block: Block
+) -> tuple[str, str, float] | None:
+    block = block.select(used(block))
+    found = [
+        (int(row), name, float(values[row].real))
+        for name, wanted in suspects.items()
+        for values in [block.values[Column(name, Kind.NUMBER)]]
+        for row in np.flatnonzero(np.isin(values, wanted))[:1]
+    ]
+    return next(((block.place(row), name, value) for row, name, value in sorted(found)), None)
+
+
+def _statements(table: Table, names: Iterable[str]) -> str:
+    """Where the options for reading these columns are written."""
+    return " and ".join(sorted(next(table.scan(partial(_block_statements, list(names))))))
+
+
+def _block_statements(names: list[str], block: Block) -> set[str]:
+    return {statement(block, name) for name in names}
+
+
+def _number(value: float) -> str:
+    """As short as it can be written and still match by value."""
+    return repr(float(value)).removesuffix(".0")
+
+
+def _range(profile: Profile) -> str:
+    return f"its other values run from {profile.values[0]:g} to {profile.values[-1]:g}"
+
+
+def _names(names: Iterable[str], most: int = 5) -> str:
+    return listing([quote(name) for name in names], most)
+
+
+def _about_codes(
+    codes: dict[str, list[float]],
+    columns: dict[str, Profile],
+    others: dict[str, Profile],
+    statements: str,
+    place: str,
+    name: str,
+    value: float,
+) -> str:
+    cells = sum(columns[column].rows - others[column].rows for column in codes)
+    spread = f" ({plural(cells, 'such cell')} in {_names(codes)})" if cells > 1 else ""
+    listed = ", ".join(map(_number, sorted({code for found in codes.values() for code in found})))
+    return (
+        f"{place}: {quote(name)} is {_number(value)}, which looks like a code for missing{spread}, as "
+        f"{_range(others[name])}; if it is, write `na = [{listed}]` in {statements}"
+    )
+
+
+def _about_zeros(filled: list[str], columns: dict[str, Profile]) -> str:
+    run = max(columns[filled[0]].runs, key=lambda run: run.length)
+    end = run.end.removeprefix(run.place.rpartition(", ")[0] + ", ")
+    more = f" (as in {_names(filled[1:])})" if filled[1:] else ""
+    return (
+        f"{run.place}: {quote(filled[0])} is 0 for {run.length:,} rows on end, to {end}, and seldom "
+        f"elsewhere{more}; if the zeros stand for missing values, empty those cells"
+    )
+
+
+def _about_slips(
+    slips: dict[str, list[float]], columns: dict[str, Profile], place: str, name: str, value: float
+) -> str:
+    others = {column: columns[column].without(found) for column, found in slips.items()}
+    cells = sum(columns[column].rows - others[column].rows for column in slips)
+    spread = f" ({cells:,} such cells in {_names(slips)})" if cells > 1 else ""
+    return (
+        f"{place}: {quote(name)} is {_number(value)}{spread}, though {_range(others[name])}; "
+        "if it is a slip, correct or empty the cell"
+    )
+
+
+def _about_totals(totals: list[tuple[str, Array]]) -> str:
+    place, values = totals[0]
+    more = f", as does {listing([other for other, _ in totals[1:]], 2)}" if totals[1:] else ""
+    shown = listing([_number(value) for value in values], 3)
+    return (
+        f"{place} holds the sums of the other rows ({shown}){more}; "
+        "if it is a row of totals, delete it and any subtotals"
+    )
+
+
+def _about_dependence(sample: Array, modelled: list[str], loss: Loss) -> str:
+    names = modelled if loss.kind == PRECISION else _measured(loss.inputs)
+    places = sole_places(modelled)
+    found = dependent_columns(sample[:, [places[name] for name in names]], bool(loss.centred))
+    if not found:
+        return ""
+    return (
+        f"the columns {_names([names[j] for j in found], 8)} are linearly dependent up to their rounding, so the fit "
+        "can take rounding errors for signal; leave one of them out"
+    )
+
+
+def _matrix(names: list[str], header: Sequence[str], excerpts: list[Excerpt]) -> str:
+    sole = sole_places(header)
+    places = [
+        sole[name] if name in sole else header.index(match) if (match := match_column(name, header)) else j
+        for j, name in enumerate(names)
+    ]
+    first = excerpts[0]
+    if not is_matrix(first.head, np.array(places) - min(places), first.rows <= len(header)):
+        return ""
+    return (
+        f"{first.origin}: the rows of {_names(names)} form a symmetric matrix, like a covariance or correlation "
+        "matrix, but each is taken as one observation; write `data matrices(PATH, rows = N)`, with the number of "
+        "rows that the matrix was computed from"
+    )

@@ -1,0 +1,1 @@
+"""A fit's parameters as labelled tables, with their intervals."""

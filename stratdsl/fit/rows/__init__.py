@@ -1,0 +1,1 @@
+"""Using a fit on new rows."""

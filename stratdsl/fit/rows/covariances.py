@@ -1,0 +1,72 @@
+"""Each row's covariance, in the data's units."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.data.columns import Block
+from stratdsl.data.readers import Source
+from stratdsl.data.recipe import Recipe
+from stratdsl.errors import StratError, quote
+from stratdsl.fit.parameters.tables import free_name
+from stratdsl.fit.record import Record
+from stratdsl.fit.rows.kept_columns import Kept
+from stratdsl.fit.rows.new_rows import placed
+from stratdsl.fit.rows.replay import Replay
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import chunks
+from stratdsl.terms.losses.base import Batch, Parameters
+from stratdsl.tracking.forecasts import TRACK
+
+
+def of_rows(recipe: Recipe, fitted: Parameters, block: Block, batch: Batch) -> Iterator[Array]:
+    """(rows, n, n) for one run of the block's rows after another. NaN in a singular stratum."""
+    for parameters, part in recipe.by_row(fitted, block, batch):
+        for run in chunks(len(part.strata), fitted["theta"][0].size, 1 << 20):
+            distinct, which = np.unique(part.strata[run], return_inverse=True)
+            own = {name: values[distinct] for name, values in parameters.items()}
+            yield recipe.loss.predictive.view(own, "covariance")[which]
+
+
+def _by_block(
+    record: Record, source: Source, derived: Sequence[str] = ()
+) -> Iterator[tuple[pd.DataFrame, Block, Array]]:
+    """Each block's own cells, the block, and its rows' covariances, which are NaN in a row that has none."""
+    recipe, theta = record.recipe, record.fitted["theta"]
+    if "covariance" not in recipe.loss.predictive.views:
+        raise StratError(f"a {quote(recipe.loss.name)} fit has no covariance; a `gaussian` or `student` one has")
+    for cells, kept, block, batch in placed(record, source, [], derived):
+        if recipe.preparation.tracking and len(kept):
+            # Each row's root is read once, so its covariance can take its place in memory.
+            own = block.values[TRACK].kept[block.values[TRACK].places[0] :][: len(kept)]
+        else:
+            own = np.empty((len(kept), *theta.shape[1:]), theta.dtype)
+        own[~kept], rows = np.nan, np.flatnonzero(kept)
+        for matrices in of_rows(recipe, record.fitted, block.select(kept), batch):
+            own[rows[: len(matrices)]], rows = matrices, rows[len(matrices) :]
+        yield cells, block, own
+
+
+def array(record: Record, source: Source) -> Array:
+    """(rows, n, n). A tracked fit's blocks are already views of one such array."""
+    parts = [own for *_, own in _by_block(record, source)]
+    return np.concatenate(parts) if parts[0].base is None else parts[0].base
+
+
+def table(record: Record, source: Source, keep: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
+    """A line for each entry of each row's covariance: the row's number from 1, what placed it, and the entry."""
+    recipe, done = record.recipe, 0
+    names = np.array(recipe.labelled(recipe.loss.axes)["row"])
+    placing = Replay(recipe, source).copied([*recipe.order.columns, *recipe.conditions])
+    kept = Kept(recipe, source, keep, placing)
+    for cells, block, matrices in _by_block(record, source, kept.derived):
+        copied = kept.frame(cells, block, ())
+        for run in chunks(len(cells), len(names) ** 2, 1 << 18):
+            rows, i, j = np.indices(matrices[run].shape).reshape(3, -1)
+            rows += run.start
+            own = {"observation": done + rows + 1, "row": names[i], "column": names[j], "value": matrices[run].ravel()}
+            entries = pd.DataFrame({free_name(name, set(copied)): values for name, values in own.items()})
+            where = copied.iloc[rows].reset_index(drop=True)
+            yield pd.concat([entries.iloc[:, :1], where, entries.iloc[:, 1:]], axis=1)
+        done += len(cells)

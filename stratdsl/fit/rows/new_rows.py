@@ -1,0 +1,214 @@
+"""Using a fit on new rows: scores, predictions and draws."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.dataset import check_values, clean, required, usable
+from stratdsl.data.expressions.deriving import is_kept
+from stratdsl.data.readers import Source, match_column, read_cells
+from stratdsl.data.recipe import Recipe, loss_columns, measured, number_columns
+from stratdsl.data.splits import ByColumn
+from stratdsl.diagnostics.screening import screen
+from stratdsl.errors import StratError, plural, quote, warn
+from stratdsl.fit.record import Record
+from stratdsl.fit.rows.kept_columns import Kept
+from stratdsl.fit.rows.prediction_intervals import PredictionIntervals
+from stratdsl.fit.rows.replay import Replay
+from stratdsl.fit.scores import scoring
+from stratdsl.fit.scores.paired import Dependence
+from stratdsl.fit.words.summary import ALL
+from stratdsl.numerics.arrays import Array
+from stratdsl.terms.losses.base import Batch, Parameters
+from stratdsl.tracking.forecasts import TRACK
+
+
+def open_rows(record: Record, data: Any, to_score: bool = False) -> Source:
+    """New rows, reshaped and joined as the fitted ones were. Matrices may do, if only `to_score`."""
+    recipe = record.recipe
+    columns = [*recipe.conditions, *loss_columns(recipe.loss), *recipe.order.columns, *recipe.formulas.tests]
+    columns = recipe.formulas.sources(columns)
+    source = record.assembly.replay(data, record.options, [column.name for column in columns], to_score)
+    warn(source.notes)
+    return source
+
+
+def score(record: Record, source: Source) -> dict[str, Any]:
+    """Over all rows."""
+    return scored(record, source).scores[ALL]
+
+
+def scored(record: Record, source: Source, in_full: bool = False) -> Record:
+    """The record with the scores of these rows, under `ALL`.
+
+    `in_full` adds their calibration, and the scores by the model's split column if the data has it.
+    """
+    recipe, loss = record.recipe, record.recipe.loss
+    replay, columns = Replay(recipe, source), [*loss_columns(loss), *recipe.formulas.tests]
+    if loss.weights and not replay.has(loss.weights):
+        warn([f"{source.name} has no column {quote(loss.weights)}, so its rows are weighted equally"])
+        columns.remove(Column(loss.weights, Kind.NUMBER))
+    split = ByColumn(record.split_column or "") if in_full and replay.has(record.split_column) else None
+    needed = [
+        *recipe.own_conditions,
+        *columns,
+        *(recipe.order.columns if recipe.preparation.tracking and recipe.order.stated else []),
+    ]
+
+    def holed(block: Block) -> Array:
+        return usable(required(needed, loss), block) & np.isnan(block.numbers(loss.numeric)).any(axis=1)
+
+    dependence = _dependence(record, replay, source)
+    extra = [column for column in (split and split.column, dependence.column) if column]
+    table = replay.read(columns + extra, holed)
+    if split:
+        table = table.map(partial(_fill_labels, split.column))
+    dataset = replace(clean(table, source.name, needed, loss, "drop", [], replay.formulas), names=("",))
+    if not source.imaginary:
+        warn(
+            screen(
+                table, loss, needed, measured(replay.formulas, recipe.conditions, loss), source.header, fitting=False
+            )
+        )
+    if split:
+        names = split.names(dataset.table)
+        dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
+    tally = scoring.tally(recipe, [record.fitted, record.common], dataset, dependence, in_full, trained=record.rows)
+    if not tally.rows.any():
+        raise StratError(f"no row of {source.name} can be scored: {[*tally.reasons, 'every weight is zero'][0]}")
+    result, evidence = tally.judged(recipe, slice(None))
+    warn(dataset.notes + tally.notes(dataset.names))
+    if result[loss.predictive.metric] == np.inf:
+        meaning = loss.predictive.singular_means
+        warn([f"the score is infinite because some rows fall in singular strata, with {meaning}"])
+    names = dataset.names if split else (ALL,)
+    return replace(
+        record,
+        scores=tally.scores(recipe, names) | {ALL: result},
+        evidence=tally.evidence(recipe, names) | {ALL: evidence},
+        calibration=tally.curves(names),
+        dependence=record.dependence | {"shuffled": False},
+    )
+
+
+def _dependence(record: Record, replay: Replay, source: Source) -> Dependence:
+    """As for the fitted rows. Rows that lack the column of times are taken to be in order."""
+    saved = {key: value for key, value in record.dependence.items() if key in ("among", "name", "kind")}
+    dependence = (
+        Dependence(**saved)
+        if saved
+        else Dependence("time" if record.recipe.formulas.example(record.recipe.conditions) else "rows")
+    )
+    if source.imaginary:
+        named = dependence.among in ("groups", "matrices") and replay.has(dependence.name)
+        return replace(dependence, among="matrices") if named else Dependence("matrices")
+    if dependence.among != "matrices" and replay.has(dependence.name):
+        return dependence
+    if dependence.among == "groups":
+        warn([f"{source.name} has no column {quote(dependence.name)}, so `gain_se` takes its rows as independent"])
+    return Dependence("time" if dependence.among == "time" else "rows")
+
+
+def _fill_labels(column: Column, block: Block) -> Block:
+    labels = block.values[column]
+    return block.adding({column: pd.Categorical(np.where(labels.codes < 0, "(no label)", labels.astype(object)))})
+
+
+def predict(
+    record: Record, source: Source, given: Sequence[str] | None, level: float | None = None, keep: Sequence[str] = ()
+) -> Iterator[pd.DataFrame]:
+    """A row for each of the source's: the columns that ordered and placed it, those to `keep`, and the predictions."""
+    recipe, loss = record.recipe, record.recipe.loss
+    replay, members = Replay(recipe, source), {short: name for name, short in recipe.short_names.items()}
+    if given is not None:
+        given = [match_column(name, loss.numeric) or members.get(name, name) for name in given]
+    needed = loss.predictive.needed(given)
+    scored = loss.numeric if loss.predictive.scores_predictions else ()
+    optional = [name for name in scored if name not in needed and replay.has(name)]
+    copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
+    keys = record.assembly.reshape.rows if record.assembly.reshape else ()
+    placing = replay.copied([*(Column(name, Kind.LABEL) for name in keys), *copied])
+    function = partial(loss.predictive.predict, given=given)
+    intervals = None if level is None else PredictionIntervals(record, level, given or ())
+    kept = Kept(recipe, source, keep, placing)
+    for cells, block, outputs in apply(record, source, needed, [*optional, *kept.derived], function, intervals):
+        yield pd.concat([kept.frame(cells, block, outputs.columns), outputs], axis=1)
+
+
+def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.DataFrame]:
+    """The source's rows, with the modelled columns drawn afresh."""
+    if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
+        raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
+    loss, random = record.recipe.loss, np.random.default_rng(seed)
+    for cells, _, outputs in apply(
+        record,
+        source,
+        loss.predictive.needed(None),
+        [],
+        lambda fitted, batch: loss.predictive.sample(fitted, batch, random),
+    ):
+        names = (
+            name if name in record.recipe.formulas else match_column(name, source.header) or name for name in outputs
+        )
+        yield cells.assign(**{name: outputs[own] for name, own in zip(names, outputs, strict=True)})
+
+
+def apply(
+    record: Record,
+    source: Source,
+    needed: Sequence[str],
+    optional: Sequence[str],
+    function: Callable[[Parameters, Batch], dict[str, Array]],
+    intervals: PredictionIntervals | None = None,
+) -> Iterator[tuple[pd.DataFrame, Block, pd.DataFrame]]:
+    """Each block's own cells, the block, and the function's outputs, which are empty in a row that lacks an input."""
+    for cells, kept, block, batch in placed(record, source, needed, optional):
+        at = partial(_outputs, record.recipe, function, block.select(kept), batch)
+        outputs = intervals(at, batch) if intervals else at(record.fitted)
+        yield cells, block, outputs.set_axis(np.flatnonzero(kept)).reindex(range(len(kept)))
+
+
+def _outputs(
+    recipe: Recipe,
+    function: Callable[[Parameters, Batch], dict[str, Array]],
+    block: Block,
+    batch: Batch,
+    fitted: Parameters,
+) -> pd.DataFrame:
+    return pd.concat([pd.DataFrame(function(*part)) for part in recipe.by_row(fitted, block, batch)])
+
+
+def placed(
+    record: Record, source: Source, needed: Sequence[str], optional: Sequence[str]
+) -> Iterator[tuple[pd.DataFrame, Array, Block, Batch]]:
+    """Each block's own cells, which of its rows have all that is needed, the block, and a batch of those rows."""
+    recipe, inputs = record.recipe, number_columns(record.recipe.loss, needed)
+    columns = [*inputs, *number_columns(recipe.loss, optional)]
+    table = Replay(recipe, source).read(columns, lambda block: np.ones(len(block), bool))
+    incomplete = singular = unkept = 0
+    for block, cells in zip(table.scan(lambda block: block), read_cells(source), strict=True):
+        check_values(recipe.loss, block)
+        kept = usable([*recipe.own_conditions, *required(inputs, recipe.loss)], block)
+        if recipe.preparation.tracking:
+            kept &= ~np.isnan(block.values[TRACK].log_det)  # a row without a time or a group has no forecast
+        own = block.select(kept)
+        try:
+            strata, codes, _ = recipe.locate(own, False)
+        except StratError as error:
+            raise StratError(f"{error}\nLeave such rows out, or fit again with strata that include them.") from None
+        incomplete += int((is_kept(block) & ~kept).sum())
+        unkept += int((~is_kept(block)).sum())
+        singular += int(record.fitted["singular"][strata].sum())
+        yield cells.reset_index(drop=True), kept, block, recipe.batch(own, strata, codes)
+    if incomplete:
+        warn([f"left {plural(incomplete, 'row')} empty, for a missing value or too little history"])
+    if unkept:
+        warn([f"left {plural(unkept, 'row')} empty that `keep` rules out"])
+    if singular:
+        meaning = recipe.loss.predictive.singular_means
+        warn([f"{plural(singular, 'row falls', 'rows fall')} in singular strata, with {meaning}"])

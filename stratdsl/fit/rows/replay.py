@@ -1,0 +1,85 @@
+"""Reading new rows as the fitted ones were read: in their order, with the derived columns and any forecasts."""
+
+from collections.abc import Callable, Sequence
+
+from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.expressions.deriving import derive
+from stratdsl.data.expressions.formulas import Formulas
+from stratdsl.data.readers import Source, match_column
+from stratdsl.data.recipe import Recipe
+from stratdsl.data.table import LocalTable, Table
+from stratdsl.data.tables.join import match_notes
+from stratdsl.data.time.doubts import doubt_file_order
+from stratdsl.data.time.order import Order
+from stratdsl.errors import StratError, listing, quote, suggest, warn
+from stratdsl.numerics.arrays import Array
+from stratdsl.tracking.new_rows import track
+
+
+class Replay:
+    """A derived column is read from the data instead if that has its name, and it is modelled or cannot be derived."""
+
+    def __init__(self, recipe: Recipe, source: Source) -> None:
+        self._recipe, self._source = recipe, source
+        named = [name for name in source.header if name in recipe.formulas]
+        derivable = [name for name in named if self._can_derive(recipe.formulas, name)]
+        self._preferred = [name for name in derivable if name in recipe.loss.modelled_columns]
+        self.formulas = recipe.formulas.without({*named} - {*derivable} | {*self._preferred})
+
+    def _in_header(self, name: str) -> bool:
+        return match_column(name, self._source.header) is not None
+
+    def _can_derive(self, formulas: Formulas, name: str) -> bool:
+        return all(self._in_header(column.name) for column in formulas.sources([Column(name, Kind.NUMBER)]))
+
+    def has(self, name: str | None) -> bool:
+        """Whether the data has this column, or all that it is derived from."""
+        return name is not None and self._can_derive(self.formulas, name)
+
+    def copied(self, columns: Sequence[Column]) -> list[str]:
+        """The data's names for these columns, or for those that each is derived from, unless they are many."""
+        sources = [{own.name: None for own in self.formulas.sources([column])} for column in columns]
+        names = (match_column(name, self._source.header) for own in sources if len(own) <= 2 for name in own)
+        return list(dict.fromkeys(filter(None, names)))
+
+    def read(self, columns: Sequence[Column], rooted: Callable[[Block], Array]) -> Table:
+        """The recipe's conditions and these columns. `rooted` is for `track`.
+
+        The `keep` tests are evaluated in any case, but need their columns only if they are among those asked for.
+        """
+        recipe, formulas, source = self._recipe, self.formulas, self._source
+        tracked = recipe.loss.numeric if recipe.preparation.tracking else ()
+        needed = [*recipe.conditions, *columns, *(Column(name, Kind.NUMBER) for name in tracked if self.has(name))]
+        series = formulas.example(wanted := [*needed, *formulas.tests])
+        order = recipe.order if series or tracked else Order()
+        if order.time and not order.stated and not self.has(order.time):
+            warn([f"{source.name} has no column {quote(order.time)}, so earlier rows are those above in it"])
+            order = Order()
+        if preferred := [quote(name) for name in self._preferred if Column(name, Kind.NUMBER) in needed]:
+            warn([f"{source.name} has a column {listing(preferred, 3)}, which is used as it is, and not derived again"])
+        needed, wanted = [*needed, *order.columns], [*wanted, *order.columns]
+        present = [column for column in formulas.sources(wanted) if self._in_header(column.name)]
+        table = self._read([*formulas.sources(needed, through_earlier=False), *present] or formulas.sources(needed))
+        warn(match_notes(source, table, fitting=False))
+        derived = derive(table, formulas, wanted, order, recipe.history)
+        # With one row in each group, such as tomorrow's, no row reads another of the data's.
+        periods = derived.history.periods.values()
+        if not periods or any(period.first < period.last for period in periods):
+            self._require(formulas.sources(needed))
+        warn(derived.notes + ([] if order.time else doubt_file_order(source, series, self._read)))
+        return track(recipe, derived.table, order, rooted)
+
+    def _require(self, columns: Sequence[Column]) -> None:
+        source = self._source
+        for column in columns:
+            if not self._in_header(column.name):
+                hint = suggest(column.name, source.header, "columns")
+                raise StratError(f"the fit needs the column {quote(column.name)}, which {source.name} lacks{hint}")
+
+    def _read(self, columns: Sequence[Column]) -> Table:
+        self._require(columns)
+        source = self._source
+        table = LocalTable.spool(block for partition in source.partitions() for block in partition.read(columns))
+        if not len(table):
+            raise StratError(f"{source.name} has no rows")
+        return table

@@ -1,0 +1,1 @@
+"""Judging a fit by rows that it was not fitted to."""

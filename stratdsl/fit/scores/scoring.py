@@ -1,0 +1,190 @@
+"""Scores and calibration of a fit, and of the common model, on labelled rows."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from stratdsl.compiler.building import training_rows
+from stratdsl.data.columns import Block
+from stratdsl.data.dataset import Dataset
+from stratdsl.data.recipe import Recipe
+from stratdsl.data.splits import SPLIT, TRAIN
+from stratdsl.errors import listing, plural, quote
+from stratdsl.fit.scores.paired import Dependence, Paired
+from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import golden_sequence, run_starts, sorting
+from stratdsl.terms.losses.base import Batch, Parameters
+
+_BINS = 20
+
+
+@dataclass
+class Tally:
+    """Sums over rows. `rows`, `skipped` and `weight` have the shape (splits,), and `losses` (splits, models)."""
+
+    rows: Array
+    skipped: Array
+    weight: Array
+    losses: Array
+    calibration: Array  # (splits, models, [weight, claimed, observed], bins)
+    reasons: list[str]
+    pairs: dict[int, Paired]  # by split, if the models were compared
+    placebos: dict[int, Paired]  # the same against the fit itself, with each held-out row in an arbitrary stratum
+    among: str  # as in `Dependence`
+
+    def __add__(self, other: "Tally") -> "Tally":
+        summed = ("rows", "skipped", "weight", "losses", "calibration")
+        sums = {name: getattr(self, name) + getattr(other, name) for name in summed}
+        pairs, placebos = _merged(self.pairs, other.pairs), _merged(self.placebos, other.placebos)
+        return replace(self, **sums, reasons=self.reasons or other.reasons, pairs=pairs, placebos=placebos)
+
+    def judged(self, recipe: Recipe, splits: int | slice) -> tuple[dict[str, float], dict[str, Any]]:
+        """The scores of two models on these splits together, and the evidence for the gain."""
+        weight, predictive = float(np.sum(self.weight[splits])), recipe.loss.predictive
+        means = [float(total) / weight if weight else np.nan for total in self.losses[splits].reshape(-1, 2).sum(0)]
+        scores = {"rows": int(np.sum(self.rows[splits]))} | {
+            prefix + predictive.metric: predictive.score(mean) if weight else np.nan
+            for prefix, mean in zip(("", "common_"), means, strict=True)
+        }
+        chosen = np.atleast_1d(np.arange(len(self.rows))[splits])
+        pairs, placebos = ([own[i] for i in chosen if i in own] for own in (self.pairs, self.placebos))
+        if not pairs:
+            return scores | {"gain": np.nan, "gain_se": np.nan}, {}
+        gain, evidence = reduce(operator.add, pairs).gain(self.among, predictive.score, *means)
+        if placebos:
+            evidence["placebo"] = reduce(operator.add, placebos).ratio(self.among)
+        return scores | gain, evidence
+
+    def evidence(self, recipe: Recipe, names: Sequence[str]) -> dict[str, dict[str, Any]]:
+        return {name: self.judged(recipe, i)[1] for i, name in enumerate(names) if self.rows[i]}
+
+    def scores(self, recipe: Recipe, names: Sequence[str]) -> dict[str, dict[str, float]]:
+        return {name: self.judged(recipe, i)[0] for i, name in enumerate(names) if self.rows[i] + self.skipped[i]}
+
+    def curves(self, names: Sequence[str]) -> dict[str, dict[str, dict[str, list[float]]]]:
+        def curve(sums: Array) -> dict[str, list[float]]:
+            means = sums[1:] / np.where(sums[0] > 0, sums[0], 1)
+            return {"weight": sums[0].tolist(), "claimed": means[0].tolist(), "observed": means[1].tolist()}
+
+        found = zip(names, self.calibration, strict=True)
+        return {name: {"fit": curve(own[0]), "common": curve(own[1])} for name, own in found if own.any()}
+
+    def notes(self, names: Sequence[str]) -> list[str]:
+        counts = [
+            f"{plural(int(n), 'row')}{f' of {quote(name)}' * bool(name)}"
+            for name, n in zip(names, self.skipped, strict=True)
+            if n
+        ]
+        return [f"skipped {listing(counts)} with a level that the fit lacks: {self.reasons[0]}"] if counts else []
+
+
+def _merged(first: dict[int, Paired], second: dict[int, Paired]) -> dict[int, Paired]:
+    return first | {split: first[split] + own if split in first else own for split, own in second.items()}
+
+
+def tally(
+    recipe: Recipe,
+    models: Sequence[Parameters],
+    dataset: Dataset,
+    dependence: Dependence | None = None,
+    calibrate: bool = False,
+    rival: Recipe | None = None,
+    trained: Array | None = None,
+) -> Tally:
+    """One pass over the rows. With a `dependence`, `models` holds a fit and the common model to compare it with.
+
+    `rival` is that second model's recipe, if it has its own. `trained` counts each stratum's training rows, in
+    proportion to which the placebo's strata are drawn.
+    """
+    table, starts = dataset.table, [0] * len(dataset.table)
+    if dependence == Dependence("time"):
+        starts = list(accumulate(table.scan(len), initial=0))[:-1]
+    calibrate = calibrate and not (dependence and dependence.among == "matrices")
+    shares = None
+    if trained is not None and recipe.count > 1 and (usable := trained * ~models[0]["singular"]).any():
+        shares = np.cumsum(usable) / usable.sum()
+    function = partial(_tally, [recipe, rival or recipe], models, dataset.names, dependence, calibrate, shares)
+    return reduce(operator.add, table.scan(function, starts))
+
+
+def _tally(
+    recipes: Sequence[Recipe],
+    models: Sequence[Parameters],
+    names: Sequence[str],
+    dependence: Dependence | None,
+    calibrate: bool,
+    shares: Array | None,
+    block: Block,
+    start: int,
+) -> Tally:
+    recipe = recipes[0]
+    count, loss = len(names), recipe.loss
+    strata, codes, reasons = recipe.locate(block, True)
+    skipped = np.bincount(block.values[SPLIT][strata < 0], minlength=count)
+    kept = (strata >= 0) & (block.weights(loss.weights) > 0)
+    keys = dependence.keys(block, start) if dependence else None
+    block, keys = block.select(kept), None if keys is None else keys[kept]
+    splits, batch = block.values[SPLIT].astype(np.intp), recipe.batch(block, strata[kept], codes[kept])
+    losses, calibration = np.zeros((count, len(models))), np.zeros((count, len(models), 3, _BINS))
+    held_out = np.array([calibrate and name != TRAIN for name in names])[splits]
+    by_row = []
+    for place, (fitted, reader) in enumerate(zip(models, recipes, strict=False)):
+        own = batch if reader is recipe else reader.batch(block, batch.strata, batch.codes)
+        own = replace(own, strata=np.zeros_like(batch.strata)) if len(fitted["theta"]) == 1 else own
+        by_row.append(reader.losses(fitted, block, own))
+        losses[:, place] = np.bincount(splits, batch.weights * by_row[-1], count)
+        if (
+            held_out.any()
+            and (pairs := recipe.calibration(fitted, block.select(held_out), own := own.select(held_out))) is not None
+        ):
+            calibration[:, place] = _binned(own, splits[held_out], count, *pairs)
+    rows, weight = np.bincount(splits, minlength=count), np.bincount(splits, batch.weights, count)
+    paired = _paired(block, splits, batch.weights, by_row, keys) if dependence else {}
+    placebos = {}
+    if shares is not None and (others := np.array([name != TRAIN for name in names])[splits]).any():
+        part = block.select(others)
+        drawn = np.searchsorted(shares, golden_sequence(part.lines), "right")
+        both = by_row[0][others], recipe.losses(models[0], part, replace(batch.select(others), strata=drawn))
+        placebos = _paired(part, splits[others], batch.weights[others], both, None if keys is None else keys[others])
+    among = (dependence or Dependence()).among
+    return Tally(rows, skipped, weight.astype(float), losses, calibration, reasons[:1], paired, placebos, among)
+
+
+def _paired(
+    block: Block, splits: Array, weights: Array, losses: Sequence[Array], keys: Array | None
+) -> dict[int, Paired]:
+    with np.errstate(invalid="ignore"):
+        differences = losses[1] - losses[0]
+    order = sorting(splits)
+
+    def of(rows: Array) -> Paired:
+        own = None if keys is None else keys[rows]
+        return Paired.of(weights[rows], differences[rows], own, lambda row: block.place(rows[row]))
+
+    return {int(splits[rows[0]]): of(rows) for rows in np.split(order, run_starts(splits[order])[1:]) if len(rows)}
+
+
+def _binned(batch: Batch, splits: Array, count: int, claimed: Array, observed: Array) -> Array:
+    claimed, observed = claimed.reshape(len(splits), -1), observed.reshape(len(splits), -1)
+    weights, claimed = batch.weights[:, None] * np.isfinite(claimed), np.nan_to_num(claimed)
+    cells = (splits[:, None] * _BINS + np.minimum(claimed * _BINS, _BINS - 1).astype(np.intp)).ravel()
+    sums = [np.bincount(cells, (weights * values).ravel(), count * _BINS) for values in (1, claimed, observed)]
+    return np.stack(sums).reshape(3, count, _BINS).transpose(1, 0, 2)
+
+
+def noise(recipe: Recipe, models: Sequence[Parameters], dataset: Dataset) -> list[Array]:
+    """For each model, sum(w r rᵀ) / sum(w) over the training rows' residuals r, of shape (targets, targets)."""
+    scatters = list(training_rows(dataset, recipe.loss.weights).scan(partial(_scatter, recipe, models)))
+    return list(np.sum(scatters, axis=0) / recipe.loss.pooled.weight)
+
+
+def _scatter(recipe: Recipe, models: Sequence[Parameters], block: Block) -> Array:
+    batch = recipe.batch(block, *recipe.locate(block, False)[:2])
+    batches = batch, replace(batch, strata=np.zeros_like(batch.strata))
+    residuals = [recipe.loss.predictive.residuals(fitted, own) for fitted, own in zip(models, batches, strict=False)]
+    return np.array([(own.T * batch.weights) @ own for own in residuals])

@@ -1,0 +1,1 @@
+"""Saving a solve's progress, and resuming from it."""

@@ -1,0 +1,36 @@
+"""`prepare track` on new rows, which continue from the saved state or start afresh."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stratdsl.data.columns import Block
+from stratdsl.data.recipe import Recipe
+from stratdsl.data.table import Table
+from stratdsl.data.time.doubts import doubt_repeats
+from stratdsl.data.time.order import Order, Timeline
+from stratdsl.errors import listing, quote, warn
+from stratdsl.numerics.arrays import Array
+from stratdsl.tracking.forecasts import TRACK, with_forecasts
+
+
+def track(recipe: Recipe, table: Table, order: Order, rooted: Callable[[Block], Array]) -> Table:
+    """The table with each row's forecast. `rooted` marks the rows that need its matrix."""
+    if (tracking := recipe.preparation.tracking) is None:
+        return table
+    timeline = Timeline.of(table, order)
+    rows, start = tracking.rows(table, timeline), recipe.history.start(TRACK, timeline)
+    notes = recipe.history.doubts(timeline, endless=True) + doubt_repeats(timeline.steps, order, TRACK)
+    if not order.time and not np.allclose(rows.values[0], tracking.opening, 1e-6, 0, equal_nan=True):
+        notes.append(
+            "these rows have no times and do not begin with the fitted ones, so `track` starts afresh on them; pass "
+            "all rows from the first, or fit with `order time(...)` so that later rows continue from the fit"
+        )
+    elif order.time and (unknown := [", ".join(group) for group in rows.runs if group not in recipe.history.periods]):
+        notes.append(f"no fitted row is of {listing([*map(quote, unknown)])}, so `track` starts afresh there")
+    if len(rows.values) > len(rows.runs) and (empty := np.isnan(rows.values).all(axis=0) & tracking.chosen).any():
+        names = listing([quote(name) for name in np.array(recipe.loss.numeric)[empty]])
+        notes.append(f"these rows have no value of {names}, so `track` has nothing to update their forecasts by")
+    warn(notes)
+    forecasts = tracking.walk(rows, np.concatenate(list(table.scan(rooted))), start)[0]
+    return table.map(with_forecasts, rows.by_block(forecasts))
