@@ -5,21 +5,19 @@ Arrays are (shard's strata, *space.shape), and methods are collective.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
-from typing import TypeAlias
 
 import numpy as np
 
 from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.conjugate_gradients import Product, conjugate_gradients
 from stratdsl.numerics.hermitian import real_form
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.atoms import Atom, Linear, Logarithm, LogDeterminant, Smooth, Squares
 from stratdsl.terms.losses.terms import Rotation
 from stratdsl.terms.space import Space
-
-Product: TypeAlias = Callable[[Array], Array]
 
 # A bound is taken to be active within this share of the largest entry.
 _ACTIVE = 1e-6
@@ -149,7 +147,7 @@ class Hessian:
         Both are measured in the preconditioner's norm, which has no units.
         """
         self._precondition = self._precondition or self._preconditioner()
-        return conjugate_gradients(self.times, self._precondition, self.inner, right, tol, max_iterations)
+        return conjugate_gradients(self.times, self._precondition, self.inner, right, tol, max_iterations)[:2]
 
 
 def bandwidth(graph: Graph, size: int) -> float:
@@ -160,30 +158,3 @@ def bandwidth(graph: Graph, size: int) -> float:
     factors = [factor for factor, _ in graph.links.values()]
     spans = (max(graph.order, factor.edge_count / factor.size) / factor.size for factor in factors)
     return size * math.prod(factor.size for factor in factors) * min(spans, default=1)
-
-
-def conjugate_gradients(
-    times: Product,
-    precondition: Product,
-    inner: Callable[[Array, Array], float],
-    right: Array,
-    tol: float,
-    max_iterations: int,
-) -> tuple[Array, bool]:
-    """The x with times(x) = right, and whether the residual fell to `tol` of `right` in the preconditioner's norm."""
-    x, residual = np.zeros(right.shape), right.copy()
-    direction = precondition(residual)
-    size = first = inner(residual, direction)
-    for _ in range(max_iterations):
-        if size <= tol**2 * first:
-            break
-        product = times(direction)
-        if not (curvature := inner(direction, product)) > 0:
-            break
-        x += size / curvature * direction
-        residual -= size / curvature * product
-        preconditioned = precondition(residual)
-        size, before = inner(residual, preconditioned), size
-        direction *= size / before
-        direction += preconditioned
-    return x, size <= tol**2 * first

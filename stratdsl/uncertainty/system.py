@@ -15,9 +15,10 @@ import numpy as np
 from stratdsl.graphs.parts import Part
 from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.conjugate_gradients import conjugate_gradients
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.parallel.communicator import Serial
-from stratdsl.solvers.hessian import Derivatives, NotSmooth, bandwidth, conjugate_gradients
+from stratdsl.solvers.hessian import Derivatives, NotSmooth, bandwidth
 from stratdsl.solvers.problem import Problem
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.couplings import EdgeNorm
@@ -172,7 +173,7 @@ class System:
             conjugate_gradients(self._times, self._precondition, np.vdot, self._project(own), _TOL, 1000)
             for own in right.transpose(1, 0, 2)
         ]
-        return np.stack([x for x, _ in solved], axis=1), all(done for _, done in solved)
+        return np.stack([x for x, *_ in solved], axis=1), all(done for _, done, _ in solved)
 
     def _times(self, x: Array) -> Array:
         product = self.curvature.times(x[:, None])[:, 0] + self.coupling(x)
