@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib.util
 import inspect
 import io
 import json
@@ -11,8 +12,6 @@ from pathlib import Path
 from unittest import mock
 
 import stratdsl
-import stratdsl.extend
-import stratdsl.sklearn
 from stratdsl.cli import main
 from stratdsl.support.registry import Registry, signature
 
@@ -24,18 +23,19 @@ PROTOCOLS = {
 EXPORTS = ["covariance", "precision", "correlation", "partial_correlation", "mean", "theta"]
 
 
-def surface(rows, models):
+def surface(rows, models, commands):
     """Flat, so that a difference names what changed. The first word of a key says what kind of thing it is."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        return dict(sorted([*_python(), *_language(), *_flags(), *_outputs(rows, models)]))
+        return dict(sorted([*_python(), *_language(), *_flags(), *_outputs(rows, models), *_commands(commands)]))
 
 
 def _python():
-    for module in (stratdsl, stratdsl.extend, stratdsl.sklearn):
+    modules = ["stratdsl", "stratdsl.extend", "stratdsl.sklearn", "stratdsl.skfolio"]
+    for module in map(importlib.import_module, filter(importlib.util.find_spec, modules)):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             yield f"name {path}", True
-            if inspect.isfunction(thing) or name == "StratifiedModel":
+            if inspect.isfunction(thing) or name.startswith("Stratified"):
                 yield f"signature {path}", _parameters(thing)
             if inspect.isclass(thing):
                 yield from _members(thing, path)
@@ -124,6 +124,21 @@ def _outputs(rows, models):
             yield f"columns of {label}, {name}", _run(*command).partition("\n")[0].split(",")
     yield "includes attributes of Fit", [name for name in dir(stratdsl.load_fit("f.npz")) if name[0] != "_"]
     yield "includes attributes of Model", [name for name in dir(stratdsl.load("m.strat")) if name[0] != "_"]
+
+
+def _commands(commands):
+    for name, (text, *lines) in commands.items():
+        Path("m.strat").write_text(f'data "rows.csv"\n{text}')
+        for line in lines:
+            output = _run(*line.split())
+            if "--json" in line:
+                yield f"includes keys of {line}, {name}", sorted(set(_keys(json.loads(output))))
+            else:
+                yield f"columns of {line}, {name}", output.partition("\n")[0].split(",")
+    if commands:
+        yield "columns of backtest", Path("days.csv").read_text().partition("\n")[0].split(",")
+        yield "includes attributes of Fit.at", dir(stratdsl.load_fit("f.npz").at())
+        yield from _members(importlib.import_module("stratdsl.backtest").Backtest, "stratdsl.backtest.Backtest")
 
 
 def _keys(value, prefix=""):
