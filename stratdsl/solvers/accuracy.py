@@ -145,8 +145,8 @@ class Accuracy:
         are overwritten.
         """
         shard, rotation = self._shard, self._preconditioner.rotation
-        solve, most = shard.solver(least + ridge, coupled, x.dtype, rotation), self._most * coupled
-        left, mixed = solve(right), support(shard.directions(rotation))
+        solve, most = shard.coupling.solver(least + ridge, coupled, x.dtype, rotation), self._most * coupled
+        left, mixed = solve(right), support(shard.coupling.directions(rotation))
         left -= x
         strong = float((most >= c / 100).any())
         if not (shard.comm.max(strong) if mixed.any() else strong):  # the edges are so weak that the prox will decide
@@ -192,7 +192,7 @@ class Accuracy:
         if plain and shard.space.kind in VECTORS:
             # A stratum without rows then has no barrier, and each part of it is a mean of its neighbours'.
             occupied = shard.term.weights > 0
-            errors = np.where(occupied, errors, np.minimum(errors, len(shard.parts) * errors[occupied].max()))
+            errors = np.where(occupied, errors, np.minimum(errors, len(shard.coupling.parts) * errors[occupied].max()))
         return errors
 
     def errors(self, theta: Array, others: Sequence[Array]) -> Array:

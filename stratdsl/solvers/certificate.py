@@ -30,7 +30,7 @@ class Certificate:
         # Beside a norm on the edges, the solve only routes flows, on the entries that have no ridge.
         self._solves = [
             part.solver(*(part.diagonal(own)[layout.entries] for own in (ridge * (not shard.edge_norm), shard.coupled)))
-            for part, layout in shard.parts
+            for part, layout in shard.coupling.parts
         ]
         self._shared = space.expand(((ridge == 0) & (shard.coupled > 0))[None])[0]
         self._alone = space.expand(((ridge == 0) & (shard.coupled == 0))[None])[0]
@@ -156,7 +156,7 @@ class Certificate:
     def _quadratic(self, imbalance: Array) -> tuple[float, float]:
         """This shard's part of <y, (L + ridge)⁺ y> / 2, the conjugate of the quadratic terms, and a scale of 1."""
         total = 0.0
-        for (part, layout), solve in zip(self._shard.parts, self._solves, strict=True):
+        for (part, layout), solve in zip(self._shard.coupling.parts, self._solves, strict=True):
             pencil = layout.to_pencil(part.coordinates(imbalance))
             total += float(np.vdot(pencil, solve(pencil.copy()))) / 2
         return total, 1.0

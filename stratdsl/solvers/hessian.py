@@ -128,7 +128,7 @@ class Hessian:
         """The consensus solve, which is exact if every stratum has the common model's mean curvature."""
         shard, space, layout = self._shard, self._shard.space, self._shard.layout
         mean = shard.comm.broadcast(shard.term.preconditioner(shard.theta0(), shard.everywhere, Rotation.COSTLY))
-        solver = shard.solver(
+        solver = shard.coupling.solver(
             shard.own(mean.curvature + shard.ridge), shard.own(shard.coupled), np.float64, mean.rotation
         )
 

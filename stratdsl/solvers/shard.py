@@ -7,16 +7,15 @@ and some entries. `layout` transposes between the two.
 import itertools
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from stratdsl.graphs.null_space import NullSpace, only_constants
-from stratdsl.graphs.parts import JointSolver
-from stratdsl.graphs.product import Components, Solve
+from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import golden_sequence
 from stratdsl.parallel.communicator import Communicator, Layout
+from stratdsl.solvers.coupling import QuadraticCoupling
 from stratdsl.solvers.problem import Problem
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.losses.summary import Summary
@@ -43,9 +42,7 @@ class Shard:
         coupling = problem.coupling.on(self.space, self.layout.entries)
         self.edge_norm = coupling if isinstance(coupling, EdgeNorm) and self.graph.links else None
         self.coupled = problem.coupled * 1.0
-        self.parts = [
-            (part, Layout(comm, count, part.width) if part.is_scale else self.layout) for part in problem.parts
-        ]
+        self.coupling = QuadraticCoupling(self.space, self.graph, problem.parts, self.coupled, self.layout)
         self.null_space = None if only_constants(problem.parts) else NullSpace(problem.parts, self.layout.strata, comm)
 
     @property
@@ -60,23 +57,6 @@ class Shard:
         count, own = self.graph.count, self.layout.strata
         strata = np.unique((golden_sequence(np.arange(1000)) * count).astype(np.intp))
         return strata[(own.start <= strata) & (strata < own.stop)] - own.start
-
-    def solver(self, shift: Array, scale: Array, dtype: Any, rotation: Array | None) -> Solve:
-        """The inverse of diag(shift) + W^½ C W^½ on a pencil, where C is the coupling's Hessian and W = diag(scale).
-
-        Theta is rotated by `rotation`. `shift` and `scale` are for this pencil's entries, and `shift` is positive.
-        """
-        parts = self.problem.parts
-        if len(parts) == 1:
-            return parts[0].solver(shift, scale, dtype)
-        return JointSolver(self.graph, parts, self.directions(rotation), self.layout, shift, scale).solver(dtype)
-
-    def directions(self, rotation: Array | None) -> Array:
-        """(size, r) those of the scale, if it is weighted apart, after a rotation of theta."""
-        directions = self.problem.parts[0].directions
-        return (
-            self.space.to_working(self.space.unpack(directions.T), 1.0, rotation).T if directions.size else directions
-        )
 
     def own(self, per_entry: Array) -> Array:
         """The part of a (size,) array that belongs to this pencil's entries."""
@@ -101,20 +81,14 @@ class Shard:
         """L theta, or under a norm on the edges the divergence of their `flows`."""
         if flows is not None:
             return self.space.unpack(self.layout.to_shard(self.graph.incidence.T @ flows))
-        packed = self.space.pack(theta, self.coupled)
-        terms = [
-            part.embed(layout.to_shard(part.graph.apply(layout.to_pencil(part.coordinates(packed)))))
-            for part, layout in self.parts
-        ]
-        return self.space.unpack(sum(terms[1:], terms[0]))
+        return self.space.unpack(self.coupling.times(self.space.pack(theta)))
 
     def _coupling(self, theta: Array) -> float:
         if not self.graph.links:
             return 0.0
-        packed = self.space.pack(theta, self.coupled)
         if self.edge_norm is None:
-            return sum(part.graph.energy(layout.to_pencil(part.coordinates(packed))) for part, layout in self.parts) / 2
-        pencil = self.layout.to_pencil(packed)
+            return self.coupling.energy(self.space.pack(theta)) / 2
+        pencil = self.layout.to_pencil(self.space.pack(theta, self.coupled))
         heads, tails, weights = self.graph.edges
         norms = self.edge_norm.norms(pencil[heads] - pencil[tails], self.own(self.space.stretch), self.comm.sum)
         return float(weights @ norms) / self.comm.size

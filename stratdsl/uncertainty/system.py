@@ -195,7 +195,7 @@ class System:
         shard, space, problem = self._shard, self._shard.space, self.problem
         mean, shares = self.curvature.typical(bool((problem.coupled == space.is_coupled).all()))
         rotation, rest = mean.rotation, self.ridge + problem.graph.mean_degree * shard.coupled
-        solver = shard.solver(mean.curvature + self.ridge, shard.coupled, np.float64, rotation)
+        solver = shard.coupling.solver(mean.curvature + self.ridge, shard.coupled, np.float64, rotation)
         own = np.where(shares > 0, shares, 1)[:, None] * mean.curvature + rest
         scales = np.sqrt((mean.curvature + rest) / own) if problem.basis is None else 1.0
 

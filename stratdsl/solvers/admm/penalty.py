@@ -53,7 +53,7 @@ def penalty_ratio(shard: Shard, penalties: Penalties) -> float:
 
     The edges hold a single stratum with the stiffness 1 / (rho I + L)⁻¹_kk - rho, which its prox should anticipate.
     """
-    if len(shard.parts) > 1 or not shard.coupled.all():
+    if len(shard.coupling.parts) > 1 or not shard.coupled.all():
         return 1.0
     graph, rho = shard.graph, penalties.initial * shard.space.from_rows(penalties.row_factors)
     own, total = (math.exp(np.log(values).mean()) for values in (rho[0], rho.sum(axis=0) + shard.ridge))

@@ -49,7 +49,7 @@ class Consensus:
         self, shard: Shard, shares: Sequence[Array], laplacian_weights: Array, rotation: Array | None, dtype: Any
     ) -> None:
         self._layout, self._shares = shard.layout, [share.astype(dtype) for share in shares]
-        self._solve = shard.solver(np.ones(len(laplacian_weights)), laplacian_weights, dtype, rotation)
+        self._solve = shard.coupling.solver(np.ones(len(laplacian_weights)), laplacian_weights, dtype, rotation)
         self._pencil = np.empty((shard.graph.count, len(laplacian_weights)), dtype) if shard.comm.size > 1 else None
         self._edges, self._weighted = None, any((share != 1).any() for share in self._shares)
         if shard.edge_norm:
