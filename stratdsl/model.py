@@ -12,6 +12,7 @@ from stratdsl.language.diagnostics import Document
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.result import Fit
 from stratdsl.support import unpickling
+from stratdsl.support.files import protecting
 from stratdsl.workflows import solve
 from stratdsl.workflows.request import Request
 
@@ -55,6 +56,10 @@ class Model:
         """Only pickles from the first release have a state."""
         vars(self).update(vars(self._unpickle(*unpickling.model_source(state))))
 
+    def _own_file(self) -> set[Path]:
+        document = self._program.document
+        return {document.folder / os.path.basename(document.name)}
+
     def solve(
         self,
         data: Any = None,
@@ -80,7 +85,9 @@ class Model:
         request = Request(
             data, params or {}, graphs, backend, tol, max_iterations, cross_check, threads, scheduler, progress
         )
-        fit = Fit(solve.solve(self._program, replace(request, intervals=intervals, checkpoint=checkpoint)))
+        with protecting(inputs := self._own_file()):
+            fit = Fit(solve.solve(self._program, replace(request, intervals=intervals, checkpoint=checkpoint)))
+        fit._inputs = inputs
         warn(fit.warnings)
         return fit
 
@@ -105,7 +112,9 @@ class Model:
         from stratdsl.workflows import tune
 
         request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
-        fit = Fit(tune.tune(self._program, replace(request, intervals=intervals), folds, trials, refit))
+        with protecting(inputs := self._own_file()):
+            fit = Fit(tune.tune(self._program, replace(request, intervals=intervals), folds, trials, refit))
+        fit._inputs = inputs
         warn(fit.warnings)
         return fit
 
@@ -125,7 +134,9 @@ class Model:
         from stratdsl.workflows import backtest
 
         request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
-        result = Backtest(*backtest.backtest(self._program, request, refit))
+        with protecting(inputs := self._own_file()):
+            result = Backtest(*backtest.backtest(self._program, request, refit))
+        result.fit._inputs = inputs
         warn(result["warnings"])
         return result
 

@@ -2,12 +2,13 @@
 
 import io
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.readers import open_frame
+from stratdsl.data.readers import Source, open_frame
 from stratdsl.errors import require
 from stratdsl.fit import storage
 from stratdsl.fit.parameters import differences, network, stratum, tables
@@ -17,7 +18,7 @@ from stratdsl.fit.words import summary
 from stratdsl.numerics.arrays import Array
 from stratdsl.report import exports
 from stratdsl.support import unpickling
-from stratdsl.support.files import AnyPath
+from stratdsl.support.files import AnyPath, protecting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +39,8 @@ class Fit:
 
     def __init__(self, record: Record) -> None:
         self._record = record
+        # The files that it was fitted on or applied to, and the one that it was loaded from.
+        self._inputs, self._saved_in = set[Path](), set[Path]()
         self.status = record.status
         self.backend = record.backend
         self.iterations = record.iterations
@@ -109,9 +112,13 @@ class Fit:
         """One stratum's nonzero partial correlations, as a networkx graph on the columns."""
         return network.graph(self._record, stratum.by_levels(self._record, levels))
 
+    def _open(self, data: Any, to_score: bool = False) -> Source:
+        with protecting(self._inputs):
+            return new_rows.open_rows(self._record, data, to_score)
+
     def score(self, data: Any) -> dict[str, float]:
         """Over all the `rows`: `nll` and `common_nll` (or the loss's own metric), `gain` and `gain_se`."""
-        return new_rows.score(self._record, new_rows.open_rows(self._record, data, to_score=True))
+        return new_rows.score(self._record, self._open(data, to_score=True))
 
     def predict(
         self,
@@ -127,7 +134,7 @@ class Fit:
         `keep` names columns to copy and factors whose levels to add, or is "all".
         """
         names, kept = [given] if isinstance(given, str) else given, [keep] if isinstance(keep, str) else keep or ()
-        frames = new_rows.predict(self._record, new_rows.open_rows(self._record, data), names, level, kept)
+        frames = new_rows.predict(self._record, self._open(data), names, level, kept)
         return _joined(frames, self._indexed(data), kept)
 
     def covariances(self, data: Any) -> Array:
@@ -135,11 +142,11 @@ class Fit:
 
         Rows that follow the fitted ones in time continue from them, and one with empty cells gets its forecast too.
         """
-        return covariances.array(self._record, new_rows.open_rows(self._record, data))
+        return covariances.array(self._record, self._open(data))
 
     def sample(self, data: Any, seed: int | None = None) -> pd.DataFrame:
         """The data with its modelled columns drawn from each row's own stratum."""
-        return _joined(new_rows.sample(self._record, new_rows.open_rows(self._record, data), seed), self._indexed(data))
+        return _joined(new_rows.sample(self._record, self._open(data), seed), self._indexed(data))
 
     def _indexed(self, data: Any) -> Any:
         """The table whose index the output takes. A long one has other rows than the output."""
@@ -151,7 +158,7 @@ class Fit:
 
     def impute(self, data: Any) -> pd.DataFrame:
         """The data with each empty modelled cell at its conditional mean, and `NAME_std`, which is 0 in the others."""
-        return _joined(imputation.impute(self._record, new_rows.open_rows(self._record, data)), self._indexed(data))
+        return _joined(imputation.impute(self._record, self._open(data)), self._indexed(data))
 
     def to_frame(self, what: str | None = None, level: float | None = None) -> pd.DataFrame:
         """A labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta.
@@ -172,8 +179,9 @@ class Fit:
         return summary.as_json(self._record)
 
     def save(self, path: AnyPath) -> None:
-        """An earlier file at the path is replaced only once the new one is complete."""
-        storage.save(self._record, path)
+        """An earlier file at the path is replaced only once the new one is complete, and never if it was an input."""
+        with protecting(self._inputs):
+            storage.save(self._record, path)
 
     def plot(
         self, what: str | None = None, entry: str | Sequence[str] | None = None, *, at: Mapping[str, Any] | None = None
@@ -193,7 +201,8 @@ class Fit:
         """Write one HTML page about the fit, which works offline."""
         from stratdsl.report import report
 
-        report.write(self._record, path)
+        with protecting(self._inputs | self._saved_in):
+            report.write(self._record, path)
 
     def _repr_html_(self) -> str:
         from stratdsl.report import markup
@@ -213,4 +222,8 @@ def _joined(frames: Iterable[pd.DataFrame], data: Any, kept: Sequence[str] = ())
 
 
 def load_fit(path: AnyPath) -> Fit:
-    return Fit(storage.load(path))
+    with protecting(files := set[Path]()):
+        fit = Fit(storage.load(path))
+    fit._saved_in = {Path(path).absolute()}
+    fit._inputs = files - fit._saved_in
+    return fit

@@ -12,6 +12,7 @@ import shtab
 
 from stratdsl import __version__
 from stratdsl.errors import quote
+from stratdsl.support.files import protecting
 
 # Written out, since their own modules load NumPy and pandas. A test holds them to those modules.
 BACKENDS = "auto", "admm", "cvxpy"
@@ -83,7 +84,8 @@ def _run(module: str, name: str, arguments: argparse.Namespace) -> int:
             gc.freeze()
         finally:
             gc.enable()
-    status: int = getattr(importlib.import_module(module), name)(arguments)
+    with protecting(set()):
+        status: int = getattr(importlib.import_module(module), name)(arguments)
     return status
 
 

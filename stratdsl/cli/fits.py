@@ -17,10 +17,11 @@ from stratdsl.errors import StratError, StratWarning, printable, quote, suggest,
 from stratdsl.fit import storage
 from stratdsl.fit.parameters import differences
 from stratdsl.fit.record import Record
-from stratdsl.fit.rows import covariances, imputation, new_rows
+from stratdsl.fit.rows import copies, covariances, imputation, new_rows
 from stratdsl.fit.words import summary
 from stratdsl.report import exports
-from stratdsl.support.files import check_table_path, check_writable, strict_json, write_table
+from stratdsl.support.files import strict_json
+from stratdsl.support.tables import PLAIN, Dialect, check_table_path, write_table
 
 
 def score(arguments: Namespace) -> int:
@@ -47,19 +48,25 @@ def predict(arguments: Namespace) -> int:
             raise StratError("--level is for a new observation, not its covariance; `export --level` has the fit's")
         if arguments.given:
             raise StratError("--what covariance is of all the columns; leave out --given")
-        return _write(covariances.table(record, source, keep), arguments)
+        return _write(covariances.table(record, source, keep), arguments, copies.dialect(record.options, source))
     given = arguments.given and _columns(",".join(arguments.given), record.recipe)
-    return _write(new_rows.predict(record, source, given, arguments.level, keep), arguments)
+    return _write(
+        new_rows.predict(record, source, given, arguments.level, keep),
+        arguments,
+        copies.dialect(record.options, source),
+    )
 
 
 def sample(arguments: Namespace) -> int:
     record = _load(arguments)
-    return _write(new_rows.sample(record, new_rows.open_rows(record, given_data(arguments)), arguments.seed), arguments)
+    source = new_rows.open_rows(record, given_data(arguments))
+    return _write(new_rows.sample(record, source, arguments.seed), arguments, copies.dialect(record.options, source))
 
 
 def impute(arguments: Namespace) -> int:
     record = _load(arguments)
-    return _write(imputation.impute(record, new_rows.open_rows(record, given_data(arguments))), arguments)
+    source = new_rows.open_rows(record, given_data(arguments))
+    return _write(imputation.impute(record, source), arguments, copies.dialect(record.options, source))
 
 
 def export(arguments: Namespace) -> int:
@@ -76,7 +83,6 @@ def report(arguments: Namespace) -> int:
 
     if arguments.out.lower().endswith((".pdf", ".png", ".svg", ".docx")):
         raise StratError(f"cannot write {printable(arguments.out)}: a report is a web page; end its name in .html")
-    check_writable(arguments.out, [arguments.fit])
     write(storage.load(arguments.fit), arguments.out)
     print(f"wrote {printable(arguments.out)}")
     return 0
@@ -84,16 +90,13 @@ def report(arguments: Namespace) -> int:
 
 def _load(arguments: Namespace) -> Record:
     if getattr(arguments, "out", None) is not None:
-        check_table_path(arguments.out, [arguments.fit, getattr(arguments, "data", None)])
+        check_table_path(arguments.out)
     record = storage.load(arguments.fit)
-    if getattr(arguments, "out", None) is not None and record.assembly.joins:
-        joined = [*getattr(arguments, "join", ()), *(call.path for call in record.assembly.joins if call.path)]
-        check_table_path(arguments.out, joined)
     return replace(record, options=file_options(arguments, record.options))
 
 
-def _write(frames: Iterable[pd.DataFrame], arguments: Namespace) -> int:
-    write_table(frames, sys.stdout if arguments.out is None else arguments.out)
+def _write(frames: Iterable[pd.DataFrame], arguments: Namespace, dialect: Dialect = PLAIN) -> int:
+    write_table(frames, sys.stdout if arguments.out is None else arguments.out, dialect)
     return 0
 
 

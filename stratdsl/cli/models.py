@@ -18,7 +18,8 @@ from stratdsl.fit.record import Record
 from stratdsl.fit.words import summary
 from stratdsl.language.rewrite import rewrite
 from stratdsl.solvers.problem import CONVERGED
-from stratdsl.support.files import check_table_path, check_writable, replacing, strict_json, write_table
+from stratdsl.support.files import check_writable, note_input, replacing, strict_json
+from stratdsl.support.tables import check_table_path, write_table
 from stratdsl.workflows import solve as solving
 from stratdsl.workflows.request import Request
 
@@ -53,7 +54,7 @@ def tune(arguments: Namespace) -> int:
     program = Program.read(arguments.model)
     request = _request(program, arguments)
     if arguments.write is not None:
-        check_writable(arguments.write, _inputs(program, arguments))
+        check_writable(arguments.write)
         if arguments.out and os.path.realpath(arguments.out) == os.path.realpath(arguments.write):
             raise StratError("--write and --out name the same file; give each its own")
     record = tuning.tune(program, request, arguments.folds, arguments.trials, arguments.refit)
@@ -79,7 +80,7 @@ def backtest(arguments: Namespace) -> int:
     if ending in (".html", ".htm"):
         require("plotly", "report", "The report")
     elif out is not None and ending != ".npz":
-        check_table_path(out, [])
+        check_table_path(out)
     result = Backtest(*backtesting.backtest(program, request, arguments.refit))
     warn(result["warnings"])
     if ending in (".html", ".htm"):
@@ -92,14 +93,12 @@ def backtest(arguments: Namespace) -> int:
     return 0 if result["status"] in CONVERGED else NOT_SOLVED
 
 
-def _inputs(program: Program, arguments: Namespace) -> list[str | Path | None]:
-    plan = program.validate(given_data(arguments), dict(arguments.set))
-    return [arguments.data, *arguments.join, *(program.document.folder / path.text for path in plan.paths)]
-
-
 def _request(program: Program, arguments: Namespace) -> Request:
+    # The model's own files are kept even if `--data` stands in for them, and some are read only late.
+    for path in program.validate(given_data(arguments), dict(arguments.set)).paths:
+        note_input(program.document.folder / os.path.expanduser(path.text))
     if arguments.out is not None:
-        check_writable(arguments.out, [arguments.model, *_inputs(program, arguments)])
+        check_writable(arguments.out)
     flags = ("backend", "tol", "max_iterations", "cross_check", "threads", "scheduler")
     chosen = {name: getattr(arguments, name, None) for name in flags}
     return Request(
@@ -129,7 +128,6 @@ def init(arguments: Namespace) -> int:
         raise StratError(f"{printable(out)} exists; name another file with --out, or replace it with --force")
     options, folder = file_options(arguments, FileOptions()), Path(out).absolute().parent
     text, notes = starter(arguments.data, options, folder, arguments.target, arguments.by)
-    check_writable(out, [arguments.data])
     with replacing(out) as file:
         file.write(text.encode())
     warn(notes)

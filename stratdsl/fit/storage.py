@@ -25,7 +25,7 @@ from stratdsl.data.time.order import Order
 from stratdsl.errors import StratError, printable, quote
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
-from stratdsl.support.files import AnyPath, replacing
+from stratdsl.support.files import AnyPath, note_input, replacing
 from stratdsl.support.registry import freeze
 from stratdsl.terms.losses import LOSSES
 from stratdsl.terms.losses.base import Parameters, Pooled
@@ -101,9 +101,12 @@ def load(path: AnyPath) -> Record:
     name = printable(os.fspath(path))
     try:
         with open(path, "rb") as file:
-            return read(file, name)
+            record = read(file, name)
     except OSError as error:
         raise StratError(f"cannot read the fit {name}: {error.strerror}") from None
+    for needed in [path, *(join.path for join in record.assembly.joins if join.path)]:
+        note_input(needed)
+    return record
 
 
 def read(file: IO[bytes], name: str) -> Record:

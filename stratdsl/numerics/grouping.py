@@ -17,6 +17,8 @@ def label_key(label: str) -> str:
 
 
 def _folded(label: str) -> str:
+    if label.startswith(("'-", "'+", "'=", "'@")):  # as it is written for a spreadsheet
+        label = label[1:]
     return " ".join(label.casefold().split())
 
 

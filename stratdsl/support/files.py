@@ -1,25 +1,45 @@
-"""Writing files whole or not at all, and tables in which text stays text."""
+"""Writing files whole or not at all, and never over one that was read."""
 
 import contextlib
 import glob
 import math
 import os
-import re
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
-from typing import IO, Any, TextIO, TypeAlias
+from typing import IO, Any, TypeAlias
 
-import numpy as np
-import pandas as pd
-
-from stratdsl.errors import StratError, printable, quote, require
+from stratdsl.errors import StratError, printable
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 
-_PART = r"[0-9.,]+([eE][-+]?[0-9]+)?"
-_NUMBER = re.compile(rf"[-+]?{_PART}(%|( ?[-+] ?{_PART})?(i|j|im))?")
+# Within `protecting`: the files that have been read, and those that are to be written.
+_FILES: ContextVar[tuple[set[Path], list[AnyPath]]] = ContextVar("files")
+
+
+@contextlib.contextmanager
+def protecting(inputs: set[Path]) -> Iterator[None]:
+    """Add each file that the block reads to `inputs`, and refuse any of those as an output, whichever comes first."""
+    token = _FILES.set((inputs, []))
+    try:
+        yield
+    finally:
+        _FILES.reset(token)
+
+
+def note_input(path: AnyPath) -> None:
+    """Every reader calls this with the file that it opens."""
+    inputs, outputs = _FILES.get((set(), []))
+    inputs.add(Path(path).absolute())
+    for output in outputs:
+        _refuse_input(output, path)
+
+
+def _refuse_input(output: AnyPath, path: AnyPath) -> None:
+    if os.path.exists(output) and os.path.exists(path) and os.path.samefile(output, path):
+        raise StratError(f"cannot write {printable(os.fspath(output))}: it is one of the inputs; name another file")
 
 
 def _scratch(target: Path) -> Path:
@@ -39,17 +59,17 @@ def _refusal(path: AnyPath, error: Exception) -> StratError:
     return StratError(f"cannot write {printable(os.fspath(path))}: {reason}; nothing was changed")
 
 
-def check_writable(path: AnyPath, inputs: Iterable[AnyPath | None] = ()) -> None:
+def check_writable(path: AnyPath) -> None:
     """Refuse a path that cannot be written, before the work rather than after it."""
     name = printable(os.fspath(path))
     if os.path.isdir(path) or not os.fspath(path) or os.fspath(path).endswith(os.sep):
         raise StratError(f"cannot write {name}: it is a folder; name a file")
     if os.path.exists(path) and not os.path.isfile(path):
         return
-    if any(
-        other and os.path.exists(other) and os.path.exists(path) and os.path.samefile(path, other) for other in inputs
-    ):
-        raise StratError(f"cannot write {name}: it is one of the inputs; name another file")
+    inputs, outputs = _FILES.get((set(), []))
+    outputs.append(path)
+    for read in inputs:
+        _refuse_input(path, read)
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise StratError(f"cannot write {name}: there is no folder {printable(target.parent)}")
@@ -85,74 +105,6 @@ def replacing(path: AnyPath) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
-
-
-def is_parquet(path: AnyPath | None) -> bool:
-    return path is not None and Path(path).suffix.lower() in (".parquet", ".pq")
-
-
-def check_table_path(path: AnyPath, inputs: Iterable[AnyPath | None]) -> None:
-    check_writable(path, inputs)
-    if Path(path).suffix.lower() in (".xlsx", ".xls", ".npz", ".json", ".gz", ".zip"):
-        raise StratError(f"cannot write {printable(os.fspath(path))}: a table is written as .csv, .tsv or .parquet")
-    if is_parquet(path):
-        require("pyarrow", "parquet", "Writing Parquet")
-
-
-def write_table(frames: Iterable[pd.DataFrame], out: AnyPath | TextIO) -> None:
-    """Parquet or TSV by the path's ending, and else CSV. A stream gets nothing unless all of the table can be made."""
-    if not isinstance(out, str | os.PathLike):
-        out.writelines(list(_text(frames, ",")))
-    elif is_parquet(out):
-        with replacing(out) as file:
-            _storable(pd.concat(frames, ignore_index=True), out).to_parquet(file, index=False)
-    else:
-        with replacing(out) as file:
-            file.writelines(
-                text.encode() for text in _text(frames, "\t" if Path(out).suffix.lower() == ".tsv" else ",")
-            )
-
-
-def _storable(frame: pd.DataFrame, path: AnyPath) -> pd.DataFrame:
-    """With text for each column of mixed types, such as a sheet's 101 and A7: Parquet has one type per column.
-
-    It has none for complex numbers, so they are text too.
-    """
-    arrow = require("pyarrow", "parquet", "Writing Parquet")
-    if repeated := list(frame.columns[frame.columns.duplicated()]):
-        raise StratError(
-            f"cannot write {printable(os.fspath(path))}: Parquet needs distinct names, and {quote(repeated[0])} "
-            "is repeated; rename one in the data, or write CSV"
-        )
-    for name in frame.columns[[isinstance(dtype, np.dtype) and dtype.kind in "Oc" for dtype in frame.dtypes]]:
-        try:
-            arrow.array(frame[name], from_pandas=True)
-        except (arrow.ArrowException, OverflowError, TypeError, ValueError):
-            frame[name] = frame[name].map(str, na_action="ignore")
-    return frame
-
-
-def _text(frames: Iterable[pd.DataFrame], separator: str) -> Iterator[str]:
-    for place, frame in enumerate(frames):
-        safe = frame.set_axis([_inert(str(name)) for name in frame.columns], axis=1)
-        for column, dtype in enumerate(frame.dtypes):
-            if dtype.kind not in "biufcmM":
-                cells = frame.iloc[:, column]
-                if pd.api.types.infer_dtype(cells) in ("string", "categorical"):
-                    safe.isetitem(column, cells.map({cell: _inert(cell) for cell in cells.dropna().unique()}))
-                else:  # lists cannot be hashed, and True would be merged with 1
-                    safe.isetitem(column, pd.Series(list(map(_inert, cells)), cells.index, dtype=object))
-        yield safe.to_csv(index=False, header=not place, sep=separator, lineterminator="\n")
-
-
-def _inert(cell: Any) -> Any:
-    """A leading apostrophe is how spreadsheets are told that a cell is text."""
-    if not isinstance(cell, str):
-        return cell.tolist() if isinstance(cell, np.ndarray) else cell  # NumPy would wrap a long one, or cut it short
-    text = printable(cell)
-    return (
-        "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text.strip()) else text
-    )
 
 
 def strict_json(value: Any) -> Any:

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import stratdsl
-from stratdsl.support.files import write_table
+from stratdsl.support.tables import write_table
 from tests.scores import means
 from tests.support import GRID, LOSS_CALLS, solve, table
 

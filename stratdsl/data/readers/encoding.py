@@ -10,6 +10,7 @@ from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.options import check_encoding
 from stratdsl.data.readers.streams import reading
 from stratdsl.errors import StratError, printable, quote
+from stratdsl.support.files import note_input
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -97,6 +98,7 @@ def read_text(
     name = printable(path)
     if encoding is not None:
         check_encoding(encoding)
+    note_input(path)
     with reading(name), open(path, "rb") as stream:
         data = stream.read(-1 if limit is None else limit + 1)
     if limit is not None and len(data) > limit:

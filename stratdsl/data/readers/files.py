@@ -5,17 +5,21 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
 from stratdsl.data.readers.delimited import DelimitedTable
 from stratdsl.data.readers.excel import SheetTable
+from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.options import DETECT, FileOptions
 from stratdsl.data.readers.parquet import ParquetTable
 from stratdsl.data.readers.source import Source
-from stratdsl.data.readers.streams import file_format, reading
+from stratdsl.data.readers.streams import file_format, open_bytes, reading
 from stratdsl.data.readers.table import Table
 from stratdsl.errors import StratError, listing, nearest, printable, quote, require
+from stratdsl.support.files import note_input
 
 _LITTER = (".", "_", "~$")  # checksums, Spark's _SUCCESS, and the lock file of an open workbook
 _SPARK_LITTER = ("_temporary", "_delta_log", "_started_", "_committed_", "_spark_metadata")
@@ -54,12 +58,32 @@ def _open(path: Path, constants: dict[str, str], options: FileOptions, expected:
     name, path = printable(path), path.absolute()
     if not path.is_file():
         raise StratError(f"{name} is a pipe or a device, which cannot be read twice; save the data to a file")
+    note_input(path)
     kind = file_format(path, name)
     if kind == "parquet":
         return ParquetTable(path, name, constants, expected)
     if kind == "xlsx":
         return SheetTable(path, name, options, expected)
-    return DelimitedTable(path, name, kind, options, expected)
+    return _open_text(path, name, kind, options, expected)
+
+
+def _open_text(path: Path, name: str, compression: str, options: FileOptions, expected: Sequence[str]) -> Table:
+    """An output has its own separator, and names on its first line, whatever the model states of its data's layout."""
+    if options.separator is None and options.header is None:
+        return DelimitedTable(path, name, compression, options, expected)
+    with open_bytes(path, compression, name) as stream:
+        first_line = stream.readline(1 << 20).decode("utf-8-sig", "replace").partition("\r")[0]
+    named = {fold(cell.strip('"\n')) for cell in re.split("[,;\t]", first_line)} & set(map(fold, expected))
+    as_output = replace(options, separator=None, header=1, skip=None if options.header == 0 else options.skip)
+    if options.header == 0 and any(re.fullmatch(r"column_\d+", cell) for cell in named):
+        options = as_output
+    elif options.header != 0 and named:
+        with suppress(StratError):
+            table = DelimitedTable(path, name, compression, options, expected)
+            if named & set(map(fold, table.header)):
+                return table
+        options = as_output
+    return DelimitedTable(path, name, compression, options, expected)
 
 
 def _find(pattern: str, base: Path, name: str) -> list[tuple[Path, dict[str, str]]]:

@@ -17,6 +17,7 @@ from stratdsl.data.splits import ByColumn
 from stratdsl.diagnostics.screening import screen
 from stratdsl.errors import StratError, plural, quote, warn
 from stratdsl.fit.record import Record
+from stratdsl.fit.rows import copies
 from stratdsl.fit.rows.kept_columns import Kept
 from stratdsl.fit.rows.prediction_intervals import PredictionIntervals
 from stratdsl.fit.rows.replay import Replay
@@ -189,7 +190,11 @@ def placed(
     """Each block's own cells, which of its rows have all that is needed, the block, and a batch of those rows."""
     recipe, inputs = record.recipe, number_columns(record.recipe.loss, needed)
     columns = [*inputs, *number_columns(recipe.loss, optional)]
-    table = Replay(recipe, source).read(columns, lambda block: np.ones(len(block), bool))
+    replay = Replay(recipe, source)
+    if copies.has_several_dialects(source):  # their text would mix two decimal marks in one column
+        columns += [c for c in loss_columns(recipe.loss) if c.kind is Kind.NUMBER and replay.has(c.name)]
+    table = replay.read(columns, lambda block: np.ones(len(block), bool))
+    respelled = copies.respelled_columns(recipe, source)
     incomplete = singular = unkept = 0
     for block, cells in zip(table.scan(lambda block: block), read_cells(source), strict=True):
         check_values(recipe.loss, block)
@@ -204,7 +209,7 @@ def placed(
         incomplete += int((is_kept(block) & ~kept).sum())
         unkept += int((~is_kept(block)).sum())
         singular += int(record.fitted["singular"][strata].sum())
-        yield cells.reset_index(drop=True), kept, block, recipe.batch(own, strata, codes)
+        yield copies.with_numbers(cells, block, respelled), kept, block, recipe.batch(own, strata, codes)
     if incomplete:
         warn([f"left {plural(incomplete, 'row')} empty, for a missing value or too little history"])
     if unkept:
