@@ -62,7 +62,7 @@ def test_months(times):
 
 @pytest.mark.parametrize(
     ("strata", "cell", "message"),
-    [("month(t)", "17:00", "no date"), ("hour(t)", "25:00", "not a date"), ("hour(t)", 1601010100, "plain number")],
+    [("month(t)", "17:00", "no date"), ("hour(t)", "25:00", "not a date"), ("hour(t)", 5601010100, "plain number")],
 )
 def test_what_gives_no_hour_or_month(strata, cell, message):
     with pytest.raises(StratError, match=message):

@@ -19,7 +19,7 @@ from stratdsl.data.readers.names import match_column, trim
 from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number, parse_number
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.table import Batch, Span, Table
-from stratdsl.data.readers.times import dots_shown, is_time, order_shown
+from stratdsl.data.readers.times import dots_shown, is_time, order_shown, unix_shown
 from stratdsl.errors import quote
 
 _GROUPED, _SMALL = re.compile(r"-?[1-9]\d{0,2}\.\d{3}"), re.compile(r"-?\d{1,3}")
@@ -48,6 +48,9 @@ class Conventions:
 
     def holds_times(self, name: str) -> bool:
         return self._first(("kind", name), self._verdicts(name, _kind_shown)) == "time"
+
+    def holds_unix_times(self, name: str) -> bool:
+        return self._first(("unix", name), self._verdicts(name, unix_shown)) == "unix"
 
     def holds_clocks(self, name: str) -> bool:
         """Whether its cells such as 10.04.11 are times of day."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
@@ -13,7 +14,7 @@ from stratdsl.data.readers.names import sole_places
 from stratdsl.data.readers.numbers import closed, to_complex, to_numbers
 from stratdsl.data.readers.options import FileOptions
 from stratdsl.data.readers.table import Span, Table
-from stratdsl.data.readers.times import to_days, to_times
+from stratdsl.data.readers.times import Instants, to_days, to_times, to_unix_times
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.numerics.arrays import Array
 
@@ -49,7 +50,13 @@ class Partition:
             block = Block({}, batch.lines, self.table.name, self.table.unit)
             for column, place in places.items():
                 cells = Cells(batch.cells[place], column.name, block.place)
-                block.values[column] = self.convert(cells, place, column.kind, column not in strict, column not in real)
+                if not self._as_times(column.name, column.kind):
+                    loose, takes_complex = column not in strict, column not in real
+                    block.values[column] = self.convert(cells, place, column.kind, loose, takes_complex)
+                    continue
+                block.values[column], utc = self._times(cells, place, column.kind, column not in strict)
+                if not np.isnat(utc).all():
+                    block.values[Instants(column.name)] = np.nan_to_num(to_days(utc), nan=np.inf)
             yield block.adding({c: to_days(block.values[Column(c.name, Kind.TIME)]) for c in timed})
 
     def cells(self, header: Sequence[str]) -> Iterator[pd.DataFrame]:
@@ -62,18 +69,30 @@ class Partition:
             yield pd.DataFrame(columns).set_axis(header, axis=1)
 
     def convert(self, cells: Cells, place: int, kind: Kind, loose: bool = False, takes_complex: bool = False) -> Array:
+        if self._as_times(cells.name, kind):
+            return self._times(cells, place, kind, loose)[0]
         table, conventions = self.table, self.conventions
         cells = conventions.blanked(table, place, cells)
         if kind == Kind.LABEL:
             return to_labels(cells, conventions.options.decimal or table.decimal() or ".")
-        if kind == Kind.TIME or (kind == Kind.ORDER and conventions.holds_times(cells.name)):
-            dotted = (lambda: conventions.holds_clocks(cells.name)) if loose else None
-            times = to_times(cells, lambda: conventions.date_order(cells.name), dotted)
-            return times if kind == Kind.TIME else to_days(times)
         cells = closed(cells) if loose else cells
         # Semicolons come from the countries where 1.234 is a thousand and more.
         read = to_complex if takes_complex else to_numbers
         return read(cells, lambda: conventions.decimal(table, place), dot_by_default=table.separator != ";")
+
+    def _as_times(self, name: str, kind: Kind) -> bool:
+        return kind == Kind.TIME or (kind == Kind.ORDER and self.conventions.holds_times(name))
+
+    def _times(self, cells: Cells, place: int, kind: Kind, loose: bool) -> tuple[Array, Array]:
+        """The clock times as this kind, and the times in UTC."""
+        conventions, name = self.conventions, cells.name
+        if conventions.holds_unix_times(name):
+            times = utc = to_unix_times(cells, self.convert(cells, place, Kind.NUMBER))
+        else:
+            dotted = (lambda: conventions.holds_clocks(name)) if loose else None
+            cells = conventions.blanked(self.table, place, cells)
+            times, utc = to_times(cells, lambda: conventions.date_order(name), dotted)
+        return times if kind == Kind.TIME else to_days(times), utc
 
     def _position(self, name: str) -> int:
         try:

@@ -17,11 +17,17 @@ from stratdsl.numerics.arrays import Array
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:size]: i for i, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
 _LONGEST = 80
+# Hours ahead of UTC. Names such as CST and IST stand for several zones, and so for none.
+_ZONE_NAMES = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2}
+_ZONE_NAMES |= {"eest": 3, "jst": 9, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 
 _YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
 _MONTH, _NAME, _DAY = r"(?P<month>\d\d?)", r"(?P<name>[a-z]{3,9})\.?", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-_ZONE = r"(?: ?(?![ap]m)[a-z]{1,5})?(?: ?[-+]\d\d?(?::?\d\d)?)?(?: [a-z]{3,5}| ?\([a-z ]+\)|\[[\w/+-]+\])?"
+_ZONE = (
+    r"(?: ?(?![ap]m)(?P<zone>[a-z]{1,5}))?(?: ?(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?"
+    r"(?: [a-z]{3,5}| ?\([a-z ]+\)|\[[\w/+-]+\])?"
+)
 _FRACTION = r"(?:[.,](?P<fraction>\d{1,6})\d*)?"
 _CLOCK = (
     rf"(?:(?:t|_|,? +(?:at )?)(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d){_FRACTION})?)?"
@@ -35,6 +41,7 @@ _DATES = (
     rf"{_NAME}[-/ ] ?{_DAY}(?:[-/]|, ?| ){_ANY_YEAR}",
     rf"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}",
     rf"{_YEAR}年{_MONTH}月{_DAY}日",
+    rf"{_YEAR}-?w(?P<week>\d\d?)(?:-?(?P<day>\d))?",
 )
 _WHOLE = (
     rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)?",
@@ -68,9 +75,10 @@ def _recognise(shape: str) -> re.Match[str] | None:
 
 
 def spells_time(text: str) -> bool:
-    """Whether `text` has the form of a date or a time of day."""
+    """Whether `text` has the form of a date or a time of day. A week may as well be the name of a column."""
     shape = text.translate(_ZEROS)
-    return "0" in shape and len(shape) <= _LONGEST and _recognise(shape) is not None
+    match = _recognise(shape) if "0" in shape and len(shape) <= _LONGEST else None
+    return match is not None and "week" not in match.groupdict()
 
 
 @dataclass
@@ -94,6 +102,15 @@ class Spelling:
         if self.text("quarter"):
             return 3 * self.number("quarter") - 2
         return self.number("month", _MONTH_NUMBERS.get(self.text("name"), 0))
+
+    def offset(self) -> Array:
+        """How far each clock is ahead of UTC, or NaT where it has no zone."""
+        if self.text("sign"):
+            minutes = 60 * self.number("hours") + self.number("minutes")
+            minutes = np.where(minutes > 14 * 60, np.nan, -minutes if self.text("sign") == "-" else minutes)
+        else:
+            minutes = np.full(len(self.rows), 60 * _ZONE_NAMES.get(self.text("zone"), np.nan))
+        return minutes * np.timedelta64(60, "s")
 
 
 def spellings(texts: Sequence[str]) -> Iterator[Spelling]:

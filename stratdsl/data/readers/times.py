@@ -1,15 +1,17 @@
-"""Dates and times: the clock time as written, whatever the zone."""
+"""Dates and times: the clock time as written and, where it has a zone, the instant."""
 
 import datetime
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.labels import label_text
-from stratdsl.data.readers.numbers import is_number
+from stratdsl.data.readers.numbers import is_number, parse_number
 from stratdsl.data.readers.options import setting
 from stratdsl.data.readers.spellings import Spelling, spellings
 from stratdsl.numerics.arrays import Array
@@ -18,17 +20,29 @@ _NO_TIME = np.datetime64("NaT", "us")
 _CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068
 _DOTTED = re.compile(r"(\d\d?)\.(\d\d)\.(\d\d)")
 _DURATIONS = datetime.timedelta, np.timedelta64
+_UNIX_SECONDS = 1e8, 4.2e9  # from March 1973 to 2103. Smaller numbers are counts, or dates such as 20240301
 
 
-def to_times(cells: Cells, order: Callable[[], str | None], dotted: Callable[[], bool] | None = None) -> Array:
-    """datetime64[us], NaT where missing. `order` and `dotted` may read the whole source, so they are asked at need.
+@dataclass(frozen=True)
+class Instants:
+    """A block's key for a column's times in UTC, as days since 1970. A time with no zone is infinite."""
 
-    With `dotted`, which says whether 18.00.00 is one, a time of day needs no date, and falls on 1 January 1970.
+    name: str
+
+
+def to_times(
+    cells: Cells, order: Callable[[], str | None], dotted: Callable[[], bool] | None = None
+) -> tuple[Array, Array]:
+    """The clock times, and the same in UTC. Each is datetime64[us], with NaT where the time or its zone is missing.
+
+    `order` and `dotted` may read the whole source, so they are asked at need. With `dotted`, which says whether
+    18.00.00 is one, a time of day needs no date, and falls on 1 January 1970.
     """
-    if isinstance(cells.values.dtype, pd.PeriodDtype):
-        return cells.values.to_timestamp().to_numpy().astype("datetime64[us]")
-    if cells.values.dtype.kind == "M":
-        return pd.DatetimeIndex(cells.values).tz_localize(None).to_numpy().astype("datetime64[us]")
+    values = cells.values.to_timestamp() if isinstance(cells.values.dtype, pd.PeriodDtype) else cells.values
+    if values.dtype.kind == "M":
+        index = pd.DatetimeIndex(values)
+        utc = np.full(len(index), _NO_TIME) if index.tz is None else index.tz_convert(None).to_numpy()
+        return index.tz_localize(None).to_numpy().astype("datetime64[us]"), utc.astype("datetime64[us]")
     texts = [
         label_text(value) if not isinstance(value, str) or "-" not in value else value.strip()
         for value in cells.distinct
@@ -40,16 +54,49 @@ def to_times(cells: Cells, order: Callable[[], str | None], dotted: Callable[[],
         ]
         if any(map(_DOTTED.fullmatch, texts[:100])) and dotted():
             texts = [text.replace(".", ":") if _DOTTED.fullmatch(text) else text for text in texts]
-    times = np.full(len(texts), _NO_TIME)
+    times, utc = np.full((2, len(texts)), _NO_TIME)
     for spelling in spellings(texts):
         if spelling.text("year"):
             times[spelling.rows] = _dates(spelling, *_fields(spelling, cells, order)) + _clock(spelling)
+            utc[spelling.rows] = times[spelling.rows] - spelling.offset()
         elif dotted:
             times[spelling.rows] = np.datetime64(0, "us") + _clock(spelling)
     for index in np.flatnonzero(np.isnat(times)).tolist():
         if not is_missing(texts[index]):
             raise cells.error(index, _complaint(texts[index], cells.name, order))
-    return cells.spread(times, _NO_TIME)
+    return cells.spread(times, _NO_TIME), cells.spread(utc, _NO_TIME)
+
+
+def from_unix(numbers: Array) -> Array:
+    """Unix times as datetime64[us], and NaT for other numbers. The size of each shows if it is in s, ms, us or ns."""
+    times = np.full(len(numbers), _NO_TIME)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        rows = (numbers >= _UNIX_SECONDS[0] * per_second) & (numbers < _UNIX_SECONDS[1] * per_second)
+        times[rows] = np.round(numbers[rows] / (per_second / 1e6)).astype("datetime64[us]")
+    return times
+
+
+def to_unix_times(cells: Cells, numbers: Array) -> Array:
+    """The times of a column that holds Unix times, from its cells as numbers."""
+    times = from_unix(numbers)
+    if (odd := np.isnat(times) & ~np.isnan(numbers)).any():
+        problem = "is no Unix time from 1973 to 2103, as the column's others are; correct it, or empty the cell"
+        raise cells.error_at(int(odd.argmax()), problem)
+    return times
+
+
+def unix_shown(values: Iterable[object]) -> str | None:
+    """Whether a column's first cells are mostly "unix" times, or "other". Some of those read as 2024030114 does."""
+    texts = list(dict.fromkeys(label_text(value) for value in islice(values, 200) if not is_missing(value)))
+    numbers = np.array([parse_number(text, "," if "," in text else ".") for text in texts], float)
+    is_unix = ~np.isnat(from_unix(numbers))
+    # A few cells such as 1704010100 are far likelier to be of 2023 than of 1704.
+    earliest = 1700 if len(texts) > 24 else 1900
+    for spelling in (spelling for spelling in spellings(texts) if is_unix[spelling.rows].any()):
+        year = spelling.number("year")
+        times = _dates(spelling, year, spelling.month(), spelling.number("day", 1)) + _clock(spelling)
+        is_unix[spelling.rows] &= np.isnat(times) | (year < earliest) | (year >= 2200)
+    return ("unix" if is_unix.mean() > 0.5 else "other") if texts else None
 
 
 def _as_clock(duration: datetime.timedelta | np.timedelta64) -> str:
@@ -91,6 +138,8 @@ def _fields(spelling: Spelling, cells: Cells, order: Callable[[], str | None]) -
 
 
 def _dates(spelling: Spelling, year: Array, month: Array, day: Array) -> Array:
+    if spelling.text("week"):
+        return _week_dates(year, spelling.number("week"), day)
     if len(spelling.text("year")) == 2:
         year += np.where(year < _CENTURY_PIVOT, 2000, 1900)
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
@@ -99,6 +148,14 @@ def _dates(spelling: Spelling, year: Array, month: Array, day: Array) -> Array:
     if spelling.match.groupdict().get("short") is not None:
         valid &= (year >= 1700) & (year < 2200)  # other numbers of six or ten digits are counts or Unix times
     return np.where(valid, dates, _NO_TIME)
+
+
+def _week_dates(year: Array, week: Array, weekday: Array) -> Array:
+    """In ISO 8601, Monday is day 1, and a week belongs to the year of its Thursday."""
+    years = (year - 1970).astype("datetime64[Y]")
+    thursdays = np.busday_offset(years.astype("datetime64[D]"), week - 1, roll="forward", weekmask="Thu")
+    valid = (thursdays.astype("datetime64[Y]") == years) & (weekday >= 1) & (weekday <= 7)
+    return np.where(valid, thursdays + (weekday - 4).astype("timedelta64[D]"), _NO_TIME)
 
 
 def _clock(spelling: Spelling) -> Array:
@@ -117,7 +174,7 @@ def _complaint(text: str, name: str, order: Callable[[], str | None]) -> str:
         column = name if name.isidentifier() else "c"
         return (
             f"is a plain number, not a date; for hours, months or other counts use `integers({column}, lo, hi)`, "
-            "and write serial dates or Unix times as 2024-03-01 14:30"
+            "and write serial dates as 2024-03-01 14:30"
         )
     if is_time_of_day(text):
         return "is a time of day with no date, which only `hour(...)` can use; name the column that has the dates"
@@ -149,6 +206,15 @@ def is_time_of_day(value: object) -> bool:
     if isinstance(value, str):
         return any(not s.text("year") and not np.isnat(_clock(s)[0]) for s in spellings([value.strip()]))
     return isinstance(value, datetime.time)
+
+
+def is_week(value: object) -> bool:
+    return isinstance(value, str) and any(spelling.text("week") for spelling in spellings([value.strip()]))
+
+
+def from_days(days: Array) -> Array:
+    """The inverse of `to_days`."""
+    return np.round(days * 86_400e6).astype("datetime64[us]")
 
 
 def to_days(times: Array) -> Array:

@@ -17,8 +17,9 @@ from stratdsl.data.readers import Partition, Source, match_column, read_cells
 from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number
+from stratdsl.data.readers.times import Instants
 from stratdsl.data.table import Table
-from stratdsl.data.tables.keys import Gathered, combined, find, shown
+from stratdsl.data.tables.keys import Gathered, TimeKey, combined, find, shown
 from stratdsl.data.tables.sources import File, Names
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
@@ -95,9 +96,9 @@ class Lookup:
             if not is_number(first) and not is_missing(first):
                 raise StratError(f"`earlier` needs a key of times or numbers, and {other.name} has {shown(first)}")
         self.keys = [*map(Column, ours, kinds)]
-        self._held: dict[tuple[Any, ...], dict[Column, Any]] = {}
+        self._held: dict[tuple[Any, ...], dict[Any, Any]] = {}
         self._cells: pd.DataFrame | None = None
-        self._index([*map(Column, theirs, kinds)])
+        self._index([*map(Column, theirs, kinds)], source)
 
     def _refuse_clashes(self, source: Source) -> None:
         if not self.names:
@@ -118,20 +119,18 @@ class Lookup:
     def _gather(self, columns: Sequence[Column]) -> Gathered:
         return Gathered(self.other, columns, f"joining {self.other.name}", "make the larger file the model's `data`")
 
-    def _index(self, keys: list[Column]) -> None:
+    def _index(self, keys: list[Column], source: Source) -> None:
         table = self._gather(keys)
-        codes, self._levels = zip(*map(table.ranked, keys), strict=True)
+        self._times = [TimeKey(source, ours, table, theirs) for ours, theirs in zip(self.keys, keys, strict=True)]
+        codes, self._levels = zip(*map(table.ranked, keys, [key.by_instant for key in self._times]), strict=True)
         rows = np.flatnonzero(np.logical_and.reduce([own >= 0 for own in codes]))
         if not len(rows):
             raise StratError(f"no row of {self.other.name} has a value for {listing([quote(k.name) for k in keys])}")
         cure = "a row can be joined to one only, so delete the repeat, or add to `on` what tells them apart"
         table.refuse_repeats(rows, combined([own[rows] for own in codes]), keys, cure)
         self.example = listing([shown(levels[own[rows[0]]]) for own, levels in zip(codes, self._levels, strict=True)])
-        self._daily = [
-            key.kind is Kind.TIME and bool((levels == levels.astype("datetime64[D]")).all())
-            for key, levels in zip(keys, self._levels, strict=True)
-        ]
         self.notes, self._rows = [note.replace(_DATA, _JOIN) for note in self.other.notes], rows
+        self.notes += [note for key in self._times for note in key.notes]
         frame = pd.DataFrame({str(j): own[rows].astype(np.int64) for j, own in enumerate(codes)})
         if self._time is None:
             self._exact = pd.MultiIndex.from_frame(frame)
@@ -142,7 +141,7 @@ class Lookup:
         self._by = [str(j) for j in range(len(keys)) if j != self._time]
         times = self._sorted.groupby(self._by)[name] if self._by else self._sorted[name]
         self._longest_gap = times.diff().max()
-        if self._daily[self._time] and len(levels) > 2 and (levels == levels.astype("datetime64[M]")).all():
+        if self._times[self._time].daily and len(levels) > 2 and (levels == levels.astype("datetime64[M]")).all():
             self.notes.append(
                 f"every date of {self.other.name} is the first of a month, so `earlier` takes its values from the "
                 "second; if they sum up that month, this looks ahead, so date each row when it became known"
@@ -152,10 +151,8 @@ class Lookup:
         """Each row's row in the joined table, or -1; and its `Match`."""
         codes, known = {}, np.ones(len(block), bool)
         for j, (key, levels) in enumerate(zip(self.keys, self._levels, strict=True)):
-            values = block.values[key]
+            values = self._times[j].of(block)
             known &= ~np.asarray(pd.isna(values))
-            if self._daily[j]:  # a row of a daily file stands for its whole day
-                values = values.astype("datetime64[D]").astype(levels.dtype)
             if j == self._time:
                 codes[str(j)] = as_kind(values, Kind.NUMBER)
             else:
@@ -172,17 +169,18 @@ class Lookup:
             stale[frame.index] = found[name] - found["since"] > 2 * self._longest_gap
         return rows, np.select([rows < 0, stale], [UNMATCHED, STALE], MATCHED).astype(np.int8)
 
-    def values(self, columns: Sequence[Column]) -> dict[Column, Any]:
+    def values(self, columns: Sequence[Column]) -> dict[Any, Any]:
         """These joined columns, whole. They are read once in each process."""
         if (request := tuple(map(astuple, columns))) not in self._held and columns:
             theirs = [replace(c, name=self.names[match_column(c.name, list(self.names)) or ""]) for c in columns]
-            table = self._gather(theirs)
-            self._held[request] = {
-                Column(ours.name, key.kind): table.values(key)
-                for ours, column in zip(columns, theirs, strict=True)
-                for key in table.blocks[0].values
-                if key.name == column.name
-            }
+            table, held = self._gather(theirs), dict[Any, Any]()
+            for ours, column in zip(columns, theirs, strict=True):
+                read = [key for key in table.blocks[0].values if isinstance(key, Column) and key.name == column.name]
+                held |= {Column(ours.name, key.kind): table.values(key) for key in read}
+                if any((zoned := Instants(column.name)) in block.values for block in table.blocks):
+                    parts = [block.values.get(zoned, np.full(len(block), np.inf)) for block in table.blocks]
+                    held[Instants(ours.name)] = np.concatenate(parts)
+            self._held[request] = held
         return self._held.get(request, {})
 
     @reading_joined()
@@ -208,7 +206,9 @@ class JoinedPartition(Partition):
         for block in self.inner.read([*own, *lookup.keys]):
             rows, match = lookup.locate(block)
             values = {key: values for key, values in block.values.items() if key not in unasked}
-            values |= {key: pd.api.extensions.take(whole, rows, allow_fill=True) for key, whole in joined.items()}
+            for key, whole in joined.items():
+                blank = np.inf if isinstance(key, Instants) else None
+                values[key] = pd.api.extensions.take(whole, rows, allow_fill=True, fill_value=blank)
             yield replace(block, values=values | {lookup.match: match})
 
     def cells(self, header: Sequence[str]) -> Iterator[pd.DataFrame]:

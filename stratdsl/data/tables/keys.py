@@ -1,6 +1,7 @@
 """Columns that identify rows, compared as times or as labels."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ import pandas as pd
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels.matching import ordered
 from stratdsl.data.readers import Source, label_text, match_column
+from stratdsl.data.readers.times import from_days
+from stratdsl.data.time.zones import Zones, has_zone, instants
 from stratdsl.errors import StratError, listing, quote, suggest
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key
@@ -63,9 +66,16 @@ class Gathered:
             return pd.api.types.union_categoricals(parts)
         return pd.api.types.union_categoricals(parts, ignore_order=True)
 
-    def ranked(self, column: Column) -> tuple[Array, Array]:
+    def zones(self, column: Column) -> Zones:
+        return Zones.among(Zones.of(block, column) for block in self.blocks if column.kind is Kind.TIME)
+
+    def instants(self, column: Column) -> Array:
+        """A column of times, in UTC where they have zones."""
+        return from_days(np.concatenate([instants(block, column) for block in self.blocks]))
+
+    def ranked(self, column: Column, as_instants: bool = False) -> tuple[Array, Array]:
         """Each row's place among the column's distinct values, or -1; and those values, in order."""
-        values = self.values(column)
+        values = self.instants(column) if as_instants else self.values(column)
         if not isinstance(values, pd.Categorical):
             return pd.factorize(values, sort=True)
         values = values.remove_unused_categories()
@@ -73,9 +83,9 @@ class Gathered:
         counts = np.bincount(values.codes[values.codes >= 0], minlength=len(values.categories))
         for label in values.categories[np.argsort(-counts, kind="stable")]:
             spellings.setdefault(label_key(label), label)
-        own = [spellings[label_key(label)] for label in values.categories]
-        levels = list(dict.fromkeys(own) if values.ordered else ordered(set(own)))
-        return np.append(pd.Index(levels).get_indexer(own), -1)[values.codes], np.array(levels, object)
+        labels = [spellings[label_key(label)] for label in values.categories]
+        levels = list(dict.fromkeys(labels) if values.ordered else ordered(set(labels)))
+        return np.append(pd.Index(levels).get_indexer(labels), -1)[values.codes], np.array(levels, object)
 
     def refuse_repeats(self, rows: Array, codes: Array, keys: Sequence[Column], cure: str) -> None:
         """`codes` is equal for those of `rows` that have the same keys."""
@@ -86,6 +96,43 @@ class Gathered:
         named = listing([f"{quote(key.name)} = {shown(self.values(key)[row])}" for key in keys], len(keys))
         more = f" ({repeated.sum():,} rows repeat an earlier one)" if repeated.sum() > 1 else ""
         raise StratError(f"{self.place(row)} repeats {named}, from {self.place(first)}{more}; {cure}")
+
+
+class TimeKey:
+    """How the data's key is compared with the joined file's: as instants, by day, or as it is written."""
+
+    def __init__(self, source: Source, ours: Column, table: Gathered, theirs: Column) -> None:
+        self._column, file, data = ours, table.zones(theirs), Zones()
+        self.daily = ours.kind is Kind.TIME and file.daily
+        if file.zoned or not file.daily:
+            # The data streams, so it is judged by the first block of each of its files.
+            firsts = {id(part.table): part for part in reversed(source.partitions())}
+            blocks = (block for part in reversed(firsts.values()) for block in islice(part.read([ours]), 1))
+            data = Zones.among(Zones.of(block, ours) for block in blocks)
+        both = Zones.among([data, file])
+        self.by_instant = not file.daily and not both.unzoned
+        plain_dates = data.daily and not data.zoned
+        self.notes = [] if file.daily else (file if plain_dates else both).doubts(ours.name)
+        self._midnights = None  # the instants at which the file's days begin, and the same by its clock
+        if file.daily and both.are_instants:
+            starts, rows = np.unique(table.instants(theirs), return_index=True)
+            starts, days = starts[~np.isnat(starts)], table.values(theirs)[rows][~np.isnat(starts)]
+            in_one_zone = len(days) and np.ptp(days - starts) <= np.timedelta64(1, "h")
+            self._midnights = (starts, days) if in_one_zone else None
+
+    def of(self, block: Block) -> Array:
+        """The data's keys. A row of a daily file stands for its whole day, in the file's zone."""
+        values, column = block.values[self._column], self._column
+        if self.by_instant or self._midnights:
+            values = from_days(np.where(has_zone(block, column), instants(block, column), np.nan))
+        if self._midnights:
+            starts, days = self._midnights
+            later = np.searchsorted(starts, values, "right")
+            values = values + (days - starts)[np.maximum(later - 1, 0)]
+            # A day of 25 hours ends only when the next begins.
+            next_day = np.append(days, np.datetime64("9999-01-01"))[later]
+            values = np.minimum(values, next_day - np.timedelta64(1, "us"))
+        return values.astype("datetime64[D]").astype(values.dtype) if self.daily else values
 
 
 def shown(value: object) -> str:

@@ -1,5 +1,6 @@
 """The `reshape` statement: a long table, with a row for each cell, as a wide one."""
 
+import datetime
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,9 +11,10 @@ import pandas as pd
 
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels.misspellings import near_labels
-from stratdsl.data.readers import FileOptions, Source, label_text, match_column
+from stratdsl.data.readers import FileOptions, Source, label_text, match_column, read_cells
 from stratdsl.data.readers.frames import FrameTable
 from stratdsl.data.readers.names import fold
+from stratdsl.data.readers.times import is_week
 from stratdsl.data.tables.keys import Gathered, approve, combined, find
 from stratdsl.data.tables.sources import Name, Names
 from stratdsl.errors import StratError, listing, plural, quote
@@ -51,7 +53,8 @@ class Wide:
         values = [Column(find(source, name), Kind.NUMBER, takes_complex=True) for name in self.values]
         purpose = f"reshaping {source.name}"
         long = Gathered(source, [*keys, label, *values], purpose, "save it as a wide table, which is streamed")
-        ranked, (columns, labels) = [long.ranked(key) for key in keys], long.ranked(label)
+        zones = {key: long.zones(key) for key in keys}
+        ranked, (columns, labels) = [long.ranked(key, zones[key].are_instants) for key in keys], long.ranked(label)
         used = np.flatnonzero((columns >= 0) & np.logical_or.reduce([codes >= 0 for codes, _ in ranked]))
         lacking = f"{quote(label.name)} or {quote(keys[0].name)}"
         if not len(used):
@@ -73,7 +76,12 @@ class Wide:
         cells = np.full((len(values), shape[1], shape[0]), np.nan, numbers.dtype)
         cells[:, columns, rows] = numbers
         firsts = used[np.unique(rows, return_index=True)[1]]
-        heads = {key.name: _taken(levels, own[firsts]) for key, (own, levels) in zip(keys, ranked, strict=True)}
+        heads = {
+            key.name: _taken(
+                _with_zones(long, key, codes, levels) if zones[key].are_instants else levels, codes[firsts]
+            )
+            for key, (codes, levels) in zip(keys, ranked, strict=True)
+        }
         frame = pd.concat([pd.DataFrame(heads), pd.DataFrame(cells.reshape(len(names), -1).T, columns=names)], axis=1)
         absent = [name for name in fitted if not match_column(name, list(frame.columns))]
         absent = absent if any(match_column(name, names) for name in fitted) else []
@@ -81,6 +89,7 @@ class Wide:
         table.name, table.unit = source.name, "reshaped row"
         skipped = len(long) - len(used)
         table.notes = source.notes + [f"reshaping left out {plural(skipped, 'row')} without {lacking}"] * bool(skipped)
+        table.notes += [note for key in keys for note in zones[key].doubts(key.name)]
         if absent:
             shown = listing([quote(name) for name in absent], 3)
             table.notes += [f"{source.name} has no row for {shown}, so those cells are missing"]
@@ -95,7 +104,22 @@ class Wide:
 
 def _key(source: Source, name: str) -> Column:
     name = find(source, name)
-    return Column(name, Kind.TIME if source.holds_times(name) else Kind.LABEL)
+    # Weeks keep their names, which sort as they are.
+    dated = source.holds_times(name) and not is_week(next(read_cells(source))[name].iloc[0])
+    return Column(name, Kind.TIME if dated else Kind.LABEL)
+
+
+def _with_zones(long: Gathered, key: Column, codes: Array, instants: Array) -> Array:
+    """Each of the instants in the zone of its rows, or all in UTC if the rows of some instant differ in that."""
+    seconds = (long.values(key) - instants[codes])[codes >= 0] / np.timedelta64(1, "s")
+    offsets, written = np.zeros(len(instants)), np.empty(len(instants), object)
+    offsets[codes[codes >= 0]] = seconds = np.round(seconds)
+    if (offsets[codes[codes >= 0]] != seconds).any():
+        offsets[:] = 0
+    for offset in np.unique(offsets):
+        zone = datetime.timezone(datetime.timedelta(seconds=offset))
+        written[offsets == offset] = pd.DatetimeIndex(instants[offsets == offset], tz="UTC").tz_convert(zone).array
+    return written
 
 
 def _taken(levels: Array, codes: Array) -> Array:
