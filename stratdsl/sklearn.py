@@ -12,6 +12,7 @@ from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels.matching import positions
 from stratdsl.data.readers import convert_values, match_column
+from stratdsl.data.readers.frames import as_frame
 from stratdsl.errors import StratError, listing, quote, require
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.tree import Call, Name
@@ -90,7 +91,7 @@ class StratifiedModel(BaseEstimator):
         if structured or (isinstance(x, Mapping | pd.Series | list) and not scipy.sparse.issparse(x)):
             x = pd.DataFrame(x)
         elif hasattr(x, "to_pandas"):
-            x = pd.DataFrame(x.to_pandas())
+            x = as_frame(x) if hasattr(x, "columns") else pd.DataFrame(x.to_pandas())
         elif isinstance(x, np.ndarray) and x.dtype.kind == "c" and self._program().plan(self.params).loss.takes_complex:
             x = pd.DataFrame(x)  # which `check_array` would refuse
         if not isinstance(x, pd.DataFrame):
@@ -129,10 +130,7 @@ class StratifiedModel(BaseEstimator):
         """`names` are for a y that does not name several columns itself."""
         if y is None:
             return frame
-        if not isinstance(y, pd.DataFrame | pd.Series | Mapping | list):
-            y = np.asarray(y)
-            y = column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
-        given = pd.DataFrame(y)
+        given = _y_frame(y)
         check_consistent_length(frame, given)
         targets = _own_names(given) or names
         if len(targets) != given.shape[1]:
@@ -144,6 +142,7 @@ class StratifiedModel(BaseEstimator):
         frame = self._features(X, reset=True, supervised=y is not None)
         program = self._program(list(frame.columns))
         loss = program.plan(self.params).loss
+        y = None if y is None else _y_frame(y)
         frame = self._with_targets(frame, y, _targets(loss))
         if y is not None:
             program = _with_given_targets(program, _targets(loss), self.params)
@@ -158,7 +157,7 @@ class StratifiedModel(BaseEstimator):
         except StratError as error:
             raise StratError(f"{error}\nnote: X has only 1 sample") if len(frame) == 1 else error from None
         self.fit_ = fit if sample_weight is None else _weighted_fit(fit, loss.weights)
-        self._y_names = _own_names(pd.DataFrame(y)) if isinstance(y, pd.DataFrame | Mapping) else []
+        self._y_names = [] if y is None else _own_names(y)
         if self._loss.label is not None:
             self.classes_ = _classes(frame, self._loss)
         return self
@@ -226,6 +225,16 @@ def _with_given_targets(program: Program, targets: list[str], params: Mapping[st
             f"the model derives {quote(derived[0])} from X; leave out y, or give that target its own `let`"
         )
     return program
+
+
+def _y_frame(y: Any) -> pd.DataFrame:
+    """Convert y, and keep any names that its columns have."""
+    if isinstance(y, pd.DataFrame | pd.Series | Mapping | list):
+        return pd.DataFrame(y)
+    if hasattr(y, "to_pandas") and hasattr(y, "columns"):
+        return as_frame(y)
+    y = np.asarray(y)
+    return pd.DataFrame(column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y)
 
 
 def _is_named(frame: pd.DataFrame) -> bool:

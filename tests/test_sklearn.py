@@ -125,3 +125,15 @@ def test_sample_weight(own):
     squares = (predicted - data.y) ** 2
     assert ours.score(x, data.y, extra) == pytest.approx(-np.sqrt(np.average(squares, weights=total)))
     assert ours.score(x, data.y) == pytest.approx(-np.sqrt(np.average(squares, weights=data.w if own else None)))
+
+
+@pytest.mark.parametrize("kind", ["arrow", "records", "dicts"])
+def test_the_columns_of_any_y_that_has_names_go_by_them(kind):
+    data = table()
+    y = data[["y2", "y"]]
+    forms = {"arrow": pytest.importorskip("pyarrow").table(y), "records": y.to_records(index=False)}
+    given = forms.get(kind, y.to_dict("records"))
+    ours, expected = (StratifiedModel("loss squared([y, y2], a)").fit(data[ABC], targets) for targets in (given, y))
+    np.testing.assert_allclose(ours.fit_.theta, expected.fit_.theta)
+    np.testing.assert_allclose(ours.predict(data[ABC]), expected.predict(data[ABC]))
+    assert ours.score(data[ABC], given) == pytest.approx(expected.score(data[ABC], y))

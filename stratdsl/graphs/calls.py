@@ -126,6 +126,7 @@ class Network(GraphCall):
     network: "nx.Graph"
     origin: str
     notes: tuple[str, ...] = ()
+    islands: int = 0  # how many more levels there are, which have no edges and which the file does not name
 
     def build(self, levels: Sequence[str]) -> Factor:
         import networkx as nx

@@ -39,7 +39,7 @@ def _is_parquet(path: AnyPath) -> bool:
 
 def check_table_path(path: AnyPath) -> None:
     check_writable(path)
-    if Path(path).suffix.lower() in (".xlsx", ".xls", ".npz", ".json", ".gz", ".zip"):
+    if Path(path).suffix.lower() in (".xlsx", ".xls", ".npz", ".json", ".gz", ".zip", ".dta", ".xpt", ".sas7bdat"):
         raise StratError(f"cannot write {printable(os.fspath(path))}: a table is written as .csv, .tsv or .parquet")
     if _is_parquet(path):
         require("pyarrow", "parquet", "Writing Parquet")

@@ -86,8 +86,9 @@ def test_a_first_column_that_may_count_the_rows(model):
         assert fit.warnings == []
 
 
-def test_a_gwt_file_may_hold_distances(model):
-    assert "if it holds distances" in solve(model("5\n1 2 30\n2 3 12.5\n4 5 7\n", "w.gwt"), DATA).warnings[0]
+@pytest.mark.parametrize("lines", ["1 2 30\n2 3 12.5\n4 5 7\n", "1 2 0.3\n2 3 0.125\n4 5 0.07\n"])
+def test_a_gwt_file_may_hold_distances(model, lines):
+    assert "if it holds distances" in solve(model("5\n" + lines, "w.gwt"), DATA).warnings[0]
 
 
 def test_a_square_edge_list_is_no_matrix_and_an_island_is_a_level(model):

@@ -4,9 +4,10 @@ import glob
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -16,6 +17,7 @@ from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.options import DETECT, FileOptions
 from stratdsl.data.readers.parquet import ParquetTable
 from stratdsl.data.readers.source import Source
+from stratdsl.data.readers.statistical import SIGNATURE, StatisticalTable
 from stratdsl.data.readers.streams import file_format, open_bytes, reading
 from stratdsl.data.readers.table import Table
 from stratdsl.errors import StratError, listing, nearest, printable, quote, require
@@ -64,26 +66,31 @@ def _open(path: Path, constants: dict[str, str], options: FileOptions, expected:
         return ParquetTable(path, name, constants, expected)
     if kind == "xlsx":
         return SheetTable(path, name, options, expected)
-    return _open_text(path, name, kind, options, expected)
+    with open_bytes(path, kind, name) as stream:
+        first_line = stream.readline(1 << 20)
+    if SIGNATURE.match(first_line):
+        return StatisticalTable(path, name, kind, options.encoding, expected)
+    return _open_text(partial(DelimitedTable, path, name, kind, expected=expected), first_line, options, expected)
 
 
-def _open_text(path: Path, name: str, compression: str, options: FileOptions, expected: Sequence[str]) -> Table:
+def _open_text(
+    read: Callable[[FileOptions], Table], first_line: bytes, options: FileOptions, expected: Sequence[str]
+) -> Table:
     """An output has its own separator, and names on its first line, whatever the model states of its data's layout."""
     if options.separator is None and options.header is None:
-        return DelimitedTable(path, name, compression, options, expected)
-    with open_bytes(path, compression, name) as stream:
-        first_line = stream.readline(1 << 20).decode("utf-8-sig", "replace").partition("\r")[0]
-    named = {fold(cell.strip('"\n')) for cell in re.split("[,;\t]", first_line)} & set(map(fold, expected))
-    as_output = replace(options, separator=None, header=1, skip=None if options.header == 0 else options.skip)
-    if options.header == 0 and any(re.fullmatch(r"column_\d+", cell) for cell in named):
-        options = as_output
-    elif options.header != 0 and named:
-        with suppress(StratError):
-            table = DelimitedTable(path, name, compression, options, expected)
-            if named & set(map(fold, table.header)):
-                return table
-        options = as_output
-    return DelimitedTable(path, name, compression, options, expected)
+        return read(options)
+    cells = re.split("[,;\t]", first_line.decode("utf-8-sig", "replace").partition("\r")[0])
+    named = {fold(cell.strip('"\n')) for cell in cells} & set(map(fold, expected))
+    as_output = replace(options, separator=None, header=1)
+    if options.header == 0:
+        has_names = any(re.fullmatch(r"column_\d+", name) for name in named)
+        return read(replace(as_output, skip=None) if has_names else options)
+    if not named:
+        return read(options)
+    with suppress(StratError):
+        if named & set(map(fold, (table := read(options)).header)):
+            return table
+    return read(as_output)
 
 
 def _find(pattern: str, base: Path, name: str) -> list[tuple[Path, dict[str, str]]]:

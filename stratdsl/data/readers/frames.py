@@ -14,7 +14,7 @@ from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.options import DETECT, FileOptions
 from stratdsl.data.readers.source import Source
 from stratdsl.data.readers.table import Batch, Span, Table
-from stratdsl.errors import StratError, printable
+from stratdsl.errors import StratError, printable, require
 from stratdsl.numerics.arrays import Array
 
 _SHORT = 10_000  # rows
@@ -78,15 +78,18 @@ def array_of(series: pd.Series | pd.Index) -> Any:
 
 def open_frame(frame: Any, options: FileOptions = DETECT, expected: Sequence[str] = ()) -> Source:
     """A pandas DataFrame, a dict of arrays, a structured array, or anything with `to_pandas()`."""
-    table = FrameTable(_as_frame(frame), expected)
+    table = FrameTable(as_frame(frame), expected)
     source = Source(table.name, [table], options)
     source.in_memory = True
     return source
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Any) -> pd.DataFrame:
+    """Convert any table with named columns, and keep every digit of its whole numbers."""
     if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+        converted = data.to_pandas()
+        is_arrow = hasattr(data, "__arrow_c_stream__") and isinstance(converted, pd.DataFrame)
+        data = _with_exact_integers(converted, data) if is_arrow else converted
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
@@ -100,6 +103,16 @@ def _as_frame(data: Any) -> pd.DataFrame:
         f"the data must have named columns, and a {type(data).__name__} has none; "
         "pass a pandas DataFrame, a dict of arrays or a structured array"
     )
+
+
+def _with_exact_integers(frame: pd.DataFrame, table: Any) -> pd.DataFrame:
+    """Arrow and polars convert whole numbers with gaps among them to floats, in which long identifiers merge."""
+    for place, (name, values) in enumerate(frame.items()):
+        if values.dtype == float and values.abs().max() >= 2**53:
+            arrow = require("pyarrow", "parquet", "reading an Arrow table").table(table)
+            column = arrow.column(str(name) if frame.columns.is_unique else place)
+            frame.isetitem(place, column.to_pandas(integer_object_nulls=True).to_numpy())
+    return frame
 
 
 def convert_values(values: Sequence[object], column: Column, options: FileOptions = DETECT) -> Array:

@@ -33,7 +33,12 @@ class ParquetTable(Table):
         self._implied = [(key, value) for key, value in implied.items() if key not in self._stored]
         levels = len(metadata.get("column_indexes") or ()) > 1
         labels = [_levels(field) if levels else field for field in self._stored]
-        self.header = column_names(labels, expected) + [trim(key) for key, _ in self._implied]
+        names = column_names(labels, expected) + [trim(key) for key, _ in self._implied]
+        # pandas stores an index after the columns, but it comes first in a frame and in a CSV file.
+        fields = [*self._stored, *(key for key, _ in self._implied)]
+        index = [str(i.get("name")) if isinstance(i, dict) else i for i in metadata.get("index_columns") or ()]
+        self._places = sorted(range(len(fields)), key=lambda place: fields[place] not in index)
+        self.header = [names[place] for place in self._places]
         self.has_rows = any(self._group_rows)
 
     @contextmanager
@@ -67,13 +72,14 @@ class ParquetTable(Table):
         if not self.has_rows:
             return
         groups = range(len(self._group_rows))[span.start : span.stop]
+        places = [self._places[column] for column in columns]
         # With no column at all there would be nothing to count rows by.
-        names = [self._stored[column] for column in columns if column < len(self._stored)] or self._stored[:1]
+        names = [self._stored[place] for place in places if place < len(self._stored)] or self._stored[:1]
         line = span.line
         with self._open() as file:
             for batch in file.iter_batches(self.batch_rows(glance), groups, list(dict.fromkeys(names))):
                 if batch.num_rows:
-                    cells = {column: self._cells(batch, column, column in numbers, line) for column in columns}
+                    cells = {c: self._cells(batch, self._places[c], c in numbers, line) for c in columns}
                     yield Batch(cells, np.arange(line, line + batch.num_rows))
                     line += batch.num_rows
 

@@ -19,6 +19,7 @@ _FORMATS = {
     "zip": rb"PK(\x03\x04|\x05\x06)",
     "parquet": rb"PAR1(?![ -~\t\r\n])",
 }
+_TABLES = ".csv", ".tsv", ".dta", ".xpt", ".sas7bdat"
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as .xlsx or CSV, with no password",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it, or compress it with gzip, bzip2, xz or zip",
@@ -52,7 +53,7 @@ def damaged(name: str, error: Exception) -> StratError:
 
 
 def file_format(path: Path, name: str) -> str:
-    """'parquet', 'xlsx', 'plain', or the compression of a text file. Content decides, since extensions lie."""
+    """'parquet', 'xlsx', 'plain', or the compression of another file. Content decides, since extensions lie."""
     with reading(name):
         with path.open("rb") as stream:
             head = stream.read(16)
@@ -86,7 +87,7 @@ def open_bytes(path: Path, compression: str, name: str) -> Iterator[IO[bytes]]:
 def _open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
     """The archive's one table, whatever notes and desktop litter were packed with it."""
     files = [m for m in archive.namelist() if not m.endswith("/") and not PurePosixPath(m).name.startswith(".")]
-    tables = [member for member in files if member.lower().endswith((".csv", ".tsv"))] or files
+    tables = [member for member in files if member.lower().endswith(_TABLES)] or files
     if len(tables) != 1:
         held = listing([quote(member) for member in tables]) or "no file"
         raise StratError(f"{name} holds {held}, where one table is needed; unpack it and name the files to read")

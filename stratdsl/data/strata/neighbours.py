@@ -15,6 +15,7 @@ from stratdsl.errors import StratError, plural, printable, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key, places
 
+GWT = "GWT file"
 _ROW_NUMBER = re.compile(r"column_1|unnamed: 0|#|[of]id_?|objectid|index|row|(row|edge|link)[ _.]?(id|no|number)")
 _FIRST_END = re.compile(r"from|source|src|focal|origin|start")
 _WEIGHT = re.compile(r"^w(t|gt|ij)?$|weight|strength|value|length|dist|count|flow|cost|similar|corr")
@@ -37,6 +38,7 @@ class Listing:
     notes: list[str] = field(default_factory=list)
     # A level missing from the file ends the run before any warning is shown, so that error tells these doubts too.
     caveats: list[str] = field(default_factory=list)
+    islands: int = 0  # the levels that the file counts but does not name
 
 
 def read_neighbours(path: str, options: FileOptions) -> Listing:
@@ -192,8 +194,8 @@ def _gal(name: str, lines: list[tuple[int, list[str]]]) -> Listing:
 
 def _gwt(name: str, lines: list[tuple[int, list[str]]]) -> Listing:
     """A header like a GAL file's, and then two labels and a weight on each line."""
-    listing = Listing("GWT file", [], [])
-    has_header = len(lines[0][1]) != 3 or not is_number(lines[0][1][2])
+    listing, header = Listing(GWT, [], []), lines[0][1]
+    has_header = len(header) != 3 or not is_number(header[2])
     for number, words in lines[has_header:]:
         try:
             a, b, weight = words
@@ -201,9 +203,7 @@ def _gwt(name: str, lines: list[tuple[int, list[str]]]) -> Listing:
         except ValueError:
             raise StratError(f"{name}, line {number}: expected two labels and a weight, as in `17 23 1.5`") from None
         listing.links.append(link)
-    if len(weights := {link.weight for link in listing.links}) > 1 and max(weights) > 1:
-        listing.notes.append(
-            f"the third column of {name} is read as weights, so larger numbers couple more strongly; if it holds "
-            "distances, save the file with their inverses, or as GAL"
-        )
+    if has_header and (stated := header[len(header) > 1]).isdecimal():
+        listed = {label_key(end) for link in listing.links for end in (link.a, link.b)}
+        listing.islands = max(int(stated) - len(listed), 0)
     return listing

@@ -9,7 +9,7 @@ from typing import Any
 import networkx as nx
 
 from stratdsl.data.readers import FileOptions, label_text
-from stratdsl.data.strata.neighbours import Link, read_neighbours
+from stratdsl.data.strata.neighbours import GWT, Link, read_neighbours
 from stratdsl.errors import StratError, printable, quote
 from stratdsl.graphs.calls import Edges, Network, add_edge
 from stratdsl.numerics.grouping import label_key
@@ -25,8 +25,15 @@ def read_edges(call: Edges) -> Network:
     network = _undirected(listing.nodes, listing.links, printable(call.file), notes)
     if not network:
         raise StratError(f"{printable(call.file)} lists no edges")
+    weights = {(a, b): weight for a, b, weight, _ in listing.links if a != b}
+    if listing.kind == GWT and len(set(weights.values())) > 1 and not _row_standardized(weights):
+        notes.append(
+            f"the third column of {printable(call.file)} is read as weights, so larger numbers couple more strongly; "
+            "if it holds distances, as GeoDa writes them, save the file as GAL, or as an edge list of their inverses"
+        )
     caveats = "".join(f" ({caveat})" for caveat in listing.caveats)
-    return Network(call.strata, network, f"the {listing.kind} {printable(Path(call.file).name)}{caveats}", tuple(notes))
+    origin = f"the {listing.kind} {printable(Path(call.file).name)}{caveats}"
+    return Network(call.strata, network, origin, tuple(notes), listing.islands)
 
 
 def _for_edges(message: str) -> str:

@@ -143,3 +143,18 @@ def test_choosing_a_sheet(workbook, collect):
     for sheet, message in problems.items():
         with pytest.raises(StratError, match=message):
             open_files(path, FileOptions(sheet=sheet), ["x"])
+
+
+def test_long_identifiers_with_a_gap_stay_apart_in_an_arrow_table(collect):
+    table = pytest.importorskip("pyarrow").table({"id": [10**18 + 1, None, 10**18 + 2], "x": [1e300, None, 1]})
+    read = collect(open_frame(table), id="label", x="number")
+    assert (read["id"], read["x"]) == ([str(10**18 + 1), None, str(10**18 + 2)], [1e300, None, 1])
+
+
+@pytest.mark.parametrize("index", [["day", "code"], "position"])
+def test_an_index_comes_first_in_parquet_as_in_the_frame(frame, tmp_path, collect, index):
+    frame = frame.rename_axis(index) if index == "position" else frame.set_index(index)
+    frame.to_parquet(tmp_path / "rows.parquet")
+    source = open_files(tmp_path / "rows.parquet")
+    assert source.header == open_frame(frame).header
+    assert collect(source, **KINDS) == collect(open_frame(frame), **KINDS)
