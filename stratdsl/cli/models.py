@@ -18,7 +18,7 @@ from stratdsl.fit.record import Record
 from stratdsl.fit.words import summary
 from stratdsl.language.rewrite import rewrite
 from stratdsl.solvers.problem import CONVERGED
-from stratdsl.support.files import check_writable, note_input, replacing, strict_json
+from stratdsl.support.files import check_writable, note_input, protecting, replacing, strict_json
 from stratdsl.support.tables import check_table_path, write_table
 from stratdsl.workflows import solve as solving
 from stratdsl.workflows.request import Request
@@ -51,7 +51,10 @@ def tune(arguments: Namespace) -> int:
             "a checkpoint holds one solve, and `tune` takes many; write its choice with --write, and give "
             "--checkpoint to `solve` on that model"
         )
-    program = Program.read(arguments.model)
+    with protecting(set()):  # `--write` may put the chosen values into the model's own file, but `--out` may not
+        program = Program.read(arguments.model)
+        if arguments.out is not None:
+            check_writable(arguments.out)
     request = _request(program, arguments)
     if arguments.write is not None:
         check_writable(arguments.write)

@@ -65,6 +65,7 @@ READ = ["part2.csv", "link.csv", "hard.csv", "other/1.csv", "edges1.csv", "zeros
 def test_no_command_replaces_a_file_that_it_reads(run, inputs):
     flags = ["solve m.strat --out", "tune m.strat --out", "tune m.strat --write", "backtest m.strat --out"]
     lines = [f"{flag} {name}" for flag in flags for name in READ]
+    lines.remove("tune m.strat --write m.strat")  # which changes only the values that were to be chosen
     for command in ("predict", "sample", "impute"):
         lines += [f"{command} f.npz part*.csv --out {name}" for name in ("link.csv", "other/1.csv", "fit.csv")]
         lines += [f"{command} f.npz parts --out parts/0.parquet"]
@@ -106,6 +107,7 @@ LAYOUTS = {
     "utf-16": (', encoding = "utf-16"', {"encoding": "utf-16"}),
     "gb18030": (', encoding = "gb18030"', {"encoding": "gb18030"}),
     "dates": (', dates = "day_first"', {"date_format": "%d/%m/%Y"}),
+    "codes": (', na = [-999, "--"]', {"na_rep": "--"}),
     "header": (", header = 3, skip = 1", {}),
     "no header": (", header = 0, skip = 2", {"header": False}),
 }
@@ -139,7 +141,8 @@ def test_outputs_are_read_back_as_the_data_was(run, layout):
             assert run(*command.split()[:1], "f.npz", "d.csv", *command.split()[1:], "--out", path).status == 0
             scored = fit.score(path)
             assert (scored["rows"], scored["nll"]) == (60, pytest.approx(fit.score(expected)["nll"], rel=1e-12))
-    assert run("check", "m.strat", "--data", "o.csv", "--json").json["row_counts"]["read"] == 60
+    again = stratdsl.load("m.strat").solve("o.tsv", tol=0.01)
+    assert again.to_frame().equals(fit.to_frame())
 
 
 def test_numbers_are_written_one_way_whichever_way_each_file_has_them(run):

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -36,11 +37,13 @@ from stratdsl.data.readers.table import THREADS, Batch, Span, Table
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.ahead import ahead
+from stratdsl.support.tables import unguarded
 
 CHUNK_BYTES = 4 << 20
 SPAN_BYTES = 32 << 20
 GLANCE_BYTES = 128 << 10
 HEAD_BYTES = 32 << 10
+_GUARD = re.compile(rb"'\s*[-+=@]")
 _HEAD_LINES = 30
 _SCAN_BYTES = 1 << 20
 _COMMON_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", "?"]
@@ -64,7 +67,8 @@ class DelimitedTable(Table):
         if layout is None:
             raise no_header(self.name, self.unit, options)
         header, self.separator = layout.header, layout.separator
-        self.header, self._fields, self.first_rows = header.names, header.fields, layout.rows[header.row :][:20]
+        self.header = list(map(unguarded, header.names))
+        self._fields, self.first_rows = header.fields, layout.rows[header.row :][:20]
         self.has_rows = bool("".join(text.split("\n")[header.last_line :]).strip(self.separator + ' \t"'))
         self._bare_na, self._na = quotes_labels(text, layout), [cell for cell in options.na if not is_number(cell)]
         width, separator = self._fields[-1] + 1, self.separator.encode()
@@ -200,7 +204,16 @@ class DelimitedTable(Table):
         pieces, footer = self._chunks(span, GLANCE_BYTES if glance else CHUNK_BYTES), self._rules.footer_line
         above = takewhile(lambda piece: not footer or piece[1] < footer, pieces)
         threads = 1 if glance or self.size < CHUNK_BYTES else THREADS.get()
-        yield from filter(None, ahead(lambda piece: self._batch(*piece, columns, numbers), above, threads))
+        yield from filter(None, ahead(lambda piece: self._unguarded(*piece, columns, numbers), above, threads))
+
+    def _unguarded(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> Batch | None:
+        """The batch, without the apostrophes that keep a spreadsheet from taking text for formulas."""
+        batch = self._batch(chunk, line, columns, numbers)
+        if batch and b"'" in chunk and _GUARD.search(chunk):
+            for column, cells in batch.cells.items():
+                if cells.dtype.kind not in "biuf":
+                    batch.cells[column] = np.fromiter(map(unguarded, cells), object, len(cells))
+        return batch
 
     def _batch(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> Batch | None:
         """Numbers straight from a parser where it reads them all, and text for every other column."""

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -24,6 +25,8 @@ from stratdsl.errors import StratError, listing, quote, require, suggest
 NumberedRow = tuple[int, Sequence[Any]]
 _BATCH_ROWS = 50_000  # cells are Python objects here, several times the size of an array's
 _COPIED_ROWS = 1000
+_ASIAN_DATES = {*range(27, 37), *range(50, 59), *range(71, 79), 81}  # Chinese, Japanese, Korean and Thai
+_ESCAPED = re.compile(r"_x(00[0-9A-Fa-f]{2})_")
 _DRIFT = 200_000  # microseconds; a million additions of 1/24 stray less
 
 
@@ -88,6 +91,9 @@ class SheetTable(Table):
             with self._path.open("rb") as stream:
                 with warnings.catch_warnings(action="ignore"):
                     book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+                # openpyxl does not know that these built-in formats show dates.
+                styles = enumerate(book._cell_styles)
+                book._date_formats = {*book._date_formats, *(i for i, s in styles if s.numFmtId in _ASIAN_DATES)}
                 yield book
         except (StratError, MemoryError):
             raise
@@ -138,7 +144,12 @@ class SheetTable(Table):
 
 def _rows(sheet: Any) -> Iterator[NumberedRow]:
     sheet.reset_dimensions()  # some programs record the wrong ones
-    return _numbered(sheet.iter_rows(values_only=True))
+    return _numbered(list(map(_unescaped, row)) for row in sheet.iter_rows(values_only=True))
+
+
+def _unescaped(cell: Any) -> Any:
+    """Excel saves a character that XML cannot hold, such as a carriage return, as _x000D_."""
+    return _ESCAPED.sub(lambda match: chr(int(match[1], 16)), cell) if isinstance(cell, str) else cell
 
 
 def _numbered(rows: Iterable[Sequence[Any]]) -> Iterator[NumberedRow]:

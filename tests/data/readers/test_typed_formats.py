@@ -158,3 +158,18 @@ def test_an_index_comes_first_in_parquet_as_in_the_frame(frame, tmp_path, collec
     source = open_files(tmp_path / "rows.parquet")
     assert source.header == open_frame(frame).header
     assert collect(source, **KINDS) == collect(open_frame(frame), **KINDS)
+
+
+@pytest.mark.parametrize("code", [27, 31, 36, 55, 58])
+def test_east_asian_formats_show_dates(workbook, collect, code):
+    book = pytest.importorskip("openpyxl").load_workbook(path := workbook(a=[["day", "x"], [43833, 1], [43834, 2]]))
+    for cell in book.active["A"][1:]:
+        cell.number_format = "0.0"
+        cell._style.numFmtId = code
+    book.save(path)
+    assert collect(open_files(path), day="time")["day"] == ["2020-01-03", "2020-01-04"]
+
+
+def test_escaped_characters_in_a_workbook(workbook, collect):
+    path = workbook(a=[["the_x000D_\nsite", "x"], ["North_x000D_\n", 1], ["a_x_b", 2]])
+    assert collect(open_files(path), **{"the site": "label"})["the site"] == ["North", "a_x_b"]
