@@ -5,11 +5,13 @@ Each factor is kept at unit weight, so that one object serves every trial of a s
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from stratdsl.graphs.spectrum import largest_eigenpairs
 from stratdsl.numerics.arrays import Array
 
 if TYPE_CHECKING:
@@ -97,12 +99,35 @@ class Factor(ABC):
         vectors = self.eigenvectors
         return [(np.ascontiguousarray(vectors, t), np.ascontiguousarray(vectors.T, t)) for t in ("f8", "f4")]
 
+    @property
+    def nullity(self) -> int:
+        """The dimension of the null space."""
+        return int(self.components.max()) + 1
+
+    def null_vectors(self, count: int) -> Array:
+        """(size, count) the first of the orthonormal eigenvectors whose eigenvalue is zero."""
+        return (self.components[:, None] == np.arange(count)) / np.sqrt(np.bincount(self.components)[:count])
+
     def smoothest(self, count: int) -> tuple[Array, Array]:
         """The `count` lowest eigenvalues, ascending, and their (size, count) eigenvectors."""
-        order = np.argsort(self.eigenvalues, kind="stable")[:count]
+        nulls = min(self.nullity, count)
+        values, vectors = self.smoothest_curves(count - nulls)
+        return np.r_[np.zeros(nulls), values], np.c_[self.null_vectors(nulls), vectors]
+
+    def smoothest_curves(self, count: int) -> tuple[Array, Array]:
+        """The same, outside the null space."""
+        if not self.spectral and 2 * count < self.size - self.nullity:
+            shift, inverse = self.shifted_inverse()
+            inverses, vectors = largest_eigenpairs(inverse, self.size, count)
+            return np.maximum(1 / inverses - shift, 1e-7 * shift), vectors
+        order = np.argsort(self.eigenvalues, kind="stable")[self.nullity : self.nullity + count]
         picks = np.zeros((1, self.size, len(order)))
         picks[0, order, np.arange(len(order))] = 1
         return self.eigenvalues[order], self.backward(picks)[0]
+
+    def shifted_inverse(self) -> tuple[float, Callable[[Array], Array]]:
+        """For a factor that is not `spectral`: a small s, and (L + s I)⁻¹ on (size, columns) outside the null space."""
+        raise NotImplementedError
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
@@ -225,8 +250,8 @@ class IrregularFactor(Factor):
 
     @cached_property
     def edges(self) -> tuple[Array, Array, Array]:
-        found = [edge for edge in self._network.edges(data="weight", default=1.0) if edge[0] != edge[1] and edge[2]]
-        table = np.array(found, float).reshape(-1, 3)
+        edges = self._network.edges(data="weight", default=1.0)
+        table = np.array([(a, b, weight) for a, b, weight in edges if a != b and weight], float).reshape(-1, 3)
         return table[:, 0].astype(np.intp), table[:, 1].astype(np.intp), table[:, 2]
 
     def apply(self, x: Array) -> Array:
@@ -252,14 +277,9 @@ class IrregularFactor(Factor):
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
-        return self._with_exact_null_space(*np.linalg.eigh(self.laplacian.toarray()))
-
-    def _with_exact_null_space(self, values: Array, vectors: Array) -> tuple[Array, Array]:
-        sizes = np.bincount(self.components)
-        nulls = min(len(sizes), len(values))
-        vectors[:, :nulls] = (self.components[:, None] == np.arange(nulls)) / np.sqrt(sizes[:nulls])
+        values, vectors = np.linalg.eigh(self.laplacian.toarray())
         values = np.maximum(values, 1e-16 * self.laplacian.diagonal().max())
-        values[:nulls] = 0
+        values[: self.nullity], vectors[:, : self.nullity] = 0, self.null_vectors(self.nullity)
         return values, vectors
 
     @property
@@ -270,12 +290,34 @@ class IrregularFactor(Factor):
     def eigenvectors(self) -> Array:
         return self._spectrum[1]
 
-    def smoothest(self, count: int) -> tuple[Array, Array]:
-        if self.spectral or 2 * count >= self.size:
-            return super().smoothest(count)
-        from scipy.sparse.linalg import eigsh
+    def component_means(self, x: Array) -> Array:
+        """(size, columns), with each node's value replaced by the mean of its component's."""
+        return (self._averages @ x)[self.components]
 
-        start = np.random.default_rng(0).standard_normal(self.size)
-        values, vectors = eigsh(self.laplacian, count, sigma=-1e-9 * self.laplacian.diagonal().max(), v0=start)
-        order = np.argsort(values)
-        return self._with_exact_null_space(values[order], vectors[:, order])
+    @cached_property
+    def _averages(self) -> Any:
+        return self.null_basis.multiply(1 / np.bincount(self.components)).T.tocsr()
+
+    def factorized(self, shift: float) -> Callable[[Array], Array]:
+        """(L + shift I)⁻¹ on (size, columns). Without a shift, one node of each component is held at zero."""
+        import scipy.sparse
+        from scipy.sparse.linalg import splu
+
+        diagonal = np.full(self.size, shift)
+        if shift == 0:
+            diagonal[np.unique(self.components, return_index=True)[1]] = self.laplacian.diagonal().max()
+        matrix = (self.laplacian + scipy.sparse.diags_array(diagonal)).tocsc()
+        # Such a graph's supernodes are narrow, so the default panels would be mostly zeros.
+        symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        return splu(matrix, "MMD_AT_PLUS_A", relax=1, panel_size=4, **symmetric).solve
+
+    def shifted_inverse(self) -> tuple[float, Callable[[Array], Array]]:
+        """The shift keeps an edge of almost no weight from swamping the other eigenvalues with its rounding."""
+        shift = 1e-9 * self.laplacian.diagonal().max()
+        solve = self.factorized(shift)
+
+        def inverse(x: Array) -> Array:
+            solved = solve(x - self.component_means(x))
+            return solved - self.component_means(solved)
+
+        return shift, inverse

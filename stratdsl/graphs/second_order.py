@@ -1,5 +1,6 @@
 """Factors whose operator is D'D, for the second differences D along a path or a cycle. Their edges join neighbours."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -80,6 +81,13 @@ class SecondOrderPath(Factor):
         lines = np.column_stack([np.ones(self.size), np.linspace(-1, 1, self.size)])
         return lines / np.linalg.norm(lines, axis=0)
 
+    @property
+    def nullity(self) -> int:
+        return 2
+
+    def null_vectors(self, count: int) -> Array:
+        return self.lines[:, :count]
+
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         """From the SVD of D, since the least eigenvalues, about (4.7 / size)⁴, are too small for `eigh` of D'D."""
@@ -102,11 +110,5 @@ class SecondOrderPath(Factor):
         sums = np.pad(sums, ((2, 0), (0, 0))).cumsum(axis=0).cumsum(axis=0)
         return sums - self.lines @ (self.lines.T @ sums)
 
-    def smoothest(self, count: int) -> tuple[Array, Array]:
-        if self.spectral or 2 * count >= self.size:
-            return super().smoothest(count)
-        from scipy.sparse.linalg import LinearOperator, eigsh
-
-        inverse = LinearOperator((self.size,) * 2, lambda x: self.pseudo_inverse(x.reshape(-1, 1)), dtype=float)
-        values, vectors = eigsh(inverse, count, v0=np.random.default_rng(0).standard_normal(self.size))
-        return np.r_[0, 0, 1 / values[::-1]][:count], np.column_stack([self.lines, vectors[:, ::-1]])[:, :count]
+    def shifted_inverse(self) -> tuple[float, Callable[[Array], Array]]:
+        return 0.0, self.pseudo_inverse

@@ -4,9 +4,7 @@ import threading
 from weakref import WeakValueDictionary
 
 import numpy as np
-import scipy.sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from stratdsl.graphs.factors import IrregularFactor
 from stratdsl.graphs.second_order import SecondOrderPath
@@ -19,14 +17,8 @@ _FACTORED_NODES = 1_500_000
 
 class _Factorization:
     def __init__(self, factor: IrregularFactor, shift: float) -> None:
-        self._factor, laplacian = factor, factor.laplacian  # held, so that its id stays its own
-        diagonal = np.full(factor.size, shift)
-        if shift == 0:
-            diagonal[np.unique(factor.components, return_index=True)[1]] = laplacian.diagonal().max()
-        matrix = (laplacian + scipy.sparse.diags_array(diagonal)).tocsc()
-        # Such a graph's supernodes are narrow, so the default panels would be mostly zeros.
-        symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        self.solve = splu(matrix, "MMD_AT_PLUS_A", relax=1, panel_size=4, **symmetric).solve
+        self._factor = factor  # held, so that its id stays its own
+        self.solve = factor.factorized(shift)
 
 
 _IN_USE: WeakValueDictionary[tuple[int, int, float], _Factorization] = WeakValueDictionary()
@@ -42,9 +34,7 @@ class ShiftedSystems:
     """pinv(shift_j I + scale_j L) for many j."""
 
     def __init__(self, factor: IrregularFactor, shifts: Array, scales: Array) -> None:
-        self._laplacian, self._labels = factor.laplacian, factor.components
-        nodes = np.arange(factor.size)
-        self._averages = scipy.sparse.csr_array((1 / np.bincount(self._labels)[self._labels], (self._labels, nodes)))
+        self._factor, self._laplacian = factor, factor.laplacian
         self._inverse_shifts = reciprocal(shifts)[:, None]
         self._coupled = np.flatnonzero(scales > 0)
         self._scales = scales[self._coupled, None]
@@ -57,7 +47,7 @@ class ShiftedSystems:
         self._groups = [(np.flatnonzero(nearby == shift), _factorization(factor, shift)) for shift in np.unique(nearby)]
 
     def _means(self, rows: Array) -> Array:
-        return (self._averages @ rows.T).T[:, self._labels]
+        return self._factor.component_means(rows.T).T
 
     def _factored_solve(self, rows: Array) -> Array:
         solved = np.empty_like(rows)

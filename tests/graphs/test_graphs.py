@@ -200,3 +200,28 @@ def test_large_factors(coupling):
     assert_certified(by_fft)
     assert_certified(by_factorization)
     assert by_factorization.objective == pytest.approx(by_fft.objective, abs=6e-3)
+
+
+def with_copies(piece, copies):
+    return nx.disjoint_union_all([nx.grid_2d_graph(9, 9), *[piece] * copies])
+
+
+@pytest.mark.parametrize(
+    ("network", "count"),
+    [
+        (with_copies(nx.empty_graph(1), 50), 56),
+        (with_copies(nx.empty_graph(1), 50), 20),
+        (with_copies(nx.path_graph(12), 30), 65),
+        (nx.balanced_tree(6, 3), 50),
+        (nx.star_graph(200), 40),
+        (nx.complete_graph(100), 30),
+        (nx.hypercube_graph(8), 40),
+    ],
+)
+def test_every_copy_of_a_repeated_eigenvalue_is_found(network, count):
+    factor = IrregularFactor(nx.convert_node_labels_to_integers(network))
+    factor.spectral = False
+    (values, vectors), laplacian = factor.smoothest(count), nx.laplacian_matrix(network).toarray()
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(laplacian)[:count], atol=1e-9)
+    np.testing.assert_allclose(laplacian @ vectors, vectors * values, atol=1e-7)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(count), atol=1e-7)
