@@ -286,3 +286,32 @@ def test_there_is_a_gradient_where_strata_differ_greatly_in_size():
         lower, upper, further = (program.plan({"w": 1e-4 * factor}, compiler.header) for factor in (0.9, 1.1, 1.2))
         wanted = runs.attempt(upper, None).loss - runs.attempt(lower, None).loss
         assert runs.attempt(plan, None, [further]).changes == pytest.approx([wanted], rel=0.1)
+
+
+def test_second_differences_choose_alike_with_and_without_eigenvectors():
+    random, chosen = np.random.default_rng(2), []
+    place = random.random(3000)
+    data = pd.DataFrame({"y": np.sin(2 * np.pi * place) / 2 + random.normal(size=3000)})
+    for levels in (500, 1500):
+        text = HEAD.replace("11", str(levels - 1)).replace("= w)", "= w, order = 2)") + "loss squared(y)"
+        fit = solve(text, data.assign(k=(place * levels).astype(int), fold=np.resize(["train", "validate"], 3000)))
+        assert fit.warnings == []
+        chosen.append(fit.params["w"] / levels**3)  # the weight on the integral of the squared second derivative
+    assert chosen[1] == pytest.approx(chosen[0], rel=0.5)
+
+
+def test_a_search_that_ends_at_a_limit_says_so_and_its_advice_goes_further():
+    """The validation rows have the opposite slope, so no ridge is too strong."""
+    x, noise = np.random.default_rng(0).normal(size=(2, 20_000))
+    trains = np.arange(len(x)) < 400
+    data = pd.DataFrame({"x": x, "y": np.where(trains, x, -x) + noise, "fold": np.where(trains, "train", "validate")})
+    text = "split column(fold)\nparam g = auto\nloss squared(y, x)\nregularize sum_squares(g)"
+    capped = solve(text, data)
+    (warning,) = capped.warnings
+    assert "upper end of what `auto` searched" in warning
+    assert validated(solve(text.replace("param g = auto", warning.split("`")[-2]), data)) < 0.9 * validated(capped)
+
+
+def test_a_search_that_runs_out_of_trials_says_so():
+    assert "limit of 1 trial;" in tune(GAUSSIAN, rows(), trials=1).warnings[-1]
+    assert tune(GAUSSIAN, rows()).warnings == []

@@ -27,15 +27,15 @@ def descend(
     """Minimize within the bounds, in at most `most` more evaluations, until less than `tol` is left to gain.
 
     `evaluate` gives the value, which may be infinite, and the gradient if there is one, as `first` does at x.
-    The caller keeps the best point. Returns False if the gradient was missing or misleading while there was more
-    to gain, so that another method should go on.
+    The caller keeps the best point. Returns False if there was more to gain: the evaluations ran out, or the gradient
+    was missing or misleading, so that another method should go on.
     """
     value, gradient = first
     if gradient is None:
         return False
     diagonal, radius = np.maximum(np.abs(gradient), tol / 10) / _FIRST_STEP, _LONGEST_STEP
     secants = deque[tuple[Array, Array]](maxlen=_MEMORY)
-    for _ in range(most):
+    for done in range(most + 1):
         hessian = np.diag(diagonal)
         for secant in secants:
             hessian = _updated(hessian, *secant)
@@ -44,18 +44,20 @@ def descend(
         # The model may be wrong about the curvature, so the gradient must be small too.
         if -(gradient @ step + step @ hessian @ step / 2) < tol and np.abs(gradient[free]).max(initial=0) < 3 * tol:
             return True
+        if done == most:
+            break
         next_value, next_gradient = evaluate(x + step)
         if next_gradient is not None:
             secants.append((step, next_gradient - gradient))
-            own = np.divide(next_gradient - gradient, step, out=diagonal.copy(), where=np.abs(step) > 1e-9)
-            diagonal = np.maximum(np.clip(own, diagonal / 4, diagonal * 4), tol / 10)
+            slopes = np.divide(next_gradient - gradient, step, out=diagonal.copy(), where=np.abs(step) > 1e-9)
+            diagonal = np.maximum(np.clip(slopes, diagonal / 4, diagonal * 4), tol / 10)
         if next_value < value:
             if next_gradient is None:
                 return bool(value - next_value < _SMALL_GAIN)
             x, value, gradient, radius = x + step, next_value, next_gradient, min(2 * radius, _LONGEST_STEP)
         elif (radius := np.abs(step).max() / 2) < _SHORTEST_STEP:
             return bool(-gradient @ step < max(3 * tol, _SMALL_GAIN))
-    return True
+    return False
 
 
 def _best_step(gradient: Array, hessian: Array, lo: Array, hi: Array) -> Array:

@@ -24,7 +24,8 @@ class Search:
         self._spans, self._evaluate = spans, evaluate
         self._scores: dict[tuple[float, ...], float] = {}
 
-    def run(self, start: Mapping[str, float], most: int) -> None:
+    def run(self, start: Mapping[str, float], most: int) -> bool:
+        """Whether the search settled within `most` trials."""
         from scipy.optimize import Bounds, minimize
         from scipy.stats import qmc
 
@@ -34,12 +35,13 @@ class Search:
         while not math.isfinite(min(self._scores.values())) and design.num_generated < most - 1:
             self._score(list(design.random(min(size + 1, most - 1 - design.num_generated))))
         if not math.isfinite(min(self._scores.values())) or len(self._scores) >= most:
-            return
+            return False
         radius = min(0.5, max([_FIRST_RADIUS] + [1 / (s.hi - s.lo) for s in self._spans.values() if s.whole]))
         options = {"initial_tr_radius": radius, "final_tr_radius": _LAST_RADIUS, "maxfev": most - len(self._scores)}
         cube = Bounds(np.zeros(size), np.ones(size))
-        minimize(self._compressed(), self._point(self._best), method="COBYQA", bounds=cube, options=options)
+        result = minimize(self._compressed(), self._point(self._best), method="COBYQA", bounds=cube, options=options)
         self._step_whole_numbers(most)
+        return bool(result.success)
 
     def _step_whole_numbers(self, most: int) -> None:
         """Rounding can hide a better neighbour from a method for smooth functions."""

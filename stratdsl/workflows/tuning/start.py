@@ -69,8 +69,8 @@ def starting_values(compiler: Compiler, plan_at: PlanAt, names: Sequence[str]) -
     wanted = np.log([_start(compiled, curvature, weight) for weight in weights])
 
     def logs(at: Mapping[str, float]) -> Array:
-        own = plan_at(at)
-        return np.log([max(weight.value(own), 1e-300) for weight in weights])
+        moved_plan = plan_at(at)
+        return np.log([max(weight.value(moved_plan), 1e-300) for weight in weights])
 
     for _ in range(2):  # one Gauss-Newton step is exact where weights are products of powers of the params
         here = logs(values)
@@ -93,7 +93,7 @@ def _start(compiled: Compiled, curvature: Curvature, weight: Weight) -> float:
         return 1.0
     entries = curvature.entries[-1:] if weight.argument == "scale" and not space.symmetric else curvature.entries
     stratum = math.exp(np.log(entries).mean()) * compiled.recipe.loss.pooled.weight / problem.graph.count
-    lowest = _lowest_eigenvalue(factor)
+    lowest = float(factor.smoothest_curves(1)[0][0])
     if isinstance(problem.coupling, EdgeNorm):
         # About the noise in a stratum's gradient, which is what an edge must hold to keep its ends equal.
         entries_in_norm = 1 if problem.coupling.entrywise else space.size
@@ -108,13 +108,6 @@ def factor_of(compiled: Compiled, name: str) -> Factor | None:
     return link[0] if link else None
 
 
-def _lowest_eigenvalue(factor: Factor) -> float:
-    """The least that is positive. For a large irregular graph, about that of a grid."""
-    if not factor.spectral:
-        return 2.5 * factor.mean_degree / factor.size
-    return float(factor.eigenvalues[factor.eigenvalues > 0].min())
-
-
 def _strength(compiled: Compiled, curvature: Curvature, term: Regularizer) -> float:
     """At which doubling a typical theta costs about as much as moving it by its error does in a few rows' loss."""
     datafit, space = compiled.problem.loss, compiled.problem.loss.space
@@ -125,7 +118,7 @@ def _strength(compiled: Compiled, curvature: Curvature, term: Regularizer) -> fl
         errors = space.unpack(np.sqrt(curvature.dispersion / curvature.entries)[None])
         typical = np.abs(curvature.theta) + errors * np.random.default_rng(0).uniform(0.5, 1.5, errors.shape)
     seen = typical if term.sees_border else space.penalized(typical)
-    bound = next((own for own in compiled.problem.regularizers if own == term), None)
+    bound = next((other for other in compiled.problem.regularizers if other == term), None)
     cost = abs(bound.value(2 * seen) - bound.value(seen)) / term.strength if bound else 0.0
     rows = _REGULARIZER_ROWS * (math.sqrt(compiled.recipe.count) if term.spans_strata else 1)
     weight = datafit.loss.pooled.weight / max(int(compiled.rows.sum()), 1)

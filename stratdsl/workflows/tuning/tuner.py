@@ -140,6 +140,7 @@ class _Tuner:
         self._folds = [(fold, self.folds) for fold in range(self.folds)] if self.folds else [None]
         self.start = {name: value for name, value in plan.params.items() if name in (*self.auto, *self._spans)}
         self._limits: dict[str, Span] = {}  # of the params that the descent moves
+        self._searched: dict[str, Span] = {}  # by the search without gradients, if that took over
         if self.auto:
             self._begin(plan, starting_values(compiler, self._plan_at, self.auto))
         self._run = _runner(compiler, self._plan_at(self.start), self.folds)
@@ -164,19 +165,31 @@ class _Tuner:
 
     def search(self, most: int, bar: Any) -> None:
         self._most, self._bar = most, bar
-        if not self.auto:
-            return Search(self._spans, self._scores).run(self.start, most)
-        descended, others = self._descend(self.start), self._spans.keys() - self._limits.keys()
-        if (others or not descended) and self._left:
-            best = self._best["params"]
-            spans = {name: Span(best[name] / _AROUND, best[name] * _AROUND) for name in self._limits} | self._spans
-            # Some trials are kept back for the weights, which the other params will have moved.
-            allowed = max(self._left * 3 // 4, 1) if descended else self._left
-            Search(spans, lambda settings: self._scores([best | own for own in settings])).run(best, allowed)
-            if descended and self._left and self._best["params"] != best:
-                self._descend(self._best["params"])
-        if math.isfinite(self._best["score"]):
+        settled = self._search_weights() if self.auto else Search(self._spans, self._scores).run(self.start, most)
+        if not settled and not self._left:
+            self.notes.append(
+                f"the search ended at its limit of {plural(most, 'trial')}; more may do better, as with "
+                f"`stratdsl tune --trials {2 * most}` (`trials={2 * most}` in Python)"
+            )
+        if self.auto and math.isfinite(self._best["score"]):
             self._test_factors()
+
+    def _search_weights(self) -> bool:
+        """Follow the gradient, and search without it if that fails or there are other params. True if it settled."""
+        descended, others = self._descend(self.start), self._spans.keys() - self._limits.keys()
+        if descended and not others:
+            return True
+        if not self._left:
+            return False
+        best = self._best["params"]
+        spans = {name: Span(best[name] / _AROUND, best[name] * _AROUND) for name in self._limits} | self._spans
+        self._searched = spans
+        # Some trials are kept back for the weights, which the other params will have moved.
+        allowed = max(self._left * 3 // 4, 1) if descended else self._left
+        settled = Search(spans, lambda settings: self._scores([best | moved for moved in settings])).run(best, allowed)
+        if descended and self._left and self._best["params"] != best:
+            return self._descend(self._best["params"])
+        return settled
 
     def conclude(self) -> Values:
         best = self._best
@@ -185,13 +198,10 @@ class _Tuner:
                 "singular": "a stratum is singular; add `shrink(...)` or a `box`, or allow stronger coupling"
             }.get(best["status"], "the solve did not converge; run `stratdsl solve` to see why")
             raise StratError(f"none of {plural(len(self.trials), 'trial')} gave a usable fit. In the first, {cause}")
-        for name, span in self._spans.items():
+        for name, span in (self._limits | self._searched | self._spans).items():
             if end := at_an_end(value := best["params"][name], span):
-                self.notes.append(
-                    f"the best {quote(name)}, {value:g}, is at the {end} end of its range {span.lo:g} .. {span.hi:g}; "
-                    "a wider range may do better"
-                )
-        counts = {sum(own.rows for own in trial) for trial in self._attempts if all(own.converged for own in trial)}
+                self.notes.append(self._at_an_end(name, value, end, span))
+        counts = {sum(fold.rows for fold in trial) for trial in self._attempts if all(fold.converged for fold in trial)}
         if len(counts) > 1:
             self.notes.append(
                 f"the trials were scored on different rows, from {min(counts):,} to {max(counts):,} of them, so the "
@@ -200,10 +210,20 @@ class _Tuner:
             )
         return best["params"]
 
+    def _at_an_end(self, name: str, value: float, end: str, span: Span) -> str:
+        place = f"the best {quote(name)}, {value:g}, is at the {end} end of"
+        if given := self._spans.get(name):
+            return f"{place} its range {given.lo:g} .. {given.hi:g}; a wider range may do better"
+        lo, hi = (value / 10, value * _AROUND) if end == "upper" else (value / _AROUND, value * 10)
+        return (
+            f"{place} what `auto` searched, {span.lo:.2g} .. {span.hi:.2g}; to search beyond it, write "
+            f"`param {name} = auto in {lo:.1g} .. {hi:.1g}`"
+        )
+
     def cross_validation(self) -> Tally | None:
         """The best trial again, beside each fold's own common model."""
         plan = self._plan_at(self._best["params"])
-        tallies = [own.tally for own in self._run([(plan, fold, None) for fold in self._folds]) if own.tally]
+        tallies = [done.tally for done in self._run([(plan, fold, None) for fold in self._folds]) if done.tally]
         return sum(tallies[1:], tallies[0]) if len(tallies) == len(self._folds) else None
 
     @property
@@ -255,7 +275,7 @@ class _Tuner:
             name: changed_weights(start, self._plan_at(self.start | {name: 2 * self.start[name]})) for name in self.auto
         }
         for factor in start.graphs:
-            if not (names := [name for name in self.auto if any(own.owner == factor for own in changed[name])]):
+            if not (names := [name for name in self.auto if any(weight.owner == factor for weight in changed[name])]):
                 continue
             best, call = self._best, start.graphs[factor]
             plan: Plan = self._plan_at(best["params"])
@@ -283,23 +303,23 @@ class _Tuner:
 
     def _evaluate(self, settings: list[Values], varied: Sequence[str] = ()) -> list[list[Attempt]]:
         """Adds a trial for each setting, with the derivatives in the `varied` params."""
-        plans, jobs, found = [self._checked(values) for values in settings], [], []
+        plans, jobs, by_trial = [self._checked(values) for values in settings], [], []
         for values, plan in zip(settings, plans, strict=True):
             perturbed = [self._checked(values | {name: _PERTURBATION * values[name]}) for name in varied]
-            allowed = tuple(own for own in perturbed if isinstance(own, Plan))
+            allowed = tuple(other for other in perturbed if isinstance(other, Plan))
             if isinstance(plan, Plan):
                 jobs += [(plan, fold, allowed if len(allowed) == len(varied) else ()) for fold in self._folds]
         attempts = self._run(jobs)
         for values, plan in zip(settings, plans, strict=True):
-            found.append([next(attempts) for _ in self._folds] if isinstance(plan, Plan) else [plan])
-            if not any(attempt.weight for attempt in found[-1]):
-                found[-1] = [Attempt("failed", reason="no validation row has a level that the training rows have")]
-            self._attempts.append(found[-1])
-            self.trials.append(self._trial(values, found[-1]))
-            self._rows = max(self._rows, sum(attempt.rows for attempt in found[-1]))
+            by_trial.append([next(attempts) for _ in self._folds] if isinstance(plan, Plan) else [plan])
+            if not any(attempt.weight for attempt in by_trial[-1]):
+                by_trial[-1] = [Attempt("failed", reason="no validation row has a level that the training rows have")]
+            self._attempts.append(by_trial[-1])
+            self.trials.append(self._trial(values, by_trial[-1]))
+            self._rows = max(self._rows, sum(attempt.rows for attempt in by_trial[-1]))
             self._bar.set_postfix_str(f"best {self._best['score']:.6g}", refresh=False)
             self._bar.update()
-        return found
+        return by_trial
 
     def _checked(self, values: Values) -> Plan | Attempt:
         """The plan at these values, or a failed attempt if the model does not allow them."""
