@@ -5,13 +5,13 @@ columns of U span the scale, and L and S differ only in the factors' weights. Se
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from stratdsl.graphs.product import Basis, Graph, Solve
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.conjugate_gradients import conjugate_gradients
 from stratdsl.numerics.linalg import reciprocal
 from stratdsl.parallel.communicator import Layout
 
@@ -131,8 +131,6 @@ class JointSolver:
 
         If those ratios are too far apart for it, a costlier one takes its place.
         """
-        from scipy.sparse.linalg import LinearOperator, cg
-
         shape, scale = self._shape.graph, self._scale.graph
         seen = squares > _ROUNDING**2
         ratios, groups = np.unique(self._ratios[seen], return_inverse=True)
@@ -148,17 +146,17 @@ class JointSolver:
 
         if len(ratios) == 1:
             return lambda right: by_median(right[:, 0])
-        operator = partial(LinearOperator, (shape.count,) * 2, dtype=float)
-        iterate = partial(cg, operator(product), rtol=1e-14, maxiter=_MOST_STEPS)
         precondition: Solve = by_median
 
         def solve(right: Array) -> Array:
             nonlocal precondition
-            t, failed = iterate(right[:, 0], M=operator(precondition))
-            if failed and precondition is by_median:
-                precondition = _by_decade(shape, scale, ratios, shares)
-                return solve(right)
-            return t
+            solved = conjugate_gradients(product, precondition, np.vdot, right[:, 0], 1e-14, _MOST_STEPS)
+            if solved.converged:
+                return solved.x
+            if precondition is not by_median:
+                raise np.linalg.LinAlgError("conjugate gradients did not solve for the scale")
+            precondition = _by_decade(shape, scale, ratios, shares)
+            return solve(right)
 
         return solve
 

@@ -9,10 +9,12 @@ from scipy.linalg import lapack
 from stratdsl.graphs.factors import IrregularFactor
 from stratdsl.graphs.second_order import SecondOrderPath
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.conjugate_gradients import conjugate_gradients
 from stratdsl.numerics.linalg import reciprocal
 
 # Shifts beyond this many nodes' worth of factorizations (about 1 kB a node) share them, and are finished by CG.
 _FACTORED_NODES = 1_500_000
+_MOST_STEPS = 60  # of CG
 
 
 class _Factorization:
@@ -62,26 +64,22 @@ class ShiftedSystems:
         rows = right[self._coupled].astype(float)
         means = self._means(rows)
         rows -= means
-        varying = self._factored_solve(rows) if self._exact else self._conjugate_gradients(rows, accuracy)
+        varying = self._factored_solve(rows) if self._exact else self._iterated_solve(rows, accuracy)
         solved[self._coupled] = varying / self._scales + means * self._inverse_shifts[self._coupled]
         return solved
 
-    def _conjugate_gradients(self, residual: Array, accuracy: float) -> Array:
-        """Preconditioned CG on all systems. A shift within sqrt(2) of the factored one gains a digit per step."""
-        solution = np.zeros_like(residual)
-        direction = self._factored_solve(residual)
-        size = first = _dots(residual, direction)
-        for _ in range(30):
-            image = (self._laplacian @ direction.T).T + self._ratios[:, None] * direction
-            length = _quotient(size, _dots(direction, image))
-            solution += length * direction
-            residual = residual - length * image
-            smoothed = self._factored_solve(residual)
-            size, previous = _dots(residual, smoothed), size
-            if (size <= accuracy**2 * first).all():
-                return solution + smoothed
-            direction = smoothed + _quotient(size, previous) * direction
-        return solution
+    def _iterated_solve(self, rows: Array, accuracy: float) -> Array:
+        """By conjugate gradients on all systems. A shift within sqrt(2) of the factored one gains a digit per step."""
+
+        def times(x: Array) -> Array:
+            return (self._laplacian @ x.T).T + self._ratios[:, None] * x
+
+        solved = conjugate_gradients(times, self._factored_solve, _dots, rows, accuracy, _MOST_STEPS)
+        # Of a row that was constant only rounding is left, which no step reduces.
+        varying = solved.residual - self._means(solved.residual)
+        if not (solved.converged or (_dots(varying, varying) <= accuracy * _dots(rows, rows)).all()):
+            raise np.linalg.LinAlgError("conjugate gradients did not solve with the graph's Laplacian")
+        return solved.x
 
 
 class BandedSystems:
@@ -96,7 +94,7 @@ class BandedSystems:
         self._coupled = np.flatnonzero(scales > 0)
         self._scales, ratios = scales[self._coupled, None], shifts[self._coupled] / scales[self._coupled]
         # Beside the least eigenvalue, a smaller shift is rounding.
-        roots, which = np.unique(np.sqrt(ratios) * (ratios > 1e-14 / factor.size**4), return_inverse=True)
+        roots, which = np.unique(np.where(ratios > 1e-14 / factor.size**4, np.sqrt(ratios), 0), return_inverse=True)
         self._groups = [
             (np.flatnonzero(which == j), a, self._factorized(a) if a else None) for j, a in enumerate(roots)
         ]
@@ -130,7 +128,3 @@ class BandedSystems:
 
 def _dots(a: Array, b: Array) -> Array:
     return np.einsum("ij,ij->i", a, b)[:, None]
-
-
-def _quotient(a: Array, b: Array) -> Array:
-    return np.divide(a, b, out=np.zeros_like(a), where=b > 0)

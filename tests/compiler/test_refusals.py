@@ -1,8 +1,11 @@
 """Problems that have no solution, or no room, are refused before any iteration."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
 from tests.support import GRID, assert_backends_agree, refusal, solve, table
 
@@ -123,3 +126,14 @@ def test_an_error_mentions_the_dropped_rows_that_may_be_its_cause(rows):
     message = refusal("loss logistic(yes, a)", rows.assign(a=rows.a.where(rows.yes == 0)))
     assert "needs two classes" in message
     assert "missing `a`" in message
+
+
+@pytest.mark.parametrize(("failures", "message"), [(1, "separable by `a`"), (2, "failed in the arithmetic")])
+def test_a_failed_linear_program_is_no_proof_of_a_minimum(failures, message, monkeypatch):
+    linprog, calls = optimize.linprog, itertools.count()
+
+    def failing(*arguments, **options):
+        return optimize.OptimizeResult(status=4) if next(calls) < failures else linprog(*arguments, **options)
+
+    monkeypatch.setattr(optimize, "linprog", failing)
+    assert message in refusal("loss logistic(yes, a)", {"a": [-2, -1, 1, 2], "yes": [0, 0, 1, 1]})

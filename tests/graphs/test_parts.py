@@ -4,11 +4,12 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from stratdsl.graphs import parts
+from stratdsl.graphs import parts, sparse
 from stratdsl.graphs.factors import CycleFactor, IrregularFactor, PathFactor
 from stratdsl.graphs.parts import JointSolver, Part
 from stratdsl.graphs.product import Graph, smoothest
 from stratdsl.graphs.second_order import SecondOrderCycle, SecondOrderPath
+from stratdsl.numerics.conjugate_gradients import conjugate_gradients
 from stratdsl.parallel.communicator import Layout, Serial, run_threads
 
 RING = np.eye(5) - np.roll(np.eye(5), 1, axis=0)
@@ -106,3 +107,26 @@ def test_a_long_path_keeps_its_smoothest_curve_accurate():
     for shift in (0, 1e-15, 1e-9):
         found = graph.solver(np.array([shift]), np.ones(1))(graph.apply(k**2) + shift * curve)
         assert np.abs(found - curve).max() < 1e-6 * curve.max()
+
+
+@pytest.mark.parametrize("module", [parts, sparse])
+def test_conjugate_gradients_that_fall_short_give_no_answer(module, monkeypatch):
+    def one_step(times, precondition, inner, right, tol, max_iterations):
+        return conjugate_gradients(times, precondition, inner, right, tol, 1)
+
+    monkeypatch.setattr(module, "conjugate_gradients", one_step)
+    monkeypatch.setattr(sparse, "_FACTORED_NODES", 0)
+    factor = without_eigenvectors(IrregularFactor(nx.path_graph(30)))
+    shape, scale = (Graph((30,), [(factor, weight)]) for weight in (1.0, 50.0))
+    u, shift = np.full((3, 1), 3**-0.5), np.array([0.03, 1.3, 2.7])
+    solver = JointSolver(scale, (Part(shape, u), Part(scale, u, True)), u, Layout(Serial(), 1, 3), shift, np.ones(3))
+    with pytest.raises(np.linalg.LinAlgError):
+        solver.solver(float)(np.random.default_rng(0).standard_normal((30, 3)))
+
+
+def test_constant_columns_are_no_failure_of_conjugate_gradients(monkeypatch):
+    monkeypatch.setattr(sparse, "_FACTORED_NODES", 0)
+    graph = Graph((77,), [(without_eigenvectors(IrregularFactor(nx.path_graph(77))), 1.0)])
+    shifts, right = np.random.default_rng(0).lognormal(0, 3, (2, 200))
+    solved = graph.solver(shifts, np.ones(200))(np.tile(right, (77, 1)))
+    np.testing.assert_allclose(solved, np.tile(right / shifts, (77, 1)), rtol=1e-10)

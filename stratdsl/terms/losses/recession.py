@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from stratdsl.errors import StratError
 from stratdsl.graphs.null_space import semidefinite_solver
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.base import Recession
@@ -32,14 +33,13 @@ class RecessionCone:
     def find(self, gain: Array, nonnegative: Array | None = None, zero: Array | None = None) -> Array | None:
         """A (size,) direction d in the cone with gain' d > 0, nonnegative d >= 0 and zero d = 0, if there is one."""
         import scipy.sparse
-        from scipy.optimize import linprog
 
         equal = self.equations if zero is None else np.concatenate([self.equations, zero])
         stacked = np.abs(equal if nonnegative is None else nonnegative)
         sizes = np.where(stacked.any(axis=0), stacked.max(axis=0, initial=0), 1)
         equal = equal / sizes
         equal = equal[equal.any(axis=1)]
-        found = linprog(
+        return _descent(
             -gain / sizes / max(np.abs(gain / sizes).max(), 1e-300),
             A_ub=None if nonnegative is None else scipy.sparse.csr_array(-nonnegative / sizes),
             b_ub=None if nonnegative is None else np.zeros(len(nonnegative)),
@@ -47,7 +47,6 @@ class RecessionCone:
             b_eq=np.zeros(len(equal)),
             bounds=np.column_stack([self.lo, self.hi]),
         )
-        return found.x if found.status == 0 and found.fun < -1e-6 else None
 
 
 def falling_direction(
@@ -59,7 +58,6 @@ def falling_direction(
     to move it in some stratum. So limits on the signs of the direction are limits on those of its coefficients.
     """
     import scipy.sparse
-    from scipy.optimize import linprog
 
     cone, count, basis = RecessionCone(space, terms), basis.shape[0] // space.size, basis.tocsc()
     entries = basis.indices[basis.indptr[:-1]] % space.size
@@ -79,8 +77,26 @@ def falling_direction(
         return None
     equations = scipy.sparse.kron(scipy.sparse.eye_array(count), cone.equations[: 0 if cone.trivial else None]) @ basis
     bounds = np.column_stack([cone.lo[entries], cone.hi[entries]])
-    found = linprog(-gain, -rows, np.zeros(rows.shape[0]), equations, np.zeros(equations.shape[0]), bounds)
-    return (basis @ found.x).reshape(count, -1) if found.status == 0 and found.fun < -1e-6 else None
+    limits = {"A_ub": -rows, "b_ub": np.zeros(rows.shape[0]), "A_eq": equations, "b_eq": np.zeros(equations.shape[0])}
+    coefficients = _descent(-gain, bounds=bounds, **limits)
+    return None if coefficients is None else (basis @ coefficients).reshape(count, -1)
+
+
+def _descent(cost: Array, **constraints: Any) -> Array | None:
+    """A point with a negative cost under `linprog`'s constraints, or None if there is proved to be none.
+
+    The constraints allow zero and are bounded, so any status but success is a failure of the arithmetic.
+    """
+    from scipy.optimize import linprog
+
+    for method in ("highs", "highs-ipm"):
+        result = linprog(cost, method=method, **constraints)
+        if result.status == 0:
+            return result.x if result.fun < -1e-6 else None
+    raise StratError(
+        "the test of whether the problem is bounded failed in the arithmetic; rescale the features with "
+        "`prepare standardize(...)`, or add `regularize sum_squares(...)`"
+    )
 
 
 def _has_minimum(rows: Any) -> bool:
