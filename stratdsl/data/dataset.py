@@ -19,9 +19,7 @@ from stratdsl.data.time.history import History
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses import Loss
-
-# Squares of numbers beyond this overflow before a solver could rescale them.
-_LARGEST = 1e70
+from stratdsl.terms.losses.base import LARGEST, SMALLEST
 
 FATES = ("read", "unmatched", "without_history", "not_kept", "missing", "used")
 _EXPECTED_WITHOUT_HISTORY = 0.03  # the share of rows that may lack it without a warning
@@ -76,7 +74,10 @@ def clean(
 ) -> Dataset:
     """Drop the rows that are not kept, or lack a needed cell or history. Label the rest `train`, and warn."""
     needed = required(needed, loss)
-    counts = sum(table.scan(partial(_survey, needed, loss, missing == "error", formulas)), Counter[str]())
+    surveys = list(table.scan(partial(_survey, needed, loss, missing == "error", formulas)))
+    counts = sum((block_counts for block_counts, _ in surveys), Counter[str]())
+    if fitting:
+        _refuse_tiny_columns(loss, [sizes for _, sizes in surveys])
     usable_in_part = counts.pop(_PARTIAL, 0)
     hint = f'; `missing = "keep"` in the loss would use {usable_in_part:,} of them' * bool(usable_in_part)
     fates = {fate: counts[fate] for fate in FATES}
@@ -128,8 +129,10 @@ def _complete(needed: Collection[Column], loss: Loss, block: Block) -> Block:
     return block.select(rows & ~_blank(loss, block) if loss.optional_columns else rows)
 
 
-def _survey(needed: Collection[Column], loss: Loss, strict: bool, formulas: Formulas, whole: Block) -> Counter[str]:
-    """The rows of each of the `FATES`, and of each cause for dropping them, in a warning's words."""
+def _survey(
+    needed: Collection[Column], loss: Loss, strict: bool, formulas: Formulas, whole: Block
+) -> tuple[Counter[str], dict[str, float]]:
+    """Count the rows of each of the `FATES` and of each cause for dropping them, and find each column's size."""
     block = whole.select(is_kept(whole))
     none, causes = np.zeros(len(block), bool), dict[str, Array]()
     young, lacking = none, none
@@ -156,24 +159,40 @@ def _survey(needed: Collection[Column], loss: Loss, strict: bool, formulas: Form
     elif loss.takes_holes and lacking.any() and not block.has_complex(loss.numeric):
         others = required(needed, replace(loss, missing="keep"))  # type: ignore[call-arg]
         causes[_PARTIAL] = lacking & usable(others, block) & ~_blank(loss, block)
-    check_values(loss, block)
+    sizes = check_values(loss, block)
     left = len(whole) - len(block)
     counts = {"not kept": left} | {cause: int(rows.sum()) for cause, rows in causes.items()}
     lone = lacking & unmatched(block)
     fates = len(whole), lone.sum(), (young & ~lone).sum(), left, (lacking & ~young & ~lone).sum(), (~lacking).sum()
-    return Counter(counts | dict(zip(FATES, map(int, fates), strict=True)))
+    return Counter(counts | dict(zip(FATES, map(int, fates), strict=True))), sizes
 
 
-def check_values(loss: Loss, block: Block) -> None:
-    """Refuse numbers that the loss cannot take."""
-    numbers = block.numbers(loss.numeric)
-    checks = [(loss.weights or "", block.weights(loss.weights) < 0, "a weight, which is zero or more")]
+def _refuse_tiny_columns(loss: Loss, sizes_by_block: Sequence[dict[str, float]]) -> None:
+    """Single tiny cells are ordinary, as in weights that decay, so a column is judged by its largest."""
+    for name in filter(None, (*loss.numeric, loss.weights)):
+        size = max((sizes[name] for sizes in sizes_by_block), default=0)
+        if 0 < size < SMALLEST:
+            raise StratError(
+                f"{quote(name)} is at most {size:g} in size, and its largest value must be above {SMALLEST:g}; "
+                "multiply it by a constant with `let`"
+            )
+
+
+def check_values(loss: Loss, block: Block) -> dict[str, float]:
+    """Refuse numbers that the loss cannot take. Returns the largest absolute value in each of its columns."""
+    numbers, weights = block.numbers(loss.numeric), block.weights(loss.weights)
+    checks = [(loss.weights or "", weights < 0, "a weight, which is zero or more")]
     checks += loss.row_rules(numbers)
-    huge = np.abs(numbers) > _LARGEST
-    checks += [(loss.numeric[j], huge[:, j], f"below {_LARGEST:g} in size") for j in np.flatnonzero(huge.any(axis=0))]
+    sizes = dict(zip(loss.numeric, np.fmax.reduce(np.abs(numbers), axis=0, initial=0).tolist(), strict=True))
+    if loss.weights:
+        sizes[loss.weights] = float(np.fmax.reduce(weights, initial=0))
+    for name, size in sizes.items():
+        if size > LARGEST:
+            checks.append((name, np.abs(block.numbers([name])[:, 0]) > LARGEST, f"below {LARGEST:g} in size"))
     for name, rows, wanted in checks:
         if rows.any():
             row = int(rows.argmax())
             raise StratError(
                 f"{block.place(row)}: {quote(name)} is {block.numbers([name])[row, 0]:g}; it must be {wanted}"
             )
+    return sizes

@@ -22,6 +22,9 @@ from stratdsl.terms.space import DOMAINS, SCALARS, Space
 Parameters: TypeAlias = dict[str, Array]
 """A fit in the data's units: "theta", "singular" and perhaps "mean" by flattened stratum, and any shared arrays."""
 
+# Squares of numbers beyond these sizes overflow or vanish before a solver could rescale them.
+SMALLEST, LARGEST = 1e-70, 1e70
+
 
 @dataclass(frozen=True)
 class Batch:

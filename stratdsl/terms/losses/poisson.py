@@ -14,7 +14,7 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root, solve_semidefinite, unit_diagonal
 from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.atoms import Atom, Linear, Logarithm
-from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters, Recession, Rule
+from stratdsl.terms.losses.base import LOSSES, SMALLEST, Batch, Datafit, Parameters, Recession, Rule
 from stratdsl.terms.losses.counts import CountDistribution, Counted, spread_evenly
 from stratdsl.terms.losses.recession import RecessionCone, reward_recession
 from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
@@ -60,6 +60,8 @@ class Poisson(Counted):
         if self.exposure:
             yield Rule(self.exposure, exposures < 0, "an exposure, which is zero or more")
             yield Rule(self.exposure, (exposures == 0) & (events > 0), f"more than zero wherever {quote(self.c)} is")
+            rate_too_large = (exposures < SMALLEST) & (events > 0)
+            yield Rule(self.exposure, rate_too_large, f"above {SMALLEST:g} wherever {quote(self.c)} is more than zero")
 
     def typical_response(self) -> tuple[Array, float]:
         events, exposure = self.counts(self.pooled.mean[None])
