@@ -1,7 +1,7 @@
 """Typed columns: what a reader is asked for, and what it hands back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
@@ -35,6 +35,26 @@ class Column:
         return hash(self.name)
 
 
+class Meaning(StrEnum):
+    FLAGGED = "flagged"  # a number with a flag after it
+    ABSENT = "absent"  # an official mark for missing
+    WITHHELD = "withheld"  # a number that is not published because it is small
+    CODE = "code"  # one that `na` lists for every column
+    ORDINARY = "ordinary"  # the same, but among this column's other values
+
+
+@dataclass(frozen=True, eq=False)
+class Mark:
+    """Cells of one column that were read as numbers, but were not plain ones."""
+
+    meaning: Meaning
+    name: str
+    text: str  # of the first
+    lines: Array
+    origin: str
+    unit: str
+
+
 @dataclass
 class Block:
     """Consecutive rows of one file or frame."""
@@ -43,6 +63,7 @@ class Block:
     lines: Array  # each row's line in a text file, row in a sheet, or position from 1 elsewhere
     origin: str  # the file's name, or "the data frame"
     unit: str = "line"
+    marks: Sequence[Mark] = ()  # as the rows were read, and so of any that were dropped since
 
     def place(self, row: int) -> str:
         """The row's file and line, for a message."""
@@ -55,12 +76,10 @@ class Block:
         """The rows at which the boolean mask `rows` is true."""
         if rows.all():
             return self
-        return Block(
-            {key: values[rows] for key, values in self.values.items()}, self.lines[rows], self.origin, self.unit
-        )
+        return replace(self, values={key: values[rows] for key, values in self.values.items()}, lines=self.lines[rows])
 
     def adding(self, values: dict[Any, Any]) -> "Block":
-        return Block(self.values | values, self.lines, self.origin, self.unit)
+        return replace(self, values=self.values | values)
 
     def numbers(self, names: Sequence[str]) -> Array:
         """An array of shape (rows, len(names)), with NaN in any column that was not read."""

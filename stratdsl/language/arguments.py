@@ -4,13 +4,14 @@ import contextlib
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.readers import convert_values, label_text, match_column
 from stratdsl.data.readers.names import fold
+from stratdsl.data.readers.options import Only
 from stratdsl.data.strata import STRATA
 from stratdsl.data.strata.discrete import Categories
 from stratdsl.errors import StratError, quote, suggest
@@ -19,10 +20,19 @@ from stratdsl.language.diagnostics import SHOWN, Diagnostic, Fault
 from stratdsl.language.expressions import Expressions
 from stratdsl.language.matching import match
 from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, Statement, String
-from stratdsl.support.registry import Argument, Parameter, Registry, usage
+from stratdsl.support.registry import Argument, ColumnNames, Labels, Parameter, Registry, signature, usage
 from stratdsl.terms.losses.indicators import Indicator
 
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class _OnlyCall:
+    """The signature of `only`."""
+
+    name = "only"
+    cols: ColumnNames
+    values: Labels
 
 
 class Reader:
@@ -174,6 +184,24 @@ class Reader:
     def _labels(self, node: Node, parameter: Parameter) -> tuple[str, ...]:
         labels = [self._label(item, parameter) for item in _items(node, parameter, '["low", "high"]')]
         return _distinct(node, labels, "level")
+
+    def _na(self, node: Node, parameter: Parameter) -> tuple[str | Only, ...]:
+        items = [node] if isinstance(node, Call) else _items(node, parameter, '[-999, "-", only(wave, 99)]')
+        cells = [self._label(item, parameter) for item in items if not isinstance(item, Call)]
+        calls = [self._only(item, parameter) for item in items if isinstance(item, Call)]
+        return *_distinct(node, cells, "level"), *calls
+
+    def _only(self, node: Call, parameter: Parameter) -> Only:
+        """Its columns are those of one file, and so are checked only when that is opened."""
+        if node.name.text != _OnlyCall.name:
+            raise Fault(node.name, f"the one call that `na` takes is `{usage(_OnlyCall)}`")
+        given = {}
+        for argument, value in match(node, _OnlyCall):
+            given[argument.name] = _items(value, argument, "[a, b]") if isinstance(value, Items) else [value]
+        cols = signature(_OnlyCall)[0]
+        ends = [(item.first, item.last) if isinstance(item, Range) else (item, item) for item in given["cols"]]
+        ranges = tuple((self._name(first, cols), self._name(last, cols)) for first, last in ends)
+        return Only(ranges, tuple(self._label(item, parameter) for item in given["values"]))
 
     def _name(self, node: Node, parameter: Parameter) -> str:
         if not isinstance(node, Name | String) or not node.text.strip():

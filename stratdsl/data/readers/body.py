@@ -4,10 +4,10 @@ A doubtful line counts as a row, since a row that cannot be read is an error and
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from stratdsl.data.readers.cells import is_missing
-from stratdsl.data.readers.numbers import is_number
+from stratdsl.data.readers.numbers import is_number, split_flag
 from stratdsl.data.readers.spellings import spells_time
 
 Row = Sequence[str]
@@ -30,11 +30,20 @@ def filled(row: Row) -> int:
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or spells_time(cell)
+    return is_number(split_flag(cell)[0]) or spells_time(cell)
 
 
 def has_values(row: Row) -> bool:
     return any(map(is_value, row))
+
+
+def above_footer(rows: Sequence[Row]) -> Sequence[Row]:
+    """The rows down to the last that has a value beside another cell, or else to the last that has a value."""
+    for fewest in (2, 1):
+        for stop in range(len(rows), 0, -1):
+            if filled(rows[stop - 1]) >= fewest and has_values(rows[stop - 1]):
+                return rows[:stop]
+    return rows
 
 
 def is_rule(row: Row) -> bool:
@@ -46,14 +55,17 @@ def _is_sentence(cell: str) -> bool:
     return len(cell.split()) > 2 or _REMARK.match(cell) is not None
 
 
+def is_prose(row: Row) -> bool:
+    return is_rule(row) or _is_sentence(row[0])
+
+
 class Body:
     """The first rows of a table, whose columns hold either values (numbers and times) or labels."""
 
     def __init__(self, rows: Sequence[Row], header: Row, na: Collection[str] = (), width: int = 0) -> None:
         # Lines of text may still stand at either end.
         start = next((i for i, row in enumerate(rows) if has_values(row)), 0)
-        stop = next((i for i in range(len(rows), start, -1) if has_values(rows[i - 1])), len(rows))
-        self.rows = rows[start:stop]
+        self.rows = above_footer(rows[start:])
         self._header, self._width, self._na = header, width or extent(header), na
         self._valued: dict[int, bool] = {}
 
@@ -93,6 +105,16 @@ class Body:
     def is_row(self, row: Row) -> bool:
         return self._fits(row) and self.shares_cells(row) and not self.is_remark(row, False)
 
+    def count_below(self, upwards: Iterable[Row]) -> int:
+        """How many of the last lines, which are given from the end, lie under the last row and so may be a footer."""
+        count = since_remark = 0
+        for row in upwards:
+            if since_remark == LOOK_AHEAD or self.is_row(row):
+                break
+            is_text = not self._fits(row) or is_prose(row) or self.is_remark(row, False)
+            count, since_remark = count + 1, 0 if is_text else since_remark + 1
+        return count
+
     def ends_before(self, rows: Sequence[Row], gap: bool) -> bool:
         """Whether `rows`, the next LOOK_AHEAD or all that remain, begin a footer or another table.
 
@@ -104,7 +126,9 @@ class Body:
         if resumes is None:
             if all(self._fits(row) and not self.misfits(row) and not _is_sentence(row[0]) for row in rows):
                 return False  # new labels, whose values are missing
-            return gap or (len(rows) < LOOK_AHEAD and all(2 * sum(map(is_value, row)) <= filled(row) for row in rows))
+            # A sentence that runs over several lines may leave a number alone on one.
+            numeric = [row for row in rows if 2 * sum(map(is_value, row)) > filled(row)]
+            return gap or (all(filled(row) == 1 < self._width for row in numeric) and 2 * len(numeric) < len(rows))
         names = rows[resumes - 1]
         if resumes == 1 and names[: extent(names)] == self._header[: extent(self._header)]:
             return False  # files were joined, so the rows that follow are wanted
@@ -123,9 +147,10 @@ class Body:
         values = sum(is_value(cell) and self.valued(i) for i, cell in enumerate(row))
         if 3 * values >= filled(row):
             return False
-        plain = gap or bool(_REMARK.match(first)) or (self.valued(0) and bool(self.misfits(row[:1])))
+        marked = bool(_REMARK.match(first)) or is_rule(row)
+        plain = gap or marked or (self.valued(0) and bool(self.misfits(row[:1])))
         if not self._fits(row):
-            return plain or is_rule(row) or _is_sentence(first)
+            return plain or _is_sentence(first)
         if first and filled(row) == 1 < self._width:
             return plain and self._present(first) and any(map(self.valued, range(self._width)))
         misfits = len(self.misfits(row))

@@ -1,6 +1,6 @@
 """The untyped cells of one column in one batch, with their places for error messages."""
 
-from collections.abc import Callable
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stratdsl.data.columns import Block, Mark, Meaning
 from stratdsl.data.readers.names import fold, trim
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
@@ -15,6 +16,8 @@ from stratdsl.numerics.arrays import Array
 MISSING = frozenset(
     ["", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "(null)", "none", "#n/a", "#na", "<na>", "\\n"]
 )
+# Eurostat's colon with any flags, the World Bank's dots, the codes of Stata and SAS, and the words of CDC WONDER.
+ABSENT = re.compile(r":(?: ?@?[a-z]{1,3})?|\.{2,3}|\.[a-z_]|not (?:applicable|available)", re.IGNORECASE)
 
 
 def is_null(value: object) -> bool:
@@ -23,14 +26,17 @@ def is_null(value: object) -> bool:
 
 def is_missing(value: object) -> bool:
     """Whether a cell stands for no number or time."""
-    return trim(value).lower() in MISSING if isinstance(value, str) else is_null(value)
+    if not isinstance(value, str):
+        return is_null(value)
+    text = trim(value).lower()
+    return text in MISSING or ABSENT.fullmatch(text) is not None
 
 
 @dataclass
 class Cells:
     values: Any  # a NumPy or pandas array
     name: str
-    place: Callable[[int], str] | None = None
+    block: Block | None = None  # whose rows they are
 
     @cached_property
     def _factorized(self) -> tuple[Array, list[Any]]:
@@ -54,12 +60,18 @@ class Cells:
         """Expand one result per distinct value to one result per row."""
         return np.append(results, np.array([missing], results.dtype))[self._factorized[0]]
 
+    def mark(self, meaning: Meaning, rows: Array, text: str = "") -> None:
+        """Record in the block how the rows of this mask were read. `text` is that of the first, unless it is given."""
+        if block := self.block:
+            text = text or trim(str(self.values[rows.argmax()]))
+            block.marks = [*block.marks, Mark(meaning, self.name, text, block.lines[rows], block.origin, block.unit)]
+
     def error(self, index: int, problem: str) -> StratError:
         """An error about the first cell that holds `distinct[index]`."""
         return self.error_at(int(np.argmax(self._factorized[0] == index)), problem)
 
     def error_at(self, row: int, problem: str) -> StratError:
-        where = f"{self.place(row)}, " if self.place else ""
+        where = f"{self.block.place(row)}, " if self.block else ""
         if isinstance(self.values[row], str) and fold(self.values[row]) == fold(self.name):
             problem = "repeats the header, as where files were joined; delete that row, or name the files with a glob"
         return StratError(f"{where}column {quote(self.name)}: {quote(self.values[row])} {problem}")

@@ -15,7 +15,7 @@ import pandas as pd
 from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.imaginary import parse_complex
 from stratdsl.data.readers.labels import label_text
-from stratdsl.data.readers.names import match_column, trim
+from stratdsl.data.readers.names import fold, match_column, trim
 from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number, parse_number
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.table import Batch, Span, Table
@@ -29,7 +29,7 @@ _SHORT_DATE = re.compile(r"(\d\d)[-/.](\d\d)[-/.](\d\d)(?![\d/.-])")
 class Conventions:
     def __init__(self, tables: Sequence[Table], options: FileOptions) -> None:
         self._tables = tables
-        self.options = options
+        self.options, self._na_only = options, options.na_only(tables[0].header)
         self._settled: dict[tuple[str, ...], str | None] = {}
 
     def decimal(self, table: Table, column: int) -> str | None:
@@ -41,7 +41,15 @@ class Conventions:
 
     def blanked(self, table: Table, column: int, cells: Cells) -> Cells:
         """Empty the cells that the option `na` lists."""
-        return _blanked(cells, self.options.na, self.options.decimal or table.decimal(column) or ".")
+        na = self.options.na_everywhere + self._na_only.get(fold(table.header[column]), [])
+        return _blanked(cells, na, self.options.decimal or table.decimal(column) or ".")
+
+    def is_general(self, name: str, code: float) -> bool:
+        """Whether `na` lists a code for every column, and no `only` confirms it for this one."""
+        return all(_value(cell, ".") != code for cell in self._na_only.get(fold(name), []))
+
+    def has_plain_numbers(self, name: str) -> bool:
+        return self._first(("plain", name), self._verdicts(name, _plain_shown)) is not None
 
     def date_order(self, name: str) -> str | None:
         return self.options.dates or self._first(("dates", name), self._verdicts(name, order_shown))
@@ -84,6 +92,10 @@ def _marks(table: Table, name: str) -> Iterator[str | None]:
             i: decimal_shown(cells) for i, cells in batch.cells.items() if not pd.api.types.is_numeric_dtype(cells)
         }
         yield (None if column is None else marks.get(column)) or agreed(marks.values())
+
+
+def _plain_shown(values: Iterable[object]) -> str | None:
+    return "plain" if any(is_number(value) and not is_missing(value) for value in values) else None
 
 
 def _kind_shown(values: Iterable[object]) -> str | None:

@@ -21,7 +21,7 @@ from stratdsl.data.readers.footer import find_footer
 from stratdsl.data.readers.header import no_header
 from stratdsl.data.readers.layout import Layout, find_layout, quotes_labels, split_rows
 from stratdsl.data.readers.names import fold
-from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number
+from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number, is_withheld
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.records import (
     RowRules,
@@ -70,7 +70,9 @@ class DelimitedTable(Table):
         self.header = list(map(unguarded, header.names))
         self._fields, self.first_rows = header.fields, layout.rows[header.row :][:20]
         self.has_rows = bool("".join(text.split("\n")[header.last_line :]).strip(self.separator + ' \t"'))
-        self._bare_na, self._na = quotes_labels(text, layout), [cell for cell in options.na if not is_number(cell)]
+        self._bare_na = quotes_labels(text, layout)
+        # A parser would leave no trace of these cells, and codes and withheld numbers need one.
+        self._na = [cell for cell in options.na_everywhere if not is_number(cell) and not is_withheld(cell)]
         width, separator = self._fields[-1] + 1, self.separator.encode()
         self._rules = RowRules(name, separator, width, layout.length, header.last_line, has_header=not header.absent)
         if compression != "plain" and self.size >= decoded.SMALLEST_BYTES:
@@ -83,7 +85,8 @@ class DelimitedTable(Table):
 
     def _study(self, columns: list[list[str]], options: FileOptions, expected: Sequence[str]) -> None:
         """Learn the decimal marks from the columns' first cells, and note any doubt about the model's columns."""
-        columns = [[cell for cell in cells if cell not in options.na] for cells in columns]
+        na = options.na_anywhere
+        columns = [[cell for cell in cells if cell not in na] for cells in columns]
         self._marks = list(map(decimal_shown, columns))
         self._mark = agreed(self._marks)
         named, dot_assumed = set(map(fold, expected)), self.separator not in ",;" and not any(self._marks)

@@ -25,6 +25,7 @@ from stratdsl.errors import StratError, listing, quote, require, suggest
 NumberedRow = tuple[int, Sequence[Any]]
 _BATCH_ROWS = 50_000  # cells are Python objects here, several times the size of an array's
 _COPIED_ROWS = 1000
+_LONGEST_FOOTER = 100_000  # rows, which are held in memory
 _ASIAN_DATES = {*range(27, 37), *range(50, 59), *range(71, 79), 81}  # Chinese, Japanese, Korean and Thai
 _ESCAPED = re.compile(r"_x(00[0-9A-Fa-f]{2})_")
 _DRIFT = 200_000  # microseconds; a million additions of 1/24 stray less
@@ -72,15 +73,20 @@ class SheetTable(Table):
         ahead, above = _take(rows, 2 * LOOK_AHEAD), None
         while ahead and body.rows:
             more = _take(rows, LOOK_AHEAD)
-            for i, (number, _) in enumerate(ahead[: LOOK_AHEAD if more else None]):
+            may_be_footer = more and not body.is_row(_texts(ahead[-LOOK_AHEAD][1], width))
+            if may_be_footer and len(ahead) < _LONGEST_FOOTER:
+                ahead += more
+                continue
+            below = 0 if more else body.count_below(_texts(row, width) for _, row in reversed(ahead))
+            for i, (number, _) in enumerate(ahead[:-LOOK_AHEAD] if more else ahead):
                 gap = above is not None and number > above + 1
-                if gap or (above and not more and len(ahead) - i < LOOK_AHEAD):
+                if gap or (above and len(ahead) - i <= below):
                     first = _texts(ahead[i][1], width)
                     following = (_texts(row, width) for _, row in ahead[i : i + LOOK_AHEAD])
                     if body.is_remark(first, gap) and body.ends_before(list(following), gap):
                         return number, first
                 above = number
-            ahead = ahead[LOOK_AHEAD:] + more if more else []
+            ahead = ahead[-LOOK_AHEAD:] + more if more else []
         return None
 
     @contextmanager

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 
 from stratdsl.data.readers.body import LOOK_AHEAD, Body, Row
 from stratdsl.data.readers.records import mask_quoted, may_have_blank_line, unix_lines
 
 _MOST_GAPS = 200  # more blank lines than this are only spacing
+_MOST_CHUNKS = 64  # that are held in memory as a possible footer
 
 
 def find_footer(
@@ -16,15 +18,19 @@ def find_footer(
 
     Only the file's last rows and those under a blank line are looked at. `split` gives the cells of whole rows.
     """
+
+    def ends_in_row(data: bytes) -> bool:
+        return any(map(body.is_row, split(data[data.rfind(b"\n", 0, -1) + 1 :])))
+
     blank, gaps = re.compile(rb"\n(?:[ \t" + re.escape(separator) + rb"]*\n)+"), 0
-    for data, line, own in _windows(chunks, separator):
-        last = own == len(data)
-        if not last and (gaps >= _MOST_GAPS or not blank.search(data, 0, own + 4096)):
+    for data, line, length in _windows(chunks, separator, ends_in_row):
+        last = length == len(data)
+        if not last and (gaps >= _MOST_GAPS or not blank.search(data, 0, length + 4096)):
             continue
         masked = mask_quoted(data, separator)
         starts = dict.fromkeys(_last_starts(data, masked, body, split) if last else (), False)
         for gap in blank.finditer(masked):
-            if gap.start() >= own or (gaps := gaps + 1) > _MOST_GAPS:
+            if gap.start() >= length or (gaps := gaps + 1) > _MOST_GAPS:
                 break
             starts[gap.end()] = True
         for start, under_gap in sorted(starts.items()):
@@ -37,29 +43,40 @@ def find_footer(
     return None
 
 
-def _windows(chunks: Iterable[tuple[bytes, int]], separator: bytes) -> Iterator[tuple[bytes, int, int]]:
-    """Each chunk that may end in or hold a gap, with the next one, its first line, and its own length.
+def _windows(
+    chunks: Iterable[tuple[bytes, int]], separator: bytes, ends_in_row: Callable[[bytes], bool]
+) -> Iterator[tuple[bytes, int, int]]:
+    """Each chunk that may end in or hold a gap, with the next one, its first line, and its length without the next.
 
-    The last window always comes, and is all its own.
+    The last window always comes, and counts whole. It reaches back to a chunk that ends in a row of the table.
     """
     held: list[tuple[bytes, int]] = []
     for data, line in chunks:
-        if len(held) == 2 and any(may_have_blank_line(own, separator) for own in (held[0][0], held[1][0][:1])):
-            yield held[0][0] + held[1][0], held[0][1], len(held[0][0])
-        held = [*held[-1:], (unix_lines(data), line)]
+        if len(held) > _MOST_CHUNKS or (len(held) > 1 and ends_in_row(held[-1][0])):
+            for (first, first_line), (second, _) in pairwise(held):
+                if may_have_blank_line(first, separator) or may_have_blank_line(second[:1], separator):
+                    yield first + second, first_line, len(first)
+            held = held[-1:]
+        held.append((unix_lines(data), line))
     if held:
         data = b"".join(data for data, _ in held)
         yield data, held[0][1], len(data)
 
 
-def _last_starts(data: bytes, masked: bytes, body: Body, split: Callable[[bytes], list[Row]]) -> Iterator[int]:
+def _last_starts(data: bytes, masked: bytes, body: Body, split: Callable[[bytes], list[Row]]) -> list[int]:
     """Where the lines under the last row of data begin."""
-    stop = len(data)
-    for _ in range(LOOK_AHEAD - 1):
-        start = masked.rfind(b"\n", 0, stop - 1) + 1
-        if not start or any(map(body.is_row, split(data[start:stop]))):
-            return
-        yield (stop := start)
+    starts: list[int] = []
+
+    def upwards() -> Iterator[Row]:
+        stop = len(data)
+        while start := masked.rfind(b"\n", 0, stop - 1) + 1:
+            for row in split(data[start:stop])[:1]:
+                starts.append(start)
+                yield row
+            stop = start
+
+    count = body.count_below(upwards())
+    return starts[:count]
 
 
 def _past(masked: bytes, start: int, count: int) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from stratdsl.data.readers.body import Body, Row, extent, filled, has_values, is_rule, is_value
+from stratdsl.data.readers.body import Body, Row, above_footer, extent, filled, has_values, is_rule, is_value
 from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number, parse_number
@@ -36,7 +36,7 @@ class Header:
         """The rows that are surely the table's own: in a short file, the sample holds any footer too."""
         start, width = bisect_right(lines, self.last_line), self.fields[-1] + 1
         stop = next((i for i in range(start + 2, len(rows)) if lines[i] > lines[i - 1] + 1), len(rows))
-        return Body([row for row in rows[start:stop] if len(row) >= width], rows[self.row], options.na, width)
+        return Body([row for row in rows[start:stop] if len(row) >= width], rows[self.row], options.na_anywhere, width)
 
 
 def no_header(name: str, unit: str, options: FileOptions) -> StratError:
@@ -64,7 +64,7 @@ def find_header(
             return None
         top = index = lines.index(options.header)
     else:
-        top = _by_length(rows) if aligned else _by_shape(rows)
+        top = _by_length(above_footer(rows)) if aligned else _by_shape(rows)
         if options.header == 0 or _lacks_header(rows[top:], wanted):
             return _numbered(rows, lines, top, wanted, options)
         index = _by_names(rows, top, wanted)
@@ -141,7 +141,7 @@ def _numbered(rows: Sequence[Row], lines: Sequence[int], start: int, wanted: set
     if options.skip is not None:
         start = next((i for i, line in enumerate(lines) if line > options.skip), len(rows) - 1)
     else:
-        body = Body(rows[start:], rows[start], options.na)
+        body = Body(rows[start:], rows[start], options.na_anywhere)
         # A row with many empty cells is no title.
         while start and len(rows[start - 1]) == len(rows[start]) and body.shares_cells(rows[start - 1]):
             start -= 1
@@ -160,9 +160,9 @@ def _tall_end(rows: Sequence[Row], top: int, options: FileOptions) -> int:
     for i in range(top + 2, min(top + _TALLEST, len(rows))) if levels else ():
         # The levels above a row that names the index may be numbers.
         named = _names_index(rows[i]) and not any(is_value(row[0]) for row in rows[stop:i])
-        if named and Body(rows[i + 1 :], rows[top], options.na).misfits(rows[i]):
+        if named and Body(rows[i + 1 :], rows[top], options.na_anywhere).misfits(rows[i]):
             return i + 1
-    body = Body(list(map(_but_ones, rows[stop:])), rows[top], options.na)
+    body = Body(list(map(_but_ones, rows[stop:])), rows[top], options.na_anywhere)
     for row in map(_but_ones, rows[stop : top + _TALLEST]):
         words = body.misfits(row)
         if has_values(row) or body.shares_cells(row) or (row != rows[stop] and len(words) < 2):

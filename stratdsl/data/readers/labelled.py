@@ -12,7 +12,7 @@ class LabelledTable(Table):
     def __init__(self, inner: Table, column: str, label: str) -> None:
         self._inner, self._label, self._place = inner, label, len(inner.header)
         self.header = [*inner.header, column]
-        for name in ("name", "size", "has_rows", "unit", "notes", "separator", "first_rows"):
+        for name in ("name", "size", "has_rows", "unit", "notes", "marks", "separator", "first_rows"):
             setattr(self, name, getattr(inner, name))
 
     def spans(self) -> list[Span]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, pairwise
 
-from stratdsl.data.readers.body import Row, extent, has_values, is_value
+from stratdsl.data.readers.body import Row, above_footer, extent, has_values, is_prose, is_value
 from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.header import Header, find_header, sample_rows
 from stratdsl.data.readers.names import trim
@@ -46,9 +46,12 @@ class Layout:
 
     @cached_property
     def share(self) -> float:
-        """The fraction of the rows that fit the header."""
+        """The fraction of the rows that fit the header, leaving out a footer, which may outnumber them."""
         width = self.header.fields[-1] + 1
-        fits = [len(row) == self.length or extent(row) <= width <= len(row) for row in self.body]
+        rows = above_footer(self.body)
+        has_footer = len(rows) < len(self.body) and is_prose(self.body[len(rows)])
+        rows = rows if has_footer else self.body
+        fits = [len(row) == self.length or extent(row) <= width <= len(row) for row in rows]
         return sum(fits) / len(fits) if fits else float(self.header.row == 0)
 
     @property

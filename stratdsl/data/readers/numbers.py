@@ -22,6 +22,17 @@ _WORDS = {"true": 1.0, "false": 0.0} | {s + w: math.inf for s in ("", "+", "-") 
 _OTHER = {".": ",", ",": "."}
 _VOTES = 15
 _OPEN_ENDED = re.compile(r" *[0-9]+ ?\+ *")
+# Eurostat's letters, in the order in which it joins them. Most units and multipliers, as `k`, `m` and `bn`, are none.
+_LETTERS = r"(?=[bdefpru])b?d?e?[fp]?r?u?|[cnsz]"
+_REMARKS = (
+    rf"{_LETTERS}|[ax]|[epr](?:, ?[epr])+|note \d+|(?:unreliable|provisional|preliminary|revised|estimate)[a-z ]*"
+)
+_FLAGGED = re.compile(rf"(.*?[\d%])(\s+(?:{_LETTERS})|\s*(?:[*†‡§]+|(?i:\((?:{_REMARKS})\)|\[(?:{_REMARKS})\])))")
+_WITHHELD = re.compile(
+    r"[(\[]?(?:suppressed|unreliable|confidential|withheld|masked|redacted)[)\]]?"
+    r"|\[c\]|\([ds]\)|\*+|(?:<=?|≤) ?[\d.,]+",
+    re.IGNORECASE,
+)
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -59,6 +70,26 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
 
 
+def split_flag(text: str) -> tuple[str, str]:
+    """The number and the flag of a cell such as `1553 p`. Any other cell comes back whole, with an empty flag."""
+    match = None if text[-1:].isdigit() else _FLAGGED.fullmatch(text.strip())
+    return (match[1], match[2].strip()) if match and is_number(match[1]) else (text, "")
+
+
+def is_withheld(value: object) -> bool:
+    """Whether a cell hides a small number, as `Suppressed` and `<5` do."""
+    return isinstance(value, str) and _WITHHELD.fullmatch(value.strip()) is not None
+
+
+def about_withheld(name: str, text: str) -> str:
+    """Why such cells should not be dropped, and what to do instead."""
+    column = name if name.isidentifier() else f"`{name}`"
+    return (
+        "leaving out small numbers biases rates and means upwards. Get the table in coarser groups, or fit "
+        f'`where({column} == "{text}", N, {column})` with the least and then the greatest N that such a cell may hide'
+    )
+
+
 def _has_mark(value: object) -> bool:
     return isinstance(value, str) and ("." in value or "," in value)
 
@@ -70,7 +101,7 @@ def _mark_shown(text: str) -> str | None:
 
 def decimal_shown(values: Iterable[object]) -> str | None:
     """The decimal mark of the first few cells that can be read only one way."""
-    shown = (_mark_shown(str(value)) for value in values if _has_mark(value))
+    shown = (_mark_shown(split_flag(str(value))[0]) for value in values if _has_mark(value))
     votes = Counter(islice(filter(None, shown), _VOTES))
     return votes.most_common(1)[0][0] if votes else None
 
@@ -171,6 +202,8 @@ def _complaint(value: object, mark: str, name: str) -> str:
         return f'is not a number where the decimal mark is "{mark}"; correct it, or {option}'
     if is_open_ended(value):
         return "is open-ended, so it is not a number; it can be the top level of `integers(...)`, or a label"
+    if is_withheld(value):
+        return f"hides a number. `na` would make it missing, but {about_withheld(name, str(value).strip())}"
     column = name if name.isidentifier() else "..."
     return (
         f"is not a number; correct it, or {setting('`na`')} if it means missing. Labels go in `categories({column})`, "

@@ -1,12 +1,40 @@
 """The reading options, which settle what a file's content leaves open."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from stratdsl.errors import StratError, quote
+from stratdsl.data.readers.names import fold, match_column
+from stratdsl.errors import StratError, quote, suggest
 
 # A backslash is literal in a model file, so a tab arrives as two characters.
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 DATE_ORDERS = "day_first", "month_first", "year_first"
+
+
+class Only(NamedTuple):
+    """Cells that mean missing in some columns alone."""
+
+    ranges: tuple[tuple[str, str], ...]  # the first and last column of each; a single column is both
+    cells: tuple[str, ...]
+
+    def columns(self, header: Sequence[str]) -> list[str]:
+        """Their names. New rows may lack some, and then a range stands for its two ends."""
+        names: list[str] = []
+        for ends in self.ranges:
+            first, last = (match_column(end, header) for end in ends)
+            names += header[header.index(first) : header.index(last) + 1] if first and last else ends
+        return list(dict.fromkeys(names))
+
+    def check(self, header: Sequence[str], source: str) -> None:
+        for ends in self.ranges:
+            places = []
+            for end in ends:
+                if (name := match_column(end, header)) is None:
+                    raise StratError(f"{source} has no column {quote(end)} for `only`{suggest(end, header, 'columns')}")
+                places.append(header.index(name))
+            if places[0] > places[1]:
+                raise StratError(f"{quote(ends[0])} comes after {quote(ends[1])} in {source}; swap the range's ends")
 
 
 @dataclass(frozen=True)
@@ -18,12 +46,12 @@ class FileOptions:
     encoding: str | None = None
     sheet: str | int | None = None  # a name, or a position from 1
     dates: str | None = None  # one of DATE_ORDERS
-    na: tuple[str, ...] = ()  # more cells that mean missing
+    na: tuple[str | Only, ...] = ()  # more cells that mean missing
     header: int | None = None  # its line, or 0 for none
     skip: int | None = None  # lines after the header
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "na", tuple(str(cell).strip() for cell in self.na))
+        object.__setattr__(self, "na", tuple(map(_listed, self.na)))
         if self.separator is not None:
             object.__setattr__(self, "separator", _separator(self.separator))
         if self.decimal not in (None, ".", ","):
@@ -34,6 +62,39 @@ class FileOptions:
             raise StratError("header and skip count lines, so they must be 0 or more")
         if self.encoding is not None:
             check_encoding(self.encoding)
+
+    @property
+    def na_anywhere(self) -> list[str]:
+        """The cells that mean missing in at least one column."""
+        return [cell for item in self.na for cell in (item.cells if isinstance(item, Only) else [item])]
+
+    @property
+    def na_everywhere(self) -> list[str]:
+        return [item for item in self.na if isinstance(item, str)]
+
+    def na_only(self, header: Sequence[str]) -> dict[str, list[str]]:
+        """The cells that `only` lists, by the folded name of each column."""
+        cells: dict[str, list[str]] = {}
+        for item in self.na:
+            if isinstance(item, Only):
+                for name in item.columns(header):
+                    cells.setdefault(fold(name), []).extend(item.cells)
+        return cells
+
+    def spelled_out(self, header: Sequence[str]) -> "FileOptions":
+        """With no range in `only`, since other files may have their columns in another order."""
+        na = list(self.na)
+        for place, item in enumerate(na):
+            if isinstance(item, Only):
+                na[place] = Only(tuple((name, name) for name in item.columns(header)), item.cells)
+        return replace(self, na=tuple(na))
+
+
+def _listed(item: Any) -> str | Only:
+    """An item of `na`. A saved fit holds `Only` as nested lists."""
+    if isinstance(item, list | tuple):
+        return Only(tuple(map(tuple, item[0])), tuple(item[1]))
+    return str(item).strip()
 
 
 DETECT = FileOptions()

@@ -10,6 +10,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers.cells import Cells
 from stratdsl.data.readers.conventions import Conventions, position
 from stratdsl.data.readers.labels import to_labels
+from stratdsl.data.readers.marks import mark_listed, without_marks
 from stratdsl.data.readers.names import sole_places
 from stratdsl.data.readers.numbers import closed, to_complex, to_numbers
 from stratdsl.data.readers.options import FileOptions
@@ -47,12 +48,13 @@ class Partition:
         places = {c: sole[c.name] if c.name in sole else self._position(c.name) for c in columns}
         numbers = set(places.values()) - {place for column, place in places.items() if column.kind != Kind.NUMBER}
         for batch in self.table.batches(self.span, sorted(set(places.values())), numbers):
-            block = Block({}, batch.lines, self.table.name, self.table.unit)
+            block = Block({}, batch.lines, self.table.name, self.table.unit, self.table.marks)
             for column, place in places.items():
-                cells = Cells(batch.cells[place], column.name, block.place)
+                cells = Cells(batch.cells[place], column.name, block)
                 if not self._as_times(column.name, column.kind):
                     loose, takes_complex = column not in strict, column not in real
-                    block.values[column] = self.convert(cells, place, column.kind, loose, takes_complex)
+                    tested = Column(column.name, Kind.LABEL) in places
+                    block.values[column] = self.convert(cells, place, column.kind, loose, takes_complex, tested)
                     continue
                 block.values[column], utc = self._times(cells, place, column.kind, column not in strict)
                 if not np.isnat(utc).all():
@@ -68,17 +70,32 @@ class Partition:
             columns = {i: blank if place is None else batch.cells[place] for i, place in enumerate(places)}
             yield pd.DataFrame(columns).set_axis(header, axis=1)
 
-    def convert(self, cells: Cells, place: int, kind: Kind, loose: bool = False, takes_complex: bool = False) -> Array:
+    def convert(
+        self,
+        cells: Cells,
+        place: int,
+        kind: Kind,
+        loose: bool = False,
+        takes_complex: bool = False,
+        tested: bool = False,
+    ) -> Array:
+        """The cells as this kind. `tested` is whether the model reads them as labels too."""
         if self._as_times(cells.name, kind):
             return self._times(cells, place, kind, loose)[0]
         table, conventions = self.table, self.conventions
-        cells = conventions.blanked(table, place, cells)
+        blanked = conventions.blanked(table, place, cells)
         if kind == Kind.LABEL:
-            return to_labels(cells, conventions.options.decimal or table.decimal() or ".")
-        cells = closed(cells) if loose else cells
+            return to_labels(blanked, conventions.options.decimal or table.decimal() or ".")
+        plain = without_marks(blanked, lambda: conventions.has_plain_numbers(cells.name), tested)
+        if plain is not blanked:  # a code may have had a flag
+            plain = conventions.blanked(table, place, plain)
         # Semicolons come from the countries where 1.234 is a thousand and more.
-        read = to_complex if takes_complex else to_numbers
-        return read(cells, lambda: conventions.decimal(table, place), dot_by_default=table.separator != ";")
+        read, dot_by_default = to_complex if takes_complex else to_numbers, table.separator != ";"
+        numbers = read(closed(plain) if loose else plain, lambda: conventions.decimal(table, place), dot_by_default)
+        if blanked is not cells:
+            listed = pd.isna(blanked.values) & ~pd.isna(cells.values)
+            mark_listed(cells, listed, numbers, lambda code: conventions.is_general(cells.name, code))
+        return numbers
 
     def _as_times(self, name: str, kind: Kind) -> bool:
         return kind == Kind.TIME or (kind == Kind.ORDER and self.conventions.holds_times(name))
@@ -116,8 +133,8 @@ class Source:
         self.header = list(tables[0].header)
         self.notes = [note for table in tables for note in table.notes]  # assumptions that the user should hear of
         self.first_rows = tables[0].first_rows
-        self.tables, self.options = tables, options
-        self._conventions = Conventions(tables, options)
+        self.tables, self.options = tables, options.spelled_out(self.header)
+        self._conventions = Conventions(tables, self.options)
 
     def partitions(self) -> list[Partition]:
         """The partitions, in the order of their rows."""

@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+from stratdsl.data.columns import Mark
 from stratdsl.data.readers.body import Row
 from stratdsl.data.readers.header import Header
 from stratdsl.errors import quote
@@ -42,6 +43,7 @@ class Table(ABC):
     has_rows = True
     unit = "row"
     notes: Sequence[str] = ()
+    marks: Sequence[Mark] = ()  # of the cells that it was made from
     separator: str | None = None
     first_rows: Sequence[Row] = ()  # the header's cells and a few rows under them, where the header was a guess
 

@@ -9,10 +9,10 @@ from typing import Annotated, Any, ClassVar, TypeAlias
 import numpy as np
 
 from stratdsl.data.readers import FileOptions, Source, open_files, open_frame, read_text
-from stratdsl.data.readers.options import DATE_ORDERS
+from stratdsl.data.readers.options import DATE_ORDERS, Only
 from stratdsl.errors import StratError, printable
 from stratdsl.numerics.arrays import Array
-from stratdsl.support.registry import Argument, Count, Labels, Registry
+from stratdsl.support.registry import Argument, Count, Registry
 
 SOURCES: "Registry[DataFile | Matrices]" = Registry("source")
 Lines: TypeAlias = Annotated[int, Argument("number", lo=0, whole=True)]
@@ -34,7 +34,7 @@ class File:
     sheet: Annotated[Any, Argument("sheet", lo=1, whole=True)] = None
     dates: Annotated[str, Argument("text", choices=DATE_ORDERS)] | None = None
     missing: Annotated[str, Argument("text", choices=("drop", "error"))] = "drop"
-    na: Labels = ()
+    na: Annotated[tuple[str | Only, ...], Argument("na")] = ()
     header: Lines | None = None
     skip: Lines | None = None
 
