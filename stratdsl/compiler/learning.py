@@ -10,6 +10,7 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels.matching import ordered
+from stratdsl.data.order_statistics import ROW_WEIGHTS
 from stratdsl.data.prepare.moments import moments
 from stratdsl.data.prepare.pooling import Rows, pool
 from stratdsl.data.prepare.steps import STEPS, Preparation, Step, Track
@@ -56,7 +57,8 @@ def learn_recipe(
 
     `approve` is called with the strata's shape and the number of classes, before any array of that size is made.
     """
-    axes = tuple(_learn_axis(plan, name, training, networks.get(name), notes) for name in plan.strata)
+    weighted = training.map(partial(_with_weights, plan.loss.weights)) if plan.loss.weights else training
+    axes = tuple(_learn_axis(plan, name, weighted, networks.get(name), notes) for name in plan.strata)
     loss, classes = plan.loss, tuple[str, ...]()
     if loss.label:
         with plan.blame(loss):
@@ -81,6 +83,10 @@ def learn_recipe(
     loss = loss.learn(replace(pooled, classes=classes, may_rotate=may_rotate, has_holes=has_holes))
     notes += loss.cautions()
     return Recipe(axes, preparation, loss, plan.row_order), training
+
+
+def _with_weights(name: str, block: Block) -> Block:
+    return block.adding({ROW_WEIGHTS: block.weights(name)})
 
 
 def _require_real(step: Step, training: Table, names: Sequence[str]) -> None:

@@ -101,3 +101,21 @@ def test_zeros_survive_standardize_and_their_loss_to_whiten_is_warned_of():
 )
 def test_steps_that_cannot_be_done_or_undone(text, message):
     assert message in refusal(text, table().assign(zero=0, sum=lambda rows: rows.a + rows.b))
+
+
+@pytest.mark.parametrize("unit", [1, 0.1, 1e-9])
+@pytest.mark.parametrize("steps", ["", "prepare whiten(a .. c)\n", "prepare center(a .. c)\n"])
+def test_a_weight_counts_as_copies_in_every_quantile(steps, unit):
+    data = table()
+    copies = np.where(data.a > 0.5, 9, 1) * (data.index % 11 > 0)
+    text = f"strata s = quantiles(y, 3)\n{steps}prepare winsorize(a .. c, 0.1, 0.8)\nloss gaussian(a .. c"
+    weighted = solve(f"{text}, weights = w)", data.assign(w=copies * unit), tol=1e-12)
+    repeated = solve(f"{text})", data.loc[data.index.repeat(copies)], tol=1e-12)
+    assert weighted.levels == repeated.levels
+    np.testing.assert_allclose(weighted.theta, repeated.theta, rtol=1e-4)
+
+
+def test_winsorizing_at_the_ends_clips_nothing_however_uneven_the_weights():
+    data = table().assign(w=0.5 ** np.arange(90) + 1e-30)
+    loss = "loss gaussian(a, weights = w)"
+    np.testing.assert_allclose(solve(f"prepare winsorize(a, 0, 1)\n{loss}", data).theta, solve(loss, data).theta)

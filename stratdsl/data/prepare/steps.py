@@ -241,7 +241,7 @@ class Deseasonalize(Step):
 @STEPS.register("winsorize")
 @dataclass(frozen=True)
 class Winsorize(Step):
-    """Clips the training rows, and no others, at these quantiles."""
+    """Clips the training rows, and no others, at these quantiles. A row counts by its weight."""
 
     affine = False
     lower: Fraction = 0.01
@@ -254,7 +254,7 @@ class Winsorize(Step):
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
         limits = np.tile([[-np.inf], [np.inf]], len(earlier.columns))
         for j in np.flatnonzero(self.chosen(earlier)).tolist():
-            if len(sample := Sample(training, partial(_one_column, earlier, j))):
+            if len(sample := Sample(training, partial(_one_column, earlier, j), loss.weights)):
                 limits[:, j] = sample.quantiles(np.array([self.lower, self.upper]))
             elif earlier.matrix is not None and np.count_nonzero(earlier.matrix[:, j]) > 1:
                 raise StratError("no training row is complete, so put `winsorize` before the step that mixes columns")
@@ -263,7 +263,5 @@ class Winsorize(Step):
 
 def _one_column(earlier: Preparation, place: int, block: Block) -> Array:
     if earlier.matrix is None and not (earlier.seasons or earlier.clips or earlier.tracking):
-        values = block.values[Column(earlier.columns[place], Kind.NUMBER)] - earlier.offset[place]
-    else:
-        values = earlier.training(block)[:, place]
-    return values[~np.isnan(values)]
+        return block.values[Column(earlier.columns[place], Kind.NUMBER)] - earlier.offset[place]
+    return earlier.training(block)[:, place]

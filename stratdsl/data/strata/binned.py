@@ -12,7 +12,7 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.functions import as_kind
-from stratdsl.data.order_statistics import Sample
+from stratdsl.data.order_statistics import ROW_WEIGHTS, Sample
 from stratdsl.data.readers import label_text
 from stratdsl.data.readers.times import to_days
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
@@ -157,7 +157,7 @@ class Bins(Binned):
 @dataclass(frozen=True)
 class Quantiles(Binned):
     """`count` bins of about equally many training rows, by numbers or times.
-    Equal values share a bin, so ties can leave fewer."""
+    A row counts by its weight. Equal values share a bin, so ties can leave fewer."""
 
     count: Count
 
@@ -166,7 +166,7 @@ class Quantiles(Binned):
         return self.count
 
     def cut(self, name: str, training: Table, notes: list[str]) -> Axis:
-        sample = Sample(training, self.values)
+        sample = Sample(training, self.values, ROW_WEIGHTS.name)
         edges = sample.quantiles(np.linspace(0, 1, self.count + 1))
         if (np.diff(edges) <= 0).any():
             edges = self._untied(sample, edges)
