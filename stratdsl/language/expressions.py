@@ -95,7 +95,7 @@ class Expressions:
         self._publish(KEEP.name, Term(every, Type.TEST, KEEP.name), known)
 
     def check(self, name: str) -> None:
-        """Finds the mistakes in a `let`, whether or not it is used."""
+        """Finds the mistakes in a `let`, and gives its columns their names, whether or not it is used."""
         target = self.lets[name].target
         assert target is not None
         if name in self._scope.params:
@@ -103,6 +103,7 @@ class Expressions:
         for term in self._let(name, target):
             if self._scope.has_column(term.text):
                 raise Fault(target, f"the data already has a column {quote(term.text)}; give this one another name")
+            self._publish(term.text, term, len(self._scope.uses))
 
     def _publish(self, name: str, term: Term, known: int) -> None:
         if term.type is not Type.COLUMN or term.source != name:
@@ -345,10 +346,12 @@ class Expressions:
         given = {parameter.name: value for parameter, value in match(node, kind)}
         values, options = [], {}
         for own in signature(kind):
-            if own.argument.kind == "operand":
-                values.append(self._value(given[own.name], column_first=serial))
-            else:
+            if own.argument.kind != "operand":
                 options[own.name] = self._scope.number(given[own.name], own) if own.name in given else own.default
+            elif own.name in given:
+                values.append(self._value(given[own.name], column_first=serial))
+        if "on" in given and values[0][0].member is None and values[1][0].member is not None:
+            raise Fault(given["on"], "one column takes one column or test as `on`; `any(...)` makes one of several")
         return self._each(node, partial(self._apply, node, kind, options), *values)
 
     def _apply(self, node: Node, kind: Any, options: dict[str, float], *terms: Term) -> Term:
@@ -359,6 +362,9 @@ class Expressions:
             result = Type.LABEL if Type.LABEL in types else Type.TEST if types == {Type.TEST} else Type.NUMBER
             read = Kind.LABEL if result is Type.LABEL else Kind.NUMBER
             operands = [self._test(terms[0], node), *(self._as(term, read, node) for term in terms[1:])]
+        elif issubclass(kind, f.Change) and terms[1:]:
+            operands, options = [self._as(terms[0], Kind.NUMBER, node)], options | {"on": self._marks(terms[1], node)}
+            text = f"{kind.name}({arguments[0]}, {arguments[2]}, on = {arguments[1]})"
         elif kind is f.Datetime:
             result, operands = Type.TIME, [self._as(term, Kind.TIME, node, bool(i)) for i, term in enumerate(terms)]
         else:
@@ -366,8 +372,15 @@ class Expressions:
             result = Type.TEST if kind is f.Lag and terms[0].type is Type.TEST else result
         function, add = kind(*operands, **options), partial(self._add, text=text, node=node)
         if isinstance(function, f.Change):
-            function = function.expand(add(f.Lag(function.c, function.rows)), add)
+            function = function.spelled_out(add)
         return Term(add(function), result, text)
+
+    def _marks(self, term: Term, node: Node) -> int:
+        """The place of this test, or of one that is true wherever this column has a value."""
+        if term.type is Type.TEST:
+            return term.place
+        place = self._as(term, Kind.NUMBER, node)
+        return self._add(f.Operator("==", place, place), term.text, node)
 
     def _across(self, node: Call, kind: Any) -> Term:
         several = len(node.arguments) > 1 and not any(name for name, _ in node.arguments)
@@ -375,7 +388,7 @@ class Expressions:
         values, name = [self._value(item) for item in items], kind.name
         if several and any(value[0].member is not None for value in values):
             raise Fault(node, f"write `{name}([...])` for one value per row, or `where(...)` for one per member")
-        if not several and values[0][0].member is None:
+        if not several and values[0][0].member is None and kind is not f.AnyOf:
             raise Fault(
                 node,
                 f"{quote(name)} works across the columns of one row, so it needs several; down a column, use "
@@ -383,8 +396,11 @@ class Expressions:
             )
         terms = [term for value in values for term in value]
         shown = items[0].text if isinstance(items[0], Name) and not several else ", ".join(term.text for term in terms)
-        function = kind(tuple(self._as(term, Kind.NUMBER, node) for term in terms))
-        return Term(self._add(function, f"{name}({shown})", node), Type.NUMBER, f"{name}({shown})")
+        if kind is f.AnyOf:
+            result, operands = Type.TEST, [self._test(term, node) for term in terms]
+        else:
+            result, operands = Type.NUMBER, [self._as(term, Kind.NUMBER, node) for term in terms]
+        return Term(self._add(kind(tuple(operands)), f"{name}({shown})", node), result, f"{name}({shown})")
 
 
 def _refuse_lookalikes(node: Operation) -> None:

@@ -7,6 +7,7 @@ import pytest
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.expressions.deriving import derive
+from stratdsl.data.expressions.functions import TrailingMean, TrailingStd
 from stratdsl.data.readers import FileOptions, open_frame
 from stratdsl.data.readers import table as readers
 from stratdsl.data.table import LocalTable
@@ -16,6 +17,13 @@ from stratdsl.language.diagnostics import Document
 def within(data, function):
     """A function of each site's series, oldest first."""
     return lambda values: values.loc[data.sort_values("day").index].groupby(data.site).transform(function)
+
+
+def on_rows(data, values, marked):
+    """Each site's last value in each stretch of rows that ends in a marked one, as a series of those rows."""
+    rows = data.assign(values=values, marked=marked).sort_values("day")
+    stretch = rows[::-1].groupby("site").marked.cumsum()
+    return rows.groupby(["site", stretch])["values"].transform("last")[rows.marked].dropna().groupby(data.site)
 
 
 EARLIER = {
@@ -29,6 +37,12 @@ EARLIER = {
 OTHERS = {
     "100 * returns(a)": lambda d: within(d, lambda x: 100 * (x / x.shift() - 1))(d.a),
     "log_returns(b, rows = 2)": lambda d: within(d, lambda x: np.log(x).diff(2))(d.b),
+    "returns(a, on = a)": lambda d: on_rows(d, d.a, d.a.notna()).pct_change(),
+    "difference(a, 2, on = c > 1)": lambda d: on_rows(d, d.a, d.c > 1).diff(2),
+    "difference(b, 2, on = c)": lambda d: on_rows(d, d.b, d.c.notna()).diff(2),
+    "log_returns(c, on = c > 0)": lambda d: np.log1p(on_rows(d, d.c, d.c > 0).pct_change()),
+    "any(a .. c > 2)": lambda d: (d[[*"abc"]] > 2).any(axis=1)[d[[*"abc"]].notna().any(axis=1)],
+    "any(a > 2)": lambda d: (d.a > 2)[d.a.notna()],
     "a - b - 2 * c / 4 / a": lambda d: d.a - d.b - 2 * d.c / 4 / d.a,
     "-a ^ 2 + 2 ^ -b -1": lambda d: -(d.a**2) + 2**-d.b - 1,
     "log(c) + sqrt(a) * exp(-b) + floor(c)": lambda d: np.log(d.c[d.c > 0]) + d.a**0.5 * np.exp(-d.b) + d.c // 1,
@@ -110,3 +124,15 @@ def test_later_rows_continue_and_any_others_start_afresh(shuffled):
     pd.testing.assert_frame_equal(derived(data, past)[0], whole)
     overlap = data[data.day >= "2021-01-25"]
     pd.testing.assert_frame_equal(derived(overlap, past)[0], derived(overlap)[0])
+
+
+@pytest.mark.parametrize("rows", [500, 501, 700, 2099])
+def test_a_window_is_untouched_by_what_has_left_it(rows):
+    values = 1000 + np.random.default_rng(0).normal(size=2100) / 100
+    values[100], values[150], values[1300:2050] = 1e15, np.nan if rows < 2000 else 0, 1000.1
+    windows = [values[row - rows : row] for row in range(rows, len(values))]
+    means, deviations = (
+        kind(0, rows).advance(None, values[:, None])[0][rows:, 0] for kind in (TrailingMean, TrailingStd)
+    )
+    np.testing.assert_allclose(means, [window.mean() for window in windows], rtol=1e-12)
+    np.testing.assert_allclose(deviations, [(window - window[0]).std(ddof=1) for window in windows], rtol=1e-10)

@@ -201,3 +201,11 @@ def test_the_columns_of_a_sort_are_weighed_first(monkeypatch):
     text, data = "order time(day)\nloss gaussian(returns([a, b, c]))", prices().assign(c=np.arange(1, 121) ** 2)
     assert solve(text, data).status == "optimal"
     assert "reading 120 of them in that order would need about 1.2e-05 GB" in refusal(text, data[::-1])
+
+
+def test_predict_keeps_any_let_and_tells_it_from_a_column_in_another_case():
+    data = pd.DataFrame({"VIX": np.arange(20.0, 40), "y": np.sin(np.arange(20))})
+    lets = "let vix = log(VIX)\nlet g = 3 * [vix, y]\nlet v = 2 * vix\nlet spare = g.y + 1\n"
+    kept = solve(f"{lets}loss squared(y, features = v)", data).predict(data, keep=["vix", "VIX", "g", "spare"])
+    expected = np.c_[np.log(data.VIX), data.VIX, 3 * np.log(data.VIX), 3 * data.y + 1]
+    np.testing.assert_allclose(kept[["vix", "VIX", "g.vix", "spare"]], expected)

@@ -93,12 +93,13 @@ def _walk(
     table, states = timeline.walk(table, EARLIER_ROWS, _Count(), past.start(EARLIER_ROWS, timeline))
     history, batches = History().adding(EARLIER_ROWS, timeline, states), defaultdict(list)
     for place, function in series.items():
-        batches[formulas.leads[place], replace(function, c=0)].append(place)
+        batches[formulas.leads[place], function.without_operands()].append(place)
     # A function has a longer lead than any that it reads.
     for (_, function), places in sorted(batches.items(), key=lambda batch: batch[0][0]):
         saved = [past.start(str(place), timeline) for place in places]
         start = {group: np.column_stack([own[group] for own in saved]) for group in saved[0]}
-        together = _Together(function, tuple(series[place].c for place in places), formulas)
+        by_argument = zip(*(series[place].operands for place in places), strict=True)
+        together = _Together(function, tuple(itertools.chain(*by_argument)), formulas)
         table, states = timeline.walk(table, places[0], together, start)
         table = table.map(partial(_unstack, places))
         for j, place in enumerate(places):

@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.expressions.functions import FUNCTIONS, PRIMITIVES, Constant, Earlier, Function, Read, as_kind
+from stratdsl.data.expressions.functions import (
+    FUNCTIONS,
+    PRIMITIVES,
+    Constant,
+    Earlier,
+    Function,
+    Read,
+    Sampled,
+    as_kind,
+)
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import freeze
 
@@ -163,7 +172,7 @@ class Formulas:
             for operand, decisive in zip(function.operands, function.decisive(*operands), strict=True):
                 missing = rows & decisive & pd.isna(values[operand])
                 blamed[operand], own = blamed.get(operand, False) | missing, own & ~missing
-            if own.any():
+            if own.any() and not isinstance(function, Sampled):  # which leaves rows out on purpose
                 yield place, block.lines[own]
 
     def freeze(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ or 0. Numbers are complex only where `Formulas.sources` allows it.
 import functools
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -29,8 +29,7 @@ COMPARISONS: dict[str, np.ufunc] = {
     **{"==": np.equal, "!=": np.not_equal},
 }
 
-# Up to this length each window is summed afresh. Unlike a running sum, that gives equal windows equal values, which
-# then share a bin.
+# Up to this length each window is summed afresh. That gives equal windows equal values, which then share a bin.
 _SHORT_WINDOW = 500
 
 
@@ -263,12 +262,29 @@ class Rms(Across):
         return self.operands
 
 
+@FUNCTIONS.register("any")
+@dataclass(frozen=True)
+class AnyOf(Across):
+    """Whether any of these tests is true in each row. It passes over missing ones, unless all are."""
+
+    def apply(self, *values: Any) -> Array:
+        return functools.reduce(np.fmax, values)
+
+
 @dataclass(frozen=True)
 class Change(Function):
-    """Short for a formula in `c` and `lag(c, rows)`."""
+    """Short for a formula in `c` and `lag(c, rows)`, or with the test `on`, in `Sampled` and its `Previous`."""
 
     c: Operand
     rows: Count = 1
+    on: Operand | None = None
+
+    def spelled_out(self, add: Callable[[Function], int]) -> Function:
+        """The formula, whose parts `add` has given their places."""
+        if self.on is None:
+            return self.expand(add(Lag(self.c, self.rows)), add)
+        sampled = add(Sampled(self.c, add(Pending(self.c, self.on)), self.on))
+        return replace(self, c=sampled).expand(add(Previous(sampled, self.rows)), add)
 
     @abstractmethod
     def expand(self, earlier: int, add: Callable[[Function], int]) -> Function: ...
@@ -312,9 +328,62 @@ class Earlier(Function):
         """How many earlier rows it reads. None means all of them, of which it needs one."""
         return None
 
+    def without_operands(self) -> "Earlier":
+        """What functions have in common if they can advance together."""
+        return replace(self, c=0)
+
     @abstractmethod
     def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
-        """As `Recursion.advance`, for m columns at once: inputs and values are (rows, m), and the state is (any, m)."""
+        """As `Recursion.advance`, for m at once: values and each operand's inputs are (rows, m), the state (any, m)."""
+
+
+@PRIMITIVES.register("pending")
+@dataclass(frozen=True)
+class Pending(Earlier):
+    """The latest value of `c` before this row and after the last row in which `on` was true, if there is one."""
+
+    on: Operand
+
+    def without_operands(self) -> Earlier:
+        return replace(self, c=0, on=0)
+
+    def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
+        values, on = np.hsplit(inputs, 2)
+        start = np.full((1, values.shape[1]), np.nan) if state is None else state
+        # No value is infinite, so infinity can mark the rows past which nothing is carried.
+        carried = pd.DataFrame(np.vstack([start, np.where(on == 1, np.inf, values)])).ffill().to_numpy()
+        carried = np.where(np.isinf(carried), np.nan, carried)
+        return carried[:-1], carried[-1:].copy()
+
+
+@PRIMITIVES.register("sampled")
+@dataclass(frozen=True)
+class Sampled(Function):
+    """`c`, or else its `Pending` value, in the rows where `on` is true. It is missing in the others."""
+
+    c: Operand
+    pending: Operand
+    on: Operand
+
+    def apply(self, *values: Any) -> Array:
+        current, pending, on = values
+        return np.where(on == 1, np.where(np.isnan(current), pending, current), np.nan)
+
+
+@PRIMITIVES.register("previous")
+@dataclass(frozen=True)
+class Previous(Earlier):
+    """As `lag`, but it counts only the rows that have a value. Its state is the last `rows` values."""
+
+    rows: Count
+
+    def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
+        result, present = np.empty(inputs.shape), ~np.isnan(inputs)
+        latest = np.full((self.rows, inputs.shape[1]), np.nan) if state is None else state.copy()
+        for j, has_value in enumerate(present.T):
+            values = np.concatenate([latest[:, j], inputs[has_value, j]])
+            result[:, j], latest[:, j] = values[np.cumsum(has_value) - has_value], values[-self.rows :]
+        return result, latest
 
 
 @dataclass(frozen=True)
@@ -357,7 +426,7 @@ class TrailingMean(Window):
 
     def _of(self, values: Array) -> Array:
         if self.rows > _SHORT_WINDOW:
-            return pd.Series(values).rolling(self.rows).mean().to_numpy()[self.rows - 1 :]
+            return _window_moments(values, self.rows)[0]
         return np.lib.stride_tricks.sliding_window_view(values, self.rows).mean(axis=1)
 
 
@@ -370,11 +439,25 @@ class TrailingStd(Window):
 
     def _of(self, values: Array) -> Array:
         if self.rows > _SHORT_WINDOW:
-            return pd.Series(values).rolling(self.rows).std().to_numpy()[self.rows - 1 :]
+            return np.sqrt(_window_moments(values, self.rows)[1])
         windows = np.lib.stride_tricks.sliding_window_view(values, self.rows)
         # Less its first value, a constant window is exactly zero.
         parts = np.array_split(windows, 1 + windows.size // 2**18)
         return np.concatenate([(part - part[:, :1]).std(axis=1, ddof=1) for part in parts])
+
+
+def _window_moments(values: Array, rows: int) -> tuple[Array, Array]:
+    """The mean and the variance of each run of `rows` values, in linear time.
+
+    A running sum never recovers from a huge value that has left the window. So the values are cut into pieces of
+    `rows`, and a window is the end of one piece plus the start of the next, measured from the first piece's last value.
+    """
+    pieces = np.pad(values, (0, rows + -len(values) % rows)).reshape(-1, rows)
+    origins, count = pieces[:-1, -1:], len(values) - rows + 1
+    ends, starts = pieces[:-1] - origins, np.pad(pieces[1:, :-1] - origins, ((0, 0), (1, 0)))
+    sums, squares = ((ends**k)[:, ::-1].cumsum(axis=1)[:, ::-1] + (starts**k).cumsum(axis=1) for k in (1, 2))
+    means, variances = origins + sums / rows, np.maximum(squares - sums**2 / rows, 0) / (rows - 1)
+    return means.ravel()[:count], variances.ravel()[:count]
 
 
 @FUNCTIONS.register("ewma")

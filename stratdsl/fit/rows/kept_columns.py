@@ -16,20 +16,24 @@ ALL = "all"
 
 
 class Kept:
-    """A name is that of a factor, for its level; else of the data's column; else of a `let` column or group."""
+    """A name is that of a factor, for its level; else of a `let` column or group; else of the data's column.
+
+    The data's column comes before a `let` of exactly its name, as it does when `sample` has written that column.
+    """
 
     def __init__(self, recipe: Recipe, source: Source, names: Sequence[str], unasked: Sequence[str]) -> None:
         axes, formulas = {axis.name: axis for axis in recipe.axes}, recipe.formulas
         self._axes, copied, self.derived = dict[str, Axis](), list(unasked), list[str]()
         for name in map(str, names):
+            members = [let for let in formulas.places if name in (let, formulas.members.get(let, [let])[0])]
             if name in axes:
                 self._axes[name] = axes[name]
             elif name == ALL:
                 copied = [*source.header, *copied]
-            elif found := match_column(name, source.header):
-                copied.append(found)
-            elif members := [own for own in formulas.places if name in (own, formulas.members.get(own, [own])[0])]:
+            elif members and name not in source.header:
                 self.derived += members
+            elif matched := match_column(name, source.header):
+                copied.append(matched)
             else:
                 hint = suggest(name, [*source.header, *axes], "columns and factors")
                 raise StratError(f"cannot keep {quote(name)}: {source.name} has no such column{hint}")
