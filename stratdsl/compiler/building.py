@@ -11,7 +11,6 @@ import numpy as np
 from stratdsl.compiler import limits
 from stratdsl.compiler.coupling import Link, weighted
 from stratdsl.compiler.learning import learn_recipe, read_networks
-from stratdsl.compiler.majorization import Majorization
 from stratdsl.data.columns import Block, Kind
 from stratdsl.data.dataset import Dataset, clean, split_up
 from stratdsl.data.expressions.deriving import Derived, derive
@@ -31,10 +30,13 @@ from stratdsl.graphs.calls import Network
 from stratdsl.graphs.product import smoothest
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
-from stratdsl.runtime.machine import Machine, Statistics
+from stratdsl.runtime.batches import TrainingBatches
+from stratdsl.runtime.machine import Machine
+from stratdsl.solvers.em.majorization import Majorization
 from stratdsl.solvers.em.point import MAX_STEPS
 from stratdsl.solvers.problem import Problem, Solution
 from stratdsl.solvers.solve import Settings, solve
+from stratdsl.solvers.statistics import Statistics
 from stratdsl.support.progress import Progress
 from stratdsl.terms.couplings import Laplacian
 from stratdsl.terms.losses.base import Parameters
@@ -72,11 +74,11 @@ class Compiled:
         tol = min(max(self.plan.solver.tol / 1000, 1e-11), 1e-6)
         if self.problem.loss.convex:
             return self._pooled(partial(_solve_common, self.problem, tol))
-        problem = self._pooled(self.problem.common)
-        return self.majorization(problem, self.rows.sum(keepdims=True)).solve(_solve_step, tol, MAX_STEPS)
+        problem, batches = self._pooled(self.problem.common), self.batches(self.rows.sum(keepdims=True))
+        return Majorization(problem, batches, _solve_step, tol).solve(MAX_STEPS)
 
-    def majorization(self, problem: Problem, rows: Array) -> Majorization:
-        return Majorization(self.machine, self.recipe, self.training, rows, problem)
+    def batches(self, counts: Array) -> TrainingBatches:
+        return TrainingBatches(self.machine, self.recipe, self.training, counts)
 
     @cached_property
     def scale(self) -> float:

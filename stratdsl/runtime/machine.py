@@ -15,29 +15,11 @@ from stratdsl.parallel.resources import available_cores, available_memory
 from stratdsl.solvers.problem import Problem, Solution
 from stratdsl.solvers.snapshots import SnapshotStore
 from stratdsl.solvers.solve import Settings, Watcher, solve
+from stratdsl.solvers.statistics import Statistics
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.summary import Summary
 
 T = TypeVar("T")
-
-
-class Statistics(ABC):
-    """The training rows' summary, wherever it is held."""
-
-    @abstractmethod
-    def apply(self, function: Callable[[Summary], T], groups: Array | None = None) -> T:
-        """Call `function` on the whole summary, with stratum k renamed `groups[k]`."""
-
-    @abstractmethod
-    def solve(
-        self,
-        problem: Problem,
-        settings: Settings,
-        restart: Any = None,
-        watcher: Watcher | None = None,
-        store: SnapshotStore | None = None,
-    ) -> Solution:
-        """Solve the problem for these statistics, without moving them."""
 
 
 class Machine(ABC):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stratdsl.graphs.factors import IrregularFactor
 from stratdsl.graphs.parts import JointSolver, Part
 from stratdsl.graphs.product import Graph, Solve
 from stratdsl.numerics.arrays import Array
@@ -62,9 +63,10 @@ class QuadraticCoupling:
         With one factor outermost, the band spans all levels of the others, for each later level that a level is joined
         to.
         """
-        if self.has_basis or self.layout.comm.size > 1:
-            return math.inf
         factors = [factor for factor, _ in self.graph.links.values()]
+        fill_is_unknown = any(isinstance(factor, IrregularFactor) and not factor.spectral for factor in factors)
+        if fill_is_unknown or self.has_basis or self.layout.comm.size > 1:
+            return math.inf
         spans = (max(self.graph.order, factor.edge_count / factor.size) / factor.size for factor in factors)
         return self.space.size * math.prod(factor.size for factor in factors) * min(spans, default=1)
 

@@ -1,160 +1,174 @@
-"""The derivatives of the objective at a point, and linear solves with its Hessian.
+"""The penalized Hessian A = H + ridge + L, and solves with it.
 
-The Hessian is H + L: a block H_k per stratum from the loss and the regularizers, plus the coupling. It is never formed.
-Arrays are (shard's strata, *space.shape), and methods are collective.
+H has a block for each stratum, which the loss and the regularizers supply as a `Curvature`. L is the quadratic
+coupling. The tuning gradient, the intervals, EM's Newton step and the degrees of freedom all solve with this matrix.
+Arrays are packed, and methods are collective.
 """
 
-import math
-from collections.abc import Iterable, Iterator
-from functools import cache
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
-from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.conjugate_gradients import Product, conjugate_gradients
-from stratdsl.numerics.hermitian import real_form
+from stratdsl.numerics.linalg import diagonals
+from stratdsl.parallel.communicator import Communicator
+from stratdsl.solvers.coupling import QuadraticCoupling
 from stratdsl.solvers.shard import Shard
-from stratdsl.terms.atoms import Atom, Linear, Logarithm, LogDeterminant, Smooth, Squares
-from stratdsl.terms.losses.terms import Rotation
-from stratdsl.terms.space import Space
+from stratdsl.terms import derivatives
+from stratdsl.terms.curvature import Blocks, Curvature
+from stratdsl.terms.derivatives import NotSmooth
 
-# A bound is taken to be active within this share of the largest entry.
-_ACTIVE = 1e-6
+T = TypeVar("T")
 
-
-class NotSmooth(Exception):
-    """The objective has no Hessian at the point: it has a norm, an equation or an active bound."""
-
-
-class Derivatives:
-    """Of a sum of atoms at theta: the `gradient`, and the Hessian's product with a direction."""
-
-    def __init__(
-        self, space: Space, theta: Array, of_loss: Iterable[Atom], of_regularizers: Iterable[Atom] = ()
-    ) -> None:
-        self._space, self.gradient = space, np.zeros(theta.shape)
-        self._products: list[tuple[Product, Product]] = []
-        for atoms, part in ((of_loss, np.asarray), (of_regularizers, space.penalized)):
-            for atom in atoms:
-                gradient, product = self._differentiate(atom, part(theta))
-                part(self.gradient)[...] += gradient
-                self._products += [(part, product)] if product else []
-
-    def times(self, direction: Array) -> Array:
-        result = np.zeros(direction.shape)
-        for part, product in self._products:
-            part(result)[...] += product(part(direction))
-        return result
-
-    def _differentiate(self, atom: Atom, x: Array) -> tuple[Array | float, Product | None]:
-        space = self._space
-        match atom:
-            case Linear():
-                return atom.coefficients, None
-            case Smooth():
-                packed = space.pack(x)
-                hessians = cache(lambda: atom.hessians(packed))
-                return space.unpack(atom.gradients(packed)), lambda d: space.unpack(
-                    (hessians() @ space.pack(d)[:, :, None])[:, :, 0]
-                )
-            case Squares() if math.isfinite(atom.g):
-
-                def back(rows: Array) -> Array:
-                    return (atom.g * rows @ atom.matrix).reshape(x.shape)
-
-                residuals = x.reshape(len(x), -1) @ atom.matrix.T - atom.target
-                return back(residuals), lambda d: back(d.reshape(len(d), -1) @ atom.matrix.T)
-            case Logarithm():
-                weight, slack = np.reshape(atom.weight, (-1, *[1] * (x.ndim - 1))), atom.sign * (x - atom.edge)
-                if (slack <= (weight == 0) * _ACTIVE * np.abs(x).max(initial=0)).any():
-                    raise NotSmooth
-                return -atom.sign * weight / slack, lambda d: weight / slack**2 * d
-            case LogDeterminant():
-                return _log_determinant(space, atom, x) if atom.weights.any() else (0.0, None)
-        raise NotSmooth
+# Strata that are far from the typical one take hundreds of steps of conjugate gradients.
+_MOST_STEPS = 2000
+_OPERATIONS_A_NUMBER = 500  # what holding a number in the factors costs, in operations
+# Added to the diagonal before factorizing, so that directions which nothing determines do not amplify rounding: this
+# share of each block's diagonal, and this share of the whole diagonal.
+_BLOCK_JITTER, _JITTER = 1e-11, 2e-15
+_LEAST_PIVOT = -1e-13  # of a matrix with a unit diagonal that is semidefinite but for rounding
 
 
-def _log_determinant(space: Space, atom: LogDeterminant, x: Array) -> tuple[Array, Product]:
-    """-n log det X has the gradient -n X⁻¹, and its Hessian takes D to n X⁻¹ D X⁻¹."""
-    block = atom.strata if len(atom.strata) < len(x) else slice(None), slice(atom.size), slice(atom.size)
-    inverses = np.linalg.inv(space.matrices(x[block]))
-    weighted = atom.weights[:, None, None] * inverses
-
-    def placed(values: Array) -> Array:
-        whole = np.zeros(x.shape)
-        whole[block] = real_form(values)
-        return whole
-
-    return placed(-weighted), lambda d: placed(weighted @ space.matrices(d[block]) @ inverses)
-
-
-def _regularizers(shard: Shard) -> Iterator[Atom]:
-    for term in shard.regularizers:
-        if (atoms := term.as_atoms()) is None:
-            raise NotSmooth
-        yield from atoms
+def factorization_cost(coupling: QuadraticCoupling) -> float:
+    """About how many operations it takes to factorize A, or to hold its factors. It may be infinite."""
+    band = coupling.bandwidth
+    return coupling.graph.count * coupling.space.size * band * max(band, _OPERATIONS_A_NUMBER)
 
 
 class Hessian:
-    """Of the whole objective at theta, which has no singular stratum. Raises `NotSmooth`.
+    """A is factorized if that costs at most `budget` operations, and is otherwise solved by conjugate gradients.
 
-    Under a limited rank, `solve` stays within the basis.
+    Solves stay within any basis of the coupling. They move only the (strata, size) entries that are `free`, and keep
+    to the subspace that `project` projects on.
     """
 
-    def __init__(self, shard: Shard, theta: Array) -> None:
-        if shard.edge_norm:
-            raise NotSmooth
-        self._shard, self._theta = shard, theta
-        self._blocks = Derivatives(shard.space, theta, shard.term.as_atoms(), _regularizers(shard))
+    def __init__(
+        self,
+        coupling: QuadraticCoupling,
+        curvature: Curvature,
+        ridge: Array | float = 0.0,
+        budget: float = 0.0,
+        free: Array | bool = True,
+        project: Product | None = None,
+    ) -> None:
+        self.coupling, self.curvature, self.ridge = coupling, curvature, ridge
+        self._free, self._project, self._comm = free, project, coupling.layout.comm
+        self.factorizes = project is None and factorization_cost(coupling) <= budget
         # Not a `cached_property`: in Python 3.11 all instances share its lock, so shards would wait on each other.
-        self._precondition: Product | None = None
+        self._inverse: Callable[[Array, float], tuple[Array, bool]] | None = None
 
-    def gradient(self) -> Array:
-        return self._blocks.gradient + self._quadratic(self._theta)
+    def times(self, x: Array) -> Array:
+        """A x, for a (strata, size) x."""
+        product = self.curvature.times(x[:, None])[:, 0] + self.coupling.times(x)
+        return product + self.ridge * x if np.any(self.ridge) else product
 
-    def times(self, direction: Array) -> Array:
-        """(H + L) direction."""
-        return self._blocks.times(direction) + self._quadratic(direction)
+    def inner(self, a: Array, b: Array) -> float:
+        return float(self._comm.sum(float(np.vdot(a, b))))
 
-    def _quadratic(self, x: Array) -> Array:
-        """(L + ridge) x."""
-        shard, result = self._shard, self._shard.coupling_gradient(x, None)
-        if shard.term.ridge:
-            shard.space.penalized(result)[...] += shard.term.ridge * shard.space.penalized(x)
-        return result
+    def solve(self, right: Array, tol: float) -> tuple[Array, bool]:
+        """A⁻¹ right, for (strata, columns, size), and whether it succeeded. It fails if A is not positive.
+
+        `tol` is the residual over `right`, both in the preconditioner's norm, which has no units.
+        """
+        if self._inverse is None:
+            self._inverse = self._factorization() if self.factorizes else self._conjugate_gradients()
+        return self._inverse(right, tol)
+
+    def _factorization(self) -> Callable[[Array, float], tuple[Array, bool]]:
+        import scipy.sparse as sparse
+        from scipy.sparse.linalg import splu
+
+        count, size = self.coupling.graph.count, self.coupling.space.size
+        blocks = self.curvature.times(np.tile(np.eye(size), (count, 1, 1)))
+        diagonals(blocks)[...] = (diagonals(blocks) + self.ridge) * (1 + _BLOCK_JITTER)
+        matrix = sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr() + self.coupling.matrix()
+        moves = np.broadcast_to(self._free, (count, size)).ravel() & (matrix.diagonal() != 0)
+        scales = 1 / np.sqrt(np.where(moves, np.abs(matrix.diagonal()), np.inf))
+        scaled = sparse.diags_array(scales) @ matrix @ sparse.diags_array(scales)
+        scaled = scaled + sparse.diags_array(np.where(moves, _JITTER, 1))
+        try:
+            factors = splu(scaled.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        except RuntimeError:  # a pivot is exactly zero
+            return lambda right, tol: (np.zeros(right.shape), False)
+        is_positive = bool((factors.U.diagonal() > _LEAST_PIVOT).all())
+
+        def solve(right: Array, tol: float) -> tuple[Array, bool]:
+            columns = scales[:, None] * factors.solve(scales[:, None] * right.mT.reshape(count * size, -1))
+            return columns.reshape(count, size, -1).mT, is_positive
+
+        return solve
+
+    def _conjugate_gradients(self) -> Callable[[Array, float], tuple[Array, bool]]:
+        precondition = self._preconditioner()
+
+        def times(x: Array) -> Array:
+            return self._confined(self.times(x))
+
+        def solve(right: Array, tol: float) -> tuple[Array, bool]:
+            solved = [
+                conjugate_gradients(times, precondition, self.inner, self._confined(column), tol, _MOST_STEPS)
+                for column in right.swapaxes(0, 1)
+            ]
+            return np.stack([each.x for each in solved], axis=1), all(each.converged for each in solved)
+
+        return solve
+
+    def _confined(self, x: Array) -> Array:
+        x = x if self._free is True else x * self._free
+        return self._project(x) if self._project else x
 
     def _preconditioner(self) -> Product:
-        """The consensus solve, which is exact if every stratum has the common model's mean curvature."""
-        shard, space, layout = self._shard, self._shard.space, self._shard.layout
-        mean = shard.comm.broadcast(shard.term.preconditioner(shard.theta0(), shard.everywhere, Rotation.COSTLY))
-        solver = shard.coupling.solver(
-            shard.own(mean.curvature + shard.ridge), shard.own(shard.coupled), np.float64, mean.rotation
-        )
+        """The consensus solve at the typical curvature, scaled in each stratum by how far its diagonal differs."""
+        coupling, space, layout = self.coupling, self.coupling.space, self.coupling.layout
+        may_rotate = bool((coupling.coupled == space.is_coupled).all())
+        typical = self.curvature.typical(may_rotate, self._comm)
+        rotation, entries = self._comm.broadcast(typical[:2])
+        shift, pencil = entries + self.ridge, layout.entries
+        consensus = coupling.solver(shift[pencil], coupling.coupled[pencil], np.float64, rotation)
+        penalties = self.ridge + coupling.graph.mean_degree * coupling.coupled
+        diagonal = np.where(typical.shares > 0, typical.shares, 1)[:, None] * entries + penalties
+        scales = 1.0 if coupling.has_basis else np.sqrt((entries + penalties) / diagonal)
 
         def precondition(x: Array) -> Array:
-            pencil = solver(layout.to_pencil(space.to_working(x, 1.0, mean.rotation)))
-            return space.from_working(layout.to_shard(pencil), np.ones(space.size), mean.rotation)
+            if rotation is not None:
+                x = space.to_working(space.unpack(x), 1.0, rotation)
+            x = layout.to_shard(consensus(layout.to_pencil(x * scales))) * scales
+            if rotation is not None:
+                x = space.pack(space.from_working(x, np.ones(space.size), rotation))
+            return self._confined(x)
 
         return precondition
 
-    def inner(self, a: Array, b: Array) -> float:
-        return float(self._shard.comm.sum(float(np.vdot(a, b))))
 
-    def solve(self, right: Array, tol: float, max_iterations: int = 500) -> tuple[Array, bool]:
-        """(H + L)⁻¹ right by preconditioned conjugate gradients, and whether the residual fell to `tol` of `right`.
+def objective_gradient(shard: Shard, theta: Array) -> Array:
+    """(strata, size) at a (strata, *shape) theta that is nowhere singular. Raises `NotSmooth`."""
+    space, packed = shard.space, shard.space.pack(theta)
 
-        Both are measured in the preconditioner's norm, which has no units.
-        """
-        self._precondition = self._precondition or self._preconditioner()
-        return conjugate_gradients(self.times, self._precondition, self.inner, right, tol, max_iterations)[:2]
+    def by_stratum() -> Array:
+        if shard.edge_norm:
+            raise NotSmooth
+        terms = [derivatives.gradient(space, theta, term.as_atoms(), space.is_penalized) for term in shard.regularizers]
+        return sum(terms, shard.term.gradient(theta))
+
+    return smooth_everywhere(shard.comm, by_stratum) + shard.ridge * packed + shard.coupling.times(packed)
 
 
-def bandwidth(graph: Graph, size: int) -> float:
-    """About that of H + L with blocks of this size. Its factors hold K size band numbers, and take K size band² work.
+def objective_hessian(shard: Shard, theta: Array) -> Hessian:
+    """For a few solves, at a theta where there is an `objective_gradient`."""
+    space, curvature = shard.space, shard.term.curvature(theta)
+    if atoms := [atom for term in shard.regularizers for atom in term.as_atoms() or () if derivatives.is_curved(atom)]:
+        curvature = curvature.plus(Blocks(space, derivatives.hessians(space, theta, atoms, space.is_penalized)))
+    return Hessian(shard.coupling, curvature, shard.ridge)
 
-    With one factor outermost, the band spans all levels of the others, for each later level that a level is joined to.
-    """
-    factors = [factor for factor, _ in graph.links.values()]
-    spans = (max(graph.order, factor.edge_count / factor.size) / factor.size for factor in factors)
-    return size * math.prod(factor.size for factor in factors) * min(spans, default=1)
+
+def smooth_everywhere(comm: Communicator, differentiate: Callable[[], T]) -> T:
+    """The function's value on this shard. If it raises `NotSmooth` on any shard, then this raises it on all."""
+    try:
+        values = [differentiate()]
+    except NotSmooth:
+        values = []
+    if not all(comm.gather(bool(values))):
+        raise NotSmooth
+    return values[0]

@@ -6,21 +6,21 @@ At the optimum the objective's gradient g is zero. If a change of the penalties 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Communicator, run_threads
-from stratdsl.solvers.hessian import Derivatives, Hessian, NotSmooth
+from stratdsl.solvers.hessian import objective_gradient, objective_hessian, smooth_everywhere
 from stratdsl.solvers.problem import Problem
 from stratdsl.solvers.shard import Shard
 from stratdsl.solvers.solve import one_blas_thread, shards
+from stratdsl.terms.derivatives import NotSmooth
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Folded
 
-TOLERANCE = 1e-2
-# Strata that are far from the common model take hundreds. Even this many cost far less than a search without gradients.
-ITERATIONS = 2000
+TOLERANCE = 3e-3  # of the adjoint's residual. At 1e-2, a change in V can be off by half
 
 
 @dataclass(frozen=True)
@@ -45,26 +45,26 @@ def sensitivity(
 
     def program(comm: Communicator) -> Sensitivity | None:
         start, stop = runs[comm.rank]
-        data, own = training.part(start, stop), theta[start:stop]
-        shard = Shard(problem, data, stop - start, comm)
-        scored = problem.loss.term(held_out.part(start, stop), stop - start, Folded())
+        data, point, count = training.part(start, stop), theta[start:stop], stop - start
+        shard = Shard(problem, data, count, comm)
+        scored = problem.loss.term(held_out.part(start, stop), count, Folded())
+        # A Gaussian's slack variable has to suit the rows that are scored.
+        scored_point = scored.project(point.copy(), None, shard.theta0()) if shard.space.bordered else point
         try:
-            # A Gaussian's slack variable has to suit the rows that are scored.
-            point = scored.project(own.copy(), None, shard.theta0()) if shard.space.bordered else own
-            hessian, right = Hessian(shard, own), Derivatives(shard.space, point, scored.as_atoms()).gradient
-            smooth = True
+            right = smooth_everywhere(comm, partial(scored.gradient, scored_point))
+            residual = objective_gradient(shard, point)
+            # Without rows, the objective is the penalties alone.
+            penalties = (Shard(each, data.part(0, 0), count, comm) for each in (problem, *others))
+            hessian = objective_hessian(shard, point)
+            solved, converged = hessian.solve(right[:, None], tol)
+            if not converged:
+                return None
+            adjoint = solved[:, 0]
+            here, *moved = (hessian.inner(adjoint, objective_gradient(each, point)) for each in penalties)
         except NotSmooth:
-            smooth = False
-        if not all(comm.gather(smooth)):
             return None
-        adjoint, converged = hessian.solve(right, tol, ITERATIONS)
-        if not converged:
-            return None
-        # Without rows, the objective is the penalties alone.
-        penalties = (Shard(each, data.part(0, 0), stop - start, comm) for each in (problem, *others))
-        here, *moved = (hessian.inner(adjoint, Hessian(each, own).gradient()) for each in penalties)
-        changes = here - np.array(moved)
-        return Sensitivity(changes, -hessian.inner(adjoint, hessian.gradient()), adjoint, hessian.inner(adjoint, right))
+        remainder, slope = -hessian.inner(adjoint, residual), hessian.inner(adjoint, right)
+        return Sensitivity(here - np.array(moved), remainder, shard.space.unpack(adjoint), slope)
 
     with one_blas_thread():
         parts = [part for part in run_threads(program, len(runs)) if part]

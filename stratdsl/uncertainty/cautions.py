@@ -10,11 +10,11 @@ from stratdsl.numerics.linalg import diagonals, unit_diagonal
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.problem import Solution
 from stratdsl.terms.couplings import EdgeNorm
+from stratdsl.terms.curvature import Blocks
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.indicators import redundant
 from stratdsl.terms.losses.regression import Regression
 from stratdsl.terms.space import LOGITS, SCALARS
-from stratdsl.uncertainty.curvature import Blocks
 from stratdsl.uncertainty.dispersion import Dispersion
 from stratdsl.uncertainty.information import common_theta
 from stratdsl.uncertainty.system import System
@@ -33,9 +33,9 @@ _DEPENDENT = 1.5  # a ratio of variances that is worth a word
 
 def unknown_strata(compiled: Compiled, system: System, fitted: Parameters) -> Array:
     """(K,) the strata in which neither rows, neighbours nor a smooth regularizer determine all of theta."""
-    problem, loss, curvature = compiled.problem, compiled.recipe.loss, system.curvature
+    problem, loss, curvature = compiled.problem, compiled.recipe.loss, system.hessian.curvature
     space, unknown = loss.space, np.zeros(compiled.recipe.count, bool)
-    if not system.prior.curvature and not system.ridge.all():
+    if not system.prior.curvature and not np.all(system.hessian.ridge):
         for part in problem.parts:
             labels = part.graph.components
             unknown |= np.bincount(labels, compiled.rows)[labels] == 0
@@ -44,7 +44,7 @@ def unknown_strata(compiled: Compiled, system: System, fitted: Parameters) -> Ar
     if isinstance(curvature, Blocks):
         labels = problem.graph.components
         sums = Components(labels, int(labels.max()) + 1, Serial()).total(curvature.blocks)
-        diagonals(sums)[...] += system.ridge
+        diagonals(sums)[...] += system.hessian.ridge
         free = (np.linalg.eigvalsh(unit_diagonal(sums)[0]) < 1e-12).sum(axis=1)
         # Some directions change no prediction: a constant added to all logits, or to all of a column's indicators.
         centred, outputs = space.kind == LOGITS or "class" in loss.axes, space.size // space.rows

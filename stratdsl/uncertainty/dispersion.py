@@ -15,7 +15,7 @@ from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import Tiles, run_starts, run_sums
-from stratdsl.uncertainty.curvature import Curvature, congruence
+from stratdsl.terms.curvature import Curvature, congruence
 from stratdsl.uncertainty.information import Information, Precision
 
 _LAGS = 500

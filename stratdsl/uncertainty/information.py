@@ -22,8 +22,9 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import Tiles
 from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import adjoint, chunks, inverse
-from stratdsl.solvers.hessian import Derivatives, NotSmooth
 from stratdsl.solvers.problem import Solution
+from stratdsl.terms.curvature import Blocks, Curvature, Whitened, congruence
+from stratdsl.terms.derivatives import NotSmooth
 from stratdsl.terms.losses.base import Batch, Loss
 from stratdsl.terms.losses.bernoulli import BernoulliFit
 from stratdsl.terms.losses.classes import OverClasses
@@ -33,9 +34,9 @@ from stratdsl.terms.losses.gaussian.family import GaussianFit
 from stratdsl.terms.losses.piecewise import PiecewiseRegression
 from stratdsl.terms.losses.poisson import PoissonFit
 from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.losses.terms import DataTerm
 from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import LOGITS, RATE
-from stratdsl.uncertainty.curvature import Blocks, Curvature, Whitened, congruence
 
 Sums: TypeAlias = dict[str, Array]
 
@@ -99,31 +100,23 @@ class _Smooth(Information):
         super().__init__(loss, theta)
         self.dispersion = 1.0 if isinstance(loss, OverClasses | Counted) else None
 
-    def _derivatives(self, batch: Batch, theta: Array) -> Derivatives:
-        datafit = self.loss.datafit
+    def _term(self, batch: Batch, count: int) -> DataTerm:
+        return self.loss.datafit.term(self.loss.datafit.summarize(batch), count, Folded())
+
+    def scores(self, batch: Batch) -> Array:
         try:
-            atoms = datafit.term(datafit.summarize(batch), len(theta), Folded()).as_atoms()
-            return Derivatives(self.space, theta, atoms)
+            return self._term(_stratum_per_row(batch), len(batch.strata)).gradient(self.theta[batch.strata])
         except NotSmooth:
             raise StratError(f"the loss {quote(self.loss.name)} has no Hessian here, so it has no intervals") from None
 
-    def scores(self, batch: Batch) -> Array:
-        return self.space.pack(self._derivatives(_stratum_per_row(batch), self.theta[batch.strata]).gradient)
-
     def sums(self, batch: Batch) -> Summary:
-        strata, own = np.unique(batch.strata, return_inverse=True)
-        blocks = hessian_blocks(self._derivatives(replace(batch, strata=own), self.theta[strata]), self)
-        return Summary(strata, {"blocks": blocks}, True)
+        strata, places = np.unique(batch.strata, return_inverse=True)
+        curvature = self._term(replace(batch, strata=places), len(strata)).curvature(self.theta[strata])
+        assert isinstance(curvature, Blocks)
+        return Summary(strata, {"blocks": curvature.blocks}, True)
 
     def curvature(self, sums: Sums) -> Curvature:
         return Blocks(self.space, sums["blocks"])
-
-
-def hessian_blocks(derivatives: Derivatives, information: Information) -> Array:
-    """(strata, size, size), from the Hessian's product with each unit vector."""
-    space, shape = information.space, derivatives.gradient.shape
-    units = space.unpack(np.eye(space.size))
-    return np.stack([space.pack(derivatives.times(np.broadcast_to(unit, shape))) for unit in units], axis=1)
 
 
 class _RateOrProbability(Information):

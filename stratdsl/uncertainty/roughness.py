@@ -36,7 +36,7 @@ def measure(
     problem = system.problem
     space, coupled = problem.loss.space, 1.0 * problem.coupled
     # For a truth t from the prior, the fit u = A⁻¹ (A - L) t has L u = (A - L) A⁻¹ L t, in which nothing cancels.
-    pull = (system.curvature.times(from_coupling) + system.ridge * from_coupling) * coupled
+    pull = (system.hessian.curvature.times(from_coupling) + system.hessian.ridge * from_coupling) * coupled
     smoothed = np.zeros(pull.shape)
     for part in problem.parts:
         own = part.coordinates(pull).copy()

@@ -18,11 +18,11 @@ from stratdsl.solvers.problem import Solution
 from stratdsl.solvers.solve import one_blas_thread
 from stratdsl.support.progress import Progress
 from stratdsl.terms.couplings import EdgeNorm
+from stratdsl.terms.curvature import Blocks, Curvature
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.space import LOGITS
 from stratdsl.uncertainty import cautions, roughness
-from stratdsl.uncertainty.curvature import Blocks, Curvature
 from stratdsl.uncertainty.dispersion import RowScores, channels, measure
 from stratdsl.uncertainty.draws import STEP, Draws, compact
 from stratdsl.uncertainty.information import Information, Precision, Sums, by_stratum, information_of
@@ -86,9 +86,9 @@ class _Sampler:
         curvature = information.curvature(sums)
         problem = quadratic_in_place_of_norms(compiled.problem, self.nominal or _rough_dispersion(curvature, sums))
         no_rows = compiled.statistics.apply(partial(Summary.part, start=0, stop=0))
-        self.system = System(problem, no_rows, curvature, Prior.of(problem, information))
+        self.system = System(problem, no_rows, curvature, Prior.of(problem, no_rows, information.theta))
         numbers = strata * self.space.size
-        most = np.clip(_CHEAP / numbers, _ITERATIVE, _MOST) if self.system.is_direct else _ITERATIVE
+        most = np.clip(_CHEAP / numbers, _ITERATIVE, _MOST) if self.system.hessian.factorizes else _ITERATIVE
         self.count = 2 * (int(np.clip(_BYTES / numbers / (1 if self.space.symmetric else 4), _FEWEST, most)) // 2)
         pilot = self._pilot(2 * int(np.clip(2e5 / numbers, 3, self.count / 8)))
         found = measure(compiled, self.rows, curvature, self.counts, pilot[0] + pilot[1])
@@ -114,7 +114,7 @@ class _Sampler:
 
     def _solve(self, right: Array, bar: Any = None) -> Array:
         """A⁻¹ right, with the draws shared among the cores or the workers."""
-        direct, machine = self.system.is_direct, self._compiled.machine
+        direct, machine = self.system.hessian.factorizes, self._compiled.machine
         parts = [right] if direct else [right[:, run] for run in chunks(right.shape[1], right[:, 0].size, 1 << 19)]
         solved = []
         for x, converged in map(self.system.solve, parts) if direct else machine.map(self.system.solve, parts):
@@ -136,7 +136,7 @@ class _Sampler:
         system, has_norms = self.system, isinstance(self._compiled.problem.coupling, EdgeNorm)
         if not system.prior.omitted and not has_norms:
             return 0.0
-        coupling = 0 if has_norms else system.coupling(self.space.pack(self._solution.theta))
+        coupling = 0 if has_norms else system.hessian.coupling.times(self.space.pack(self._solution.theta))
         return self._solve((gradient + system.prior.gradient + coupling)[:, None])
 
     def _df_direction(self, sums: Sums) -> tuple[Array | float, float]:

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.diagnostics.soundness import refuse_collapse, require_bounded
-from stratdsl.runtime.machine import Statistics
 from stratdsl.solvers import crosscheck, reference
+from stratdsl.solvers.em.majorization import Majorization
 from stratdsl.solvers.em.point import MAX_STEPS, Restart
 from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution
 from stratdsl.solvers.solve import Settings, Watcher, one_blas_thread
+from stratdsl.solvers.statistics import Statistics
 from stratdsl.support.progress import QUIET, Progress
 
 if TYPE_CHECKING:
@@ -73,12 +74,12 @@ def _solve_in_steps(
         done += solution.iterations
         return solution
 
-    majorization = compiled.majorization(problem, compiled.rows)
     if store:
         store.keeps_last = False
         restart = Restart(None, store.outer[1]) if store.outer else restart
     stepped = store.note_step if store else None
-    solution = majorization.solve(convex, solver.tol, min(limit, MAX_STEPS), restart, stepped)
+    majorization = Majorization(problem, compiled.batches(compiled.rows), convex, solver.tol, restart, stepped)
+    solution = majorization.solve(min(limit, MAX_STEPS))
     if not solution.status.converged:
         refuse_collapse(compiled, solution.theta, majorization.collapsed)
     if store:

@@ -131,7 +131,7 @@ def test_both_backends_reach_the_same_point():
 def test_a_slow_em_is_not_taken_for_a_stationary_one(newton, monkeypatch):
     """Only the coupling says anything about `c` in the first strata, where a step of EM covers 1% of the way."""
     if not newton:
-        monkeypatch.setattr("stratdsl.solvers.em.newton.operations", lambda *_: np.inf)
+        monkeypatch.setattr("stratdsl.solvers.em.newton.cost", lambda *_: np.inf)
     data = rows(240).assign(s=lambda own: own.t // 60)
     data[ABC] *= np.outer(1 + data.s / 3, [1, 0.1, 10])
     data.loc[data.s < 2, "c"] = np.nan
@@ -290,3 +290,31 @@ def test_a_tracked_t_forecasts_the_five_factors():
     data = pd.read_csv(SHARED / "data" / "factors5.csv").set_axis(["time", *"abcde"], axis=1)
     fit = solve("split chronological(time, 0.6, 0.2, 0.2)\nprepare track(a .. e)\nloss student(a .. e)", data)
     assert fit.status == "stationary" and fit.scores["test"]["nll"] <= 3.25
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_second_differences_with_few_complete_rows_stop_at_the_stationary_point(seed):
+    """With 97% of a column empty, EM covers 2% of the way a step, so its stop rests on the Newton step."""
+    random, levels, weight = np.random.default_rng(seed), 20, 1e6
+    k, (a, noise) = random.integers(levels, size=1000), random.normal(size=(2, 1000))
+    correlation = -0.8 + 1.6 * k / (levels - 1)
+    b = (correlation * a + np.sqrt(1 - correlation**2) * noise) * (1 + k / levels)
+    b[random.random(1000) < 0.97] = np.nan
+    text = f"strata k = integers(k, 0, {levels - 1})\ngraph path(k, {weight}, order = 2)\n"
+    fit = solve(text + 'loss gaussian([a, b], missing = "keep")', pd.DataFrame({"k": k, "a": a, "b": b}))
+    differences = np.diff(np.eye(levels), 2, axis=0)
+    bends, modes = np.linalg.eigh(weight * differences.T @ differences)
+
+    def entries(step):
+        return fit.theta.reshape(levels, 4)[:, [0, 1, 3]] + modes / np.sqrt(50 + abs(bends)) @ step.reshape(levels, 3)
+
+    def objective(step):
+        p, q, r = entries(step)[k].T
+        if (determinant := p * r - q * q).min() <= 0:
+            return 1e9
+        of_both = p * a * a + 2 * q * a * b + r * b * b - np.log(determinant)
+        losses = np.where(np.isnan(b), determinant / r * a * a - np.log(determinant / r), of_both)
+        return losses.sum() + weight / 2 * ((differences @ entries(step)) ** 2 @ [1, 2, 1]).sum()
+
+    best = entries(optimize.minimize(objective, np.zeros(3 * levels)).x)[:, [0, 1, 1, 2]].reshape(-1, 2, 2)
+    assert fit.status == "stationary" and error(fit.theta, best) < 0.01

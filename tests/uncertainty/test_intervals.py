@@ -9,10 +9,7 @@ from scipy import stats
 
 import stratdsl
 from stratdsl.extend import ColumnName, RowLoss, register
-from stratdsl.graphs.factors import CompleteFactor, PathFactor
-from stratdsl.graphs.product import Graph
-from stratdsl.solvers.hessian import bandwidth
-from stratdsl.uncertainty import sampling, system
+from stratdsl.uncertainty import sampling
 from tests.support import GRID, LOSS_CALLS, solve, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
@@ -66,11 +63,12 @@ def test_a_gaussian_posterior_is_matched_in_each_stratum_and_in_a_difference(arg
 
 
 @pytest.mark.parametrize("loss", ["gaussian(x .. y, mean = true)", "squared(y, features = [x, z])"])
-def test_conjugate_gradients_agree_with_the_factorization(loss, monkeypatch):
+def test_conjugate_gradients_agree_with_the_factorization(loss):
+    """A full `rank` is the same problem, but is never factorized."""
     text = PATH.format("50, scale = 5") + f"loss {loss}\nregularize sum_squares(0.5)"
     direct = widths(solve(text, rows(), intervals=True))
-    monkeypatch.setattr(system, "_DIRECT_NUMBERS", 0)
-    np.testing.assert_allclose(widths(solve(text, rows(), intervals=True)), direct, rtol=0.02)
+    iterated = widths(solve(text + "\ncoupling laplacian(rank = 8)", rows(), intervals=True))
+    np.testing.assert_allclose(iterated, direct, rtol=0.02)
 
 
 def test_intervals_keep_to_their_range():
@@ -204,15 +202,3 @@ def test_what_has_no_meaning_is_refused():
         solve("loss quantile(y, 0.5)", rows()).predict(rows(), level=0.9)
     with pytest.raises(stratdsl.StratError, match="predicts a class"):
         solve("loss categorical(s)", rows()).predict(rows(), level=0.9)
-
-
-@pytest.mark.parametrize(
-    "factors",
-    [[PathFactor(30)], [CompleteFactor(30)], [PathFactor(12), CompleteFactor(5)], [PathFactor(3), CompleteFactor(20)]],
-)
-def test_the_bandwidth_tells_the_size_of_a_factorization(factors):
-    graph, size = Graph(tuple(own.size for own in factors), [(own, 1.0) for own in factors]), 4
-    laplacian = (graph.incidence.T @ graph.incidence).toarray()
-    matrix = np.kron(laplacian, np.eye(size)) + np.kron(np.eye(graph.count), np.eye(size) + 1)
-    filled = np.count_nonzero(np.linalg.cholesky(matrix))
-    assert 0.5 < len(matrix) * bandwidth(graph, size) / filled < 2

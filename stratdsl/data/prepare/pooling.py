@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +11,11 @@ import numpy as np
 from stratdsl.data.columns import Block
 from stratdsl.data.table import Table
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.extrapolation import Extrapolation
 from stratdsl.numerics.linalg import inverse, unit_diagonal
+from stratdsl.solvers.em.anderson import AndersonGuide
+from stratdsl.solvers.em.loop import Descent, Step
+from stratdsl.solvers.em.point import Point
+from stratdsl.solvers.problem import Status
 from stratdsl.terms.losses.base import Pooled
 from stratdsl.terms.losses.gaussian import tails
 from stratdsl.terms.losses.gaussian.holes import complete
@@ -39,10 +42,11 @@ class Rows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Estimate:
+class _Estimate(Step):
+    """Its objective is that at its start, which the same pass over the rows gives."""
+
     mean: Array
     spread: Array  # about the mean if that is fitted, and else about zero
-    df: float
 
 
 def pool(table: Table, getter: Callable[[Block], Rows], centred: bool, df: float | None) -> Pooled:
@@ -57,15 +61,18 @@ def pool(table: Table, getter: Callable[[Block], Rows], centred: bool, df: float
     varying = squares > 1e-28 * mean**2
     squares[seen == 0] = np.exp(np.log(squares[varying]).mean()) if varying.any() else 1
     varying |= seen == 0
-    start = _Estimate(mean, np.diag(np.where(varying, squares, 1)), df or _FIRST_DF)
-    step = partial(_step, table, getter, centred, df is None, weight)
-    found, converged = _iterate(partial(step, 0.0), start) if varying.all() and count > len(mean) else (start, False)
-    if not converged:
-        found = _iterate(partial(step, start.spread * (seen > 0) / count), start)[0]
-    covariance = found.spread if centred else found.spread - np.outer(found.mean, found.mean)
+    variances = np.where(varying, squares, 1)
+    start = Point(np.diag(1 / variances)[None], df or _FIRST_DF, mean if centred else np.zeros(0))
+    em = _Pooling(table, getter, float(weight), df is None, variances)
+    may_exist = varying.all() and count > len(mean)
+    if not may_exist or em.run(start, _PASSES) is not Status.STATIONARY:
+        em = _Pooling(table, getter, float(weight), df is None, variances, np.diag(variances * (seen > 0) / count))
+        em.run(start, _PASSES)
+    best = em.best
+    covariance = best.spread if centred else best.spread - np.outer(best.mean, best.mean)
     covariance = covariance * np.outer(varying, varying)
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0))
-    return Pooled(float(weight), np.where(varying, found.mean, mean), covariance, df=found.df)
+    return Pooled(float(weight), np.where(varying, best.mean, mean), covariance, df=best.point.df)
 
 
 def _total(table: Table, function: Callable[[Block], tuple[Array, ...]]) -> list[Array]:
@@ -103,59 +110,43 @@ def _sums(
     return mixed.sum(), mixed @ rows.residuals, scatter, search.losses(rows.squares, rows.counts, rows.logs, weights)
 
 
-def _step(
-    table: Table,
-    getter: Callable[[Block], Rows],
-    centred: bool,
-    free: bool,
-    weight: Array,
-    prior: Array | float,
-    at: _Estimate,
-) -> tuple[_Estimate, float]:
-    """The next estimate, and the loss of this one. Dividing by the mixed weights, not the rows', is quicker for a t."""
-    centre, search, precision = at.mean * centred, tails.DfSearch(at.df, free), inverse(at.spread)
-    mixed, sums, scatter, losses = _total(table, partial(_sums, getter, centre, precision, search))
-    (df, loss), shift = search.best(losses), sums / mixed
-    spread = (scatter + scatter.T) / 2 / mixed - centred * np.outer(shift, shift) + prior
-    return _Estimate(centre + shift, spread, df), loss / float(weight) + float(np.sum(prior * precision))
+class _Pooling(Descent[_Estimate]):
+    """`variances` are the columns' own, and `prior` is what an imaginary row adds to the spread."""
 
+    def __init__(
+        self,
+        table: Table,
+        getter: Callable[[Block], Rows],
+        weight: float,
+        df_is_free: bool,
+        variances: Array,
+        prior: Array | float = 0.0,
+    ) -> None:
+        super().__init__(AndersonGuide(1.0, df_is_free), len(variances))
+        self._table, self._getter, self._weight, self._df_is_free = table, getter, weight, df_is_free
+        self._variances, self._prior = variances, prior
 
-def _iterate(step: Callable[[_Estimate], tuple[_Estimate, float]], start: _Estimate) -> tuple[_Estimate, bool]:
-    """The last estimate, and whether the steps converged."""
-    at, plain, best, extrapolation = start, start, math.inf, Extrapolation()
-    size, finite, root = len(start.mean), math.isfinite(start.df), np.sqrt(start.spread)
-    for count in range(_PASSES):
-        image, loss = step(at)
-        if at is not plain:
-            extrapolation.judge(fell := loss <= best + 1e-12 * abs(best))
-            if not fell:
-                at = plain
-                continue
-        if not _regular(image.spread) or (image.spread.diagonal() < 1e-100 * start.spread.diagonal()).any():
-            break
-        plain, best = image, loss
-        if np.abs(_flat(image, own := np.linalg.cholesky(image.spread)) - _flat(at, own)).max() < _ACCURACY:
-            return image, True
-        # Steps are measured against a recent estimate, since an outlier can put the first ones far out.
-        if count < 3 or np.abs(np.log(own.diagonal() / root.diagonal())).max() > 1:
-            at, root, extrapolation = image, own, Extrapolation()
-            continue
-        extrapolation.record(_flat(at, root), _flat(image, root))
-        move = extrapolation.move()
-        spread = image.spread + root @ move[size:-1].reshape(size, size) @ root.T
-        at = replace(image, mean=image.mean + root @ move[:size], spread=(spread + spread.T) / 2)
-        if finite and move[-1]:
-            at = replace(at, df=tails.limited(image.df * math.exp(np.clip(move[-1], -1, 1))))
-        if not _regular(at.spread - image.spread / 10):
-            at = image
-    return plain, False
+    def step(self, start: Point) -> _Estimate:
+        """Dividing by the mixed weights, and not the rows' own, is quicker for a t."""
+        precision, search = start.theta[0], tails.DfSearch(start.df, self._df_is_free)
+        centred = len(start.mean) > 0
+        centre = start.mean if centred else np.zeros(len(precision))
+        mixed, sums, scatter, losses = _total(self._table, partial(_sums, self._getter, centre, precision, search))
+        (df, loss), shift = search.best(losses), sums / mixed
+        mean, spread = centre + shift, (scatter + scatter.T) / 2 / mixed + self._prior
+        if centred:
+            spread -= np.outer(shift, shift)
+        if self._has_collapsed(spread):
+            return _Estimate(start, start, math.inf, 0.0, centre, inverse(precision))
+        objective = loss / self._weight + float(np.sum(self._prior * precision))
+        return _Estimate(start, Point(inverse(spread)[None], df, mean[: len(start.mean)]), objective, 0.0, mean, spread)
 
+    def next_start(self, step: _Estimate) -> Point | Status:
+        if self.change < _ACCURACY:
+            return Status.STATIONARY
+        return self.guide.propose(step, self.best, abs(self.fall)).start
 
-def _flat(estimate: _Estimate, root: Array) -> Array:
-    whitener = np.linalg.inv(root)
-    tail = math.log(estimate.df) if math.isfinite(estimate.df) else 0.0
-    return np.r_[whitener @ estimate.mean, (whitener @ estimate.spread @ whitener.T).ravel(), tail]
-
-
-def _regular(spread: Array) -> bool:
-    return bool(np.isfinite(spread).all() and np.linalg.eigvalsh(unit_diagonal(spread)[0])[0] > _COLLAPSED)
+    def _has_collapsed(self, spread: Array) -> bool:
+        if not np.isfinite(spread).all() or (spread.diagonal() < 1e-100 * self._variances).any():
+            return True
+        return bool(np.linalg.eigvalsh(unit_diagonal(spread)[0])[0] <= _COLLAPSED)

@@ -21,8 +21,9 @@ from stratdsl.runtime.cluster.processes import Processes
 from stratdsl.runtime.cluster.solving import ClusterStatistics
 from stratdsl.runtime.cluster.table import ClusterTable, read
 from stratdsl.runtime.cluster.workers import SharedArgument, Workers
-from stratdsl.runtime.machine import Local, Machine, Statistics
+from stratdsl.runtime.machine import Local, Machine
 from stratdsl.solvers.solve import one_blas_thread
+from stratdsl.solvers.statistics import Statistics
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.summary import Summary
 

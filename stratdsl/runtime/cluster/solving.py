@@ -17,11 +17,12 @@ from stratdsl.runtime.cluster.communicator import DaskCommunicator, Peer, cancel
 from stratdsl.runtime.cluster.snapshots import WorkerOutlet, fetch
 from stratdsl.runtime.cluster.table import ClusterTable
 from stratdsl.runtime.cluster.workers import POLL_SECONDS, SharedArgument, Workers, new_key
-from stratdsl.runtime.machine import Statistics, merged
+from stratdsl.runtime.machine import merged
 from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution
 from stratdsl.solvers.shard import Shard, cut
 from stratdsl.solvers.snapshots import Snapshot, SnapshotStore, starts
 from stratdsl.solvers.solve import Settings, Watcher, assemble, one_blas_thread, run, run_by_blocks
+from stratdsl.solvers.statistics import Statistics
 from stratdsl.terms.losses.summary import Summary
 
 T = TypeVar("T")

@@ -1,144 +1,141 @@
-"""Newton steps on the true objective, for problems in which EM crawls, as it does where a column begins late.
+"""Guiding EM by Newton steps on the true objective, for where it crawls, as it does when a column begins late.
 
-They only propose the point of the next convex problem. See "Missing cells and heavy tails" in docs/mathematics.md.
+A step solves (N theta⁻¹ ⊗ theta⁻¹ + (1 - damping) dS + L) step = -gradient, for the rows' weight N and the derivative
+dS of their expected moments. At a damping of one it is a step of EM. Its length estimates the distance left.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import inverse, not_definite
-from stratdsl.solvers.hessian import bandwidth
+from stratdsl.numerics.linalg import not_definite
+from stratdsl.parallel.communicator import Serial
+from stratdsl.solvers.em.loop import Guide, Proposal
+from stratdsl.solvers.em.point import relative_change
+from stratdsl.solvers.em.steps import Batches, ConvexStep
+from stratdsl.solvers.hessian import Hessian, factorization_cost, objective_gradient
 from stratdsl.solvers.problem import Problem
 from stratdsl.solvers.shard import Shard
-from stratdsl.terms.couplings import Laplacian
-from stratdsl.terms.losses.base import Batch
+from stratdsl.terms.curvature import Whitened
 from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
-from stratdsl.terms.regularizers import fold
+from stratdsl.terms.losses.summary import Summary
 
-_DIFFERENCE = 1e-7  # the relative change in theta over which the moments are differenced
-# Operations that a step may take: any time, and when EM is stuck. A pass over however few rows counts as the third.
-CHEAP, AFFORDABLE, _PASS = 3e8, 1e10, 2e6
+CHEAP, AFFORDABLE = 3e8, 1e10  # operations that a step may take: at any time, and when EM is stuck
+_PASS = 2e6  # operations that a pass over the rows counts as, however few they are
 _NUMBERS = 1e7  # in the Hessian's blocks
+_STEPS, _TOL = 300, 1e-4  # of conjugate gradients: about how many a solve takes, and its tolerance
 # The least damping. Without the regularizers' own gradients, the step would amplify the error of a convex solve.
 _LEAST, _LEAST_IMPLICIT = 1e-6, 3e-4
+_MARGIN, _DF_MARGIN = 2.0, 10.0  # by which the Newton step, and the last change in log df, understate the error
 
 
-def operations(problem: Problem, rows: int) -> float:
-    """About what a step takes, in its differences or its factorization. Infinite if there can be none."""
-    graph, space = problem.graph, problem.loss.space
-    if graph.links and not (isinstance(problem.coupling, Laplacian) and problem.basis is None):
+def cost(shard: Shard, rows: int) -> float:
+    """About how many operations a step takes, in its passes over the rows or its solve. Infinite if there is none."""
+    space, numbers = shard.space, shard.graph.count * shard.space.size**2
+    # The entries at a kink are held still, which cannot be done within a basis.
+    if shard.edge_norm or numbers > _NUMBERS or (shard.coupling.has_basis and shard.regularizers):
         return math.inf
-    band = bandwidth(graph, space.size)
-    passes = space.size * (_PASS + 4.0 * rows * space.shape[0] ** 2)
-    return (
-        max(float(graph.count * space.size * band**2), passes) if graph.count * space.size**2 <= _NUMBERS else math.inf
-    )
+    passes, solve = space.size * (_PASS + 4.0 * rows * space.rows**2), factorization_cost(shard.coupling)
+    if solve > AFFORDABLE:
+        solve = _STEPS * (numbers + 100.0 * shard.graph.count * space.size)
+    return max(passes, solve)
 
 
-def moment_derivatives(loss: ExpectedFit, theta: Array, df: float, batch: Batch) -> tuple[Array, Array, Array]:
-    """The batch's strata, their expected moments S, and (strata, size, size) dS / d theta at theta = I."""
-    space, strata = loss.space, np.unique(batch.strata)
-    derivatives = np.empty((len(strata), space.size, space.size))
-    if not len(strata):
-        return strata, theta[:0], derivatives
-    roots, moments = np.linalg.cholesky(theta), loss.expected_moments(theta, df, batch)
-    for j, unit in enumerate(space.unpack(np.eye(space.size))):
-        change = loss.expected_moments(theta + _DIFFERENCE * roots @ unit @ roots.mT, df, batch) - moments
-        derivatives[:, j] = space.pack(roots[strata].mT @ change @ roots[strata]) / _DIFFERENCE
-    return strata, moments, derivatives
+class _Expansion(NamedTuple):
+    """The objective to second order at a step's point."""
+
+    step: ConvexStep
+    shard: Shard
+    gradient: Array  # (K, size)
+    complete: Whitened  # the curvature that complete rows would have
+    missing: Array  # dS in whitened coordinates, for each stratum in which `complete` is not zero
+    free: Array  # (K, size) the entries that may move
 
 
-class Newton:
-    """Solves (N theta⁻¹ ⊗ theta⁻¹ + (1 - damping) dS + L) step = -gradient. At a damping of one it is a step of EM.
+class NewtonGuide(Guide[ConvexStep]):
+    def __init__(self, problem: Problem, batches: Batches) -> None:
+        assert isinstance(problem.loss, ExpectedFit)
+        self._problem, self._loss, self._batches = problem, problem.loss, batches
+        self._expansion: _Expansion | None = None
+        self._is_exact = True  # whether the gradient is the objective's own, and not inferred from a convex solve
+        self._damping = 1e-2
 
-    `penalties` is the problem without its rows, and `rows` is the weight N of each of the `occupied` strata.
-    """
+    @property
+    def _least_damping(self) -> float:
+        return _LEAST if self._is_exact else _LEAST_IMPLICIT
 
-    def __init__(self, penalties: Shard, occupied: Array, rows: Array) -> None:
-        import scipy.sparse as sparse
-
-        self._penalties, self._occupied, problem = penalties, occupied, penalties.problem
-        self._folded, self._others = fold(problem.regularizers, problem.loss.absorbs)
-        self._rows, space = rows, problem.loss.space
-        self.exact = not self._others
-        self._least, self._damping = _LEAST if self.exact else _LEAST_IMPLICIT, 1e-2
-        self._coupling = sparse.kron(sparse.eye_array(problem.graph.count), sparse.diags_array(1.0 * penalties.ridge))
-        for part in problem.parts:
-            if part.graph.links:
-                entries = part.embed(part.coordinates(np.diag(penalties.coupled))) * penalties.coupled
-                laplacian = part.graph.incidence.T @ part.graph.incidence
-                self._coupling = self._coupling + sparse.kron(laplacian, sparse.csr_array(entries))
-        self._units = space.unpack(np.eye(space.size))
+    def allowed_noise(self, change: float, allowed: float) -> float:
+        return max(change, allowed / 10) / 4 if self._is_exact else change / 50
 
     def judge(self, fell: bool) -> None:
-        self._damping = max(self._damping / 10, self._least) if fell else min(self._damping * 30, 0.5)
+        self._damping = max(self._damping / 10, self._least_damping) if fell else min(self._damping * 30, 0.5)
 
-    def steps(self, theta: Array, moments: Array, derivatives: Array, implicit: Array) -> tuple[Array, Array, float]:
-        """For the occupied strata, the step to try, the least damped one, and the fall that this predicts.
+    def propose(self, step: ConvexStep, best: ConvexStep, fall: float) -> Proposal:
+        if self._expansion is None or self._expansion.step is not best:
+            self._expansion = self._expand(best)
+        expansion, point, occupied = self._expansion, best.point, self._batches.occupied
+        full, damping, is_reliable = _solve(expansion, self._least_damping)
+        tried, self._damping = (full, damping) if self._damping <= damping else _solve(expansion, self._damping)[:2]
+        unpack = self._loss.space.unpack
+        drift = _DF_MARGIN * abs(point.log_df - best.start.log_df)  # the step holds df still
+        errors = _MARGIN * relative_change(point.theta, point.theta + unpack(full[occupied])) + drift
+        if best is not step and step.start is not point:  # a plain step comes between two that are tried
+            return Proposal(point, errors, math.inf)
+        remaining = -float(np.vdot(expansion.gradient, full)) / 2 + (fall if drift else 0)
+        return Proposal(point.moved(unpack(tried[occupied])), errors, remaining if is_reliable else math.inf)
 
-        theta minimizes a convex problem whose moments differ from the true `moments` by `implicit`.
-        """
-        import scipy.sparse as sparse
-
-        space, occupied, count = self._penalties.space, self._occupied, len(theta)
-        gradient, free = np.zeros(theta.shape), np.ones(theta.shape, bool)
-        gradient[occupied] = implicit
+    def _expand(self, step: ConvexStep) -> _Expansion:
+        loss, space, point, occupied = self._loss, self._loss.space, step.point, self._batches.occupied
+        theta = step.convex.theta.copy()
+        theta[occupied] = point.theta
+        moments, derivatives = np.zeros(point.theta.shape), np.zeros((len(occupied), space.size, space.size))
+        for strata, *sums in self._batches.scan(partial(loss.moment_derivatives, point.theta, point.df)):
+            moments[strata] += sums[0]
+            derivatives[strata] += sums[1]
+        convex_moments, rows = step.statistics.apply(_moments_and_weights)
+        # With these moments, a Gaussian loss has the true one's gradient at the point.
+        shard = Shard(self._problem, Summary(occupied, {"weight": rows, "moment": moments}, True), len(theta), Serial())
         # A stratum without rows may rest on the edge of the domain, where its multiplier is not known.
-        typical, empty = self._penalties.problem.loss.pooled_theta, np.setdiff1d(np.arange(count), occupied)  # type: ignore[attr-defined]
-        edge = empty[not_definite(space.penalized(theta[empty] - 1e-6 * typical))]
-        self.exact &= not len(edge)
-        self._least, free[edge] = _LEAST if self.exact else _LEAST_IMPLICIT, False
-        gradient = self._gradient(theta, moments) if self.exact else gradient
-        for term in self._others:
+        on_edge = (self._batches.counts == 0) & not_definite(space.penalized(theta - 1e-6 * loss.pooled_theta))
+        free = np.ones(theta.shape, bool)
+        free[on_edge] = False
+        for term in shard.regularizers:
             space.penalized(free)[...] &= ~term.kinks(space.penalized(theta))
-        # Imaginary rows curve the objective in the strata that have no others, too.
-        curved = np.arange(count) if self._folded.rows else occupied
-        whiteners = np.linalg.inv(np.linalg.cholesky(theta[curved]))[:, None]
-        whitened = space.pack((whiteners @ self._units @ whiteners.mT).reshape(-1, *space.shape))
-        whitened = whitened.reshape(len(curved), space.size, space.size)
-        rows = (np.bincount(occupied, self._rows, count) + self._folded.rows)[curved]
-        blocks, own = np.zeros((2, count, space.size, space.size)), whitened[np.searchsorted(curved, occupied)]
-        blocks[0, curved] = rows[:, None, None] * whitened @ whitened.mT
-        blocks[1, occupied] = own @ (derivatives + derivatives.mT) @ own.mT / 2
-        complete, missing = (sparse.bsr_array((b, np.arange(count), np.arange(count + 1))) for b in blocks)
-        complete = (complete + self._coupling).tocsr()
-        scales = space.entries(free).ravel() / np.sqrt(np.where(complete.diagonal() > 0, complete.diagonal(), np.inf))
-        scaling, right = sparse.diags_array(scales), -scales * space.pack(gradient).ravel()
-
-        def solve(damping: float) -> tuple[Array, float]:
-            while True:
-                system = scaling @ (complete + (1 - damping) * missing) @ scaling
-                factors = _factorized(system + sparse.diags_array(np.where(scales > 0, 1e-13, 1)))
-                if factors is not None or damping == 1:
-                    return (0 * right if factors is None else factors(right)), damping
-                damping = min(10 * damping, 1)
-
-        full, least = solve(self._least)
-        tried, self._damping = (full, least) if self._damping <= least else solve(self._damping)
-        steps = [space.unpack((scales * own).reshape(count, -1)[occupied]) for own in (tried, full)]
-        return steps[0], steps[1], float(right @ full) / 2
-
-    def _gradient(self, theta: Array, moments: Array) -> Array:
-        penalties, folded, occupied = self._penalties, self._folded, self._occupied
-        gradient, penalized = penalties.coupling_gradient(theta, None), penalties.space.penalized
-        gradient[occupied] += moments - self._rows[:, None, None] * inverse(theta[occupied])
-        penalized(gradient)[...] += folded.ridge * penalized(theta) + folded.trace * np.eye(penalized(theta).shape[1])
-        for term in penalties.problem.regularizers:
-            if term.folds_as == "rows":
-                gradient += term.strength * (np.asarray(term.setting.pooled) - inverse(theta))
-        return gradient
+        self._is_exact &= not (shard.regularizers or on_edge.any())
+        if self._is_exact:
+            gradient = objective_gradient(shard, theta)
+        else:  # the convex problem's gradient is zero at its solution, so the true one is the difference of the losses'
+            inverses = np.linalg.inv(step.convex.theta[occupied]) - np.linalg.inv(point.theta)
+            gradient = np.zeros((len(theta), space.size))
+            gradient[occupied] = space.pack(moments - convex_moments + rows[:, None, None] * inverses)
+        complete = shard.term.curvature(theta)
+        assert isinstance(complete, Whitened)
+        missing = np.zeros((np.count_nonzero(complete.a), space.size, space.size))
+        missing[self._batches.counts[complete.a > 0] > 0] = (derivatives + derivatives.mT) / 2
+        return _Expansion(step, shard, gradient, complete, missing, space.entries(free))
 
 
-def _factorized(system: Any) -> Callable[[Array], Array] | None:
-    """A solver for a sparse symmetric matrix, or None if it is not positive definite."""
-    from scipy.sparse.linalg import splu
+def _moments_and_weights(summary: Summary) -> tuple[Array, Array]:
+    return summary.arrays["moment"], summary.arrays["weight"]
 
-    try:
-        factors = splu(system.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    return factors.solve if (factors.U.diagonal() > 0).all() else None
+
+def _solve(at: _Expansion, damping: float) -> tuple[Array, float, bool]:
+    """The (K, size) step at the least damping from this one up that has a step, and that damping.
+
+    The last value is whether the step tells the distance left. It does not if conjugate gradients failed with less
+    damping, since slow directions may be the cause.
+    """
+    rows, asked = at.complete.a[at.complete.a > 0, None, None], damping
+    while True:
+        curvature = replace(at.complete, matrices=rows * np.eye(at.shard.space.size) + (1 - damping) * at.missing)
+        hessian = Hessian(at.shard.coupling, curvature, at.shard.ridge, AFFORDABLE, at.free)
+        step, succeeded = hessian.solve(-at.gradient[:, None], _TOL)
+        if succeeded:
+            return step[:, 0], damping, hessian.factorizes or damping == asked
+        if damping == 1:
+            return np.zeros(at.gradient.shape), damping, False
+        damping = min(10 * damping, 1)

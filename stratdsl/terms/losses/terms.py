@@ -13,7 +13,9 @@ from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import by_chunks, chunks, unit_diagonal
 from stratdsl.parallel.communicator import Communicator
+from stratdsl.terms import derivatives
 from stratdsl.terms.atoms import Atom
+from stratdsl.terms.curvature import Blocks, Curvature
 from stratdsl.terms.space import Space
 
 ErrorMetric: TypeAlias = Callable[[Array, Sequence[Array]], Array]
@@ -174,6 +176,14 @@ class DataTerm(ABC):
     @abstractmethod
     def as_atoms(self) -> list[Atom]:
         """With the folded terms but without `ridge`."""
+
+    def gradient(self, theta: Array) -> Array:
+        """(strata, size) packed, of the atoms. Raises `NotSmooth`."""
+        return derivatives.gradient(self.space, theta, self.as_atoms())
+
+    def curvature(self, theta: Array) -> Curvature:
+        """Their Hessian, where they have a `gradient`."""
+        return Blocks(self.space, derivatives.hessians(self.space, theta, self.as_atoms()))
 
     def inactive(self, components: Components) -> Array:
         """(strata,) which lie in components where the only feasible dual variable of the loss is zero."""

@@ -17,6 +17,8 @@ from stratdsl.terms.losses.gaussian.recession import bounded_entries
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer
 
+_DIFFERENCE = 1e-7  # the relative change in theta over which the moments are differenced
+
 
 class ExpectedFit(GaussianFit):
     """In its methods theta is (strata, *shape), positive definite, and indexed by the batch's strata."""
@@ -59,6 +61,18 @@ class ExpectedFit(GaussianFit):
             shortfall = summary.arrays["weight"] - moments[:, -1, -1] / corner
             moments = moments + shortfall[:, None, None] * centres[:, :, None] * centres[:, None, :]
         return moments
+
+    def moment_derivatives(self, theta: Array, df: float, batch: Batch) -> tuple[Array, Array, Array]:
+        """The batch's strata, their `expected_moments` S, and (strata, size, size) dS / d theta where theta = I."""
+        space, strata = self.space, np.unique(batch.strata)
+        derivatives = np.empty((len(strata), space.size, space.size))
+        if not len(strata):
+            return strata, theta[:0], derivatives
+        roots, moments = np.linalg.cholesky(theta), self.expected_moments(theta, df, batch)
+        for j, unit in enumerate(space.unpack(np.eye(space.size))):
+            change = self.expected_moments(theta + _DIFFERENCE * roots @ unit @ roots.mT, df, batch) - moments
+            derivatives[:, j] = space.pack(roots[strata].mT @ change @ roots[strata]) / _DIFFERENCE
+        return strata, moments, derivatives
 
     def conditional_covariances(self, theta: Array, batch: Batch) -> Array | None:
         """(strata, n, n) the sum of C over each stratum's rows, or None if no row has a hole."""

@@ -23,6 +23,7 @@ from stratdsl.numerics.linalg import (
     unit_diagonal,
 )
 from stratdsl.terms.atoms import Atom, Linear, LogDeterminant
+from stratdsl.terms.curvature import Whitened
 from stratdsl.terms.losses import terms
 from stratdsl.terms.losses.gaussian.prox import GaussianProx, compensated
 from stratdsl.terms.losses.summary import Summary
@@ -216,6 +217,13 @@ class GaussianTerm(ConjugateTerm):
         linear[self._occupied] += self._moments
         parts = (self._occupied, size), (self._empty, size - self.space.bordered)
         return [Linear(linear), *(LogDeterminant(at, n, self.weights[at]) for at, n in parts if len(at))]
+
+    def curvature(self, theta: Array) -> Whitened:
+        """-n log det theta has the form n ‖E‖² in the whitened change E."""
+        matrices = self.space.matrices(theta)
+        whiteners = np.zeros_like(matrices)
+        whiteners[self._occupied] = np.linalg.inv(np.linalg.cholesky(matrices[self._occupied]))
+        return Whitened(self.space, whiteners, self.weights, np.zeros(len(theta)))
 
     def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
         """Move the diagonals of empty strata until they are semidefinite, and singular where the prox found so."""

@@ -1,16 +1,28 @@
-"""A positive semidefinite matrix H_k for each stratum. Methods take and return packed (strata, draws, size) arrays."""
+"""The curvature that a term supplies to the Hessian: a symmetric matrix H_k for each stratum.
+
+Methods take and return packed (strata, draws, size) arrays.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import adjoint, diagonals, graded_eigh, unit_diagonal
-from stratdsl.terms.losses.terms import Preconditioner
+from stratdsl.parallel.communicator import Communicator
 from stratdsl.terms.space import Space
+
+
+class Typical(NamedTuple):
+    """H_k is about shares[k] diag(entries), once theta is rotated."""
+
+    rotation: Array | None
+    entries: Array  # (size,)
+    shares: Array  # (strata,) with a mean of one
 
 
 class Curvature(ABC):
@@ -27,8 +39,8 @@ class Curvature(ABC):
         """The sum with another of its kind, at the same theta."""
 
     @abstractmethod
-    def typical(self, rotate: bool) -> tuple[Preconditioner, Array]:
-        """The mean of H_k as a diagonal in rotated coordinates, and (strata,) each H_k's size relative to it."""
+    def typical(self, rotate: bool, comm: Communicator) -> Typical:
+        """A model of all shards' H_k, for a preconditioner."""
 
 
 def _root(blocks: Array) -> Array:
@@ -40,7 +52,7 @@ def _root(blocks: Array) -> Array:
 
 
 def _spectrum(matrix: Array, rotated: int) -> tuple[Array, Array | None]:
-    """A matrix's diagonal, after a rotation that makes its leading block diagonal."""
+    """A matrix's diagonal, after a rotation that makes its first `rotated` rows and columns diagonal."""
     sizes, rotation = np.diag(matrix).real.copy(), np.eye(len(matrix), dtype=matrix.dtype)
     sizes[sizes <= 0] = sizes.max() or 1
     if rotated < 2 or not matrix[:rotated, :rotated].any():
@@ -51,6 +63,8 @@ def _spectrum(matrix: Array, rotated: int) -> tuple[Array, Array | None]:
 
 @dataclass(frozen=True)
 class Blocks(Curvature):
+    """Each H_k in full."""
+
     space: Space
     blocks: Array  # (strata, size, size)
 
@@ -68,13 +82,13 @@ class Blocks(Curvature):
         assert isinstance(other, Blocks)
         return Blocks(self.space, self.blocks + other.blocks)
 
-    def typical(self, rotate: bool) -> tuple[Preconditioner, Array]:
-        rows, mean = self.space.rows, self.blocks.mean(axis=0)
-        across = self.space.size // rows
-        block = np.einsum("iaja->ij", mean.reshape(rows, across, rows, across)) / across
-        sizes, rotation = _spectrum(block, rows * rotate)
+    def typical(self, rotate: bool, comm: Communicator) -> Typical:
+        rows, across = self.space.rows, self.space.size // self.space.rows
+        mean = comm.sum(self.blocks.sum(axis=0)) / comm.sum(len(self.blocks))
+        between_rows = np.einsum("iaja->ij", mean.reshape(rows, across, rows, across)) / across
+        sizes, rotation = _spectrum(between_rows, rows if rotate else 0)
         shares = diagonals(self.blocks) / np.where(np.diag(mean) > 0, np.diag(mean), 1)
-        return Preconditioner(rotation, np.repeat(sizes, across)), shares.mean(axis=1)
+        return Typical(rotation, np.repeat(sizes, across), shares.mean(axis=1))
 
 
 def congruence(space: Space, matrices: Array, x: Array) -> Array:
@@ -92,7 +106,7 @@ class Whitened(Curvature):
     """
 
     space: Space
-    whiteners: Array  # (strata, p, p) R⁻¹
+    whiteners: Array  # (strata, p, p) R⁻¹, which is read only where a > 0
     a: Array  # (strata,)
     b: Array  # (strata,)
     matrices: Array | None = None  # (strata with a > 0, size, size) M, which then stands for a and b
@@ -102,16 +116,6 @@ class Whitened(Curvature):
         return np.flatnonzero(self.a)
 
     @cached_property
-    def _identity(self) -> Array:
-        """(size,) the packed identity matrix, scaled to a unit norm."""
-        return self.space.scale_directions[:, 0]
-
-    @cached_property
-    def _along(self) -> Array:
-        """(strata,) the curvature along the identity."""
-        return self.a - self.b * np.count_nonzero(self._identity)
-
-    @cached_property
     def _covariances(self) -> Array:
         return adjoint(self.whiteners[self._curved]) @ self.whiteners[self._curved]
 
@@ -119,38 +123,45 @@ class Whitened(Curvature):
     def _roots(self) -> Array | None:
         return None if self.matrices is None else _root(self.matrices)
 
-    def _inner(self, e: Array, power: float) -> Array:
+    def _form(self, e: Array, power: float) -> Array:
+        """The form's matrix, or with a power of one half its root, times whitened changes."""
         if self.matrices is not None:
             return e @ (self.matrices if power == 1 else self._roots)
-        a, along = (own[self._curved, None, None] ** power for own in (self.a, self._along))
-        return a * e + (along - a) * (e @ self._identity)[:, :, None] * self._identity if self.b.any() else a * e
+        a, b = self.a[self._curved, None, None], self.b[self._curved, None, None]
+        if not b.any():
+            return a**power * e
+        identity = self.space.scale_directions[:, 0]  # packed, with a norm of one
+        along_identity = a - b * np.count_nonzero(identity)
+        return a**power * e + (along_identity**power - a**power) * (e @ identity)[:, :, None] * identity
 
     def times(self, x: Array) -> Array:
-        own, result = self._curved, np.zeros(x.shape)
+        curved, result = self._curved, np.zeros(x.shape)
         if self.matrices is None and not self.b.any():
-            result[own] = self.a[own, None, None] * congruence(self.space, self._covariances, x[own])
+            result[curved] = self.a[curved, None, None] * congruence(self.space, self._covariances, x[curved])
         else:
-            inner = self._inner(congruence(self.space, self.whiteners[own], x[own]), 1)
-            result[own] = congruence(self.space, adjoint(self.whiteners[own]), inner)
+            whitened = self._form(congruence(self.space, self.whiteners[curved], x[curved]), 1)
+            result[curved] = congruence(self.space, adjoint(self.whiteners[curved]), whitened)
         return result
 
     def root(self, z: Array) -> Array:
-        own, result = self._curved, np.zeros(z.shape)
-        result[own] = congruence(self.space, adjoint(self.whiteners[own]), self._inner(z[own], 0.5))
+        curved, result = self._curved, np.zeros(z.shape)
+        result[curved] = congruence(self.space, adjoint(self.whiteners[curved]), self._form(z[curved], 0.5))
         return result
 
     def plus(self, other: Curvature) -> "Whitened":
         assert isinstance(other, Whitened) and other.matrices is None
-        a, matrices = self.a + other.a, None
-        if self.matrices is not None:
-            matrices = other.a[a > 0, None, None] * np.eye(self.space.size)
-            matrices[self.a[a > 0] > 0] += self.matrices
-        return Whitened(self.space, self.whiteners, a, self.b + other.b, matrices)
+        total = replace(self, a=self.a + other.a, b=self.b + other.b)
+        if self.matrices is None:
+            return total
+        matrices = other.a[total._curved, None, None] * np.eye(self.space.size)
+        matrices[self.a[total._curved] > 0] += self.matrices
+        return replace(total, matrices=matrices)
 
-    def typical(self, rotate: bool) -> tuple[Preconditioner, Array]:
-        variances, rows = diagonals(self._covariances).real, self.a[self._curved]
-        sizes = (variances / np.median(variances, axis=0)).mean(axis=1)
-        mean = np.einsum("k,kij->ij", rows / sizes, self._covariances) / rows.sum()
-        values, rotation = _spectrum(mean, (len(mean) - self.space.bordered) * rotate)
-        shares, (i, j) = np.bincount(self._curved, rows * sizes**2, len(self.a)), self.space.triangle
-        return Preconditioner(rotation, shares.mean() * values[i] * values[j]), shares / shares.mean()
+    def typical(self, rotate: bool, comm: Communicator) -> Typical:
+        space, rows, variances = self.space, self.a[self._curved], diagonals(self._covariances).real
+        sizes = (variances / np.median(np.concatenate(comm.gather(variances)), axis=0)).mean(axis=1)
+        covariance = comm.sum(np.einsum("k,kij->ij", rows / sizes, self._covariances)) / comm.sum(rows.sum())
+        values, rotation = _spectrum(covariance, space.rows - space.bordered if rotate else 0)
+        shares, (i, j) = np.bincount(self._curved, rows * sizes**2, len(self.a)), space.triangle
+        mean = comm.sum(shares.sum()) / comm.sum(len(shares))
+        return Typical(rotation, mean * values[i] * values[j], shares / mean)
