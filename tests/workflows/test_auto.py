@@ -175,7 +175,8 @@ def test_other_losses_and_arithmetic_on_the_param(rest):
     text = HEAD.replace("weight = w", "weight = 1e6 / w^2") + rest
     fit = solve(text, data)
     beside = [validated(solve(text, data, params={"w": factor * fit.params["w"]})) for factor in (1 / 3, 3)]
-    assert validated(fit) <= min(beside) + 1e-3 < max(beside)
+    assert validated(fit) <= min(beside) + 1e-3
+    assert validated(fit) < max(beside) - 1e-3  # or else the weight would not matter
 
 
 def test_it_says_which_factor_does_not_matter():
