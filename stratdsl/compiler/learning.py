@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.levels.matching import ordered
+from stratdsl.data.levels.matching import learn_levels, ordered
 from stratdsl.data.order_statistics import ROW_WEIGHTS
 from stratdsl.data.prepare.moments import moments
 from stratdsl.data.prepare.pooling import Rows, pool
@@ -21,6 +21,7 @@ from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, quote, suggest
 from stratdsl.graphs.calls import Cycle, Edges, Network, Path
 from stratdsl.language.plan import Plan
+from stratdsl.numerics.grouping import places
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.losses.base import Loss, Pooled
 from stratdsl.terms.losses.indicators import redundant
@@ -118,13 +119,21 @@ def _tracked_rows(preparation: Preparation, loss: Loss, block: Block) -> Rows:
     return Rows(*preparation.with_holes(block), block.weights(loss.weights))
 
 
+def _islands(network: Network, training: Table, column: Column) -> list[str]:
+    """The training rows' labels that the graph lacks, if its file counts that many levels without naming them."""
+    labels = learn_levels(training, column).labels if network.islands else ()
+    lacking = [label for label, place in zip(labels, places(labels, list(network.network)), strict=True) if place < 0]
+    return lacking if len(lacking) <= network.islands else []
+
+
 def _learn_axis(plan: Plan, name: str, training: Table, network: Network | None, notes: list[str]) -> Axis:
     call = plan.strata[name]
     notes += network.notes if network else ()
     with plan.blame(call):
         if isinstance(call, Categories) and call.levels is None:
             if network is not None:
-                return Axis(name, call, ordered(network.network), origin=network.origin)
+                levels = ordered([*network.network, *_islands(network, training, call.column)])
+                return Axis(name, call, levels, origin=network.origin)
             if isinstance(graph := plan.graphs.get(name), Path | Cycle):
                 return call.learn_path(name, training, isinstance(graph, Cycle), notes)
         return call.learn(name, training, notes)

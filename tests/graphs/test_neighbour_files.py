@@ -91,6 +91,14 @@ def test_a_gwt_file_may_hold_distances(model, lines):
     assert "if it holds distances" in solve(model("5\n" + lines, "w.gwt"), DATA).warnings[0]
 
 
+def test_the_header_of_a_gwt_file_counts_its_islands(model):
+    weights, lines = ADJACENCY.copy(), listed(ADJACENCY.iloc[:4, :4], " ")
+    weights.loc[4, 5] = weights.loc[5, 4] = 0
+    fit = solve(model("0 5 map region\n" + lines, "w.gwt"), DATA, tol=1e-12)
+    np.testing.assert_allclose(fit.theta.ravel(), means(weights), atol=1e-5)
+    assert "`5` is not a level" in refusal(model("0 4 map region\n" + lines, "w.gwt"), DATA)
+
+
 def test_a_square_edge_list_is_no_matrix_and_an_island_is_a_level(model):
     assert solve(model("a,b,w\n1,2,1\n3,2,1\n4,5,1\n"), DATA).levels["r"] == tuple("12345")
     assert solve(model(GAL.replace("0 5", "0 6") + "6 0\n\n", "w.gal"), DATA).levels["r"] == tuple("123456")
