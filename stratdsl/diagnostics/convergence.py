@@ -9,10 +9,9 @@ import numpy as np
 from stratdsl.errors import plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import unit_diagonal
-from stratdsl.solvers.accuracy import allowed_error
 from stratdsl.solvers.certificate import resolution
 from stratdsl.solvers.em.point import MAX_STEPS
-from stratdsl.solvers.problem import Solution, Solver, Status
+from stratdsl.solvers.problem import ALLOWED_ERROR, Solution, Solver, Status
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.gaussian.tails import LEAST_DF
 from stratdsl.terms.space import COEFFICIENTS, PRECISION
@@ -30,8 +29,8 @@ def shortfalls(compiled: "Compiled", solution: Solution) -> list[str]:
     solver, scale, notes = compiled.plan.solver, compiled.scale, []
     if not compiled.problem.loss.convex:
         return _not_stationary(compiled, solution)
-    if solution.errors is not None and solution.errors.max() > allowed_error(solver.tol):
-        notes.append(_inaccurate_strata(compiled, solution, solver))
+    if solution.errors is not None and solution.errors.max() > ALLOWED_ERROR:
+        notes.append(_inaccurate_strata(compiled, solution))
     elif solution.status is not Status.OPTIMAL:
         reached = "no bound is known on how far it is from the optimum"
         if solution.lower_bound is not None:
@@ -54,14 +53,14 @@ def shortfalls(compiled: "Compiled", solution: Solution) -> list[str]:
 
 def _not_stationary(compiled: "Compiled", solution: Solution) -> list[str]:
     """The same, for a problem that is not convex."""
-    solver, notes = compiled.plan.solver, []
-    convex, allowed = solution.last_convex[1], allowed_error(solver.tol)
-    strata = _strata_beyond(solution, allowed)
+    notes = []
+    convex = solution.last_convex[1]
+    strata = _strata_beyond(solution)
     if not solution.status.converged:
         state = "the objective was still falling"
         if len(strata):
             state = (
-                f"{plural(len(strata), 'stratum', 'strata')} may be over {allowed:.0%} from a stationary point: "
+                f"{plural(len(strata), 'stratum', 'strata')} may be over {ALLOWED_ERROR:.0%} from a stationary point: "
                 f"{compiled.recipe.describe_all(strata)}"
             )
         cure = "add `shrink(...)` to `regularize`, or couple the strata more strongly"
@@ -71,7 +70,7 @@ def _not_stationary(compiled: "Compiled", solution: Solution) -> list[str]:
             cure = f"the rows may say too little about a column or pair that is seldom given, so leave it out, {cure}"
         notes.append(f"not converged after {plural(len(solution.history), 'step')} of EM: {state}; {cure}")
     elif len(strata):
-        notes.append(_inaccurate_strata(compiled, replace(convex, status=Status.OPTIMAL), solver))
+        notes.append(_inaccurate_strata(compiled, replace(convex, status=Status.OPTIMAL)))
     if compiled.recipe.count > 1 and not compiled.common.status.converged:
         notes.append(_COMMON_UNCONVERGED)
     if compiled.recipe.loss.student_df is None and solution.df <= LEAST_DF:
@@ -82,21 +81,20 @@ def _not_stationary(compiled: "Compiled", solution: Solution) -> list[str]:
     return notes
 
 
-def _strata_beyond(solution: Solution, allowed: float) -> Array:
-    """Those whose estimated error is over `allowed`, the worst first."""
+def _strata_beyond(solution: Solution) -> Array:
+    """Those whose estimated error is over the one allowed, the worst first."""
     assert solution.errors is not None
-    return np.argsort(-solution.errors, kind="stable")[: np.count_nonzero(solution.errors > allowed)]
+    return np.argsort(-solution.errors, kind="stable")[: np.count_nonzero(solution.errors > ALLOWED_ERROR)]
 
 
-def _inaccurate_strata(compiled: "Compiled", solution: Solution, solver: Solver) -> str:
-    allowed = allowed_error(solver.tol)
-    strata = _strata_beyond(solution, allowed)
+def _inaccurate_strata(compiled: "Compiled", solution: Solution) -> str:
+    strata = _strata_beyond(solution)
     cure = "couple the strata more strongly, or bring the rows' weights and the columns' units closer together"
     if solution.status is Status.MAX_ITERATIONS:
         cure = f"raise the limit with `solver admm(max_iterations = ...)`, or {cure}"
     cure = cure if solution.backend == "admm" else "use the admm backend"
     count = plural(len(strata), "stratum", "strata")
-    named = f"may be over {allowed:.0%} from the optimum: {compiled.recipe.describe_all(strata)}"
+    named = f"may be over {ALLOWED_ERROR:.0%} from the optimum: {compiled.recipe.describe_all(strata)}"
     if solution.status is Status.OPTIMAL:
         return f"{count} without rows may have no unique value, or else {named}; {cure}"
     return (

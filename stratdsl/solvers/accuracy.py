@@ -16,6 +16,7 @@ from stratdsl.graphs.parts import support
 from stratdsl.graphs.product import Graph, Solve
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import by_chunks, reciprocal
+from stratdsl.solvers.problem import ALLOWED_ERROR
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Rotation, Tangent
 from stratdsl.terms.space import PROBABILITY, VECTORS, nearest_power_of_four
@@ -31,8 +32,8 @@ _STEPS = 4  # of conjugate gradients
 
 
 def allowed_error(tol: float) -> float:
-    """1% at the default tolerance or a tighter one, and 10% at 1e-2."""
-    return 0.01 * max(tol / 1e-6, 1) ** 0.25
+    """The error that EM allows each stratum, which does not depend on `tol`."""
+    return ALLOWED_ERROR
 
 
 class Accuracy:
@@ -130,7 +131,7 @@ class Accuracy:
         z = np.add(x, gradient, out=gradient)
         del gradient
         prox = shard.term.operator(rotation, scale)
-        prox.tolerance = min(allowed_error(0), shard.problem.accuracy) / 500
+        prox.tolerance = min(ALLOWED_ERROR, shard.problem.accuracy) / 500
         prox.warm_start(x)
         with np.errstate(all="ignore"):
             prox(z, x)

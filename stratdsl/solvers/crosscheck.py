@@ -10,7 +10,7 @@ from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers import reference
-from stratdsl.solvers.accuracy import Accuracy, allowed_error
+from stratdsl.solvers.accuracy import Accuracy
 from stratdsl.solvers.problem import Problem, Solution, Status
 from stratdsl.solvers.shard import Shard
 from stratdsl.solvers.solve import Settings, solve
@@ -40,7 +40,7 @@ def with_errors(problem: Problem, theirs: Solution, tol: float, data: Summary) -
     shard = Shard(problem, data, problem.graph.count, Serial())
     if theirs.status is not Status.OPTIMAL:
         return theirs
-    accuracy, allowed = Accuracy(shard, shard.theta0(), theirs.theta), allowed_error(tol)
+    accuracy, allowed = Accuracy(shard, shard.theta0(), theirs.theta), problem.accuracy
     unique = (shard.term.weights > 0) | (shard.edge_norm is None and shard.graph.links != {})
     light = unique & (accuracy.least * accuracy.unit * allowed**2 < 1e-11 * problem.scale)
     if not light.any() or (ours := solve(problem, data, Settings(tol))).status is not Status.OPTIMAL:

@@ -17,6 +17,9 @@ from stratdsl.terms.losses import Datafit
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer
 
+# How far a stratum of a converged fit may be from its optimum, relative to its own size, whatever `tol` is.
+ALLOWED_ERROR = 0.01
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -29,7 +32,7 @@ class Problem:
     basis: Basis | None = None  # that theta is confined to
     scale: float = 1.0  # what `tol` is a fraction of
     apart: tuple[Graph, Graph] | None = None  # at the factors' `weight`, and at their `scale`
-    accuracy: float = math.inf  # the relative error allowed in each stratum, if less than `tol` allows
+    accuracy: float = ALLOWED_ERROR  # the relative error allowed in each stratum
 
     @cached_property
     def parts(self) -> tuple[Part, ...]:

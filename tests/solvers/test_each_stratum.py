@@ -106,6 +106,18 @@ def test_the_same_with_a_scale_or_second_differences(loss, order, ratio, weights
     assert errors(fit, loss, problem).max() < 0.01
 
 
+@pytest.mark.parametrize(
+    ("loss", "tol", "ratio"), all_pairs(["gaussian", "squared", "logistic"], [0.1, 1e-3], [None, 0.02, 50])
+)
+def test_a_loose_tolerance_leaves_every_stratum_within_one_percent(loss, tol, ratio):
+    text, data, problem = random_problem(loss, "laplacian", "light", 1, ratio=ratio)
+    fit = solve(text, data.assign(w=data.w * 1e5), tol=tol, cross_check=False)
+    model, groups, *coupling = problem
+    heavier = {k: (rows, weights * 1e5) for k, (rows, weights) in groups.items()}
+    assert fit.status == "optimal"
+    assert errors(fit, loss, (model, heavier, *coupling)).max() < 0.01
+
+
 def rates(levels, seen):
     """Rates out of large populations, which climb along a path."""
     data = pd.DataFrame({"k": seen, "rate": np.linspace(1e-4, 7e-4, len(seen)), "people": 1e6})

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.accuracy import Accuracy, allowed_error
+from stratdsl.solvers.accuracy import Accuracy
 from stratdsl.solvers.admm import settings
 from stratdsl.solvers.admm.loop import Admm
 from stratdsl.solvers.admm.recovery import Candidates, Incumbent
@@ -32,7 +32,7 @@ class Termination:
 
     def __init__(self, shard: Shard, theta0: Array, tol: float, max_iterations: int, polish: bool) -> None:
         self._shard, self._theta0, self.tol, self._max_iterations = shard, theta0, tol, max_iterations
-        self._target, self._allowed = tol * shard.problem.scale, min(allowed_error(tol), shard.problem.accuracy)
+        self._target, self._allowed = tol * shard.problem.scale, shard.problem.accuracy
         self.polish_gap = min(tol, max(tol * 1e-4, 1e-12)) * shard.problem.scale if polish else self._target
         self.incumbent, self._certificate = Incumbent(shard, theta0), Certificate(shard)
         self.bound: float | None = -math.inf  # None if some term has no conjugate

@@ -9,7 +9,7 @@ from operator import itemgetter
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.accuracy import Accuracy, allowed_error
+from stratdsl.solvers.accuracy import Accuracy
 from stratdsl.solvers.certificate import Certificate, resolution
 from stratdsl.solvers.feasible import restore
 from stratdsl.solvers.interior import settings
@@ -34,7 +34,7 @@ class InteriorPoint:
         self._target, self._certificate = tol * shard.problem.scale, Certificate(shard)
         self._rough = min(rough, restore(shard, np.repeat(theta0, shard.count, axis=0), theta0), key=_value)
         self._answers = dict.fromkeys(settings.ROUNDINGS, (self._rough[0], math.inf))
-        self.bound, self._allowed = bound, min(allowed_error(tol), shard.problem.accuracy)
+        self.bound, self._allowed = bound, shard.problem.accuracy
         # The proven theta whose worst stratum is the most accurate, with its objective and its strata's errors.
         self._accurate: tuple[Array, float, Array] | None = None
         self._accuracy = Accuracy(shard, theta0, self._rough[0])
