@@ -304,7 +304,7 @@ def test_second_differences_choose_alike_with_and_without_eigenvectors():
 def test_a_search_that_ends_at_a_limit_says_so_and_its_advice_goes_further():
     """The validation rows have the opposite slope, so no ridge is too strong."""
     x, noise = np.random.default_rng(0).normal(size=(2, 20_000))
-    trains = np.arange(len(x)) < 400
+    trains = np.arange(len(x)) < 150
     data = pd.DataFrame({"x": x, "y": np.where(trains, x, -x) + noise, "fold": np.where(trains, "train", "validate")})
     text = "split column(fold)\nparam g = auto\nloss squared(y, x)\nregularize sum_squares(g)"
     capped = solve(text, data)
