@@ -1,7 +1,7 @@
 """What is wrong with a problem before any iteration: it is unbounded, or the data do not determine it."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -10,11 +10,11 @@ import numpy as np
 
 from stratdsl.diagnostics.free_directions import free_recession, require_determined, undetermined_strata
 from stratdsl.diagnostics.screening import doubtful
+from stratdsl.diagnostics.unseen_cells import unpaired, vanishing_precision
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.solvers.decomposition.rules import SPLITTING
-from stratdsl.solvers.em.stationarity import count_pairs
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.base import Recession
 from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
@@ -45,6 +45,9 @@ def require_bounded(compiled: "Compiled") -> None:
     for groups, given, search in searches:
         if (recession := compiled.statistics.apply(search, given)) is not None:
             _refuse(compiled, recession, groups)
+    if reason := vanishing_precision(compiled):
+        with compiled.plan.blame(compiled.plan.loss):
+            raise StratError(reason)
     require_determined(compiled)
     if (recession := free_recession(compiled)) is not None:
         _refuse(compiled, recession, np.arange(count))
@@ -79,7 +82,7 @@ def _refuse(compiled: "Compiled", recession: Recession, groups: Array) -> None:
 
 def doubts(compiled: "Compiled") -> list[str]:
     """Warnings about strata that the data do not determine."""
-    return _unreachable(compiled) + _undetermined(compiled) + _unpaired(compiled) + _outweighed(compiled)
+    return _unreachable(compiled) + _undetermined(compiled) + unpaired(compiled) + _outweighed(compiled)
 
 
 def _outweighed(compiled: "Compiled") -> list[str]:
@@ -144,50 +147,6 @@ def _undetermined(compiled: "Compiled") -> list[str]:
         f"the coefficients are not unique{where}: there are too few rows, or the features are constant or linearly "
         "dependent; drop a feature, couple the strata, or add `regularize sum_squares(...)`"
     ]
-
-
-def _unpaired(compiled: "Compiled") -> list[str]:
-    """A warning about the columns that no training row has together, in some component of the graph."""
-    recipe, components = compiled.recipe, compiled.problem.graph.components
-    if not recipe.loss.pooled.has_holes:
-        return []
-    training, names = compiled.training, recipe.loss.numeric
-    counted = compiled.machine.summarize(
-        training, lambda block: count_pairs(recipe.training_batch(block)), compiled.rows
-    )
-    groups, unseen = counted.apply(lambda own: (own.strata, own.arrays["moment"] == 0), components)
-    if not unseen.any():
-        return []
-    nowhere = unseen.all(axis=0)
-    absent, warnings = np.diag(nowhere), []
-    if absent.any():
-        warnings.append(
-            f"no training row has {listing([quote(names[j]) for j in np.flatnonzero(absent)])}, so the fit only "
-            "guesses that it is independent of the other columns and of their typical size, and held-out scores rest "
-            "on that guess; train on some rows that have it by changing the `split`, or leave it out"
-        )
-    if pairs := _pairs(nowhere & ~absent & ~absent[:, None], names):
-        warnings.append(
-            f"no training row has {pairs}, so the data do not determine how they covary; leave one of them out, or "
-            "add rows that have both"
-        )
-    if pairs := _pairs((unseen := unseen & ~nowhere).any(axis=0), names):
-        strata = np.flatnonzero(np.isin(components, groups[unseen.any(axis=(1, 2))]))
-        warnings.append(
-            f"in {recipe.describe_all(strata)}, some covariances rest on no data, as no training row there or in a "
-            f"coupled stratum has {pairs}; couple the strata with a `graph`, or add `regularize shrink(1)`"
-        )
-    return warnings
-
-
-def _pairs(marks: Array, names: Sequence[str], most: int = 5) -> str:
-    """The columns marked on the diagonal, and the marked pairs of the others, in words."""
-    alone = np.diag(marks)
-    found = [quote(names[j]) for j in np.flatnonzero(alone).tolist()]
-    pairs = np.argwhere(np.triu(marks & ~alone & ~alone[:, None]))
-    found += [f"both {quote(names[i])} and {quote(names[j])}" for i, j in pairs[:most]]
-    more = int(alone.sum()) + len(pairs) - most
-    return ", or ".join(found[:most]) + f", or {more:,} more such" * (more > 0)
 
 
 def _unreachable(compiled: "Compiled") -> list[str]:

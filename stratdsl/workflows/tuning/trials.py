@@ -9,11 +9,12 @@ import numpy as np
 
 from stratdsl.compiler.building import Compiler
 from stratdsl.data.splits import VALIDATE
+from stratdsl.diagnostics.unseen_cells import vanishing_precision
 from stratdsl.errors import StratError
 from stratdsl.fit.scores import scoring
 from stratdsl.fit.scores.paired import Dependence
 from stratdsl.language.plan import Plan
-from stratdsl.solvers.problem import CONVERGED, Admm
+from stratdsl.solvers.problem import CONVERGED, Admm, Status
 from stratdsl.workflows import solving
 from stratdsl.workflows.tuning.gradient import Validation
 
@@ -30,7 +31,7 @@ class Attempt:
     loss: float = math.inf  # summed over the validation rows
     weight: float = 1.0
     iterations: int = 0
-    reason: str | None = None
+    reason: str | None = None  # why it failed, or was left out with a weight of zero
     rows: int = 0
     changes: tuple[float, ...] | None = None  # of `loss` at each perturbed plan, to first order
     tally: scoring.Tally | None = None  # beside the common model, if that was asked for
@@ -67,6 +68,8 @@ class Trials:
     ) -> Attempt:
         solver = Admm(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
         compiled = self._compiler.compile(replace(plan, solver=solver), fold)
+        if fold and (reason := vanishing_precision(compiled)):  # the other folds may have the column
+            return Attempt(str(Status.STATIONARY), 0.0, 0.0, reason=reason, changes=(0.0,) * len(perturbed or ()))
         # A warm start fits only the same strata in the same coordinates, under the same terms.
         terms = [term.name for term in compiled.problem.regularizers]
         kind = fold, plan.formulas, tuple(plan.strata.values()), tuple(plan.steps), terms

@@ -201,6 +201,8 @@ class _Tuner:
         for name, span in (self._limits | self._searched | self._spans).items():
             if end := at_an_end(value := best["params"][name], span):
                 self.notes.append(self._at_an_end(name, value, end, span))
+        if left_out := [fold.reason for fold in self._attempts[self.trials.index(best)] if fold.reason]:
+            self.notes.append(f"the search left out {len(left_out)} of the {self.folds} folds, in which {left_out[0]}")
         counts = {sum(fold.rows for fold in trial) for trial in self._attempts if all(fold.converged for fold in trial)}
         if len(counts) > 1:
             self.notes.append(
@@ -313,7 +315,9 @@ class _Tuner:
         for values, plan in zip(settings, plans, strict=True):
             by_trial.append([next(attempts) for _ in self._folds] if isinstance(plan, Plan) else [plan])
             if not any(attempt.weight for attempt in by_trial[-1]):
-                by_trial[-1] = [Attempt("failed", reason="no validation row has a level that the training rows have")]
+                left_out = by_trial[-1][-1].reason
+                unscored = "no validation row has a level that the training rows have"
+                by_trial[-1] = [Attempt("failed", reason=f"as in every fold, {left_out}" if left_out else unscored)]
             self._attempts.append(by_trial[-1])
             self.trials.append(self._trial(values, by_trial[-1]))
             self._rows = max(self._rows, sum(attempt.rows for attempt in by_trial[-1]))
@@ -336,4 +340,4 @@ class _Tuner:
             "score": math.inf if math.isnan(mean) else self._predictive.score(mean),
             "status": worst.status,
             "iterations": sum(attempt.iterations for attempt in attempts),
-        } | ({"reason": worst.reason} if worst.reason else {})
+        } | ({"reason": worst.reason} if worst.reason and not worst.converged else {})
