@@ -11,6 +11,8 @@ import pandas as pd
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Kind
 from stratdsl.data.readers import match_column
+from stratdsl.data.readers.names import trim
+from stratdsl.data.time.schedule import MOST_TIMES, Schedule
 from stratdsl.errors import StratError, StratWarning, listing, quote, require
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.plan import Plan
@@ -32,7 +34,7 @@ class StratifiedCovariance(BaseCovariance):
 
     `model` is model text or a `Model`, whose `data` and `split` are ignored. Its loss must name every column of X, and
     an array's are x0, x1, .... The default tracks them all, with no strata. Where the model reads times, it reads
-    X's index, and the next period is taken to be as far on as is usual there.
+    X's index, and the next period is the next in the calendar that the index keeps.
 
     `partial_fit` moves the forecast on past new rows, and fits the model again once `refit` rows have been added.
     """
@@ -60,7 +62,9 @@ class StratifiedCovariance(BaseCovariance):
     def _frame(self, x: Any, reset: bool) -> pd.DataFrame:
         values = validate_data(self, x, reset=reset, dtype=float, ensure_all_finite="allow-nan")
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])])
-        return pd.DataFrame(values, getattr(x, "index", None) if isinstance(x, pd.DataFrame) else None, names)
+        return pd.DataFrame(
+            values, getattr(x, "index", None) if isinstance(x, pd.DataFrame) else None, [*map(trim, names)]
+        )
 
     def _update(self) -> "StratifiedCovariance":
         assets, index = list(self._rows.columns), self._rows.index
@@ -119,13 +123,16 @@ def _extended(index: pd.Index, name: str) -> Any:
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if not isinstance(index, pd.DatetimeIndex) or len(index) < 3:
         raise StratError(f"the model reads times from {quote(name)}, so X needs a DatetimeIndex, and 3 rows or more")
-    step = (index[1:] - index[:-1]).median()
-    if step == pd.Timedelta(days=1) and (index.day_of_week < 5).all():
-        step = pd.offsets.BDay()
-    elif step.days >= 28:
-        months = round(step.days / 30.44)
-        step = pd.offsets.MonthEnd(months) if index.is_month_end.all() else pd.DateOffset(months=months)
-    return index.append(pd.DatetimeIndex([index[-1] + step]))
+    written = index.tz_localize(None)
+    if len(times := np.unique(written.to_numpy().astype("datetime64[us]"))) < 2:
+        raise StratError("every row of X has the same time, so there is no next period")
+    schedule = Schedule(times[-MOST_TIMES:])
+    following = schedule.following()
+    if not schedule.by_day and following - times[-1] == schedule.step:
+        following = index[-1] + schedule.step  # time that elapses, whatever the clocks do
+    else:
+        following = following.tz_localize(index.tz, ambiguous=True, nonexistent="shift_forward")
+    return index.append(pd.DatetimeIndex([following]))
 
 
 def _check(plan: Plan, assets: list[str]) -> None:

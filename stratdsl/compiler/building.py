@@ -24,6 +24,8 @@ from stratdsl.data.tables.join import match_notes
 from stratdsl.data.tables.pairs import read_pairs
 from stratdsl.data.tables.sources import read_matrix
 from stratdsl.data.time.doubts import doubt_file_order
+from stratdsl.data.time.gaps import with_latest_times
+from stratdsl.data.time.zones import settle_zones
 from stratdsl.diagnostics.screening import doubtful, screen
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.graphs.calls import Network
@@ -115,6 +117,7 @@ class Compiler:
     rooted: str | None = None  # a split whose rows keep their matrices from `track`
     _cache: dict[Hashable, tuple[object, Any]] = field(default_factory=dict, init=False)
     assembly: Assembly = field(default_factory=Assembly)  # as a fit saves it
+    zoned: Mapping[str, bool] = field(default_factory=dict)  # as in `History`
 
     @staticmethod
     def read(
@@ -125,8 +128,9 @@ class Compiler:
         networks = read_networks(plan, graphs)
         read = partial(machine.read, source, from_file=from_file, progress=progress)
         table, series = read(plan.formulas.sources(plan.needed)), plan.series
-        doubts = [] if plan.row_order.time else doubt_file_order(source, series, read)
-        compiler = Compiler(machine, table, source.name, source.header, [*source.notes, *doubts], networks)
+        table, zoned, doubts = settle_zones(table, plan.formulas.sources(plan.needed))
+        doubts += [] if plan.row_order.time else doubt_file_order(source, series, read)
+        compiler = Compiler(machine, table, source.name, source.header, [*source.notes, *doubts], networks, zoned=zoned)
         times = plan.formulas.sources(plan.row_order.columns[:1])
         compiler.dated = any(own.kind is Kind.TIME or holds_times(source, own.name) for own in times)
         compiler.notes += match_notes(source, table, fitting=True)
@@ -144,6 +148,12 @@ class Compiler:
     def _derived(self, plan: Plan) -> Derived:
         make = partial(derive, self.table, plan.formulas, plan.needed, plan.row_order, None)
         return self._cached("derived", (plan.formulas, plan.needed), make)
+
+    def for_new_rows(self, plan: Plan, recipe: Recipe) -> Recipe:
+        """The recipe with the zones and the calendar that new rows are checked against."""
+        history = replace(recipe.history, zoned=self.zoned)
+        table = self._derived(plan).table
+        return replace(recipe, history=with_latest_times(history, table, plan.row_order, self.dated))
 
     def dataset(self, plan: Plan, fold: tuple[int, int] | None = None) -> Dataset:
         """The usable rows with their splits. `fold` is (i, n) for the i-th of n cross-validation folds."""

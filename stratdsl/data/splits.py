@@ -12,6 +12,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels.matching import learn_levels, positions
 from stratdsl.data.order_statistics import Sample
 from stratdsl.data.table import Table
+from stratdsl.data.time.zones import instants
 from stratdsl.errors import StratError, plural, quote, suggest
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import Argument, ColumnName, Count, Fraction, Registry
@@ -117,7 +118,7 @@ class Chronological(Split):
         return table, [(list(range(held)), held) for held in range(1, count + 1)]
 
     def _times(self, block: Block) -> Array:
-        return block.values[self.column]
+        return instants(block, self.column)
 
     def _cut(self, table: Table, fractions: Array) -> Table:
         times = Sample(table, self._times)
@@ -191,7 +192,7 @@ class Blocks(Dealt):
         return len(lasts), partial(self._runs, lasts)
 
     def _times(self, block: Block) -> Array:
-        return block.values[self.column]
+        return instants(block, self.column)
 
     def _runs(self, lasts: Array, block: Block) -> Array:
         return np.searchsorted(lasts, self._times(block))

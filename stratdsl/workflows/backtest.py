@@ -67,7 +67,8 @@ def backtest(program: Program, request: Request, refit: int | None) -> tuple[Rec
             notes.append(f"skipped {plural(skipped, 'row')} with no weight, or with a level that no earlier row has")
         groups = Rows.gather(dataset.table, Timeline.of(dataset.table, order), _splits).runs
         record.warnings = list(dict.fromkeys([*record.warnings, *notes, *compiler.machine.notes()]))
-        return backtesting.conclude(record, outcomes, times, groups, statuses, compiler.dated)
+        written = np.concatenate(list(dataset.table.scan(order.written))) if order.time else times
+        return backtesting.conclude(record, outcomes, times, written, groups, statuses, compiler.dated)
 
 
 def _splits(block: Block) -> Array:

@@ -154,7 +154,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
     shuffled = isinstance(plan.split, Random) and bool(plan.order or plan.series) and dependence.among == "time"
     warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]
     return Record(
-        recipe,
+        compiler.for_new_rows(plan, recipe),
         fitted=models[0],
         common=models[1],
         rows=compiled.rows,

@@ -7,7 +7,7 @@ ones so get the values that they had in the fit, and no row ever reads a later o
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,12 @@ from stratdsl.numerics.arrays import Array
 class History:
     periods: Mapping[Group, Period] = field(default_factory=dict)
     states: Mapping[str, States] = field(default_factory=dict)  # after the last row, by the recursion's name
+    zoned: Mapping[str, bool] = field(default_factory=dict)  # whether each column of times of day had zones
 
     def adding(self, name: str, timeline: Timeline, states: States) -> "History":
         """With the states that a walk over the fitted rows ended in. Each must be one array of floats."""
         kept = {group: state for group, state in states.items() if group in timeline.periods}
-        return History(timeline.periods, {**self.states, name: kept}) if kept else self
+        return replace(self, periods=timeline.periods, states={**self.states, name: kept}) if kept else self
 
     def start(self, name: str, timeline: Timeline) -> States:
         """The states from which a walk over new rows starts."""
@@ -33,42 +34,43 @@ class History:
         return {
             group: saved[group]
             for group, new in timeline.periods.items()
-            if group in saved and new.first > self.periods[group].last
+            if group in saved and self.periods[group].wait(new) > 0
         }
 
     def doubts(self, timeline: Timeline, endless: bool) -> list[str]:
         """Warnings about new rows. `endless` says that some recursion reads all earlier rows, not just a window."""
         pairs = [(self.periods[group], new) for group, new in timeline.periods.items() if group in self.periods]
-        time, notes = quote(timeline.order.time), []
-        # Half as much again allows for months of unequal length.
-        if gaps := [
-            (new.first - old.last, old.step) for old, new in pairs if new.first - old.last > 1.5 * old.step > 0
-        ]:
-            notes.append(
-                f"the new rows continue the fitted ones after a gap of {gaps[0][0]:g} in {time} (in days, for dates), "
-                f"where the longest step was {gaps[0][1]:g}; if rows are missing between them, pass those too"
-            )
-        if endless and any(old.first != new.first <= old.last for old, new in pairs):
-            notes.append(
-                f"by {time}, the new rows neither follow the fitted ones nor begin with them, so their history starts "
-                "afresh; pass only the later rows, or all rows from the first"
-            )
-        return notes
+        if gaps := [old.wait(new) for old, new in pairs if old.wait(new) > 1.5 * old.step > 0]:
+            time = quote(timeline.order.time)
+            return [f"the new rows come after a gap of {gaps[0]:g} in {time}; pass the rows between them too"]
+        if not endless or all(old.wait(new) > 0 or old.ends(new)[0] == new.ends(old)[0] for old, new in pairs):
+            return []
+        return [
+            f"by {quote(timeline.order.time)}, the new rows neither follow the fitted ones nor begin with them, so "
+            "their history starts afresh; pass only the later rows, or all rows from the first"
+        ]
 
     def freeze(self) -> tuple[dict[str, Any], Array]:
         """As JSON data, and the numbers of all states end to end."""
         places = {group: place for place, group in enumerate(self.periods)}
-        shapes = {name: [[places[g], np.shape(s)] for g, s in own.items()] for name, own in self.states.items()}
-        numbers = [np.ravel(state) for own in self.states.values() for state in own.values()]
-        periods = [[group, *period] for group, period in self.periods.items()]
-        return {"periods": periods, "states": shapes}, np.concatenate([np.zeros(0), *numbers])
+        shapes = {name: [[places[g], np.shape(s)] for g, s in states.items()] for name, states in self.states.items()}
+        numbers = [np.ravel(state) for states in self.states.values() for state in states.values()]
+        # The instants stand apart, so that releases which know no zones still read the periods.
+        periods = [[group, period.first, period.last, period.step] for group, period in self.periods.items()]
+        instants = [period.instants for period in self.periods.values()]
+        frozen = {"periods": periods, "instants": instants, "zoned": dict(self.zoned), "states": shapes}
+        return frozen, np.concatenate([np.zeros(0), *numbers])
 
     @staticmethod
     def thaw(frozen: dict[str, Any], numbers: Array) -> "History":
-        periods = {tuple(group): Period(*period) for group, *period in frozen["periods"]}
+        instants = frozen.get("instants") or [None] * len(frozen["periods"])
+        periods = {
+            tuple(group): Period(first, last, step, ends and tuple(ends))
+            for (group, first, last, step), ends in zip(frozen["periods"], instants, strict=True)
+        }
         groups, states, end = list(periods), dict[str, States](), 0
         for name, shapes in frozen["states"].items():
             for place, shape in shapes:
                 start, end = end, end + math.prod(shape)
                 states.setdefault(name, {})[groups[place]] = numbers[start:end].reshape(shape)
-        return History(periods, states)
+        return History(periods, states, frozen.get("zoned", {}))

@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.readers.times import from_days
 from stratdsl.data.table import Table
+from stratdsl.data.time.zones import clocks, has_zone, instants
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key, run_starts, sorting
@@ -34,6 +36,8 @@ _SORT_BYTES_A_ROW = 80
 _WALK_COPIES = 4  # of a walk's inputs after a sort: by block, joined and in order, and then its values
 
 _FIRST_SUNDAY = 3  # in days since 1970
+# The weeks in which clocks go back, as 100 * month + day: in Australia, in Europe until 1995, and in the north now.
+_CLOCKS_GO_BACK = (325, 407), (924, 930), (1025, 1107)
 
 ORDERS: "Registry[Time]" = Registry("order")
 
@@ -66,7 +70,12 @@ class Order:
         return times + [Column(name, Kind.LABEL) for name in self.by]
 
     def times(self, block: Block) -> Array:
-        return block.values[self.columns[0]]
+        """Numbers, or days since 1970. Those are in UTC if the times have zones."""
+        return instants(block, self.columns[0])
+
+    def written(self, block: Block) -> Array:
+        """The same by the clock, whatever the zone."""
+        return clocks(block, self.columns[0])
 
     def groups(self, block: Block, timed: bool) -> dict[Group, Array]:
         """Each group's rows, in the file's order. A row that lacks a label, or a time if `timed`, is in none."""
@@ -104,18 +113,29 @@ class Recursion(ABC):
 
 
 class Period(NamedTuple):
-    """A group's first and last time, and the longest step between two of its rows."""
+    """A group's first and last time as written, and the longest step between two of its rows."""
 
     first: float
     last: float
     step: float
+    instants: tuple[float, float] | None = None  # the first and the last in UTC, if they have zones
 
     @staticmethod
-    def of(times: Array) -> "Period":
-        return Period(float(times[0]), float(times[-1]), float(np.diff(times).max(initial=0)))
+    def of(times: Array, written: Array, zoned: bool) -> "Period":
+        ends = (float(times[0]), float(times[-1])) if zoned else None
+        return Period(float(written[0]), float(written[-1]), float(np.diff(times).max(initial=0)), ends)
+
+    def ends(self, other: "Period") -> tuple[float, float]:
+        """The first and last time, in the form that can be compared with those of the other period."""
+        return self.instants if self.instants and other.instants else (self.first, self.last)
+
+    def wait(self, later: "Period") -> float:
+        """The time from this period's end to the start of the other."""
+        return later.ends(self)[0] - self.ends(later)[1]
 
     def then(self, later: "Period") -> "Period":
-        return Period(self.first, later.last, max(self.step, later.step, later.first - self.last))
+        ends = (self.instants[0], later.instants[1]) if self.instants and later.instants else None
+        return Period(self.first, later.last, max(self.step, later.step, self.wait(later)), ends)
 
 
 @dataclass
@@ -137,25 +157,36 @@ def survey(table: Table, order: Order) -> Steps:
     for inner, ends in table.scan(partial(_survey_block, order)):
         for group, period, place in ends:
             if earlier := steps.periods.get(group):
-                steps.add(int(_direction(earlier.last, period.first)), 1, place)
+                step = np.array([earlier.ends(period)[1], period.ends(earlier)[0]])
+                steps.add(int(_directions(step, bool(period.instants))[0]), 1, place)
             steps.periods[group] = earlier.then(period) if earlier else period
         for direction, place in inner.places.items():
             steps.add(direction, inner.counts[direction], place)
     return steps
 
 
-def _direction(before: Array | float, after: Array | float) -> Array:
-    """The sign of each step. Early on a Sunday clocks may go back an hour, and that is a step forward."""
-    hour = np.round((after - _FIRST_SUNDAY) % 7 * 24, 6)
-    clocks_back = (hour >= 1) & (hour < 4) & (before - after < 0.9999 / 24)
-    return np.where(clocks_back, FORWARD, np.sign(after - before))
+def _directions(times: Array, zoned: bool) -> Array:
+    """The sign of each step. Without a zone, a step back to the start of the autumn's repeated hour is forward."""
+    signs = np.sign(np.diff(times))
+    if zoned or not len(rows := np.flatnonzero(signs <= 0)):
+        return signs
+    before, after = np.round((times[[rows, rows + 1]] - _FIRST_SUNDAY) % 7 * 24, 6)  # in hours into the week
+    back = times[rows] - times[rows + 1]
+    same_hour = (np.floor(before) == np.floor(after)) & (after >= 1) & (after < 4) & (back < 1)
+    rows = rows[same_hour & ((back == 0) | (before - after > 0.49)) & (np.abs(times[rows]) < 1e5)]
+    if len(rows):
+        dates = pd.DatetimeIndex(from_days(times[rows]))
+        day = 100 * dates.month + dates.day
+        signs[rows[np.any([(day >= first) & (day <= last) for first, last in _CLOCKS_GO_BACK], axis=0)]] = FORWARD
+    return signs
 
 
 def _survey_block(order: Order, block: Block) -> tuple[Steps, list[tuple[Group, Period, str]]]:
     times, signs, ends = order.times(block), np.full(len(block), np.nan), []
+    written, zoned = order.written(block), bool(has_zone(block, order.columns[0]).any())
     for group, rows in order.groups(block, True).items():
-        signs[rows[1:]] = _direction(times[rows[:-1]], times[rows[1:]])
-        ends.append((group, Period.of(times[rows]), block.place(rows[0])))
+        signs[rows[1:]] = _directions(times[rows], zoned)
+        ends.append((group, Period.of(times[rows], written[rows], zoned), block.place(rows[0])))
     steps = Steps()
     for direction in (BACKWARD, REPEATED, FORWARD):
         if len(rows := np.flatnonzero(signs == direction)):
@@ -244,10 +275,11 @@ def _sorted(table: Table, order: Order, unsorted: Steps) -> Timeline:
             f"need about {needed / 1e9:.2g} GB of memory, where {available / 1e9:.2g} GB is available; save the rows "
             "oldest first, and they need no sort"
         )
-    times, codes, numbers, blocks = np.empty(ends[-1]), np.full(ends[-1], -1), dict[Group, int](), []
-    for end, (block, own, groups) in zip(ends, table.scan(partial(_sort_keys, order)), strict=True):
+    (times, written), codes = np.empty((2, ends[-1])), np.full(ends[-1], -1)
+    numbers, blocks = dict[Group, int](), []
+    for end, (block, keys, groups) in zip(ends, table.scan(partial(_sort_keys, order)), strict=True):
         blocks.append(block)
-        times[end - len(block) : end] = own
+        times[end - len(block) : end], written[end - len(block) : end] = keys
         for group, rows in groups.items():
             codes[end - len(block) + rows] = numbers.setdefault(group, len(numbers))
     rows = np.lexsort((times, codes))[np.count_nonzero(codes < 0) :]
@@ -256,9 +288,11 @@ def _sorted(table: Table, order: Order, unsorted: Steps) -> Timeline:
         home = int(np.searchsorted(ends, repeats.min(), side="right"))
         steps.add(REPEATED, len(repeats), blocks[home].place(repeats.min() - ends[home]))
     runs = dict(zip(numbers, np.split(rows, run_starts(codes[rows])[1:]), strict=True))
-    steps.periods = {group: Period.of(times[run]) for group, run in runs.items()}
+    zoned = any(period.instants for period in unsorted.periods.values())
+    steps.periods = {group: Period.of(times[run], written[run], zoned) for group, run in runs.items()}
     return Timeline(order, steps, runs)
 
 
-def _sort_keys(order: Order, block: Block) -> tuple[Block, Array, dict[Group, Array]]:
-    return Block({}, block.lines, block.origin, block.unit), order.times(block), order.groups(block, True)
+def _sort_keys(order: Order, block: Block) -> tuple[Block, tuple[Array, Array], dict[Group, Array]]:
+    keys = order.times(block), order.written(block)
+    return Block({}, block.lines, block.origin, block.unit), keys, order.groups(block, True)

@@ -80,9 +80,15 @@ def ewma(rows: Rows, times: Array, starts: Array, outcomes: Outcomes, centred: b
 
 
 def conclude(
-    record: Record, outcomes: Outcomes, times: Array, runs: Mapping[Group, Array], statuses: Sequence[str], dated: bool
+    record: Record,
+    outcomes: Outcomes,
+    times: Array,
+    written: Array,
+    runs: Mapping[Group, Array],
+    statuses: Sequence[str],
+    dated: bool,
 ) -> tuple[Record, pd.DataFrame]:
-    """The last fit's record with the results, and the table of rows, in order of time."""
+    """The last fit's record with the results, and the table of rows, in order of time. It shows `written` times."""
     groups = np.zeros(len(times), np.intp)
     for place, run in enumerate(runs.values()):
         groups[run] = place
@@ -120,7 +126,7 @@ def conclude(
     record.dependence |= {"among": "time", "shuffled": False}
     record.calibration = {_LAST: record.calibration[TEST]} if TEST in record.calibration else {}
     order_by, labels = record.recipe.order, np.array(list(runs), object)
-    placing = {order_by.time or ROW: volatility.as_written(times, dated)}
+    placing = {order_by.time or ROW: volatility.as_written(written[outcomes[ROW]], dated)}
     placing |= {name: labels[groups, place] for place, name in enumerate(order_by.by)}
     return record, pd.DataFrame(placing | {free_name(name, set(placing)): own for name, own in table.items()})
 
