@@ -1,7 +1,7 @@
 """How much noisier the rows are than the loss assumes, measured by their scores along a few pilot draws.
 
 For a draw d with the covariance A⁻¹, row i has the influence t_i = <s_i, d>. The sum of t² estimates tr(A⁻¹ J), where J
-is the covariance of the scores, and the autocovariances of t give what dependence between rows adds to it.
+is the covariance of the scores, and the long-run variance of t gives what dependence between rows adds to it.
 """
 
 import math
@@ -15,10 +15,10 @@ from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import Tiles, run_starts, run_sums
+from stratdsl.numerics.long_run import long_run
 from stratdsl.terms.curvature import Curvature, congruence
 from stratdsl.uncertainty.information import Information, Precision
 
-_LAGS = 500
 _SERIAL_DRAWS = 8
 _SERIAL_CHANNELS = 12
 
@@ -82,35 +82,34 @@ def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: A
     expected = (energies.mean(axis=1) - lost).sum(axis=0)
     residual_df = float(counts.sum() * rank - edf.sum())
     error = float(energies.sum(axis=(0, 2)).std()) / math.sqrt(draws)
-    parts = np.concatenate(channels(information, pilot[:, :_SERIAL_DRAWS]), axis=1)
-    sums = list(compiled.training.scan(partial(_influences, rows, pilot, masks, parts)))
-    squares, covariances, periods = (np.sum(own, axis=0) for own in zip(*sums, strict=True))
+    parts = channels(information, pilot[:, :_SERIAL_DRAWS])
+    by_block = compiled.training.scan(partial(_influences, rows, pilot, masks, parts))
+    squares, moments = (np.sum(sums, axis=0) for sums in zip(*by_block, strict=True))
     known = residual_df > 0.5 + 3 * error and (expected > 0).all()
     ratios = masks @ (squares / expected) if known else np.zeros(space.size)
-    covariances = covariances.reshape(_LAGS + 2, -1, min(draws, _SERIAL_DRAWS)).sum(axis=2)
-    serial = np.array([_long_run(own, periods) for own in covariances.T])
+    serial = np.array([_dependence(*channel) for channel in moments])
     return Dispersion(edf, float(residual_df * known / rank), ratios, serial)
 
 
-def _influences(rows: RowScores, pilot: Array, masks: Array, parts: Array, block: Block) -> tuple[Array, Array, int]:
-    """By target, the sum of t². By part, that sum and then the autocovariances. And the periods that they span."""
-    from scipy import fft
-
-    squares, covariances = np.zeros(masks.shape[1]), np.zeros((_LAGS + 2, parts.shape[1]))
+def _influences(rows: RowScores, pilot: Array, masks: Array, parts: list[Array], block: Block) -> tuple[Array, Array]:
+    """By target, the sum of t². And by channel, the arguments of `_dependence`, which add over the blocks."""
+    squares, moments = np.zeros(masks.shape[1]), np.zeros((len(parts), 6))
     if not len(block):
-        return squares, covariances, 0
+        return squares, moments
     strata, scores = rows.scores(block)
     for place, mask in enumerate(masks.T):
         squares[place] = np.square(_along(strata, scores * mask, pilot)).sum() / pilot.shape[1]
-    series, order = _along(strata, scores, parts), rows.recipe.order
-    series -= series.mean(axis=0)  # a penalty's steady pull is no dependence
-    covariances[0] = np.square(series).sum(axis=0)
-    if order.time is not None:  # rows of one time are summed, as by Driscoll and Kraay (1998)
-        by_time = np.argsort(times := order.times(block), kind="stable")
-        series = run_sums(series[by_time], run_starts(np.unique(times[by_time], return_inverse=True)[1]))
-    length, lags = fft.next_fast_len(len(series) + _LAGS, True), min(_LAGS + 1, len(series))
-    covariances[1 : lags + 1] = fft.irfft(np.abs(fft.rfft(series, length, axis=0)) ** 2, length, axis=0)[:lags]
-    return squares, covariances, len(series)
+    order = rows.recipe.order
+    times = np.arange(len(block)) if order.time is None else order.times(block)
+    by_time = np.argsort(times, kind="stable")
+    starts = run_starts(np.unique(times[by_time], return_inverse=True)[1])
+    for channel, part in enumerate(parts):
+        influences = _along(strata, scores, part)
+        influences -= influences.mean(axis=0)  # a penalty's steady pull is no dependence
+        series = run_sums(influences[by_time], starts)  # rows of one time are summed, as by Driscoll and Kraay (1998)
+        of_times, (variance, df, persistence) = np.square(series).sum(), long_run(series)
+        moments[channel] = np.square(influences).sum(), of_times, variance, persistence * of_times, len(series), df
+    return squares, moments
 
 
 def _along(strata: Array, scores: Array, directions: Array) -> Array:
@@ -121,13 +120,14 @@ def _along(strata: Array, scores: Array, directions: Array) -> Array:
     return products
 
 
-def _long_run(covariances: Array, periods: int) -> float:
-    """The long-run variance over the plain one, by Geyer's initial monotone sequence; one unless clearly more."""
-    plain, own = covariances[0], covariances[1:]
-    if not plain > 0 or not own[0] > 0:
+def _dependence(of_rows: float, of_times: float, variance: float, lagged: float, times: float, df: float) -> float:
+    """The long-run variance over the sum of the rows' squares, or one unless it is clearly more.
+
+    `of_times` is the sum of squares once the rows of each time are added, and `lagged` the sum of products at lag one.
+    """
+    if not of_rows > 0 or not of_times > 0:
         return 1.0
-    lags = 2 * (min(_LAGS, max(periods // 4, 2)) // 2)
-    pairs = np.minimum.accumulate(np.maximum(own[0:lags:2] + own[1:lags:2], 0))
-    ratio = max(2 * pairs.sum() - own[0], own[0]) / plain
-    error = math.sqrt((8 * np.count_nonzero(pairs) - 2) / periods)
-    return float(ratio) if ratio > 1 + 2 * error else 1.0
+    persists = lagged / of_times > 2 / math.sqrt(times) or variance / of_times > 1 + 3 * math.sqrt(2 / df)
+    widened = variance * (1 + 3 / df)  # as a t quantile is, since the variance is itself uncertain
+    ratio = (max(widened, of_times) if persists else of_times) / of_rows
+    return float(ratio) if ratio > 1 + 2 * math.sqrt(2 / times) else 1.0

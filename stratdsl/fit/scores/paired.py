@@ -18,6 +18,7 @@ from stratdsl.data.tables.sources import Matrices
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key
+from stratdsl.numerics.long_run import long_run
 
 FEWEST_TIMES = 8  # that show anything of serial correlation
 _MOST_CELLS = 2048
@@ -134,7 +135,7 @@ class Paired:
             return math.nan, 0
         if self.cells and (grouped or count >= FEWEST_TIMES):
             sums = self.cells.sums[1] - mean * self.cells.sums[0]
-            own, df = (sums @ sums * count / (count - 1), count - 1) if grouped else long_run(sums)
+            own, df = (sums @ sums * count / (count - 1), count - 1) if grouped else long_run(sums)[:2]
             variance = own if among == "matrices" else max(variance, own)
         return math.sqrt(variance) / weight, df
 
@@ -175,20 +176,6 @@ class Paired:
         if among == "time" and self.cells and self.span[0] <= self.span[1]:
             evidence |= {"span": list(self.span), "times": len(self.cells.keys)}
         return {"gain": score(theirs) - score(ours), "gain_se": error * abs(slope)}, evidence
-
-
-def long_run(sums: Array) -> tuple[float, int]:
-    """The variance of the total of a centred series of length T, and its degrees of freedom v.
-
-    It is the mean square of the v slowest cosine projections, sqrt(2) sum_t u_t cos(pi j (t + 1/2) / T): the
-    equal-weighted cosine estimator, with v = 0.4 T^(2/3). A series with lag-one correlation r has a flat spectrum only
-    up to about v = T (1 - r) / (2 pi), so no more are taken.
-    """
-    length, squares = len(sums), float(sums @ sums)
-    persistence = float(sums[1:] @ sums[:-1]) / squares if squares else 0.0
-    count = max(int(min(0.4 * length ** (2 / 3), length * (1 - persistence) / (2 * math.pi))), 3)
-    cosines = np.cos(np.outer(np.arange(1, count + 1), (np.arange(length) + 0.5) * math.pi / length))
-    return 2 * float(np.square(cosines @ sums).mean()), count
 
 
 def critical(df: float) -> float:

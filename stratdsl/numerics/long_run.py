@@ -1,0 +1,30 @@
+"""The variance of the total of a series whose terms depend on each other."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+
+
+class LongRun(NamedTuple):
+    variance: float
+    df: int  # its degrees of freedom
+    persistence: float  # the correlation at lag one
+
+
+def long_run(series: Array) -> LongRun:
+    """For a centred series u of length T. Of a (T, columns) array, the sum of the columns' variances.
+
+    It is the mean square of the v slowest cosine projections, sqrt(2) sum_t u_t cos(pi j (t + 1/2) / T): the
+    equal-weighted cosine estimator, with v = 0.4 T^(2/3). A series with lag-one correlation r has a flat spectrum only
+    up to about v = T (1 - r) / (2 pi), so no more are taken.
+    """
+    length, squares = len(series), float(np.vdot(series, series))
+    persistence = float(np.vdot(series[1:], series[:-1])) / squares if squares else 0.0
+    df = max(int(min(0.4 * length ** (2 / 3), length * (1 - persistence) / (2 * math.pi))), 3)
+    frequencies = np.arange(1, df + 1)
+    spectrum = np.fft.fft(series.T, 2 * length).take(frequencies, axis=-1, mode="wrap")
+    projections = (spectrum * np.exp(-0.5j * math.pi * frequencies / length)).real
+    return LongRun(2 * float(np.square(projections).sum()) / df, df, persistence)
