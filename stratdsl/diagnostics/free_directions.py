@@ -1,4 +1,4 @@
-"""What the rows must determine where the coupling leaves more free than one theta for each connected component.
+"""What the rows must determine in the coupling's null space, above all beyond one theta for each component.
 
 That is a straight line under `order = 2`, and the part of theta that a `weight` or a `scale` of zero leaves uncoupled.
 """
@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stratdsl.errors import StratError, listing, plural, quote
-from stratdsl.graphs.null_space import NullSpace, flat_direction, only_constants, undetermined
+from stratdsl.graphs.null_space import SparseNullSpace, null_space_of, only_constants, undetermined
 from stratdsl.graphs.parts import Part
-from stratdsl.graphs.product import Graph
+from stratdsl.graphs.product import Components, Graph
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.problem import Problem
 from stratdsl.terms.losses.base import Recession
-from stratdsl.terms.losses.recession import falling_direction
+from stratdsl.terms.losses.indicators import redundant
+from stratdsl.terms.losses.recession import RecessionCone
 from stratdsl.terms.losses.regression import RegressionFit
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import fold
@@ -35,8 +36,7 @@ def require_determined(compiled: "Compiled") -> None:
     problem = compiled.problem
     if only_constants(problem.parts):
         return
-    components = problem.graph.components
-    seen = (compiled.rows > 0) | (np.bincount(components, compiled.rows) == 0)[components]
+    seen = (compiled.rows > 0) | unreachable(compiled)
     for part in problem.parts:
         if _held(problem, part) or not len(strata := np.flatnonzero(undetermined(part.graph, seen))):
             continue
@@ -81,18 +81,22 @@ def free_recession(compiled: "Compiled") -> Recession | None:
     if only_constants(problem.parts):
         return None
     search = _vector_recession if problem.loss.space.kind in VECTORS else _cone_recession
-    if (found := compiled.statistics.apply(partial(search, problem))) is None:
+    if (recession := compiled.statistics.apply(partial(search, problem))) is None:
         return None
     loose = [part for part in problem.parts if part.graph.trends or len(part.graph.links) < len(problem.graph.links)]
     _, reason, cure = _freedom(compiled, loose[0])
-    return replace(found, cause=f"{reason}, and there {found.cause}", cure=f"{cure}, or {found.cure}")
+    return replace(recession, cause=f"{reason}, and there {recession.cause}", cure=f"{cure}, or {recession.cure}")
 
 
 def _vector_recession(problem: Problem, data: Summary) -> Recession | None:
     if (margins := problem.loss.margins(data)) is None:
         return None
-    null_space = NullSpace(problem.parts, slice(None), Serial())
-    direction = falling_direction(problem.loss.space, problem.regularizers, null_space.matrix, *margins)
+    space = problem.loss.space
+    cone, basis = (
+        RecessionCone(space, problem.regularizers),
+        SparseNullSpace(problem.parts, space, slice(None), Serial()),
+    )
+    direction = cone.falling_direction(basis.matrix, *margins)
     if direction is None:
         return None
     sizes = np.abs(direction).max(axis=1)
@@ -105,25 +109,32 @@ def _cone_recession(problem: Problem, data: Summary) -> Recession | None:
 
     So it is a sum of directions that are each zero at all corners but one, and the corners are searched one by one.
     """
-    loss, terms, graph = problem.loss, problem.regularizers, problem.graph
+    graph = problem.graph
+    whole = _at_corners(problem, data, graph, graph)
+    if problem.apart is None:
+        return next((recession for _, recession in whole), None)
+    shape, scale = problem.apart
+    # With the trace held equal, the shape can grow only if it can in every stratum of a component.
+    if len(shape.links) < len(graph.links):
+        for moved, recession in _at_corners(problem, data, shape, graph):
+            bounded = np.setdiff1d(moved, recession.groups)
+            if len(strata := recession.groups[~np.isin(graph.components[recession.groups], graph.components[bounded])]):
+                return replace(recession, groups=strata)
+    # The identity alone can grow only where every row is zero.
+    identity = _at_corners(problem, _traces(problem, data), scale, scale)
+    return next((recession for _, recession in itertools.chain(whole, identity)), None)
 
-    def search(own: Summary, groups: Array, kept: Array) -> Recession | None:
-        strata = np.flatnonzero(kept)
-        found = loss.recession(own.take(strata).regroup(groups[strata]), int(groups.max()) + 1, terms, False)
-        return found and replace(found, groups=np.flatnonzero(np.isin(groups, found.groups) & kept))
 
-    searches = [(data, graph.components, kept) for kept in _corners(graph)]
-    if problem.apart:
-        shape, scale = problem.apart
-        # The identity alone can grow only where every row is zero.
-        searches += [(_traces(problem, data), scale.components, kept) for kept in _corners(scale)]
-        # With the trace held equal, the shape can grow only if it can in every stratum.
-        for kept in _corners(graph) if len(shape.links) < len(graph.links) else ():
-            if found := search(data, shape.components, kept):
-                sound = kept & ~np.isin(np.arange(graph.count), found.groups)
-                if len(strata := found.groups[~np.isin(graph.components[found.groups], graph.components[sound])]):
-                    return replace(found, groups=strata)
-    return next(filter(None, itertools.starmap(search, searches)), None)
+def _at_corners(problem: Problem, data: Summary, joined: Graph, trending: Graph) -> Iterator[tuple[Array, Recession]]:
+    """The recessions that move one corner of `trending`, with one direction for each component of `joined`.
+
+    Each comes after the strata that its corner moves, and its `groups` are strata.
+    """
+    labels = joined.components
+    for moved in map(np.flatnonzero, _corners(trending)):
+        grouped = data.take(moved).regroup(labels[moved])
+        if recession := problem.loss.recession(grouped, int(labels.max()) + 1, problem.regularizers, False):
+            yield moved, replace(recession, groups=moved[np.isin(labels[moved], recession.groups)])
 
 
 def _corners(graph: Graph) -> Iterator[Array]:
@@ -146,18 +157,21 @@ def _traces(problem: Problem, data: Summary) -> Summary:
 
 def undetermined_strata(compiled: "Compiled") -> Array:
     """The strata in which a regression's coefficients can move in the null space, and change no prediction."""
-    problem = compiled.problem
-    if only_constants(problem.parts) or problem.regularizers:
+    problem, fit, labels = compiled.problem, compiled.problem.loss, compiled.problem.graph.components
+    if problem.regularizers or not isinstance(fit, RegressionFit) or not fit.loss.inputs:
         return np.zeros(0, np.intp)
-    return compiled.statistics.apply(partial(_undetermined, problem))
+    null_space = null_space_of(
+        problem.parts, fit.space, Components(labels, int(labels.max()) + 1, Serial()), slice(None)
+    )
+    cells = null_space.cells
+    grams = compiled.statistics.apply(partial(fit.design_grams, count=cells.count), cells.labels)
+    # Strata that no rows reach have a warning of their own, and a baseline's indicator is held at zero.
+    grams[cells.labels[unreachable(compiled)]] = np.eye(fit.space.rows)
+    diagonals(grams)[:, redundant(fit.loss.inputs, fit.loss.has_intercept)] = 1
+    return np.flatnonzero(null_space.undetermined(grams))
 
 
-def _undetermined(problem: Problem, data: Summary) -> Array:
-    if not isinstance(problem.loss, RegressionFit):
-        return np.zeros(0, np.intp)
-    space, count, components = problem.loss.space, problem.graph.count, problem.graph.components
-    grams = problem.loss.grams(data).dense("moment", count)[:, : space.rows, : space.rows]
-    grams[(np.bincount(components, data.weights(count)) == 0)[components]] = np.eye(space.rows)
-    null_space = NullSpace(problem.parts, slice(None), Serial())
-    flat = flat_direction(null_space.curvature(np.kron(grams, np.eye(space.size // space.rows))))
-    return np.flatnonzero(null_space.spread(1.0 * flat).any(axis=1))
+def unreachable(compiled: "Compiled") -> Array:
+    """(K,) the strata whose component of the graph has no training rows."""
+    components = compiled.problem.graph.components
+    return (np.bincount(components, compiled.rows) == 0)[components]

@@ -32,15 +32,15 @@ def vanishing_precision(compiled: "Compiled") -> str | None:
     groups, unseen = _unseen_pairs(compiled, components)
     if not (absent := diagonals(unseen)).any():
         return None
-    lacking = absent.any(axis=1)
-    if absent.all(axis=0).any():
-        absent, where, cure = absent.all(axis=0), "", "train on some rows that have it by changing the `split`"
+    if len(columns := np.flatnonzero(absent.all(axis=0))):
+        where, cure = "", "train on some rows that have it by changing the `split`"
     else:
-        strata = np.flatnonzero(np.isin(components, groups[lacking]))
+        columns = np.flatnonzero(absent.any(axis=0))
+        strata = np.flatnonzero(np.isin(components, groups[absent.any(axis=1)]))
         where = f" in or coupled to {compiled.recipe.describe_all(strata)}"
-        absent, cure = absent.any(axis=0), "couple these strata to others with a `graph`"
+        cure = "couple these strata to others with a `graph`"
     return (
-        f"no training row{where} has {_columns(compiled, absent)}, so nothing keeps {lowering} from taking its "
+        f"no training row{where} has {_columns(compiled, columns)}, so nothing keeps {lowering} from taking its "
         f"variance to infinity; {cure}, leave it out, or add `regularize shrink(1)`"
     )
 
@@ -51,11 +51,11 @@ def inflated_variances(compiled: "Compiled", fitted: Parameters, common: Paramet
         return []
     strata, unseen = _unseen_pairs(compiled, None)
     inflated = diagonals(unseen) & (_INFLATED * diagonals(fitted["theta"][strata]) < diagonals(common["theta"]))
-    if not inflated.any():
+    if not len(columns := np.flatnonzero(inflated.any(axis=0))):
         return []
     return [
         f"in {compiled.recipe.describe_all(strata[inflated.any(axis=1)])}, no training row has "
-        f"{_columns(compiled, inflated.any(axis=0))}, and {lowering} has made its variance over {_INFLATED} times the "
+        f"{_columns(compiled, columns)}, and {lowering} has made its variance over {_INFLATED} times the "
         "common model's; strengthen the coupling, or add `regularize shrink(1)`"
     ]
 
@@ -92,7 +92,7 @@ def unpaired(compiled: "Compiled") -> list[str]:
     absent, warnings = np.diag(nowhere), []
     if absent.any():
         warnings.append(
-            f"no training row has {_columns(compiled, absent)}, so the fit only "
+            f"no training row has {_columns(compiled, np.flatnonzero(absent))}, so the fit only "
             "guesses that it is independent of the other columns and of their typical size, and held-out scores rest "
             "on that guess; train on some rows that have it by changing the `split`, or leave it out"
         )
@@ -102,7 +102,7 @@ def unpaired(compiled: "Compiled") -> list[str]:
             "add rows that have both"
         )
     only_elsewhere = unseen & ~nowhere
-    if pairs := _pairs(only_elsewhere.any(axis=0), recipe.loss.numeric):
+    if pairs := _pairs(np.asarray(only_elsewhere.any(axis=0)), recipe.loss.numeric):
         strata = np.flatnonzero(np.isin(components, groups[only_elsewhere.any(axis=(1, 2))]))
         warnings.append(
             f"in {recipe.describe_all(strata)}, some covariances rest on no data, as no training row there or in a "
@@ -111,8 +111,8 @@ def unpaired(compiled: "Compiled") -> list[str]:
     return warnings
 
 
-def _columns(compiled: "Compiled", marks: Array) -> str:
-    return listing([quote(compiled.recipe.loss.numeric[j]) for j in np.flatnonzero(marks)])
+def _columns(compiled: "Compiled", columns: Array) -> str:
+    return listing([quote(compiled.recipe.loss.numeric[j]) for j in columns])
 
 
 def _pairs(marks: Array, names: Sequence[str], most: int = 5) -> str:

@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from stratdsl.graphs.null_space import only_constants
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.dual_repair import repair_dual
 from stratdsl.solvers.shard import Shard
@@ -144,7 +145,7 @@ class Certificate:
             minorant.gradient + constraint.rest if projected else minorant.gradient, -1.0
         )
         quadratic, largest = self._quadratic(imbalance) if flows is None else self._edges(imbalance, flows)
-        if self._shard.null_space is not None:
+        if not only_constants(self._shard.problem.parts):  # a sparse solve may have left more than rounding
             quadratic += self._unbalanced(imbalance, tangent.theta())
         for t in (largest, largest * (1 - slack)):
             scaled = projected if t == 1 else self._scaled([dual for dual, _ in projected], t)
@@ -164,9 +165,8 @@ class Certificate:
     def _unbalanced(self, imbalance: Array, theta: Array) -> float:
         """What the pseudo-inverse ignores, y's part in the null space, times theta. Infinite unless it is rounding."""
         shard, space = self._shard, self._shard.space
-        assert shard.null_space is not None
-        left = shard.null_space.fitted(imbalance * space.entries(self._shared[None]), np.ones(shard.count))
-        cost = float(np.vdot(np.abs(left), space.pack(np.abs(theta) + shard.problem.loss.typical())))
+        left = shard.null_space.fitted(space.unpack(imbalance) * self._shared, np.ones(shard.count))
+        cost = float(np.vdot(np.abs(left), np.abs(theta) + shard.problem.loss.typical()))
         return cost if cost <= 1e-9 * shard.problem.scale else math.inf
 
     def _edges(self, imbalance: Array, flows: Array) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stratdsl.graphs.null_space import NullSpace, only_constants
+from stratdsl.graphs.null_space import null_space_of
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import golden_sequence
@@ -43,7 +43,7 @@ class Shard:
         self.edge_norm = coupling if isinstance(coupling, EdgeNorm) and self.graph.links else None
         self.coupled = problem.coupled * 1.0
         self.coupling = QuadraticCoupling(self.space, self.graph, problem.parts, self.coupled, self.layout)
-        self.null_space = None if only_constants(problem.parts) else NullSpace(problem.parts, self.layout.strata, comm)
+        self.null_space = null_space_of(problem.parts, self.space, self.components, self.layout.strata)
 
     @property
     def smooths(self) -> bool:

@@ -137,3 +137,10 @@ def test_a_failed_linear_program_is_no_proof_of_a_minimum(failures, message, mon
 
     monkeypatch.setattr(optimize, "linprog", failing)
     assert message in refusal("loss logistic(yes, a)", {"a": [-2, -1, 1, 2], "yes": [0, 0, 1, 1]})
+
+
+@pytest.mark.parametrize("graph", ["path(i, 2)", "path(i, 2, order = 2)", "path(i, 2, scale = 0)"])
+def test_only_dependent_features_make_coefficients_not_unique_in_any_null_space(graph):
+    text, data = f"strata i = integers(i, 0, 2)\ngraph {graph}\nloss squared(y, [a, FEATURE])", table()
+    assert solve(text.replace("FEATURE", "categories(kind)"), data).warnings == []
+    assert "not unique" in solve(text.replace("FEATURE", "twice"), data.assign(twice=2 * data.a)).warnings[0]

@@ -260,10 +260,6 @@ class Datafit(ABC):
         """
         return None
 
-    def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
-        """The groups of strata in which the minimizer is not unique."""
-        return np.zeros(0, np.intp)
-
     def singular(self, theta: Array, common: Array) -> Array:
         """Which strata give some possible row no probability."""
         return np.zeros(len(theta), bool)

@@ -1,6 +1,6 @@
 """A distribution over the levels of one column."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,12 +11,12 @@ from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.terms.losses import classes
-from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters, Recession
-from stratdsl.terms.losses.recession import RecessionCone, growth_recession
+from stratdsl.terms.losses.base import LOSSES, Batch, Parameters
+from stratdsl.terms.losses.recession import VectorFit
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, ErrorMetric
-from stratdsl.terms.regularizers import Folded, Regularizer
+from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import LOGITS, Space
 
 
@@ -36,7 +36,7 @@ class Categorical(classes.OverClasses):
         return {"level": self.pooled.classes}
 
 
-class CategoricalFit(Datafit):
+class CategoricalFit(VectorFit):
     loss: Categorical
 
     def summarize(self, batch: Batch) -> Summary:
@@ -63,21 +63,13 @@ class CategoricalFit(Datafit):
         first, (every, levels), (some, own) = seen.argmax(axis=1), np.nonzero(np.ones_like(seen)), np.nonzero(seen)
         return data.strata[np.r_[every, some]], np.r_[unit[first[every]] - unit[levels], unit[own] - unit[first[some]]]
 
-    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        if (cone := RecessionCone(self.space, terms)).trivial:
-            return None
-        ones = np.ones(self.space.size)
-        if any(term.rewards_growth for term in terms) and cone.hi.all() and np.allclose(cone.equations @ ones, 0):
-            return growth_recession(np.arange(count))
-        seen, unit = grouped.arrays["counts"] > 0, np.eye(self.space.size)
-        for row in np.flatnonzero(~seen.all(axis=1)):
-            margins = unit[seen[row].argmax()] - unit
-            if cone.find(margins.sum(axis=0), nonnegative=margins, zero=margins[seen[row]]) is not None:
-                absent = quote(self.loss.pooled.classes[seen[row].argmin()])
-                cause = f"no training row has the level {absent} of {quote(self.loss.c)}, so its logit falls for ever"
-                cure = "couple the strata with a `graph`, or add `regularize sum_squares(...)`"
-                return Recession(grouped.strata[row : row + 1], cause, cure)
-        return None
+    def suspect_groups(self, grouped: Summary, count: int) -> Array:
+        return grouped.strata[(grouped.arrays["counts"] == 0).any(axis=1)]
+
+    def explain_recession(self, group: Summary, moving: Array) -> tuple[str, str]:
+        absent = quote(self.loss.pooled.classes[group.arrays["counts"][0].argmin()])
+        cause = f"no training row has the level {absent} of {quote(self.loss.c)}, so its logit falls for ever"
+        return cause, "couple the strata with a `graph`, or add `regularize sum_squares(...)`"
 
     def memory(self, count: int, rows: int) -> float:
         return super().memory(count, rows) + 8.0 * 8 * self.space.size**2

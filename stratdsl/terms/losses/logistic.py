@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import chunks, inverse
@@ -17,7 +17,6 @@ from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.losses import classes
 from stratdsl.terms.losses.base import LOSSES, Batch, Parameters, Recession
 from stratdsl.terms.losses.counts import Binomial, trials_advice
-from stratdsl.terms.losses.recession import RecessionCone, reward_recession
 from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import ErrorMetric
@@ -101,44 +100,33 @@ class LogisticFit(LinearFit):
 
         return cp.logistic(cp.multiply(1 - 2 * outcomes["class"][:, 0], eta[:, 0]))
 
-    def _margins(self, data: Summary) -> Array:
-        """The map from flat theta to each row's logit less each rival class's."""
+    def margins(self, data: Summary) -> tuple[Array, Array]:
+        """Each row's logit less each rival class's."""
         x, codes, count = data.arrays["x"], data.arrays["class"][:, 0], len(self.loss.pooled.classes)
         if count <= 2:
-            return x * (2 * codes - 1)[:, None]
+            return data.strata, x * (2 * codes - 1)[:, None]
         rows, rivals = np.nonzero(codes[:, None] != np.arange(count))
         signs = np.eye(count)[codes[rows]] - np.eye(count)[rivals]
-        return (x[rows, :, None] * signs[:, None, :]).reshape(len(rows), self.space.size)
-
-    def margins(self, data: Summary) -> tuple[Array, Array]:
-        return np.repeat(data.strata, max(len(self.loss.pooled.classes) - 1, 1)), self._margins(data)
+        return data.strata[rows], (x[rows, :, None] * signs[:, None, :]).reshape(len(rows), self.space.size)
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
         if self.loss.intercept:
             seen = np.zeros((count, len(self.loss.pooled.classes) or 2), bool)
             seen[grouped.strata, grouped.arrays["class"][:, 0]] = True
             if len(lacking := np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1))):
-                outcomes = [f"the class {quote(name)}" for name in self.loss.pooled.classes] or [
-                    "a failure",
-                    "a success",
-                ]
-                absent = outcomes[np.argmin(seen[lacking[0]])]
+                named = [f"the class {quote(name)}" for name in self.loss.pooled.classes]
+                absent = (named or ["a failure", "a success"])[np.argmin(seen[lacking[0]])]
                 cause = f"no training row has {absent}, which makes the classes separable by the intercept"
                 cure = "couple these strata to others, since an intercept is not regularized"
                 return Recession(lacking, cause, self.loss.share_advice or cure)
-        if (cone := RecessionCone(self.space, terms)).trivial:
-            return None
-        for group in self._may_be_separable(grouped, count):
-            margins = self._margins(grouped.part(group, group + 1))
-            if (direction := cone.find(margins.sum(axis=0), nonnegative=margins)) is not None:
-                used = np.abs(direction).reshape(len(self.loss.row_names), -1).max(axis=1) > 1e-6
-                names = listing([quote(name) for name, own in zip(self.loss.features, used, strict=False) if own])
-                label = quote(self.loss.c)
-                cause = f"the classes of {label} are separable by {names}, so the coefficients grow for ever"
-                return Recession(np.array([group]), cause, "add `regularize sum_squares(...)` or `l1(...)`")
-        return reward_recession(self.space, terms, count, lambda group: self._margins(grouped.part(group, group + 1)))
+        return super().recession(grouped, count, terms, diagonal)
 
-    def _may_be_separable(self, grouped: Summary, count: int) -> Array:
+    def explain_recession(self, group: Summary, moving: Array) -> tuple[str, str]:
+        label, names = quote(self.loss.c), self.named_features(moving)
+        cause = f"the classes of {label} are separable by {names}, so the coefficients grow for ever"
+        return cause, "add `regularize sum_squares(...)` or `l1(...)`"
+
+    def suspect_groups(self, grouped: Summary, count: int) -> Array:
         """The components that may be separable. In the others Newton's method converges, with no class certain."""
         term = self.term(grouped, count, Folded())
         x, step = term.descend(Components(np.arange(count), count, Serial()), 15)

@@ -23,7 +23,7 @@ from stratdsl.terms.atoms import Atom, Residuals
 from stratdsl.terms.losses import terms
 from stratdsl.terms.losses.base import Batch, Parameters
 from stratdsl.terms.losses.regression import Regression, RegressionDistribution, RegressionFit
-from stratdsl.terms.losses.smooth import prediction_metric, settle, settle_along
+from stratdsl.terms.losses.smooth import prediction_metric, settle
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, Operator, Preconditioner, Rotation
 from stratdsl.terms.regularizers import Folded
@@ -83,10 +83,6 @@ class PiecewiseFit(RegressionFit):
     @property
     def _unit(self) -> float:
         return math.sqrt(self.loss.pooled.second_moment[-1, -1]) or 1.0
-
-    def margins(self, data: Summary) -> tuple[Array, Array]:
-        """No prediction may change."""
-        return np.tile(data.strata, 2), np.r_[data.arrays["x"], -data.arrays["x"]]
 
     def typical(self) -> Array:
         return self._unit * super().typical()
@@ -198,9 +194,20 @@ class PiecewiseTerm(DataTerm):
         """sum u r - c u² / 2, with the rows' multipliers u moved within their limits until -X'u is dual feasible."""
         atom, design = self._atom, self._design
         u = np.zeros(len(self._y)) if tangent.multipliers is None else np.clip(tangent.multipliers, atom.lo, atom.hi)
-        rounding = 1e-11 * (np.abs(u) @ abs(design.matrix)).reshape(design.count, -1)
-        balance = self._balance if constraint.null_space is None else self._balance_along
-        u, left, allowance = balance(u, rounding, tangent.theta(), constraint)
+        null_space = constraint.null_space
+        rounding = null_space.sums(1e-11 * (np.abs(u) @ abs(design.matrix)).reshape(design.count, -1))
+        imbalance = constraint.rest - design.adjoint(u)
+        for entries in (constraint.shared, ~self.space.is_penalized):
+            for _ in range(8):
+                residual = null_space.sums(imbalance * entries)
+                if (np.abs(residual) <= rounding / 100).all():
+                    break
+                room = self._room(u)
+                step = null_space.newton(null_space.cells.total(design.grams(room)), entries)(residual)
+                change = design(np.broadcast_to(null_space.spread(step), imbalance.shape))
+                u = np.clip(u + room * change, atom.lo, atom.hi)
+                imbalance = constraint.rest - design.adjoint(u)
+        left, allowance = settle(self.space, imbalance * constraint.shared, rounding, tangent.theta(), constraint)
         linear, quadratic = float(u @ self._y) - allowance, float(u @ (atom.c * u)) / 2
         return terms.Minorant(-design.adjoint(u) - left, lambda t: t * linear - t * t * quadratic)
 
@@ -208,41 +215,6 @@ class PiecewiseTerm(DataTerm):
         """Each multiplier moves in proportion to this, so that those at a limit stay there."""
         lo, hi = self._atom.lo, self._atom.hi
         return (u - lo) * (hi - u) / (hi - lo) + 1e-12 * (hi - lo)
-
-    def _balance(
-        self, u: Array, rounding: Array, theta: Array, constraint: terms.DualConstraint
-    ) -> tuple[Array, Array, float]:
-        """Multipliers for which X'u cancels the other terms over each component, and the results of `settle`."""
-        design, components = self._design, constraint.components
-        rest, rounding = components.total(constraint.rest), components.total(rounding)
-        residual = rest - components.total(design.adjoint(u))
-        for entries in (constraint.shared, ~self.space.is_penalized):
-            for _ in range(6):
-                if (np.abs(residual) <= rounding / 100)[:, entries].all():
-                    break
-                room, step = self._room(u), np.zeros_like(residual)
-                grams = components.total(design.grams(room))
-                step[:, entries] = solve_semidefinite(grams[:, entries][:, :, entries], residual[:, entries])
-                u = np.clip(u + room * design(step[components.labels]), self._atom.lo, self._atom.hi)
-                residual = rest - components.total(design.adjoint(u))
-        return u, *settle(self.space, residual * constraint.shared, rounding, theta, constraint)
-
-    def _balance_along(
-        self, u: Array, rounding: Array, theta: Array, constraint: terms.DualConstraint
-    ) -> tuple[Array, Array, float]:
-        """The same over the coupling's null space."""
-        design, null_space, shared = self._design, constraint.null_space, constraint.shared
-        assert null_space is not None
-        rounding = constraint.components.comm.sum(abs(null_space.matrix).T @ rounding.ravel())
-        imbalance = (constraint.rest - design.adjoint(u)) * shared
-        for _ in range(8):
-            if (np.abs(null_space.sums(imbalance)) <= rounding / 100).all():
-                break
-            room = self._room(u)
-            step = null_space.newton(design.grams(room) * np.outer(shared, shared))(imbalance)
-            u = np.clip(u + room * design(step), self._atom.lo, self._atom.hi)
-            imbalance = (constraint.rest - design.adjoint(u)) * shared
-        return u, *settle_along(self.space, imbalance, rounding, theta, constraint)
 
 
 class PiecewiseProx(Operator):

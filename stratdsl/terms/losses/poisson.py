@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root, solve_semidefinite, unit_diagonal
@@ -16,7 +16,7 @@ from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.atoms import Atom, Linear, Logarithm
 from stratdsl.terms.losses.base import LOSSES, SMALLEST, Batch, Datafit, Parameters, Recession, Rule
 from stratdsl.terms.losses.counts import CountDistribution, Counted, spread_evenly
-from stratdsl.terms.losses.recession import RecessionCone, reward_recession
+from stratdsl.terms.losses.recession import GROWTH, RecessionCone
 from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, weighted_log
@@ -135,23 +135,23 @@ class LogLinearFit(LinearFit):
         return term
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        """A direction that lowers the rate of some rows without events, and changes that of no row with any."""
-        x, seen, name = grouped.arrays["x"], grouped.arrays["y"][:, 0] > 0, quote(self.loss.c)
-        eventful = Summary.of_moments(grouped.strata, 1.0 * seen, x)
-        if self.loss.intercept and len(lacking := eventful.strata[eventful.arrays["weight"] == 0]):
-            cause = f"{name} is zero in every training row, so the intercept falls for ever"
+        lacking = np.setdiff1d(grouped.strata, grouped.strata[grouped.arrays["y"][:, 0] > 0])
+        if self.loss.intercept and len(lacking):
+            cause = f"{quote(self.loss.c)} is zero in every training row, so the intercept falls for ever"
             return Recession(lacking, cause, "couple these strata to others, since an intercept is not regularized")
-        if (cone := RecessionCone(self.space, terms)).trivial:
-            return None
-        spectra = np.linalg.eigvalsh(unit_diagonal(eventful.arrays["moment"])[0])
-        for group in eventful.strata[spectra[:, 0] <= 1e-10 * spectra[:, -1]]:
-            own = grouped.strata == group
-            quiet = -x[own & ~seen]
-            if len(quiet) and (found := cone.find(quiet.sum(axis=0), quiet, x[own & seen])) is not None:
-                names = [quote(f) for f, size in zip(self.loss.inputs, np.abs(found), strict=False) if size > 1e-6]
-                cause = f"rows in which {name} is zero are set apart by {listing(names)}, so coefficients grow for ever"
-                return Recession(np.array([group]), cause, "add `regularize sum_squares(...)` or `l1(...)`")
         return super().recession(grouped, count, terms, diagonal)
+
+    def suspect_groups(self, grouped: Summary, count: int) -> Array:
+        """Those in which some direction changes the rate of no row with events."""
+        eventful = Summary.of_moments(grouped.strata, 1.0 * (grouped.arrays["y"][:, 0] > 0), grouped.arrays["x"])
+        spectra = np.linalg.eigvalsh(unit_diagonal(eventful.arrays["moment"])[0])
+        singular = eventful.strata[spectra[:, 0] <= 1e-10 * spectra[:, -1]]
+        return np.intersect1d(singular, grouped.strata[grouped.arrays["y"][:, 0] == 0])
+
+    def explain_recession(self, group: Summary, moving: Array) -> tuple[str, str]:
+        name, features = quote(self.loss.c), self.named_features(moving)
+        cause = f"rows in which {name} is zero are set apart by {features}, so coefficients grow for ever"
+        return cause, "add `regularize sum_squares(...)` or `l1(...)`"
 
 
 class PoissonFit(Datafit):
@@ -177,9 +177,8 @@ class PoissonFit(Datafit):
         return np.array(self.loss.typical_response()[0][0] or 1.0)
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        weights = grouped.weights(count)
-        found = None if weights.all() else reward_recession(self.space, terms, 1, lambda _: np.zeros((1, 1)))
-        return found and Recession(np.flatnonzero(weights == 0), found.cause, found.cure)
+        cone, empty = RecessionCone(self.space, terms), np.flatnonzero(grouped.weights(count) == 0)
+        return Recession(empty, *GROWTH) if len(empty) and cone.rewarded and cone.hi.all() else None
 
     def singular(self, theta: Array, common: Array) -> Array:
         return theta <= 1e-8 * common

@@ -1,85 +1,113 @@
-"""Recession directions of a problem with a vector parameter, found by linear programs.
+"""Recession directions of a problem with a vector parameter, found by one linear program.
 
-Any coupling grows along a direction that differs between neighbours, so only directions that are constant on a
-connected component matter. The exception is a coupling with a larger null space, which `falling_direction` searches.
+The coupling grows along any direction outside its null space. The loss stays bounded along d just when its margins
+M d are nonnegative, and the regularizers when d is in their cone. The objective then falls for ever if a margin grows,
+or if `neg_log` rewards the growth of d.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from stratdsl.errors import StratError
-from stratdsl.graphs.null_space import semidefinite_solver
 from stratdsl.numerics.arrays import Array
-from stratdsl.terms.losses.base import Recession
+from stratdsl.numerics.semidefinite import semidefinite_solver
+from stratdsl.terms.losses.base import Datafit, Recession
+from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer
 from stratdsl.terms.space import Space
+
+GROWTH = (
+    "`neg_log` rewards a growth of theta that no training row resists",
+    "add `sum_squares(...)` or a `box` with an upper end",
+)
 
 
 class RecessionCone:
     """The directions d along which no regularizer grows: `equations` d = 0 and lo <= d <= hi."""
 
     def __init__(self, space: Space, terms: Sequence[Regularizer]) -> None:
-        self._penalized = space.is_penalized
-        blocks = np.concatenate([np.zeros((0, self._penalized.sum())), *(term.recession_equations for term in terms)])
-        self.equations = np.zeros((len(blocks), space.size))
-        self.equations[:, self._penalized] = blocks
-        self.lo = np.where(self._penalized & any(term.limits[0] > -math.inf for term in terms), 0.0, -1.0)
-        self.hi = np.where(self._penalized & any(term.limits[1] < math.inf for term in terms), 0.0, 1.0)
-        self.trivial = not self._penalized.any() or any(term.confines.all() for term in terms)
+        penalized = self.penalized = space.is_penalized
+        self.trivial = not penalized.any() or any(term.confines.all() for term in terms)  # no penalized entry moves
+        self.rewarded = not self.trivial and any(term.rewards_growth for term in terms)
+        blocks = [] if self.trivial else [term.recession_equations for term in terms]
+        self.equations = np.zeros((sum(map(len, blocks)), space.size))
+        self.equations[:, penalized] = np.concatenate([np.zeros((0, penalized.sum())), *blocks])
+        self.lo = np.where(penalized & any(term.limits[0] > -math.inf for term in terms), 0.0, -1.0)
+        self.hi = np.where(penalized & any(term.limits[1] < math.inf for term in terms), 0.0, 1.0)
 
-    def find(self, gain: Array, nonnegative: Array | None = None, zero: Array | None = None) -> Array | None:
-        """A (size,) direction d in the cone with gain' d > 0, nonnegative d >= 0 and zero d = 0, if there is one."""
-        import scipy.sparse
+    def falling_direction(self, basis: Any, strata: Array, margins: Array) -> Array | None:
+        """A (K, size) recession direction in the span of `basis`, for the result of `Datafit.margins`, if there is one.
 
-        equal = self.equations if zero is None else np.concatenate([self.equations, zero])
-        stacked = np.abs(equal if nonnegative is None else nonnegative)
-        sizes = np.where(stacked.any(axis=0), stacked.max(axis=0, initial=0), 1)
-        equal = equal / sizes
-        equal = equal[equal.any(axis=1)]
-        return _descent(
-            -gain / sizes / max(np.abs(gain / sizes).max(), 1e-300),
-            A_ub=None if nonnegative is None else scipy.sparse.csr_array(-nonnegative / sizes),
-            b_ub=None if nonnegative is None else np.zeros(len(nonnegative)),
-            A_eq=equal / np.abs(equal).max(axis=1, keepdims=True),
-            b_eq=np.zeros(len(equal)),
-            bounds=np.column_stack([self.lo, self.hi]),
+        `basis` is sparse, (K × size, dimension). Each column is nonnegative, moves one entry of theta, and is the only
+        one to move it in some stratum. So limits on the signs of the direction are limits on those of its coefficients.
+        Each entry of the result is in the units in which its largest margin is one.
+        """
+        import scipy.sparse as sparse
+
+        size, basis = len(self.penalized), basis.tocsc()
+        count, entries = basis.shape[0] // size, basis.indices[basis.indptr[:-1]] % size
+        if self.trivial:
+            basis, entries = basis[:, ~self.penalized[entries]], entries[~self.penalized[entries]]
+        if not len(entries):
+            return None
+        layout = margins.ravel(), (strata[:, None] * size + np.arange(size)).ravel(), size * np.arange(len(strata) + 1)
+        rows = sparse.csr_array(layout, (len(strata), count * size)) @ basis
+        units = _inverse_sizes(rows)
+        rows = rows @ units
+        if not self.rewarded and _has_minimum(rows):
+            return None
+        gain = rows.sum(axis=0) + np.where(self.rewarded, self.penalized[entries], 0)
+        equations = sparse.kron(sparse.eye_array(count), self.equations, format="csr") @ basis @ units
+        coefficients = _descent(
+            -gain / max(np.abs(gain).max(), 1),
+            A_ub=-rows,
+            b_ub=np.zeros(len(strata)),
+            A_eq=_inverse_sizes(equations.T) @ equations,
+            b_eq=np.zeros(equations.shape[0]),
+            bounds=np.column_stack([self.lo[entries], self.hi[entries]]),
         )
+        return None if coefficients is None else (basis @ coefficients).reshape(count, size)
 
 
-def falling_direction(
-    space: Space, terms: Sequence[Regularizer], basis: Any, strata: Array, margins: Array
-) -> Array | None:
-    """A (K, size) recession direction in the span of `basis`, from the result of `Datafit.margins`, if there is one.
+class VectorFit(Datafit):
+    """A datafit that finds its recession directions from its `margins`."""
 
-    `basis` is sparse, (K × size, dimension). Each column is nonnegative, moves one entry of theta, and is the only one
-    to move it in some stratum. So limits on the signs of the direction are limits on those of its coefficients.
-    """
+    @abstractmethod
+    def margins(self, data: Summary) -> tuple[Array, Array]: ...
+
+    def suspect_groups(self, grouped: Summary, count: int) -> Iterable[int]:
+        """The groups in which some margin might grow while none falls. Only they are worth a linear program."""
+        return ()
+
+    def explain_recession(self, group: Summary, moving: Array) -> tuple[str, str]:
+        """The cause and the cure, where a suspect group's margins grow as the marked rows of theta do."""
+        raise NotImplementedError
+
+    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
+        if (cone := RecessionCone(self.space, terms)).trivial:
+            return None
+        for group in range(count) if cone.rewarded else self.suspect_groups(grouped, count):
+            import scipy.sparse
+
+            rows = grouped.part(group, group + 1)
+            direction = cone.falling_direction(scipy.sparse.eye_array(self.space.size), *self.margins(rows))
+            if direction is not None:
+                moving = np.abs(direction).reshape(self.space.rows, -1).max(axis=1) > 1e-6
+                cause, cure = GROWTH if cone.rewarded else self.explain_recession(rows, moving)
+                return Recession(np.array([group]), cause, cure)
+        return None
+
+
+def _inverse_sizes(matrix: Any) -> Any:
+    """The sparse diagonal matrix that brings the largest entry of each column to one."""
     import scipy.sparse
 
-    cone, count, basis = RecessionCone(space, terms), basis.shape[0] // space.size, basis.tocsc()
-    entries = basis.indices[basis.indptr[:-1]] % space.size
-    free = np.flatnonzero(~(space.is_penalized[entries] & cone.trivial))
-    if not len(free):
-        return None
-    basis, entries = basis[:, free], entries[free]
-    places = (strata[:, None] * space.size + np.arange(space.size)).ravel()
-    layout = margins.ravel(), places, space.size * np.arange(len(strata) + 1)
-    rows = scipy.sparse.csr_array(layout, (len(strata), basis.shape[0])) @ basis
-    sizes = abs(rows).max(axis=0).toarray().ravel()
-    units = scipy.sparse.diags_array(1 / np.where(sizes > 0, sizes, 1))
-    rows, basis = rows @ units, basis @ units
-    rewarded = any(term.rewards_growth for term in terms) and not cone.trivial
-    gain = rows.sum(axis=0) + rewarded * space.is_penalized[entries]
-    if not rewarded and _has_minimum(rows):
-        return None
-    equations = scipy.sparse.kron(scipy.sparse.eye_array(count), cone.equations[: 0 if cone.trivial else None]) @ basis
-    bounds = np.column_stack([cone.lo[entries], cone.hi[entries]])
-    limits = {"A_ub": -rows, "b_ub": np.zeros(rows.shape[0]), "A_eq": equations, "b_eq": np.zeros(equations.shape[0])}
-    coefficients = _descent(-gain, bounds=bounds, **limits)
-    return None if coefficients is None else (basis @ coefficients).reshape(count, -1)
+    sizes = abs(matrix).max(axis=0).toarray().ravel() if min(matrix.shape) else np.zeros(matrix.shape[1])
+    return scipy.sparse.diags_array(1 / np.where(sizes > 0, sizes, 1), shape=(len(sizes), len(sizes)))
 
 
 def _descent(cost: Array, **constraints: Any) -> Array | None:
@@ -110,20 +138,3 @@ def _has_minimum(rows: Any) -> bool:
         if not (largest := np.abs(step).max(initial=0)) > 1e-4:
             return bool(largest <= 1e-4 and margins.max(initial=0) < 25)
     return False
-
-
-def reward_recession(
-    space: Space, terms: Sequence[Regularizer], count: int, zero: Callable[[int], Array]
-) -> Recession | None:
-    """A direction d along which a regularizer falls and the loss is constant: `zero(component)` d = 0."""
-    if not any(term.rewards_growth for term in terms) or (cone := RecessionCone(space, terms)).trivial:
-        return None
-    for group in range(count):
-        if cone.find(space.is_penalized * 1.0, zero=zero(group)) is not None:
-            return growth_recession(np.array([group]))
-    return None
-
-
-def growth_recession(groups: Array) -> Recession:
-    cause = "`neg_log` rewards a growth of theta that no training row resists"
-    return Recession(groups, cause, "add `sum_squares(...)` or a `box` with an upper end")

@@ -8,17 +8,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from stratdsl.errors import StratError, quote
+from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.design import Design
 from stratdsl.numerics.grouping import Tiles
-from stratdsl.numerics.linalg import chunks, singular_below, unit_diagonal
-from stratdsl.terms.losses.base import Affine, Batch, Datafit, Distribution, Loss, Parameters, Recession
-from stratdsl.terms.losses.indicators import redundant
-from stratdsl.terms.losses.recession import reward_recession
+from stratdsl.numerics.linalg import chunks
+from stratdsl.terms.losses.base import Affine, Batch, Distribution, Loss, Parameters
+from stratdsl.terms.losses.recession import VectorFit
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.regularizers import Folded, Regularizer
+from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import COEFFICIENTS, Space
 
 
@@ -110,7 +109,7 @@ class RegressionDistribution(Distribution):
         return dict(zip(names, self._means(fitted, batch).T, strict=True))
 
 
-class RegressionFit(Datafit):
+class RegressionFit(VectorFit):
     loss: Regression
 
     def grams(self, data: Summary) -> Summary:
@@ -121,18 +120,20 @@ class RegressionFit(Datafit):
         sizes = np.sqrt(np.diag(self.loss.pooled.second_moment))
         return (np.ones(self.space.shape).T / self.loss.design(np.where(sizes > 0, sizes, 1)[None])[0]).T
 
-    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        rows, outputs = self.space.rows, self.space.size // self.space.rows
-        grams = self.grams(grouped).dense("moment", count)[:, :rows, :rows]
-        return reward_recession(self.space, terms, count, lambda group: np.kron(grams[group], np.eye(outputs)))
+    def design_grams(self, data: Summary, count: int) -> Array:
+        """(count, rows, rows) X'WX, and zeros for the strata without rows."""
+        return self.grams(data).dense("moment", count)[:, : self.space.rows, : self.space.rows]
 
-    def undetermined(self, grouped: Summary, terms: Sequence[Regularizer]) -> Array:
-        if terms:
-            return super().undetermined(grouped, terms)
-        grams, size = self.grams(grouped), len(self.loss.row_names)
-        free = np.delete(np.arange(size), redundant(self.loss.inputs, self.loss.has_intercept))
-        spectra = np.linalg.eigvalsh(unit_diagonal(grams.arrays["moment"][:, free[:, None], free])[0])
-        return grams.strata[spectra[:, 0] <= singular_below(spectra)]
+    def margins(self, data: Summary) -> tuple[Array, Array]:
+        """No prediction may change, unless a subclass knows better."""
+        grams, rows, size = self.grams(data), self.space.rows, self.space.size
+        changes = np.kron(grams.arrays["moment"][:, :rows, :rows], np.eye(size // rows)).reshape(-1, size)
+        changes /= np.maximum(np.abs(changes).max(axis=1, keepdims=True), 1e-300)
+        return np.tile(np.repeat(grams.strata, size), 2), np.r_[changes, -changes]
+
+    def named_features(self, marks: Array) -> str:
+        """In words, the features among the marked rows of theta."""
+        return listing([quote(name) for name, marked in zip(self.loss.inputs, marks, strict=False) if marked])
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         """Coefficients of the prepared features and targets, as coefficients of the raw ones."""

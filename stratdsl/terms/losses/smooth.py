@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from stratdsl.graphs.null_space import NullSpace
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals, graded_eigh, solve_semidefinite
@@ -119,48 +118,28 @@ class SmoothTerm(DataTerm):
         return [Smooth(self.damped_losses, self.damped_gradients, self._damped_hessians)]
 
     def minorant(self, tangent: terms.Tangent, constraint: terms.DualConstraint) -> terms.Minorant:
-        """l(p) + <∇l(p), theta - p>, with p moved by Newton steps in each component until ∇l(p) is dual feasible."""
-        if constraint.null_space is not None:
-            return self._minorant_along(constraint.null_space, tangent, constraint)
-        components, free = constraint.components, ~self.space.is_penalized
-        point, rest = self.space.pack(tangent.theta()), components.total(self.space.pack(constraint.rest))
-        curvatures = self._curvatures(point, components)
-        rounding = 1e-11 * np.sqrt(diagonals(curvatures) * constraint.scale)
-        gradients = self.damped_gradients(point)
-        residual = components.total(gradients) + rest
+        """l(p) + <∇l(p), theta - p>, with p moved by Newton steps in the null space until ∇l(p) is dual feasible."""
+        null_space, point, rest = (
+            constraint.null_space,
+            self.space.pack(tangent.theta()),
+            self.space.pack(constraint.rest),
+        )
+        curvatures, gradients = self._curvatures(point, null_space.cells), self.damped_gradients(point)
+        rounding = 1e-11 * np.sqrt(null_space.cell_sums(diagonals(curvatures)) * constraint.scale)
         # Where the curvature is singular some residual stays: the second pass moves it off the unregularized entries.
-        for entries in (np.ones_like(free), free):
+        for entries in (np.ones(self.space.size, bool), ~self.space.is_penalized):
+            newton = None
             for _ in range(6):
-                if (np.abs(residual) <= rounding / 100)[:, entries].all():
+                residual = null_space.sums((gradients + rest) * entries)
+                if (np.abs(residual) <= rounding / 100).all():
                     break
-                step = np.zeros_like(residual)
-                step[:, entries] = solve_semidefinite(curvatures[:, entries][:, :, entries], residual[:, entries])
+                newton = newton or null_space.newton(curvatures, entries)
+                step = newton(residual)
                 if (np.abs(step * rounding) < 1e-26 * constraint.scale).all():
                     break
-                point = point - components.spread(step)
+                point = point - null_space.spread(step)
                 gradients = self.damped_gradients(point)
-                residual = components.total(gradients) + rest
-        return self._plane(point, gradients, *settle(self.space, residual, rounding, point, constraint))
-
-    def _minorant_along(
-        self, null_space: NullSpace, tangent: terms.Tangent, constraint: terms.DualConstraint
-    ) -> terms.Minorant:
-        """The same, with Newton steps in the coupling's null space."""
-        point, rest = self.space.pack(tangent.theta()), self.space.pack(constraint.rest)
-        hessians, gradients = self._damped_hessians(point), self.damped_gradients(point)
-        rounding = 1e-11 * np.sqrt(null_space.sums(diagonals(hessians)) * constraint.scale)
-        for entries in (np.ones(self.space.size), 1.0 * ~self.space.is_penalized):
-            step = None
-            for _ in range(6):
-                if (np.abs(null_space.sums((gradients + rest) * entries)) <= rounding / 100).all():
-                    break
-                step = step or null_space.newton(hessians * np.outer(entries, entries))
-                point = point - step(gradients + rest)
-                gradients = self.damped_gradients(point)
-        return self._plane(point, gradients, *settle_along(self.space, gradients + rest, rounding, point, constraint))
-
-    def _plane(self, point: Array, gradients: Array, left: Array, allowance: float) -> terms.Minorant:
-        """The tangent plane at `point`, with `left` taken from its gradient, and `allowance` from its height."""
+        left, allowance = settle(self.space, gradients + rest, rounding, point, constraint)
         with np.errstate(invalid="ignore", over="ignore"):
             intercept = float(self.damped_losses(point).sum() - np.vdot(gradients, point) - allowance)
         # A mix of the plane and zero is a bound too, for a loss that is never negative.
@@ -196,32 +175,17 @@ def prediction_metric(space: Space, hessian: Array) -> ErrorMetric:
 
 
 def settle(
-    space: Space, residual: Array, rounding: Array, point: Array, constraint: terms.DualConstraint
-) -> tuple[Array, float]:
-    """Each stratum's share of the (components, size) dual infeasibility, and what leaving it out may cost the bound."""
-    components = constraint.components
-    sizes = components.total(np.ones(len(point)))[:, None]
-    left = np.broadcast_to(components.spread(residual / sizes), point.shape)
-    beyond = np.broadcast_to(components.spread(np.abs(residual) > rounding), point.shape)
-    allowance = float(np.abs(left * point)[~beyond].sum())
-    if beyond.any():
-        unmet = space.penalized(space.expand(left * beyond))
-        allowance += math.inf if beyond[:, ~space.is_penalized].any() else constraint.support_bound(unmet)
-    return left, allowance
-
-
-def settle_along(
     space: Space, imbalance: Array, rounding: Array, point: Array, constraint: terms.DualConstraint
 ) -> tuple[Array, float]:
     """A (strata, size) imbalance's part in the coupling's null space, and what leaving it out may cost the bound."""
     null_space = constraint.null_space
-    assert null_space is not None
-    left = null_space.fitted(imbalance, np.ones(len(point)))
-    beyond = null_space.spread(1.0 * ~(np.abs(null_space.sums(imbalance)) <= rounding)) > 0
+    left = space.pack(null_space.fitted(space.expand(imbalance), np.ones(len(point))))
+    within_rounding = np.abs(null_space.sums(imbalance)) <= rounding
+    beyond = np.broadcast_to(null_space.spread(np.where(within_rounding, 0.0, 1.0)) > 0, point.shape)
     allowance = float(np.abs(left * point)[~beyond].sum())
-    if constraint.components.comm.max(float(beyond.any())):
-        unmet = constraint.support_bound(space.penalized(space.expand(left * beyond)))
-        allowance += math.inf if beyond[:, ~space.is_penalized].any() else unmet
+    if beyond.any():
+        unmet = space.penalized(space.expand(left * beyond))
+        allowance += math.inf if beyond[:, ~space.is_penalized].any() else constraint.support_bound(unmet)
     return left, allowance
 
 

@@ -66,13 +66,6 @@ class SquaredFit(RegressionFit):
         stacked = cp.reshape(theta[data.strata], (len(roots) * rows, targets), order="C")
         return cp.sum_squares(design @ stacked - roots[:, :, rows:].reshape(-1, targets)), []
 
-    def margins(self, data: Summary) -> tuple[Array, Array]:
-        """No prediction may change."""
-        rows, targets = self.space.shape
-        grams = np.kron(data.arrays["moment"][:, :rows, :rows], np.eye(targets)).reshape(-1, self.space.size)
-        grams /= np.maximum(np.abs(grams).max(axis=1, keepdims=True), 1e-300)
-        return np.tile(np.repeat(data.strata, self.space.size), 2), np.r_[grams, -grams]
-
     def typical(self) -> Array:
         targets = np.sqrt(np.diag(self.loss.pooled.second_moment))[len(self.loss.features) :]
         return np.where(targets > 0, targets, 1) * super().typical()

@@ -52,8 +52,8 @@ class Preconditioner:
 class DualConstraint:
     """Dual feasibility: the loss's dual variable and `rest`, the sum of the other terms', add up to zero.
 
-    They do so over each component on the entries marked `shared`, and per stratum on those marked `alone`. If
-    there is a `null_space`, their sum on the shared entries must be orthogonal to all of it.
+    They do so per stratum on the entries marked `alone`. On those marked `shared`, their sum must be orthogonal to
+    the coupling's `null_space`.
     """
 
     components: Components
@@ -63,7 +63,7 @@ class DualConstraint:
     coupling_gradient: Callable[[], Array] | None  # a subgradient of the coupling, to be cancelled where possible
     support_bound: Callable[[Array], float]  # bounds |<y, theta>| at an optimum, for y on the regularized entries
     scale: float
-    null_space: NullSpace | None = None
+    null_space: NullSpace
 
 
 @dataclass(frozen=True)
@@ -248,24 +248,11 @@ class ConjugateTerm(DataTerm):
             y[inactive] *= ~constraint.shared
             has_shares = components.spread(components.total(self.dual_shares)) > 0
             dual_shares = np.where(has_shares, self.dual_shares, self.fallback_shares)
-            self._balance(y, dual_shares, constraint)
+            # Each stratum's dual variables are added first, since large ones may cancel exactly.
+            has_rest = constraint.rest.strides[0] or constraint.rest[0].any()
+            correction = constraint.null_space.fitted(y + constraint.rest if has_rest else y, dual_shares)
+            np.subtract(y, correction, out=y, where=constraint.shared)
         return Minorant(y, lambda t: -self.conjugate(y if t == 1 else t * y))
-
-    def _balance(self, y: Array, dual_shares: Array, constraint: DualConstraint) -> None:
-        """Subtract from y, in proportion to `dual_shares`, what keeps it from meeting the constraint."""
-        # Each stratum's dual variables are added first, since large ones may cancel exactly.
-        components = constraint.components
-        imbalance = y + constraint.rest if constraint.rest.strides[0] or constraint.rest[0].any() else y
-        if constraint.null_space is not None:
-            y -= self.space.unpack(
-                constraint.null_space.fitted(self.space.pack(imbalance * constraint.shared), dual_shares)
-            )
-            return
-        totals = components.spread(components.total(dual_shares))
-        shares = (dual_shares / np.where(totals > 0, totals, 1)).reshape(-1, *[1] * len(self.space.shape))
-        residual = np.broadcast_to(components.spread(components.total(imbalance) * constraint.shared), y.shape)
-        for run in chunks(len(y), y[0].size):
-            y[run] -= shares[run] * residual[run]
 
 
 def global_mean(values: Array, comm: Communicator) -> Array:
