@@ -2,9 +2,11 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from stratdsl.data.readers import FileOptions
+from stratdsl.errors import StratError, quote
 
 
 def given_data(arguments: Namespace) -> Any:
@@ -16,4 +18,18 @@ def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:
     flags = {name: value for name in vars(defaults) if (value := getattr(arguments, name, None)) is not None}
     if flags.get("sheet", "").isdecimal():
         flags["sheet"] = int(flags["sheet"])
+    if "na" in flags:
+        flags["na"] = [_only(cell) if cell.startswith("only(") else cell for cell in flags["na"]]
     return replace(defaults, **flags)
+
+
+def _only(text: str) -> Any:
+    """The flag's value as a model's `na` would take it."""
+    from stratdsl.language.checker import declared_tables
+    from stratdsl.language.diagnostics import Document
+    from stratdsl.language.parser import parse
+
+    document = Document(f'data file("-", na = [{text}])', "--na", Path())
+    if (tables := declared_tables(document, parse(document))) is None:
+        raise StratError(f"--na takes a cell or a call such as `only([wave, period], 99)`, not {quote(text)}")
+    return tables[0][0].na[0]

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 from stratdsl.data.readers import FileOptions, Source, match_column, read_text
 from stratdsl.data.tables.assembly import Assembly
+from stratdsl.data.tables.join import joins_of
 from stratdsl.data.tables.sources import DataFile, Matrices
 from stratdsl.errors import StratError
 from stratdsl.language.checker import check, declared_tables
@@ -82,10 +83,14 @@ class Program:
         else:
             with blame(declared):
                 source = assembly.open(os.path.expanduser(declared.path), options, names, folder)
+        with blame(declared):
+            options.check(source.header, source.name)
         if assembly.reshape:
             with blame(assembly.reshape):
                 source = assembly.reshape.apply(source)
         for call, given in zip(assembly.joins, others, strict=True):
             with blame(call):
                 source = assembly.join(call, source, given, names, folder)
+                joined = joins_of(source)[-1].other
+                call.options.check(joined.header, joined.name)
         return source

@@ -33,7 +33,7 @@ from stratdsl.terms.losses.indicators import coded_columns
 from stratdsl.tracking.forecasts import Tracking
 from stratdsl.uncertainty.draws import Draws
 
-FORMAT = 2
+FORMAT = 3
 
 
 def save(record: Record, path: AnyPath) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from stratdsl.data.columns import Kind
 from stratdsl.data.readers import FileOptions, label_text
+from stratdsl.data.readers.names import as_written
+from stratdsl.data.readers.options import Only
 from stratdsl.starter.setting import Draft, Setting
 from stratdsl.starter.survey import Field
 from stratdsl.starter.syntax import comment, fresh, named
@@ -42,9 +44,13 @@ def data_statement(path: str, options: FileOptions) -> str:
 
 
 def _literal(value: object) -> str:
+    if isinstance(value, Only):
+        ranges = (" .. ".join(map(as_written, dict.fromkeys(ends))) for ends in value.ranges)
+        return f"only([{', '.join(ranges)}], {_literal(value.cells)})"
     if isinstance(value, tuple):
-        cells = [cell for cell in dict.fromkeys(map(label_text, value)) if cell]
-        return "[" + ", ".join(c if re.fullmatch(r"-?\d+(\.\d+)?", c) else _literal(c) for c in cells) + "]"
+        items = dict.fromkeys(item if isinstance(item, Only) else label_text(item) for item in value)
+        texts = (str(item) if re.fullmatch(r"-?\d+(\.\d+)?", str(item)) else _literal(item) for item in items if item)
+        return "[" + ", ".join(texts) + "]"
     return f'"{value}"' if isinstance(value, str) else str(value)
 
 

@@ -47,7 +47,7 @@ def test_a_saved_fit_does_all_that_it_did(tmp_path, text, coupling):
         pd.testing.assert_frame_equal(loaded.sample(new, seed=0), fit.sample(new, seed=0))
     pd.testing.assert_frame_equal(loaded.to_frame(), fit.to_frame())
     with np.load(tmp_path / "fit.npz", allow_pickle=False) as arrays:
-        assert json.loads(str(arrays["meta"]), parse_constant=pytest.fail)["format"] == 2
+        assert json.loads(str(arrays["meta"]), parse_constant=pytest.fail)["format"] == 3
         assert ("theta" in arrays, "mean" in arrays) == (not coupling, "mean = true" in text)
         theta = np.tensordot(arrays["basis"], arrays["coefficients"], 1) if coupling else arrays["theta"]
     np.testing.assert_allclose(theta.reshape(fit.theta.shape), fit.theta, atol=1e-12)
@@ -116,7 +116,7 @@ def test_truncated_and_corrupted_files(saved):
     ("changes", "message"),
     [
         ({"meta": None}, "not a fit that stratdsl saved"),
-        ({"meta": np.array('{"format": 3}')}, "format 3, from a newer stratdsl"),
+        ({"meta": np.array('{"format": 4}')}, "format 4, from a newer stratdsl"),
         ({"meta": np.array('{"format": 1}')}, "damaged"),
         ({"theta": np.zeros(5)}, "damaged"),
         ({"theta": None}, "damaged"),

@@ -103,7 +103,8 @@ class Body:
         return extent(row) <= self._width <= len(row)
 
     def is_row(self, row: Row) -> bool:
-        return self._fits(row) and self.shares_cells(row) and not self.is_remark(row, False)
+        is_lone = filled(row) == 1 < self._width  # as the end of a sentence may be
+        return self._fits(row) and not is_lone and self.shares_cells(row) and not self.is_remark(row, False)
 
     def count_below(self, upwards: Iterable[Row]) -> int:
         """How many of the last lines, which are given from the end, lie under the last row and so may be a footer."""

@@ -102,7 +102,7 @@ class DelimitedTable(Table):
             self._assume_code_page(encoding.code_page(head, expected))
         return self._clean(head, 1).decode()
 
-    def _footer(self, layout: Layout, options: FileOptions) -> tuple[int, Row] | None:
+    def _footer(self, layout: Layout, options: FileOptions) -> tuple[int, Sequence[Row]] | None:
         def split(data: bytes) -> list[Row]:
             try:
                 text = self._clean(data, 1).decode()

@@ -67,8 +67,8 @@ class SheetTable(Table):
         stream = self._decoded.open()
         return _unpickled(stream) if stream else None
 
-    def _footer(self, whole: Iterator[NumberedRow], body: Body) -> tuple[int, Row] | None:
-        """The first row past the table, and its cells. Only the last rows and those under a blank one can be."""
+    def _footer(self, whole: Iterator[NumberedRow], body: Body) -> tuple[int, Sequence[Row]] | None:
+        """Where the table ends, and the rows from there. It can end only above the last rows or at a blank one."""
         rows, width = (row for row in whole if row[0] > self._header_row), self._fields[-1] + 1
         ahead, above = _take(rows, 2 * LOOK_AHEAD), None
         while ahead and body.rows:
@@ -84,7 +84,7 @@ class SheetTable(Table):
                     first = _texts(ahead[i][1], width)
                     following = (_texts(row, width) for _, row in ahead[i : i + LOOK_AHEAD])
                     if body.is_remark(first, gap) and body.ends_before(list(following), gap):
-                        return number, first
+                        return number, [_texts(row, width) for _, row in ahead[i : i + 4 * LOOK_AHEAD]]
                 above = number
             ahead = ahead[-LOOK_AHEAD:] + more if more else []
         return None

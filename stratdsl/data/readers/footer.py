@@ -1,7 +1,7 @@
 """Where the first table of a text file ends, if a footer or another table follows it."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 
 from stratdsl.data.readers.body import LOOK_AHEAD, Body, Row
@@ -13,8 +13,8 @@ _MOST_CHUNKS = 64  # that are held in memory as a possible footer
 
 def find_footer(
     chunks: Iterable[tuple[bytes, int]], separator: bytes, after: int, body: Body, split: Callable[[bytes], list[Row]]
-) -> tuple[int, Row] | None:
-    """The first line past the table whose rows begin after the line `after`, and that line's cells.
+) -> tuple[int, Sequence[Row]] | None:
+    """The first line past the table whose rows begin after the line `after`, and the first rows from there on.
 
     Only the file's last rows and those under a blank line are looked at. `split` gives the cells of whole rows.
     """
@@ -37,9 +37,9 @@ def find_footer(
             first = split(data[start : _past(masked, start, 1)])
             if first and body.is_remark(first[0], under_gap):
                 number = line + data.count(b"\n", 0, start)
-                rows = split(data[start : _past(masked, start, 4 * LOOK_AHEAD)])[:LOOK_AHEAD]
-                if number > after + 1 and body.ends_before(rows, under_gap):
-                    return number, first[0]
+                rows = split(data[start : _past(masked, start, 4 * LOOK_AHEAD)])
+                if number > after + 1 and body.ends_before(rows[:LOOK_AHEAD], under_gap):
+                    return number, rows
     return None
 
 

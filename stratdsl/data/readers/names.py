@@ -4,7 +4,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, listing, printable, quote
 from stratdsl.numerics.grouping import label_key
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | dict.fromkeys(map(ord, "\u00a0\u202f"), " ")
@@ -18,6 +18,11 @@ def trim(text: str) -> str:
 def fold(name: str) -> str:
     """A key that is equal for names that differ only in letter case and spacing."""
     return label_key(trim(name))
+
+
+def as_written(name: str) -> str:
+    """A column's name as a model would write it, for advice."""
+    return name if name.isidentifier() and name not in ("and", "or", "not", "in") else f"`{printable(name)}`"
 
 
 def sole_places(header: Sequence[str]) -> dict[str, int]:

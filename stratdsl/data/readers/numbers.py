@@ -13,7 +13,7 @@ import numpy as np
 
 from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.imaginary import parse_complex, spells_complex
-from stratdsl.data.readers.names import trim
+from stratdsl.data.readers.names import as_written, trim
 from stratdsl.data.readers.options import setting
 from stratdsl.numerics.arrays import Array
 
@@ -83,7 +83,7 @@ def is_withheld(value: object) -> bool:
 
 def about_withheld(name: str, text: str) -> str:
     """Why such cells should not be dropped, and what to do instead."""
-    column = name if name.isidentifier() else f"`{name}`"
+    column = as_written(name)
     return (
         "leaving out small numbers biases rates and means upwards. Get the table in coarser groups, or fit "
         f'`where({column} == "{text}", N, {column})` with the least and then the greatest N that such a cell may hide'

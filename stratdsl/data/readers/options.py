@@ -81,11 +81,17 @@ class FileOptions:
                     cells.setdefault(fold(name), []).extend(item.cells)
         return cells
 
+    def check(self, header: Sequence[str], source: str) -> None:
+        """Refuse an `only` that names a column which the source lacks."""
+        for item in self.na:
+            if isinstance(item, Only):
+                item.check(header, source)
+
     def spelled_out(self, header: Sequence[str]) -> "FileOptions":
         """With no range in `only`, since other files may have their columns in another order."""
         na = list(self.na)
         for place, item in enumerate(na):
-            if isinstance(item, Only):
+            if isinstance(item, Only) and header:
                 na[place] = Only(tuple((name, name) for name in item.columns(header)), item.cells)
         return replace(self, na=tuple(na))
 

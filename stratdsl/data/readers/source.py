@@ -131,6 +131,7 @@ class Source:
     def __init__(self, name: str, tables: Sequence[Table], options: FileOptions) -> None:
         self.name = name
         self.header = list(tables[0].header)
+        self.file_header = self.header  # as it was before any `reshape` or `join`
         self.notes = [note for table in tables for note in table.notes]  # assumptions that the user should hear of
         self.first_rows = tables[0].first_rows
         self.tables, self.options = tables, options.spelled_out(self.header)

@@ -1,5 +1,6 @@
 """What every format provides: a header, and untyped cells a batch of rows at a time."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from contextvars import ContextVar
@@ -16,6 +17,7 @@ BATCH_ROWS = 250_000
 BATCH_CELLS = 8_000_000
 GLANCE_ROWS = 2_000
 THREADS = ContextVar("threads", default=1)  # on which a table may parse its batches
+_HIDDEN = re.compile(r"rows with (suppressed|zero) [^.]{1,40} are hidden", re.IGNORECASE)  # by default, in CDC WONDER
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Table(ABC):
     first_rows: Sequence[Row] = ()  # the header's cells and a few rows under them, where the header was a guess
 
     def note_skipped(
-        self, header: Header, rows: Sequence[Row], lines: Sequence[int], footer: tuple[int, Row] | None
+        self, header: Header, rows: Sequence[Row], lines: Sequence[int], footer: tuple[int, Sequence[Row]] | None
     ) -> None:
         """Record a note about the skipped lines, unless they are only titles above the header."""
         notes = []
@@ -57,7 +59,14 @@ class Table(ABC):
             where = f"{self.unit} {first}" if first == last else f"{self.unit}s {first} to {last}"
             notes.append(f"{self.name}: skipped {where}, above the data: {_shown(rows[header.skipped[0]])}")
         if footer:
-            notes.append(f"{self.name}: skipped {self.unit} {footer[0]} and on, below the table: {_shown(footer[1])}")
+            notes.append(
+                f"{self.name}: skipped {self.unit} {footer[0]} and on, below the table: {_shown(footer[1][0])}"
+            )
+            if hidden := _HIDDEN.search(" ".join(cell for row in footer[1] for cell in row)):
+                notes.append(
+                    f"{self.name}: its footer says {quote(hidden[0])}, and leaving out small counts biases rates "
+                    "upwards; export it again with those rows shown"
+                )
         self.notes = [*self.notes, *notes]
 
     def spans(self) -> list[Span]:

@@ -28,6 +28,7 @@ class Assembly:
     reshape: Wide | None = None
     joins: tuple[Join, ...] = ()
     added: tuple[tuple[str, ...], ...] = ()  # the columns that each join gave the fitted rows
+    header: tuple[str, ...] = ()  # of the fitted data, in whose order a range in `only` runs
 
     @staticmethod
     def of(data: DataFile | Matrices | None, reshape: Wide | None, joins: Sequence[Join]) -> "Assembly":
@@ -80,16 +81,18 @@ class Assembly:
     def fitted(self, source: Source, data: Any, base: Path) -> "Assembly":
         """With the full path of each file that was joined. That of a frame is empty."""
         joins = []
-        for call, given in zip(self.joins, self.split(data)[1], strict=True):
+        for call, given, lookup in zip(self.joins, self.split(data)[1], joins_of(source), strict=True):
             path = base / os.path.expanduser(call.path) if given is None else given
             whole = os.path.abspath(os.path.expanduser(path)) if isinstance(path, str | os.PathLike) else ""
-            joins.append(replace(call, path=whole))
-        return replace(self, joins=tuple(joins), added=tuple(tuple(lookup.names) for lookup in joins_of(source)))
+            joins.append(replace(call, path=whole, na=lookup.other.options.na))
+        added = tuple(tuple(lookup.names) for lookup in joins_of(source))
+        return replace(self, joins=tuple(joins), added=added, header=tuple(source.file_header))
 
     def replay(self, data: Any, options: FileOptions, needed: Sequence[str], may_be_matrices: bool) -> Source:
         """New rows, from which the fit reads the columns `needed`. A step that they have been through is left out."""
         data, others = self.split(data)
-        source = self._open_new(data, options, needed, may_be_matrices)
+        source = self._open_new(data, options.spelled_out(self.header), needed, may_be_matrices)
+        options.check([*self.header, *(name for name in source.header if name not in self.header)], source.name)
         if self.reshape and not self.reshape.is_done(source):
             joined = [name for added in self.added for name in added]
             source = self.reshape.apply(source, [name for name in needed if not match_column(name, joined)])
@@ -123,7 +126,8 @@ class Assembly:
     @staticmethod
     def thaw(frozen: dict[str, Any]) -> "Assembly":
         reshape, joins = frozen["reshape"] and RESHAPES.thaw(frozen["reshape"]), tuple(map(JOINS.thaw, frozen["joins"]))
-        return Assembly(frozen["source"], frozen["matrix_rows"], reshape, joins, tuple(map(tuple, frozen["added"])))
+        added, header = tuple(map(tuple, frozen["added"])), tuple(frozen.get("header", ()))
+        return Assembly(frozen["source"], frozen["matrix_rows"], reshape, joins, added, header)
 
 
 def _is_paths(data: Sequence[Any]) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.columns import Block, Column, Kind, Mark
 from stratdsl.data.expressions.functions import as_kind
 from stratdsl.data.levels.matching import positions
 from stratdsl.data.readers import Partition, Source, match_column, read_cells
@@ -98,6 +98,7 @@ class Lookup:
         self.keys = [*map(Column, ours, kinds)]
         self._held: dict[tuple[Any, ...], dict[Any, Any]] = {}
         self._cells: pd.DataFrame | None = None
+        self.marks: list[Mark] = []  # of the columns that were read
         self._index([*map(Column, theirs, kinds)], source)
 
     def _refuse_clashes(self, source: Source) -> None:
@@ -181,6 +182,7 @@ class Lookup:
                     parts = [block.values.get(zoned, np.full(len(block), np.inf)) for block in table.blocks]
                     held[Instants(ours.name)] = np.concatenate(parts)
             self._held[request] = held
+            self.marks += [mark for block in table.blocks for mark in block.marks]
         return self._held.get(request, {})
 
     @reading_joined()
@@ -209,7 +211,7 @@ class JoinedPartition(Partition):
             for key, whole in joined.items():
                 blank = np.inf if isinstance(key, Instants) else None
                 values[key] = pd.api.extensions.take(whole, rows, allow_fill=True, fill_value=blank)
-            yield replace(block, values=values | {lookup.match: match})
+            yield replace(block, values=values | {lookup.match: match}, marks=[*block.marks, *lookup.marks])
 
     def cells(self, header: Sequence[str]) -> Iterator[pd.DataFrame]:
         own = self.inner.cells(header[: -len(self.lookup.names)])

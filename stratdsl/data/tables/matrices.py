@@ -9,6 +9,7 @@ import pandas as pd
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.readers import FileOptions, Source, label_text, open_frame, read_cells
 from stratdsl.data.readers.cells import is_missing
+from stratdsl.data.readers.marks import notes
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number
 from stratdsl.data.readers.table import Batch, Span, Table
@@ -70,7 +71,7 @@ def from_table(table: Table, options: FileOptions, rows: int) -> MatrixTable:
             f"{name} has {plural(count, 'row')} and {plural(len(labels), 'column')} of numbers, so it is no matrix; "
             "rows of observations go in `data file(...)`"
         )
-    blocks = (b for part in source.partitions() for b in part.read([Column(own, Kind.NUMBER) for own in labels]))
+    blocks = [b for part in source.partitions() for b in part.read([Column(label, Kind.NUMBER) for label in labels])]
     matrix = np.concatenate([block.numbers(labels) for block in blocks])
     if labelled:
         heads = [fold(label_text(cell)) for own in read_cells(source) for cell in own.iloc[:, 0]]
@@ -80,7 +81,9 @@ def from_table(table: Table, options: FileOptions, rows: int) -> MatrixTable:
         elif not all(map(str.isdecimal, heads)):  # row numbers say nothing
             odd = next(label for label, own in zip(labels, wanted, strict=True) if own not in heads)
             raise StratError(f"{name} has the column {quote(odd)} but no such row; label the rows as the columns")
-    return MatrixTable(name, labels, _symmetric(name, labels, matrix), rows)
+    imagined = MatrixTable(name, labels, _symmetric(name, labels, matrix), rows)
+    imagined.notes = [*imagined.notes, *notes([mark for block in blocks for mark in block.marks])]
+    return imagined
 
 
 def _symmetric(name: str, labels: Sequence[str], matrix: Array) -> Array:

@@ -87,6 +87,7 @@ class Wide:
         absent = absent if any(match_column(name, names) for name in fitted) else []
         table = FrameTable(frame.reindex(columns=[*frame.columns, *absent]) if absent else frame, ())
         table.name, table.unit = source.name, "reshaped row"
+        table.marks = [mark for block in long.blocks for mark in block.marks]
         skipped = len(long) - len(used)
         table.notes = source.notes + [f"reshaping left out {plural(skipped, 'row')} without {lacking}"] * bool(skipped)
         table.notes += [note for key in keys for note in zones[key].doubts(key.name)]
@@ -98,7 +99,7 @@ class Wide:
             pairs = listing([f"{quote(a)} is nearly {quote(b)}" for a, b in near], 3)
             table.notes = [*table.notes, f"in {quote(label.name)}, {pairs}, but each gets a column of its own"]
         wide = Source(source.name, [table], FileOptions(dates=source.options.dates))
-        wide.in_memory = True
+        wide.in_memory, wide.file_header = True, source.file_header
         return wide
 
 

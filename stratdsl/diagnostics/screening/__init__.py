@@ -13,13 +13,17 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import required, usable
-from stratdsl.data.readers import match_column
+from stratdsl.data.expressions.formulas import Formulas
+from stratdsl.data.readers import Source, match_column
+from stratdsl.data.readers.marks import notes
 from stratdsl.data.readers.names import sole_places
 from stratdsl.data.table import Table
 from stratdsl.data.tables.join import statement
 from stratdsl.diagnostics.screening.circularity import about_circularity, refuse_nearly_real
 from stratdsl.diagnostics.screening.columns import Profile
+from stratdsl.diagnostics.screening.marks import about_ordinary_codes, about_withheld_rows, marks_of, only
 from stratdsl.diagnostics.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
+from stratdsl.diagnostics.screening.subtotals import about_subtotals
 from stratdsl.errors import listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses import Loss
@@ -28,11 +32,31 @@ from stratdsl.terms.space import PRECISION
 
 DOUBTFUL = "doubtful data: "  # opens every warning
 _SAMPLE_ROWS = 1000
+_NO_FORMULAS = Formulas()
 
 
 def doubtful(warnings: Iterable[str]) -> list[str]:
     """The warnings, among those given, that came from screening."""
     return [warning for warning in warnings if warning.startswith(DOUBTFUL)]
+
+
+def screen_source(
+    source: Source,
+    table: Table,
+    loss: Loss,
+    needed: Sequence[Column],
+    conditions: Sequence[Column],
+    formulas: Formulas,
+    fitting: bool = True,
+) -> list[str]:
+    """The notes on marked cells and all the warnings, about the rows that `table` has of this source."""
+    if source.imaginary:
+        return []
+    marks = marks_of(table, loss)
+    subtotals = about_subtotals(source, table, partial(_used, required(needed, loss), loss.weights))
+    doubts = filter(None, [about_withheld_rows(marks), about_ordinary_codes(marks)])
+    numbers = screen(table, loss, needed, conditions, source.header, fitting, formulas, subtotals)
+    return [*notes(marks), *(DOUBTFUL + doubt for doubt in doubts), *numbers]
 
 
 @np.errstate(over="ignore")  # an overflow fails the comparison that it is in, which raises no doubt
@@ -43,17 +67,20 @@ def screen(
     conditions: Sequence[Column],
     header: Sequence[str],
     fitting: bool = True,
+    formulas: Formulas = _NO_FORMULAS,
+    subtotals: str = "",
 ) -> list[str]:
     """At most one warning of each kind, about the loss's columns and the numeric `conditions` of the strata.
 
-    Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`.
+    Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`. `subtotals` is
+    the warning about them, if there is one.
     """
     modelled, used = _measured(loss.numeric), partial(_used, required(needed, loss), loss.weights)
     # A loose column belongs to `integers`, which refuses any value outside its stated range.
     measured = [column.name for column in conditions if column.kind is Kind.NUMBER and not column.loose]
     names = list(dict.fromkeys([*modelled, *measured]))
     if not names or not len(table):
-        return []
+        return [DOUBTFUL + subtotals] if subtotals else []
     share = -(-(_SAMPLE_ROWS + 2 * len(modelled)) // len(table))
     profiles, excerpts = list[Profile](), list[Excerpt]()
     for profiled in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
@@ -77,15 +104,20 @@ def screen(
         columns |= {name: columns[name].without([value]) for name, value in zip(modelled, values, strict=False)}
     filled = [name for name in modelled if columns[name].is_zero_filled()]
     columns |= {name: columns[name].without([0.0]) for name in filled}
-    codes = {name: found for name in names if (found := columns[name].codes())}
+    # `na` acts on the data's own columns, and a fault in one of them is not told again of a column derived from it.
+    codes = {name: cells for name in names if name not in formulas and (cells := columns[name].codes())}
     others = {name: columns[name].without(codes.get(name, [])) for name in names}
-    slips = {name: found for name in names if (found := others[name].slips())}
+    slips = {name: cells for name in names if (cells := others[name].slips())}
+    faulty = {Column(name, Kind.NUMBER) for name in [*codes, *slips]}
+    for name in [name for name in slips if name in formulas]:
+        if faulty.intersection(formulas.sources([Column(name, Kind.NUMBER)])):
+            del slips[name]
     locate = partial(_first, table, used)
     warnings = [
-        codes and _about_codes(codes, columns, others, _statements(table, codes), *locate(codes)),
+        codes and _about_codes(codes, columns, others, _way_out(table, codes, formulas), *locate(codes)),
         filled and _about_zeros(filled, columns),
         # Subtotals would look like slips.
-        _about_totals(totals) if totals else slips and _about_slips(slips, others, *locate(slips)),
+        subtotals or (_about_totals(totals) if totals else slips and _about_slips(slips, others, *locate(slips))),
         fitting and _about_dependence(sample, modelled, loss),
     ]
     return [DOUBTFUL + warning for warning in warnings if isinstance(warning, str) and warning]
@@ -132,13 +164,37 @@ def _first_in_block(
     return next(((block.place(row), name, value) for row, name, value in sorted(found)), None)
 
 
-def _statements(table: Table, names: Iterable[str]) -> str:
-    """Where the options for reading these columns are written."""
-    return " and ".join(sorted(next(table.scan(partial(_block_statements, list(names))))))
+def _way_out(table: Table, codes: dict[str, list[float]], formulas: Formulas) -> str:
+    """The `na` of each statement that reads these columns. A code that could be a real value elsewhere gets `only`."""
+    possible = set().union(*table.scan(partial(_possible_elsewhere, codes, formulas)))
+    statements, advice = next(table.scan(partial(_block_statements, list(codes)))), []
+    for place in sorted(set(statements.values())):
+        names, items = [name for name in codes if statements[name] == place], []
+        for code in sorted({code for name in names for code in codes[name]}):
+            coded = [name for name in names if code in codes[name]]
+            items.append(only(coded, _number(code)) if code in possible else _number(code))
+        advice.append(f"`na = [{', '.join(items)}]` in {place}")
+    return " and ".join(advice)
 
 
-def _block_statements(names: list[str], block: Block) -> set[str]:
-    return {statement(block, name) for name in names}
+def _possible_elsewhere(codes: dict[str, list[float]], formulas: Formulas, block: Block) -> set[float]:
+    """The codes that are a label, or within the range of numbers, of a column in which they look like no code."""
+    possible = set()
+    for code in {code for values in codes.values() for code in values}:
+        for key, values in block.values.items():
+            if not isinstance(key, Column) or code in codes.get(key.name, ()) or key.name in formulas:
+                continue
+            if key.kind is Kind.LABEL:
+                occurs = _number(code) in values.categories
+            else:
+                occurs = values.dtype.kind == "f" and (values <= code).any() and (values >= code).any()
+            if occurs:
+                possible.add(code)
+    return possible
+
+
+def _block_statements(names: list[str], block: Block) -> dict[str, str]:
+    return {name: statement(block, name) for name in names}
 
 
 def _number(value: float) -> str:
@@ -158,17 +214,16 @@ def _about_codes(
     codes: dict[str, list[float]],
     columns: dict[str, Profile],
     others: dict[str, Profile],
-    statements: str,
+    way_out: str,
     place: str,
     name: str,
     value: float,
 ) -> str:
     cells = sum(columns[column].rows - others[column].rows for column in codes)
     spread = f" ({plural(cells, 'such cell')} in {_names(codes)})" if cells > 1 else ""
-    listed = ", ".join(map(_number, sorted({code for found in codes.values() for code in found})))
     return (
         f"{place}: {quote(name)} is {_number(value)}, which looks like a code for missing{spread}, as "
-        f"{_range(others[name])}; if it is, write `na = [{listed}]` in {statements}"
+        f"{_range(others[name])}; if it is, write {way_out}"
     )
 
 

@@ -12,9 +12,11 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import check_values, clean, required, usable
 from stratdsl.data.expressions.deriving import is_kept
 from stratdsl.data.readers import Source, match_column, read_cells
+from stratdsl.data.readers.marks import notes
 from stratdsl.data.recipe import Recipe, loss_columns, measured, number_columns
 from stratdsl.data.splits import ByColumn
-from stratdsl.diagnostics.screening import screen
+from stratdsl.diagnostics.screening import screen_source
+from stratdsl.diagnostics.screening.marks import marks_of
 from stratdsl.errors import StratError, plural, quote, warn
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows import copies
@@ -70,12 +72,8 @@ def scored(record: Record, source: Source, in_full: bool = False) -> Record:
     if split:
         table = table.map(partial(_fill_labels, split.column))
     dataset = replace(clean(table, source.name, needed, loss, "drop", [], replay.formulas), names=("",))
-    if not source.imaginary:
-        warn(
-            screen(
-                table, loss, needed, measured(replay.formulas, recipe.conditions, loss), source.header, fitting=False
-            )
-        )
+    conditions = measured(replay.formulas, recipe.conditions, loss)
+    warn(screen_source(source, table, loss, needed, conditions, replay.formulas, fitting=False))
     if split:
         names = split.names(dataset.table)
         dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
@@ -194,6 +192,7 @@ def placed(
     if copies.has_several_dialects(source):  # their text would mix two decimal marks in one column
         columns += [c for c in loss_columns(recipe.loss) if c.kind is Kind.NUMBER and replay.has(c.name)]
     table = replay.read(columns, lambda block: np.ones(len(block), bool))
+    warn(notes(marks_of(table, recipe.loss)))
     respelled = copies.respelled_columns(recipe, source)
     incomplete = singular = unkept = 0
     for block, cells in zip(table.scan(lambda block: block), read_cells(source), strict=True):

@@ -40,8 +40,9 @@ def saved(request, opened, tmp_path, monkeypatch):
         f"\n Annual Factors: January-December \n,x,y\n{ANNUAL}\nCopyright\n",
         f"\nyear,mean,spread\n{ANNUAL}",
         "\nCodes\ncode,meaning\nA,estimated\n",
+        "Source: made up\n---\n" + "A remark that runs on to\n2020.\nPM\n" * 200,
     ],
-    ids=["copyright", "no gap", "padded", "titled table", "untitled table", "legend"],
+    ids=["copyright", "no gap", "padded", "titled table", "untitled table", "legend", "long"],
 )
 def test_the_first_table_is_read_with_a_note(saved, collect, table, footer):
     source = saved(table + footer)
@@ -69,9 +70,11 @@ def test_rows_under_a_blank_line_or_with_gaps_are_rows(saved, collect, more):
         NAMED + "\nc,ERR,ERR\na,1,1\n",
         NAMED + "# the logger restarted\na,1,1\n",
         NAMED + "\nThe logger restarted\na,1,1\n",
+        NAMED + "c,1\n" + "A remark that runs on\n" * 80,
+        NAMED + "A remark that runs on\n" * 80 + "a,1,1\n",
         NAMED + '"Source: a,1,1\na,1,1\n',
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_damaged_row_or_one_under_a_remark_is_an_error(opened, collect, text):
     with pytest.raises(StratError, match=r"line 13[23]"):
@@ -81,6 +84,11 @@ def test_a_damaged_row_or_one_under_a_remark_is_an_error(opened, collect, text):
 def test_a_footer_may_hold_values(opened, collect):
     source = opened(DATED + "\nGenerated,2024-01-01\nRows,130\n", ["x"])
     assert (len(collect(source, x="number")["x"]), len(source.notes)) == (COUNT, 1)
+
+
+def test_a_footer_that_tells_of_hidden_rows_gets_a_second_note(saved):
+    source = saved(NAMED + "---\nMessages:\n1. Rows with suppressed Deaths are hidden. Use the options.\n")
+    assert "biases rates upwards" in source.notes[1]
 
 
 def test_a_blank_line_inside_quotes_ends_nothing(opened, collect):
