@@ -27,6 +27,7 @@ from stratdsl.data.time.doubts import doubt_file_order
 from stratdsl.data.time.gaps import with_latest_times
 from stratdsl.data.time.zones import settle_zones
 from stratdsl.diagnostics.screening import doubtful, screen
+from stratdsl.diagnostics.screening.series import screen_series
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.graphs.calls import Network
 from stratdsl.graphs.product import smoothest
@@ -134,7 +135,11 @@ class Compiler:
         times = plan.formulas.sources(plan.row_order.columns[:1])
         compiler.dated = any(own.kind is Kind.TIME or holds_times(source, own.name) for own in times)
         compiler.notes += match_notes(source, table, fitting=True)
-        compiler.dataset(plan)
+        compiler.notes += screen_series(compiler._derived(plan), plan.formulas, plan.needed, plan.row_order, source)
+        try:
+            compiler.dataset(plan)
+        except StratError as error:
+            raise StratError("\nnote: ".join([str(error), *doubtful(compiler.notes)])) from None
         conditions = measured(plan.formulas, [call.column for call in plan.strata.values()], plan.loss)
         if not source.imaginary:
             compiler.notes += screen(compiler._derived(plan).table, plan.loss, plan.needed, conditions, source.header)

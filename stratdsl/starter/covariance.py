@@ -8,12 +8,13 @@ import pandas as pd
 from scipy.special import gammaln
 
 from stratdsl.data.columns import Kind
+from stratdsl.language.spelling import runs
 from stratdsl.numerics.arrays import Array
 from stratdsl.starter.conditions import Factor
 from stratdsl.starter.gains import Scores, Smoother
 from stratdsl.starter.setting import Draft, Setting, independent, is_skewed, whitened
 from stratdsl.starter.survey import Field
-from stratdsl.starter.syntax import bracketed, comment, named, runs, words
+from stratdsl.starter.syntax import bracketed, comment, named, words
 
 _MOST_COLUMNS = 60
 _MOST_IN_SHAPE = 30  # columns whose products are examined

@@ -11,13 +11,14 @@ from scipy.special import expit
 
 from stratdsl.data.columns import Kind
 from stratdsl.errors import StratError, quote
+from stratdsl.language.spelling import runs
 from stratdsl.numerics.arrays import Array
 from stratdsl.starter.conditions import MOST_LABELS, Factor, leaks
 from stratdsl.starter.covariance import covariance, lagged
 from stratdsl.starter.gains import Scores
 from stratdsl.starter.setting import Draft, Setting, independent, is_skewed, whitened
 from stratdsl.starter.survey import Field
-from stratdsl.starter.syntax import bracketed, comment, runs, words
+from stratdsl.starter.syntax import bracketed, comment, words
 
 _MOST_FEATURES = 40
 _FEWEST_FOR_LOG = 20  # rows

@@ -16,8 +16,8 @@ from stratdsl.data.readers.numbers import is_number, is_open_ended
 from stratdsl.data.readers.times import dots_shown, is_time, is_time_of_day
 from stratdsl.diagnostics.screening.columns import Profile
 from stratdsl.errors import StratError
+from stratdsl.language.spelling import column as spelled
 from stratdsl.numerics.arrays import Array
-from stratdsl.starter.syntax import column as spelled
 from stratdsl.starter.syntax import words
 
 _MOST_CELLS = 3_000_000

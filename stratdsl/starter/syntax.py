@@ -1,14 +1,12 @@
-"""Names, lists and comments as a model file spells them."""
+"""New names, lists and comments as a model file spells them."""
 
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from itertools import groupby
 
 from stratdsl.data.readers.names import fold
 from stratdsl.errors import listing, printable
-
-_RESERVED = ("true", "false", "inf", "in", "auto", "and", "or", "not")
+from stratdsl.language.spelling import RESERVED
 
 
 def comment(text: str) -> list[str]:
@@ -18,21 +16,6 @@ def comment(text: str) -> list[str]:
 def named(names: Iterable[str], most: int = 4) -> str:
     """Columns in a sentence."""
     return listing([printable(name)[:40] for name in names], most)
-
-
-def column(name: str) -> str:
-    if re.fullmatch(r"[^\W\d]\w*", name) and name not in _RESERVED:
-        return name
-    return f"`{name if name.isprintable() else ' '.join(name.split())}`"
-
-
-def runs(names: Sequence[str], header: Sequence[str]) -> list[str]:
-    """The columns, with a range for each run of neighbours in the file."""
-    items: list[str] = []
-    for _, pairs in groupby(enumerate(names), lambda pair: header.index(pair[1]) - pair[0]):
-        run = [column(name) for _, name in pairs]
-        items += [f"{run[0]} .. {run[-1]}"] if len(run) > 3 else run
-    return items
 
 
 def bracketed(items: Sequence[str]) -> str:
@@ -52,7 +35,7 @@ def bracketed(items: Sequence[str]) -> str:
 def fresh(wanted: str, taken: Iterable[str] = ()) -> str:
     """A plain name like the wanted one, which none of those taken could be mistaken for."""
     name = "_".join(re.findall(r"[^\W_]+", wanted.lower()))[:30] or "level"
-    if not name.isidentifier() or name in _RESERVED:
+    if not name.isidentifier() or name in RESERVED:
         name = f"by_{name}"
     used = set(map(fold, taken))
     while fold(name) in used:

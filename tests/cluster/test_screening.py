@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from stratdsl.diagnostics.screening import doubtful
+from tests.data.test_series import mixed_calendars, model
 from tests.support import solve
 
 
@@ -18,3 +20,17 @@ def test_doubts_that_span_files_are_the_same_as_on_one_machine(client, tmp_path)
     assert "part0.csv, line 82: `a` is 0 for 40 rows on end, to" in zeros
     assert "part1.csv, line 21, and" in zeros
     assert "part2.csv, line 12: `c` is 731" in slip
+
+
+def test_a_series_is_screened_across_files(client, tmp_path):
+    rows = mixed_calendars()
+    rows.iloc[100:, 2] /= 2
+    rows.iloc[150, 3] = 0
+    for part in range(3):
+        rows[100 * part : 100 * part + 100].to_csv(tmp_path / f"part{part}.csv")
+    here, there = (solve(model(), str(tmp_path / "*.csv"), scheduler=s) for s in (None, client))
+    assert there.warnings == here.warnings
+    sign, jump, lost = doubtful(here.warnings)
+    assert "part1.csv, line 52: `D D` goes from" in sign
+    assert "part1.csv, line 2: `CCC` jumps" in jump
+    assert "part0.csv, line 9: `AAA` has a value" in lost

@@ -27,6 +27,7 @@ class Derived:
     table: Table
     history: History = field(default_factory=History)  # after these rows
     notes: list[str] = field(default_factory=list)
+    walked: Table | None = None  # the rows, kept or not, with each function of earlier rows under its place
 
 
 def derive(table: Table, formulas: Formulas, wanted: Sequence[Column], order: Order, past: History | None) -> Derived:
@@ -48,7 +49,7 @@ def derive(table: Table, formulas: Formulas, wanted: Sequence[Column], order: Or
     table = table.map(partial(formulas.adding, wanted)).settled()
     notes += _undefined(table, formulas, wanted, [own.c for own in series.values()])
     notes += _absent_labels(table, formulas, wanted) if past is None else []
-    return Derived(table.map(partial(_finish, set(series), numbers)), history, notes)
+    return Derived(table.map(partial(_finish, set(series), numbers)), history, notes, table if series else None)
 
 
 def is_kept(block: Block) -> Array:

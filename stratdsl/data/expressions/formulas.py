@@ -45,6 +45,15 @@ class Formulas:
         groups = {self.members.get(name, [None])[0] for name in names}
         return {name: self.members[name][1] for name in names} if len(groups) == 1 and None not in groups else {}
 
+    @cached_property
+    def _member_names(self) -> dict[int, str]:
+        return {place: name for name, place in self.places.items() if name in self.members}
+
+    def name(self, place: int) -> str:
+        """A function as a column of the data, else as a member of a `let` group, else as its text."""
+        function = self.functions[place]
+        return function.c if isinstance(function, Read) else self._member_names.get(place, self.texts[place])
+
     def without(self, names: Collection[str]) -> "Formulas":
         """With these columns read from the data instead."""
         return replace(self, places={name: place for name, place in self.places.items() if name not in names})

@@ -11,6 +11,7 @@ from stratdsl.data.table import LocalTable, Table
 from stratdsl.data.tables.join import match_notes
 from stratdsl.data.time.doubts import doubt_file_order
 from stratdsl.data.time.order import Order
+from stratdsl.diagnostics.screening.series import screen_series
 from stratdsl.errors import StratError, listing, quote, suggest, warn
 from stratdsl.numerics.arrays import Array
 from stratdsl.tracking.new_rows import track
@@ -67,6 +68,7 @@ class Replay:
         if not periods or any(period.first < period.last for period in periods):
             self._require(formulas.sources(needed))
         warn(derived.notes + ([] if order.time else doubt_file_order(source, series, self._read)))
+        warn(screen_series(derived, formulas, wanted, order, source))
         return track(recipe, derived.table, order, rooted)
 
     def _require(self, columns: Sequence[Column]) -> None:
