@@ -152,6 +152,15 @@ def test_a_return_is_known_however_it_is_written(call):
     assert "row 201: `BBB` jumps" in jump
 
 
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "Europe/London", "America/New_York"])
+def test_days_are_named_by_the_clock_of_their_zone(zone):
+    rows = mixed_calendars().tz_localize(zone)
+    rows.iloc[149:, 2] /= 2
+    jump, lost = doubts(model(), rows)
+    assert "every Monday," in lost
+    assert not doubts(advised(advised(model(), jump), lost), rows)
+
+
 def test_prices_that_are_derived_are_advised_by_their_own_name():
     rows = prices()
     rows.iloc[50, 1] = 0

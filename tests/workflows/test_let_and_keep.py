@@ -98,8 +98,10 @@ def test_check_accounts_for_every_row(tmp_path, capsys):
         "missing": 5,
         "used": 3,
     }
-    assert "line 4: a result that is not finite" in found["warnings"][0]
-    assert "`log(x)` in 1 row;" in found["warnings"][0]
+    sign, undefined, _ = found["warnings"]
+    assert "line 4: `x` goes from 2 to 0" in sign
+    assert "line 4: a result that is not finite" in undefined
+    assert "`log(x)` in 1 row;" in undefined
     assert main(["check", str(tmp_path / "m.strat")]) == 0
     assert "10 read, 1 without history, 1 not kept, 5 missing, 3 used" in capsys.readouterr().out
 

@@ -211,7 +211,8 @@ class _Screen:
         log_chance = carried * math.log(5 * expected + 1e-300) - math.lgamma(carried + 1)
         together = log_chance < math.log(_CHANCE) and 2 * carried > alone.sum()
         weekly = _by_weekday(counts["carried rows"], counts["paired rows"])
-        if together or weekly.any():
+        # Differences are also taken of readings, which can well rest together, as in calm weather.
+        if weekly.any() or (together and self.changes.function != "difference"):
             cell = self._cells("carried", weekly if weekly.any() else True)[0]
             yield (
                 f"{cell.place}: every value of {self._named(np.flatnonzero(resting))} repeats the one before it "
