@@ -26,7 +26,7 @@ from stratdsl.data.tables.sources import read_matrix
 from stratdsl.data.time.doubts import doubt_file_order
 from stratdsl.data.time.gaps import with_latest_times
 from stratdsl.data.time.zones import settle_zones
-from stratdsl.diagnostics.screening import doubtful, screen
+from stratdsl.diagnostics.screening import doubtful, screen_source
 from stratdsl.diagnostics.screening.series import screen_series
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.graphs.calls import Network
@@ -141,8 +141,8 @@ class Compiler:
         except StratError as error:
             raise StratError("\nnote: ".join([str(error), *doubtful(compiler.notes)])) from None
         conditions = measured(plan.formulas, [call.column for call in plan.strata.values()], plan.loss)
-        if not source.imaginary:
-            compiler.notes += screen(compiler._derived(plan).table, plan.loss, plan.needed, conditions, source.header)
+        derived = compiler._derived(plan).table
+        compiler.notes += screen_source(source, derived, plan.loss, plan.needed, conditions, plan.formulas)
         return compiler
 
     def _cached(self, slot: Hashable, key: object, make: Callable[[], T]) -> T:

@@ -38,6 +38,7 @@ class Column:
 class Meaning(StrEnum):
     FLAGGED = "flagged"  # a number with a flag after it
     ABSENT = "absent"  # an official mark for missing
+    CONFIDENTIAL = "confidential"  # such a mark with the flag `c`
     WITHHELD = "withheld"  # a number that is not published because it is small
     CODE = "code"  # one that `na` lists for every column
     ORDINARY = "ordinary"  # the same, but among this column's other values

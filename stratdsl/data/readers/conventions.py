@@ -16,7 +16,7 @@ from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.imaginary import parse_complex
 from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.names import fold, match_column, trim
-from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number, parse_number
+from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number, may_be_unit, parse_number, split_flag
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.table import Batch, Span, Table
 from stratdsl.data.readers.times import dots_shown, is_time, order_shown, unix_shown
@@ -48,7 +48,8 @@ class Conventions:
         """Whether `na` lists a code for every column, and no `only` confirms it for this one."""
         return all(_value(cell, ".") != code for cell in self._na_only.get(fold(name), []))
 
-    def has_plain_numbers(self, name: str) -> bool:
+    def has_no_unit(self, name: str) -> bool:
+        """Whether some cell shows that a letter after a number is a flag: a plain number, a sure flag, or a colon."""
         return self._first(("plain", name), self._verdicts(name, _plain_shown)) is not None
 
     def date_order(self, name: str) -> str | None:
@@ -95,7 +96,11 @@ def _marks(table: Table, name: str) -> Iterator[str | None]:
 
 
 def _plain_shown(values: Iterable[object]) -> str | None:
-    return "plain" if any(is_number(value) and not is_missing(value) for value in values) else None
+    for text in map(label_text, values):
+        number, flag = split_flag(text)
+        if text.startswith(":") or (is_number(number) and not may_be_unit(flag)):
+            return "plain"
+    return None
 
 
 def _kind_shown(values: Iterable[object]) -> str | None:

@@ -1,6 +1,5 @@
 """What official tables write in place of a plain number: flags after it, and marks for one that is not given."""
 
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
@@ -9,19 +8,18 @@ import numpy as np
 from stratdsl.data.columns import Mark, Meaning
 from stratdsl.data.readers.cells import ABSENT, Cells
 from stratdsl.data.readers.labels import label_text
-from stratdsl.data.readers.numbers import is_withheld, parse_number, split_flag
+from stratdsl.data.readers.numbers import is_withheld, may_be_unit, parse_number, split_flag
 from stratdsl.errors import listing, plural, quote
 from stratdsl.numerics.arrays import Array
 
-_UNIT_LIKE = re.compile(r"[bcdfns]|bp", re.IGNORECASE)  # also billions, cents, days, seconds or basis points
 _VARIED = 10  # distinct values, below which a column may be a scale, with its codes right beside it
 _NEIGHBOURS = 6
 
 
-def without_marks(cells: Cells, has_plain_numbers: Callable[[], bool], tested: bool) -> Cells:
+def without_marks(cells: Cells, has_no_unit: Callable[[], bool], tested: bool) -> Cells:
     """The cells without their flags, and with no text where a mark stands for the number.
 
-    A letter that could be a unit is a flag only in a column that also has plain numbers. A withheld number is left to
+    A letter that could be a unit is a flag only in a column that `has_no_unit`. A withheld number is left to
     be refused, unless the model has `tested` the column's text, and so may fill it in.
     """
     if cells.values.dtype.kind in "fiubc":
@@ -31,10 +29,12 @@ def without_marks(cells: Cells, has_plain_numbers: Callable[[], bool], tested: b
         if not isinstance(value, str):
             continue
         number, flag = split_flag(value)
-        if flag and (not _UNIT_LIKE.fullmatch(flag.strip("()[]")) or has_plain_numbers()):
+        if flag and (not may_be_unit(flag) or has_no_unit()):
             values[index], meanings[index] = number, Meaning.FLAGGED
         elif ABSENT.fullmatch(value.strip()):
             values[index], meanings[index] = "", Meaning.ABSENT
+            if value.lstrip().startswith(":") and "c" in value.lower():
+                cells.mark(Meaning.CONFIDENTIAL, cells.spread(np.arange(len(values)) == index, False))
         elif tested and is_withheld(value):
             values[index], meanings[index] = "", Meaning.WITHHELD
     if not any(meanings):
@@ -85,4 +85,8 @@ def notes(marks: list[Mark]) -> list[str]:
         Meaning.FLAGGED: "which is read as the number alone, without its flag",
         Meaning.ABSENT: "which is read as missing",
     }
+    if any(mark.meaning is Meaning.CONFIDENTIAL for mark in marks):
+        readings[Meaning.ABSENT] += (
+            "; those flagged `c` are confidential, and if they are small, rates come out too high"
+        )
     return [f"{cells}, {reading}" for meaning, reading in readings.items() if (cells := summary(marks, meaning))]

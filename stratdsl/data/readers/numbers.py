@@ -28,6 +28,7 @@ _REMARKS = (
     rf"{_LETTERS}|[ax]|[epr](?:, ?[epr])+|note \d+|(?:unreliable|provisional|preliminary|revised|estimate)[a-z ]*"
 )
 _FLAGGED = re.compile(rf"(.*?[\d%])(\s+(?:{_LETTERS})|\s*(?:[*†‡§]+|(?i:\((?:{_REMARKS})\)|\[(?:{_REMARKS})\])))")
+_UNIT_LIKE = re.compile(r"[(\[]?(?:[bcdfns]|bp)[)\]]?", re.IGNORECASE)  # billions, cents, days, seconds, basis points
 _WITHHELD = re.compile(
     r"[(\[]?(?:suppressed|unreliable|confidential|withheld|masked|redacted)[)\]]?"
     r"|\[c\]|\([ds]\)|\*+|(?:<=?|≤) ?[\d.,]+",
@@ -74,6 +75,10 @@ def split_flag(text: str) -> tuple[str, str]:
     """The number and the flag of a cell such as `1553 p`. Any other cell comes back whole, with an empty flag."""
     match = None if text[-1:].isdigit() else _FLAGGED.fullmatch(text.strip())
     return (match[1], match[2].strip()) if match and is_number(match[1]) else (text, "")
+
+
+def may_be_unit(flag: str) -> bool:
+    return _UNIT_LIKE.fullmatch(flag) is not None
 
 
 def is_withheld(value: object) -> bool:
@@ -202,6 +207,8 @@ def _complaint(value: object, mark: str, name: str) -> str:
         return f'is not a number where the decimal mark is "{mark}"; correct it, or {option}'
     if is_open_ended(value):
         return "is open-ended, so it is not a number; it can be the top level of `integers(...)`, or a label"
+    if isinstance(value, str) and may_be_unit(split_flag(value)[1]):
+        return "ends in a flag or a unit, and no plain number in its column shows which; write the numbers alone"
     if is_withheld(value):
         return f"hides a number. `na` would make it missing, but {about_withheld(name, str(value).strip())}"
     column = name if name.isidentifier() else "..."

@@ -86,7 +86,7 @@ class Partition:
         blanked = conventions.blanked(table, place, cells)
         if kind == Kind.LABEL:
             return to_labels(blanked, conventions.options.decimal or table.decimal() or ".")
-        plain = without_marks(blanked, lambda: conventions.has_plain_numbers(cells.name), tested)
+        plain = without_marks(blanked, lambda: conventions.has_no_unit(cells.name), tested)
         if plain is not blanked:  # a code may have had a flag
             plain = conventions.blanked(table, place, plain)
         # Semicolons come from the countries where 1.234 is a thousand and more.

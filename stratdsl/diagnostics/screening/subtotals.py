@@ -21,6 +21,7 @@ from stratdsl.errors import printable, quote
 from stratdsl.numerics.arrays import Array
 
 _ROWS, _COLUMNS = 50_000, 40  # the first of the file, which are all that is looked at
+_JUDGED = 10  # distinct cells that show whether a column has numbers
 _MOST_LABELS = 5000  # beyond which a column identifies rows
 _TELLING, _VARIED = 10_000, 5  # a smaller sum, or one of fewer distinct amounts, may be exact by accident
 _TOTAL = re.compile(
@@ -57,6 +58,8 @@ def about_subtotals(source: Source, table: Table, used: Callable[[Block], Array]
     row = int((is_used & first.rows).argmax())
     label = quote(labels[first.name][row]) if first.labels else "empty"
     way_out = f"write `keep {' and '.join(tests)}`" if all(tests) else "delete them"
+    if " == " in way_out:
+        way_out += " (only the totals have that cell empty, and an empty cell fails the test)"
     return (
         f"{origin}, {unit} {lines[row]}: {quote(first.name)} is {label}, and such rows hold the totals of others, "
         f"which are then counted twice; to leave the totals out, {way_out}"
@@ -84,7 +87,10 @@ def _first_rows(partition: Partition) -> tuple[Array, dict[str, pd.Categorical],
             amounts.append(pd.Series(cells.values).to_numpy(float, na_value=np.nan))
             gaps[cells.name] = np.isnan(amounts[-1])
         elif cells.values.dtype.kind in "OU":
-            amounts.append(cells.spread(np.array([_amount(value, mark) for value in cells.distinct], float), np.nan))
+            if any(_amount(value, mark) is not None for value in cells.distinct[:_JUDGED]):
+                amounts.append(
+                    cells.spread(np.array([_amount(value, mark) for value in cells.distinct], float), np.nan)
+                )
             if len(cells.distinct) <= _MOST_LABELS and _has_labels(cells):
                 labels[cells.name] = to_labels(cells, mark)
                 gaps[cells.name] = labels[cells.name].codes < 0
