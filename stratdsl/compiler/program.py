@@ -12,6 +12,7 @@ from stratdsl.data.tables.assembly import Assembly
 from stratdsl.data.tables.join import joins_of
 from stratdsl.data.tables.sources import DataFile, Matrices
 from stratdsl.errors import StratError
+from stratdsl.language.automatic import with_params
 from stratdsl.language.checker import check, declared_tables
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.parser import MAX_CHARACTERS, parse
@@ -29,7 +30,7 @@ class Program:
 
     @staticmethod
     def of(document: Document) -> "Program":
-        return Program(document, parse(document))
+        return Program(document, with_params(parse(document)))
 
     @staticmethod
     def read(path: str | os.PathLike[str]) -> "Program":

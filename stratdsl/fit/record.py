@@ -68,6 +68,11 @@ class Record:
         return self.status in CONVERGED
 
     @property
+    def was_tuned(self) -> bool:
+        """Whether a search may have chosen its params. A backtest keeps no trials."""
+        return bool(self.trials or self.backtest)
+
+    @property
     def df(self) -> float | None:
         """The degrees of freedom of a t."""
         return float(self.fitted["df"][0]) if "df" in self.fitted else None

@@ -124,6 +124,12 @@ class Reader:
                 whole = Argument("number", whole=True)
                 self.uses[known:] = [(name, whole) for name, _ in self.uses[known:]]
                 value = round(value) if abs(value) < 1e15 and abs(value - round(value)) < 1e-9 else value
+        elif self._is_auto(node):
+            raise Fault(
+                node,
+                "`auto` stands alone for a graph's `weight` or `scale`, `interactions` or a regularizer's strength; "
+                "for arithmetic use `param w = auto`, and for another number a range: `param n = 10 in 2 .. 50`",
+            )
         elif isinstance(node, Name):
             hint = (
                 self._suggest(node.text, self.params, "params") or f"; declare it with `param {node.text[:60]} = ...`"

@@ -13,7 +13,7 @@ def tune(program: Program, request: Request, folds: int | None, trials: int | No
     plan = program.validate(request.data, request.params)
     if not plan.auto and not free_spans(plan, request.params):
         raise StratError(
-            "there is nothing to tune; write `param w = auto`, or give a param a range, as in "
+            "there is nothing to tune; write `auto` in place of a weight, or give a param a range, as in "
             "`param w = 10 in 0.1 .. 1000`"
         )
     with read(program, request) as (compiler, _):

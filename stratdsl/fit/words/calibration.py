@@ -12,7 +12,6 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.counts import CountDistribution
 
 _TOLERATED = 0.05  # a gap in probability that is not worth a word, however many rows show it
-_SMOOTHING = "more smoothing, which `param w = auto` chooses"
 
 
 class Fault(NamedTuple):
@@ -98,10 +97,11 @@ def _cure(record: Record, direction: str, shared: bool) -> str:
     """`shared` is whether the common model is poorly calibrated too, so that the strata are not the cause."""
     loss = record.recipe.loss
     timed = record.dependence.get("among") == "time"
+    chooses = "" if record.was_tuned else "; `auto` in place of each weight chooses it"
     if direction in (_NARROW, _BOLD) and not shared:
-        return f"The strata follow their training rows too closely; try {_SMOOTHING}"
+        return f"The strata follow their training rows too closely, so try more smoothing{chooses}"
     if direction == _WIDE and not shared:
-        return "The smoothing or the regularizer may be too strong; let `param w = auto` choose each weight"
+        return f"The smoothing or the regularizer may be too strong{chooses}"
     if "covariance" in loss.predictive.views:
         ideas = []
         if direction == _HEAVY and record.df is None and not loss.is_complex:

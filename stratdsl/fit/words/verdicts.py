@@ -176,13 +176,12 @@ def _advice(record: Record, split: str) -> str:
         return "The common model may be a poor one: look for wild training rows, and try another regularizer."
     if record.factors and not any(factor.get("matters", True) for factor in record.factors.values()):
         return "Try other conditions, or use the common model."
-    untuned = not record.trials and not record.backtest  # a backtest keeps no trials
     if gain > 0:
-        return "More held-out rows would tell" + ", and tuned weights may gain more" * untuned + "."
+        return f"More held-out rows would tell{'' if record.was_tuned else ', and tuned weights may gain more'}."
     if TRAIN in record.scores and gain_of(record, record.scores[TRAIN]) < 0:
         return "It is behind on the training rows too. A regularizer counts once per stratum, so try a weaker one."
     if not record.coupled:
-        return "The strata share nothing; join them with a `graph`, and let `param w = auto` choose its weight."
+        return "The strata share nothing; join them with a `graph`."
     if record.dependence.get("among") == "time" and any(outcome(record, own) is Outcome.BEAT for own in record.scores):
         return "It won on other rows, so the pattern may change in time; `stratdsl backtest` refits as it goes."
     loss, ideas = record.recipe.loss, []
@@ -190,5 +189,7 @@ def _advice(record: Record, split: str) -> str:
     if sizes.max(initial=0) > 10 * sizes.min(initial=math.inf):
         ideas.append("`prepare standardize(...)`, as the columns differ in scale")
     if not record.trials:
-        ideas.append("stronger coupling" + ", which `param w = auto` or `stratdsl tune` can choose" * untuned)
+        ideas.append(
+            "stronger coupling" if record.was_tuned else "stronger coupling, or `auto` in place of each weight"
+        )
     return f"Try {'; or '.join(ideas or ['other conditions, or fewer levels: even tuned, these say little'])}."
