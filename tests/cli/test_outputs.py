@@ -166,3 +166,20 @@ def test_a_label_that_has_its_own_apostrophe_keeps_its_level(run):
     data.to_csv("d.csv")
     fit = stratdsl.parse("strata s = categories(g)\nloss squared(a)").solve(data)
     assert fit.score("d.csv") == fit.score(data)
+
+
+@pytest.mark.parametrize("out", ["o.csv", "o.parquet"])
+def test_labels_that_are_numbers_and_a_joined_file_with_its_own_conventions(run, out):
+    data = rows((1.125, 2.5, 1000.0))
+    data.to_csv("d.csv", index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
+    other = data[["day"]].assign(due=data.day + pd.Timedelta(days=9), kind=["u", "w", "unknown"] * 20)
+    other.to_csv("other.csv", index=False, date_format="%m/%d/%Y")
+    Path("m.strat").write_text(
+        'data file("d.csv", dates = "day_first")\njoin file("other.csv", on = day, na = ["unknown"])\n'
+        "strata m = month(due)\nstrata k = categories(kind)\nloss categorical(g)\nregularize sum_squares(9)"
+    )
+    run("solve", "m.strat", "--out", "f.npz")
+    fit = stratdsl.load_fit("f.npz")
+    run("sample", "f.npz", "d.csv", "--out", out)
+    assert fit.score(out)["rows"] == 40
+    pd.testing.assert_frame_equal(fit.predict(out).filter(like="p_"), fit.predict("d.csv").filter(like="p_"))

@@ -1,6 +1,7 @@
 """Copying the cells of new rows into an output, so that the fit reads them there as it did in the data."""
 
 import codecs
+import re
 
 import pandas as pd
 
@@ -9,8 +10,9 @@ from stratdsl.data.readers import FileOptions, Source, match_column
 from stratdsl.data.readers.table import Table
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.tables.join import joins_of
-from stratdsl.numerics.arrays import Array
 from stratdsl.support.tables import Dialect
+
+_NUMERAL = re.compile(r"-?(0|[1-9]\d{0,8})(\.\d{1,6})?")  # which a float holds exactly
 
 
 def dialect(options: FileOptions, source: Source) -> Dialect:
@@ -30,24 +32,37 @@ def has_several_dialects(source: Source) -> bool:
     return len(set(map(_has_decimal_commas, source.tables))) > 1
 
 
-def respelled_columns(recipe: Recipe, source: Source) -> list[str]:
-    """List the columns whose text could mean other numbers in an output, for a decimal mark or a joined file's `na`."""
-    joined = [name for lookup in joins_of(source) for name in lookup.names]
-    names = source.header if any(map(_has_decimal_commas, source.tables)) else joined
-    return [name for name in names if name not in recipe.formulas]
+def respelled_columns(recipe: Recipe, source: Source) -> dict[Kind, list[str]]:
+    """List, by how they are read, the columns whose text could mean something else in an output."""
+    has_commas = source.options.decimal == "," or any(map(_has_decimal_commas, source.tables))
+    names, times = list(source.header) if has_commas else [], list[str]()
+    for lookup in joins_of(source):
+        other = lookup.other
+        if not has_commas and (other.options.na or any(map(_has_decimal_commas, other.tables))):
+            names += lookup.names
+        if other.options.dates != source.options.dates:
+            times += lookup.names
+    names = [name for name in names if name not in recipe.formulas]
+    return {Kind.LABEL: names, Kind.NUMBER: names, Kind.TIME: times}
 
 
-def with_numbers(cells: pd.DataFrame, block: Block, respelled: list[str]) -> pd.DataFrame:
-    """Replace the cells of those `respelled` columns that the block holds as numbers by these numbers."""
+def with_values(cells: pd.DataFrame, block: Block, respelled: dict[Kind, list[str]]) -> pd.DataFrame:
+    """Replace the cells of the `respelled` columns by the values that the block holds for them."""
     cells = cells.reset_index(drop=True)
-    columns = [key for key in block.values if isinstance(key, Column)] if respelled else []
-    times = {column.name for column in columns if column.kind is Kind.TIME}  # whose numbers are days
+    columns = [key for key in block.values if isinstance(key, Column) and respelled.get(key.kind)]
     for column in columns:
-        if column.kind is Kind.NUMBER and column.name not in times and (name := match_column(column.name, respelled)):
-            cells[name] = _whole_if_possible(block.values[column])
+        is_days = column.kind is not Kind.TIME and Column(column.name, Kind.TIME) in block.values
+        if not is_days and (name := match_column(column.name, respelled[column.kind])):
+            cells[name] = as_numbers(pd.Series(block.values[column]))
     return cells
 
 
-def _whole_if_possible(values: Array) -> Array:
-    is_whole = values.dtype == float and bool(((values % 1 == 0) & (abs(values) < 2**53)).all())
+def as_numbers(values: pd.Series) -> pd.Series:
+    """Convert labels that are all numerals, so that they take the output's decimal mark. Whole numbers get none."""
+    if values.dtype.kind == "O":
+        values = values.astype(object)
+        if not all(isinstance(label, str) and _NUMERAL.fullmatch(label) for label in values.dropna().unique()):
+            return values
+        values = values.astype(float)
+    is_whole = values.dtype == float and ((values % 1 == 0) & (values.abs() < 2**53)).all()
     return values.astype(int) if is_whole else values

@@ -144,6 +144,7 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
         raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
     loss, random = record.recipe.loss, np.random.default_rng(seed)
+    has_commas = copies.dialect(record.options, source).decimal == ","
     for cells, _, outputs in apply(
         record,
         source,
@@ -151,10 +152,10 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
         [],
         lambda fitted, batch: loss.predictive.sample(fitted, batch, random),
     ):
-        names = (
-            name if name in record.recipe.formulas else match_column(name, source.header) or name for name in outputs
-        )
-        yield cells.assign(**{name: outputs[own] for name, own in zip(names, outputs, strict=True)})
+        for drawn, values in outputs.items():
+            name = drawn if drawn in record.recipe.formulas else match_column(drawn, source.header) or drawn
+            cells[name] = copies.as_numbers(values) if has_commas and loss.label else values
+        yield cells
 
 
 def apply(
@@ -208,7 +209,7 @@ def placed(
         incomplete += int((is_kept(block) & ~kept).sum())
         unkept += int((~is_kept(block)).sum())
         singular += int(record.fitted["singular"][strata].sum())
-        yield copies.with_numbers(cells, block, respelled), kept, block, recipe.batch(own, strata, codes)
+        yield copies.with_values(cells, block, respelled), kept, block, recipe.batch(own, strata, codes)
     if incomplete:
         warn([f"left {plural(incomplete, 'row')} empty, for a missing value or too little history"])
     if unkept:
