@@ -309,7 +309,7 @@ def test_a_search_that_ends_at_a_limit_says_so_and_its_advice_goes_further():
     text = "split column(fold)\nparam g = auto\nloss squared(y, x)\nregularize sum_squares(g)"
     capped = solve(text, data)
     (warning,) = capped.warnings
-    assert "upper end of what was searched" in warning
+    assert "upper end of what `auto` searched" in warning
     assert validated(solve(text.replace("param g = auto", warning.split("`")[-2]), data)) < 0.9 * validated(capped)
 
 

@@ -217,9 +217,10 @@ class _Tuner:
         if given := self._spans.get(name):
             return f"{place} its range {given.lo:g} .. {given.hi:g}; a wider range may do better"
         lo, hi = (value / 10, value * _AROUND) if end == "upper" else (value / _AROUND, value * 10)
-        extent = f"in {lo:.1g} .. {hi:.1g}"
-        cure = f"put a param in its place, with the range `{extent}`" if "." in name else f"add `{extent}` to its line"
-        return f"{place} what was searched, {span.lo:.2g} .. {span.hi:.2g}; to search beyond it, {cure}"
+        is_in_place = "." in name
+        declared = f"`param {'w' if is_in_place else name} = auto in {lo:.1g} .. {hi:.1g}`"
+        cure = f"declare {declared}, and put that in its place" if is_in_place else f"write {declared}"
+        return f"{place} what `auto` searched, {span.lo:.2g} .. {span.hi:.2g}; to search beyond it, {cure}"
 
     def cross_validation(self) -> Tally | None:
         """The best trial again, beside each fold's own common model."""
