@@ -79,6 +79,7 @@ def write(record: Record, file: IO[bytes]) -> None:
 def _put_preparation(preparation: Preparation, meta: dict[str, Any], arrays: dict[str, Array], prefix: str) -> None:
     matrix = np.eye(len(preparation.columns)) if preparation.matrix is None else preparation.matrix
     meta[f"{prefix}seasons"] = [season.time for season in preparation.seasons]
+    meta[f"{prefix}unix_times"] = [season.time for season in preparation.seasons if season.unix]
     arrays |= {f"{prefix}season_{place}": season.coefficients for place, season in enumerate(preparation.seasons)}
     arrays |= {f"{prefix}offset": preparation.offset, f"{prefix}matrix": matrix}
     if preparation.tracking:
@@ -89,7 +90,8 @@ def _put_preparation(preparation: Preparation, meta: dict[str, Any], arrays: dic
 def _preparation(
     columns: tuple[str, ...], meta: dict[str, Any], arrays: Mapping[str, Array], prefix: str
 ) -> Preparation:
-    seasons = tuple(Season(time, arrays[f"{prefix}season_{at}"]) for at, time in enumerate(meta[f"{prefix}seasons"]))
+    times, unix = meta[f"{prefix}seasons"], meta.get(f"{prefix}unix_times", ())
+    seasons = tuple(Season(time, arrays[f"{prefix}season_{at}"], time in unix) for at, time in enumerate(times))
     tracking = None
     if not prefix and "earlier_seasons" in meta:
         own = {name.removeprefix("track_"): values for name, values in arrays.items() if name.startswith("track_")}

@@ -320,7 +320,11 @@ class Expressions:
         if sign in ("and", "or"):
             operands = [self._test(term, node) for term in (a, b)]
         else:
-            operands = [self._as(term, _kind_of_operands(sign, a, b), node) for term in (a, b)]
+            kind = _kind_of_operands(sign, a, b)
+            # Beside a date, a column holds times even if it spells them as numbers, such as 20240301.
+            dated = kind is Kind.ORDER and any(term.type in (Type.LABEL, Type.TIME) for term in (a, b))
+            kinds = (Kind.TIME if dated and term.type is Type.COLUMN else kind for term in (a, b))
+            operands = [self._as(term, wanted, node) for term, wanted in zip((a, b), kinds, strict=True)]
         place = self._add(f.Operator(sign, *operands), text, node)
         return Term(place, Type.NUMBER if sign in f.ARITHMETIC else Type.TEST, text)
 

@@ -43,3 +43,16 @@ def test_matrices_agree(client, tmp_path):
     assert there.rows.tolist() == [40, 40, 40]
     assert there.scores["train"] == pytest.approx(here.scores["train"], rel=1e-5)
     np.testing.assert_allclose(there.theta, here.theta, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
+def test_zones_and_the_calendar_reach_across_files(client, tmp_path):
+    times = pd.date_range("2024-10-26", periods=60, freq="h", tz="Europe/Berlin")
+    rows = pd.DataFrame({"t": times, "i": range(60)})
+    rows[:27].to_csv(tmp_path / "a.csv", index=False)  # it ends between the two hours that are both 02:00
+    rows[27:50].assign(t=times[27:50].tz_convert("America/Denver")).to_csv(tmp_path / "b.csv", index=False)
+    model = stratdsl.parse("order time(t)\nlet step = i - lag(i)\nloss squared(step)")
+    fit = model.solve(tmp_path / "[ab].csv", scheduler=client)
+    assert (fit.theta.item(), fit.rows.sum()) == pytest.approx((1, 49))
+    with pytest.warns(stratdsl.StratWarning, match="skip 3 rows"):
+        fit.score(rows[53:])

@@ -1,6 +1,7 @@
 """The estimator inside skfolio's own optimizer and evaluations."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import stratdsl
@@ -64,3 +65,24 @@ def test_partial_fit_moves_the_forecast_on_without_fitting_again():
 def test_refusals(model, data, message):
     with pytest.raises(stratdsl.StratError, match=message):
         StratifiedCovariance(model).fit(data)
+
+
+@pytest.mark.parametrize(
+    ("index", "factor", "level"),
+    [
+        (pd.date_range("1990-01-01", "2024-06-28", freq="BME"), "month", 7),
+        (pd.date_range("2024-01-01", "2024-11-03", tz="America/New_York"), "day_of_week", 0),
+        (pd.date_range(end="2024-11-03 05:00Z", periods=900, freq="h").tz_convert("America/New_York"), "hour", 1),
+    ],
+)
+def test_the_next_period_is_the_next_in_the_calendar(index, factor, level):
+    sizes = np.where(getattr(index, factor) == level, 0.1, 0.01)
+    noise = np.random.default_rng(0).normal(size=(len(index), 2))
+    model = f"strata s = {factor.replace('day_of_week', 'weekday')}(date)\nloss gaussian(A .. B)"
+    estimator = StratifiedCovariance(model).fit(pd.DataFrame(noise * sizes[:, None], index, ["A", "B"]))
+    assert estimator.covariance_[0, 0] == pytest.approx(np.mean((0.1 * noise[sizes == 0.1, 0]) ** 2), rel=0.01)
+
+
+def test_names_may_be_padded():
+    padded = X.rename(columns="{} ".format)
+    assert StratifiedCovariance().fit(padded).covariance_ == pytest.approx(StratifiedCovariance().fit(X).covariance_)

@@ -56,7 +56,7 @@ def test_a_saved_fit_continues_on_later_rows_and_replays_its_own(tmp_path):
     assert tomorrow["r.a_std"][90] == pytest.approx(by_hand.predict(made(data)).a_std[90])
     given = fit.predict(data[90:], given="a")["r.b_mean"].dropna()
     np.testing.assert_allclose(given, by_hand.predict(made(data).loc[90:], given="a").b_mean, atol=1e-6)
-    with pytest.warns(stratdsl.StratWarning, match="after a gap of 11 in `day`"):
+    with pytest.warns(stratdsl.StratWarning, match="by `day`, the new rows skip 10 rows"):
         fit.score(data[100:])
     with pytest.warns(stratdsl.StratWarning, match="neither follow the fitted ones nor begin with them"):
         fit.score(data[80:])

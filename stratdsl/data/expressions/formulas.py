@@ -20,6 +20,7 @@ from stratdsl.data.expressions.functions import (
     Sampled,
     as_kind,
 )
+from stratdsl.data.readers.times import Instants
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import freeze
 
@@ -153,6 +154,9 @@ class Formulas:
     def adding(self, columns: Sequence[Column], block: Block) -> Block:
         """The block with these derived columns."""
         values = self.evaluate(block, self.roots(columns))
+        for column in columns:
+            if (alias := self._alias(column)) and Instants(alias.name) in block.values:
+                block = block.adding({Instants(column.name): block.values[Instants(alias.name)]})
         for column in [column for column in columns if column.timed]:
             alias = self._alias(column)
             own = block.values.get(Column(alias.name, Kind.TIME)) if alias else values[self.places[column.name]]

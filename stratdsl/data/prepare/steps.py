@@ -10,6 +10,7 @@ import numpy as np
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.order_statistics import Sample
 from stratdsl.data.prepare.moments import moments
+from stratdsl.data.readers.times import from_unix, to_days, unix_shown
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array
@@ -27,13 +28,17 @@ class Season:
 
     time: str
     coefficients: Array
+    unix: bool = False  # whether the times are Unix times, rather than days
 
     def at(self, block: Block) -> Array:
-        return _harmonics(block, self.time, len(self.coefficients) // 2) @ self.coefficients
+        return _harmonics(block, self.time, self.unix, len(self.coefficients) // 2) @ self.coefficients
 
 
-def _harmonics(block: Block, time: str, count: int) -> Array:
-    angles = np.outer(block.values[Column(time, Kind.ORDER)] * (2 * np.pi / YEAR), np.arange(1, count + 1))
+def _harmonics(block: Block, time: str, unix: bool, count: int) -> Array:
+    times = block.values[Column(time, Kind.ORDER)]
+    # New rows may spell their times as dates, which are days already.
+    days = np.where(times > 1e8, to_days(from_unix(times)), times) if unix else times
+    angles = np.outer(days * (2 * np.pi / YEAR), np.arange(1, count + 1))
     return np.hstack([np.cos(angles), np.sin(angles)])
 
 
@@ -215,7 +220,8 @@ class Track(Step):
 @STEPS.register("deseasonalize")
 @dataclass(frozen=True)
 class Deseasonalize(Step):
-    """Subtracts a least-squares constant and sinusoids of period 365.25 days. A numeric `time` counts days."""
+    """Subtracts a least-squares constant and sinusoids of period 365.25 days. A numeric `time` counts days,
+    unless it holds Unix times."""
 
     takes_complex = True
     time: ColumnName
@@ -226,16 +232,20 @@ class Deseasonalize(Step):
         return Column(self.time, Kind.ORDER)
 
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
-        pooled, waves = moments(training, partial(self._design, earlier), loss.weights), 2 * self.harmonics
+        unix = next(filter(None, training.scan(self._unix_shown))) == "unix"
+        pooled, waves = moments(training, partial(self._design, earlier, unix), loss.weights), 2 * self.harmonics
         covariance = pooled.covariance.conj()
         fitted = np.linalg.lstsq(covariance[:waves, :waves], covariance[:waves, waves:], rcond=1e-12)[0]
         constant = pooled.mean[waves:] - pooled.mean[:waves] @ fitted
-        season = Season(self.time, earlier.raw(fitted * self.chosen(earlier)))
+        season = Season(self.time, earlier.raw(fitted * self.chosen(earlier)), unix)
         offset = earlier.offset + earlier.raw(constant * self.chosen(earlier))
         return replace(earlier, offset=offset, seasons=(*earlier.seasons, season))
 
-    def _design(self, earlier: Preparation, block: Block) -> Array:
-        return np.hstack([_harmonics(block, self.time, self.harmonics), earlier.training(block)])
+    def _unix_shown(self, block: Block) -> str | None:
+        return unix_shown(block.values[self.column])
+
+    def _design(self, earlier: Preparation, unix: bool, block: Block) -> Array:
+        return np.hstack([_harmonics(block, self.time, unix, self.harmonics), earlier.training(block)])
 
 
 @STEPS.register("winsorize")

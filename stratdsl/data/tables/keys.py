@@ -95,6 +95,8 @@ class Gathered:
         first, row = rows[np.argmax(codes == codes[second])], rows[second]
         named = listing([f"{quote(key.name)} = {shown(self.values(key)[row])}" for key in keys], len(keys))
         more = f" ({repeated.sum():,} rows repeat an earlier one)" if repeated.sum() > 1 else ""
+        if any(len(set(self.instants(key)[[first, row]])) > 1 for key in keys if key.kind is Kind.TIME):
+            cure = "their zones differ, but those count only if every time that they are compared with has one"
         raise StratError(f"{self.place(row)} repeats {named}, from {self.place(first)}{more}; {cure}")
 
 

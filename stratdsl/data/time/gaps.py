@@ -16,6 +16,7 @@ from stratdsl.data.table import Table
 from stratdsl.data.time.history import History
 from stratdsl.data.time.order import Group, Order, Period
 from stratdsl.data.time.schedule import MOST_TIMES, Schedule
+from stratdsl.data.time.zones import has_zone
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.numerics.arrays import Array
 
@@ -52,8 +53,10 @@ def doubt_gaps(history: History, table: Table, order: Order) -> list[str]:
         blocks.append(replace(block, values={}))
         for group, run in order.groups(block, True).items():
             parts[group].append(whole[run])
+    zoned = any(has_zone(block, order.columns[0]).any() for block in table.scan(lambda block: block))
     for group in (group for group in parts if group in history.periods):
         fitted, rows = history.periods[group], np.concatenate(parts[group])
+        fitted = fitted if zoned else fitted._replace(instants=None)
         rows = rows[np.argsort(rows[:, 0], kind="stable")]
         rows = rows[rows[:, 0] > fitted.instants[1] if fitted.instants else rows[:, 1] > fitted.last]
         latest = history.states.get(_LATEST, {}).get(group, np.empty(0))

@@ -40,9 +40,6 @@ class History:
     def doubts(self, timeline: Timeline, endless: bool) -> list[str]:
         """Warnings about new rows. `endless` says that some recursion reads all earlier rows, not just a window."""
         pairs = [(self.periods[group], new) for group, new in timeline.periods.items() if group in self.periods]
-        if gaps := [old.wait(new) for old, new in pairs if old.wait(new) > 1.5 * old.step > 0]:
-            time = quote(timeline.order.time)
-            return [f"the new rows come after a gap of {gaps[0]:g} in {time}; pass the rows between them too"]
         if not endless or all(old.wait(new) > 0 or old.ends(new)[0] == new.ends(old)[0] for old, new in pairs):
             return []
         return [

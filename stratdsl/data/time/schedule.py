@@ -106,14 +106,17 @@ class Schedule:
 
     def allowance(self, times: Array) -> Array:
         """How many times each step among these, which begin at the last, may skip without being remarkable."""
-        allowed = np.full(len(times) - 1, self.skipped(self.times[:-1], self.times[1:]).max())
+        skipped = self.skipped(self.times[:-1], self.times[1:])
+        allowed = np.full(len(times) - 1, skipped.max())
         has_holidays = self.has_sessions and not self._usual.any(axis=1).all() and self._closed.any()
         if has_holidays and times[-1] - times[0] > _YEAR:  # over years, a market also shuts for a storm or a funeral
             allowed = np.maximum(allowed, 4 * self._usual.sum(axis=1).max())
         # The first step may skip nothing, unless some holidays have not come round yet.
         if not has_holidays or self._last - self.times[0] > _YEAR:
             allowed[0] = 0
-        return allowed
+        # Sessions that are written in UTC move by an hour with the seasons, and their nights keep their length.
+        is_night = np.isin(np.diff(times), np.diff(self.times)[skipped == 0])
+        return np.where(is_night, np.maximum(allowed, np.timedelta64(1, "h") // self.step), allowed)
 
     def following(self) -> pd.Timestamp:
         """The time after the last."""

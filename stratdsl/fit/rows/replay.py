@@ -10,7 +10,9 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.data.table import LocalTable, Table
 from stratdsl.data.tables.join import match_notes
 from stratdsl.data.time.doubts import doubt_file_order
+from stratdsl.data.time.gaps import doubt_gaps
 from stratdsl.data.time.order import Order
+from stratdsl.data.time.zones import settle_zones
 from stratdsl.diagnostics.screening.series import screen_series
 from stratdsl.errors import StratError, listing, quote, suggest, warn
 from stratdsl.numerics.arrays import Array
@@ -61,7 +63,8 @@ class Replay:
         needed, wanted = [*needed, *order.columns], [*wanted, *order.columns]
         present = [column for column in formulas.sources(wanted) if self._in_header(column.name)]
         table = self._read([*formulas.sources(needed, through_earlier=False), *present] or formulas.sources(needed))
-        warn(match_notes(source, table, fitting=False))
+        table, _, notes = settle_zones(table, present, recipe.history.zoned)
+        warn(notes + match_notes(source, table, fitting=False))
         derived = derive(table, formulas, wanted, order, recipe.history)
         # With one row in each group, such as tomorrow's, no row reads another of the data's.
         periods = derived.history.periods.values()
@@ -69,6 +72,7 @@ class Replay:
             self._require(formulas.sources(needed))
         warn(derived.notes + ([] if order.time else doubt_file_order(source, series, self._read)))
         warn(screen_series(derived, formulas, wanted, order, source))
+        warn(doubt_gaps(recipe.history, derived.table, order))
         return track(recipe, derived.table, order, rooted)
 
     def _require(self, columns: Sequence[Column]) -> None:
