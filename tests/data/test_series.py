@@ -34,7 +34,7 @@ def doubts(text, rows):
 def advised(text, message):
     """The model with the statement or the call that the message gives."""
     if statement := re.search(r"`(keep .*)`$", message):
-        return f"{text}{statement[1]}\n"
+        return f"{statement[1]}\n{text}"
     return text.replace(CALL, re.search(r"`(returns\(.*?, on = .*?\))`", message)[1])
 
 
@@ -159,6 +159,23 @@ def test_days_are_named_by_the_clock_of_their_zone(zone):
     jump, lost = doubts(model(), rows)
     assert "every Monday," in lost
     assert not doubts(advised(advised(model(), jump), lost), rows)
+
+
+def test_all_the_advice_holds_together():
+    rows, text = mixed_calendars(), model(call=CALL.replace(")", ", on = AAA)"))
+    rows.iloc[51, 3] = -5
+    rows.iloc[149:, 2] /= 2
+    rows.iloc[101] = rows.iloc[100]
+    sign, jump, carried = (doubt for doubt in doubts(text, rows) if "slip" not in doubt)
+    expected = changes(rows.dropna().drop(rows.index[51])).drop(rows.index[[101, 149]])
+    assert_cured(advised(advised(model(), jump), carried), rows, sign, expected)
+
+
+@pytest.mark.parametrize("spelled", ["%Y%m%d", "%d/%m/%Y"])
+def test_lost_mondays_are_found_however_dates_are_spelled(spelled):
+    rows = mixed_calendars()
+    (message,) = doubts(model(), rows.set_axis(pd.Index(rows.index.strftime(spelled), name="Date")))
+    assert "loses 70 changes" in message
 
 
 def test_prices_that_are_derived_are_advised_by_their_own_name():

@@ -58,7 +58,11 @@ def _times(order: Order, block: Block) -> Array:
 
 
 def _weekdays(order: Order, block: Block) -> Array:
-    return (np.floor(_times(order, block)) + calendar.THURSDAY) % 7  # as 1 January 1970 was
+    days = np.floor(_times(order, block))
+    if order.time and ((days > 1800e4) & (days < 2200e4)).all():  # dates written as numbers, such as 20240131
+        months = (days // 10000 - 1970) * 12 + days // 100 % 100 - 1
+        days = months.astype(int).astype("datetime64[M]").astype("datetime64[D]").astype(int) + days % 100 - 1
+    return (days + calendar.THURSDAY) % 7  # as 1 January 1970 was
 
 
 def _marks(changes: Changes, block: Block) -> tuple[dict[str, Array], Array, Array]:
@@ -157,26 +161,29 @@ class _Screen:
     def _named(self, columns: Array) -> str:
         return listing([quote(self.changes.names[j]) for j in columns])
 
+    def _spelled(self, names: Sequence[str]) -> str:
+        return spelling.group(names, self.source.header, self.changes.formulas)
+
     def _written(self, columns: Sequence[int] | Array | None = None) -> str:
         """These of the prices, or all, as a model would write them."""
-        names = self.changes.names if columns is None else [self.changes.names[j] for j in columns]
-        return spelling.group(names, self.source.header, self.changes.formulas)
+        return self._spelled(self.changes.names if columns is None else [self.changes.names[j] for j in columns])
 
     def _call(self, function: str, prices: str, on: str | None = None) -> str:
         """The call on these prices, by default between the same rows as the changes."""
         changes = self.changes
         if on is None and changes.on is not None:
-            on = spelling.group([changes.on], self.source.header, changes.formulas) if changes.on else prices
+            on = self._spelled([changes.on]) if changes.on else prices
         arguments = [prices, str(changes.rows) if changes.rows > 1 else None, on and f"on = {on}"]
         return f"{function}({', '.join(filter(None, arguments))})"
 
     def _about_signs(self, counts: Array) -> str:
         cell, prices = self._cells("not positive")[0], self._written()
+        test = f"{self._spelled([on])} > 0 and not any({prices} <= 0)" if (on := self.changes.on) else f"{prices} > 0"
         return (
             f"{cell.place}: {quote(self.changes.names[cell.column])} goes from {cell.before:g} to {cell.now:g}, and a "
             f"return to or from a price of zero or less means nothing ({plural(counts.sum(), 'such return')} in "
             f"{self._named(np.flatnonzero(counts))}); pass over such prices with "
-            f"`{self._call(self.changes.function, prices, f'{prices} > 0')}`, or model their `difference`"
+            f"`{self._call(self.changes.function, prices, test)}`, or model their `difference`"
         )
 
     def _about_jumps(self, holes: Array) -> str:
@@ -191,7 +198,8 @@ class _Screen:
             prices = self._written(None if holes[columns].any() else columns)
             least = min(abs(math.log(cell.now / cell.before)) for cell in jumps)
             test = f"not any(abs({self._call('log_returns', prices)}) > {least - 0.01:.2f})"
-        others = [f"{quote(self.changes.names[cell.column])} at {cell.place.rpartition(', ')[2]}" for cell in jumps[1:]]
+        file = first.place.rpartition(", ")[0] + ", "
+        others = [f"{quote(self.changes.names[cell.column])} at {cell.place.removeprefix(file)}" for cell in jumps[1:]]
         more = f", as does {listing(others, _MOST_DATES)}" if others else ""
         return (
             f"{first.place}: {quote(self.changes.names[first.column])} jumps from {first.before:g} to {first.now:g}"
@@ -233,10 +241,11 @@ class _Screen:
         fullest = columns[present[columns] >= _NEARLY_ALL * present[columns].max()]
         waits = counts["wait"][fullest] / lost[fullest]
         last = fullest[np.argmax(waits <= 1.01 * waits.min())]
+        # Columns that share no row would share none on calendars of their own.
+        apart = "" if always.all() else f", or `on = {prices}` for each column's own"
         yield (
             f"{cell.place}: {quote(self.changes.names[cell.column])} has a value, but none in the row that "
             f"`{function}` compares it with; that holds for nearly every {when}, which "
             f"loses {plural(lost[columns].sum(), 'change')} of {self._named(columns)}; if the rows between are another "
-            f"market's, write `{self._call(function, prices, self._written([last]))}` for one calendar, or "
-            f"`on = {prices}` for each column's own"
+            f"market's, write `{self._call(function, prices, self._written([last]))}` for one calendar{apart}"
         )
