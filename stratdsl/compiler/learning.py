@@ -76,7 +76,7 @@ def learn_recipe(
                 chosen = step.chosen(preparation)
                 learned, training = forecasts.learn(preparation, chosen, training, plan.row_order, loss.weights, notes)
                 preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)), tracking=learned)
-    if not plan.penalized and (baselines := redundant(loss.inputs, bool(getattr(loss, "intercept", False)))):
+    if not plan.penalized and (baselines := redundant(loss.inputs, intercept=bool(loss.centred))):
         # Nothing else would settle these indicators' coefficients, so they are held at zero.
         preparation = preparation.times(np.diag(~np.isin(np.arange(len(loss.numeric)), baselines)).astype(float))
     pooled = _pooled(training, preparation, loss, has_holes)
@@ -102,13 +102,13 @@ def _has_holes(names: Sequence[str], block: Block) -> bool:
 
 def _pooled(training: Table, preparation: Preparation, loss: Loss, has_holes: bool) -> Pooled:
     """The training rows as one stratum, in prepared coordinates."""
-    if not has_holes and loss.student_df == math.inf:
+    if not has_holes and loss.predictive.student_df == math.inf:
         found = moments(training, preparation.training, loss.weights)
         return Pooled(found.weight, found.mean, found.covariance)
     if has_holes and preparation.tracking:
-        return pool(training, partial(_tracked_rows, preparation, loss), bool(loss.centred), loss.student_df)
+        return pool(training, partial(_tracked_rows, preparation, loss), bool(loss.centred), loss.predictive.student_df)
     rows = partial(Rows.of, preparation.unmixed if has_holes else preparation.training, loss.weights)
-    pooled, matrix = pool(training, rows, bool(loss.centred), loss.student_df), preparation.matrix
+    pooled, matrix = pool(training, rows, bool(loss.centred), loss.predictive.student_df), preparation.matrix
     if matrix is None or not has_holes:
         return pooled
     covariance = matrix.T @ pooled.covariance @ matrix

@@ -151,12 +151,13 @@ def _survey(
             for cause, own in ((f"without the history for {title}", early), (f"missing {subject}", rows & ~early)):
                 causes[cause] = causes.get(cause, none) | own
             young, lacking = young | early, lacking | rows
+    could_keep_holes = loss.predictive.has_covariance and not loss.is_complex
     if loss.optional_columns:
         blank, lead = _blank(loss, block), min(map(formulas.lead, loss.optional_columns))
         early = blank & (block.values.get(EARLIER_ROWS, np.inf) < lead)
         causes |= {"without the history for any modelled cell": early, "missing every modelled cell": blank & ~early}
         young, lacking = young | early, lacking | blank
-    elif loss.takes_holes and lacking.any() and not block.has_complex(loss.numeric):
+    elif could_keep_holes and lacking.any() and not block.has_complex(loss.numeric):
         others = required(needed, replace(loss, missing="keep"))  # type: ignore[call-arg]
         causes[_PARTIAL] = lacking & usable(others, block) & ~_blank(loss, block)
     sizes = check_values(loss, block)

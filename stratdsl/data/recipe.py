@@ -169,11 +169,11 @@ class Recipe:
         preparation, loss = self.preparation, self.loss
         if preparation.tracking:
             numbers = (block.values[TRACK].whitened - preparation.shift(block)) @ preparation.tracking.reference.T
-            carried = self.affine.offset * np.isin(loss.numeric, loss.carried)
+            carried = self.affine.offset * np.isin(loss.numeric, loss.datafit.carried)
             return Batch(strata, block.weights(loss.weights), numbers + carried, codes)
         numbers, shift = block.numbers(loss.numeric), None
         if preparation.seasons or preparation.offset.any():
-            carried = preparation.offset * np.isin(loss.numeric, loss.carried)
+            carried = preparation.offset * np.isin(loss.numeric, loss.datafit.carried)
             shift = np.broadcast_to(preparation.shift(block) - carried, numbers.shape)
         return Batch(strata, block.weights(loss.weights), numbers if shift is None else numbers - shift, codes, shift)
 

@@ -73,7 +73,7 @@ def _not_stationary(compiled: "Compiled", solution: Solution) -> list[str]:
         notes.append(_inaccurate_strata(compiled, replace(convex, status=Status.OPTIMAL)))
     if compiled.recipe.count > 1 and not compiled.common.status.converged:
         notes.append(_COMMON_UNCONVERGED)
-    if compiled.recipe.loss.student_df is None and solution.df <= LEAST_DF:
+    if compiled.recipe.loss.predictive.student_df is None and solution.df <= LEAST_DF:
         notes.append(
             f"`df` is at the least that `auto` allows, {LEAST_DF:g}: the tails are so heavy that the covariance may be "
             "infinite, so rely on theta and the correlations, and not on the variances"

@@ -54,7 +54,7 @@ def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[
     """
     pooled, theta = loss.pooled, np.zeros(shape)
     squares = np.diag(pooled.covariance).real + (0 if loss.centred else np.abs(pooled.mean) ** 2)
-    sizes, cost = loss.typical_response()
+    sizes, cost = loss.datafit.typical_response()
     if loss.kind == RATE and cost > 0:
         yield [loss.numeric[0]], theta + sizes[0], pooled.weight * cost
     if loss.kind not in (PRECISION, COEFFICIENTS) or not (names := loss.inputs or loss.numeric):

@@ -56,7 +56,7 @@ def refuse_collapse(compiled: "Compiled", theta: Array, strata: Array) -> None:
     causes = []
     if loss.pooled.has_holes:
         causes.append("too few rows have all of those cells, or they are dependent")
-    if loss.student_df != math.inf:
+    if loss.predictive.student_df != math.inf:
         causes.append("too many rows are equal or in line for a t")
     cause = f"the likelihood rises without limit as a variance of {names} falls to zero, because {', or '.join(causes)}"
     cure = "add `regularize shrink(1)`"

@@ -11,13 +11,10 @@ from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.problem import Solution
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.curvature import Blocks
-from stratdsl.terms.losses.base import Parameters
+from stratdsl.terms.losses.base import Information, Loss, Parameters
 from stratdsl.terms.losses.indicators import redundant
-from stratdsl.terms.losses.regression import Regression
-from stratdsl.terms.space import LOGITS, SCALARS
-from stratdsl.uncertainty.dispersion import Dispersion
-from stratdsl.uncertainty.information import common_theta
-from stratdsl.uncertainty.system import System
+from stratdsl.uncertainty.dispersion import Dispersion, RowScores
+from stratdsl.uncertainty.system import Laplace
 
 UNCONVERGED = (
     "the intervals may be too narrow, since their linear solves did not converge; put the columns on one scale with "
@@ -27,11 +24,14 @@ OVERSMOOTHED = (
     "the strata differ far more than the graph's weights allow, so the fit is biased; the intervals were widened for "
     "that, but may still be too narrow; lower the weights, or write `param w = auto`"
 )
-_FEW = 10  # rows a parameter, below which the normal approximation is rough
 _DEPENDENT = 1.5  # a ratio of variances that is worth a word
 
 
-def unknown_strata(compiled: Compiled, system: System, fitted: Parameters) -> Array:
+def common_theta(compiled: Compiled, theta: Array) -> Array:
+    return theta if compiled.recipe.count == 1 else compiled.common.theta
+
+
+def unknown_strata(compiled: Compiled, system: Laplace, information: Information, fitted: Parameters) -> Array:
     """(K,) the strata in which neither rows, neighbours nor a smooth regularizer determine all of theta."""
     problem, loss, curvature = compiled.problem, compiled.recipe.loss, system.hessian.curvature
     space, unknown = loss.space, np.zeros(compiled.recipe.count, bool)
@@ -46,38 +46,35 @@ def unknown_strata(compiled: Compiled, system: System, fitted: Parameters) -> Ar
         sums = Components(labels, int(labels.max()) + 1, Serial()).total(curvature.blocks)
         diagonals(sums)[...] += system.hessian.ridge
         free = (np.linalg.eigvalsh(unit_diagonal(sums)[0]) < 1e-12).sum(axis=1)
-        # Some directions change no prediction: a constant added to all logits, or to all of a column's indicators.
-        centred, outputs = space.kind == LOGITS or "class" in loss.axes, space.size // space.rows
-        by_design = (1 if space.kind == LOGITS else space.rows) * centred
-        by_design += len(_redundant(compiled)) * (outputs - centred)
-        unknown |= (free > by_design)[labels]
-    return unknown | (fitted["singular"] & space.symmetric)
+        unknown |= (free > information.idle_directions(len(_redundant(loss))))[labels]
+    if loss.predictive.has_covariance:  # which is infinite in a singular stratum
+        unknown |= fitted["singular"]
+    return unknown
 
 
-def _redundant(compiled: Compiled) -> list[int]:
-    loss = compiled.recipe.loss
-    return redundant(loss.inputs, loss.has_intercept) if isinstance(loss, Regression) else []
+def _redundant(loss: Loss) -> list[int]:
+    return redundant(loss.inputs, intercept=bool(loss.centred))
 
 
 def of(
     compiled: Compiled,
     solution: Solution,
-    system: System,
-    found: Dispersion,
+    system: Laplace,
+    rows: RowScores,
+    measured: Dispersion,
     counts: Array,
     unknown: Array,
-    repeated: bool,
 ) -> list[str]:
     """A sentence for each reason to doubt the intervals, with the way out where there is one."""
     recipe, problem, notes = compiled.recipe, compiled.problem, []
-    loss, space = recipe.loss, recipe.loss.space
+    loss, information = recipe.loss, rows.information
     if not solution.status.converged:
         notes.append("the intervals are about a point that is not the optimum, since the solve did not converge")
     if unknown.any():
         notes.append(
             f"the intervals of {plural(int(unknown.sum()), 'stratum spans', 'strata span')} the whole range, since "
             f"the rows there do not determine theta or its noise: {recipe.describe_all(np.flatnonzero(unknown))}; "
-            f"couple the strata, or add `{'shrink' if space.symmetric else 'sum_squares'}(...)`"
+            f"couple the strata, or add `{'shrink' if loss.predictive.has_covariance else 'sum_squares'}(...)`"
         )
     if kinked := [quote(t.name) for t in system.prior.omitted if not t.constraint and t.folds_as is None]:
         notes.append(
@@ -96,29 +93,26 @@ def of(
             f"the intervals are rough where theta is on a boundary, as in {plural(len(edge), 'stratum', 'strata')}: "
             f"{recipe.describe_all(edge)}"
         )
-    rank = space.size if space.symmetric or space.kind == LOGITS else space.size // space.rows
-    thin = (counts > 0) & (counts * rank < _FEW * found.edf) & ~unknown
-    if space.symmetric:  # an estimate from n rows of p columns has eigenvalues that are off by about sqrt(p / n)
-        thin |= (counts > 0) & (counts * rank < 3 * space.rows * found.edf) & ~unknown
-    if thin.any() and not loss.denominator_column and space.kind not in SCALARS:
+    too_few = counts * information.rank < information.fewest_observations(measured.edf)
+    if (thin := too_few & (counts > 0) & ~unknown).any():
         notes.append(
             f"the intervals are rough in {plural(int(thin.sum()), 'stratum', 'strata')} with few rows and little "
             f"smoothing: {recipe.describe_all(np.flatnonzero(thin))}"
         )
-    if _redundant(compiled) and not system.prior.ridge:
+    if _redundant(loss) and not system.prior.ridge:
         notes.append(
             "a constant can move between the coefficients of `categories(...)` and the intercept, and their intervals "
             "leave that out; add `sum_squares(...)` to fix it"
         )
-    if loss.weights and repeated and not np.array_equal(counts, compiled.rows):
+    if loss.weights and rows.repeated and not np.array_equal(counts, compiled.rows):
         notes.append(
             f"the intervals take each weight in {quote(loss.weights)} for that many rows, since all are whole numbers; "
             "if they only say how much a row matters, divide them by their mean"
         )
-    if not recipe.order.time and found.serial.max() > _DEPENDENT:
+    if not recipe.order.time and measured.serial.max() > _DEPENDENT:
         notes.append(
-            f"the intervals may be up to {np.sqrt(found.serial.max()):.1f} times too narrow, since neighbouring rows "
-            "resemble each other; if the rows follow one another in time, say so with `order time(...)`"
+            f"the intervals may be up to {np.sqrt(measured.serial.max()):.1f} times too narrow, since neighbouring "
+            "rows resemble each other; if the rows follow one another in time, say so with `order time(...)`"
         )
     return notes
 

@@ -16,11 +16,10 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import Tiles, run_starts, run_sums
 from stratdsl.numerics.long_run import long_run
-from stratdsl.terms.curvature import Curvature, congruence
-from stratdsl.uncertainty.information import Information, Precision
+from stratdsl.terms.curvature import Curvature
+from stratdsl.terms.losses.base import Information
 
 _SERIAL_DRAWS = 8
-_SERIAL_CHANNELS = 12
 
 
 @dataclass(frozen=True)
@@ -48,29 +47,11 @@ class Dispersion:
     serial: Array  # by channel, the long-run variance of t over its variance
 
 
-def channels(information: Information, x: Array) -> list[Array]:
-    """Parts of (K, draws, size) changes in theta that may each have a serial dependence of its own.
-
-    A precision has its overall size, its shape and any mean. Volatility that clusters moves the first most.
-    """
-    space = information.space
-    if isinstance(information, Precision):
-        whitened, identity = congruence(space, information.whiteners, x), space.scale_directions
-        size = whitened @ identity @ identity.T
-        parts = [size, whitened * space.is_penalized - size]
-        parts += [whitened * (space.is_coupled & ~space.is_penalized)] if space.bordered else []
-        return [congruence(space, information.roots, part) for part in parts]
-    # The last row is any intercept, which persistent noise moves most.
-    features = np.minimum(np.arange(space.size)[::-1] // (space.size // space.rows), _SERIAL_CHANNELS - 1)
-    return [x * (features == feature) for feature in range(features.max() + 1)]
-
-
 def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: Array, pilot: Array) -> Dispersion:
     """From (K, draws, size) `pilot` draws with the covariance A⁻¹. `counts` is each stratum's number of rows."""
     information, draws = rows.information, pilot.shape[1]
     space, rank = information.space, information.rank
-    if space.symmetric and space.bordered:
-        pilot = sum(channels(information, pilot), 0 * pilot)  # without the slack in the corner
+    pilot = information.without_slack(pilot)
     targets = space.size // space.rows if information.loss.predictive.has_noise else 1
     masks = 1.0 * (np.arange(space.size)[:, None] % targets == np.arange(targets))
     energies = (pilot * curvature.times(pilot)) @ masks
@@ -82,7 +63,7 @@ def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: A
     expected = (energies.mean(axis=1) - lost).sum(axis=0)
     residual_df = float(counts.sum() * rank - edf.sum())
     error = float(energies.sum(axis=(0, 2)).std()) / math.sqrt(draws)
-    parts = channels(information, pilot[:, :_SERIAL_DRAWS])
+    parts = information.channels(pilot[:, :_SERIAL_DRAWS])
     by_block = compiled.training.scan(partial(_influences, rows, pilot, masks, parts))
     squares, moments = (np.sum(sums, axis=0) for sums in zip(*by_block, strict=True))
     known = residual_df > 0.5 + 3 * error and (expected > 0).all()

@@ -8,10 +8,8 @@ import numpy as np
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import adjoint
-from stratdsl.terms.losses.base import Parameters
+from stratdsl.terms.losses.base import STEP, Parameters
 from stratdsl.terms.space import PRECISION, HermitianSpace, Space
-
-STEP = 1e-4  # the share of a draw, or of a precision if that is less, over which a quantity is differenced
 
 
 @dataclass(frozen=True)
@@ -46,8 +44,8 @@ class Draws:
         self, fitted: Parameters, strata: Array | slice = slice(None), most: int | None = None
     ) -> Iterator[tuple[Parameters, float]]:
         """For each draw, these strata's parameters after a short step along it, and that step as a share of it."""
-        own, errors = of_strata(fitted, strata), self.errors
-        space, roots = (_space(own["theta"]), _roots(own)) if "unit" in errors else (None, None)
+        chosen, errors = of_strata(fitted, strata), self.errors
+        space, roots = (_space(chosen["theta"]), _roots(chosen)) if "unit" in errors else (None, None)
         for draw in range(min(len(self), most or len(self))):
             moves, step = {name: values[draw][strata] for name, values in errors.items()}, STEP
             if space is not None and roots is not None:
@@ -55,7 +53,7 @@ class Draws:
                 whitened = space.matrices(space.expand(moves["theta"] * units[:, None]))
                 moves["theta"] = roots @ whitened @ adjoint(roots)
                 step /= max(1.0, 127 * float(units.max(initial=0)))
-            yield own | {name: own[name] + np.float64(step) * move for name, move in moves.items()}, step
+            yield chosen | {name: chosen[name] + np.float64(step) * move for name, move in moves.items()}, step
 
 
 def of_strata(fitted: Parameters, strata: Array | slice) -> Parameters:
@@ -71,10 +69,14 @@ def _roots(fitted: Parameters) -> Array:
     return np.linalg.cholesky(np.where(fitted["singular"][:, None, None], np.eye(theta.shape[1]), theta))
 
 
-def compact(errors: Sequence[Parameters], fitted: Parameters, is_precision: bool) -> dict[str, Array]:
-    """Some draws as `Draws.errors` holds them."""
-    stacked = {name: np.stack([own[name] for own in errors]) for name in errors[0]}
-    if is_precision:
+def bytes_per_entry(space: Space) -> int:
+    return 1 if space.symmetric else 4
+
+
+def compact(errors: Sequence[Parameters], fitted: Parameters, space: Space) -> dict[str, Array]:
+    """Return some draws as `Draws.errors` holds them."""
+    stacked = {name: np.stack([error[name] for error in errors]) for name in errors[0]}
+    if space.symmetric:
         space, whiteners = _space(fitted["theta"]), np.linalg.inv(_roots(fitted))
         whitened = (whiteners @ stacked["theta"] @ adjoint(whiteners)).reshape(-1, *space.shape)
         entries = space.entries(real_form(whitened)).reshape(len(errors), -1, space.size)

@@ -10,7 +10,7 @@ import numpy as np
 from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.space import Space
-from stratdsl.uncertainty.system import System, factors_of, split_entries
+from stratdsl.uncertainty.system import Laplace, factors_of, split_entries
 
 # The fit's roughness over its mean at r = 1: what tuned weights often show, and what is beyond doubt.
 _CHANCE, _CERTAIN = 2.0, 5.0
@@ -27,7 +27,7 @@ def _energies(space: Space, graph: Graph, x: Array) -> Array:
 
 
 def measure(
-    system: System, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array
+    system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array
 ) -> tuple[list[Array], float]:
     """For each of `factors_of`, r by column of `split_entries`; and the largest theta' L theta over its mean.
 
@@ -39,11 +39,11 @@ def measure(
     pull = (system.hessian.curvature.times(from_coupling) + system.hessian.ridge * from_coupling) * coupled
     smoothed = np.zeros(pull.shape)
     for part in problem.parts:
-        own = part.coordinates(pull).copy()
-        columns = own.shape[1] * own.shape[2]
-        solved = part.solver(np.zeros(columns), np.ones(columns))(own.reshape(len(own), columns))
-        smoothed += part.embed(solved.reshape(own.shape))
-    found, worst = [], 1.0
+        coordinates = part.coordinates(pull).copy()
+        columns = coordinates.shape[1] * coordinates.shape[2]
+        solved = part.solver(np.zeros(columns), np.ones(columns))(coordinates.reshape(len(coordinates), columns))
+        smoothed += part.embed(solved.reshape(coordinates.shape))
+    factors, worst = [], 1.0
     for part, graph in factors_of(problem):
         fitted, noise, signal, assumed = (
             _pooled(space, _energies(space, graph, part.embed(part.coordinates(x * coupled))))
@@ -54,9 +54,9 @@ def measure(
         ratios = np.divide(fitted - noise, signal, out=np.ones(len(signal)), where=seen)
         excess = np.divide(fitted, noise + signal, out=np.ones(len(signal)), where=seen)
         believed = np.clip((excess - _CHANCE) / (_CERTAIN - _CHANCE), 0, 1)
-        found.append(1 + believed * (ratios - 1))
+        factors.append(1 + believed * (ratios - 1))
         worst = max(worst, float(excess.max()))
-    return found, worst
+    return factors, worst
 
 
 def _pooled(space: Space, energies: Array) -> Array:

@@ -1,7 +1,7 @@
 """From a solution to draws of its error: d = A⁻¹ (noise of the rows + noise of the penalties), plus or minus a bias."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,9 @@ import numpy as np
 from stratdsl.compiler.building import Compiled
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
+from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import Tiles
 from stratdsl.numerics.linalg import chunks, diagonals
 from stratdsl.runtime.machine import merged
 from stratdsl.solvers.problem import Solution
@@ -19,14 +21,12 @@ from stratdsl.solvers.solve import one_blas_thread
 from stratdsl.support.progress import Progress
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.curvature import Blocks, Curvature
-from stratdsl.terms.losses.base import Parameters
+from stratdsl.terms.losses.base import Batch, Estimate, Information, Parameters, Sums
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.space import LOGITS
 from stratdsl.uncertainty import cautions, roughness
-from stratdsl.uncertainty.dispersion import RowScores, channels, measure
-from stratdsl.uncertainty.draws import STEP, Draws, compact
-from stratdsl.uncertainty.information import Information, Precision, Sums, by_stratum, information_of
-from stratdsl.uncertainty.system import Prior, System, quadratic_in_place_of_norms, signs
+from stratdsl.uncertainty.dispersion import RowScores, measure
+from stratdsl.uncertainty.draws import Draws, bytes_per_entry, compact
+from stratdsl.uncertainty.system import Laplace, Prior, quadratic_in_place_of_norms, signs
 
 _SEED = 0
 _FEWEST, _ITERATIVE, _MOST = 50, 200, 1000  # draws: at least; at most, unless they are cheap; and at most
@@ -34,83 +34,103 @@ _CHEAP = 5e5  # numbers in all the draws
 _BYTES = 12e6  # that the draws take, unless that leaves too few
 _AT_ONCE = 1 << 22  # numbers in the draws of one pass over the rows
 _OVERSMOOTHED = 10  # times the roughness that the weights imply
+_MOST_NUMBERS = 5e7  # in the information's blocks
 _TRUSTED = 15  # observations a parameter, at which a stratum's own scores count as much as the model's variance
+
+
+def require_affordable(compiled: Compiled) -> None:
+    """Refuse, before the solve, a problem whose information would not fit in memory."""
+    loss = compiled.recipe.loss
+    numbers = compiled.recipe.count * loss.space.size**2
+    if loss.information_type.is_dense(loss) and numbers > max(_MOST_NUMBERS, compiled.machine.memory() / 64):
+        cure = 'or `missing = "drop"`' if loss.pooled.has_holes else "or fewer features"
+        raise StratError(
+            f"intervals need a matrix of {loss.space.size:,} × {loss.space.size:,} per stratum, which takes about "
+            f"{math.ceil(64 * numbers / 1e9)} GB; use fewer strata {cure}, or solve without intervals"
+        )
 
 
 def sample(
     compiled: Compiled, solution: Solution, fitted: Parameters, progress: Progress
 ) -> tuple[Draws, dict[str, Any]]:
-    """The draws, and what was measured on the way, as `Record.intervals` has it."""
+    """Return the draws, and what was measured on the way, as `Record.intervals` has it."""
     with one_blas_thread():
         sampler = _Sampler(compiled, solution)
         count, parts = sampler.count, []
         with progress.bar("intervals", count, " draws") as bar:
             for run in chunks(count, solution.theta.size, _AT_ONCE):
-                errors = [sampler.published(*own) for own in sampler.errors(run, bar)]
-                parts.append(compact(errors, fitted, sampler.space.symmetric))
-    found, nominal = sampler.measured, sampler.nominal
-    unknown = cautions.unknown_strata(compiled, sampler.system, fitted) | (not sampler.dispersion.all())
-    draws = Draws({name: np.concatenate([own[name] for own in parts]) for name in parts[0]}, unknown, _limits(compiled))
-    facts: dict[str, Any] = {
+                parts.append(compact(list(sampler.errors(run, bar)), fitted, sampler.space))
+    measured, nominal = sampler.measured, sampler.nominal
+    unknown = cautions.unknown_strata(compiled, sampler.system, sampler.rows.information, fitted)
+    unknown |= not sampler.dispersion.all()
+    errors = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    doubts = cautions.of(compiled, solution, sampler.system, sampler.rows, measured, sampler.counts, unknown)
+    doubts += sampler.cautions
+    if sampler.excess > _OVERSMOOTHED:
+        doubts.append(cautions.OVERSMOOTHED)
+    if not sampler.converged:
+        doubts.append(cautions.UNCONVERGED)
+    return Draws(errors, unknown, _limits(compiled)), {
         "draws": count,
-        "edf": float(found.edf.sum()),
-        "residual_df": None if nominal else found.residual_df,
+        "edf": float(measured.edf.sum()),
+        "residual_df": None if nominal else measured.residual_df,
         "dispersion": float(sampler.dispersion.mean() / nominal) if nominal else None,
         "roughness": sampler.excess,
         "serial": float(sampler.serial.max()),
+        "cautions": doubts,
     }
-    doubts = cautions.of(compiled, solution, sampler.system, found, sampler.counts, unknown, sampler.rows.repeated)
-    doubts += sampler.cautions
-    doubts += [cautions.OVERSMOOTHED] * (sampler.excess > _OVERSMOOTHED) + [cautions.UNCONVERGED] * (
-        not sampler.converged
-    )
-    return draws, facts | {"cautions": doubts}
 
 
 class _Sampler:
     def __init__(self, compiled: Compiled, solution: Solution) -> None:
         self._compiled, self._solution, self.converged = compiled, solution, True
         self._random, recipe = np.random.default_rng(_SEED), compiled.recipe
-        information = self._information = information_of(compiled, solution)
-        self.space, strata = information.space, recipe.count
-        total = merged(own for own in compiled.training.scan(partial(_sums, recipe, information)) if own is not None)
-        sums = {name: total.dense(name, strata) for name in total.arrays}
+        information = self._information = _information(compiled, solution)
+        self.space = information.space
+        by_block = compiled.training.scan(partial(_sums, recipe, information))
+        total = merged(summary for summary in by_block if summary is not None)
+        sums = {name: total.dense(name, recipe.count) for name in total.arrays}
+
         # The rows that stand for a matrix are not observations, so only the model's variance means anything.
-        self._imaginary = compiled.plan.assembly.matrix_rows is not None
-        self.rows = RowScores(recipe, information, self._imaginary or not sums["fractions"].any())
-        weights = sums["weight"]
-        self.counts = weights if self.rows.repeated else weights**2 / np.where(weights > 0, sums["squares"], 1)
-        self.nominal = (information.dispersion or 0) * (
-            1 if self.rows.repeated else sums["squares"].sum() / weights.sum()
-        )
+        imaginary = compiled.plan.assembly.matrix_rows is not None
+        self.rows = RowScores(recipe, information, repeated=imaginary or not sums["fractions"].any())
+        self.counts, self.nominal = sums["weight"], information.dispersion or 0.0
+        if not self.rows.repeated:  # Kish's effective number of rows
+            self.counts = sums["weight"] ** 2 / np.where(sums["weight"] > 0, sums["squares"], 1)
+            self.nominal *= sums["squares"].sum() / sums["weight"].sum()
+
         curvature = information.curvature(sums)
         problem = quadratic_in_place_of_norms(compiled.problem, self.nominal or _rough_dispersion(curvature, sums))
         no_rows = compiled.statistics.apply(partial(Summary.part, start=0, stop=0))
-        self.system = System(problem, no_rows, curvature, Prior.of(problem, no_rows, information.theta))
-        numbers = strata * self.space.size
+        self.system = Laplace(problem, no_rows, curvature, Prior.of(problem, no_rows, information.theta))
+        numbers = recipe.count * self.space.size
         most = np.clip(_CHEAP / numbers, _ITERATIVE, _MOST) if self.system.hessian.factorizes else _ITERATIVE
-        self.count = 2 * (int(np.clip(_BYTES / numbers / (1 if self.space.symmetric else 4), _FEWEST, most)) // 2)
+        self.count = 2 * (int(np.clip(_BYTES / numbers / bytes_per_entry(self.space), _FEWEST, most)) // 2)
+
         pilot = self._pilot(2 * int(np.clip(2e5 / numbers, 3, self.count / 8)))
-        found = measure(compiled, self.rows, curvature, self.counts, pilot[0] + pilot[1])
-        self.measured = replace(found, ratios=0 * found.ratios, serial=np.ones(1)) if self._imaginary else found
+        self.measured = measure(compiled, self.rows, curvature, self.counts, pilot[0] + pilot[1])
+        if imaginary:
+            self.measured = replace(self.measured, ratios=np.zeros(self.space.size), serial=np.ones(1))
         self.dispersion = np.maximum(self.measured.ratios, self.nominal)
         self.serial = self.measured.serial if recipe.order.time else np.ones(1)
         self.roughness: list[Array] = []
         self.excess = 1.0
         if self.dispersion.all() and problem is compiled.problem:
-            variances = self.dispersion * (self.serial.min() if self.space.symmetric else self.serial.max())
-            self.roughness, self.excess = roughness.measure(
-                self.system, self.space.pack(solution.theta), *pilot, variances
+            theta, variances = (
+                self.space.pack(solution.theta),
+                self.dispersion * information.least_dependence(self.serial),
             )
+            self.roughness, self.excess = roughness.measure(self.system, theta, *pilot, variances)
+
         observations = information.observations(self.counts, sums) * information.rank
         with np.errstate(invalid="ignore", divide="ignore"):
             leverage = np.minimum(np.nan_to_num(self.measured.edf / observations, nan=1), 1)
-        self._empirical = (leverage < 1) * (not self._imaginary) / (1 + _TRUSTED * leverage)
+        has_residuals = (leverage < 1) & (not imaginary)
+        self._empirical = np.where(has_residuals, 1 / (1 + _TRUSTED * leverage), 0)
         self._modelled = 1 - self._empirical * (1 - leverage)
         self.cautions = information.cautions(sums, self.measured.edf.sum(), self.counts.sum())
         self._bias = self._bias_of_omitted(sums["gradient"])
-        self._with_df = self._df_direction(sums)
-        self._base = recipe.loss.datafit.publish(information.theta, recipe.affine)
+        self._with_df, self._df_error = self._df_direction(sums)
 
     def _solve(self, right: Array, bar: Any = None) -> Array:
         """A⁻¹ right, with the draws shared among the cores or the workers."""
@@ -141,16 +161,16 @@ class _Sampler:
 
     def _df_direction(self, sums: Sums) -> tuple[Array | float, float]:
         """A change in an estimated df by its standard error, after the change in theta that goes with it."""
-        if not isinstance(self._information, Precision) or "df" not in sums:
+        if (nuisance := self._information.of_nuisance(sums)) is None:
             return 0.0, 0.0
-        cross = self._information.with_df(sums)
+        cross, of_df = nuisance
         follows = self._solve(cross)
-        left = sums["df"].sum() - np.vdot(cross, follows)
+        left = of_df - np.vdot(cross, follows)
         error = math.sqrt(self.dispersion[0] * self.serial.max() / left) if left > 0 else 0.0
         return -error * follows, error
 
-    def errors(self, run: slice, bar: Any) -> Iterator[tuple[Array, float]]:
-        """For each of these draws, the (K, size) error of theta and that of df."""
+    def errors(self, run: slice, bar: Any) -> Iterator[Parameters]:
+        """Yield the error of the published parameters in each of these draws."""
         compiled, random, draws = self._compiled, self._random, run.stop - run.start
         noise = self.system.regularizer_noise(random, draws) + self.system.coupling_noise(random, draws, self.roughness)
         noise += np.sqrt(self._modelled)[:, None, None] * self.system.information.root(signs(random, noise.shape))
@@ -159,45 +179,45 @@ class _Sampler:
             seeds = random.integers(1 << 62, size=len(compiled.training)).tolist()
             for strata, sums in compiled.training.scan(partial(_multiplier_sums, self.rows, draws), seeds):
                 noise[strata] += np.sqrt(self._empirical)[strata, None, None] * sums
-        errors = self._solve(noise, bar)
-        if self.space.symmetric and self.serial.max() > 1:
-            parts = zip(self.serial, channels(self._information, errors), strict=True)
-            errors = errors + sum((math.sqrt(factor) - 1) * part for factor, part in parts)
-        else:
-            errors *= math.sqrt(self.serial.max())
+        errors = self._information.with_dependence(self._solve(noise, bar), self.serial)
         # These two patterns of signs are orthogonal, so the bias and the error from df add in variance.
         first, second = (1 - 2 * (np.arange(run.start, run.stop) // period % 2) for period in (1, 2))
-        errors += first[:, None] * self._bias + second[:, None] * self._with_df[0]
-        return zip(errors.transpose(1, 0, 2), second * self._with_df[1], strict=True)
+        errors += first[:, None] * self._bias + second[:, None] * self._with_df
+        for error, sign in zip(errors.transpose(1, 0, 2), second, strict=True):
+            changes = self._information.published_change(self.space.unpack(error), compiled.recipe.affine)
+            if self._df_error:
+                changes["df"] = np.full(len(error), sign * self._df_error)
+            yield changes
 
-    def published(self, error: Array, of_df: float) -> Parameters:
-        """The change in the published parameters, to first order."""
-        recipe, theta, change = self._compiled.recipe, self._information.theta, self.space.unpack(error)
-        if self.space.kind == LOGITS or "class" in recipe.loss.axes:  # a constant added to all logits changes nothing
-            change = change - change.mean(axis=-1, keepdims=True)
-        publish = partial(recipe.loss.datafit.publish, affine=recipe.affine)
-        if self.space.symmetric and not self.space.bordered:
-            changes = {"theta": publish(change)["theta"]}
-        else:
-            moved = publish(theta + STEP * change)
-            changes = {name: (moved[name] - self._base[name]) / STEP for name in moved if name != "df"}
-        return changes | ({"df": np.full(len(theta), of_df)} if self._with_df[1] else {})
+
+def _information(compiled: Compiled, solution: Solution) -> Information:
+    recipe = compiled.recipe
+
+    def scan(function: Callable[[Batch], Array]) -> Array:
+        return np.concatenate(list(compiled.training.scan(partial(_of_batch, recipe, function))))
+
+    common = cautions.common_theta(compiled, solution.theta)
+    weights = compiled.statistics.apply(partial(Summary.weights, count=recipe.count))
+    estimate = Estimate(solution.theta, common, solution.df, weights, int(compiled.rows.sum()), scan)
+    return recipe.loss.information_type(recipe.loss, estimate)
+
+
+def _of_batch(recipe: Recipe, function: Callable[[Batch], Array], block: Block) -> Array:
+    return function(recipe.training_batch(block))
 
 
 def _sums(recipe: Recipe, information: Information, block: Block) -> Summary | None:
-    """By stratum: the information's own sums, the gradient, and what tells how many rows the weights stand for."""
-    batch, parts = recipe.training_batch(block), list[Summary]()
-    for run in information.runs(batch):
-        own = batch.select(run)
-        weights, scores = own.weights, information.scores(own)
+    """Sum by stratum what the information needs, the gradient, and what tells how many rows the weights stand for."""
+    whole, total = recipe.training_batch(block), None
+    for run in information.runs(whole):
+        batch = whole.select(run)
+        weights, scores = batch.weights, information.scores(batch)
         rows = {"weight": weights, "squares": weights**2, "fractions": weights % 1, "gradient": scores}
-        summary = Summary.of(own.strata, rows | {"scatter": scores**2}, True)
-        found = information.sums(own)
-        places = np.searchsorted(summary.strata, found.strata)
-        placed = Summary(places, found.arrays, True)
-        summary.arrays.update({name: placed.dense(name, len(summary.strata)) for name in found.arrays})
-        parts = [Summary.merge([*parts, summary])]
-    return parts[0] if parts else None
+        summary = Summary.of(batch.strata, rows | {"scatter": scores**2}, additive=True)
+        of_loss = information.sums(batch).take(summary.strata)
+        summary.arrays.update({name: of_loss.dense(name, len(summary.strata)) for name in of_loss.arrays})
+        total = summary if total is None else Summary.merge([total, summary])
+    return total
 
 
 def _rough_dispersion(curvature: Curvature, sums: Sums) -> float:
@@ -214,27 +234,27 @@ def _multiplier_sums(rows: RowScores, draws: int, block: Block, seed: int) -> tu
     present = np.unique(strata)
     sums = np.zeros((len(present), draws, scores.shape[1]))
     for run in chunks(len(order), draws, 1 << 21):
-        own, part = by_stratum(strata[order[run]], signs(random, (run.stop - run.start, draws)), scores[order[run]])
-        sums[np.searchsorted(present, own)] += part
+        tiles, multipliers = Tiles(strata[order[run]]), signs(random, (run.stop - run.start, draws))
+        products = tiles.pad(multipliers).mT @ tiles.pad(scores[order[run]])
+        sums[np.searchsorted(present, tiles.groups)] += tiles.total(products)
     return present, sums
 
 
 def _limits(compiled: Compiled) -> Array:
-    """(2, *shape) bounds on the published theta. They are infinite where `prepare` mixes the bounded entries."""
+    """Return (2, *shape) bounds on the published theta. They are infinite where `prepare` mixes the bounded entries."""
     recipe, terms, far = compiled.recipe, compiled.problem.regularizers, 1e100
     space, matrix = recipe.loss.space, recipe.affine.matrix
     lo, hi = max([-far, *(term.limits[0] for term in terms)]), min([far, *(term.limits[1] for term in terms)])
-    ends = np.zeros((2, *space.shape))
-    published = recipe.loss.datafit.publish(ends, recipe.affine)["theta"].real
-    limits = np.stack([np.full(published.shape[1:], end) for end in (-np.inf, np.inf)])
+    limits = np.stack([np.full(tuple(map(len, recipe.loss.axes.values())), end) for end in (-np.inf, np.inf)])
     if np.count_nonzero(matrix - np.diag(np.diag(matrix))):
         return limits
-    bounded = limits if space.symmetric else space.penalized(limits)
+    ends = np.zeros((2, *space.shape))
+    regularized = tuple(map(slice, space.penalized(ends).shape))
     if (lo, hi) != (-far, far):
-        space.penalized(ends)[...] = np.reshape([lo, hi], (2, *[1] * len(space.shape)))
-        published = recipe.loss.datafit.publish(ends, recipe.affine)["theta"].real
-        bounded[...] = published if space.symmetric else space.penalized(published)
+        ends[regularized] = np.reshape([lo, hi], (2, *[1] * len(space.shape)))
+        limits[regularized] = recipe.loss.datafit.publish(ends, recipe.affine)["theta"].real[regularized]
     for term in terms:
-        if space.symmetric and term.constraint:
-            limits[:, term.project_affine(np.ones((1, *term.setting.shape)))[0] == 0] = 0
+        if term.constraint:
+            held_at_zero = term.project_affine(np.ones((1, *term.setting.shape)))[0] == 0
+            limits[regularized][:, held_at_zero] = 0
     return np.where(np.abs(limits) > 1e50, np.copysign(np.inf, limits), limits)

@@ -91,8 +91,8 @@ def split_entries(space: Space, x: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class System:
-    """It keeps to a limited rank and to the regularizers' equations. `no_rows` is an empty summary of the loss."""
+class Laplace:
+    """A keeps to a limited rank and to the regularizers' equations. `no_rows` is an empty summary of the loss."""
 
     problem: Problem
     no_rows: Summary

@@ -13,39 +13,42 @@ from stratdsl.errors import StratError, listing, quote, warn
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows import new_rows
 from stratdsl.fit.rows.replay import Replay
-from stratdsl.terms.losses.gaussian.family import Elliptical
 from stratdsl.terms.losses.gaussian.marginal import MarginalDistribution
 
 
 def impute(record: Record, source: Source) -> Iterator[pd.DataFrame]:
     """The source's rows with their modelled columns filled, and then a column `NAME_std` for each of those."""
     loss = record.recipe.loss
-    if not isinstance(loss, Elliptical) or loss.is_complex:
+    if not loss.predictive.has_covariance or loss.is_complex:
         kind = "of complex columns" if loss.is_complex else quote(loss.name)
         raise StratError(
             f"`impute` needs a `gaussian` or `student` fit of real columns, and this one is {kind}; use `predict`"
         )
     replay, derived = Replay(record.recipe, source), record.recipe.formulas
-    found = {
+    present = {
         name: name if name in derived else match_column(name, source.header) or name
-        for name in loss.cols
+        for name in loss.numeric
         if replay.has(name)
     }
-    if not found:
-        raise StratError(f"{source.name} has none of the fit's columns, {listing([*map(quote, loss.cols)])}")
-    if absent := [quote(name) for name in loss.cols if name not in found]:
+    if not present:
+        raise StratError(f"{source.name} has none of the fit's columns, {listing([*map(quote, loss.numeric)])}")
+    if absent := [quote(name) for name in loss.numeric if name not in present]:
         warn([f"{source.name} has no column {listing(absent)}, so it is imputed in every row"])
-    if taken := [quote(f"{name}_std") for name in loss.cols if f"{name}_std" in source.header]:
+    if taken := [quote(f"{name}_std") for name in loss.numeric if f"{name}_std" in source.header]:
         raise StratError(
             f"{source.name} already has the column {listing(taken)}, which `impute` adds; rename or remove it"
         )
-    fill = MarginalDistribution(loss, loss.cols, loss.mean).impute
-    filled = np.zeros(len(loss.cols), bool)
-    for cells, block, means in new_rows.apply(record, source, [], list(found), fill):
-        outputs = _with_given(loss.cols, block, means)
-        filled |= (np.isnan(block.numbers(loss.cols)) & outputs[list(loss.cols)].notna().to_numpy()).any(axis=0)
-        yield cells.assign(**{found.get(name, name): outputs[name] for name in outputs})
-    warn(_unfilled_sources(replay.formulas, [name for name in compress(loss.cols, filled) if name in found], loss.cols))
+    fill = MarginalDistribution(loss).impute
+    filled = np.zeros(len(loss.numeric), bool)
+    for cells, block, means in new_rows.apply(record, source, [], list(present), fill):
+        outputs = _with_given(loss.numeric, block, means)
+        filled |= (np.isnan(block.numbers(loss.numeric)) & outputs[list(loss.numeric)].notna().to_numpy()).any(axis=0)
+        yield cells.assign(**{present.get(name, name): outputs[name] for name in outputs})
+    warn(
+        _unfilled_sources(
+            replay.formulas, [name for name in compress(loss.numeric, filled) if name in present], loss.numeric
+        )
+    )
 
 
 def _unfilled_sources(formulas: Formulas, filled: Sequence[str], modelled: Sequence[str]) -> list[str]:
@@ -53,7 +56,7 @@ def _unfilled_sources(formulas: Formulas, filled: Sequence[str], modelled: Seque
     sources = {name: sorted(formulas.cells(name) - {*modelled}) for name in filled}
     if not (derived := [quote(name) for name in filled if sources[name]]):
         return []
-    unfilled = dict.fromkeys(quote(source) for own in sources.values() for source in own)
+    unfilled = dict.fromkeys(quote(source) for cells in sources.values() for source in cells)
     return [
         f"the filled values are in {listing(derived)}, which the model derives; "
         f"any empty cells of {listing([*unfilled])} stay empty"

@@ -53,7 +53,7 @@ class Majorization(Descent[ConvexStep]):
         assert isinstance(problem.loss, ExpectedFit)
         self._problem, self._loss, self._batches, self._solver = problem, problem.loss, batches, solver
         self._tol, self._stepped, self._occupied = tol, stepped, batches.occupied
-        self._df_is_free = self._loss.loss.student_df is None
+        self._df_is_free = self._loss.loss.predictive.student_df is None
         self._start, self._warm = self._first_point(restart), restart and restart.convex
         self._amplification = stationarity.amplification(problem, batches, self._start.df)
         super().__init__(AndersonGuide(self._amplification, self._df_is_free), problem.scale)

@@ -1,9 +1,12 @@
-"""The three parts of a loss: the `Loss` reads columns, its `Datafit` is minimized, and its `Distribution` predicts."""
+"""The parts of a loss.
+
+The `Loss` reads columns, its `Datafit` is minimized, its `Distribution` predicts, and its `Information` sets errors.
+"""
 
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self, TypeAlias
@@ -12,8 +15,10 @@ import numpy as np
 
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array, Expression
-from stratdsl.numerics.linalg import adjoint
+from stratdsl.numerics.linalg import chunks
 from stratdsl.support.registry import ColumnName, Registry
+from stratdsl.terms.curvature import Blocks, Curvature
+from stratdsl.terms.derivatives import NotSmooth
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
 from stratdsl.terms.regularizers import Folded, Regularizer, Setting
@@ -21,6 +26,13 @@ from stratdsl.terms.space import DOMAINS, SCALARS, Space
 
 Parameters: TypeAlias = dict[str, Array]
 """A fit in the data's units: "theta", "singular" and perhaps "mean" by flattened stratum, and any shared arrays."""
+
+Sums: TypeAlias = dict[str, Array]
+"""Named sums over the training rows, each of shape (K, ...)."""
+
+STEP = 1e-4  # the share of a draw, or of a precision if that is less, over which a quantity is differenced
+_CHANNELS = 12  # the most rows of theta that each have a serial dependence of their own
+_FEW = 10  # observations a parameter, below which the normal approximation is rough
 
 # Squares of numbers beyond these sizes overflow or vanish before a solver could rescale them.
 SMALLEST, LARGEST = 1e-70, 1e70
@@ -39,8 +51,18 @@ class Batch:
     matrix: Array | None = None  # with `holes`: what `prepare` multiplied the cells by, (n, n) or one for each row
 
     def select(self, rows: Array | slice) -> "Batch":
-        given = {name: values for name, values in vars(self).items() if values is not None}
-        return replace(self, **{name: own[rows] for name, own in given.items() if name != "matrix" or own.ndim == 3})
+        by_row = {name: values for name, values in vars(self).items() if values is not None}
+        if self.matrix is not None and self.matrix.ndim == 2:
+            del by_row["matrix"]
+        return replace(self, **{name: values[rows] for name, values in by_row.items()})
+
+    def one_stratum_per_row(self) -> "Batch":
+        return replace(self, strata=np.arange(len(self.strata)))
+
+    def renumbered(self) -> tuple[Array, "Batch"]:
+        """Return the distinct strata, and the batch with each stratum replaced by its place among them."""
+        strata, places = np.unique(self.strata, return_inverse=True)
+        return strata, replace(self, strata=places)
 
 
 @dataclass(frozen=True)
@@ -86,6 +108,118 @@ class Rule(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Estimate:
+    """A solved problem, in the solver's coordinates."""
+
+    theta: Array  # (K, *shape)
+    common: Array  # (1, *shape) the common model's theta
+    df: float  # of a t
+    weights: Array  # (K,) each stratum's total weight in the loss's summary
+    rows: int
+    scan: Callable[[Callable[[Batch], Array]], Array]  # applies a function to the training rows, and joins the results
+
+
+class Information:
+    """What the training rows say about theta: every row's gradient, and every stratum's information.
+
+    Both are in the objective's units. For a correct likelihood, the gradients' covariance is `dispersion` times the
+    information. This class takes them from the loss's own gradient and Hessian.
+    """
+
+    dispersion: float | None = None  # None unless the loss is a likelihood
+    _published: Parameters | None = None
+
+    def __init__(self, loss: "Loss", estimate: Estimate) -> None:
+        self.loss, self.space, self.theta = loss, loss.space, estimate.theta
+
+    @staticmethod
+    def is_dense(loss: "Loss") -> bool:
+        """Say whether each stratum needs a whole (size, size) matrix."""
+        return True
+
+    def _term(self, batch: Batch, count: int) -> DataTerm:
+        return self.loss.datafit.term(self.loss.datafit.summarize(batch), count, Folded())
+
+    def scores(self, batch: Batch) -> Array:
+        """Return the (rows, size) packed gradient of each row's weighted loss."""
+        try:
+            return self._term(batch.one_stratum_per_row(), len(batch.strata)).gradient(self.theta[batch.strata])
+        except NotSmooth:
+            raise StratError(f"the loss {quote(self.loss.name)} has no Hessian here, so it has no intervals") from None
+
+    def sums(self, batch: Batch) -> Summary:
+        """Return an additive summary of what `curvature` needs."""
+        strata, batch = batch.renumbered()
+        curvature = self._term(batch, len(strata)).curvature(self.theta[strata])
+        assert isinstance(curvature, Blocks)
+        return Summary(strata, {"blocks": curvature.blocks}, additive=True)
+
+    def curvature(self, sums: Sums) -> Curvature:
+        return Blocks(self.space, sums["blocks"])
+
+    def of_nuisance(self, sums: Sums) -> tuple[Array, float] | None:
+        """If df is estimated too, return the (K, 1, size) information between it and theta, and its own."""
+        return None
+
+    def runs(self, batch: Batch) -> Iterator[slice]:
+        """Cut the batch into runs of few enough rows to hold a matrix for each."""
+        return chunks(len(batch.strata), (self.space.rows + batch.numbers.shape[1]) ** 2 + self.space.size, 1 << 20)
+
+    @property
+    def rank(self) -> int:
+        """One row has this many numbers' worth of information."""
+        return self.space.size // self.space.rows
+
+    def idle_directions(self, redundant_features: int) -> int:
+        """Count the directions of theta_k that change no prediction, whatever the data."""
+        return redundant_features * self.rank
+
+    def observations(self, rows: Array, sums: Sums) -> Array:
+        """Count the terms that make up each stratum's covariance of the scores."""
+        return rows
+
+    def fewest_observations(self, edf: Array) -> Array:
+        """Below this many, a stratum's intervals are rough. A count out of an exposure may be many in one row."""
+        return np.zeros(len(edf)) if self.loss.denominator_column else _FEW * edf
+
+    def cautions(self, sums: Sums, edf: float, rows: float) -> list[str]:
+        """List any reasons of the loss's own to doubt the intervals."""
+        return []
+
+    def channels(self, x: Array) -> list[Array]:
+        """Split (K, draws, size) changes in theta into parts that may each have a serial dependence of their own."""
+        # The last row is any intercept, which persistent noise moves most.
+        rows = np.arange(self.space.size)[::-1] // (self.space.size // self.space.rows)
+        channels = np.minimum(rows, _CHANNELS - 1)
+        return [x * (channels == channel) for channel in range(channels.max() + 1)]
+
+    def without_slack(self, x: Array) -> Array:
+        """Take from (K, draws, size) changes in theta the part that is not published."""
+        return x
+
+    def with_dependence(self, errors: Array, serial: Array) -> Array:
+        """Widen (K, draws, size) errors, given each channel's long-run variance over its variance."""
+        return errors * math.sqrt(serial.max())
+
+    def least_dependence(self, serial: Array) -> float:
+        """Return the smallest factor by which `with_dependence` multiplies a variance."""
+        return float(serial.max())
+
+    def published_change(self, change: Array, affine: Affine) -> Parameters:
+        """Return the change in the published parameters that a change in theta makes, to first order."""
+        if self._published is None:
+            self._published = self.loss.datafit.publish(self.theta, affine)
+        moved = self.loss.datafit.publish(self.theta + STEP * change, affine)
+        return {name: (moved[name] - self._published[name]) / STEP for name in moved if name != "df"}
+
+
+class LikelihoodInformation(Information):
+    """The information of a negative log-likelihood, whose gradients have its Hessian as their covariance."""
+
+    dispersion = 1.0
+
+
+@dataclass(frozen=True)
 class Loss(ABC):
     """A call of the `loss` statement: the columns that it reads and, after `learn`, the shape of theta_k."""
 
@@ -93,6 +227,7 @@ class Loss(ABC):
     kind: ClassVar[str]
     datafit: ClassVar["cached_property[Datafit]"]
     predictive: ClassVar["cached_property[Distribution]"]
+    information_type: ClassVar[type[Information]] = Information
 
     weights: ColumnName | None = field(default=None, kw_only=True)
     pooled: Pooled = field(init=False, repr=False, compare=False)
@@ -113,19 +248,9 @@ class Loss(ABC):
         return hasattr(self, "pooled") and np.iscomplexobj(self.pooled.covariance)
 
     @property
-    def takes_holes(self) -> bool:
-        """Whether it has the argument `missing`, with which it can keep rows that have empty cells."""
-        return False
-
-    @property
     def optional_columns(self) -> tuple[str, ...]:
         """The numeric columns of which a row needs only one."""
         return ()
-
-    @property
-    def student_df(self) -> float | None:
-        """Finite for a t, or None if they are to be estimated."""
-        return math.inf
 
     @property
     def label(self) -> str | None:
@@ -151,28 +276,14 @@ class Loss(ABC):
         """The columns whose mean is fitted, or absorbed by an intercept. `prepare` scales them about their mean."""
         return ()
 
-    @property
-    def carried(self) -> tuple[str, ...]:
-        """The columns whose constant offset from `prepare` its published parameters include."""
-        return self.centred
-
     def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
         """Refuse an affine `prepare` step that could not be undone."""
         if rigid := [column for column in columns if column in self.numeric and column not in self.inputs]:
             raise StratError(f"{quote(step)} would change {quote(rigid[0])}, which {quote(self.name)} needs as it is")
 
-    def invalid(self, numbers: Array) -> tuple[Array, str] | None:
-        """Which rows have a first numeric column outside the loss's support, and a description of the support."""
-        return None
-
     def row_rules(self, numbers: Array) -> Iterator[Rule]:
-        """The loss's support, for (rows, numeric columns). A missing value breaks no rule."""
-        if (outside := self.invalid(numbers)) is not None:
-            yield Rule(self.numeric[0], *outside)
-
-    def typical_response(self) -> tuple[Array, float]:
-        """The natural size of a rate or of each output of theta' x, and what a change that large costs a row."""
-        return np.ones(1), 1.0
+        """Yield the rules of the loss's support, for (rows, numeric columns). A missing value breaks no rule."""
+        return iter(())
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
         """The classes, from the sorted labels of the training rows."""
@@ -229,6 +340,10 @@ class Datafit(ABC):
         """Typical sizes of theta's entries, which the cvxpy reference divides out."""
         return np.ones(self.space.shape)
 
+    def typical_response(self) -> tuple[Array, float]:
+        """Return the natural size of a rate or of each output of theta' x, and what a change that large costs a row."""
+        return np.ones(1), 1.0
+
     def setting(self, term: Regularizer) -> Setting:
         shape = self.space.penalized(np.empty((0, *self.space.shape))).shape[1:]
         return Setting(self.loss.kind, shape, hermitian=self.space.hermitian)
@@ -264,6 +379,11 @@ class Datafit(ABC):
         """Which strata give some possible row no probability."""
         return np.zeros(len(theta), bool)
 
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """These are the columns whose constant offset from `prepare` is included in what `publish` returns."""
+        return self.loss.centred
+
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         """From the solver's (strata, *shape) parameter to the data's units."""
         return {"theta": theta}
@@ -278,9 +398,13 @@ class Distribution(ABC):
 
     metric: ClassVar[str] = "nll"
     predicts: ClassVar[str] = "mean"  # `predict` names a numeric target's point prediction NAME_mean
-    scores_predictions: ClassVar[bool] = False  # whether `predict` also reads the modelled columns, where given
+    # Whether it is a joint distribution of all the numeric columns, which can be conditioned on any of them.
+    has_covariance: ClassVar[bool] = False
+    student_df: float | None = math.inf  # finite for a t, or None if they are to be estimated
+    scores_predictions = property(lambda self: self.has_covariance)
     has_noise: ClassVar[bool] = False
     singular_means: ClassVar[str] = ""
+    singular_cure: ClassVar[str] = "a `box` that keeps it off the edge"
     calibration_axes: ClassVar[tuple[str, str]] = ("predicted probability", "observed frequency")
     calibration_cumulative: ClassVar[bool] = False
 
@@ -315,10 +439,12 @@ class Distribution(ABC):
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         raise StratError(f"the loss {quote(self.loss.name)} does not define `sample`")
 
+    def why_no_interval(self, level: float) -> str | None:
+        """Say why the fit has no prediction interval, or return None if it has one."""
+        return "has no distribution for a new row"
+
     def within_domain(self, theta: Array) -> Array:
         """A published theta without the rounding that rebuilding it from a basis adds."""
-        if self.loss.space.symmetric:
-            return (theta + adjoint(theta)) / 2
         return np.clip(theta, *DOMAINS[self.loss.kind]) if self.loss.kind in SCALARS else theta
 
     @property

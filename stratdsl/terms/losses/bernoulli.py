@@ -16,7 +16,7 @@ from stratdsl.support.registry import ColumnName
 from stratdsl.terms.atoms import Atom, Logarithm
 from stratdsl.terms.losses import classes
 from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters
-from stratdsl.terms.losses.counts import Binomial, trials_advice
+from stratdsl.terms.losses.counts import Binomial, ScalarInformation, trials_advice
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, global_mean, weighted_log
 from stratdsl.terms.regularizers import Folded
@@ -35,6 +35,7 @@ class Bernoulli(classes.OverClasses):
 
     kind = PROBABILITY
     datafit = cached_property(lambda self: BernoulliFit(self))
+    information_type = ScalarInformation
     trials: ColumnName | None = field(default=None, kw_only=True)
 
     def __new__(cls, *arguments: Any, **named: Any) -> "Bernoulli":
@@ -46,13 +47,13 @@ class Bernoulli(classes.OverClasses):
         for pair in _PAIRS:
             if len(labels) == 1 and labels[0].casefold() in pair:
                 return pair
-        found = listing([quote(label) for label in labels])
+        held = listing([quote(label) for label in labels])
         cure = "write them as 0 and 1"
         if len(labels) > 2:
             cure = "empty any cells that mean a missing value, or use `categorical`"
             cure = "; otherwise ".join(filter(None, [trials_advice("bernoulli", labels), cure]))
         raise StratError(
-            f"`bernoulli` needs two outcomes, but the training rows of {quote(self.c)} hold {found}; {cure}"
+            f"`bernoulli` needs two outcomes, but the training rows of {quote(self.c)} hold {held}; {cure}"
         )
 
     def log_probabilities(self, fitted: Parameters, batch: Batch) -> Array:
@@ -65,23 +66,27 @@ class Bernoulli(classes.OverClasses):
 class BernoulliCounts(Binomial, Bernoulli):  # type: ignore[misc]
     """The same loss, summed over each row's trials."""
 
+    information_type = ScalarInformation
+
 
 class BernoulliFit(Datafit):
     absorbs = frozenset({"ridge", "log"})
 
     def summarize(self, batch: Batch) -> Summary:
         batch = self.loss.as_labels(batch) if isinstance(self.loss, Binomial) else batch
-        sums = {"weight": batch.weights, "yes": batch.weights * batch.codes, "no": batch.weights * (1 - batch.codes)}
-        return Summary.of(batch.strata, sums, additive=True)
+        yes, no = batch.weights * batch.codes, batch.weights * (1 - batch.codes)
+        return Summary.of(batch.strata, {"weight": batch.weights, "events": yes, "no": no}, additive=True)
 
     def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
-        return BernoulliTerm(self.space, data.dense("yes", count) + folded.log, data.dense("no", count), folded.ridge)
+        return BernoulliTerm(
+            self.space, data.dense("events", count) + folded.log, data.dense("no", count), folded.ridge
+        )
 
     def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
         import cvxpy as cp
 
         loss = cp.Constant(0)
-        for name, probabilities in (("yes", theta[:, 0]), ("no", 1 - theta[:, 0])):
+        for name, probabilities in (("events", theta[:, 0]), ("no", 1 - theta[:, 0])):
             if len(seen := np.flatnonzero(data.arrays[name])):
                 loss -= data.arrays[name][seen] @ cp.log(probabilities[data.strata[seen]])
         return loss, [theta >= 0, theta <= 1]

@@ -4,13 +4,14 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import ColumnName
-from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
+from stratdsl.terms.losses.base import Affine, Batch, Distribution, Information, LikelihoodInformation, Loss, Parameters
 from stratdsl.terms.space import LOGITS
 
 
@@ -22,11 +23,35 @@ def log_softmax(logits: Array) -> Array:
     return shifted - np.log1p(others)
 
 
+class ClassInformation(LikelihoodInformation):
+    """Where theta has a logit for each class, a constant added to them all changes no probability."""
+
+    @property
+    def _has_logit_per_class(self) -> bool:
+        return self.space.kind == LOGITS or "class" in self.loss.axes
+
+    @property
+    def rank(self) -> int:
+        return self.space.size if self.space.kind == LOGITS else super().rank
+
+    def idle_directions(self, redundant_features: int) -> int:
+        if not self._has_logit_per_class:
+            return super().idle_directions(redundant_features)
+        classes = self.rank
+        return self.space.size // classes + redundant_features * (classes - 1)
+
+    def published_change(self, change: Array, affine: Affine) -> Parameters:
+        if self._has_logit_per_class:
+            change = change - change.mean(axis=-1, keepdims=True)
+        return super().published_change(change, affine)
+
+
 @dataclass(frozen=True)
 class OverClasses(Loss):
     """A loss on the labels of the column `c`. Its distribution follows from their log-probabilities."""
 
     predictive = cached_property(lambda self: ClassDistribution(self))
+    information_type: ClassVar[type[Information]] = ClassInformation
     c: ColumnName
 
     @abstractmethod
@@ -61,7 +86,10 @@ class ClassDistribution(Distribution):
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
         logs, classes = self.loss.log_probabilities(fitted, batch), self.loss.pooled.classes
         likeliest = {f"{self.loss.c}_predicted": np.array(classes, object)[logs.argmax(axis=1)]}
-        return likeliest | {f"p_{name}": np.exp(own) for name, own in zip(classes, logs.T, strict=True)}
+        return likeliest | {f"p_{name}": np.exp(column) for name, column in zip(classes, logs.T, strict=True)}
+
+    def why_no_interval(self, level: float) -> str | None:
+        return "predicts a class, and the probabilities already say how sure that is"
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         logs = self.loss.log_probabilities(fitted, batch)

@@ -3,14 +3,28 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import golden_sequence
-from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters, Rule
+from stratdsl.terms.curvature import Blocks, Curvature
+from stratdsl.terms.losses.base import (
+    Batch,
+    Distribution,
+    Estimate,
+    Information,
+    LikelihoodInformation,
+    Loss,
+    Parameters,
+    Rule,
+    Sums,
+)
+from stratdsl.terms.losses.regression import Regression
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.space import DOMAINS, SCALARS
 
 
 def spread_evenly(below: Array, through: Array) -> tuple[Array, Array]:
@@ -23,14 +37,19 @@ def spread_evenly(below: Array, through: Array) -> tuple[Array, Array]:
 class Counted(Loss):
     """`numeric` is any features, the count, and then any `denominator_column`."""
 
+    information_type: ClassVar[type[Information]] = LikelihoodInformation
+
     def __post_init__(self) -> None:
-        own = self.denominator_column
-        if own in self.inputs:
-            raise StratError(f"{quote(own)} is what the count is out of; to make it a feature too, copy it with `let`")
-        getattr(super(), "__post_init__", lambda: None)()
-        if own and (own == self.weights or self.numeric.count(own) > 1):
-            role = "`weights`" if own == self.weights else "the count"
-            raise StratError(f"{quote(own)} is what the count is out of, so it cannot also be {role}")
+        denominator = self.denominator_column
+        if denominator in self.inputs:
+            raise StratError(
+                f"{quote(denominator)} is what the count is out of; to make it a feature too, copy it with `let`"
+            )
+        if isinstance(self, Regression):
+            Regression.__post_init__(self)
+        if denominator and (denominator == self.weights or self.numeric.count(denominator) > 1):
+            role = "`weights`" if denominator == self.weights else "the count"
+            raise StratError(f"{quote(denominator)} is what the count is out of, so it cannot also be {role}")
 
     def counts(self, numbers: Array) -> tuple[Array, Array]:
         """Each row's count, and what it is out of."""
@@ -86,6 +105,32 @@ class CountDistribution(Distribution):
     def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:
         return (*super().needed(given), *filter(None, [self.loss.denominator_column]))
 
+    def why_no_interval(self, level: float) -> str | None:
+        return None
+
+    def most(self, batch: Batch) -> Array:
+        """Return the largest count that each row could have."""
+        return np.full(len(batch.strata), np.inf)
+
+    def quantiles(self, tails: Array, batch: Batch, means: Array, errors: Array, overdispersion: float) -> Array:
+        """Return the (2, rows) quantiles of new counts at the (2, 1) `tails`. `errors` are the variances of `means`.
+
+        They are those of a Poisson, mixed over a gamma that supplies any further variance.
+        """
+        from scipy import stats
+
+        means = self._off_zero(means, errors, np.inf)
+        ends, extra = stats.poisson.ppf(tails, means), errors + overdispersion * means
+        if (mixed := (extra > 1e-6 * means) & (means > 0)).any():
+            mean, more = means[mixed], extra[mixed]
+            ends[:, mixed] = stats.nbinom.ppf(tails, mean * mean / more, mean / (mean + more))
+        return ends
+
+    def _off_zero(self, means: Array, errors: Array, ceiling: Array | float) -> Array:
+        """At a rate or a probability of zero, the mixing distribution is that of one event."""
+        floor = np.sqrt(errors) if self.loss.kind in SCALARS else 0
+        return np.where(means < floor / 100, np.minimum(floor, ceiling), means)
+
 
 class BinomialDistribution(CountDistribution):
     loss: Binomial
@@ -118,6 +163,36 @@ class BinomialDistribution(CountDistribution):
         trials = self.loss.counts(batch.numbers)[1].astype(np.int64)
         return {self.loss.c: random.binomial(trials, self._probabilities(fitted, batch))}
 
+    def most(self, batch: Batch) -> Array:
+        return self.loss.counts(batch.numbers)[1]
+
+    def quantiles(self, tails: Array, batch: Batch, means: Array, errors: Array, overdispersion: float) -> Array:
+        """They are those of a binomial, mixed over a beta that supplies any further variance."""
+        from scipy import stats
+
+        trials = self.most(batch)
+        failures = self._off_zero(trials - self._off_zero(means, errors, trials / 2), errors, trials / 2)
+        p = np.nan_to_num(1 - failures / trials)
+        ends = stats.binom.ppf(tails, trials, p)
+        correlation = np.minimum(overdispersion / (trials - 1) + errors / (trials * trials * p * (1 - p)), 0.99)
+        if (mixed := (trials > 1) & (correlation * trials > 0.01) & (p > 0) & (p < 1)).any():
+            ends[:, mixed] = _beta_binomial(tails, trials[mixed], p[mixed], 1 / correlation[mixed] - 1)
+        return ends
+
+
+def _beta_binomial(tails: Array, trials: Array, p: Array, size: Array) -> Array:
+    """Return (2, rows) quantiles. Beyond 200 trials they are those of the beta with the same two moments."""
+    from scipy import stats
+
+    spread = np.maximum(trials * (size + 1) / (size + trials) - 1, 1e-3)
+    ends = np.round(trials * stats.beta.ppf(tails, p * spread, (1 - p) * spread))
+    for count in np.unique(trials[trials <= 200]):
+        rows = trials == count
+        a, b = (share[rows, None] * size[rows, None] for share in (p, 1 - p))
+        through = stats.betabinom.pmf(np.arange(count + 1), count, a, b).cumsum(axis=1)
+        ends[:, rows] = np.minimum((through < tails[:, :, None]).sum(axis=2), count)
+    return ends
+
 
 def trials_advice(call: str, labels: Sequence[str]) -> str:
     """Where these labels look like shares or counts, how to fit them as such."""
@@ -129,3 +204,38 @@ def trials_advice(call: str, labels: Sequence[str]) -> str:
         return ""
     what = "shares" if numbers.max() <= 1 else "counts"
     return f"if they are {what} out of some trials, write `{call}(successes, trials = n)` with those two columns"
+
+
+class ScalarInformation(LikelihoodInformation):
+    """A rate or a probability has the expected information n / V(theta), which is positive even without events.
+
+    V = theta (1 - theta / upper), for the upper end of theta's range. At an end, V is taken one event away from it.
+    """
+
+    def __init__(self, loss: Loss, estimate: Estimate) -> None:
+        super().__init__(loss, estimate)
+        upper, sizes = DOMAINS[loss.kind][1], estimate.weights
+        variances, common = (theta * (1 - theta / upper) for theta in (estimate.theta, estimate.common))
+        one_event = 1 / np.where(sizes > 0, sizes, np.inf)
+        inside = variances > np.minimum(one_event, common[0] or np.inf) / 100
+        self._variances = np.where(inside, variances, np.minimum(one_event, upper / 4))
+        self._variances[sizes == 0] = 1
+
+    def scores(self, batch: Batch) -> Array:
+        rows, count = self.loss.datafit.summarize(batch.one_stratum_per_row()), len(batch.strata)
+        excess = rows.weights(count) * self.theta[batch.strata] - rows.dense("events", count)
+        return (excess / self._variances[batch.strata])[:, None]
+
+    def sums(self, batch: Batch) -> Summary:
+        summary = self.loss.datafit.summarize(batch)
+        return Summary(summary.strata, {"size": summary.arrays["weight"]}, additive=True)
+
+    def curvature(self, sums: Sums) -> Curvature:
+        return Blocks(self.space, (sums["size"] / self._variances)[:, None, None])
+
+    def observations(self, rows: Array, sums: Sums) -> Array:
+        return np.minimum(rows, sums["size"] * self._variances * rows / np.maximum(sums["weight"], 1e-300))
+
+    def fewest_observations(self, edf: Array) -> Array:
+        """The ends of theta's range have a caution of their own."""
+        return np.zeros(len(edf))

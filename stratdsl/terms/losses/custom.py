@@ -1,7 +1,7 @@
 """A base for a user's own smooth loss, written for one row at a time."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import ClassVar
@@ -11,7 +11,7 @@ import numpy as np
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.grouping import run_starts, run_sums
-from stratdsl.terms.losses.base import Batch, Datafit, Distribution, Loss, Parameters
+from stratdsl.terms.losses.base import Batch, Datafit, Distribution, Loss, Parameters, Rule
 from stratdsl.terms.losses.smooth import SmoothTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
@@ -60,6 +60,14 @@ class RowLoss(Loss):
         """`value` for cvxpy. Optional."""
         raise StratError(f"{quote(self.name)} has no cvxpy expression; solve with the admm backend")
 
+    def invalid(self, numbers: Array) -> tuple[Array, str] | None:
+        """Return the rows whose first column is outside the loss's support, and a description of it. Optional."""
+        return None
+
+    def row_rules(self, numbers: Array) -> Iterator[Rule]:
+        if (outside := self.invalid(numbers)) is not None:
+            yield Rule(self.numeric[0], *outside)
+
     @property
     def numeric(self) -> tuple[str, ...]:
         return tuple(self.columns)
@@ -92,8 +100,8 @@ class _RowDistribution(Distribution):
     def __init__(self, loss: RowLoss) -> None:
         super().__init__(loss)
         # A subclass written for the first release may define any of these methods on the loss itself.
-        own = {name for kind in type(loss).__mro__ for name in vars(kind)} - {field.name for field in fields(loss)}
-        vars(self).update({name: getattr(loss, name) for name in own & _RELEASED})
+        defined = {name for kind in type(loss).__mro__ for name in vars(kind)} - {field.name for field in fields(loss)}
+        vars(self).update({name: getattr(loss, name) for name in defined & _RELEASED})
 
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
         return self.loss.value(fitted["theta"][batch.strata], batch.numbers)

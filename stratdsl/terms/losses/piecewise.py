@@ -8,6 +8,7 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,9 @@ from stratdsl.numerics.hinges import Hinges
 from stratdsl.numerics.linalg import diagonals, graded_eigh, solve_semidefinite
 from stratdsl.parallel.communicator import Serial
 from stratdsl.terms.atoms import Atom, Residuals
+from stratdsl.terms.curvature import Blocks, Curvature
 from stratdsl.terms.losses import terms
-from stratdsl.terms.losses.base import Batch, Parameters
+from stratdsl.terms.losses.base import Batch, Estimate, Information, Parameters, Sums
 from stratdsl.terms.losses.regression import Regression, RegressionDistribution, RegressionFit
 from stratdsl.terms.losses.smooth import prediction_metric, settle
 from stratdsl.terms.losses.summary import Summary
@@ -29,6 +31,9 @@ from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, Operator, Precond
 from stratdsl.terms.regularizers import Folded
 
 _WILD = 10  # times the typical residual, beyond which one counts no more towards any scale
+_BORROWED = 10  # rows near the kink at which a stratum's own density counts as much as the pooled one
+_TIED = 0.05  # the share of rows on a quantile beyond which they have no density there
+_SAMPLED = 20_000  # residuals a block, from which the bandwidth is chosen
 
 
 class Shape(NamedTuple):
@@ -36,9 +41,76 @@ class Shape(NamedTuple):
     hi: float
     c: float
 
+    def derivative(self, residuals: Array) -> Array:
+        return np.clip(residuals / self.c, self.lo, self.hi) if self.c else np.where(residuals > 0, self.hi, self.lo)
+
     def __call__(self, residuals: Array) -> Array:
-        u = np.clip(residuals / self.c, self.lo, self.hi) if self.c else np.where(residuals > 0, self.hi, self.lo)
+        u = self.derivative(residuals)
         return u * (residuals - self.c / 2 * u)
+
+
+class PiecewiseInformation(Information):
+    """The expected Hessian X' diag(w c) X, where c is f'' for Huber's loss, and a kernel at the kink for a quantile.
+
+    A stratum with few rows near the kink takes most of its c from the mean over all strata.
+    """
+
+    loss: "PiecewiseRegression"
+
+    def __init__(self, loss: "PiecewiseRegression", estimate: Estimate) -> None:
+        super().__init__(loss, estimate)
+        self._width = 0.0
+        if not loss.shape.c:
+            self._width = _bandwidth(estimate.scan(self._sample), loss.shape.hi, estimate.rows)
+
+    def _sample(self, batch: Batch) -> Array:
+        return self._residuals(batch)[:: 1 + len(batch.strata) // _SAMPLED]
+
+    def _residuals(self, batch: Batch) -> Array:
+        return batch.numbers[:, -1] - self.loss.responses(self.theta, batch.strata, batch.numbers)[:, 0]
+
+    def _off_kink(self, residuals: Array) -> Array:
+        """A quantile's fit passes through some rows, which then say nothing of the noise."""
+        return np.abs(residuals) >= self._width / 1000
+
+    def scores(self, batch: Batch) -> Array:
+        residuals = self._residuals(batch)
+        psi = np.where(self._off_kink(residuals), self.loss.shape.derivative(residuals), 0)
+        return -(batch.weights * psi)[:, None] * self.loss.design(batch.numbers)
+
+    def sums(self, batch: Batch) -> Summary:
+        (lo, hi, c), residuals = self.loss.shape, self._residuals(batch)
+        off, design = self._off_kink(residuals), self.loss.design(batch.numbers)
+        near = off & (np.abs(residuals) <= (c * hi or self._width))
+        curvatures = near * batch.weights * (1 / c if c else (hi - lo) / (2 * self._width))
+        counts = {"near": 1.0 * near, "off": off * batch.weights, "total": curvatures}
+        summary = Summary.of(batch.strata, counts, True)
+        for name, weights in (("hessian", curvatures), ("gram", batch.weights)):
+            summary.arrays[name] = Summary.of_moments(batch.strata, weights, design).arrays["moment"]
+        return summary
+
+    def curvature(self, sums: Sums) -> Curvature:
+        pooled = sums["total"].sum() / (sums["off"].sum() or 1)
+        # Few rows are near the kink where the density is low, so a stratum is trusted by how many were to be expected.
+        expected = np.maximum(sums["near"], sums["near"].sum() * sums["off"] / (sums["off"].sum() or 1))
+        share = expected / (expected + _BORROWED)
+        local, borrowed = share * sums["weight"] / np.where(sums["off"] > 0, sums["off"], 1), pooled * (1 - share)
+        return Blocks(self.space, local[:, None, None] * sums["hessian"] + borrowed[:, None, None] * sums["gram"])
+
+    def cautions(self, sums: Sums, edf: float, rows: float) -> list[str]:
+        if (tied := 1 - sums["off"].sum() / sums["weight"].sum()) < _TIED + 3 * edf / rows:
+            return []
+        return [f"the intervals are only a guide, since {tied:.0%} of the rows tie with the quantile, as counts do"]
+
+
+def _bandwidth(residuals: Array, level: float, rows: int) -> float:
+    """Half the distance between the quantiles at level ± h, for the h of Hall and Sheather (1988)."""
+    normal = NormalDist()
+    z = normal.inv_cdf(level)
+    h = rows ** (-1 / 3) * 1.96 ** (2 / 3) * (1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1)) ** (1 / 3)
+    sizes = np.abs(residuals)
+    sizes = sizes[sizes > 1e-4 * np.quantile(sizes, 0.9)]
+    return float(np.quantile(sizes, min(2 * h, 1.6 * level, 1.6 * (1 - level)))) if len(sizes) else 1.0
 
 
 @dataclass(frozen=True)
@@ -46,14 +118,11 @@ class PiecewiseRegression(Regression):
     """A subclass has one target, after its features."""
 
     datafit = cached_property(lambda self: PiecewiseFit(self))
+    information_type = PiecewiseInformation
 
     @property
     @abstractmethod
     def shape(self) -> Shape: ...
-
-    def typical_response(self) -> tuple[Array, float]:
-        sizes = super().typical_response()[0]
-        return sizes, float(self.shape(np.r_[sizes, -sizes]).mean())
 
 
 class PiecewiseDistribution(RegressionDistribution):
@@ -83,6 +152,10 @@ class PiecewiseFit(RegressionFit):
     @property
     def _unit(self) -> float:
         return math.sqrt(self.loss.pooled.second_moment[-1, -1]) or 1.0
+
+    def typical_response(self) -> tuple[Array, float]:
+        sizes = super().typical_response()[0]
+        return sizes, float(self.loss.shape(np.r_[sizes, -sizes]).mean())
 
     def typical(self) -> Array:
         return self._unit * super().typical()

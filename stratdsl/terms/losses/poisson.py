@@ -14,8 +14,18 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root, solve_semidefinite, unit_diagonal
 from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.atoms import Atom, Linear, Logarithm
-from stratdsl.terms.losses.base import LOSSES, SMALLEST, Batch, Datafit, Parameters, Recession, Rule
-from stratdsl.terms.losses.counts import CountDistribution, Counted, spread_evenly
+from stratdsl.terms.losses.base import (
+    LOSSES,
+    SMALLEST,
+    Batch,
+    Datafit,
+    Information,
+    LikelihoodInformation,
+    Parameters,
+    Recession,
+    Rule,
+)
+from stratdsl.terms.losses.counts import CountDistribution, Counted, ScalarInformation, spread_evenly
 from stratdsl.terms.losses.recession import GROWTH, RecessionCone
 from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
@@ -35,6 +45,7 @@ class Poisson(Counted):
     kind = RATE
     datafit: ClassVar["cached_property[Datafit]"] = cached_property(lambda self: PoissonFit(self))
     predictive = cached_property(lambda self: PoissonDistribution(self))
+    information_type: ClassVar[type[Information]] = ScalarInformation
     c: ColumnName
     _: KW_ONLY
     exposure: ColumnName | None = None
@@ -63,10 +74,6 @@ class Poisson(Counted):
             rate_too_large = (exposures < SMALLEST) & (events > 0)
             yield Rule(self.exposure, rate_too_large, f"above {SMALLEST:g} wherever {quote(self.c)} is more than zero")
 
-    def typical_response(self) -> tuple[Array, float]:
-        events, exposure = self.counts(self.pooled.mean[None])
-        return events / exposure, float(events[0])
-
     def rates(self, fitted: Parameters, batch: Batch) -> Array:
         return fitted["theta"][batch.strata]
 
@@ -77,9 +84,7 @@ class LogLinear(Poisson, Regression):
 
     kind = COEFFICIENTS
     datafit = cached_property(lambda self: LogLinearFit(self))
-
-    def typical_response(self) -> tuple[Array, float]:
-        return np.ones(1), super().typical_response()[1] or 1.0
+    information_type = LikelihoodInformation
 
     def rates(self, fitted: Parameters, batch: Batch) -> Array:
         with np.errstate(over="ignore"):
@@ -101,6 +106,9 @@ class LogLinearFit(LinearFit):
     def outcomes(self, batch: Batch) -> dict[str, Array]:
         events, exposures = self.loss.counts(batch.numbers)
         return {"y": events[:, None], "offset": np.log(exposures / np.where(events > 0, events, 1))[:, None]}
+
+    def typical_response(self) -> tuple[Array, float]:
+        return np.ones(1), float(self.loss.counts(self.loss.pooled.mean[None])[0][0]) or 1.0
 
     def _ratios(self, eta: Array, outcomes: dict[str, Array]) -> Array:
         """log(m / y), or log m where y = 0, capped so that a wild trial step does not overflow."""
@@ -173,8 +181,12 @@ class PoissonFit(Datafit):
         logs = events[seen] @ (cp.log(rates[seen] / unit) + math.log(unit)) if len(seen) else 0
         return data.weights(theta.shape[0]) @ rates - logs, [rates >= 0]
 
+    def typical_response(self) -> tuple[Array, float]:
+        events, exposure = self.loss.counts(self.loss.pooled.mean[None])
+        return events / exposure, float(events[0])
+
     def typical(self) -> Array:
-        return np.array(self.loss.typical_response()[0][0] or 1.0)
+        return np.array(self.typical_response()[0][0] or 1.0)
 
     def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
         cone, empty = RecessionCone(self.space, terms), np.flatnonzero(grouped.weights(count) == 0)

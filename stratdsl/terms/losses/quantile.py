@@ -48,6 +48,10 @@ class QuantileDistribution(PiecewiseDistribution):
     predicts = "quantile"
     calibration_axes = ("nominal quantile", "share of targets below it")
 
+    def why_no_interval(self, level: float) -> str | None:
+        tail = (1 - level) / 2
+        return f"has only one quantile of a new row; fit the levels {tail:g} and {1 - tail:g} for the two ends"
+
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
         below = self.residuals(fitted, batch)[:, 0] <= 0
         return np.full(len(below), self.loss.level), 1.0 * below

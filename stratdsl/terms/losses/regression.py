@@ -57,10 +57,6 @@ class Regression(Loss):
     def centred(self) -> tuple[str, ...]:
         return self.inputs if self.has_intercept else ()
 
-    @property
-    def carried(self) -> tuple[str, ...]:
-        return self.numeric if self.has_intercept and self.prepares_targets else self.centred
-
     def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
         if not self.prepares_targets:
             super().check_step(step, columns, mixes)
@@ -70,13 +66,6 @@ class Regression(Loss):
     @property
     def row_names(self) -> tuple[str, ...]:
         return (*self.inputs, "(intercept)") if self.has_intercept else self.inputs
-
-    def typical_response(self) -> tuple[Array, float]:
-        pooled = self.pooled
-        squares = np.diag(pooled.covariance if self.centred else pooled.second_moment)[len(self.inputs) :]
-        # A logit or the log of a rate has no unit.
-        unitless = self.label or self.denominator_column
-        return super().typical_response() if unitless else (np.sqrt(squares), float(squares.sum()))
 
     def design(self, numbers: Array) -> Array:
         features = numbers[:, : len(self.inputs)]
@@ -116,6 +105,13 @@ class RegressionFit(VectorFit):
         """A summary whose "moment" has X'WX as its leading block."""
         return data if data.additive else Summary.of_moments(data.strata, data.arrays["weight"], data.arrays["x"])
 
+    def typical_response(self) -> tuple[Array, float]:
+        loss = self.loss
+        if loss.label or loss.denominator_column:  # a logit or the log of a rate has no unit
+            return super().typical_response()
+        squares = np.diag(loss.pooled.covariance if loss.centred else loss.pooled.second_moment)[len(loss.inputs) :]
+        return np.sqrt(squares), float(squares.sum())
+
     def typical(self) -> Array:
         sizes = np.sqrt(np.diag(self.loss.pooled.second_moment))
         return (np.ones(self.space.shape).T / self.loss.design(np.where(sizes > 0, sizes, 1)[None])[0]).T
@@ -134,6 +130,10 @@ class RegressionFit(VectorFit):
     def named_features(self, marks: Array) -> str:
         """In words, the features among the marked rows of theta."""
         return listing([quote(name) for name, marked in zip(self.loss.inputs, marks, strict=False) if marked])
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        return self.loss.numeric if self.loss.has_intercept and self.loss.prepares_targets else self.loss.centred
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         """Coefficients of the prepared features and targets, as coefficients of the raw ones."""

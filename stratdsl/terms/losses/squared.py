@@ -100,6 +100,9 @@ class SquaredDistribution(RegressionDistribution):
         claims = normal_cdf(self.residuals(fitted, batch) / np.sqrt(np.maximum(np.diag(fitted["noise"]), 1e-300)))
         return claims, np.ones(claims.shape)
 
+    def why_no_interval(self, level: float) -> str | None:
+        return None
+
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         mean = np.zeros(len(self.loss.targets))
         noise = random.multivariate_normal(mean, fitted["noise"], len(batch.strata), "ignore", method="eigh")

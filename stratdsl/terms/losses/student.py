@@ -27,5 +27,5 @@ class Student(Elliptical):
             )
 
     @property
-    def student_df(self) -> float | None:
+    def _df(self) -> float | None:
         return self.df

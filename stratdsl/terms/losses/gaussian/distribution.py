@@ -13,19 +13,21 @@ from stratdsl.numerics import small
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.blocks import diagonal_blocks
 from stratdsl.numerics.grouping import Tiles, run_starts, sorting
-from stratdsl.numerics.linalg import diagonals, inverse, unit_diagonal
+from stratdsl.numerics.linalg import adjoint, diagonals, inverse, unit_diagonal
 from stratdsl.numerics.tails import chi_square_cdf
 from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
 
 
 class GaussianDistribution(Distribution):
-    scores_predictions = True
+    has_covariance = True
     singular_means = "an infinite variance in some direction"
+    singular_cure = "`shrink(...)`"
     calibration_axes = ("nominal coverage of the ellipsoid", "share of rows inside it")
     calibration_cumulative = True
 
-    def __init__(self, loss: Loss, cols: tuple[str, ...], mean: bool) -> None:
-        self.loss, self.cols, self.mean = loss, cols, mean
+    def __init__(self, loss: Loss) -> None:
+        super().__init__(loss)
+        self.cols, self.mean = loss.numeric, bool(loss.centred)
 
     def residuals(self, fitted: Parameters, batch: Batch) -> Array:
         if np.iscomplexobj(batch.numbers) and not np.iscomplexobj(fitted["theta"]):
@@ -43,6 +45,12 @@ class GaussianDistribution(Distribution):
         squares = distances(fitted, batch.strata, self.residuals(fitted, batch))[0]
         parts = _parts(fitted)
         return chi_square_cdf(parts * len(self.cols), parts * squares), np.ones(len(squares))
+
+    def why_no_interval(self, level: float) -> str | None:
+        return None
+
+    def within_domain(self, theta: Array) -> Array:
+        return (theta + adjoint(theta)) / 2
 
     def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:
         for name in given or ():
@@ -73,15 +81,8 @@ class GaussianDistribution(Distribution):
 
     @property
     def views(self) -> tuple[str, ...]:
-        return (
-            "covariance",
-            "precision",
-            "correlation",
-            "partial_correlation",
-            *["mean"] * self.mean,
-            "theta",
-            "volatility",
-        )
+        means = ("mean",) if self.mean else ()
+        return ("covariance", "precision", "correlation", "partial_correlation", *means, "theta", "volatility")
 
     def view(self, fitted: Parameters, what: str) -> Array:
         if what == "mean":

@@ -11,7 +11,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals, inverse, unit_diagonal
 from stratdsl.terms.losses.base import Affine, Batch, Parameters
 from stratdsl.terms.losses.gaussian import tails
-from stratdsl.terms.losses.gaussian.family import GaussianFit
+from stratdsl.terms.losses.gaussian.datafit import GaussianFit
 from stratdsl.terms.losses.gaussian.holes import Completion, complete
 from stratdsl.terms.losses.gaussian.recession import bounded_entries
 from stratdsl.terms.losses.summary import Summary
@@ -38,12 +38,12 @@ class ExpectedFit(GaussianFit):
 
     def expected(self, theta: Array, df: float, batch: Batch) -> Summary:
         """By stratum, sum w (u y y' + C), for completed rows y, mixing weights u and conditional covariances C."""
-        size, (strata, own) = len(self.loss.cols), np.unique(batch.strata, return_inverse=True)
+        size, (strata, own) = len(self.loss.numeric), np.unique(batch.strata, return_inverse=True)
         if not len(strata):
             return super().summarize(batch)
         completion, centres = self._completed(theta[strata], replace(batch, strata=own), batch.weights)
         rows = completion.residuals
-        if self.loss.mean:
+        if self.space.bordered:
             rows = np.column_stack([rows + centres[own], np.full(len(rows), math.sqrt(self.moment[-1, -1]))])
         mixed = batch.weights * tails.mixing_weights(completion.squares, completion.counts, df)
         summary = Summary.of_moments(batch.strata, mixed, rows)
@@ -56,7 +56,7 @@ class ExpectedFit(GaussianFit):
         """For the batch's strata, S such that the true loss has the gradient S - weight inv(theta)."""
         summary = self.expected(theta, df, batch)
         moments, corner = summary.arrays["moment"], self.moment[-1, -1]
-        if self.loss.mean:  # a t's mixing weights must not weigh the slack
+        if self.space.bordered:  # a t's mixing weights must not weigh the slack
             centres = np.c_[self._centres(theta[summary.strata]), np.full(len(moments), math.sqrt(corner))]
             shortfall = summary.arrays["weight"] - moments[:, -1, -1] / corner
             moments = moments + shortfall[:, None, None] * centres[:, :, None] * centres[:, None, :]
@@ -90,21 +90,21 @@ class ExpectedFit(GaussianFit):
         """What puts the loss of the rows with holes in prepared coordinates, like that of the others."""
         if batch.holes is None or batch.matrix is None:
             return 0.0
-        unit = np.eye(len(self.loss.cols))[None]
+        unit = np.eye(len(self.loss.numeric))[None]
         logs = complete(unit, np.zeros_like(batch.strata), batch.numbers, batch.holes, batch.matrix).logs
         return -float(batch.weights @ logs)
 
     def _completed(self, theta: Array, batch: Batch, weights: Array | None) -> tuple[Completion, Array]:
-        size, matrix, centres = len(self.loss.cols), batch.matrix, self._centres(theta)
-        rows = batch.numbers - self.loss.pooled.mean if self.loss.mean else batch.numbers
+        size, matrix, centres = len(self.loss.numeric), batch.matrix, self._centres(theta)
+        rows = batch.numbers - self.loss.pooled.mean if self.space.bordered else batch.numbers
         if self._rotation is not None:
             rows, matrix = rows @ self._rotation, self._rotation if matrix is None else matrix @ self._rotation
-        residuals = rows - centres[batch.strata] if self.loss.mean else rows
+        residuals = rows - centres[batch.strata] if self.space.bordered else rows
         return complete(theta[:, :size, :size], batch.strata, residuals, batch.holes, matrix, weights), centres
 
     def _centres(self, theta: Array) -> Array:
         """(strata, n) the means that a bordered theta holds."""
-        if not self.loss.mean:
+        if not self.space.bordered:
             return np.zeros(theta.shape[:2])
         scaled, units = unit_diagonal(theta[:, :-1, :-1])
         solved = np.linalg.solve(scaled, (theta[:, :-1, -1] / units)[:, :, None])[:, :, 0]
@@ -112,7 +112,7 @@ class ExpectedFit(GaussianFit):
 
     def with_best_corners(self, theta: Array, strata: Array) -> Array:
         """A bordered theta whose slack, in these strata, has the value that it takes for rows of unit weight."""
-        if not self.loss.mean:
+        if not self.space.bordered:
             return theta
         theta, corner = theta.copy(), self.moment[-1, -1]
         quadratic = -(theta[strata, :-1, -1] * self._centres(theta[strata])).sum(axis=1) / math.sqrt(corner)
@@ -122,10 +122,10 @@ class ExpectedFit(GaussianFit):
     def confined(self, terms: Sequence[Regularizer]) -> bool:
         """Whether the regularizers keep every variance away from zero."""
         return any(term.sees_border for term in terms) or bool(
-            np.diag(bounded_entries(len(self.loss.cols), terms)).all()
+            np.diag(bounded_entries(len(self.loss.numeric), terms)).all()
         )
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         """A t's "df" is the pooled one here, until the solve's own replaces it."""
-        tailed = self.loss.student_df != math.inf
+        tailed = self.loss.predictive.student_df != math.inf
         return super().publish(theta, affine) | ({"df": np.full(len(theta), self.loss.pooled.df)} if tailed else {})

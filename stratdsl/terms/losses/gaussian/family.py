@@ -1,27 +1,21 @@
-"""The `gaussian` call, and the coordinates in which it is solved."""
+"""The `gaussian` call, and what it shares with `student`."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 import numpy as np
 
 from stratdsl.errors import listing, quote
-from stratdsl.numerics.arrays import Array, Expression
-from stratdsl.numerics.blocks import diagonal_blocks
-from stratdsl.numerics.hermitian import embedded, log_det_expression, real_form
-from stratdsl.numerics.linalg import adjoint, graded_eigh, not_definite, singular_below, unit_diagonal
 from stratdsl.support.registry import Argument, ColumnNames
-from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Datafit, Loss, Parameters, Recession
+from stratdsl.terms.losses.base import LOSSES, Loss
+from stratdsl.terms.losses.gaussian.datafit import GaussianFit as GaussianFit
 from stratdsl.terms.losses.gaussian.distribution import GaussianDistribution
+from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
+from stratdsl.terms.losses.gaussian.information import PrecisionInformation
 from stratdsl.terms.losses.gaussian.marginal import MarginalDistribution
-from stratdsl.terms.losses.gaussian.recession import find_recession, mean_recession
-from stratdsl.terms.losses.gaussian.term import SINGULAR, GaussianTerm
-from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import DataTerm
-from stratdsl.terms.regularizers import Folded, Regularizer, Setting, fold
 from stratdsl.terms.space import PRECISION, HermitianSpace, Space
 
 Missing: TypeAlias = Annotated[str, Argument("text", choices=("drop", "keep"))]
@@ -32,27 +26,28 @@ class Elliptical(Loss):
 
     kind = PRECISION
     datafit = cached_property(lambda self: self._datafit())
-    predictive = cached_property(
-        lambda self: (GaussianDistribution if self._plain else MarginalDistribution)(self, self.cols, self.mean)
-    )
+    predictive = cached_property(lambda self: self._distribution())
+    information_type = PrecisionInformation
 
     if TYPE_CHECKING:
         cols: tuple[str, ...]
         mean: bool
         missing: str
 
-    def _datafit(self) -> "GaussianFit":
-        from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
-
-        return (ExpectedFit if self.pooled.has_holes or self.student_df != math.inf else GaussianFit)(self)
+    @property
+    def _df(self) -> float | None:
+        return math.inf
 
     @property
     def _plain(self) -> bool:
-        return not self.optional_columns and self.student_df == math.inf
+        return not self.optional_columns and self._df == math.inf
 
-    @property
-    def takes_holes(self) -> bool:
-        return not self.is_complex
+    def _datafit(self) -> GaussianFit:
+        needs_em = self.pooled.has_holes or self._df != math.inf
+        return ExpectedFit(self) if needs_em else GaussianFit(self)
+
+    def _distribution(self) -> GaussianDistribution:
+        return GaussianDistribution(self) if self._plain else MarginalDistribution(self, self._df)
 
     @property
     def optional_columns(self) -> tuple[str, ...]:
@@ -107,122 +102,3 @@ class Gaussian(Elliptical):
     cols: ColumnNames
     mean: bool = False
     missing: Missing = field(default="drop", kw_only=True)
-
-
-class GaussianFit(Datafit):
-    loss: Elliptical
-    absorbs = frozenset({"ridge", "trace", "rows"})
-
-    @cached_property
-    def _spread(self) -> Array:
-        return self.loss.pooled.covariance if self.loss.mean else self.loss.pooled.second_moment
-
-    @cached_property
-    def _rotation(self) -> Array | None:
-        """Nearly dependent columns are rotated apart row by row, before a sum of products can round them away."""
-        if not self.loss.pooled.may_rotate:
-            return None
-        values = np.linalg.eigvalsh(unit_diagonal(self._spread)[0])
-        return graded_eigh(self._spread, 1e-16)[1] if singular_below(values) < values[0] < 1e-6 else None
-
-    @cached_property
-    def moment(self) -> Array:
-        """The pooled second moment of the rows as `summarize` arranges them, in its real form."""
-        size = len(self.loss.cols)
-        moment = np.zeros(self.space.shape)
-        moment[-1, -1] = np.diag(self._spread).real.mean() or 1
-        spread = self._spread if self._rotation is None else np.diag(graded_eigh(self._spread, 1e-16)[0])
-        moment[:size, :size] = real_form(spread)
-        return moment
-
-    @property
-    def _offset(self) -> float:
-        return 1 + math.log(self.moment[-1, -1]) if self.loss.mean else 0.0
-
-    def summarize(self, batch: Batch) -> Summary:
-        rows = batch.numbers - self.loss.pooled.mean if self.loss.mean else batch.numbers
-        if self._rotation is not None:
-            rows = rows @ self._rotation.conj()
-        if self.loss.mean:
-            rows = np.column_stack([rows, np.full(len(rows), math.sqrt(self.moment[-1, -1]))])
-        summary = Summary.of_moments(batch.strata, batch.weights, rows)
-        summary.arrays["rows"] = np.bincount(batch.strata)[summary.strata].astype(float)
-        return summary
-
-    def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
-        return GaussianTerm(self.space, data, count, folded, self.moment)
-
-    def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
-        import cvxpy as cp
-
-        count, size = theta.shape[0], len(self.loss.cols)
-        weights, units = data.weights(count), np.sqrt(np.diag(self.typical()))
-        # Scaling to a unit diagonal changes log det by a constant, and is what lets a cone solver cope with units.
-        scaled = cp.multiply(theta, 1 / np.outer(units, units).reshape(1, -1))
-        matrices = [cp.reshape(scaled[k], self.space.shape, order="C") for k in range(count)]
-        hermitian = self.space.hermitian
-        logs = sum(weights[k] * log_det_expression(matrices[k], hermitian) for k in np.flatnonzero(weights))
-        constant = weights.sum() * (self._offset + 2 * np.log(units).sum())
-        linear = cp.sum(cp.multiply(data.dense("moment", count).reshape(count, -1), theta))
-        empty = [matrices[k][:size, :size] for k in np.flatnonzero(weights == 0)]
-        return linear - logs - constant, [(embedded(own) if hermitian else own) >> 0 for own in empty]
-
-    def typical(self) -> Array:
-        variances = np.diag(self.moment)
-        units = np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
-        return 1 / np.outer(units, units)
-
-    def setting(self, term: Regularizer) -> Setting:
-        if not term.sees_border:
-            return super().setting(term)
-        return Setting(PRECISION, self.space.shape, self.moment, self._offset, hermitian=self.space.hermitian)
-
-    @property
-    def scale(self) -> float:
-        return self.loss.pooled.weight * len(self.loss.cols)
-
-    def recession(self, grouped: Summary, count: int, terms: Sequence[Regularizer], diagonal: bool) -> Recession | None:
-        moments, rows = self.space.matrices(grouped.arrays["moment"]), grouped.arrays["rows"]
-        if not fold(terms, self.absorbs)[0].rows:
-            kept = len(self.loss.cols) + (self.loss.mean and not diagonal)
-            return find_recession(grouped.strata, moments[:, :kept, :kept], rows, self.loss.cols, terms, diagonal)
-        # With imaginary rows, every group has the pooled moment's null space and no other.
-        pooled = self.loss.pooled.weight * self.space.matrices(self.moment[None])
-        found = find_recession(np.zeros(1), pooled, rows.sum(keepdims=True), self.loss.cols, terms, diagonal)
-        return found and replace(found, groups=np.arange(count))
-
-    def uncoupled_recession(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Recession | None:
-        if not self.loss.mean or fold(terms, self.absorbs)[0].rows:
-            return None
-        moments, rows = self.space.matrices(data.arrays["moment"]), data.arrays["rows"]
-        return mean_recession(components[data.strata], moments, rows, self.loss.cols, terms)
-
-    def singular(self, theta: Array, common: Array) -> Array:
-        excess = self.space.penalized(theta)
-        if common is not theta:
-            excess = excess - SINGULAR * self.space.penalized(common)
-        groups = [blocks for _, blocks in diagonal_blocks(self.space.matrices(excess))]
-        flags = [not_definite(own.reshape(-1, *own.shape[2:])).reshape(own.shape[:2]) for own in groups]
-        return np.asarray(np.hstack(flags).any(axis=1))
-
-    def publish(self, theta: Array, affine: Affine) -> Parameters:
-        size, theta = len(self.loss.cols), self.space.matrices(theta)
-        matrix = affine.matrix if self._rotation is None else affine.matrix @ self._rotation.conj()
-        precision = theta[:, :size, :size]
-        published = {"theta": np.ascontiguousarray(precision)}
-        if np.count_nonzero(matrix) > np.count_nonzero(scales := np.diag(matrix)):
-            rotated = matrix.conj() @ precision @ matrix.T
-            published["theta"] = (rotated + adjoint(rotated)) / 2
-        elif (scales != 1).any():
-            published["theta"] = precision * np.outer(scales.conj(), scales)
-        if self.loss.mean:
-            deviations = -math.sqrt(self.moment[-1, -1]) * theta[:, :size, -1]
-            for columns, blocks in diagonal_blocks(precision):
-                scaled, units = unit_diagonal(blocks)
-                natural = deviations[:, columns].reshape(units.shape) / units
-                # A singular stratum has no mean along its null space: it takes the pooled one there.
-                solved = (np.linalg.pinv(scaled, 1e-12, hermitian=True) @ natural[..., None])[..., 0] / units
-                deviations[:, columns] = solved.reshape(len(theta), math.prod(units.shape[1:]))
-            pooled = np.linalg.solve(affine.matrix.T, self.loss.pooled.mean)
-            published["mean"] = affine.offset + pooled + np.linalg.solve(matrix.T, deviations.T).T
-        return published

@@ -2,18 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.terms.losses.base import Batch, Parameters
+from stratdsl.terms.losses.base import Batch, Loss, Parameters
 from stratdsl.terms.losses.gaussian import tails
 from stratdsl.terms.losses.gaussian.distribution import GaussianDistribution
 from stratdsl.terms.losses.gaussian.holes import complete
-
-if TYPE_CHECKING:
-    from stratdsl.terms.losses.gaussian.family import Elliptical
 
 
 class Conditional(NamedTuple):
@@ -37,7 +34,9 @@ class Conditional(NamedTuple):
 class MarginalDistribution(GaussianDistribution):
     """A fit that has "df" is a t, whose scale matrix is inv(theta)."""
 
-    loss: "Elliptical"
+    def __init__(self, loss: Loss, student_df: float | None = math.inf) -> None:
+        super().__init__(loss)
+        self.student_df = student_df
 
     def condition(self, fitted: Parameters, batch: Batch, holes: Array) -> Conditional:
         """Given p cells at squared distance d, a t's other cells have (df + d) / (df + p - 2) times the variance."""
