@@ -34,3 +34,17 @@ def test_a_series_is_screened_across_files(client, tmp_path):
     assert "part1.csv, line 52: `D D` goes from" in sign
     assert "part1.csv, line 2: `CCC` jumps" in jump
     assert "part0.csv, line 9: `AAA` has a value" in lost
+
+
+def test_marked_cells_and_subtotals_are_told_as_on_one_machine(client, tmp_path):
+    for part in range(2):
+        rows = "".join(f"F,{10 + i} p\nM,{40 + i}\nTotal,{50 + 2 * i}\n" for i in range(6))
+        (tmp_path / f"part{part}.csv").write_text(f"sex,n\n{rows}F,:\nM,Suppressed\n")
+    text = f'data file("{tmp_path}/*.csv", na = [only(n, "Suppressed")])\nloss poisson(n)'
+    here, there = (solve(text, scheduler=s) for s in (None, client))
+    assert there.warnings == here.warnings
+    flagged, absent, withheld, totals, _ = here.warnings
+    assert "(12 such cells" in flagged
+    assert "(2 such cells" in absent
+    assert "upwards" in withheld
+    assert "part0.csv, line 4: `sex` is `Total`" in totals
