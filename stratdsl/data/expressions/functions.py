@@ -293,7 +293,7 @@ class Change(Function):
 @FUNCTIONS.register("difference")
 @dataclass(frozen=True)
 class Difference(Change):
-    """`c - lag(c, rows)`."""
+    """`c - lag(c, rows)`. Here and in the next two, `on` chooses the rows that are compared."""
 
     def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
         return Operator("-", self.c, earlier)

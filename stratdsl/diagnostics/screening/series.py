@@ -102,7 +102,7 @@ def _jumps(sizes: Array) -> Array:
 def _count(changes: Changes, order: Order, block: Block) -> dict[str, Array]:
     """Each kind's cells by weekday and column (7, m), and the rows that have a paired or a carried one (7, 1)."""
     marks, weekdays = _marks(changes, block)[0], _weekdays(order, block)
-    marks |= {f"{kind} rows": marks[kind].any(axis=1, keepdims=True) for kind in ("paired", "carried")}
+    marks |= {f"{kind} rows": marks[kind].sum(axis=1, keepdims=True) > 0 for kind in ("paired", "carried")}
     days = [weekdays == day for day in range(7)]
     counts = {kind: np.array([cells[rows].sum(axis=0) for rows in days]) for kind, cells in marks.items()}
     if marks["lost"].any():
