@@ -101,6 +101,12 @@ def test_a_join_compares_instants(form, earlier):
     assert about_time(fit) == []
 
 
+@pytest.mark.parametrize("unit", ["s", "ms", "ns"])
+def test_unix_times_join_in_any_two_units(unit):
+    data = [rows(AUTUMN.as_unit("ms").asi8), other(AUTUMN.as_unit(unit).asi8)]
+    assert predict(solve(JOIN.format(", earlier = true"), data), data, "seen")[0][1:].tolist() == list(range(119))
+
+
 @pytest.mark.parametrize("ours", [None, "Asia/Tokyo", "Europe/London"])
 @pytest.mark.parametrize("theirs", [None, "UTC", "America/New_York"])
 def test_daily_bars_match_by_day(ours, theirs):

@@ -1,5 +1,6 @@
 """The `join` statement: another file's columns, looked up by key. That file is held whole, and the data streams."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,11 +14,11 @@ import pandas as pd
 from stratdsl.data.columns import Block, Column, Kind, Mark
 from stratdsl.data.expressions.functions import as_kind
 from stratdsl.data.levels.matching import positions
-from stratdsl.data.readers import Partition, Source, match_column, read_cells
+from stratdsl.data.readers import Partition, Source, label_text, match_column, read_cells
 from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number
-from stratdsl.data.readers.times import Instants
+from stratdsl.data.readers.times import Instants, unix_shown
 from stratdsl.data.table import Table
 from stratdsl.data.tables.keys import Gathered, TimeKey, combined, find, shown
 from stratdsl.data.tables.sources import File, Names
@@ -74,6 +75,17 @@ def reading_joined() -> Iterator[None]:
         raise StratError(str(error).replace(_DATA, _JOIN)) from None
 
 
+def _differ_in_unit(source: Source, ours: str, other: Source, theirs: str) -> bool:
+    """Whether both keys hold Unix times, in units that differ. In one unit they match as numbers do."""
+    digits = []
+    for table, name in ((other, theirs), (source, ours)):
+        cells = next(read_cells(table), pd.DataFrame(columns=[name]))[name]
+        if unix_shown(cells) != "unix":
+            return False
+        digits.append(len(re.split("[.,]", label_text(next(cell for cell in cells if not is_missing(cell))))[0]))
+    return abs(digits[0] - digits[1]) > 1
+
+
 class Lookup:
     """The joined table, indexed by its keys."""
 
@@ -85,8 +97,11 @@ class Lookup:
         self.names = {(call.prefix or "") + name: name for name in other.header if name and name not in theirs}
         self.match = Match(len(joins_of(source)), tuple(self.names))
         self._refuse_clashes(source)
-        times = [source.holds_times(a) or self.holds_times(b) for a, b in zip(ours, theirs, strict=True)]
-        kinds = [Kind.TIME if own else Kind.LABEL for own in times]
+        times = [
+            source.holds_times(a) or self.holds_times(b) or _differ_in_unit(source, a, other, b)
+            for a, b in zip(ours, theirs, strict=True)
+        ]
+        kinds = [Kind.TIME if is_time else Kind.LABEL for is_time in times]
         # The key that `earlier` compares: the last that holds times, or else the last.
         self._time = max(range(len(kinds)), key=lambda j: (times[j], j)) if call.earlier else None
         if self._time is not None and not times[self._time]:

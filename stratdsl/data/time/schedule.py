@@ -1,5 +1,7 @@
 """The calendar that a series keeps, learned from its times: which rows a step skips, and which time comes next."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
@@ -61,10 +63,10 @@ class Schedule:
                 chances = possible[alike].sum(axis=0)
                 on_any_day = present.sum(axis=0) > 0.75 * possible.sum(axis=0)
                 self._usual[weekday] = np.where(chances, present[alike].sum(axis=0) > 0.75 * chances, on_any_day)
-        due = self._usual.any(axis=1)[_weekday(span)]
+        due = self._usual[_weekday(span)].any(axis=1)
         self._days, self._closed = span[due], closed[due]
 
-    def _count(self, times: Array, side: str, seen: int | None = None) -> Array:
+    def _count(self, times: Array, side: Literal["left", "right"], seen: int | None = None) -> Array:
         """How many times the sessions have before each of these, from the day of the earliest. With the `side`
         "right" a time counts itself, and with `seen` the holidays are left out."""
         dates = times.astype("datetime64[D]")

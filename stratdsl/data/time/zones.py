@@ -46,7 +46,7 @@ class Zones:
     @staticmethod
     def of(block: Block, column: Column) -> "Zones":
         times, zoned = clocks(block, column), has_zone(block, column)
-        places = (block.place(rows.argmax()) if rows.any() else "" for rows in (zoned, ~zoned & ~np.isnan(times)))
+        places = (block.place(int(rows.argmax())) if rows.any() else "" for rows in (zoned, ~zoned & ~np.isnan(times)))
         return Zones(next(places), next(places), not (np.floor(times) < times).any())
 
     @staticmethod
