@@ -12,11 +12,11 @@ import pandas as pd
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers import Partition, Source, label_text, read_cells
 from stratdsl.data.readers.cells import Cells, is_missing
+from stratdsl.data.readers.names import as_written
 from stratdsl.data.readers.numbers import is_number, is_open_ended
 from stratdsl.data.readers.times import dots_shown, is_time, is_time_of_day
 from stratdsl.diagnostics.screening.columns import Profile
 from stratdsl.errors import StratError
-from stratdsl.language.spelling import column as spelled
 from stratdsl.numerics.arrays import Array
 from stratdsl.starter.syntax import words
 
@@ -45,7 +45,7 @@ class Field:
     @property
     def term(self) -> str:
         """As a model writes it."""
-        return self.expression or spelled(self.name)
+        return self.expression or as_written(self.name)
 
     @cached_property
     def present(self) -> Array:

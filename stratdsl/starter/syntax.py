@@ -4,9 +4,8 @@ import re
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from stratdsl.data.readers.names import fold
+from stratdsl.data.readers.names import RESERVED, fold
 from stratdsl.errors import listing, printable
-from stratdsl.language.spelling import RESERVED
 
 
 def comment(text: str) -> list[str]:

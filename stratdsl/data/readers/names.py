@@ -1,12 +1,14 @@
 """Column names: how they are tidied and matched."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from stratdsl.errors import StratError, listing, printable, quote
+from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.grouping import label_key
 
+RESERVED = ("true", "false", "inf", "in", "auto", "and", "or", "not")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | dict.fromkeys(map(ord, "\u00a0\u202f"), " ")
 
 
@@ -21,8 +23,10 @@ def fold(name: str) -> str:
 
 
 def as_written(name: str) -> str:
-    """A column's name as a model would write it, for advice."""
-    return name if name.isidentifier() and name not in ("and", "or", "not", "in") else f"`{printable(name)}`"
+    """A column's name as a model spells it."""
+    if re.fullmatch(r"[^\W\d]\w*", name) and name not in RESERVED:
+        return name
+    return f"`{name if name.isprintable() else ' '.join(name.split())}`"
 
 
 def sole_places(header: Sequence[str]) -> dict[str, int]:

@@ -18,6 +18,7 @@ from stratdsl.data.expressions.changes import Changes, find_changes
 from stratdsl.data.expressions.deriving import EARLIER_ROWS, Derived, is_kept
 from stratdsl.data.expressions.formulas import Formulas
 from stratdsl.data.readers import Source, match_column
+from stratdsl.data.readers.names import as_written
 from stratdsl.data.table import Table
 from stratdsl.data.time.order import Order
 from stratdsl.diagnostics.screening import DOUBTFUL
@@ -192,7 +193,7 @@ class _Screen:
         times = np.unique([cell.time for cell in jumps])
         if self.order.time in self.source.header and len(times) <= _MOST_DATES and not (times % 1).any():
             days = [f'"{np.datetime64(day, "D")}"' if self._dated else day for day in times.astype(int).tolist()]
-            test = " and ".join(f"{spelling.column(str(self.order.time))} != {day}" for day in days)
+            test = " and ".join(f"{as_written(str(self.order.time))} != {day}" for day in days)
         else:
             # A row is dropped if its test is missing, which is rarer the more columns the test has.
             prices = self._written(None if holes[columns].any() else columns)
