@@ -30,6 +30,12 @@ class Differences(NamedTuple):
     stencil: Array
     weights: Array
 
+    @staticmethod
+    def stacked(pieces: "list[Differences]") -> "Differences":
+        """All the rows of several that have one stencil."""
+        nodes, stencils, weights = zip(*pieces, strict=True)
+        return Differences(np.concatenate(nodes), stencils[0], np.concatenate(weights))
+
     def signs(self, count: int) -> Any:
         """D without its weights, as a sparse (rows, count) array."""
         import scipy.sparse
@@ -89,15 +95,20 @@ class Factor(ABC):
 
     def forward(self, x: Array) -> Array:
         """Q' x, for the eigenvectors Q. `backward` is its inverse, Q x."""
-        return np.matmul(self._dense[x.dtype.itemsize == 4][1], x)
+        return np.matmul(self._transposes[x.dtype.itemsize], x)
 
     def backward(self, x: Array) -> Array:
-        return np.matmul(self._dense[x.dtype.itemsize == 4][0], x)
+        return np.matmul(self._vectors[x.dtype.itemsize], x)
 
     @cached_property
-    def _dense(self) -> list[tuple[Array, Array]]:
+    def _vectors(self) -> dict[int, Array]:
+        """Q in single and in double precision, by the bytes of a number."""
         vectors = self.eigenvectors
-        return [(np.ascontiguousarray(vectors, t), np.ascontiguousarray(vectors.T, t)) for t in ("f8", "f4")]
+        return {size: np.ascontiguousarray(vectors, f"f{size}") for size in (4, 8)}
+
+    @cached_property
+    def _transposes(self) -> dict[int, Array]:
+        return {size: np.ascontiguousarray(vectors.T) for size, vectors in self._vectors.items()}
 
     @property
     def nullity(self) -> int:

@@ -35,7 +35,8 @@ class Part:
 
     @property
     def width(self) -> int:
-        return self.directions.shape[self.is_scale]
+        size, directions = self.directions.shape
+        return directions if self.is_scale else size
 
     def coordinates(self, packed: Array) -> Array:
         """(strata, size) -> (strata, width), this part of each. It may be the argument itself."""
@@ -78,13 +79,13 @@ class JointSolver:
         self._graph, (self._shape, self._scale) = graph, parts
         self._total, self._shift, self._weights = layout.comm.sum, shift, scale
         mixed = support(directions)
-        shifts, scales = (np.concatenate(layout.comm.gather(own))[mixed] for own in (shift, scale))
+        shifts, scales = (np.concatenate(layout.comm.gather(values))[mixed] for values in (shift, scale))
         self._ratios, self._squares = shifts / scales, directions[mixed] ** 2
-        self._own = np.flatnonzero(mixed[layout.entries])
-        self._v = (np.sqrt(scale)[:, None] * directions[layout.entries])[self._own]
+        self._mixed = np.flatnonzero(mixed[layout.entries])
+        self._v = (np.sqrt(scale)[:, None] * directions[layout.entries])[self._mixed]
 
     def solver(self, dtype: Any) -> Solve:
-        """It may overwrite its input."""
+        """The map from `right` to z, which may overwrite its input."""
         graph, basis, scale_basis = self._graph, self._shape.basis, self._scale.basis
         if basis is not None and scale_basis is not None:
             return basis.solver(self._shift, self._weights, dtype, self._by_mode(basis.values, scale_basis.values))
@@ -96,31 +97,31 @@ class JointSolver:
         return graph.in_eigenvectors(lambda x: correct(np.multiply(x, gain, out=x)))
 
     def _by_mode(self, shape: Array, scale: Array) -> Solve:
-        """From G right to z, in place, where each row is one eigenvector's, with these eigenvalues of L and of S."""
-        own, v, shape, scale = self._own, self._v, shape[:, None], scale[:, None]
+        """The map from G right to z, in place. Each row is one eigenvector's, with these eigenvalues of L and of S."""
+        mixed, v, shape, scale = self._mixed, self._v, shape[:, None], scale[:, None]
         lengths = (scale - shape) * reciprocal((self._ratios + scale) / (self._ratios + shape) @ self._squares)
-        gain = reciprocal(self._shift[own] + shape * self._weights[own])
+        gain = reciprocal(self._shift[mixed] + shape * self._weights[mixed])
 
         def correct(x: Array) -> Array:
-            mixed = x[:, own]
-            x[:, own] = mixed - (lengths * self._total(mixed @ v)) @ v.T * gain
+            first = x[:, mixed]
+            x[:, mixed] = first - (lengths * self._total(first @ v)) @ v.T * gain
             return x
 
         return correct
 
     def _by_iteration(self, dtype: Any) -> Solve:
-        """Without eigenvectors. The mixed entries stay in double precision, since H⁻¹ amplifies their rounding."""
-        own, v, shape, scale = self._own, self._v, self._shape.graph, self._scale.graph
-        others = np.setdiff1d(np.arange(len(self._shift)), own)
-        solve_own = shape.solver(self._shift[own], self._weights[own])
+        """The solve without eigenvectors. Mixed entries stay in double precision, as H⁻¹ amplifies their rounding."""
+        mixed, v, shape, scale = self._mixed, self._v, self._shape.graph, self._scale.graph
+        others = np.setdiff1d(np.arange(len(self._shift)), mixed)
+        solve_mixed = shape.solver(self._shift[mixed], self._weights[mixed])
         solve_others = shape.solver(self._shift[others], self._weights[others], dtype)
         inverses = [self._inverse(squares) for squares in self._squares.T]
 
         def solve(x: Array) -> Array:
-            mixed = solve_own(x[:, own].astype(float))
-            sums = self._total(mixed @ v)
+            first = solve_mixed(x[:, mixed].astype(float))
+            sums = self._total(first @ v)
             t = np.column_stack([inverse(sums[:, [c]]) for c, inverse in enumerate(inverses)])
-            x[:, own] = mixed - solve_own((scale.apply(t) - shape.apply(t)) @ v.T)
+            x[:, mixed] = first - solve_mixed((scale.apply(t) - shape.apply(t)) @ v.T)
             x[:, others] = solve_others(x[:, others])
             return x
 
@@ -173,9 +174,14 @@ def _by_decade(shape: Graph, scale: Graph, ratios: Array, shares: Array) -> Solv
     r, u = 10**decades, np.sqrt(np.bincount(groups, shares) / shares.sum())
     matrix = sparse.diags_array(np.tile(r, shape.count))
     for graph, projection in ((shape, np.eye(len(u)) - np.outer(u, u)), (scale, np.outer(u, u))):
-        for own in graph.differences:
-            signs = own.signs(graph.count)
-            matrix = matrix + sparse.kron(signs.T @ sparse.diags_array(own.weights) @ signs, projection)
+        for differences in graph.differences:
+            signs = differences.signs(graph.count)
+            matrix = matrix + sparse.kron(signs.T @ sparse.diags_array(differences.weights) @ signs, projection)
     matrix = matrix + sparse.diags_array(1e-15 * matrix.diagonal())  # in case r is lost in rounding
     factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    return lambda b: factors.solve(((r * b[:, None] + shape.apply(b[:, None])) * u).ravel()).reshape(-1, len(u)) @ u
+
+    def solve(b: Array) -> Array:
+        right = (r * b[:, None] + shape.apply(b[:, None])) * u
+        return factors.solve(right.ravel()).reshape(right.shape) @ u
+
+    return solve

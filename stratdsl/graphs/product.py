@@ -27,7 +27,12 @@ class Graph:
     def __init__(self, shape: Sequence[int], links: Sequence[tuple[Factor, float] | None]) -> None:
         self.shape = tuple(shape)
         self.count = math.prod(self.shape)
-        self.links = {axis: link for axis, link in enumerate(links) if link and link[1] > 0 and link[0].edge_count}
+        self.links: dict[int, tuple[Factor, float]] = {}  # those that couple anything
+        for axis, link in enumerate(links):
+            if link is not None:
+                factor, weight = link
+                if weight > 0 and factor.edge_count:
+                    self.links[axis] = link
 
     def along(self, x: Array, axis: int) -> Array:
         """(K, entries) -> (before, levels, after)."""
@@ -54,8 +59,8 @@ class Graph:
         """(K,) each stratum's connected component."""
         labels = np.zeros(1, np.intp)
         for axis, size in enumerate(self.shape):
-            own = self.links[axis][0].components if axis in self.links else np.arange(size)
-            labels = (labels[:, None] * (own.max() + 1) + own).ravel()
+            of_levels = self.links[axis][0].components if axis in self.links else np.arange(size)
+            labels = (labels[:, None] * (of_levels.max() + 1) + of_levels).ravel()
         return labels
 
     @property
@@ -74,8 +79,8 @@ class Graph:
 
         basis = scipy.sparse.eye_array(1, format="csr")
         for axis, size in enumerate(self.shape):
-            own = self.links[axis][0].null_basis if axis in self.links else scipy.sparse.eye_array(size)
-            basis = scipy.sparse.kron(basis, own, format="csr")
+            of_levels = self.links[axis][0].null_basis if axis in self.links else scipy.sparse.eye_array(size)
+            basis = scipy.sparse.kron(basis, of_levels, format="csr")
         return basis
 
     @property
@@ -87,8 +92,8 @@ class Graph:
         """Every edge's two strata and its weight."""
         parts = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
         for axis, (factor, weight) in self.links.items():
-            strata, (i, j, own) = self.along(np.arange(self.count)[:, None], axis), factor.edges
-            spread = np.broadcast_to(weight * own[:, None], strata[:, i].shape)
+            strata, (i, j, unit_weights) = self.along(np.arange(self.count)[:, None], axis), factor.edges
+            spread = np.broadcast_to(weight * unit_weights[:, None], strata[:, i].shape)
             parts.append((strata[:, i].ravel(), strata[:, j].ravel(), spread.ravel()))
         heads, tails, weights = zip(*parts, strict=True)
         return np.concatenate(heads), np.concatenate(tails), np.concatenate(weights)
@@ -98,18 +103,11 @@ class Graph:
         """For each order that some factor has, all the differences between strata. Their D'D add up to L."""
         by_order: dict[int, list[Differences]] = {}
         for axis, (factor, weight) in self.links.items():
-            own = factor.differences
-            nodes = self.along(np.arange(self.count)[:, None], axis)[:, own.nodes].transpose(0, 1, 3, 2)
-            weights = np.broadcast_to(weight * own.weights[:, None], nodes.shape[:3]).ravel()
-            by_order.setdefault(factor.order, []).append(
-                Differences(nodes.reshape(len(weights), -1), own.stencil, weights)
-            )
-        return [
-            Differences(
-                np.concatenate([d.nodes for d in own]), own[0].stencil, np.concatenate([d.weights for d in own])
-            )
-            for own in by_order.values()
-        ]
+            levels, stencil, unit_weights = factor.differences
+            nodes = self.along(np.arange(self.count)[:, None], axis)[:, levels].transpose(0, 1, 3, 2)
+            weights = np.broadcast_to(weight * unit_weights[:, None], nodes.shape[:3]).ravel()
+            by_order.setdefault(factor.order, []).append(Differences(nodes.reshape(len(weights), -1), stencil, weights))
+        return [Differences.stacked(pieces) for pieces in by_order.values()]
 
     @cached_property
     def incidence(self) -> Any:
@@ -263,8 +261,8 @@ def smoothest(graph: Graph, rank: int) -> Basis:
         depth *= 2
     order = np.argsort(sums, axis=None, kind="stable")[: np.count_nonzero(sums <= cut)]
     vectors = np.ones((1, len(order)))
-    for (_, own), picks in zip(spectra, np.unravel_index(order, sums.shape) if spectra else (), strict=True):
-        vectors = (vectors[:, None, :] * own[:, picks]).reshape(-1, len(order))
+    for (_, of_factor), picks in zip(spectra, np.unravel_index(order, sums.shape) if spectra else (), strict=True):
+        vectors = (vectors[:, None, :] * of_factor[:, picks]).reshape(-1, len(order))
     return Basis(sums.ravel()[order], vectors)
 
 

@@ -17,6 +17,7 @@ from stratdsl.data.readers import FileOptions
 from stratdsl.data.splits import ByColumn, Random
 from stratdsl.diagnostics.convergence import shortfalls
 from stratdsl.diagnostics.soundness import doubts
+from stratdsl.diagnostics.unseen_cells import inflated_variances
 from stratdsl.errors import StratError, plural
 from stratdsl.fit.record import Record
 from stratdsl.fit.scores import scoring
@@ -152,7 +153,8 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
     tally = scoring.tally(recipe, models, dataset, dependence, calibrate=True, trained=compiled.rows)
     dated = dependence.kind == Kind.TIME or (compiler.dated and dependence.name == plan.row_order.time)
     shuffled = isinstance(plan.split, Random) and bool(plan.order or plan.series) and dependence.among == "time"
-    warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0]), *tally.notes(dataset.names)]
+    warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0])]
+    warnings += [*inflated_variances(compiled, models[0], models[1]), *tally.notes(dataset.names)]
     return Record(
         compiler.for_new_rows(plan, recipe),
         fitted=models[0],

@@ -40,6 +40,14 @@ def test_a_penalty_that_spares_the_diagonal_leaves_the_guess(term):
     np.testing.assert_allclose(variances(solve(f"{PATH}{GAUSSIAN}regularize {term}", data)), (data.a**2).mean(), 0.02)
 
 
+def test_a_coupling_too_weak_to_hold_the_column_up_gets_a_warning():
+    data, text = rows(lambda data: data.s == 0), f"{GAUSSIAN}regularize trace(1)"
+    weak = solve(f"{STRATA}graph path(s, 0.1)\n{text}", data, tol=1e-3)
+    assert any("(s = 2), no training row has `b`, and `trace`" in warning for warning in weak.warnings)
+    strong = solve(f"{STRATA}graph path(s, 100)\n{text}", data)
+    assert strong.warnings == [] and variances(strong).max() < 3
+
+
 def test_auto_leaves_out_the_folds_that_lack_the_column():
     head = f"split chronological(t, train = 0.9, test = 0.1)\nparam w = auto in 30 .. 1e4\n{STRATA}graph path(s, w)\n"
     text = f"{head}{GAUSSIAN}regularize trace(1)"

@@ -42,8 +42,8 @@ def _nonnegative_null(values: Array, vectors: Array, size: int) -> Array:
     spanning = vectors[:, values > singular_below(values)].T
     spanning = np.c_[spanning, -spanning[:, size:]]  # a border may have either sign
     equations = np.r_[spanning, [np.arange(spanning.shape[1]) < size]]
-    found, miss = nnls(equations, np.eye(len(equations))[-1], maxiter=100 * len(values))
-    return found[:size] * (miss < 1e-9)
+    vector, miss = nnls(equations, np.eye(len(equations))[-1], maxiter=100 * len(values))
+    return vector[:size] if miss < 1e-9 else np.zeros(size)
 
 
 def _null_with_zeros(nulls: Array, zeros: Array) -> Array | None:
@@ -56,8 +56,8 @@ def _null_with_zeros(nulls: Array, zeros: Array) -> Array | None:
 
     if np.iscomplexobj(nulls):
         real = np.block([[nulls.real, -nulls.imag], [nulls.imag, nulls.real]])
-        found = _null_with_zeros(real, np.tile(zeros, (2, 2)))
-        return None if found is None else found[: len(zeros), : len(zeros)] + found[len(zeros) :, len(zeros) :]
+        doubled, size = _null_with_zeros(real, np.tile(zeros, (2, 2))), len(zeros)
+        return None if doubled is None else doubled[:size, :size] + doubled[size:, size:]
 
     def misfit(entries: Array) -> tuple[float, Array, Array]:
         free = np.zeros(zeros.shape)
@@ -72,10 +72,10 @@ def _null_with_zeros(nulls: Array, zeros: Array) -> Array | None:
 
     options = {"gtol": 1e-9, "ftol": 0, "maxiter": 2000}
     start = np.zeros(zeros.sum())
-    found = minimize(
+    result = minimize(
         lambda a: misfit(a)[:2], start, jac=True, method="L-BFGS-B", callback=stop_if_definite, options=options
     )
-    value, gradient, direction = misfit(found.x)
+    value, gradient, direction = misfit(result.x)
     return direction if value > 0.4 and np.abs(gradient).max() < 1e-7 else None
 
 
@@ -115,30 +115,20 @@ def find_recession(
     if with_mean:
         covariances = covariances - moments[:, :size, -1:] * moments[:, -1:, :size] / moments[:, -1:, -1:]
     flat = diagonals(covariances).real <= 1e-13 * diagonals(moments)[:, :size].real
-    failing = flat.any(axis=1)
-    few, advice = rows < size + with_mean, _trace_advice(moments, rows.sum(), size)
-    if failing.any() and not (few[failing].all() and with_mean and flat[failing].all()):
-        columns = listing([quote(names[j]) for j in np.flatnonzero(flat[failing].any(axis=0)).tolist()])
-        state = "constant" if with_mean else "zero"
-        return Recession(groups[failing], f"{columns} is {state} in every training row", f"leave it out, or {advice}")
-    if not failing.any():
-        if ((held | np.eye(size, dtype=bool)).all() and held.any()) or diagonal_only:
-            return None
-        # The bordered matrix is singular when the covariance is, and its eigenvalues suffer no cancellation.
-        values, vectors = np.linalg.eigh(unit_diagonal(moments)[0])
-        failing = values[:, 0] <= singular_below(values)
-        nulls = vectors[:, :size, 0]
-        signed = any(term.limits[0] > -math.inf for term in terms)
-        if held.any():
-            for group in np.flatnonzero(failing):
-                basis = np.linalg.qr(vectors[group][:size, values[group] <= singular_below(values[group])])[0]
-                found = _null_with_zeros(basis, held)
-                nulls[group] = 0 if found is None or (signed and found.min() < -1e-7) else np.diag(found)
-            failing &= nulls.any(axis=1)
-        elif signed:
-            for group in np.flatnonzero(failing):
-                nulls[group] = _nonnegative_null(values[group], vectors[group], size)
-            failing &= nulls.any(axis=1)
+    has_flat, few = flat.any(axis=1), rows < size + with_mean
+    advice = _trace_advice(moments, rows.sum(), size)
+    if has_flat.any():
+        single_rows = with_mean and few[has_flat].all() and flat[has_flat].all()  # every column is its own mean
+        if not single_rows:
+            columns = listing([quote(names[j]) for j in np.flatnonzero(flat.any(axis=0)).tolist()])
+            cause = f"{columns} is {'constant' if with_mean else 'zero'} in every training row"
+            return Recession(groups[has_flat], cause, f"leave it out, or {advice}")
+        failing = has_flat
+    elif diagonal_only or (held.any() and (held | np.eye(size, dtype=bool)).all()):
+        return None
+    else:
+        nulls = _null_directions(moments, held, signed=any(term.limits[0] > -math.inf for term in terms))
+        failing = np.asarray(nulls.any(axis=1))
         if (dependent := failing & ~few).any():
             involved = np.abs(nulls[dependent][0]) > 1e-6
             columns = listing([quote(names[j]) for j in np.flatnonzero(involved).tolist()], 8)
@@ -148,3 +138,21 @@ def find_recession(
         return None
     cause = f"there are too few training rows ({plural(int(rows[failing].max()), 'row')} at most) for {size} columns"
     return Recession(groups[failing], cause, f"couple the strata with a `graph`, or {advice} or `shrink(...)`")
+
+
+def _null_directions(moments: Array, held: Array, signed: bool) -> Array:
+    """(groups, n) each column's part in a direction along which the precision can grow for free, or else zeros.
+
+    The direction is zero on the entries `held`, and has no negative entry if it is `signed`.
+    """
+    # The bordered matrix is singular when the covariance is, and its eigenvalues suffer no cancellation.
+    size, (values, vectors) = len(held), np.linalg.eigh(unit_diagonal(moments)[0])
+    is_null = values <= singular_below(values)[:, None]
+    nulls = np.where(is_null[:, :1], vectors[:, :size, 0], 0)
+    for group in np.flatnonzero(is_null[:, 0]):
+        if held.any():
+            direction = _null_with_zeros(np.linalg.qr(vectors[group][:size, is_null[group]])[0], held)
+            nulls[group] = 0 if direction is None or (signed and direction.min() < -1e-7) else np.diag(direction)
+        elif signed:
+            nulls[group] = _nonnegative_null(values[group], vectors[group], size)
+    return nulls
