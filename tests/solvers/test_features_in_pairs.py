@@ -132,7 +132,7 @@ def reference(case):
 
 
 def errors(case):
-    """The product's status, and each stratum's relative error in its precision, or in its mean in standard deviations."""
+    """The product's status, and each stratum's error in its precision (relative) or its mean (in deviations)."""
     fit = solve(case.text, pd.DataFrame(case.cells, columns=["a", "b"]).assign(k=case.strata, w=case.weights))
     precisions, means = reference(case)
     of_precisions = np.abs(np.linalg.eigvals(np.linalg.solve(precisions, fit.theta)) - 1).max(axis=1)
