@@ -17,7 +17,6 @@ from stratdsl.errors import StratError, StratWarning, listing, quote, require
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.plan import Plan
 from stratdsl.model import Model
-from stratdsl.terms.space import PRECISION
 
 require("skfolio", "skfolio", "The skfolio estimator")
 
@@ -136,7 +135,7 @@ def _extended(index: pd.Index, name: str) -> Any:
 
 
 def _check(plan: Plan, assets: list[str]) -> None:
-    if plan.loss.kind != PRECISION:
+    if not plan.loss.predictive.has_covariance:
         raise StratError(f"{quote(plan.loss.name)} fits no covariance; use `loss gaussian(...)`")
     if odd := [
         quote(name)

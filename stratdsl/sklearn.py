@@ -21,7 +21,6 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.result import Fit
 from stratdsl.support.registry import signature
 from stratdsl.terms.losses import Loss
-from stratdsl.terms.space import PRECISION
 
 require("sklearn", "sklearn", "The scikit-learn estimator")
 
@@ -207,7 +206,7 @@ class StratifiedModel(BaseEstimator):
         # How well it scores is up to the model's text, and `score` is neither accuracy nor R².
         if loss.label is not None:
             tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags(poor_score=True)
-        elif loss.kind != PRECISION:
+        elif not loss.predictive.has_covariance:
             tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags
 

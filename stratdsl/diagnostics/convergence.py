@@ -14,7 +14,6 @@ from stratdsl.solvers.em.point import MAX_STEPS
 from stratdsl.solvers.problem import ALLOWED_ERROR, Solution, Solver, Status
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.gaussian.tails import LEAST_DF
-from stratdsl.terms.space import COEFFICIENTS, PRECISION
 
 if TYPE_CHECKING:
     from stratdsl.compiler.building import Compiled
@@ -135,7 +134,7 @@ def _degenerate(compiled: "Compiled", theta: Array) -> Array:
 
 def _disparity(loss: Loss) -> str:
     """A second cure, if the columns are in very different units."""
-    if loss.kind not in (PRECISION, COEFFICIENTS):
+    if not loss.space.shape:
         return ""
     spreads = dict(zip(loss.numeric, np.sqrt(np.diag(loss.pooled.covariance).real).tolist(), strict=True))
     names = sorted((name for name in loss.inputs or loss.numeric if spreads[name] > 0), key=spreads.__getitem__)

@@ -11,7 +11,7 @@ from stratdsl.errors import listing, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.decomposition.rules import SPLITTING
 from stratdsl.terms.losses import Loss
-from stratdsl.terms.space import COEFFICIENTS, PRECISION, RATE
+from stratdsl.terms.space import RATE
 
 if TYPE_CHECKING:
     from stratdsl.compiler.building import Compiled
@@ -26,7 +26,7 @@ def outweighed(compiled: "Compiled") -> list[str]:
     loss, warnings = compiled.recipe.loss, []
     limit = min(_OF_ALL_ROWS, _OF_ONE_STRATUM / np.count_nonzero(compiled.rows))
     for term in compiled.problem.regularizers:
-        if loss.kind == PRECISION and type(term) in SPLITTING and len(loss.numeric) > 2:
+        if loss.predictive.has_covariance and type(term) in SPLITTING and len(loss.numeric) > 2:
             term = term.bind(replace(term.setting, shape=(2, 2)))  # two columns cost the same among any number
         # Constraints have no strength, and `shrink` and `neg_log` do not pull towards zero.
         if term.constraint or term.sees_border or term.rewards_growth or term.value(np.zeros((1, *term.setting.shape))):
@@ -57,10 +57,9 @@ def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[
     sizes, cost = loss.datafit.typical_response()
     if loss.kind == RATE and cost > 0:
         yield [loss.numeric[0]], theta + sizes[0], pooled.weight * cost
-    if loss.kind not in (PRECISION, COEFFICIENTS) or not (names := loss.inputs or loss.numeric):
-        return
+    names = loss.inputs or loss.numeric
     smallest = [int(j) for j in np.argsort(squares[: len(names)]) if squares[j] > 0][:2]
-    if loss.kind == PRECISION:
+    if loss.predictive.has_covariance:
         places = smallest if shape[0] == len(names) else [0, 1]
         for j, place in zip(smallest, places, strict=False):
             i, theta = smallest[0], np.zeros(shape)

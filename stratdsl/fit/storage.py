@@ -171,7 +171,7 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     earlier = History.thaw(meta["earlier_rows"], arrays["states"]) if "earlier_rows" in meta else History()
     recipe = Recipe(axes, preparation, loss, order, meta.get("needs_own_values", True), earlier, formulas)
     # The loss itself says which arrays a fit of it has, and their shapes.
-    blank = np.eye(loss.space.shape[0])[None] if loss.space.symmetric else np.zeros((1, *loss.space.shape))
+    blank = np.zeros((1, *loss.space.shape))
     published = loss.datafit.publish(blank, recipe.affine)
     shapes = {key: values.shape[1:] for key, values in published.items()} | {"singular": ()}
     basis = arrays.get("basis")

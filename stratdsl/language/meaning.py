@@ -11,7 +11,7 @@ from stratdsl.language.diagnostics import Diagnostic
 from stratdsl.language.plan import Plan
 from stratdsl.terms.couplings import Laplacian
 from stratdsl.terms.regularizers import REGULARIZERS, Regularizer
-from stratdsl.terms.space import DOMAINS, PRECISION
+from stratdsl.terms.space import DOMAINS
 
 
 def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> Iterator[Diagnostic]:
@@ -41,7 +41,7 @@ def _check_graph(call: GraphCall, graphs: Sequence[GraphCall], plan: Plan) -> No
             )
     if call.scale is None:
         return
-    if plan.loss.kind != PRECISION and not getattr(plan.loss, "has_intercept", False):
+    if not (plan.loss.predictive.has_covariance or getattr(plan.loss, "has_intercept", False)):
         raise StratError(
             f"`scale` weights the size of a precision or a regression's intercept, and this {quote(plan.loss.name)} "
             "has neither; leave it out"
@@ -71,7 +71,7 @@ def _check_regularizer(term: Regularizer, plan: Plan) -> None:
 
 def _check_step(step: Step, plan: Plan) -> None:
     if isinstance(step, Track):
-        if plan.loss.kind != PRECISION:
+        if not plan.loss.predictive.has_covariance:
             raise StratError(f"`track` forecasts a covariance, which {quote(plan.loss.name)} does not fit; drop it")
         if next(other for other in plan.steps if isinstance(other, Track)) is not step:
             raise StratError("a model can have one `track`; name all of its columns in the first")

@@ -14,7 +14,7 @@ from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses.base import Loss, Parameters
-from stratdsl.terms.space import COEFFICIENTS, LOGITS, PRECISION, PROBABILITY
+from stratdsl.terms.space import COEFFICIENTS, LOGITS, PROBABILITY
 from stratdsl.uncertainty.draws import of_strata
 
 
@@ -57,11 +57,11 @@ ROWS = Quantity("rows", "training rows", lambda fitted: fitted["rows"])
 
 def quantities(recipe: Recipe) -> list[Quantity]:
     """What can be drawn for this loss, the most informative first."""
-    return [replace(own, axes=recipe.labelled(own.axes)) for own in _of(recipe.loss)]
+    return [replace(quantity, axes=recipe.labelled(quantity.axes)) for quantity in _of(recipe.loss)]
 
 
 def _of(loss: Loss) -> list[Quantity]:
-    if loss.kind == PRECISION and "correlation" in loss.predictive.views:
+    if loss.predictive.has_covariance:
         return _gaussian(loss)
     shape = loss.space.shape
     axes = loss.axes or {f"axis {i}": tuple(map(str, range(size))) for i, size in enumerate(shape)}
@@ -69,17 +69,17 @@ def _of(loss: Loss) -> list[Quantity]:
     if loss.kind == PROBABILITY and loss.pooled.classes:
         title += f" that {printable(loss.label)} = {printable(loss.pooled.classes[-1])}"
     theta = Quantity("theta", title, lambda fitted: fitted["theta"], axes)
-    if "rate" in loss.predictive.views:
-        return [Quantity("rate", "rate", partial(loss.predictive.view, what="rate")), theta]
-    return [Quantity("probability", "probability", _probabilities, axes), theta] if loss.kind == LOGITS else [theta]
+    views = [name for name in loss.predictive.views if name != "theta"]
+    view_axes = axes if loss.kind == LOGITS else {}
+    return [*(Quantity(name, name, partial(loss.predictive.view, what=name), view_axes) for name in views), theta]
 
 
 def _gaussian(loss: Loss) -> list[Quantity]:
     columns = {"column": loss.numeric}
     # Unlike the plain mean, the geometric one is not ruled by whichever column has the largest units.
     typical = Overall("geometric mean volatility", lambda values: np.exp(np.log(values).mean(axis=1)))
-    several, modulus = len(loss.numeric) > 1, "modulus of the " * loss.is_complex
-    found = [
+    several, modulus = len(loss.numeric) > 1, "modulus of the " if loss.is_complex else ""
+    drawn = [
         Quantity(
             "volatility",
             "volatility",
@@ -89,12 +89,12 @@ def _gaussian(loss: Loss) -> list[Quantity]:
         )
     ]
     if "mean" in loss.predictive.views:
-        found.append(Quantity("mean", f"{modulus}mean", partial(_drawn, loss, "mean"), columns))
+        drawn.append(Quantity("mean", f"{modulus}mean", partial(_drawn, loss, "mean"), columns))
     for name in ("correlation", "partial_correlation") if several else ():
         title = modulus + name.replace("_", " ")
         overall = Overall(f"mean {title}", _mean_off_diagonal)
-        found.append(Quantity(name, title, partial(_unless_singular, loss, name), loss.axes, overall, True))
-    return found
+        drawn.append(Quantity(name, title, partial(_unless_singular, loss, name), loss.axes, overall, True))
+    return drawn
 
 
 def _drawn(loss: Loss, what: str, fitted: Parameters) -> Array:
@@ -109,11 +109,6 @@ def _unless_singular(loss: Loss, what: str, fitted: Parameters) -> Array:
 def _mean_off_diagonal(matrices: Array) -> Array:
     size = matrices.shape[1]
     return (matrices.sum(axis=(1, 2)) - size) / (2 * math.comb(size, 2))
-
-
-def _probabilities(fitted: Parameters) -> Array:
-    odds = np.exp(fitted["theta"] - fitted["theta"].max(axis=1, keepdims=True))
-    return odds / odds.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from stratdsl.numerics import small
-from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.hermitian import complex_form, real_form
 from stratdsl.numerics.linalg import adjoint, by_chunks
 
@@ -135,6 +135,11 @@ class Space:
         return (np.arange(self.size)[:, None] == np.flatnonzero(~self.is_penalized)) * 1.0
 
     @property
+    def scale_entries(self) -> slice:
+        """A graph's `scale` meets the curvature of these packed entries: all of a precision, or else the last."""
+        return slice(None) if self.symmetric else slice(-1, None)
+
+    @property
     def rows(self) -> int:
         return self.shape[0] if self.shape else 1
 
@@ -183,6 +188,13 @@ class Space:
             return (self.entries(theta[run]) @ matrix).astype(dtype, copy=False)
 
         return by_chunks(packed, len(theta), (self.size,), dtype)
+
+    def published_expression(self, flat: Expression) -> Expression:
+        """Shape one stratum's entries for cvxpy, without the border of a precision."""
+        theta = flat.reshape(self.shape, order="C")
+        if self.hermitian:
+            theta = (theta + theta.T) / 2 + 1j * (theta - theta.T) / 2
+        return theta[:-1, :-1] if self.symmetric and self.bordered else theta
 
     def _rotates_packed(self, count: int) -> bool:
         """Whether one product with a (size, size) matrix is quicker than two for each of `count` matrices."""

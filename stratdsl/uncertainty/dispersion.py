@@ -6,7 +6,7 @@ is the covariance of the scores, and the long-run variance of t gives what depen
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: A
     """From (K, draws, size) `pilot` draws with the covariance A⁻¹. `counts` is each stratum's number of rows."""
     information, draws = rows.information, pilot.shape[1]
     space, rank = information.space, information.rank
-    pilot = information.without_slack(pilot)
+    pilot = reduce(np.add, information.channels(pilot))  # which leaves out any slack variable
     targets = space.size // space.rows if information.loss.predictive.has_noise else 1
     masks = 1.0 * (np.arange(space.size)[:, None] % targets == np.arange(targets))
     energies = (pilot * curvature.times(pilot)) @ masks

@@ -113,13 +113,12 @@ class _Sampler:
             self.measured = replace(self.measured, ratios=np.zeros(self.space.size), serial=np.ones(1))
         self.dispersion = np.maximum(self.measured.ratios, self.nominal)
         self.serial = self.measured.serial if recipe.order.time else np.ones(1)
+        if not information.widens_by_channel:
+            self.serial = self.serial.max(keepdims=True)
         self.roughness: list[Array] = []
         self.excess = 1.0
         if self.dispersion.all() and problem is compiled.problem:
-            theta, variances = (
-                self.space.pack(solution.theta),
-                self.dispersion * information.least_dependence(self.serial),
-            )
+            theta, variances = self.space.pack(solution.theta), self.dispersion * self.serial.min()
             self.roughness, self.excess = roughness.measure(self.system, theta, *pilot, variances)
 
         observations = information.observations(self.counts, sums) * information.rank
@@ -179,7 +178,12 @@ class _Sampler:
             seeds = random.integers(1 << 62, size=len(compiled.training)).tolist()
             for strata, sums in compiled.training.scan(partial(_multiplier_sums, self.rows, draws), seeds):
                 noise[strata] += np.sqrt(self._empirical)[strata, None, None] * sums
-        errors = self._information.with_dependence(self._solve(noise, bar), self.serial)
+        errors = self._solve(noise, bar)
+        if self.serial.min() < self.serial.max():
+            parts = zip(self.serial, self._information.channels(errors), strict=True)
+            errors = errors + sum((math.sqrt(factor) - 1) * part for factor, part in parts)
+        else:
+            errors *= math.sqrt(self.serial.max())
         # These two patterns of signs are orthogonal, so the bias and the error from df add in variance.
         first, second = (1 - 2 * (np.arange(run.start, run.stop) // period % 2) for period in (1, 2))
         errors += first[:, None] * self._bias + second[:, None] * self._with_df

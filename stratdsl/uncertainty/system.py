@@ -68,7 +68,7 @@ def quadratic_in_place_of_norms(problem: Problem, dispersion: float) -> Problem:
         return problem
     graph, shared = problem.graph, 1 if problem.coupling.entrywise else problem.loss.space.size
     links = [graph.links.get(axis) for axis in range(len(graph.shape))]
-    squared = [link and (link[0], link[1] ** 2 / ((shared + 1) * dispersion)) for link in links]
+    squared = [(link[0], link[1] ** 2 / ((shared + 1) * dispersion)) if link else None for link in links]
     return replace(problem, graph=Graph(graph.shape, squared))
 
 

@@ -106,9 +106,7 @@ def to_cvxpy(program: Program, request: Request, constraints: Callable[[Array], 
         formulation = compiled.statistics.apply(lambda summary: reference.formulate(compiled.problem, summary))
     space, theta = compiled.recipe.loss.space, np.empty(compiled.recipe.count, object)
     for k in range(len(theta)):
-        own = cp.reshape(formulation.theta[k], space.shape, order="C")
-        own = (own + own.T) / 2 + 1j * (own - own.T) / 2 if space.hermitian else own
-        theta[k] = own[:-1, :-1] if space.symmetric and space.bordered else own
+        theta[k] = space.published_expression(formulation.theta[k])
     theta = theta.reshape(compiled.recipe.shape or 1)
     extra = list(constraints(theta)) if constraints else []
     problem = cp.Problem(formulation.problem.objective, formulation.problem.constraints + extra)

@@ -6,7 +6,7 @@ import pytest
 
 from stratdsl.errors import StratError
 from stratdsl.terms.couplings import COUPLINGS, EdgeNorm
-from stratdsl.terms.regularizers import REGULARIZERS, Setting, chain
+from stratdsl.terms.regularizers import REGULARIZERS, RegularizerSetting, chain
 from stratdsl.terms.space import COEFFICIENTS, PRECISION
 
 MATRICES = np.array([[[2.0, -1], [-1, 1]], [[1, 0], [0, 4]]])
@@ -36,7 +36,7 @@ def bound(name, point=None):
     arguments, own, _ = CASES[name]
     point = own if point is None else point
     term = REGULARIZERS[name](*arguments).bind(
-        Setting(PRECISION if point.ndim == 3 else COEFFICIENTS, point.shape[1:], 3 * np.eye(2))
+        RegularizerSetting(PRECISION if point.ndim == 3 else COEFFICIENTS, point.shape[1:], 3 * np.eye(2))
     )
     term.load(lambda path: np.array([[1.0, -2, 1]]))
     term.load_pairs(lambda path: ~np.eye(2, dtype=bool))

@@ -28,7 +28,6 @@ from stratdsl.errors import listing, plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.indicators import Indicator
-from stratdsl.terms.space import PRECISION
 
 DOUBTFUL = "doubtful data: "  # opens every warning
 _SAMPLE_ROWS = 1000
@@ -94,7 +93,7 @@ def screen(
         profiles = [earlier + later for earlier, later in zip(profiles, own, strict=True)] if profiles else own
         excerpts.append(excerpt)
     columns = dict(zip(names, profiles, strict=True))
-    if loss.kind == PRECISION and (matrix := _matrix(modelled, header, excerpts)):
+    if loss.predictive.has_covariance and (matrix := _matrix(modelled, header, excerpts)):
         return [DOUBTFUL + matrix]
 
     sample = np.concatenate([excerpt.sample for excerpt in excerpts])
@@ -260,7 +259,7 @@ def _about_totals(totals: list[tuple[str, Array]]) -> str:
 
 
 def _about_dependence(sample: Array, modelled: list[str], loss: Loss) -> str:
-    names = modelled if loss.kind == PRECISION else _measured(loss.inputs)
+    names = modelled if loss.predictive.has_covariance else _measured(loss.inputs)
     places = sole_places(modelled)
     found = dependent_columns(sample[:, [places[name] for name in names]], bool(loss.centred))
     if not found:

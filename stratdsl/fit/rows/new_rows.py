@@ -127,7 +127,7 @@ def predict(
     if given is not None:
         given = [match_column(name, loss.numeric) or members.get(name, name) for name in given]
     needed = loss.predictive.needed(given)
-    scored = loss.numeric if loss.predictive.scores_predictions else ()
+    scored = loss.numeric if loss.predictive.has_covariance else ()
     optional = [name for name in scored if name not in needed and replay.has(name)]
     copied = [*(recipe.order.columns if recipe.order.stated else []), *recipe.conditions]
     keys = record.assembly.reshape.rows if record.assembly.reshape else ()

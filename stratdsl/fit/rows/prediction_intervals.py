@@ -28,7 +28,8 @@ class PredictionIntervals:
     def __post_init__(self) -> None:
         check_level(self.level)
         loss = self.record.recipe.loss
-        if reason := loss.predictive.why_no_interval(self.level):
+        if why := loss.predictive.why_no_interval:
+            reason = why.format(lower=(1 - self.level) / 2, upper=(1 + self.level) / 2)
             raise StratError(
                 f"there is no prediction interval, as a {quote(loss.name)} fit {reason}; `export --level` has the "
                 "intervals of theta"

@@ -21,7 +21,7 @@ from stratdsl.terms.curvature import Blocks, Curvature
 from stratdsl.terms.derivatives import NotSmooth
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
-from stratdsl.terms.regularizers import Folded, Regularizer, Setting
+from stratdsl.terms.regularizers import Folded, Regularizer, RegularizerSetting
 from stratdsl.terms.space import DOMAINS, SCALARS, Space
 
 Parameters: TypeAlias = dict[str, Array]
@@ -127,6 +127,8 @@ class Information:
     """
 
     dispersion: float | None = None  # None unless the loss is a likelihood
+    # Whether each of `channels` is widened by its own serial dependence, and not all by the largest.
+    widens_by_channel: ClassVar[bool] = False
     _published: Parameters | None = None
 
     def __init__(self, loss: "Loss", estimate: Estimate) -> None:
@@ -192,18 +194,6 @@ class Information:
         rows = np.arange(self.space.size)[::-1] // (self.space.size // self.space.rows)
         channels = np.minimum(rows, _CHANNELS - 1)
         return [x * (channels == channel) for channel in range(channels.max() + 1)]
-
-    def without_slack(self, x: Array) -> Array:
-        """Take from (K, draws, size) changes in theta the part that is not published."""
-        return x
-
-    def with_dependence(self, errors: Array, serial: Array) -> Array:
-        """Widen (K, draws, size) errors, given each channel's long-run variance over its variance."""
-        return errors * math.sqrt(serial.max())
-
-    def least_dependence(self, serial: Array) -> float:
-        """Return the smallest factor by which `with_dependence` multiplies a variance."""
-        return float(serial.max())
 
     def published_change(self, change: Array, affine: Affine) -> Parameters:
         """Return the change in the published parameters that a change in theta makes, to first order."""
@@ -328,6 +318,10 @@ class Datafit(ABC):
     def summarize(self, batch: Batch) -> Summary:
         """The sufficient statistics of a block of training rows, or the rows themselves."""
 
+    def expected(self, theta: Array, df: float, batch: Batch) -> Summary:
+        """Summarize the rows so that `term` has the loss's gradient at theta, even if the loss is not convex."""
+        return self.summarize(batch)
+
     @abstractmethod
     def term(self, data: Summary, count: int, folded: Folded) -> DataTerm:
         """The loss over a shard of `count` strata, with its prox, for the solvers."""
@@ -344,9 +338,9 @@ class Datafit(ABC):
         """Return the natural size of a rate or of each output of theta' x, and what a change that large costs a row."""
         return np.ones(1), 1.0
 
-    def setting(self, term: Regularizer) -> Setting:
+    def setting(self, term: Regularizer) -> RegularizerSetting:
         shape = self.space.penalized(np.empty((0, *self.space.shape))).shape[1:]
-        return Setting(self.loss.kind, shape, hermitian=self.space.hermitian)
+        return RegularizerSetting(self.loss.kind, shape, hermitian=self.space.hermitian)
 
     @property
     def scale(self) -> float | None:
@@ -401,10 +395,11 @@ class Distribution(ABC):
     # Whether it is a joint distribution of all the numeric columns, which can be conditioned on any of them.
     has_covariance: ClassVar[bool] = False
     student_df: float | None = math.inf  # finite for a t, or None if they are to be estimated
-    scores_predictions = property(lambda self: self.has_covariance)
     has_noise: ClassVar[bool] = False
     singular_means: ClassVar[str] = ""
     singular_cure: ClassVar[str] = "a `box` that keeps it off the edge"
+    # Why there is no prediction interval, if there is none. {lower} and {upper} stand for the levels of its ends.
+    why_no_interval: ClassVar[str | None] = "has no distribution for a new row"
     calibration_axes: ClassVar[tuple[str, str]] = ("predicted probability", "observed frequency")
     calibration_cumulative: ClassVar[bool] = False
 
@@ -430,7 +425,7 @@ class Distribution(ABC):
         """The numeric columns that `predict` cannot do without."""
         if given is not None:
             raise StratError(f"`given` is for a Gaussian fit, and this one is {quote(self.loss.name)}; leave it out")
-        return self.loss.inputs
+        return (*self.loss.inputs, *filter(None, [self.loss.denominator_column]))
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
         """Output columns. Absent numbers are NaN, and absent classes -1."""
@@ -438,10 +433,6 @@ class Distribution(ABC):
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         raise StratError(f"the loss {quote(self.loss.name)} does not define `sample`")
-
-    def why_no_interval(self, level: float) -> str | None:
-        """Say why the fit has no prediction interval, or return None if it has one."""
-        return "has no distribution for a new row"
 
     def within_domain(self, theta: Array) -> Array:
         """A published theta without the rounding that rebuilding it from a basis adds."""

@@ -51,7 +51,8 @@ class Bernoulli(classes.OverClasses):
         cure = "write them as 0 and 1"
         if len(labels) > 2:
             cure = "empty any cells that mean a missing value, or use `categorical`"
-            cure = "; otherwise ".join(filter(None, [trials_advice("bernoulli", labels), cure]))
+            if advice := trials_advice("bernoulli", labels):
+                cure = f"{advice}; otherwise {cure}"
         raise StratError(
             f"`bernoulli` needs two outcomes, but the training rows of {quote(self.c)} hold {held}; {cure}"
         )

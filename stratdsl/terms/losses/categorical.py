@@ -54,14 +54,15 @@ class CategoricalFit(VectorFit):
         if not len(data.strata):
             return cp.Constant(0), []
         logits = theta[data.strata]
-        own = cp.sum(cp.multiply(data.arrays["counts"], logits))
-        return data.arrays["weight"] @ cp.log_sum_exp(logits, axis=1) - own, []
+        observed = cp.sum(cp.multiply(data.arrays["counts"], logits))
+        return data.arrays["weight"] @ cp.log_sum_exp(logits, axis=1) - observed, []
 
     def margins(self, data: Summary) -> tuple[Array, Array]:
         """Each level that a stratum has against the first that it has, and that one against every level."""
         seen, unit = data.arrays["counts"] > 0, np.eye(self.space.size)
-        first, (every, levels), (some, own) = seen.argmax(axis=1), np.nonzero(np.ones_like(seen)), np.nonzero(seen)
-        return data.strata[np.r_[every, some]], np.r_[unit[first[every]] - unit[levels], unit[own] - unit[first[some]]]
+        first = unit[seen.argmax(axis=1)]
+        (every, levels), (some, present) = np.nonzero(np.ones_like(seen)), np.nonzero(seen)
+        return data.strata[np.r_[every, some]], np.r_[first[every] - unit[levels], unit[present] - first[some]]
 
     def suspect_groups(self, grouped: Summary, count: int) -> Array:
         return grouped.strata[(grouped.arrays["counts"] == 0).any(axis=1)]
@@ -104,11 +105,11 @@ class CategoricalTerm(SmoothTerm):
 
     def newton_steps(self, x: Array, gradients: Array, basis: Array) -> Array:
         p, steps = np.exp(classes.log_softmax(x)), np.diag(basis)
-        own = steps**-2 + self.damping
+        penalty = steps**-2 + self.damping
         expected = self.weights[:, None] * p
-        diagonal = own + expected
+        diagonal = penalty + expected
         plain = gradients / steps / diagonal
-        correction = (p * plain).sum(axis=1) / (p * own / diagonal).sum(axis=1)
+        correction = (p * plain).sum(axis=1) / (p * penalty / diagonal).sum(axis=1)
         return (plain + correction[:, None] * expected / diagonal) / steps
 
     def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:

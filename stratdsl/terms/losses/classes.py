@@ -65,6 +65,7 @@ class OverClasses(Loss):
 
 class ClassDistribution(Distribution):
     loss: OverClasses
+    why_no_interval = "predicts a class, and the probabilities already say how sure that is"
     singular_means = "a probability of 0 or 1, so that one outcome is impossible"
 
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
@@ -87,9 +88,6 @@ class ClassDistribution(Distribution):
         logs, classes = self.loss.log_probabilities(fitted, batch), self.loss.pooled.classes
         likeliest = {f"{self.loss.c}_predicted": np.array(classes, object)[logs.argmax(axis=1)]}
         return likeliest | {f"p_{name}": np.exp(column) for name, column in zip(classes, logs.T, strict=True)}
-
-    def why_no_interval(self, level: float) -> str | None:
-        return "predicts a class, and the probabilities already say how sure that is"
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         logs = self.loss.log_probabilities(fitted, batch)

@@ -99,14 +99,9 @@ class Binomial(Counted):
 
 class CountDistribution(Distribution):
     loss: Counted
+    why_no_interval = None
     calibration_axes = ("nominal quantile", "share of counts below it")
     calibration_cumulative = True
-
-    def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:
-        return (*super().needed(given), *filter(None, [self.loss.denominator_column]))
-
-    def why_no_interval(self, level: float) -> str | None:
-        return None
 
     def most(self, batch: Batch) -> Array:
         """Return the largest count that each row could have."""

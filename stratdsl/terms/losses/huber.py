@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from stratdsl.errors import StratError, quote
-from stratdsl.support.registry import ColumnName, ColumnNames, Positive
+from stratdsl.support.registry import ColumnNames, Positive
 from stratdsl.terms.losses.base import LOSSES
 from stratdsl.terms.losses.piecewise import PiecewiseDistribution, PiecewiseRegression, Shape
 
@@ -17,7 +17,6 @@ class Huber(PiecewiseRegression):
     """For r = y - theta' x: r² within `width`, which is in the target's units, and 2 width abs(r) - width² beyond."""
 
     predictive = cached_property(lambda self: PiecewiseDistribution(self))
-    c: ColumnName
     width: Positive
     features: ColumnNames = ()
     intercept: bool = True
@@ -26,10 +25,6 @@ class Huber(PiecewiseRegression):
         super().__post_init__()
         if self.width < _LEAST_WIDTH:
             raise StratError(f"a `width` of {self.width:g} is too small to compute with; use `quantile` for the median")
-
-    @property
-    def numeric(self) -> tuple[str, ...]:
-        return (*self.features, self.c)
 
     @property
     def shape(self) -> Shape:

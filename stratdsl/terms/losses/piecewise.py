@@ -18,8 +18,9 @@ from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.design import Design
 from stratdsl.numerics.hinges import Hinges
-from stratdsl.numerics.linalg import diagonals, graded_eigh, solve_semidefinite
+from stratdsl.numerics.linalg import solve_semidefinite
 from stratdsl.parallel.communicator import Serial
+from stratdsl.support.registry import ColumnName
 from stratdsl.terms.atoms import Atom, Residuals
 from stratdsl.terms.curvature import Blocks, Curvature
 from stratdsl.terms.losses import terms
@@ -115,10 +116,15 @@ def _bandwidth(residuals: Array, level: float, rows: int) -> float:
 
 @dataclass(frozen=True)
 class PiecewiseRegression(Regression):
-    """A subclass has one target, after its features."""
+    """The column `c` is the one target."""
 
     datafit = cached_property(lambda self: PiecewiseFit(self))
     information_type = PiecewiseInformation
+    c: ColumnName
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        return (*self.inputs, self.c)
 
     @property
     @abstractmethod
@@ -149,23 +155,16 @@ class PiecewiseFit(RegressionFit):
     def term(self, data: Summary, count: int, folded: Folded) -> "PiecewiseTerm":
         return PiecewiseTerm(self.loss, data, count, folded.ridge)
 
-    @property
-    def _unit(self) -> float:
-        return math.sqrt(self.loss.pooled.second_moment[-1, -1]) or 1.0
-
     def typical_response(self) -> tuple[Array, float]:
         sizes = super().typical_response()[0]
         return sizes, float(self.loss.shape(np.r_[sizes, -sizes]).mean())
-
-    def typical(self) -> Array:
-        return self._unit * super().typical()
 
     def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
         import cvxpy as cp
 
         if not data.kept_rows:
             return cp.Constant(0), []
-        (lo, hi, c), unit = self.loss.shape, self._unit
+        (lo, hi, c), unit = self.loss.shape, math.sqrt(self.loss.pooled.second_moment[-1, -1]) or 1.0
         design = Design(data.strata, data.arrays["x"], theta.shape[0])
         r = (data.arrays["y"] - design.matrix @ cp.vec(theta, order="C")) / unit
         rows = unit / (2 * c) * cp.huber(r, c * hi / unit) if c else cp.maximum(lo * r, hi * r)
@@ -194,11 +193,8 @@ class PiecewiseTerm(DataTerm):
 
     def __init__(self, loss: PiecewiseRegression, data: Summary, count: int, ridge: float) -> None:
         self.space, self.weights, self.ridge, self._shape = loss.space, data.weights(count), ridge, loss.shape
-        self._design, self._y, self._w = (
-            Design(data.strata, data.arrays["x"], count),
-            data.arrays["y"],
-            data.arrays["weight"],
-        )
+        self._design = Design(data.strata, data.arrays["x"], count)
+        self._y, self._w = data.arrays["y"], data.arrays["weight"]
         lo, hi, c = self._shape
         self._atom = Residuals(self._design, self._y, lo * self._w, hi * self._w, c / self._w)
 
@@ -246,12 +242,7 @@ class PiecewiseTerm(DataTerm):
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
         mean = self._gram(everywhere) * self._curvature(theta0, everywhere)[1] / everywhere.comm.sum(len(self.weights))
-        sizes = diagonals(mean[None])[0]
-        sizes[sizes <= 0] = sizes.max() or 1
-        if rotation_cost.worthwhile(mean):
-            sizes, rotation = graded_eigh(mean, 1e-9)
-            return Preconditioner(rotation, sizes)
-        return Preconditioner(None, sizes.copy())
+        return Preconditioner.of_hessian(mean, len(mean), rotation_cost)
 
     def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         typical, weight = self._curvature(theta0, everywhere)[0], everywhere.comm.sum(self._w.sum())

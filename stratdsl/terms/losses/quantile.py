@@ -7,7 +7,7 @@ import numpy as np
 
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
-from stratdsl.support.registry import ColumnName, ColumnNames
+from stratdsl.support.registry import ColumnNames
 from stratdsl.terms.losses.base import LOSSES, Batch, Parameters
 from stratdsl.terms.losses.piecewise import PiecewiseDistribution, PiecewiseRegression, Shape
 
@@ -21,7 +21,6 @@ class Quantile(PiecewiseRegression):
 
     predictive = cached_property(lambda self: QuantileDistribution(self))
     prepares_targets = True
-    c: ColumnName
     level: float
     features: ColumnNames = ()
     intercept: bool = True
@@ -35,10 +34,6 @@ class Quantile(PiecewiseRegression):
             raise StratError(f"a `level` of {self.level:g} is lost in rounding; give {_LEAST_LEVEL:g} or more")
 
     @property
-    def numeric(self) -> tuple[str, ...]:
-        return (*self.features, self.c)
-
-    @property
     def shape(self) -> Shape:
         return Shape(self.level - 1, self.level, 0.0)
 
@@ -46,11 +41,8 @@ class Quantile(PiecewiseRegression):
 class QuantileDistribution(PiecewiseDistribution):
     loss: Quantile
     predicts = "quantile"
+    why_no_interval = "has only one quantile of a new row; fit the levels {lower:g} and {upper:g} for the two ends"
     calibration_axes = ("nominal quantile", "share of targets below it")
-
-    def why_no_interval(self, level: float) -> str | None:
-        tail = (1 - level) / 2
-        return f"has only one quantile of a new row; fit the levels {tail:g} and {1 - tail:g} for the two ends"
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
         below = self.residuals(fitted, batch)[:, 0] <= 0

@@ -105,16 +105,23 @@ class RegressionFit(VectorFit):
         """A summary whose "moment" has X'WX as its leading block."""
         return data if data.additive else Summary.of_moments(data.strata, data.arrays["weight"], data.arrays["x"])
 
+    @property
+    def _predicts_targets(self) -> bool:
+        """Otherwise theta' x is a logit or the log of a rate, which has no unit."""
+        return self.loss.information_type.dispersion is None
+
     def typical_response(self) -> tuple[Array, float]:
-        loss = self.loss
-        if loss.label or loss.denominator_column:  # a logit or the log of a rate has no unit
+        if not self._predicts_targets:
             return super().typical_response()
-        squares = np.diag(loss.pooled.covariance if loss.centred else loss.pooled.second_moment)[len(loss.inputs) :]
+        pooled = self.loss.pooled
+        squares = np.diag(pooled.covariance if self.loss.centred else pooled.second_moment)[len(self.loss.inputs) :]
         return np.sqrt(squares), float(squares.sum())
 
     def typical(self) -> Array:
         sizes = np.sqrt(np.diag(self.loss.pooled.second_moment))
-        return (np.ones(self.space.shape).T / self.loss.design(np.where(sizes > 0, sizes, 1)[None])[0]).T
+        sizes[sizes == 0] = 1
+        per_feature = (np.ones(self.space.shape).T / self.loss.design(sizes[None])[0]).T
+        return per_feature * sizes[len(self.loss.inputs) :] if self._predicts_targets else per_feature
 
     def design_grams(self, data: Summary, count: int) -> Array:
         """(count, rows, rows) X'WX, and zeros for the strata without rows."""
@@ -144,7 +151,8 @@ class RegressionFit(VectorFit):
             raw[:, -1] -= np.einsum("i,ki...->k...", affine.offset[:count], raw[:, :count])
         if self.loss.prepares_targets:
             outputs = raw.reshape(*raw.shape[:2], -1) @ np.linalg.inv(affine.matrix[count:, count:])
-            outputs[:, -1] += affine.offset[count:] * self.loss.has_intercept
+            if self.loss.has_intercept:
+                outputs[:, -1] += affine.offset[count:]
             raw = outputs.reshape(raw.shape)
         return {"theta": raw}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import diagonals, graded_eigh, solve_semidefinite
+from stratdsl.numerics.linalg import diagonals, solve_semidefinite
 from stratdsl.terms.atoms import Atom, Smooth
 from stratdsl.terms.losses import terms
 from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, Operator, Preconditioner, Rotation
@@ -94,15 +94,7 @@ class SmoothTerm(DataTerm):
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
         x = np.repeat(self.space.pack(theta0), len(self.weights), axis=0)
         mean = self._curvatures(x, everywhere)[0] / everywhere.comm.sum(len(x))
-        rows = self.space.shape[0]
-        across = self.space.size // rows
-        block = np.einsum("iaja->ij", mean.reshape(rows, across, rows, across)) / across
-        sizes = diagonals(block[None])[0]
-        sizes[sizes <= 0] = sizes.max() or 1
-        if self.rotates and rotation_cost.worthwhile(block):
-            sizes, rotation = graded_eigh(block, 1e-9)
-            return Preconditioner(rotation, np.repeat(sizes, across))
-        return Preconditioner(None, np.repeat(sizes, across))
+        return Preconditioner.of_hessian(mean, self.space.rows, rotation_cost if self.rotates else Rotation.BARRED)
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return NewtonProx(self, rotation, scale)
@@ -119,11 +111,8 @@ class SmoothTerm(DataTerm):
 
     def minorant(self, tangent: terms.Tangent, constraint: terms.DualConstraint) -> terms.Minorant:
         """l(p) + <∇l(p), theta - p>, with p moved by Newton steps in the null space until ∇l(p) is dual feasible."""
-        null_space, point, rest = (
-            constraint.null_space,
-            self.space.pack(tangent.theta()),
-            self.space.pack(constraint.rest),
-        )
+        null_space = constraint.null_space
+        point, rest = self.space.pack(tangent.theta()), self.space.pack(constraint.rest)
         curvatures, gradients = self._curvatures(point, null_space.cells), self.damped_gradients(point)
         rounding = 1e-11 * np.sqrt(null_space.cell_sums(diagonals(curvatures)) * constraint.scale)
         # Where the curvature is singular some residual stays: the second pass moves it off the unregularized entries.
@@ -213,8 +202,8 @@ class NewtonProx(Operator):
         x = v if self._last is None else self._last
         for _ in range(100):
             theta = self._theta(x)
-            own = term.damped_gradients(theta)
-            gradients = (own / self.scale if self.rotation is None else own @ self.basis) + x - v
+            in_theta = term.damped_gradients(theta)
+            gradients = (in_theta / self.scale if self.rotation is None else in_theta @ self.basis) + x - v
             step = -term.newton_steps(theta, gradients, self.basis)
             decrements, before = -(gradients * step).sum(axis=1), objectives(x)
             # So close that a full step is safe, and leaves an error far below the distance that it moves.

@@ -66,10 +66,6 @@ class SquaredFit(RegressionFit):
         stacked = cp.reshape(theta[data.strata], (len(roots) * rows, targets), order="C")
         return cp.sum_squares(design @ stacked - roots[:, :, rows:].reshape(-1, targets)), []
 
-    def typical(self) -> Array:
-        targets = np.sqrt(np.diag(self.loss.pooled.second_moment))[len(self.loss.features) :]
-        return np.where(targets > 0, targets, 1) * super().typical()
-
     @property
     def scale(self) -> None:
         return None
@@ -87,6 +83,7 @@ class SquaredDistribution(RegressionDistribution):
     loss: Squared
     metric = "rmse"
     has_noise = True
+    why_no_interval = None
     calibration_axes = ("nominal quantile, for Gaussian noise", "share of targets below it")
     calibration_cumulative = True
 
@@ -99,9 +96,6 @@ class SquaredDistribution(RegressionDistribution):
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
         claims = normal_cdf(self.residuals(fitted, batch) / np.sqrt(np.maximum(np.diag(fitted["noise"]), 1e-300)))
         return claims, np.ones(claims.shape)
-
-    def why_no_interval(self, level: float) -> str | None:
-        return None
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         mean = np.zeros(len(self.loss.targets))

@@ -11,7 +11,7 @@ import numpy as np
 from stratdsl.graphs.null_space import NullSpace
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import by_chunks, chunks, unit_diagonal
+from stratdsl.numerics.linalg import by_chunks, chunks, diagonals, graded_eigh, unit_diagonal
 from stratdsl.parallel.communicator import Communicator
 from stratdsl.terms import derivatives
 from stratdsl.terms.atoms import Atom
@@ -46,6 +46,18 @@ class Preconditioner:
 
     rotation: Array | None
     curvature: Array
+
+    @staticmethod
+    def of_hessian(hessian: Array, rows: int, rotation_cost: Rotation) -> "Preconditioner":
+        """Diagonalize the part of a (size, size) Hessian that acts between the `rows` of theta, if that pays."""
+        across = len(hessian) // rows
+        block = np.einsum("iaja->ij", hessian.reshape(rows, across, rows, across)) / across
+        sizes = diagonals(block[None])[0]
+        sizes[sizes <= 0] = sizes.max() or 1
+        rotation = None
+        if rotation_cost.worthwhile(block):
+            sizes, rotation = graded_eigh(block, 1e-9)
+        return Preconditioner(rotation, np.repeat(sizes, across))
 
 
 @dataclass(frozen=True)

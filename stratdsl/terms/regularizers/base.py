@@ -18,7 +18,7 @@ from stratdsl.terms.space import ANY, PRECISION
 
 
 @dataclass(frozen=True)
-class Setting:
+class RegularizerSetting:
     """What a regularizer knows of the problem around it."""
 
     kind: str
@@ -38,7 +38,7 @@ class RegularizerCall:
     """What the compiler asks of a regularizer: the parameters that it suits, and its place in the problem."""
 
     name: ClassVar[str]
-    setting: Setting
+    setting: RegularizerSetting
     kinds: ClassVar[frozenset[str]] = ANY  # the kinds of parameter that it means something on
     sees_border: ClassVar[bool] = False  # whether it also acts on the last row and column of a bordered precision
     takes_complex: ClassVar[bool] = False  # whether it is right in a `hermitian` setting
@@ -52,7 +52,7 @@ class RegularizerCall:
     def check(self) -> None:
         """Refuse a setting that the arguments do not suit."""
 
-    def bind(self, setting: Setting) -> Self:
+    def bind(self, setting: RegularizerSetting) -> Self:
         if setting.hermitian and not self.takes_complex:
             suitable = listing([quote(name) for name in REGULARIZERS if REGULARIZERS[name].takes_complex], 20)
             raise StratError(

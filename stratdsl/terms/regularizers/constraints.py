@@ -65,13 +65,17 @@ class Box(Interval):
     def project_affine(self, theta: Array) -> Array:
         return np.full(theta.shape, self.lo) if self.lo == self.hi else theta
 
+    @property
+    def _finite_ends(self) -> list[tuple[int, float]]:
+        return [(sign, edge) for sign, edge in ((1, self.lo), (-1, self.hi)) if math.isfinite(edge)]
+
     def as_atoms(self) -> list[Atom]:
         if self.lo == self.hi:
             return [Squares(math.inf, np.eye(self.confines.size), self.lo)]
-        return [Logarithm(sign, edge) for sign, edge in ((1, self.lo), (-1, self.hi)) if math.isfinite(edge)]
+        return [Logarithm(sign, edge) for sign, edge in self._finite_ends]
 
     def expression(self, theta: Expression) -> Expression:
-        return [theta >= self.lo] * (self.lo > -math.inf) + [theta <= self.hi] * (self.hi < math.inf)
+        return [sign * theta >= sign * edge for sign, edge in self._finite_ends]
 
 
 @REGULARIZERS.register("nonnegative")
@@ -146,8 +150,9 @@ class Simplex(Interval):
         return np.kron(np.ones((self.setting.shape[0], 1)), np.eye(math.prod(self.setting.shape[1:])))
 
     def as_atoms(self) -> list[Atom]:
-        upper = [Logarithm(-1, self.hi)] * (self.hi < 1)
+        upper = [Logarithm(-1, self.hi)] if self.hi < 1 else []
         return [Squares(math.inf, self._sums.T, 1), Logarithm(1, self.lo), *upper]
 
     def expression(self, theta: Expression) -> Expression:
-        return [theta >= self.lo, theta @ self._sums == 1] + [theta <= self.hi] * (self.hi < 1)
+        upper = [theta <= self.hi] if self.hi < 1 else []
+        return [theta >= self.lo, theta @ self._sums == 1, *upper]

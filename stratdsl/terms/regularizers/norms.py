@@ -119,8 +119,8 @@ class GroupL1(Norm):
 
     def value(self, theta: Array) -> float:
         # Each shard reports its share of the sum.
-        own = self._tied(np.square(theta).sum(axis=0))
-        return self.g * float((self.confines * _ratio(own, np.sqrt(self.setting.total(own)))).sum())
+        squares = self._tied(np.square(theta).sum(axis=0))
+        return self.g * float((self.confines * _ratio(squares, np.sqrt(self.setting.total(squares)))).sum())
 
     def project_dual_ball(self, y: Array, radius: Array) -> Array:
         norms = np.sqrt(self.setting.total(self._tied(np.einsum("k...,k...->...", y, y).astype(float))))

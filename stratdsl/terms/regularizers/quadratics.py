@@ -125,7 +125,7 @@ class QuadraticForm(Weighted):
 
 @REGULARIZERS.register("differences")
 @dataclass(frozen=True)
-class Differences(QuadraticForm):
+class SquaredDifferences(QuadraticForm):
     """(g/2) sum (theta_{i+1} - theta_i)², over neighbouring features or levels."""
 
     @property

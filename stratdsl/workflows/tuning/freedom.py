@@ -15,7 +15,7 @@ from stratdsl.solvers.hessian import Hessian
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.curvature import Blocks
 from stratdsl.terms.space import RATE, Space
-from stratdsl.workflows.tuning.start import Curvature, factor_of
+from stratdsl.workflows.tuning.start import RowCurvature, factor_of
 
 _DENSE = 600  # levels
 _TOL = 1e-3  # with equal rows the preconditioner is exact, so one step meets this
@@ -24,7 +24,7 @@ _EQUAL = 1e-3  # of an entry's standard error from one row
 
 def degrees_of_freedom(compiled: Compiled, theta: Array) -> dict[str, dict[str, float]]:
     """By factor with a graph: its "levels", "edf" and, if it has a `scale`, "scale_edf"."""
-    curvature, problem, factors = Curvature.of(compiled), compiled.problem, {}
+    curvature, problem, factors = RowCurvature.of(compiled), compiled.problem, {}
     space, graph = problem.loss.space, problem.graph
     rows = compiled.rows[:, None] * (compiled.recipe.loss.pooled.weight / compiled.rows.sum())
     for axis, name in enumerate(compiled.plan.strata):
@@ -38,7 +38,7 @@ def degrees_of_freedom(compiled: Compiled, theta: Array) -> dict[str, dict[str, 
             levels, entries = graph.along(rows, axis).mean(axis=(0, 2)), curvature.entries[problem.coupled]
             facts["edf"] = _trace(factor, levels, getattr(call, "weight", 1.0) / entries)
             if (scale := getattr(call, "scale", None)) is not None:
-                facts["scale_edf"] = _trace(factor, levels, scale / (entries if space.symmetric else entries[-1:]))
+                facts["scale_edf"] = _trace(factor, levels, scale / entries[space.scale_entries])
         factors[name] = facts
     return factors
 

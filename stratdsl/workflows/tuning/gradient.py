@@ -16,7 +16,6 @@ from stratdsl.runtime.machine import Local, merged
 from stratdsl.solvers.problem import Solution
 from stratdsl.solvers.sensitivity import sensitivity
 from stratdsl.terms.losses.base import Batch
-from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
 from stratdsl.terms.losses.summary import Summary
 
 _PROBE = 1e-5  # times the adjoint: a step over which the score is linear
@@ -39,12 +38,9 @@ class Validation:
     def _summarized(self, compiled: Compiled, solution: Solution) -> Summary:
         """For a loss that is not convex, the statistics of the Gaussian one that has the same gradient there."""
         datafit = compiled.problem.loss
-        if isinstance(datafit, ExpectedFit):
-            summarize: Callable[[Batch], Summary] = partial(datafit.expected, solution.theta, solution.df or math.inf)
-        elif self._summary is None:
-            summarize = self.recipe.loss.datafit.summarize
-        else:
+        if datafit.convex and self._summary is not None:
             return self._summary
+        summarize = partial(datafit.expected, solution.theta, solution.df or math.inf)
         parts = self._rows.table.scan(partial(_summarize, self._unclipped, summarize))
         self._summary = merged(own for own in parts if own is not None)
         return self._summary

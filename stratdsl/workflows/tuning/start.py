@@ -27,27 +27,27 @@ _REGULARIZER_ROWS = 0.1  # what a regularizer is worth at the start, in rows per
 
 
 @dataclass(frozen=True)
-class Curvature:
-    """Of the loss of one row, at the common model."""
+class RowCurvature:
+    """The curvature of one row's loss, at the common model."""
 
     entries: Array  # (size,) for each packed entry
     theta: Array  # (1, *shape) about the common model
     dispersion: float  # the variance of a row's gradient over its curvature, which is 1 for a likelihood
 
     @staticmethod
-    def of(compiled: Compiled) -> "Curvature":
+    def of(compiled: Compiled) -> "RowCurvature":
         problem = compiled.problem
         bare = Problem(problem.loss, (), problem.coupling, problem.graph)
         likelihood = compiled.recipe.loss.predictive.metric == "nll"
         return compiled.statistics.apply(partial(_curvature, bare, likelihood), np.zeros(problem.graph.count, np.intp))
 
 
-def _curvature(problem: Problem, likelihood: bool, pooled: Summary) -> Curvature:
+def _curvature(problem: Problem, likelihood: bool, pooled: Summary) -> RowCurvature:
     shard = Shard(problem.common(pooled), pooled, 1, Serial())
     theta, weight = shard.theta0(), float(pooled.weights(1)[0])
     entries = shard.term.preconditioner(theta, shard.everywhere, Rotation.BARRED).curvature / weight
     mean_loss = 0.0 if likelihood else shard.term.value(theta) / weight
-    return Curvature(entries, theta, mean_loss if 0 < mean_loss < math.inf else 1.0)
+    return RowCurvature(entries, theta, mean_loss if 0 < mean_loss < math.inf else 1.0)
 
 
 def starting_values(compiler: Compiler, plan_at: PlanAt, names: Sequence[str]) -> dict[str, float]:
@@ -65,7 +65,7 @@ def starting_values(compiler: Compiler, plan_at: PlanAt, names: Sequence[str]) -
                 )
         weights |= dict.fromkeys(changed)
     compiled = compiler.compile(plan)
-    curvature = Curvature.of(compiled)
+    curvature = RowCurvature.of(compiled)
     wanted = np.log([_start(compiled, curvature, weight) for weight in weights])
 
     def logs(at: Mapping[str, float]) -> Array:
@@ -85,13 +85,13 @@ def starting_values(compiler: Compiler, plan_at: PlanAt, names: Sequence[str]) -
     return values
 
 
-def _start(compiled: Compiled, curvature: Curvature, weight: Weight) -> float:
+def _start(compiled: Compiled, curvature: RowCurvature, weight: Weight) -> float:
     problem, space = compiled.problem, compiled.problem.loss.space
     if isinstance(weight.owner, int):
         return _strength(compiled, curvature, weight.call(compiled.plan))
     if (factor := factor_of(compiled, weight.owner)) is None:
         return 1.0
-    entries = curvature.entries[-1:] if weight.argument == "scale" and not space.symmetric else curvature.entries
+    entries = curvature.entries[space.scale_entries] if weight.argument == "scale" else curvature.entries
     stratum = math.exp(np.log(entries).mean()) * compiled.recipe.loss.pooled.weight / problem.graph.count
     lowest = float(factor.smoothest_curves(1)[0][0])
     if isinstance(problem.coupling, EdgeNorm):
@@ -108,7 +108,7 @@ def factor_of(compiled: Compiled, name: str) -> Factor | None:
     return link[0] if link else None
 
 
-def _strength(compiled: Compiled, curvature: Curvature, term: Regularizer) -> float:
+def _strength(compiled: Compiled, curvature: RowCurvature, term: Regularizer) -> float:
     """At which doubling a typical theta costs about as much as moving it by its error does in a few rows' loss."""
     datafit, space = compiled.problem.loss, compiled.problem.loss.space
     if space.symmetric:

@@ -16,7 +16,7 @@ from stratdsl.terms.losses.gaussian.recession import find_recession, mean_recess
 from stratdsl.terms.losses.gaussian.term import SINGULAR, GaussianTerm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import DataTerm
-from stratdsl.terms.regularizers import Folded, Regularizer, Setting, fold
+from stratdsl.terms.regularizers import Folded, Regularizer, RegularizerSetting, fold
 from stratdsl.terms.space import PRECISION
 
 
@@ -75,17 +75,19 @@ class GaussianFit(Datafit):
         constant = weights.sum() * (self._offset + 2 * np.log(units).sum())
         linear = cp.sum(cp.multiply(data.dense("moment", count).reshape(count, -1), theta))
         empty = [matrices[k][:size, :size] for k in np.flatnonzero(weights == 0)]
-        return linear - logs - constant, [(embedded(own) if hermitian else own) >> 0 for own in empty]
+        return linear - logs - constant, [(embedded(matrix) if hermitian else matrix) >> 0 for matrix in empty]
 
     def typical(self) -> Array:
         variances = np.diag(self.moment)
         units = np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
         return 1 / np.outer(units, units)
 
-    def setting(self, term: Regularizer) -> Setting:
+    def setting(self, term: Regularizer) -> RegularizerSetting:
         if not term.sees_border:
             return super().setting(term)
-        return Setting(PRECISION, self.space.shape, self.moment, self._offset, hermitian=self.space.hermitian)
+        return RegularizerSetting(
+            PRECISION, self.space.shape, self.moment, self._offset, hermitian=self.space.hermitian
+        )
 
     @property
     def scale(self) -> float:
@@ -98,8 +100,8 @@ class GaussianFit(Datafit):
             return find_recession(grouped.strata, moments[:, :kept, :kept], rows, self.loss.numeric, terms, diagonal)
         # With imaginary rows, every group has the pooled moment's null space and no other.
         pooled = self.loss.pooled.weight * self.space.matrices(self.moment[None])
-        found = find_recession(np.zeros(1), pooled, rows.sum(keepdims=True), self.loss.numeric, terms, diagonal)
-        return found and replace(found, groups=np.arange(count))
+        recession = find_recession(np.zeros(1), pooled, rows.sum(keepdims=True), self.loss.numeric, terms, diagonal)
+        return None if recession is None else replace(recession, groups=np.arange(count))
 
     def uncoupled_recession(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Recession | None:
         if not self.space.bordered or fold(terms, self.absorbs)[0].rows:
@@ -112,7 +114,7 @@ class GaussianFit(Datafit):
         if common is not theta:
             excess = excess - SINGULAR * self.space.penalized(common)
         groups = [blocks for _, blocks in diagonal_blocks(self.space.matrices(excess))]
-        flags = [not_definite(own.reshape(-1, *own.shape[2:])).reshape(own.shape[:2]) for own in groups]
+        flags = [not_definite(blocks.reshape(-1, *blocks.shape[2:])).reshape(blocks.shape[:2]) for blocks in groups]
         return np.asarray(np.hstack(flags).any(axis=1))
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:

@@ -22,6 +22,7 @@ class GaussianDistribution(Distribution):
     has_covariance = True
     singular_means = "an infinite variance in some direction"
     singular_cure = "`shrink(...)`"
+    why_no_interval = None
     calibration_axes = ("nominal coverage of the ellipsoid", "share of rows inside it")
     calibration_cumulative = True
 
@@ -45,9 +46,6 @@ class GaussianDistribution(Distribution):
         squares = distances(fitted, batch.strata, self.residuals(fitted, batch))[0]
         parts = _parts(fitted)
         return chi_square_cdf(parts * len(self.cols), parts * squares), np.ones(len(squares))
-
-    def why_no_interval(self, level: float) -> str | None:
-        return None
 
     def within_domain(self, theta: Array) -> Array:
         return (theta + adjoint(theta)) / 2
@@ -143,8 +141,8 @@ def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Arra
         padded = tiles.pad(residuals.take(rows, axis=0))
         for columns, blocks in diagonal_blocks(precisions):
             factors = np.linalg.cholesky(blocks)
-            own = padded[:, :, columns].reshape(*padded.shape[:2], *blocks.shape[1:3]).transpose(0, 2, 1, 3)
-            whitened = own @ factors.conj()[tiles.owners]
+            cells = padded[:, :, columns].reshape(*padded.shape[:2], *blocks.shape[1:3]).transpose(0, 2, 1, 3)
+            whitened = cells @ factors.conj()[tiles.owners]
             squares[rows] += tiles.unpad(np.einsum("tbri,tbri->tr", whitened, whitened.conj()).real)
             logs += np.log(np.einsum("kbii->kbi", factors).real).sum(axis=(1, 2))
         losses[rows] = parts * ((squares[rows] + residuals.shape[1] * math.log(2 * math.pi / parts)) / 2 - logs[which])

@@ -32,24 +32,27 @@ class ExpectedFit(GaussianFit):
 
     def summarize(self, batch: Batch) -> Summary:
         """The statistics of the first step."""
-        strata, own = np.unique(batch.strata, return_inverse=True)
+        strata, renumbered = batch.renumbered()
         theta = np.repeat(self.pooled_theta, len(strata), axis=0)
-        return replace(self.expected(theta, self.loss.pooled.df, replace(batch, strata=own)), strata=strata)
+        return replace(self.expected(theta, self.loss.pooled.df, renumbered), strata=strata)
 
     def expected(self, theta: Array, df: float, batch: Batch) -> Summary:
         """By stratum, sum w (u y y' + C), for completed rows y, mixing weights u and conditional covariances C."""
-        size, (strata, own) = len(self.loss.numeric), np.unique(batch.strata, return_inverse=True)
+        size, (strata, renumbered) = len(self.loss.numeric), batch.renumbered()
         if not len(strata):
             return super().summarize(batch)
-        completion, centres = self._completed(theta[strata], replace(batch, strata=own), batch.weights)
+        completion, centres = self._completed(theta[strata], renumbered, batch.weights)
         rows = completion.residuals
         if self.space.bordered:
-            rows = np.column_stack([rows + centres[own], np.full(len(rows), math.sqrt(self.moment[-1, -1]))])
+            rows = np.column_stack(
+                [rows + centres[renumbered.strata], np.full(len(rows), math.sqrt(self.moment[-1, -1]))]
+            )
         mixed = batch.weights * tails.mixing_weights(completion.squares, completion.counts, df)
         summary = Summary.of_moments(batch.strata, mixed, rows)
         if completion.scatter is not None:
             summary.arrays["moment"][:, :size, :size] += completion.scatter
-        summary.arrays.update(weight=np.bincount(own, batch.weights), rows=np.bincount(own).astype(float))
+        summary.arrays["weight"] = np.bincount(renumbered.strata, batch.weights)
+        summary.arrays["rows"] = np.bincount(renumbered.strata).astype(float)
         return summary
 
     def expected_moments(self, theta: Array, df: float, batch: Batch) -> Array:
@@ -80,10 +83,10 @@ class ExpectedFit(GaussianFit):
 
     def losses(self, theta: Array, search: tails.DfSearch, batch: Batch) -> Array:
         """The rows' true loss at each of the search's nodes, less `constant`."""
-        strata, own = np.unique(batch.strata, return_inverse=True)
+        strata, renumbered = batch.renumbered()
         if not len(strata):
             return np.zeros(len(search.nodes))
-        completion = self._completed(theta[strata], replace(batch, strata=own), None)[0]
+        completion = self._completed(theta[strata], renumbered, None)[0]
         return search.losses(completion.squares, completion.counts, completion.logs, batch.weights)
 
     def constant(self, batch: Batch) -> float:
@@ -121,11 +124,12 @@ class ExpectedFit(GaussianFit):
 
     def confined(self, terms: Sequence[Regularizer]) -> bool:
         """Whether the regularizers keep every variance away from zero."""
-        return any(term.sees_border for term in terms) or bool(
-            np.diag(bounded_entries(len(self.loss.numeric), terms)).all()
-        )
+        bounded = np.diag(bounded_entries(len(self.loss.numeric), terms))
+        return any(term.sees_border for term in terms) or bool(bounded.all())
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
         """A t's "df" is the pooled one here, until the solve's own replaces it."""
-        tailed = self.loss.predictive.student_df != math.inf
-        return super().publish(theta, affine) | ({"df": np.full(len(theta), self.loss.pooled.df)} if tailed else {})
+        published = super().publish(theta, affine)
+        if self.loss.predictive.student_df != math.inf:
+            published["df"] = np.full(len(theta), self.loss.pooled.df)
+        return published

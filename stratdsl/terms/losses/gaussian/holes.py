@@ -63,11 +63,11 @@ def complete(
             else:
                 directions = by_row[first[:, None], columns]
                 blocks = directions @ precisions[strata[first]] @ directions.transpose(0, 2, 1)
-            covariances, own_logs = _inverted(blocks)
+            covariances, block_logs = _inverted(blocks)
             cells = rows[:, None], columns[which]
             moves[cells] = -(covariances[which] @ gradients[cells][:, :, None])[:, :, 0]
             variances[cells] = diagonals(covariances)[which]
-            logs[rows] += own_logs[which]
+            logs[rows] += block_logs[which]
             if scatter is not None and weights is not None:
                 covariances *= np.bincount(which, weights[rows])[:, None, None]
                 if by_row is None:
@@ -110,6 +110,6 @@ def _patterns(strata: Array, holes: Array, alone: bool) -> Iterator[tuple[Array,
     new = np.r_[True, (packed[1:] != packed[:-1]).any(axis=1) | (np.diff(strata[rows]) != 0)] | alone
     for count, start, length in zip(*np.unique(counts[rows], return_index=True, return_counts=True), strict=True):
         for run in chunks(length, (holes.shape[1] if alone else count) ** 2, _NUMBERS):
-            own, starts = rows[start:][run], new[start:][run].copy()
+            chunk, starts = rows[start:][run], new[start:][run].copy()
             starts[0] = True
-            yield own, own[starts], np.cumsum(starts) - 1, np.nonzero(holes[own[starts]])[1].reshape(-1, count)
+            yield chunk, chunk[starts], np.cumsum(starts) - 1, np.nonzero(holes[chunk[starts]])[1].reshape(-1, count)

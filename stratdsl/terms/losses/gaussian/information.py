@@ -4,7 +4,6 @@ A row with q cells has (df + q) ‖P E P‖² - (tr P E)² over df + q + 2, for 
 on the row's whitened cells.
 """
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +19,8 @@ from stratdsl.terms.space import Space
 
 
 class PrecisionInformation(Information):
+    widens_by_channel = True
+
     def __init__(self, loss: Loss, estimate: Estimate) -> None:
         super().__init__(loss, estimate)
         self.df, self.dispersion = estimate.df, 1.0 if loss.is_complex else 2.0
@@ -122,19 +123,6 @@ class PrecisionInformation(Information):
         if space.bordered:
             parts.append(whitened * (space.is_coupled & ~space.is_penalized))
         return [congruence(space, self.roots, part) for part in parts]
-
-    def without_slack(self, x: Array) -> Array:
-        return np.sum(self.channels(x), axis=0) if self.space.bordered else x
-
-    def with_dependence(self, errors: Array, serial: Array) -> Array:
-        """Each channel's variance is multiplied by its own factor."""
-        if serial.max() == 1:
-            return errors
-        parts = zip(serial, self.channels(errors), strict=True)
-        return errors + sum((math.sqrt(factor) - 1) * part for factor, part in parts)
-
-    def least_dependence(self, serial: Array) -> float:
-        return float(serial.min())
 
     def published_change(self, change: Array, affine: Affine) -> Parameters:
         if self.space.bordered:

@@ -44,13 +44,13 @@ class MarginalDistribution(GaussianDistribution):
         squares, losses = np.full(len(holes), np.nan), np.full(len(holes), np.inf)
         means, variances = np.full(holes.shape, np.nan), np.where(holes, np.inf, 0)
         if regular.any():
-            own, empty = batch.select(regular), holes[regular]
-            strata, which = np.unique(own.strata, return_inverse=True)
-            rows = complete(fitted["theta"][strata], which, np.where(empty, 0, self.residuals(fitted, own)), empty)
+            scored, empty = batch.select(regular), holes[regular]
+            strata, which = np.unique(scored.strata, return_inverse=True)
+            rows = complete(fitted["theta"][strata], which, np.where(empty, 0, self.residuals(fitted, scored)), empty)
             deviances = tails.deviances(rows.squares, rows.counts, df)
             squares[regular] = rows.squares
             losses[regular] = (deviances + rows.logs + rows.counts * math.log(2 * math.pi)) / 2
-            means[regular], variances[regular] = self._centres(fitted, own) + rows.moves, rows.variances
+            means[regular], variances[regular] = self._centres(fitted, scored) + rows.moves, rows.variances
         if math.isfinite(df):
             variances[regular] *= ((df + squares[regular]) / (df + counts[regular] - 2))[:, None]
         return Conditional(squares, counts, losses, means, np.sqrt(variances))

@@ -66,4 +66,6 @@ class DfSearch:
 
 def limited(df: float) -> float:
     """The nearest df that the search allows, exactly at an end of its range if it is there up to rounding."""
-    return LEAST_DF if df < LEAST_DF * (1 + 1e-12) else MOST_DF if df > MOST_DF * (1 - 1e-12) else df
+    if df < LEAST_DF * (1 + 1e-12):
+        return LEAST_DF
+    return MOST_DF if df > MOST_DF * (1 - 1e-12) else df

@@ -63,15 +63,15 @@ class GaussianTerm(ConjugateTerm):
     def value(self, theta: Array) -> float:
         total = -self._offset
         for run in self._runs(self._occupied):
-            own = theta[self._occupied[run]]
-            if (logs := log_determinants(self.space.matrices(own))) is None:
+            matrices = theta[self._occupied[run]]
+            if (logs := log_determinants(self.space.matrices(matrices))) is None:
                 return math.inf
-            total += np.vdot(self._moments[run] + self._trace, own) - self._rows[run] @ logs
+            total += np.vdot(self._moments[run] + self._trace, matrices) - self._rows[run] @ logs
         for run in self._runs(self._empty):
-            own = theta[self._empty[run]]
-            if not _semidefinite(self._precisions(own)):
+            matrices = theta[self._empty[run]]
+            if not _semidefinite(self._precisions(matrices)):
                 return math.inf
-            total += np.vdot(self._trace, own.sum(axis=0))
+            total += np.vdot(self._trace, matrices.sum(axis=0))
         return float(total)
 
     def conjugate(self, y: Array) -> float:
@@ -200,8 +200,8 @@ class GaussianTerm(ConjugateTerm):
                     return np.full(len(base), math.inf)
                 powers = [product(inverses, self.space.matrices(change)) for change in changes]
                 for _ in range(2):
-                    powers = [product(own, own) for own in powers]
-                return np.abs([np.einsum("kij,kji->k", own, own) for own in powers]).max(axis=0) ** 0.125
+                    powers = [product(power, power) for power in powers]
+                return np.abs([np.einsum("kij,kji->k", power, power) for power in powers]).max(axis=0) ** 0.125
 
             return np.concatenate([of_run(run) for run in self._runs(self.weights)])
 
