@@ -24,7 +24,10 @@ DENSE_IRREGULAR = 2000
 
 
 class Differences(NamedTuple):
-    """The rows of a matrix D with D'D = L: row e is sqrt(weights_e) times `stencil` at its `nodes`."""
+    """The rows of a matrix D with D'D = L: row e is sqrt(weights_e) times `stencil` at its `nodes`.
+
+    Under `interactions` the differences are of `stretch(x)`, a symmetric map that mixes all the strata.
+    """
 
     nodes: Array  # (rows, 2) for edges, or (rows, 3) for second differences
     stencil: Array
@@ -36,8 +39,25 @@ class Differences(NamedTuple):
         nodes, stencils, weights = zip(*pieces, strict=True)
         return Differences(np.concatenate(nodes), stencils[0], np.concatenate(weights))
 
+    stretch: Callable[[Array], Array] | None = None
+
     def signs(self, count: int) -> Any:
-        """D without its weights, as a sparse (rows, count) array."""
+        """D without its weights, as a sparse (rows, count) array. With a `stretch` it is full."""
+        import scipy.sparse
+
+        stencils = self._stencils(count)
+        return scipy.sparse.csr_array(self.stretch(stencils.T.toarray()).T) if self.stretch else stencils
+
+    def of(self, x: Array) -> Array:
+        """`signs` times a (count, entries) array."""
+        return self._stencils(len(x)) @ (self.stretch(x) if self.stretch else x)
+
+    def adjoint(self, y: Array, count: int) -> Array:
+        """The transpose of `signs` times a (rows, entries) array."""
+        sums = self._stencils(count).T @ y
+        return self.stretch(sums) if self.stretch else sums
+
+    def _stencils(self, count: int) -> Any:
         import scipy.sparse
 
         rows, width = self.nodes.shape
@@ -87,7 +107,7 @@ class Factor(ABC):
     @property
     @abstractmethod
     def eigenvalues(self) -> Array:
-        """In the order of `forward`'s output, and exactly zero on the null space."""
+        """In the order of `forward`'s output, which starts with the constant, and exactly zero on the null space."""
 
     @property
     @abstractmethod
@@ -116,8 +136,14 @@ class Factor(ABC):
         return int(self.components.max()) + 1
 
     def null_vectors(self, count: int) -> Array:
-        """(size, count) the first of the orthonormal eigenvectors whose eigenvalue is zero."""
-        return (self.components[:, None] == np.arange(count)) / np.sqrt(np.bincount(self.components)[:count])
+        """(size, count) the first of the orthonormal eigenvectors whose eigenvalue is zero, from the constant on.
+
+        They are the components' indicators, after the reflection that takes the first to the constant.
+        """
+        roots = np.sqrt(np.bincount(self.components))
+        normal = roots / math.sqrt(self.size) + (np.arange(len(roots)) == 0)
+        reflected = np.outer(normal[self.components], normal[:count] / normal[0])
+        return (reflected - (self.components[:, None] == np.arange(count))) / roots[self.components, None]
 
     def smoothest(self, count: int) -> tuple[Array, Array]:
         """The `count` lowest eigenvalues, ascending, and their (size, count) eigenvectors."""

@@ -30,7 +30,9 @@ class Packing(Protocol):
 
 def only_constants(parts: Sequence[Part]) -> bool:
     """Whether the null space is just one theta for each connected component."""
-    return not any(part.graph.trends or part.graph.links.keys() != parts[0].graph.links.keys() for part in parts)
+    graphs = [part.graph for part in parts]
+    same_factors = all(graph.links.keys() == graphs[0].links.keys() for graph in graphs)
+    return same_factors and not any(graph.trends or len(graph.null_graphs) > 1 for graph in graphs)
 
 
 class NullSpace(ABC):

@@ -4,11 +4,14 @@ Without `scale` there is one part, L ⊗ I. With it there are two, L ⊗ (I - U 
 columns of U span the scale, and L and S differ only in the factors' weights. See "The coupling" in docs/mathematics.md.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from stratdsl.graphs.interactions import AdditiveBasis
 from stratdsl.graphs.product import Basis, Graph, Solve
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.conjugate_gradients import conjugate_gradients
@@ -87,6 +90,8 @@ class JointSolver:
     def solver(self, dtype: Any) -> Solve:
         """The map from `right` to z, which may overwrite its input."""
         graph, basis, scale_basis = self._graph, self._shape.basis, self._scale.basis
+        if isinstance(basis, AdditiveBasis):
+            return basis.graph.by_main_effects(partial(self._on_margin, dtype), self._shift, self._weights)
         if basis is not None and scale_basis is not None:
             return basis.solver(self._shift, self._weights, dtype, self._by_mode(basis.values, scale_basis.values))
         if graph.factorizes:
@@ -95,6 +100,14 @@ class JointSolver:
         gain = graph.gains(values[0][:, None], self._shift, self._weights, dtype)
         correct = self._by_mode(*values)
         return graph.in_eigenvectors(lambda x: correct(np.multiply(x, gain, out=x)))
+
+    def _on_margin(self, dtype: Any, axis: int) -> Solve:
+        margin = copy.copy(self)
+        margin._graph = self._graph.margin(axis)
+        margin._shape, margin._scale = (
+            replace(part, graph=part.graph.margin(axis), basis=None) for part in (self._shape, self._scale)
+        )
+        return margin.solver(dtype)
 
     def _by_mode(self, shape: Array, scale: Array) -> Solve:
         """The map from G right to z, in place. Each row is one eigenvector's, with these eigenvalues of L and of S."""

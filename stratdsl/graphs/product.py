@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from stratdsl.graphs.factors import Differences, Factor, IrregularFactor
+from stratdsl.graphs.factors import Differences, Factor, IrregularFactor, PathFactor
 from stratdsl.graphs.second_order import SecondOrderPath
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import run_starts, run_sums
@@ -16,6 +15,7 @@ from stratdsl.numerics.linalg import chunks, reciprocal
 from stratdsl.parallel.communicator import Communicator
 
 Solve: TypeAlias = Callable[[Array], Array]
+Link: TypeAlias = tuple[Factor, float]  # with its weight
 
 # Larger arrays are worked on in pieces and in place, since fresh memory costs more than the arithmetic.
 _WHOLE = 1 << 20
@@ -24,7 +24,9 @@ _WHOLE = 1 << 20
 class Graph:
     """Over strata of the given shape. `links[axis]` is a factor and its weight, or None where it is not coupled."""
 
-    def __init__(self, shape: Sequence[int], links: Sequence[tuple[Factor, float] | None]) -> None:
+    interactions = 1.0  # see `graphs/interactions.py`
+
+    def __init__(self, shape: Sequence[int], links: Sequence[Link | None]) -> None:
         self.shape = tuple(shape)
         self.count = math.prod(self.shape)
         self.links: dict[int, tuple[Factor, float]] = {}  # those that couple anything
@@ -33,6 +35,32 @@ class Graph:
                 factor, weight = link
                 if weight > 0 and factor.edge_count:
                     self.links[axis] = link
+
+    def only(self, axis: int) -> "Graph":
+        """With the term of this axis's factor alone."""
+        return self._like([self.links[axis] if other == axis else None for other in range(len(self.shape))])
+
+    def _like(self, links: Sequence[Link | None]) -> "Graph":
+        return Graph(self.shape, links)
+
+    def margin(self, axis: int) -> "Graph":
+        """On the levels of one factor."""
+        return Graph([self.shape[axis]], [self.links.get(axis)])
+
+    @property
+    def laplacian(self) -> "Graph":
+        """With `interactions` at one."""
+        return Graph(self.shape, [self.links.get(axis) for axis in range(len(self.shape))])
+
+    @property
+    def averages(self) -> bool:
+        """Whether (I + L)⁻¹ has no negative entry, as it has none for first differences alone."""
+        return self.order == 1 and self.interactions == 1
+
+    @property
+    def null_graphs(self) -> "list[Graph]":
+        """Plain products whose null spaces add up to this graph's."""
+        return [self]
 
     def along(self, x: Array, axis: int) -> Array:
         """(K, entries) -> (before, levels, after)."""
@@ -103,7 +131,7 @@ class Graph:
         """For each order that some factor has, all the differences between strata. Their D'D add up to L."""
         by_order: dict[int, list[Differences]] = {}
         for axis, (factor, weight) in self.links.items():
-            levels, stencil, unit_weights = factor.differences
+            levels, stencil, unit_weights, _ = factor.differences
             nodes = self.along(np.arange(self.count)[:, None], axis)[:, levels].transpose(0, 1, 3, 2)
             weights = np.broadcast_to(weight * unit_weights[:, None], nodes.shape[:3]).ravel()
             by_order.setdefault(factor.order, []).append(Differences(nodes.reshape(len(weights), -1), stencil, weights))
@@ -133,9 +161,9 @@ class Graph:
         """The map from (K, entries) to pinv(shift_j I + scale_j L) times each column j. It may overwrite its input."""
         sparse = [axis for axis, (factor, _) in self.links.items() if not factor.spectral]
         last = max(sparse, key=lambda axis: self.shape[axis], default=None)
-        values = self.eigenvalues(last)
         if last is not None:
-            return self.in_eigenvectors(self._sparse_solver(last, shift + values * scale, scale), last)
+            return self.in_eigenvectors(self.solver_along(last, shift, scale), last)
+        values = self.eigenvalues()
         if np.dtype(dtype).itemsize == 4 or self.count * len(shift) <= _WHOLE:
             gain = self.gains(values, shift, scale, dtype)
             return self.in_eigenvectors(lambda x: np.multiply(x, gain, out=x))
@@ -147,6 +175,11 @@ class Graph:
             return x
 
         return self.in_eigenvectors(divide)
+
+    @property
+    def transforms(self) -> dict[int, Factor]:
+        """By axis, the factor whose eigenvectors diagonalize L."""
+        return {axis: factor for axis, (factor, _) in self.links.items()}
 
     def eigenvalues(self, without: int | None = None) -> Array:
         """(K, 1) of L, or of L `without` one axis's factor."""
@@ -165,18 +198,22 @@ class Graph:
 
     def in_eigenvectors(self, middle: Solve, without: int | None = None) -> Solve:
         """x -> Q middle(Q' x), for (K, entries) x, which it may overwrite. Rows are in the order of `eigenvalues`."""
-        axes = [axis for axis in self.links if axis != without]
+        factors = {axis: factor for axis, factor in self.transforms.items() if axis != without}
 
         def solve(x: Array) -> Array:
             x = np.ascontiguousarray(x)
-            for axis in axes:
-                x = _transformed(self.links[axis][0].forward, self.along(x, axis)).reshape(x.shape)
+            for axis, factor in factors.items():
+                x = _transformed(factor.forward, self.along(x, axis)).reshape(x.shape)
             x = middle(x)
-            for axis in axes:
-                x = _transformed(self.links[axis][0].backward, self.along(x, axis)).reshape(x.shape)
+            for axis, factor in factors.items():
+                x = _transformed(factor.backward, self.along(x, axis)).reshape(x.shape)
             return x
 
         return solve
+
+    def solver_along(self, axis: int, shift: Array, scale: Array) -> Solve:
+        """The middle of `solver`, in the eigenvectors of all factors but this axis's, which is factorized."""
+        return self._sparse_solver(axis, shift + self.eigenvalues(axis) * scale, scale)
 
     def _sparse_solver(self, axis: int, diagonal: Array, scale: Array) -> Solve:
         from stratdsl.graphs.sparse import BandedSystems, ShiftedSystems
@@ -217,12 +254,11 @@ def _transformed(transform: Solve, x: Array) -> Array:
     return x
 
 
-@dataclass(frozen=True)
 class Basis:
-    """The smoothest eigenvectors of a product's Laplacian, built from the factors' own."""
+    """The smoothest eigenvectors of a product's Laplacian, built from the factors' own: (m,) values, (K, m) vectors."""
 
-    values: Array  # (m,)
-    vectors: Array  # (K, m)
+    def __init__(self, values: Array, vectors: Array) -> None:
+        self.values, self.vectors, self.rank = values, vectors, len(values)
 
     def under(self, graph: Graph) -> "Basis":
         """The same vectors, with their eigenvalues in a graph whose factors have other weights."""
@@ -248,15 +284,18 @@ class Basis:
 
 def smoothest(graph: Graph, rank: int) -> Basis:
     """The `rank` lowest eigenvectors, and as many more as complete the last one's eigenspace."""
-    rank = min(rank, graph.count)
-    depth = rank + 8
+    c, is_additive = graph.interactions, math.isinf(graph.interactions)
+    rank = min(rank, 1 + sum(size - 1 for size in graph.shape) if is_additive else graph.count)
+    depth, least_factor = rank + 8, min(c, 1) ** (len(graph.shape) - 1)
     while True:
         spectra = [_factor_spectrum(graph, axis, depth) for axis in range(len(graph.shape))]
-        sums = np.zeros(())
+        sums, orders = np.zeros(()), np.zeros(())
         for values, _ in spectra:
-            sums = np.add.outer(sums, values)
+            sums, orders = np.add.outer(sums, values), np.add.outer(orders, np.arange(len(values)) > 0)
+        sums = np.where(orders > 1, math.inf, sums) if is_additive else sums * c ** (orders - 1)
         cut = np.sort(sums, axis=None)[rank - 1] * (1 + 1e-9)
-        if all(len(values) == size or values[-1] > cut for (values, _), size in zip(spectra, graph.shape, strict=True)):
+        pairs = zip(spectra, graph.shape, strict=True)
+        if all(len(values) == size or values[-1] * least_factor > cut for (values, _), size in pairs):
             break
         depth *= 2
     order = np.argsort(sums, axis=None, kind="stable")[: np.count_nonzero(sums <= cut)]
@@ -269,7 +308,7 @@ def smoothest(graph: Graph, rank: int) -> Basis:
 def _factor_spectrum(graph: Graph, axis: int, depth: int) -> tuple[Array, Array]:
     size = graph.shape[axis]
     if axis not in graph.links:
-        return np.zeros(size), np.eye(size)
+        return np.zeros(size), PathFactor(size).eigenvectors
     factor, weight = graph.links[axis]
     values, vectors = factor.smoothest(min(depth, size))
     return weight * values, vectors
