@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 
@@ -23,6 +24,15 @@ providers._get_local_constants = lambda: providers.Constants()
 
 def pytest_collection_finish():
     gc.freeze()
+
+
+@pytest.fixture
+def override():
+    """Changes the solver's settings from here to the end of the test."""
+    from stratdsl.solvers.settings import overridden
+
+    with contextlib.ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(overridden(**changes))
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import numpy as np
 from stratdsl.errors import StratError
 from stratdsl.language.plan import Plan
 from stratdsl.runtime.machine import Machine
-from stratdsl.solvers.admm.settings import HUGE_STATE
+from stratdsl.solvers.settings import Settings
 from stratdsl.terms.couplings import EdgeNorm, Laplacian
 from stratdsl.terms.losses.base import Pooled
 from stratdsl.terms.regularizers import fold
@@ -35,7 +35,7 @@ def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, 
     if isinstance(plan.coupling, Laplacian) and plan.coupling.rank:
         doubles += 3 * count * min(plan.coupling.rank, count)
     plain = space.symmetric and loss.datafit.convex and blocks == 1 and plan.coupling == Laplacian()
-    share = _HUGE_SHARE if plain and count * space.size > HUGE_STATE else 1
+    share = _HUGE_SHARE if plain and count * space.size > Settings().huge_state else 1
     return share * (8 * doubles + loss.datafit.memory(int(count), rows)) + _BYTES_PER_LEVEL * float(sum(shape))
 
 

@@ -2,6 +2,11 @@
 
 The duality gap is a total, so it cannot see a stratum whose curvature is far below the others'. See "The test for
 each stratum" in docs/mathematics.md.
+
+It shares the coupling's solver and conjugate gradients with `hessian.py`, but not the Hessian itself. That does not
+exist at a kink or at a singular precision, where optima often lie. And a solve with it that is cut short understates
+the step, so it would have to run to the end. The model here is defined everywhere, errs on the flat side, and is
+solved in five consensus steps, in the precision of the iteration.
 """
 
 import math
@@ -15,7 +20,8 @@ from stratdsl.graphs.null_space import undetermined
 from stratdsl.graphs.parts import support
 from stratdsl.graphs.product import Graph, Solve
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import by_chunks, reciprocal
+from stratdsl.numerics.conjugate_gradients import conjugate_gradients
+from stratdsl.numerics.linalg import by_chunks
 from stratdsl.solvers.problem import ALLOWED_ERROR
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Rotation, Tangent
@@ -29,11 +35,6 @@ _MARGIN = 1.5  # by which estimates are raised
 _LANCZOS_STEPS = 24
 _TINY = float(np.finfo(float).tiny)
 _STEPS = 4  # of conjugate gradients
-
-
-def allowed_error(tol: float) -> float:
-    """The error that EM allows each stratum, which does not depend on `tol`."""
-    return ALLOWED_ERROR
 
 
 class Accuracy:
@@ -50,12 +51,12 @@ class Accuracy:
         )
         self._metric = shard.term.error_metric(theta0, shard.everywhere, shard.problem.scale)
         scaled = [space.to_working(x, preconditioner.curvature**0.5, preconditioner.rotation) for x in (theta0, theta)]
-        common, own = (np.einsum("kj,kj->k", x, x) for x in scaled)
+        common, sizes = (np.einsum("kj,kj->k", x, x) for x in scaled)
         unit = shard.problem.scale / shard.graph.count if space.kind in VECTORS else common[0] / space.rows
         self.unit = unit
         weights = shard.term.weights * (shard.graph.count / comm.sum(shard.term.weights.sum()))
         # Where theta is larger than the common model's, a likelihood is flatter.
-        growth = np.maximum(own / max(common[0], unit), 1)
+        growth = np.maximum(sizes / max(common[0], unit), 1)
         self._h = np.concatenate(comm.gather(weights / growth))
         self._curvature = preconditioner.curvature
         if space.symmetric and shard.smooths:
@@ -89,7 +90,7 @@ class Accuracy:
 
     @cached_property
     def _least_by_entry(self) -> Array:
-        return np.array([self._least_curvature(self._norms, own) for own in self._preconditioner.curvature])
+        return np.array([self._least_curvature(self._norms, c) for c in self._preconditioner.curvature])
 
     def _least_curvature(self, norms: float, stiffest: float) -> float:
         """The other terms count as on an entry of this curvature. They matter least on the stiffest."""
@@ -124,7 +125,7 @@ class Accuracy:
         right -= gradient
         if others is not None:
             right -= space.to_working(others, 1 / scale, rotation, dtype)
-        model = (shard.own(values / scale**2) for values in (least, shard.ridge, coupled, self._curvature))
+        model = (shard.in_pencil(values / scale**2) for values in (least, shard.ridge, coupled, self._curvature))
         x, right = shard.layout.to_pencil(x), shard.layout.to_pencil(right)
         x = shard.layout.to_shard(self._solve(x, right, *model))
         del right
@@ -156,7 +157,7 @@ class Accuracy:
         def joined(products: Array) -> Array:
             """Each entry is a system of its own, except that those which the scale mixes are one."""
             if mixed.any():
-                products[shard.own(mixed)] = shard.comm.sum(products[shard.own(mixed)].sum())
+                products[shard.in_pencil(mixed)] = shard.comm.sum(products[shard.in_pencil(mixed)].sum())
             return products
 
         extra = by_chunks(
@@ -165,20 +166,20 @@ class Accuracy:
             c.shape,
             x.dtype,
         )
+
         # (I + A⁻¹ E) is self-adjoint in the inner product of E, so the steps need no product with A either.
-        z, direction, size = x, left.copy(), joined(np.einsum("kj,kj,kj->j", left, extra, left))
-        for _ in range(_STEPS):
+        def times(direction: Array) -> Array:
             image = solve(extra * direction)
             image += direction
-            length = (size * reciprocal(joined(np.einsum("kj,kj,kj->j", direction, extra, image)))).astype(x.dtype)
-            left -= np.multiply(image, length, out=image)
-            z += np.multiply(direction, length, out=image)
-            del image
-            size, before = joined(np.einsum("kj,kj,kj->j", left, extra, left)), size
-            direction *= (size * reciprocal(before)).astype(x.dtype)
-            direction += left
-        z += left
-        return z
+            return image
+
+        def inner(a: Array, b: Array) -> Array:
+            return joined(np.einsum("kj,kj,kj->j", a, extra, b))
+
+        solved = conjugate_gradients(times, np.copy, inner, left, 0.0, _STEPS)
+        x += solved.x
+        x += solved.residual
+        return x
 
     def barrier_errors(self, mu: float, stiffness: Array | None) -> Array:
         """(strata,) how far barriers of weight mu may move each. R = `stiffness` holds a move d to ‖R d‖² <= mu."""
@@ -202,15 +203,15 @@ class Accuracy:
             return np.nan_to_num(_MARGIN * self._metric(theta, others), nan=math.inf)
 
 
-def _coupled_curvature(graph: Graph, own: Array, most: float) -> float:
-    """About 1 / max((diag(own) + L)⁻¹ 1), or `most` if that is less.
+def _coupled_curvature(graph: Graph, h: Array, most: float) -> float:
+    """About 1 / max((diag(h) + L)⁻¹ 1), or `most` if that is less.
 
-    For any s > 0, it is at least half the least entry of s (s I + L)⁻¹ min(own, s), which the graph's solver gives.
+    For any s > 0, it is at least half the least entry of s (s I + L)⁻¹ min(h, s), which the graph's solver gives.
     Under second differences that inverse has negative entries, so the least eigenvalue is estimated instead.
     """
-    best, shift = 0.0, min(most, float(own.max()))
+    best, shift = 0.0, min(most, float(h.max()))
     while shift > 2 * best:
-        solve, held = graph.solver(np.array([shift]), np.ones(1)), np.minimum(own, shift)[:, None]
+        solve, held = graph.solver(np.array([shift]), np.ones(1)), np.minimum(h, shift)[:, None]
         share = float(solve(held).min()) if graph.order == 1 else _least_share(solve, shift - held)
         best, shift = max(best, shift * (share - 1e-13)), shift / 8
         if graph.order == 2 and shift < 1e-40 * most:

@@ -30,7 +30,9 @@ class Certificate:
         space, ridge = shard.space, shard.ridge
         # Beside a norm on the edges, the solve only routes flows, on the entries that have no ridge.
         self._solves = [
-            part.solver(*(part.diagonal(own)[layout.entries] for own in (ridge * (not shard.edge_norm), shard.coupled)))
+            part.solver(
+                *(part.diagonal(weights)[layout.entries] for weights in (ridge * (not shard.edge_norm), shard.coupled))
+            )
             for part, layout in shard.coupling.parts
         ]
         self._shared = space.expand(((ridge == 0) & (shard.coupled > 0))[None])[0]
@@ -64,9 +66,11 @@ class Certificate:
         bound = -math.inf
         for by_stratum in (self._by_stratum, not self._by_stratum) if choice and math.isfinite(objective) else (False,):
             gradient = partial(shard.coupling_gradient, theta, flows) if by_stratum else None
-            found = self._bound(tangent, replace(constraint, coupling_gradient=gradient), projected, flows, tol / 30)
-            if found > bound:
-                bound, self._by_stratum = found, by_stratum
+            candidate = self._bound(
+                tangent, replace(constraint, coupling_gradient=gradient), projected, flows, tol / 30
+            )
+            if candidate > bound:
+                bound, self._by_stratum = candidate, by_stratum
             if bound >= enough:
                 return bound
         if sweeps and choice and flows is not None and not shard.term.ridge:
@@ -104,9 +108,9 @@ class Certificate:
     def _project(self, duals: Sequence[Array]) -> list[tuple[Array, float]] | None:
         """Each regularizer's dual variable, projected into its conjugate's domain, with the conjugate there."""
         terms = self._shard.regularizers
-        found = [term.conjugate(dual) for term, dual in zip(terms, duals, strict=True)]
-        projected = [pair for pair in found if pair is not None]
-        if len(projected) < len(found):
+        conjugates = [term.conjugate(dual) for term, dual in zip(terms, duals, strict=True)]
+        projected = [pair for pair in conjugates if pair is not None]
+        if len(projected) < len(conjugates):
             return None
         if not (self._any_inactive and terms):
             return projected
@@ -173,9 +177,9 @@ class Certificate:
         """The ridge's conjugate, and the scale t at which flows that carry the remaining imbalance are feasible."""
         shard = self._shard
         assert shard.edge_norm is not None
-        ridge, incidence = shard.own(shard.ridge), shard.graph.incidence
+        ridge, incidence = shard.in_pencil(shard.ridge), shard.graph.incidence
         unmet = shard.layout.to_pencil(imbalance) - incidence.T @ flows
         quadratic = float(np.square(unmet[:, ridge > 0]).sum()) / (2 * shard.term.ridge) if ridge.any() else 0.0
         flows = flows + incidence @ self._solves[0](unmet * (ridge == 0))
-        loads = shard.edge_norm.dual_norms(flows, shard.own(shard.space.stretch), shard.comm.sum)
+        loads = shard.edge_norm.dual_norms(flows, shard.in_pencil(shard.space.stretch), shard.comm.sum)
         return quadratic, 1 / max(1.0, shard.comm.max((loads / np.sqrt(shard.graph.edges[2])).max()))

@@ -17,7 +17,6 @@ from stratdsl.solvers.solve import Settings, solve
 from stratdsl.terms.losses.summary import Summary
 
 UNASKED_SECONDS = 1.2  # with cvxpy's import, about two
-WHOLE_SECONDS = 20.0
 _BLOCKS = 3
 _BLOCK_SECONDS = 1.0
 # The reference's own accuracy, as a fraction of the problem's scale.
@@ -28,7 +27,7 @@ def cross_check(problem: Problem, solution: Solution, tol: float, limit: float, 
     """Of an ADMM solution. `limit` is the seconds that one cvxpy solve may take."""
     tol = max(tol, reference.USUAL_TOL)  # the verdict is no finer than `_ACCURACY`
     try:
-        if reference.seconds(problem, data.kept_rows) <= WHOLE_SECONDS:
+        if reference.seconds(problem, data.kept_rows) <= Settings().cross_check_seconds:
             return _whole(problem, data, solution, tol, limit)
         return _blocks(problem, data, solution, tol, limit)
     except StratError as error:
@@ -65,8 +64,8 @@ def compare(problem: Problem, ours: Solution, theirs: Solution, tol: float) -> d
         verdict, reason = "inconclusive", f"cvxpy stopped {-difference:.3g} above ADMM's objective"
     seen = _determined(problem)
     distance = _distance(ours.theta.reshape(-1, len(seen))[:, seen], theirs.theta.reshape(-1, len(seen))[:, seen])
-    found = {"scope": "whole", "objective": theirs.objective, "difference": difference, "distance": distance}
-    return {"verdict": verdict, "reason": reason} | found
+    details = {"scope": "whole", "objective": theirs.objective, "difference": difference, "distance": distance}
+    return {"verdict": verdict, "reason": reason} | details
 
 
 def _whole(problem: Problem, data: Summary, solution: Solution, tol: float, limit: float) -> dict[str, Any]:
@@ -80,7 +79,7 @@ def _whole(problem: Problem, data: Summary, solution: Solution, tol: float, limi
     return compare(problem, solution, theirs, tol)
 
 
-def _value_at(formulation: reference.Formulation, problem: Problem, theta: Array) -> float | None:
+def _value_at(formulation: reference.CvxpyProblem, problem: Problem, theta: Array) -> float | None:
     """Infinite if theta breaks a constraint, and None if the variables are not theta's own entries."""
     if problem.basis is not None:
         return None
@@ -96,7 +95,7 @@ def _blocks(problem: Problem, data: Summary, solution: Solution, tol: float, lim
         return _inconclusive("the problem is too large for cvxpy, and its strata cannot be solved a few at a time")
     rows = data.kept_rows / problem.graph.count
     fits = [size for size in (1, 2, 4, 8) if reference.seconds(problem, round(rows * size), size) <= _BLOCK_SECONDS]
-    if not fits and reference.seconds(problem, round(rows), 1) > WHOLE_SECONDS:
+    if not fits and reference.seconds(problem, round(rows), 1) > Settings().cross_check_seconds:
         return _inconclusive("even one stratum is too large for cvxpy")
     occupied = np.unique(data.strata)
     gains, distances = [], []
@@ -111,17 +110,17 @@ def _blocks(problem: Problem, data: Summary, solution: Solution, tol: float, lim
             gains.append((_value_at(formulation, problem, solution.theta[free]) or 0.0) - optimum)
     if not gains:
         return _inconclusive("cvxpy did not solve any block accurately")
-    found = {"scope": "blocks", "blocks": len(gains), "difference": max(gains), "distance": max(distances)}
+    details = {"scope": "blocks", "blocks": len(gains), "difference": max(gains), "distance": max(distances)}
     if max(gains) > (tol + _ACCURACY / 10) * problem.scale and solution.status is Status.OPTIMAL:
         return {
             "verdict": "disagree",
             "reason": f"cvxpy lowered the objective by {max(gains):.3g} in one block",
-        } | found
+        } | details
     reason = (
         f"too large to re-solve whole; cvxpy gained at most {max(*gains, 0):.2g} on {len(gains)} blocks of "
         "neighbouring strata, which finds no fault but proves nothing"
     )
-    return _inconclusive(reason) | found
+    return _inconclusive(reason) | details
 
 
 def _neighbourhood(problem: Problem, seed: int, size: int) -> Array:

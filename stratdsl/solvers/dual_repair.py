@@ -32,9 +32,9 @@ def repair_dual(shard: Shard, duals: Sequence[Array], flows: Array, sweeps: int)
     assert norm is not None
     assert isinstance(term, ConjugateTerm)
     incidence, (heads, tails, weights) = shard.graph.incidence, shard.graph.edges
-    radii, stretch, coupled = np.sqrt(weights)[:, None], shard.own(space.stretch), shard.own(shard.coupled)
+    radii, stretch, coupled = np.sqrt(weights)[:, None], shard.in_pencil(space.stretch), shard.in_pencil(shard.coupled)
     degrees = np.bincount(np.r_[heads, tails], np.r_[weights, weights], shard.graph.count)[layout.strata]
-    room = 2 * degrees + sum(own.asymptotic_gradient for own in shard.regularizers)
+    room = 2 * degrees + sum(regularizer.asymptotic_gradient for regularizer in shard.regularizers)
     steps = np.divide(1, room, out=np.zeros(shard.count), where=room > 0).reshape(-1, *[1] * len(space.shape))
 
     def balancing(point: Sequence[Array]) -> Array:
@@ -54,12 +54,12 @@ def repair_dual(shard: Shard, duals: Sequence[Array], flows: Array, sweeps: int)
         mismatch *= steps
         pushed = ahead[0] + incidence @ layout.to_pencil(space.pack(mismatch)) * coupled
         moved = [pushed - norm.prox(pushed, radii, stretch, shard.comm.sum)]
-        for own, dual in zip(shard.regularizers, ahead[1:], strict=True):
-            found = (
-                own.conjugate(dual + own.asymptotic_gradient * space.penalized(mismatch))
-                if own.asymptotic_gradient
+        for regularizer, dual in zip(shard.regularizers, ahead[1:], strict=True):
+            conjugate = (
+                regularizer.conjugate(dual + regularizer.asymptotic_gradient * space.penalized(mismatch))
+                if regularizer.asymptotic_gradient
                 else None
             )
-            moved.append(found[0] if found else dual)
+            moved.append(conjugate[0] if conjugate else dual)
         point, ahead = moved, [new + sweep / (sweep + 3) * (new - old) for new, old in zip(moved, point, strict=True)]
     return DualPoint(term.nearest_dual(balancing(point)), point[1:], point[0])

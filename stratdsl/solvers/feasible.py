@@ -34,7 +34,7 @@ def fused_groups(shard: Shard, fused: Array) -> Array:
     from scipy.sparse.csgraph import connected_components
 
     heads, tails, _ = shard.graph.edges
-    edges, entries = np.nonzero(fused & (shard.own(shard.coupled) > 0))
+    edges, entries = np.nonzero(fused & (shard.in_pencil(shard.coupled) > 0))
     width = fused.shape[1]
     nodes = shard.graph.count * width
     ends = heads[edges] * width + entries, tails[edges] * width + entries
@@ -63,8 +63,8 @@ def _within_basis(shard: Shard, theta: Array, theta0: Array) -> tuple[Array, flo
     for term in shard.regularizers:
         penalized = shard.space.penalized(theta0)
         penalized[...] = term.interior(penalized)
-        own = shard.space.penalized(theta)
-        own[...] = term.project_affine(own)
+        penalized = shard.space.penalized(theta)
+        penalized[...] = term.project_affine(penalized)
     value = shard.objective(theta)
     return (theta, value) if math.isfinite(value) else _towards(shard, theta, theta0, 0.5)
 

@@ -34,12 +34,12 @@ def seconds(problem: Problem, rows: int, strata: int | None = None) -> float:
     edges = problem.graph.edge_count * count / problem.graph.count
     if space.symmetric:
         cones = count * (1 + sum(term.sees_border for term in problem.regularizers))
-        own = cones * (0.012 + 6e-5 * _cone_order(space) ** 3) * (1 + count / 1000)
+        of_strata = cones * (0.012 + 6e-5 * _cone_order(space) ** 3) * (1 + count / 1000)
     else:
-        own = 1e-4 * count * space.size * (1 + space.size / 20) * (1 + count / 5000)
+        of_strata = 1e-4 * count * space.size * (1 + space.size / 20) * (1 + count / 5000)
     outputs = math.prod(space.shape[1:])
     dense = count * space.size * len(problem.basis.values) if problem.basis else 0
-    return own + 4e-5 * edges * space.size + 3e-4 * rows * outputs + 2e-5 * dense
+    return of_strata + 4e-5 * edges * space.size + 3e-4 * rows * outputs + 2e-5 * dense
 
 
 def _cone_order(space: Space) -> int:
@@ -48,13 +48,13 @@ def _cone_order(space: Space) -> int:
 
 
 @dataclass
-class Formulation:
+class CvxpyProblem:
     problem: Any  # cvxpy's
     theta: Expression  # (strata, entries), row by row
     variable: Expression
 
 
-def formulate(problem: Problem, data: Summary, free: Array | None = None, held: Array | None = None) -> Formulation:
+def formulate(problem: Problem, data: Summary, free: Array | None = None, held: Array | None = None) -> CvxpyProblem:
     """The whole problem, or the part that depends on the strata `free`, with the rest at their values in `held`."""
     import cvxpy as cp
     import scipy.sparse
@@ -83,23 +83,23 @@ def formulate(problem: Problem, data: Summary, free: Array | None = None, held: 
     coupled = np.flatnonzero(problem.coupled[positions])
     for part in problem.parts:
         directions = (part.directions / space.stretch[:, None])[positions[coupled]]
-        for own in part.graph.differences:
-            touching = np.flatnonzero(np.isin(own.nodes, strata).any(axis=1))
+        for stencil in part.graph.differences:
+            touching = np.flatnonzero(np.isin(stencil.nodes, strata).any(axis=1))
             if not (len(touching) and len(coupled)):
                 continue
-            signs = own.signs(graph.count)[touching].tocsc()
+            signs = stencil.signs(graph.count)[touching].tocsc()
             differences = signs[:, strata] @ theta[:, coupled]
             if held is not None:
-                others = np.setdiff1d(own.nodes[touching], strata)
+                others = np.setdiff1d(stencil.nodes[touching], strata)
                 differences += signs[:, others] @ held[others].reshape(len(others), len(positions))[:, coupled]
             if directions.size:
                 along = differences @ scipy.sparse.csc_array(directions)
                 differences = along if part.is_scale else differences - along @ scipy.sparse.csc_array(directions.T)
-            objective += problem.coupling.on(space).expression(differences, own.weights[touching])
-    return Formulation(cp.Problem(cp.Minimize(objective), constraints), theta, variable)
+            objective += problem.coupling.on(space).expression(differences, stencil.weights[touching])
+    return CvxpyProblem(cp.Problem(cp.Minimize(objective), constraints), theta, variable)
 
 
-def run(formulation: Formulation, problem: Problem, tol: float, max_iterations: int | None, limit: float) -> Status:
+def run(formulation: CvxpyProblem, problem: Problem, tol: float, max_iterations: int | None, limit: float) -> Status:
     """Clarabel is the more accurate, but its cost grows as the sixth power of a matrix's size; SCS takes the rest."""
     import cvxpy as cp
 
@@ -192,14 +192,14 @@ def solve(problem: Problem, data: Summary, tol: float, max_iterations: int | Non
     return recover(problem, data, formulation, run(formulation, problem, tol, max_iterations, 10 * _MOST_SECONDS), tol)
 
 
-def recover(problem: Problem, data: Summary, formulation: Formulation, status: Status, tol: float) -> Solution:
+def recover(problem: Problem, data: Summary, formulation: CvxpyProblem, status: Status, tol: float) -> Solution:
     """A cone solver meets its constraints only nearly, so its answer is made feasible and valued again."""
     shard = Shard(problem, data, problem.graph.count, Serial())
     theta0 = shard.theta0()
-    found = formulation.theta.value
-    if found is None or not np.isfinite(found).all():
-        status, found = Status.INACCURATE, np.repeat(theta0, shard.count, axis=0)
-    theta, objective = restore(shard, np.array(found).reshape(shard.count, *shard.space.shape), theta0)
+    answer = formulation.theta.value
+    if answer is None or not np.isfinite(answer).all():
+        status, answer = Status.INACCURATE, np.repeat(theta0, shard.count, axis=0)
+    theta, objective = restore(shard, np.array(answer).reshape(shard.count, *shard.space.shape), theta0)
     theta, objective = tidy(shard, theta, objective)
     if (
         status is Status.OPTIMAL

@@ -54,11 +54,11 @@ class Shard:
     @property
     def sampled(self) -> Array:
         """This shard's part of up to 1,000 strata that are spread evenly over every factor."""
-        count, own = self.graph.count, self.layout.strata
+        count, run = self.graph.count, self.layout.strata
         strata = np.unique((golden_sequence(np.arange(1000)) * count).astype(np.intp))
-        return strata[(own.start <= strata) & (strata < own.stop)] - own.start
+        return strata[(run.start <= strata) & (strata < run.stop)] - run.start
 
-    def own(self, per_entry: Array) -> Array:
+    def in_pencil(self, per_entry: Array) -> Array:
         """The part of a (size,) array that belongs to this pencil's entries."""
         return per_entry[self.layout.entries]
 
@@ -90,7 +90,7 @@ class Shard:
             return self.coupling.energy(self.space.pack(theta)) / 2
         pencil = self.layout.to_pencil(self.space.pack(theta, self.coupled))
         heads, tails, weights = self.graph.edges
-        norms = self.edge_norm.norms(pencil[heads] - pencil[tails], self.own(self.space.stretch), self.comm.sum)
+        norms = self.edge_norm.norms(pencil[heads] - pencil[tails], self.in_pencil(self.space.stretch), self.comm.sum)
         return float(weights @ norms) / self.comm.size
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Communicator, Layout
-from stratdsl.solvers.admm.loop import Restart
+from stratdsl.solvers.admm.loop import WarmStart
 from stratdsl.solvers.admm.splitting import Penalties
 from stratdsl.solvers.shard import Shard
 
@@ -21,28 +21,28 @@ class Snapshot:
     penalties: Penalties
 
     @staticmethod
-    def of(shard: Shard, restart: Restart, iteration: int) -> "Snapshot":
+    def of(shard: Shard, restart: WarmStart, iteration: int) -> "Snapshot":
         """It is collective."""
         duals, flows = list(restart.duals), []
         if shard.edge_norm:
             pencil = duals.pop()
-            own = _share(len(pencil), shard.comm.rank, shard.comm.size)
-            flows = [_edge_layout(shard, own.stop - own.start).to_shard(pencil)]
+            edges = _share(len(pencil), shard.comm.rank, shard.comm.size)
+            flows = [_edge_layout(shard, edges.stop - edges.start).to_shard(pencil)]
         return Snapshot(iteration, [restart.theta, *duals], flows, restart.penalties)
 
-    def restart(self, shard: Shard) -> Restart:
+    def restart(self, shard: Shard) -> WarmStart:
         """It is collective."""
         theta, *duals = self.by_stratum
-        flows = [_edge_layout(shard, len(own)).to_pencil(own) for own in self.by_edge]
-        return Restart(theta, duals + flows, self.penalties)
+        flows = [_edge_layout(shard, len(values)).to_pencil(values) for values in self.by_edge]
+        return WarmStart(theta, duals + flows, self.penalties)
 
     def divided(self, runs: Sequence[tuple[int, int]]) -> list["Snapshot"]:
         """A part for each shard's run of strata."""
         return [
             replace(
                 self,
-                by_stratum=[own[start:stop] for own in self.by_stratum],
-                by_edge=[own[_share(len(own), rank, len(runs))] for own in self.by_edge],
+                by_stratum=[values[start:stop] for values in self.by_stratum],
+                by_edge=[values[_share(len(values), rank, len(runs))] for values in self.by_edge],
             )
             for rank, (start, stop) in enumerate(runs)
         ]
@@ -80,7 +80,7 @@ class Outlet(ABC):
         self._start, self._keeps_last, self._earlier = start, keeps_last, start.iteration if start else 0
         self.in_use = False  # it stays so in a solve by blocks
 
-    def restart(self, shard: Shard) -> Restart | None:
+    def restart(self, shard: Shard) -> WarmStart | None:
         start, self._start, self.in_use = self._start, None, True
         return start.restart(shard) if start else None
 
@@ -88,7 +88,7 @@ class Outlet(ABC):
         """It is collective, so that all shards give the same iteration."""
         return self._keeps_last if last else comm.broadcast(comm.rank == 0 and self._asked())
 
-    def give(self, shard: Shard, restart: Restart, iteration: int, last: bool = False) -> None:
+    def give(self, shard: Shard, restart: WarmStart, iteration: int, last: bool = False) -> None:
         self._deliver(shard.comm, Snapshot.of(shard, restart, self._earlier + iteration), last)
 
     @abstractmethod

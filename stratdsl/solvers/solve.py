@@ -5,7 +5,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -13,29 +13,19 @@ from threadpoolctl import ThreadpoolController
 
 from stratdsl.numerics import small
 from stratdsl.parallel.communicator import Communicator, run_threads
-from stratdsl.solvers.admm.loop import Admm, Restart
-from stratdsl.solvers.admm.termination import Termination
+from stratdsl.solvers.admm.loop import AdmmLoop, WarmStart
+from stratdsl.solvers.admm.phases import Phases
 from stratdsl.solvers.decomposition.solve import solve_by_blocks
 from stratdsl.solvers.handover import Handover
 from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution
+from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard, cut
 from stratdsl.solvers.snapshots import Outlet, SnapshotStore, ThreadOutlet, starts
 from stratdsl.terms.losses.summary import Summary
 
 Watcher: TypeAlias = Callable[[ConvergenceCheck], None]
 
-# With fewer packed entries per thread, handing over the interpreter costs more than a second core gains.
-_ENTRIES_PER_THREAD = 40_000
-
 _BLAS_OWNER = threading.RLock()
-
-
-@dataclass(frozen=True)
-class Settings:
-    tol: float = 1e-6
-    max_iterations: int = 5000
-    restartable: bool = False  # whether the solution carries a warm start
-    polish: bool = False  # whether to go on a little past the tolerance
 
 
 def solve(
@@ -43,7 +33,7 @@ def solve(
     data: Summary,
     settings: Settings,
     threads: int = 1,
-    restart: Sequence[Restart] | None = None,
+    restart: Sequence[WarmStart] | None = None,
     watcher: Watcher | None = None,
     store: SnapshotStore | None = None,
 ) -> Solution:
@@ -54,7 +44,7 @@ def solve(
     runs = shards(problem, data, threads)
     if restart is not None and [len(part.theta) for part in restart] != [stop - start for start, stop in runs]:
         restart = None
-    outlets = [ThreadOutlet(store, own) for own in starts(store, runs, not restart)] if store else None
+    outlets = [ThreadOutlet(store, start) for start in starts(store, runs, not restart)] if store else None
 
     def watch_blocks(point: ConvergenceCheck) -> None:
         if watcher:
@@ -64,13 +54,13 @@ def solve(
 
     def program(comm: Communicator) -> Solution:
         start, stop = runs[comm.rank]
-        own, report = data.part(start, stop), watcher if comm.rank == 0 else None
+        part, report = data.part(start, stop), watcher if comm.rank == 0 else None
         if solution := run_by_blocks(
-            problem, own, stop - start, comm, settings, watch_blocks if comm.rank == 0 else None
+            problem, part, stop - start, comm, settings, watch_blocks if comm.rank == 0 else None
         ):
             return solution
         warm, outlet = restart[comm.rank] if restart else None, outlets[comm.rank] if outlets else None
-        return run(Shard(problem, own, stop - start, comm), settings, warm, report, outlet)
+        return run(Shard(problem, part, stop - start, comm), settings, warm, report, outlet)
 
     with one_blas_thread():
         solution = assemble(run_threads(program, len(runs)))
@@ -85,41 +75,47 @@ def shards(problem: Problem, data: Summary, threads: int) -> list[tuple[int, int
     numbers = (count + data.kept_rows) * space.size
     if space.symmetric and space.rows <= small.WIDEST:  # whose arithmetic is cut into more calls
         numbers //= 3
-    return cut(data.strata, count, max(1, min(threads, numbers // _ENTRIES_PER_THREAD)))
+    return cut(data.strata, count, max(1, min(threads, numbers // Settings().entries_per_thread)))
 
 
 def run(
     shard: Shard,
     settings: Settings,
-    restart: Restart | None = None,
+    restart: WarmStart | None = None,
     watcher: Watcher | None = None,
     outlet: Outlet | None = None,
 ) -> Solution:
     """One shard's part of the solution. Every thread, or worker of a cluster, runs this."""
-    theta0, report = shard.theta0(), watcher or (lambda _: None)
-    termination = Termination(shard, theta0, settings.tol, settings.max_iterations, settings.polish)
-    admm = Admm(shard, theta0, (outlet.restart(shard) if outlet else None) or restart)
-    handover = Handover(shard, theta0, termination)
+    if shard.term.iterative_prox:
+        # ADMM would take hours over a loss with a kink in each row, or over what the other method leaves of it.
+        settings = replace(settings, handover_at=1, resumes=False)
+    theta0 = shard.theta0()
+    loop = AdmmLoop(shard, theta0, (outlet.restart(shard) if outlet else None) or restart, settings)
+    phases, handover = Phases(shard, theta0, loop, settings), Handover(shard, theta0, settings)
+    standing = phases.standing
+
+    def report() -> None:
+        if watcher:
+            watcher(standing.history[-1])
 
     def save(last: bool = False) -> None:
         if outlet and outlet.wanted(shard.comm, last):
-            outlet.give(shard, admm.restart(), len(termination.history), last)
+            outlet.give(shard, loop.warm_start(), standing.iterations, last)
 
-    for residual in admm.iterations():
-        checked = termination.observe(residual, admm)
-        report(termination.history[-1])
-        if checked and handover.due():
-            for checkpoint in handover.steps():
-                report(checkpoint)
+    while True:
+        checked = phases.observe(loop.step())
+        report()
+        if checked and handover.due(standing.outlook()):
+            for _ in handover.steps(phases):
+                report()
                 save()
-        # What the interior-point method leaves of a loss with a kink in each row, ADMM would take hours over.
-        if termination.over or (handover.ran and shard.term.iterative_prox):
+        if standing.over or (handover.ran and not settings.resumes):
             break
         save()
+        loop.advance()
     save(last=True)
-    solution = termination.solution()
-    solution.solvers += ("interior_point",) * handover.ran
-    solution.restart = admm.restart() if settings.restartable else None
+    solution = phases.solution(("admm", "interior_point") if handover.ran else ("admm",))
+    solution.restart = loop.warm_start() if settings.restartable else None
     return solution
 
 
@@ -136,7 +132,7 @@ def run_by_blocks(
     def run_blocks(shard: Shard, polish: bool) -> Solution:
         return run(shard, replace(settings, restartable=False, polish=polish or settings.polish), watcher=report)
 
-    return solve_by_blocks(problem, data, count, comm, run_blocks)
+    return solve_by_blocks(problem, data, count, comm, settings, run_blocks)
 
 
 def assemble(parts: Sequence[Solution]) -> Solution:
@@ -157,7 +153,7 @@ def one_blas_thread() -> Iterator[None]:
     """Hold BLAS to one thread, since the cores go to shards of the strata.
 
     The limit holds for the whole process, and only the thread that set it can lift it. So while one thread has it,
-    the others leave it alone: they would take it for the user's own setting, and restore it for good.
+    the others leave it alone: they would take it for the user's part setting, and restore it for good.
     """
     with contextlib.ExitStack() as stack:
         if _BLAS_OWNER.acquire(blocking=False):

@@ -10,7 +10,7 @@ from stratdsl.diagnostics.soundness import refuse_collapse, require_bounded
 from stratdsl.solvers import crosscheck, reference
 from stratdsl.solvers.em.majorization import Majorization
 from stratdsl.solvers.em.point import MAX_STEPS, Restart
-from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution
+from stratdsl.solvers.problem import ALLOWED_ERROR, ConvergenceCheck, Problem, Solution
 from stratdsl.solvers.solve import Settings, Watcher, one_blas_thread
 from stratdsl.solvers.statistics import Statistics
 from stratdsl.support.progress import QUIET, Progress
@@ -29,6 +29,7 @@ def solve(
     restartable: bool = False,
     watcher: Watcher | None = None,
     store: "Checkpointer | None" = None,
+    accuracy: float = ALLOWED_ERROR,
 ) -> Solution:
     """By the plan's solver, from the `restart` of an earlier solution if given. `watcher` replaces the progress bar."""
     statistics, solver, size = compiled.statistics, compiled.plan.solver, compiled.problem.loss.space.size
@@ -36,7 +37,7 @@ def solve(
         reference.require_small(compiled.problem, compiled.kept_rows)
     with one_blas_thread():
         require_bounded(compiled)
-    problem = replace(compiled.problem, scale=compiled.scale)
+    problem = replace(compiled.problem, scale=compiled.scale, accuracy=accuracy)
     deferring = store.deferring_interrupts() if store else contextlib.nullcontext()
     if not problem.loss.convex:
         with progress.iterations(solver.tol * problem.scale) as bar, one_blas_thread(), deferring:

@@ -7,7 +7,7 @@ from stratdsl.solvers.decomposition import solve as decomposition
 from tests.solvers.test_decomposition import frame as blocks
 
 
-def test_blocks_on_a_cluster_agree_with_the_whole_problem_here(client, monkeypatch):
+def test_blocks_on_a_cluster_agree_with_the_whole_problem_here(client, monkeypatch, override):
     data = blocks([4] * 10)
     model = stratdsl.parse(
         "strata k = integers(k, 0, 3)\nloss gaussian(x0 .. x39)\ngraph path(k, 30)\ncoupling l1()\n"
@@ -17,7 +17,7 @@ def test_blocks_on_a_cluster_agree_with_the_whole_problem_here(client, monkeypat
     monkeypatch.setattr(decomposition, "restricted", lambda *own: shapes.append(own[-1].shape) or restricted(*own))
     model.solve(data)
     assert shapes[0] == (10, 4)
-    monkeypatch.setattr(decomposition, "FEWEST_COLUMNS", 100)
+    override(fewest_screened_columns=100)
     whole = model.solve(data)
     assert split.status == whole.status == "optimal"
     assert split.lower_bound <= whole.objective and whole.lower_bound <= split.objective

@@ -1,12 +1,10 @@
 import copy
 import pickle
 
-import numpy as np
 import pytest
 
 from stratdsl.compiler import building
-from stratdsl.solvers.admm.termination import Termination
-from stratdsl.solvers.handover import Handover
+from stratdsl.solvers.settings import overridden
 from tests.support import solve
 
 _COMMON_MODELS = {}
@@ -27,31 +25,21 @@ def common_models_once(monkeypatch):
 
     def cached(problem, tol, pooled):
         if (key := pickle.dumps((problem.common(pooled), tol, pooled))) not in _COMMON_MODELS:
-            _COMMON_MODELS[key] = solve_common(problem, tol, pooled)
+            with overridden(handover_at=None, resumes=True):
+                _COMMON_MODELS[key] = solve_common(problem, tol, pooled)
         return copy.deepcopy(_COMMON_MODELS[key])
 
     monkeypatch.setattr(building, "_solve_common", cached)
 
 
 @pytest.fixture
-def finished(monkeypatch):
+def finished():
     """Like `solve`, but the interior-point method takes over at once. Unless ADMM `resumes`, it may not go on."""
 
     def run(text, data, resumes=False, **options):
-        observe = Termination.observe
-
-        def measuring(self, *step):
-            if len(self.history) == 1 and self._shard.graph.count > 1:
-                self._checked_at = -100
-            assert resumes or len(self.history) < 2 or self._shard.graph.count == 1
-            return observe(self, *step)
-
-        def due(self):
-            return len(self._termination.history) == 2 and self._shard.graph.count > 1 and self.cost() < np.inf
-
-        with monkeypatch.context() as patch:
-            patch.setattr(Termination, "observe", measuring)
-            patch.setattr(Handover, "due", due)
-            return solve(text, data, **options)
+        with overridden(handover_at=2, resumes=resumes):
+            fit = solve(text, data, **options)
+        assert resumes or "interior_point" in fit.to_dict()["solvers"]
+        return fit
 
     return run

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stratdsl.solvers import solve as solving
-from stratdsl.solvers.admm import settings
 from tests.support import assert_certified, scale, solve
 
 
@@ -27,10 +25,10 @@ def gap(fit):
 
 
 @pytest.mark.parametrize("coupling", ["l1()", "norm2()"])
-def test_repair_closes_most_of_a_slow_solves_gap(coupling, monkeypatch):
+def test_repair_closes_most_of_a_slow_solves_gap(coupling, override):
     text = model(coupling, "gaussian(a .. d)\nregularize trace(0.1)")
     with_repair = solve(text, sparse_grid(), max_iterations=190, tol=1e-12)
-    monkeypatch.setattr(settings, "MAX_REPAIR_SWEEPS", 0)
+    override(max_repair_sweeps=0)
     assert gap(with_repair) < gap(solve(text, sparse_grid(), max_iterations=190, tol=1e-12)) / 3
 
 
@@ -43,11 +41,10 @@ def test_repair_closes_most_of_a_slow_solves_gap(coupling, monkeypatch):
         ("l1()", "poisson(n)\nregularize l1(0.1)"),
     ],
 )
-def test_a_repaired_bound_is_a_bound(coupling, loss, monkeypatch):
+def test_a_repaired_bound_is_a_bound(coupling, loss, override):
     best = solve(model(coupling, loss), sparse_grid())
     assert_certified(best)
-    monkeypatch.setattr(solving, "_ENTRIES_PER_THREAD", 1)
-    monkeypatch.setattr(settings, "REPAIR_AFTER", 0)
+    override(entries_per_thread=1, repair_after=0)
     for threads, limit in [(1, 60), (1, 150), (3, 60), (3, 150)]:
         fit = solve(model(coupling, loss), sparse_grid(), max_iterations=limit, tol=1e-12, threads=threads)
         assert -np.inf < fit.lower_bound <= best.objective + 1e-11 * scale(fit)

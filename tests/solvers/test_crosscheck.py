@@ -10,9 +10,9 @@ import pytest
 
 import stratdsl
 from stratdsl.parallel.communicator import Abandoned, cancellation_check
-from stratdsl.solvers import crosscheck, reference
-from stratdsl.solvers.handover import Handover
+from stratdsl.solvers import reference
 from stratdsl.solvers.problem import Status
+from stratdsl.solvers.settings import overridden
 from stratdsl.terms.losses.gaussian.term import GaussianTerm
 from stratdsl.terms.regularizers.norms import L1, Norm
 from tests.support import GRID, refusal, scale, solve, table
@@ -28,8 +28,8 @@ def wrong_prox(monkeypatch):
 
 
 @pytest.fixture
-def too_large_for_whole(monkeypatch):
-    monkeypatch.setattr(crosscheck, "WHOLE_SECONDS", 0.1)
+def too_large_for_whole(override):
+    override(cross_check_seconds=0.1)
 
 
 @pytest.mark.parametrize("backend", ["admm", "cvxpy"])
@@ -50,8 +50,7 @@ def test_a_wrong_prox_is_caught(wrong_prox, run, tmp_path):
 def test_a_wrong_prox_cannot_be_certified(monkeypatch):
     right = solve(MODEL, table())
     monkeypatch.setattr(L1, "prox", lambda self, v, step: Norm.prox(self, v, step / 2), raising=False)
-    with monkeypatch.context() as admm_alone:
-        admm_alone.setattr(Handover, "due", lambda self: False)
+    with overridden(max_step_flops=0):
         assert solve(MODEL, table(), max_iterations=400).status != "optimal"
     # The finish uses no prox.
     assert solve(MODEL, table()).objective == pytest.approx(right.objective, abs=1e-6 * 270)

@@ -9,7 +9,6 @@ from scipy.stats import multivariate_normal
 import stratdsl
 from stratdsl.graphs.calls import Path
 from stratdsl.graphs.product import Graph
-from stratdsl.solvers import solve as solving
 from stratdsl.solvers.decomposition import batches, rules
 from stratdsl.solvers.decomposition import solve as decomposition
 from stratdsl.solvers.problem import Problem
@@ -30,11 +29,10 @@ def frame(sizes=SIZES, rows=450):
 
 
 @pytest.fixture
-def solves(monkeypatch):
+def solves(monkeypatch, override):
     """Lets narrow problems split, and lists the (blocks, size) of each solve of blocks."""
     shapes, restricted = [], decomposition.restricted
-    monkeypatch.setattr(decomposition, "FEWEST_COLUMNS", 2)
-    monkeypatch.setattr(batches, "SET_UP", 0)
+    override(fewest_screened_columns=2, set_up_cost=0)
     monkeypatch.setattr(decomposition, "restricted", lambda *own: shapes.append(own[-1].shape) or restricted(*own))
     return shapes
 
@@ -62,31 +60,31 @@ def assert_agree(split, whole, fused=False):
         STRATA + PLAIN + "regularize offdiag_l1(10) + group_l1(50) + shrink(1)",
     ],
 )
-def test_split_and_whole_solves_agree(text, solves, monkeypatch):
+def test_split_and_whole_solves_agree(text, solves, override):
     model = stratdsl.parse(text)
     split = model.solve(frame(), tol=1e-8)
     assert solves
-    monkeypatch.setattr(decomposition, "FEWEST_COLUMNS", 100)
+    override(fewest_screened_columns=100)
     assert_agree(split, model.solve(frame(), tol=1e-8), "coupling l1" in text)
 
 
-def test_threads_screen_and_solve_together(solves, monkeypatch):
+def test_threads_screen_and_solve_together(solves, override):
     model = stratdsl.parse(STRATA + MEAN + "graph path(k, 30)\ncoupling l1()\nregularize offdiag_l1(30) + group_l1(5)")
     alone = model.solve(frame(), tol=1e-8, threads=1)
     solves.clear()
-    monkeypatch.setattr(solving, "_ENTRIES_PER_THREAD", 1)
+    override(entries_per_thread=1)
     assert_agree(model.solve(frame(), tol=1e-8, threads=2), alone, fused=True)
     assert solves
 
 
-def test_columns_that_the_coupled_means_link_are_joined(solves, monkeypatch):
+def test_columns_that_the_coupled_means_link_are_joined(solves, override):
     """Within a stratum x0 and x1 are unrelated, but the coupling pulls their means off together."""
     data = frame([1] * COLUMNS)
     data[["x0", "x1"]] += data.k.to_numpy()[:, None]
     model = stratdsl.parse(STRATA + MEAN + "graph path(k, 3000)\nregularize offdiag_l1(50)")
     split = model.solve(data, tol=1e-8)
     assert solves[0][1] == 1 and max(size for _, size in solves) > 1 and (split.theta[:, 0, 1] < -0.01).all()
-    monkeypatch.setattr(decomposition, "FEWEST_COLUMNS", 100)
+    override(fewest_screened_columns=100)
     assert_agree(split, model.solve(data, tol=1e-8))
 
 
@@ -106,7 +104,7 @@ def test_terms_that_tie_the_blocks_together_are_not_split(lines, solves):
 def test_like_blocks_share_a_solve_and_stray_ones_are_joined():
     blocks = np.split(np.arange(236), np.cumsum([10] * 20 + [3, 2, 1]))
     variances = np.r_[np.ones(100), np.full(100, 1e4), np.ones(36)]
-    solves = batches.batches(blocks, variances, 1, side_by_side=True)
+    solves = batches.batches(blocks, variances, 1, 2500, side_by_side=True)
     assert sorted(own.shape for own in solves) == [(1, 36), (10, 10), (10, 10)]
     assert sorted(np.concatenate([own.ravel() for own in solves])) == list(range(236))
 
@@ -134,13 +132,13 @@ def test_a_wide_fit_meets_the_optimality_conditions_and_is_scored_as_a_whole():
     assert fit.scores["train"]["nll"] == pytest.approx(nll, rel=1e-9)
 
 
-def test_tune_scores_the_same(solves, monkeypatch):
+def test_tune_scores_the_same(solves, override):
     model = stratdsl.parse(
         f"param g = 50 in 40 .. 90\n{PLAIN}split random(train = 0.7, validate = 0.3)\nregularize offdiag_l1(g)"
     )
     split = model.tune(frame(), trials=3)
     assert len(solves) > 3
-    monkeypatch.setattr(decomposition, "FEWEST_COLUMNS", 100)
+    override(fewest_screened_columns=100)
     whole = model.tune(frame(), trials=3)
     assert split.params == whole.params
     assert split.scores["validate"] == pytest.approx(whole.scores["validate"], abs=1e-3)

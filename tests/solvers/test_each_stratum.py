@@ -140,8 +140,8 @@ def test_under_second_differences_a_line_runs_on_past_the_last_rows(weight):
     np.testing.assert_allclose(fit.theta, 1e-4 + 1.2e-4 * np.arange(300), rtol=0.01)
 
 
-def test_strata_that_stay_inaccurate_are_named(monkeypatch):
-    monkeypatch.setattr("stratdsl.solvers.interior.settings.MAX_FLOPS", 0)
+def test_strata_that_stay_inaccurate_are_named(override):
+    override(max_step_flops=0)
     text, data = rates(5, [0, 2, 3, 4])
     fit = solve(f"{text}graph path(k, 1e-9)", data, max_iterations=30)
     assert fit.status != "optimal"
@@ -187,13 +187,12 @@ def test_rows_that_dwarf_the_edges_do_not_overflow_single_precision():
 
 
 @pytest.mark.parametrize("huge", [False, True])
-def test_a_large_grid_with_stiff_strata_is_accurate_in_each(huge, monkeypatch):
+def test_a_large_grid_with_stiff_strata_is_accurate_in_each(huge, override):
     from tests.benchmarks.scale import grid_model, grid_rows
 
     model, data = grid_model(24), grid_rows(24, 700)
     best = model.solve(data, tol=1e-11, cross_check=False).theta
-    monkeypatch.setattr("stratdsl.solvers.admm.settings.HUGE_STATE", 0 if huge else np.inf)
-    monkeypatch.setattr("stratdsl.solvers.admm.settings.SAMPLED_NUMBERS", 5000 if huge else 10**9)
+    override(huge_state=0 if huge else np.inf, sampled_numbers=5000 if huge else 10**9)
     for tol in (1e-6, 1e-9):
         fit = model.solve(data, tol=tol, cross_check=False)
         assert fit.status == "optimal"
@@ -201,28 +200,26 @@ def test_a_large_grid_with_stiff_strata_is_accurate_in_each(huge, monkeypatch):
 
 
 @pytest.mark.parametrize("power", [0.3, 3], ids=["as set", "so far apart that they diverge"])
-def test_asymmetric_steps_reach_the_optimum_of_symmetric_ones(power, monkeypatch):
+def test_asymmetric_steps_reach_the_optimum_of_symmetric_ones(power, override):
     from tests.benchmarks.scale import grid_model, grid_rows
 
     model, data = stratdsl.parse(grid_model(20).text.replace("= 100", "= 3000")), grid_rows(20, 500)
-    monkeypatch.setattr("stratdsl.solvers.admm.settings.RATIO_POWER", 0)
+    override(ratio_power=0)
     symmetric = model.solve(data, cross_check=False)
-    monkeypatch.setattr("stratdsl.solvers.admm.settings.RATIO_POWER", power)
-    monkeypatch.setattr("stratdsl.solvers.admm.settings.MAX_RATIO", 1e4)
+    override(ratio_power=power, max_ratio=1e4)
     fit = model.solve(data, cross_check=False)
     assert fit.status == "optimal" and fit.lower_bound <= symmetric.objective
     assert np.abs(np.linalg.eigvals(np.linalg.solve(symmetric.theta, fit.theta)) - 1).max() < 0.01
     assert (fit.iterations < symmetric.iterations) == (power < 1)
 
 
-def test_a_smooth_error_is_seen_in_a_row_that_is_much_flatter_than_in_the_common_model(monkeypatch):
+def test_a_smooth_error_is_seen_in_a_row_that_is_much_flatter_than_in_the_common_model(override):
     """Raising the penalties leaves such an error in place, and nothing else in the strata."""
     from tests.benchmarks.scale import grid_model, grid_rows
 
     model, data = stratdsl.parse(grid_model(40).text.replace("= 100", "= 3")), grid_rows(40, 16_000)
     best = model.solve(data, tol=1e-11, cross_check=False).theta
-    for name, value in {"MIDDLE": 0.6, "FIRST_CHECK": 1 / 30, "LAGGING": 0, "STIFF_GAP": 1}.items():
-        monkeypatch.setattr(f"stratdsl.solvers.admm.settings.{name}", value)
+    override(middle=0.6, first_check=1 / 30)
     fit = model.solve(data, cross_check=False)
     assert fit.status == "optimal"
     assert np.abs(np.linalg.eigvals(np.linalg.solve(best, fit.theta - best))).max() < 0.01

@@ -127,8 +127,8 @@ def test_precisions_under_an_overwhelming_regularizer_and_hardly_any_coupling(me
 
 
 @pytest.mark.parametrize("mean", ["false", "true"])
-def test_exact_zeros_in_nearly_singular_precisions_need_no_handover(mean, monkeypatch):
-    monkeypatch.setattr("stratdsl.solvers.handover.Handover.due", lambda _: False)
+def test_exact_zeros_in_nearly_singular_precisions_need_no_handover(mean, override):
+    override(max_step_flops=0)
     random = np.random.default_rng(1)
     rows = (random.standard_normal((40, 16)) + 3 * random.standard_normal((40, 1))) * np.logspace(-1.5, 4.5, 16)
     data = pd.DataFrame(rows).add_prefix("x").assign(k=np.arange(40) % 10)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import stratdsl
-from stratdsl.solvers import solve as solving
 from tests.solvers.cases import STRATA, has_scale, smoothed_grid
 from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, refusal, scale, solve, table
 from tests.terms.test_complex import NAMES, samples
@@ -38,10 +37,10 @@ def test_loss_with_smoothing(loss, graph):
     ("loss", "more"),
     list(zip(LOSS_CALLS, cycle(["regularize sum_squares(0.3) + l1(0.2)", "coupling laplacian(rank = 5)"]))),
 )
-def test_smoothing_with_other_terms_and_threads(loss, more, monkeypatch):
+def test_smoothing_with_other_terms_and_threads(loss, more, override):
     text = f"{smoothed_grid(loss)}loss {loss}\n{more}"
     alone = assert_backends_agree(text, table(200), threads=1)
-    monkeypatch.setattr(solving, "_ENTRIES_PER_THREAD", 1)
+    override(entries_per_thread=1)
     assert_certified(shared := solve(text, table(200), threads=3))
     assert shared.objective == pytest.approx(alone.objective, abs=1e-6 * scale(alone))
 
@@ -82,8 +81,8 @@ def test_large_factors_need_no_eigenvectors(loss, monkeypatch):
 
 
 @pytest.mark.parametrize("whole", [True, False])
-def test_cross_checked_and_saved(whole, monkeypatch, tmp_path):
-    monkeypatch.setattr("stratdsl.solvers.crosscheck.WHOLE_SECONDS", 20 if whole else 0.05)
+def test_cross_checked_and_saved(whole, override, tmp_path):
+    override(cross_check_seconds=20 if whole else 0.05)
     fit = solve(f"{smoothed_grid('a .. c')}loss gaussian(a .. c)", table(), cross_check=True)
     assert fit.cross_check["scope"] == ("whole" if whole else "blocks")
     assert abs(fit.cross_check["difference"]) < 1e-6 * scale(fit)

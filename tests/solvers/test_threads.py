@@ -14,8 +14,8 @@ pytestmark = pytest.mark.usefixtures("common_models_once")
 
 @pytest.mark.parametrize("coupling", ["laplacian()", "laplacian(rank = 4)", "l1()", "norm2()"])
 @pytest.mark.parametrize("loss", LOSS_CALLS)
-def test_threads_reach_the_same_optimum(loss, coupling, monkeypatch):
-    monkeypatch.setattr(solving, "_ENTRIES_PER_THREAD", 1)
+def test_threads_reach_the_same_optimum(loss, coupling, override):
+    override(entries_per_thread=1)
     text = f"{GRID}loss {loss}\ncoupling {coupling}\nregularize group_l1(0.5) + sum_squares(0.1)"
     alone, shared = solve(text, table(), threads=1), solve(text, table(), threads=4)
     assert_certified(shared)

@@ -8,8 +8,6 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import stratdsl
-from stratdsl.solvers import handover
-from stratdsl.solvers import solve as solvers
 from tests.support import refusal, scale, solve
 
 pytestmark = pytest.mark.filterwarnings("error::numpy.exceptions.ComplexWarning")
@@ -116,14 +114,13 @@ def model(regularizer, coupling, more=""):
 
 
 @pytest.mark.parametrize(("regularizer", "coupling"), CASES)
-def test_every_solver_finds_the_optimum_on_a_graph(regularizer, coupling, monkeypatch):
+def test_every_solver_finds_the_optimum_on_a_graph(regularizer, coupling, override):
     data, text = samples(), model(regularizer, coupling)
     value, theta = by_cvxpy(data, regularizer, coupling)
     fits = [solve(text, data, backend=backend) for backend in ("admm", "cvxpy")]
-    with monkeypatch.context() as patch:
-        patch.setattr(solvers, "_ENTRIES_PER_THREAD", 1)
-        fits.append(solve(text, data, backend="admm", threads=2))
-    monkeypatch.setattr(handover.Handover, "due", lambda self: not self.ran and self.cost() < np.inf)
+    override(entries_per_thread=1)
+    fits.append(solve(text, data, backend="admm", threads=2))
+    override(entries_per_thread=10**9, handover_at=2)
     fits.append(solve(text, data, backend="admm"))
     assert "interior_point" in fits[-1].to_dict()["solvers"]
     for fit in fits:

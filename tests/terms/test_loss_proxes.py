@@ -9,6 +9,7 @@ import stratdsl
 from stratdsl.numerics.linalg import positive_root, recompose, square_root
 from stratdsl.parallel.communicator import Serial
 from stratdsl.solvers.admm.penalty import initial_penalties
+from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.classes import log_softmax
 from stratdsl.terms.losses.gaussian.prox import GaussianProx
@@ -25,7 +26,7 @@ def test_prox(loss, penalty):
         compiled = compiler.compile(plan)
     data = compiled.statistics.apply(lambda summary: summary)
     shard = Shard(compiled.problem, data, 9, Serial())
-    space, metric = shard.space, initial_penalties(shard, shard.theta0())
+    space, metric = shard.space, initial_penalties(shard, shard.theta0(), Settings())
     prox = shard.term.operator(metric.rotation, np.sqrt(metric.initial[0] * penalty))
     v, ours = np.random.default_rng(0).standard_normal((9, space.size)) * 2, np.empty((9, space.size))
     prox(v, ours)

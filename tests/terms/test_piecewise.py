@@ -71,10 +71,10 @@ def test_with_trends_and_a_free_intercept(loss, graph):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-def test_admm_alone_reaches_the_same_optimum(loss, monkeypatch):
+def test_admm_alone_reaches_the_same_optimum(loss, override):
     text = f"{GRID}loss {loss}\nregularize l1(0.3)"
     quick = solve(text, table())
-    monkeypatch.setattr("stratdsl.solvers.interior.settings.MAX_FLOPS", 0)
+    override(max_step_flops=0)
     slow = solve(text, table(), tol=1e-5)
     assert_certified(slow, 1e-5)
     assert (quick._record.solvers, slow._record.solvers) == (["admm", "interior_point"], ["admm"])

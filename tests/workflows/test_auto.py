@@ -123,8 +123,8 @@ def test_the_fit_is_the_same_in_any_units(rest):
     assert [gain(1e-5), gain(1e4)] == pytest.approx([plain, plain], abs=2e-3)
 
 
-def test_scale_and_second_differences_on_one_thread_or_two(monkeypatch):
-    monkeypatch.setattr("stratdsl.solvers.solve._ENTRIES_PER_THREAD", 1)
+def test_scale_and_second_differences_on_one_thread_or_two(override):
+    override(entries_per_thread=1)
     text = GAUSSIAN.replace("weight = w", "weight = w, scale = s, order = 2") + "param s = auto"
     one, two = (solve(text, rows(), threads=threads) for threads in (1, 2))
     assert one.params == pytest.approx(two.params, rel=0.02)

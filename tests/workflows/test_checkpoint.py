@@ -11,7 +11,7 @@ import pytest
 import stratdsl
 from stratdsl import StratWarning
 from stratdsl.runtime.checkpoints import checkpoint_file, checkpointing
-from stratdsl.solvers.admm.termination import Termination
+from stratdsl.solvers.admm.phases import Phases
 from tests.support import GRID, assert_certified, refusal, scale, solve, table
 
 DATA = table()
@@ -39,16 +39,16 @@ def at_iteration(monkeypatch):
     """Do something once, as the solve with the strata is about to end an iteration. EM's are counted together."""
 
     def arrange(number, action):
-        observe, seen = Termination.observe, []
+        observe, seen = Phases.observe, []
 
-        def observing(self, residual, admm):
-            if self._shard.graph.count > 1 and self._shard.comm.rank == 0:
+        def observing(self, residual):
+            if self.shard.graph.count > 1 and self.shard.comm.rank == 0:
                 seen.append(residual)
                 if len(seen) == number:
                     action()
-            return observe(self, residual, admm)
+            return observe(self, residual)
 
-        monkeypatch.setattr(Termination, "observe", observing)
+        monkeypatch.setattr(Phases, "observe", observing)
 
     return arrange
 
@@ -66,8 +66,8 @@ def kill():
         (GRID + "loss logistic(kind, a .. c)\nregularize sum_squares(0.1)", 2, 3),
     ],
 )
-def test_a_killed_solve_resumes_on_any_threads(text, before, after, path, always, at_iteration, monkeypatch):
-    monkeypatch.setattr("stratdsl.solvers.solve._ENTRIES_PER_THREAD", 1)
+def test_a_killed_solve_resumes_on_any_threads(text, before, after, path, always, at_iteration, monkeypatch, override):
+    override(entries_per_thread=1)
     monkeypatch.setattr("stratdsl.workflows.solving._CHEAP", 0)  # so that neither goes on past the tolerance
     whole = solve(text, DATA, threads=1)
     at_iteration(stop := whole.iterations * 2 // 3, kill)

@@ -1,1 +1,1 @@
-"""Consensus ADMM. `loop` is the iteration, `splitting` is one step of it, and `termination` decides when to stop."""
+"""Consensus ADMM. `loop` is the iteration, `splitting` is one step of it, and `phases` leads it to an answer."""

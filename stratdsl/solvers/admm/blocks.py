@@ -56,15 +56,19 @@ class ChainProx(Operator):
 
 
 class EdgeBlock:
-    """A variable sqrt(w_ij) (theta_i - theta_j) per edge, so that the consensus step still solves with L."""
+    """A variable sqrt(w_ij) (theta_i - theta_j) per edge, so that the consensus step still solves with L.
+
+    An l1 coupling on a path has an exact prox in linear time. It is not used, because it saves under a quarter of the
+    iterations on real returns, and is a sequential loop, which NumPy cannot batch.
+    """
 
     def __init__(self, shard: Shard, scale: Array) -> None:
         assert shard.edge_norm is not None
         self._norm, self._total = shard.edge_norm, shard.comm.sum
-        self.scale = shard.own(scale * shard.coupled)
-        self._stretch = shard.own(shard.space.stretch)
+        self.scale = shard.in_pencil(scale * shard.coupled)
+        self._stretch = shard.in_pencil(shard.space.stretch)
         self.radii = np.sqrt(shard.graph.edges[2])[:, None]
-        self._steps = self.radii / (shard.own(scale) if self._norm.entrywise else scale[0])
+        self._steps = self.radii / (shard.in_pencil(scale) if self._norm.entrywise else scale[0])
         self._single = np.clip(self._steps, 1e-30, 1e30).astype(np.float32)
 
     def __call__(self, v: Array, out: Array) -> None:

@@ -1,146 +1,156 @@
 """The ADMM iteration. It names no loss, no penalty and no other method, and runs unchanged on every shard."""
 
-import itertools
 import math
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.admm import settings
-from stratdsl.solvers.admm.acceleration import Anderson
-from stratdsl.solvers.admm.penalty import initial_penalties, penalty_ratio, rebalanced
-from stratdsl.solvers.admm.splitting import Penalties, Point, Splitting
+from stratdsl.numerics.extrapolation import Anderson
+from stratdsl.solvers.admm.penalty import Balancing, initial_penalties, penalty_ratio
+from stratdsl.solvers.admm.splitting import Penalties, PrimalDual, Splitting
 from stratdsl.solvers.admm.start import smoothed_start
+from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
 
 
 @dataclass(frozen=True)
-class Restart(Point):
-    """A warm start for a problem with the same strata and terms."""
+class WarmStart(PrimalDual):
+    """The point and the penalties from which to start a problem with the same strata and terms."""
 
     penalties: Penalties
 
 
-class Admm:
-    """`v` holds the proxes' inputs and `x` their outputs. Methods are collective."""
+class AdmmLoop:
+    """An iteration is `step` and then `advance`. `v` holds the proxes' inputs and `x` their outputs.
 
-    def __init__(self, shard: Shard, theta0: Array, restart: Restart | None) -> None:
-        single = shard.term.single_precision and shard.graph.count * shard.space.size >= settings.SINGLE_ENTRIES
-        if restart and len(restart.duals) == 1 + len(shard.chains) + bool(shard.edge_norm):
-            start, penalties = Point(restart.theta, restart.duals), restart.penalties
+    Methods are collective.
+    """
+
+    def __init__(self, shard: Shard, theta0: Array, warm: WarmStart | None, settings: Settings) -> None:
+        self._shard, self._settings = shard, settings
+        single = shard.term.single_precision and shard.graph.count * shard.space.size >= settings.single_entries
+        if warm and len(warm.duals) == 1 + len(shard.chains) + bool(shard.edge_norm):
+            start, penalties = PrimalDual(warm.theta, warm.duals), warm.penalties
         else:
-            start, penalties = Point(theta0, []), initial_penalties(shard, theta0)
+            start, penalties = PrimalDual(theta0, []), initial_penalties(shard, theta0, settings)
             if single and shard.smooths:
-                start, penalties = smoothed_start(shard, theta0, penalties)
+                start, penalties = smoothed_start(shard, theta0, penalties, settings)
         asymmetric = single and shard.smooths and start.duals
-        self.splitting = Splitting(shard, penalties, penalty_ratio(shard, penalties) if asymmetric else 1.0)
+        ratio = penalty_ratio(shard, penalties, settings) if asymmetric else 1.0
+        self.splitting = Splitting(shard, penalties, settings, ratio)
+        self.splitting.loss.tolerance = settings.max_prox_tolerance / 10
         self.v = self.splitting.state(start, np.float32 if single else np.float64)
-        self.x, self._anderson = np.empty_like(self.v), Anderson(self.v, shard.comm)
-        self._began_single = single
-        self._iteration, self._relaxed_factors = 0, penalties.row_factors  # the first, and then those before `stiffen`
-        self._next_factors: Array | None = None  # the row factors to take up after this step
-        self._stiff_until = 0  # the last of the steps that follow `stiffen`
-        self._norm, self._shares = 0.0, deque[float](maxlen=5)  # ‖v‖², and the latest residuals as shares of it
+        self.x = np.empty_like(self.v)
+        self.iteration = 0
+        self.residual = math.inf  # the last step's ‖z - x‖², where z is the consensus point
+        self._numbers = shard.comm.sum(len(self.v))
+        self._anderson, self._accepted = self._new_anderson(), math.inf
+        self._balancing = Balancing(settings)
+        self._next_penalties: Penalties | None = None
+        self._same_precision_until = 0
+        self._squared_norm = 0.0  # of v, as it was lately
+        self._relative_residuals = deque[float](maxlen=5)
 
-    def iterations(self) -> Iterator[float]:
-        """Steps without end. After each, the squared residual ‖z - x‖², where z is the consensus point."""
-        anderson, reviews = self._anderson, _reviews()
-        self.splitting.loss.tolerance = settings.MAX_PROX_TOLERANCE / 10
-        (snapshot, review), before, earlier = next(reviews), None, 0.0
-        for iteration in itertools.count(1):
-            self._iteration, penalties = iteration, None
-            self.splitting.step(self.v, self.x, anderson.residual)
-            yield (residual := anderson.record() / self.splitting.ratio)
-            if self._next_factors is not None:
-                penalties, self._next_factors = replace(self.splitting.penalties, row_factors=self._next_factors), None
-                self._shares.clear()
-                while snapshot <= iteration:
-                    before, (snapshot, review) = None, next(reviews)
-            elif iteration == snapshot:
-                v, x = ([block.copy() for block in self.splitting.sample(own)] for own in (self.v, self.x))
-                before, earlier = (v, x), residual
-            elif iteration == review:
-                rate = settings.FAST_RATE if self.splitting.ratio == 1 else settings.ASYMMETRIC_RATE
-                if before and not residual <= earlier * rate ** (review - snapshot):
-                    penalties = self._reviewed(before)
-                before, (snapshot, review) = None, next(reviews)
-            needs_double = self.v.dtype == np.float32 and self._needs_double(residual)
-            if penalties is None and not needs_double:
-                anderson.advance(self.v, settings.RELAXATION * (1 + 1 / self.splitting.ratio) / 2)
-            else:
-                self._change(penalties, np.dtype(float) if needs_double else self.v.dtype)
+    def step(self) -> float:
+        """Apply the proxes and the consensus step, and return the squared residual."""
+        self.iteration += 1
+        self.splitting.step(self.v, self.x, self._anderson.next_residual)
+        self.residual = self._anderson.record() / self.splitting.ratio
+        return self.residual
 
-    def _reviewed(self, before: tuple[list[Array], list[Array]]) -> Penalties | None:
-        """New penalties for an iteration that is slow, or None to go on as it is. An asymmetric one never does."""
-        splitting, by_entry = self.splitting, self._iteration > settings.ENTRYWISE_AFTER
-        found = splitting.shard.comm.broadcast(rebalanced(splitting, before, self.v, self.x, by_entry))
-        return found or (splitting.penalties if splitting.ratio > 1 else None)
+    def advance(self) -> None:
+        """Move to the next state, with other penalties or in double precision if it is time for them."""
+        penalties, self._next_penalties = self._next_penalties, None
+        penalties = penalties or self._balancing.review(self.iteration, self.residual, self.splitting, self.v, self.x)
+        needs_double = False
+        if self.v.dtype == np.float32:
+            self._note_relative_residual()
+            self._set_prox_tolerance()
+            needs_double = self._needs_double()
+        if penalties or needs_double:
+            self._change(penalties, np.dtype(float) if needs_double else self.v.dtype)
+        else:
+            self._accelerate()
 
-    def _needs_double(self, residual: float) -> bool:
-        """Whether single precision has done what it can. It also sets the prox's tolerance from the residual."""
-        if self._iteration % 4 == 1 or not self._norm:
-            self._norm = self.splitting.shard.comm.sum(float(np.vdot(self.v, self.v))) + 1e-300
-        self._shares.append(share := residual / self._norm)
-        self.splitting.loss.tolerance = min(settings.PROX_TOLERANCE * math.sqrt(share), settings.MAX_PROX_TOLERANCE)
-        if self.stiff_steps_left:
-            return False  # the few strata that are left make a small residual, however far off they are
-        stalled = len(self._shares) > 4 and 1.5 * share > self._shares[0]
-        floor = settings.SINGLE_RESIDUAL if stalled else settings.SINGLE_FLOOR
-        return self._iteration >= settings.SINGLE_ITERATIONS or share < floor
+    def set_row_factors(self, row_factors: Array, same_precision_for: int = 0) -> None:
+        """Take up these factors of the penalties at the next `advance`, and keep the precision for so many steps."""
+        self._next_penalties = replace(self.splitting.penalties, row_factors=row_factors)
+        self._same_precision_until = self.iteration + same_precision_for
+        self._relative_residuals.clear()
+        self._balancing.postpone(self.iteration)
+
+    def _accelerate(self) -> None:
+        """Take an over-relaxed step, and mix it with the last few."""
+        anderson = self._anderson
+        was_mixed = anderson.steps > 2
+        if was_mixed and not self.residual <= self._settings.safeguard * self._accepted:
+            # The mix did harm, so take the plain step that it replaced, and forget the rest.
+            self.v[...] = anderson.image(age=1)
+            anderson.forget()
+            return
+        self._accepted, image = self.residual, anderson.image()
+        np.multiply(anderson.residual(), self._settings.relaxation * (1 + 1 / self.splitting.ratio) / 2, out=image)
+        image += self.v
+        anderson.mix(out=self.v)
+
+    def _new_anderson(self) -> Anderson:
+        settings = self._settings
+        memory = settings.short_memory if self._numbers > settings.large_state else settings.memory
+        if self._numbers > settings.huge_state and self.v.dtype == np.float64:
+            memory = settings.short_memory // 2
+        damping = 100 * float(np.finfo(self.v.dtype).eps) ** 0.9
+        return Anderson(self.v, memory, damping, self._shard.comm.sum)
+
+    def _note_relative_residual(self) -> None:
+        if self.iteration % 4 == 1 or not self._squared_norm:  # the norm changes slowly, and costs a pass over v
+            self._squared_norm = self._norm_of_state() + 1e-300
+        self._relative_residuals.append(self.residual / self._squared_norm)
+
+    def _set_prox_tolerance(self) -> None:
+        """An early prox need only be as accurate as the iterate is. That cannot make the bound false."""
+        tolerance = self._settings.prox_tolerance * math.sqrt(self._relative_residuals[-1])
+        self.splitting.loss.tolerance = min(tolerance, self._settings.max_prox_tolerance)
+
+    def _needs_double(self) -> bool:
+        """Whether single precision has done what it can."""
+        if self.iteration < self._same_precision_until:
+            return False
+        settings, recent = self._settings, self._relative_residuals
+        stalled = len(recent) == recent.maxlen and 1.5 * recent[-1] > recent[0]
+        floor = settings.stalled_single_floor if stalled else settings.single_floor
+        return self.iteration >= settings.single_iterations or recent[-1] < floor
 
     def _change(self, penalties: Penalties | None, dtype: np.dtype) -> None:
         """Go on from the last step with other penalties or in another precision, and with symmetric steps."""
         self.make_room()
         old = self.splitting
         if penalties or old.ratio > 1:
-            self.splitting = Splitting(old.shard, penalties or old.penalties)
-        self.v = old.rescaled(self.splitting, self.v, self.x, self._anderson.residual, dtype)
-        self.x = self.x if self.x.dtype == dtype else np.empty_like(self.v)
-        self._anderson.restart(self.v)
-        self._norm = 0.0
+            self.splitting = Splitting(self._shard, penalties or old.penalties, self._settings)
+        self.v = old.rescaled(self.splitting, self.v, self.x, self._anderson.residual(), dtype)
+        if self.x.dtype != dtype:
+            self.x, self._anderson = np.empty_like(self.v), self._new_anderson()
+        self._anderson.forget()
+        self._squared_norm = 0.0
 
-    def residuals(self) -> Array:
+    def _norm_of_state(self) -> float:
+        return self._shard.comm.sum(float(np.vdot(self.v, self.v)))
+
+    def at_floor(self) -> bool:
+        """Whether the residual is all rounding, even in double precision."""
+        return self.v.dtype == np.float64 and self.residual <= self._settings.double_floor * self._norm_of_state()
+
+    def stratum_residuals(self) -> Array:
         """(strata,) the last step's squared residuals in the loss's block. It is not collective."""
-        own = self.splitting.blocks(self._anderson.residual)[0]
-        return np.einsum("kj,kj->k", own, own) / self.splitting.ratio
-
-    def stiffen(self) -> None:
-        """Raise every penalty after this step, which favours the strata whose curvature is far above the mean."""
-        now = self.splitting.penalties.row_factors
-        # A review may have lowered some rows' for the sake of the smooth errors, which is undone first.
-        self._next_factors = settings.STIFFENING * np.clip(self._relaxed_factors, now, settings.MAX_UPDATE * now)
-        self._relaxed_factors, self._stiff_until = now, self._iteration + settings.STIFF_ITERATIONS
-
-    def relax(self) -> None:
-        """Undo `stiffen` after this step, since high penalties leave smooth errors as they are."""
-        self._next_factors, self._stiff_until = self._relaxed_factors, self._iteration
-
-    @property
-    def early(self) -> bool:
-        """Whether the solve began in single precision, and has not yet taken as many steps as that may."""
-        return self._began_single and self._iteration <= settings.SINGLE_ITERATIONS
-
-    @property
-    def stiff_steps_left(self) -> int | None:
-        """Of the few that follow `stiffen`, or None if this is not one of them."""
-        return self._stiff_until - self._iteration if self._iteration <= self._stiff_until else None
+        residuals = self.splitting.blocks(self._anderson.residual())[0]
+        return np.einsum("kj,kj->k", residuals, residuals) / self.splitting.ratio
 
     def make_room(self) -> None:
-        if self._anderson.numbers > settings.HUGE_STATE:
-            self._anderson.release()
+        """Give back the memory of a huge state's earlier steps."""
+        if self._numbers > self._settings.huge_state:
+            self._anderson.keep_latest()
 
-    def restart(self) -> Restart:
+    def warm_start(self) -> WarmStart:
         point = self.splitting.point(self.v, self.x)
-        return Restart(point.theta, point.duals, self.splitting.penalties)
-
-
-def _reviews() -> Iterator[tuple[int, int]]:
-    """Pairs of iterations: at the first the state is noted, and at the second the penalties are reviewed."""
-    last = 0
-    while True:
-        span = max(settings.FIRST_REVIEW, min(last // 2, settings.LONG_REVIEW), last // 12)
-        last += span
-        yield last - span * 3 // 5, last
+        return WarmStart(point.theta, point.duals, self.splitting.penalties)

@@ -10,45 +10,41 @@ from dataclasses import replace
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.admm import settings
 from stratdsl.solvers.admm.splitting import Penalties, Splitting
+from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Rotation
 
 
-def initial_penalties(shard: Shard, theta0: Array) -> Penalties:
+def initial_penalties(shard: Shard, theta0: Array, settings: Settings) -> Penalties:
     """Multiples of the loss's curvature where every stratum has the parameter `theta0`."""
     rotation_cost = Rotation.BARRED if shard.edge_norm else Rotation.COSTLY if shard.chains else Rotation.FREE
     preconditioner = shard.comm.broadcast(shard.term.preconditioner(theta0, shard.everywhere, rotation_cost))
-    loss, chain = (
-        settings.EDGE_NORM_PENALTIES
-        if shard.edge_norm
-        else settings.LAPLACIAN_PENALTIES
-        if shard.graph.links
-        else settings.UNCOUPLED_PENALTIES
-    )
-    if shard.graph.links and not (shard.chains or shard.edge_norm) and shard.space.symmetric:
-        loss = settings.UNCHAINED_PENALTY
-    if not (shard.graph.links or shard.chains or shard.term.ridge):
-        loss = settings.LONE_LOSS_PENALTY
-    multiples = (
-        [loss]
-        + [chain] * len(shard.chains)
-        + ([settings.EDGE_PENALTY / shard.graph.mean_degree] if shard.edge_norm else [])
-    )
-    entrywise = [True] + [
-        preconditioner.rotation is None and all(term.entrywise for term in terms) for terms in shard.chains
-    ]
-    entrywise += [shard.edge_norm.entrywise] if shard.edge_norm else []
-    uniform = np.full(len(preconditioner.curvature), np.exp(np.log(preconditioner.curvature).mean()))
-    rho = np.array(
-        [m * (preconditioner.curvature if own else uniform) for m, own in zip(multiples, entrywise, strict=True)]
-    )
-    row_factors = np.ones((len(rho), shard.space.rows))
-    return Penalties(preconditioner.rotation, rho, np.array(entrywise), row_factors, np.ones(rho.shape))
+    curvature, rotation = preconditioner.curvature, preconditioner.rotation
+    loss_multiple, chain_multiple = _multiples(shard, settings)
+    multiples, entrywise = [loss_multiple], [True]
+    for terms in shard.chains:
+        multiples.append(chain_multiple)
+        entrywise.append(rotation is None and all(term.entrywise for term in terms))
+    if shard.edge_norm:
+        multiples.append(settings.edge_penalty / shard.graph.mean_degree)
+        entrywise.append(shard.edge_norm.entrywise)
+    curvatures = np.where(np.array(entrywise)[:, None], curvature, np.exp(np.log(curvature).mean()))
+    rho = np.array(multiples)[:, None] * curvatures
+    return Penalties(rotation, rho, np.array(entrywise), np.ones((len(rho), shard.space.rows)))
 
 
-def penalty_ratio(shard: Shard, penalties: Penalties) -> float:
+def _multiples(shard: Shard, settings: Settings) -> tuple[float, float]:
+    """The multiple for the loss, and the one for each chain."""
+    if shard.edge_norm:
+        return settings.edge_norm_penalties
+    if shard.graph.links:
+        unchained = shard.space.symmetric and not shard.chains
+        return (settings.unchained_penalty, 0.0) if unchained else settings.laplacian_penalties
+    return settings.uncoupled_penalties if shard.chains or shard.term.ridge else (settings.lone_loss_penalty, 0.0)
+
+
+def penalty_ratio(shard: Shard, penalties: Penalties, settings: Settings) -> float:
     """Of the proxes' penalties to the consensus step's: a low power of how much firmer the graph is than the loss.
 
     The edges hold a single stratum with the stiffness 1 / (rho I + L)⁻¹_kk - rho, which its prox should anticipate.
@@ -56,52 +52,58 @@ def penalty_ratio(shard: Shard, penalties: Penalties) -> float:
     if len(shard.coupling.parts) > 1 or not shard.coupled.all():
         return 1.0
     graph, rho = shard.graph, penalties.initial * shard.space.from_rows(penalties.row_factors)
-    own, total = (math.exp(np.log(values).mean()) for values in (rho[0], rho.sum(axis=0) + shard.ridge))
+    loss, total = (math.exp(np.log(values).mean()) for values in (rho[0], rho.sum(axis=0) + shard.ridge))
     held = total + graph.mean_degree / 2 if graph.factorizes else 1 / np.mean(1 / (total + graph.eigenvalues()))
-    return shard.comm.broadcast(min(max(float(held) / own - 1, 1) ** settings.RATIO_POWER, settings.MAX_RATIO))
+    return shard.comm.broadcast(min(max(float(held) / loss - 1, 1) ** settings.ratio_power, settings.max_ratio))
 
 
-def rebalanced(
-    splitting: Splitting, before: tuple[list[Array], list[Array]], v: Array, x: Array, by_entry: bool
-) -> Penalties | None:
-    """rho <- rho ‖change of the dual‖ / ‖change of the primal‖ since `before`, for each block and row of theta.
+class Balancing:
+    """Now and then the state is noted, and a few iterations later the penalties are reviewed. It is collective."""
 
-    With `by_entry`, single entries are balanced too. Returns None if no penalty would change enough.
-    """
-    shard, penalties = splitting.shard, splitting.penalties
-    space = shard.space
-    primal = [now - then for now, then in zip(splitting.sample(x), before[1], strict=True)]
-    dual = [now - then - own for now, then, own in zip(splitting.sample(v), before[0], primal, strict=True)]
-    moves = shard.comm.sum(np.array([splitting.squares(primal), splitting.squares(dual)]))
-    moves = space.tied(moves)  # the prox of a modulus takes one step for both its parts
-    rows = space.row_sums(moves)
-    # A block whose prox takes one step moves all its rows together.
-    rows = np.where(penalties.entrywise[:, None], rows, rows.sum(axis=2, keepdims=True))
-    row_factors = penalties.row_factors * _imbalance(rows)
-    row_factors[1:] = np.minimum(
-        row_factors[1:],
-        settings.MAX_OVER_LOSS * np.where(penalties.entrywise[1:, None], row_factors[0], row_factors[0].max()),
-    )
-    row_factors = np.clip(row_factors, 1 / settings.ROW_RANGE, settings.ROW_RANGE)
-    if not (updated := _differ(row_factors, penalties.row_factors, settings.MIN_UPDATE)):
-        row_factors = penalties.row_factors
-    entry_factors = penalties.entry_factors.copy()
-    if by_entry:
-        free = np.flatnonzero(penalties.entrywise)[1:]
-        entry_factors[free] *= (_imbalance(moves) / space.from_rows(row_factors / penalties.row_factors))[free]
-        entry_factors = np.clip(entry_factors, 1 / settings.ENTRY_RANGE, settings.ENTRY_RANGE)
-    return (
-        replace(penalties, row_factors=row_factors, entry_factors=entry_factors)
-        if updated or _differ(entry_factors, penalties.entry_factors, settings.MIN_ENTRY_UPDATE)
-        else None
-    )
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._noted: tuple[list[Array], list[Array], float] | None = None  # v, x and the residual
+        self._note_at = self._review_at = 0
+        self.postpone(0)
 
+    def postpone(self, iteration: int) -> None:
+        """Skip any review whose span began by this iteration."""
+        while self._note_at <= iteration:
+            last = self._review_at
+            span = max(self._settings.first_review, min(last // 2, self._settings.long_review), last // 12)
+            self._noted, self._review_at = None, last + span
+            self._note_at = self._review_at - span * 3 // 5
 
-def _imbalance(moves: Array) -> Array:
-    """sqrt(moves[1] / moves[0]), for squared primal and dual changes. Changes near zero give a ratio near one."""
-    moves = moves + (1e-5 * moves.mean() + 1e-200)
-    return np.clip(np.sqrt(moves[1] / moves[0]), 1 / settings.MAX_UPDATE, settings.MAX_UPDATE)
+    def review(self, iteration: int, residual: float, splitting: Splitting, v: Array, x: Array) -> Penalties | None:
+        """The penalties with which to start afresh after this iteration, or None to go on as it is."""
+        if iteration == self._note_at:
+            v_sample, x_sample = ([block.copy() for block in splitting.sample(flat)] for flat in (v, x))
+            self._noted = v_sample, x_sample, residual
+        if iteration != self._review_at or self._noted is None:
+            return None
+        (earlier_v, earlier_x, earlier_residual), elapsed = self._noted, iteration - self._note_at
+        self.postpone(iteration)
+        asymmetric = splitting.ratio > 1
+        fast_rate = self._settings.asymmetric_rate if asymmetric else self._settings.fast_rate
+        if residual <= earlier_residual * fast_rate**elapsed:
+            return None
+        primal = [now - then for now, then in zip(splitting.sample(x), earlier_x, strict=True)]
+        dual = [now - then - move for now, then, move in zip(splitting.sample(v), earlier_v, primal, strict=True)]
+        penalties = splitting.penalties
+        row_factors = splitting.shard.comm.broadcast(self._balanced(splitting, primal, dual))
+        if np.abs(np.log(row_factors / penalties.row_factors)).max() > np.log(self._settings.min_update):
+            return replace(penalties, row_factors=row_factors)
+        return penalties if asymmetric else None  # starting afresh ends the asymmetric steps
 
-
-def _differ(new: Array, old: Array, factor: float) -> bool:
-    return bool(np.abs(np.log(new / old)).max() > np.log(factor))
+    def _balanced(self, splitting: Splitting, primal: list[Array], dual: list[Array]) -> Array:
+        """The row factors for rho <- rho ‖change of the dual‖ / ‖change of the primal‖."""
+        settings, space, entrywise = self._settings, splitting.shard.space, splitting.penalties.entrywise[:, None]
+        moves = splitting.shard.comm.sum(np.array([splitting.squares(primal), splitting.squares(dual)]))
+        moves = space.row_sums(space.tied(moves))  # the prox of a modulus takes one step for both its parts
+        moves = np.where(entrywise, moves, moves.sum(axis=2, keepdims=True))  # any other prox moves its rows together
+        moves += 1e-5 * moves.mean() + 1e-200  # so that changes near zero give a ratio near one
+        updates = np.clip(np.sqrt(moves[1] / moves[0]), 1 / settings.max_update, settings.max_update)
+        factors = splitting.penalties.row_factors * updates
+        limits = settings.max_over_loss * np.where(entrywise[1:], factors[0], factors[0].max())
+        factors[1:] = np.minimum(factors[1:], limits)
+        return np.clip(factors, 1 / settings.row_range, settings.row_range)

@@ -51,40 +51,47 @@ class Incumbent:
         self.acceptable = -math.inf
         self._values: dict[tuple[str, bool], float] = {}
 
-    def offer(self, found: Candidates, enough: float) -> None:
+    @property
+    def prefers_later(self) -> bool:
+        return self.acceptable > -math.inf
+
+    def offer(self, candidates: Candidates, enough: float) -> None:
         """Try the copies, the last time's best first, until one's objective is at most `enough`."""
-        fusible = found.groups is not None
+        fusible = candidates.groups is not None
         # Fusing is preferred, but is no good beside a loss much stiffer than the edges.
-        tries = [(name, fusible) for name in found.copies] + [("loss", False)] * fusible
+        tries = [(name, fusible) for name in candidates.copies]
+        if fusible:
+            tries.append(("loss", False))
         for name, fusing in sorted(tries, key=lambda key: (not key[1], self._values.get(key, math.inf))):
-            self._values[name, fusing] = self._consider(found.imposed(found.copies[name](), fusing), found)
-            if (self.objective if self.acceptable == -math.inf else self._values[name, fusing]) <= enough:
+            value = self._consider(candidates.imposed(candidates.copies[name](), fusing), candidates)
+            self._values[name, fusing] = value
+            if (value if self.prefers_later else self.objective) <= enough:
                 return
 
-    def offer_compensated(self, found: Candidates, harm: float) -> None:
+    def offer_compensated(self, candidates: Candidates, harm: float) -> None:
         """After `offer`: if imposing the active set cost over `harm`, move the free entries to compensate.
 
         In a nearly singular precision, a zero in place of a tiny entry is enough to leave the domain.
         """
-        shard, fusible = self._shard, found.groups is not None
-        if "loss" not in found.copies or not (found.pinned or fusible):
+        shard, fusible = self._shard, candidates.groups is not None
+        if "loss" not in candidates.copies or not (candidates.pinned or fusible):
             return
-        theta = found.copies["loss"]()
-        plain = restore(shard, theta.copy(), self._theta0, found.on_boundary)[1]
+        theta = candidates.copies["loss"]()
+        plain = restore(shard, theta.copy(), self._theta0, candidates.on_boundary)[1]
         if not self._values["loss", fusible] > plain + harm:
             return
-        wanted = found.imposed(theta.copy())
+        wanted = candidates.imposed(theta.copy())
         held = wanted != theta
-        for kinks, _ in found.pinned:
+        for kinks, _ in candidates.pinned:
             shard.space.penalized(held)[...] |= kinks
         stiffness = shard.term.ridge + (0 if shard.edge_norm else shard.graph.mean_degree)
-        self._consider(shard.term.compensate(theta, wanted, held, stiffness), found)
+        self._consider(shard.term.compensate(theta, wanted, held, stiffness), candidates)
 
-    def _consider(self, theta: Array, found: Candidates) -> float:
-        theta, value = restore(self._shard, theta, self._theta0, found.on_boundary)
+    def _consider(self, theta: Array, candidates: Candidates) -> float:
+        theta, value = restore(self._shard, theta, self._theta0, candidates.on_boundary)
         # Among the copies of one step, none is later than another.
-        if value <= max(self.objective, -math.inf if found.taken else self.acceptable) and math.isfinite(value):
-            self.theta, self.objective, found.taken = theta, value, True
+        if value <= max(self.objective, -math.inf if candidates.taken else self.acceptable) and math.isfinite(value):
+            self.theta, self.objective, candidates.taken = theta, value, True
         return value
 
     def best(self, limit: float) -> tuple[Array, float]:

@@ -14,25 +14,24 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
-from stratdsl.solvers.admm import settings
 from stratdsl.solvers.admm.blocks import ChainProx, EdgeBlock
+from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Operator
 
 
 @dataclass(frozen=True)
 class Penalties:
-    """rho = initial × row_factors × entry_factors. The blocks are the loss, each chain, and any edge block."""
+    """rho = initial × row_factors. The blocks are the loss, each chain, and any edge block."""
 
     rotation: Array | None
     initial: Array  # (blocks, size)
     entrywise: Array  # (blocks,) whether the penalty may differ between entries
     row_factors: Array  # (blocks, rows of theta)
-    entry_factors: Array  # (blocks, size) a further factor for single entries, for blocks other than the loss
 
 
 @dataclass(frozen=True)
-class Point:
+class PrimalDual:
     """A primal and dual point in the problem's own coordinates."""
 
     theta: Array
@@ -87,10 +86,10 @@ class Splitting:
     The proxes' penalties are `ratio` times the consensus step's. Only at a ratio of 1 is convergence guaranteed.
     """
 
-    def __init__(self, shard: Shard, penalties: Penalties, ratio: float = 1.0) -> None:
-        self.shard, self.penalties, self.ratio = shard, penalties, ratio
+    def __init__(self, shard: Shard, penalties: Penalties, settings: Settings, ratio: float = 1.0) -> None:
+        self.shard, self.penalties, self.ratio, self._settings = shard, penalties, ratio, settings
         space, rotation = shard.space, penalties.rotation
-        rho = penalties.initial * space.from_rows(penalties.row_factors) * penalties.entry_factors
+        rho = penalties.initial * space.from_rows(penalties.row_factors)
         if shard.graph.factorizes and shard.problem.basis is None:
             rho = space.coarsened(rho)
         scales = np.sqrt(rho * ratio)
@@ -100,7 +99,7 @@ class Splitting:
         self.edges = EdgeBlock(shard, scales[-1]) if shard.edge_norm else None
         self._proxes: list[Operator | EdgeBlock] = [*self.operators, *([self.edges] if self.edges else [])]
         self._total = np.sqrt(rho[: len(self.operators)].sum(axis=0) + shard.ridge)
-        self._laplacian_weights = shard.own(shard.coupled * (rho[-1] if self.edges else 1) / self._total**2)
+        self._laplacian_weights = shard.in_pencil(shard.coupled * (rho[-1] if self.edges else 1) / self._total**2)
         shapes = [(shard.count, space.size)] * len(self.operators)
         if self.edges:
             shapes.append((len(self.edges.radii), len(self.edges.scale)))
@@ -122,7 +121,7 @@ class Splitting:
 
     def sample(self, flat: Array) -> list[Array]:
         """A view of each block, or of a huge one's evenly spaced rows."""
-        stride = 1 + self.shard.graph.count * self.shard.space.size // settings.SAMPLED_NUMBERS
+        stride = 1 + self.shard.graph.count * self.shard.space.size // self._settings.sampled_numbers
         return [block[::stride] for block in self.blocks(flat)]
 
     def squares(self, blocks: Sequence[Array]) -> Array:
@@ -135,8 +134,8 @@ class Splitting:
 
     def step(self, v: Array, x: Array, residual: Array) -> None:
         """Write prox(v) to `x`, and consensus(x + ratio (x - v)) - x to `residual`."""
-        for prox, own, out in zip(self._proxes, self.blocks(v), self.blocks(x), strict=True):
-            prox(own, out)
+        for prox, block, out in zip(self._proxes, self.blocks(v), self.blocks(x), strict=True):
+            prox(block, out)
         np.multiply(x, 1 + 1 / self.ratio, out=residual)
         residual -= v
         consensus, outputs = self._consensus_in(v.dtype), self.blocks(residual)
@@ -150,7 +149,7 @@ class Splitting:
         targets -= v
         blocks = self.blocks(targets)
         z = self.shard.layout.to_shard(self._consensus_in(targets.dtype).solve(blocks), blocks[0])
-        if v.dtype != targets.dtype and self.shard.graph.count * self.shard.space.size > settings.HUGE_STATE:
+        if v.dtype != targets.dtype and self.shard.graph.count * self.shard.space.size > self._settings.huge_state:
             del self._by_precision[targets.dtype]
         return self.shard.space.from_working(z, 1 / self._total, self.penalties.rotation)
 
@@ -168,22 +167,23 @@ class Splitting:
                 after.warm_start(outputs)
         return state
 
-    def point(self, v: Array, x: Array) -> Point:
+    def point(self, v: Array, x: Array) -> PrimalDual:
         inputs = self.blocks(v)
-        duals = [
-            block.subgradient(own, out) for block, own, out in zip(self.operators, inputs, self.blocks(x), strict=False)
-        ]
-        return Point(self.consensus(v, x), duals + ([self.edges.flows(inputs[-1])] if self.edges else []))
+        proxes = zip(self.operators, inputs, self.blocks(x), strict=False)
+        duals = [operator.subgradient(block, out) for operator, block, out in proxes]
+        if self.edges:
+            duals.append(self.edges.flows(inputs[-1]))
+        return PrimalDual(self.consensus(v, x), duals)
 
-    def state(self, point: Point, dtype: Any) -> Array:
+    def state(self, point: PrimalDual, dtype: Any) -> Array:
         """v = sqrt(rho) theta + dual / sqrt(rho), a fixed point if `point` is optimal. One theta may serve all."""
         v, space = np.empty(self.size, dtype), self.shard.space
         blocks, theta = self.blocks(v), space.to_working(point.theta, 1.0, self.penalties.rotation)
-        for operator, own in zip(self.operators, blocks, strict=False):
-            np.multiply(theta, operator.scale, out=own)
-            operator.warm_start(own)
-        for operator, own, dual in zip(self.operators, blocks, point.duals, strict=False):
-            own += space.to_working(dual, 1 / operator.scale, self.penalties.rotation)
+        for operator, block in zip(self.operators, blocks, strict=False):
+            np.multiply(theta, operator.scale, out=block)
+            operator.warm_start(block)
+        for operator, block, dual in zip(self.operators, blocks, point.duals, strict=False):
+            block += space.to_working(dual, 1 / operator.scale, self.penalties.rotation)
         if self.edges:
             pencil = self.shard.layout.to_pencil(np.broadcast_to(theta, blocks[0].shape))
             blocks[-1][...] = self.shard.graph.incidence @ pencil * self.edges.scale

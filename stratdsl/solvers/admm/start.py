@@ -6,12 +6,14 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Layout
-from stratdsl.solvers.admm import settings
-from stratdsl.solvers.admm.splitting import Penalties, Point
+from stratdsl.solvers.admm.splitting import Penalties, PrimalDual
+from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
 
 
-def smoothed_start(shard: Shard, theta0: Array, penalties: Penalties) -> tuple[Point, Penalties]:
+def smoothed_start(
+    shard: Shard, theta0: Array, penalties: Penalties, settings: Settings
+) -> tuple[PrimalDual, Penalties]:
     """The loss's estimate with the kernel s (s I + L)⁻¹, and penalties to suit it; or, if it has none, `theta0`.
 
     s is the loss's typical curvature, so this has about the optimum's smoothness. It plays the part of a coarse grid:
@@ -25,12 +27,14 @@ def smoothed_start(shard: Shard, theta0: Array, penalties: Penalties) -> tuple[P
         ones = np.ones(pencil.shape[1])
         return layout.to_shard(graph.solver(ones, ones / shift)(pencil))
 
-    if (found := shard.term.smoothed_start(theta0, shard.everywhere, smooth)) is None:
-        return Point(theta0, []), penalties
-    return Point(found[0], [found[1]]), _centred(shard, penalties, theta0, found[0])
+    estimate = shard.term.smoothed_start(theta0, shard.everywhere, smooth)
+    if estimate is None:
+        return PrimalDual(theta0, []), penalties
+    theta, gradient = estimate
+    return PrimalDual(theta, [gradient]), _centred(shard, penalties, theta0, theta, settings.middle)
 
 
-def _centred(shard: Shard, penalties: Penalties, theta0: Array, theta: Array) -> Penalties:
+def _centred(shard: Shard, penalties: Penalties, theta0: Array, theta: Array, place: float) -> Penalties:
     """Each row's penalty moved from the curvature at `theta0` to about the geometric middle of its range at `theta`.
 
     The curvature of a row is taken to vary as the inverse square of its diagonal entry.
@@ -38,6 +42,6 @@ def _centred(shard: Shard, penalties: Penalties, theta0: Array, theta: Array) ->
     space, sample = shard.space, np.concatenate([theta0, theta[shard.sampled]])
     sizes = np.abs(space.to_rows(space.to_working(sample, 1.0, penalties.rotation)))
     low, high = np.quantile(np.concatenate(shard.comm.gather(-2 * np.log(sizes[1:] / sizes[0]))), [0.02, 0.98], axis=0)
-    middle = low + settings.MIDDLE * (high - low)
+    middle = low + place * (high - low)
     factors = np.exp(np.where(penalties.entrywise[:, None], middle, middle.mean()))
     return replace(penalties, row_factors=shard.comm.broadcast(factors))

@@ -16,35 +16,34 @@ from stratdsl.terms.losses.base import Pooled
 from stratdsl.terms.losses.gaussian.family import Gaussian, GaussianFit
 from stratdsl.terms.losses.summary import Summary
 
-SET_UP = 2500  # what any solve costs however small it is, as a number of entries of theta
 _CUBIC = 300  # columns, at which the matrix products cost as much as the work on single entries
 _LIKE = 4.0  # the ratio within which the variances of blocks that share ADMM's penalties lie
 
 
-def cost(solves: Sequence[Array], strata: int) -> float:
-    """Of solves on these (blocks, size) columns, in the units of `SET_UP`."""
-    return sum(SET_UP + strata * own.size * own.shape[1] * (1 + own.shape[1] / _CUBIC) for own in solves)
+def cost(solves: Sequence[Array], strata: int, set_up: float) -> float:
+    """The cost of solves on these (blocks, size) columns, as a number of entries of theta."""
+    return sum(set_up + strata * stack.size * stack.shape[1] * (1 + stack.shape[1] / _CUBIC) for stack in solves)
 
 
-def batches(blocks: Sequence[Array], variances: Array, strata: int, side_by_side: bool) -> list[Array]:
+def batches(blocks: Sequence[Array], variances: Array, strata: int, set_up: float, side_by_side: bool) -> list[Array]:
     """The (blocks, size) columns of each solve. Blocks that are not worth a solve of their own are joined."""
     if not side_by_side:
-        return _joined(blocks, strata)
+        return _joined(blocks, strata, set_up)
     logs = np.log(np.maximum(variances, 1e-300)) / math.log(_LIKE)
     grades, alike = np.round(logs - np.median(logs)), dict[tuple[float, ...], list[Array]]()
     for block in blocks:
         block = block[np.argsort(logs[block], kind="stable")]
         alike.setdefault((len(block), *grades[block[[0, len(block) // 2, -1]]]), []).append(block)
-    stacks = [np.array(own) for own in alike.values()]
-    few = [block for own in stacks if strata * own.size**2 < SET_UP for block in own]
-    return [own for own in stacks if strata * own.size**2 >= SET_UP] + _joined(few, strata)
+    stacks = [np.array(stack) for stack in alike.values()]
+    few = [block for stack in stacks if strata * stack.size**2 < set_up for block in stack]
+    return [stack for stack in stacks if strata * stack.size**2 >= set_up] + _joined(few, strata, set_up)
 
 
-def _joined(blocks: Sequence[Array], strata: int) -> list[Array]:
+def _joined(blocks: Sequence[Array], strata: int, set_up: float) -> list[Array]:
     """Unions of blocks, up to the size at which the cost per column is least."""
     joined: list[Array] = []
     for block in sorted(blocks, key=len):
-        if joined and strata * (len(joined[-1]) + len(block)) ** 2 <= SET_UP:
+        if joined and strata * (len(joined[-1]) + len(block)) ** 2 <= set_up:
             block = np.r_[joined.pop(), block]
         joined.append(block)
     return [block[None] for block in joined]
@@ -74,10 +73,10 @@ def restricted(problem: Problem, data: Summary, count: int, comm: Communicator, 
     if copies > 1:
         graph = Graph((*graph.shape, copies), [graph.links.get(axis) for axis in range(len(graph.shape) + 1)])
     scale = problem.scale * columns.size / len(whole.loss.cols)
-    own = replace(
+    on_blocks = replace(
         problem, loss=datafit, regularizers=tuple(t for t in terms if t.confines.any()), graph=graph, scale=scale
     )
     moments = principal(data.arrays["moment"], places).reshape(-1, *pooled.shape)
     arrays = {"weight": np.repeat(data.arrays["weight"], copies), "moment": np.ascontiguousarray(moments)}
     strata = (data.strata[:, None] * copies + np.arange(copies)).ravel()
-    return Shard(own, Summary(strata, arrays, additive=True), count * copies, comm)
+    return Shard(on_blocks, Summary(strata, arrays, additive=True), count * copies, comm)

@@ -49,8 +49,8 @@ def unscreened(problem: Problem, gradients: Array, margins: Array | None, comm: 
     cancelled = comm.sum(np.square(np.maximum(np.abs(values) - radii, 0)).sum(axis=0)) <= group**2
     if fused and len(rows):
         layout = Layout(comm, len(values), len(rows))
-        own = _carried(problem, layout.to_pencil(values), layout.to_pencil(radii))
-        cancelled |= np.concatenate(comm.gather(own))
+        carried = _carried(problem, layout.to_pencil(values), layout.to_pencil(radii))
+        cancelled |= np.concatenate(comm.gather(carried))
     kept[rows[cancelled], columns[cancelled]] = kept[columns[cancelled], rows[cancelled]] = False
     return kept
 

@@ -16,23 +16,31 @@ from stratdsl.solvers.certificate import resolution
 from stratdsl.solvers.decomposition.batches import batches, cost, restricted, with_border
 from stratdsl.solvers.decomposition.rules import can_screen, unscreened
 from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution, Status
+from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.gaussian.family import GaussianFit
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import fold
 
-FEWEST_COLUMNS = 40  # a narrower problem is not screened
 _MOST_WORK = 0.7  # the share of the whole problem's cost above which it is not split
 
 Part = tuple[Array, Solution]  # (blocks, size) columns, and the solution on them
 
 
 def solve_by_blocks(
-    problem: Problem, data: Summary, count: int, comm: Communicator, run: Callable[[Shard, bool], Solution]
+    problem: Problem,
+    data: Summary,
+    count: int,
+    comm: Communicator,
+    settings: Settings,
+    run: Callable[[Shard, bool], Solution],
 ) -> Solution | None:
     """This shard's part of the solution, or None if the problem does not split. `run` solves, and may polish."""
     space, loss = problem.loss.space, problem.loss
-    if not (space.symmetric and (size := space.shape[0] - space.bordered) >= FEWEST_COLUMNS and can_screen(problem)):
+    if not space.symmetric:
+        return None
+    size = space.shape[0] - space.bordered
+    if size < settings.fewest_screened_columns or not can_screen(problem):
         return None
     assert isinstance(loss, GaussianFit)
     if rows := fold(problem.regularizers, loss.absorbs)[0].rows:
@@ -48,9 +56,9 @@ def solve_by_blocks(
     reached = np.bincount(problem.graph.components, np.concatenate(comm.gather(weights))).all()
     side_by_side = reached and problem.basis is None and not any(term.spans_strata for term in problem.regularizers)
     means_coupled, blocks = space.bordered and bool(problem.graph.links), connected_components(linked)
-    variances, strata = np.diag(loss.moment)[:size], problem.graph.count
-    most = _MOST_WORK * cost([np.arange(size)[None]], strata)
-    while cost(solves := batches(blocks, variances, strata, bool(side_by_side)), strata) <= most:
+    variances, strata, set_up = np.diag(loss.moment)[:size], problem.graph.count, settings.set_up_cost
+    most = _MOST_WORK * cost([np.arange(size)[None]], strata, set_up)
+    while cost(solves := batches(blocks, variances, strata, set_up, bool(side_by_side)), strata, set_up) <= most:
         parts = [(columns, run(restricted(problem, data, count, comm, columns), means_coupled)) for columns in solves]
         if not means_coupled:
             return _joined(problem, parts, weights, corner)
@@ -93,21 +101,21 @@ def _joined(problem: Problem, parts: Sequence[Part], weights: Array, corner: flo
     theta, corners = np.zeros((count, *space.shape)), np.full(count, 1 / corner)
     for columns, solution in parts:
         places = with_border(problem, columns)
-        own = solution.theta.reshape(count, len(columns), *solution.theta.shape[1:])
-        theta[:, places[:, :, None], places[:, None, :]] = own
+        blocks = solution.theta.reshape(count, len(columns), *solution.theta.shape[1:])
+        theta[:, places[:, :, None], places[:, None, :]] = blocks
         if space.bordered:  # a corner is 1 / c² plus a quadratic form in the border, and those forms add up
-            corners += (own[:, :, -1, -1] - 1 / corner).sum(axis=1)
+            corners += (blocks[:, :, -1, -1] - 1 / corner).sum(axis=1)
     if space.bordered:
         diagonals(theta)[:, -1] = np.where(weights > 0, corners, 1 / corner)
-    bounds = [own.lower_bound for own in solutions if own.lower_bound is not None]
-    errors = [own.errors.reshape(count, -1).max(axis=1) for own in solutions if own.errors is not None]
-    statuses, history = {own.status for own in solutions}, _history(parts)
+    bounds = [solution.lower_bound for solution in solutions if solution.lower_bound is not None]
+    errors = [solution.errors.reshape(count, -1).max(axis=1) for solution in solutions if solution.errors is not None]
+    statuses, history = {solution.status for solution in solutions}, _history(parts)
     return Solution(
         "admm",
-        max((own.solvers for own in solutions), key=len),
+        max((solution.solvers for solution in solutions), key=len),
         next(status for status in (Status.MAX_ITERATIONS, Status.INACCURATE, Status.OPTIMAL) if status in statuses),
         theta,
-        math.fsum(own.objective for own in solutions),
+        math.fsum(solution.objective for solution in solutions),
         math.fsum(bounds) if len(bounds) == len(parts) else None,
         len(history),
         history,
@@ -117,13 +125,14 @@ def _joined(problem: Problem, parts: Sequence[Part], weights: Array, corner: flo
 
 def _history(parts: Sequence[Part]) -> list[ConvergenceCheck]:
     """As if the solves had run in step, each standing at its latest figures."""
-    steps, size = np.arange(max(len(own.history) for _, own in parts)), sum(columns.size for columns, _ in parts)
+    steps = np.arange(max(len(solution.history) for _, solution in parts))
+    size = sum(columns.size for columns, _ in parts)
     squares, gaps, checked = np.zeros(len(steps)), np.zeros((len(steps), 2)), np.zeros(len(steps), bool)
     for columns, solution in parts:
-        own = np.array(solution.history)[np.minimum(steps, len(solution.history) - 1)]
-        measured = ~np.isnan(own[:, 2])
-        squares += own[:, 1] ** 2 * columns.size / size
-        gaps += own[np.maximum.accumulate(steps * measured), 2:]
+        figures = np.array(solution.history)[np.minimum(steps, len(solution.history) - 1)]
+        measured = ~np.isnan(figures[:, 2])
+        squares += figures[:, 1] ** 2 * columns.size / size
+        gaps += figures[np.maximum.accumulate(steps * measured), 2:]
         checked |= measured & (steps < len(solution.history))
     gaps[~checked] = np.nan
     return [ConvergenceCheck(step + 1, *row) for step, row in enumerate(np.c_[np.sqrt(squares), gaps].tolist())]

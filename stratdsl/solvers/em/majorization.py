@@ -11,7 +11,6 @@ import numpy as np
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import not_definite
 from stratdsl.parallel.communicator import Serial
-from stratdsl.solvers.accuracy import allowed_error
 from stratdsl.solvers.em import newton, stationarity
 from stratdsl.solvers.em.anderson import AndersonGuide
 from stratdsl.solvers.em.loop import Descent, Proposal
@@ -119,7 +118,7 @@ class Majorization(Descent[ConvexStep]):
 
     def _solve_convex(self, statistics: Statistics) -> Solution:
         """To a gap that is well below the objective's last fall, and an error that is well below the last step."""
-        noise = max(self.guide.allowed_noise(self.change, allowed_error(self._tol)), _LEAST_NOISE)
+        noise = max(self.guide.allowed_noise(self.change, self._problem.accuracy), _LEAST_NOISE)
         gap = max(abs(self.fall) / self.scale, self._tol / self._amplification) / 10
         self._convex_tol = max(min(self._convex_tol, noise**2 / 4, gap), _FINEST)
         convex = self._solver(replace(self._problem, accuracy=noise), statistics, self._convex_tol, self._warm)
@@ -157,7 +156,7 @@ class Majorization(Descent[ConvexStep]):
 
     def _is_near(self, proposal: Proposal) -> bool:
         gap = max(self._tol * self.scale, self._amplification * self.rounding)
-        return bool(proposal.errors.max() <= allowed_error(self._tol) and proposal.remaining <= gap)
+        return bool(proposal.errors.max() <= self._problem.accuracy and proposal.remaining <= gap)
 
     def _wants_newton(self, is_near: bool) -> bool:
         is_cheap = self._newton_cost <= newton.CHEAP

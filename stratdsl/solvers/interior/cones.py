@@ -13,11 +13,11 @@ import numpy as np
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.interior import settings
 from stratdsl.solvers.interior.maps import EdgeMap, Map
-from stratdsl.solvers.interior.system import Rows
-from stratdsl.solvers.interior.terms import Iterate, Term
+from stratdsl.solvers.interior.system import JacobianRows
+from stratdsl.solvers.interior.terms import Iterate, PathTerm
 
 
-class AffineTerm(Term):
+class AffineTerm(PathTerm):
     s: Array
     axis: int | None = None  # along which entries share a norm
     groups: Array | None = None  # (rows of A,) equal for the rows that share a norm, as the parts of a modulus do
@@ -43,7 +43,7 @@ class AffineTerm(Term):
         values = values if self.groups is None else values @ self._together
         return values if self.axis is None else values.sum(axis=self.axis, keepdims=True)
 
-    def linearize(self, iterate: Iterate) -> list[Rows]:
+    def linearize(self, iterate: Iterate) -> list[JacobianRows]:
         diagonal, rank_one = self.inverse_hessian()
         local = settings.MAX_BARRIER_CURVATURE if self.degree else settings.MAX_QUADRATIC_CURVATURE
         max_curvature = iterate.max_curvature if isinstance(self.image, EdgeMap) else local
@@ -65,8 +65,8 @@ class AffineTerm(Term):
             return [self.image.rows(blocks - along + np.sqrt(kept)[:, :, None] * along)]
         size, hubs = blocks.shape[2], np.full(len(blocks), self.hub)
         columns = np.eye(rank_one.shape[1], size) if self.groups is None else np.eye(size)[self.groups]
-        shared = Rows(hubs, -rank_one[:, :, None] * columns)
-        return [Rows(np.arange(len(blocks)), blocks, shared), Rows(hubs[:1], np.eye(size)[None])]
+        shared = JacobianRows(hubs, -rank_one[:, :, None] * columns)
+        return [JacobianRows(np.arange(len(blocks)), blocks, shared), JacobianRows(hubs[:1], np.eye(size)[None])]
 
     def _hessian_product(self, ds: Array) -> Array:
         scaled = ds * self._roots

@@ -11,7 +11,7 @@ from stratdsl.solvers.interior.cones import AffineTerm, Orthant, QuadraticTerm, 
 from stratdsl.solvers.interior.maps import EdgeMap, StratumMap
 from stratdsl.solvers.interior.residuals import ResidualTerm
 from stratdsl.solvers.interior.semidefinite import SemidefiniteCone
-from stratdsl.solvers.interior.terms import Iterate, LinearTerm, ProximalTerm, SmoothTerm, Term
+from stratdsl.solvers.interior.terms import Iterate, LinearCost, PathTerm, ProximalTerm, SmoothCost
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.atoms import Atom, Linear, Logarithm, LogDeterminant, Norms, Over, Residuals, Smooth, Squares
 from stratdsl.terms.losses.terms import Rotation
@@ -20,7 +20,7 @@ _AXES = {Over.NONE: None, Over.STRATUM: 1, Over.STRATA: 0}
 
 
 class Formulation:
-    """A `Term` for each atom and for the coupling, centred for `mu`. `shard` has all the strata and no ridge."""
+    """A `PathTerm` for each atom and for the coupling, centred for `mu`. `shard` has all the strata and no ridge."""
 
     def __init__(self, shard: Shard, iterate: Iterate, mu: float) -> None:
         self._shard, self._iterate, self._mu = shard, iterate, mu
@@ -33,23 +33,23 @@ class Formulation:
         ]
         coupling = self._coupling() if shard.coupled.any() else []
         self.edges = coupling[0] if coupling and shard.edge_norm else None
-        self.local = [*self.loss, *(term for own in self.regularizers for term in own)]
+        self.local = [*self.loss, *(term for group in self.regularizers for term in group)]
         self.proximal = ProximalTerm()
-        self.terms: list[Term] = [self.proximal, *self.local, *coupling]
+        self.terms: list[PathTerm] = [self.proximal, *self.local, *coupling]
 
-    def _terms(self, atoms: Sequence[Atom], positions: Array) -> list[Term]:
+    def _terms(self, atoms: Sequence[Atom], positions: Array) -> list[PathTerm]:
         return [self._term(atom, positions.ravel()) for atom in atoms]
 
-    def _term(self, atom: Atom, positions: Array) -> Term:
+    def _term(self, atom: Atom, positions: Array) -> PathTerm:
         """`positions` has the packed index of each entry that the atom sees."""
         space, count, iterate, mu = self._shard.space, self._shard.count, self._iterate, self._mu
         match atom:
             case Linear():
-                return LinearTerm(space.pack(atom.coefficients))
+                return LinearCost(space.pack(atom.coefficients))
             case Residuals():
                 return ResidualTerm(atom, iterate, mu)
             case Smooth():
-                return SmoothTerm(atom)
+                return SmoothCost(atom)
             case LogDeterminant():
                 return SemidefiniteCone(atom, space, iterate, mu)
             case Squares():
@@ -84,8 +84,10 @@ class Formulation:
             entries = part.coordinates(np.diag(shard.coupled)).T
             entries = entries[entries.any(axis=1)]
             entries, groups = self._one_by_one(entries) if norm and norm.entrywise else (entries, None)
-            for own in part.graph.differences:
-                image = EdgeMap(shard.count, entries, own, (own.weights if norm else np.sqrt(own.weights))[:, None])
+            for stencil in part.graph.differences:
+                image = EdgeMap(
+                    shard.count, entries, stencil, (stencil.weights if norm else np.sqrt(stencil.weights))[:, None]
+                )
                 if norm is None:
                     terms.append(QuadraticTerm(image, 1, self._iterate))
                 else:
@@ -96,17 +98,17 @@ class Formulation:
         """A mu at which the barriers outweigh the terms, as they must for the first steps to be long."""
         norms = [float(np.abs(term.s).max()) for term in self.terms if isinstance(term, SecondOrderCone)]
         norms += [term.largest for term in self.loss if isinstance(term, ResidualTerm)]
-        linear = [(term.y * self._iterate.x).sum(axis=1).max() for term in self.loss if isinstance(term, LinearTerm)]
+        linear = [(term.y * self._iterate.x).sum(axis=1).max() for term in self.loss if isinstance(term, LinearCost)]
         return float(max([settings.INITIAL_MU * self._iterate.unit, *norms, *linear]))
 
     def subgradients(self, iterate: Iterate) -> Iterator[list[Array]]:
         """Each regularizer's subgradient; and then, if there are limits, the same with slack ones left out."""
         space = self._shard.space
-        yield [space.penalized(self.gradient(own)) for own in self.regularizers]
-        if any(isinstance(term, Orthant) for own in self.regularizers for term in own):
-            yield [space.penalized(self.gradient(own, iterate)) for own in self.regularizers]
+        yield [space.penalized(self.gradient(group)) for group in self.regularizers]
+        if any(isinstance(term, Orthant) for group in self.regularizers for term in group):
+            yield [space.penalized(self.gradient(group, iterate)) for group in self.regularizers]
 
-    def gradient(self, terms: Sequence[Term], binding_at: Iterate | None = None) -> Array:
+    def gradient(self, terms: Sequence[PathTerm], binding_at: Iterate | None = None) -> Array:
         """(strata, *shape) the gradient of some terms' sum."""
         total = np.zeros_like(self._iterate.x)
         for term in terms:

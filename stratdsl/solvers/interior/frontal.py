@@ -59,12 +59,12 @@ class Elimination:
                 return
             pivots = [node]
             children: list[int] = []
-            for own, theirs, grandchildren in sorted(below, key=lambda child: -len(child[1])):
-                zeros = len(border) + len(pivots) - len(theirs)
-                if zeros <= len(border) // 16 or (len(own) + len(pivots)) * self.size <= settings.MIN_FRONT:
-                    pivots, children = own + pivots, children + grandchildren
+            for child_pivots, child_border, grandchildren in sorted(below, key=lambda child: -len(child[1])):
+                zeros = len(border) + len(pivots) - len(child_border)
+                if zeros <= len(border) // 16 or (len(child_pivots) + len(pivots)) * self.size <= settings.MIN_FRONT:
+                    pivots, children = child_pivots + pivots, children + grandchildren
                 else:
-                    children.append(self._close(own, theirs, grandchildren))
+                    children.append(self._close(child_pivots, child_border, grandchildren))
             if border:
                 waiting[min(border)].append((pivots, border, children))
             else:
@@ -80,15 +80,15 @@ class Elimination:
         columns: dict[int, tuple[Array, Array]] = {}
         updates: dict[int, Array] = {}
         for place in self._depth_first():
-            front, own = self.fronts[place], self._links[place]
+            front, linked = self.fronts[place], self._links[place]
             nodes, count = np.r_[front.pivots, front.border], len(front.pivots)
             # Only lower triangles are kept up: `left` has the pivots' columns, and `corner` the border's.
             left = np.zeros((len(nodes) * size, count * size), order="F")
             corner = np.zeros((len(front.border) * size,) * 2, order="F")
             blocks = left.T.reshape(count, size, len(nodes), size)
             blocks[range(count), :, range(count)] = diagonal[front.pivots]
-            early, late = np.searchsorted(nodes, [self._early[own], self._late[own]])
-            turned = np.where(self._flipped[own, None, None], links[own], links[own].transpose(0, 2, 1))
+            early, late = np.searchsorted(nodes, [self._early[linked], self._late[linked]])
+            turned = np.where(self._flipped[linked, None, None], links[linked], links[linked].transpose(0, 2, 1))
             if self._repeats:
                 np.add.at(blocks.transpose(0, 2, 1, 3), (early, late), turned)
             else:
@@ -128,8 +128,8 @@ class Factors:
             x[front.pivots] = solved.reshape(-1, size)
             x[front.border] -= (below @ solved).reshape(-1, size)
         for front, root, below in reversed(self.columns):
-            own = x[front.pivots].ravel() - x[front.border].ravel() @ below
-            x[front.pivots] = blas.dtrsv(root, own, lower=True, trans=True).reshape(-1, size)
+            reduced = x[front.pivots].ravel() - x[front.border].ravel() @ below
+            x[front.pivots] = blas.dtrsv(root, reduced, lower=True, trans=True).reshape(-1, size)
         return x[self.ranks]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from stratdsl.graphs.factors import Differences
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.interior.system import Rows
+from stratdsl.solvers.interior.system import JacobianRows
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Map(ABC):
         """The natural size of each output, given those of the inputs."""
 
     @abstractmethod
-    def rows(self, blocks: Array) -> Rows:
+    def rows(self, blocks: Array) -> JacobianRows:
         """Of J, from some multiple of `matrix` for each stratum or edge."""
 
     def __call__(self, x: Array) -> Array:
@@ -50,8 +50,8 @@ class StratumMap(Map):
     def sizes(self, sizes: Array) -> Array:
         return np.sqrt(sizes**2 @ self.matrix.T**2)
 
-    def rows(self, blocks: Array) -> Rows:
-        return Rows(np.arange(self.count), blocks)
+    def rows(self, blocks: Array) -> JacobianRows:
+        return JacobianRows(np.arange(self.count), blocks)
 
     def __call__(self, x: Array) -> Array:
         return self.linear(x) - self.offset
@@ -77,10 +77,10 @@ class EdgeMap(Map):
     def sizes(self, sizes: Array) -> Array:
         return np.sqrt(self._signs.power(2) @ sizes**2 @ self.matrix.T**2) * self.factors
 
-    def rows(self, blocks: Array) -> Rows:
+    def rows(self, blocks: Array) -> JacobianRows:
         blocks = blocks * self.factors[:, :, None]
         ends = None
         for nodes, sign in zip(self.differences.nodes.T[::-1], self.differences.stencil[::-1], strict=True):
-            ends = Rows(nodes, sign * blocks, ends)
+            ends = JacobianRows(nodes, sign * blocks, ends)
         assert ends is not None
         return ends

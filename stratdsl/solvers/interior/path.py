@@ -8,12 +8,12 @@ import numpy as np
 from stratdsl.graphs.product import Solve
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.interior import settings
-from stratdsl.solvers.interior.system import System
-from stratdsl.solvers.interior.terms import Iterate, Term
+from stratdsl.solvers.interior.system import NewtonSystem
+from stratdsl.solvers.interior.terms import Iterate, PathTerm
 
 
-class Path:
-    def __init__(self, terms: Sequence[Term], system: System, mu: float, max_curvature: float) -> None:
+class CentralPath:
+    def __init__(self, terms: Sequence[PathTerm], system: NewtonSystem, mu: float, max_curvature: float) -> None:
         self._terms, self._system = terms, system
         self._max_curvature, self._limit, self._rough = max_curvature, max_curvature, False
         self._degree = sum(term.degree for term in terms)

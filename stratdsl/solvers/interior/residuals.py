@@ -6,12 +6,12 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hinges import Hinges
-from stratdsl.solvers.interior.system import Rows
-from stratdsl.solvers.interior.terms import Iterate, Term
+from stratdsl.solvers.interior.system import JacobianRows
+from stratdsl.solvers.interior.terms import Iterate, PathTerm
 from stratdsl.terms.atoms import Residuals
 
 
-class ResidualTerm(Term):
+class ResidualTerm(PathTerm):
     """The rows enter Newton's equations through one triangular block per stratum, however many there are."""
 
     def __init__(self, atom: Residuals, iterate: Iterate, mu: float) -> None:
@@ -19,11 +19,11 @@ class ResidualTerm(Term):
         self.y, self.degree = self._hinges.u, 2 * len(atom.targets)
         self.largest = float((np.abs(atom.targets - atom.design(iterate.x)) * (atom.hi - atom.lo)).max(initial=0))
 
-    def linearize(self, iterate: Iterate) -> list[Rows]:
+    def linearize(self, iterate: Iterate) -> list[JacobianRows]:
         design = self._atom.design
         self._hinges.linearize(self._atom.targets - design(iterate.x))
         self._roots = design.roots(1 / self._hinges.inverse_hessian)
-        return [Rows(np.arange(design.count), self._roots)]
+        return [JacobianRows(np.arange(design.count), self._roots)]
 
     def stiffness(self) -> Array:
         """(strata, size, size) R such that the barrier moves a stratum's optimum by d with ‖R d‖² of about mu at most.

@@ -27,10 +27,13 @@ def rounded(
         for term in formulation.local:
             if isinstance(term, SecondOrderCone | Orthant):
                 strata, rows = np.nonzero(term.kinks(iterate.x, nearness))
-                own = np.abs(term.image.matrix).argmax(axis=1)[rows]
+                places = np.abs(term.image.matrix).argmax(axis=1)[rows]
                 # Beyond a limit rather than on it, so that a projection that moves the other entries leaves it there.
-                beyond = entries[strata, own] - 4 * np.sign(term.image.matrix[rows, own]) * iterate.sizes[strata, own]
-                entries[strata, own] = 0 if isinstance(term, SecondOrderCone) else beyond
+                beyond = (
+                    entries[strata, places]
+                    - 4 * np.sign(term.image.matrix[rows, places]) * iterate.sizes[strata, places]
+                )
+                entries[strata, places] = 0 if isinstance(term, SecondOrderCone) else beyond
         theta = space.expand(entries)
         if space.symmetric:
             lowered = space.unpack(iterate.x)

@@ -8,13 +8,13 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import adjoint
 from stratdsl.solvers.interior import settings
-from stratdsl.solvers.interior.system import Rows
-from stratdsl.solvers.interior.terms import Iterate, Term
+from stratdsl.solvers.interior.system import JacobianRows
+from stratdsl.solvers.interior.terms import Iterate, PathTerm
 from stratdsl.terms.atoms import LogDeterminant
 from stratdsl.terms.space import Space
 
 
-class SemidefiniteCone(Term):
+class SemidefiniteCone(PathTerm):
     """S and Z are held only as a scaling Q in which both are one diagonal matrix: Q S Q' = D, and Z = Q' D Q.
 
     Steps update the scaling, so neither is ever factorized, however ill conditioned it is. The multiplier is -D.
@@ -34,15 +34,15 @@ class SemidefiniteCone(Term):
     def _diagonal(self, values: Array) -> Array:
         return values[:, :, None] * np.eye(values.shape[1])
 
-    def linearize(self, iterate: Iterate) -> list[Rows]:
+    def linearize(self, iterate: Iterate) -> list[JacobianRows]:
         self._residual = self.dual_response(iterate.x) + self.y
         (a, b), (i, j) = self._inner.triangle, self._space.triangle
         first, second = self._scaling[:, a], self._scaling[:, b]
         if self._space.hermitian:
             straight, crossed = (first[:, :, m] * second[:, :, n].conj() for m, n in ((i, j), (j, i)))
-            return [Rows(self._strata, straight.real + crossed.imag)]
+            return [JacobianRows(self._strata, straight.real + crossed.imag)]
         blocks = first[:, :, i] * second[:, :, j] + first[:, :, j] * second[:, :, i]
-        return [Rows(self._strata, blocks * np.outer(self._inner.stretch, self._space.stretch / 2))]
+        return [JacobianRows(self._strata, blocks * np.outer(self._inner.stretch, self._space.stretch / 2))]
 
     def dual_response(self, dx: Array) -> Array:
         scaled = self._scaling @ self._space.matrices(self._space.unpack(dx[self._strata])) @ adjoint(self._scaling)

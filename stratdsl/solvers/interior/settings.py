@@ -1,8 +1,7 @@
 """The settings of the interior-point method. "Natural" curvatures and sizes are those of `Iterate`."""
 
 # Cost. Work is counted in floating-point operations of a large matrix product, so that no clock affects a result.
-MAX_FLOPS = 1e12  # of one step, which is about twenty seconds
-MAX_BLOCKS = 2e6  # of Jacobian rows, beyond which even ordering them takes longer than that
+MAX_BLOCKS = 2e6  # of Jacobian rows, beyond which even ordering them takes longer than a step may
 FLOPS_PER_NUMBER = 800  # for a step's passes over each number that the factorization stores
 FLOPS_PER_STEP = 2e8  # for the interpreter
 EXPECTED_STEPS = 30

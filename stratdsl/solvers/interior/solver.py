@@ -14,9 +14,9 @@ from stratdsl.solvers.certificate import Certificate, resolution
 from stratdsl.solvers.feasible import restore
 from stratdsl.solvers.interior import settings
 from stratdsl.solvers.interior.formulation import Formulation, Scaling
-from stratdsl.solvers.interior.path import Path
+from stratdsl.solvers.interior.path import CentralPath
 from stratdsl.solvers.interior.rounding import reset_undetermined, rounded, undetermined
-from stratdsl.solvers.interior.system import System
+from stratdsl.solvers.interior.system import NewtonSystem
 from stratdsl.solvers.interior.terms import Iterate
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Tangent
@@ -39,7 +39,7 @@ class InteriorPoint:
         self._accurate: tuple[Array, float, Array] | None = None
         self._accuracy = Accuracy(shard, theta0, self._rough[0])
 
-    def steps(self, system: System) -> Iterator[float]:
+    def steps(self, system: NewtonSystem) -> Iterator[float]:
         """After each, a squared residual in the objective's units. An attempt starts from the best theta so far."""
         for max_curvature in settings.EDGE_CURVATURES:
             # Where the arithmetic gives out, what has been found and proved so far stands.
@@ -51,29 +51,29 @@ class InteriorPoint:
             if self._worst <= self._allowed or self._target < self._gap(0.0) <= finest < math.inf:
                 return
 
-    def _attempt(self, system: System, theta: Array, max_curvature: float) -> Iterator[float]:
+    def _attempt(self, system: NewtonSystem, theta: Array, max_curvature: float) -> Iterator[float]:
         scaling = Scaling(self._shard, self._theta0, theta)
         x, extra, progress = scaling.x, 0, []
         mu = Formulation(self._shard, scaling.iterate(x, 0), scaling.unit).initial_mu()
         formulation = Formulation(self._shard, scaling.iterate(x, mu), mu)
         formulation.proximal.curvature = min(settings.PROXIMAL_CURVATURE, self._accuracy.least / 100)
-        path = Path(formulation.terms, system, mu, max_curvature)
+        path = CentralPath(formulation.terms, system, mu, max_curvature)
         for _ in range(settings.MAX_STEPS):
             x, before = path.step(scaling.iterate(x, path.mu)), x
-            found = self._measure(
+            roundings = self._measure(
                 formulation, scaling.iterate(x, path.mu), close=path.barrier_gap < settings.NEAR_GAP * self._target
             )
-            within, worst = self._test_strata(found, [before, path.predicted], path.mu, formulation.stiffness)
+            within, worst = self._test_strata(roundings, [before, path.predicted], path.mu, formulation.stiffness)
             yield (residual := max(path.barrier_gap, path.decrement))
             progress.append((max(self._gap(0.0), self._target), worst, max(residual, self._target * 1e-34)))
             earlier = progress[-1 - settings.STALLED_STEPS] if len(progress) > settings.STALLED_STEPS else None
             stuck = earlier and not any(2 * now < then for now, then in zip(progress[-1], earlier, strict=True))
-            extra += (accurate := worst <= self._allowed)
-            if (
-                (accurate and within >= settings.WANTED_ROUNDING and found[within][1] - self.bound <= self._polish_gap)
-                or extra > settings.EXTRA_STEPS
-                or stuck
-            ):
+            accurate = worst <= self._allowed
+            if accurate:
+                extra += 1
+            well_rounded = accurate and within >= settings.WANTED_ROUNDING
+            polished = well_rounded and roundings[within][1] - self.bound <= self._polish_gap
+            if polished or stuck or extra > settings.EXTRA_STEPS:
                 return
 
     @property
@@ -82,14 +82,14 @@ class InteriorPoint:
 
     def _test_strata(
         self,
-        found: dict[float, tuple[Array, float]],
+        roundings: dict[float, tuple[Array, float]],
         others: list[Array],
         mu: float,
         stiffness: Callable[[], Array | None],
     ) -> tuple[float, float]:
         """The coarsest rounding that is proven and accurate, or else the most accurate, and its largest error."""
         shard, allowed, best = self._shard, self._allowed, (0.0, math.inf)
-        for within, (theta, value) in found.items():
+        for within, (theta, value) in roundings.items():
             if value - self.bound <= 0.99 * self._target and best[1] > allowed:
                 free = np.logical_or.reduce(undetermined(shard))
                 # Between neighbours that a norm joins, a stratum without rows often has a whole segment of optima.
@@ -112,15 +112,17 @@ class InteriorPoint:
     def _measure(self, formulation: Formulation, iterate: Iterate, close: bool) -> dict[float, tuple[Array, float]]:
         shard = self._shard
         tried = settings.ROUNDINGS if close else (settings.ROUNDINGS[0], 0.0)
-        found = {within: rounded(shard, formulation, self._theta0, iterate, within) for within in tried}
-        self._answers |= {within: own for within, own in found.items() if own[1] < self._answers[within][1]}
-        best, sweeps = min(found.values(), key=_value), settings.REPAIR_SWEEPS * close
+        roundings = {within: rounded(shard, formulation, self._theta0, iterate, within) for within in tried}
+        self._answers |= {
+            within: answer for within, answer in roundings.items() if answer[1] < self._answers[within][1]
+        }
+        best, sweeps = min(roundings.values(), key=_value), settings.REPAIR_SWEEPS if close else 0
         gradient = partial(formulation.gradient, formulation.loss)
         tangent = Tangent(partial(shard.space.unpack, iterate.x), gradient, formulation.multipliers())
         for subgradients in formulation.subgradients(iterate):
             bound = self._certificate.lower_bound(tangent, subgradients, formulation.flows(), best, self._tol, sweeps)
             self.bound = max(self.bound, -math.inf if bound is None else bound)
-        return found
+        return roundings
 
     def answer(self) -> tuple[Array, float, Array]:
         """Theta, its objective and each stratum's error, which is infinite unless the gap has closed."""

@@ -23,7 +23,7 @@ from stratdsl.terms.atoms import Norms, Over
 
 
 @dataclass(frozen=True)
-class Rows:
+class JacobianRows:
     """(count, rows, size) blocks of J in the columns of `nodes`, and perhaps the same rows' blocks at other nodes.
 
     A node is a stratum, or after them a hub: the auxiliary unknowns that keep J sparse under a norm across strata.
@@ -31,18 +31,18 @@ class Rows:
 
     nodes: Array
     blocks: Array
-    others: "Rows | None" = None
+    others: "JacobianRows | None" = None
 
     @property
-    def ends(self) -> "list[Rows]":
+    def ends(self) -> "list[JacobianRows]":
         return [self, *(self.others.ends if self.others else [])]
 
 
-class System(Protocol):
+class NewtonSystem(Protocol):
     flops: float  # of one step
     numbers: float  # that it keeps
 
-    def factor(self, rows: Sequence[Rows]) -> Solve: ...
+    def factor(self, rows: Sequence[JacobianRows]) -> Solve: ...
 
 
 class SparseSystem:
@@ -58,11 +58,11 @@ class SparseSystem:
             + settings.FLOPS_PER_NUMBER * self.numbers
         )
 
-    def factor(self, rows: Sequence[Rows]) -> Solve:
+    def factor(self, rows: Sequence[JacobianRows]) -> Solve:
         scalings = self._scalings(rows)
         diagonal, links = np.zeros_like(scalings), [scalings[:0]]
-        for own in rows:
-            ends = [(end.nodes, end.blocks @ scalings[end.nodes]) for end in own.ends]
+        for block in rows:
+            ends = [(end.nodes, end.blocks @ scalings[end.nodes]) for end in block.ends]
             for nodes, blocks in ends:
                 diagonal += self._by_node(nodes, blocks.transpose(0, 2, 1) @ blocks)
             links += [head.transpose(0, 2, 1) @ tail for (_, head), (_, tail) in itertools.combinations(ends, 2)]
@@ -87,19 +87,19 @@ class SparseSystem:
         sums = scipy.sparse.csc_array((np.ones(count), nodes, np.arange(count + 1)), (self._shape[0], count))
         return (sums @ values.reshape(count, -1)).reshape(-1, *values.shape[1:])
 
-    def _scalings(self, rows: Sequence[Rows]) -> Array:
+    def _scalings(self, rows: Sequence[JacobianRows]) -> Array:
         """For each node, inv(R) from the QR factors of its own rows, with its shared ones taken as diagonal."""
         count, size = self._shape
-        alone = [own for own in rows if not own.others]
-        shared = [end for own in rows if own.others for end in own.ends]
+        alone = [block for block in rows if not block.others]
+        shared = [end for block in rows if block.others for end in block.ends]
         squares = sum(self._by_node(end.nodes, np.einsum("kij,kij->kj", end.blocks, end.blocks)) for end in shared)
         lengths, scalings = np.sqrt(np.zeros(self._shape) + squares), np.empty((count, size, size))
         for run in chunks(count, size * size, 1 << 20):
             stacked = [lengths[run, :, None] * np.eye(size)]
-            for own in alone:
-                inside = slice(*np.searchsorted(own.nodes, [run.start, run.stop]))
-                stacked.append(np.zeros((run.stop - run.start, own.blocks.shape[1], size)))
-                stacked[-1][own.nodes[inside] - run.start] = own.blocks[inside]
+            for block in alone:
+                inside = slice(*np.searchsorted(block.nodes, [run.start, run.stop]))
+                stacked.append(np.zeros((run.stop - run.start, block.blocks.shape[1], size)))
+                stacked[-1][block.nodes[inside] - run.start] = block.blocks[inside]
             scalings[run] = np.linalg.inv(np.linalg.qr(np.concatenate(stacked, axis=1), mode="r"))
         return scalings
 
@@ -113,14 +113,14 @@ class BasisSystem:
         columns = float(rank * coupled.sum() + count * (~coupled).sum() + hubs * len(coupled))
         self.flops, self.numbers = 4 * rows * columns**2, 4 * rows * columns
 
-    def factor(self, rows: Sequence[Rows]) -> Solve:
+    def factor(self, rows: Sequence[JacobianRows]) -> Solve:
         count, entries = len(self._basis.vectors), np.eye(len(self._coupled))
         confined = scipy.sparse.kron(self._basis.vectors, entries[:, self._coupled])
         free = scipy.sparse.kron(scipy.sparse.eye_array(count), entries[:, ~self._coupled])
         hubs = scipy.sparse.eye_array(self._hubs * len(entries))
         columns = scipy.sparse.block_diag([scipy.sparse.hstack([confined, free]), hubs]).toarray()
         by_node = columns.reshape(count + self._hubs, len(entries), -1)
-        parts = [sum(end.blocks @ by_node[end.nodes] for end in own.ends) for own in rows]
+        parts = [sum(end.blocks @ by_node[end.nodes] for end in block.ends) for block in rows]
         root = np.linalg.qr(np.concatenate([np.reshape(part, (-1, columns.shape[1])) for part in parts]), mode="r")
         strata = columns[: count * len(entries)]
 
@@ -131,28 +131,28 @@ class BasisSystem:
         return solve
 
 
-def affordable_system(shard: Shard, memory: float) -> System | None:
+def affordable_system(shard: Shard, memory: float, max_flops: float) -> NewtonSystem | None:
     """The system for Newton's equations, or None if it costs too much or some term has no atoms. Not collective."""
     described = [term.as_atoms() for term in shard.regularizers]
-    if any(own is None for own in described):
+    if any(term_atoms is None for term_atoms in described):
         return None
-    atoms = [atom for own in described for atom in own or ()]
+    atoms = [atom for term_atoms in described for atom in term_atoms or ()]
     graph, size, basis = shard.graph, shard.space.size, shard.problem.basis
     parts = shard.problem.parts if shard.coupled.any() else ()
     edges = sum(part.graph.edge_count * (1 if part.graph.order == 1 else 3) for part in parts)
     hubs = sum(isinstance(atom, Norms) and atom.over is Over.STRATA for atom in atoms) * (graph.count > 1)
     blocks = float(graph.count * (3 + len(atoms)) + edges)
-    if blocks > settings.MAX_BLOCKS or blocks * size**3 > settings.MAX_FLOPS or 8 * blocks * size**2 > memory:
+    if blocks > settings.MAX_BLOCKS or blocks * size**3 > max_flops or 8 * blocks * size**2 > memory:
         return None
-    system: System
+    system: NewtonSystem
     if basis is None:
         pairs = [(np.tile(np.arange(graph.count), hubs), np.repeat(np.arange(hubs) + graph.count, graph.count))]
         for part in parts:
-            pairs += [pair for own in part.graph.differences for pair in itertools.combinations(own.nodes.T, 2)]
+            pairs += [pair for stencil in part.graph.differences for pair in itertools.combinations(stencil.nodes.T, 2)]
         heads, tails = np.concatenate(pairs, axis=1)
-        system = SparseSystem(graph.count, size, hubs, heads, tails, settings.MAX_FLOPS)
+        system = SparseSystem(graph.count, size, hubs, heads, tails, max_flops)
     else:
         system = BasisSystem(basis, shard.problem.coupled, hubs, blocks * size)
     # Beside the system, the terms keep their rows and a few dozen arrays each.
     needed = 8 * (system.numbers + blocks * size * (size + 30))
-    return system if system.flops <= settings.MAX_FLOPS and needed <= memory else None
+    return system if system.flops <= max_flops and needed <= memory else None

@@ -9,7 +9,7 @@ import numpy as np
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import unit_diagonal
 from stratdsl.solvers.interior import settings
-from stratdsl.solvers.interior.system import Rows
+from stratdsl.solvers.interior.system import JacobianRows
 from stratdsl.terms.atoms import Smooth
 
 
@@ -27,7 +27,7 @@ class Iterate:
     max_curvature: float = math.inf  # that an edge may be, over the natural curvature
 
 
-class Term(ABC):
+class PathTerm(ABC):
     """A term of the objective, with its multiplier y.
 
     A Newton step dx changes y by dy = dual_offset(mu) + dual_response(dx), and makes the gradients sum to zero.
@@ -38,7 +38,7 @@ class Term(ABC):
     degree = 0  # the products of slack and multiplier that the barrier holds at mu
 
     @abstractmethod
-    def linearize(self, iterate: Iterate) -> list[Rows]:
+    def linearize(self, iterate: Iterate) -> list[JacobianRows]:
         """Rows of J, where J'J is the term's Hessian or its primal-dual counterpart."""
 
     @abstractmethod
@@ -72,13 +72,13 @@ class Term(ABC):
         self.y = self.y + length * self.dy
 
 
-class LinearTerm(Term):
+class LinearCost(PathTerm):
     """A linear term."""
 
     def __init__(self, gradient: Array) -> None:
         self.y = gradient
 
-    def linearize(self, iterate: Iterate) -> list[Rows]:
+    def linearize(self, iterate: Iterate) -> list[JacobianRows]:
         return []
 
     def dual_response(self, dx: Array) -> Array:
@@ -88,14 +88,14 @@ class LinearTerm(Term):
         return y
 
 
-class ProximalTerm(Term):
+class ProximalTerm(PathTerm):
     """Not part of the objective: a tiny curvature in every direction, which keeps Newton's equations regular."""
 
     curvature = settings.PROXIMAL_CURVATURE
 
-    def linearize(self, iterate: Iterate) -> list[Rows]:
+    def linearize(self, iterate: Iterate) -> list[JacobianRows]:
         self._roots, self.y = math.sqrt(self.curvature * iterate.unit) / iterate.sizes, np.zeros_like(iterate.x)
-        return [Rows(np.arange(len(self.y)), self._roots[:, :, None] * np.eye(self.y.shape[1]))]
+        return [JacobianRows(np.arange(len(self.y)), self._roots[:, :, None] * np.eye(self.y.shape[1]))]
 
     def dual_response(self, dx: Array) -> Array:
         return self._roots**2 * dx
@@ -104,19 +104,19 @@ class ProximalTerm(Term):
         return y
 
 
-class SmoothTerm(Term):
+class SmoothCost(PathTerm):
     """A smooth term, whose multiplier is its gradient."""
 
     def __init__(self, atom: Smooth) -> None:
         self._atom = atom
 
-    def linearize(self, iterate: Iterate) -> list[Rows]:
+    def linearize(self, iterate: Iterate) -> list[JacobianRows]:
         self._x, self.y, self._values = iterate.x, self._atom.gradients(iterate.x), self._atom.values(iterate.x)
         self._rounding = 1e-12 * (np.abs(self._values) + np.abs(self.y * iterate.x).sum(axis=1))
         scaled, scales = unit_diagonal(self._atom.hessians(iterate.x))
         values, vectors = np.linalg.eigh(scaled)
         self._roots = np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.transpose(0, 2, 1) * scales[:, None, :]
-        return [Rows(np.arange(len(self.y)), self._roots)]
+        return [JacobianRows(np.arange(len(self.y)), self._roots)]
 
     def dual_response(self, dx: Array) -> Array:
         return np.einsum("kij,ki->kj", self._roots, np.einsum("kij,kj->ki", self._roots, dx))

@@ -19,6 +19,7 @@ from stratdsl.workflows import solving
 from stratdsl.workflows.tuning.gradient import Validation
 
 TOLERANCE = 3e-5
+_ACCURACY = 0.0234  # of each stratum, which is enough to rank the trials
 ITERATIONS = 400
 _REMEMBERED_BYTES = 3e8
 
@@ -76,7 +77,7 @@ class Trials:
         place = np.log(np.clip(np.abs(list(plan.params.values())), 1e-300, 1e300))
         near = [(float(np.abs(place - other).sum()), own) for key, other, own in self._earlier if key == kind]
         restart = min(near, key=lambda pair: pair[0])[1] if near else None
-        solution = solving.solve(compiled, restart=restart, restartable=True, watcher=watcher)
+        solution = solving.solve(compiled, restart=restart, restartable=True, watcher=watcher, accuracy=_ACCURACY)
         if not solution.status.converged:
             return Attempt(str(solution.status), iterations=solution.iterations)
         self._earlier.append((kind, place, solution.restart))

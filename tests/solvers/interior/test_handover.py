@@ -4,16 +4,15 @@
 """
 
 from itertools import cycle
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from stratdsl.parallel import communicator
-from stratdsl.solvers import solve as solving
-from stratdsl.solvers.handover import Handover
-from stratdsl.solvers.interior import settings
-from stratdsl.solvers.interior.path import Path
+from stratdsl.solvers.admm.termination import Outlook, Phase
+from stratdsl.solvers.handover import is_worthwhile
+from stratdsl.solvers.interior.path import CentralPath
+from stratdsl.solvers.settings import Settings
 from stratdsl.terms.regularizers import REGULARIZERS
 from stratdsl.terms.regularizers.norms import L1
 from tests.solvers.cases import SUMS, assert_handover_agrees, smoothed_grid
@@ -87,8 +86,8 @@ def test_a_diagonal_that_nothing_determines_does_not_drift(finished):
 
 
 @pytest.mark.parametrize("loss", ["gaussian(a .. c)", "logistic(yes, a .. c)"])
-def test_threads_share_its_answer(finished, monkeypatch, loss):
-    monkeypatch.setattr(solving, "_ENTRIES_PER_THREAD", 1)
+def test_threads_share_its_answer(finished, override, loss):
+    override(entries_per_thread=1)
     text = f"{GRID}loss {loss}\ncoupling l1()\nregularize group_l1(2)"
     shared, alone = finished(text, table(), threads=3), finished(text, table(), threads=1)
     assert_certified(shared)
@@ -107,31 +106,26 @@ def test_admm_goes_on_if_it_fails(finished, monkeypatch, failure):
     def step(self, place):
         raise failure
 
-    monkeypatch.setattr(Path, "step", step)
+    monkeypatch.setattr(CentralPath, "step", step)
     assert_certified(finished(FUSED, table(), resumes=True))
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "value"),
-    [
-        (settings, "MAX_FLOPS", 1e4),
-        (communicator, "available_memory", lambda: 1e5),
-        (L1, "as_atoms", lambda self: None),
-    ],
-)
-def test_it_is_not_tried_beyond_its_means(finished, monkeypatch, owner, name, value):
-    monkeypatch.setattr(owner, name, value)
-    monkeypatch.setattr(Path, "step", lambda self, place: pytest.fail("a step was taken"))
-    assert_certified(finished(FUSED, table(), resumes=True))
+@pytest.mark.parametrize("lacking", ["time", "memory", "atoms"])
+def test_it_is_not_tried_beyond_its_means(finished, monkeypatch, override, lacking):
+    if lacking == "time":
+        override(max_step_flops=1e4)
+    elif lacking == "memory":
+        monkeypatch.setattr(communicator, "available_memory", lambda: 1e5)
+    else:
+        monkeypatch.setattr(L1, "as_atoms", lambda self: None)
+    fit = finished(FUSED, table(), resumes=True)
+    assert_certified(fit)
+    assert fit.to_dict()["solvers"] == ["admm"]
 
 
-def test_the_solution_names_the_methods_that_ran(finished, monkeypatch):
-    ran, assemble = [], solving.assemble
-    monkeypatch.setattr(solving, "assemble", lambda parts: ran.append(parts[0].solvers) or assemble(parts))
-    solve(FUSED, table())
-    assert set(ran) == {("admm",)}
-    finished(FUSED, table())
-    assert ("admm", "interior_point") in ran
+def test_the_solution_names_the_methods_that_ran(finished):
+    assert solve(FUSED, table()).to_dict()["solvers"] == ["admm"]
+    assert finished(FUSED, table()).to_dict()["solvers"] == ["admm", "interior_point"]
 
 
 @pytest.mark.parametrize(
@@ -146,8 +140,5 @@ def test_the_solution_names_the_methods_that_ran(finished, monkeypatch):
     ],
 )
 def test_a_plateau_is_handed_over_when_that_is_the_cheaper_way(cost, done, optimal, due):
-    plateau = SimpleNamespace(history=[None] * done, iterations_left=5000 - done, longest_wait=done // 3, closed_at=50)
-    vars(plateau).update(errors=None, tests=0, at_floor=False, over=False, optimal=optimal, forecast=lambda: np.inf)
-    handover = Handover(SimpleNamespace(term=SimpleNamespace(iterative_prox=False)), None, plateau)
-    handover.cost = lambda: cost
-    assert handover.due() is due
+    plateau = Outlook(Phase.CLOSING_GAP, done, 5000 - done, np.inf, done // 3, at_floor=False, accurate=optimal)
+    assert is_worthwhile(plateau, lambda: cost, Settings()) is due

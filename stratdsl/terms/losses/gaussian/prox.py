@@ -10,6 +10,7 @@ import numpy as np
 
 from stratdsl.numerics import linalg, small
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.conjugate_gradients import conjugate_gradients
 from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import (
     diagonals,
@@ -17,7 +18,6 @@ from stratdsl.numerics.linalg import (
     matrix_chunks,
     positive_root,
     product,
-    reciprocal,
     recompose,
     square_root,
     surely_definite,
@@ -30,8 +30,9 @@ _CHUNK_BYTES = 1 << 18
 # The square root's best relative accuracy, by bytes per number, and the largest A² that it is tried on.
 _ACCURACY = {4: 2e-6, 8: 1e-15}
 _LARGEST = 3e3
-# In single precision, if many strata have no rows and few need projecting, the rest are tested once in so many calls.
-_TEST_PERIOD = 5
+# In single precision, if many strata have no rows and few need projecting, the rest are tested in the first few calls,
+# and then once in so many.
+_FIRST_TESTS, _TEST_PERIOD = 3, 5
 
 
 class GaussianProx(Operator):
@@ -60,24 +61,34 @@ class GaussianProx(Operator):
         width, size = v.dtype.itemsize, self.space.shape[0]
         if self._linear.dtype != v.dtype:
             self._prepare(v.dtype)
-        projected_before, self._calls = self._projected[self._empty], self._calls + 1
-        groups = [(self._empty[projected_before], False), (self._empty[~projected_before], True)]
-        rarely = self.tolerance and width == 4 and 8 * len(self._empty) > len(v) > 1000 * len(groups[0][0])
+        self._calls += 1
         if len(self._empty):
-            np.subtract(v, self._shift.astype(v.dtype), out=out)
-        for group, test_first in groups[: 1 if rarely and self._calls > 3 and self._calls % _TEST_PERIOD else 2]:
-            for run in matrix_chunks(len(group), size, _CHUNK_BYTES // 8):
-                self._project(out, group[run], test_first)
+            self._without_rows(v, out)
         for run in matrix_chunks(len(self._occupied), size, _CHUNK_BYTES // width):
             out[self._occupied[run]] = self._with_rows(v.take(self._occupied[run], axis=0), run)
 
+    def _without_rows(self, v: Array, out: Array) -> None:
+        """Strata that needed projecting last time are projected, and the others are first tested more cheaply."""
+        np.subtract(v, self._shift.astype(v.dtype), out=out)
+        projected_before = self._projected[self._empty]
+        outside, inside = self._empty[projected_before], self._empty[~projected_before]
+        for run in matrix_chunks(len(outside), self.space.shape[0], _CHUNK_BYTES // 8):
+            self._project(out, outside[run], test_first=False)
+        rough = self.tolerance > 0 and v.dtype == np.float32
+        many_empty, few_outside = 8 * len(self._empty) > len(v), 1000 * len(outside) < len(v)
+        test_is_due = self._calls <= _FIRST_TESTS or self._calls % _TEST_PERIOD == 0
+        if rough and many_empty and few_outside and not test_is_due:
+            return
+        for run in matrix_chunks(len(inside), self.space.shape[0], _CHUNK_BYTES // 8):
+            self._project(out, inside[run], test_first=True)
+
     def _with_rows(self, v: Array, run: slice) -> Array:
         width, roots = v.dtype.itemsize, self._roots[run].astype(v.dtype)
-        accuracy = max(_ACCURACY[width], self.tolerance * (width == 4))
+        accuracy = max(_ACCURACY[4], self.tolerance) if width == 4 else _ACCURACY[8]
         packed = (v - self._linear[run]) * (0.5 / roots)
-        found, large = _hypotenuses(self.space.matrices(self.space.unpack(packed, v.dtype.type(1))), accuracy)
-        if found is not None:
-            packed += self.space.pack(real_form(found))
+        hypotenuses, large = _hypotenuses(self.space.matrices(self.space.unpack(packed, v.dtype.type(1))), accuracy)
+        if hypotenuses is not None:
+            packed += self.space.pack(real_form(hypotenuses))
         if len(large):
             linear = self._linear[run][large]
             if width == 4:
@@ -137,8 +148,8 @@ def _hypotenuses(a: Array, accuracy: float) -> tuple[Array | None, Array]:
     return roots if least is None else roots * np.sqrt(least), np.flatnonzero(large)
 
 
-# Conjugate gradients stop after this many steps, or when every squared residual has fallen by this factor.
-_CG_STEPS, _CG_TOLERANCE = 300, 1e-20
+# Conjugate gradients stop after this many steps, or when every residual has fallen by this factor.
+_CG_STEPS, _CG_TOLERANCE = 300, 1e-10
 
 
 def compensated(theta: Array, wanted: Array, held: Array, stiffness: Array) -> Array:
@@ -151,24 +162,14 @@ def compensated(theta: Array, wanted: Array, held: Array, stiffness: Array) -> A
     diagonals(hessian_root)[...] += np.sqrt(stiffness)[:, None]
     metric, scales = linalg.unit_diagonal(inverse(hessian_root))
     units = scales[:, :, None] * scales[:, None, :]
-    change = _least_norm(metric, (wanted - theta) / units * held, held)
-    return np.where(held, wanted, theta + change * units)
 
+    def change(multipliers: Array) -> Array:
+        image = metric @ multipliers @ metric
+        return (image + linalg.adjoint(image)) / 2
 
-def _least_norm(metric: Array, residual: Array, held: Array) -> Array:
-    change, direction = np.zeros_like(residual), residual.copy()
-    size = first = _inner(residual, residual)
-    for _ in range(_CG_STEPS):
-        if (size <= _CG_TOLERANCE * first).all():
-            break
-        image = metric @ direction @ metric
-        image = (image + linalg.adjoint(image)) / 2
-        image *= size * reciprocal(_inner(direction, image)) * (size > _CG_TOLERANCE * first)
-        change += image
-        residual -= image * held
-        size, before = _inner(residual, residual), size
-        direction = residual + size * reciprocal(before) * direction
-    return change
+    right = (wanted - theta) / units * held
+    solved = conjugate_gradients(lambda m: change(m) * held, np.copy, _inner, right, _CG_TOLERANCE, _CG_STEPS)
+    return np.where(held, wanted, theta + change(solved.x) * units)
 
 
 def _inner(a: Array, b: Array) -> Array:

@@ -1,0 +1,146 @@
+"""Leading ADMM through the phases of a solve: closing the gap, polishing it, and making every stratum accurate.
+
+A check costs an iteration or two, so it is made when the squared residual predicts that it will pass: near the
+optimum, the gap and the squared errors are roughly multiples of it. See "Stopping" in docs/mathematics.md.
+"""
+
+import math
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.admm.checks import Checks
+from stratdsl.solvers.admm.loop import AdmmLoop
+from stratdsl.solvers.admm.stiffening import Stiffening
+from stratdsl.solvers.admm.termination import Phase, Standing
+from stratdsl.solvers.certificate import resolution
+from stratdsl.solvers.problem import ConvergenceCheck, Solution
+from stratdsl.solvers.settings import Settings
+from stratdsl.solvers.shard import Shard
+
+
+class Phases:
+    """Each phase either passes the solve on to the next, or sets the residual at which to check again.
+
+    Methods are collective.
+    """
+
+    def __init__(self, shard: Shard, theta0: Array, loop: AdmmLoop, settings: Settings) -> None:
+        self.shard, self._loop, self._settings = shard, loop, settings
+        self.standing, self.checks = Standing(settings), Checks(shard, theta0, loop, settings)
+        self._stiffening = Stiffening(shard, loop, settings)
+        self._target = self.polish_gap = settings.tol * shard.problem.scale
+        if settings.polish:
+            self.polish_gap = min(settings.tol, max(settings.tol * settings.polish_share, 1e-12)) * shard.problem.scale
+        self._check_below = self._target * settings.first_check
+        self._errors: Array | None = None  # (strata,) from the latest test
+
+    def observe(self, residual: float) -> bool:
+        """Take in a step's squared residual, and return whether a check was made."""
+        standing = self.standing
+        self.record(residual)
+        if not self._check_is_due(residual):
+            return False
+        gap, duals = self._measure_gap(residual)
+        if standing.phase is Phase.CLOSING_GAP:
+            self._close_gap(residual, gap)
+        if standing.phase is Phase.POLISHING:
+            self._polish(residual, gap)
+        if standing.phase is Phase.TESTING_STRATA:
+            self._test_strata(residual, duals)
+        if standing.phase is not Phase.POLISHING and self._loop.at_floor():
+            standing.checks_at_floor += 1
+        return True
+
+    def _check_is_due(self, residual: float) -> bool:
+        standing = self.standing
+        if self._stiffening.active:
+            should_pass = self._stiffening.calls_for_test()
+        else:
+            should_pass = residual <= self._check_below and standing.may_check
+        return should_pass or standing.must_check or standing.iterations == self._settings.handover_at
+
+    def _measure_gap(self, residual: float) -> tuple[float, list[Array]]:
+        """The gap, and each regularizer's subgradient. The longer a solve has run, the more work a check may do."""
+        standing, settings, checks, scale = self.standing, self._settings, self.checks, self.shard.problem.scale
+        waited, standing.checked_at = standing.iterations - standing.checked_at, standing.iterations
+        sweeps = min(waited // 3, settings.max_repair_sweeps) if standing.iterations > settings.repair_after else 0
+        late = standing.iterations > settings.thorough_after and not self._stiffening.active
+        # A smaller gap can vouch for a stratum too.
+        tol = settings.tol / 100 if standing.phase is Phase.TESTING_STRATA else settings.tol
+        self._loop.make_room()
+        duals = checks.tighten(tol, thorough=late or standing.iterations_left <= 0, sweeps=sweeps)
+        objective, standing.proven = checks.incumbent.objective, checks.bound is not None
+        bound = math.nan if checks.bound is None else checks.bound
+        standing.history[-1] = standing.history[-1]._replace(objective=objective, lower_bound=bound)
+        if checks.bound is None and math.isfinite(objective):
+            return 10 * math.sqrt(residual * scale), duals  # the residual's root, because a kink's cost is first order
+        return checks.gap(objective), duals
+
+    def _close_gap(self, residual: float, gap: float) -> None:
+        standing = self.standing
+        if gap <= self._target:
+            standing.phase, standing.closed_at, standing.excesses = Phase.POLISHING, standing.iterations, []
+            return
+        finest = resolution(self.checks.incumbent.objective, self.shard.problem.scale)
+        standing.only_rounding_left = gap <= finest < math.inf
+        standing.excesses.append((standing.iterations, gap / self._target))
+        self._check_below = residual * min(max(self._target / gap, 1e-2), 0.7)
+
+    def _polish(self, residual: float, gap: float) -> None:
+        standing, bound = self.standing, self.checks.bound
+        has_time = not standing.polished_enough and standing.iterations_left > 0
+        if standing.proven and has_time and gap > self.polish_gap:
+            self._check_below = residual * min(self.polish_gap / gap, 0.1)
+            return
+        standing.phase = Phase.TESTING_STRATA
+        self.checks.incumbent.acceptable = math.inf if bound is None else bound + 0.99 * self._target
+
+    def _test_strata(self, residual: float, duals: list[Array]) -> None:
+        errors = self.checks.errors(duals)
+        self._keep_errors(errors)
+        excess = min(self._worst(errors) / self.shard.problem.accuracy, 1e100) ** 2
+        self.standing.excesses.append((self.standing.iterations, excess))
+        if excess <= 1:
+            self.standing.phase = Phase.FINISHED
+            return
+        self._check_below = residual * max(self._settings.test_margin / excess, 1e-6)
+        self._check_below *= self._stiffening.after_failed_test(errors)
+
+    def _keep_errors(self, errors: Array) -> None:
+        # Under a norm on the edges, a stratum without rows need have no unique optimum.
+        unique = (self.shard.term.weights > 0) | (self.shard.edge_norm is None)
+        self._errors = errors
+        self.standing.accurate = self._worst(np.where(unique, errors, 0)) <= self.shard.problem.accuracy
+
+    def _worst(self, errors: Array) -> float:
+        return self.shard.comm.max(float(errors.max()))
+
+    def record(self, residual: float, objective: float = math.nan, bound: float = math.nan) -> None:
+        """Count an iteration, of any method."""
+        relative = math.sqrt(residual / self.shard.problem.scale)
+        self.standing.history.append(ConvergenceCheck(self.standing.iterations + 1, relative, objective, bound))
+
+    def adopt(self, theta: Array, objective: float, errors: Array) -> None:
+        """Take another method's answer, if it is proven and more accurate, or else if it has a lower objective."""
+        standing, incumbent = self.standing, self.checks.incumbent
+        if self.checks.gap(objective) <= self._target:
+            if self._errors is None or self._worst(errors) < self._worst(self._errors):
+                incumbent.theta, incumbent.objective, standing.closed_at = theta, objective, standing.iterations
+                self._keep_errors(errors)
+            standing.phase = Phase.FINISHED
+        elif standing.phase is Phase.CLOSING_GAP and objective < incumbent.objective:
+            incumbent.theta, incumbent.objective = theta, objective
+
+    def solution(self, solvers: tuple[str, ...]) -> Solution:
+        standing, bound = self.standing, self.checks.bound
+        if bound is not None and not math.isfinite(bound):
+            bound = None
+        limit = bound + self._target if bound is not None and standing.closed_at else math.inf
+        theta, objective = self.checks.incumbent.best(limit)
+        if bound is not None:
+            # A bound above the objective is rounding if it is within the tolerance, and else no bound at all.
+            allowed = max(self._target, 1e-11 * self.shard.problem.scale)
+            bound = min(bound, objective) if bound - objective <= allowed else None
+        history = standing.history
+        return Solution("admm", solvers, standing.status, theta, objective, bound, len(history), history, self._errors)
