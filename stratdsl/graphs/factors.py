@@ -36,7 +36,7 @@ class Differences(NamedTuple):
     @staticmethod
     def stacked(pieces: "list[Differences]") -> "Differences":
         """All the rows of several that have one stencil."""
-        nodes, stencils, weights = zip(*pieces, strict=True)
+        nodes, stencils, weights, _ = zip(*pieces, strict=True)
         return Differences(np.concatenate(nodes), stencils[0], np.concatenate(weights))
 
     stretch: Callable[[Array], Array] | None = None
