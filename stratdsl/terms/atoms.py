@@ -40,7 +40,7 @@ class LogDeterminant:
 
 
 class Over(Enum):
-    """Which entries share one Euclidean norm."""
+    """A member says which entries share one Euclidean norm."""
 
     NONE = auto()
     STRATUM = auto()

@@ -100,7 +100,7 @@ def congruence(space: Space, matrices: Array, x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Whitened(Curvature):
-    """For a precision R R*: the form a ‖E‖² - b (tr E)² in the whitened change E = R⁻¹ D R⁻*, or else E' M E.
+    """A precision R R* has the form a ‖E‖² - b (tr E)² in the whitened change E = R⁻¹ D R⁻*, or else E' M E.
 
     The trace leaves out any border.
     """

@@ -24,7 +24,7 @@ class NotSmooth(Exception):
 
 
 def gradient(space: Space, theta: Array, atoms: Iterable[Atom] | None, seen: Array | slice = slice(None)) -> Array:
-    """(strata, size) packed, at a (strata, *shape) theta. Raises `NotSmooth`, as it does for atoms that are unknown."""
+    """Return the packed (strata, size) gradient, or raise `NotSmooth`, as for atoms that are unknown."""
     if atoms is None:
         raise NotSmooth
     total = np.zeros((len(theta), space.size))
@@ -49,7 +49,7 @@ def gradient(space: Space, theta: Array, atoms: Iterable[Atom] | None, seen: Arr
 
 
 def hessians(space: Space, theta: Array, atoms: Iterable[Atom], seen: Array | slice = slice(None)) -> Array:
-    """(strata, size, size), where there is a `gradient` and theta is a vector or a number."""
+    """Return the (strata, size, size) Hessians, where there is a `gradient` and theta is a vector or a number."""
     total, entries = np.zeros((len(theta), space.size, space.size)), np.arange(space.size)[seen]
     for atom in atoms:
         match atom:
@@ -64,12 +64,12 @@ def hessians(space: Space, theta: Array, atoms: Iterable[Atom], seen: Array | sl
 
 
 def is_curved(atom: Atom) -> bool:
-    """Whether a regularizer's smooth atom adds to the Hessian. A bound that is not active adds nothing."""
+    """Say whether a regularizer's smooth atom adds to the Hessian. A bound that is not active adds nothing."""
     return not isinstance(atom, Logarithm) or bool(np.any(atom.weight))
 
 
 def _logarithm(atom: Logarithm, x: Array) -> tuple[Array, Array]:
-    """Its weight, and the distance of each of the (strata, entries) x from its edge."""
+    """Return its weight, and the distance of each of the (strata, entries) x from its edge."""
     weight, slack = np.reshape(atom.weight, (-1, 1)), atom.sign * (x - atom.edge)
     least_slack = np.where(weight == 0, _ACTIVE * np.abs(x).max(initial=0), 0)
     if (slack <= least_slack).any():

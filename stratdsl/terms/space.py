@@ -30,7 +30,7 @@ def nearest_power_of_four(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Space:
-    """Where theta_k lives. With `bordered`, its last row (and column, if symmetric) is not regularized.
+    """A space is where theta_k lives. With `bordered`, its last row (and column, if symmetric) is not regularized.
 
     The packed form is a vector with the same Euclidean norm: a symmetric matrix keeps its upper triangle,
     with the off-diagonal entries times sqrt(2).
@@ -57,18 +57,18 @@ class Space:
 
     @cached_property
     def stretch(self) -> Array:
-        """(size,) the factor that packing applies to each entry: sqrt(2) off the diagonal of a matrix, else 1."""
+        """Packing multiplies each of the (size,) entries by this: sqrt(2) off the diagonal of a matrix, else 1."""
         if not self.symmetric:
             return np.ones(self.size)
         return np.where(self.triangle[0] == self.triangle[1], 1.0, math.sqrt(2))
 
     @cached_property
     def groups(self) -> Array:
-        """(size,) for each packed entry, the first of the adjacent ones that make up one number with it."""
+        """Give each packed entry the first of the adjacent ones that make up one number with it."""
         return np.arange(self.size)
 
     def tied(self, values: Array) -> Array:
-        """(..., size) with each value replaced by the mean over its group."""
+        """Replace each of the (..., size) values by the mean over its group."""
         return values
 
     def matrices(self, theta: Array) -> Array:
@@ -83,7 +83,7 @@ class Space:
         return rows * self.shape[0] + columns, position.ravel()
 
     def entries(self, theta: Array) -> Array:
-        """(K, *shape) -> a new (K, size) array of the distinct entries, not stretched."""
+        """Copy the distinct entries of a (K, *shape) theta, not stretched, into a (K, size) array."""
         flat = theta.reshape(len(theta), math.prod(self.shape))
         return flat.take(self._gathers[0], axis=1, mode="clip") if self.symmetric else flat.copy()
 
@@ -93,13 +93,13 @@ class Space:
         return flat.reshape(len(entries), *self.shape)
 
     def pack(self, theta: Array, scale: Array | float = 1.0) -> Array:
-        """(K, *shape) -> (K, size), each entry times `scale`."""
+        """Pack a (K, *shape) theta into (K, size), with each entry times `scale`."""
         packed = self.entries(theta)
         packed *= (self.stretch * scale).astype(packed.dtype)
         return packed
 
     def unpack(self, packed: Array, scale: Array | float = 1.0) -> Array:
-        """(K, size), each entry times `scale` -> (K, *shape). Double precision unless `scale` is single."""
+        """Unpack (K, size) times `scale` into (K, *shape), in double precision unless `scale` is single."""
         return self.expand(packed * (scale / self.stretch).astype(np.asarray(scale).dtype))
 
     def symmetrized(self, theta: Array) -> Array:
@@ -114,21 +114,21 @@ class Space:
 
     @cached_property
     def is_penalized(self) -> Array:
-        """(size,) whether regularizers see each packed entry."""
+        """Mark the packed entries that regularizers see."""
         marks = np.zeros((1, *self.shape), bool)
         self.penalized(marks)[...] = True
         return self.entries(marks)[0]
 
     @cached_property
     def is_coupled(self) -> Array:
-        """(size,) all entries but the corner of a bordered precision, which is a slack variable."""
+        """Mark all packed entries but the corner of a bordered precision, which is a slack variable."""
         coupled = np.ones(self.size, bool)
         coupled[-1] = not (self.symmetric and self.bordered)
         return coupled
 
     @cached_property
     def scale_directions(self) -> Array:
-        """(size, r) orthonormal, what a graph's `scale` weights: a precision's identity, or each intercept."""
+        """A graph's `scale` weights these (size, r) orthonormal columns: a precision's identity, or each intercept."""
         if self.symmetric:
             identity = (self.triangle[0] == self.triangle[1]) & self.is_penalized
             return identity[:, None] / math.sqrt(identity.sum())
@@ -144,12 +144,12 @@ class Space:
         return self.shape[0] if self.shape else 1
 
     def row_sums(self, squares: Array) -> Array:
-        """(..., size) squared packed entries -> (..., rows) the squared norms of theta's rows."""
+        """Sum (..., size) squared packed entries into the (..., rows) squared norms of theta's rows."""
         entries = self.expand(squares.reshape(-1, self.size) / self.stretch**2)
         return entries.reshape(*squares.shape[:-1], self.rows, -1).sum(axis=-1)
 
     def from_rows(self, factors: Array) -> Array:
-        """(..., rows) -> (..., size): each entry's row's factor, or its geometric mean with the column's."""
+        """Give each packed entry its row's factor, or its geometric mean with the column's."""
         if not self.symmetric:
             return np.repeat(factors, self.size // self.rows, axis=-1)
         return np.sqrt(factors[..., self.triangle[0]] * factors[..., self.triangle[1]])
@@ -161,7 +161,7 @@ class Space:
         return factors[..., :: self.size // self.rows]
 
     def coarsened(self, factors: Array) -> Array:
-        """Like a result of `from_rows`, but with each row's factor a power of four, so that few entries differ."""
+        """Round each row's factor in a result of `from_rows` to a power of four, so that few entries differ."""
         return self.from_rows(nearest_power_of_four(self.to_rows(factors)))
 
     def from_working(self, packed: Array, scale: Array, rotation: Array | None) -> Array:
@@ -197,7 +197,7 @@ class Space:
         return theta[:-1, :-1] if self.symmetric and self.bordered else theta
 
     def _rotates_packed(self, count: int) -> bool:
-        """Whether one product with a (size, size) matrix is quicker than two for each of `count` matrices."""
+        """Say whether one product with a (size, size) matrix is quicker than two for each of `count` matrices."""
         return self.symmetric and self.shape[0] <= small.WIDEST and count > 4 * self.size
 
     def rotate(self, theta: Array, rotation: Array | None) -> Array:
@@ -239,7 +239,7 @@ class HermitianSpace(Space):
 
     @cached_property
     def mirrors(self) -> Array:
-        """(size,) the place of each packed entry's mirror image."""
+        """Return the place of each packed entry's mirror image."""
         return np.arange(self.size) + np.sign(self.triangle[1] - self.triangle[0])
 
     def tied(self, values: Array) -> Array:

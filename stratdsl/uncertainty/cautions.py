@@ -32,7 +32,7 @@ def common_theta(compiled: Compiled, theta: Array) -> Array:
 
 
 def unknown_strata(compiled: Compiled, system: Laplace, information: Information, fitted: Parameters) -> Array:
-    """(K,) the strata in which neither rows, neighbours nor a smooth regularizer determine all of theta."""
+    """Mark the strata in which neither rows, neighbours nor a smooth regularizer determine all of theta."""
     problem, loss, curvature = compiled.problem, compiled.recipe.loss, system.hessian.curvature
     space, unknown = loss.space, np.zeros(compiled.recipe.count, bool)
     if not system.prior.curvature and not np.all(system.hessian.ridge):
@@ -118,7 +118,7 @@ def of(
 
 
 def _on_boundary(compiled: Compiled, solution: Solution) -> Array:
-    """(K,) where an entry is at a limit of a regularizer, or a rate or a probability at an end of its range."""
+    """Mark the strata with an entry at a limit of a regularizer, or at an end of its range."""
     loss = compiled.recipe.loss
     theta = loss.space.penalized(solution.theta).reshape(len(solution.theta), -1)
     at = loss.datafit.singular(solution.theta, common_theta(compiled, solution.theta)).copy()

@@ -31,7 +31,7 @@ class RowScores:
     repeated: bool  # whether a weight counts rows, so that its score's variance grows with it and not with its square
 
     def scores(self, block: Block) -> tuple[Array, Array]:
-        """(rows,) strata, and (rows, size) scores whose squares sum to J."""
+        """Return the rows' strata, and their (rows, size) scores, whose squares sum to J."""
         batch, information = self.recipe.training_batch(block), self.information
         scores = np.empty((len(block), information.space.size))
         for run in information.runs(batch):
@@ -48,7 +48,7 @@ class Dispersion:
 
 
 def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: Array, pilot: Array) -> Dispersion:
-    """From (K, draws, size) `pilot` draws with the covariance A⁻¹. `counts` is each stratum's number of rows."""
+    """Measure it along (K, draws, size) `pilot` draws with the covariance A⁻¹, given each stratum's rows."""
     information, draws = rows.information, pilot.shape[1]
     space, rank = information.space, information.rank
     pilot = reduce(np.add, information.channels(pilot))  # which leaves out any slack variable
@@ -73,7 +73,7 @@ def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: A
 
 
 def _influences(rows: RowScores, pilot: Array, masks: Array, parts: list[Array], block: Block) -> tuple[Array, Array]:
-    """By target, the sum of t². And by channel, the arguments of `_dependence`, which add over the blocks."""
+    """Sum t² by target, and by channel the arguments of `_dependence`, which add over the blocks."""
     squares, moments = np.zeros(masks.shape[1]), np.zeros((len(parts), 6))
     if not len(block):
         return squares, moments
@@ -94,7 +94,7 @@ def _influences(rows: RowScores, pilot: Array, masks: Array, parts: list[Array],
 
 
 def _along(strata: Array, scores: Array, directions: Array) -> Array:
-    """(rows, draws) each score's product with its stratum's (K, draws, size) directions."""
+    """Return the (rows, draws) products of each score with its stratum's (K, draws, size) directions."""
     order = np.argsort(strata, kind="stable")
     tiles, products = Tiles(strata[order]), np.empty((len(strata), directions.shape[1]))
     products[order] = tiles.unpad(tiles.pad(scores[order]) @ directions[tiles.owners].mT)

@@ -43,7 +43,7 @@ class Draws:
     def perturbed(
         self, fitted: Parameters, strata: Array | slice = slice(None), most: int | None = None
     ) -> Iterator[tuple[Parameters, float]]:
-        """For each draw, these strata's parameters after a short step along it, and that step as a share of it."""
+        """Yield these strata's parameters after a short step along each draw, and that step as a share of it."""
         chosen, errors = of_strata(fitted, strata), self.errors
         space, roots = (_space(chosen["theta"]), _roots(chosen)) if "unit" in errors else (None, None)
         for draw in range(min(len(self), most or len(self))):
@@ -86,7 +86,7 @@ def compact(errors: Sequence[Parameters], fitted: Parameters, space: Space) -> d
 
 
 def _single(values: Array) -> Array:
-    """In single precision, unless the data's units are beyond its range."""
+    """Round to single precision, unless the data's units are beyond its range."""
     if values.dtype == np.int8 or not 1e-25 < np.abs(values).max(initial=0) < 1e25:
         return values
     return values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)

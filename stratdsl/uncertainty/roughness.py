@@ -17,7 +17,7 @@ _CHANCE, _CERTAIN = 2.0, 5.0
 
 
 def _energies(space: Space, graph: Graph, x: Array) -> Array:
-    """(groups,) the mean over (K, draws, size) draws of x' L x, in each group of entries."""
+    """Return the mean over (K, draws, size) draws of x' L x, in each group of entries."""
     squares = np.zeros(x.shape[2] + 1)
     values = split_entries(space, x)
     for differences in graph.differences:
@@ -29,7 +29,7 @@ def _energies(space: Space, graph: Graph, x: Array) -> Array:
 def measure(
     system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array
 ) -> tuple[list[Array], float]:
-    """For each of `factors_of`, r by column of `split_entries`; and the largest theta' L theta over its mean.
+    """Return r by factor and by column of `split_entries`, and the largest theta' L theta over its mean.
 
     `theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and the coupling's.
     """

@@ -151,7 +151,7 @@ class _Sampler:
         return self._solve(noise), self._solve(system.coupling_noise(random, draws))
 
     def _bias_of_omitted(self, gradient: Array) -> Array | float:
-        """(K, 1, size) how far theta would move without the terms that A leaves out, by one Newton step."""
+        """Return the (K, 1, size) Newton step that theta would take without the terms that A leaves out."""
         system, has_norms = self.system, isinstance(self._compiled.problem.coupling, EdgeNorm)
         if not system.prior.omitted and not has_norms:
             return 0.0

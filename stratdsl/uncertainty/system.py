@@ -63,7 +63,7 @@ class Prior:
 
 
 def quadratic_in_place_of_norms(problem: Problem, dispersion: float) -> Problem:
-    """With the Laplacian whose Gaussian prior has the variance of the prior exp(-w ‖difference‖ / dispersion)."""
+    """Put in the Laplacian whose Gaussian prior has the variance of the prior exp(-w ‖difference‖ / dispersion)."""
     if not isinstance(problem.coupling, EdgeNorm):
         return problem
     graph, shared = problem.graph, 1 if problem.coupling.entrywise else problem.loss.space.size
@@ -85,7 +85,7 @@ def _size_direction(space: Space) -> Array:
 
 
 def split_entries(space: Space, x: Array) -> Array:
-    """(..., size + 1) the entries without a precision's part along the identity, and then that part, or else zero."""
+    """Take from (..., size) entries a precision's part along the identity, and append that part, or else zero."""
     along = x @ _size_direction(space)[:, None]
     return np.concatenate([x - along * _size_direction(space), along], axis=-1)
 
@@ -116,7 +116,7 @@ class Laplace:
         return self.hessian.solve(right, _TOL)
 
     def regularizer_noise(self, random: np.random.Generator, draws: int) -> Array:
-        """With the covariance R."""
+        """Draw noise with the covariance R."""
         noise = np.zeros((self.problem.graph.count, draws, self.problem.loss.space.size))
         if self.prior.curvature:
             noise += self.prior.curvature.root(signs(random, noise.shape))
@@ -125,7 +125,7 @@ class Laplace:
         return noise
 
     def coupling_noise(self, random: np.random.Generator, draws: int, roughness: Sequence[Array] = ()) -> Array:
-        """With the covariance L, from a random sign for each difference. `roughness` multiplies each factor's share."""
+        """Draw noise with the covariance L, from a sign for each difference. `roughness` scales each factor's share."""
         space, count = self.problem.loss.space, self.problem.graph.count
         noise = np.zeros((count, draws, space.size))
         for place, (part, graph) in enumerate(factors_of(self.problem)):
@@ -141,7 +141,7 @@ class Laplace:
 
 
 def _is_equation(term: Regularizer) -> bool:
-    """Whether it holds theta to a subspace."""
+    """Say whether the term holds theta to a subspace."""
     probe = np.full((1, *term.setting.shape), math.pi)
     return bool((term.project_affine(probe) != probe).any())
 

@@ -28,7 +28,6 @@ from stratdsl.language.rewrite import rewrite
 from stratdsl.solvers.problem import Auto, Solution
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.base import Parameters
-from stratdsl.terms.space import PRECISION
 from stratdsl.tracking import volatility
 from stratdsl.workflows import solving
 from stratdsl.workflows.request import Request, read
@@ -81,9 +80,9 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
         store = Checkpointer(request.checkpoint, compiler, plan)
     compiled = compiler.compile(request.with_solver(plan))
     if request.intervals:
-        from stratdsl.uncertainty import information, sampling
+        from stratdsl.uncertainty import sampling
 
-        information.require_affordable(compiled)
+        sampling.require_affordable(compiled)
     solution = solving.solve(compiled, Progress(request.progress), store=store)
     seconds = {"load": compiler.load_seconds, "solve": time.perf_counter() - started}
     record = record_of(compiler, compiled, solution, seconds)
@@ -189,11 +188,10 @@ def _singular(compiled: Compiled, fitted: Parameters) -> list[str]:
     strata, loss = np.flatnonzero(fitted["singular"]), compiled.recipe.loss
     if not len(strata):
         return []
-    cure = "`shrink(...)`" if loss.kind == PRECISION else "a `box` that keeps it off the edge"
     graph = "couple the strata more strongly"
     if compiled.problem.graph.trends:
         graph = "use `order = 1`, since under `order = 2` a line runs on past the last rows"
     return [
         f"{plural(len(strata), 'stratum is', 'strata are')} singular, with {loss.predictive.singular_means}: "
-        f"{compiled.recipe.describe_all(strata)}; add {cure} to `regularize`, or {graph}"
+        f"{compiled.recipe.describe_all(strata)}; add {loss.predictive.singular_cure} to `regularize`, or {graph}"
     ]

@@ -120,7 +120,7 @@ class Estimate:
 
 
 class Information:
-    """What the training rows say about theta: every row's gradient, and every stratum's information.
+    """The training rows speak of theta through every row's gradient and every stratum's information.
 
     Both are in the objective's units. For a correct likelihood, the gradients' covariance is `dispersion` times the
     information. This class takes them from the loss's own gradient and Hessian.
@@ -229,12 +229,12 @@ class Loss(ABC):
 
     @property
     def takes_complex(self) -> bool:
-        """Whether its numeric columns may hold complex numbers."""
+        """Say whether its numeric columns may hold complex numbers."""
         return False
 
     @property
     def is_complex(self) -> bool:
-        """Whether it has learned from complex numbers."""
+        """Say whether it has learned from complex numbers."""
         return hasattr(self, "pooled") and np.iscomplexobj(self.pooled.covariance)
 
     @property
@@ -328,7 +328,7 @@ class Datafit(ABC):
 
     @abstractmethod
     def expression(self, theta: Expression, data: Summary) -> tuple[Expression, list[Expression]]:
-        """For cvxpy: the loss and its domain. `theta` is (strata, entries), row by row."""
+        """Return for cvxpy the loss and its domain. `theta` is (strata, entries), row by row."""
 
     def typical(self) -> Array:
         """Typical sizes of theta's entries, which the cvxpy reference divides out."""
@@ -344,7 +344,7 @@ class Datafit(ABC):
 
     @property
     def scale(self) -> float | None:
-        """What `tol` is a fraction of, unless that depends on the common model."""
+        """Return what `tol` is a fraction of, unless that depends on the common model."""
         return self.loss.pooled.weight
 
     def scale_at(self, common: Array | None, pooled: Summary) -> float:
@@ -359,27 +359,27 @@ class Datafit(ABC):
         return None
 
     def uncoupled_recession(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Recession | None:
-        """The same, where the coupling leaves the diagonal of each theta_k free to differ within a component."""
+        """Find a recession direction, where the coupling lets the diagonals differ within a component."""
         return None
 
     def margins(self, data: Summary) -> tuple[Array, Array] | None:
-        """For a vector theta: each margin's stratum, and the (margins, size) matrix M. None if they are not known.
+        """Return each margin's stratum and the (margins, size) matrix M of a vector theta, if they are known.
 
         The loss stays bounded along a direction d just when M d >= 0, and falls for ever if some margin grows.
         """
         return None
 
     def singular(self, theta: Array, common: Array) -> Array:
-        """Which strata give some possible row no probability."""
+        """Mark the strata that give some possible row no probability."""
         return np.zeros(len(theta), bool)
 
     @property
     def carried(self) -> tuple[str, ...]:
-        """These are the columns whose constant offset from `prepare` is included in what `publish` returns."""
+        """Name the columns whose constant offset from `prepare` is included in what `publish` returns."""
         return self.loss.centred
 
     def publish(self, theta: Array, affine: Affine) -> Parameters:
-        """From the solver's (strata, *shape) parameter to the data's units."""
+        """Convert the solver's (strata, *shape) parameter to the data's units."""
         return {"theta": theta}
 
     def memory(self, count: int, rows: int) -> float:
@@ -388,7 +388,7 @@ class Datafit(ABC):
 
 
 class Distribution(ABC):
-    """What a fit says about rows, in the data's units: their scores, predictions and samples."""
+    """A distribution scores, predicts and samples rows from a fit, in the data's units."""
 
     metric: ClassVar[str] = "nll"
     predicts: ClassVar[str] = "mean"  # `predict` names a numeric target's point prediction NAME_mean
@@ -414,11 +414,11 @@ class Distribution(ABC):
         return mean_loss
 
     def residuals(self, fitted: Parameters, batch: Batch) -> Array:
-        """(rows, targets). Their second moment over the training rows is kept as "noise", if `has_noise`."""
+        """Return the (rows, targets) residuals. Their second moment in training is kept as "noise", if `has_noise`."""
         raise NotImplementedError
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array] | None:
-        """For each row (or row and class), a predicted probability and the outcome to compare it with."""
+        """Return a predicted probability and the outcome, for each row (or row and class)."""
         return None
 
     def needed(self, given: Sequence[str] | None) -> tuple[str, ...]:
@@ -440,11 +440,11 @@ class Distribution(ABC):
 
     @property
     def views(self) -> tuple[str, ...]:
-        """What `export` can write, the default first."""
+        """List what `export` can write, the default first."""
         return ("theta",)
 
     def view(self, fitted: Parameters, what: str) -> Array:
-        """One of `views`, for every stratum in `fitted`."""
+        """Compute one of `views` for every stratum in `fitted`."""
         return fitted["theta"]
 
 

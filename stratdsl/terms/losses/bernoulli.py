@@ -65,7 +65,7 @@ class Bernoulli(classes.OverClasses):
 
 @dataclass(frozen=True)
 class BernoulliCounts(Binomial, Bernoulli):  # type: ignore[misc]
-    """The same loss, summed over each row's trials."""
+    """The loss is summed over each row's trials."""
 
     information_type = ScalarInformation
 

@@ -56,7 +56,7 @@ class OverClasses(Loss):
 
     @abstractmethod
     def log_probabilities(self, fitted: Parameters, batch: Batch) -> Array:
-        """(rows, classes)"""
+        """Return the (rows, classes) log-probabilities."""
 
     @property
     def label(self) -> str:
@@ -72,7 +72,7 @@ class ClassDistribution(Distribution):
         return -self.loss.log_probabilities(fitted, batch)[np.arange(len(batch.codes)), batch.codes]
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        """Of the later of two classes, or else of every class."""
+        """Compare the later of two classes, or else every class."""
         count = len(self.loss.pooled.classes)
         shown = np.arange(1 if count == 2 else 0, count)
         return np.exp(self.loss.log_probabilities(fitted, batch)[:, shown]), 1.0 * (batch.codes[:, None] == shown)

@@ -162,7 +162,7 @@ class BinomialDistribution(CountDistribution):
         return self.loss.counts(batch.numbers)[1]
 
     def quantiles(self, tails: Array, batch: Batch, means: Array, errors: Array, overdispersion: float) -> Array:
-        """They are those of a binomial, mixed over a beta that supplies any further variance."""
+        """The quantiles are those of a binomial, mixed over a beta that supplies any further variance."""
         from scipy import stats
 
         trials = self.most(batch)
@@ -190,7 +190,7 @@ def _beta_binomial(tails: Array, trials: Array, p: Array, size: Array) -> Array:
 
 
 def trials_advice(call: str, labels: Sequence[str]) -> str:
-    """Where these labels look like shares or counts, how to fit them as such."""
+    """Say how to fit these labels as shares or counts, if they look like them."""
     try:
         numbers = np.array(labels, float)
     except ValueError:

@@ -46,15 +46,15 @@ class RowLoss(Loss):
 
     @abstractmethod
     def value(self, theta: Array, values: Array) -> Array:
-        """(rows,)"""
+        """Return each row's loss, as (rows,)."""
 
     @abstractmethod
     def gradient(self, theta: Array, values: Array) -> Array:
-        """(rows, size)"""
+        """Return each row's gradient, as (rows, size)."""
 
     @abstractmethod
     def hessian(self, theta: Array, values: Array) -> Array:
-        """(rows, size, size)"""
+        """Return each row's Hessian, as (rows, size, size)."""
 
     def row_expression(self, theta: Expression, values: Array) -> Expression:
         """`value` for cvxpy. Optional."""

@@ -105,7 +105,7 @@ class PiecewiseInformation(Information):
 
 
 def _bandwidth(residuals: Array, level: float, rows: int) -> float:
-    """Half the distance between the quantiles at level ± h, for the h of Hall and Sheather (1988)."""
+    """Return half the distance between the quantiles at level ± h, for the h of Hall and Sheather (1988)."""
     normal = NormalDist()
     z = normal.inv_cdf(level)
     h = rows ** (-1 / 3) * 1.96 ** (2 / 3) * (1.5 * normal.pdf(z) ** 2 / (2 * z * z + 1)) ** (1 / 3)
@@ -297,7 +297,7 @@ class PiecewiseProx(Operator):
         self._last = x.astype(float)
 
     def _lengths(self, rates: Array) -> Array:
-        """(strata,) from each row's reciprocal of its longest step."""
+        """Return each stratum's step length, from each row's reciprocal of its longest step."""
         worst = np.zeros(self._design.count)
         worst[self._design.strata[self._starts]] = np.maximum.reduceat(rates, self._starts)
         return 1 / np.maximum(worst / 0.995, 1)

@@ -150,7 +150,7 @@ class LogLinearFit(LinearFit):
         return super().recession(grouped, count, terms, diagonal)
 
     def suspect_groups(self, grouped: Summary, count: int) -> Array:
-        """Those in which some direction changes the rate of no row with events."""
+        """Find the groups in which some direction changes the rate of no row with events."""
         eventful = Summary.of_moments(grouped.strata, 1.0 * (grouped.arrays["y"][:, 0] > 0), grouped.arrays["x"])
         spectra = np.linalg.eigvalsh(unit_diagonal(eventful.arrays["moment"])[0])
         singular = eventful.strata[spectra[:, 0] <= 1e-10 * spectra[:, -1]]

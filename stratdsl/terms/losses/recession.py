@@ -128,7 +128,7 @@ def _descent(cost: Array, **constraints: Any) -> Array | None:
 
 
 def _has_minimum(rows: Any) -> bool:
-    """Whether Newton's method minimizes sum log(1 + exp(-rows c)), which is far quicker than a linear program."""
+    """Say whether Newton's method minimizes sum log(1 + exp(-rows c)), which is far quicker than a linear program."""
     margins = np.zeros(rows.shape[0])
     for _ in range(15):
         wrong = np.exp(-np.logaddexp(0, margins))

@@ -72,7 +72,7 @@ class Regression(Loss):
         return np.column_stack([features, np.ones(len(features))]) if self.has_intercept else features
 
     def responses(self, theta: Array, strata: Array, numbers: Array) -> Array:
-        """(rows, outputs) theta' x."""
+        """Return theta' x, as (rows, outputs)."""
         design, matrices = self.design(numbers), theta.reshape(len(theta), theta.shape[1], -1)
         result = np.empty((len(design), matrices.shape[2]))
         for run in chunks(len(design), matrices[0].size, 1 << 20):
@@ -124,7 +124,7 @@ class RegressionFit(VectorFit):
         return per_feature * sizes[len(self.loss.inputs) :] if self._predicts_targets else per_feature
 
     def design_grams(self, data: Summary, count: int) -> Array:
-        """(count, rows, rows) X'WX, and zeros for the strata without rows."""
+        """Return X'WX as (count, rows, rows), with zeros for the strata without rows."""
         return self.grams(data).dense("moment", count)[:, : self.space.rows, : self.space.rows]
 
     def margins(self, data: Summary) -> tuple[Array, Array]:
@@ -135,7 +135,7 @@ class RegressionFit(VectorFit):
         return np.tile(np.repeat(grams.strata, size), 2), np.r_[changes, -changes]
 
     def named_features(self, marks: Array) -> str:
-        """In words, the features among the marked rows of theta."""
+        """Name the features among the marked rows of theta."""
         return listing([quote(name) for name, marked in zip(self.loss.inputs, marks, strict=False) if marked])
 
     @property
@@ -171,7 +171,7 @@ class LinearFit(RegressionFit):
     never_negative: ClassVar[bool] = True
 
     def outcomes(self, batch: Batch) -> dict[str, Array]:
-        """What f reads of the rows, each (rows, outputs). By default "y" is the numeric columns after the features."""
+        """Return what f reads, each (rows, outputs). By default "y" is the numeric columns after the features."""
         return {"y": batch.numbers[:, len(self.loss.inputs) :]}
 
     @abstractmethod
@@ -230,6 +230,6 @@ class LinearTerm(SmoothTerm):
         return self._tiles.scatter(self._x.transpose(0, 2, 1) @ derivatives, len(x)).reshape(x.shape)
 
     def hessians(self, x: Array) -> Array:
-        """For one output. With several, a subclass supplies the derivatives between them."""
+        """The formula is for one output. With several, a subclass supplies the derivatives between them."""
         curvatures = self._w * self._fit.second_derivatives(self._eta(x), self._outcomes)
         return self._tiles.scatter(self._x.transpose(0, 2, 1) @ (self._x * curvatures), len(x))

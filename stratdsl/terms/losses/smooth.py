@@ -30,15 +30,15 @@ class SmoothTerm(DataTerm):
 
     @abstractmethod
     def losses(self, x: Array) -> Array:
-        """(strata,)"""
+        """Return each stratum's loss, as (strata,)."""
 
     @abstractmethod
     def gradients(self, x: Array) -> Array:
-        """(strata, size)"""
+        """Return each stratum's gradient, as (strata, size)."""
 
     @abstractmethod
     def hessians(self, x: Array) -> Array:
-        """(strata, size, size), a new array."""
+        """Return each stratum's Hessian, in a new (strata, size, size) array."""
 
     def _damped_hessians(self, x: Array) -> Array:
         hessians = self.hessians(x)
@@ -216,7 +216,7 @@ class NewtonProx(Operator):
 
 
 def _backtrack(objectives: Callable[[Array], Array], before: Array, decrements: Array) -> Array:
-    """(problems, 1) step lengths t, each halved until f(x + t step) <= f(x) - 0.1 t decrement (Armijo's rule)."""
+    """Halve the (problems, 1) step lengths t until f(x + t step) <= f(x) - 0.1 t decrement (Armijo's rule)."""
     lengths = np.ones((len(before), 1))
     for _ in range(60):
         with np.errstate(over="ignore", invalid="ignore"):

@@ -24,7 +24,7 @@ class Summary:
 
     @staticmethod
     def of(strata: Array, arrays: dict[str, Array], additive: bool) -> "Summary":
-        """From records in any order."""
+        """Make a summary from records in any order."""
         if (np.diff(strata) < 0).any():
             order = sorting(strata)
             strata, arrays = strata[order], {name: values[order] for name, values in arrays.items()}
@@ -72,7 +72,7 @@ class Summary:
         return 0 if self.additive else len(self.strata)
 
     def regroup(self, labels: Array) -> "Summary":
-        """With stratum k renamed `labels[k]`."""
+        """Rename each stratum k to `labels[k]`."""
         return Summary.of(labels[self.strata], self.arrays, self.additive)
 
     def pooled(self) -> "Summary":
@@ -84,13 +84,13 @@ class Summary:
         return Summary(self.strata[kept] - start, {n: values[kept] for n, values in self.arrays.items()}, self.additive)
 
     def take(self, strata: Array) -> "Summary":
-        """These strata, which are sorted, numbered from zero."""
+        """Keep these strata, which are sorted, and number them from zero."""
         kept = np.isin(self.strata, strata)
         arrays = {name: values[kept] for name, values in self.arrays.items()}
         return Summary(np.searchsorted(strata, self.strata[kept]), arrays, self.additive)
 
     def dense(self, name: str, count: int) -> Array:
-        """One array of an additive summary, with zeros for the strata that have no rows."""
+        """Return one array of an additive summary, with zeros for the strata that have no rows."""
         values = np.zeros((count, *self.arrays[name].shape[1:]))
         values[self.strata] = self.arrays[name]
         return values

@@ -26,14 +26,14 @@ SMALLEST_SHARE = 1e-3
 
 
 class Rotation(Enum):
-    """What rotating theta costs the other terms: after one, their proxes cannot take a step per entry."""
+    """A rotation of theta costs the other terms, whose proxes then cannot take a step per entry."""
 
     FREE = auto()
     COSTLY = auto()
     BARRED = auto()
 
     def worthwhile(self, matrix: Array) -> bool:
-        """Whether to rotate. If costly, only when correlations rather than units make `matrix` ill conditioned."""
+        """A costly rotation pays only when correlations, and not units, make `matrix` ill conditioned."""
         if self is not Rotation.COSTLY:
             return self is Rotation.FREE
         spectrum, sizes = np.linalg.eigvalsh(unit_diagonal(matrix)[0]), np.diag(matrix).real
@@ -168,7 +168,7 @@ class DataTerm(ABC):
 
     @abstractmethod
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
-        """From the mean Hessian of the loss when every stratum has the parameter `theta0`."""
+        """Choose coordinates from the mean Hessian of the loss when every stratum has the parameter `theta0`."""
 
     @abstractmethod
     def operator(self, rotation: Array | None, scale: Array) -> Operator: ...
@@ -178,7 +178,7 @@ class DataTerm(ABC):
         """The measure of relative error per stratum."""
 
     def proven_errors(self, gap: float) -> Array:
-        """(strata,) upper bounds on the relative errors that follow from a duality gap alone."""
+        """Bound each stratum's relative error by a duality gap alone."""
         return np.full(len(self.weights), np.inf)
 
     @abstractmethod
@@ -187,18 +187,18 @@ class DataTerm(ABC):
 
     @abstractmethod
     def as_atoms(self) -> list[Atom]:
-        """With the folded terms but without `ridge`."""
+        """Write the loss as atoms, with the folded terms but without `ridge`."""
 
     def gradient(self, theta: Array) -> Array:
-        """(strata, size) packed, of the atoms. Raises `NotSmooth`."""
+        """Return the packed (strata, size) gradient of the atoms, or raise `NotSmooth`."""
         return derivatives.gradient(self.space, theta, self.as_atoms())
 
     def curvature(self, theta: Array) -> Curvature:
-        """Their Hessian, where they have a `gradient`."""
+        """Return the Hessian of the atoms, where they have a `gradient`."""
         return Blocks(self.space, derivatives.hessians(self.space, theta, self.as_atoms()))
 
     def inactive(self, components: Components) -> Array:
-        """(strata,) which lie in components where the only feasible dual variable of the loss is zero."""
+        """Mark the strata in components where the only feasible dual variable of the loss is zero."""
         return np.broadcast_to(components.spread(components.total(self.weights) == 0), self.weights.shape)
 
     def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
@@ -228,7 +228,7 @@ class ConjugateTerm(DataTerm):
         """sum_k sup_theta <y_k, theta> - l_k(theta), over this shard. Infinite outside its domain."""
 
     def adjustable(self, y: Array) -> Array:
-        """(strata,) which can change their dual variable a little and stay in the conjugate's domain."""
+        """Mark the strata that can change their dual variable a little and stay in the conjugate's domain."""
         return self.dual_shares > 0
 
     def project_dual(self, y: Array, alone: Array) -> Array:
@@ -283,7 +283,7 @@ class ScalarTerm(ConjugateTerm):
         return Entrywise(self.space, scale, self.prox)
 
     def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
-        """Relative to the distance from the nearer end of the domain."""
+        """The error is relative to the distance from the nearer end of the domain."""
         floor = SMALLEST_SHARE * np.minimum(theta0, self.upper - theta0)
         return lambda theta, others: (
             np.abs(np.subtract(others, theta)).max(axis=0) / (np.minimum(theta, self.upper - theta) + floor)

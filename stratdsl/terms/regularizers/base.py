@@ -19,7 +19,7 @@ from stratdsl.terms.space import ANY, PRECISION
 
 @dataclass(frozen=True)
 class RegularizerSetting:
-    """What a regularizer knows of the problem around it."""
+    """A regularizer knows this much of the problem around it."""
 
     kind: str
     shape: tuple[int, ...]  # of the part of theta_k that it sees
@@ -35,7 +35,7 @@ class RegularizerSetting:
 
 
 class RegularizerCall:
-    """What the compiler asks of a regularizer: the parameters that it suits, and its place in the problem."""
+    """The compiler asks a regularizer which parameters it suits, and gives it its place in the problem."""
 
     name: ClassVar[str]
     setting: RegularizerSetting
@@ -47,7 +47,7 @@ class RegularizerCall:
         """Read any file that the call names."""
 
     def load_pairs(self, read_pairs: Callable[[str], Array]) -> None:
-        """The same for a file of pairs of the loss's columns, which `read_pairs` gives as a mask of theta's shape."""
+        """Read any file of pairs of the loss's columns, which `read_pairs` gives as a mask of theta's shape."""
 
     def check(self) -> None:
         """Refuse a setting that the arguments do not suit."""
@@ -65,12 +65,12 @@ class RegularizerCall:
 
     @property
     def strength(self) -> float:
-        """Its multiplier. A term of strength zero is left out."""
+        """Return its multiplier. A term of strength zero is left out."""
         return 1.0
 
 
 class Growth(RegularizerCall):
-    """How r behaves far from the origin, for the test of unboundedness and the lower bound."""
+    """The test of unboundedness and the lower bound ask how r behaves far from the origin."""
 
     rewards_growth: ClassVar[bool] = False  # whether it falls without limit as entries grow
 
@@ -101,7 +101,7 @@ class Growth(RegularizerCall):
 
 
 class Structure(Growth):
-    """What the solvers may exploit. Every default is safe for any convex r."""
+    """The solvers may exploit these properties. Every default is safe for any convex r."""
 
     entrywise: ClassVar[bool] = False  # whether `prox` takes an array of steps, one for each entry of theta_k
     separable: ClassVar[bool] = False  # whether it is a sum over single entries, and has `subgradient`
@@ -113,19 +113,19 @@ class Structure(Growth):
     stage: ClassVar[int] = 0  # terms that can share a prox are tried in this order
 
     def as_atoms(self) -> list[Atom] | None:
-        """For the interior-point solver, which is not tried without them. A term that always folds needs none."""
+        """Return the atoms that the interior-point solver needs. A term that always folds needs none."""
         return None
 
     def follows(self, earlier: "Regularizer") -> bool:
-        """Whether this prox after the earlier term's is the prox of their sum."""
+        """Say whether this prox after the earlier term's is the prox of their sum."""
         return False
 
     def subgradient(self, x: Array, near: Array) -> Array:
-        """For a separable term: its subgradient at x that is nearest to `near`."""
+        """Return a separable term's subgradient at x that is nearest to `near`."""
         raise NotImplementedError
 
     def merge(self, earlier: "Regularizer") -> "Regularizer | None":
-        """One term that equals the sum of the two, if there is one."""
+        """Return one term that equals the sum of the two, if there is one."""
         return None
 
     def interior(self, theta: Array) -> Array:
@@ -164,7 +164,7 @@ class Regularizer(Structure, ABC):
         return None
 
     def expression(self, theta: Expression) -> Expression:
-        """For cvxpy: a scalar expression, or a list of constraints. `theta` is (strata, entries), row by row."""
+        """Return a scalar cvxpy expression or a list of constraints. `theta` is (strata, entries), row by row."""
         raise StratError(f"{quote(self.name)} has no cvxpy expression; solve with the admm backend")
 
 

@@ -114,7 +114,7 @@ class GroupL1(Norm):
         return 0.0
 
     def _tied(self, squares: Array) -> Array:
-        """From sums of squared entries to sums of squared moduli."""
+        """Turn sums of squared entries into sums of squared moduli."""
         return (squares + squares.T) / 2 if self.setting.hermitian else squares
 
     def value(self, theta: Array) -> float:

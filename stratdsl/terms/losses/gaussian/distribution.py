@@ -99,7 +99,7 @@ class GaussianDistribution(Distribution):
 
 
 def _parts(fitted: Parameters) -> int:
-    """How many real numbers make up a cell."""
+    """Count the real numbers that make up a cell."""
     return 1 + np.iscomplexobj(fitted["theta"])
 
 

@@ -21,13 +21,13 @@ _DIFFERENCE = 1e-7  # the relative change in theta over which the moments are di
 
 
 class ExpectedFit(GaussianFit):
-    """In its methods theta is (strata, *shape), positive definite, and indexed by the batch's strata."""
+    """The methods' theta is (strata, *shape), positive definite, and indexed by the batch's strata."""
 
     convex = False
 
     @cached_property
     def pooled_theta(self) -> Array:
-        """(1, *shape) the pooled fit, where EM starts. A column without spread is given some."""
+        """Return the (1, *shape) pooled fit, where EM starts. A column without spread is given some."""
         return inverse(self.moment + np.diag(np.where(np.diag(self.moment) > 0, 0.0, 1)))[None]
 
     def summarize(self, batch: Batch) -> Summary:
@@ -37,7 +37,7 @@ class ExpectedFit(GaussianFit):
         return replace(self.expected(theta, self.loss.pooled.df, renumbered), strata=strata)
 
     def expected(self, theta: Array, df: float, batch: Batch) -> Summary:
-        """By stratum, sum w (u y y' + C), for completed rows y, mixing weights u and conditional covariances C."""
+        """Sum w (u y y' + C) by stratum, for completed rows y, mixing weights u and conditional covariances C."""
         size, (strata, renumbered) = len(self.loss.numeric), batch.renumbered()
         if not len(strata):
             return super().summarize(batch)
@@ -56,7 +56,7 @@ class ExpectedFit(GaussianFit):
         return summary
 
     def expected_moments(self, theta: Array, df: float, batch: Batch) -> Array:
-        """For the batch's strata, S such that the true loss has the gradient S - weight inv(theta)."""
+        """Return for the batch's strata the S with which the true loss has the gradient S - weight inv(theta)."""
         summary = self.expected(theta, df, batch)
         moments, corner = summary.arrays["moment"], self.moment[-1, -1]
         if self.space.bordered:  # a t's mixing weights must not weigh the slack
@@ -78,7 +78,7 @@ class ExpectedFit(GaussianFit):
         return strata, moments, derivatives
 
     def conditional_covariances(self, theta: Array, batch: Batch) -> Array | None:
-        """(strata, n, n) the sum of C over each stratum's rows, or None if no row has a hole."""
+        """Return the (strata, n, n) sum of C over each stratum's rows, or None if no row has a hole."""
         return self._completed(theta, batch, np.ones(len(batch.strata)))[0].scatter
 
     def losses(self, theta: Array, search: tails.DfSearch, batch: Batch) -> Array:
@@ -90,7 +90,7 @@ class ExpectedFit(GaussianFit):
         return search.losses(completion.squares, completion.counts, completion.logs, batch.weights)
 
     def constant(self, batch: Batch) -> float:
-        """What puts the loss of the rows with holes in prepared coordinates, like that of the others."""
+        """Return what puts the loss of the rows with holes in prepared coordinates, like that of the others."""
         if batch.holes is None or batch.matrix is None:
             return 0.0
         unit = np.eye(len(self.loss.numeric))[None]
@@ -106,7 +106,7 @@ class ExpectedFit(GaussianFit):
         return complete(theta[:, :size, :size], batch.strata, residuals, batch.holes, matrix, weights), centres
 
     def _centres(self, theta: Array) -> Array:
-        """(strata, n) the means that a bordered theta holds."""
+        """Return the (strata, n) means that a bordered theta holds."""
         if not self.space.bordered:
             return np.zeros(theta.shape[:2])
         scaled, units = unit_diagonal(theta[:, :-1, :-1])
@@ -123,7 +123,7 @@ class ExpectedFit(GaussianFit):
         return theta
 
     def confined(self, terms: Sequence[Regularizer]) -> bool:
-        """Whether the regularizers keep every variance away from zero."""
+        """Say whether the regularizers keep every variance away from zero."""
         bounded = np.diag(bounded_entries(len(self.loss.numeric), terms))
         return any(term.sees_border for term in terms) or bool(bounded.all())
 

@@ -35,7 +35,7 @@ class PrecisionInformation(Information):
 
     @cached_property
     def roots(self) -> Array:
-        """These are the (K, p, p) lower triangular R with theta = R R*."""
+        """Return the (K, p, p) lower triangular R with theta = R R*."""
         return np.linalg.cholesky(self.space.matrices(self.theta))
 
     @cached_property
@@ -115,7 +115,7 @@ class PrecisionInformation(Information):
         return needed * self.rank / self.space.size
 
     def channels(self, x: Array) -> list[Array]:
-        """They are the overall size, the shape and any mean. Volatility that clusters moves the first most."""
+        """The channels are the size, the shape and any mean. Volatility that clusters moves the first most."""
         space = self.space
         whitened, identity = congruence(space, self.whiteners, x), space.scale_directions
         size = whitened @ identity @ identity.T
