@@ -170,7 +170,7 @@ class Dealt(Split):
 
 @SPLITS.register("blocks")
 @dataclass(frozen=True)
-class Blocks(Dealt):
+class BlockSplit(Dealt):
     """Runs of `size` consecutive rows in the order of `c`, dealt out as `random` deals rows. Equal times stay
     together, in the earlier run."""
 

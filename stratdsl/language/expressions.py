@@ -91,7 +91,7 @@ class Expressions:
         known, terms = len(self._scope.uses), self._value(node)
         places = [self._test(term, node) for term in terms]
         places += [self.builder.places[KEEP.name]] if KEEP.name in self.builder.places else []
-        every = reduce(lambda a, b: self._add(f.Operator("and", a, b), KEEP.name, node), places)
+        every = reduce(lambda a, b: self._add(f.Operation("and", a, b), KEEP.name, node), places)
         self._publish(KEEP.name, Term(every, Type.TEST, KEEP.name), known)
 
     def check(self, name: str) -> None:
@@ -312,7 +312,7 @@ class Expressions:
         negates = sign == "not"
         text, start = f"{sign}{' ' * negates}{term.text}", self._constant(negates, node).place
         operand = self._test(term, node) if negates else self._as(term, Kind.NUMBER, node)
-        place = self._add(f.Operator("-" if negates else sign, start, operand), text, node)
+        place = self._add(f.Operation("-" if negates else sign, start, operand), text, node)
         return Term(place, Type.TEST if negates else Type.NUMBER, text)
 
     def _infix(self, node: Node, sign: str, a: Term, b: Term) -> Term:
@@ -325,7 +325,7 @@ class Expressions:
             dated = kind is Kind.ORDER and any(term.type in (Type.LABEL, Type.TIME) for term in (a, b))
             kinds = (Kind.TIME if dated and term.type is Type.COLUMN else kind for term in (a, b))
             operands = [self._as(term, wanted, node) for term, wanted in zip((a, b), kinds, strict=True)]
-        place = self._add(f.Operator(sign, *operands), text, node)
+        place = self._add(f.Operation(sign, *operands), text, node)
         return Term(place, Type.NUMBER if sign in f.ARITHMETIC else Type.TEST, text)
 
     def _call(self, node: Call) -> list[Term]:
@@ -384,7 +384,7 @@ class Expressions:
         if term.type is Type.TEST:
             return term.place
         place = self._as(term, Kind.NUMBER, node)
-        return self._add(f.Operator("==", place, place), term.text, node)
+        return self._add(f.Operation("==", place, place), term.text, node)
 
     def _across(self, node: Call, kind: Any) -> Term:
         several = len(node.arguments) > 1 and not any(name for name, _ in node.arguments)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.expressions.formulas import KEEP, Formulas
-from stratdsl.data.expressions.functions import Function, Lag, Log, Operator, Previous, Where
+from stratdsl.data.expressions.functions import Function, Lag, Log, Operation, Previous, Where
 from stratdsl.numerics.arrays import Array
 
 
@@ -50,7 +50,7 @@ class Changes:
         if not isinstance(functions[self.lags[0]], Previous):
             return None
         test, *others = (functions[place] for place in {functions[place].operands[-1] for place in self._current})
-        is_column = isinstance(test, Operator) and test.a == test.b and not others
+        is_column = isinstance(test, Operation) and test.a == test.b and not others
         return self.formulas.name(test.operands[0]) if is_column else ""
 
     def prices(self, block: Block) -> tuple[Array, Array]:
@@ -80,14 +80,14 @@ def find_changes(formulas: Formulas, wanted: Sequence[Column]) -> Iterator[Chang
 
 def _lags(formulas: Formulas, reached: Mapping[Function, int]) -> Iterator[tuple[int, tuple[str, int, bool]]]:
     """Each lag that its own column is compared with, and the `function`, `rows` and `of_logarithms` of that change."""
-    quotients = {call.b: call for call in reached if isinstance(call, Operator) and call.sign == "/"}
+    quotients = {call.b: call for call in reached if isinstance(call, Operation) and call.sign == "/"}
     for lag, place in reached.items():
         if not isinstance(lag, Lag | Previous):
             continue
-        ratio, difference = (reached.get(Operator(sign, lag.c, place), -1) for sign in "/-")
+        ratio, difference = (reached.get(Operation(sign, lag.c, place), -1) for sign in "/-")
         logarithms = (reached.get(Log(operand), -1) for operand in (lag.c, place))
         is_relative = place in quotients and lag.c in formulas.reach([quotients[place].a], False)
-        if Log(ratio) in reached or Operator("-", *logarithms) in reached:
+        if Log(ratio) in reached or Operation("-", *logarithms) in reached:
             yield place, ("log_returns", lag.rows, False)
         elif is_relative:
             yield place, ("returns", lag.rows, False)

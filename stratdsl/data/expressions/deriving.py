@@ -10,7 +10,7 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.formulas import KEEP, Formulas
-from stratdsl.data.expressions.functions import Constant, Earlier, Operator, Read
+from stratdsl.data.expressions.functions import Constant, Earlier, Operation, Read
 from stratdsl.data.table import Table
 from stratdsl.data.time.doubts import doubt_repeats
 from stratdsl.data.time.history import History
@@ -153,7 +153,7 @@ def _absent_labels(table: Table, formulas: Formulas, wanted: Sequence[Column]) -
     """A misspelled label would quietly equal nothing."""
     compared, functions = dict[tuple[Column, str], None](), formulas.functions
     for test in (functions[place] for place in formulas.reach(formulas.roots(wanted))):
-        for a, b in itertools.permutations(test.operands) if isinstance(test, Operator) else ():
+        for a, b in itertools.permutations(test.operands) if isinstance(test, Operation) else ():
             read, constant = functions[a], functions[b]
             if isinstance(read, Read) and isinstance(constant, Constant) and isinstance(constant.value, str):
                 compared[read.column, constant.value] = None

@@ -98,7 +98,7 @@ class Constant(Function):
 
 @PRIMITIVES.register("operator")
 @dataclass(frozen=True)
-class Operator(Function):
+class Operation(Function):
     """A missing operand makes the result missing, unless the other one settles an `and` or an `or`."""
 
     sign: str
@@ -296,7 +296,7 @@ class Difference(Change):
     """`c - lag(c, rows)`. Here and in the next two, `on` chooses the rows that are compared."""
 
     def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
-        return Operator("-", self.c, earlier)
+        return Operation("-", self.c, earlier)
 
 
 @FUNCTIONS.register("returns")
@@ -305,7 +305,7 @@ class Returns(Change):
     """`c / lag(c, rows) - 1`."""
 
     def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
-        return Operator("-", add(Operator("/", self.c, earlier)), add(Constant(1.0)))
+        return Operation("-", add(Operation("/", self.c, earlier)), add(Constant(1.0)))
 
 
 @FUNCTIONS.register("log_returns")
@@ -314,7 +314,7 @@ class LogReturns(Change):
     """`log(c / lag(c, rows))`."""
 
     def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
-        return Log(add(Operator("/", self.c, earlier)))
+        return Log(add(Operation("/", self.c, earlier)))
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.names import fold, match_column, trim
 from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number, may_be_unit, parse_number, split_flag
 from stratdsl.data.readers.options import FileOptions, setting
-from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.data.readers.table import RawRows, Span, Table
 from stratdsl.data.readers.times import dots_shown, is_time, order_shown, unix_shown
 from stratdsl.errors import quote
 
@@ -82,7 +82,7 @@ def position(table: Table, name: str) -> int | None:
     return None if match is None else table.header.index(match)
 
 
-def _glance(table: Table, columns: Sequence[int]) -> Iterator[Batch]:
+def _glance(table: Table, columns: Sequence[int]) -> Iterator[RawRows]:
     return table.batches(Span(table.size), columns, glance=True)
 
 

@@ -33,7 +33,7 @@ from stratdsl.data.readers.records import (
     without_bare_na,
 )
 from stratdsl.data.readers.streams import damaged, open_bytes
-from stratdsl.data.readers.table import THREADS, Batch, Span, Table
+from stratdsl.data.readers.table import THREADS, RawRows, Span, Table
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.ahead import ahead
@@ -203,13 +203,13 @@ class DelimitedTable(Table):
 
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[Batch]:
+    ) -> Iterator[RawRows]:
         pieces, footer = self._chunks(span, GLANCE_BYTES if glance else CHUNK_BYTES), self._rules.footer_line
         above = takewhile(lambda piece: not footer or piece[1] < footer, pieces)
         threads = 1 if glance or self.size < CHUNK_BYTES else THREADS.get()
         yield from filter(None, ahead(lambda piece: self._unguarded(*piece, columns, numbers), above, threads))
 
-    def _unguarded(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> Batch | None:
+    def _unguarded(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> RawRows | None:
         """The batch, without the apostrophes that keep a spreadsheet from taking text for formulas."""
         batch = self._batch(chunk, line, columns, numbers)
         if batch and b"'" in chunk and _GUARD.search(chunk):
@@ -218,7 +218,7 @@ class DelimitedTable(Table):
                     batch.cells[column] = np.fromiter(map(unguarded, cells), object, len(cells))
         return batch
 
-    def _batch(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> Batch | None:
+    def _batch(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> RawRows | None:
         """Numbers straight from a parser where it reads them all, and text for every other column."""
         mark = "," if self.decimal() == "," and self.separator != "," else "."
         numbers = {column for column in numbers if self.decimal(column) in (mark, None)}
@@ -226,16 +226,16 @@ class DelimitedTable(Table):
         data = single_spaced(data) if self.separator == " " else data
         plain = partial(self._plain, columns=columns, numbers=numbers, mark=mark)
         if (only_rows := self._rules.has_only_rows(data, line)) and (cells := plain(data)):
-            return Batch(cells, line + np.arange(len(cells[columns[0]])))
+            return RawRows(cells, line + np.arange(len(cells[columns[0]])))
         data, lines = self._rules.rows(data, line)
         if not len(lines):
             return None
         if not only_rows and (cells := plain(data)):
-            return Batch(cells, lines)
+            return RawRows(cells, lines)
         data = without_bare_na(data, self._rules.separator) if self._bare_na else data
         cells = self._parse(data, len(lines), columns, numbers, mark)
         doubtful = [column for column in sorted(numbers) if not self._trusted(cells[column], column)]
-        return Batch(cells | self._parse(data, len(lines), doubtful, (), mark), lines)
+        return RawRows(cells | self._parse(data, len(lines), doubtful, (), mark), lines)
 
     def _plain(self, data: bytes, columns: Sequence[int], numbers: Collection[int], mark: str) -> dict[int, Array]:
         """The cells by Arrow's parser, or none where that will not do."""

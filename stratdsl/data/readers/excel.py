@@ -19,7 +19,7 @@ from stratdsl.data.readers.header import Header, find_header, no_header, sample_
 from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.streams import damaged
-from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.data.readers.table import RawRows, Span, Table
 from stratdsl.errors import StratError, listing, quote, require, suggest
 
 NumberedRow = tuple[int, Sequence[Any]]
@@ -139,13 +139,13 @@ class SheetTable(Table):
 
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[Batch]:
+    ) -> Iterator[RawRows]:
         with ExitStack() as stack:
             whole = self._copied() or self._decode(stack.enter_context(self._open()))
             rows = (row for row in whole if self._header_row < row[0] < self._footer_row)
             while batch := _take(rows, min(self.batch_rows(glance), _BATCH_ROWS)):
                 cells = {column: _column(batch, self._fields[column], column in numbers) for column in columns}
-                yield Batch(cells, np.array([number for number, _ in batch]))
+                yield RawRows(cells, np.array([number for number, _ in batch]))
 
 
 def _rows(sheet: Any) -> Iterator[NumberedRow]:

@@ -13,7 +13,7 @@ from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.options import DETECT, FileOptions
 from stratdsl.data.readers.source import Source
-from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.data.readers.table import RawRows, Span, Table
 from stratdsl.errors import StratError, printable, require
 from stratdsl.numerics.arrays import Array
 
@@ -40,7 +40,7 @@ class FrameTable(Table):
 
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[Batch]:
+    ) -> Iterator[RawRows]:
         # Taking a column from a frame is slow beside a few hundred cells, so the doubles are taken together.
         types, first = self._frame.dtypes.tolist(), len(self._levels)
         doubles = [column for column in columns if column >= first and types[column - first] == np.float64]
@@ -51,7 +51,7 @@ class FrameTable(Table):
         step = self.batch_rows(glance)
         for start in range(0, self.size, step):
             stop = min(start + step, self.size)
-            yield Batch({i: array[start:stop] for i, array in arrays.items()}, np.arange(start + 1, stop + 1))
+            yield RawRows({i: array[start:stop] for i, array in arrays.items()}, np.arange(start + 1, stop + 1))
 
     def _array(self, column: int) -> Any:
         if column < len(self._levels):

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.data.readers.table import RawRows, Span, Table
 
 
 class LabelledTable(Table):
@@ -20,12 +20,12 @@ class LabelledTable(Table):
 
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[Batch]:
+    ) -> Iterator[RawRows]:
         own = [column for column in columns if column != self._place]
         for batch in self._inner.batches(span, own or [0], set(numbers) - {self._place}, glance):
             labels = pd.Categorical.from_codes(np.zeros(len(batch.lines), np.int8), [self._label])
             cells = batch.cells | {self._place: labels}
-            yield Batch({column: cells[column] for column in columns}, batch.lines)
+            yield RawRows({column: cells[column] for column in columns}, batch.lines)
 
     def decimal(self, column: int | None = None) -> str | None:
         return "." if column == self._place else self._inner.decimal(column)

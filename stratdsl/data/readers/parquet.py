@@ -13,7 +13,7 @@ import pandas as pd
 from stratdsl.data.readers.frames import array_of, column_names
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.streams import damaged, reading
-from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.data.readers.table import RawRows, Span, Table
 from stratdsl.errors import require
 
 SPAN_ROWS = 500_000
@@ -68,7 +68,7 @@ class ParquetTable(Table):
 
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[Batch]:
+    ) -> Iterator[RawRows]:
         if not self.has_rows:
             return
         groups = range(len(self._group_rows))[span.start : span.stop]
@@ -80,7 +80,7 @@ class ParquetTable(Table):
             for batch in file.iter_batches(self.batch_rows(glance), groups, list(dict.fromkeys(names))):
                 if batch.num_rows:
                     cells = {c: self._cells(batch, self._places[c], c in numbers, line) for c in columns}
-                    yield Batch(cells, np.arange(line, line + batch.num_rows))
+                    yield RawRows(cells, np.arange(line, line + batch.num_rows))
                     line += batch.num_rows
 
     def _cells(self, batch: Any, column: int, is_number: bool, line: int) -> Any:

@@ -31,7 +31,7 @@ class Span:
 
 
 @dataclass
-class Batch:
+class RawRows:
     cells: dict[int, Any]  # a NumPy or pandas array for each position in the header that was asked for
     lines: Array
 
@@ -75,7 +75,7 @@ class Table(ABC):
     @abstractmethod
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[Batch]:
+    ) -> Iterator[RawRows]:
         """The cells of `columns`. Those in `numbers` may come parsed; `glance` asks for small batches."""
 
     def decimal(self, column: int | None = None) -> str | None:

@@ -12,7 +12,7 @@ from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.marks import notes
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number
-from stratdsl.data.readers.table import Batch, Span, Table
+from stratdsl.data.readers.table import RawRows, Span, Table
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.numerics.arrays import Array
 
@@ -46,13 +46,13 @@ class MatrixTable(Table):
 
     def batches(
         self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[Batch]:
+    ) -> Iterator[RawRows]:
         # The constant comes last, so that the columns have mean zero wherever there is room for it.
         waves, step = np.arange(1, len(self._root) + 1) % self.size, self.batch_rows(glance)
         for start in range(0, self.size, step):
             rows = np.arange(start, min(start + step, self.size))
             cosines = np.cos(np.outer(rows + 0.5, waves * np.pi / self.size)) * np.where(waves, np.sqrt(2), 1)
-            yield Batch(dict(zip(columns, (cosines @ self._root[:, list(columns)]).T, strict=True)), rows + 1)
+            yield RawRows(dict(zip(columns, (cosines @ self._root[:, list(columns)]).T, strict=True)), rows + 1)
 
 
 def _unit(matrix: Array) -> float:

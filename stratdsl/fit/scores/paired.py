@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.splits import Blocks, Groups
+from stratdsl.data.splits import BlockSplit, Groups
 from stratdsl.data.tables.sources import Matrices
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
@@ -44,7 +44,7 @@ class Dependence:
             return Dependence("matrices", groups or plan.data.source, Kind.LABEL.value)
         if groups:
             return Dependence("groups", groups, Kind.LABEL.value)
-        if time := plan.row_order.time or (plan.split.c if isinstance(plan.split, Blocks) else None):
+        if time := plan.row_order.time or (plan.split.c if isinstance(plan.split, BlockSplit) else None):
             return Dependence("time", time)
         if calendar := [call.c for call in plan.strata.values() if call.kind is Kind.TIME and not call.loose]:
             return Dependence("time", calendar[0], Kind.TIME.value)
