@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -37,7 +37,7 @@ from stratdsl.runtime.batches import TrainingBatches
 from stratdsl.runtime.machine import Machine
 from stratdsl.solvers.em.majorization import Majorization
 from stratdsl.solvers.em.point import MAX_STEPS
-from stratdsl.solvers.problem import Problem, Solution
+from stratdsl.solvers.problem import Problem, Solution, Status
 from stratdsl.solvers.solve import Settings, solve
 from stratdsl.solvers.statistics import Statistics
 from stratdsl.support.progress import Progress
@@ -48,6 +48,16 @@ from stratdsl.terms.regularizers import Regularizer, chain
 from stratdsl.tracking.fitted_rows import forecast, holds_times
 
 T = TypeVar("T")
+
+
+class ColumnMean(NamedTuple):
+    """The first stage of `mean = auto`, for one column."""
+
+    name: str
+    compiled: "Compiled"
+    solution: Solution
+    read: Callable[[Block], Block]  # gives a block of training rows as this stage sees it
+    facts: dict[str, Any]  # as in `Record.means`
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,9 @@ class Compiled:
     problem: Problem  # without its scale, which may need the common model: see `scale`
     memory: float  # bytes that the solve is estimated to need
     notes: list[str]
+    # Under `mean = auto`, `problem` is that of the residuals from `means`, and `joint` is the model with `mean = true`.
+    joint: "Compiled | None" = None
+    means: Sequence[ColumnMean] = ()
 
     @property
     def kept_rows(self) -> int:
@@ -98,8 +111,21 @@ class Compiled:
         if "df" in published:
             assert math.isfinite(df), "a t is published with its solution's df"
             published["df"][:] = df
+        if self.recipe.means:
+            published["mean"] = self.recipe.means.published(self.recipe.preparation.matrix, self.recipe.affine)
         common = theta if self.recipe.count == 1 else self.common.theta  # one stratum is its own common model
         return published | {"singular": datafit.singular(theta, common)}
+
+    def publish_common(self) -> Parameters:
+        """Return the common model's parameters. It has one mean, however the fit's own are found."""
+        compiled = self.joint or self
+        return compiled.publish(compiled.common.theta, compiled.common.df)
+
+    def status(self, solution: Solution) -> Status:
+        """Return the solution's status, or that of an earlier stage which did not converge."""
+        return next(
+            (mean.solution.status for mean in self.means if not mean.solution.status.converged), solution.status
+        )
 
 
 @dataclass
@@ -119,6 +145,7 @@ class Compiler:
     _cache: dict[Hashable, tuple[object, Any]] = field(default_factory=dict, init=False)
     assembly: Assembly = field(default_factory=Assembly)  # as a fit saves it
     zoned: Mapping[str, bool] = field(default_factory=dict)  # as in `History`
+    two_stages: Callable[["Compiler", Plan, tuple[int, int] | None], Compiled] | None = None  # for `mean = auto`
 
     @staticmethod
     def read(
@@ -145,14 +172,14 @@ class Compiler:
         compiler.notes += screen_source(source, derived, plan.loss, plan.needed, conditions, plan.formulas)
         return compiler
 
-    def _cached(self, slot: Hashable, key: object, make: Callable[[], T]) -> T:
+    def cached(self, slot: Hashable, key: object, make: Callable[[], T]) -> T:
         if slot not in self._cache or self._cache[slot][0] != key:
             self._cache[slot] = key, make()
         return self._cache[slot][1]
 
     def _derived(self, plan: Plan) -> Derived:
         make = partial(derive, self.table, plan.formulas, plan.needed, plan.row_order, None)
-        return self._cached("derived", (plan.formulas, plan.needed), make)
+        return self.cached("derived", (plan.formulas, plan.needed), make)
 
     def for_new_rows(self, plan: Plan, recipe: Recipe) -> Recipe:
         """The recipe with the zones and the calendar that new rows are checked against."""
@@ -174,36 +201,42 @@ class Compiler:
                 dataset = split_up(replace(dataset, history=derived.history), plan.split)
             return self.relabel(dataset) if self.relabel else dataset
 
-        whole = self._cached("dataset", series, make)
+        whole = self.cached("dataset", series, make)
         if fold is None:
             return whole
-        return self._cached("folds", (series, fold[1]), lambda: whole.folds(plan.fold_split, fold[1]))[fold[0]]
+        return self.cached("folds", (series, fold[1]), lambda: whole.folds(plan.fold_split, fold[1]))[fold[0]]
 
     def compile(self, plan: Plan, fold: tuple[int, int] | None = None, may_rotate: bool = True) -> Compiled:
         """Every param must have its value. `tuner.choose` finds those that are `auto`."""
         if plan.auto:  # not a StratError, which a search would take for a failed trial
             raise RuntimeError(f"the param {quote(plan.auto[0])} is `auto`, and no value has been chosen for it")
+        if plan.smooths_means:
+            assert self.two_stages, "`smooth_means` comes first"
+            return self.two_stages(self, plan, fold)
         dataset = self.dataset(plan, fold)
         key = plan.formulas, tuple(plan.strata.values()), tuple(plan.steps), plan.loss, may_rotate, plan.penalized
         learn = partial(self._learn, plan, dataset, None if fold else self._derived(plan).table, may_rotate)
         try:
-            recipe, dataset, training, statistics, rows, notes = self._cached(("learned", fold), key, learn)
+            recipe, dataset, training, statistics, rows, notes = self.cached(("learned", fold), key, learn)
         except StratError as error:
             # Dropped or doubtful rows may be the cause, and their warning would otherwise never be shown.
             raise StratError("\nnote: ".join([str(error), *dataset.notes, *doubtful(self.notes)])) from None
+        problem, memory = self.problem(plan, recipe, int(rows.sum()))
+        notes = [*plan.warnings, *self.notes, *dataset.notes, *notes]
+        if (basis := problem.basis) is not None and len(basis.values) != (rank := _rank(plan)):
+            reason = "the number of strata" if rank and rank > recipe.count else "rounded up to a whole eigenspace"
+            notes.append(f"the rank is {len(basis.values)}, not {rank}: {reason}")
+        return Compiled(self.machine, plan, dataset, training, recipe, statistics, rows, problem, memory, notes)
+
+    def problem(self, plan: Plan, recipe: Recipe, rows: int) -> tuple[Problem, float]:
+        """Return the problem of this many training rows, and the bytes that its solve needs."""
         links = [self._factor(plan, axis.name, axis.levels) for axis in recipe.axes]
         graph, apart = weighted(recipe.shape, links, recipe.loss.datafit.space)
         classes = len(recipe.loss.pooled.classes)
         learned = replace(plan, loss=recipe.loss)
-        memory = limits.approve(self.machine, learned, recipe.shape, classes, rows.sum(), graph.edge_count)
-        rank = plan.coupling.rank if isinstance(plan.coupling, Laplacian) else None
-        basis = smoothest(apart[0] if apart else graph, rank) if rank else None
-        problem = Problem(recipe.loss.datafit, _bind(plan, recipe), plan.coupling, graph, basis, apart=apart)
-        notes = [*plan.warnings, *self.notes, *dataset.notes, *notes]
-        if basis is not None and len(basis.values) != rank:
-            reason = "the number of strata" if rank and rank > graph.count else "rounded up to a whole eigenspace"
-            notes.append(f"the rank is {len(basis.values)}, not {rank}: {reason}")
-        return Compiled(self.machine, plan, dataset, training, recipe, statistics, rows, problem, memory, notes)
+        memory = limits.approve(self.machine, learned, recipe.shape, classes, rows, graph.edge_count)
+        basis = smoothest(apart[0] if apart else graph, rank) if (rank := _rank(plan)) else None
+        return Problem(recipe.loss.datafit, _bind(plan, recipe), plan.coupling, graph, basis, apart=apart), memory
 
     def _learn(
         self, plan: Plan, dataset: Dataset, whole: Table | None, may_rotate: bool
@@ -223,7 +256,7 @@ class Compiler:
         rows = np.zeros(recipe.count, np.int64)
         for strata, counts in training.scan(partial(_count_rows, recipe)):
             rows[strata] += counts
-        statistics = self.machine.summarize(training, partial(_summarize, recipe), rows)
+        statistics = self.machine.summarize(training, partial(summarize, recipe), rows)
         return *forecast(recipe, dataset, whole, self.rooted), training, statistics, rows, notes
 
     def _factor(self, plan: Plan, name: str, levels: tuple[str, ...]) -> Link | None:
@@ -236,8 +269,12 @@ class Compiler:
                     f"`order = 2` means nothing on the graph that Python gives {quote(name)}; leave out one"
                 )
             shape = call if name in self.networks else replace(call, weight=1, scale=None)  # type: ignore[call-arg]
-            factor = self._cached(("factor", name), (shape, levels), lambda: call.build(levels))
+            factor = self.cached(("factor", name), (shape, levels), lambda: call.build(levels))
         return Link(factor, getattr(declared, "weight", 1.0), declared.scale if declared else None)
+
+
+def _rank(plan: Plan) -> int | None:
+    return plan.coupling.rank if isinstance(plan.coupling, Laplacian) else None
 
 
 def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:
@@ -258,7 +295,7 @@ def _count_rows(recipe: Recipe, block: Block) -> tuple[Array, Array]:
     return np.unique(recipe.locate(block, False)[0], return_counts=True)
 
 
-def _summarize(recipe: Recipe, block: Block) -> Summary:
+def summarize(recipe: Recipe, block: Block) -> Summary:
     return recipe.loss.datafit.summarize(recipe.training_batch(block))
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.formulas import Formulas
 from stratdsl.data.levels.matching import positions
+from stratdsl.data.prepare.residuals import Means
 from stratdsl.data.prepare.steps import Preparation
+from stratdsl.data.splits import SPLIT
 from stratdsl.data.strata import Axis
 from stratdsl.data.time.history import History
 from stratdsl.data.time.order import Order
@@ -68,6 +70,7 @@ class Recipe:
     needs_own_values: bool = False  # in format 1, `lag(c)` has no value on a row whose own `c` is empty
     history: History = field(default_factory=History)
     formulas: Formulas = field(default_factory=Formulas)
+    means: Means | None = None  # under `mean = auto`, while fitting
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -155,10 +158,12 @@ class Recipe:
     def training_batch(self, block: Block) -> Batch:
         strata, codes, _ = self.locate(block, False)
         weights = block.weights(self.loss.weights)
-        if not self.loss.pooled.has_holes:
-            return Batch(strata, weights, self.preparation.training(block), codes)
-        numbers, holes, matrix = self.preparation.with_holes(block)
-        return Batch(strata, weights, numbers, codes, holes=holes, matrix=matrix)
+        if self.loss.pooled.has_holes:
+            numbers, holes, matrix = self.preparation.with_holes(block)
+            batch = Batch(strata, weights, numbers, codes, holes=holes, matrix=matrix)
+        else:
+            batch = Batch(strata, weights, self.preparation.training(block), codes)
+        return self.means.residuals(batch, self.preparation.matrix, block.values[SPLIT] == 0) if self.means else batch
 
     def batch(self, block: Block, strata: Array, codes: Array) -> Batch:
         """The rows in the data's own units, for scoring or predicting from a finished fit.

@@ -25,9 +25,11 @@ _COMMON_UNCONVERGED = "the common model did not converge, so its scores are appr
 
 def shortfalls(compiled: "Compiled", solution: Solution) -> list[str]:
     """Warnings about whatever was not proven, each with its likely cure."""
-    solver, scale, notes = compiled.plan.solver, compiled.scale, []
+    solver, scale = compiled.plan.solver, compiled.scale
+    unproven = [mean for mean in compiled.means if not mean.solution.status.converged]
+    notes = [f"for the mean of {quote(m.name)}, {shortfalls(m.compiled, m.solution)[0]}" for m in unproven[:1]]
     if not compiled.problem.loss.convex:
-        return _not_stationary(compiled, solution)
+        return notes + _not_stationary(compiled, solution)
     if solution.errors is not None and solution.errors.max() > ALLOWED_ERROR:
         notes.append(_inaccurate_strata(compiled, solution))
     elif solution.status is not Status.OPTIMAL:

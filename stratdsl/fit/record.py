@@ -57,6 +57,8 @@ class Record:
     tuning: dict[str, Any] = field(default_factory=dict)  # "auto" (names), "folds" and "refit", after a search
     # By factor, with `auto` params: "levels" and "edf", and perhaps "scale_edf" and "matters".
     factors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # Under `mean = auto`, by column: its mean's "weights" by factor, "order", "interactions", "edf" and "status".
+    means: dict[str, dict[str, Any]] = field(default_factory=dict)
     backtest: dict[str, Any] | None = None  # its results, if this is the last fit of one
     # Root mean squares by window of "rows" rows: at "times", the "realized" and the forecast by "fit" and any rivals.
     volatility: dict[str, Any] | None = None

@@ -174,6 +174,8 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     blank = np.zeros((1, *loss.space.shape))
     published = loss.datafit.publish(blank, recipe.affine)
     shapes = {key: values.shape[1:] for key, values in published.items()} | {"singular": ()}
+    if loss.predictive.has_covariance and loss.centred:  # under `mean = auto`, theta does not hold it
+        shapes["mean"] = (len(loss.numeric),)
     basis = arrays.get("basis")
     stored = {
         key: np.tensordot(basis, arrays["coefficients"], 1) if key == "theta" and basis is not None else arrays[key]

@@ -23,6 +23,7 @@ from stratdsl.language.tree import Node, String
 from stratdsl.solvers.problem import Auto, Solver
 from stratdsl.terms.couplings import Coupling, Laplacian
 from stratdsl.terms.losses import Loss
+from stratdsl.terms.losses.gaussian.family import Elliptical
 from stratdsl.terms.regularizers import Regularizer
 
 
@@ -52,6 +53,11 @@ class Plan:
     @property
     def given_params(self) -> dict[str, float]:
         return {name: value for name, value in self.params.items() if name not in self.auto}
+
+    @property
+    def smooths_means(self) -> bool:
+        """Whether the loss has `mean = auto`."""
+        return isinstance(self.loss, Elliptical) and self.loss.mean is None
 
     @property
     def row_order(self) -> Order:

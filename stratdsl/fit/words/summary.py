@@ -14,7 +14,7 @@ from stratdsl.support.files import strict_json
 ALL = "(all)"  # the name under which `score` shows all rows together
 
 
-_IF_ANY = ("tuning", "factors", "intervals", "trials")
+_IF_ANY = ("tuning", "factors", "means", "intervals", "trials")
 
 
 def as_json(record: Record) -> dict[str, Any]:
@@ -111,6 +111,9 @@ def facts(record: Record) -> dict[str, str]:
         facts["params"] = ", ".join(f"{printable(name)} = {value:g}" for name, value in record.params.items())
     if record.factors:
         facts["edf"] = "; ".join(_edf_text(name, own) for name, own in record.factors.items())
+    if record.means:
+        columns = [f"{printable(name)} {mean['edf']:.1f}" for name, mean in record.means.items()]
+        facts["means' edf"] = listing(columns, 8)
     facts |= {"status": status_line(record), "objective": objective_line(record)}
     if record.cross_check:
         check = record.cross_check

@@ -20,7 +20,7 @@ from stratdsl.workflows.tuning.trials import Attempt, Fold, Job, Runner, Trials
 
 # Dask starts to spill a worker's data at this share of its memory.
 _USABLE = 0.6
-_SETUP = ("name", "header", "notes", "networks", "relabel")  # what a worker's compiler takes from ours
+_SETUP = ("name", "header", "notes", "networks", "relabel", "two_stages")  # what a worker's compiler takes from ours
 
 
 def spread_trials(compiler: Compiler, plan: Plan, folds: int | None) -> Runner | None:

@@ -87,8 +87,7 @@ class Trials:
             return Attempt("singular", iterations=solution.iterations)
         dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))
         if perturbed is None:
-            common = solution if compiled.recipe.count == 1 else compiled.common
-            models = [fitted, compiled.publish(common.theta, common.df)]
+            models = [fitted, fitted if compiled.recipe.count == 1 else compiled.publish_common()]
             tally = scoring.tally(compiled.recipe, models, dataset, Dependence.of(plan), trained=compiled.rows)
             return Attempt(str(solution.status), tally=tally)
         tally = scoring.tally(compiled.recipe, [fitted], dataset)
