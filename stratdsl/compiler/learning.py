@@ -25,7 +25,7 @@ from stratdsl.numerics.grouping import places
 from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.losses.base import Loss, Pooled
 from stratdsl.terms.losses.indicators import redundant
-from stratdsl.tracking import forecasts
+from stratdsl.tracking.learning import learn_tracking
 
 
 def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
@@ -74,7 +74,7 @@ def learn_recipe(
             preparation = step.learn(preparation, training, loss)
             if isinstance(step, Track):
                 chosen = step.chosen(preparation)
-                learned, training = forecasts.learn(preparation, chosen, training, plan.row_order, loss.weights, notes)
+                learned, training = learn_tracking(preparation, chosen, training, plan.row_order, loss.weights, notes)
                 preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)), tracking=learned)
     if not plan.penalized and (baselines := redundant(loss.inputs, intercept=bool(loss.centred))):
         # Nothing else would settle these indicators' coefficients, so they are held at zero.

@@ -3,26 +3,20 @@
 A row y is shift + A z, where the root A comes from earlier rows. The loss and any later steps see z.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from stratdsl.data.columns import Block
 from stratdsl.data.table import Table
-from stratdsl.data.time.doubts import doubt_repeats
 from stratdsl.data.time.order import Group, Order, States, Timeline
-from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import recompose, unit_diagonal
-from stratdsl.tracking import tracker
-from stratdsl.tracking.experts import STALE, State, without_stale
+from stratdsl.tracking.experts import State
 from stratdsl.tracking.tracker import Tracker
-
-if TYPE_CHECKING:
-    from stratdsl.data.prepare.steps import Preparation
 
 TRACK = "track"  # a block's key for its `Forecasts`, and the name of the saved states
 
@@ -64,12 +58,12 @@ class Rows:
     @staticmethod
     def gather(table: Table, timeline: Timeline, getter: Callable[[Block], Array]) -> "Rows":
         parts = list(table.scan(getter))
-        ends, found = np.cumsum([len(part) for part in parts]), dict[Group, list[Array]]()
+        ends, places = np.cumsum([len(part) for part in parts]), dict[Group, list[Array]]()
         if timeline.runs is None:
             for end, part, groups in zip(ends, parts, table.scan(partial(_groups, timeline.order)), strict=True):
                 for group, rows in groups.items():
-                    found.setdefault(group, []).append(rows + end - len(part))
-        runs = timeline.runs or {group: np.concatenate(rows) for group, rows in found.items()}
+                    places.setdefault(group, []).append(rows + end - len(part))
+        runs = timeline.runs or {group: np.concatenate(rows) for group, rows in places.items()}
         return Rows(np.concatenate(parts), runs, ends)
 
     def by_block(self, forecasts: Forecasts) -> list[Forecasts]:
@@ -84,11 +78,23 @@ def with_forecasts(block: Block, forecasts: Forecasts) -> Block:
     return block.adding({TRACK: forecasts})
 
 
+class EarlierSteps(Protocol):
+    """Tracking needs this much of the `Preparation` before it. The `Preparation` after it holds the `Tracking`."""
+
+    @property
+    def matrix(self) -> Array | None: ...
+
+    def unclipped(self, block: Block) -> Array: ...
+
+
+Steps = TypeVar("Steps", bound=EarlierSteps)
+
+
 @dataclass(frozen=True, eq=False)
-class Tracking:
+class Tracking(Generic[Steps]):
     """A learned `prepare track`."""
 
-    earlier: "Preparation"  # the steps before it
+    earlier: Steps
     chosen: Array  # (n,): which of the loss's columns it tracks
     tracker: Tracker
     # The root of the row after the last fitted one. A stratum's parameters are published as of that row.
@@ -96,7 +102,7 @@ class Tracking:
     opening: Array  # (n,): the first fitted row, by which rows without times are known to begin with the fitted ones
 
     def rows(self, table: Table, timeline: Timeline) -> Rows:
-        return Rows.gather(table, timeline, partial(_inputs, self.earlier))
+        return Rows.gather(table, timeline, self.earlier.unclipped)
 
     def walk(self, rows: Rows, rooted: Array, start: States) -> tuple[Forecasts, States]:
         """Every row's forecast, with its root where `rooted`, and each group's last state."""
@@ -105,10 +111,10 @@ class Tracking:
         for group, run in rows.runs.items():
             state = self.tracker.unpack(start[group]) if group in start else State()
             for part, roots, whitened, log_det in self.tracker.forecast(state, rows.values[run][:, self.chosen]):
-                own, roots = run[part], self._in_units(roots)
-                forecasts.whitened[np.ix_(own, self.chosen)], forecasts.log_det[own] = whitened, log_det
-                forecasts.loadings[own] = roots.mean(axis=1)
-                forecasts.kept[forecasts.places[own[rooted[own]]]] = roots[rooted[own]]
+                places, roots = run[part], self._in_units(roots)
+                forecasts.whitened[np.ix_(places, self.chosen)], forecasts.log_det[places] = whitened, log_det
+                forecasts.loadings[places] = roots.mean(axis=1)
+                forecasts.kept[forecasts.places[places[rooted[places]]]] = roots[rooted[places]]
             states[group] = self.tracker.pack(state)
         if self.earlier.matrix is not None:
             forecasts.log_det[:] -= np.linalg.slogdet(self.earlier.matrix)[1]
@@ -117,11 +123,11 @@ class Tracking:
     def _in_units(self, roots: Array) -> Array:
         """The tracker's roots over all of the loss's columns, with the earlier steps undone."""
         if not self.chosen.all():
-            own, roots = roots, np.tile(np.eye(len(self.chosen)), (len(roots), 1, 1))
-            roots[:, np.outer(self.chosen, self.chosen)] = own.reshape(len(own), -1)
+            tracked, roots = roots, np.tile(np.eye(len(self.chosen)), (len(roots), 1, 1))
+            roots[:, np.outer(self.chosen, self.chosen)] = tracked.reshape(len(tracked), -1)
         return roots if self.earlier.matrix is None else np.linalg.inv(self.earlier.matrix).T @ roots
 
-    def after(self, rows: Rows, states: States) -> "Tracking":
+    def after(self, rows: Rows, states: States) -> "Tracking[Steps]":
         """As of the end of these rows. Several groups have as their reference the mean of their forecasts."""
         roots = np.array([self.tracker.next_root(self.tracker.unpack(state)) for state in states.values()])
         if len(roots) > 1:
@@ -135,52 +141,6 @@ class Tracking:
         return {"chosen": self.chosen, "reference": self.reference, "opening": self.opening} | vars(self.tracker)
 
     @staticmethod
-    def restore(earlier: "Preparation", arrays: dict[str, Array]) -> "Tracking":
+    def restore(earlier: Steps, arrays: dict[str, Array]) -> "Tracking[Steps]":
         chosen, reference, opening = (arrays.pop(name) for name in ("chosen", "reference", "opening"))
         return Tracking(earlier, chosen, Tracker(**arrays), reference, opening)
-
-
-def _inputs(earlier: "Preparation", block: Block) -> Array:
-    """The rows after the earlier steps. A hole spoils only the columns that those steps mix with it."""
-    numbers = block.numbers(earlier.columns) - earlier.shift(block)
-    if earlier.matrix is None:
-        return numbers
-    return np.where(np.isnan(numbers) @ (earlier.matrix != 0), np.nan, np.nan_to_num(numbers) @ earlier.matrix)
-
-
-def learn(
-    earlier: "Preparation", chosen: Array, training: Table, order: Order, weights: str | None, notes: list[str]
-) -> tuple[Tracking, Table]:
-    """The step, and the training rows with their forecasts. These come from earlier training rows, and no others."""
-    getter = earlier.training if earlier.clips else partial(_inputs, earlier)
-    timeline = Timeline.of(training, order)
-    rows = Rows.gather(training, timeline, getter)
-    notes += doubt_repeats(timeline.steps, order, TRACK)
-    weight = np.concatenate(list(training.scan(partial(Block.weights, name=weights))))
-    series = [without_stale({}, rows.values[run][:, chosen]) for run in rows.runs.values()]
-    names, live = np.array(earlier.columns)[chosen], (~np.isnan(np.vstack(series))).sum(axis=0)
-    if not live.all():
-        flat = listing([quote(name) for name in names[live == 0]])
-        raise StratError(f"{flat} has no value but zero in the training rows, so it cannot be tracked; leave it out")
-    repeats = sum((own[1:] == own[:-1]).sum(axis=0) for own in series)
-    notes += _stale_note(names, (~np.isnan(rows.values[:, chosen])).sum(axis=0) - live, np.maximum(repeats, 10))
-    learned, whitened = tracker.learn(series, [weight[run] for run in rows.runs.values()])
-    size, holed = len(chosen), np.isnan(rows.values).sum(axis=1) > 0
-    tracking = Tracking(earlier, chosen, learned, np.eye(size), rows.values[0])
-    forecasts = tracking.walk(rows, holed, {})[0] if holed.any() else Forecasts.blank(holed, size)
-    forecasts.whitened[:, ~chosen] = rows.values[:, ~chosen]
-    for run, own, live_cells in zip(rows.runs.values(), whitened, series, strict=True):
-        # The draws that filled the holes have moved later rows' forecasts. The walk has the ones that are scored.
-        drawn = np.isnan(live_cells).any(axis=1) | ~holed.any()
-        forecasts.whitened[np.ix_(run[drawn], chosen)] = own[drawn]
-    forecasts.whitened[holed] = np.nan
-    return tracking, training.map(with_forecasts, rows.by_block(forecasts))
-
-
-def _stale_note(names: Array, counts: Array, fewest: Array) -> Iterator[str]:
-    """Rounded readings repeat by chance. They then have more short repeats than stale cells, which `fewest` allows."""
-    if many := [f"{counts[j]:,} of {quote(names[j])}" for j in np.flatnonzero(counts >= fewest)]:
-        yield (
-            f"`track` learns nothing from training cells that are leading zeros, or repeat the {STALE} before them: "
-            f"{listing(many)}. They are still scored; if they mean that there was no value, leave them empty"
-        )

@@ -55,7 +55,7 @@ class Preparation:
     seasons: tuple[Season, ...] = ()
     # Each clip acts on training rows alone, in the coordinates of the steps before it.
     clips: tuple[tuple["Preparation", Array, Array], ...] = field(default=(), repr=False)
-    tracking: Tracking | None = None
+    tracking: "Tracking[Preparation] | None" = None
 
     @property
     def untracked(self) -> "Preparation":
@@ -70,8 +70,12 @@ class Preparation:
         """The prepared numbers of training rows, NaN wherever they depend on an empty cell."""
         return self._forward(self._clipped(block), block)
 
+    def unclipped(self, block: Block) -> Array:
+        """Prepare the rows for `track` to forecast them, without `winsorize`."""
+        return self._forward(block.numbers(self.columns), block)
+
     def unmixed(self, block: Block) -> Array:
-        """The same, before the matrix multiplies them."""
+        """Return the numbers of `training` before the matrix multiplies them."""
         return self._shifted(self._clipped(block), block)
 
     def with_holes(self, block: Block) -> tuple[Array, Array, Array | None]:
@@ -213,7 +217,7 @@ class Track(Step):
     rescales = mixes = True
 
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
-        """Only the centring. The rest needs the rows' order, and is `tracking.learn`."""
+        """Only the centring. The rest needs the rows' order, and is `learn_tracking`."""
         return Center(self.cols).learn(earlier, training, loss) if loss.centred else earlier
 
 
