@@ -8,7 +8,6 @@ from stratdsl.numerics.arrays import Array
 
 _MEMORY, _SHORT_MEMORY = 40, 5  # differences of steps that an extrapolation mixes
 _NUMBERS = 2_000_000  # that a memory longer than the short one may hold
-_DAMPING = 1e-14
 
 
 class Anderson:
@@ -18,8 +17,9 @@ class Anderson:
     are flat, like `state`. If each process holds a part of them, `total` adds up their inner products.
     """
 
-    def __init__(self, state: Array, memory: int, damping: float, total: Callable[[Array], Array] = np.asarray) -> None:
-        self._memory, self._damping, self._total = memory, damping, total
+    def __init__(self, state: Array, memory: int, total: Callable[[Array], Array] = np.asarray) -> None:
+        self._memory, self._total = memory, total
+        self._damping = 100 * float(np.finfo(state.dtype).eps) ** 0.9
         self._residuals, self._images = np.empty((2, memory, len(state)), state.dtype)
         self._gram = np.zeros((memory, memory))
         self.steps = 0  # recorded since it last forgot
@@ -52,7 +52,9 @@ class Anderson:
         """The least squares are solved in the differences from the latest residual, with a little damping."""
         slot, gram = self._slot(), self._gram[: self.held, : self.held]
         right = gram[slot, slot] - gram[slot]
-        differences = gram - gram[slot] + right[:, None] + np.diag(self._damping * gram.diagonal() + 1e-300)
+        # A difference carries the rounding of the larger of its two residuals, which the damping must exceed.
+        damping = self._damping * np.maximum(gram.diagonal(), gram[slot, slot]) + 1e-300
+        differences = gram - gram[slot] + right[:, None] + np.diag(damping)
         weights = np.linalg.solve(differences, right)
         weights[slot] += 1 - weights.sum()
         return np.matmul(weights.astype(self._images.dtype), self._images[: self.held], out=out)
@@ -71,14 +73,14 @@ class Extrapolation:
     """Proposes a move by Anderson's method. The caller tries it, and says whether the objective fell."""
 
     def __init__(self) -> None:
-        self._anderson = Anderson(np.zeros(0), 1, _DAMPING)  # until the first step shows the vectors' length
+        self._anderson = Anderson(np.zeros(0), 1)  # until the first step shows the vectors' length
         self._trust, self._stride = 1.0, 1.0
 
     def record(self, x: Array, image: Array) -> None:
         """Take in a step, between flat vectors."""
         if not self._anderson.steps:
             memory = 1 + min(max(_NUMBERS // len(x), _SHORT_MEMORY), _MEMORY, len(x))
-            self._anderson = Anderson(x, memory, _DAMPING)
+            self._anderson = Anderson(x, memory)
         np.subtract(image, x, out=self._anderson.next_residual)
         self._anderson.record()
         self._anderson.image()[...] = image

@@ -100,8 +100,7 @@ class AdmmLoop:
         memory = settings.short_memory if self._numbers > settings.large_state else settings.memory
         if self._numbers > settings.huge_state and self.v.dtype == np.float64:
             memory = settings.short_memory // 2
-        damping = 100 * float(np.finfo(self.v.dtype).eps) ** 0.9
-        return Anderson(self.v, memory, damping, self._shard.comm.sum)
+        return Anderson(self.v, memory, self._shard.comm.sum)
 
     def _note_relative_residual(self) -> None:
         if self.iteration % 4 == 1 or not self._squared_norm:  # the norm changes slowly, and costs a pass over v
