@@ -13,7 +13,8 @@ from stratdsl.parallel.communicator import Communicator
 from stratdsl.solvers.problem import Problem
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.base import Pooled
-from stratdsl.terms.losses.gaussian.family import Gaussian, GaussianFit
+from stratdsl.terms.losses.gaussian.datafit import GaussianFit
+from stratdsl.terms.losses.gaussian.family import Gaussian
 from stratdsl.terms.losses.summary import Summary
 
 _CUBIC = 300  # columns, at which the matrix products cost as much as the work on single entries
@@ -72,7 +73,7 @@ def restricted(problem: Problem, data: Summary, count: int, comm: Communicator, 
     terms = [term.bind(datafit.setting(term)) for term in problem.regularizers if term.folds_as != "rows"]
     if copies > 1:
         graph = Graph((*graph.shape, copies), [graph.links.get(axis) for axis in range(len(graph.shape) + 1)])
-    scale = problem.scale * columns.size / len(whole.loss.cols)
+    scale = problem.scale * columns.size / len(whole.loss.numeric)
     on_blocks = replace(
         problem, loss=datafit, regularizers=tuple(t for t in terms if t.confines.any()), graph=graph, scale=scale
     )

@@ -9,7 +9,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Communicator, Layout
 from stratdsl.solvers.problem import Problem
 from stratdsl.terms.couplings import L1Coupling, Laplacian
-from stratdsl.terms.losses.gaussian.family import GaussianFit
+from stratdsl.terms.losses.gaussian.datafit import GaussianFit
 from stratdsl.terms.regularizers.logarithmic import Shrink
 from stratdsl.terms.regularizers.norms import L1, GroupL1, OffDiagonalL1
 from stratdsl.terms.regularizers.quadratics import SumSquares, Trace

@@ -18,7 +18,7 @@ from stratdsl.solvers.decomposition.rules import can_screen, unscreened
 from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution, Status
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
-from stratdsl.terms.losses.gaussian.family import GaussianFit
+from stratdsl.terms.losses.gaussian.datafit import GaussianFit
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import fold
 
