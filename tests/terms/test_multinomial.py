@@ -1,4 +1,4 @@
-"""Multinomial regression with many coefficients, which starts by quasi-Newton steps."""
+"""Multinomial regression with many coefficients, which starts by Newton steps that form no Hessian."""
 
 import numpy as np
 import pandas as pd

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ import numpy as np
 from stratdsl.errors import StratError, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.numerics.conjugate_gradients import conjugate_gradients
 from stratdsl.numerics.linalg import chunks, inverse
-from stratdsl.numerics.quasi_newton import minimize
 from stratdsl.parallel.communicator import Serial
 from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.losses import classes
@@ -22,7 +22,7 @@ from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import ErrorMetric
 from stratdsl.terms.regularizers import Folded, Regularizer
 
-_QUASI_NEWTON_SIZE = 60  # coefficients, below which a Hessian costs only a few gradients
+_HESSIAN_FREE_SIZE = 60  # coefficients, below which a Hessian costs only a few gradients
 
 
 @LOSSES.register("logistic")
@@ -187,9 +187,9 @@ class MultinomialTerm(LinearTerm):
         return self._tiles.scatter((derivatives @ self._x).transpose(0, 2, 1), len(x)).reshape(x.shape)
 
     def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
-        """One stratum under a ridge is all but solved by quasi-Newton steps, so that one Hessian serves the rest."""
+        """One stratum under a ridge is all but solved by Newton-CG steps, so that one Hessian serves the rest."""
         alone = everywhere.comm.sum(len(self.weights)) == 1
-        if not (alone and self.damping.any()) or lipschitz_all or self.space.size < _QUASI_NEWTON_SIZE:
+        if not (alone and self.damping.any()) or lipschitz_all or self.space.size < _HESSIAN_FREE_SIZE:
             return super().start(everywhere, lipschitz_all, lipschitz_some)
         # If every row had the classes' overall shares p, the Hessian would be X'WX ⊗ (diag(p) - p p') and the ridge.
         shares = self._chosen.sum(axis=(0, 2)) / self.weights[0]
@@ -200,12 +200,20 @@ class MultinomialTerm(LinearTerm):
 
         def precondition(gradient: Array) -> Array:
             rotated = gradient.reshape(self.space.shape) @ vectors
-            return (np.einsum("aij,ja->ia", inverses, rotated) @ vectors.T).ravel()
+            return (np.einsum("aij,ja->ia", inverses, rotated) @ vectors.T).reshape(gradient.shape)
 
-        def function(x: Array) -> tuple[float, Array]:
-            return float(self.damped_losses(x[None])[0]), self.damped_gradients(x[None])[0]
+        def solve(x: Array, gradient: Array) -> Array:
+            times = partial(self._hessian_times, self._softmax(x)[1])
+            return conjugate_gradients(times, precondition, np.vdot, gradient, tol=0.1, max_iterations=50).x
 
-        return self.space.expand(minimize(function, np.zeros(self.space.size), precondition, 1e-13, 100)[None])
+        return self.space.expand(self.descend(everywhere, 30, solve)[0])
+
+    def _hessian_times(self, p: Array, direction: Array) -> Array:
+        """The damped Hessian of a single stratum, whose rows have the probabilities p, times a (1, size) direction."""
+        logits = direction.reshape(self.space.shape).T @ self._x.mT
+        logits -= (p * logits).sum(axis=1, keepdims=True)
+        logits *= p * self._w.mT
+        return (logits @ self._x).sum(axis=0).T.reshape(direction.shape) + self.damping * direction
 
     def hessians(self, x: Array) -> Array:
         """(strata, size, size). The last are reused while the logits stay within 1e-4, and so they within 0.04%."""

@@ -71,8 +71,13 @@ class SmoothTerm(DataTerm):
         diagonals(sums)[...] += components.total(np.ones(len(x)))[:, None] * self.damping
         return sums
 
-    def descend(self, components: Components, steps: int) -> tuple[Array, Array]:
-        """Damped Newton steps from `origin` on one theta for each component: the result, and the last full step."""
+    def descend(
+        self, components: Components, steps: int, solve: Callable[[Array, Array], Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Damped Newton steps from `origin` on one theta for each component: the result, and the last full step.
+
+        `solve(x, gradients)` may stand in for the exact solve with the Hessians at x.
+        """
         step = np.zeros((components.count, self.space.size))
         x = step + self.origin
 
@@ -81,7 +86,10 @@ class SmoothTerm(DataTerm):
 
         for _ in range(steps):
             gradients, before = components.total(self.damped_gradients(x[components.labels])), objectives(x)
-            step = -solve_semidefinite(self._curvatures(x[components.labels], components), gradients)
+            if solve:
+                step = -solve(x, gradients)
+            else:
+                step = -solve_semidefinite(self._curvatures(x[components.labels], components), gradients)
             decrements = -(gradients * step).sum(axis=1)
             if (decrements <= 1e-15 * np.abs(before)).all():
                 break
