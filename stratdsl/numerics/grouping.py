@@ -88,6 +88,14 @@ class Tiles:
         return sums
 
 
+def group_products(rows: Array, matrices: Array, groups: Array) -> Array:
+    """Multiply each of the (rows, p) by its group's one of the (groups, p, q) matrices."""
+    order = sorting(groups) if (np.diff(groups) < 0).any() else slice(None)
+    tiles, products = Tiles(groups[order]), np.empty((len(rows), matrices.shape[2]), np.result_type(rows, matrices))
+    products[order] = tiles.unpad(tiles.pad(rows[order]) @ matrices[tiles.owners])
+    return products
+
+
 def golden_sequence(places: Array) -> Array:
     """The fractional parts of these multiples of the golden ratio, which spread evenly and fall in with no period."""
     return places * ((math.sqrt(5) - 1) / 2) % 1

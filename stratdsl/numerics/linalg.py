@@ -98,6 +98,14 @@ def unit_diagonal(stack: Array) -> tuple[Array, Array]:
     return stack / scales[..., :, None] / scales[..., None, :], scales
 
 
+def border_solve(stack: Array) -> tuple[Array, Array]:
+    """Return x = inv(P) b and b* x for each of the matrices [[P, b], [b*, c]], however their rows are scaled."""
+    scaled, scales = unit_diagonal(stack[:, :-1, :-1])
+    border = stack[:, :-1, -1] / scales
+    solved = np.linalg.solve(scaled, border[:, :, None])[:, :, 0]
+    return solved / scales, (border.conj() * solved).real.sum(axis=1)
+
+
 def definite_inverse(stack: Array) -> Array:
     """inv(A) for (K, n, n) matrices that ought to be positive definite. May raise `LinAlgError`."""
     if small.suits(stack) and np.isfinite(found := small.resolvent_sum(stack, np.zeros(1), np.ones(1))).all():

@@ -14,7 +14,7 @@ from stratdsl.compiler.building import Compiled
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.grouping import Tiles, run_starts, run_sums
+from stratdsl.numerics.grouping import group_products, run_starts, run_sums
 from stratdsl.numerics.long_run import long_run
 from stratdsl.terms.curvature import Curvature
 from stratdsl.terms.losses.base import Information
@@ -79,26 +79,18 @@ def _influences(rows: RowScores, pilot: Array, masks: Array, parts: list[Array],
         return squares, moments
     strata, scores = rows.scores(block)
     for place, mask in enumerate(masks.T):
-        squares[place] = np.square(_along(strata, scores * mask, pilot)).sum() / pilot.shape[1]
+        squares[place] = np.square(group_products(scores * mask, pilot.mT, strata)).sum() / pilot.shape[1]
     order = rows.recipe.order
     times = np.arange(len(block)) if order.time is None else order.times(block)
     by_time = np.argsort(times, kind="stable")
     starts = run_starts(np.unique(times[by_time], return_inverse=True)[1])
     for channel, part in enumerate(parts):
-        influences = _along(strata, scores, part)
+        influences = group_products(scores, part.mT, strata)
         influences -= influences.mean(axis=0)  # a penalty's steady pull is no dependence
         series = run_sums(influences[by_time], starts)  # rows of one time are summed, as by Driscoll and Kraay (1998)
         of_times, (variance, df, persistence) = np.square(series).sum(), long_run(series)
         moments[channel] = np.square(influences).sum(), of_times, variance, persistence * of_times, len(series), df
     return squares, moments
-
-
-def _along(strata: Array, scores: Array, directions: Array) -> Array:
-    """Return the (rows, draws) products of each score with its stratum's (K, draws, size) directions."""
-    order = np.argsort(strata, kind="stable")
-    tiles, products = Tiles(strata[order]), np.empty((len(strata), directions.shape[1]))
-    products[order] = tiles.unpad(tiles.pad(scores[order]) @ directions[tiles.owners].mT)
-    return products
 
 
 def _dependence(of_rows: float, of_times: float, variance: float, lagged: float, times: float, df: float) -> float:

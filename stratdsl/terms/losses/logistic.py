@@ -72,7 +72,7 @@ class Logistic(Regression, classes.OverClasses):
 
 @dataclass(frozen=True)
 class LogisticCounts(Binomial, Logistic):  # type: ignore[misc]
-    """The same loss, summed over each row's trials."""
+    """The loss is summed over each row's trials."""
 
 
 class LogisticFit(LinearFit):
@@ -148,8 +148,8 @@ class MultinomialFit(LogisticFit):
     def row_expression(self, eta: Expression, outcomes: dict[str, Array]) -> Expression:
         import cvxpy as cp
 
-        own = cp.sum(cp.multiply(np.eye(eta.shape[1])[outcomes["class"][:, 0]], eta), axis=1)
-        return cp.log_sum_exp(eta, axis=1) - own
+        observed = cp.sum(cp.multiply(np.eye(eta.shape[1])[outcomes["class"][:, 0]], eta), axis=1)
+        return cp.log_sum_exp(eta, axis=1) - observed
 
     def term(self, data: Summary, count: int, folded: Folded) -> LinearTerm:
         return MultinomialTerm(self, data, count, folded.ridge)
@@ -161,7 +161,7 @@ class MultinomialTerm(LinearTerm):
 
     @cached_property
     def _chosen(self) -> Array:
-        """(tiles, classes, width) each row's weight, at its class."""
+        """Place each row's weight at its class, in a (tiles, classes, width) array."""
         marks = self._outcomes["class"] == np.arange(self.space.shape[1])
         return np.ascontiguousarray((self._w * marks).transpose(0, 2, 1))
 
@@ -216,7 +216,7 @@ class MultinomialTerm(LinearTerm):
         return (logits @ self._x).sum(axis=0).T.reshape(direction.shape) + self.damping * direction
 
     def hessians(self, x: Array) -> Array:
-        """(strata, size, size). The last are reused while the logits stay within 1e-4, and so they within 0.04%."""
+        """The last Hessians are reused while the logits stay within 1e-4, and so they within 0.04%."""
         eta = self._eta(x)
         if self._last is not None and np.abs(eta - self._last[0]).max(initial=0) < 1e-4:
             return self._last[1].copy()
@@ -231,12 +231,12 @@ class MultinomialTerm(LinearTerm):
         sums = np.zeros((tiles, len(i), len(a)))
         for group in chunks(tiles, width * len(i), 1 << 18):
             for run in chunks(width, (group.stop - group.start) * len(i), 1 << 18):
-                x, own = np.ascontiguousarray(self._x[group, run].transpose(0, 2, 1)), p[group, run]
+                x, shares = np.ascontiguousarray(self._x[group, run].transpose(0, 2, 1)), p[group, run]
                 products, start = np.empty((len(x), len(i), x.shape[2])), 0
                 for row in range(features):
                     np.multiply(x[:, row, None], x[:, row:], out=products[:, start : start + features - row])
                     start += features - row
-                sums[group] -= products @ ((self._w[group, run] * own)[..., a] * own[..., b])
+                sums[group] -= products @ ((self._w[group, run] * shares)[..., a] * shares[..., b])
         rows, columns = np.empty((features, features), np.intp), np.empty((count, count), np.intp)
         rows[i, j] = rows[j, i] = np.arange(len(i))
         columns[a, b] = columns[b, a] = np.arange(len(a))
@@ -256,7 +256,7 @@ class MultinomialTerm(LinearTerm):
 
 
 def _log_probabilities(logits: Array) -> Array:
-    """Of every class, from one logit (the later class's) or one for each."""
+    """Return those of every class, from one logit (the later class's) or one for each."""
     if logits.shape[-1] > 1:
         return classes.log_softmax(logits)
     return -_softplus(np.concatenate([logits, -logits], axis=-1))

@@ -12,7 +12,7 @@ from stratdsl.errors import StratError, quote, suggest
 from stratdsl.numerics import small
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.blocks import diagonal_blocks
-from stratdsl.numerics.grouping import Tiles, run_starts, sorting
+from stratdsl.numerics.grouping import Tiles, group_products, run_starts, sorting
 from stratdsl.numerics.linalg import adjoint, diagonals, inverse, unit_diagonal
 from stratdsl.numerics.tails import chi_square_cdf
 from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
@@ -74,7 +74,7 @@ class GaussianDistribution(Distribution):
             noise = (noise + 1j * random.standard_normal(noise.shape)) / math.sqrt(2)
         drawn = np.full(noise.shape, np.nan, noise.dtype)
         for rows, precisions, which in _runs(fitted, batch.strata):
-            drawn[rows] = _times(noise[rows], np.linalg.inv(np.linalg.cholesky(precisions)).conj(), which)
+            drawn[rows] = group_products(noise[rows], np.linalg.inv(np.linalg.cholesky(precisions)).conj(), which)
         return dict(zip(self.cols, (drawn + self._centres(fitted, batch)).T, strict=True))
 
     @property
@@ -117,12 +117,6 @@ def _runs(fitted: Parameters, strata: Array) -> Iterator[tuple[Array, Array, Arr
         yield rows, theta[ordered[run_starts(ordered)]] if len(theta) > 1 else theta, which
 
 
-def _times(rows: Array, matrices: Array, which: Array) -> Array:
-    """Each of the (rows, p) times its own of the (matrices, p, q), for a sorted `which`."""
-    tiles = Tiles(which)
-    return tiles.unpad(tiles.pad(rows) @ matrices[tiles.owners])
-
-
 def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Array, Array]:
     """r' theta r and (r' theta r + p log 2π - log det theta) / 2 for (rows, p) residuals; NaN and inf if singular.
 
@@ -156,6 +150,6 @@ def conditional(fitted: Parameters, strata: Array, residuals: Array, known: Arra
     for rows, precisions, which in _runs(fitted, strata):
         covariances = inverse(precisions[:, ~known][:, :, ~known])
         gains = -covariances @ precisions[:, ~known][:, :, known]
-        means[rows] = _times(residuals[rows][:, known], gains.transpose(0, 2, 1), which)
+        means[rows] = group_products(residuals[rows][:, known], gains.transpose(0, 2, 1), which)
         deviations[rows] = np.sqrt(diagonals(covariances).real)[which]
     return means, deviations

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import diagonals, inverse, unit_diagonal
+from stratdsl.numerics.linalg import border_solve, inverse
 from stratdsl.terms.losses.base import Affine, Batch, Parameters
 from stratdsl.terms.losses.gaussian import tails
 from stratdsl.terms.losses.gaussian.datafit import GaussianFit
@@ -109,17 +109,14 @@ class ExpectedFit(GaussianFit):
         """Return the (strata, n) means that a bordered theta holds."""
         if not self.space.bordered:
             return np.zeros(theta.shape[:2])
-        scaled, units = unit_diagonal(theta[:, :-1, :-1])
-        solved = np.linalg.solve(scaled, (theta[:, :-1, -1] / units)[:, :, None])[:, :, 0]
-        return -math.sqrt(self.moment[-1, -1]) * solved / units
+        return -math.sqrt(self.moment[-1, -1]) * border_solve(theta)[0]
 
     def with_best_corners(self, theta: Array, strata: Array) -> Array:
         """A bordered theta whose slack, in these strata, has the value that it takes for rows of unit weight."""
         if not self.space.bordered:
             return theta
-        theta, corner = theta.copy(), self.moment[-1, -1]
-        quadratic = -(theta[strata, :-1, -1] * self._centres(theta[strata])).sum(axis=1) / math.sqrt(corner)
-        diagonals(theta)[strata, -1] = 1 / corner + quadratic
+        theta = theta.copy()
+        theta[strata, -1, -1] = 1 / self.moment[-1, -1] + border_solve(theta[strata])[1]
         return theta
 
     def confined(self, terms: Sequence[Regularizer]) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.grouping import Tiles, sorting
+from stratdsl.numerics.grouping import group_products
 from stratdsl.numerics.linalg import chunks, diagonals, unit_diagonal
 
 _NUMBERS = 1 << 20  # in a work array
@@ -40,21 +40,14 @@ def complete(
     have the covariance inv(A). The cells given have the log determinant log det A - log det P, up to that of `matrix`.
     The scatter is summed only if there are `weights`.
     """
-    size, order = residuals.shape[1], sorting(strata)
-    tiles, factors = Tiles(strata[order]), np.linalg.cholesky(precisions)
-
-    def times(rows: Array, stack: Array) -> Array:
-        product = np.empty(rows.shape)
-        product[order] = tiles.unpad(tiles.pad(rows[order]) @ stack[tiles.owners])
-        return product
-
+    size, factors = residuals.shape[1], np.linalg.cholesky(precisions)
     logs, counts = -2 * np.log(diagonals(factors)).sum(axis=1)[strata], np.full(len(strata), size)
     moves, variances, scatter = np.zeros(residuals.shape), np.zeros(residuals.shape), None
     if holes is not None and holes.any():
         counts -= holes.sum(axis=1)
         by_row, shared = (matrix, None) if matrix is not None and matrix.ndim == 3 else (None, matrix)
         of_cells = precisions if shared is None else shared @ precisions @ shared.T
-        gradients = _product(times(residuals, precisions), None if matrix is None else np.swapaxes(matrix, -1, -2))
+        gradients = _product(group_products(residuals, precisions, strata), None if matrix is None else matrix.mT)
         scatter = None if weights is None else np.zeros(precisions.shape)
         for rows, first, which, columns in _patterns(strata, holes, by_row is not None):
             entries = strata[first, None, None], columns[:, :, None], columns[:, None, :]
@@ -79,7 +72,7 @@ def complete(
         if scatter is not None:
             scatter = scatter if shared is None else shared.T @ scatter @ shared
             scatter = (scatter + scatter.transpose(0, 2, 1)) / 2
-    whitened = times(residuals, factors)
+    whitened = group_products(residuals, factors, strata)
     squares = np.einsum("ri,ri->r", whitened, whitened)
     return Completion(residuals, squares, logs, counts, moves, variances, scatter)
 

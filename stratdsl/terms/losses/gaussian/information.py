@@ -10,12 +10,11 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
-from stratdsl.numerics.linalg import adjoint, inverse
+from stratdsl.numerics.linalg import adjoint, border_solve, inverse
 from stratdsl.terms.curvature import Curvature, Whitened, congruence
 from stratdsl.terms.losses.base import Affine, Batch, Estimate, Information, Loss, Parameters, Sums
 from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.space import Space
 
 
 class PrecisionInformation(Information):
@@ -27,7 +26,8 @@ class PrecisionInformation(Information):
         self.theta = estimate.theta.copy()
         self.theta[loss.datafit.singular(self.theta, estimate.common)] = estimate.common
         if self.space.bordered:  # the corner is a slack variable, which is arbitrary in a stratum without rows
-            self.theta[:, -1, -1] += _slack(self.space, estimate.common) - _slack(self.space, self.theta)
+            common, quadratics = (border_solve(self.space.matrices(x))[1] for x in (estimate.common, self.theta))
+            self.theta[:, -1, -1] = estimate.common[0, -1, -1] - common + quadratics
 
     @staticmethod
     def is_dense(loss: Loss) -> bool:
@@ -128,10 +128,3 @@ class PrecisionInformation(Information):
         if self.space.bordered:
             return super().published_change(change, affine)
         return {"theta": self.loss.datafit.publish(change, affine)["theta"]}  # which is linear in theta
-
-
-def _slack(space: Space, theta: Array) -> Array:
-    """Return each stratum's Schur complement of the corner of a bordered precision."""
-    matrices = space.matrices(theta)
-    solved = inverse(matrices[:, :-1, :-1]) @ matrices[:, :-1, -1:]
-    return (matrices[:, -1, -1] - (matrices[:, -1:, :-1] @ solved)[:, 0, 0]).real

@@ -251,14 +251,10 @@ class GaussianTerm(ConjugateTerm):
         return wanted
 
     def _best_corners(self, theta: Array) -> None:
-        matrices = self.space.matrices(theta[self._occupied])
-        scaled, scales = unit_diagonal(matrices[:, :-1, :-1])
-        border = matrices[:, :-1, -1] / scales
-        try:
-            solved = np.linalg.solve(scaled, border[:, :, None])[:, :, 0]
-        except np.linalg.LinAlgError:
-            return  # not in the domain, as `value` will find
-        theta[self._occupied, -1, -1] = self._rows / self._moments[:, -1, -1] + (border.conj() * solved).real.sum(1)
+        # If a precision is singular, it is not in the domain, as `value` will find.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            quadratic = linalg.border_solve(self.space.matrices(theta[self._occupied]))[1]
+            theta[self._occupied, -1, -1] = self._rows / self._moments[:, -1, -1] + quadratic
 
 
 def _semidefinite(stack: Array, magnitude: float = 0.0) -> bool:
