@@ -47,6 +47,7 @@ class Fit:
         self.objective = record.objective
         self.lower_bound = record.lower_bound
         self.df = record.df
+        self.size = record.size
         self.params = record.params
         self.scores = record.scores
         self.cross_check = record.cross_check

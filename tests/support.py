@@ -24,6 +24,7 @@ LOSS_CASES = {
     "squared": ["squared([y, y2], a .. c)", "squared(y, a .. c, intercept = false, weights = w)"],
     "logistic": ["logistic(yes, a .. c, weights = w)", "logistic(kind, a .. c)", "logistic(n, a .. c, trials = m)"],
     "poisson": ["poisson(n, weights = w)", "poisson(n, exposure = w)", "poisson(n, features = a .. c, exposure = w)"],
+    "negative_binomial": ["negative_binomial(n, 2.5, features = a .. c, exposure = w)"],
     "bernoulli": ["bernoulli(yes, weights = w)", "bernoulli(n, trials = m)"],
     "quantile": ["quantile(y, 0.7, a .. c, weights = w)"],
     "huber": ["huber(y, 0.8, a .. c, weights = w)"],

@@ -35,6 +35,7 @@ from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.runtime.batches import TrainingBatches
 from stratdsl.runtime.machine import Machine
+from stratdsl.solvers.dispersion import solve_with_size
 from stratdsl.solvers.em.majorization import Majorization
 from stratdsl.solvers.em.point import MAX_STEPS
 from stratdsl.solvers.problem import Problem, Solution, Status
@@ -91,6 +92,8 @@ class Compiled:
         if self.problem.loss.convex:
             return self._pooled(partial(_solve_common, self.problem, tol))
         problem, batches = self._pooled(self.problem.common), self.batches(self.rows.sum(keepdims=True))
+        if problem.loss.shared == "size":
+            return solve_with_size(problem, batches, _solve_step, tol)
         return Majorization(problem, batches, _solve_step, tol).solve(MAX_STEPS)
 
     def batches(self, counts: Array) -> TrainingBatches:
@@ -108,9 +111,9 @@ class Compiled:
         """The parameters in the data's units, from a solution's (K, *space.shape) theta and its df."""
         datafit = self.recipe.loss.datafit
         published = datafit.publish(theta, self.recipe.affine)
-        if "df" in published:
-            assert math.isfinite(df), "a t is published with its solution's df"
-            published["df"][:] = df
+        if datafit.shared in published and not datafit.convex:
+            assert math.isfinite(df), "it is published with its solution's df"
+            published[datafit.shared][:] = df
         if self.recipe.means:
             published["mean"] = self.recipe.means.published(self.recipe.preparation.matrix, self.recipe.affine)
         common = theta if self.recipe.count == 1 else self.common.theta  # one stratum is its own common model

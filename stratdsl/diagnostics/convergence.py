@@ -28,8 +28,10 @@ def shortfalls(compiled: "Compiled", solution: Solution) -> list[str]:
     solver, scale = compiled.plan.solver, compiled.scale
     unproven = [mean for mean in compiled.means if not mean.solution.status.converged]
     notes = [f"for the mean of {quote(m.name)}, {shortfalls(m.compiled, m.solution)[0]}" for m in unproven[:1]]
-    if not compiled.problem.loss.convex:
+    if "em" in solution.solvers:
         return notes + _not_stationary(compiled, solution)
+    if solution.last_convex and solution.last_convex[1].status is not solution.status:
+        return ["not converged: `size` was still changing, so theta is optimal only for the last one; give it a value"]
     if solution.errors is not None and solution.errors.max() > ALLOWED_ERROR:
         notes.append(_inaccurate_strata(compiled, solution))
     elif solution.status is not Status.OPTIMAL:

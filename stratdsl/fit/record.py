@@ -78,3 +78,8 @@ class Record:
     def df(self) -> float | None:
         """The degrees of freedom of a t."""
         return float(self.fitted["df"][0]) if "df" in self.fitted else None
+
+    @property
+    def size(self) -> float | None:
+        """The size of a negative binomial."""
+        return float(self.fitted["size"][0]) if "size" in self.fitted else None

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from stratdsl.compiler.building import Compiled
 from stratdsl.diagnostics.soundness import refuse_collapse, require_bounded
 from stratdsl.solvers import crosscheck, reference
+from stratdsl.solvers.dispersion import solve_with_size
 from stratdsl.solvers.em.majorization import Majorization
 from stratdsl.solvers.em.point import MAX_STEPS, Restart
 from stratdsl.solvers.problem import ALLOWED_ERROR, ConvergenceCheck, Problem, Solution
@@ -75,6 +76,10 @@ def _solve_in_steps(
         done += solution.iterations
         return solution
 
+    if problem.loss.shared == "size":
+        from stratdsl.uncertainty.leverage import probed_edf
+
+        return solve_with_size(problem, compiled.batches(compiled.rows), convex, solver.tol, restart, probed_edf)
     if store:
         store.keeps_last = False
         restart = Restart(None, store.outer[1]) if store.outer else restart

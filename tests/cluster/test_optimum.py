@@ -48,6 +48,7 @@ MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | {
     """,
     "earlier rows of a group": "order time(t, by = kind)\n" + LAGGED,
     "earlier rows after a sort": "order time(z, by = kind)\n" + LAGGED,
+    "an estimated size": support.GRID + "loss negative_binomial(m)",
     "in time order": GAUSSIAN + "split chronological(t, 0.3, 0.3, 0.4)",
 }
 

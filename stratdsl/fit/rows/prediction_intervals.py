@@ -47,7 +47,8 @@ class PredictionIntervals:
             with np.errstate(all="ignore"):
                 if isinstance(distribution := record.recipe.loss.predictive, CountDistribution):
                     means, errors = outputs[f"{name}_mean"].to_numpy(), variances[f"{name}_mean"]
-                    ends = distribution.quantiles(tails, batch, means, errors, self._overdispersion)
+                    ratios = (1 + distribution.overdispersion(record.fitted, batch)) * (1 + self._overdispersion)
+                    ends = distribution.quantiles(tails, batch, means, errors, ratios - 1)
                     lower, upper = np.where(unknown, 0, ends[0]), np.where(unknown, distribution.most(batch), ends[1])
                 else:
                     lower, upper = self._continuous(name, outputs, variances, unknown)

@@ -49,7 +49,9 @@ def _of_coverage(record: Record, bins: Mapping[str, list[float]], rows: float) -
     region, middle = "ellipsoid", len(shares) // 2
     if "covariance" not in record.recipe.loss.predictive.views:
         gaps, region = shares - np.linspace(0, 1, len(shares)), "interval"
-        if np.abs(gaps).max() > allowed and abs(gaps[middle]) > 0.75 * np.abs(gaps).max():
+        is_shifted = abs(gaps[middle]) > 0.75 * np.abs(gaps).max()
+        both_tails_overflow = gaps[1] > 0 > gaps[-2]  # as skewed counts do, whose median is then off too
+        if np.abs(gaps).max() > allowed and is_shifted and not both_tails_overflow:
             figures = f"{shares[middle]:.0%} of the values lie below their forecast's median"
             return Fault(_HIGH if gaps[middle] > 0 else _LOW, figures)
         shares = shares[middle:] - shares[middle::-1]
@@ -122,7 +124,8 @@ def _cure(record: Record, direction: str, shared: bool) -> str:
         return "Try a stronger regularizer" if direction == _BOLD else "Try a weaker regularizer, or less smoothing"
     if isinstance(loss.predictive, CountDistribution):
         if direction in (_NARROW, _HEAVY):
-            return "The counts are overdispersed; try more factors or features, and check any exposure"
+            other_loss = "`loss negative_binomial(...)`, or " if loss.name == "poisson" else ""
+            return f"The counts are overdispersed; try {other_loss}more factors or features, and check any exposure"
         return "The counts vary less than such counts should; if they are scores or shares, try another loss"
     if direction == _HEAVY:
         return "Try `loss huber(...)`, or `loss quantile(...)` for an interval"

@@ -28,7 +28,8 @@ def as_json(record: Record) -> dict[str, Any]:
     first = ("status", "backend", "solvers", "iterations", "objective", "lower_bound", "params")
     last = ("scores", "cross_check", "seconds", "warnings", *filter(vars(record).get, _IF_ANY))
     middle = {"strata": strata} | ({"rank": record.basis.shape[1]} if record.basis is not None else {})
-    middle |= {} if record.df is None else {"df": record.df}
+    if (shared := recipe.loss.datafit.shared) in record.fitted:
+        middle[shared] = float(record.fitted[shared][0])
     values = vars(record) | middle
     return strict_json({key: values[key] for key in (*first, *middle, *last)})
 
@@ -52,7 +53,8 @@ def objective_line(record: Record) -> str:
     if record.lower_bound is None:
         return f"{record.objective:.9g}, with no proven bound"
     gap = record.objective - record.lower_bound
-    return f"{record.objective:.9g}, proven within {gap:.2g} of the optimum (tolerance {record.tol * record.scale:.2g})"
+    optimum = "the optimum" if record.size is None else "the optimum at this size"
+    return f"{record.objective:.9g}, proven within {gap:.2g} of {optimum} (tolerance {record.tol * record.scale:.2g})"
 
 
 def score_table(record: Record, judged: bool = True) -> list[str]:
@@ -103,8 +105,9 @@ def facts(record: Record) -> dict[str, str]:
     facts = {"strata": strata + f", {singular:,} singular" * bool(singular)}
     if record.basis is not None:
         facts["rank"] = str(record.basis.shape[1])
-    if record.df is not None:
-        facts["df"] = f"{record.df:.4g}" + f" (common model {record.common['df'][0]:.4g})" * (recipe.count > 1)
+    if (shared := recipe.loss.datafit.shared) in record.fitted:
+        of_common = f" (common model {record.common[shared][0]:.4g})" if recipe.count > 1 else ""
+        facts[shared] = f"{record.fitted[shared][0]:.4g}{of_common}"
     if record.trials:
         facts["tuning"] = _tuning_line(record)
     if record.params:

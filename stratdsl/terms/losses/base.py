@@ -113,7 +113,7 @@ class Estimate:
 
     theta: Array  # (K, *shape)
     common: Array  # (1, *shape) the common model's theta
-    df: float  # of a t
+    df: float  # of a t, or a negative binomial's size
     weights: Array  # (K,) each stratum's total weight in the loss's summary
     rows: int
     scan: Callable[[Callable[[Batch], Array]], Array]  # applies a function to the training rows, and joins the results
@@ -132,7 +132,7 @@ class Information:
     _published: Parameters | None = None
 
     def __init__(self, loss: "Loss", estimate: Estimate) -> None:
-        self.loss, self.space, self.theta = loss, loss.space, estimate.theta
+        self.loss, self.space, self.theta, self.df = loss, loss.space, estimate.theta, estimate.df
 
     @staticmethod
     def is_dense(loss: "Loss") -> bool:
@@ -140,7 +140,7 @@ class Information:
         return True
 
     def _term(self, batch: Batch, count: int) -> DataTerm:
-        return self.loss.datafit.term(self.loss.datafit.summarize(batch), count, Folded())
+        return self.loss.datafit.term(self.loss.datafit.expected(self.theta, self.df, batch), count, Folded())
 
     def scores(self, batch: Batch) -> Array:
         """Return the (rows, size) packed gradient of each row's weighted loss."""
@@ -200,7 +200,9 @@ class Information:
         if self._published is None:
             self._published = self.loss.datafit.publish(self.theta, affine)
         moved = self.loss.datafit.publish(self.theta + STEP * change, affine)
-        return {name: (moved[name] - self._published[name]) / STEP for name in moved if name != "df"}
+        return {
+            name: (moved[name] - self._published[name]) / STEP for name in moved if name != self.loss.datafit.shared
+        }
 
 
 class LikelihoodInformation(Information):
@@ -305,7 +307,8 @@ class Datafit(ABC):
 
     absorbs: ClassVar[frozenset[str]] = frozenset({"ridge"})  # the fields of `Folded` that `term` handles
     keeps_rows: ClassVar[bool] = False  # whether its summary is the rows themselves
-    convex: ClassVar[bool] = True  # if not, a summary gives a convex term that lies above the loss
+    convex: bool = True  # if not, it is fitted as a sequence of convex terms, whose summaries `expected` makes
+    shared: ClassVar[str] = "df"  # the published name of a number that all strata share, which is a solution's `df`
 
     def __init__(self, loss: Loss) -> None:
         self.loss = loss

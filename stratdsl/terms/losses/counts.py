@@ -107,7 +107,11 @@ class CountDistribution(Distribution):
         """Return the largest count that each row could have."""
         return np.full(len(batch.strata), np.inf)
 
-    def quantiles(self, tails: Array, batch: Batch, means: Array, errors: Array, overdispersion: float) -> Array:
+    def overdispersion(self, fitted: Parameters, batch: Batch) -> Array:
+        """Return each row's variance over that of a Poisson or a binomial, less one."""
+        return np.zeros(len(batch.strata))
+
+    def quantiles(self, tails: Array, batch: Batch, means: Array, errors: Array, overdispersion: Array) -> Array:
         """Return the (2, rows) quantiles of new counts at the (2, 1) `tails`. `errors` are the variances of `means`.
 
         They are those of a Poisson, mixed over a gamma that supplies any further variance.
@@ -161,7 +165,7 @@ class BinomialDistribution(CountDistribution):
     def most(self, batch: Batch) -> Array:
         return self.loss.counts(batch.numbers)[1]
 
-    def quantiles(self, tails: Array, batch: Batch, means: Array, errors: Array, overdispersion: float) -> Array:
+    def quantiles(self, tails: Array, batch: Batch, means: Array, errors: Array, overdispersion: Array) -> Array:
         """The quantiles are those of a binomial, mixed over a beta that supplies any further variance."""
         from scipy import stats
 

@@ -226,8 +226,12 @@ class PoissonDistribution(CountDistribution):
         rates = {f"{self.loss.c}_rate": self.loss.rates(fitted, batch)} if self.loss.exposure else {}
         return {f"{self.loss.c}_mean": self._means(fitted, batch)} | rates
 
+    def mixed_means(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> Array:
+        """Draw the mean of each row's Poisson, which here is fixed."""
+        return self._means(fitted, batch)
+
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        if (means := self._means(fitted, batch)).max(initial=0) > 1e18:
+        if (means := self.mixed_means(fitted, batch, random)).max(initial=0) > 1e18:
             raise StratError(f"a row's mean of {quote(self.loss.c)} is too large to draw from; check its units")
         return {self.loss.c: random.poisson(means)}
 

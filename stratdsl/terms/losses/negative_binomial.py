@@ -1,0 +1,157 @@
+"""Overdispersed counts."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array, Expression
+from stratdsl.support.registry import Argument
+from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Parameters
+from stratdsl.terms.losses.counts import spread_evenly
+from stratdsl.terms.losses.poisson import LogLinear, LogLinearFit, PoissonDistribution
+from stratdsl.terms.losses.regression import LinearTerm
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.losses.terms import weighted_log
+from stratdsl.terms.regularizers import Folded
+
+# `size = auto` searches up to this many times the mean count, where the variance is within 0.1% of a Poisson's.
+_LEAST_SIZE, _MOST_MEANS = 1e-3, 1e3
+
+
+@LOSSES.register("negative_binomial")
+@dataclass(frozen=True)
+class NegativeBinomial(LogLinear):
+    """(y + size) log(1 + mu / size) - y theta' x, for counts with the mean mu = e exp(theta' x) and an `exposure` e.
+
+    Their variance is mu + mu² / size.
+    """
+
+    datafit = cached_property(lambda self: NegativeBinomialFit(self))
+    predictive = cached_property(lambda self: NegativeBinomialDistribution(self))
+    size: Annotated[float, Argument("number", lo=0, positive=True, automatic=True)] | None = None
+    log: bool = field(default=True, init=False)
+
+    def __new__(cls, *arguments: Any, **named: Any) -> "NegativeBinomial":
+        return object.__new__(cls)
+
+
+class NegativeBinomialFit(LogLinearFit):
+    """f = (y + r) log((mu + r) / (y + r)) - y log(mu / y), for the size r, is half the deviance.
+
+    It stays bounded in the same directions as a Poisson's. The size is one of each row's outcomes, as its logarithm.
+    """
+
+    loss: NegativeBinomial
+    shared = "size"
+
+    def __init__(self, loss: NegativeBinomial) -> None:
+        super().__init__(loss)
+        self.convex = loss.size is not None
+
+    @cached_property
+    def pooled_mean(self) -> float:
+        return super().typical_response()[1]
+
+    @cached_property
+    def first_size(self) -> float:
+        """This is the size that was given, or else the one that matches the pooled variance."""
+        place, mean = len(self.loss.inputs), self.pooled_mean
+        excess = max(float(self.loss.pooled.covariance[place, place]) - mean, mean / _MOST_MEANS)
+        return self.loss.size or max(mean * mean / excess, _LEAST_SIZE)
+
+    def summarize(self, batch: Batch) -> Summary:
+        return self.expected(np.zeros(0), self.first_size, batch)
+
+    def expected(self, theta: Array, df: float, batch: Batch) -> Summary:
+        rows = super().summarize(batch)
+        rows.arrays["log_size"] = np.full((len(rows.strata), 1), math.log(self.loss.size or df))
+        return rows
+
+    def typical_response(self) -> tuple[Array, float]:
+        return np.ones(1), 1 / (1 / self.pooled_mean + 1 / self.first_size)
+
+    def values(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        y, size = outcomes["y"], np.exp(outcomes["log_size"])
+        return (y + size) * _log_ratio(self._means(eta, outcomes), y, size) - y * self._ratios(eta, outcomes)
+
+    def _means(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        return super().second_derivatives(eta, outcomes)
+
+    def derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        means = self._means(eta, outcomes)
+        return (means - outcomes["y"]) / (1 + means / np.exp(outcomes["log_size"]))
+
+    def second_derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array:
+        means, size = self._means(eta, outcomes), np.exp(outcomes["log_size"])
+        return means / (1 + means / size) * ((outcomes["y"] + size) / (means + size))
+
+    def row_expression(self, eta: Expression, outcomes: dict[str, Array]) -> Expression:
+        import cvxpy as cp
+
+        y, offset, log_size = (outcomes[name][:, 0] for name in ("y", "offset", "log_size"))
+        log_odds = eta[:, 0] + offset + np.log(np.where(y > 0, y, 1)) - log_size
+        return cp.multiply(y + np.exp(log_size), cp.logistic(log_odds)) - cp.multiply(y, eta[:, 0])
+
+    def term(self, data: Summary, count: int, folded: Folded) -> LinearTerm:
+        term, y, size = super().term(data, count, folded), data.arrays["y"], np.exp(data.arrays["log_size"])
+        term.floor += float(data.arrays["weight"] @ ((y + size) * np.log1p(y / size) - y)[:, 0])
+        return term
+
+    def best_size(self, theta: Array, edf: Array, data: Summary) -> float:
+        """Minimize the rows' nll plus sum(h log f'') / 2, which is Cox and Reid's (1987) adjusted likelihood.
+
+        It allows for the noise that the fit has absorbed. A stratum's rows share its `edf` as their leverages h.
+        """
+        from scipy.optimize import minimize_scalar
+
+        weights = data.arrays["weight"]
+        observations = np.bincount(data.strata, None if (weights % 1).any() else weights)
+        leverages = edf[data.strata] / observations[data.strata]
+        eta = (data.arrays["x"] * theta[data.strata]).sum(axis=1, keepdims=True)
+        y, means = data.arrays["y"][:, 0], self._means(eta, data.arrays)[:, 0]
+
+        def adjusted(log_size: float) -> float:
+            size = math.exp(log_size)
+            log_curvatures = _log_ratio(y, means, size) - np.log1p(means / size)  # less log mu, which is constant
+            return float(weights @ (_nll(y, means, size) + leverages * log_curvatures / 2))
+
+        bounds = math.log(_LEAST_SIZE), math.log(_MOST_MEANS * max(self.pooled_mean, 1))
+        return math.exp(minimize_scalar(adjusted, bounds=bounds, method="bounded").x)
+
+    def publish(self, theta: Array, affine: Affine) -> Parameters:
+        return super().publish(theta, affine) | {"size": np.full(len(theta), self.first_size)}
+
+
+def _log_ratio(a: Array, b: Array, size: Array | float) -> Array:
+    """Return log((a + size) / (b + size)), accurately whether the ratio is near one or far from it."""
+    return np.sign(a - b) * np.log1p(np.abs(a - b) / (np.minimum(a, b) + size))
+
+
+def _nll(y: Array, means: Array, size: Array | float) -> Array:
+    from scipy.special import betaln
+
+    constants = betaln(size, y + 1) + np.log(y + size)
+    return constants + size * np.log1p(means / size) - weighted_log(y, means / (means + size))
+
+
+class NegativeBinomialDistribution(PoissonDistribution):
+    def overdispersion(self, fitted: Parameters, batch: Batch) -> Array:
+        return self._means(fitted, batch) / fitted["size"][batch.strata]
+
+    def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
+        means = np.minimum(self._means(fitted, batch), 1e300)
+        return _nll(self.loss.counts(batch.numbers)[0], means, fitted["size"][batch.strata])
+
+    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
+        from scipy.special import betainc
+
+        counts, size = np.floor(self.loss.counts(batch.numbers)[0]), fitted["size"][batch.strata]
+        p = 1 / (1 + self.overdispersion(fitted, batch))
+        below = np.where(counts > 0, betainc(size, np.maximum(counts, 1), p), 0)
+        return spread_evenly(below, betainc(size, counts + 1, p))
+
+    def mixed_means(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> Array:
+        return random.gamma(fitted["size"][batch.strata], self.overdispersion(fitted, batch))

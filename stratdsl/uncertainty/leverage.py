@@ -1,0 +1,18 @@
+"""How much of its rows' noise each stratum's fit has absorbed."""
+
+import numpy as np
+
+from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.problem import Problem
+from stratdsl.terms.losses.summary import Summary
+from stratdsl.terms.regularizers import Folded
+from stratdsl.uncertainty.system import Laplace, Prior, quadratic_in_place_of_norms, signs
+
+
+def probed_edf(problem: Problem, theta: Array, data: Summary) -> Array:
+    """Estimate each stratum's tr(H_k (A⁻¹)_kk) by one random probe. Their total errs by at most sqrt(2 edf)."""
+    problem, no_rows = quadratic_in_place_of_norms(problem, 1.0), data.part(0, 0)
+    curvature = problem.loss.term(data, len(theta), Folded()).curvature(theta)
+    probe = curvature.root(signs(np.random.default_rng(0), theta[:, None].shape))
+    solved, _ = Laplace(problem, no_rows, curvature, Prior.of(problem, no_rows, theta)).solve(probe)
+    return (probe * solved).sum(axis=(1, 2))
