@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from stratdsl.compiler import limits
-from stratdsl.compiler.coupling import Link, weighted
+from stratdsl.compiler.coupling import Link, basis_of, rank_notes, weighted
 from stratdsl.compiler.learning import learn_recipe, read_networks
 from stratdsl.data.columns import Block, Kind
 from stratdsl.data.dataset import Dataset, clean, split_up
@@ -30,7 +30,6 @@ from stratdsl.diagnostics.screening import doubtful, screen_source
 from stratdsl.diagnostics.screening.series import screen_series
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.graphs.calls import Network
-from stratdsl.graphs.product import smoothest
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.runtime.batches import TrainingBatches
@@ -42,7 +41,6 @@ from stratdsl.solvers.problem import Problem, Solution, Status
 from stratdsl.solvers.solve import Settings, solve
 from stratdsl.solvers.statistics import Statistics
 from stratdsl.support.progress import Progress
-from stratdsl.terms.couplings import Laplacian
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer, chain
@@ -225,20 +223,17 @@ class Compiler:
             # Dropped or doubtful rows may be the cause, and their warning would otherwise never be shown.
             raise StratError("\nnote: ".join([str(error), *dataset.notes, *doubtful(self.notes)])) from None
         problem, memory = self.problem(plan, recipe, int(rows.sum()))
-        notes = [*plan.warnings, *self.notes, *dataset.notes, *notes]
-        if (basis := problem.basis) is not None and len(basis.values) != (rank := _rank(plan)):
-            reason = "the number of strata" if rank and rank > recipe.count else "rounded up to a whole eigenspace"
-            notes.append(f"the rank is {len(basis.values)}, not {rank}: {reason}")
+        notes = [*plan.warnings, *self.notes, *dataset.notes, *notes, *rank_notes(problem)]
         return Compiled(self.machine, plan, dataset, training, recipe, statistics, rows, problem, memory, notes)
 
     def problem(self, plan: Plan, recipe: Recipe, rows: int) -> tuple[Problem, float]:
         """Return the problem of this many training rows, and the bytes that its solve needs."""
         links = [self._factor(plan, axis.name, axis.levels) for axis in recipe.axes]
-        graph, apart = weighted(recipe.shape, links, recipe.loss.datafit.space)
+        graph, apart = weighted(recipe.shape, links, recipe.loss.datafit.space, plan.coupling)
         classes = len(recipe.loss.pooled.classes)
         learned = replace(plan, loss=recipe.loss)
         memory = limits.approve(self.machine, learned, recipe.shape, classes, rows, graph.edge_count)
-        basis = smoothest(apart[0] if apart else graph, rank) if (rank := _rank(plan)) else None
+        basis = basis_of(apart[0] if apart else graph, plan.coupling)
         return Problem(recipe.loss.datafit, _bind(plan, recipe), plan.coupling, graph, basis, apart=apart), memory
 
     def _learn(
@@ -274,10 +269,6 @@ class Compiler:
             shape = call if name in self.networks else replace(call, weight=1, scale=None)  # type: ignore[call-arg]
             factor = self.cached(("factor", name), (shape, levels), lambda: call.build(levels))
         return Link(factor, getattr(declared, "weight", 1.0), declared.scale if declared else None)
-
-
-def _rank(plan: Plan) -> int | None:
-    return plan.coupling.rank if isinstance(plan.coupling, Laplacian) else None
 
 
 def _solve_common(problem: Problem, tol: float, pooled: Summary) -> Solution:

@@ -68,7 +68,10 @@ def _freedom(compiled: "Compiled", part: Part) -> tuple[int, str, str]:
     if trends:
         reasons.append(f"`order = 2` makes a straight line along {_names(compiled, trends)} free")
         cures.append("use `order = 1`")
-    return [*zeros, *trends][0], " and ".join(reasons), " or ".join(cures)
+    if len(part.graph.null_graphs) > 1 and not reasons:
+        reasons.append("a main effect is free on each level that no edge joins to the others")
+        cures.append("join those levels with a `graph`")
+    return [*zeros, *trends, 0][0], " and ".join(reasons), " or ".join(cures)
 
 
 def _names(compiled: "Compiled", axes: list[int]) -> str:
@@ -84,7 +87,7 @@ def free_recession(compiled: "Compiled") -> Recession | None:
     if (recession := compiled.statistics.apply(partial(search, problem))) is None:
         return None
     loose = [part for part in problem.parts if part.graph.trends or len(part.graph.links) < len(problem.graph.links)]
-    _, reason, cure = _freedom(compiled, loose[0])
+    _, reason, cure = _freedom(compiled, [*loose, *problem.parts][0])
     return replace(recession, cause=f"{reason}, and there {recession.cause}", cure=f"{cure}, or {recession.cure}")
 
 
@@ -110,19 +113,19 @@ def _cone_recession(problem: Problem, data: Summary) -> Recession | None:
     So it is a sum of directions that are each zero at all corners but one, and the corners are searched one by one.
     """
     graph = problem.graph
-    whole = _at_corners(problem, data, graph, graph)
+    whole = itertools.chain.from_iterable(_at_corners(problem, data, each, each) for each in graph.null_graphs)
     if problem.apart is None:
         return next((recession for _, recession in whole), None)
     shape, scale = problem.apart
     # With the trace held equal, the shape can grow only if it can in every stratum of a component.
-    if len(shape.links) < len(graph.links):
+    if len(shape.links) < len(graph.links) and len(shape.null_graphs) == 1:
         for moved, recession in _at_corners(problem, data, shape, graph):
             bounded = np.setdiff1d(moved, recession.groups)
             if len(strata := recession.groups[~np.isin(graph.components[recession.groups], graph.components[bounded])]):
                 return replace(recession, groups=strata)
     # The identity alone can grow only where every row is zero.
-    identity = _at_corners(problem, _traces(problem, data), scale, scale)
-    return next((recession for _, recession in itertools.chain(whole, identity)), None)
+    identity = (_at_corners(problem, _traces(problem, data), each, each) for each in scale.null_graphs)
+    return next((recession for _, recession in itertools.chain(whole, *identity)), None)
 
 
 def _at_corners(problem: Problem, data: Summary, joined: Graph, trending: Graph) -> Iterator[tuple[Array, Recession]]:

@@ -59,6 +59,8 @@ class Record:
     factors: dict[str, dict[str, Any]] = field(default_factory=dict)
     # Under `mean = auto`, by column: its mean's "weights" by factor, "order", "interactions", "edf" and "status".
     means: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # Under `interactions`: the shares of theta's variance in the "main_effects", by factor, and in the "interactions".
+    variation: dict[str, Any] | None = None
     backtest: dict[str, Any] | None = None  # its results, if this is the last fit of one
     # Root mean squares by window of "rows" rows: at "times", the "realized" and the forecast by "fit" and any rivals.
     volatility: dict[str, Any] | None = None

@@ -32,14 +32,13 @@ class Differences(NamedTuple):
     nodes: Array  # (rows, 2) for edges, or (rows, 3) for second differences
     stencil: Array
     weights: Array
+    stretch: Callable[[Array], Array] | None = None
 
     @staticmethod
     def stacked(pieces: "list[Differences]") -> "Differences":
         """All the rows of several that have one stencil."""
         nodes, stencils, weights, _ = zip(*pieces, strict=True)
         return Differences(np.concatenate(nodes), stencils[0], np.concatenate(weights))
-
-    stretch: Callable[[Array], Array] | None = None
 
     def signs(self, count: int) -> Any:
         """D without its weights, as a sparse (rows, count) array. With a `stretch` it is full."""

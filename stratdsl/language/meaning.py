@@ -26,8 +26,10 @@ def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> I
         except StratError as error:
             yield Diagnostic(plan.place(call) or plan.places[0][1], str(error))
     sparse = [quote(term.name) for term in plan.regularizers if term.sparsifies and term.strength]
-    if sparse and isinstance(plan.coupling, Laplacian) and plan.coupling.rank:
-        plan.warnings.append(f"under a limited rank, {listing(sparse)} makes entries small but not exactly zero")
+    coupling = plan.coupling
+    if sparse and isinstance(coupling, Laplacian) and (coupling.rank or coupling.interactions == math.inf):
+        where = "under a limited rank" if coupling.rank else "in an additive model"
+        plan.warnings.append(f"{where}, {listing(sparse)} makes entries small but not exactly zero")
 
 
 def _check_graph(call: GraphCall, graphs: Sequence[GraphCall], plan: Plan) -> None:

@@ -74,7 +74,7 @@ class Accuracy:
         # A barrier on one side moves a stratum as it weakens, but one on both sides can hold it still. So can any
         # barrier beside second differences, which are far flatter along a run of empty strata than at its ends.
         held = (
-            space.kind == PROBABILITY or shard.graph.order == 2 or any(term.constraint for term in shard.regularizers)
+            space.kind == PROBABILITY or not shard.graph.averages or any(term.constraint for term in shard.regularizers)
         )
         self.energies = unit * np.where(weights > 0, weights, self.least if held else norms)
         if space.kind in VECTORS:
@@ -102,7 +102,7 @@ class Accuracy:
         def least(graph: Graph) -> float:
             """Strata that the rows do not determine are held by a norm, if by anything."""
             free = (np.bincount(graph.components, h) == 0)[graph.components]
-            if graph.trends:
+            if graph.trends or len(graph.null_graphs) > 1:
                 free = undetermined(graph, h > 0)
             return _coupled_curvature(graph, np.where(free, min(norms, h.max()), h) * stiffest, self._most)
 
@@ -190,7 +190,7 @@ class Accuracy:
             values = np.linalg.svd(np.hstack([roots, others]), compute_uv=False)
             energies = np.maximum(energies, self.unit * np.maximum(values[:, -1] - 1e-14 * values[:, 0], 0) ** 2)
         errors, shard = np.sqrt(mu / energies), self._shard
-        plain = not (shard.regularizers or shard.edge_norm or shard.problem.basis or shard.graph.order > 1)
+        plain = shard.graph.averages and not (shard.regularizers or shard.edge_norm or shard.problem.basis)
         if plain and shard.space.kind in VECTORS:
             # A stratum without rows then has no barrier, and each part of it is a mean of its neighbours'.
             occupied = shard.term.weights > 0
@@ -207,14 +207,14 @@ def _coupled_curvature(graph: Graph, h: Array, most: float) -> float:
     """About 1 / max((diag(h) + L)⁻¹ 1), or `most` if that is less.
 
     For any s > 0, it is at least half the least entry of s (s I + L)⁻¹ min(h, s), which the graph's solver gives.
-    Under second differences that inverse has negative entries, so the least eigenvalue is estimated instead.
+    Under second differences or `interactions` that inverse has negative entries, so the least eigenvalue is estimated.
     """
     best, shift = 0.0, min(most, float(h.max()))
     while shift > 2 * best:
         solve, held = graph.solver(np.array([shift]), np.ones(1)), np.minimum(h, shift)[:, None]
-        share = float(solve(held).min()) if graph.order == 1 else _least_share(solve, shift - held)
+        share = float(solve(held).min()) if graph.averages else _least_share(solve, shift - held)
         best, shift = max(best, shift * (share - 1e-13)), shift / 8
-        if graph.order == 2 and shift < 1e-40 * most:
+        if not graph.averages and shift < 1e-40 * most:
             break
     return best or _TINY
 

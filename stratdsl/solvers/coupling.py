@@ -67,6 +67,8 @@ class QuadraticCoupling:
         fill_is_unknown = any(isinstance(factor, IrregularFactor) and not factor.spectral for factor in factors)
         if fill_is_unknown or self.has_basis or self.layout.comm.size > 1:
             return math.inf
+        if self.graph.interactions != 1:
+            return self.space.size * self.graph.count
         spans = (max(self.graph.order, factor.edge_count / factor.size) / factor.size for factor in factors)
         return self.space.size * math.prod(factor.size for factor in factors) * min(spans, default=1)
 

@@ -91,7 +91,7 @@ def _value_at(formulation: reference.CvxpyProblem, problem: Problem, theta: Arra
 
 def _blocks(problem: Problem, data: Summary, solution: Solution, tol: float, limit: float) -> dict[str, Any]:
     """No block can improve on an optimum, so this can find a fault, but never prove that there is none."""
-    if problem.basis is not None or any(term.spans_strata for term in problem.regularizers):
+    if not problem.is_local:
         return _inconclusive("the problem is too large for cvxpy, and its strata cannot be solved a few at a time")
     rows = data.kept_rows / problem.graph.count
     fits = [size for size in (1, 2, 4, 8) if reference.seconds(problem, round(rows * size), size) <= _BLOCK_SECONDS]

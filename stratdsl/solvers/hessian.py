@@ -143,7 +143,7 @@ class Hessian:
 
 
 def objective_gradient(shard: Shard, theta: Array) -> Array:
-    """(strata, size) at a (strata, *shape) theta that is nowhere singular. Raises `NotSmooth`."""
+    """(strata, size) at a (strata, *shape) theta that is singular only where there are no rows. Raises `NotSmooth`."""
     space, packed = shard.space, shard.space.pack(theta)
 
     def by_stratum() -> Array:
@@ -156,11 +156,12 @@ def objective_gradient(shard: Shard, theta: Array) -> Array:
 
 
 def objective_hessian(shard: Shard, theta: Array) -> Hessian:
-    """For a few solves, at a theta where there is an `objective_gradient`."""
+    """For a few solves, at a theta where there is an `objective_gradient`. A singular stratum stays so."""
     space, curvature = shard.space, shard.term.curvature(theta)
     if atoms := [atom for term in shard.regularizers for atom in term.as_atoms() or () if derivatives.is_curved(atom)]:
         curvature = curvature.plus(Blocks(space, derivatives.hessians(space, theta, atoms, space.is_penalized)))
-    return Hessian(shard.coupling, curvature, shard.ridge)
+    project = derivatives.face(space, theta, shard.term.as_atoms(), shard.theta0())
+    return Hessian(shard.coupling, curvature, shard.ridge, project=project)
 
 
 def smooth_everywhere(comm: Communicator, differentiate: Callable[[], T]) -> T:

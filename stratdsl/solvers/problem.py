@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from stratdsl.graphs.interactions import AdditiveBasis
 from stratdsl.graphs.parts import Part
 from stratdsl.graphs.product import Basis, Graph
 from stratdsl.numerics.arrays import Array
@@ -43,6 +44,17 @@ class Problem:
         return Part(shape, directions, False, self.basis), Part(
             scale, directions, True, self.basis and self.basis.under(scale)
         )
+
+    @property
+    def has_limited_rank(self) -> bool:
+        """Whether the basis is of the smoothest eigenvectors, and not that of an additive model."""
+        return self.basis is not None and not isinstance(self.basis, AdditiveBasis)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a stratum feels only its own rows and its neighbours on the graph."""
+        spans_strata = any(term.spans_strata for term in self.regularizers)
+        return self.basis is None and self.graph.interactions == 1 and not spans_strata
 
     @cached_property
     def coupled(self) -> Array:

@@ -38,7 +38,9 @@ def seconds(problem: Problem, rows: int, strata: int | None = None) -> float:
     else:
         of_strata = 1e-4 * count * space.size * (1 + space.size / 20) * (1 + count / 5000)
     outputs = math.prod(space.shape[1:])
-    dense = count * space.size * len(problem.basis.values) if problem.basis else 0
+    dense = count * space.size * problem.basis.rank if problem.basis else 0
+    if problem.graph.interactions not in (1, math.inf):  # each difference reads every stratum
+        dense += round(edges * count * space.size / 4)
     return of_strata + 4e-5 * edges * space.size + 3e-4 * rows * outputs + 2e-5 * dense
 
 
@@ -67,7 +69,7 @@ def formulate(problem: Problem, data: Summary, free: Array | None = None, held: 
     if problem.basis is None:
         variable = distinct = cp.Variable((len(strata), space.size))
     else:
-        variable = cp.Variable((len(problem.basis.values), space.size))
+        variable = cp.Variable((problem.basis.rank, space.size))
         distinct = problem.basis.vectors * math.sqrt(graph.count) @ variable
         if not space.is_coupled.all():
             distinct = cp.hstack([distinct[:, :-1], cp.Variable((graph.count, 1))])

@@ -49,7 +49,7 @@ class Shard:
     def smooths(self) -> bool:
         """Whether the coupling is a Laplacian on first differences, with theta not confined to a basis."""
         graph = self.problem.parts[0].graph
-        return bool(graph.links) and graph.order == 1 and not (self.edge_norm or self.problem.basis)
+        return bool(graph.links) and graph.averages and not (self.edge_norm or self.problem.basis)
 
     @property
     def sampled(self) -> Array:

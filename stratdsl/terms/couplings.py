@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from typing import Annotated, ClassVar, TypeAlias
 
 import numpy as np
 
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.hermitian import modulus_expression
-from stratdsl.support.registry import Count, Registry
+from stratdsl.support.registry import Argument, Count, Registry
 from stratdsl.terms.space import PRECISION, HermitianSpace, Space
 
 Total: TypeAlias = Callable[[Array], Array]
@@ -26,8 +26,8 @@ class Coupling(ABC):
         """(size,) which packed entries are coupled."""
         return space.is_coupled
 
-    def on(self, space: Space, own: slice = slice(None)) -> "Coupling":
-        """The coupling as it acts on a worker's `own` packed entries of this space."""
+    def on(self, space: Space, pencil: slice = slice(None)) -> "Coupling":
+        """The coupling as it acts on the packed entries in a worker's `pencil`, of this space."""
         return self
 
     @abstractmethod
@@ -44,9 +44,11 @@ class Laplacian(Coupling):
     """(w/2) ‖theta_i - theta_j‖², the default.
 
     With `rank`, theta is confined to that many of the smoothest eigenvectors of L, rounded up to a whole eigenspace.
+    The part of theta that varies along m factors at once costs `interactions`^(m - 1) times as much.
     """
 
     rank: Count | None = None
+    interactions: Annotated[float, Argument("number", lo=0, positive=True, infinite=True)] = 1
 
     def expression(self, differences: Expression, weights: Array) -> Expression:
         import cvxpy as cp
@@ -91,8 +93,8 @@ class L1Coupling(EdgeNorm):
     def entries(self, space: Space) -> Array:
         return space.is_coupled if self.diagonal else space.triangle[0] != space.triangle[1]
 
-    def on(self, space: Space, own: slice = slice(None)) -> Coupling:
-        return ModulusCoupling(space, self.entries(space), own) if isinstance(space, HermitianSpace) else self
+    def on(self, space: Space, pencil: slice = slice(None)) -> Coupling:
+        return ModulusCoupling(space, self.entries(space), pencil) if isinstance(space, HermitianSpace) else self
 
     def norms(self, x: Array, stretch: Array, total: Total) -> Array:
         return total(np.abs(x) @ stretch)
@@ -116,8 +118,8 @@ class ModulusCoupling(EdgeNorm):
     name = "l1"
     entrywise = True
 
-    def __init__(self, space: HermitianSpace, coupled: Array, own: slice) -> None:
-        self._marked, self._mirrors = space.expand(coupled[None])[0], space.mirrors[own] - (own.start or 0)
+    def __init__(self, space: HermitianSpace, coupled: Array, pencil: slice) -> None:
+        self._marked, self._mirrors = space.expand(coupled[None])[0], space.mirrors[pencil] - (pencil.start or 0)
 
     def _moduli(self, x: Array) -> Array:
         return np.hypot(x, x[:, self._mirrors]) * 0.5**0.5

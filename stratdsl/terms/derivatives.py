@@ -5,7 +5,8 @@ regularizer.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.terms.atoms import Atom, Linear, Logarithm, LogDeterminant, Smooth, Squares
+from stratdsl.terms.curvature import congruence
 from stratdsl.terms.space import Space
 
 # A bound is taken to be active within this share of the largest entry.
@@ -61,6 +63,30 @@ def hessians(space: Space, theta: Array, atoms: Iterable[Atom], seen: Array | sl
                 weight, slack = _logarithm(atom, space.entries(theta)[:, seen])
                 diagonals(total)[:, seen] += weight / slack**2
     return total
+
+
+def face(space: Space, theta: Array, atoms: Iterable[Atom], typical: Array) -> Callable[[Array], Array] | None:
+    """Where a matrix rests on the edge of its cone: the projection on the packed changes D that keep it there.
+
+    That is D - P D P, where P projects on its null space. `typical` is a theta whose diagonal gives the units.
+    """
+    for atom in atoms:
+        if isinstance(atom, LogDeterminant) and not atom.weights.any():
+            units = np.sqrt(np.diag(typical[0])[: atom.size, None])
+            values, vectors = np.linalg.eigh(
+                space.matrices(theta[atom.strata, : atom.size, : atom.size]) / units / units.T
+            )
+            if (rests := values[:, 0] < _ACTIVE).any():
+                nulls = np.zeros((rests.sum(), space.rows, atom.size), vectors.dtype)
+                nulls[:, : atom.size] = (vectors * (values < _ACTIVE)[:, None, :] / units)[rests]
+                return partial(_along_face, space, atom.strata[rests], nulls @ np.linalg.pinv(nulls))
+    return None
+
+
+def _along_face(space: Space, strata: Array, projections: Array, x: Array) -> Array:
+    x = x.copy()
+    x[strata] -= congruence(space, projections, x[strata, None])[:, 0]
+    return x
 
 
 def is_curved(atom: Atom) -> bool:

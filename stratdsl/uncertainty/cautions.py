@@ -86,7 +86,7 @@ def of(
             f"the intervals are only a guide under the coupling {quote(problem.coupling.name)}: they are those of a "
             "Laplacian of like strength, and they do not test which neighbours are equal"
         )
-    if problem.basis is not None and len(problem.basis.values) < recipe.count:
+    if problem.basis and problem.has_limited_rank and problem.basis.rank < recipe.count:
         notes.append("the intervals take the truth to have the coupling's `rank`, and are too narrow if it is rougher")
     if len(edge := np.flatnonzero(_on_boundary(compiled, solution) & ~unknown)):
         notes.append(

@@ -21,7 +21,7 @@ def _energies(space: Space, graph: Graph, x: Array) -> Array:
     squares = np.zeros(x.shape[2] + 1)
     values = split_entries(space, x)
     for differences in graph.differences:
-        steps = differences.signs(len(x)) @ values.reshape(len(x), -1)
+        steps = differences.of(values.reshape(len(x), -1))
         squares += (differences.weights @ np.square(steps)).reshape(x.shape[1], -1).mean(axis=0)
     return squares
 

@@ -74,10 +74,7 @@ def quadratic_in_place_of_norms(problem: Problem, dispersion: float) -> Problem:
 
 def factors_of(problem: Problem) -> Iterator[tuple[Part, Graph]]:
     """Each part of the coupling with each of its factors, as a graph that has that factor alone."""
-    for part in problem.parts:
-        shape = part.graph.shape
-        for axis, link in part.graph.links.items():
-            yield part, Graph(shape, [link if other == axis else None for other in range(len(shape))])
+    return ((part, part.graph.only(axis)) for part in problem.parts for axis in part.graph.links)
 
 
 def _size_direction(space: Space) -> Array:
@@ -131,7 +128,7 @@ class Laplace:
         for place, (part, graph) in enumerate(factors_of(self.problem)):
             (differences,) = graph.differences
             roots = np.sqrt(differences.weights)[:, None]
-            share = differences.signs(count).T @ (roots * signs(random, (len(roots), draws * space.size)))
+            share = differences.adjoint(roots * signs(random, (len(roots), draws * space.size)), count)
             share = part.embed(part.coordinates(share.reshape(noise.shape)))
             if roughness:
                 scaled = split_entries(space, share) * np.sqrt(roughness[place])

@@ -94,6 +94,10 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
         from stratdsl.workflows.tuning.freedom import degrees_of_freedom
 
         record.factors = degrees_of_freedom(compiled, solution.theta)
+    if compiled.problem.graph.interactions != 1:
+        from stratdsl.workflows.tuning.freedom import shares_of_variation
+
+        record.variation = shares_of_variation(compiled, solution.theta)
     record.assembly = compiler.assembly
     if request.intervals:
         started = time.perf_counter()
@@ -162,7 +166,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
         history=np.array(solution.history, float).reshape(-1, 4),
         options=plan.data.options if plan.data else FileOptions(),
         split_column=plan.split.c if isinstance(plan.split, ByColumn) else None,
-        basis=None if basis is None else basis.vectors,
+        basis=basis.vectors if basis and compiled.problem.has_limited_rank else None,
         model=plan.document.text,
         status=str(solution.status),
         backend=solution.backend,

@@ -13,6 +13,7 @@ GROUPS = [
     "wide",
     "multinomial",
     "smoothing",
+    "studies",
     "applications",
     "tracking",
     "em",
@@ -21,7 +22,7 @@ GROUPS = [
     "reading",
     "cluster",
 ]
-NEED_SHARED = {"paper", "tuning", "em", "smoothing", "tracking", "applications"}
+NEED_SHARED = {"paper", "tuning", "em", "smoothing", "studies", "tracking", "applications"}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):

@@ -14,7 +14,7 @@ from stratdsl.support.files import strict_json
 ALL = "(all)"  # the name under which `score` shows all rows together
 
 
-_IF_ANY = ("tuning", "factors", "means", "intervals", "trials")
+_IF_ANY = ("tuning", "factors", "variation", "means", "intervals", "trials")
 
 
 def as_json(record: Record) -> dict[str, Any]:
@@ -117,6 +117,9 @@ def facts(record: Record) -> dict[str, str]:
     if record.means:
         columns = [f"{printable(name)} {mean['edf']:.1f}" for name, mean in record.means.items()]
         facts["means' edf"] = listing(columns, 8)
+    if record.variation:
+        shares = [*record.variation["main_effects"].items(), ("interactions", record.variation["interactions"])]
+        facts["variation"] = ", ".join(f"{printable(name)} {share:.0%}" for name, share in shares)
     facts |= {"status": status_line(record), "objective": objective_line(record)}
     if record.cross_check:
         check = record.cross_check

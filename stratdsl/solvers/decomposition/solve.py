@@ -54,7 +54,7 @@ def solve_by_blocks(
     linked = unscreened(problem, gradients, None, comm)
     # Strata that no rows reach keep the starting point, which blocks side by side would share.
     reached = np.bincount(problem.graph.components, np.concatenate(comm.gather(weights))).all()
-    side_by_side = reached and problem.basis is None and not any(term.spans_strata for term in problem.regularizers)
+    side_by_side = reached and problem.is_local
     means_coupled, blocks = space.bordered and bool(problem.graph.links), connected_components(linked)
     variances, strata, set_up = np.diag(loss.moment)[:size], problem.graph.count, settings.set_up_cost
     most = _MOST_WORK * cost([np.arange(size)[None]], strata, set_up)

@@ -79,6 +79,8 @@ class EdgeMap(Map):
 
     def rows(self, blocks: Array) -> JacobianRows:
         blocks = blocks * self.factors[:, :, None]
+        if self.differences.stretch:
+            return JacobianRows(self._signs.toarray(), blocks)
         ends = None
         for nodes, sign in zip(self.differences.nodes.T[::-1], self.differences.stencil[::-1], strict=True):
             ends = JacobianRows(nodes, sign * blocks, ends)

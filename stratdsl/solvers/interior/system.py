@@ -27,6 +27,7 @@ class JacobianRows:
     """(count, rows, size) blocks of J in the columns of `nodes`, and perhaps the same rows' blocks at other nodes.
 
     A node is a stratum, or after them a hub: the auxiliary unknowns that keep J sparse under a norm across strata.
+    For a `BasisSystem`, `nodes` may instead be the (count, strata) weights with which each block sees all the strata.
     """
 
     nodes: Array
@@ -105,22 +106,26 @@ class SparseSystem:
 
 
 class BasisSystem:
-    """Where theta's `coupled` entries lie in a basis. J is then dense, and its QR factors serve as they are."""
+    """For a dense J, as under `interactions` or where the `coupled` entries lie in a basis. It takes J's QR factors."""
 
-    def __init__(self, basis: Basis, coupled: Array, hubs: int, rows: float) -> None:
-        self._basis, self._coupled, self._hubs = basis, coupled, hubs
-        count, rank = basis.vectors.shape
+    def __init__(self, count: int, basis: Basis | None, coupled: Array, hubs: int, rows: float) -> None:
+        self._count, self._basis, self._coupled, self._hubs = count, basis, coupled, hubs
+        rank = basis.rank if basis else count
         columns = float(rank * coupled.sum() + count * (~coupled).sum() + hubs * len(coupled))
         self.flops, self.numbers = 4 * rows * columns**2, 4 * rows * columns
 
     def factor(self, rows: Sequence[JacobianRows]) -> Solve:
-        count, entries = len(self._basis.vectors), np.eye(len(self._coupled))
-        confined = scipy.sparse.kron(self._basis.vectors, entries[:, self._coupled])
+        count, entries = self._count, np.eye(len(self._coupled))
+        confined = scipy.sparse.kron(self._basis.vectors if self._basis else np.eye(count), entries[:, self._coupled])
         free = scipy.sparse.kron(scipy.sparse.eye_array(count), entries[:, ~self._coupled])
         hubs = scipy.sparse.eye_array(self._hubs * len(entries))
         columns = scipy.sparse.block_diag([scipy.sparse.hstack([confined, free]), hubs]).toarray()
         by_node = columns.reshape(count + self._hubs, len(entries), -1)
-        parts = [sum(end.blocks @ by_node[end.nodes] for end in block.ends) for block in rows]
+
+        def seen(nodes: Array) -> Array:
+            return by_node[nodes] if nodes.ndim == 1 else np.tensordot(nodes, by_node[:count], 1)
+
+        parts = [sum(end.blocks @ seen(end.nodes) for end in block.ends) for block in rows]
         root = np.linalg.qr(np.concatenate([np.reshape(part, (-1, columns.shape[1])) for part in parts]), mode="r")
         strata = columns[: count * len(entries)]
 
@@ -145,14 +150,14 @@ def affordable_system(shard: Shard, memory: float, max_flops: float) -> NewtonSy
     if blocks > settings.MAX_BLOCKS or blocks * size**3 > max_flops or 8 * blocks * size**2 > memory:
         return None
     system: NewtonSystem
-    if basis is None:
+    if basis is None and graph.interactions == 1:
         pairs = [(np.tile(np.arange(graph.count), hubs), np.repeat(np.arange(hubs) + graph.count, graph.count))]
         for part in parts:
             pairs += [pair for stencil in part.graph.differences for pair in itertools.combinations(stencil.nodes.T, 2)]
         heads, tails = np.concatenate(pairs, axis=1)
         system = SparseSystem(graph.count, size, hubs, heads, tails, max_flops)
     else:
-        system = BasisSystem(basis, shard.problem.coupled, hubs, blocks * size)
+        system = BasisSystem(graph.count, basis, shard.problem.coupled, hubs, blocks * size)
     # Beside the system, the terms keep their rows and a few dozen arrays each.
     needed = 8 * (system.numbers + blocks * size * (size + 30))
     return system if system.flops <= max_flops and needed <= memory else None

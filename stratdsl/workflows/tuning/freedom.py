@@ -1,11 +1,13 @@
-"""A factor's effective degrees of freedom: how many independent levels the smoothing leaves it."""
+"""What each factor does in a fit: how many independent levels the smoothing leaves it, and how much it varies."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.graphs.factors import Factor
+from stratdsl.graphs.interactions import variation
 from stratdsl.graphs.parts import Part
 from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
@@ -41,6 +43,13 @@ def degrees_of_freedom(compiled: Compiled, theta: Array) -> dict[str, dict[str, 
                 facts["scale_edf"] = _trace(factor, levels, scale / entries[space.scale_entries])
         factors[name] = facts
     return factors
+
+
+def shares_of_variation(compiled: Compiled, theta: Array) -> dict[str, Any]:
+    """The shares of theta's variance over the strata, with each entry in units of its standard error from one row."""
+    entries = compiled.problem.loss.space.pack(theta) * np.sqrt(RowCurvature.of(compiled).entries)
+    *effects, rest = variation(compiled.recipe.shape, entries[:, compiled.problem.coupled]).tolist()
+    return {"main_effects": dict(zip(compiled.plan.strata, effects, strict=True)), "interactions": rest}
 
 
 def _trace(factor: Factor, rows: Array, weights: Array) -> float:

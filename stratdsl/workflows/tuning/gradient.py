@@ -27,7 +27,7 @@ class Validation:
     @staticmethod
     def has_gradient(compiled: Compiled) -> bool:
         """A basis of limited rank jumps as the weights change. A trial that spans a cluster is not gathered."""
-        return isinstance(compiled.machine, Local) and compiled.problem.basis is None
+        return isinstance(compiled.machine, Local) and not compiled.problem.has_limited_rank
 
     def __init__(self, compiled: Compiled, rows: Dataset) -> None:
         self.recipe, self._rows = compiled.recipe, rows

@@ -21,9 +21,10 @@ from stratdsl.terms.couplings import EdgeNorm
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.losses.terms import Rotation
 from stratdsl.terms.regularizers import Regularizer
-from stratdsl.workflows.tuning.weights import PlanAt, Weight, changed_otherwise, changed_weights
+from stratdsl.workflows.tuning.weights import INTERACTIONS, PlanAt, Weight, changed_otherwise, changed_weights
 
 _REGULARIZER_ROWS = 0.1  # what a regularizer is worth at the start, in rows per stratum
+_INTERACTIONS, _NEARLY_ADDITIVE = 4.0, 5.0  # where `interactions` starts, and beyond which the weights stop falling
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ def starting_values(compiler: Compiler, plan_at: PlanAt, names: Sequence[str]) -
     compiled = compiler.compile(plan)
     curvature = RowCurvature.of(compiled)
     wanted = np.log([_start(compiled, curvature, weight) for weight in weights])
+    weaker = weakening(_INTERACTIONS if INTERACTIONS in weights else INTERACTIONS.value(plan), len(plan.strata))
+    wanted -= [math.log(weaker) if isinstance(weight.owner, str) else 0 for weight in weights]
 
     def logs(at: Mapping[str, float]) -> Array:
         moved_plan = plan_at(at)
@@ -87,6 +90,8 @@ def starting_values(compiler: Compiler, plan_at: PlanAt, names: Sequence[str]) -
 
 def _start(compiled: Compiled, curvature: RowCurvature, weight: Weight) -> float:
     problem, space = compiled.problem, compiled.problem.loss.space
+    if weight.owner is None:
+        return _INTERACTIONS
     if isinstance(weight.owner, int):
         return _strength(compiled, curvature, weight.call(compiled.plan))
     if (factor := factor_of(compiled, weight.owner)) is None:
@@ -100,6 +105,11 @@ def _start(compiled: Compiled, curvature: RowCurvature, weight: Weight) -> float
         return math.sqrt(stratum * curvature.dispersion * entries_in_norm / factor.mean_degree / math.sqrt(lowest)) / 2
     # The smoothest change along the factor is halved. A scale varies more, and starts halfway to the typical change.
     return stratum / (math.sqrt(lowest * factor.mean_degree) if weight.argument == "scale" else lowest)
+
+
+def weakening(interactions: float, factors: int) -> float:
+    """By which the graph's weights start weaker. The best fall about as c^(1 - factors), until the fit is additive."""
+    return min(interactions or 1, _NEARLY_ADDITIVE) ** max(factors - 1, 0)
 
 
 def factor_of(compiled: Compiled, name: str) -> Factor | None:

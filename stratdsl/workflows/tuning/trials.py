@@ -21,6 +21,8 @@ from stratdsl.workflows.tuning.gradient import Validation
 TOLERANCE = 3e-5
 _ACCURACY = 0.0234  # of each stratum, which is enough to rank the trials
 ITERATIONS = 400
+# A status. Such a fit is never chosen, but its validation loss and gradient can still guide the search.
+SINGULAR = "singular"
 _REMEMBERED_BYTES = 3e8
 
 
@@ -75,7 +77,7 @@ class Trials:
         terms = [term.name for term in compiled.problem.regularizers]
         kind = fold, plan.formulas, tuple(plan.strata.values()), tuple(plan.steps), terms
         place = np.log(np.clip(np.abs(list(plan.params.values())), 1e-300, 1e300))
-        near = [(float(np.abs(place - other).sum()), own) for key, other, own in self._earlier if key == kind]
+        near = [(float(np.abs(place - other).sum()), start) for key, other, start in self._earlier if key == kind]
         restart = min(near, key=lambda pair: pair[0])[1] if near else None
         solution = solving.solve(compiled, restart=restart, restartable=True, watcher=watcher, accuracy=_ACCURACY)
         if not solution.status.converged:
@@ -83,21 +85,22 @@ class Trials:
         self._earlier.append((kind, place, solution.restart))
         del self._earlier[: -max(fold[1] if fold else 1, int(_REMEMBERED_BYTES / (3 * solution.theta.nbytes)))]
         fitted = compiled.publish(solution.theta, solution.df)
-        if fitted["singular"].any():
-            return Attempt("singular", iterations=solution.iterations)
+        status = SINGULAR if fitted["singular"].any() else str(solution.status)
+        if status == SINGULAR and not perturbed:
+            return Attempt(status, iterations=solution.iterations)
         dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))
         if perturbed is None:
             models = [fitted, fitted if compiled.recipe.count == 1 else compiled.publish_common()]
             tally = scoring.tally(compiled.recipe, models, dataset, Dependence.of(plan), trained=compiled.rows)
-            return Attempt(str(solution.status), tally=tally)
+            return Attempt(status, tally=tally)
         tally = scoring.tally(compiled.recipe, [fitted], dataset)
         if not tally.weight.any():  # the other folds may have such rows
-            return Attempt(str(solution.status), 0.0, 0.0, solution.iterations, changes=(0.0,) * len(perturbed))
+            return Attempt(status, 0.0, 0.0, solution.iterations, changes=(0.0,) * len(perturbed))
         loss, changes = float(tally.losses.sum()), None
-        if perturbed and Validation.has_gradient(compiled):
+        if perturbed and math.isfinite(loss) and Validation.has_gradient(compiled):
             if fold not in self._validations or self._validations[fold].recipe is not compiled.recipe:
                 self._validations[fold] = Validation(compiled, dataset)
-            others = [self._compiler.compile(own, fold) for own in perturbed]
+            others = [self._compiler.compile(other, fold) for other in perturbed]
             loss, changes = self._validations[fold].linearized(compiled, others, solution, loss)
         rows, weight = int(tally.rows.sum()), float(tally.weight.sum())
-        return Attempt(str(solution.status), loss, weight, solution.iterations, rows=rows, changes=changes)
+        return Attempt(status, loss, weight, solution.iterations, rows=rows, changes=changes)

@@ -24,15 +24,17 @@ from stratdsl.support.progress import Progress
 from stratdsl.workflows.request import Request
 from stratdsl.workflows.tuning.descent import descend
 from stratdsl.workflows.tuning.search import Search, Values, at_an_end
-from stratdsl.workflows.tuning.start import starting_values
+from stratdsl.workflows.tuning.start import starting_values, weakening
 from stratdsl.workflows.tuning.trials import Attempt, Runner, Trials
-from stratdsl.workflows.tuning.weights import GRAPH_WEIGHTS, Weight, changed_otherwise, changed_weights
+from stratdsl.workflows.tuning.weights import GRAPH_WEIGHTS, INTERACTIONS, Weight, changed_otherwise, changed_weights
 
 FOLDS = 5  # for an `auto` param without `validate` rows
 
 _PERTURBATION = 1.01  # the factor on a param with which the penalties are differentiated
 _BELOW, _ABOVE = 1e-9, 1e4  # how far from its start the descent may take an `auto` param
 _AROUND = 1e4  # and how far from the best so far the search without gradients may
+_FEW_WEIGHTS = 6  # beyond these, the gain that is not worth a trial grows with their number, as chance gains do
+_BISECTIONS = 3
 _FLAT = 1e3  # the factor on a weight's start that leaves no differences along its graph
 # In nats, summed over the validation rows: a gain that is not worth a trial, and one that chance explains.
 _NEGLIGIBLE, _CHANCE = 0.25, 2.0
@@ -71,16 +73,21 @@ def choose(
     if most is not None and (not isinstance(most, int) or most < 1):
         raise StratError(f"trials must be a whole number, 1 or more, not {quote(most)}")
     started, tuner = time.perf_counter(), _Tuner(program, compiler, request.params, folds, ranges)
-    most = most or 10 + 10 * len(tuner.start)
-    with Progress(request.progress).bar("tuning", most, " trials") as bar:
+    budget = most or 10 + 10 * len(tuner.start)
+    with Progress(request.progress).bar("tuning", budget, " trials") as bar:
         try:
-            tuner.search(most, bar)
+            tuner.search(budget, bar)
         except KeyboardInterrupt:
             if not any(math.isfinite(trial["score"]) for trial in tuner.trials):
                 raise
             tuner.notes.append(
                 f"interrupted: these are the best values of the first {plural(len(tuner.trials), 'trial')}"
             )
+    if tuner.ran_out and most is None:  # a limit that the user set is no news
+        tuner.notes.append(
+            f"the search ended at its default limit of {budget} trials; more may do better, as with "
+            f"`stratdsl tune --trials {2 * budget}` (`trials={2 * budget}` in Python)"
+        )
     values, seconds = dict(request.params) | tuner.conclude(), time.perf_counter() - started
     folded = tuner.cross_validation() if tuner.folds else None
     return Choice(values, tuner.auto, tuner.folds, tuner.trials, seconds, tuner.notes, tuner.matters, folded)
@@ -148,11 +155,13 @@ class _Tuner:
         self.trials: list[dict[str, Any]] = []
         self._attempts: list[list[Attempt]] = []  # of each trial
         self.notes: list[str] = []
+        self.ran_out = False  # of trials, before the search settled
         self.matters: dict[str, bool] = {}
 
     def _begin(self, plan: Plan, starts: Values) -> None:
+        above = _ABOVE * weakening(INTERACTIONS.value(self._plan_at(starts)), len(plan.strata))
         for name, value in starts.items():
-            span = plan.spans.get(name) or Span(_BELOW * value, _ABOVE * value)
+            span = plan.spans.get(name) or Span(_BELOW * value, above * value)
             self.start[name] = min(max(_rounded(value), span.lo), span.hi)
             if span.lo < span.hi:
                 self._limits[name] = Span(span.lo if span.lo > 0 else _BELOW * self.start[name], span.hi)
@@ -166,11 +175,7 @@ class _Tuner:
     def search(self, most: int, bar: Any) -> None:
         self._most, self._bar = most, bar
         settled = self._search_weights() if self.auto else Search(self._spans, self._scores).run(self.start, most)
-        if not settled and not self._left:
-            self.notes.append(
-                f"the search ended at its limit of {plural(most, 'trial')}; more may do better, as with "
-                f"`stratdsl tune --trials {2 * most}` (`trials={2 * most}` in Python)"
-            )
+        self.ran_out = not settled
         if self.auto and math.isfinite(self._best["score"]):
             self._test_factors()
 
@@ -188,7 +193,7 @@ class _Tuner:
         allowed = max(self._left * 3 // 4, 1) if descended else self._left
         settled = Search(spans, lambda settings: self._scores([best | moved for moved in settings])).run(best, allowed)
         if descended and self._left and self._best["params"] != best:
-            return self._descend(self._best["params"])
+            return self._descend(self._best["params"]) or self._left > 0
         return settled
 
     def conclude(self) -> Values:
@@ -259,16 +264,29 @@ class _Tuner:
         """Whether the gradient led to a minimum in the weights."""
         limits = self._limits
 
+        seen: list[tuple[bool, float, Array]] = []  # whether each trial is usable, its value and its place
+
         def evaluate(x: Array) -> tuple[float, Array | None]:
             moved = zip(limits.items(), np.exp(x), strict=True)
             values = start | {name: min(max(_rounded(value), span.lo), span.hi) for (name, span), value in moved}
-            return self._nats(self._evaluate([values], list(limits))[0])
+            value, gradient = self._nats(self._evaluate([values], list(limits))[0])
+            seen.append((math.isfinite(self.trials[-1]["score"]), value, x))
+            return value, gradient
 
         x = np.log([start[name] for name in limits])
-        first = evaluate(x)
         lo, hi = np.log([[span.lo for span in limits.values()], [span.hi for span in limits.values()]])
-        tol = min(max(_NEGLIGIBLE / self._rows, 1e-6), 5e-4)
-        return not limits or descend(evaluate, x, first, lo, hi, tol, self._left)
+        first = evaluate(x)
+        tol = min(max(_NEGLIGIBLE / self._rows, 1e-6), 5e-4) * max(len(x) / _FEW_WEIGHTS, 1)
+        settled = not limits or descend(evaluate, x, first, lo, hi, tol, self._left)
+        # If the least score is that of a singular fit, close in on it from the best usable one.
+        _, least, outside = min(seen, key=lambda trial: trial[1])
+        for _ in range(min(_BISECTIONS, self._left)):
+            usable, value, inside = min(seen, key=lambda trial: (not trial[0], trial[1]))
+            if not usable or value - least < tol:
+                break
+            evaluate((inside + outside) / 2)
+            outside = outside if seen[-1][0] else seen[-1][2]
+        return settled and math.isfinite(self._best["score"])
 
     def _test_factors(self) -> None:
         """A factor matters if the fit that is flat along it scores worse than chance explains."""
@@ -276,12 +294,13 @@ class _Tuner:
         changed = {
             name: changed_weights(start, self._plan_at(self.start | {name: 2 * self.start[name]})) for name in self.auto
         }
+        firmer = _FLAT * weakening(INTERACTIONS.value(start), len(start.strata))
         for factor in start.graphs:
             if not (names := [name for name in self.auto if any(weight.owner == factor for weight in changed[name])]):
                 continue
             best, call = self._best, start.graphs[factor]
             plan: Plan = self._plan_at(best["params"])
-            strong = _FLAT * max(Weight(factor, argument).value(start) for argument in GRAPH_WEIGHTS)
+            strong = firmer * max(Weight(factor, argument).value(start) for argument in GRAPH_WEIGHTS)
             defaults: dict[str, Any] = {f.name: f.default for f in fields(call) if f.name in ("scale", "order")}
             flat = replace(plan.graphs[factor], weight=strong, **defaults)  # type: ignore[call-arg]
             attempts = list(
@@ -293,7 +312,7 @@ class _Tuner:
             self.matters[factor] = loss > _CHANCE
             if loss < -_NEGLIGIBLE and self._left:
                 moved = {
-                    name: min(_rounded(_FLAT * self.start[name]), self._limits[name].hi)
+                    name: min(_rounded(firmer * self.start[name]), self._limits[name].hi)
                     for name in names
                     if name in self._limits
                 }
@@ -337,7 +356,7 @@ class _Tuner:
         mean = sum(attempt.loss for attempt in attempts) / sum(attempt.weight for attempt in attempts)
         return {
             "params": values,
-            "score": math.inf if math.isnan(mean) else self._predictive.score(mean),
+            "score": math.inf if math.isnan(mean) or not worst.converged else self._predictive.score(mean),
             "status": worst.status,
             "iterations": sum(attempt.iterations for attempt in attempts),
         } | ({"reason": worst.reason} if worst.reason and not worst.converged else {})
