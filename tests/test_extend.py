@@ -96,11 +96,15 @@ def test_mistakes_in_registering():
         register("hollow")(type("Hollow", (Regularizer,), {}))
 
 
-def test_a_users_loss_hides_a_newer_built_in_one_and_each_fit_keeps_its_own(monkeypatch, tmp_path):
-    for calls in ("_calls", "_built_in"):
-        monkeypatch.setattr(LOSSES, calls, dict(getattr(LOSSES, calls)))
-    LOSSES.register("newer")(type("Newer", (LOSSES["poisson"],), {"__module__": "stratdsl.newer"}))
-    data, before = table(), dict(LOSSES._calls)
+@pytest.fixture
+def newer_built_in_loss():
+    with LOSSES.built_in_only():
+        LOSSES.register("newer")(type("Newer", (LOSSES["poisson"],), {"__module__": "stratdsl.newer"}))
+        yield
+
+
+def test_a_users_loss_hides_a_newer_built_in_one_and_each_fit_keeps_its_own(newer_built_in_loss, tmp_path):
+    data = table()
     solve("loss newer(n)", data).save(tmp_path / "ours.npz")
     register("newer")(type("Own", (LogRate,), {"__module__": __name__}))
     solve("loss newer(n)", data).save(tmp_path / "theirs.npz")
@@ -111,7 +115,6 @@ def test_a_users_loss_hides_a_newer_built_in_one_and_each_fit_keeps_its_own(monk
     assert "n_mean" in stratdsl.load_fit(tmp_path / "ours.npz").predict(data)
     for name in ("theirs.npz", "released.npz"):
         assert stratdsl.load_fit(tmp_path / name).theta == pytest.approx([np.log(data.n.mean())])
-    monkeypatch.setattr(LOSSES, "_calls", before)
     for name in ("theirs.npz", "released.npz"):
-        with pytest.raises(stratdsl.StratError, match="has the loss `newer`; register it"):
+        with LOSSES.built_in_only(), pytest.raises(stratdsl.StratError, match="has the loss `newer`; register it"):
             stratdsl.load_fit(tmp_path / name)

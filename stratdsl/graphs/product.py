@@ -18,7 +18,7 @@ Solve: TypeAlias = Callable[[Array], Array]
 Link: TypeAlias = tuple[Factor, float]  # with its weight
 
 # Larger arrays are worked on in pieces and in place, since fresh memory costs more than the arithmetic.
-_WHOLE = 1 << 20
+WHOLE_NUMBERS = 1 << 20
 
 
 class Graph:
@@ -164,7 +164,7 @@ class Graph:
         if last is not None:
             return self.in_eigenvectors(self.solver_along(last, shift, scale), last)
         values = self.eigenvalues()
-        if np.dtype(dtype).itemsize == 4 or self.count * len(shift) <= _WHOLE:
+        if np.dtype(dtype).itemsize == 4 or self.count * len(shift) <= WHOLE_NUMBERS:
             gain = self.gains(values, shift, scale, dtype)
             return self.in_eigenvectors(lambda x: np.multiply(x, gain, out=x))
 
@@ -238,16 +238,16 @@ class Graph:
 
 def _pieces(x: Array) -> Iterator[Array]:
     """Views of (before, levels, after) that cover it, each with all the levels."""
-    if x.size <= _WHOLE:
+    if x.size <= WHOLE_NUMBERS:
         yield x
         return
-    for before in chunks(len(x), x[0].size, _WHOLE // 4):
-        for after in chunks(x.shape[2], x[before, :, 0].size, max(_WHOLE // 4, 16 * x.shape[1])):
+    for before in chunks(len(x), x[0].size, WHOLE_NUMBERS // 4):
+        for after in chunks(x.shape[2], x[before, :, 0].size, max(WHOLE_NUMBERS // 4, 16 * x.shape[1])):
             yield x[before, :, after]
 
 
 def _transformed(transform: Solve, x: Array) -> Array:
-    if x.size <= _WHOLE:
+    if x.size <= WHOLE_NUMBERS:
         return transform(x)
     for piece in _pieces(x):
         piece[...] = transform(piece)

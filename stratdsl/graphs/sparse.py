@@ -13,7 +13,7 @@ from stratdsl.numerics.conjugate_gradients import conjugate_gradients
 from stratdsl.numerics.linalg import reciprocal
 
 # Shifts beyond this many nodes' worth of factorizations (about 1 kB a node) share them, and are finished by CG.
-_FACTORED_NODES = 1_500_000
+FACTORED_NODES = 1_500_000
 _MOST_STEPS = 60  # of CG
 
 
@@ -41,7 +41,7 @@ class ShiftedSystems:
         self._coupled = np.flatnonzero(scales > 0)
         self._scales = scales[self._coupled, None]
         self._ratios = shifts[self._coupled] / scales[self._coupled]
-        self._exact = len(np.unique(self._ratios)) * factor.size <= _FACTORED_NODES
+        self._exact = len(np.unique(self._ratios)) * factor.size <= FACTORED_NODES
         with np.errstate(divide="ignore"):
             nearby = self._ratios if self._exact else 2 ** np.round(np.log2(self._ratios))
         # A shift that rounding hides leaves L singular: ground a node instead, as for no shift at all.

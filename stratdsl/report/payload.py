@@ -17,7 +17,8 @@ from stratdsl.report.quantities import ROWS, Overall, Quantity, grid, quantities
 
 BUDGET = 3_300_000  # bytes: a third more as base64, and with Plotly's own 5 MB, still under 10 MB
 _MOST_LEVELS = 5000
-_MOST_LABELS, _FEWEST_LABELS = 300, 12
+_MOST_LABELS = 300
+FEWEST_LABELS = 12  # that a vector or a matrix keeps; beyond that the strata are thinned instead
 _UNIT, _ABSENT = 32000, -32768  # a correlation is stored in 16 bits, as a multiple of 1 / _UNIT
 
 
@@ -61,7 +62,7 @@ def _thinning(shown: Sequence[Quantity], shape: Sequence[int], budget: float) ->
         kept = [math.ceil(size / step) for size, step in zip(shape, steps, strict=True)]
         if math.prod(kept) * (5 + sum(_bytes(quantity, width) for quantity in shown)) <= budget:
             return width, steps
-        if width > _FEWEST_LABELS:
+        if width > FEWEST_LABELS:
             width -= 1
         else:
             steps[kept.index(max(kept))] += 1

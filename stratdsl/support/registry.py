@@ -1,5 +1,6 @@
 """Registries of the language's calls. A call is a dataclass, and its fields' annotations are its signature."""
 
+import contextlib
 import dataclasses
 import functools
 import json
@@ -150,6 +151,16 @@ class Registry(Generic[T]):
             return typing.cast(C, call)
 
         return decorate
+
+    @contextlib.contextmanager
+    def built_in_only(self) -> Iterator[None]:
+        """Set the users' calls aside for a while, and afterwards forget what was registered meanwhile."""
+        before = self._calls, self._built_in
+        self._calls, self._built_in = dict(self._built_in), dict(self._built_in)
+        try:
+            yield
+        finally:
+            self._calls, self._built_in = before
 
     def frozen_class(self, frozen: dict[str, Any]) -> type[T] | None:
         """The class that a frozen call was made from, or None if it is not known here."""

@@ -74,7 +74,7 @@ def test_a_frame_of_several_blocks_with_large_arguments(client, frame, monkeypat
     sent, scatter = [], Workers.scatter
     monkeypatch.setattr(Workers, "scatter", lambda *own: sent.append(type(own[-1]).__name__) or scatter(*own))
     monkeypatch.setattr("stratdsl.data.readers.table.BATCH_ROWS", 500)
-    monkeypatch.setattr("stratdsl.runtime.cluster.workers._INLINE_BYTES", 0)
+    monkeypatch.setattr("stratdsl.runtime.cluster.workers.INLINE_BYTES", 0)
     model = stratdsl.parse(GAUSSIAN + "split random(0.9, test = 0.1)")
     assert_same_optimum(model.solve(frame, scheduler=client), model.solve(frame))
     assert sent.count("Reply") == 2  # the blocks

@@ -35,7 +35,7 @@ def test_auto_follows_the_same_gradient_as_here(client, files):
 
 def test_trials_too_large_for_a_worker_are_solved_by_all(client, files, monkeypatch):
     monkeypatch.setattr("stratdsl.runtime.cluster.workers.Workers.memory_each", lambda workers: 1e4)
-    monkeypatch.setattr(tuning, "_Spread", None)
+    monkeypatch.setattr(tuning, "assign", lambda *arguments: pytest.fail("each trial went to one worker"))
     model = stratdsl.parse(TUNED)
     fit = model.tune(files, trials=3, scheduler=client)
     assert scores(fit) == pytest.approx(scores(model.tune(files, trials=3)), rel=1e-3)

@@ -51,11 +51,11 @@ PRODUCTS = {
 @pytest.fixture(params=["dense", "fast", "conjugate gradients"])
 def method(request, monkeypatch):
     if request.param != "dense":
-        monkeypatch.setattr("stratdsl.graphs.product._WHOLE", 16)
+        monkeypatch.setattr("stratdsl.graphs.product.WHOLE_NUMBERS", 16)
         monkeypatch.setattr(factors, "DENSE_REGULAR", 0)
         monkeypatch.setattr("stratdsl.graphs.factors.DENSE_IRREGULAR", 0)
     if request.param == "conjugate gradients":
-        monkeypatch.setattr(sparse, "_FACTORED_NODES", 0)
+        monkeypatch.setattr(sparse, "FACTORED_NODES", 0)
 
 
 @pytest.mark.parametrize("name", PRODUCTS)

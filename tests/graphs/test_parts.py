@@ -84,8 +84,13 @@ def test_the_joint_solve_is_exact(names, weights, scales, threads):
 
 @pytest.mark.parametrize(("weight", "scale", "least"), [(0, 1, 1e-4), (1e-8, 1, 1e-8), (1e-4, 1e4, 1e-8)])
 def test_the_joint_solve_is_exact_where_the_median_is_a_poor_preconditioner(weight, scale, least, monkeypatch):
-    replaced, by_decade = [], parts._by_decade
-    monkeypatch.setattr(parts, "_by_decade", lambda *arguments: replaced.append(None) or by_decade(*arguments))
+    attempts = []
+
+    def recorded(*arguments):
+        attempts.append(conjugate_gradients(*arguments))
+        return attempts[-1]
+
+    monkeypatch.setattr(parts, "conjugate_gradients", recorded)
     factor, differences = without_eigenvectors(SecondOrderPath(400)), np.diff(np.eye(400), 2, axis=0)
     shape, graph = (Graph((400,), [(factor, own)]) for own in (weight, scale))
     u, shift = np.full((3, 1), 3**-0.5), np.array([3 * least, 1, 2])
@@ -97,7 +102,7 @@ def test_the_joint_solve_is_exact_where_the_median_is_a_poor_preconditioner(weig
     for right in np.random.default_rng(0).standard_normal((2, 400, 3)):
         expected = vectors @ np.linalg.solve(blocks, (vectors.T @ right)[..., None])[..., 0]
         np.testing.assert_allclose(solve(right), expected, atol=1e-6 * np.abs(expected).max())
-    assert len(replaced) == 1
+    assert [attempt.converged for attempt in attempts].count(False) == 1
 
 
 def test_a_long_path_keeps_its_smoothest_curve_accurate():
@@ -115,7 +120,7 @@ def test_conjugate_gradients_that_fall_short_give_no_answer(module, monkeypatch)
         return conjugate_gradients(times, precondition, inner, right, tol, 1)
 
     monkeypatch.setattr(module, "conjugate_gradients", one_step)
-    monkeypatch.setattr(sparse, "_FACTORED_NODES", 0)
+    monkeypatch.setattr(sparse, "FACTORED_NODES", 0)
     factor = without_eigenvectors(IrregularFactor(nx.path_graph(30)))
     shape, scale = (Graph((30,), [(factor, weight)]) for weight in (1.0, 50.0))
     u, shift = np.full((3, 1), 3**-0.5), np.array([0.03, 1.3, 2.7])
@@ -125,7 +130,7 @@ def test_conjugate_gradients_that_fall_short_give_no_answer(module, monkeypatch)
 
 
 def test_constant_columns_are_no_failure_of_conjugate_gradients(monkeypatch):
-    monkeypatch.setattr(sparse, "_FACTORED_NODES", 0)
+    monkeypatch.setattr(sparse, "FACTORED_NODES", 0)
     graph = Graph((77,), [(without_eigenvectors(IrregularFactor(nx.path_graph(77))), 1.0)])
     shifts, right = np.random.default_rng(0).lognormal(0, 3, (2, 200))
     solved = graph.solver(shifts, np.ones(200))(np.tile(right, (77, 1)))

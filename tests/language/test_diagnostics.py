@@ -20,8 +20,7 @@ def diagnose(path):
 
 
 @pytest.mark.parametrize("path", CASES, ids=lambda path: path.stem)
-def test_diagnostic(path, monkeypatch):
+def test_diagnostic(path):
     # Other tests register terms of their own, which a message would list.
-    built_in = {name: call for name, call in REGULARIZERS._calls.items() if call.__module__.startswith("stratdsl.")}
-    monkeypatch.setattr(REGULARIZERS, "_calls", built_in)
-    assert diagnose(path) == path.with_suffix(".txt").read_text("utf-8")
+    with REGULARIZERS.built_in_only():
+        assert diagnose(path) == path.with_suffix(".txt").read_text("utf-8")

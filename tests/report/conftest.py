@@ -82,8 +82,8 @@ def fits(frame):
     @cache
     def fit(name):
         # The loss is known only while it is needed, since other tests go through every registered one.
-        with warnings.catch_warnings(action="ignore"), pytest.MonkeyPatch.context() as patch:
-            patch.setitem(LOSSES._calls, "level", Level)
+        with warnings.catch_warnings(action="ignore"), LOSSES.built_in_only():
+            LOSSES.register("level")(Level)
             model = stratdsl.parse(MODELS[name])
             return model.tune(frame, trials=5, threads=1) if name == "tuned" else model.solve(frame, threads=1)
 

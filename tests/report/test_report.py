@@ -157,7 +157,7 @@ def test_names_stay_text(show, fits, odd):
 
 def test_a_thinned_page_says_so_and_keeps_its_numbers_right(show, fits, monkeypatch):
     monkeypatch.setattr(payload, "BUDGET", 250)
-    monkeypatch.setattr(payload, "_FEWEST_LABELS", 2)
+    monkeypatch.setattr(payload, "FEWEST_LABELS", 2)
     page, fit = show(fits("two")), fits("two")
     assert "first 2 of 3 labels" in page.inner_text("#thinned")
     assert "holds 6 of 12 strata. Levels shown: 1 in 2 of u." in page.inner_text("#thinned")

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from dataclasses import replace
 
 import pytest
 
@@ -21,15 +22,15 @@ def matrix_file(tmp_path, monkeypatch):
 @pytest.fixture
 def common_models_once(monkeypatch):
     """Fits that differ only in their graph, coupling or method have the same common model, so they share its solve."""
-    solve_common = building._solve_common
+    solve_common = building.solve
 
-    def cached(problem, tol, pooled):
-        if (key := pickle.dumps((problem.common(pooled), tol, pooled))) not in _COMMON_MODELS:
+    def cached(problem, pooled, settings):
+        if (key := pickle.dumps((problem, pooled, settings.tol))) not in _COMMON_MODELS:
             with overridden(handover_at=None, resumes=True):
-                _COMMON_MODELS[key] = solve_common(problem, tol, pooled)
+                _COMMON_MODELS[key] = solve_common(problem, pooled, replace(settings))
         return copy.deepcopy(_COMMON_MODELS[key])
 
-    monkeypatch.setattr(building, "_solve_common", cached)
+    monkeypatch.setattr(building, "solve", cached)
 
 
 @pytest.fixture

@@ -12,11 +12,17 @@ from stratdsl.terms.losses.logistic import MultinomialTerm
 @pytest.mark.parametrize(("rows", "ridge", "units"), [(600, 1, 1), (600, 1, 1e4), (30, 1e-3, 1)])
 def test_one_stratum_matches_scikit_learn_with_few_hessians(rows, ridge, units, monkeypatch):
     """Thirty rows are separable, so that only the ridge holds the coefficients."""
-    random, formed, form = np.random.default_rng(0), [], MultinomialTerm._tile_hessians
+    random, formed, form = np.random.default_rng(0), set(), MultinomialTerm.hessians
     x, weights = random.standard_normal((rows, 26)) + 1, random.uniform(0.5, 2, rows)
     y = (x @ random.normal(0, 0.3, (26, 4)) + random.gumbel(size=(rows, 4))).argmax(axis=1)
     x[:, 0] *= units
-    monkeypatch.setattr(MultinomialTerm, "_tile_hessians", lambda *own: formed.append(1) or form(*own))
+
+    def hessians(term, theta):
+        matrices = form(term, theta)
+        formed.add(matrices.tobytes())  # so that one which is reused counts once
+        return matrices
+
+    monkeypatch.setattr(MultinomialTerm, "hessians", hessians)
     model = stratdsl.parse(f"loss logistic(y, x0 .. x25, weights = w)\nregularize sum_squares({ridge})")
     fit = model.solve(pd.DataFrame(x).add_prefix("x").assign(y=y, w=weights))
     theirs = LogisticRegression(C=1 / ridge, solver="newton-cholesky", tol=1e-10).fit(x, y, weights)

@@ -66,9 +66,8 @@ def kill():
         (GRID + "loss logistic(kind, a .. c)\nregularize sum_squares(0.1)", 2, 3),
     ],
 )
-def test_a_killed_solve_resumes_on_any_threads(text, before, after, path, always, at_iteration, monkeypatch, override):
-    override(entries_per_thread=1)
-    monkeypatch.setattr("stratdsl.workflows.solving._CHEAP", 0)  # so that neither goes on past the tolerance
+def test_a_killed_solve_resumes_on_any_threads(text, before, after, path, always, at_iteration, override):
+    override(entries_per_thread=1, polish=False)
     whole = solve(text, DATA, threads=1)
     at_iteration(stop := whole.iterations * 2 // 3, kill)
     with pytest.raises(Killed):

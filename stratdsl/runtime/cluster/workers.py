@@ -216,7 +216,7 @@ def new_key(purpose: str) -> str:
 
 
 # The scheduler keeps a task's arguments for as long as the task, so larger ones are scattered to a worker.
-_INLINE_BYTES = 200_000
+INLINE_BYTES = 200_000
 
 
 class Persisted:
@@ -248,7 +248,7 @@ class SharedArgument:
         self._persisted = Persisted(workers, lambda worker: workers.scatter(worker, pickled), turn)
 
     def argument(self) -> Pickled | Future:
-        return self._pickled if len(self._pickled.data) < _INLINE_BYTES else self._persisted.placed()[1]
+        return self._pickled if len(self._pickled.data) < INLINE_BYTES else self._persisted.placed()[1]
 
 
 def _probe() -> Callable[..., dict[str, Any]]:
