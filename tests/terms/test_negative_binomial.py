@@ -85,3 +85,8 @@ def test_auto_finds_a_weight_as_good_as_any_on_a_grid():
 def test_counts_that_a_feature_sets_apart_are_unbounded():
     rows = counts(200).assign(x=lambda rows: 1.0 * (rows.y == 0))
     assert "unbounded: rows in which `y` is zero are set apart by `x`" in refusal(CALL, rows)
+
+
+def test_counts_in_the_billions_are_certified():
+    fit = solve(PATH.format(20) + CALL, counts(400, level=25))
+    assert (fit.status, fit.size) == ("optimal", pytest.approx(4, rel=0.2))

@@ -14,7 +14,6 @@ from stratdsl.terms.losses.counts import spread_evenly
 from stratdsl.terms.losses.poisson import LogLinear, LogLinearFit, PoissonDistribution
 from stratdsl.terms.losses.regression import LinearTerm
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import weighted_log
 from stratdsl.terms.regularizers import Folded
 
 # `size = auto` searches up to this many times the mean count, where the variance is within 0.1% of a Poisson's.
@@ -24,7 +23,7 @@ _LEAST_SIZE, _MOST_MEANS = 1e-3, 1e3
 @LOSSES.register("negative_binomial")
 @dataclass(frozen=True)
 class NegativeBinomial(LogLinear):
-    """(y + size) log(1 + mu / size) - y theta' x, for counts with the mean mu = e exp(theta' x) and an `exposure` e.
+    """size log(1 + mu / size) + y log(1 + size / mu), for counts with the mean mu = e exp(theta' x) at an `exposure` e.
 
     Their variance is mu + mu² / size.
     """
@@ -75,7 +74,8 @@ class NegativeBinomialFit(LogLinearFit):
 
     def values(self, eta: Array, outcomes: dict[str, Array]) -> Array:
         y, size = outcomes["y"], np.exp(outcomes["log_size"])
-        return (y + size) * _log_ratio(self._means(eta, outcomes), y, size) - y * self._ratios(eta, outcomes)
+        inverse_ratios = np.exp(np.minimum(-self._ratios(eta, outcomes), 300))  # this form is accurate for large counts
+        return size * _log_ratio(self._means(eta, outcomes), y, size) + y * _log_ratio(size * inverse_ratios, size, y)
 
     def _means(self, eta: Array, outcomes: dict[str, Array]) -> Array:
         return super().second_derivatives(eta, outcomes)
@@ -93,11 +93,11 @@ class NegativeBinomialFit(LogLinearFit):
 
         y, offset, log_size = (outcomes[name][:, 0] for name in ("y", "offset", "log_size"))
         log_odds = eta[:, 0] + offset + np.log(np.where(y > 0, y, 1)) - log_size
-        return cp.multiply(y + np.exp(log_size), cp.logistic(log_odds)) - cp.multiply(y, eta[:, 0])
+        return cp.multiply(y + np.exp(log_size), cp.logistic(log_odds)) - cp.multiply(y, log_odds)
 
     def term(self, data: Summary, count: int, folded: Folded) -> LinearTerm:
         term, y, size = super().term(data, count, folded), data.arrays["y"], np.exp(data.arrays["log_size"])
-        term.floor += float(data.arrays["weight"] @ ((y + size) * np.log1p(y / size) - y)[:, 0])
+        term.floor = float(data.arrays["weight"] @ _loss(y, y, size)[:, 0])
         return term
 
     def best_size(self, theta: Array, edf: Array, data: Summary) -> float:
@@ -130,11 +130,15 @@ def _log_ratio(a: Array, b: Array, size: Array | float) -> Array:
     return np.sign(a - b) * np.log1p(np.abs(a - b) / (np.minimum(a, b) + size))
 
 
+def _loss(y: Array, means: Array, size: Array | float) -> Array:
+    with np.errstate(divide="ignore"):
+        return size * np.log1p(means / size) + y * np.log1p(size / np.where(y > 0, means, 1))
+
+
 def _nll(y: Array, means: Array, size: Array | float) -> Array:
     from scipy.special import betaln
 
-    constants = betaln(size, y + 1) + np.log(y + size)
-    return constants + size * np.log1p(means / size) - weighted_log(y, means / (means + size))
+    return _loss(y, means, size) + betaln(size, y + 1) + np.log(y + size)
 
 
 class NegativeBinomialDistribution(PoissonDistribution):
