@@ -1,7 +1,9 @@
 """The test for each stratum: an estimate of its distance from the optimum, relative to its own parameter.
 
 The duality gap is a total, so it cannot see a stratum whose curvature is far below the others'. See "The test for
-each stratum" in docs/mathematics.md.
+each stratum" in docs/mathematics.md. Here the loss's Hessian H is modelled as diagonal, and the least curvature of
+H + L is estimated from below. A Newton step on that model, and then the loss's own prox, lead to a point near the
+optimum. The estimate is 1.5 times the distance to that point.
 
 It shares the coupling's solver and conjugate gradients with `hessian.py`, but not the Hessian itself. That does not
 exist at a kink or at a singular precision, where optima often lie. And a solve with it that is cut short understates

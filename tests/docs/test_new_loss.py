@@ -5,7 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-PAGE = Path(__file__).parents[2] / "docs" / "extending.md"
+PAGE = Path(__file__).parents[2] / "docs" / "architecture.md"
 CHECK = """
 import pandas as pd, stratdsl
 random = np.random.default_rng(0)
