@@ -1,9 +1,9 @@
 """Typed columns: what a reader is asked for, and what it hands back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Kind(StrEnum):
     LABEL = "label"  # a pandas.Categorical of trimmed text, code -1 where missing
     TIME = "time"  # datetime64[us], the clock time as written, NaT where missing
     ORDER = "order"  # float64: numbers as they are, or times as days since 1970; NaN where missing
+    DAYS = "days"  # the same, but a number that spells a time, such as 20240301, is that time
 
 
 @dataclass(frozen=True)
@@ -67,14 +68,14 @@ class Block:
     marks: Sequence[Mark] = ()  # as the rows were read, and so of any that were dropped since
 
     def place(self, row: int) -> str:
-        """The row's file and line, for a message."""
+        """Give the row's file and line, for a message."""
         return f"{self.origin}, {self.unit} {self.lines[row]}"
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def select(self, rows: Array) -> "Block":
-        """The rows at which the boolean mask `rows` is true."""
+        """Give the rows at which the boolean mask `rows` is true."""
         if rows.all():
             return self
         return replace(self, values={key: values[rows] for key, values in self.values.items()}, lines=self.lines[rows])
@@ -83,13 +84,13 @@ class Block:
         return replace(self, values=self.values | values)
 
     def numbers(self, names: Sequence[str]) -> Array:
-        """An array of shape (rows, len(names)), with NaN in any column that was not read."""
+        """Give an array of shape (rows, len(names)), with NaN in any column that was not read."""
         cells = [self.values.get(Column(name, Kind.NUMBER), np.nan) for name in names]
         table = np.full((len(names), len(self)), np.nan, complex if any(map(np.iscomplexobj, cells)) else float)
         codes: dict[str, Array] = {}
-        for row, name, own in zip(table, names, cells, strict=True):
+        for row, name, values in zip(table, names, cells, strict=True):
             if not isinstance(name, Indicator):
-                row[:] = own
+                row[:] = values
             elif name.place is not None and Column(name.column, Kind.LABEL) in self.values:
                 if name.column not in codes:
                     codes[name.column] = self.codes(name.column, name.levels)
@@ -97,7 +98,7 @@ class Block:
         return table.T
 
     def codes(self, name: str, levels: Sequence[str]) -> Array:
-        """The place of each row's label among the levels, or -1."""
+        """Give the place of each row's label among the levels, or -1."""
         labels = self.values[Column(name, Kind.LABEL)]
         return np.array([*places(labels.categories.tolist(), levels), -1], np.intp)[labels.codes]
 
@@ -105,6 +106,16 @@ class Block:
         return any(np.iscomplexobj(self.values.get(Column(name, Kind.NUMBER), 0)) for name in names)
 
     def weights(self, name: str | None) -> Array:
-        """The row weights in the column `name`, or ones if there is no such column."""
-        found = self.values.get(Column(name or "", Kind.NUMBER)) if name else None
-        return np.ones(len(self)) if found is None else found
+        """Give the row weights in the column `name`, or ones if there is no such column."""
+        column = Column(name or "", Kind.NUMBER)
+        return self.values[column] if name and column in self.values else np.ones(len(self))
+
+
+Mask: TypeAlias = Callable[[Block], Array]  # which chooses some of a block's rows
+
+
+def place_among(blocks: Sequence[Block], row: int) -> str:
+    """Give the file and line of a row that is counted through all the blocks."""
+    ends = np.cumsum([len(block) for block in blocks])
+    home = int(np.searchsorted(ends, row, side="right"))
+    return blocks[home].place(row - ends[home])

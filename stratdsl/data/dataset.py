@@ -38,13 +38,13 @@ class Dataset:
         return self.table.map(partial(_keep, [self.names.index(name) for name in names if name in self.names]))
 
     def with_validation_trained(self) -> "Dataset":
-        """The same rows, with those of `validate` labelled `train`."""
+        """Give the same rows, with those of `validate` labelled `train`."""
         if VALIDATE not in self.names:
             return self
         return replace(self, table=self.table.map(partial(_trained, self.names.index(VALIDATE))))
 
     def folds(self, split: Split | None, count: int) -> list["Dataset"]:
-        """Cross-validation over the rows labelled `train` and `validate`. No other row is in any fold."""
+        """Deal the rows labelled `train` and `validate`, and no others, into folds for cross-validation."""
         table, folds = (split or Random(1)).folds(self.only(TRAIN, VALIDATE), count)
         return [Dataset(table.map(partial(_relabel, fitted, held)), (TRAIN, VALIDATE)) for fitted, held in folds]
 
@@ -79,7 +79,7 @@ def clean(
     if fitting:
         _refuse_tiny_columns(loss, [sizes for _, sizes in surveys])
     usable_in_part = counts.pop(_PARTIAL, 0)
-    hint = f'; `missing = "keep"` in the loss would use {usable_in_part:,} of them' * bool(usable_in_part)
+    hint = f'; `missing = "keep"` in the loss would use {usable_in_part:,} of them' if usable_in_part else ""
     fates = {fate: counts[fate] for fate in FATES}
     rows, kept = fates["read"], fates["used"]
     causes = [f"{count:,} {cause}" for cause, count in counts.items() if cause not in FATES]
@@ -103,24 +103,24 @@ def split_up(dataset: Dataset, split: Split | None) -> Dataset:
 
 
 def _gaps(block: Block) -> dict[Any, Array]:
-    """Which rows lack a value, for each key that some do."""
+    """Tell which rows lack a value, for each key that some do."""
     marks = {key: np.asarray(pd.isna(values)) for key, values in block.values.items()}
     return {key: rows for key, rows in marks.items() if rows.any()}
 
 
 def usable(needed: Collection[Column], block: Block) -> Array:
-    """Which rows are kept, and have every needed cell."""
+    """Tell which rows are kept, and have every needed cell."""
     gaps = (rows for key, rows in _gaps(block).items() if key in needed or not isinstance(key, Column))
     return ~np.logical_or.reduce([~is_kept(block), *gaps])
 
 
 def required(needed: Collection[Column], loss: Loss) -> list[Column]:
-    """`needed` without the loss's optional columns. One that is listed twice is needed for something else as well."""
+    """Give `needed` without the loss's optional columns. One that is listed twice is needed for something else too."""
     return list(Counter(needed) - Counter(Column(name, Kind.NUMBER) for name in loss.optional_columns))
 
 
 def _blank(loss: Loss, block: Block) -> Array:
-    """Which rows have none of the loss's cells."""
+    """Tell which rows have none of the loss's cells."""
     return np.asarray(np.isnan(block.numbers(loss.numeric)).all(axis=1))
 
 
@@ -139,7 +139,8 @@ def _survey(
     for key, rows in _gaps(block).items():
         if not isinstance(key, Column):
             continue
-        if strict and key.name not in formulas and (key in needed or key.name not in loss.optional_columns):
+        may_be_missing = key.name in formulas or (key not in needed and key.name in loss.optional_columns)
+        if strict and not may_be_missing:
             raise StratError(
                 f"{block.place(int(rows.argmax()))}: {quote(key.name)} is missing; fill it in, or write "
                 '`missing = "drop"` in `data file(...)`'
@@ -148,8 +149,8 @@ def _survey(
             early = rows & (block.values.get(EARLIER_ROWS, np.inf) < formulas.lead(key.name))
             title = "`keep`" if key == KEEP else quote(formulas.members.get(key.name, [key.name])[0])
             subject = "a value that `keep` tests" if key == KEEP else quote(key.name)
-            for cause, own in ((f"without the history for {title}", early), (f"missing {subject}", rows & ~early)):
-                causes[cause] = causes.get(cause, none) | own
+            for cause, affected in ((f"without the history for {title}", early), (f"missing {subject}", rows & ~early)):
+                causes[cause] = causes.get(cause, none) | affected
             young, lacking = young | early, lacking | rows
     could_keep_holes = loss.predictive.has_covariance and not loss.is_complex
     if loss.optional_columns:
@@ -193,7 +194,6 @@ def check_values(loss: Loss, block: Block) -> dict[str, float]:
     for name, rows, wanted in checks:
         if rows.any():
             row = int(rows.argmax())
-            raise StratError(
-                f"{block.place(row)}: {quote(name)} is {block.numbers([name])[row, 0]:g}; it must be {wanted}"
-            )
+            value = block.numbers([name])[row, 0]
+            raise StratError(f"{block.place(row)}: {quote(name)} is {value:g}; it must be {wanted}")
     return sizes

@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.table import Table
 from stratdsl.numerics.arrays import Array
+
+T = TypeVar("T")
+Getter: TypeAlias = Callable[[Block], Array]
 
 ROW_WEIGHTS = Column("weights ...", Kind.NUMBER)  # the loss's, in the rows that a factor learns from
 _MARKS_A_BLOCK = 256
@@ -23,33 +27,36 @@ class Sample:
     """
 
     table: Table
-    getter: Callable[[Block], Array]
+    getter: Getter
     weights: str | None = None
 
     @cached_property
     def _survey(self) -> tuple[int, Array]:
-        """The count, and some of the values, evenly spread by rank and including the smallest and the largest."""
-        counts, marks = zip(*self.table.scan(partial(_marks, self.getter)), strict=True)
+        """Give the count, and some of the values, evenly spread by rank and including the smallest and the largest."""
+        counts, marks = zip(*self._scan(_marks), strict=True)
         return sum(counts), np.unique(np.concatenate(marks))
 
     def __len__(self) -> int:
         return self._survey[0]
 
+    def _scan(self, function: Callable[..., T], *arguments: Any) -> list[T]:
+        """Give function(values, weights, *arguments) of each block, for the values that are not NaN."""
+        return list(self.table.scan(partial(_on_values, self.getter, self.weights, function, arguments)))
+
     def ranked(self, ranks: Array) -> Array:
-        """The order statistics of these ranks. One pass brackets each between two marks, and a second selects it."""
+        """Find these order statistics. One pass brackets each between two marks, and a second selects it."""
         marks = self._survey[1]
-        counts = sum(self.table.scan(partial(_tally, self.getter, self.weights, marks)))
+        counts = sum(self._scan(_tally, marks))
         ends = np.cumsum(counts)
         cells = np.searchsorted(ends, ranks, side="right")
         wanted = np.isin(np.arange(len(marks)), cells)
-        parts = list(self.table.scan(partial(_within, self.getter, self.weights, marks, wanted)))
-        values, repeats = (np.concatenate(column) for column in zip(*parts, strict=True))
+        values, repeats = map(np.concatenate, zip(*self._scan(_within, marks, wanted), strict=True))
         order = np.argsort(values)
         skipped = np.cumsum(counts * ~wanted)[cells]
         return values[order][np.searchsorted(np.cumsum(repeats[order]), ranks - skipped, side="right")]
 
     def quantiles(self, fractions: Array) -> Array:
-        """The quantiles at these fractions, as `numpy.quantile` interpolates them among the copies of the rows."""
+        """Give the quantiles at these fractions, as `numpy.quantile` interpolates them among the copies of the rows."""
         total, unit = self._copies()
         last, marks = total / unit - 1, self._survey[1]
         places = fractions * last
@@ -61,63 +68,54 @@ class Sample:
         return np.select([fractions == 0, fractions == 1], [marks[0], marks[-1]], inner)
 
     def _copies(self) -> tuple[float, float]:
-        """The total weight, and that of one copy of a row: 1 if all weights are whole, and else the smallest."""
+        """Give the total weight, and that of one copy of a row: 1 if all weights are whole, and else the smallest."""
         if self.weights is None:
             return len(self), 1
-        totals, smallest, whole = zip(*self.table.scan(partial(_weigh, self.getter, self.weights)), strict=True)
+        totals, smallest, whole = zip(*self._scan(_weigh), strict=True)
         return sum(totals), max(1 if all(whole) else min(smallest), sum(totals) / _MOST_COPIES)
 
     def smallest_distinct(self, count: int) -> Array:
-        return np.unique(np.concatenate(list(self.table.scan(partial(_smallest, self.getter, count)))))[:count]
+        return np.unique(np.concatenate(self._scan(lambda values, _: np.unique(values)[:count].copy())))[:count]
 
     def next_from(self, floors: Array) -> Array:
-        """For each floor, the smallest value that is not below it; infinite if there is none."""
-        return np.min(list(self.table.scan(partial(_next_from, self.getter, floors))), axis=0)
+        """Give for each floor the smallest value that is not below it, or infinity."""
+        return np.min(self._scan(_next_from, floors), axis=0)
 
 
-def _present(getter: Callable[[Block], Array], weights: str | None, block: Block) -> tuple[Array, Array]:
-    """The values that are not NaN, and their weights."""
+def _on_values(getter: Getter, weights: str | None, function: Callable[..., T], arguments: Any, block: Block) -> T:
     values = getter(block)
     present = ~np.isnan(values)
-    return values[present], block.weights(weights)[present]
+    return function(values[present], block.weights(weights)[present], *arguments)
 
 
-def _weigh(getter: Callable[[Block], Array], name: str, block: Block) -> tuple[float, float, bool]:
-    weights = _present(getter, name, block)[1]
+def _weigh(values: Array, weights: Array) -> tuple[float, float, bool]:
     return weights.sum(), weights.min(initial=np.inf), not (weights % 1).any()
 
 
-def _marks(getter: Callable[[Block], Array], block: Block) -> tuple[int, Array]:
-    values = np.sort(_present(getter, None, block)[0])
-    return len(values), values[np.linspace(0, len(values) - 1, min(len(values), _MARKS_A_BLOCK)).round().astype(int)]
+def _marks(values: Array, weights: Array) -> tuple[int, Array]:
+    ranks = np.linspace(0, len(values) - 1, min(len(values), _MARKS_A_BLOCK)).round().astype(int)
+    return len(values), np.sort(values)[ranks]
 
 
-def _distinct(getter: Callable[[Block], Array], name: str | None, block: Block) -> tuple[Array, Array]:
-    """The distinct values in order, and the weight of each."""
-    values, weights = _present(getter, name, block)
+def _distinct(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Give the distinct values in order, and the weight of each."""
     if (weights == 1).all():  # a plain sort is several times quicker
         return np.unique(values, return_counts=True)
     values, places = np.unique(values, return_inverse=True)
     return values, np.bincount(places, weights)
 
 
-def _tally(getter: Callable[[Block], Array], weights: str | None, marks: Array, block: Block) -> Array:
-    values, repeats = _distinct(getter, weights, block)
+def _tally(values: Array, weights: Array, marks: Array) -> Array:
+    values, repeats = _distinct(values, weights)
     return np.diff(np.cumsum(np.r_[0, repeats])[np.searchsorted(values, marks, side="right")], prepend=0)
 
 
-def _within(
-    getter: Callable[[Block], Array], weights: str | None, marks: Array, wanted: Array, block: Block
-) -> tuple[Array, Array]:
-    values, repeats = _distinct(getter, weights, block)
+def _within(values: Array, weights: Array, marks: Array, wanted: Array) -> tuple[Array, Array]:
+    values, repeats = _distinct(values, weights)
     kept = wanted[np.searchsorted(marks, values)]
     return values[kept], repeats[kept]
 
 
-def _smallest(getter: Callable[[Block], Array], count: int, block: Block) -> Array:
-    return np.unique(getter(block))[:count].copy()
-
-
-def _next_from(getter: Callable[[Block], Array], floors: Array, block: Block) -> Array:
-    values = np.append(np.sort(getter(block)), np.inf)
+def _next_from(values: Array, weights: Array, floors: Array) -> Array:
+    values = np.append(np.sort(values), np.inf)
     return values[np.searchsorted(values, floors)]

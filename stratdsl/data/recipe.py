@@ -26,7 +26,7 @@ from stratdsl.tracking.forecasts import TRACK
 
 
 def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:
-    """The columns to read for these of the loss's numbers. An indicator is read as its column's labels."""
+    """Give the columns to read for these of the loss's numbers. An indicator is read as its column's labels."""
     names, takes_complex = tuple(names), loss.takes_complex
     if set(map(type, names)) == {str}:
         return list(_plain_columns(names, takes_complex))
@@ -41,7 +41,7 @@ def number_columns(loss: Loss, names: Iterable[str]) -> list[Column]:
 
 @lru_cache(8)
 def _plain_columns(names: tuple[str, ...], takes_complex: bool) -> tuple[Column, ...]:
-    """Remembered, since a solve asks for them a dozen times, and there may be thousands."""
+    """These are remembered, since a solve asks for them a dozen times, and there may be thousands."""
     return tuple(Column(name, Kind.NUMBER, takes_complex=takes_complex) for name in dict.fromkeys(names))
 
 
@@ -52,7 +52,7 @@ def loss_columns(loss: Loss) -> list[Column]:
 
 
 def measured(formulas: Formulas, conditions: Sequence[Column], loss: Loss) -> list[Column]:
-    """The data's own columns behind the strata and the loss, which are screened for doubtful values."""
+    """Give the data's own columns behind the strata and the loss, which are screened for doubtful values."""
     return formulas.sources([*conditions, *number_columns(loss, loss.numeric)])
 
 
@@ -92,12 +92,12 @@ class Recipe:
 
     @property
     def conditions(self) -> list[Column]:
-        """The columns that determine a row's stratum, and the times that `deseasonalize` reads."""
+        """Give the columns that determine a row's stratum, and the times that `deseasonalize` reads."""
         return [replace(axis.call.column, timed=False) for axis in self.axes] + self._season_times
 
     @property
     def own_conditions(self) -> list[Column]:
-        """The columns in which a row needs a value to be placed."""
+        """Give the columns in which a row needs a value to be placed."""
         return self.conditions + (self.formulas.sources(self.conditions) if self.needs_own_values else [])
 
     @property
@@ -107,11 +107,11 @@ class Recipe:
 
     @cached_property
     def short_names(self) -> dict[str, str]:
-        """`AAPL` for `r.AAPL`, among the modelled columns and among the features, where they are one group alone."""
+        """Give `AAPL` for `r.AAPL` where the modelled columns, or the features, are one group alone."""
         return self.formulas.labels(self.loss.inputs) | self.formulas.labels(self.loss.modelled_columns)
 
     def labelled(self, axes: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, ...]]:
-        """Axes of the parameter as they are shown."""
+        """Label the parameter's axes as they are shown."""
         short = self.short_names
         return {axis: tuple(short.get(label, label) for label in labels) for axis, labels in axes.items()}
 
@@ -124,7 +124,7 @@ class Recipe:
         return listing([self.describe(k) for k in strata[:most]], most, len(strata))
 
     def locate(self, block: Block, forgiven: Array | bool) -> tuple[Array, Array, list[str]]:
-        """Each row's stratum and class, and why any rows have a stratum of -1.
+        """Give each row's stratum and class, and why any rows have a stratum of -1.
 
         A value without a level is an error, unless it is a label and its row is `forgiven`.
         """
@@ -166,7 +166,7 @@ class Recipe:
         return self.means.residuals(batch, self.preparation.matrix, block.values[SPLIT] == 0) if self.means else batch
 
     def batch(self, block: Block, strata: Array, codes: Array) -> Batch:
-        """The rows in the data's own units, for scoring or predicting from a finished fit.
+        """Give the rows in the data's own units, for scoring or predicting from a finished fit.
 
         After `track`, each row is rescaled from its own forecast to the one at which the parameters are published.
         That serves for a calibration; `losses` and `by_row` give all that is in the row's own units.
@@ -183,7 +183,7 @@ class Recipe:
         return Batch(strata, block.weights(loss.weights), numbers if shift is None else numbers - shift, codes, shift)
 
     def losses(self, fitted: Parameters, block: Block, batch: Batch) -> Array:
-        """Each row's loss, with the log determinant of any forecast. `batch` holds the block's rows."""
+        """Give each row's loss, with the log determinant of any forecast. `batch` holds the block's rows."""
         row_losses = self.loss.predictive.row_losses
         if (tracking := self.preparation.tracking) is None:
             return row_losses(fitted, batch)
@@ -196,16 +196,16 @@ class Recipe:
         return losses
 
     def calibration(self, fitted: Parameters, block: Block, batch: Batch) -> tuple[Array, Array] | None:
-        """The distribution's calibration of the block's rows. A tracked row with a hole needs its own parameters."""
+        """Give the calibration of the block's rows. A tracked row with a hole needs its own parameters."""
         calibration = self.loss.predictive.calibration
         pairs = calibration(fitted, batch)
         if pairs and self.preparation.tracking and (holed := np.asarray(np.isnan(batch.numbers).any(axis=1))).any():
             parts = (calibration(*part) for part in self.by_row(fitted, block.select(holed), batch.select(holed)))
-            pairs[0][holed] = np.concatenate([own[0] for own in parts if own])
+            pairs[0][holed] = np.concatenate([pair[0] for pair in parts if pair])
         return pairs
 
     def by_row(self, fitted: Parameters, block: Block, batch: Batch) -> Iterator[tuple[Parameters, Batch]]:
-        """Consecutive runs of the rows in the data's units, each with the parameters that hold for it.
+        """Give consecutive runs of the rows in the data's units, each with the parameters that hold for it.
 
         After `track` every row is a stratum of its own, so that a `Distribution` needs to know nothing of it.
         """
@@ -213,18 +213,17 @@ class Recipe:
             yield fitted, batch
             return
         numbers, affine = block.numbers(self.loss.numeric), self.affine
-        shifts = [
-            np.broadcast_to(own.shift(block), numbers.shape) for own in (self.preparation.untracked, self.preparation)
-        ]
+        steps = self.preparation.untracked, self.preparation
+        shifts = [np.broadcast_to(preparation.shift(block), numbers.shape) for preparation in steps]
         reference, forecasts = self.preparation.tracking.reference, block.values[TRACK]
         for run in chunks(len(block), reference.size, 1 << 20):
-            own, roots = batch.select(run), forecasts[run].roots
+            rows, roots = batch.select(run), forecasts[run].roots
             shift = shifts[0][run] + (roots @ shifts[1][run, :, None])[:, :, 0]
-            parameters = {name: values[own.strata] for name, values in fitted.items()}
+            parameters = {name: values[rows.strata] for name, values in fitted.items()}
             scaling = np.linalg.solve(roots.mT, reference.T)  # (B inv(A))', for the reference B
             theta = scaling @ parameters["theta"] @ scaling.mT
             parameters["theta"] = (theta + theta.mT) / 2
             if "mean" in parameters:
                 means = (parameters["mean"] - affine.offset) @ np.linalg.inv(reference.T)
                 parameters["mean"] = (roots @ means[:, :, None])[:, :, 0]
-            yield parameters, replace(own, strata=np.arange(len(shift)), numbers=numbers[run] - shift, shift=shift)
+            yield parameters, replace(rows, strata=np.arange(len(shift)), numbers=numbers[run] - shift, shift=shift)

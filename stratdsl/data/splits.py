@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, ClassVar, TypeAlias
+from typing import Annotated, Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -25,17 +25,19 @@ Seed: TypeAlias = Annotated[int, Argument("number", lo=0, whole=True)]
 
 class Split(ABC):
     name: ClassVar[str]
+    kind: ClassVar[Kind | None] = None  # as which it reads its column `c`, if it has one
+    c: str
 
     @property
-    def column(self) -> Column | None:
-        return None
+    def column(self) -> Any:
+        return Column(self.c, self.kind) if self.kind else None
 
     @abstractmethod
     def assign(self, table: Table) -> tuple[Table, tuple[str, ...]]:
-        """The table with the column `SPLIT` added, and the names of the splits, with `train` first."""
+        """Add the column `SPLIT` to the table, and give the names of the splits, with `train` first."""
 
     def folds(self, table: Table, count: int) -> tuple[Table, list[tuple[list[int], int]]]:
-        """The table with a block number in `SPLIT`, and which blocks each fold fits and which it scores."""
+        """Put a block number in `SPLIT`, and say which blocks each fold fits and which it scores."""
         return _shuffled(table, np.arange(1, count + 1) / count, 0), _each_held_out(count)
 
 
@@ -47,11 +49,8 @@ SPLITS: Registry[Split] = Registry("split")
 class ByColumn(Split):
     """Rows labelled `train` are fitted, and every other label is scored under its own name."""
 
+    kind = Kind.LABEL
     c: ColumnName
-
-    @property
-    def column(self) -> Column:
-        return Column(self.c, Kind.LABEL)
 
     def names(self, table: Table) -> tuple[str, ...]:
         labels = learn_levels(table, self.column).labels
@@ -68,17 +67,24 @@ class ByColumn(Split):
         return block.adding({SPLIT: positions(block.values[self.column], names)})
 
 
-def _cumulative(train: float, validate: float, test: float) -> Array:
-    if abs(train + validate + test - 1) > 1e-9 or not train:
-        raise StratError(
-            f"the fractions must sum to 1, with some for `train`; these are {train:g}, {validate:g} and {test:g}"
-        )
-    return np.array([train, train + validate, 1.0])
+class ByFractions(Split):
+    train: float
+    validate: float
+    test: float
+
+    def __post_init__(self) -> None:
+        if abs(self.train + self.validate + self.test - 1) > 1e-9 or not self.train:
+            stated = f"{self.train:g}, {self.validate:g} and {self.test:g}"
+            raise StratError(f"the fractions must sum to 1, with some for `train`; these are {stated}")
+
+    @property
+    def cumulative(self) -> Array:
+        return np.array([self.train, self.train + self.validate, 1.0])
 
 
 @SPLITS.register("random")
 @dataclass(frozen=True)
-class Random(Split):
+class Random(ByFractions):
     """`numpy.random.default_rng(seed).permutation` of the usable rows, cut at the rounded cumulative fractions."""
 
     train: Fraction
@@ -86,69 +92,47 @@ class Random(Split):
     test: Fraction = 0
     seed: Seed = 0
 
-    def __post_init__(self) -> None:
-        _cumulative(self.train, self.validate, self.test)
-
     def assign(self, table: Table) -> tuple[Table, tuple[str, ...]]:
-        return _shuffled(table, _cumulative(self.train, self.validate, self.test), self.seed), STANDARD
+        return _shuffled(table, self.cumulative, self.seed), STANDARD
 
 
 @SPLITS.register("chronological")
 @dataclass(frozen=True)
-class Chronological(Split):
+class Chronological(ByFractions):
     """In order of a column of times or numbers. Equal times stay together, in the earlier split."""
 
+    kind = Kind.ORDER
     c: ColumnName
     train: Fraction
     validate: Fraction = 0
     test: Fraction = 0
 
-    def __post_init__(self) -> None:
-        _cumulative(self.train, self.validate, self.test)
-
-    @property
-    def column(self) -> Column:
-        return Column(self.c, Kind.ORDER)
-
     def assign(self, table: Table) -> tuple[Table, tuple[str, ...]]:
-        return self._cut(table, _cumulative(self.train, self.validate, self.test)), STANDARD
+        return self._cut(table, self.cumulative), STANDARD
 
     def folds(self, table: Table, count: int) -> tuple[Table, list[tuple[list[int], int]]]:
         table = self._cut(table, np.arange(1, count + 2) / (count + 1))
         return table, [(list(range(held)), held) for held in range(1, count + 1)]
 
-    def _times(self, block: Block) -> Array:
-        return instants(block, self.column)
-
     def _cut(self, table: Table, fractions: Array) -> Table:
-        times = Sample(table, self._times)
+        times = Sample(table, partial(instants, column=self.column))
         lasts = times.ranked(np.maximum(np.round(fractions * len(times)).astype(np.int64) - 1, 0))
-        return table.map(partial(self._label, lasts))
-
-    def _label(self, lasts: Array, block: Block) -> Block:
-        return block.adding({SPLIT: np.searchsorted(lasts, self._times(block))})
+        return table.map(lambda block: with_split(block, _runs(self.column, lasts, block)))
 
 
-class Dealt(Split):
+class Dealt(ByFractions):
     """Sets of rows that stay together, dealt out at random. The fractions count the sets."""
 
     noun: ClassVar[str]
-    c: str
-    train: float
-    validate: float
-    test: float
     seed: int
-
-    def __post_init__(self) -> None:
-        _cumulative(self.train, self.validate, self.test)
 
     @abstractmethod
     def sets(self, table: Table) -> tuple[int, Callable[[Block], Array]]:
-        """How many sets there are, and the function that gives each row's."""
+        """Tell how many sets there are, and the function that gives each row's."""
 
     def assign(self, table: Table) -> tuple[Table, tuple[str, ...]]:
         count, owners = self.sets(table)
-        codes = _dealt(count, _cumulative(self.train, self.validate, self.test), self.seed)
+        codes = _dealt(count, self.cumulative, self.seed)
         for code, (name, share) in enumerate(zip(STANDARD, (self.train, self.validate, self.test), strict=True)):
             if share and code not in codes:
                 raise StratError(
@@ -174,7 +158,7 @@ class BlockSplit(Dealt):
     """Runs of `size` consecutive rows in the order of `c`, dealt out as `random` deals rows. Equal times stay
     together, in the earlier run."""
 
-    noun = "run"
+    kind, noun = Kind.ORDER, "run"
     c: ColumnName
     size: Count
     train: Fraction
@@ -182,20 +166,10 @@ class BlockSplit(Dealt):
     test: Fraction = 0
     seed: Seed = 0
 
-    @property
-    def column(self) -> Column:
-        return Column(self.c, Kind.ORDER)
-
     def sets(self, table: Table) -> tuple[int, Callable[[Block], Array]]:
-        times = Sample(table, self._times)
+        times = Sample(table, partial(instants, column=self.column))
         lasts = np.unique(times.ranked(np.append(np.arange(self.size - 1, len(times), self.size), len(times) - 1)))
-        return len(lasts), partial(self._runs, lasts)
-
-    def _times(self, block: Block) -> Array:
-        return instants(block, self.column)
-
-    def _runs(self, lasts: Array, block: Block) -> Array:
-        return np.searchsorted(lasts, self._times(block))
+        return len(lasts), partial(_runs, self.column, lasts)
 
 
 @SPLITS.register("groups")
@@ -203,27 +177,25 @@ class BlockSplit(Dealt):
 class Groups(Dealt):
     """The labels of `c` in sorted order, dealt out as `random` deals rows. Each label's rows stay together."""
 
-    noun = "group"
+    kind, noun = Kind.LABEL, "group"
     c: ColumnName
     train: Fraction
     validate: Fraction = 0
     test: Fraction = 0
     seed: Seed = 0
 
-    @property
-    def column(self) -> Column:
-        return Column(self.c, Kind.LABEL)
-
     def sets(self, table: Table) -> tuple[int, Callable[[Block], Array]]:
         labels = learn_levels(table, self.column).labels
-        return len(labels), partial(self._groups, labels)
-
-    def _groups(self, labels: tuple[str, ...], block: Block) -> Array:
-        return positions(block.values[self.column], labels)
+        return len(labels), lambda block: positions(block.values[self.column], labels)
 
 
 def _label_sets(owners: Callable[[Block], Array], codes: Array, block: Block) -> Block:
     return with_split(block, codes[owners(block)])
+
+
+def _runs(column: Column, lasts: Array, block: Block) -> Array:
+    """Number each row's run of times, from the last time of each."""
+    return np.searchsorted(lasts, instants(block, column))
 
 
 def _each_held_out(count: int) -> list[tuple[list[int], int]]:
@@ -231,7 +203,7 @@ def _each_held_out(count: int) -> list[tuple[list[int], int]]:
 
 
 def _dealt(count: int, fractions: Array, seed: int) -> Array:
-    """The part that each of `count` items falls in, when a permutation is cut at these cumulative fractions."""
+    """Give the part that each of `count` items falls in, when a permutation is cut at these cumulative fractions."""
     codes = np.empty(count, np.int8 if len(fractions) < 128 else np.int32)
     order = np.random.default_rng(seed).permutation(count)
     for code, items in enumerate(np.split(order, np.round(fractions[:-1] * count).astype(np.int64))):

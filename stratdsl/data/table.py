@@ -5,13 +5,17 @@ import pickle
 import tempfile
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import IO, Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from stratdsl.data.columns import Block
 from stratdsl.errors import StratError
+from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.ahead import ahead
 
 T = TypeVar("T")
@@ -25,18 +29,46 @@ class Table(ABC):
 
     @abstractmethod
     def __len__(self) -> int:
-        """The number of blocks."""
+        """Count the blocks."""
 
     @abstractmethod
     def map(self, function: Callable[..., Block], *each: Sequence[Any]) -> "Table": ...
 
     @abstractmethod
     def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
-        """The function's result for each block, in the order of the blocks."""
+        """Give the function's result for each block, in the order of the blocks."""
 
     def settled(self) -> "Table":
-        """The same rows, kept where that spares later passes from applying costly maps again."""
+        """Give the same rows, kept where that spares later passes from applying costly maps again."""
         return self
+
+
+@dataclass
+class RowCounts:
+    """How many rows are of each kind, and the place of the first. The kinds come in the order of their first rows."""
+
+    counts: Counter[Any] = field(default_factory=Counter)
+    places: dict[Any, str] = field(default_factory=dict)
+
+    @staticmethod
+    def of(table: Table, masks: Callable[[Block], Mapping[Any, Array]]) -> "RowCounts":
+        """Count in one pass. `masks` gives a block's rows of each kind."""
+        return sum(table.scan(lambda block: RowCounts.in_block(block, masks(block))), RowCounts())
+
+    @staticmethod
+    def in_block(block: Block, masks: Mapping[Any, Array]) -> "RowCounts":
+        kinds = sorted((kind for kind in masks if masks[kind].any()), key=lambda kind: masks[kind].argmax())
+        counts = Counter({kind: int(np.count_nonzero(masks[kind])) for kind in kinds})
+        return RowCounts(counts, {kind: block.place(int(masks[kind].argmax())) for kind in kinds})
+
+    @property
+    def first(self) -> tuple[Any, str]:
+        """Give the kind and the place of the first row of all."""
+        return next(iter(self.places.items()))
+
+    def __add__(self, later: "RowCounts") -> "RowCounts":
+        counts = self.counts + later.counts
+        return RowCounts(counts, {kind: self.places.get(kind) or later.places[kind] for kind in counts})
 
 
 _Part: TypeAlias = Block | Callable[[], Block]
@@ -48,13 +80,13 @@ class LocalTable(Table):
 
     @staticmethod
     def spool(blocks: Iterable[Block], memory: float = MEMORY_BYTES, threads: int = 1) -> "LocalTable":
-        """A table too large for `memory` is scanned on `threads`."""
+        """Hold the blocks. Those beyond `memory` bytes wait on disk, and are then scanned on `threads`."""
         parts: list[_Part] = []
         spool = None
         for block in blocks:
             memory -= 8 * len(block) * (len(block.values) + 1)
             if memory < 0 and parts:
-                spool = spool or _Spool()
+                spool = spool or Spool()
                 parts.append(spool.put(block))
             else:
                 parts.append(block)
@@ -73,7 +105,9 @@ class LocalTable(Table):
         )
 
     def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
-        return ahead(lambda own: _apply(function, *own), zip(self._parts, *each, strict=True), self._threads)
+        return ahead(
+            lambda arguments: _apply(function, *arguments), zip(self._parts, *each, strict=True), self._threads
+        )
 
     def settled(self) -> Table:
         in_memory = all(isinstance(part, Block) for part in self._parts)
@@ -84,31 +118,38 @@ def _apply(function: Callable[..., T], part: _Part, *items: Any) -> T:
     return function(part if isinstance(part, Block) else part(), *items)
 
 
-class _Spool:
-    """A file with no name, which vanishes with the process."""
+class NoRoom(StratError):
+    """The temporary folder is full."""
+
+
+class Spool:
+    """Objects that wait in a file with no name, which vanishes with this object or with the process."""
 
     def __init__(self) -> None:
         self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
-        self._lock = threading.Lock()
+        self._lock, self.size = threading.Lock(), 0
         # Once it has freed a large allocation, glibc reuses smaller ones, and does not map new pages for each block.
         np.empty(30 << 20, np.uint8)
 
-    def put(self, block: Block) -> Callable[[], Block]:
+    def put(self, item: T) -> Callable[[], T]:
+        """Write the item, and return the function that reads it back."""
         offset = self._file.seek(0, 2)
         try:
-            pickle.dump(block, self._file, protocol=5)
+            pickle.dump(item, self._file, protocol=5)
             self._file.flush()
         except OSError as error:
-            raise StratError(
+            raise NoRoom(
                 f"cannot keep the parsed rows in {tempfile.gettempdir()}: {error.strerror}; "
                 "set TMPDIR to a folder with room for 8 bytes per cell"
             ) from None
+        self.size = self._file.tell()
         return functools.partial(self._get, offset)
 
-    def _get(self, offset: int) -> Block:
+    def _get(self, offset: int) -> Any:
         with self._lock:
             self._file.seek(offset)
             return pickle.load(self._file)
 
     def __del__(self) -> None:
-        self._file.close()
+        with suppress(OSError, AttributeError):  # a full disk refuses the last bytes, or the file itself
+            self._file.close()

@@ -88,10 +88,10 @@ class Expressions:
         return [term.text for term in terms]
 
     def keep(self, node: Node) -> None:
-        known, terms = len(self._scope.uses), self._value(node)
+        known, terms = len(self._scope.uses), self._value(_with_tests_for_empty(node))
         places = [self._test(term, node) for term in terms]
         places += [self.builder.places[KEEP.name]] if KEEP.name in self.builder.places else []
-        every = reduce(lambda a, b: self._add(f.Operation("and", a, b), KEEP.name, node), places)
+        every = reduce(lambda a, b: self._add(f.Infix("and", a, b), KEEP.name, node), places)
         self._publish(KEEP.name, Term(every, Type.TEST, KEEP.name), known)
 
     def check(self, name: str) -> None:
@@ -158,7 +158,7 @@ class Expressions:
 
     def _label(self, node: String | Name) -> Term:
         if not (label := label_text(node.text)):
-            raise Fault(node, "an empty cell is missing, and equals no label; a row that needs it is dropped anyway")
+            raise Fault(node, 'an empty cell is missing, and equals no label; `keep x != ""` drops its row')
         return Term(self._add(f.Constant(label), label, node), Type.LABEL, f'"{label}"', source=label)
 
     def _read(self, name: str, node: Node, member: str | None = None) -> Term:
@@ -312,7 +312,7 @@ class Expressions:
         negates = sign == "not"
         text, start = f"{sign}{' ' * negates}{term.text}", self._constant(negates, node).place
         operand = self._test(term, node) if negates else self._as(term, Kind.NUMBER, node)
-        place = self._add(f.Operation("-" if negates else sign, start, operand), text, node)
+        place = self._add(f.Infix("-" if negates else sign, start, operand), text, node)
         return Term(place, Type.TEST if negates else Type.NUMBER, text)
 
     def _infix(self, node: Node, sign: str, a: Term, b: Term) -> Term:
@@ -321,11 +321,11 @@ class Expressions:
             operands = [self._test(term, node) for term in (a, b)]
         else:
             kind = _kind_of_operands(sign, a, b)
-            # Beside a date, a column holds times even if it spells them as numbers, such as 20240301.
+            # Beside a date, a number such as 20240301 is a time, and a small one counts days since 1970.
             dated = kind is Kind.ORDER and any(term.type in (Type.LABEL, Type.TIME) for term in (a, b))
-            kinds = (Kind.TIME if dated and term.type is Type.COLUMN else kind for term in (a, b))
+            kinds = (Kind.DAYS if dated and term.type is Type.COLUMN else kind for term in (a, b))
             operands = [self._as(term, wanted, node) for term, wanted in zip((a, b), kinds, strict=True)]
-        place = self._add(f.Operation(sign, *operands), text, node)
+        place = self._add(f.Infix(sign, *operands), text, node)
         return Term(place, Type.NUMBER if sign in f.ARITHMETIC else Type.TEST, text)
 
     def _call(self, node: Call) -> list[Term]:
@@ -384,7 +384,7 @@ class Expressions:
         if term.type is Type.TEST:
             return term.place
         place = self._as(term, Kind.NUMBER, node)
-        return self._add(f.Operation("==", place, place), term.text, node)
+        return self._add(f.Infix("==", place, place), term.text, node)
 
     def _across(self, node: Call, kind: Any) -> Term:
         several = len(node.arguments) > 1 and not any(name for name, _ in node.arguments)
@@ -416,6 +416,16 @@ def _refuse_lookalikes(node: Operation) -> None:
     for own in node.operands if "==" in signs else ():
         if isinstance(own, Items) and len(own.items) > 1 and all(isinstance(i, Number | String) for i in own.items):
             raise Fault(own, 'to allow any of several values, write `x == "a" or x == "b"`')
+
+
+def _with_tests_for_empty(node: Node) -> Node:
+    """Read `keep x != ""` as `keep x == x`. Its result is missing for an empty cell, which only `keep` takes for no."""
+    match node:
+        case Operation(operands=(column, String(text="")), operators=(Name(text="!=") as sign,)):
+            return replace(node, operands=(column, column), operators=(replace(sign, text="=="),))
+        case Operation(operators=(Name(text="and" | "or"), *_)):
+            return replace(node, operands=tuple(map(_with_tests_for_empty, node.operands)))
+    return node
 
 
 def suits(found: Type, kind: Kind) -> bool:

@@ -8,6 +8,8 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
+from stratdsl.errors import StratError
+
 # The controller's name, the files of the limit and the usage, and the prefix of the totals in memory.stat.
 _CGROUP_VERSIONS = (
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
@@ -23,6 +25,15 @@ def available_cores() -> int:
 def available_memory() -> float:
     """Bytes that this process can still take, within the machine's memory, its cgroups' limits and its own."""
     return max(0.0, float(min(psutil.virtual_memory().available, *_room_in_cgroups(), *_room_in_ulimits(), math.inf)))
+
+
+def require_memory(needed: float, purpose: str, cure: str) -> None:
+    """Refuse to hold more bytes than this process can still take."""
+    if needed > (available := available_memory()):
+        raise StratError(
+            f"{purpose} would need about {needed / 1e9:.2g} GB of memory or more, where {available / 1e9:.2g} GB is "
+            f"available; {cure}"
+        )
 
 
 def _room_in_cgroups() -> Iterator[int]:

@@ -84,7 +84,7 @@ def check_writable(path: AnyPath) -> None:
 
 @contextlib.contextmanager
 def replacing(path: AnyPath) -> Iterator[IO[bytes]]:
-    """A file that takes the path's place only once it is complete."""
+    """Open a file that takes the path's place only once it is complete."""
     check_writable(path)
     target = Path(os.path.realpath(path))
     scratch = _scratch(target)
@@ -108,7 +108,7 @@ def replacing(path: AnyPath) -> Iterator[IO[bytes]]:
 
 
 def strict_json(value: Any) -> Any:
-    """With null for each number that is not finite."""
+    """Put null for each number that is not finite."""
     if isinstance(value, dict):
         return {key: strict_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

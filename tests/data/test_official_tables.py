@@ -104,6 +104,39 @@ def test_subtotals_are_named_and_the_advice_leaves_them_out(counts, data, label,
     assert_rates(mended, counts)
 
 
+def test_totals_with_an_empty_cell_are_left_out_by_a_test_for_it(counts):
+    table = with_totals(counts, ["area", "year"], sex=None)
+    assert advice(solve(RATES, table), "keep") == 'keep sex != ""'
+    assert solve(RATES + 'keep year > 2010 and sex != ""', table).rows.sum() == (counts.year > 2010).sum()
+    for test in ('sex == ""', 'not sex != ""', 'where(sex != "", 1, 0) > 0'):  # which no empty cell would pass
+        assert '`keep x != ""`' in refusal(f"{RATES}keep {test}", table)
+
+
+def test_a_footer_in_every_file_of_a_glob_gets_one_note(counts, tmp_path):
+    for part in range(4):
+        footer = "Revised: last week" if part == 3 else "Source: the statistical office"
+        (tmp_path / f"p{part}.csv").write_text(counts[: 40 + part].to_csv(index=False) + f"\n{footer}\n")
+    shared, single = solve(RATES, tmp_path / "p*.csv").warnings
+    assert re.search(r"p0.csv: skipped line 43 .*likewise in .*p1.csv and .*p2.csv", shared)
+    assert single.endswith("`Revised: last week`")
+
+
+def test_a_flagged_real_value_that_na_takes_is_named(buoy, data):
+    buoy["humidity"] = buoy.humidity.astype(str).replace("99", "99 e")
+    assert advice(solve(data(buoy, "na = [99]") + MEANS), "only") == "only([wave, period], 99)"
+
+
+def test_a_withheld_number_in_a_joined_file_is_no_fault_once_it_is_filled_in(counts, tmp_path):
+    (tmp_path / "beds.csv").write_text("area,beds\nAlder,12\nBirch,Suppressed\nCedar,30\n")
+    model = 'join file("{}", on = area{})\nloss squared(deaths, features = {})'.format
+    assert (
+        "`Suppressed`"
+        in doubtful(solve(model(tmp_path / "beds.csv", ', na = ["Suppressed"]', "beds"), counts).warnings)[0]
+    )
+    filled = solve(model(tmp_path / "beds.csv", "", 'where(beds == "Suppressed", 3, beds)'), counts)
+    assert (filled.rows.sum(), doubtful(filled.warnings)) == (len(counts), [])
+
+
 def test_totals_along_two_columns_get_one_warning(counts):
     table = with_totals(with_totals(counts, ["area", "year"], sex="Total"), ["area", "sex"], year="All years")
     assert solve(RATES + advice(solve(RATES, table), "keep"), table).rows.sum() == len(counts)

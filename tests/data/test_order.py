@@ -202,7 +202,7 @@ def test_rows_stay_in_order_when_the_clocks_go_back(step):
 
 
 def test_only_rows_out_of_order_need_memory_for_a_sort(monkeypatch):
-    monkeypatch.setattr(order, "available_memory", lambda: 1000)
+    monkeypatch.setattr("stratdsl.parallel.resources.available_memory", lambda: 1000)
     assert solve(BY_SITE + LAGGED, LAYOUTS["by site"](panel())).status == "optimal"
     assert "row 4: `day` runs backwards, and sorting 120 rows would need" in refusal(BY_SITE + LAGGED, panel()[::-1])
 

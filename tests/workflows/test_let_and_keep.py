@@ -8,7 +8,6 @@ import pytest
 
 import stratdsl
 from stratdsl.cli import main
-from stratdsl.data.time import order
 from tests.scores import means
 from tests.support import refusal, solve
 
@@ -199,7 +198,7 @@ def test_the_estimator_takes_y_for_a_derived_target():
 
 
 def test_the_columns_of_a_sort_are_weighed_first(monkeypatch):
-    monkeypatch.setattr(order, "available_memory", lambda: 10_000)
+    monkeypatch.setattr("stratdsl.parallel.resources.available_memory", lambda: 10_000)
     text, data = "order time(day)\nloss gaussian(returns([a, b, c]))", prices().assign(c=np.arange(1, 121) ** 2)
     assert solve(text, data).status == "optimal"
     assert "reading 120 of them in that order would need about 1.2e-05 GB" in refusal(text, data[::-1])
@@ -211,3 +210,26 @@ def test_predict_keeps_any_let_and_tells_it_from_a_column_in_another_case():
     kept = solve(f"{lets}loss squared(y, features = v)", data).predict(data, keep=["vix", "VIX", "g", "spare"])
     expected = np.c_[np.log(data.VIX), data.VIX, 3 * np.log(data.VIX), 3 * data.y + 1]
     np.testing.assert_allclose(kept[["vix", "VIX", "g.vix", "spare"]], expected)
+
+
+def test_predict_keeps_a_let_that_only_renames_labels_or_dates(tmp_path):
+    days = pd.date_range("2024-01-01", periods=20).strftime("%Y-%m-%d")
+    data = pd.DataFrame({"code": ["1301", "AAPL"] * 10, "date": days, "y": np.sin(np.arange(20))})
+    data.to_csv(path := tmp_path / "rows.csv", index=False)
+    fit = solve("let ticker = code\nlet day = date\nlet z = y\nloss squared(y)", path)
+    kept = fit.predict(path, keep=["ticker", "day", "z"])
+    assert (list(kept.ticker), list(kept.day)) == (list(data.code), list(days))
+    np.testing.assert_allclose(kept.z.to_numpy(), data.y)
+
+
+@pytest.mark.parametrize("form", ["days", "%Y%m%d", "%Y-%m-%d", "unix"])
+def test_a_date_is_compared_with_a_column_in_any_form(form):
+    dates = pd.date_range("2020-01-01", periods=60)
+    days = (dates - pd.Timestamp(0)).days
+    written = {"days": days, "unix": 86400 * days}.get(form, dates.strftime(form))
+    data = pd.DataFrame({"t": written, "y": np.sin(np.arange(60))})
+    text = 'order time(t)\nkeep t >= "2020-02-01"\nloss squared(y, features = t - "2020-01-01")'
+    fit = solve(text, data)
+    assert fit.rows.sum() == 29
+    line = np.polyval(np.polyfit(np.arange(31, 60), data.y[31:], 1), np.arange(31, 60))
+    np.testing.assert_allclose(fit.predict(data).iloc[31:, -1].astype(float), line, atol=1e-5)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column
 from stratdsl.data.expressions.formulas import KEEP, Formulas
-from stratdsl.data.expressions.functions import Function, Lag, Log, Operation, Previous, Where
+from stratdsl.data.expressions.functions import Function, Infix, Lag, Log, Previous, Where
 from stratdsl.numerics.arrays import Array
 
 
@@ -33,35 +33,35 @@ class Changes:
 
     @property
     def _current(self) -> list[int]:
-        """The places of the prices in their own rows."""
+        """Give the places of the prices in their own rows."""
         lagged = self._operands(self.lags)
         return self._operands(lagged) if self.of_logarithms else lagged
 
     @cached_property
     def names(self) -> list[str]:
-        """Each price as a column of the data or of a `let`, or else as its expression."""
+        """Give each price as a column of the data or of a `let`, or else as its expression."""
         places = self._current if self.on is None else self._operands(self._current)
         return [*map(self.formulas.name, places)]
 
     @cached_property
     def on(self) -> str | None:
-        """None if the changes are from row to row. Else the one column that is their `on`, or "" if it is any other."""
+        """Name the one column that is the changes' `on`. It is "" for any other test, and None from row to row."""
         functions = self.formulas.functions
         if not isinstance(functions[self.lags[0]], Previous):
             return None
         test, *others = (functions[place] for place in {functions[place].operands[-1] for place in self._current})
-        is_column = isinstance(test, Operation) and test.a == test.b and not others
+        is_column = isinstance(test, Infix) and test.a == test.b and not others
         return self.formulas.name(test.operands[0]) if is_column else ""
 
     def prices(self, block: Block) -> tuple[Array, Array]:
-        """The earlier and the current prices, each (rows, m), from a block that holds the lags."""
+        """Give the earlier and the current prices, each (rows, m), from a block that holds the lags."""
         values = self.formulas.evaluate(block, [*self.lags, *self._current])
         before, now = (np.column_stack([values[place] for place in places]) for places in (self.lags, self._current))
         return np.exp(before) if self.of_logarithms else before, now
 
 
 def find_changes(formulas: Formulas, wanted: Sequence[Column]) -> Iterator[Changes]:
-    """The changes that these columns need, apart for each `let` group. Those that only `keep` reads are left out."""
+    """Give the changes that these columns need, apart for each `let` group, but none that only `keep` reads."""
     groups, seen, functions = defaultdict[str, list[Column]](list), set[int](), formulas.functions
     for column in wanted:
         if column.name in formulas and column != KEEP:
@@ -79,15 +79,15 @@ def find_changes(formulas: Formulas, wanted: Sequence[Column]) -> Iterator[Chang
 
 
 def _lags(formulas: Formulas, reached: Mapping[Function, int]) -> Iterator[tuple[int, tuple[str, int, bool]]]:
-    """Each lag that its own column is compared with, and the `function`, `rows` and `of_logarithms` of that change."""
-    quotients = {call.b: call for call in reached if isinstance(call, Operation) and call.sign == "/"}
+    """Give each lag that its own column is compared with, and that change's `function`, `rows` and `of_logarithms`."""
+    quotients = {call.b: call for call in reached if isinstance(call, Infix) and call.sign == "/"}
     for lag, place in reached.items():
         if not isinstance(lag, Lag | Previous):
             continue
-        ratio, difference = (reached.get(Operation(sign, lag.c, place), -1) for sign in "/-")
+        ratio, difference = (reached.get(Infix(sign, lag.c, place), -1) for sign in "/-")
         logarithms = (reached.get(Log(operand), -1) for operand in (lag.c, place))
         is_relative = place in quotients and lag.c in formulas.reach([quotients[place].a], False)
-        if Log(ratio) in reached or Operation("-", *logarithms) in reached:
+        if Log(ratio) in reached or Infix("-", *logarithms) in reached:
             yield place, ("log_returns", lag.rows, False)
         elif is_relative:
             yield place, ("returns", lag.rows, False)

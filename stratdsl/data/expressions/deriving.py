@@ -1,7 +1,7 @@
 """Adding the derived columns to a table, in passes over its blocks."""
 
 import itertools
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,8 +10,8 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.formulas import KEEP, Formulas
-from stratdsl.data.expressions.functions import Constant, Earlier, Operation, Read
-from stratdsl.data.table import Table
+from stratdsl.data.expressions.functions import Constant, Earlier, Infix, Read
+from stratdsl.data.table import RowCounts, Table
 from stratdsl.data.time.doubts import doubt_repeats
 from stratdsl.data.time.history import History
 from stratdsl.data.time.order import Order, Recursion, Timeline
@@ -31,7 +31,7 @@ class Derived:
 
 
 def derive(table: Table, formulas: Formulas, wanted: Sequence[Column], order: Order, past: History | None) -> Derived:
-    """The table with those of the `wanted` columns that are derived. New rows continue from a fit's `past`.
+    """Give the table with those of the `wanted` columns that are derived. New rows continue from a fit's `past`.
 
     Every row stays, but one that is not kept loses its wanted numbers, so that nothing checks or tracks them.
     """
@@ -45,15 +45,16 @@ def derive(table: Table, formulas: Formulas, wanted: Sequence[Column], order: Or
         timeline = Timeline.of(table, order)
         table, history = _walk(table, timeline, formulas, series, past or History())
         notes += doubt_repeats(timeline.steps, order, formulas.texts[max(series)])
-        notes += past.doubts(timeline, any(own.history is None for own in series.values())) if past else []
+        if past:
+            notes += past.doubts(timeline, endless=any(function.history is None for function in series.values()))
     table = table.map(partial(formulas.adding, wanted)).settled()
-    notes += _undefined(table, formulas, wanted, [own.c for own in series.values()])
+    notes += _undefined(table, formulas, wanted, [function.c for function in series.values()])
     notes += _absent_labels(table, formulas, wanted) if past is None else []
     return Derived(table.map(partial(_finish, set(series), numbers)), history, notes, table if series else None)
 
 
 def is_kept(block: Block) -> Array:
-    """The rows that no `keep` rules out. A test with a missing result rules out none."""
+    """Give the rows that no `keep` rules out. A test with a missing result rules out none."""
     return block.values[KEEP] != 0 if KEEP in block.values else np.ones(len(block), bool)
 
 
@@ -90,7 +91,7 @@ class _Count(Recursion):
 def _walk(
     table: Table, timeline: Timeline, formulas: Formulas, series: dict[int, Earlier], past: History
 ) -> tuple[Table, History]:
-    """The table with each of the `series` under its place, and with `EARLIER_ROWS`."""
+    """Give the table with each of the `series` under its place, and with `EARLIER_ROWS`."""
     table, states = timeline.walk(table, EARLIER_ROWS, _Count(), past.start(EARLIER_ROWS, timeline))
     history, batches = History().adding(EARLIER_ROWS, timeline, states), defaultdict(list)
     for place, function in series.items():
@@ -98,7 +99,7 @@ def _walk(
     # A function has a longer lead than any that it reads.
     for (_, function), places in sorted(batches.items(), key=lambda batch: batch[0][0]):
         saved = [past.start(str(place), timeline) for place in places]
-        start = {group: np.column_stack([own[group] for own in saved]) for group in saved[0]}
+        start = {group: np.column_stack([state[group] for state in saved]) for group in saved[0]}
         by_argument = zip(*(series[place].operands for place in places), strict=True)
         together = _Together(function, tuple(itertools.chain(*by_argument)), formulas)
         table, states = timeline.walk(table, places[0], together, start)
@@ -113,7 +114,7 @@ def _unstack(places: list[int], block: Block) -> Block:
 
 
 def _finish(places: set[int], numbers: list[Column], block: Block) -> Block:
-    values = {key: own for key, own in block.values.items() if key not in places}
+    values = {key: cells for key, cells in block.values.items() if key not in places}
     if EARLIER_ROWS in values:  # a row in no group lacks a cell, not a history
         values[EARLIER_ROWS] = np.nan_to_num(values[EARLIER_ROWS], nan=np.inf)
     if not (kept := is_kept(block)).all():
@@ -122,51 +123,43 @@ def _finish(places: set[int], numbers: list[Column], block: Block) -> Block:
 
 
 def _undefined(table: Table, formulas: Formulas, wanted: Sequence[Column], remembered: list[int]) -> list[str]:
-    counts, first = Counter[str](), ""
-    for own, place in table.scan(partial(_count_undefined, formulas, formulas.roots(wanted), remembered)):
-        counts, first = counts + own, first or place
-    if not counts:
+    tally = RowCounts.of(table, partial(_undefined_rows, formulas, formulas.roots(wanted), remembered))
+    if not tally.counts:
         return []
-    causes = listing([f"{quote(text)} in {plural(count, 'row')}" for text, count in counts.items()])
+    causes = listing([f"{quote(text)} in {plural(count, 'row')}" for text, count in tally.counts.items()])
     return [
-        f"{first}: a result that is not finite, as of log(0) or 1 / 0, is a missing cell: {causes}; `where(...)` can "
-        "give such rows a value"
+        f"{tally.first[1]}: a result that is not finite, as of log(0) or 1 / 0, is a missing cell: {causes}; "
+        "`where(...)` can give such rows a value"
     ]
 
 
-def _count_undefined(
-    formulas: Formulas, roots: list[int], remembered: list[int], block: Block
-) -> tuple[Counter[str], str]:
+def _undefined_rows(formulas: Formulas, roots: list[int], remembered: list[int], block: Block) -> dict[str, Array]:
     """Later rows read what is `remembered` even from a row that is not kept."""
-    lines = defaultdict[str, set[int]](set)
-    for place, own in (
-        *formulas.undefined(block.select(is_kept(block)), roots),
-        *formulas.undefined(block, remembered),
-    ):
-        lines[formulas.texts[place]].update(own.tolist())
-    texts = sorted(lines, key=lambda text: min(lines[text]))
-    first = block.place(int(np.argmax(block.lines == min(lines[texts[0]])))) if texts else ""
-    return Counter({text: len(lines[text]) for text in texts}), first
+    rows, kept = dict[str, Array](), block.select(is_kept(block))
+    for place, lines in (*formulas.undefined(kept, roots), *formulas.undefined(block, remembered)):
+        rows[formulas.texts[place]] = rows.get(formulas.texts[place], False) | np.isin(block.lines, lines)
+    return rows
 
 
 def _absent_labels(table: Table, formulas: Formulas, wanted: Sequence[Column]) -> list[str]:
     """A misspelled label would quietly equal nothing."""
     compared, functions = dict[tuple[Column, str], None](), formulas.functions
-    for test in (functions[place] for place in formulas.reach(formulas.roots(wanted))):
-        for a, b in itertools.permutations(test.operands) if isinstance(test, Operation) else ():
+    reached = (functions[place] for place in formulas.reach(formulas.roots(wanted)))
+    for test in (function for function in reached if isinstance(function, Infix)):
+        for a, b in itertools.permutations(test.operands):
             read, constant = functions[a], functions[b]
             if isinstance(read, Read) and isinstance(constant, Constant) and isinstance(constant.value, str):
                 compared[read.column, constant.value] = None
     notes = []
     for column, label in compared:
-        found = list(table.scan(partial(_find_label, column, label)))
-        if not any(has for has, _ in found):
-            hint = suggest(label, dict.fromkeys(own for _, some in found for own in some), "labels")
+        by_block = list(table.scan(partial(_find_label, column, label)))
+        if not any(has for has, _ in by_block):
+            hint = suggest(label, dict.fromkeys(other for _, some in by_block for other in some), "labels")
             notes.append(f"no row of {quote(column.name)} is {quote(label)}{hint}")
     return notes
 
 
 def _find_label(column: Column, label: str, block: Block) -> tuple[bool, list[str]]:
-    """Whether the block has it, and a few of the labels that it has."""
+    """Tell whether the block has it, and a few of the labels that it has."""
     labels = block.values[column].categories
     return label_key(label) in map(label_key, labels), list(labels[:100])

@@ -42,7 +42,7 @@ class Formulas:
         return [KEEP] if KEEP.name in self else []
 
     def labels(self, names: Sequence[str]) -> dict[str, str]:
-        """The short names of these columns, if they are all of one group."""
+        """Give the short names of these columns, if they are all of one group."""
         groups = {self.members.get(name, [None])[0] for name in names}
         return {name: self.members[name][1] for name in names} if len(groups) == 1 and None not in groups else {}
 
@@ -51,88 +51,88 @@ class Formulas:
         return {place: name for name, place in self.places.items() if name in self.members}
 
     def name(self, place: int) -> str:
-        """A function as a column of the data, else as a member of a `let` group, else as its text."""
+        """Give a function as a column of the data, else as a member of a `let` group, else as its text."""
         function = self.functions[place]
         return function.c if isinstance(function, Read) else self._member_names.get(place, self.texts[place])
 
     def without(self, names: Collection[str]) -> "Formulas":
-        """With these columns read from the data instead."""
+        """Have these columns read from the data instead."""
         return replace(self, places={name: place for name, place in self.places.items() if name not in names})
 
-    def _alias(self, column: Column) -> Column | None:
-        """The column of the data that this one is, or is another name for."""
+    def alias(self, column: Column) -> Column | None:
+        """Give the column of the data that this one is, or is another name for."""
         if column.name not in self:
             return column
         function = self.functions[self.places[column.name]]
         return replace(column, name=function.c) if isinstance(function, Read) else None
 
+    def _same_row(self, place: int) -> tuple[int, ...]:
+        """Give the operands that a function reads in its own row."""
+        return () if isinstance(self.functions[place], Earlier) else self.functions[place].operands
+
     def reach(self, roots: Iterable[int], through_earlier: bool = True) -> list[int]:
-        """These functions and all that they read, in order."""
-        found, waiting = set[int](), list(roots)
+        """Give these functions and all that they read, in order."""
+        reached, waiting = set[int](), list(roots)
         while waiting:
-            if (place := waiting.pop()) not in found:
-                found.add(place)
-                if through_earlier or not isinstance(self.functions[place], Earlier):
-                    waiting += self.functions[place].operands
-        return sorted(found)
+            if (place := waiting.pop()) not in reached:
+                reached.add(place)
+                waiting += self.functions[place].operands if through_earlier else self._same_row(place)
+        return sorted(reached)
 
     def roots(self, columns: Iterable[Column]) -> list[int]:
-        return [self.places[column.name] for column in columns if not self._alias(column)]
+        return [self.places[column.name] for column in columns if not self.alias(column)]
 
     def sources(self, columns: Sequence[Column], through_earlier: bool = True) -> list[Column]:
-        """The columns of the data from which these come, or only those that are read in the same row."""
-        reached = {place: self.functions[place] for place in self.reach(self.roots(columns), through_earlier)}
+        """List the columns of the data from which these come, or only those that are read in the same row."""
         # A column may be complex if all that is made from it can take that.
-        real = set(self.roots(column for column in columns if not column.takes_complex))
-        for place, own in reversed(reached.items()):
-            real |= {*own.operands} - {*own.complex_operands(place not in real)}
-        read = (
-            replace(own.column, takes_complex=place not in real)
-            for place, own in reached.items()
-            if isinstance(own, Read)
-        )
-        return [*filter(None, map(self._alias, columns)), *read]
+        real, read = set(self.roots(column for column in columns if not column.takes_complex)), []
+        for place in reversed(self.reach(self.roots(columns), through_earlier)):
+            function = self.functions[place]
+            real |= {*function.operands} - {*function.complex_operands(place not in real)}
+            if isinstance(function, Read):
+                read.append(replace(function.column, takes_complex=place not in real))
+        return [*filter(None, map(self.alias, columns)), *reversed(read)]
 
     def series(self, columns: Iterable[Column]) -> dict[int, Earlier]:
-        """The functions of earlier rows that these columns need."""
+        """Give the functions of earlier rows that these columns need."""
         reached = {place: self.functions[place] for place in self.reach(self.roots(columns))}
-        return {place: own for place, own in reached.items() if isinstance(own, Earlier)}
+        return {place: function for place, function in reached.items() if isinstance(function, Earlier)}
 
     def example(self, columns: Iterable[Column]) -> str | None:
-        """The text of one of their `series`, for a message."""
+        """Give the text of one of their `series`, for a message."""
         return self.texts[max(series)] if (series := self.series(columns)) else None
 
     @cached_property
     def leads(self) -> list[int]:
-        """For each function, how many of a group's first rows may lack the history for it."""
+        """Tell for each function how many of a group's first rows may lack the history for it."""
         leads: list[int] = []
-        for own in self.functions:
-            before = max((leads[place] for place in own.operands), default=0)
-            leads.append(before + ((own.history or 1) if isinstance(own, Earlier) else 0))
+        for function in self.functions:
+            before = max((leads[place] for place in function.operands), default=0)
+            leads.append(before + ((function.history or 1) if isinstance(function, Earlier) else 0))
         return leads
 
     @cached_property
     def _cells(self) -> list[frozenset[str]]:
         cells: list[frozenset[str]] = []
-        for own in self.functions:
-            read = () if isinstance(own, Earlier) else (cells[place] for place in own.operands)
-            cells.append(frozenset([own.c] if isinstance(own, Read) else ()).union(*read))
+        for place, function in enumerate(self.functions):
+            read = frozenset([function.c] if isinstance(function, Read) else ())
+            cells.append(read.union(*(cells[operand] for operand in self._same_row(place))))
         return cells
 
     def cells(self, name: str) -> frozenset[str]:
-        """The names of the data's columns that this one reads in its own row."""
+        """Give the names of the data's columns that this one reads in its own row."""
         return self._cells[self.places[name]] if name in self else frozenset([name])
 
     def lead(self, name: str) -> int:
         return self.leads[self.places[name]] if name in self else 0
 
     def evaluate(self, block: Block, roots: Sequence[int], retain: bool = False) -> dict[int, Any]:
-        """The values of the `roots`, and with `retain` of all that they read in the same row.
+        """Give the values of the `roots`, and with `retain` of all that they read in the same row.
 
         The block holds each function of earlier rows under its place. A column that was not read is all missing.
         """
         places, values = self.reach(roots, False), dict[int, Any]()
-        reads = {p: () if isinstance(own := self.functions[p], Earlier) else own.operands for p in places}
+        reads = {place: self._same_row(place) for place in places}
         uses = Counter([*roots, *(operand for operands in reads.values() for operand in operands)])
         for place in places:
             function = self.functions[place]
@@ -152,27 +152,22 @@ class Formulas:
         return values
 
     def adding(self, columns: Sequence[Column], block: Block) -> Block:
-        """The block with these derived columns."""
-        values = self.evaluate(block, self.roots(columns))
+        """Add these derived columns to the block."""
+        values, times, derived = self.evaluate(block, self.roots(columns)), dict[Any, Any](), {}
         for column in columns:
-            if (alias := self._alias(column)) and Instants(alias.name) in block.values:
-                block = block.adding({Instants(column.name): block.values[Instants(alias.name)]})
-        for column in [column for column in columns if column.timed]:
-            alias = self._alias(column)
-            own = block.values.get(Column(alias.name, Kind.TIME)) if alias else values[self.places[column.name]]
-            if own is not None and own.dtype.kind == "M":
-                block = block.adding({Column(column.name, Kind.TIME): own})
-        return block.adding(
-            {
-                column: _cells(block, alias)
-                if (alias := self._alias(column))
-                else as_kind(values[self.places[column.name]], column.kind)
-                for column in columns
-            }
-        )
+            if alias := self.alias(column):
+                derived[column], as_time = _cells(block, alias), block.values.get(Column(alias.name, Kind.TIME))
+                if Instants(alias.name) in block.values:
+                    times[Instants(column.name)] = block.values[Instants(alias.name)]
+            else:
+                as_time = values[self.places[column.name]]
+                derived[column] = as_kind(as_time, column.kind)
+            if column.timed and as_time is not None and as_time.dtype.kind == "M":
+                times[Column(column.name, Kind.TIME)] = as_time
+        return block.adding(times | derived)
 
     def undefined(self, block: Block, roots: Sequence[int]) -> Iterator[tuple[int, Array]]:
-        """Each function that leaves a cell of a root missing although it has its operands, and the lines where."""
+        """Give each function that leaves a cell of a root missing although it has its operands, and the lines where."""
         results = self.evaluate(block, roots)
         block = block.select(np.logical_or.reduce([np.zeros(len(block), bool), *map(pd.isna, results.values())]))
         values = self.evaluate(block, roots, retain=True)
@@ -181,12 +176,12 @@ class Formulas:
             function, rows = self.functions[place], blamed.get(place)
             if rows is None or not rows.any() or isinstance(function, Read | Earlier):
                 continue
-            own, operands = rows, [values[operand] for operand in function.operands]
+            at_fault, operands = rows, [values[operand] for operand in function.operands]
             for operand, decisive in zip(function.operands, function.decisive(*operands), strict=True):
                 missing = rows & decisive & pd.isna(values[operand])
-                blamed[operand], own = blamed.get(operand, False) | missing, own & ~missing
-            if own.any() and not isinstance(function, Sampled):  # which leaves rows out on purpose
-                yield place, block.lines[own]
+                blamed[operand], at_fault = blamed.get(operand, False) | missing, at_fault & ~missing
+            if at_fault.any() and not isinstance(function, Sampled):  # which leaves rows out on purpose
+                yield place, block.lines[at_fault]
 
     def freeze(self) -> dict[str, Any]:
         functions = [freeze(function) for function in self.functions]
@@ -194,10 +189,9 @@ class Formulas:
 
     @staticmethod
     def thaw(frozen: dict[str, Any]) -> "Formulas":
-        functions = tuple(
-            (FUNCTIONS if own["call"] in FUNCTIONS else PRIMITIVES).thaw(own) for own in frozen["functions"]
-        )
-        if any(not 0 <= operand < place for place, own in enumerate(functions) for operand in own.operands):
+        calls = frozen["functions"]
+        functions = tuple((FUNCTIONS if call["call"] in FUNCTIONS else PRIMITIVES).thaw(call) for call in calls)
+        if any(not 0 <= operand < place for place, call in enumerate(functions) for operand in call.operands):
             raise ValueError("an expression reads itself")
         return Formulas(functions, tuple(frozen["texts"]), frozen["places"], frozen["members"])
 
@@ -218,7 +212,7 @@ class Builder:
         return self.functions[function]
 
     def add_nested(self, call: str | dict[str, Any]) -> str:
-        """The name of a column as format 1 saves it, where `lag` and `trailing_mean` are nested calls."""
+        """Give the name of a column as format 1 saves it, where `lag` and `trailing_mean` are nested calls."""
         if isinstance(call, str):
             return call
         inner, rows = call["arguments"]["c"], call["arguments"]["rows"]

@@ -39,23 +39,25 @@ class Function:
 
     @functools.cached_property
     def operands(self) -> tuple[int, ...]:
-        found: list[int] = []
+        places: list[int] = []
         kind: Any = type(self)
         for parameter in signature(kind):
-            value = getattr(self, parameter.name)
-            found += {"operand": [value], "operands": value}.get(parameter.argument.kind, [])
-        return tuple(found)
+            if parameter.argument.kind == "operand":
+                places.append(getattr(self, parameter.name))
+            elif parameter.argument.kind == "operands":
+                places += getattr(self, parameter.name)
+        return tuple(places)
 
     def apply(self, *values: Any) -> Any:
-        """The result at each row, from the operands at the same row."""
+        """Give the result at each row, from the operands at the same row."""
         raise NotImplementedError
 
     def decisive(self, *values: Any) -> list[Array | bool]:
-        """For each operand, the rows at which the result depends on it."""
+        """Give for each operand the rows at which the result depends on it."""
         return [True] * len(values)
 
     def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
-        """The operands that may be complex, given whether the result may be."""
+        """Give the operands that may be complex, given whether the result may be."""
         return ()
 
 
@@ -64,7 +66,7 @@ PRIMITIVES: Registry[Function] = Registry("part of an expression")  # which are 
 
 
 def as_kind(values: Any, kind: Kind) -> Any:
-    """Numbers and times as labels, and times as days, where that kind is asked for."""
+    """Turn numbers and times into labels, and times into days, where that kind is asked for."""
     if kind is Kind.LABEL and not isinstance(values, pd.Categorical):
         codes, distinct = pd.factorize(values)
         return pd.Categorical.from_codes(codes, pd.Index([*map(label_text, distinct)], dtype=object))
@@ -98,7 +100,7 @@ class Constant(Function):
 
 @PRIMITIVES.register("operator")
 @dataclass(frozen=True)
-class Operation(Function):
+class Infix(Function):
     """A missing operand makes the result missing, unless the other one settles an `and` or an `or`."""
 
     sign: str
@@ -106,10 +108,10 @@ class Operation(Function):
     b: Operand
 
     def apply(self, *values: Any) -> Array:
-        if any(isinstance(own, pd.Categorical) for own in values):
-            a, b = _codes(*(as_kind(own, Kind.LABEL) for own in values))
+        if any(isinstance(operand, pd.Categorical) for operand in values):
+            a, b = _codes(*(as_kind(operand, Kind.LABEL) for operand in values))
         else:
-            a, b = (as_kind(own, Kind.NUMBER) for own in values)
+            a, b = (as_kind(operand, Kind.NUMBER) for operand in values)
         missing = np.isnan(a) | np.isnan(b)
         if self.sign in ("and", "or"):
             settles = float(self.sign == "or")
@@ -117,15 +119,17 @@ class Operation(Function):
         return np.where(missing, np.nan, (ARITHMETIC | COMPARISONS)[self.sign](a, b))
 
     def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
-        return self.operands * (complex_result and self.sign in ("+", "-", "*", "/"))
+        return self.operands if complex_result and self.sign in ("+", "-", "*", "/") else ()
 
 
 def _codes(*columns: pd.Categorical) -> list[Array]:
-    """A number for each cell, the same for labels that would be one level."""
+    """Give a number for each cell, the same for labels that would be one level."""
     codes: dict[str, int] = {}
     return [
-        np.array([*(codes.setdefault(label_key(label), len(codes)) for label in own.categories), np.nan])[own.codes]
-        for own in columns
+        np.array([*(codes.setdefault(label_key(label), len(codes)) for label in column.categories), np.nan])[
+            column.codes
+        ]
+        for column in columns
     ]
 
 
@@ -139,7 +143,6 @@ class ByCell(Function):
 
 
 @FUNCTIONS.register("log")
-@dataclass(frozen=True)
 class Log(ByCell):
     """The natural logarithm."""
 
@@ -147,7 +150,6 @@ class Log(ByCell):
 
 
 @FUNCTIONS.register("exp")
-@dataclass(frozen=True)
 class Exp(ByCell):
     """The exponential."""
 
@@ -155,7 +157,6 @@ class Exp(ByCell):
 
 
 @FUNCTIONS.register("sqrt")
-@dataclass(frozen=True)
 class Sqrt(ByCell):
     """The square root."""
 
@@ -163,7 +164,6 @@ class Sqrt(ByCell):
 
 
 @FUNCTIONS.register("abs")
-@dataclass(frozen=True)
 class Abs(ByCell):
     """The absolute value, or the modulus of a complex number."""
 
@@ -174,7 +174,6 @@ class Abs(ByCell):
 
 
 @FUNCTIONS.register("floor")
-@dataclass(frozen=True)
 class Floor(ByCell):
     """Rounds down to a whole number."""
 
@@ -205,70 +204,61 @@ class Where(Function):
 
 @dataclass(frozen=True)
 class Across(Function):
+    """It reduces several columns to one with the ufunc `by`."""
+
+    by: ClassVar[np.ufunc] = np.add
     cols: Operands
+
+    def apply(self, *values: Any) -> Array:
+        return functools.reduce(self.by, values)
+
+    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
+        return self.operands if complex_result and self.by is np.add else ()
 
 
 @FUNCTIONS.register("mean")
-@dataclass(frozen=True)
 class Mean(Across):
     """The mean of these columns in each row."""
 
     def apply(self, *values: Any) -> Array:
-        return functools.reduce(np.add, values) / len(values)
-
-    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
-        return self.operands * complex_result
+        return super().apply(*values) / len(values)
 
 
 @FUNCTIONS.register("sum")
-@dataclass(frozen=True)
 class Sum(Across):
     """Their sum in each row."""
 
-    def apply(self, *values: Any) -> Array:
-        return functools.reduce(np.add, values)
-
-    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
-        return self.operands * complex_result
-
 
 @FUNCTIONS.register("min")
-@dataclass(frozen=True)
 class Min(Across):
     """The least of them in each row."""
 
-    def apply(self, *values: Any) -> Array:
-        return functools.reduce(np.minimum, values)
+    by = np.minimum
 
 
 @FUNCTIONS.register("max")
-@dataclass(frozen=True)
 class Max(Across):
     """The greatest of them in each row."""
 
-    def apply(self, *values: Any) -> Array:
-        return functools.reduce(np.maximum, values)
+    by = np.maximum
 
 
 @FUNCTIONS.register("rms")
-@dataclass(frozen=True)
 class Rms(Across):
     """The root of their mean square in each row."""
 
     def apply(self, *values: Any) -> Array:
-        return np.sqrt(sum(np.abs(own) ** 2 for own in values) / len(values))
+        return np.sqrt(sum(np.abs(column) ** 2 for column in values) / len(values))
 
     def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
         return self.operands
 
 
 @FUNCTIONS.register("any")
-@dataclass(frozen=True)
 class AnyOf(Across):
     """Whether any of these tests is true in each row. It passes over missing ones, unless all are."""
 
-    def apply(self, *values: Any) -> Array:
-        return functools.reduce(np.fmax, values)
+    by = np.fmax
 
 
 @dataclass(frozen=True)
@@ -280,7 +270,7 @@ class Change(Function):
     on: Operand | None = None
 
     def spelled_out(self, add: Callable[[Function], int]) -> Function:
-        """The formula, whose parts `add` has given their places."""
+        """Give the formula, whose parts `add` has given their places."""
         if self.on is None:
             return self.expand(add(Lag(self.c, self.rows)), add)
         sampled = add(Sampled(self.c, add(Pending(self.c, self.on)), self.on))
@@ -291,30 +281,27 @@ class Change(Function):
 
 
 @FUNCTIONS.register("difference")
-@dataclass(frozen=True)
 class Difference(Change):
     """`c - lag(c, rows)`. Here and in the next two, `on` chooses the rows that are compared."""
 
     def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
-        return Operation("-", self.c, earlier)
+        return Infix("-", self.c, earlier)
 
 
 @FUNCTIONS.register("returns")
-@dataclass(frozen=True)
 class Returns(Change):
     """`c / lag(c, rows) - 1`."""
 
     def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
-        return Operation("-", add(Operation("/", self.c, earlier)), add(Constant(1.0)))
+        return Infix("-", add(Infix("/", self.c, earlier)), add(Constant(1.0)))
 
 
 @FUNCTIONS.register("log_returns")
-@dataclass(frozen=True)
 class LogReturns(Change):
     """`log(c / lag(c, rows))`."""
 
     def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
-        return Log(add(Operation("/", self.c, earlier)))
+        return Log(add(Infix("/", self.c, earlier)))
 
 
 @dataclass(frozen=True)
@@ -325,16 +312,16 @@ class Earlier(Function):
 
     @property
     def history(self) -> int | None:
-        """How many earlier rows it reads. None means all of them, of which it needs one."""
+        """Tell how many earlier rows it reads. None means all of them, of which it needs one."""
         return None
 
     def without_operands(self) -> "Earlier":
-        """What functions have in common if they can advance together."""
+        """Tell what functions have in common if they can advance together."""
         return replace(self, c=0)
 
     @abstractmethod
     def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
-        """As `Recursion.advance`, for m at once: values and each operand's inputs are (rows, m), the state (any, m)."""
+        """Advance m recursions at once. Values and each operand's inputs are (rows, m), the state (any, m)."""
 
 
 @PRIMITIVES.register("pending")
@@ -394,7 +381,7 @@ class Window(Earlier):
 
     @abstractmethod
     def _of(self, values: Array) -> Array:
-        """The result for each run of `rows` consecutive values."""
+        """Give the result for each run of `rows` consecutive values."""
 
     @property
     def history(self) -> int:
@@ -403,8 +390,9 @@ class Window(Earlier):
     def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
         values = inputs if state is None else np.concatenate([state, inputs])
         result = np.full(values.shape, np.nan)
-        for j in range(values.shape[1] if self.rows < len(values) else 0):
-            result[self.rows :, j] = self._of(np.ascontiguousarray(values[:-1, j]))
+        if self.rows < len(values):
+            for j, column in enumerate(values[:-1].T):
+                result[self.rows :, j] = self._of(np.ascontiguousarray(column))
         return result[len(values) - len(inputs) :], values[-self.rows :].copy()
 
 
@@ -420,7 +408,6 @@ class Lag(Window):
 
 
 @FUNCTIONS.register("trailing_mean")
-@dataclass(frozen=True)
 class TrailingMean(Window):
     """The mean of that many rows before this one."""
 
@@ -447,7 +434,7 @@ class TrailingStd(Window):
 
 
 def _window_moments(values: Array, rows: int) -> tuple[Array, Array]:
-    """The mean and the variance of each run of `rows` values, in linear time.
+    """Give the mean and the variance of each run of `rows` values, in linear time.
 
     A running sum never recovers from a huge value that has left the window. So the values are cut into pieces of
     `rows`, and a window is the end of one piece plus the start of the next, measured from the first piece's last value.

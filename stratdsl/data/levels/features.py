@@ -12,7 +12,7 @@ from stratdsl.terms.losses.indicators import Indicator, coded_columns
 
 
 def with_indicators(loss: Loss, training: Table, notes: list[str]) -> Loss:
-    """The loss with a feature for each level that is listed, or else that the training rows have."""
+    """Give the loss with a feature for each level that is listed, or else that the training rows have."""
     if not (coded := coded_columns(loss.numeric)):
         return loss
     features: list[str] = []

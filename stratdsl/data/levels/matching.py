@@ -20,7 +20,7 @@ _DURATION = re.compile(r"-?\d{1,18} ((nano|micro|milli)?seconds|days 00:00:00)")
 
 
 def ordered(labels: Iterable[str]) -> tuple[str, ...]:
-    """By value if all are numbers, else by code point."""
+    """Sort the labels by value if all are numbers, and else by code point."""
     by_text = sorted(labels)
     return tuple(sorted(by_text, key=float) if all_numbers(by_text) else by_text)
 
@@ -47,33 +47,29 @@ class Levels:
 
 
 def learn_levels(table: Table, column: Column) -> Levels:
-    found, declared = Counter[str](), set[tuple[str, ...]]()
-    kinds = set()
-    for own, categories, kind in table.scan(partial(_count, column)):
-        found.update(own)
+    rows, declared, kinds = Counter[str](), set[tuple[str, ...]](), set[str | None]()
+    for block_rows, categories, kind in table.scan(partial(_count, column)):
+        rows.update(block_rows)
         declared.add(categories)
         kinds.add(kind)
     spellings, counts, merged = dict[str, str](), Counter[str](), []
-    for label in sorted(found, key=lambda label: (-found[label], label)):
+    for label in sorted(rows, key=lambda label: (-rows[label], label)):
         level = spellings.setdefault(label_key(label), label)
-        counts[level] += found[label]
-        merged += [(label, level)] * (level != label)
+        counts[level] += rows[label]
+        if level != label:
+            merged.append((label, level))
     return Levels(counts, merged, _ranks(counts, declared) if any(declared) else None, kinds == {DURATIONS})
 
 
-def _count(column: Column, block: Block) -> tuple[Counter[str], tuple[str, ...], str | None]:
+def _count(column: Column, block: Block) -> tuple[dict[str, int], tuple[str, ...], str | None]:
     labels = block.values[column]
-    counts = np.bincount(labels.codes, minlength=len(labels.categories))
-    found = Counter({str(label): int(n) for label, n in zip(labels.categories, counts, strict=True) if n})
-    return (
-        found,
-        tuple(dict.fromkeys(map(label_key, labels.categories))) if labels.ordered else (),
-        labels.categories.name,
-    )
+    counts = zip(labels.categories, np.bincount(labels.codes, minlength=len(labels.categories)), strict=True)
+    declared = tuple(dict.fromkeys(map(label_key, labels.categories))) if labels.ordered else ()
+    return {str(label): int(count) for label, count in counts if count}, declared, labels.categories.name
 
 
 def _ranks(labels: Collection[str], declared: Iterable[tuple[str, ...]]) -> dict[str, int] | None:
-    """Each file may declare only some of the categories. None unless they agree, and settle one order together."""
+    """Rank the labels, if the files agree and settle one order together. Each may declare only some categories."""
     import networkx as nx
 
     before = nx.DiGraph()
@@ -86,7 +82,7 @@ def _ranks(labels: Collection[str], declared: Iterable[tuple[str, ...]]) -> dict
 
 
 def positions(labels: pd.Categorical, levels: Sequence[str]) -> Array:
-    """Each row's place among the levels, or -1."""
+    """Give each row's place among the levels, or -1."""
     if labels.categories.name == DURATIONS:  # which a fit of format 1 spells in the unit that its frame had
         levels = [label_text(pd.Timedelta(level)) if _DURATION.fullmatch(level) else level for level in levels]
     return np.array([*places(labels.categories.tolist(), levels), -1], np.intp)[labels.codes]

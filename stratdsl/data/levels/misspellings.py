@@ -13,7 +13,7 @@ _LONGEST_LABEL = 60
 
 
 def near_labels(counts: Mapping[str, int]) -> list[tuple[str, str]]:
-    """Pairs of a label and the commoner one that it nearly is, from each label's count of rows."""
+    """Give pairs of a label and the commoner one that it nearly is, from each label's count of rows."""
     labels = sorted(counts, key=lambda label: (-counts[label], label))
     firsts: dict[tuple[str, ...], str] = {}
     pairs = {label: first for label in labels if (first := firsts.setdefault(_skeleton(label), label)) != label}
@@ -34,7 +34,7 @@ def near_labels(counts: Mapping[str, int]) -> list[tuple[str, str]]:
 
 
 def _skeleton(label: str) -> tuple[str, ...]:
-    """Its letters, numbers and signs, without accents, spaces, leading zeros or punctuation that means nothing."""
+    """Strip a label of accents, spaces, leading zeros and punctuation that means nothing, and split off its numbers."""
     text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", label_key(label)))
     parts = re.split(r"((?:(?<!\w)-)?\d*\.?\d+)", text)
     # A hyphen at the end is a grade's minus, as in `AA-`.
@@ -50,7 +50,7 @@ def _deletions(text: str) -> Iterator[str]:
 
 
 def _is_slip(label: str, meant: str) -> bool:
-    """Whether one letter of a long word was dropped, added, changed or swapped with the next.
+    """Tell whether one letter of a long word was dropped, added, changed or swapped with the next.
 
     The first letter does not count (Gambia, Zambia), nor a new last one (siteA, siteB), nor a word with a digit.
     """

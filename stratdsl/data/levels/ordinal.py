@@ -14,7 +14,8 @@ import numpy as np
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels.matching import all_numbers
 from stratdsl.data.readers import convert_values
-from stratdsl.errors import StratError, listing, plural, printable, quote
+from stratdsl.data.readers.names import as_argument
+from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.grouping import label_key
 
 _MONTHS = (
@@ -56,15 +57,15 @@ class Ordering:
 def along_path(
     name: str, column: str, labels: Sequence[str], ranks: Mapping[str, int] | None, closed: bool, notes: list[str]
 ) -> tuple[str, ...]:
-    """The levels of a factor on a path, or a cycle if `closed`. `ranks` are the labels' in an ordered categorical."""
+    """Order a factor's levels on a path, or a cycle if `closed`. `ranks` are the labels' in an ordered categorical."""
     if ranks is None:
         ordering = _meant(labels, column) or _guessed(labels)
     else:
         ordering = Ordering(_by(labels, [ranks[label] for label in labels]), sorted(ranks.values()))
     levels, graph = ordering.levels, f"the {'cycle' if closed else 'path'} on {quote(name)}"
-    written = column if column.isidentifier() else f'"{printable(column)}"'
+    written = as_argument(column)
     # Up to these sizes, every order gives the same graph.
-    if ordering.guess and len(levels) > 2 + closed:
+    if ordering.guess and len(levels) > (3 if closed else 2):
         notes.append(
             f"{graph} takes its levels {ordering.guess}: {listing([*map(quote, levels)], 12)}; state their true "
             f"order with `categories({written}, levels = [...])`, or use `complete` if they have none"
@@ -80,7 +81,7 @@ def along_path(
 
 
 def _gaps(ordering: Ordering, closed: bool) -> list[tuple[str, str]]:
-    """Neighbours that are well over the commonest step apart."""
+    """Give neighbours that are well over the commonest step apart."""
     levels = ordering.levels
     if ordering.positions is None or len(levels) < 3:
         return []
@@ -144,21 +145,23 @@ def _numeric(levels: tuple[str, ...], column: str) -> Ordering:
 
 
 def _named(texts: Sequence[str], languages: Sequence[str]) -> list[int] | None:
-    """Each text's place among the names of one language, if each is a different name or the start of one."""
+    """Give each text's place among the names of one language, if each is a different name or the start of one."""
     shortest = 2 if len(texts) >= 5 else 3  # a few pairs of letters are more likely to be codes
     starts = [unicodedata.normalize("NFC", text).removesuffix(".").replace("weds", "wed") for text in texts]
     for names in (language.split() for language in languages):
         if len(texts) <= len(names) and min(map(len, starts)) >= shortest:
-            found = [[i for i, name in enumerate(names) if name.startswith(start)] for start in starts]
-            if all(len(own) == 1 for own in found) and len({own[0] for own in found}) == len(found):
-                return [own[0] for own in found]
+            candidates = [[i for i, name in enumerate(names) if name.startswith(start)] for start in starts]
+            if all(len(places) == 1 for places in candidates) and len({places[0] for places in candidates}) == len(
+                candidates
+            ):
+                return [places[0] for places in candidates]
     return None
 
 
 def _clocks(texts: Sequence[str]) -> list[Any] | None:
-    """Times of day with `am` and `pm`."""
-    found = [re.fullmatch(r"(\d\d?)((?::\d\d){0,2}) ?([ap])\.?m\.?", text) for text in texts]
-    return [(m[3], int(m[1]) % 12, m[2]) for m in found if m] if all(found) else None
+    """Give keys for times of day with `am` and `pm`."""
+    matches = [re.fullmatch(r"(\d\d?)((?::\d\d){0,2}) ?([ap])\.?m\.?", text) for text in texts]
+    return [(m[3], int(m[1]) % 12, m[2]) for m in matches if m] if all(matches) else None
 
 
 def _dates(labels: Sequence[str]) -> list[Any] | None:
@@ -170,32 +173,33 @@ def _dates(labels: Sequence[str]) -> list[Any] | None:
 
 
 def _offsets(texts: Sequence[str]) -> list[Any] | None:
-    """`t-1`, `t0` and `t+1`, where the minus is no hyphen since some labels lack it."""
-    found = [match for text in texts if (match := re.fullmatch(r"([^\W\d]+) ?([-+]?\d{1,9})?", text))]
-    offsets = [int(match[2] or 0) for match in found]
-    signed = len(found) == len(texts) and len({match[1] for match in found}) == 1 and min(offsets) < 0 < max(offsets)
+    """Give keys for `t-1`, `t0` and `t+1`, where the minus is no hyphen since some labels lack it."""
+    matches = [match for text in texts if (match := re.fullmatch(r"([^\W\d]+) ?([-+]?\d{1,9})?", text))]
+    offsets = [int(match[2] or 0) for match in matches]
+    signed = (
+        len(matches) == len(texts) and len({match[1] for match in matches}) == 1 and min(offsets) < 0 < max(offsets)
+    )
     return offsets if signed else None
 
 
 def _short_years(texts: Sequence[str]) -> list[Any] | None:
-    """Two-digit years that run over the turn of a century, such as `FY99`, `FY00` or `98/99`, `99/00`, `00/01`."""
-    found = [match for text in texts if (match := re.fullmatch(r"(\D*)(\d\d)(?:[-/]\d\d)?", text))]
-    years = [int(match[2]) for match in found]
-    if len(found) < len(texts) or len({match[1] for match in found}) > 1 or not {0, 99} <= set(years):
+    """Give keys for two-digit years that run over the turn of a century, such as `FY99`, `FY00` or `98/99`, `99/00`."""
+    matches = [match for text in texts if (match := re.fullmatch(r"(\D*)(\d\d)(?:[-/]\d\d)?", text))]
+    years = [int(match[2]) for match in matches]
+    if len(matches) < len(texts) or len({match[1] for match in matches}) > 1 or not {0, 99} <= set(years):
         return None
     gap, first = max((b - a, b) for a, b in itertools.pairwise(sorted(years)))
     return [(year - first) % 100 for year in years] if gap > 10 else None
 
 
 def _bands(texts: Sequence[str]) -> list[Any] | None:
-    """The ends of intervals, of bands such as `<1`, `1-4 years` and `85+`, and of quantities, if none overlap."""
+    """Give the ends of intervals, of bands such as `<1`, `1-4 years` and `85+`, and of quantities, if none overlap."""
     bands = [_band(text) for text in texts]
     if not all(bands):
         return None
     for units in (*_UNITS, None):
-        scaled = [_scaled(*band, units) for band in bands if band]
-        ends = [own[0] for own in scaled if own]
-        wordings = {own[1] for own in scaled if own and (units or own[1])}
+        scaled = list(filter(None, (_scaled(*band, units) for band in bands if band)))
+        ends, wordings = [span for span, _ in scaled], {words for _, words in scaled if units or words}
         apart = all(a[1] <= b[0] for a, b in itertools.pairwise(sorted(ends)))
         if len(ends) == len(texts) and len(wordings) <= 1 and apart and all(lo <= hi for lo, hi in ends):
             return ends
@@ -203,7 +207,7 @@ def _bands(texts: Sequence[str]) -> list[Any] | None:
 
 
 def _band(text: str) -> tuple[list[float], list[str]] | None:
-    """Its one or two numbers, and the text around them."""
+    """Give a band's one or two numbers, and the text around them."""
     if not re.fullmatch(r"[\[(\]][^,]*,[^,]*[\])\[]", text):
         text = re.sub(r"(?<=\d),(?=\d{3}(?!\d))", "", text)
     parts = _NUMBER.split(re.sub(r"(?<=\d) -(?=\d)|\.\.+", " to ", text).replace("_", " "))
@@ -214,7 +218,7 @@ def _band(text: str) -> tuple[list[float], list[str]] | None:
 def _scaled(
     numbers: list[float], around: list[str], units: dict[str, float] | None
 ) -> tuple[tuple[float, float], tuple[str, ...]] | None:
-    """The band's ends in the smallest unit, and the words that are left."""
+    """Give the band's ends in the smallest unit, and the words that are left."""
     around, scales = list(around), list[float | None]()
     for i, after in enumerate(around[1:], 1):
         matches = ((re.match(rf"\+?[ -]?({unit})s?\b", after), size) for unit, size in (units or {}).items() if unit)
@@ -236,7 +240,7 @@ def _scaled(
 
 
 def _numbered(texts: Sequence[str]) -> list[Any] | None:
-    """Numbers in one frame of words, such as `Q3 2021`, `Mar 2020` and `1.2.10`, or ranks in front: `2. fair`."""
+    """Give keys for numbers in one frame of words, such as `Q3 2021` and `1.2.10`, or for ranks, as in `2. fair`."""
     ranks = [re.match(r"(\d+) ?[-.:)=_] ?[^\W\d]", text) for text in texts]
     tokens = [re.findall(r"\d+|[^\W\d_]+|\+", text) for text in texts]
     if (keys := _in_frame(tokens)) is not None:
@@ -246,7 +250,7 @@ def _numbered(texts: Sequence[str]) -> list[Any] | None:
 
 
 def _in_frame(tokens: list[list[str]]) -> list[Any] | None:
-    if len({len(own) for own in tokens}) > 1:
+    if len({len(words) for words in tokens}) > 1:
         return None
     years, months, others = list[list[int]](), list[list[int]](), list[list[int]]()
     for slot in zip(*tokens, strict=True):
@@ -262,6 +266,6 @@ def _in_frame(tokens: list[list[str]]) -> list[Any] | None:
             return None
     # `Jan 21` may be a day or a year, and `Q1 21` has its year last: only bare numbers are sure to go left to right.
     worded = any(not token.isdecimal() for token in tokens[0][1:]) or tokens[0][:1] in (["q"], ["h"], ["w"])
-    if not years and len(months) + len(others) > 1 and worded | bool(months):
+    if not years and len(months) + len(others) > 1 and (worded or months):
         return None
     return None if years and not months and len(others) > 1 else list(zip(*years, *months, *others, strict=True))

@@ -22,7 +22,7 @@ def parse(
     mark: str,
     missing: Sequence[str],
 ) -> dict[int, Array] | None:
-    """These `fields` of rows that have `length` fields and no quotes: floats for `numbers`, and else text."""
+    """Give these `fields` of rows that have `length` fields and no quotes: floats for `numbers`, and else text."""
     if len(data) < SMALLEST_BYTES or not fields or b'"' in data:
         return None
     try:

@@ -21,7 +21,7 @@ _REMARK = re.compile(r"[*©(]|# |(?:sources?|notes?|copyright)\b|.*: ", re.IGNOR
 
 
 def extent(row: Row) -> int:
-    """The length of a row without its trailing empty cells."""
+    """Give the length of a row without its trailing empty cells."""
     return next((i for i in range(len(row), 0, -1) if row[i - 1]), 0)
 
 
@@ -38,7 +38,7 @@ def has_values(row: Row) -> bool:
 
 
 def above_footer(rows: Sequence[Row]) -> Sequence[Row]:
-    """The rows down to the last that has a value beside another cell, or else to the last that has a value."""
+    """Give the rows down to the last that has a value beside another cell, or else to the last that has a value."""
     for fewest in (2, 1):
         for stop in range(len(rows), 0, -1):
             if filled(rows[stop - 1]) >= fewest and has_values(rows[stop - 1]):
@@ -47,7 +47,7 @@ def above_footer(rows: Sequence[Row]) -> Sequence[Row]:
 
 
 def is_rule(row: Row) -> bool:
-    """Whether it is a line drawn across the table, as databases print one."""
+    """Tell whether it is a line drawn across the table, as databases print one."""
     return all(_RULE.fullmatch(cell) for cell in row if cell) and max(map(len, row)) > 2
 
 
@@ -89,14 +89,14 @@ class Body:
         return len(cells) >= _FEWEST_CODES or not all(map(str.isdecimal, cells))
 
     def misfits(self, row: Row) -> list[str]:
-        """The words that stand in columns of values, unless they may all be labels."""
+        """Give the words that stand in columns of values, unless they may all be labels."""
         cells = ((i, cell) for i, cell in enumerate(row) if self._present(cell) and not is_value(cell))
         words = {i: cell for i, cell in cells if _WORD.match(cell) and self.valued(i)}
         sure = any(self._measured(i) or re.search(r"[/%°[]", cell) for i, cell in words.items())
         return list(words.values()) if sure else []
 
     def shares_cells(self, row: Row) -> bool:
-        """Whether a row has a value where the others do, or one of their labels."""
+        """Tell whether a row has a value where the others do, or one of their labels."""
         return any((is_value(cell) and self.valued(i)) or self.recurs(i, cell) for i, cell in enumerate(row))
 
     def _fits(self, row: Row) -> bool:
@@ -107,7 +107,7 @@ class Body:
         return self._fits(row) and not is_lone and self.shares_cells(row) and not self.is_remark(row, False)
 
     def count_below(self, upwards: Iterable[Row]) -> int:
-        """How many of the last lines, which are given from the end, lie under the last row and so may be a footer."""
+        """Count the last lines, which are given from the end, that lie under the last row and so may be a footer."""
         count = since_remark = 0
         for row in upwards:
             if since_remark == LOOK_AHEAD or self.is_row(row):
@@ -117,7 +117,7 @@ class Body:
         return count
 
     def ends_before(self, rows: Sequence[Row], gap: bool) -> bool:
-        """Whether `rows`, the next LOOK_AHEAD or all that remain, begin a footer or another table.
+        """Tell whether `rows`, the next LOOK_AHEAD or all that remain, begin a footer or another table.
 
         `gap` is whether a blank line comes before them.
         """
@@ -136,7 +136,7 @@ class Body:
         return gap and filled(names) > 1 and len(set(self.misfits(names))) >= (2 if resumes == 1 else 1)
 
     def is_remark(self, row: Row, gap: bool) -> bool:
-        """Whether a line is text and no row, not even a damaged one."""
+        """Tell whether a line is text and no row, not even a damaged one."""
         first = row[0]
         if _CREDIT.match(first) and self.misfits(row[:1]):
             return True

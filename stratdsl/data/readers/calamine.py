@@ -21,7 +21,7 @@ _PLACE = re.compile(rb'row r="(\d+)"'), re.compile(rb' r="([A-Z]{2,3})')
 
 
 def read_rows(path: Path, title: str, member: str) -> Iterator[list[Any]] | None:
-    """Every row from the first, with the cells that openpyxl gives. `member` is the sheet's name in the archive."""
+    """Read every row from the first, as openpyxl would. `member` is the sheet's name in the archive."""
     with suppress(ImportError):
         from python_calamine import CalamineError, CalamineWorkbook
 
@@ -64,7 +64,7 @@ def _may_precede_1900(sheet: Any, path: Path, member: str) -> bool:
 
 
 def _pieces(path: Path, members: list[str]) -> Iterator[bytes]:
-    """The members' XML, in pieces that overlap by more than any text that is looked for."""
+    """Give the members' XML, in pieces that overlap by more than any text that is looked for."""
     with zipfile.ZipFile(path) as archive:
         for name in members:
             with archive.open(name) as stream:

@@ -1,7 +1,8 @@
 """The untyped cells of one column in one batch, with their places for error messages."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +26,7 @@ def is_null(value: object) -> bool:
 
 
 def is_missing(value: object) -> bool:
-    """Whether a cell stands for no number or time."""
+    """Tell whether a cell stands for no number or time."""
     if not isinstance(value, str):
         return is_null(value)
     text = trim(value).lower()
@@ -53,12 +54,20 @@ class Cells:
 
     @property
     def distinct(self) -> list[Any]:
-        """The values in order of appearance, so that the work on each is done once."""
+        """Give the values in order of appearance, so that the work on each is done once."""
         return self._factorized[1]
 
     def spread(self, results: Array, missing: object) -> Array:
         """Expand one result per distinct value to one result per row."""
         return np.append(results, np.array([missing], results.dtype))[self._factorized[0]]
+
+    def rows_of(self, chosen: Sequence[bool] | Array) -> Array:
+        """Expand a mask of the distinct values to a mask of the rows."""
+        return self.spread(np.array(chosen, bool), False)
+
+    def replacing(self, distinct: Sequence[Any]) -> "Cells":
+        """Put these values in place of the distinct ones."""
+        return replace(self, values=self.spread(np.fromiter(distinct, object, len(distinct)), None))
 
     def mark(self, meaning: Meaning, rows: Array, text: str = "") -> None:
         """Record in the block how the rows of this mask were read. `text` is that of the first, unless it is given."""
@@ -67,7 +76,7 @@ class Cells:
             block.marks = [*block.marks, Mark(meaning, self.name, text, block.lines[rows], block.origin, block.unit)]
 
     def error(self, index: int, problem: str) -> StratError:
-        """An error about the first cell that holds `distinct[index]`."""
+        """Give an error about the first cell that holds `distinct[index]`."""
         return self.error_at(int(np.argmax(self._factorized[0] == index)), problem)
 
     def error_at(self, row: int, problem: str) -> StratError:

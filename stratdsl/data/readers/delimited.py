@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import takewhile
+from itertools import islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,7 @@ from stratdsl.data.readers.body import Row
 from stratdsl.data.readers.conventions import doubts
 from stratdsl.data.readers.footer import find_footer
 from stratdsl.data.readers.header import no_header
-from stratdsl.data.readers.layout import Layout, find_layout, quotes_labels, split_rows
+from stratdsl.data.readers.layout import TextLayout, find_layout, quotes_labels, split_rows
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import agreed, decimal_shown, is_number, is_withheld
 from stratdsl.data.readers.options import FileOptions, setting
@@ -33,7 +33,7 @@ from stratdsl.data.readers.records import (
     without_bare_na,
 )
 from stratdsl.data.readers.streams import damaged, open_bytes
-from stratdsl.data.readers.table import THREADS, RawRows, Span, Table
+from stratdsl.data.readers.table import THREADS, RawRows, RawTable, RowSpan
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.ahead import ahead
@@ -51,7 +51,7 @@ _COMMON_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", "?"]
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
-class DelimitedTable(Table):
+class DelimitedTable(RawTable):
     unit = "line"
     separator: str
 
@@ -59,7 +59,7 @@ class DelimitedTable(Table):
         self.name, self.size = name, path.stat().st_size
         self._path, self._compression, self._stated_decimal = path, compression, options.decimal
         self._decoded = decoded.Decoded()
-        self._spans: list[Span] | None = None
+        self._spans: list[RowSpan] | None = None
         with open_bytes(path, compression, name) as stream:
             self._codec = encoding.choose_encoding(stream.read(HEAD_BYTES), options.encoding)
         text = self._first_lines(options, expected)
@@ -91,18 +91,23 @@ class DelimitedTable(Table):
         self._mark = agreed(self._marks)
         named, dot_assumed = set(map(fold, expected)), self.separator not in ",;" and not any(self._marks)
         for column, cells in zip(self.header, columns, strict=True):
-            for doubt in doubts(cells, options, dot_assumed) if fold(column) in named else ():
-                self.notes = [*self.notes, f"{self.name}, column {quote(column)}: {doubt}"]
+            if fold(column) in named:
+                place = f"{self.name}, column {quote(column)}"
+                self.notes = [*self.notes, *(f"{place}: {doubt}" for doubt in doubts(cells, options, dot_assumed))]
 
     def _first_lines(self, options: FileOptions, expected: Sequence[str]) -> str:
         head = self._head(_HEAD_LINES + (options.header or 0) + (options.skip or 0))
         if encoding.is_binary(head):
             raise StratError(f"{self.name} is not a table: it is neither text nor a Parquet or xlsx file")
         if self._codec is None and not encoding.decodes(head, "utf-8"):
-            self._assume_code_page(encoding.code_page(head, expected))
+            if (page := encoding.code_page(head, expected)) in ("cp1252", "latin-1"):
+                advice = f"if its text looks wrong, {setting('`encoding`')}"
+                self.notes = [f"{self.name} is not UTF-8 and was read as Windows-1252; {advice}"]
+            else:
+                self._codec = page
         return self._clean(head, 1).decode()
 
-    def _footer(self, layout: Layout, options: FileOptions) -> tuple[int, Sequence[Row]] | None:
+    def _footer(self, layout: TextLayout, options: FileOptions) -> tuple[int, Sequence[Row]] | None:
         def split(data: bytes) -> list[Row]:
             try:
                 text = self._clean(data, 1).decode()
@@ -115,19 +120,12 @@ class DelimitedTable(Table):
         return find_footer(pieces, self._rules.separator, layout.header.last_line, body, split) if body.rows else None
 
     def _unpacked(self) -> Iterator[bytes]:
-        with open_bytes(self._path, self._compression, self.name) as stream:
-            yield from iter(partial(stream.read, _SCAN_BYTES), b"")
-
-    def _assume_code_page(self, page: str) -> None:
-        if page in ("cp1252", "latin-1"):
-            way_out = setting("`encoding`")
-            self.notes = [f"{self.name} is not UTF-8 and was read as Windows-1252; if its text looks wrong, {way_out}"]
-        else:
-            self._codec = page
+        with self._open(RowSpan(self.size)) as read:
+            yield from iter(partial(read, GLANCE_BYTES), b"")
 
     def _head(self, lines: int) -> bytes:
-        """The first whole lines, enough of them to show the layout."""
-        with self._open(Span(self.size)) as read:
+        """Give the first whole lines, enough of them to show the layout."""
+        with self._open(RowSpan(self.size)) as read:
             head = read(HEAD_BYTES)
             while more := read(len(head)):
                 if count_lines(head.strip()) > lines or len(head) > SPAN_BYTES:
@@ -136,9 +134,12 @@ class DelimitedTable(Table):
         return head
 
     @contextmanager
-    def _open(self, span: Span) -> Iterator[Callable[[int], bytes]]:
-        """A way to read the span's bytes, in an encoding that extends ASCII."""
-        with self._decoded.open() or open_bytes(self._path, self._compression, self.name) as stream:
+    def _open(self, span: RowSpan) -> Iterator[Callable[[int], bytes]]:
+        """Give a function that reads the span's next bytes, in an encoding that extends ASCII."""
+        if pieces := self._decoded.pieces():
+            yield lambda size: b"".join(islice(pieces, max(size // GLANCE_BYTES, 1)))
+            return
+        with open_bytes(self._path, self._compression, self.name) as stream:
             if encoding.is_wide(self._codec):
                 with io.TextIOWrapper(stream, self._codec, newline="") as text:
                     try:
@@ -154,7 +155,7 @@ class DelimitedTable(Table):
             yield stream.read if stop is None else lambda size: stream.read(min(size, stop - stream.tell()))
 
     def _clean(self, data: bytes, line: int) -> bytes:
-        """A chunk as UTF-8 with Unix line ends."""
+        """Give a chunk as UTF-8 with Unix line ends."""
         if (zero := data.find(b"\0")) >= 0:
             raise damaged(self.name, ValueError(f"line {line + count_lines(data[:zero])} holds a zero byte"))
         if self._codec is None:
@@ -176,33 +177,35 @@ class DelimitedTable(Table):
     def decimal(self, column: int | None = None) -> str | None:
         return self._stated_decimal or (None if column is None else self._marks[column]) or self._mark
 
-    def spans(self) -> list[Span]:
+    def spans(self) -> list[RowSpan]:
         if self.size <= SPAN_BYTES or self._compression != "plain" or encoding.is_wide(self._codec):
-            return [Span(self.size)]
+            return [RowSpan(self.size)]
         if self._spans is None:
             for _ in self._scan(min(CHUNK_BYTES, _SCAN_BYTES)):
                 pass
         return list(self._spans or ())
 
     def _scan(self, size: int) -> Iterator[tuple[bytes, int]]:
-        """The whole file in chunks. A pass that reaches the end has also found where the file can be cut in spans."""
+        """Read the file in chunks. A pass that reaches the end has also found where the file can be cut in spans."""
         offset = len(codecs.BOM_UTF8) if self._codec == "utf-8-sig" else 0
         cuts = [(0, 1)]
-        for data, line in self._chunks(Span(self.size), size):
+        for data, line in self._chunks(RowSpan(self.size), size):
             if offset - cuts[-1][0] >= SPAN_BYTES:
                 cuts.append((offset, line))
             offset += len(data)
             yield data, line
         stops = [start for start, _ in cuts[1:]] + [offset]
         if size <= SPAN_BYTES:
-            self._spans = [Span(end - start, start, end, line) for (start, line), end in zip(cuts, stops, strict=True)]
+            self._spans = [
+                RowSpan(end - start, start, end, line) for (start, line), end in zip(cuts, stops, strict=True)
+            ]
 
-    def _chunks(self, span: Span, size: int) -> Iterator[tuple[bytes, int]]:
+    def _chunks(self, span: RowSpan, size: int) -> Iterator[tuple[bytes, int]]:
         with self._open(span) as read:
             yield from chunks(read, size, self._rules.separator, self.name, span.line)
 
     def batches(
-        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
         pieces, footer = self._chunks(span, GLANCE_BYTES if glance else CHUNK_BYTES), self._rules.footer_line
         above = takewhile(lambda piece: not footer or piece[1] < footer, pieces)
@@ -210,7 +213,7 @@ class DelimitedTable(Table):
         yield from filter(None, ahead(lambda piece: self._unguarded(*piece, columns, numbers), above, threads))
 
     def _unguarded(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> RawRows | None:
-        """The batch, without the apostrophes that keep a spreadsheet from taking text for formulas."""
+        """Give the batch, without the apostrophes that keep a spreadsheet from taking text for formulas."""
         batch = self._batch(chunk, line, columns, numbers)
         if batch and b"'" in chunk and _GUARD.search(chunk):
             for column, cells in batch.cells.items():
@@ -219,7 +222,7 @@ class DelimitedTable(Table):
         return batch
 
     def _batch(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> RawRows | None:
-        """Numbers straight from a parser where it reads them all, and text for every other column."""
+        """Give numbers straight from a parser where it reads them all, and text for every other column."""
         mark = "," if self.decimal() == "," and self.separator != "," else "."
         numbers = {column for column in numbers if self.decimal(column) in (mark, None)}
         data = self._clean(chunk, line)
@@ -238,8 +241,9 @@ class DelimitedTable(Table):
         return RawRows(cells | self._parse(data, len(lines), doubtful, (), mark), lines)
 
     def _plain(self, data: bytes, columns: Sequence[int], numbers: Collection[int], mark: str) -> dict[int, Array]:
-        """The cells by Arrow's parser, or none where that will not do."""
-        if (self._bare_na and has_na(data)) or (not all(map(self._has_mark, numbers)) and mark.encode() in data):
+        """Give the cells by Arrow's parser, or none where that will not do."""
+        mark_in_doubt = not all(map(self._has_mark, numbers)) and mark.encode() in data
+        if mark_in_doubt or (self._bare_na and has_na(data)):
             return {}
         fields, numeric = [self._fields[column] for column in columns], {self._fields[column] for column in numbers}
         cells = arrow.parse(data, self.separator, self._rules.length, fields, numeric, mark, _COMMON_MISSING + self._na)

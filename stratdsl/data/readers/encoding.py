@@ -26,7 +26,7 @@ _CONTROLS = bytes(set(range(32)) - set(b"\t\n\v\f\r\x1a\x1b\x1c\x1d\x1e\x1f"))
 
 
 def choose_encoding(head: bytes, stated: str | None) -> str | None:
-    """The codec that a file's first bytes or the user give. None stands for UTF-8 or else a code page."""
+    """Give the codec that a file's first bytes or the user give. None stands for UTF-8 or else a code page."""
     for mark, codec in _MARKS.items():
         if head.startswith(mark):
             return codec
@@ -49,12 +49,12 @@ def _unmarked_wide(head: bytes) -> str | None:
 
 
 def is_wide(codec: str | None) -> bool:
-    """Whether line ends and quotes cannot be found without decoding first."""
+    """Tell whether line ends and quotes cannot be found without decoding first."""
     return codec is not None and b'\n",'.decode(codec, "replace") != '\n",'
 
 
 def is_binary(data: bytes) -> bool:
-    """Whether bytes in an encoding that extends ASCII hold what no text file would."""
+    """Tell whether bytes in an encoding that extends ASCII hold what no text file would."""
     return len(data) - len(data.translate(None, _CONTROLS)) > max(2, len(data) // 50)
 
 
@@ -67,20 +67,20 @@ def decodes(data: bytes, codec: str) -> bool:
 
 
 def code_page(data: bytes, expected: Sequence[str] = ()) -> str:
-    """The code page in which `data` spells the most of the expected names: Windows-1252 unless they say otherwise."""
+    """Choose the code page in which `data` spells the most of the expected names, by default Windows-1252."""
     names = [fold(name) for name in expected if not name.isascii()]
 
-    def found(codec: str) -> int:
+    def names_spelled(codec: str) -> int:
         text = fold(data.decode(codec, "replace"))
         return sum(name in text for name in names)
 
-    best = max(_CODE_PAGES + _OTHER_PAGES, key=found) if names else "cp1252"
+    best = max(_CODE_PAGES + _OTHER_PAGES, key=names_spelled) if names else "cp1252"
     # Windows-1252 leaves five bytes unassigned, and Latin-1 none.
     return best if best != "cp1252" or decodes(data, best) else "latin-1"
 
 
 def to_utf8(data: bytes) -> bytes:
-    """Bytes of no stated encoding as UTF-8. Each run outside ASCII is judged alone, since joined files may differ."""
+    """Convert unlabelled bytes to UTF-8. Each run outside ASCII is judged alone, since joined files may differ."""
     if data.isascii() or decodes(data, "utf-8"):
         return data
     return re.sub(rb"[\x80-\xff]+", lambda run: _run_to_utf8(run[0]), data)
@@ -94,7 +94,7 @@ def _run_to_utf8(run: bytes) -> bytes:
 def read_text(
     path: str | Path, encoding: str | None = None, limit: int | None = None, wanted: str = "a plain text file"
 ) -> tuple[str, str]:
-    """A small file's text with its line ends as they are, and the codec that writes it back."""
+    """Give a small file's text with its line ends as they are, and the codec that writes it back."""
     name = printable(path)
     if encoding is not None:
         check_encoding(encoding)

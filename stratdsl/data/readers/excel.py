@@ -1,15 +1,15 @@
 """Sheets of xlsx workbooks."""
 
 import math
-import pickle
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import date, datetime, time, timedelta
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from stratdsl.data.readers.header import Header, find_header, no_header, sample_
 from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.streams import damaged
-from stratdsl.data.readers.table import RawRows, Span, Table
+from stratdsl.data.readers.table import RawRows, RawTable, RowSpan
 from stratdsl.errors import StratError, listing, quote, require, suggest
 
 NumberedRow = tuple[int, Sequence[Any]]
@@ -31,7 +31,7 @@ _ESCAPED = re.compile(r"_x(00[0-9A-Fa-f]{2})_")
 _DRIFT = 200_000  # microseconds; a million additions of 1/24 stray less
 
 
-class SheetTable(Table):
+class SheetTable(RawTable):
     def __init__(self, path: Path, name: str, options: FileOptions, expected: Sequence[str]) -> None:
         self.name, self.size, self._path = name, path.stat().st_size, path
         self._decoded = decoded.Decoded()
@@ -39,21 +39,22 @@ class SheetTable(Table):
             several = len(book.worksheets) > 1
             sheets = self._candidates(book, options.sheet)
             heads = {sheet.title: _sample(_take(_rows(sheet), sample_rows(options))) for sheet in sheets}
-            found = {title: find_header(*head, expected, options) for title, head in heads.items() if head[0]}
-            self._sheet = self._choose({title: header for title, header in found.items() if header}, options)
-            (rows, lines), header = heads[self._sheet], cast(Header, found[self._sheet])
+            guesses = ((title, find_header(*head, expected, options)) for title, head in heads.items() if head[0])
+            headers = {title: header for title, header in guesses if header}
+            self._sheet = self._choose(headers, options)
+            (rows, lines), header = heads[self._sheet], headers[self._sheet]
             self.header, self._fields, self.first_rows = header.names, header.fields, rows[header.row :][:20]
             self._header_row, self.has_rows = header.last_line, lines[-1] > header.last_line
             if self.size >= decoded.SMALLEST_BYTES:
-                self._decoded.keep(_pickled(self._decode(book)))
-            footer = self._footer(self._copied() or self._decode(book), header.body(rows, lines, options))
+                self._decoded.keep(iter(partial(_take, self._decode(book), _COPIED_ROWS), []))
+            footer = self._footer(self._all_rows(lambda: book), header.body(rows, lines, options))
         self._footer_row = footer[0] if footer else math.inf
         if several:
             self.name = f"{name}, sheet {quote(self._sheet)}"
         self.note_skipped(header, rows, lines, footer)
 
     def _decode(self, book: Any) -> Iterator[NumberedRow]:
-        """The sheet's rows by calamine, if it takes the sheet and sees the first rows as openpyxl does."""
+        """Give the sheet's rows by calamine, if it takes the sheet and sees the first rows as openpyxl does."""
         sheet = book[self._sheet]
         member = getattr(sheet, "_worksheet_path", None) if self.size >= calamine.SMALLEST_BYTES else None
         if member and (cells := calamine.read_rows(self._path, self._sheet, member)):
@@ -63,12 +64,13 @@ class SheetTable(Table):
                 return chain(head, rows)
         return _rows(sheet)
 
-    def _copied(self) -> Iterator[NumberedRow] | None:
-        stream = self._decoded.open()
-        return _unpickled(stream) if stream else None
+    def _all_rows(self, book: Callable[[], Any]) -> Iterator[NumberedRow]:
+        """Give the sheet's rows from their decoded copy, or else from the workbook, which is opened only then."""
+        pieces = self._decoded.pieces()
+        return chain.from_iterable(pieces) if pieces else self._decode(book())
 
     def _footer(self, whole: Iterator[NumberedRow], body: Body) -> tuple[int, Sequence[Row]] | None:
-        """Where the table ends, and the rows from there. It can end only above the last rows or at a blank one."""
+        """Tell where the table ends, and the rows from there. It can end only above the last rows or at a blank one."""
         rows, width = (row for row in whole if row[0] > self._header_row), self._fields[-1] + 1
         ahead, above = _take(rows, 2 * LOOK_AHEAD), None
         while ahead and body.rows:
@@ -80,7 +82,8 @@ class SheetTable(Table):
             below = 0 if more else body.count_below(_texts(row, width) for _, row in reversed(ahead))
             for i, (number, _) in enumerate(ahead[:-LOOK_AHEAD] if more else ahead):
                 gap = above is not None and number > above + 1
-                if gap or (above and len(ahead) - i <= below):
+                under_last_row = above is not None and len(ahead) - i <= below
+                if gap or under_last_row:
                     first = _texts(ahead[i][1], width)
                     following = (_texts(row, width) for _, row in ahead[i : i + LOOK_AHEAD])
                     if body.is_remark(first, gap) and body.ends_before(list(following), gap):
@@ -115,16 +118,13 @@ class SheetTable(Table):
         named = [sheet for sheet in sheets if sheet.title.strip().casefold() == label_text(wanted).casefold()]
         if not named:
             titles = [sheet.title for sheet in sheets]
-            hint = (
-                suggest(wanted, titles, "sheets")
-                if isinstance(wanted, str)
-                else f"; they count from 1 to {len(titles)}"
-            )
+            places = f"; they count from 1 to {len(titles)}"
+            hint = suggest(wanted, titles, "sheets") if isinstance(wanted, str) else places
             raise StratError(f"{self.name} has no sheet {quote(wanted)}{hint}")
         return named[:1]
 
     def _choose(self, headers: dict[str, Header], options: FileOptions) -> str:
-        """The sheet with the most of the expected columns."""
+        """Give the sheet with the most of the expected columns."""
         if not headers:
             where = self.name if options.sheet is None else f"sheet {quote(options.sheet)} of {self.name}"
             raise no_header(where, self.unit, options)
@@ -138,10 +138,10 @@ class SheetTable(Table):
         return best[0]
 
     def batches(
-        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
         with ExitStack() as stack:
-            whole = self._copied() or self._decode(stack.enter_context(self._open()))
+            whole = self._all_rows(lambda: stack.enter_context(self._open()))
             rows = (row for row in whole if self._header_row < row[0] < self._footer_row)
             while batch := _take(rows, min(self.batch_rows(glance), _BATCH_ROWS)):
                 cells = {column: _column(batch, self._fields[column], column in numbers) for column in columns}
@@ -159,7 +159,7 @@ def _unescaped(cell: Any) -> Any:
 
 
 def _numbered(rows: Iterable[Sequence[Any]]) -> Iterator[NumberedRow]:
-    """The rows that are not blank."""
+    """Give the rows that are not blank."""
     for number, row in enumerate(rows, 1):
         if any(cell is not None and str(cell).strip() for cell in row):
             yield number, row
@@ -169,24 +169,13 @@ def _filled(rows: Iterable[NumberedRow]) -> list[tuple[int, int, Any]]:
     return [(number, i, cell) for number, row in rows for i, cell in enumerate(row) if cell not in (None, "")]
 
 
-def _pickled(rows: Iterator[NumberedRow]) -> Iterator[bytes]:
-    while some := _take(rows, _COPIED_ROWS):
-        yield pickle.dumps(some)
-    yield pickle.dumps([])
-
-
-def _unpickled(stream: IO[bytes]) -> Iterator[NumberedRow]:
-    while some := pickle.load(stream):
-        yield from some
-
-
 def _take(rows: Iterator[NumberedRow], count: int) -> list[NumberedRow]:
     with warnings.catch_warnings(action="ignore"):  # about formatting that openpyxl does not support
         return list(islice(rows, count))
 
 
 def _sample(rows: Sequence[NumberedRow]) -> tuple[list[Row], list[int]]:
-    """The rows as text, all of one length, and their numbers."""
+    """Give the rows as text, all of one length, and their numbers."""
     width = max((len(row) for _, row in rows), default=0)
     return [_texts(row, width) for _, row in rows], [number for number, _ in rows]
 
@@ -204,7 +193,7 @@ def _column(rows: Sequence[NumberedRow], field: int, numeric: bool) -> Any:
 
 
 def _whole_seconds(cells: list[Any]) -> list[Any]:
-    """Times as Excel shows them. Filled by adding 1/24, they drift to just under the hour.
+    """Round times as Excel shows them. Filled by adding 1/24, they drift to just under the hour.
 
     A column with true fractions of a second is left as it is.
     """

@@ -13,13 +13,14 @@ from urllib.parse import unquote
 
 from stratdsl.data.readers.delimited import DelimitedTable
 from stratdsl.data.readers.excel import SheetTable
-from stratdsl.data.readers.names import fold
+from stratdsl.data.readers.labelled import LabelledTable
+from stratdsl.data.readers.names import fold, trim
 from stratdsl.data.readers.options import DETECT, FileOptions
 from stratdsl.data.readers.parquet import ParquetTable
 from stratdsl.data.readers.source import Source
 from stratdsl.data.readers.statistical import SIGNATURE, StatisticalTable
 from stratdsl.data.readers.streams import file_format, open_bytes, reading
-from stratdsl.data.readers.table import Table
+from stratdsl.data.readers.table import RawTable
 from stratdsl.errors import StratError, listing, nearest, printable, quote, require
 from stratdsl.support.files import note_input
 
@@ -30,13 +31,13 @@ _SPARK_LITTER = ("_temporary", "_delta_log", "_started_", "_committed_", "_spark
 def open_files(
     pattern: str | Path, options: FileOptions = DETECT, expected: Sequence[str] = (), base: Path | None = None
 ) -> Source:
-    """A file, the files of a glob in natural order, or a folder of Parquet parts.
+    """Open a file, the files of a glob in natural order, or a folder of Parquet parts.
 
     A relative `pattern` starts from `base`. `expected` holds names that may be columns, to tell a header from a title.
     """
     base = base or Path()
     name = printable(base / pattern)
-    tables: list[Table] = []
+    tables: list[RawTable] = []
     with reading(name):
         for path, constants in _find(os.path.expanduser(pattern), base, name):
             hints = [*expected, *tables[0].header] if tables else expected
@@ -47,23 +48,26 @@ def open_files(
 
 
 def file_labels(source: Source) -> tuple[list[str], list[str]]:
-    """Each file's name without folder or ending, and a warning if that leaves two alike."""
+    """Give each file's name without folder or ending, and a warning if that leaves two alike."""
     names = [table.name for table in source.tables]
     labels = [Path(re.sub(r"(?i)\.(gz|bz2|xz|zst|zip)$", "", name)).stem for name in names]
-    for label in (label for label, count in Counter(labels).items() if count > 1):
-        alike = listing([name for name, own in zip(names, labels, strict=True) if own == label], 3)
-        return labels, [f"{alike} share the label {quote(label)}; to tell them apart, give them different names"]
-    return labels, []
+    if not (shared := [label for label, count in Counter(labels).items() if count > 1]):
+        return labels, []
+    alike = listing([name for name, label in zip(names, labels, strict=True) if label == shared[0]], 3)
+    return labels, [f"{alike} share the label {quote(shared[0])}; to tell them apart, give them different names"]
 
 
-def _open(path: Path, constants: dict[str, str], options: FileOptions, expected: Sequence[str]) -> Table:
+def _open(path: Path, constants: dict[str, str], options: FileOptions, expected: Sequence[str]) -> RawTable:
     name, path = printable(path), path.absolute()
     if not path.is_file():
         raise StratError(f"{name} is a pipe or a device, which cannot be read twice; save the data to a file")
     note_input(path)
     kind = file_format(path, name)
     if kind == "parquet":
-        return ParquetTable(path, name, constants, expected)
+        table: RawTable = ParquetTable(path, name, expected)
+        for column, label in constants.items():
+            table = table if column in table.header else LabelledTable(table, trim(column), label)
+        return table
     if kind == "xlsx":
         return SheetTable(path, name, options, expected)
     with open_bytes(path, kind, name) as stream:
@@ -74,8 +78,8 @@ def _open(path: Path, constants: dict[str, str], options: FileOptions, expected:
 
 
 def _open_text(
-    read: Callable[[FileOptions], Table], first_line: bytes, options: FileOptions, expected: Sequence[str]
-) -> Table:
+    read: Callable[[FileOptions], RawTable], first_line: bytes, options: FileOptions, expected: Sequence[str]
+) -> RawTable:
     """An output has its own separator, and names on its first line, whatever the model states of its data's layout."""
     if options.separator is None and options.header is None:
         return read(options)
@@ -94,7 +98,7 @@ def _open_text(
 
 
 def _find(pattern: str, base: Path, name: str) -> list[tuple[Path, dict[str, str]]]:
-    """Each file, with the columns that its folders' names give."""
+    """Give each file, with the columns that its folders' names give."""
     # A model written on Windows should find its data elsewhere too.
     spellings = dict.fromkeys([pattern, pattern.replace("\\", "/")])
     for spelling in spellings:
@@ -109,11 +113,11 @@ def _find(pattern: str, base: Path, name: str) -> list[tuple[Path, dict[str, str
 
 
 def _matches(pattern: str, base: Path) -> list[tuple[Path, dict[str, str]]]:
-    """The files of a glob. Below its fixed part, Parquet parts are treated as those of a folder are."""
+    """Give the files of a glob. Below its fixed part, Parquet parts are treated as those of a folder are."""
     spelled = Path(pattern).parts
     fixed = next((i for i, part in enumerate(spelled) if re.search(r"[*?[]", part)), len(spelled))
     asked = any(part.startswith(_LITTER) for part in spelled[fixed:])
-    found = []
+    files = []
     for match in sorted(set(map(Path, glob.glob(pattern, root_dir=base, recursive=True))), key=_natural):
         path, inner = base / match, Path(*match.parts[fixed:])
         if not path.is_file() or path.name.startswith(("~$", "_SUCCESS")):
@@ -121,8 +125,8 @@ def _matches(pattern: str, base: Path) -> list[tuple[Path, dict[str, str]]]:
         parquet = _is_parquet(path)
         unwanted = _is_litter(inner) if parquet else any(part.startswith(_SPARK_LITTER) for part in inner.parts)
         if asked or not unwanted:
-            found.append((path, _folder_columns(inner) if parquet else {}))
-    return found
+            files.append((path, _folder_columns(inner) if parquet else {}))
+    return files
 
 
 def _is_litter(path: Path) -> bool:
@@ -156,7 +160,7 @@ def _is_parquet(path: Path) -> bool:
 
 
 def _folder_columns(part: Path) -> dict[str, str]:
-    """The columns in a path such as `year=2024/region=north/part-0.parquet`."""
+    """Give the columns in a path such as `year=2024/region=north/part-0.parquet`."""
     keys = dict.fromkeys(unquote(folder.partition("=")[0]) for folder in part.parent.parts if "=" in folder)
     if not keys:
         return {}
@@ -168,6 +172,6 @@ def _folder_columns(part: Path) -> dict[str, str]:
 
 
 def _natural(path: Path) -> tuple[list[int | str], str]:
-    """A key that puts part2 before part10."""
+    """Give a key that puts part2 before part10."""
     pieces = re.split(r"([0-9]+)", str(path))
     return [int(piece) if i % 2 else piece.casefold() for i, piece in enumerate(pieces)], str(path)

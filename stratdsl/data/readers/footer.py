@@ -14,7 +14,7 @@ _MOST_CHUNKS = 64  # that are held in memory as a possible footer
 def find_footer(
     chunks: Iterable[tuple[bytes, int]], separator: bytes, after: int, body: Body, split: Callable[[bytes], list[Row]]
 ) -> tuple[int, Sequence[Row]] | None:
-    """The first line past the table whose rows begin after the line `after`, and the first rows from there on.
+    """Give the first line past the table whose rows begin after the line `after`, and the first rows from there on.
 
     Only the file's last rows and those under a blank line are looked at. `split` gives the cells of whole rows.
     """
@@ -46,7 +46,7 @@ def find_footer(
 def _windows(
     chunks: Iterable[tuple[bytes, int]], separator: bytes, ends_in_row: Callable[[bytes], bool]
 ) -> Iterator[tuple[bytes, int, int]]:
-    """Each chunk that may end in or hold a gap, with the next one, its first line, and its length without the next.
+    """Give each chunk that may end in or hold a gap, joined to the next, with its first line and its own length.
 
     The last window always comes, and counts whole. It reaches back to a chunk that ends in a row of the table.
     """
@@ -64,7 +64,7 @@ def _windows(
 
 
 def _last_starts(data: bytes, masked: bytes, body: Body, split: Callable[[bytes], list[Row]]) -> list[int]:
-    """Where the lines under the last row of data begin."""
+    """Tell where the lines under the last row of data begin."""
     starts: list[int] = []
 
     def upwards() -> Iterator[Row]:
@@ -80,7 +80,7 @@ def _last_starts(data: bytes, masked: bytes, body: Body, split: Callable[[bytes]
 
 
 def _past(masked: bytes, start: int, count: int) -> int:
-    """Where the `count` rows from `start` end."""
+    """Tell where the `count` rows from `start` end."""
     for _ in range(count):
         start = masked.find(b"\n", start) + 1 or len(masked)
     return start

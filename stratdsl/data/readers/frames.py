@@ -13,14 +13,14 @@ from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.options import DETECT, FileOptions
 from stratdsl.data.readers.source import Source
-from stratdsl.data.readers.table import RawRows, Span, Table
+from stratdsl.data.readers.table import RawRows, RawTable, RowSpan
 from stratdsl.errors import StratError, printable, require
 from stratdsl.numerics.arrays import Array
 
 _SHORT = 10_000  # rows
 
 
-class FrameTable(Table):
+class FrameTable(RawTable):
     name = "the data frame"
 
     def __init__(self, frame: pd.DataFrame, expected: Sequence[str]) -> None:
@@ -34,12 +34,12 @@ class FrameTable(Table):
 
     @property
     def unnamed_times(self) -> pd.Index | None:
-        """An index of times that has no name, and so is no column."""
+        """Give an index of times that has no name, and so is no column."""
         index = self._frame.index
         return index if index.name is None and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) else None
 
     def batches(
-        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
         # Taking a column from a frame is slow beside a few hundred cells, so the doubles are taken together.
         types, first = self._frame.dtypes.tolist(), len(self._levels)
@@ -60,7 +60,7 @@ class FrameTable(Table):
 
 
 def column_names(labels: Sequence[Any], expected: Sequence[str]) -> list[str]:
-    """The names of a frame's columns. Several levels are read as the rows of a file's header are."""
+    """Give the names of a frame's columns. Several levels are read as the rows of a file's header are."""
     plain = [trim(str(label)) for label in labels]
     depth = max((len(label) for label in labels if isinstance(label, tuple)), default=0)
     if depth < 2:
@@ -77,7 +77,7 @@ def array_of(series: pd.Series | pd.Index) -> Any:
 
 
 def open_frame(frame: Any, options: FileOptions = DETECT, expected: Sequence[str] = ()) -> Source:
-    """A pandas DataFrame, a dict of arrays, a structured array, or anything with `to_pandas()`."""
+    """Open a pandas DataFrame, a dict of arrays, a structured array, or anything with `to_pandas()`."""
     table = FrameTable(as_frame(frame), expected)
     source = Source(table.name, [table], options)
     source.in_memory = True
@@ -116,7 +116,7 @@ def _with_exact_integers(frame: pd.DataFrame, table: Any) -> pd.DataFrame:
 
 
 def convert_values(values: Sequence[object], column: Column, options: FileOptions = DETECT) -> Array:
-    """A few Python values as the typed array that a column of them would give."""
+    """Give a few Python values as the typed array that a column of them would give."""
     array = np.fromiter(values, dtype=object, count=len(values))
     (partition,) = open_frame(pd.DataFrame({column.name: pd.Series(array, dtype=object)}), options).partitions()
     return partition.convert(Cells(array, column.name), 0, column.kind, column.loose)

@@ -33,17 +33,15 @@ class Header:
     absent: bool = False
 
     def body(self, rows: Sequence[Row], lines: Sequence[int], options: FileOptions) -> Body:
-        """The rows that are surely the table's own: in a short file, the sample holds any footer too."""
+        """Give the rows that are surely the table's own: in a short file, the sample holds any footer too."""
         start, width = bisect_right(lines, self.last_line), self.fields[-1] + 1
         stop = next((i for i in range(start + 2, len(rows)) if lines[i] > lines[i - 1] + 1), len(rows))
         return Body([row for row in rows[start:stop] if len(row) >= width], rows[self.row], options.na_anywhere, width)
 
 
 def no_header(name: str, unit: str, options: FileOptions) -> StratError:
-    if options.header:
-        return StratError(
-            f"{name}: `header = {options.header}` names a {unit} that is blank or past the end; correct it"
-        )
+    if line := options.header:
+        return StratError(f"{name}: `header = {line}` names a {unit} that is blank or past the end; correct it")
     return StratError(f"{name} is empty; it needs a header and at least one row")
 
 
@@ -54,7 +52,7 @@ def sample_rows(options: FileOptions) -> int:
 def find_header(
     rows: Sequence[Row], lines: Sequence[int], expected: Sequence[str], options: FileOptions, aligned: bool = False
 ) -> Header | None:
-    """The header among trimmed rows, of which none is blank. None if the stated line holds no row.
+    """Find the header among trimmed rows, of which none is blank. It is None if the stated line holds no row.
 
     `lines` has each row's last line. `aligned` is whether spaces separate the cells, and so split titles too.
     """
@@ -89,19 +87,22 @@ def _named(rows: Sequence[Row], index: int, cells: Row, stop: int, wanted: set[s
 
 
 def _by_names(rows: Sequence[Row], index: int, wanted: set[str]) -> int:
-    """The row with the most of the expected names, if that is not the one at `index`."""
+    """Give the row with the most of the expected names, if that is not the one at `index`."""
     hits = _hits(rows[index], wanted)
-    for i, row in enumerate(rows if hits < len(wanted) else []):
+    if hits == len(wanted):
+        return index
+    for i, row in enumerate(rows):
         # A row of data can hold a label that the model happens to mention.
-        if (found := _hits(row, wanted)) > hits and (i < index or found > 1 or not _has_numbers(row)):
-            index, hits = i, found
+        count = _hits(row, wanted)
+        if count > hits and (i < index or count > 1 or not _has_numbers(row)):
+            index, hits = i, count
         if hits > 1 and i > index and _has_numbers(row):
             break
     return index
 
 
 def _lacks_header(rows: Sequence[Row], wanted: set[str]) -> bool:
-    """Whether the model names a column by its position, and the first row is like the others."""
+    """Tell whether the model names a column by its position, and the first row is like the others."""
     first = rows[0]
     if not any(cell and fold(f"column_{i}") in wanted for i, cell in enumerate(first, 1)):
         return False
@@ -111,7 +112,7 @@ def _lacks_header(rows: Sequence[Row], wanted: set[str]) -> bool:
 
 
 def like_data(rows: Sequence[Row]) -> bool:
-    """Whether the first row holds what the others do."""
+    """Tell whether the first row holds what the others do."""
     first, body = rows[0], Body(rows[1:], rows[0])
     if not has_values(first):
         return all(body.recurs(i, cell) for i, cell in enumerate(first) if cell)
@@ -126,7 +127,7 @@ def like_data(rows: Sequence[Row]) -> bool:
 
 
 def counts_up(rows: Sequence[Row]) -> bool:
-    """Whether the first row's numbers rise as names do (years, maturities, wavelengths), unlike the next rows'."""
+    """Tell whether the first row's numbers rise as names do (years, maturities, wavelengths), unlike the next rows'."""
     first, *others = ([x for cell in row if (x := parse_number(cell, ".")) is not None] for row in rows[:10])
     rising = [all(a < b for a, b in pairwise(numbers)) for numbers in (first, *others)]
     whole = [all(x.is_integer() for x in numbers) for numbers in (first, *others)]
@@ -137,7 +138,7 @@ def counts_up(rows: Sequence[Row]) -> bool:
 
 
 def _numbered(rows: Sequence[Row], lines: Sequence[int], start: int, wanted: set[str], options: FileOptions) -> Header:
-    """For a table with no header, whose rows begin at or before `start`."""
+    """Name the columns of a table with no header, whose rows begin at or before `start`."""
     if options.skip is not None:
         start = next((i for i, line in enumerate(lines) if line > options.skip), len(rows) - 1)
     else:
@@ -146,14 +147,14 @@ def _numbered(rows: Sequence[Row], lines: Sequence[int], start: int, wanted: set
         while start and len(rows[start - 1]) == len(rows[start]) and body.shares_cells(rows[start - 1]):
             start -= 1
     width = max(extent(row) for row in rows[start:] if len(row) == len(rows[start]))
-    found = _named(rows, start, [""] * width, start, wanted, width)
+    header = _named(rows, start, [""] * width, start, wanted, width)
     last = (lines[start - 1] if start else 0) if options.skip is None else options.skip
     skipped = [i for i in range(start) if options.skip is None or has_values(rows[i])]
-    return replace(found, hits=_hits(found.names, wanted), last_line=last, skipped=skipped, absent=True)
+    return replace(header, hits=_hits(header.names, wanted), last_line=last, skipped=skipped, absent=True)
 
 
 def _tall_end(rows: Sequence[Row], top: int, options: FileOptions) -> int:
-    """The first row of data, under any units and further levels of names."""
+    """Give the first row of data, under any units and further levels of names."""
     stop, levels = top + 1, _repeats(rows[top])
     if stop == len(rows) or (not levels and has_values(_but_ones(rows[stop]))):
         return stop
@@ -185,15 +186,14 @@ def _but_ones(row: Row) -> Row:
 
 
 def _tall_start(rows: Sequence[Row], lines: Sequence[int], top: int, stop: int) -> int:
-    """The header's first row, which may be a level above `top`, or lie under a wide title."""
-    if top and lines[top - 1] == lines[top] - 1 and filled(rows[top - 1]) > 1 and not has_values(rows[top - 1]):
-        above = _repeats(rows[top]) or (stop > top + 1 and _names_index(rows[stop - 1]))
-        return top - 1 if above else top
-    return top
+    """Find the header's first row, which may be a level above `top`, or lie under a wide title."""
+    under_words = top > 0 and lines[top - 1] == lines[top] - 1 and filled(rows[top - 1]) > 1
+    lacks_a_level = _repeats(rows[top]) or (stop > top + 1 and _names_index(rows[stop - 1]))
+    return top - 1 if under_words and lacks_a_level and not has_values(rows[top - 1]) else top
 
 
 def _tall_names(rows: Sequence[Row], top: int, stop: int, wanted: set[str], stated: bool) -> tuple[Row, list[int]]:
-    """The names that the rows from `top` to `stop` give, and the rows that gave them."""
+    """Give the names that the rows from `top` to `stop` give, and the rows that gave them."""
     if stop == top + 1:
         return rows[top], [top]
     last = rows[stop - 1]
@@ -217,7 +217,7 @@ def _tall_names(rows: Sequence[Row], top: int, stop: int, wanted: set[str], stat
 
 
 def joined_levels(levels: Sequence[Row]) -> list[Row]:
-    """Names from several levels, as in `Close AAA`: without the levels that never vary, and with them."""
+    """Give names from several levels, as in `Close AAA`: without the levels that never vary, and with them."""
     full = [i for i, cell in enumerate(levels[-1]) if cell]
     levels = [*(_unmerged(level, levels[-1]) for level in levels[:-1]), levels[-1]]
     varying = [level for level in levels if len({level[i] for i in full}) > 1] or levels[:1]
@@ -236,13 +236,13 @@ def _unmerged(level: Row, lowest: Row) -> Row:
 
 
 def best_names(readings: Iterable[Row], expected: Sequence[str]) -> list[str]:
-    """The first of the readings with the most of the expected names."""
+    """Give the first of the readings with the most of the expected names."""
     wanted = {fold(name) for name in expected}
     return list(max(readings, key=lambda names: _hits(names, wanted)))
 
 
 def _names_index(row: Row) -> bool:
-    """Whether it is like `Date,,,`, in which pandas names the index under several levels of columns."""
+    """Tell whether it is like `Date,,,`, in which pandas names the index under several levels of columns."""
     return filled(row) == extent(row) <= 2 and extent(row) < len(row) and not (has_values(row) or is_missing(row[0]))
 
 
@@ -251,7 +251,7 @@ def _repeats(row: Row) -> bool:
 
 
 def _by_length(rows: Sequence[Row]) -> int:
-    """The first row that, like the two after it, is as long as most rows are."""
+    """Give the first row that, like the two after it, is as long as most rows are."""
     length = _usual(map(len, rows))
     start = next((i for i in range(len(rows)) if all(len(row) == length for row in rows[i : i + 3])), 0)
     above = rows[start - 1] if start and has_values(rows[start]) else ()
@@ -259,7 +259,7 @@ def _by_length(rows: Sequence[Row]) -> int:
 
 
 def _by_shape(rows: Sequence[Row]) -> int:
-    """The first row as wide as most rows are."""
+    """Give the first row as wide as most rows are."""
     # In a short file, lines of notes can outnumber the rows.
     wide = [row for row in rows if filled(row) > 1]
     sample = wide if len(wide) > 1 else rows
@@ -272,7 +272,7 @@ def _by_shape(rows: Sequence[Row]) -> int:
 
 
 def _usual(counts: Iterable[int]) -> int:
-    """The commonest count; of equally common ones the last, since titles come first."""
+    """Give the commonest count; of equally common ones the last, since titles come first."""
     return Counter(reversed(list(counts))).most_common(1)[0][0]
 
 

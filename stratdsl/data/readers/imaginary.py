@@ -30,7 +30,7 @@ def _part(text: str) -> float:
 
 
 def parse_complex(value: object) -> complex | None:
-    """The value of a cell that has an imaginary part, and else None."""
+    """Give the value of a cell that has an imaginary part, and else None."""
     if not isinstance(value, str):
         return complex(value) if isinstance(value, complex | np.complexfloating) else None
     if (match := _match(value)) is None:
@@ -41,5 +41,5 @@ def parse_complex(value: object) -> complex | None:
 
 
 def spells_complex(text: str) -> bool:
-    """Whether text has both parts of a complex number. Alone, `i` or `2j` is as likely to be a name or a label."""
+    """Tell whether text has both parts of a complex number. Alone, `i` or `2j` is as likely to be a name or a label."""
     return (match := _match(text)) is not None and match["real"] is not None

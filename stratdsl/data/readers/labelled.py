@@ -5,24 +5,24 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.readers.table import RawRows, Span, Table
+from stratdsl.data.readers.table import RawRows, RawTable, RowSpan
 
 
-class LabelledTable(Table):
-    def __init__(self, inner: Table, column: str, label: str) -> None:
+class LabelledTable(RawTable):
+    def __init__(self, inner: RawTable, column: str, label: str) -> None:
         self._inner, self._label, self._place = inner, label, len(inner.header)
         self.header = [*inner.header, column]
         for name in ("name", "size", "has_rows", "unit", "notes", "marks", "separator", "first_rows"):
             setattr(self, name, getattr(inner, name))
 
-    def spans(self) -> list[Span]:
+    def spans(self) -> list[RowSpan]:
         return self._inner.spans()
 
     def batches(
-        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
-        own = [column for column in columns if column != self._place]
-        for batch in self._inner.batches(span, own or [0], set(numbers) - {self._place}, glance):
+        inner = [column for column in columns if column != self._place]
+        for batch in self._inner.batches(span, inner or [0], set(numbers) - {self._place}, glance):
             labels = pd.Categorical.from_codes(np.zeros(len(batch.lines), np.int8), [self._label])
             cells = batch.cells | {self._place: labels}
             yield RawRows({column: cells[column] for column in columns}, batch.lines)

@@ -19,7 +19,7 @@ _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 
 
 def label_text(value: object, decimal: str = ".") -> str:
-    """The text of one label: trimmed, with `3.0` as `3`, and empty for a missing value."""
+    """Give the text of one label: trimmed, with `3.0` as `3`, and empty for a missing value."""
     if isinstance(value, bytes):
         value = to_utf8(value).decode()
     if isinstance(value, str):
@@ -47,7 +47,7 @@ def _from_text(text: str, decimal: str) -> str:
 
 
 def to_labels(cells: Cells, decimal: str) -> pd.Categorical:
-    """Categories in order of appearance, or in an ordered categorical's own, with code -1 for an empty cell."""
+    """Give categories in order of appearance, or in an ordered categorical's own, with code -1 for an empty cell."""
     declared = [label_text(value, decimal) for value in _ordered_categories(cells.values)]
     levels = {text: code for code, text in enumerate(dict.fromkeys(filter(None, declared)))}
     texts = (label_text(value, decimal) for value in cells.distinct)

@@ -23,7 +23,7 @@ _DECLARATION = re.compile(r'"?sep=([ -~\t])"?[,;\t]* *\n', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """The first lines as one separator would split them."""
 
     separator: str
@@ -37,7 +37,7 @@ class Layout:
 
     @property
     def length(self) -> int:
-        """The number of fields in the header, trailing empty ones included."""
+        """Give the number of fields in the header, trailing empty ones included."""
         return max(len(self.rows[self.header.row]), self.header.fields[-1] + 1)
 
     @property
@@ -46,7 +46,7 @@ class Layout:
 
     @cached_property
     def share(self) -> float:
-        """The fraction of the rows that fit the header, leaving out a footer, which may outnumber them."""
+        """Give the fraction of the rows that fit the header, leaving out a footer, which may outnumber them."""
         width = self.header.fields[-1] + 1
         rows = above_footer(self.body)
         has_footer = len(rows) < len(self.body) and is_prose(self.body[len(rows)])
@@ -62,8 +62,8 @@ class Layout:
         return self.header.hits, self.fits, self.splits and self.header.row == 0, -self.header.row, self.share
 
 
-def find_layout(text: str, options: FileOptions, expected: Sequence[str]) -> Layout | None:
-    """None if `text` holds nothing but blank rows, or the header's stated line is one."""
+def find_layout(text: str, options: FileOptions, expected: Sequence[str]) -> TextLayout | None:
+    """Find the layout. It is None if `text` holds nothing but blank rows, or the header's stated line is one."""
     separator = options.separator
     if declared := _DECLARATION.match(text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
@@ -74,31 +74,30 @@ def find_layout(text: str, options: FileOptions, expected: Sequence[str]) -> Lay
         readings = [reading for reading in readings if not (reading.header.absent and reading.separator == ",")]
     if not readings or not text.strip(_SEPARATORS + ' "\n'):
         return None
-    best = max(readings, key=Layout.merit)
+    best = max(readings, key=TextLayout.merit)
     hits = best.header.hits or len(set(best.header.names).intersection(expected))  # as column_1 may be
     if best.separator == "\t" and not separator and (best.header.absent or not hits) and _holds_columns(best):
         return _read(text, " ", options, expected)
     # Spaces also stand inside names and cells, so they separate only where nothing else will do.
-    if separator or (hits and best.fits) or " " not in text or not (spaced := _read(text, " ", options, expected)):
-        return best
-    if hits and not best.splits and not best.header.absent:
+    is_one_column = not best.splits and not best.header.absent
+    will_do = hits and (best.fits or is_one_column)
+    if separator or will_do or " " not in text or not (spaced := _read(text, " ", options, expected)):
         return best
     numeric = 2 * sum(any(map(is_number, row)) for row in spaced.body) > len(spaced.body)
     better = spaced.header.hits > hits or (spaced.header.hits == hits and not best.fits and spaced.fits and numeric)
     return spaced if better and spaced.splits else best
 
 
-def _holds_columns(layout: Layout) -> bool:
-    """Whether the first cell of each row is itself several numbers, as where spaces and tabs are mixed."""
+def _holds_columns(layout: TextLayout) -> bool:
+    """Tell whether the first cell of each row is itself several numbers, as where spaces and tabs are mixed."""
     cells = [layout.rows[layout.header.row][0], *(row[0] for row in layout.body)]
     parts = (part for cell in cells for part in cell.split())
-    return all(" " in cell and not is_value(cell) for cell in cells) and all(
-        is_number(p) or is_missing(p) for p in parts
-    )
+    all_split = all(" " in cell and not is_value(cell) for cell in cells)
+    return all_split and all(is_number(part) or is_missing(part) for part in parts)
 
 
 def split_rows(text: str, separator: str, strict: bool = False) -> Iterator[tuple[Row, int]]:
-    """The trimmed cells of the rows that are not blank, each with its last line."""
+    """Give the trimmed cells of the rows that are not blank, each with its last line."""
     if separator == " ":
         text = single_spaced(text.encode()).decode()
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
@@ -109,20 +108,20 @@ def split_rows(text: str, separator: str, strict: bool = False) -> Iterator[tupl
                 yield cells, reader.line_num
 
 
-def _read(text: str, separator: str, options: FileOptions, expected: Sequence[str]) -> Layout | None:
-    if not (found := list(islice(split_rows(text, separator), sample_rows(options)))):
+def _read(text: str, separator: str, options: FileOptions, expected: Sequence[str]) -> TextLayout | None:
+    if not (numbered := list(islice(split_rows(text, separator), sample_rows(options)))):
         return None
-    rows, lines = [row for row, _ in found], [line for _, line in found]
+    rows, lines = [row for row, _ in numbered], [line for _, line in numbered]
     if separator == " ":
         rows = _aligned(rows, lines, text.split("\n"))
     if _has_row_names(text, rows, separator):
         rows[0] = ["", *rows[0]]
     header = find_header(rows, lines, expected, options, aligned=separator == " ")
-    return Layout(separator, rows, lines, header) if header else None
+    return TextLayout(separator, rows, lines, header) if header else None
 
 
 def _aligned(rows: list[Row], lines: Sequence[int], texts: Sequence[str]) -> list[Row]:
-    """Rows split at spaces, with one cell per column in a header that is a comment or leaves its first one blank."""
+    """Mend a header, among rows split at spaces, that is a comment or leaves its first cell blank."""
     length = len(rows[len(rows) // 2]) if len(rows) > 1 else 0
     rows = [row[1:] if row[0] in "#%" and len(row) == length + 1 > 1 else row for row in rows]
     for i, (row, below) in enumerate(pairwise(rows)):
@@ -134,7 +133,7 @@ def _aligned(rows: list[Row], lines: Sequence[int], texts: Sequence[str]) -> lis
 
 
 def _has_row_names(text: str, rows: Sequence[Row], separator: str) -> bool:
-    """Whether R's write.table gave each row a quoted name, for which it leaves no cell in the header."""
+    """Tell whether R's write.table gave each row a quoted name, for which it leaves no cell in the header."""
     names = [row[0] for row in rows[1:]]
     return (
         re.match(r'"[^\n]*"\n"', text) is not None
@@ -145,8 +144,8 @@ def _has_row_names(text: str, rows: Sequence[Row], separator: str) -> bool:
     )
 
 
-def quotes_labels(text: str, layout: Layout) -> bool:
-    """Whether the header and every label are quoted, as R writes them. A bare NA is then no label."""
+def quotes_labels(text: str, layout: TextLayout) -> bool:
+    """Tell whether the header and every label are quoted, as R writes them. A bare NA is then no label."""
     lines = text.split("\n")
     header = lines[layout.lines[layout.header.row] - 1]
     if not header.endswith('"') or layout.header.absent:

@@ -50,7 +50,7 @@ _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 
 def parse_number(text: str, mark: str) -> float | None:
-    """The value of `text` where `mark` is the decimal mark; None if it has none."""
+    """Give the value of `text` where `mark` is the decimal mark; None if it has none."""
     text = text.strip() if text.isascii() else trim(text).translate(_PLAIN_FORMS)
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
@@ -65,14 +65,20 @@ def parse_number(text: str, mark: str) -> float | None:
     return float(f"{late or sign}{whole.replace(gap, '') if gap else whole}.{part}e{exponent}")
 
 
+def by_either_mark(text: str, mark: str = ".") -> float | None:
+    """Parse by the other decimal mark if need be, since a code is often written the same way in every locale."""
+    value = parse_number(text, mark)
+    return parse_number(text, _OTHER[mark]) if value is None else value
+
+
 def is_number(value: object) -> bool:
     if isinstance(value, str):
-        return parse_number(value, ".") is not None or parse_number(value, ",") is not None or spells_complex(value)
+        return by_either_mark(value) is not None or spells_complex(value)
     return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
 
 
 def split_flag(text: str) -> tuple[str, str]:
-    """The number and the flag of a cell such as `1553 p`. Any other cell comes back whole, with an empty flag."""
+    """Give the number and the flag of a cell such as `1553 p`. Any other cell comes back whole, with an empty flag."""
     match = None if text[-1:].isdigit() else _FLAGGED.fullmatch(text.strip())
     return (match[1], match[2].strip()) if match and is_number(match[1]) else (text, "")
 
@@ -82,12 +88,12 @@ def may_be_unit(flag: str) -> bool:
 
 
 def is_withheld(value: object) -> bool:
-    """Whether a cell hides a small number, as `Suppressed` and `<5` do."""
+    """Tell whether a cell hides a small number, as `Suppressed` and `<5` do."""
     return isinstance(value, str) and _WITHHELD.fullmatch(value.strip()) is not None
 
 
 def about_withheld(name: str, text: str) -> str:
-    """Why such cells should not be dropped, and what to do instead."""
+    """Say why such cells should not be dropped, and what to do instead."""
     column = as_written(name)
     return (
         "leaving out small numbers biases rates and means upwards. Get the table in coarser groups, or fit "
@@ -105,40 +111,41 @@ def _mark_shown(text: str) -> str | None:
 
 
 def decimal_shown(values: Iterable[object]) -> str | None:
-    """The decimal mark of the first few cells that can be read only one way."""
+    """Give the decimal mark of the first few cells that can be read only one way."""
     shown = (_mark_shown(split_flag(str(value))[0]) for value in values if _has_mark(value))
     votes = Counter(islice(filter(None, shown), _VOTES))
     return votes.most_common(1)[0][0] if votes else None
 
 
 def agreed(marks: Iterable[str | None]) -> str | None:
-    """The decimal mark, if all the columns that show one show the same."""
+    """Give the decimal mark, if all the columns that show one show the same."""
     shown = set(marks) - {None}
     return shown.pop() if len(shown) == 1 else None
 
 
 def to_numbers(cells: Cells, decimal: Callable[[], str | None], dot_by_default: bool) -> Array:
-    """Finite float64, NaN where missing. `decimal` may read the whole source, so it is asked only at need."""
-    numbers = _from_numeric(cells.values) if cells.values.dtype.kind in "fiub" else None
-    if numbers is None:
-        mark = decimal() if any(map(_has_mark, cells.distinct)) else "."
-        if mark is None:
-            _refuse_ambiguous(cells, "," if dot_by_default else ".,")
-        numbers = cells.spread(_from_values(cells, mark or "."), np.nan)
-    return _finite(cells, numbers)
+    """Give finite float64, NaN where missing. `decimal` may read the whole source, so it is asked only at need."""
+    if cells.values.dtype.kind in "fiub":
+        if isinstance(cells.values, np.ndarray):
+            return _finite(cells, cells.values.astype(np.float64))
+        return _finite(cells, cells.values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True))
+    mark = decimal() if any(map(_has_mark, cells.distinct)) else "."
+    if mark is None:
+        _refuse_ambiguous(cells, "," if dot_by_default else ".,")
+    return _finite(cells, cells.spread(_from_values(cells, mark or "."), np.nan))
 
 
 def to_complex(cells: Cells, decimal: Callable[[], str | None], dot_by_default: bool) -> Array:
-    """As `to_numbers`, but complex128 if any cell is complex. A cell that lacks either part is missing."""
+    """Do as `to_numbers`, but give complex128 if any cell is complex. A cell that lacks either part is missing."""
     if cells.values.dtype.kind == "c":
         return _finite(cells, np.array(cells.values, complex))
-    found = [] if cells.values.dtype.kind in "fiub" else list(map(parse_complex, cells.distinct))
-    marks = np.array([value is not None for value in found], bool)
+    parsed = [] if cells.values.dtype.kind in "fiub" else list(map(parse_complex, cells.distinct))
+    is_complex = np.array([value is not None for value in parsed], bool)
     # A spreadsheet writes the imaginary unit as `i`, but among real numbers a lone letter is a slip.
-    if not any(len(str(cells.distinct[index]).strip(" +-()")) > 1 for index in np.flatnonzero(marks).tolist()):
+    if not any(len(str(cells.distinct[index]).strip(" +-()")) > 1 for index in np.flatnonzero(is_complex).tolist()):
         return to_numbers(cells, decimal, dot_by_default)
-    numbers = cells.spread(np.array([value or 0 for value in found], complex), 0)
-    if not (rows := cells.spread(marks, False)).all():
+    numbers = cells.spread(np.array([value or 0 for value in parsed], complex), 0)
+    if not (rows := cells.rows_of(is_complex)).all():
         others = replace(cells, values=np.where(rows, "", np.asarray(cells.values, object)))
         numbers[~rows] = to_numbers(others, decimal, dot_by_default)[~rows]
     return _finite(cells, numbers)
@@ -154,18 +161,11 @@ def closed(cells: Cells) -> Cells:
     """Replace an open-ended class, such as the age 110+, by its lower end."""
     if cells.values.dtype.kind in "fiub" or not any(map(is_open_ended, cells.distinct)):
         return cells
-    ends = (value.strip().rstrip("+") if is_open_ended(value) else value for value in cells.distinct)
-    return replace(cells, values=cells.spread(np.fromiter(ends, object, len(cells.distinct)), None))
+    return cells.replacing([value.strip().rstrip("+") if is_open_ended(value) else value for value in cells.distinct])
 
 
 def is_open_ended(value: object) -> bool:
     return isinstance(value, str) and _OPEN_ENDED.fullmatch(value) is not None
-
-
-def _from_numeric(values: Array) -> Array:
-    if isinstance(values, np.ndarray):
-        return values.astype(np.float64)
-    return values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
 
 
 def _refuse_ambiguous(cells: Cells, marks: str) -> None:
@@ -196,7 +196,8 @@ def _from_object(value: object) -> float | None:
 
 
 def _complaint(value: object, mark: str, name: str) -> str:
-    if spells_complex(value) if isinstance(value, str) else parse_complex(value) is not None:
+    is_complex = spells_complex(value) if isinstance(value, str) else parse_complex(value) is not None
+    if is_complex:
         return (
             "is complex, and this model needs a real number there. Only `gaussian` fits complex columns, and not with "
             '`missing = "keep"` or `matrices(...)`. Only + - * /, `sum` and `mean` keep them complex in an expression, '

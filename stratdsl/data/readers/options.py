@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from stratdsl.data.readers.names import fold, match_column
-from stratdsl.errors import StratError, quote, suggest
+from stratdsl.data.readers.names import column_places, find_column, fold
+from stratdsl.errors import StratError, quote
 
 # A backslash is literal in a model file, so a tab arrives as two characters.
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -19,22 +19,12 @@ class Only(NamedTuple):
     cells: tuple[str, ...]
 
     def columns(self, header: Sequence[str]) -> list[str]:
-        """Their names. New rows may lack some, and then a range stands for its two ends."""
+        """Name the columns. New rows may lack some, and then a range stands for its two ends."""
         names: list[str] = []
         for ends in self.ranges:
-            first, last = (match_column(end, header) for end in ends)
-            names += header[header.index(first) : header.index(last) + 1] if first and last else ends
+            first, last = column_places(ends, header)
+            names += ends if first is None or last is None else header[first : last + 1]
         return list(dict.fromkeys(names))
-
-    def check(self, header: Sequence[str], source: str) -> None:
-        for ends in self.ranges:
-            places = []
-            for end in ends:
-                if (name := match_column(end, header)) is None:
-                    raise StratError(f"{source} has no column {quote(end)} for `only`{suggest(end, header, 'columns')}")
-                places.append(header.index(name))
-            if places[0] > places[1]:
-                raise StratError(f"{quote(ends[0])} comes after {quote(ends[1])} in {source}; swap the range's ends")
 
 
 @dataclass(frozen=True)
@@ -65,7 +55,7 @@ class FileOptions:
 
     @property
     def na_anywhere(self) -> list[str]:
-        """The cells that mean missing in at least one column."""
+        """Give the cells that mean missing in at least one column."""
         return [cell for item in self.na for cell in (item.cells if isinstance(item, Only) else [item])]
 
     @property
@@ -73,31 +63,32 @@ class FileOptions:
         return [item for item in self.na if isinstance(item, str)]
 
     def na_only(self, header: Sequence[str]) -> dict[str, list[str]]:
-        """The cells that `only` lists, by the folded name of each column."""
+        """Give the cells that `only` lists, by the folded name of each column."""
         cells: dict[str, list[str]] = {}
-        for item in self.na:
-            if isinstance(item, Only):
-                for name in item.columns(header):
-                    cells.setdefault(fold(name), []).extend(item.cells)
+        for item in self._confined:
+            for name in item.columns(header):
+                cells.setdefault(fold(name), []).extend(item.cells)
         return cells
 
+    @property
+    def _confined(self) -> list[Only]:
+        return [item for item in self.na if isinstance(item, Only)]
+
     def check(self, header: Sequence[str], source: str) -> None:
-        """Refuse an `only` that names a column which the source lacks."""
-        for item in self.na:
-            if isinstance(item, Only):
-                item.check(header, source)
+        """Refuse an `only` that names a column which the source lacks, or whose range runs backwards."""
+        for ends in (ends for item in self._confined for ends in item.ranges):
+            first, last = (find_column(end, header, source, " for `only`") for end in ends)
+            if header.index(first) > header.index(last):
+                raise StratError(f"{quote(ends[0])} comes after {quote(ends[1])} in {source}; swap the range's ends")
 
     def spelled_out(self, header: Sequence[str]) -> "FileOptions":
-        """With no range in `only`, since other files may have their columns in another order."""
-        na = list(self.na)
-        for place, item in enumerate(na):
-            if isinstance(item, Only) and header:
-                na[place] = Only(tuple((name, name) for name in item.columns(header)), item.cells)
-        return replace(self, na=tuple(na))
+        """Replace each range in `only` by its columns, since other files may have theirs in another order."""
+        confined = (Only(tuple((name, name) for name in item.columns(header)), item.cells) for item in self._confined)
+        return replace(self, na=(*self.na_everywhere, *confined)) if header else self
 
 
 def _listed(item: Any) -> str | Only:
-    """An item of `na`. A saved fit holds `Only` as nested lists."""
+    """Normalize an item of `na`. A saved fit holds `Only` as nested lists."""
     if isinstance(item, list | tuple):
         return Only(tuple(map(tuple, item[0])), tuple(item[1]))
     return str(item).strip()
@@ -123,5 +114,5 @@ def check_encoding(name: str) -> None:
 
 
 def setting(*choices: str) -> str:
-    """The advice that ends a message: which options to write, and where."""
+    """Give the advice that ends a message: which options to write, and where."""
     return f"set {' or '.join(choices)} in `data file(...)`"

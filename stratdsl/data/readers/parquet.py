@@ -13,24 +13,23 @@ import pandas as pd
 from stratdsl.data.readers.frames import array_of, column_names
 from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.streams import damaged, reading
-from stratdsl.data.readers.table import RawRows, Span, Table
+from stratdsl.data.readers.table import RawRows, RawTable, RowSpan
 from stratdsl.errors import require
 
 SPAN_ROWS = 500_000
 
 
-class ParquetTable(Table):
-    def __init__(self, path: Path, name: str, constants: Mapping[str, str], expected: Sequence[str] = ()) -> None:
-        """`constants` are the columns that a partitioned data set keeps in its folders' names."""
+class ParquetTable(RawTable):
+    def __init__(self, path: Path, name: str, expected: Sequence[str] = ()) -> None:
         self.name, self.size, self._path = name, path.stat().st_size, path
         with self._open() as file:
             # pandas stores an index that has no name under a made-up one.
             self._stored = [field for field in file.schema_arrow.names if not field.startswith("__index_level_")]
             self._group_rows = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
             metadata = _pandas_metadata(file.schema_arrow)
-        # The columns that are not stored: a folder's value, or an index of which pandas keeps only the range.
-        implied: dict[str, str | range] = {**_ranges(metadata, sum(self._group_rows)), **constants}
-        self._implied = [(key, value) for key, value in implied.items() if key not in self._stored]
+        # Of an index that counts, pandas keeps only the range.
+        ranges = _ranges(metadata, sum(self._group_rows))
+        self._implied = [(key, counted) for key, counted in ranges.items() if key not in self._stored]
         levels = len(metadata.get("column_indexes") or ()) > 1
         labels = [_levels(field) if levels else field for field in self._stored]
         names = column_names(labels, expected) + [trim(key) for key, _ in self._implied]
@@ -56,18 +55,18 @@ class ParquetTable(Table):
             except arrow.ArrowException as error:
                 raise damaged(self.name, error) from error
 
-    def spans(self) -> list[Span]:
+    def spans(self) -> list[RowSpan]:
         spans, start, line, rows = [], 0, 1, 0
         total = max(sum(self._group_rows), 1)
         for stop, count in enumerate(self._group_rows, 1):
             rows += count
             if stop == len(self._group_rows) or rows + self._group_rows[stop] > SPAN_ROWS:
-                spans.append(Span(max(self.size * rows // total, 1), start, stop, line))
+                spans.append(RowSpan(max(self.size * rows // total, 1), start, stop, line))
                 start, line, rows = stop, line + rows, 0
         return spans
 
     def batches(
-        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
         if not self.has_rows:
             return
@@ -85,10 +84,8 @@ class ParquetTable(Table):
 
     def _cells(self, batch: Any, column: int, is_number: bool, line: int) -> Any:
         if column >= len(self._stored):
-            value = self._implied[column - len(self._stored)][1]
-            if isinstance(value, range):
-                return value.start + value.step * np.arange(line - 1, line - 1 + batch.num_rows)
-            return np.full(batch.num_rows, value, dtype=object)
+            counted = self._implied[column - len(self._stored)][1]
+            return counted.start + counted.step * np.arange(line - 1, line - 1 + batch.num_rows)
         name = self._stored[column]
         values = batch.column(batch.schema.get_all_field_indices(name)[self._stored[:column].count(name)])
         # As floats, long identifiers with gaps among them would lose digits.
@@ -110,7 +107,7 @@ def _pandas_metadata(schema: Any) -> dict[str, Any]:
 
 
 def _ranges(metadata: Mapping[str, Any], rows: int) -> dict[str, range]:
-    """The named ones. One of another length is left over from before the table was filtered."""
+    """Give the named range indexes. One of another length is left over from before the table was filtered."""
     indexes = (index for index in metadata.get("index_columns") or () if isinstance(index, dict) and index.get("name"))
     ranges = {str(i["name"]): range(i["start"], i["stop"], i["step"]) for i in indexes if i.get("kind") == "range"}
     return {name: values for name, values in ranges.items() if len(values) == rows}

@@ -19,7 +19,7 @@ _PADDING = b' \t"\xc2\xa0\x1a'  # with a no-break space, and the end-of-file mar
 
 
 def mask_quoted(data: bytes, separator: bytes) -> bytes:
-    """`data` at the same length, with `_` for each separator and line end that is inside quotes."""
+    """Give `data` at the same length, with `_` for each separator and line end that is inside quotes."""
     if b'"' not in data:
         return data
     breaks = separator + b"\r\n"
@@ -39,7 +39,7 @@ def mask_quoted(data: bytes, separator: bytes) -> bytes:
 def chunks(
     read: Callable[[int], bytes], size: int, separator: bytes, name: str, line: int
 ) -> Iterator[tuple[bytes, int]]:
-    """A stream in pieces of about `size` bytes that end where a row ends, each with the number of its first line."""
+    """Cut a stream at the ends of rows into pieces of about `size` bytes, each with the number of its first line."""
     data = read(size)
     while more := read(size):
         masked = mask_quoted(data, separator)
@@ -62,7 +62,7 @@ def count_lines(data: bytes) -> int:
 
 
 def may_have_blank_line(data: bytes, separator: bytes) -> bool:
-    """Whether any line begins as one of only padding and separators would. It is much quicker than a search."""
+    """Tell whether any line begins as one of only padding and separators would. It is much quicker than a search."""
     codes = np.frombuffer(data, np.int8)  # in which the bytes beyond ASCII are negative
     filler = (codes <= ord('"')) | (codes == separator[0])
     return bool(filler[:1].any() or (filler[1:] & (codes[:-1] == _NEWLINE)).any())
@@ -75,7 +75,7 @@ def unix_lines(data: bytes) -> bytes:
 
 
 def single_spaced(data: bytes) -> bytes:
-    """Columns aligned with spaces, as columns that one space separates."""
+    """Put one space between columns that are aligned with several."""
     return re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data))
 
 
@@ -84,7 +84,7 @@ def has_na(data: bytes) -> bool:
 
 
 def without_bare_na(data: bytes, separator: bytes) -> bytes:
-    """Whole rows, with an empty cell for each NA that is not quoted."""
+    """Give whole rows, with an empty cell for each NA that is not quoted."""
     if not has_na(data):
         return data
     codes, ends = np.frombuffer(b"\n" + mask_quoted(data, separator), np.uint8), [separator[0], _NEWLINE]
@@ -110,12 +110,12 @@ class RowRules:
     has_header: bool = True
 
     def has_only_rows(self, data: bytes, line: int) -> bool:
-        """Whether a chunk that starts at `line` surely has no header, footer or blank line."""
+        """Tell whether a chunk that starts at `line` surely has no header, footer or blank line."""
         above_footer = not self.footer_line or line + count_lines(data) <= self.footer_line
         return line > self.last_header_line and above_footer and not may_have_blank_line(data, self.separator)
 
     def rows(self, data: bytes, line: int) -> tuple[bytes, Array]:
-        """The rows of data in a chunk that starts at `line`, without any other line; and their lines."""
+        """Give the rows of data in a chunk that starts at `line`, without any other line; and their lines."""
         if self.footer_line and self.footer_line - line < count_lines(data):
             data = data[: len(data) - len(data.split(b"\n", self.footer_line - line)[-1])]
         masked = mask_quoted(data, self.separator)

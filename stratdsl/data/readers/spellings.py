@@ -75,7 +75,7 @@ def _recognise(shape: str) -> re.Match[str] | None:
 
 
 def spells_time(text: str) -> bool:
-    """Whether `text` has the form of a date or a time of day. A week may as well be the name of a column."""
+    """Tell whether `text` has the form of a date or a time of day. A week may as well be the name of a column."""
     shape = text.translate(_ZEROS)
     match = _recognise(shape) if "0" in shape and len(shape) <= _LONGEST else None
     return match is not None and "week" not in match.groupdict()
@@ -104,7 +104,7 @@ class Spelling:
         return self.number("month", _MONTH_NUMBERS.get(self.text("name"), 0))
 
     def offset(self) -> Array:
-        """How far each clock is ahead of UTC, or NaT where it has no zone."""
+        """Tell how far each clock is ahead of UTC, or NaT where it has no zone."""
         if self.text("sign"):
             minutes = 60 * self.number("hours") + self.number("minutes")
             minutes = np.where(minutes > 14 * 60, np.nan, -minutes if self.text("sign") == "-" else minutes)
@@ -114,7 +114,7 @@ class Spelling:
 
 
 def spellings(texts: Sequence[str]) -> Iterator[Spelling]:
-    """`texts` grouped by spelling. Those that spell no date or time of day are left out."""
+    """Group `texts` by spelling. Those that spell no date or time of day are left out."""
     if not texts:
         return
     fixed = np.array(texts, dtype=f"U{max(1, min(_LONGEST, max(map(len, texts))))}")

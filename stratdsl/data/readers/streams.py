@@ -53,15 +53,15 @@ def damaged(name: str, error: Exception) -> StratError:
 
 
 def file_format(path: Path, name: str) -> str:
-    """'parquet', 'xlsx', 'plain', or the compression of another file. Content decides, since extensions lie."""
+    """Give 'parquet', 'xlsx', 'plain', or the compression of another file. Content decides, since extensions lie."""
     with reading(name):
         with path.open("rb") as stream:
             head = stream.read(16)
         for magic, what in _UNSUPPORTED.items():
             if head.startswith(magic):
                 raise StratError(f"{name} is {what}")
-        found = next((kind for kind, magic in _FORMATS.items() if re.match(magic, head)), "plain")
-        return _zip_format(path, name) if found == "zip" else found
+        known = next((kind for kind, magic in _FORMATS.items() if re.match(magic, head)), "plain")
+        return _zip_format(path, name) if known == "zip" else known
 
 
 def _zip_format(path: Path, name: str) -> str:
@@ -85,7 +85,7 @@ def open_bytes(path: Path, compression: str, name: str) -> Iterator[IO[bytes]]:
 
 
 def _open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
-    """The archive's one table, whatever notes and desktop litter were packed with it."""
+    """Give the archive's one table, whatever notes and desktop litter were packed with it."""
     files = [m for m in archive.namelist() if not m.endswith("/") and not PurePosixPath(m).name.startswith(".")]
     tables = [member for member in files if member.lower().endswith(_TABLES)] or files
     if len(tables) != 1:

@@ -21,7 +21,7 @@ _HIDDEN = re.compile(r"rows with (suppressed|zero) [^.]{1,40} are hidden", re.IG
 
 
 @dataclass(frozen=True)
-class Span:
+class RowSpan:
     """A part of a table that can be read alone: bytes of a text file, or row groups of a Parquet file."""
 
     size: int
@@ -36,7 +36,7 @@ class RawRows:
     lines: Array
 
 
-class Table(ABC):
+class RawTable(ABC):
     """One file, sheet or frame. It holds no open file, so it can be sent to another process."""
 
     name: str
@@ -59,31 +59,30 @@ class Table(ABC):
             where = f"{self.unit} {first}" if first == last else f"{self.unit}s {first} to {last}"
             notes.append(f"{self.name}: skipped {where}, above the data: {_shown(rows[header.skipped[0]])}")
         if footer:
-            notes.append(
-                f"{self.name}: skipped {self.unit} {footer[0]} and on, below the table: {_shown(footer[1][0])}"
-            )
-            if hidden := _HIDDEN.search(" ".join(cell for row in footer[1] for cell in row)):
+            line, below = footer
+            notes.append(f"{self.name}: skipped {self.unit} {line} and on, below the table: {_shown(below[0])}")
+            if hidden := _HIDDEN.search(" ".join(cell for row in below for cell in row)):
                 notes.append(
                     f"{self.name}: its footer says {quote(hidden[0])}, and leaving out small counts biases rates "
                     "upwards; export it again with those rows shown"
                 )
         self.notes = [*self.notes, *notes]
 
-    def spans(self) -> list[Span]:
-        return [Span(self.size)]
+    def spans(self) -> list[RowSpan]:
+        return [RowSpan(self.size)]
 
     @abstractmethod
     def batches(
-        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
-        """The cells of `columns`. Those in `numbers` may come parsed; `glance` asks for small batches."""
+        """Give the cells of `columns`. Those in `numbers` may come parsed; `glance` asks for small batches."""
 
     def decimal(self, column: int | None = None) -> str | None:
-        """The decimal mark that the first rows show for a column, or for the table as a whole."""
+        """Give the decimal mark that the first rows show for a column, or for the table as a whole."""
         return None
 
     def batch_rows(self, glance: bool) -> int:
-        """The rows per batch. It does not depend on the columns read, so that two readings of a table keep in step."""
+        """Give the rows per batch. It does not depend on the columns read, so that two readings keep in step."""
         return GLANCE_ROWS if glance else max(1, min(BATCH_ROWS, BATCH_CELLS // max(len(self.header), 1)))
 
 

@@ -5,13 +5,14 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.labels import label_text
-from stratdsl.data.readers.numbers import is_number, parse_number
+from stratdsl.data.readers.numbers import by_either_mark, is_number
 from stratdsl.data.readers.options import setting
 from stratdsl.data.readers.spellings import Spelling, spellings
 from stratdsl.numerics.arrays import Array
@@ -19,7 +20,7 @@ from stratdsl.numerics.arrays import Array
 _NO_TIME = np.datetime64("NaT", "us")
 _CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068
 _DOTTED = re.compile(r"(\d\d?)\.(\d\d)\.(\d\d)")
-_DURATIONS = datetime.timedelta, np.timedelta64
+MOST_DAYS = 100_000  # since 1970. A larger number is a time only as 20240301 is, or as a Unix time
 _UNIX_SECONDS = 1e8, 4.2e9  # from March 1973 to 2103. Smaller numbers are counts, or dates such as 20240301
 
 
@@ -33,7 +34,7 @@ class Instants:
 def to_times(
     cells: Cells, order: Callable[[], str | None], dotted: Callable[[], bool] | None = None
 ) -> tuple[Array, Array]:
-    """The clock times, and the same in UTC. Each is datetime64[us], with NaT where the time or its zone is missing.
+    """Give the clock times and the same in UTC, as datetime64[us] with NaT where the time or its zone is missing.
 
     `order` and `dotted` may read the whole source, so they are asked at need. With `dotted`, which says whether
     18.00.00 is one, a time of day needs no date, and falls on 1 January 1970.
@@ -43,17 +44,10 @@ def to_times(
         index = pd.DatetimeIndex(values)
         utc = np.full(len(index), _NO_TIME) if index.tz is None else index.tz_convert(None).to_numpy()
         return index.tz_localize(None).to_numpy().astype("datetime64[us]"), utc.astype("datetime64[us]")
-    texts = [
-        label_text(value) if not isinstance(value, str) or "-" not in value else value.strip()
-        for value in cells.distinct
-    ]
-    if dotted:
-        texts = [
-            _as_clock(value) if isinstance(value, _DURATIONS) else text
-            for value, text in zip(cells.distinct, texts, strict=True)
-        ]
-        if any(map(_DOTTED.fullmatch, texts[:100])) and dotted():
-            texts = [text.replace(".", ":") if _DOTTED.fullmatch(text) else text for text in texts]
+    spell = _with_durations if dotted else label_text
+    texts = [value.strip() if isinstance(value, str) and "-" in value else spell(value) for value in cells.distinct]
+    if dotted and any(map(_DOTTED.fullmatch, texts[:100])) and dotted():
+        texts = [text.replace(".", ":") if _DOTTED.fullmatch(text) else text for text in texts]
     times, utc = np.full((2, len(texts)), _NO_TIME)
     for spelling in spellings(texts):
         if spelling.text("year"):
@@ -68,7 +62,7 @@ def to_times(
 
 
 def from_unix(numbers: Array) -> Array:
-    """Unix times as datetime64[us], and NaT for other numbers. The size of each shows if it is in s, ms, us or ns."""
+    """Convert Unix times to datetime64[us], and other numbers to NaT. Each one's size shows its unit, from s to ns."""
     times = np.full(len(numbers), _NO_TIME)
     for per_second in (1, 1e3, 1e6, 1e9):
         rows = (numbers >= _UNIX_SECONDS[0] * per_second) & (numbers < _UNIX_SECONDS[1] * per_second)
@@ -77,7 +71,7 @@ def from_unix(numbers: Array) -> Array:
 
 
 def to_unix_times(cells: Cells, numbers: Array) -> Array:
-    """The times of a column that holds Unix times, from its cells as numbers."""
+    """Give the times of a column that holds Unix times, from its cells as numbers."""
     times = from_unix(numbers)
     if (odd := np.isnat(times) & ~np.isnan(numbers)).any():
         problem = "is no Unix time from 1973 to 2103, as the column's others are; correct it, or empty the cell"
@@ -86,9 +80,9 @@ def to_unix_times(cells: Cells, numbers: Array) -> Array:
 
 
 def unix_shown(values: Iterable[object]) -> str | None:
-    """Whether a column's first cells are mostly "unix" times, or "other". Some of those read as 2024030114 does."""
+    """Tell whether a column's first cells are mostly "unix" times, or "other". Some also read as 2024030114 does."""
     texts = list(dict.fromkeys(label_text(value) for value in islice(values, 200) if not is_missing(value)))
-    numbers = np.array([parse_number(text, "," if "," in text else ".") for text in texts], float)
+    numbers = np.array([*map(by_either_mark, texts)], float)
     is_unix = ~np.isnat(from_unix(numbers))
     # A few cells such as 1704010100 are far likelier to be of 2023 than of 1704.
     earliest = 1700 if len(texts) > 24 else 1900
@@ -99,19 +93,19 @@ def unix_shown(values: Iterable[object]) -> str | None:
     return ("unix" if is_unix.mean() > 0.5 else "other") if texts else None
 
 
-def _as_clock(duration: datetime.timedelta | np.timedelta64) -> str:
-    """A time since midnight, as workbooks and databases hold a time of day. Any other duration spells no time."""
-    if pd.isna(duration):
-        return ""
-    minutes, seconds = divmod(int(pd.Timedelta(duration).total_seconds()), 60)
+def _with_durations(value: Any) -> str:
+    """Spell a cell, with a duration as the time since midnight, as workbooks and databases hold a time of day."""
+    if not isinstance(value, datetime.timedelta | np.timedelta64) or pd.isna(value):
+        return label_text(value)
+    minutes, seconds = divmod(int(pd.Timedelta(value).total_seconds()), 60)
     return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
 
 
 def dots_shown(values: Iterable[object]) -> str | None:
-    """Whether cells such as 10.04.11 are a "clock" or a "date", by the first that can be only one."""
+    """Tell whether cells such as 10.04.11 are a "clock" or a "date", by the first that can be only one."""
     for value in values:
-        if isinstance(value, str) and (found := _DOTTED.fullmatch(value.strip())):
-            first, second, third = map(int, found.groups())
+        if isinstance(value, str) and (match := _DOTTED.fullmatch(value.strip())):
+            first, second, third = map(int, match.groups())
             if first > 24 or third > 60:
                 return "date"
             if not first or not second or min(first, second) > 12 or second > 31:
@@ -120,7 +114,7 @@ def dots_shown(values: Iterable[object]) -> str | None:
 
 
 def _fields(spelling: Spelling, cells: Cells, order: Callable[[], str | None]) -> tuple[Array, Array, Array]:
-    """Year, month and day."""
+    """Give the year, the month and the day."""
     year = spelling.number("year")
     if not spelling.text("first"):
         return year, spelling.month(), spelling.number("day", 1)
@@ -187,7 +181,7 @@ def _complaint(text: str, name: str, order: Callable[[], str | None]) -> str:
 
 
 def order_shown(values: Iterable[object]) -> str | None:
-    """Whether the day or the month comes first in the first cell that can be read only one way."""
+    """Tell whether the day or the month comes first in the first cell that can be read only one way."""
     shown = []
     for spelling in spellings([value.strip() for value in values if isinstance(value, str)]):
         first, other = spelling.number("first"), spelling.number("other")
@@ -202,6 +196,11 @@ def is_time(value: object) -> bool:
     return isinstance(value, datetime.date | np.datetime64 | pd.Period)
 
 
+def is_date(value: object) -> bool:
+    """Tell whether a cell can only be a time, unlike 20240301."""
+    return not is_number(value) and is_time(value)
+
+
 def is_time_of_day(value: object) -> bool:
     if isinstance(value, str):
         return any(not s.text("year") and not np.isnat(_clock(s)[0]) for s in spellings([value.strip()]))
@@ -213,10 +212,10 @@ def is_week(value: object) -> bool:
 
 
 def from_days(days: Array) -> Array:
-    """The inverse of `to_days`."""
+    """Invert `to_days`."""
     return np.round(days * 86_400e6).astype("datetime64[us]")
 
 
 def to_days(times: Array) -> Array:
-    """Days since 1970, NaN where missing."""
+    """Give days since 1970, NaN where missing."""
     return (times - np.datetime64(0, "us")) / np.timedelta64(1, "D")

@@ -23,11 +23,11 @@ class Axis:
     origin: str = "the training rows"  # of the levels
 
     def locate(self, values: Any) -> Array:
-        """Each value's level, or -1."""
+        """Give each value's level, or -1."""
         return self.call.locate(values, self)
 
     def refusal(self, value: Any) -> str:
-        """The message that explains why a value has no level."""
+        """Give the message that explains why a value has no level."""
         return self.call.refusal(value, self)
 
 
@@ -47,14 +47,14 @@ class Stratifier(ABC):
         return block.values[self.column]
 
     def has_clock(self, block: Block) -> bool:
-        """Whether a column that was read as times has any but midnight."""
+        """Tell whether a column that was read as times has any but midnight."""
         times = block.values[Column(self.c, Kind.TIME, self.loose)]
         return bool((times != times.astype("datetime64[D]")).any())
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """The number of levels, as far as it is known without the data."""
+        """Give the number of levels, as far as it is known without the data."""
 
     @abstractmethod
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis: ...

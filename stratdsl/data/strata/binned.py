@@ -45,7 +45,7 @@ class Binned(Stratifier):
 
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
         axis = self.cut(name, training, notes)
-        if not next(found for found in training.scan(self._are_times) if found is not None):
+        if not next(verdict for verdict in training.scan(self._are_times) if verdict is not None):
             return axis
         # The learned call states its edges as times, so that new rows are read as times.
         edges = np.array(axis.edges)
@@ -65,7 +65,7 @@ class Binned(Stratifier):
         return Axis(name, Bins(self.c, edges=stated), levels, tuple(map(_number, (ends[0], *inner, ends[-1]))))
 
     def _are_times(self, block: Block) -> bool | None:
-        """None for a block of no rows. Numbers such as 20240301 may have been read as times too, for another use."""
+        """Give None for no rows. Numbers such as 20240301 may have been read as times too, for another use."""
         times = block.values.get(Column(self.c, Kind.TIME))
         return (times is not None and np.array_equal(to_days(times), self.numbers(block))) if len(block) else None
 
@@ -83,7 +83,8 @@ class Binned(Stratifier):
     def axis(self, name: str, edges: Sequence[float] | Array) -> Axis:
         ends = np.asarray(edges, float).tolist()
         distinct = len(set(ends))
-        shown = next(t for d in (4, 6, 9, 12, 17) if len(set(t := [f"{e:.{d}g}" for e in ends])) >= distinct)
+        spellings = ([f"{end:.{digits}g}" for end in ends] for digits in (4, 6, 9, 12, 17))
+        shown = next(texts for texts in spellings if len(set(texts)) >= distinct)
         shown = [f"{float(text):.17g}" if "e+" in text and abs(float(text)) < 1e12 else text for text in shown]
         return Axis(name, self, _intervals(shown), tuple(ends))
 
@@ -95,10 +96,10 @@ class Binned(Stratifier):
 
     def refusal(self, value: float, axis: Axis) -> str:
         if self.kind is Kind.TIME:
-            own, lo, hi = label_text(value), *map(_time, self.limits)
+            shown, lo, hi = label_text(value), *map(_time, self.limits)
         else:
-            own, lo, hi = (f"{number:.15g}" for number in (value, *self.limits))
-        return f"{own} is outside the bins of {quote(axis.name)}, {lo} to {hi}; widen them"
+            shown, lo, hi = (f"{number:.15g}" for number in (value, *self.limits))
+        return f"{shown} is outside the bins of {quote(axis.name)}, {lo} to {hi}; widen them"
 
 
 def _intervals(ends: Sequence[str]) -> tuple[str, ...]:

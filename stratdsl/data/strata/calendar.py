@@ -1,7 +1,5 @@
 """Factors read off a date or a time."""
 
-from abc import abstractmethod
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,16 +12,16 @@ from stratdsl.errors import quote
 from stratdsl.numerics.arrays import Array
 
 
-@dataclass(frozen=True)
 class Calendar(Stratifier):
     """A field of the clock time as written."""
 
     kind = Kind.TIME
     first: ClassVar[int] = 1
     count: ClassVar[int]
+    attribute: ClassVar[str]  # of pandas' times
 
-    @abstractmethod
-    def field(self, times: pd.DatetimeIndex) -> Any: ...
+    def field(self, times: pd.DatetimeIndex) -> Any:
+        return getattr(times, self.attribute)
 
     @property
     def size(self) -> int:
@@ -37,14 +35,10 @@ class Calendar(Stratifier):
 
 
 @STRATA.register("hour")
-@dataclass(frozen=True)
 class Hour(Calendar):
     """24 levels, from 0. The column may hold times of day with no date."""
 
-    first, count, loose = 0, 24, True
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        return times.hour
+    attribute, first, count, loose = "hour", 0, 24, True
 
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
         if not any(training.scan(self.has_clock)):
@@ -56,18 +50,13 @@ class Hour(Calendar):
 
 
 @STRATA.register("weekday")
-@dataclass(frozen=True)
 class Weekday(Calendar):
     """7 levels. Monday is 0."""
 
-    first, count = 0, 7
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        return times.day_of_week
+    attribute, first, count = "day_of_week", 0, 7
 
 
 @STRATA.register("week")
-@dataclass(frozen=True)
 class Week(Calendar):
     """53 levels, from 1: the ISO week."""
 
@@ -78,40 +67,27 @@ class Week(Calendar):
 
 
 @STRATA.register("month")
-@dataclass(frozen=True)
 class Month(Calendar):
     """12 levels, from 1."""
 
-    count = 12
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        return times.month
+    attribute, count = "month", 12
 
 
 @STRATA.register("day_of_year")
-@dataclass(frozen=True)
 class DayOfYear(Calendar):
     """366 levels, from 1: the ordinal day."""
 
-    count = 366
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        return times.day_of_year
+    attribute, count = "day_of_year", 366
 
 
 @STRATA.register("day_of_month")
-@dataclass(frozen=True)
 class DayOfMonth(Calendar):
     """31 levels, from 1."""
 
-    count = 31
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        return times.day
+    attribute, count = "day", 31
 
 
 @STRATA.register("day_of_quarter")
-@dataclass(frozen=True)
 class DayOfQuarter(Calendar):
     """92 levels, from 1 on the first of January, April, July and October."""
 
@@ -124,25 +100,17 @@ class DayOfQuarter(Calendar):
 
 
 @STRATA.register("quarter")
-@dataclass(frozen=True)
 class Quarter(Calendar):
     """4 levels, from 1."""
 
-    count = 4
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        return times.quarter
+    attribute, count = "quarter", 4
 
 
 @STRATA.register("year")
-@dataclass(frozen=True)
 class Year(Calendar):
     """Every year from the training rows' first to their last. A year beyond those falls in the nearer of the two."""
 
-    count = 1
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        return times.year
+    attribute, count = "year", 1
 
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
         years = np.concatenate(list(training.scan(self._years)))

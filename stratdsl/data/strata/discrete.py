@@ -66,8 +66,8 @@ class Categories(Stratifier):
 
     def learn_path(self, name: str, training: Table, closed: bool, notes: list[str]) -> Axis:
         """Learn the levels in their meaningful order, for a path or, if `closed`, a cycle."""
-        found = learn_labels(training, self.column, notes)
-        return Axis(name, self, along_path(name, self.c, found.labels, found.ranks, closed, notes))
+        learned = learn_labels(training, self.column, notes)
+        return Axis(name, self, along_path(name, self.c, learned.labels, learned.ranks, closed, notes))
 
     def locate(self, values: pd.Categorical, axis: Axis) -> Array:
         return positions(values, axis.levels)
@@ -78,10 +78,10 @@ class Categories(Stratifier):
 
 
 def learn_labels(training: Table, column: Column, notes: list[str]) -> Levels:
-    found = learn_levels(training, column)
-    levels = found.labels
-    if found.merged:
-        pairs = listing([f"{quote(other)} as {quote(level)}" for other, level in found.merged], 3)
+    learned = learn_levels(training, column)
+    levels = learned.labels
+    if learned.merged:
+        pairs = listing([f"{quote(other)} as {quote(level)}" for other, level in learned.merged], 3)
         notes.append(
             f"labels of {quote(column.name)} that differ only in case, spacing or width are one level: read {pairs}"
         )
@@ -91,9 +91,9 @@ def learn_labels(training: Table, column: Column, notes: list[str]) -> Levels:
             f"{quote(marks[0])} is a label of {quote(column.name)} like any other, though the rest are numbers; "
             "if it means that a value is missing, empty those cells, or use `integers`"
         )
-    if near := near_labels(found.counts):
-        pairs = listing([f"{quote(a)} ({plural(found.counts[a], 'row')}) is nearly {quote(b)}" for a, b in near], 3)
+    if near := near_labels(learned.counts):
+        pairs = listing([f"{quote(a)} ({plural(learned.counts[a], 'row')}) is nearly {quote(b)}" for a, b in near], 3)
         notes.append(
             f"in {quote(column.name)}, {pairs}, but each is a level of its own; if they are one, correct the data"
         )
-    return found
+    return learned

@@ -1,14 +1,14 @@
 """Files that say which levels are neighbours: edge lists, adjacency matrices, and the GAL and GWT of spatial tools."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.columns import Column, Kind
 from stratdsl.data.readers import FileOptions, Source, label_text, open_files, read_text
 from stratdsl.data.readers.numbers import is_number
 from stratdsl.errors import StratError, plural, printable, quote
@@ -21,7 +21,7 @@ _FIRST_END = re.compile(r"from|source|src|focal|origin|start")
 _WEIGHT = re.compile(r"^w(t|gt|ij)?$|weight|strength|value|length|dist|count|flow|cost|similar|corr")
 
 
-class Link(NamedTuple):
+class Arc(NamedTuple):
     """An edge in the direction in which it is listed."""
 
     a: str
@@ -33,8 +33,8 @@ class Link(NamedTuple):
 @dataclass
 class Listing:
     kind: str
-    nodes: list[str]  # those without a link too
-    links: list[Link]
+    nodes: list[str]  # those without a arc too
+    arcs: list[Arc]
     notes: list[str] = field(default_factory=list)
     # A level missing from the file ends the run before any warning is shown, so that error tells these doubts too.
     caveats: list[str] = field(default_factory=list)
@@ -61,26 +61,22 @@ def read_neighbours(path: str, options: FileOptions) -> Listing:
     return listing
 
 
-def _blocks(source: Source, columns: list[Column]) -> Iterator[Block]:
-    return (block for partition in source.partitions() for block in partition.read(columns))
-
-
 def _read(source: Source, names: Sequence[str], kind: Kind) -> list[Any]:
-    """Whole columns: numbers, or text that is empty for an empty cell."""
+    """Give whole columns: numbers, or text that is empty for an empty cell."""
     columns = [Column(name, kind) for name in names]
-    blocks = list(_blocks(source, columns))
+    blocks = list(source.read(columns))
     if kind is Kind.NUMBER:
         return [np.concatenate([block.values[column] for block in blocks]) for column in columns]
     return [[x if isinstance(x, str) else "" for block in blocks for x in block.values[column]] for column in columns]
 
 
 def _row_places(source: Source) -> list[str]:
-    blocks = _blocks(source, [Column(source.header[0], Kind.LABEL)])
+    blocks = source.read([Column(source.header[0], Kind.LABEL)])
     return [block.place(row) for block in blocks for row in range(len(block))]
 
 
 def _matrix(source: Source, labels: list[list[str]]) -> Listing | None:
-    """A square table with the levels across its top, down its side, or both. None if the table is not one."""
+    """Give a square table with the levels across its top, down its side, or both. None if the table is not one."""
     size = len(labels[0])
     if size < 2 or len(source.header) - size not in (0, 1):
         return None
@@ -106,8 +102,8 @@ def _matrix(source: Source, labels: list[list[str]]) -> Listing | None:
     if len({label_key(label) for label in down if label}) < size:
         raise StratError(f"{source.name} is an adjacency matrix, so each of its rows needs a label of its own")
     rows = _row_places(source)
-    links = [Link(down[i], down[j], float(matrix[i, j]), rows[i]) for i, j in np.argwhere(matrix).tolist()]
-    return Listing("adjacency matrix", down, links)
+    arcs = [Arc(down[i], down[j], float(matrix[i, j]), rows[i]) for i, j in np.argwhere(matrix).tolist()]
+    return Listing("adjacency matrix", down, arcs)
 
 
 def _counts_rows(labels: list[str]) -> bool:
@@ -124,9 +120,9 @@ def _edge_list(source: Source, labels: list[list[str]]) -> Listing:
             "optional third of weights, and an adjacency matrix is square, with the levels as its header"
         )
     weights = _read(source, names[2:], Kind.NUMBER)[0] if len(names) == 3 else np.ones(len(labels[0]))
-    rows = list(map(Link, labels[0], labels[1], weights.tolist(), _row_places(source)))
+    rows = list(map(Arc, labels[0], labels[1], weights.tolist(), _row_places(source)))
     listing.nodes = [end for row in rows for end in row[:2] if end]
-    listing.links = [row for row in rows if row.a and row.b]
+    listing.arcs = [row for row in rows if row.a and row.b]
     nodes = set(map(label_key, listing.nodes))
     if any(label_key(label_text(name)) in nodes for name in names[:2]) or is_number(names[-1]):
         listing.notes.append(
@@ -165,10 +161,15 @@ def _opens_with_row_numbers(source: Source, labels: list[list[str]], notes: list
     return first == "id"
 
 
+def _stated_count(header: list[str]) -> str:
+    """The header of a GAL or GWT file is the number of levels alone, or has it second, as in `0 49 map id`."""
+    return header[1] if len(header) > 1 else header[0]
+
+
 def _gal(name: str, lines: list[tuple[int, list[str]]]) -> Listing:
-    """A header with the number of levels; then for each, its label and a count, and that many neighbours below."""
+    """Read a header with the number of levels, and then each level's label, its count, and that many neighbours."""
     (first, header), listing, rest = lines[0], Listing("GAL file", [], []), iter(lines[1:])
-    stated = header[len(header) > 1]
+    stated = _stated_count(header)
     if not stated.isdecimal():
         raise StratError(f"{name}, line {first}: a GAL file opens with its number of levels, as in `0 49 map id`")
     for number, words in rest:
@@ -183,7 +184,7 @@ def _gal(name: str, lines: list[tuple[int, list[str]]]) -> Listing:
                 f"{len(neighbours):,} follow; correct the count or the list"
             )
         listing.nodes.append(label)
-        listing.links += [Link(label, label_text(other), 1.0, f"{name}, line {number}") for other in neighbours]
+        listing.arcs += [Arc(label, label_text(other), 1.0, f"{name}, line {number}") for other in neighbours]
     if len(listing.nodes) != int(stated):
         raise StratError(
             f"{name}, line {first}: the header counts {stated} levels, but the file has {len(listing.nodes):,}; "
@@ -193,17 +194,17 @@ def _gal(name: str, lines: list[tuple[int, list[str]]]) -> Listing:
 
 
 def _gwt(name: str, lines: list[tuple[int, list[str]]]) -> Listing:
-    """A header like a GAL file's, and then two labels and a weight on each line."""
+    """Read a header like a GAL file's, and then two labels and a weight on each line."""
     listing, header = Listing(GWT, [], []), lines[0][1]
     has_header = len(header) != 3 or not is_number(header[2])
-    for number, words in lines[has_header:]:
+    for number, words in lines[1:] if has_header else lines:
         try:
             a, b, weight = words
-            link = Link(label_text(a), label_text(b), float(weight.replace(",", ".")), f"{name}, line {number}")
+            arc = Arc(label_text(a), label_text(b), float(weight.replace(",", ".")), f"{name}, line {number}")
         except ValueError:
             raise StratError(f"{name}, line {number}: expected two labels and a weight, as in `17 23 1.5`") from None
-        listing.links.append(link)
-    if has_header and (stated := header[len(header) > 1]).isdecimal():
-        listed = {label_key(end) for link in listing.links for end in (link.a, link.b)}
+        listing.arcs.append(arc)
+    if has_header and (stated := _stated_count(header)).isdecimal():
+        listed = {label_key(end) for arc in listing.arcs for end in (arc.a, arc.b)}
         listing.islands = max(int(stated) - len(listed), 0)
     return listing

@@ -36,7 +36,7 @@ class Assembly:
         return Assembly(data.source if data else None, rows, reshape, tuple(joins))
 
     def split(self, data: Any) -> tuple[Any, list[Any]]:
-        """The caller's data, and the table for each join. None stands for the file that the model names."""
+        """Give the caller's data, and the table for each join. None stands for the file that the model names."""
         if not isinstance(data, list | tuple) or not (self.joins or _is_paths(data)):
             return data, [None] * len(self.joins)
         if len(data) != 1 + len(self.joins):
@@ -47,7 +47,7 @@ class Assembly:
         return data[0], list(data[1:])
 
     def open(self, data: Any, options: FileOptions, expected: Sequence[str], base: Path | None = None) -> Source:
-        """The rows before `reshape` and `join`."""
+        """Give the rows before `reshape` and `join`."""
         expected = [*expected, *(self.reshape.reads if self.reshape else ()), *(n for j in self.joins for n in j.on)]
         if not isinstance(data, str | os.PathLike):
             if not self.matrix_rows:
@@ -63,8 +63,8 @@ class Assembly:
         if self.matrix_rows:
             tables, options = [matrices.from_table(t, options, self.matrix_rows) for t in tables], FileOptions()
         if self.source:
-            for table in (table for table in tables if match_column(self.source, table.header)):
-                raise StratError(f"{table.name} already has a column {quote(self.source)}; give `source` another name")
+            if clashes := [table.name for table in tables if match_column(self.source, table.header)]:
+                raise StratError(f"{clashes[0]} already has a column {quote(self.source)}; give `source` another name")
             tables = [LabelledTable(table, self.source, label) for table, label in zip(tables, labels, strict=True)]
         source = Source(source.name, tables, options)
         source.notes += notes if self.source else []
@@ -79,7 +79,7 @@ class Assembly:
         return call.apply(source, other)
 
     def fitted(self, source: Source, data: Any, base: Path) -> "Assembly":
-        """With the full path of each file that was joined. That of a frame is empty."""
+        """Add the full path of each file that was joined. That of a frame is empty."""
         joins = []
         for call, given, lookup in zip(self.joins, self.split(data)[1], joins_of(source), strict=True):
             path = base / os.path.expanduser(call.path) if given is None else given
@@ -89,7 +89,7 @@ class Assembly:
         return replace(self, joins=tuple(joins), added=added, header=tuple(source.file_header))
 
     def replay(self, data: Any, options: FileOptions, needed: Sequence[str], may_be_matrices: bool) -> Source:
-        """New rows, from which the fit reads the columns `needed`. A step that they have been through is left out."""
+        """Open new rows, of which the fit reads the columns `needed`. A step that they have had is left out."""
         data, others = self.split(data)
         source = self._open_new(data, options.spelled_out(self.header), needed, may_be_matrices)
         options.check([*self.header, *(name for name in source.header if name not in self.header)], source.name)
@@ -131,5 +131,5 @@ class Assembly:
 
 
 def _is_paths(data: Sequence[Any]) -> bool:
-    """Whether it is what `--join` makes."""
-    return len(data) > 1 and all(own is None or isinstance(own, str | os.PathLike) for own in data)
+    """Tell whether it is what `--join` makes."""
+    return len(data) > 1 and all(item is None or isinstance(item, str | os.PathLike) for item in data)

@@ -1,8 +1,6 @@
 """The `join` statement: another file's columns, looked up by key. That file is held whole, and the data streams."""
 
-import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, field, replace
 from functools import partial
@@ -15,12 +13,11 @@ from stratdsl.data.columns import Block, Column, Kind, Mark
 from stratdsl.data.expressions.functions import as_kind
 from stratdsl.data.levels.matching import positions
 from stratdsl.data.readers import Partition, Source, label_text, match_column, read_cells
-from stratdsl.data.readers.cells import is_missing
-from stratdsl.data.readers.names import fold
-from stratdsl.data.readers.numbers import is_number
-from stratdsl.data.readers.times import Instants, unix_shown
-from stratdsl.data.table import Table
-from stratdsl.data.tables.keys import Gathered, TimeKey, combined, find, shown
+from stratdsl.data.readers.names import find_column, fold
+from stratdsl.data.readers.numbers import by_either_mark, is_number
+from stratdsl.data.readers.times import Instants, from_unix, is_date
+from stratdsl.data.table import RowCounts, Table
+from stratdsl.data.tables.keys import Gathered, TimeKey, combined, shown
 from stratdsl.data.tables.sources import File, Names
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
@@ -61,8 +58,8 @@ class Match:
 
 
 def statement(block: Block, name: str) -> str:
-    """Where the options for reading this column are written."""
-    added = (own for key in block.values if isinstance(key, Match) for own in key.names)
+    """Tell where the options for reading this column are written."""
+    added = (column for key in block.values if isinstance(key, Match) for column in key.names)
     return _JOIN if fold(name) in map(fold, added) else _DATA
 
 
@@ -75,15 +72,11 @@ def reading_joined() -> Iterator[None]:
         raise StratError(str(error).replace(_DATA, _JOIN)) from None
 
 
-def _differ_in_unit(source: Source, ours: str, other: Source, theirs: str) -> bool:
-    """Whether both keys hold Unix times, in units that differ. In one unit they match as numbers do."""
-    digits = []
-    for table, name in ((other, theirs), (source, ours)):
-        cells = next(read_cells(table), pd.DataFrame(columns=[name]))[name]
-        if unix_shown(cells) != "unix":
-            return False
-        digits.append(len(re.split("[.,]", label_text(next(cell for cell in cells if not is_missing(cell))))[0]))
-    return abs(digits[0] - digits[1]) > 1
+def _are_times(*firsts: object) -> bool:
+    """Judge two keys by their first values. Unix times in one unit match as numbers do, and need not be times."""
+    numbers = np.array([by_either_mark(label_text(first)) for first in firsts], float)
+    are_unix = not np.isnat(from_unix(numbers)).any()
+    return any(map(is_date, firsts)) or bool(are_unix and np.ptp(np.floor(np.log10(numbers))) > 1)
 
 
 class Lookup:
@@ -91,24 +84,22 @@ class Lookup:
 
     def __init__(self, call: Join, source: Source, other: Source) -> None:
         self.other, self.strict = other, call.missing == "error"
-        ours = [find(source, name) for name in call.on]
+        ours = [find_column(name, source.header, source.name) for name in call.on]
         cure = "" if call.key else "; if it has another name there, give that as `key = ...`"
-        theirs = [find(other, name, cure) for name in call.key or call.on]
+        theirs = [find_column(name, other.header, other.name, advice=cure) for name in call.key or call.on]
         self.names = {(call.prefix or "") + name: name for name in other.header if name and name not in theirs}
         self.match = Match(len(joins_of(source)), tuple(self.names))
         self._refuse_clashes(source)
-        times = [
-            source.holds_times(a) or self.holds_times(b) or _differ_in_unit(source, a, other, b)
-            for a, b in zip(ours, theirs, strict=True)
-        ]
+        with reading_joined():
+            firsts = [*map(other.first_value, theirs)]
+        times = [*map(_are_times, map(source.first_value, ours), firsts)]
         kinds = [Kind.TIME if is_time else Kind.LABEL for is_time in times]
         # The key that `earlier` compares: the last that holds times, or else the last.
         self._time = max(range(len(kinds)), key=lambda j: (times[j], j)) if call.earlier else None
         if self._time is not None and not times[self._time]:
             kinds[self._time] = Kind.NUMBER
-            with reading_joined():
-                first = next(read_cells(other))[theirs[self._time]].iloc[0]
-            if not is_number(first) and not is_missing(first):
+            first = firsts[self._time]
+            if first is not None and not is_number(first):
                 raise StratError(f"`earlier` needs a key of times or numbers, and {other.name} has {shown(first)}")
         self.keys = [*map(Column, ours, kinds)]
         self._held: dict[tuple[Any, ...], dict[Any, Any]] = {}
@@ -127,11 +118,6 @@ class Lookup:
             )
 
     @reading_joined()
-    def holds_times(self, name: str) -> bool:
-        """Of a column by its name in the joined file."""
-        return self.other.holds_times(name)
-
-    @reading_joined()
     def _gather(self, columns: Sequence[Column]) -> Gathered:
         return Gathered(self.other, columns, f"joining {self.other.name}", "make the larger file the model's `data`")
 
@@ -139,15 +125,17 @@ class Lookup:
         table = self._gather(keys)
         self._times = [TimeKey(source, ours, table, theirs) for ours, theirs in zip(self.keys, keys, strict=True)]
         codes, self._levels = zip(*map(table.ranked, keys, [key.by_instant for key in self._times]), strict=True)
-        rows = np.flatnonzero(np.logical_and.reduce([own >= 0 for own in codes]))
+        rows = np.flatnonzero(np.logical_and.reduce([ranks >= 0 for ranks in codes]))
         if not len(rows):
             raise StratError(f"no row of {self.other.name} has a value for {listing([quote(k.name) for k in keys])}")
         cure = "a row can be joined to one only, so delete the repeat, or add to `on` what tells them apart"
-        table.refuse_repeats(rows, combined([own[rows] for own in codes]), keys, cure)
-        self.example = listing([shown(levels[own[rows[0]]]) for own, levels in zip(codes, self._levels, strict=True)])
+        table.refuse_repeats(rows, combined([ranks[rows] for ranks in codes]), keys, cure)
+        self.example = listing(
+            [shown(levels[ranks[rows[0]]]) for ranks, levels in zip(codes, self._levels, strict=True)]
+        )
         self.notes, self._rows = [note.replace(_DATA, _JOIN) for note in self.other.notes], rows
         self.notes += [note for key in self._times for note in key.notes]
-        frame = pd.DataFrame({str(j): own[rows].astype(np.int64) for j, own in enumerate(codes)})
+        frame = pd.DataFrame({str(j): ranks[rows].astype(np.int64) for j, ranks in enumerate(codes)})
         if self._time is None:
             self._exact = pd.MultiIndex.from_frame(frame)
             return
@@ -164,7 +152,7 @@ class Lookup:
             )
 
     def locate(self, block: Block) -> tuple[Array, Array]:
-        """Each row's row in the joined table, or -1; and its `Match`."""
+        """Give each row's row in the joined table, or -1; and its `Match`."""
         codes, known = {}, np.ones(len(block), bool)
         for j, (key, levels) in enumerate(zip(self.keys, self._levels, strict=True)):
             values = self._times[j].of(block)
@@ -172,21 +160,21 @@ class Lookup:
             if j == self._time:
                 codes[str(j)] = as_kind(values, Kind.NUMBER)
             else:
-                own = positions(values, levels) if key.kind is Kind.LABEL else pd.Index(levels).get_indexer(values)
-                codes[str(j)] = own.astype(np.int64)
+                ranks = positions(values, levels) if key.kind is Kind.LABEL else pd.Index(levels).get_indexer(values)
+                codes[str(j)] = ranks.astype(np.int64)
         frame, stale = pd.DataFrame(codes), np.zeros(len(block), bool)
         if self._time is None:
             rows = np.append(self._rows, -1)[self._exact.get_indexer(pd.MultiIndex.from_frame(frame))]
         else:
             name, rows = str(self._time), np.full(len(block), -1)
             frame = frame[known].sort_values(name)
-            found = pd.merge_asof(frame, self._sorted, on=name, by=self._by or None, allow_exact_matches=False)
-            rows[frame.index] = found["row"].fillna(-1)
-            stale[frame.index] = found[name] - found["since"] > 2 * self._longest_gap
+            latest = pd.merge_asof(frame, self._sorted, on=name, by=self._by or None, allow_exact_matches=False)
+            rows[frame.index] = latest["row"].fillna(-1)
+            stale[frame.index] = latest[name] - latest["since"] > 2 * self._longest_gap
         return rows, np.select([rows < 0, stale], [UNMATCHED, STALE], MATCHED).astype(np.int8)
 
     def values(self, columns: Sequence[Column]) -> dict[Any, Any]:
-        """These joined columns, whole. They are read once in each process."""
+        """Give these joined columns, whole. They are read once in each process."""
         if (request := tuple(map(astuple, columns))) not in self._held and columns:
             theirs = [replace(c, name=self.names[match_column(c.name, list(self.names)) or ""]) for c in columns]
             table, held = self._gather(theirs), dict[Any, Any]()
@@ -202,7 +190,7 @@ class Lookup:
 
     @reading_joined()
     def cells(self, rows: Array) -> pd.DataFrame:
-        """The joined columns at these rows, untyped."""
+        """Give the joined columns at these rows, untyped."""
         if self._cells is None:
             whole = pd.concat(read_cells(self.other), ignore_index=True)
             whole = whole.loc[:, ~whole.columns.duplicated()]
@@ -217,10 +205,10 @@ class JoinedPartition(Partition):
 
     def read(self, columns: Sequence[Column]) -> Iterator[Block]:
         lookup, names = self.lookup, set(map(fold, self.lookup.names))
-        own = [column for column in columns if fold(column.name) not in names]
+        inner = [column for column in columns if fold(column.name) not in names]
         joined = lookup.values([column for column in columns if fold(column.name) in names])
-        unasked = set(lookup.keys) - set(own) - {Column(column.name, Kind.TIME) for column in own if column.timed}
-        for block in self.inner.read([*own, *lookup.keys]):
+        unasked = set(lookup.keys) - set(inner) - {Column(column.name, Kind.TIME) for column in inner if column.timed}
+        for block in self.inner.read([*inner, *lookup.keys]):
             rows, match = lookup.locate(block)
             values = {key: values for key, values in block.values.items() if key not in unasked}
             for key, whole in joined.items():
@@ -229,8 +217,8 @@ class JoinedPartition(Partition):
             yield replace(block, values=values | {lookup.match: match}, marks=[*block.marks, *lookup.marks])
 
     def cells(self, header: Sequence[str]) -> Iterator[pd.DataFrame]:
-        own = self.inner.cells(header[: -len(self.lookup.names)])
-        for cells, block in zip(own, self.inner.read(self.lookup.keys), strict=True):
+        frames = self.inner.cells(header[: -len(self.lookup.names)])
+        for cells, block in zip(frames, self.inner.read(self.lookup.keys), strict=True):
             yield pd.concat([cells.reset_index(drop=True), self.lookup.cells(self.lookup.locate(block)[0])], axis=1)
 
 
@@ -244,10 +232,11 @@ class JoinedSource(Source):
     def partitions(self) -> list[Partition]:
         return [JoinedPartition(p.table, p.span, p.conventions, p, self.lookup) for p in self.inner.partitions()]
 
-    def holds_times(self, name: str) -> bool:
-        if (found := match_column(name, list(self.lookup.names))) is None:
-            return self.inner.holds_times(name)
-        return self.lookup.holds_times(self.lookup.names[found])
+    def shown(self, name: str, judge: Callable[[Iterable[Any]], Any]) -> Any:
+        if (added := match_column(name, list(self.lookup.names))) is None:
+            return self.inner.shown(name, judge)
+        with reading_joined():
+            return self.lookup.other.shown(self.lookup.names[added], judge)
 
 
 def joins_of(source: Source) -> list[Lookup]:
@@ -255,37 +244,33 @@ def joins_of(source: Source) -> list[Lookup]:
 
 
 def unmatched(block: Block) -> Array:
-    """Which rows lack a match in some join."""
+    """Tell which rows lack a match in some join."""
     marks = (values == UNMATCHED for key, values in block.values.items() if isinstance(key, Match))
     return np.logical_or.reduce([np.zeros(len(block), bool), *marks])
 
 
 def match_notes(source: Source, table: Table, fitting: bool) -> list[str]:
-    """Warnings about the rows of a table, as read from this source, that a join did not serve."""
+    """Warn of the rows of a table, as read from this source, that a join did not serve."""
     notes = []
     for lookup in joins_of(source):
-        counts, places = Counter[int](), dict[int, str]()
-        for found in table.scan(partial(_outcomes, lookup.match)):
-            for outcome, (count, place) in found.items():
-                counts[outcome] += count
-                places.setdefault(outcome, place)
+        tally = RowCounts.of(table, partial(_outcomes, lookup.match))
         name, keys = lookup.other.name, listing([quote(key.name) for key in lookup.keys])
-        if counts[UNMATCHED]:
+        if lone := tally.counts[UNMATCHED]:
+            none_match = lone == tally.counts.total()
+            example = f", and that file's first key is {lookup.example}" if none_match else ""
             notes.append(
-                f"{plural(counts[UNMATCHED], 'row')} of {counts.total():,} found no match by {keys} in {name}, and so "
-                f"no value for its columns; the first is {places[UNMATCHED]}"
-                + (f", and that file's first key is {lookup.example}" if counts[UNMATCHED] == counts.total() else "")
+                f"{plural(lone, 'row')} of {tally.counts.total():,} found no match by {keys} in {name}, and so "
+                f"no value for its columns; the first is {tally.places[UNMATCHED]}{example}"
             )
-            if fitting and (lookup.strict or counts[UNMATCHED] == counts.total()):
+            if fitting and (lookup.strict or none_match):
                 raise StratError(f"{notes[-1]}; check `on`, or add rows to that file")
-        if counts[STALE]:
+        if stale := tally.counts[STALE]:
             notes.append(
-                f"for {plural(counts[STALE], 'row')}, the latest earlier row of {name} is over twice as old as any gap "
-                f"in that file, which may be out of date; the first is {places[STALE]}"
+                f"for {plural(stale, 'row')}, the latest earlier row of {name} is over twice as old as any gap "
+                f"in that file, which may be out of date; the first is {tally.places[STALE]}"
             )
     return list(dict.fromkeys(notes))
 
 
-def _outcomes(match: Match, block: Block) -> dict[int, tuple[int, str]]:
-    outcomes, firsts, counts = np.unique(block.values[match], return_index=True, return_counts=True)
-    return {int(own): (int(n), block.place(first)) for own, first, n in zip(outcomes, firsts, counts, strict=True)}
+def _outcomes(match: Match, block: Block) -> dict[int, Array]:
+    return {outcome: block.values[match] == outcome for outcome in (MATCHED, UNMATCHED, STALE)}

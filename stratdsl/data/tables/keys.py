@@ -6,31 +6,15 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.columns import Block, Column, Kind, place_among
 from stratdsl.data.levels.matching import ordered
-from stratdsl.data.readers import Source, label_text, match_column
+from stratdsl.data.readers import Source, label_text
 from stratdsl.data.readers.times import from_days
 from stratdsl.data.time.zones import Zones, has_zone, instants
-from stratdsl.errors import StratError, listing, quote, suggest
+from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key
-from stratdsl.parallel.resources import available_memory
-
-
-def find(source: Source, name: str, cure: str = "") -> str:
-    """The source's own name for a column that it must have."""
-    if (found := match_column(name, source.header)) is None:
-        raise StratError(f"{source.name} has no column {quote(name)}{suggest(name, source.header, 'columns')}{cure}")
-    return found
-
-
-def approve(needed: float, purpose: str, cure: str) -> None:
-    """Refuse to hold more bytes than this machine has free."""
-    if needed > (available := available_memory()):
-        raise StratError(
-            f"{purpose} would need about {needed / 1e9:.2g} GB of memory or more, where {available / 1e9:.2g} GB is "
-            f"available; {cure}"
-        )
+from stratdsl.parallel.resources import require_memory
 
 
 class Gathered:
@@ -46,35 +30,28 @@ class Gathered:
                 self.blocks.append(block)
                 rows += len(block)
                 # The blocks, their concatenation, and a sort's work space.
-                approve(rows * total / max(started, 1) * 32 * (len(columns) + 1), purpose, cure)
+                require_memory(rows * total / max(started, 1) * 32 * (len(columns) + 1), purpose, cure)
         if not rows:
             raise StratError(f"{source.name} has no rows")
-        self._ends = np.cumsum([len(block) for block in self.blocks])
 
     def __len__(self) -> int:
-        return int(self._ends[-1])
-
-    def place(self, row: int) -> str:
-        home = int(np.searchsorted(self._ends, row, side="right"))
-        return self.blocks[home].place(row - self._ends[home])
+        return sum(map(len, self.blocks))
 
     def values(self, column: Column) -> Array:
         parts = [block.values[column] for block in self.blocks]
         if column.kind is not Kind.LABEL:
             return np.concatenate(parts)
-        if all(part.dtype == parts[0].dtype for part in parts):
-            return pd.api.types.union_categoricals(parts)
-        return pd.api.types.union_categoricals(parts, ignore_order=True)
+        return pd.api.types.union_categoricals(parts, ignore_order=any(part.dtype != parts[0].dtype for part in parts))
 
     def zones(self, column: Column) -> Zones:
         return Zones.among(Zones.of(block, column) for block in self.blocks if column.kind is Kind.TIME)
 
     def instants(self, column: Column) -> Array:
-        """A column of times, in UTC where they have zones."""
+        """Give a column of times, in UTC where they have zones."""
         return from_days(np.concatenate([instants(block, column) for block in self.blocks]))
 
     def ranked(self, column: Column, as_instants: bool = False) -> tuple[Array, Array]:
-        """Each row's place among the column's distinct values, or -1; and those values, in order."""
+        """Give each row's place among the column's distinct values, or -1; and those values, in order."""
         values = self.instants(column) if as_instants else self.values(column)
         if not isinstance(values, pd.Categorical):
             return pd.factorize(values, sort=True)
@@ -97,7 +74,8 @@ class Gathered:
         more = f" ({repeated.sum():,} rows repeat an earlier one)" if repeated.sum() > 1 else ""
         if any(len(set(self.instants(key)[[first, row]])) > 1 for key in keys if key.kind is Kind.TIME):
             cure = "their zones differ, but those count only if every time that they are compared with has one"
-        raise StratError(f"{self.place(row)} repeats {named}, from {self.place(first)}{more}; {cure}")
+        later, earlier = place_among(self.blocks, row), place_among(self.blocks, first)
+        raise StratError(f"{later} repeats {named}, from {earlier}{more}; {cure}")
 
 
 class TimeKey:
@@ -123,7 +101,7 @@ class TimeKey:
             self._midnights = (starts, days) if in_one_zone else None
 
     def of(self, block: Block) -> Array:
-        """The data's keys. A row of a daily file stands for its whole day, in the file's zone."""
+        """Give the data's keys. A row of a daily file stands for its whole day, in the file's zone."""
         values, column = block.values[self._column], self._column
         if self.by_instant or self._midnights:
             values = from_days(np.where(has_zone(block, column), instants(block, column), np.nan))
@@ -142,8 +120,8 @@ def shown(value: object) -> str:
 
 
 def combined(codes: Sequence[Array]) -> Array:
-    """Each row's rank from 0, in the order of several columns of codes that are not negative."""
+    """Give each row's rank from 0, in the order of several columns of codes that are not negative."""
     ranks = np.zeros(len(codes[0]), np.int64)
-    for own in codes:
-        ranks = pd.factorize(ranks * (int(own.max(initial=0)) + 1) + own, sort=True)[0]
+    for column in codes:
+        ranks = pd.factorize(ranks * (int(column.max(initial=0)) + 1) + column, sort=True)[0]
     return ranks

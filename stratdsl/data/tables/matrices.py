@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Column, Kind
-from stratdsl.data.readers import FileOptions, Source, label_text, open_frame, read_cells
+from stratdsl.data.readers import FileOptions, Source, label_text, open_frame
 from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.marks import notes
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.numbers import is_number
-from stratdsl.data.readers.table import RawRows, Span, Table
+from stratdsl.data.readers.table import RawRows, RawTable, RowSpan
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.numerics.arrays import Array
 
@@ -21,7 +21,7 @@ class NotSquare(StratError):
     """A table is no matrix, and so may hold rows."""
 
 
-class MatrixTable(Table):
+class MatrixTable(RawTable):
     """X = sqrt(rows) Q R, where R'R = S, and Q has orthonormal columns of cosines. So X'X / rows = S."""
 
     unit = "imaginary row"
@@ -45,7 +45,7 @@ class MatrixTable(Table):
         self._root = (vectors[:, kept] * np.sqrt(spectrum[kept])).T * spreads
 
     def batches(
-        self, span: Span, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
+        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
         # The constant comes last, so that the columns have mean zero wherever there is room for it.
         waves, step = np.arange(1, len(self._root) + 1) % self.size, self.batch_rows(glance)
@@ -56,30 +56,31 @@ class MatrixTable(Table):
 
 
 def _unit(matrix: Array) -> float:
-    """The place value of the last digit that the entries were written with."""
+    """Give the place value of the last digit that the entries were written with."""
     return next((10.0**-d for d in range(16) if np.allclose(matrix.round(d), matrix, rtol=1e-14, atol=0)), 0.0)
 
 
-def from_table(table: Table, options: FileOptions, rows: int) -> MatrixTable:
+def from_table(table: RawTable, options: FileOptions, rows: int) -> MatrixTable:
     """The table must be square, apart from a first column of labels. One triangle may be blank."""
     source, name = Source(table.name, [table], options), table.name
-    cells = next(read_cells(source), pd.DataFrame(columns=table.header))
-    labelled = len(table.header) == len(cells) + 1 or not all(is_number(c) or is_missing(c) for c in cells.iloc[:, 0])
-    labels = table.header[labelled:]
-    if (count := sum(map(len, read_cells(source)))) != len(labels) or not count:
+    side = [cell for batch in table.batches(RowSpan(table.size), [0]) for cell in batch.cells[0]]
+    count = len(side)
+    labelled = len(table.header) == count + 1 or not all(is_number(cell) or is_missing(cell) for cell in side)
+    labels = table.header[1:] if labelled else table.header
+    if count != len(labels) or not count:
         raise NotSquare(
             f"{name} has {plural(count, 'row')} and {plural(len(labels), 'column')} of numbers, so it is no matrix; "
             "rows of observations go in `data file(...)`"
         )
-    blocks = [b for part in source.partitions() for b in part.read([Column(label, Kind.NUMBER) for label in labels])]
+    blocks = list(source.read([Column(label, Kind.NUMBER) for label in labels]))
     matrix = np.concatenate([block.numbers(labels) for block in blocks])
     if labelled:
-        heads = [fold(label_text(cell)) for own in read_cells(source) for cell in own.iloc[:, 0]]
+        heads = [fold(label_text(cell)) for cell in side]
         wanted = [fold(label_text(label)) for label in labels]
         if sorted(heads) == sorted(wanted):
             matrix = matrix[pd.Index(heads).get_indexer(wanted)]
         elif not all(map(str.isdecimal, heads)):  # row numbers say nothing
-            odd = next(label for label, own in zip(labels, wanted, strict=True) if own not in heads)
+            odd = next(label for label, folded in zip(labels, wanted, strict=True) if folded not in heads)
             raise StratError(f"{name} has the column {quote(odd)} but no such row; label the rows as the columns")
     imagined = MatrixTable(name, labels, _symmetric(name, labels, matrix), rows)
     imagined.notes = [*imagined.notes, *notes([mark for block in blocks for mark in block.marks])]
@@ -99,9 +100,9 @@ def _symmetric(name: str, labels: Sequence[str], matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def frame_tables(data: Any, options: FileOptions) -> list[tuple[str, Table]]:
-    """A frame such as `DataFrame.cov()` gives, or a dict of them by label."""
-    several = isinstance(data, Mapping) and all(isinstance(own, pd.DataFrame) for own in data.values())
+def frame_tables(data: Any, options: FileOptions) -> list[tuple[str, RawTable]]:
+    """Open a frame such as `DataFrame.cov()` gives, or a dict of them by label."""
+    several = isinstance(data, Mapping) and all(isinstance(value, pd.DataFrame) for value in data.values())
     tables = []
     for label, frame in data.items() if several and data else [("the data frame", data)]:
         if isinstance(frame, pd.DataFrame) and not isinstance(frame.index, pd.RangeIndex) and frame.index.nlevels == 1:

@@ -11,7 +11,7 @@ from stratdsl.numerics.arrays import Array
 
 
 def read_pairs(columns: Sequence[str], path: str) -> Array:
-    """A symmetric (columns, columns) mask, from two names a line. A first line that names no column is a header."""
+    """Read two names a line into a symmetric mask of the columns. A first line that names no column is a header."""
     lines = [(number, line) for number, line in enumerate(read_text(path)[0].splitlines(), 1) if line.strip(" \t,;")]
     separator = next((mark for mark in "\t;," if all(mark in line for _, line in lines)), None)
     separator = separator or next((mark for mark in "\t;," if any(mark in line for _, line in lines)), " ")
@@ -21,16 +21,16 @@ def read_pairs(columns: Sequence[str], path: str) -> Array:
     marks = np.zeros((len(columns), len(columns)), bool)
     for number, line in lines:
         names = [cell.strip() for cell in next(csv.reader([line.strip()], delimiter=separator, skipinitialspace=True))]
-        found = [name if name in places else match_column(name, list(places)) for name in names]
+        matches = [name if name in places else match_column(name, list(places)) for name in names]
         where = f"{printable(path)}, line {number}"
         if len(names) != 2:
             raise StratError(f"{where}: a line needs the names of two columns, such as `a,b`, and nothing else")
-        if number == lines[0][0] and not any(found):
+        if number == lines[0][0] and not any(matches):
             continue
-        for name, own in zip(names, found, strict=True):
-            if own is None:
-                raise StratError(f"{where}: the loss has no column {quote(name)}{suggest(name, columns, 'columns')}")
-        i, j = (places[own or ""] for own in found)
+        if None in matches:
+            name = names[matches.index(None)]
+            raise StratError(f"{where}: the loss has no column {quote(name)}{suggest(name, columns, 'columns')}")
+        i, j = (places[match or ""] for match in matches)
         if i == j:
             raise StratError(f"{where}: {quote(names[0])} is paired with itself; name two different columns")
         marks[i, j] = marks[j, i] = True

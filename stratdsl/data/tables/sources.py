@@ -74,7 +74,7 @@ def open_data(data: Any, options: FileOptions, expected: Sequence[str], base: Pa
 
 
 def read_matrix(path: str) -> Array:
-    """A small table of numbers, with or without a header."""
+    """Read a small table of numbers, with or without a header."""
     lines = [(number, line) for number, line in enumerate(read_text(path)[0].splitlines(), 1) if line.strip(" \t,;")]
     separator = next((mark for mark in ";\t," if any(mark in line for _, line in lines)), None)
     rows: list[list[float]] = []

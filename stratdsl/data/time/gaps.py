@@ -1,20 +1,19 @@
 """The warning for new rows that skip some of the times that the fitted rows would have gone on to have."""
 
 import contextlib
-from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.columns import Block, Column, Kind, place_among
 from stratdsl.data.readers import label_text
 from stratdsl.data.readers.frames import convert_values
-from stratdsl.data.readers.times import from_days
+from stratdsl.data.readers.times import MOST_DAYS, from_days
 from stratdsl.data.table import Table
 from stratdsl.data.time.history import History
-from stratdsl.data.time.order import Group, Order, Period
+from stratdsl.data.time.order import Group, Order, Period, SortedRows
 from stratdsl.data.time.schedule import MOST_TIMES, Schedule
 from stratdsl.data.time.zones import has_zone
 from stratdsl.errors import StratError, plural, quote
@@ -22,12 +21,11 @@ from stratdsl.numerics.arrays import Array
 
 _LATEST = "latest times"  # their name among a history's states
 _MOST_IN_ALL, _LEAST_IN_A_GROUP = 250_000, 30  # of the times that a fit keeps
-_MOST_DAYS = 100_000  # since 1970. A larger number is a time only as 20240301 is, or as a Unix time
 
 
 def with_latest_times(history: History, table: Table, order: Order, dated: bool) -> History:
-    """The history with each group's latest clock times, which show its calendar. Counts have no calendar."""
-    groups = {group for group, period in history.periods.items() if dated or period.first > _MOST_DAYS}
+    """Give the history with each group's latest clock times, which show its calendar. Counts have no calendar."""
+    groups = {group for group, period in history.periods.items() if dated or period.first > MOST_DAYS}
     if not groups:
         return history
     most = int(np.clip(_MOST_IN_ALL // len(groups), _LEAST_IN_A_GROUP, MOST_TIMES))
@@ -43,29 +41,21 @@ def _latest(order: Order, groups: Collection[Group], most: int, block: Block) ->
 
 
 def doubt_gaps(history: History, table: Table, order: Order) -> list[str]:
-    """A warning about the first group whose new rows skip some times after its last fitted one."""
+    """Warn of the first group whose new rows skip some times after its last fitted one."""
     if order.time is None or not history.periods:
         return []
-    parts, schedules, blocks = defaultdict[Group, list[Array]](list), dict[bytes, Schedule](), list[Block]()
-    for block in table.scan(lambda block: block):
-        # Each row's instant, its clock time, its block, and its place in that.
-        whole = np.c_[order.times(block), order.written(block), np.full(len(block), len(blocks)), : len(block)]
-        blocks.append(replace(block, values={}))
-        for group, run in order.groups(block, True).items():
-            parts[group].append(whole[run])
-    zoned = any(has_zone(block, order.columns[0]).any() for block in table.scan(lambda block: block))
-    for group in (group for group in parts if group in history.periods):
-        fitted, rows = history.periods[group], np.concatenate(parts[group])
+    new, schedules = SortedRows(table, order), dict[bytes, Schedule]()
+    zoned = any(table.scan(lambda block: has_zone(block, order.columns[0]).any()))
+    for group in (group for group in new.runs if group in history.periods):
+        fitted, rows = history.periods[group], new.runs[group]
         fitted = fitted if zoned else fitted._replace(instants=None)
-        rows = rows[np.argsort(rows[:, 0], kind="stable")]
-        rows = rows[rows[:, 0] > fitted.instants[1] if fitted.instants else rows[:, 1] > fitted.last]
+        rows = rows[new.times[rows] > fitted.instants[1] if fitted.instants else new.written[rows] > fitted.last]
         latest = history.states.get(_LATEST, {}).get(group, np.empty(0))
-        if len(rows) and (gap := _gap(fitted, latest, rows[:, 0], rows[:, 1], schedules)):
-            number, row = rows[gap[0], 2:].astype(int)
-            whose = f" of {quote(', '.join(group))}" if group else ""
+        if len(rows) and (gap := _gap(fitted, latest, new.times[rows], new.written[rows], schedules)):
+            place, whose = place_among(new.blocks, rows[gap[0]]), f" of {quote(', '.join(group))}" if group else ""
             return [
-                f"{blocks[number].place(row)}: by {quote(order.time)}, the new rows{whose} {gap[1]}, so this row "
-                "continues from an older one than usual; if there are rows between the two, pass those too"
+                f"{place}: by {quote(order.time)}, the new rows{whose} {gap[1]}, so this row continues from an older "
+                "one than usual; if there are rows between the two, pass those too"
             ]
     return []
 
@@ -73,7 +63,7 @@ def doubt_gaps(history: History, table: Table, order: Order) -> list[str]:
 def _gap(
     fitted: Period, latest: Array, instants: Array, written: Array, schedules: dict[bytes, Schedule]
 ) -> tuple[int, str] | None:
-    """The first of the new rows that comes too late, and the words for that. Groups share their `schedules`."""
+    """Give the first of the new rows that comes too late, and the words for that. Groups share their `schedules`."""
     # The new times as the last fitted row's clock would show them.
     elapsed = instants + (fitted.last - fitted.instants[1]) if fitted.instants else written
     times = _as_times(np.concatenate([latest, [fitted.last], elapsed])) if len(latest) > 2 else None
@@ -99,7 +89,7 @@ def _gap(
 
 
 def _as_times(numbers: Array) -> Array | None:
-    if numbers[0] < _MOST_DAYS:
+    if numbers[0] < MOST_DAYS:
         return from_days(numbers)
     with contextlib.suppress(StratError):
         return convert_values(numbers.tolist(), Column("", Kind.TIME))

@@ -24,12 +24,12 @@ class History:
     zoned: Mapping[str, bool] = field(default_factory=dict)  # whether each column of times of day had zones
 
     def adding(self, name: str, timeline: Timeline, states: States) -> "History":
-        """With the states that a walk over the fitted rows ended in. Each must be one array of floats."""
+        """Add the states that a walk over the fitted rows ended in. Each must be one array of floats."""
         kept = {group: state for group, state in states.items() if group in timeline.periods}
         return replace(self, periods=timeline.periods, states={**self.states, name: kept}) if kept else self
 
     def start(self, name: str, timeline: Timeline) -> States:
-        """The states from which a walk over new rows starts."""
+        """Give the states from which a walk over new rows starts."""
         saved = self.states.get(name, {})
         return {
             group: saved[group]
@@ -38,7 +38,7 @@ class History:
         }
 
     def doubts(self, timeline: Timeline, endless: bool) -> list[str]:
-        """Warnings about new rows. `endless` says that some recursion reads all earlier rows, not just a window."""
+        """Warn about new rows. `endless` says that some recursion reads all earlier rows, not just a window."""
         pairs = [(self.periods[group], new) for group, new in timeline.periods.items() if group in self.periods]
         if not endless or all(old.wait(new) > 0 or old.ends(new)[0] == new.ends(old)[0] for old, new in pairs):
             return []
@@ -48,7 +48,7 @@ class History:
         ]
 
     def freeze(self) -> tuple[dict[str, Any], Array]:
-        """As JSON data, and the numbers of all states end to end."""
+        """Give the history as JSON data, and the numbers of all states end to end."""
         places = {group: place for place, group in enumerate(self.periods)}
         shapes = {name: [[places[g], np.shape(s)] for g, s in states.items()] for name, states in self.states.items()}
         numbers = [np.ravel(state) for states in self.states.values() for state in states.values()]

@@ -6,23 +6,23 @@ and carries each group's state from block to block. Otherwise only the columns t
 
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.readers.times import from_days
-from stratdsl.data.table import Table
+from stratdsl.data.columns import Block, Column, Kind, place_among
+from stratdsl.data.readers.times import MOST_DAYS, from_days
+from stratdsl.data.table import RowCounts, Table
 from stratdsl.data.time.zones import clocks, has_zone, instants
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key, run_starts, sorting
-from stratdsl.parallel.resources import available_memory
+from stratdsl.parallel.resources import require_memory
 from stratdsl.support.registry import ColumnName, ColumnNames, Registry
 
 Group: TypeAlias = tuple[str, ...]
@@ -34,6 +34,8 @@ BACKWARD, REPEATED, FORWARD = -1, 0, 1
 _SORT_BYTES_A_ROW = 80
 
 _WALK_COPIES = 4  # of a walk's inputs after a sort: by block, joined and in order, and then its values
+
+_NO_SORT = "save the rows oldest first, and they need no sort"
 
 _FIRST_SUNDAY = 3  # in days since 1970
 # The weeks in which clocks go back, as 100 * month + day: in Australia, in Europe until 1995, and in the north now.
@@ -70,21 +72,21 @@ class Order:
         return times + [Column(name, Kind.LABEL) for name in self.by]
 
     def times(self, block: Block) -> Array:
-        """Numbers, or days since 1970. Those are in UTC if the times have zones."""
+        """Give numbers, or days since 1970. Those are in UTC if the times have zones."""
         return instants(block, self.columns[0])
 
     def written(self, block: Block) -> Array:
-        """The same by the clock, whatever the zone."""
+        """Give the times by the clock, whatever the zone."""
         return clocks(block, self.columns[0])
 
     def groups(self, block: Block, timed: bool) -> dict[Group, Array]:
-        """Each group's rows, in the file's order. A row that lacks a label, or a time if `timed`, is in none."""
+        """Give each group's rows, in the file's order. A row that lacks a label, or a time if `timed`, is in none."""
         placed = ~np.isnan(self.times(block)) if timed else np.ones(len(block), bool)
         codes, keys = np.zeros(len(block), np.intp), []
         for labels in (block.values[column] for column in self.columns[1:]):
             keys.append(np.array([*map(label_key, labels.categories), ""], object)[labels.codes])
-            own, distinct = pd.factorize(keys[-1])
-            codes = pd.factorize(codes * len(distinct) + own)[0]
+            levels, distinct = pd.factorize(keys[-1])
+            codes = pd.factorize(codes * len(distinct) + levels)[0]
             placed &= labels.codes >= 0
         rows = np.flatnonzero(placed)
         rows = rows[sorting(codes[rows])]
@@ -97,16 +99,16 @@ class Recursion(ABC):
 
     @property
     def history(self) -> int | None:
-        """How many of the latest rows settle the state. None means that all of them count."""
+        """Tell how many of the latest rows settle the state. None means that all of them count."""
         return None
 
     @abstractmethod
     def inputs(self, block: Block) -> Array:
-        """What it reads, as (rows, ...)."""
+        """Give what the recursion reads, as (rows, ...)."""
 
     @abstractmethod
     def advance(self, state: Any, inputs: Array) -> tuple[Array, Any]:
-        """The values (rows, ...) at consecutive rows of one group, if any, and the state after them.
+        """Give the values (rows, ...) at consecutive rows of one group, if any, and the state after them.
 
         The state is None before a group's first row. It must not be changed in place.
         """
@@ -126,11 +128,11 @@ class Period(NamedTuple):
         return Period(float(written[0]), float(written[-1]), float(np.diff(times).max(initial=0)), ends)
 
     def ends(self, other: "Period") -> tuple[float, float]:
-        """The first and last time, in the form that can be compared with those of the other period."""
+        """Give the first and last time, in the form that can be compared with those of the other period."""
         return self.instants if self.instants and other.instants else (self.first, self.last)
 
     def wait(self, later: "Period") -> float:
-        """The time from this period's end to the start of the other."""
+        """Give the time from this period's end to the start of the other."""
         return later.ends(self)[0] - self.ends(later)[1]
 
     def then(self, later: "Period") -> "Period":
@@ -138,42 +140,31 @@ class Period(NamedTuple):
         return Period(self.first, later.last, max(self.step, later.step, self.wait(later)), ends)
 
 
-@dataclass
-class Steps:
-    """How many rows are `BACKWARD`, `REPEATED` and `FORWARD` of the one before in their group, and where one is."""
-
-    counts: Counter[int] = field(default_factory=Counter)
-    places: dict[int, str] = field(default_factory=dict)
-    periods: dict[Group, Period] = field(default_factory=dict)
-
-    def add(self, direction: int, count: int, place: str) -> None:
-        self.counts[direction] += count
-        self.places.setdefault(direction, place)
-
-
-def survey(table: Table, order: Order) -> Steps:
-    """The steps in time that the rows take as the file has them."""
-    steps = Steps()
+def survey(table: Table, order: Order) -> tuple[RowCounts, dict[Group, Period]]:
+    """Count the rows that are `BACKWARD`, `REPEATED` and `FORWARD` of the one above in their group, and find each
+    group's period."""
+    steps, periods = RowCounts(), dict[Group, Period]()
     for inner, ends in table.scan(partial(_survey_block, order)):
         for group, period, place in ends:
-            if earlier := steps.periods.get(group):
+            if earlier := periods.get(group):
                 step = np.array([earlier.ends(period)[1], period.ends(earlier)[0]])
-                steps.add(int(_directions(step, bool(period.instants))[0]), 1, place)
-            steps.periods[group] = earlier.then(period) if earlier else period
-        for direction, place in inner.places.items():
-            steps.add(direction, inner.counts[direction], place)
-    return steps
+                direction = int(_directions(step, bool(period.instants))[0])
+                steps += RowCounts(Counter([direction]), {direction: place})
+            periods[group] = earlier.then(period) if earlier else period
+        steps += inner
+    return steps, periods
 
 
 def _directions(times: Array, zoned: bool) -> Array:
-    """The sign of each step. Without a zone, a step back to the start of the autumn's repeated hour is forward."""
+    """Give the sign of each step. Without a zone, a step back to the start of the autumn's repeated hour is forward."""
     signs = np.sign(np.diff(times))
     if zoned or not len(rows := np.flatnonzero(signs <= 0)):
         return signs
     before, after = np.round((times[[rows, rows + 1]] - _FIRST_SUNDAY) % 7 * 24, 6)  # in hours into the week
     back = times[rows] - times[rows + 1]
     same_hour = (np.floor(before) == np.floor(after)) & (after >= 1) & (after < 4) & (back < 1)
-    rows = rows[same_hour & ((back == 0) | (before - after > 0.49)) & (np.abs(times[rows]) < 1e5)]
+    from_end_of_hour = (back == 0) | (before - after > 0.49)
+    rows = rows[same_hour & from_end_of_hour & (np.abs(times[rows]) < MOST_DAYS)]
     if len(rows):
         dates = pd.DatetimeIndex(from_days(times[rows]))
         day = 100 * dates.month + dates.day
@@ -181,17 +172,15 @@ def _directions(times: Array, zoned: bool) -> Array:
     return signs
 
 
-def _survey_block(order: Order, block: Block) -> tuple[Steps, list[tuple[Group, Period, str]]]:
+def _survey_block(order: Order, block: Block) -> tuple[RowCounts, list[tuple[Group, Period, str]]]:
     times, signs, ends = order.times(block), np.full(len(block), np.nan), []
     written, zoned = order.written(block), bool(has_zone(block, order.columns[0]).any())
     for group, rows in order.groups(block, True).items():
         signs[rows[1:]] = _directions(times[rows], zoned)
         ends.append((group, Period.of(times[rows], written[rows], zoned), block.place(rows[0])))
-    steps = Steps()
-    for direction in (BACKWARD, REPEATED, FORWARD):
-        if len(rows := np.flatnonzero(signs == direction)):
-            steps.add(direction, len(rows), block.place(rows[0]))
-    return steps, ends
+    return RowCounts.in_block(
+        block, {direction: signs == direction for direction in (BACKWARD, REPEATED, FORWARD)}
+    ), ends
 
 
 @dataclass(frozen=True)
@@ -199,23 +188,21 @@ class Timeline:
     """The rows of a table in an order. Rows of one time keep the file's order."""
 
     order: Order
-    steps: Steps  # once in order, so that none is backward
+    steps: RowCounts  # as `survey` counts them, but once in order, so that none is backward
+    periods: dict[Group, Period]  # empty for the file's order
     runs: dict[Group, Array] | None = None  # if a sort was needed, each group's rows by their number in the table
 
     @staticmethod
     def of(table: Table, order: Order) -> "Timeline":
-        steps = Steps() if order.time is None else survey(table, order)
-        return _sorted(table, order, steps) if steps.counts[BACKWARD] else Timeline(order, steps)
-
-    @property
-    def periods(self) -> dict[Group, Period]:
-        """Empty for the file's order."""
-        return self.steps.periods
+        if order.time is None:
+            return Timeline(order, RowCounts(), {})
+        timeline = Timeline(order, *survey(table, order))
+        return _sorted(table, timeline) if timeline.steps.counts[BACKWARD] else timeline
 
     def walk(
         self, table: Table, key: Hashable, recursion: Recursion, start: States | None = None
     ) -> tuple[Table, States]:
-        """The table with the recursion's values under `key`, and each group's state after its last row.
+        """Give the table with the recursion's values under `key`, and each group's state after its last row.
 
         The table must have this timeline's rows. A row in no group gets NaN, and a group not in `start` begins afresh.
         """
@@ -233,16 +220,11 @@ class Timeline:
         return table.map(partial(_add, key), np.split(values, ends)), states
 
     def _gathered(self, table: Table, recursion: Recursion) -> list[Array]:
-        """Each block's inputs. The first block shows how much memory they will all need."""
+        """Gather each block's inputs. The first block shows how much memory they will all need."""
         blocks, rows = table.scan(recursion.inputs), sum(map(len, (self.runs or {}).values()))
         first = next(blocks)
-        needed = _WALK_COPIES * rows * first.itemsize * math.prod(first.shape[1:])
-        if needed > (available := available_memory()):
-            raise StratError(
-                f"the rows are not in order of {quote(self.order.time)}, and reading {rows:,} of them in that order "
-                f"would need about {needed / 1e9:.2g} GB of memory, where {available / 1e9:.2g} GB is available; save "
-                "the rows oldest first, and they need no sort"
-            )
+        purpose = f"the rows are not in order of {quote(self.order.time)}, and reading {rows:,} of them in that order"
+        require_memory(_WALK_COPIES * rows * first.itemsize * math.prod(first.shape[1:]), purpose, _NO_SORT)
         return [first, *blocks]
 
 
@@ -256,7 +238,7 @@ def _advance(order: Order, key: Hashable, recursion: Recursion, block: Block, st
 
 
 def _spread(recursion: Recursion, inputs: Array, runs: dict[Group, Array], states: States) -> tuple[Array, States]:
-    """The values at all rows, from each group's rows and state, and the states after them."""
+    """Give the values at all rows, from each group's rows and state, and the states after them."""
     values, states = np.full((len(inputs), *recursion.advance(None, inputs[:0])[0].shape[1:]), np.nan), dict(states)
     for group, rows in runs.items():
         values[rows], states[group] = recursion.advance(states.get(group), inputs[rows])
@@ -267,32 +249,33 @@ def _add(key: Hashable, block: Block, values: Array) -> Block:
     return block.adding({key: values})
 
 
-def _sorted(table: Table, order: Order, unsorted: Steps) -> Timeline:
-    ends = np.cumsum(list(table.scan(len)))
-    if (needed := _SORT_BYTES_A_ROW * int(ends[-1])) > (available := available_memory()):
-        raise StratError(
-            f"{unsorted.places[BACKWARD]}: {quote(order.time)} runs backwards, and sorting {ends[-1]:,} rows would "
-            f"need about {needed / 1e9:.2g} GB of memory, where {available / 1e9:.2g} GB is available; save the rows "
-            "oldest first, and they need no sort"
-        )
-    (times, written), codes = np.empty((2, ends[-1])), np.full(ends[-1], -1)
-    numbers, blocks = dict[Group, int](), []
-    for end, (block, keys, groups) in zip(ends, table.scan(partial(_sort_keys, order)), strict=True):
-        blocks.append(block)
-        times[end - len(block) : end], written[end - len(block) : end] = keys
-        for group, rows in groups.items():
-            codes[end - len(block) + rows] = numbers.setdefault(group, len(numbers))
-    rows = np.lexsort((times, codes))[np.count_nonzero(codes < 0) :]
-    steps = Steps()
-    if len(repeats := rows[1:][(np.diff(times[rows]) == 0) & (np.diff(codes[rows]) == 0)]):
-        home = int(np.searchsorted(ends, repeats.min(), side="right"))
-        steps.add(REPEATED, len(repeats), blocks[home].place(repeats.min() - ends[home]))
-    runs = dict(zip(numbers, np.split(rows, run_starts(codes[rows])[1:]), strict=True))
+def _sorted(table: Table, unsorted: Timeline) -> Timeline:
+    order, count = unsorted.order, sum(table.scan(len))
+    purpose = f"{unsorted.steps.places[BACKWARD]}: {quote(order.time)} runs backwards, and sorting {count:,} rows"
+    require_memory(_SORT_BYTES_A_ROW * count, purpose, _NO_SORT)
+    rows, steps = SortedRows(table, order), RowCounts()
+    repeats = np.concatenate([run[1:][np.diff(rows.times[run]) == 0] for run in rows.runs.values()])
+    if len(repeats):
+        steps = RowCounts(Counter({REPEATED: len(repeats)}), {REPEATED: place_among(rows.blocks, repeats.min())})
     zoned = any(period.instants for period in unsorted.periods.values())
-    steps.periods = {group: Period.of(times[run], written[run], zoned) for group, run in runs.items()}
-    return Timeline(order, steps, runs)
+    periods = {group: Period.of(rows.times[run], rows.written[run], zoned) for group, run in rows.runs.items()}
+    return Timeline(order, steps, periods, rows.runs)
 
 
-def _sort_keys(order: Order, block: Block) -> tuple[Block, tuple[Array, Array], dict[Group, Array]]:
-    keys = order.times(block), order.written(block)
-    return Block({}, block.lines, block.origin, block.unit), keys, order.groups(block, True)
+class SortedRows:
+    """The `times` and `written` times of a whole table, and in `runs` each group's rows in the order of their times."""
+
+    def __init__(self, table: Table, order: Order) -> None:
+        self.blocks, times, written, groups = zip(*table.scan(partial(_sort_keys, order)), strict=True)
+        self.times, self.written = np.concatenate(times), np.concatenate(written)
+        parts, start = defaultdict[Group, list[Array]](list), 0
+        for block, runs in zip(self.blocks, groups, strict=True):
+            for group, rows in runs.items():
+                parts[group].append(start + rows)
+            start += len(block)
+        in_file = {group: np.concatenate(rows) for group, rows in parts.items()}
+        self.runs = {group: rows[np.argsort(self.times[rows], kind="stable")] for group, rows in in_file.items()}
+
+
+def _sort_keys(order: Order, block: Block) -> tuple[Block, Array, Array, dict[Group, Array]]:
+    return replace(block, values={}, marks=()), order.times(block), order.written(block), order.groups(block, True)

@@ -67,7 +67,7 @@ class Schedule:
         self._days, self._closed = span[due], closed[due]
 
     def _count(self, times: Array, side: Literal["left", "right"], seen: int | None = None) -> Array:
-        """How many times the sessions have before each of these, from the day of the earliest. With the `side`
+        """Tell how many times the sessions have before each of these, from the day of the earliest. With the `side`
         "right" a time counts itself, and with `seen` the holidays are left out."""
         dates = times.astype("datetime64[D]")
         days = np.arange(dates.min(), dates.max() + 1)
@@ -79,7 +79,7 @@ class Schedule:
         return before[day] + np.where(is_open[day], so_far[_weekday(dates), clock], 0)
 
     def _holidays(self, days: Array, seen: int) -> Array:
-        """The days that were closed the last two times that they came round, or the only time if `seen` is 1."""
+        """Give the days that were closed the last two times that they came round, or the only time if `seen` is 1."""
 
         def closed(names: Array, earlier: Array) -> Array:
             latest = {name: self._closed[earlier == name][-2:] for name in np.intersect1d(names, earlier[self._closed])}
@@ -97,7 +97,7 @@ class Schedule:
         return holidays
 
     def skipped(self, starts: Array, ends: Array, but_for_holidays: bool = False) -> Array:
-        """How many times the calendar has strictly between each start and its end."""
+        """Tell how many times the calendar has strictly between each start and its end."""
         starts, ends = self._snapped(starts), self._snapped(ends)
         if not self.has_sessions:
             step = np.round(self.step / _MONTH) * _MONTH if self.step > 26 * _DAY else self.step
@@ -107,7 +107,7 @@ class Schedule:
         return np.maximum(counts[len(starts) :] - counts[: len(starts)], 0)
 
     def allowance(self, times: Array) -> Array:
-        """How many times each step among these, which begin at the last, may skip without being remarkable."""
+        """Tell how many times each step among these, which begin at the last, may skip without being remarkable."""
         skipped = self.skipped(self.times[:-1], self.times[1:])
         allowed = np.full(len(times) - 1, skipped.max())
         has_holidays = self.has_sessions and not self._usual.any(axis=1).all() and self._closed.any()
@@ -121,7 +121,7 @@ class Schedule:
         return np.where(is_night, np.maximum(allowed, np.timedelta64(1, "h") // self.step), allowed)
 
     def following(self) -> pd.Timestamp:
-        """The time after the last."""
+        """Give the time after the last."""
         last = pd.Timestamp(self._last)
         if self.has_sessions:
             days = self._last.astype("datetime64[D]") + np.arange(31)
@@ -142,8 +142,8 @@ def _weekday(days: Array) -> Array:
 
 
 def _names(days: Array) -> Array:
-    """Four codes (4, days) by which a holiday comes round, or -1: as 4 July, as the third Monday of January, as the
-    last Monday of May, and by its distance from Easter."""
+    """Give four codes (4, days) by which a holiday comes round, or -1: as 4 July, as the third Monday of January, as
+    the last Monday of May, and by its distance from Easter."""
     months = days.astype("datetime64[M]")
     month, day = months.astype(int) % 12, (days - months).astype(int)
     years, year = np.unique(days.astype("datetime64[Y]"), return_inverse=True)

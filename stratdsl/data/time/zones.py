@@ -12,24 +12,24 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers.times import Instants, to_days
-from stratdsl.data.table import Table
+from stratdsl.data.table import RowCounts, Table
 from stratdsl.errors import quote
 from stratdsl.numerics.arrays import Array
 
 
 def clocks(block: Block, column: Column) -> Array:
-    """The times as written, in days since 1970. Numbers that order the rows stay as they are."""
+    """Give the times as written, in days since 1970. Numbers that order the rows stay as they are."""
     values = block.values[column]
     return to_days(values) if column.kind is Kind.TIME else values
 
 
 def has_zone(block: Block, column: Column) -> Array:
-    """Which rows are instants. Unix times that order the rows are not, since they stay numbers."""
+    """Tell which rows are instants. Unix times that order the rows are not, since they stay numbers."""
     return np.abs(block.values.get(Instants(column.name), np.inf) - clocks(block, column)) < 1
 
 
 def instants(block: Block, column: Column) -> Array:
-    """The same as `clocks`, but in UTC where a time has a zone."""
+    """Give the same as `clocks`, but in UTC where a time has a zone."""
     if Instants(column.name) not in block.values:
         return clocks(block, column)
     return np.where(has_zone(block, column), block.values[Instants(column.name)], clocks(block, column))
@@ -46,8 +46,8 @@ class Zones:
     @staticmethod
     def of(block: Block, column: Column) -> "Zones":
         times, zoned = clocks(block, column), has_zone(block, column)
-        places = (block.place(int(rows.argmax())) if rows.any() else "" for rows in (zoned, ~zoned & ~np.isnan(times)))
-        return Zones(next(places), next(places), not (np.floor(times) < times).any())
+        places = RowCounts.in_block(block, {"zoned": zoned, "unzoned": ~zoned & ~np.isnan(times)}).places
+        return Zones(**places, daily=not (np.floor(times) < times).any())
 
     @staticmethod
     def among(parts: Iterable["Zones"]) -> "Zones":
@@ -72,7 +72,7 @@ class Zones:
 def settle_zones(
     table: Table, columns: Sequence[Column], fitted: Mapping[str, bool] | None = None
 ) -> tuple[Table, dict[str, bool], list[str]]:
-    """The table with only the `Instants` that count, whether each column of times of day has zones, and warnings.
+    """Give the table with only the `Instants` that count, whether each column of times of day has zones, and warnings.
 
     For new rows, `fitted` is what this gave for the fitted ones.
     """

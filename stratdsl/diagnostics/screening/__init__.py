@@ -6,28 +6,32 @@ One pass profiles each block, and the profiles are merged and judged. A second p
 value that is in doubt.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
-from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.columns import Block, Column, Kind, Mask
 from stratdsl.data.dataset import required, usable
 from stratdsl.data.expressions.formulas import Formulas
-from stratdsl.data.readers import Source, match_column
+from stratdsl.data.readers import Source
 from stratdsl.data.readers.marks import notes
-from stratdsl.data.readers.names import sole_places
-from stratdsl.data.table import Table
+from stratdsl.data.readers.names import column_places
+from stratdsl.data.table import RowCounts, Table
 from stratdsl.data.tables.join import statement
 from stratdsl.diagnostics.screening.circularity import about_circularity, refuse_nearly_real
 from stratdsl.diagnostics.screening.columns import Profile
 from stratdsl.diagnostics.screening.marks import about_ordinary_codes, about_withheld_rows, marks_of, only
 from stratdsl.diagnostics.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
 from stratdsl.diagnostics.screening.subtotals import about_subtotals
-from stratdsl.errors import listing, plural, quote
+from stratdsl.errors import listing, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.indicators import Indicator
+
+Suspects: TypeAlias = dict[str, list[float]]  # values, by their column
 
 DOUBTFUL = "doubtful data: "  # opens every warning
 _SAMPLE_ROWS = 1000
@@ -35,7 +39,7 @@ _NO_FORMULAS = Formulas()
 
 
 def doubtful(warnings: Iterable[str]) -> list[str]:
-    """The warnings, among those given, that came from screening."""
+    """Give the warnings, among those given, that came from screening."""
     return [warning for warning in warnings if warning.startswith(DOUBTFUL)]
 
 
@@ -48,7 +52,7 @@ def screen_source(
     formulas: Formulas,
     fitting: bool = True,
 ) -> list[str]:
-    """The notes on marked cells and all the warnings, about the rows that `table` has of this source."""
+    """Give the notes on marked cells and all the warnings, about the rows that `table` has of this source."""
     if source.imaginary:
         return []
     marks = marks_of(table, loss)
@@ -69,7 +73,7 @@ def screen(
     formulas: Formulas = _NO_FORMULAS,
     subtotals: str = "",
 ) -> list[str]:
-    """At most one warning of each kind, about the loss's columns and the numeric `conditions` of the strata.
+    """Give at most one warning of each kind, about the loss's columns and the numeric `conditions` of the strata.
 
     Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`. `subtotals` is
     the warning about them, if there is one.
@@ -80,7 +84,7 @@ def screen(
     names = list(dict.fromkeys([*modelled, *measured]))
     if not names or not len(table):
         return [DOUBTFUL + subtotals] if subtotals else []
-    share = -(-(_SAMPLE_ROWS + 2 * len(modelled)) // len(table))
+    share = math.ceil((_SAMPLE_ROWS + 2 * len(modelled)) / len(table))
     profiles, excerpts = list[Profile](), list[Excerpt]()
     for profiled in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
         if profiled is None:
@@ -89,8 +93,8 @@ def screen(
             stratified = any(column.name not in modelled for column in conditions)
             doubt = about_circularity(table, modelled, used, one_mean=not (loss.centred and stratified))
             return [DOUBTFUL + doubt] if doubt else []
-        own, excerpt = profiled
-        profiles = [earlier + later for earlier, later in zip(profiles, own, strict=True)] if profiles else own
+        latest, excerpt = profiled
+        profiles = [earlier + later for earlier, later in zip(profiles, latest, strict=True)] if profiles else latest
         excerpts.append(excerpt)
     columns = dict(zip(names, profiles, strict=True))
     if loss.predictive.has_covariance and (matrix := _matrix(modelled, header, excerpts)):
@@ -111,15 +115,13 @@ def screen(
     for name in [name for name in slips if name in formulas]:
         if faulty.intersection(formulas.sources([Column(name, Kind.NUMBER)])):
             del slips[name]
-    locate = partial(_first, table, used)
     warnings = [
-        codes and _about_codes(codes, columns, others, _way_out(table, codes, formulas), *locate(codes)),
-        filled and _about_zeros(filled, columns),
-        # Subtotals would look like slips.
-        subtotals or (_about_totals(totals) if totals else slips and _about_slips(slips, others, *locate(slips))),
-        fitting and _about_dependence(sample, modelled, loss),
+        _about_codes(table, used, codes, others, formulas),
+        _about_zeros(filled, columns),
+        subtotals or _about_totals(totals) or _about_slips(table, used, slips, others),  # totals look like slips
+        _about_dependence(sample, modelled, loss) if fitting else "",
     ]
-    return [DOUBTFUL + warning for warning in warnings if isinstance(warning, str) and warning]
+    return [DOUBTFUL + warning for warning in warnings if warning]
 
 
 def _measured(names: Iterable[str]) -> list[str]:
@@ -127,12 +129,12 @@ def _measured(names: Iterable[str]) -> list[str]:
 
 
 def _used(needed: Sequence[Column], weights: str | None, block: Block) -> Array:
-    """The rows that are fitted or scored."""
+    """Give the rows that are fitted or scored."""
     return usable(needed, block) & (block.weights(weights) > 0)
 
 
 def _profile(
-    names: list[str], modelled: int, used: Callable[[Block], Array], share: int, width: int, block: Block
+    names: list[str], modelled: int, used: Mask, share: int, width: int, block: Block
 ) -> tuple[list[Profile], Excerpt] | None:
     """Complex numbers have no order to be profiled by. They are left out, and if they are modelled there is nothing."""
     if block.has_complex(names[:modelled]):
@@ -145,28 +147,23 @@ def _profile(
     return profiles, Excerpt.of(block, names[:modelled], complete, share, width)
 
 
-def _first(table: Table, used: Callable[[Block], Array], suspects: dict[str, list[float]]) -> tuple[str, str, float]:
-    """The place, column and value of the first of these cells."""
-    return next(filter(None, list(table.scan(partial(_first_in_block, used, suspects)))))
+def _locate(table: Table, used: Mask, suspects: Suspects) -> tuple[str, str, str]:
+    """Give the column of the first of these cells, the words for that cell, and the words for their count."""
+    tally = RowCounts.of(table, partial(_suspect_rows, used, suspects))
+    ((name, value), place), cells = tally.first, tally.counts.total()
+    spread = f" ({cells:,} such cells in {_names(suspects)})" if cells > 1 else ""
+    return name, f"{place}: {quote(name)} is {_number(value)}", spread
 
 
-def _first_in_block(
-    used: Callable[[Block], Array], suspects: dict[str, list[float]], block: Block
-) -> tuple[str, str, float] | None:
-    block = block.select(used(block))
-    found = [
-        (int(row), name, float(values[row].real))
-        for name, wanted in suspects.items()
-        for values in [block.values[Column(name, Kind.NUMBER)]]
-        for row in np.flatnonzero(np.isin(values, wanted))[:1]
-    ]
-    return next(((block.place(row), name, value) for row, name, value in sorted(found)), None)
+def _suspect_rows(used: Mask, suspects: Suspects, block: Block) -> dict[tuple[str, float], Array]:
+    rows, cells = used(block), sorted((name, value) for name, values in suspects.items() for value in values)
+    return {(name, value): rows & (block.values[Column(name, Kind.NUMBER)] == value) for name, value in cells}
 
 
-def _way_out(table: Table, codes: dict[str, list[float]], formulas: Formulas) -> str:
-    """The `na` of each statement that reads these columns. A code that could be a real value elsewhere gets `only`."""
+def _way_out(table: Table, codes: Suspects, formulas: Formulas) -> str:
+    """Spell the `na` of each statement that reads these columns. A code that could be real elsewhere gets `only`."""
     possible = set().union(*table.scan(partial(_possible_elsewhere, codes, formulas)))
-    statements, advice = next(table.scan(partial(_block_statements, list(codes)))), []
+    statements, advice = next(table.scan(lambda block: {name: statement(block, name) for name in codes})), []
     for place in sorted(set(statements.values())):
         names, items = [name for name in codes if statements[name] == place], []
         for code in sorted({code for name in names for code in codes[name]}):
@@ -176,8 +173,8 @@ def _way_out(table: Table, codes: dict[str, list[float]], formulas: Formulas) ->
     return " and ".join(advice)
 
 
-def _possible_elsewhere(codes: dict[str, list[float]], formulas: Formulas, block: Block) -> set[float]:
-    """The codes that are a label, or within the range of numbers, of a column in which they look like no code."""
+def _possible_elsewhere(codes: Suspects, formulas: Formulas, block: Block) -> set[float]:
+    """Give the codes that are a label, or within the range of numbers, of a column in which they look like no code."""
     possible = set()
     for code in {code for values in codes.values() for code in values}:
         for key, values in block.values.items():
@@ -192,12 +189,8 @@ def _possible_elsewhere(codes: dict[str, list[float]], formulas: Formulas, block
     return possible
 
 
-def _block_statements(names: list[str], block: Block) -> dict[str, str]:
-    return {name: statement(block, name) for name in names}
-
-
 def _number(value: float) -> str:
-    """As short as it can be written and still match by value."""
+    """Write a value as briefly as it can be written and still match."""
     return repr(float(value)).removesuffix(".0")
 
 
@@ -209,24 +202,17 @@ def _names(names: Iterable[str], most: int = 5) -> str:
     return listing([quote(name) for name in names], most)
 
 
-def _about_codes(
-    codes: dict[str, list[float]],
-    columns: dict[str, Profile],
-    others: dict[str, Profile],
-    way_out: str,
-    place: str,
-    name: str,
-    value: float,
-) -> str:
-    cells = sum(columns[column].rows - others[column].rows for column in codes)
-    spread = f" ({plural(cells, 'such cell')} in {_names(codes)})" if cells > 1 else ""
-    return (
-        f"{place}: {quote(name)} is {_number(value)}, which looks like a code for missing{spread}, as "
-        f"{_range(others[name])}; if it is, write {way_out}"
-    )
+def _about_codes(table: Table, used: Mask, codes: Suspects, others: dict[str, Profile], formulas: Formulas) -> str:
+    if not codes:
+        return ""
+    name, cell, spread = _locate(table, used, codes)
+    way_out = _way_out(table, codes, formulas)
+    return f"{cell}, which looks like a code for missing{spread}, as {_range(others[name])}; if it is, write {way_out}"
 
 
 def _about_zeros(filled: list[str], columns: dict[str, Profile]) -> str:
+    if not filled:
+        return ""
     run = max(columns[filled[0]].runs, key=lambda run: run.length)
     end = run.end.removeprefix(run.place.rpartition(", ")[0] + ", ")
     more = f" (as in {_names(filled[1:])})" if filled[1:] else ""
@@ -236,19 +222,17 @@ def _about_zeros(filled: list[str], columns: dict[str, Profile]) -> str:
     )
 
 
-def _about_slips(
-    slips: dict[str, list[float]], columns: dict[str, Profile], place: str, name: str, value: float
-) -> str:
-    others = {column: columns[column].without(found) for column, found in slips.items()}
-    cells = sum(columns[column].rows - others[column].rows for column in slips)
-    spread = f" ({cells:,} such cells in {_names(slips)})" if cells > 1 else ""
-    return (
-        f"{place}: {quote(name)} is {_number(value)}{spread}, though {_range(others[name])}; "
-        "if it is a slip, correct or empty the cell"
-    )
+def _about_slips(table: Table, used: Mask, slips: Suspects, columns: dict[str, Profile]) -> str:
+    if not slips:
+        return ""
+    name, cell, spread = _locate(table, used, slips)
+    others = _range(columns[name].without(slips[name]))
+    return f"{cell}{spread}, though {others}; if it is a slip, correct or empty the cell"
 
 
 def _about_totals(totals: list[tuple[str, Array]]) -> str:
+    if not totals:
+        return ""
     place, values = totals[0]
     more = f", as does {listing([other for other, _ in totals[1:]], 2)}" if totals[1:] else ""
     shown = listing([_number(value) for value in values], 3)
@@ -260,22 +244,17 @@ def _about_totals(totals: list[tuple[str, Array]]) -> str:
 
 def _about_dependence(sample: Array, modelled: list[str], loss: Loss) -> str:
     names = modelled if loss.predictive.has_covariance else _measured(loss.inputs)
-    places = sole_places(modelled)
-    found = dependent_columns(sample[:, [places[name] for name in names]], bool(loss.centred))
-    if not found:
+    dependent = dependent_columns(sample[:, np.array(column_places(names, modelled), int)], bool(loss.centred))
+    if not dependent:
         return ""
     return (
-        f"the columns {_names([names[j] for j in found], 8)} are linearly dependent up to their rounding, so the fit "
-        "can take rounding errors for signal; leave one of them out"
+        f"the columns {_names([names[j] for j in dependent], 8)} are linearly dependent up to their rounding, so the "
+        "fit can take rounding errors for signal; leave one of them out"
     )
 
 
 def _matrix(names: list[str], header: Sequence[str], excerpts: list[Excerpt]) -> str:
-    sole = sole_places(header)
-    places = [
-        sole[name] if name in sole else header.index(match) if (match := match_column(name, header)) else j
-        for j, name in enumerate(names)
-    ]
+    places = [j if place is None else place for j, place in enumerate(column_places(names, header))]
     first = excerpts[0]
     if not is_matrix(first.head, np.array(places) - min(places), first.rows <= len(header)):
         return ""

@@ -1,11 +1,11 @@
 """Screening complex columns, which the Gaussian takes to be circular: alike in every phase."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from stratdsl.data.columns import Block
+from stratdsl.data.columns import Block, Mask
 from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array
@@ -29,7 +29,7 @@ def refuse_nearly_real(table: Table, names: Sequence[str]) -> None:
 
 
 def _unreal(names: Sequence[str], block: Block) -> tuple[Array, dict[int, tuple[str, complex]]]:
-    """The count of each column's numbers and of those that are not real; and the first of those, with its place."""
+    """Count each column's numbers and those that are not real, and give the first of those with its place."""
     numbers = block.numbers(names)
     present = ~np.isnan(numbers)
     unreal = present & (numbers.imag != 0)
@@ -38,8 +38,8 @@ def _unreal(names: Sequence[str], block: Block) -> tuple[Array, dict[int, tuple[
     return counts, {j: (block.place(row), complex(numbers[row, j])) for j, row in firsts.items()}
 
 
-def about_circularity(table: Table, names: Sequence[str], used: Callable[[Block], Array], one_mean: bool) -> str:
-    """A warning about the columns whose circularity coefficient |E (y - mean)²| / E |y - mean|² is far from zero.
+def about_circularity(table: Table, names: Sequence[str], used: Mask, one_mean: bool) -> str:
+    """Give a warning about the columns whose circularity coefficient |E (y - mean)²| / E |y - mean|² is far from zero.
 
     For any circular law, |sum y²|² / sum |y|⁴ is about exponential, however the variance differs between rows.
     Unless the strata have `one_mean`, theirs may lie along a line, and only columns that are mostly real are named.
@@ -67,8 +67,8 @@ def _names(names: Sequence[str], marks: Array) -> str:
     return listing([quote(names[j]) for j in np.flatnonzero(marks).tolist()], 5)
 
 
-def _sums(names: Sequence[str], used: Callable[[Block], Array], block: Block) -> tuple[int, Array, str] | None:
-    """The rows; sums of y², |y|² and |y|⁴ about the mean, and of the cells that are not real; and the first one."""
+def _sums(names: Sequence[str], used: Mask, block: Block) -> tuple[int, Array, str] | None:
+    """Count the rows; sum y², |y|² and |y|⁴ about the mean, and the cells that are not real; and place the first."""
     if not len(block := block.select(used(block))):
         return None
     numbers = block.numbers(names)

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -61,7 +61,7 @@ class Profile:
         kept = _ends(len(starts) - 1)
         counts = starts[kept + 1] - starts[kept]
         zeros = int(ordered.searchsorted(0.0, "right") - ordered.searchsorted(0.0))
-        runs = _zero_runs(block, column) if zeros else ()
+        runs = tuple(_zero_runs(block, column)) if zeros else ()
         sketch = ordered[_evenly(len(column), min(len(column), _SKETCH))]
         tied = len(starts) <= len(column)
         repeats = np.count_nonzero((column[1:] == column[:-1]) & (column[1:] != 0)) if tied else 0
@@ -74,16 +74,14 @@ class Profile:
         values, which = np.unique(np.r_[self.values, later.values], return_inverse=True)
         counts, kept = np.bincount(which, np.r_[self.counts, later.counts]).astype(int), _ends(len(values))
         points = np.r_[self.sketch, later.sketch]
-        weights = np.concatenate([np.full(len(own.sketch), own.rows / len(own.sketch)) for own in (self, later)])
+        weights = np.concatenate([np.full(len(part.sketch), part.rows / len(part.sketch)) for part in (self, later)])
         order = np.argsort(points)
         sketch = points[order][np.searchsorted(np.cumsum(weights[order]), _evenly(rows, min(rows, _SKETCH)) + 0.5)]
         runs = list(self.runs)
         for run in later.runs:
             if run.start == 0 and runs and runs[-1].start + runs[-1].length == self.rows:
-                last = runs.pop()
-                runs.append(
-                    replace(last, length=last.length + run.length, end=run.end, beside=max(last.beside, run.beside))
-                )
+                last = runs[-1]
+                runs[-1] = Run(last.start, last.length + run.length, last.place, run.end, max(last.beside, run.beside))
             else:
                 runs.append(replace(run, start=self.rows + run.start))
         long = [run for run in runs if run.length >= _SHORTEST_RUN][: _MOST_RUNS + 1]
@@ -102,7 +100,7 @@ class Profile:
         return replace(self, rows=rows, values=self.values[kept], counts=self.counts[kept], sketch=sketch)
 
     def is_zero_filled(self) -> bool:
-        """Whether a few long runs hold zeros that are rare elsewhere, and that the values do not fade into."""
+        """Tell whether a few long runs hold zeros that are rare elsewhere, and that the values do not fade into."""
         runs = [run for run in self.runs if run.length >= _SHORTEST_RUN]
         if not 0 < len(runs) <= _MOST_RUNS or len(values := self.values[self.values != 0]) < _VARIED:
             return False
@@ -123,21 +121,21 @@ class Profile:
         return len(runs) == 1 and not strays and len(others) > 0 and runs[0].beside > np.quantile(others, 0.3)
 
     def codes(self) -> list[float]:
-        """Up to three values at each end that stand apart from the rest, and are customary codes or round."""
-        found: list[float] = []
+        """Give up to three values at each end that stand apart from the rest, and are customary codes or round."""
+        codes: list[float] = []
         for values, counts in ((self.values, self.counts), (self.values[::-1], self.counts[::-1])):
             if len(values) >= _VARIED + 3 and counts[0] < 3 and abs(values[0]) < 99:
                 continue  # as `_is_code` would find
             for size in range(min(3, len(values) - 2), 0, -1):
                 if all(_is_code(float(values[i]), int(counts[i]), values[size:]) for i in range(size)):
-                    found += values[:size].tolist()
+                    codes += values[:size].tolist()
                     break
         # Where zeros are common they mean "none", as with the year of a renovation.
-        found = [code for code in found if code or self.zeros < 0.2 * self.rows]
-        return found if len(found) < len(self.values) else []
+        codes = [code for code in codes if code or self.zeros < 0.2 * self.rows]
+        return codes if len(codes) < len(self.values) else []
 
     def slips(self) -> list[float]:
-        """The few values that lie far beyond the rest, by a jump that the column's own tail does not explain.
+        """Give the few values that lie far beyond the rest, by a jump that the column's own tail does not explain.
 
         With distances d_1 >= d_2 >= ... from the median, in a Pareto tail i log(d_i / d_{i+1}) is exponential. Its
         mean m is Hill's estimate from the next k distances, and a jump of log size x has the chance (1 + x / km)^-k.
@@ -176,24 +174,17 @@ def _ends(count: int) -> Array:
 
 @functools.lru_cache(64)
 def _evenly(count: int, size: int) -> Array:
-    """The middles of `size` equal parts of range(count)."""
+    """Give the middles of `size` equal parts of range(count)."""
     return (2 * np.arange(size) + 1) * count // max(2 * size, 1)
 
 
-def _zero_runs(block: Block, column: Array) -> tuple[Run, ...]:
+def _zero_runs(block: Block, column: Array) -> Iterator[Run]:
     starts, stops = np.flatnonzero(np.diff(column == 0, prepend=False, append=False)).reshape(-1, 2).T
     kept = (starts == 0) | (stops == len(column))
     kept[np.flatnonzero(stops - starts >= _SHORTEST_RUN)[: _MOST_RUNS + 1]] = True
-    return tuple(
-        Run(
-            start,
-            stop - start,
-            block.place(start),
-            block.place(stop - 1),
-            float(np.abs(column[[max(start - 1, 0), min(stop, len(column) - 1)]]).max()),
-        )
-        for start, stop in zip(starts[kept].tolist(), stops[kept].tolist(), strict=True)
-    )
+    for start, stop in zip(starts[kept].tolist(), stops[kept].tolist(), strict=True):
+        beside = max(abs(column[max(start - 1, 0)]), abs(column[min(stop, len(column) - 1)]))
+        yield Run(start, stop - start, block.place(start), block.place(stop - 1), float(beside))
 
 
 def _is_code(value: float, count: int, rest: Array) -> bool:

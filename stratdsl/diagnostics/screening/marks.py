@@ -15,7 +15,7 @@ from stratdsl.terms.losses import Loss
 
 
 def marks_of(table: Table, loss: Loss) -> list[Mark]:
-    """The marks of all blocks. Those of a joined or reshaped table come with every block, and are given once."""
+    """Give the marks of all blocks. Those of a joined or reshaped table come with every block, and are given once."""
     marks = (mark for some in table.scan(partial(_block_marks, loss)) for mark in some if len(mark.lines))
     return list({(mark.origin, mark.lines[0], mark.name, mark.meaning): mark for mark in marks}.values())
 
@@ -24,12 +24,15 @@ def _block_marks(loss: Loss, block: Block) -> list[Mark]:
     """A withheld number does no harm if the model fills it in, or leaves its row out for another reason."""
     marks = []
     for mark in block.marks:
-        if mark.meaning is Meaning.WITHHELD and (mark.origin, mark.unit) == (block.origin, block.unit):
+        if mark.meaning is Meaning.WITHHELD:
             tested = Column(mark.name, Kind.LABEL) in block.values
             lost = np.isnan(block.numbers(loss.numeric)).any(axis=1) if tested else np.ones(len(block), bool)
             if not (tested and mark.name in loss.numeric):  # else `keep` may have dropped it for being withheld
                 lost &= is_kept(block)
-            mark = replace(mark, lines=mark.lines[np.isin(mark.lines, block.lines[lost])])
+            # The lines of a joined or reshaped table are not the block's, so any lost row may be theirs.
+            is_here = (mark.origin, mark.unit) == (block.origin, block.unit)
+            harmful = np.isin(mark.lines, block.lines[lost]) if is_here else np.full(len(mark.lines), lost.any())
+            mark = replace(mark, lines=mark.lines[harmful])
         marks.append(mark)
     return marks
 
@@ -58,6 +61,6 @@ def about_ordinary_codes(marks: list[Mark]) -> str:
 
 
 def only(names: list[str], code: str) -> str:
-    """The item of `na` that makes a code missing in these columns alone."""
+    """Give the item of `na` that makes a code missing in these columns alone."""
     columns = ", ".join(map(as_written, names))
     return f"only([{columns}], {code})" if len(names) > 1 else f"only({columns}, {code})"

@@ -1,7 +1,7 @@
 """Checks across columns: a row of totals, a matrix in place of rows, and collinearity up to rounding."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,15 +50,10 @@ class Excerpt:
         peaks = [int(max(column.argmax(), column.argmin(), key=lambda row: abs(column[row]))) for column in filled]
         rows = sorted(row for row in {0, *peaks[:3], *range(max(count - _FOOT, 0), count)} if usable[row])
         sums = np.array([column.sum() for column in filled])
-        candidates = [
-            Candidate(
-                row,
-                block.place(row),
-                np.array([column[row] for column in columns]),
-                np.array([column[row:].sum() for column in filled]) if row >= count - _FOOT else 0.0,
-            )
-            for row in rows
-        ]
+        candidates = []
+        for row in rows:
+            onward = np.array([column[row:].sum() for column in filled]) if row >= count - _FOOT else 0.0
+            candidates.append(Candidate(row, block.place(row), np.array([column[row] for column in columns]), onward))
         largest = np.array([abs(column[row]) for column, row in zip(filled, peaks, strict=True)])
         sampled = np.flatnonzero(usable)
         if len(sampled) > share:
@@ -68,7 +63,7 @@ class Excerpt:
 
 
 def rounding(sample: Array) -> Array:
-    """Each column's root mean square unit in the last place, for fixed decimals, significant digits or float32."""
+    """Give each column's root mean square unit in the last place, for fixed decimals, significant digits or float32."""
     sample = sample[:: max(len(sample) // 100, 1)]
     sizes = np.where(np.abs(sample) > 1e-100, np.abs(sample), np.nan)
     leading = 10 ** np.floor(np.log10(sizes))
@@ -85,21 +80,23 @@ def rounding(sample: Array) -> Array:
 
 
 def total_rows(excerpts: Sequence[Excerpt], sample: Array) -> list[tuple[str, Array]]:
-    """The place and values of each row that holds the sums of its file's other rows, in half the columns or more."""
-    found = []
-    for _, group in itertools.groupby(excerpts, key=lambda excerpt: excerpt.origin) if sample.size else ():
-        parts = list(group)
-        sums, rows = np.cumsum([part.sums for part in parts], axis=0), np.cumsum([part.rows for part in parts])
-        largest, count = np.max([part.largest for part in parts], axis=0), int(rows[-1])
-        for part, through, stop in zip(parts, sums, rows, strict=True) if count > 3 else ():
-            for candidate in part.candidates:
-                values, row = candidate.values, stop - part.rows + candidate.row
-                others, at_edge = sums[-1] - values, row == 0 or row >= count - _FOOT
-                # Subtotals among the other rows double their sum.
-                targets = [others, others / 2, *[through - candidate.onward] * bool(row >= max(count - _FOOT, 3))]
-                if any(_adds_up(values, target, largest, sample, count, at_edge) for target in targets):
-                    found.append((candidate.place, values))
-    return found
+    """Give the place and values of each row that holds its file's other rows' sums, in half the columns or more."""
+    files = (list(parts) for _, parts in itertools.groupby(excerpts, key=lambda excerpt: excerpt.origin))
+    return [row for parts in files for row in _totals_in_file(parts, sample)] if sample.size else []
+
+
+def _totals_in_file(parts: list[Excerpt], sample: Array) -> Iterator[tuple[str, Array]]:
+    sums, rows = np.cumsum([part.sums for part in parts], axis=0), np.cumsum([part.rows for part in parts])
+    largest, count = np.max([part.largest for part in parts], axis=0), int(rows[-1])
+    for part, through, stop in zip(parts, sums, rows, strict=True):
+        for candidate in part.candidates:
+            values, row = candidate.values, stop - part.rows + candidate.row
+            others, at_edge = sums[-1] - values, row == 0 or row >= count - _FOOT
+            targets = [others, others / 2]  # subtotals among the other rows double their sum
+            if row >= max(count - _FOOT, 3):
+                targets.append(through - candidate.onward)
+            if count > 3 and any(_adds_up(values, target, largest, sample, count, at_edge) for target in targets):
+                yield candidate.place, values
 
 
 def _adds_up(values: Array, sums: Array, largest: Array, sample: Array, rows: int, at_edge: bool) -> bool:
@@ -116,16 +113,18 @@ def _adds_up(values: Array, sums: Array, largest: Array, sample: Array, rows: in
     # The sum of one column of returns is about the size of its worst day.
     if matched.sum() == 1 and not at_edge and (sample[:, matched] * values[matched] < 0).any():
         return False
-    return bool(chance * float(rows) ** (1 - at_edge - stands_out) < _CHANCE * (1 if stands_out else 0.1))
+    # Any row could match by accident, but few stand at an edge, and fewer still hold the largest values.
+    tries = (1 if at_edge else rows) * (1 / rows if stands_out else 10)
+    return bool(chance * tries < _CHANCE)
 
 
 def is_matrix(head: Array, places: Array, short: bool) -> bool:
-    """Whether some of the first rows, spaced as the columns' `places` are, could be a covariance matrix.
+    """Tell whether some of the first rows, spaced as the columns' `places` are, could be a covariance matrix.
 
     `short` is whether the file has no more rows than columns. Only then may a triangle be blank.
     """
-    size = len(places)
-    if size < 3 - short:
+    size, fewest = len(places), 2 if short else 3
+    if size < fewest:
         return False
     for offset in range(len(head) - places.max()):
         first, second = head[offset + places[0], 1], head[offset + places[1], 0]
@@ -138,14 +137,14 @@ def is_matrix(head: Array, places: Array, short: bool) -> bool:
         if not ((variances > 0).all() and np.allclose(matrix, matrix.T, rtol=1e-6, atol=0) and between.any()):
             continue
         # Small whole numbers can be symmetric by accident.
-        telling = (short or len(np.unique(between)) > 2) and (size > 3 - short or (matrix % 1).any())
+        telling = (short or len(np.unique(between)) > 2) and (size > fewest or (matrix % 1).any())
         if telling and (between**2 < np.outer(variances, variances)[upper]).all():
             return True
     return False
 
 
 def dependent_columns(sample: Array, centred: bool) -> list[int]:
-    """The columns of a combination that varies no more than their rounding makes it, but is not exactly constant.
+    """Give the columns of a combination that varies no more than their rounding makes it, but is not exactly constant.
 
     Rounding to a unit u adds the variance u² / 12. In those units such a combination has a variance of about 1.
     """
@@ -166,9 +165,9 @@ def dependent_columns(sample: Array, centred: bool) -> list[int]:
         return []
     _, singular, vectors = np.linalg.svd(sample / noise, full_matrices=False)
     variances = singular**2 / freedom
-    if not len(found := np.flatnonzero((variances > 1e-3) & (variances < limit))):
+    if not len(within_rounding := np.flatnonzero((variances > 1e-3) & (variances < limit))):
         return []
     # How much each column's own variation enters the combination, against the rounding that is left.
-    shares = np.abs(vectors[found[-1]]) * spreads[fine] / noise
+    shares = np.abs(vectors[within_rounding[-1]]) * spreads[fine] / noise
     involved = fine[shares > max(3, 0.01 * shares.max())].tolist()
     return involved if len(involved) > 1 else []

@@ -46,7 +46,7 @@ class Cell(NamedTuple):
 def screen_series(
     derived: Derived, formulas: Formulas, wanted: Sequence[Column], order: Order, source: Source
 ) -> list[str]:
-    """At most one warning of each kind for each group of changes. Rows that are not kept are passed over."""
+    """Give at most one warning of each kind for each group of changes. Rows that are not kept are passed over."""
     if derived.walked is None:
         return []
     screens = (_Screen(derived.walked, changes, order, source) for changes in find_changes(formulas, wanted))
@@ -67,7 +67,7 @@ def _weekdays(order: Order, block: Block) -> Array:
 
 
 def _marks(changes: Changes, block: Block) -> tuple[dict[str, Array], Array, Array]:
-    """The cells (rows, m) of each kind, and the prices before and now."""
+    """Give the cells (rows, m) of each kind, and the prices before and now."""
     before, now = changes.prices(block)
     counted = (is_kept(block) & (block.values[EARLIER_ROWS] >= changes.rows))[:, None]
     present = counted & ~np.isnan(now)
@@ -83,7 +83,7 @@ def _marks(changes: Changes, block: Block) -> tuple[dict[str, Array], Array, Arr
 
 
 def _jumps(sizes: Array) -> Array:
-    """Which of the absolute log returns (rows, m) are too large, and too far above those around them, for a crash."""
+    """Tell which absolute log returns (rows, m) are too large, and too far above those around them, for a crash."""
     jumps, window = np.zeros(sizes.shape, bool), np.r_[np.ones(_NEIGHBOURS), 0, np.ones(_NEIGHBOURS)]
     for j in np.flatnonzero(sizes.max(axis=0, initial=0) > math.log(1.4)):
         rows = np.flatnonzero(sizes[:, j] > 1e-14)
@@ -101,7 +101,7 @@ def _jumps(sizes: Array) -> Array:
 
 @np.errstate(all="ignore")
 def _count(changes: Changes, order: Order, block: Block) -> dict[str, Array]:
-    """Each kind's cells by weekday and column (7, m), and the rows that have a paired or a carried one (7, 1)."""
+    """Give each kind's cells by weekday and column (7, m), and the rows that have a paired or a carried one (7, 1)."""
     marks, weekdays = _marks(changes, block)[0], _weekdays(order, block)
     marks |= {f"{kind} rows": marks[kind].sum(axis=1, keepdims=True) > 0 for kind in ("paired", "carried")}
     days = [weekdays == day for day in range(7)]
@@ -121,11 +121,10 @@ def _find(changes: Changes, order: Order, kind: str, chosen: Array, most: int | 
 
 
 def _by_weekday(hits: Array, totals: Array) -> Array:
-    """Where, of (7, m), nearly every cell of a weekday is hit, as the column's other days make most unlikely."""
+    """Tell where, of (7, m), nearly every cell of a weekday is hit, as the column's other days make most unlikely."""
     rate = (hits.sum(axis=0) - hits + 1) / (totals.sum(axis=0) - totals + 2)
-    return (
-        (hits >= np.maximum(_NEARLY_ALL * totals, 2)) & (rate < 0.6) & (rate ** (2 * hits - totals).clip(0) < _CHANCE)
-    )
+    unlikely = (rate < 0.6) & (rate ** (2 * hits - totals).clip(0) < _CHANCE)
+    return unlikely & (hits >= np.maximum(_NEARLY_ALL * totals, 2))
 
 
 @dataclass(frozen=True)
@@ -149,7 +148,7 @@ class _Screen:
             yield from self._about_lost_changes(counts)
 
     def _cells(self, kind: str, chosen: Array | bool = True, most: int | None = 1) -> list[Cell]:
-        """The first cells of this kind in each block, among the `chosen` (7, m) weekdays and columns."""
+        """Give the first cells of this kind in each block, among the `chosen` (7, m) weekdays and columns."""
         among = np.broadcast_to(chosen, (7, len(self.changes.names)))
         parts = self.table.scan(partial(_find, self.changes, self.order, kind, among, most))
         return [cell for part in parts for cell in part]
@@ -166,11 +165,11 @@ class _Screen:
         return spelling.group(names, self.source.header, self.changes.formulas)
 
     def _written(self, columns: Sequence[int] | Array | None = None) -> str:
-        """These of the prices, or all, as a model would write them."""
+        """Give these of the prices, or all, as a model would write them."""
         return self._spelled(self.changes.names if columns is None else [self.changes.names[j] for j in columns])
 
     def _call(self, function: str, prices: str, on: str | None = None) -> str:
-        """The call on these prices, by default between the same rows as the changes."""
+        """Give the call on these prices, by default between the same rows as the changes."""
         changes = self.changes
         if on is None and changes.on is not None:
             on = self._spelled([changes.on]) if changes.on else prices
@@ -211,9 +210,8 @@ class _Screen:
     def _about_carried_rows(self, counts: dict[str, Array]) -> Iterator[str]:
         """Illiquid columns can all rest by chance, but then one of them moves alone about as often."""
         carried, rows = int(counts["carried rows"].sum()), counts["paired rows"].sum()
-        same, paired, resting, alone = (
-            counts[kind].sum(axis=0) for kind in ("same", "paired", "carried", "lone mover")
-        )
+        same, paired = counts["same"].sum(axis=0), counts["paired"].sum(axis=0)
+        resting, alone = counts["carried"].sum(axis=0), counts["lone mover"].sum(axis=0)
         rates = (same - resting + 0.2) / (paired - resting - alone + 1)  # of resting while another column moves
         expected = rows * np.prod(rates ** (resting / carried))
         # A Poisson count reaches k with a chance below mean^k / k!. The 5 leaves room for rates that vary in time.
@@ -237,7 +235,8 @@ class _Screen:
             return
         cell, prices, function = self._cells("lost", chosen)[0], self._written(), self.changes.function
         days = [calendar.day_name[day] for day in np.flatnonzero(chosen[:, cell.column]).tolist()]
-        when = "row" if always[cell.column] else listing(days) if self._dated else "seventh row"
+        weekly = listing(days) if self._dated else "seventh row"
+        when = "row" if always[cell.column] else weekly
         # Of markets that take turns, the last to close in a day is the one whose rows follow the others' soonest.
         fullest = columns[present[columns] >= _NEARLY_ALL * present[columns].max()]
         waits = counts["wait"][fullest] / lost[fullest]

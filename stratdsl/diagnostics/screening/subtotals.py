@@ -1,7 +1,6 @@
 """Rows that hold the totals of other rows, as `sex = Total` does. Their label need not be a column of the model."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.columns import Block
+from stratdsl.data.columns import Block, Mask
 from stratdsl.data.readers import Partition, Source
 from stratdsl.data.readers.body import is_value
 from stratdsl.data.readers.cells import Cells, is_missing
@@ -39,8 +38,8 @@ class _Totals:
     rows: Array  # a mask
 
 
-def about_subtotals(source: Source, table: Table, used: Callable[[Block], Array]) -> str:
-    """A warning if the model uses both totals and other rows. `table` holds the source's rows as the model has them."""
+def about_subtotals(source: Source, table: Table, used: Mask) -> str:
+    """Warn if the model uses both totals and other rows. `table` holds the source's rows as the model has them."""
     partition = source.partitions()[0]
     lines, labels, gaps, amounts = _first_rows(partition)
     suspects = [totals for name, column in labels.items() if (totals := _totals(name, column, amounts))]
@@ -58,20 +57,18 @@ def about_subtotals(source: Source, table: Table, used: Callable[[Block], Array]
     row = int((is_used & first.rows).argmax())
     label = quote(labels[first.name][row]) if first.labels else "empty"
     way_out = f"write `keep {' and '.join(tests)}`" if all(tests) else "delete them"
-    if " == " in way_out:
-        way_out += " (only the totals have that cell empty, and an empty cell fails the test)"
     return (
         f"{origin}, {unit} {lines[row]}: {quote(first.name)} is {label}, and such rows hold the totals of others, "
         f"which are then counted twice; to leave the totals out, {way_out}"
     )
 
 
-def _used_lines(origin: str, last: int, used: Callable[[Block], Array], block: Block) -> Array:
+def _used_lines(origin: str, last: int, used: Mask, block: Block) -> Array:
     return block.lines[used(block) & (block.lines <= last) & (block.origin == origin)]
 
 
 def _first_rows(partition: Partition) -> tuple[Array, dict[str, pd.Categorical], dict[str, Array], Array]:
-    """Their lines, columns of labels, each column's empty cells, and amounts that may add up as (columns, rows)."""
+    """Give the first rows' lines, columns of labels, empty cells, and amounts that may add up as (columns, rows)."""
     table, places = partition.table, range(min(len(partition.table.header), _COLUMNS))
     # A glance spares a table of times and numbers the longer reading.
     for glance in (True, False):
@@ -88,9 +85,8 @@ def _first_rows(partition: Partition) -> tuple[Array, dict[str, pd.Categorical],
             gaps[cells.name] = np.isnan(amounts[-1])
         elif cells.values.dtype.kind in "OU":
             if any(_amount(value, mark) is not None for value in cells.distinct[:_JUDGED]):
-                amounts.append(
-                    cells.spread(np.array([_amount(value, mark) for value in cells.distinct], float), np.nan)
-                )
+                numbers = np.array([_amount(value, mark) for value in cells.distinct], float)
+                amounts.append(cells.spread(numbers, np.nan))
             if len(cells.distinct) <= _MOST_LABELS and _has_labels(cells):
                 labels[cells.name] = to_labels(cells, mark)
                 gaps[cells.name] = labels[cells.name].codes < 0
@@ -99,7 +95,7 @@ def _first_rows(partition: Partition) -> tuple[Array, dict[str, pd.Categorical],
 
 
 def _has_labels(cells: Cells) -> bool:
-    """Whether it is a column of text, or one of years or dates with a row of totals."""
+    """Tell whether it is a column of text, or one of years or dates with a row of totals."""
     texts = [value for value in cells.distinct if isinstance(value, str)] if cells.values.dtype.kind in "OU" else []
     first = next((text for text in texts if not is_missing(text)), None)
     return first is not None and (not is_value(first) or any(map(_MAYBE_TOTAL.search, texts)))
@@ -112,7 +108,7 @@ def _amount(value: Any, mark: str) -> float | None:
 
 
 def _totals(name: str, column: pd.Categorical, amounts: Array) -> _Totals | None:
-    """The rows of this column whose amounts add up to the others'. The plainer their label, the looser the test.
+    """Give the rows of this column whose amounts add up to the others'. The plainer their label, the looser the test.
 
     A published total may include cases that no other row has. With several levels of totals, all is counted again for
     each level.
@@ -132,7 +128,7 @@ def _totals(name: str, column: pd.Categorical, amounts: Array) -> _Totals | None
 
 
 def _add_up(rows: Array, amounts: Array, tolerance: float, levels: int) -> bool:
-    """Whether in some column these rows are the larger ones, and add up to 1, 2, ... or `levels` times the others."""
+    """Tell whether in some column these rows are the larger, and add up to 1, 2, ... or `levels` times the others."""
     totals, parts = amounts[:, rows].sum(axis=1), amounts[:, ~rows].sum(axis=1)
     are_larger = totals * (~rows).sum() > 1.4 * parts * rows.sum()
     # Two groups of one size may well differ by a factor of two.
@@ -142,8 +138,8 @@ def _add_up(rows: Array, amounts: Array, tolerance: float, levels: int) -> bool:
 
 
 def _test(totals: _Totals, gaps: dict[str, Array]) -> str:
-    """A test for `keep` that drops these rows and no other, if there is one. An empty cell fails every test."""
+    """Give a test for `keep` that drops these rows and no other, if there is one. An empty cell fails every test."""
     if totals.labels and not gaps[totals.name].any():
         return " and ".join(f'{as_written(totals.name)} != "{printable(label)}"' for label in totals.labels)
     # Where several columns are totalled in turn, the last of them is empty in every row of totals.
-    return next((f"{as_written(name)} == {as_written(name)}" for name in gaps if (gaps[name] == totals.rows).all()), "")
+    return next((f'{as_written(name)} != ""' for name in gaps if (gaps[name] == totals.rows).all()), "")

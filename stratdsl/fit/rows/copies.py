@@ -7,7 +7,7 @@ import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers import FileOptions, Source, match_column
-from stratdsl.data.readers.table import Table
+from stratdsl.data.readers.table import RawTable
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.tables.join import joins_of
 from stratdsl.support.tables import Dialect
@@ -23,7 +23,7 @@ def dialect(options: FileOptions, source: Source) -> Dialect:
     return Dialect(decimal, other_encoding, skip)
 
 
-def _has_decimal_commas(table: Table) -> bool:
+def _has_decimal_commas(table: RawTable) -> bool:
     marks = [table.decimal(column) for column in range(len(table.header))]
     return marks.count(",") > marks.count(".") and table.separator != ","
 

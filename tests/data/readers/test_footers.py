@@ -100,7 +100,9 @@ def test_each_file_of_a_glob_has_its_own_footer(tmp_path, collect):
     for name in "ab":
         (tmp_path / f"{name}.txt").write_text("t  x\n1  2\n3  4\n5  6\n\nCopyright 2024 A. Person\n")
     source = open_files(tmp_path / "*.txt", expected=["x"])
-    assert (collect(source, x="number")["x"], len(source.notes)) == ([2, 4, 6] * 2, 2)
+    assert collect(source, x="number")["x"] == [2, 4, 6] * 2
+    [note] = source.notes
+    assert "a.txt: skipped line 6" in note and note.endswith("b.txt)")
 
 
 @pytest.mark.parametrize("gap", ["", "\n"])

@@ -218,7 +218,7 @@ def test_mistakes_in_a_reshape(monkeypatch):
     assert "no column `ret`; the columns are `date`, `A`" in refusal(WIDE + "loss gaussian(ret)", long_table())
     assert "only one of" in refusal("reshape wide(date, date, ret)\nloss gaussian(A)")
     assert "both a label" in refusal(model, long_table().replace({"ticker": {"B": "Date"}}))
-    monkeypatch.setattr("stratdsl.data.tables.keys.available_memory", lambda: 1000)
+    monkeypatch.setattr("stratdsl.parallel.resources.available_memory", lambda: 1000)
     assert "GB of memory" in refusal(model, long_table())
 
 
