@@ -80,7 +80,7 @@ class Fit:
 
     @property
     def mean(self) -> Array | None:
-        """(*strata shape, columns) under `gaussian(..., mean = true)`."""
+        """(*strata shape, columns) under `mean = true` or `mean = auto`."""
         return self._by_strata(self._record.fitted["mean"]) if "mean" in self._record.fitted else None
 
     @property

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.readers import convert_values, label_text, match_column
@@ -92,12 +92,13 @@ class Reader:
         kind = registry[name.text]
         if not isinstance(node, Call):
             raise Fault(node, f"{quote(name.text)} is a call; write `{usage(kind)}`")
-        values, known = {}, len(self.diagnostics)
+        values, known = dict[str, Any](), len(self.diagnostics)
         for parameter, value in match(node, kind):
             try:
                 if parameter.argument.automatic and self._is_auto(value):
-                    continue
-                values[parameter.name] = getattr(self, f"_{parameter.argument.kind}")(value, parameter)
+                    values[parameter.name] = None
+                else:
+                    values[parameter.name] = getattr(self, f"_{parameter.argument.kind}")(value, parameter)
             except Fault as fault:
                 self.diagnostics.append(fault.diagnostic)
         if len(self.diagnostics) > known:
@@ -157,7 +158,8 @@ class Reader:
     def _flag(self, node: Node, parameter: Parameter) -> bool:
         if not isinstance(node, Name) or node.text.lower() not in ("true", "false"):
             hint = "; several columns go in one list, as in `[a, b]`" if isinstance(node, Name) else ""
-            raise Fault(node, f"{quote(parameter.name)} takes `true` or `false`{hint}")
+            words = "`true`, `false` or `auto`" if parameter.argument.automatic else "`true` or `false`"
+            raise Fault(node, f"{quote(parameter.name)} takes {words}{hint}")
         return node.text.lower() == "true"
 
     def _text(self, node: Node, parameter: Parameter) -> str:

@@ -34,7 +34,7 @@ def _refusals(plan: Plan, own: set[str]) -> Iterator[tuple[object, str]]:
         yield loss, f"{_WHY}, so only its own columns can be modelled, as they are"
     if reads_rows(*plan.formulas.tests, *([Column(loss.weights, Kind.NUMBER)] if loss.weights else [])):
         yield loss, f"{_WHY} to keep or weight; use the column of `source = ...`, or one that is joined on it"
-    if type(loss) is not Gaussian or loss.mean:
+    if type(loss) is not Gaussian or loss.centred:
         yield loss, f"{_WHY} and no mean, so `matrices` needs `gaussian(cols)` without `mean = true`"
     if loss.optional_columns:
         yield loss, f'{_WHY} to keep; leave out `missing = "keep"`'

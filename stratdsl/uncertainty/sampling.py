@@ -213,10 +213,11 @@ def _of_batch(recipe: Recipe, function: Callable[[Batch], Array], block: Block) 
 def _sums(recipe: Recipe, information: Information, block: Block) -> Summary | None:
     """Sum by stratum what the information needs, the gradient, and what tells how many rows the weights stand for."""
     whole, total = recipe.training_batch(block), None
+    fractions = block.weights(recipe.loss.weights) % 1  # as given, before any allowance for the means
     for run in information.runs(whole):
         batch = whole.select(run)
         weights, scores = batch.weights, information.scores(batch)
-        rows = {"weight": weights, "squares": weights**2, "fractions": weights % 1, "gradient": scores}
+        rows = {"weight": weights, "squares": weights**2, "fractions": fractions[run], "gradient": scores}
         summary = Summary.of(batch.strata, rows | {"scatter": scores**2}, additive=True)
         of_loss = information.sums(batch).take(summary.strata)
         summary.arrays.update({name: of_loss.dense(name, len(summary.strata)) for name in of_loss.arrays})

@@ -26,6 +26,7 @@ from stratdsl.solvers.problem import Solution
 from stratdsl.support.progress import Progress
 from stratdsl.tracking.forecasts import Rows
 from stratdsl.workflows import solve, solving
+from stratdsl.workflows.means.stages import smooth_means
 from stratdsl.workflows.request import Request, read
 from stratdsl.workflows.tuning.tuner import choose
 
@@ -40,11 +41,14 @@ def backtest(program: Program, request: Request, refit: int | None) -> tuple[Rec
         dataset, order, notes = compiler.dataset(plan), plan.row_order, list[str]()
         times, splits = _times(dataset, order), np.concatenate(list(dataset.table.scan(_splits)))
         starts = _starts(times, splits, refit, notes)
-        if plan.auto:
+        if plan.auto or plan.smooths_means:
             earlier = np.sort(times[times < starts[0]])
             tuning = replace(
                 compiler, relabel=partial(_window, order, earlier[len(earlier) * 3 // 4], starts[0], VALIDATE)
             )
+            smooth_means(tuning, plan, request)
+            compiler.two_stages = tuning.two_stages
+        if plan.auto:
             choice = choose(program, tuning, request)
             plan, notes = program.plan(choice.values, compiler.header), notes + choice.notes
         plan, parts, statuses = request.with_solver(plan), list[Outcomes](), list[str]()
@@ -53,7 +57,7 @@ def backtest(program: Program, request: Request, refit: int | None) -> tuple[Rec
                 if not parts:
                     first = compiled.recipe
                 parts.append(_outcomes(compiled, solution))
-                statuses.append(str(solution.status))
+                statuses.append(str(compiled.status(solution)))
                 notes += [f"fit {len(parts)}: {note}" for note in shortfalls(compiled, solution)]
                 bar.update()
         record = solve.record_of(compiler, compiled, solution, {})

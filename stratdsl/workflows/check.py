@@ -18,6 +18,7 @@ from stratdsl.fit.words.summary import aligned, strata_line
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.solvers import reference
+from stratdsl.workflows.means.stages import smooth_means
 from stratdsl.workflows.request import Request, read
 from stratdsl.workflows.tuning.start import starting_values
 
@@ -25,6 +26,7 @@ from stratdsl.workflows.tuning.start import starting_values
 def check(program: Program, request: Request) -> dict[str, Any]:
     """What `check --json` prints."""
     with read(program, request) as (compiler, plan):
+        smooth_means(compiler, plan, request, searches=False)
         if not plan.auto:
             return _describe(compiler.compile(plan))
 
@@ -94,6 +96,9 @@ def to_cvxpy(program: Program, request: Request, constraints: Callable[[Array], 
     with read(program, request) as (compiler, plan):
         if plan.auto:
             raise StratError(f"{quote(plan.auto[0])} is `auto`; let `tune` choose it, and pass its value in `params`")
+        if plan.smooths_means:
+            with plan.blame(plan.loss):
+                raise StratError("`mean = auto` solves several problems in turn; for one problem, write `mean = true`")
         compiled = compiler.compile(plan, may_rotate=False)
         if not compiled.problem.loss.convex:
             with plan.blame(plan.loss):

@@ -42,6 +42,10 @@ def solve(program: Program, request: Request) -> Record:
 
         checkpointing.approve(request.checkpoint, request.with_solver(program.validate(request.data, request.params)))
     with read(program, request) as (compiler, plan):
+        if plan.smooths_means:
+            from stratdsl.workflows.means.stages import smooth_means
+
+            smooth_means(compiler, plan, request)
         if plan.auto:
             from stratdsl.workflows.tuning.tuner import choose
 
@@ -80,7 +84,7 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
         store = Checkpointer(request.checkpoint, compiler, plan)
     compiled = compiler.compile(request.with_solver(plan))
     if request.intervals:
-        from stratdsl.uncertainty import sampling
+        from stratdsl.uncertainty import means, sampling
 
         sampling.require_affordable(compiled)
     solution = solving.solve(compiled, Progress(request.progress), store=store)
@@ -102,6 +106,9 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     if request.intervals:
         started = time.perf_counter()
         record.draws, record.intervals = sampling.sample(compiled, solution, record.fitted, Progress(request.progress))
+        if compiled.means:
+            record.draws, cautions = means.with_mean_errors(compiled, record.draws, Progress(request.progress))
+            record.intervals["cautions"] = record.intervals["cautions"] or cautions
         record.warnings += record.intervals["cautions"]
         record.neighbours = _neighbours(compiled)
         record.seconds["intervals"] = time.perf_counter() - started
@@ -124,7 +131,7 @@ def _neighbours(compiled: Compiled, most: int = 50_000) -> dict[str, list[list[i
 def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> None:
     """Add `untracked_nll`: the common model's score on the same rows, with `standardize` in place of `track`."""
     steps = [Standardize(step.cols) if isinstance(step, Track) else step for step in tracked.plan.steps]
-    plan = replace(tracked.plan, steps=steps, strata={}, graphs={}, solver=Auto())
+    plan = replace((tracked.joint or tracked).plan, steps=steps, strata={}, graphs={}, solver=Auto())
     with contextlib.suppress(StratError):  # a fixed covariance may need more rows, or a regularizer
         compiled = replace(compiler, relabel=lambda _: tracked.dataset, networks={}).compile(plan)
         models = [record.common, published(compiled, solving.solve(compiled))[0]]
@@ -141,7 +148,7 @@ def published(compiled: Compiled, solution: Solution) -> list[Parameters]:
     recipe, dataset = compiled.recipe, compiled.dataset
     # With one stratum they are the same problem, and should not differ by their tolerances.
     own = compiled.publish(solution.theta, solution.df)
-    models = [own, dict(own) if recipe.count == 1 else compiled.publish(compiled.common.theta, compiled.common.df)]
+    models = [own, dict(own) if recipe.count == 1 else compiled.publish_common()]
     if recipe.loss.predictive.has_noise:
         for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
             fitted["noise"] = noise
@@ -168,7 +175,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
         split_column=plan.split.c if isinstance(plan.split, ByColumn) else None,
         basis=basis.vectors if basis and compiled.problem.has_limited_rank else None,
         model=plan.document.text,
-        status=str(solution.status),
+        status=str(compiled.status(solution)),
         backend=solution.backend,
         solvers=list(solution.solvers),
         iterations=solution.iterations,
@@ -182,6 +189,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
         evidence=tally.evidence(recipe, dataset.names),
         dependence=asdict(dependence) | {"dated": dated, "shuffled": shuffled},
         source=compiler.name,
+        means={mean.name: mean.facts for mean in compiled.means},
         coupled=bool(compiled.problem.graph.edge_count),
         warnings=warnings + shortfalls(compiled, solution),
         seconds=seconds,

@@ -33,6 +33,16 @@ def test_auto_follows_the_same_gradient_as_here(client, files):
     assert fit.factors.keys() == here.factors.keys() != set()
 
 
+def test_means_of_their_own_are_as_they_are_here(client, files):
+    model = stratdsl.parse(TUNED.replace("[x, y, z]", "[x, y, n], mean = auto"))
+    fit, here = (model.tune(files, trials=2, intervals=True, scheduler=scheduler) for scheduler in (client, None))
+    assert_same_optimum(fit, here)
+    assert fit.mean == pytest.approx(here.mean, abs=1e-3)
+    assert fit.to_frame("mean", level=0.9).upper.tolist() == pytest.approx(
+        here.to_frame("mean", level=0.9).upper, abs=0.1
+    )
+
+
 def test_trials_too_large_for_a_worker_are_solved_by_all(client, files, monkeypatch):
     monkeypatch.setattr("stratdsl.runtime.cluster.workers.Workers.memory_each", lambda workers: 1e4)
     monkeypatch.setattr(tuning, "assign", lambda *arguments: pytest.fail("each trial went to one worker"))

@@ -129,8 +129,9 @@ def facts(record: Record) -> dict[str, str]:
 
 
 def idle_factors(record: Record) -> list[str]:
+    subject = " to the covariance" if record.means else ""
     return [
-        f"The factor {quote(name)} does not matter: held-out rows score as well with no differences along it."
+        f"The factor {quote(name)} does not matter{subject}: held-out rows score as well with no differences along it."
         for name, factor in record.factors.items()
         if not factor.get("matters", True)
     ]

@@ -6,7 +6,7 @@ from typing import Annotated
 from stratdsl.errors import StratError
 from stratdsl.support.registry import Argument, ColumnNames
 from stratdsl.terms.losses.base import LOSSES
-from stratdsl.terms.losses.gaussian.family import Elliptical, Missing
+from stratdsl.terms.losses.gaussian.family import Elliptical, Mean, Missing
 
 
 @LOSSES.register("student")
@@ -16,7 +16,7 @@ class Student(Elliptical):
 
     cols: ColumnNames
     df: Annotated[float, Argument("number", automatic=True)] | None = None
-    mean: bool = False
+    mean: Mean | None = False
     missing: Missing = field(default="drop", kw_only=True)
 
     def __post_init__(self) -> None:

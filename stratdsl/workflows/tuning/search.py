@@ -29,7 +29,8 @@ class Search:
         from scipy.optimize import Bounds, minimize
         from scipy.stats import qmc
 
-        size = len(self._spans)
+        if not (size := len(self._spans)):  # only the means were to be chosen
+            return math.isfinite(self._evaluate([{}])[0])
         design = qmc.Halton(size, seed=0)
         self._score([self._point(start[name] for name in self._spans), *(0.1 + 0.8 * design.random(size + 1))][:most])
         while not math.isfinite(min(self._scores.values())) and design.num_generated < most - 1:

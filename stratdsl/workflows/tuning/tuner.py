@@ -103,7 +103,7 @@ def _runner(compiler: Compiler, plan: Plan, folds: int | None) -> Runner:
     return partial(itertools.starmap, Trials(compiler).attempt)
 
 
-def _checked_folds(dataset: Dataset, plan: Plan, folds: int | None, auto: Sequence[str]) -> int | None:
+def checked_folds(dataset: Dataset, plan: Plan, folds: int | None, auto: Sequence[str]) -> int | None:
     held_out = sum(dataset.only(VALIDATE).scan(len))
     if folds is None and held_out:
         return None
@@ -143,7 +143,7 @@ class _Tuner:
         plan: Plan = self._plan_at({})
         self.auto, self._predictive = plan.auto, plan.loss.predictive
         self._spans = {n: s for n, s in free_spans(plan, fixed).items() if ranges or n in self.auto}
-        self.folds = _checked_folds(compiler.dataset(plan), plan, folds, self.auto)
+        self.folds = checked_folds(compiler.dataset(plan), plan, folds, self.auto)
         self._folds = [(fold, self.folds) for fold in range(self.folds)] if self.folds else [None]
         self.start = {name: value for name, value in plan.params.items() if name in (*self.auto, *self._spans)}
         self._limits: dict[str, Span] = {}  # of the params that the descent moves

@@ -19,6 +19,7 @@ from stratdsl.terms.losses.gaussian.marginal import MarginalDistribution
 from stratdsl.terms.space import PRECISION, HermitianSpace, Space
 
 Missing: TypeAlias = Annotated[str, Argument("text", choices=("drop", "keep"))]
+Mean: TypeAlias = Annotated[bool, Argument("flag", automatic=True)]
 
 
 class Elliptical(Loss):
@@ -31,7 +32,7 @@ class Elliptical(Loss):
 
     if TYPE_CHECKING:
         cols: tuple[str, ...]
-        mean: bool
+        mean: bool | None
         missing: str
 
     @property
@@ -63,7 +64,7 @@ class Elliptical(Loss):
 
     @property
     def centred(self) -> tuple[str, ...]:
-        return self.cols if self.mean else ()
+        return () if self.mean is False else self.cols
 
     def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
         return
@@ -73,7 +74,7 @@ class Elliptical(Loss):
         spread = np.sqrt(np.diag(pooled.covariance).real)
         # Further than a standard deviation from zero, and than a few rows could be by chance.
         far = np.abs(pooled.mean) > spread * max(1, 5 / math.sqrt(pooled.weight))
-        if self.mean or not far.any():
+        if self.centred or not far.any():
             return []
         names = listing([quote(self.cols[j]) for j in np.flatnonzero(far)])
         return [
@@ -83,8 +84,8 @@ class Elliptical(Loss):
 
     @cached_property
     def space(self) -> Space:
-        size = len(self.cols) + self.mean
-        return (HermitianSpace if self.is_complex else Space)(PRECISION, (size, size), bordered=self.mean)
+        size = len(self.cols) + bool(self.mean)
+        return (HermitianSpace if self.is_complex else Space)(PRECISION, (size, size), bordered=bool(self.mean))
 
     @property
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -100,5 +101,5 @@ class Gaussian(Elliptical):
     """
 
     cols: ColumnNames
-    mean: bool = False
+    mean: Mean | None = False
     missing: Missing = field(default="drop", kw_only=True)
