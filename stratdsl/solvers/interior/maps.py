@@ -69,18 +69,19 @@ class EdgeMap(Map):
 
     @cached_property
     def _signs(self) -> Any:
-        return self.differences.signs(self.count)
+        signs = self.differences.signs(self.count)
+        return signs.toarray() if self.differences.stretch else signs
 
     def adjoint(self, y: Array) -> Array:
         return self._signs.T @ (y * self.factors) @ self.matrix
 
     def sizes(self, sizes: Array) -> Array:
-        return np.sqrt(self._signs.power(2) @ sizes**2 @ self.matrix.T**2) * self.factors
+        return np.sqrt(self._signs**2 @ sizes**2 @ self.matrix.T**2) * self.factors
 
     def rows(self, blocks: Array) -> JacobianRows:
         blocks = blocks * self.factors[:, :, None]
         if self.differences.stretch:
-            return JacobianRows(self._signs.toarray(), blocks)
+            return JacobianRows(self._signs, blocks)
         ends = None
         for nodes, sign in zip(self.differences.nodes.T[::-1], self.differences.stencil[::-1], strict=True):
             ends = JacobianRows(nodes, sign * blocks, ends)

@@ -4,10 +4,13 @@ Curvatures differ by more than double precision can hold, so J'J is formed only 
 made orthonormal. What rounding still loses is a motion of many strata together, which conjugate gradients recover.
 """
 
+import contextlib
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -27,7 +30,7 @@ class JacobianRows:
     """(count, rows, size) blocks of J in the columns of `nodes`, and perhaps the same rows' blocks at other nodes.
 
     A node is a stratum, or after them a hub: the auxiliary unknowns that keep J sparse under a norm across strata.
-    For a `BasisSystem`, `nodes` may instead be the (count, strata) weights with which each block sees all the strata.
+    Under `interactions`, the coupling's `nodes` are the (count, strata) weights with which a block sees the strata.
     """
 
     nodes: Array
@@ -105,18 +108,51 @@ class SparseSystem:
         return scalings
 
 
-class BasisSystem:
-    """For a dense J, as under `interactions` or where the `coupled` entries lie in a basis. It takes J's QR factors."""
+class DenseSystem:
+    """Under `interactions`, whose rows of J are full, but the same at every step and multiples of one block."""
 
-    def __init__(self, count: int, basis: Basis | None, coupled: Array, hubs: int, rows: float) -> None:
+    def __init__(self, count: int, size: int, hubs: int, edges: int) -> None:
+        self._columns, self._coupling = (count + hubs) * size, np.zeros(0)
+        self.flops, self.numbers = self._columns**3 / 3, 4.0 * (self._columns**2 + edges * count)
+
+    def factor(self, rows: Sequence[JacobianRows]) -> Solve:
+        if not self._coupling.size:
+            self._coupling = sum((self._gram(block) for block in rows if block.nodes.ndim == 2), np.zeros((1, 1)))
+        local = scipy.sparse.vstack([self._sparse(block) for block in rows if block.nodes.ndim == 1])
+        matrix = (local.T @ local).toarray()
+        matrix[: len(self._coupling), : len(self._coupling)] += self._coupling
+        diagonal = matrix.diagonal().copy()
+        for shift in settings.DIAGONAL_SHIFTS:
+            np.fill_diagonal(matrix, diagonal * (1 + shift))
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return partial(self._solve, scipy.linalg.cho_factor(matrix, check_finite=False))
+        raise np.linalg.LinAlgError("Newton's equations are singular")
+
+    def _solve(self, root: tuple[Array, bool], right: Array) -> Array:
+        padded = np.pad(right.ravel(), (0, self._columns - right.size))
+        return scipy.linalg.cho_solve(root, padded, check_finite=False)[: right.size].reshape(right.shape)
+
+    def _gram(self, block: JacobianRows) -> Array:
+        multiples = np.linalg.norm(block.blocks, axis=(1, 2)) / np.linalg.norm(block.blocks[0])
+        across = block.nodes * multiples[:, None]
+        return np.kron(across.T @ across, block.blocks[0].T @ block.blocks[0])
+
+    def _sparse(self, block: JacobianRows) -> Any:
+        starts, shape = np.arange(len(block.nodes) + 1), (math.prod(block.blocks.shape[:2]), self._columns)
+        return sum(scipy.sparse.bsr_array((end.blocks, end.nodes, starts), shape).tocsr() for end in block.ends)
+
+
+class BasisSystem:
+    """Where theta's `coupled` entries lie in a basis. J is then dense, and its QR factors serve as they are."""
+
+    def __init__(self, count: int, basis: Basis, coupled: Array, hubs: int, rows: float) -> None:
         self._count, self._basis, self._coupled, self._hubs = count, basis, coupled, hubs
-        rank = basis.rank if basis else count
-        columns = float(rank * coupled.sum() + count * (~coupled).sum() + hubs * len(coupled))
+        columns = float(basis.rank * coupled.sum() + count * (~coupled).sum() + hubs * len(coupled))
         self.flops, self.numbers = 4 * rows * columns**2, 4 * rows * columns
 
     def factor(self, rows: Sequence[JacobianRows]) -> Solve:
         count, entries = self._count, np.eye(len(self._coupled))
-        confined = scipy.sparse.kron(self._basis.vectors if self._basis else np.eye(count), entries[:, self._coupled])
+        confined = scipy.sparse.kron(self._basis.vectors, entries[:, self._coupled])
         free = scipy.sparse.kron(scipy.sparse.eye_array(count), entries[:, ~self._coupled])
         hubs = scipy.sparse.eye_array(self._hubs * len(entries))
         columns = scipy.sparse.block_diag([scipy.sparse.hstack([confined, free]), hubs]).toarray()
@@ -150,7 +186,9 @@ def affordable_system(shard: Shard, memory: float, max_flops: float) -> NewtonSy
     if blocks > settings.MAX_BLOCKS or blocks * size**3 > max_flops or 8 * blocks * size**2 > memory:
         return None
     system: NewtonSystem
-    if basis is None and graph.interactions == 1:
+    if basis is None and graph.interactions != 1:
+        system = DenseSystem(graph.count, size, hubs, edges)
+    elif basis is None:
         pairs = [(np.tile(np.arange(graph.count), hubs), np.repeat(np.arange(hubs) + graph.count, graph.count))]
         for part in parts:
             pairs += [pair for stencil in part.graph.differences for pair in itertools.combinations(stencil.nodes.T, 2)]
