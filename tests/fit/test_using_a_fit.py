@@ -54,7 +54,7 @@ def test_a_stratum_that_does_not_exist(fit, arguments, message):
 
 def test_conditional_predictions(fit, new):
     predicted = fit.predict(new, given=["a", "c"])
-    assert list(predicted) == ["y", "date", "kind", "b_mean", "b_std", "mahalanobis", "log_likelihood"]
+    assert list(predicted) == ["y", "date", "kind", "b_mean", "b_std", "mahalanobis", "log_likelihood", "p_value"]
     for label, row in new.iterrows():
         covariance = fit.covariance(size=row.y, season=row.date, kind=row.kind)
         place = np.searchsorted(fit._record.recipe.axes[0].edges[1:-1], row.y), 2, fit.levels["kind"].index(row.kind)

@@ -158,3 +158,25 @@ def test_a_prediction_from_few_rows_is_students(random):
     with pytest.warns(match="few rows"):
         found = fit.predict(pd.DataFrame({"x": [3]}), level=0.9).iloc[0]
     assert found.y_upper - found.y_mean == pytest.approx(stats.t.ppf(0.95, 10) * np.sqrt(variance), rel=0.15)
+
+
+def test_holes_that_depend_on_another_column_give_the_error_of_a_regression_estimate(random):
+    x, y = pair(random, 0.3)
+    seen = (x < 0) | (random.random(N) < 0.1)
+    line = stats.linregress(x[seen] - x.mean(), y[seen])
+    text = 'loss gaussian([x, y], mean = true, missing = "keep")'
+    found = ends(text, {"x": x, "y": np.where(seen, y, np.nan)}, "mean")
+    assert_errors(found[:, 1], np.hypot(line.intercept_stderr, line.slope * stats.sem(x)))
+
+
+def test_a_median_under_unequal_noise_covers_in_small_strata(random):
+    x, noise = random.standard_normal((2, 3 * N))
+    data = {"s": np.arange(3 * N) % 100, "x": x, "y": noise * (0.2 + abs(x) ** 1.5)}
+    _, lower, upper = ends("strata s = integers(s, 0, 99)\nloss quantile(y, 0.5, features = x)", data)[:, ::2]
+    assert np.mean((lower < 0) & (upper > 0)) == pytest.approx(0.9, abs=0.06)
+
+
+def test_a_plain_gaussian_has_the_p_value_of_a_chi_square(random):
+    rows = pd.DataFrame(dict(zip("xy", pair(random), strict=True)))
+    predicted = solve("loss gaussian([x, y])", rows).predict(rows)
+    np.testing.assert_allclose(predicted.p_value, stats.chi2.sf(predicted.mahalanobis**2, 2))

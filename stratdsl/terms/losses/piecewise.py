@@ -53,7 +53,7 @@ class Shape(NamedTuple):
 class PiecewiseInformation(Information):
     """The expected Hessian X' diag(w c) X, where c is f'' for Huber's loss, and a kernel at the kink for a quantile.
 
-    A stratum with few rows near the kink takes most of its c from the mean over all strata.
+    A stratum with few rows near the kink takes most of its c from all strata, with the way it varies with x.
     """
 
     loss: "PiecewiseRegression"
@@ -91,12 +91,24 @@ class PiecewiseInformation(Information):
         return summary
 
     def curvature(self, sums: Sums) -> Curvature:
-        pooled = sums["total"].sum() / (sums["off"].sum() or 1)
         # Few rows are near the kink where the density is low, so a stratum is trusted by how many were to be expected.
         expected = np.maximum(sums["near"], sums["near"].sum() * sums["off"] / (sums["off"].sum() or 1))
         share = expected / (expected + _BORROWED)
-        local, borrowed = share * sums["weight"] / np.where(sums["off"] > 0, sums["off"], 1), pooled * (1 - share)
-        return Blocks(self.space, local[:, None, None] * sums["hessian"] + borrowed[:, None, None] * sums["gram"])
+        local = share * sums["weight"] / np.where(sums["off"] > 0, sums["off"], 1)
+        borrowed = (1 - share)[:, None, None] * self._at_pooled_density(sums)
+        return Blocks(self.space, local[:, None, None] * sums["hessian"] + borrowed)
+
+    def _at_pooled_density(self, sums: Sums) -> Array:
+        """Return T G_k T' for each Gram matrix G_k, where T G T' is the Hessian of all rows, shrunk if they are few."""
+        gram, share = sums["gram"].sum(axis=0), sums["near"].sum() / (sums["near"].sum() + _BORROWED * self.space.size)
+        hessian = share * sums["hessian"].sum(axis=0) + (1 - share) * sums["total"].sum() / sums["weight"].sum() * gram
+        root = Blocks(self.space, gram[None]).root(np.eye(len(gram)))[0].T
+        whitener = np.linalg.pinv(root / (units := np.sqrt(np.diag(gram) + 1e-300))[:, None], 1e-7) / units
+        values, vectors = np.linalg.eigh(
+            whitener @ hessian @ whitener.T * sums["weight"].sum() / (sums["off"].sum() or 1)
+        )
+        transform = root @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ whitener
+        return transform @ sums["gram"] @ transform.T
 
     def cautions(self, sums: Sums, edf: float, rows: float) -> list[str]:
         if (tied := 1 - sums["off"].sum() / sums["weight"].sum()) < _TIED + 3 * edf / rows:

@@ -57,6 +57,8 @@ class GaussianDistribution(Distribution):
         return tuple(given or ())
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
+        from scipy.special import chdtrc
+
         known = np.isin(self.cols, list(given or ()))
         residuals, output = self.residuals(fitted, batch), dict[str, Array]()
         if not known.all():
@@ -66,7 +68,8 @@ class GaussianDistribution(Distribution):
                 output |= {f"{self.cols[j]}_mean": means[:, place], f"{self.cols[j]}_std": deviations[:, place]}
         squares, losses = distances(fitted, batch.strata, residuals)
         losses[np.isnan(residuals).any(axis=1)] = np.nan
-        return output | {"mahalanobis": np.sqrt(squares), "log_likelihood": -losses}
+        p_values = chdtrc(_parts(fitted) * len(self.cols), _parts(fitted) * squares)
+        return output | {"mahalanobis": np.sqrt(squares), "log_likelihood": -losses, "p_value": p_values}
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         noise = random.standard_normal((len(batch.strata), len(self.cols)))

@@ -1,7 +1,8 @@
 """The expected information of a Gaussian or a t, from Lange, Little and Taylor (1989).
 
 A row with q cells has (df + q) ‖P E P‖² - (tr P E)² over df + q + 2, for a whitened change E in theta, where P projects
-on the row's whitened cells.
+on the row's whitened cells. That holds only if holes fall at random. Where they depend on the other cells, the
+observed information is less by 2 tr(E (I - P) E S), for the row's whitened score S (Louis, 1982).
 """
 
 from functools import cached_property
@@ -15,6 +16,8 @@ from stratdsl.terms.curvature import Curvature, Whitened, congruence
 from stratdsl.terms.losses.base import Affine, Batch, Estimate, Information, Loss, Parameters, Sums
 from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
 from stratdsl.terms.losses.summary import Summary
+
+_LEAST_SHARE = 0.05  # of the expected information
 
 
 class PrecisionInformation(Information):
@@ -73,6 +76,7 @@ class PrecisionInformation(Information):
         summary = Summary.of(batch.strata, rows, True)
         if seen is not None:
             summary.arrays["matrices"] = self._matrices(batch.strata, seen, rows["a"], b)
+            summary.arrays["observed"] = self._observed_change(batch, seen)
         return summary
 
     def _projections(self, batch: Batch) -> Array:
@@ -100,8 +104,19 @@ class PrecisionInformation(Information):
         both *= np.outer(space.stretch, space.stretch) / 2
         return both - Summary.of_moments(strata, b, self._traces(seen)).arrays["moment"] if b.any() else both
 
+    def _observed_change(self, batch: Batch, seen: Array) -> Array:
+        """Sum -2 (I - P) ⊗ S by stratum, as half the difference of two squares."""
+        scores = self.space.unpack(self.scores(batch)) / batch.weights[:, None, None]
+        scores, unseen = self.roots[batch.strata].mT @ scores @ self.roots[batch.strata], np.eye(self.space.rows) - seen
+        halves, both = np.r_[batch.weights, -batch.weights] / 2, np.r_[unseen - scores, unseen + scores]
+        return self._matrices(np.tile(batch.strata, 2), both, halves, np.zeros(0))
+
     def curvature(self, sums: Sums) -> Curvature:
-        matrices = sums["matrices"][sums["a"] > 0] if "matrices" in sums else None
+        matrices = None
+        if "matrices" in sums:  # the observed information of a few rows may be indefinite, so it has a floor
+            expected, change = (sums[name][sums["a"] > 0] for name in ("matrices", "observed"))
+            values, vectors = np.linalg.eigh((1 - _LEAST_SHARE) * expected + change)
+            matrices = _LEAST_SHARE * expected + (vectors * np.maximum(values, 0)[:, None]) @ vectors.mT
         return Whitened(self.space, self.whiteners, sums["a"], sums["b"], matrices)
 
     def of_nuisance(self, sums: Sums) -> tuple[Array, float] | None:
