@@ -66,7 +66,7 @@ def test_conditional_predictions(fit, new):
             np.sqrt(residual @ np.linalg.solve(covariance, residual)),
             stats.multivariate_normal.logpdf(residual, cov=covariance),
         ]
-        assert predicted.loc[label].iloc[3:].tolist() == pytest.approx(expected)
+        assert predicted.loc[label].iloc[3:-1].tolist() == pytest.approx(expected)
 
 
 def test_predict_needs_only_what_is_given_and_keeps_every_row(fit, new):
