@@ -263,7 +263,7 @@ class AnyOf(Across):
 
 @dataclass(frozen=True)
 class Change(Function):
-    """Short for a formula in `c` and `lag(c, rows)`, or with the test `on`, in `Sampled` and its `Previous`."""
+    """A change is short for a formula in `c` and `lag(c, rows)`, or with `on`, in `Sampled` and its `Previous`."""
 
     c: Operand
     rows: Count = 1
@@ -360,7 +360,7 @@ class Sampled(Function):
 @PRIMITIVES.register("previous")
 @dataclass(frozen=True)
 class Previous(Earlier):
-    """As `lag`, but it counts only the rows that have a value. Its state is the last `rows` values."""
+    """This is `lag` over only the rows that have a value. Its state is the last `rows` values."""
 
     rows: Count
 
@@ -375,7 +375,7 @@ class Previous(Earlier):
 
 @dataclass(frozen=True)
 class Window(Earlier):
-    """Its state is the window."""
+    """A window reads a fixed number of earlier rows, which are its state."""
 
     rows: Count
 

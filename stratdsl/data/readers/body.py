@@ -102,9 +102,12 @@ class Body:
     def _fits(self, row: Row) -> bool:
         return extent(row) <= self._width <= len(row)
 
+    def _is_lone(self, row: Row) -> bool:
+        """Tell whether a row has one cell where the table has several, as the end of a sentence may."""
+        return filled(row) == 1 and self._width > 1
+
     def is_row(self, row: Row) -> bool:
-        is_lone = filled(row) == 1 < self._width  # as the end of a sentence may be
-        return self._fits(row) and not is_lone and self.shares_cells(row) and not self.is_remark(row, False)
+        return self._fits(row) and not self._is_lone(row) and self.shares_cells(row) and not self.is_remark(row, False)
 
     def count_below(self, upwards: Iterable[Row]) -> int:
         """Count the last lines, which are given from the end, that lie under the last row and so may be a footer."""
@@ -113,7 +116,8 @@ class Body:
             if since_remark == LOOK_AHEAD or self.is_row(row):
                 break
             is_text = not self._fits(row) or is_prose(row) or self.is_remark(row, False)
-            count, since_remark = count + 1, 0 if is_text else since_remark + 1
+            count += 1
+            since_remark = 0 if is_text else since_remark + 1
         return count
 
     def ends_before(self, rows: Sequence[Row], gap: bool) -> bool:
@@ -129,7 +133,7 @@ class Body:
                 return False  # new labels, whose values are missing
             # A sentence that runs over several lines may leave a number alone on one.
             numeric = [row for row in rows if 2 * sum(map(is_value, row)) > filled(row)]
-            return gap or (all(filled(row) == 1 < self._width for row in numeric) and 2 * len(numeric) < len(rows))
+            return gap or (all(map(self._is_lone, numeric)) and 2 * len(numeric) < len(rows))
         names = rows[resumes - 1]
         if resumes == 1 and names[: extent(names)] == self._header[: extent(self._header)]:
             return False  # files were joined, so the rows that follow are wanted
@@ -152,7 +156,7 @@ class Body:
         plain = gap or marked or (self.valued(0) and bool(self.misfits(row[:1])))
         if not self._fits(row):
             return plain or _is_sentence(first)
-        if first and filled(row) == 1 < self._width:
+        if first and self._is_lone(row):
             return plain and self._present(first) and any(map(self.valued, range(self._width)))
         misfits = len(self.misfits(row))
         return misfits > values and (gap or bool(_REMARK.match(first))) and (values > 0 or not self.shares_cells(row))

@@ -16,8 +16,8 @@ SMALLEST_BYTES = 64 << 10
 _MOST_BYTES = 256 << 20  # of XML, which is about 6 million cells
 _MOST_CELLS = 30_000_000  # in the rectangle, at 32 bytes each
 # Errors, dates as text, escaped characters, and whole numbers that a float would round.
-_UNLIKE = [b't="e"', b"t='", b't="d"', b"_x00"], re.compile(rb"v>-?\d{16}")
-_PLACE = re.compile(rb'row r="(\d+)"'), re.compile(rb' r="([A-Z]{2,3})')
+_MARKS, _LONG_NUMBER = [b't="e"', b"t='", b't="d"', b"_x00"], re.compile(rb"v>-?\d{16}")
+_ROW, _COLUMN = re.compile(rb'row r="(\d+)"'), re.compile(rb' r="([A-Z]{2,3})')
 
 
 def read_rows(path: Path, title: str, member: str) -> Iterator[list[Any]] | None:
@@ -43,17 +43,16 @@ def _cell(value: Any) -> Any:
 
 
 def _is_plain(path: Path, member: str) -> bool:
-    (marks, long_number), (row, column) = _UNLIKE, _PLACE
     height, width = 0, 26
     with zipfile.ZipFile(path) as archive:
         members = [member, *(name for name in archive.namelist() if name.lower().endswith("sharedstrings.xml"))]
         if sum(archive.getinfo(name).file_size for name in members) > _MOST_BYTES:
             return False
     for text in _pieces(path, members):
-        if any(mark in text for mark in marks) or long_number.search(text):
+        if any(mark in text for mark in _MARKS) or _LONG_NUMBER.search(text):
             return False
-        height = max([height, *map(int, row.findall(text))])
-        width = max([width, *map(_column_number, set(column.findall(text)))])
+        height = max([height, *map(int, _ROW.findall(text))])
+        width = max([width, *map(_column_number, set(_COLUMN.findall(text)))])
     return 0 < height * width <= _MOST_CELLS
 
 

@@ -228,7 +228,8 @@ class DelimitedTable(RawTable):
         data = self._clean(chunk, line)
         data = single_spaced(data) if self.separator == " " else data
         plain = partial(self._plain, columns=columns, numbers=numbers, mark=mark)
-        if (only_rows := self._rules.has_only_rows(data, line)) and (cells := plain(data)):
+        only_rows = self._rules.has_only_rows(data, line)
+        if only_rows and (cells := plain(data)):
             return RawRows(cells, line + np.arange(len(cells[columns[0]])))
         data, lines = self._rules.rows(data, line)
         if not len(lines):

@@ -30,9 +30,9 @@ def find_footer(
         masked = mask_quoted(data, separator)
         starts = dict.fromkeys(_last_starts(data, masked, body, split) if last else (), False)
         for gap in blank.finditer(masked):
-            if gap.start() >= length or (gaps := gaps + 1) > _MOST_GAPS:
+            if gap.start() >= length or gaps >= _MOST_GAPS:
                 break
-            starts[gap.end()] = True
+            starts[gap.end()], gaps = True, gaps + 1
         for start, under_gap in sorted(starts.items()):
             first = split(data[start : _past(masked, start, 1)])
             if first and body.is_remark(first[0], under_gap):

@@ -158,9 +158,9 @@ def _tall_end(rows: Sequence[Row], top: int, options: FileOptions) -> int:
     stop, levels = top + 1, _repeats(rows[top])
     if stop == len(rows) or (not levels and has_values(_but_ones(rows[stop]))):
         return stop
-    for i in range(top + 2, min(top + _TALLEST, len(rows))) if levels else ():
+    for i in range(top + 2, min(top + _TALLEST, len(rows))):
         # The levels above a row that names the index may be numbers.
-        named = _names_index(rows[i]) and not any(is_value(row[0]) for row in rows[stop:i])
+        named = levels and _names_index(rows[i]) and not any(is_value(row[0]) for row in rows[stop:i])
         if named and Body(rows[i + 1 :], rows[top], options.na_anywhere).misfits(rows[i]):
             return i + 1
     body = Body(list(map(_but_ones, rows[stop:])), rows[top], options.na_anywhere)
@@ -255,7 +255,8 @@ def _by_length(rows: Sequence[Row]) -> int:
     length = _usual(map(len, rows))
     start = next((i for i in range(len(rows)) if all(len(row) == length for row in rows[i : i + 3])), 0)
     above = rows[start - 1] if start and has_values(rows[start]) else ()
-    return start - 1 if abs(len(above) - length) <= 1 < len(above) and not has_values(above) else start
+    names_above = len(above) > 1 and abs(len(above) - length) <= 1 and not has_values(above)
+    return start - 1 if names_above else start
 
 
 def _by_shape(rows: Sequence[Row]) -> int:
@@ -268,7 +269,8 @@ def _by_shape(rows: Sequence[Row]) -> int:
     # Where that row holds numbers, a row of words above it is more likely a header short of a name than a title.
     words = next((i for i in range(index, -1, -1) if not _has_numbers(rows[i])), index)
     only_numbers = all(is_number(cell) for cell in rows[index] if cell)
-    return words if 2 * filled(rows[words]) + only_numbers > usual else index
+    fewest = usual / 2 if only_numbers else (usual + 1) / 2
+    return words if filled(rows[words]) >= fewest else index
 
 
 def _usual(counts: Iterable[int]) -> int:

@@ -95,7 +95,8 @@ class Lookup:
         times = [*map(_are_times, map(source.first_value, ours), firsts)]
         kinds = [Kind.TIME if is_time else Kind.LABEL for is_time in times]
         # The key that `earlier` compares: the last that holds times, or else the last.
-        self._time = max(range(len(kinds)), key=lambda j: (times[j], j)) if call.earlier else None
+        last = max((j for j, is_time in enumerate(times) if is_time), default=len(times) - 1)
+        self._time = last if call.earlier else None
         if self._time is not None and not times[self._time]:
             kinds[self._time] = Kind.NUMBER
             first = firsts[self._time]

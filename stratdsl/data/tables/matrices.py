@@ -89,7 +89,8 @@ def from_table(table: RawTable, options: FileOptions, rows: int) -> MatrixTable:
 
 def _symmetric(name: str, labels: Sequence[str], matrix: Array) -> Array:
     def refuse(wrong: Array, problem: str) -> None:
-        for i, j in np.argwhere(wrong)[:1]:
+        if wrong.any():
+            i, j = np.argwhere(wrong)[0]
             raise StratError(f"{name}: the entry of {quote(labels[i])} and {quote(labels[j])} {problem}")
 
     matrix = np.where(np.isnan(matrix), matrix.T, matrix)

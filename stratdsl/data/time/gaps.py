@@ -71,7 +71,8 @@ def _gap(
         schedules[latest.tobytes()] = Schedule(times[: len(latest)])
     if times is None or not (schedule := schedules[latest.tobytes()]).is_regular:
         # Half as much again allows for months of unequal length.
-        if not (gap := elapsed[0] - fitted.last) > 1.5 * fitted.step > 0:
+        gap = elapsed[0] - fitted.last
+        if fitted.step == 0 or gap <= 1.5 * fitted.step:
             return None
         return 0, f"come after a gap of {gap:g} (in days, for dates), where the longest step was {fitted.step:g}"
     times = times[len(latest) :]

@@ -40,7 +40,8 @@ class History:
     def doubts(self, timeline: Timeline, endless: bool) -> list[str]:
         """Warn about new rows. `endless` says that some recursion reads all earlier rows, not just a window."""
         pairs = [(self.periods[group], new) for group, new in timeline.periods.items() if group in self.periods]
-        if not endless or all(old.wait(new) > 0 or old.ends(new)[0] == new.ends(old)[0] for old, new in pairs):
+        follow_or_begin_alike = all(old.wait(new) > 0 or old.ends(new)[0] == new.ends(old)[0] for old, new in pairs)
+        if follow_or_begin_alike or not endless:
             return []
         return [
             f"by {quote(timeline.order.time)}, the new rows neither follow the fitted ones nor begin with them, so "

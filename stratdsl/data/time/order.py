@@ -60,7 +60,7 @@ class Time:
 
 @dataclass(frozen=True)
 class Order:
-    """Without a `time`, it is the file's order."""
+    """An order without a `time` is the file's."""
 
     time: str | None = None
     by: tuple[str, ...] = ()

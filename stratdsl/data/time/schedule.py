@@ -59,7 +59,8 @@ class Schedule:
         closed, self._usual = ~np.isin(span, days), np.zeros((7, len(self._clocks)), bool)
         for weekday in range(7):
             closures, alike = closed[_weekday(span) == weekday], _weekday(days) == weekday
-            if closures.mean() <= 0.5 if len(closures) else weekday <= _FRIDAY:
+            is_open = closures.mean() <= 0.5 if len(closures) else weekday <= _FRIDAY
+            if is_open:
                 chances = possible[alike].sum(axis=0)
                 on_any_day = present.sum(axis=0) > 0.75 * possible.sum(axis=0)
                 self._usual[weekday] = np.where(chances, present[alike].sum(axis=0) > 0.75 * chances, on_any_day)

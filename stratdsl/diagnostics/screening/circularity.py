@@ -19,7 +19,9 @@ def refuse_nearly_real(table: Table, names: Sequence[str]) -> None:
     """Refuse a column of which under a tenth of the cells are complex, or only one among three or more."""
     parts = list(table.scan(partial(_unreal, names)))
     cells, unreal = np.sum([part[0] for part in parts], axis=0)
-    for j in np.flatnonzero((unreal > 0) & ((10 * unreal < cells) | ((unreal == 1) & (cells >= 3)))).tolist():
+    few = (10 * unreal < cells) | ((unreal == 1) & (cells >= 3))
+    if (nearly_real := few & (unreal > 0)).any():
+        j = int(nearly_real.argmax())
         place, value = next(part[1][j] for part in parts if j in part[1])
         raise StratError(
             f"{place}, column {quote(names[j])}: {quote(str(value).strip('()'))} is complex, but "
