@@ -3,8 +3,6 @@ import gc
 import os
 
 import pytest
-from hypothesis import HealthCheck, settings
-from hypothesis.internal.conjecture import providers
 
 # The tests run two at a time, and an idle BLAS thread spins. This must come before NumPy is imported.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,13 +11,6 @@ from tests import support
 
 # By default Python searches the libraries' objects for cycles so often that it takes a sixth of the time.
 gc.set_threshold(50_000)
-
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("seeded")
-# Hypothesis also draws the literals of whichever modules are imported, so its examples would depend on earlier tests.
-providers._get_local_constants = lambda: providers.Constants()
 
 
 def pytest_collection_finish():

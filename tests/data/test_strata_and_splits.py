@@ -1,8 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from stratdsl.data.columns import Block
 from stratdsl.data.order_statistics import Sample
@@ -58,8 +56,17 @@ def test_tied_quantiles(values, count, rows):
     assert any(f"not {count}, because many values of `x` are tied" in w for w in fit.warnings) == (len(rows) < count)
 
 
-@given(st.lists(st.lists(st.integers(-5, 5) | st.floats(-9, 9), max_size=600), min_size=1, max_size=4).filter(any))
-def test_quantiles_across_blocks_are_exact(parts):
+def any_numbers(random, count):
+    """Whole numbers that tie, any others, and those at the ends of the floating-point range near zero."""
+    kinds = [random.integers(-5, 6, count), random.uniform(-9, 9, count), random.choice([-0.0, 5e-324, -1e-300], count)]
+    return np.choose(random.choice(3, count, p=random.dirichlet([0.3] * 3)), kinds).tolist()
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_quantiles_across_blocks_are_exact(seed):
+    random = np.random.default_rng(seed)
+    counts = random.permutation([random.choice([1, 2, 7, 600]), *random.choice([0, 1, 30, 600], seed % 4)])
+    parts = [any_numbers(random, count) for count in counts]
     blocks = [Block({"x": np.array(part * 9, float)}, np.arange(len(part) * 9), "") for part in parts]
     sample, fractions = Sample(LocalTable(blocks), lambda block: block.values["x"]), np.linspace(0, 1, 12)
     whole = np.concatenate([block.values["x"] for block in blocks])

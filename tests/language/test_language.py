@@ -1,8 +1,7 @@
-import contextlib
+import sys
+from random import Random
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import stratdsl
 from stratdsl.compiler.program import Program
@@ -10,7 +9,7 @@ from stratdsl.language.checker import FORMS
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.params import Span
 from stratdsl.support.registry import signature
-from tests.support import refusal, solve, table
+from tests.support import LOSS_CALLS, refusal, scale, solve, table
 
 
 def plan(text, header=None, **params):
@@ -85,14 +84,21 @@ WORDS = [*FORMS, *(name for form in FORMS.values() for name in form.registry or 
 MARKS = ["(", ")", "[", "]", ",", "=", "..", "*", "+", "\n", "#", '"', '"x"', "0", "-1", "2.5", "1e999", "\x1b", "`"]
 
 
-@settings(max_examples=300)
-@given(st.text(max_size=40) | st.lists(st.sampled_from(WORDS + MARKS * 3), max_size=14).map(" ".join))
-def test_any_text_gives_a_model_or_a_diagnostic(text):
-    try:
-        assert stratdsl.parse(text).text == text
-    except stratdsl.StratError as error:
-        assert str(error).startswith("<model>:")
-        assert "\x1b" not in str(error)
+def texts(random):
+    """The language's words in any order, and characters from ASCII, from many scripts and from all of Unicode."""
+    for _ in range(300):
+        yield " ".join(random.choices(WORDS + MARKS * 3, k=random.randrange(15)))
+        limits = random.choices([0x80, 0x100, 0x3100, sys.maxunicode + 1], k=random.randrange(41))
+        yield "".join(chr(random.randrange(limit)) for limit in limits).encode(errors="ignore").decode()
+
+
+def test_any_text_gives_a_model_or_a_diagnostic():
+    for text in texts(Random(0)):
+        try:
+            assert stratdsl.parse(text).text == text
+        except stratdsl.StratError as error:
+            assert str(error).startswith("<model>:"), text
+            assert "\x1b" not in str(error), text
 
 
 NUMBERS = ["0", "1", "2", "3", "0.5", "-1", "inf", "1e15", "1e-300", "p"]
@@ -109,38 +115,47 @@ BY_KIND = {
     "labels": ["[0, 1, 2]", "[low]"],
     "label": ["0", "low"],
     "path": ['"absent.csv"'],
-    "text": ['","', '"cp1251"'],
+    "text": ['"keep"', '","', '"cp1251"'],
 }
 ANYTHING = [value for values in BY_KIND.values() for value in values]
 
 
-@st.composite
-def calls(draw, keyword):
+def any_call(random, keyword):
+    """A quarter of the optional arguments are given, and one argument in thirty may be of the wrong kind."""
     registry = FORMS[keyword].registry
-    name = draw(st.sampled_from([name for name in registry if registry[name].__module__.startswith("stratdsl.")]))
-    arguments = [
-        f"{p.name} = {draw(st.sampled_from(BY_KIND[p.argument.kind] if draw(st.integers(0, 30)) < 30 else ANYTHING))}"
-        for p in signature(registry[name])
-        if p.required or draw(st.integers(0, 3)) == 3
-    ]
+    name = random.choice([name for name in registry if registry[name].__module__.startswith("stratdsl.")])
+    arguments = []
+    for parameter in signature(registry[name]):
+        values = BY_KIND[parameter.argument.kind] if random.randrange(30) else ANYTHING
+        if parameter.required or random.random() < 0.25:
+            arguments.append(f"{parameter.name} = {random.choice(values)}")
     return f"{name}({', '.join(arguments)})"
 
 
-@st.composite
-def models(draw):
-    lines = ["param p = 2", "strata s = integers(i, 0, 2)", f"loss {draw(calls('loss'))}"]
-    lines += [f"strata t = {draw(calls('strata'))}" if draw(st.booleans()) else "strata t = categories(j)"]
-    for keyword in draw(st.sets(st.sampled_from(["split", "graph", "coupling", "prepare", "regularize"]), max_size=3)):
-        lines.append(f"{keyword} {draw(calls(keyword))}")
-    return "\n".join(sorted(lines))
+def any_model(random, changes):
+    """A sound model, in which this many statements are then replaced or added at random."""
+    statements = {"strata": "categories(j)", "graph": "path(s) * path(t)", "loss": random.choice(LOSS_CALLS)}
+    for keyword in random.sample([*statements, "split", "coupling", "prepare", "regularize"], changes):
+        statements[keyword] = any_call(random, keyword)
+    lines = ["param p = 2", "strata s = integers(i, 0, 2)", f"strata t = {statements.pop('strata')}"]
+    return "\n".join(lines + [f"{keyword} {call}" for keyword, call in statements.items()])
 
 
-@settings(max_examples=400)
-@given(models())
-def test_any_well_formed_model_gives_a_fit_or_a_message(text):
-    with contextlib.suppress(stratdsl.StratError):
-        fit = solve(text, table(), max_iterations=30)
-        assert fit.status != "optimal" or fit.lower_bound <= fit.objective
+def test_any_well_formed_model_gives_a_fit_or_a_message():
+    """A bound is clipped at its own fit's objective, so it is held against that of another fit."""
+    data, certified = table(), 0
+    for seed in range(400):
+        text = any_model(Random(seed), changes=2 + seed % 3)
+        try:
+            fit = solve(text, data, max_iterations=30)
+        except stratdsl.StratError:
+            continue
+        if fit.status == "optimal" and "negative_binomial" not in text:  # whose objective depends on the fitted size
+            certified += 1
+            early, rounding = solve(text, data, max_iterations=3), 1e-11 * (scale(fit) + abs(fit.objective))
+            assert fit.lower_bound <= early.objective + rounding, text
+            assert early.lower_bound is None or early.lower_bound <= fit.objective + rounding, text
+    assert certified >= 15
 
 
 @pytest.mark.parametrize("loss", ["gaussian(a)", "student(a)"])

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import minimize
 
-from tests.support import solve
+from tests.support import scale, solve
 
 FEATURES = ("holes", "student", "order", "scale", "rank", "weights", "mean")
 LEVELS = 7
@@ -131,17 +131,31 @@ def reference(case):
     return distributions(case, minimum(case, np.repeat(pooled, LEVELS, axis=0), basis, centre, coupling), centre)
 
 
-def errors(case):
-    """The product's status, and each stratum's error in its precision (relative) or its mean (in deviations)."""
-    fit = solve(case.text, pd.DataFrame(case.cells, columns=["a", "b"]).assign(k=case.strata, w=case.weights))
+def fitted(case, **options):
+    data = pd.DataFrame(case.cells, columns=["a", "b"]).assign(k=case.strata, w=case.weights)
+    return solve(case.text, data, **options)
+
+
+def errors(case, fit):
+    """Each stratum's error in its precision (relative) or its mean (in deviations)."""
     precisions, means = reference(case)
     of_precisions = np.abs(np.linalg.eigvals(np.linalg.solve(precisions, fit.theta)) - 1).max(axis=1)
     offsets = fit.mean - means if case.mean else means
-    return fit.status, np.maximum(of_precisions, np.sqrt(np.einsum("ki,kij,kj->k", offsets, precisions, offsets)))
+    return np.maximum(of_precisions, np.sqrt(np.einsum("ki,kij,kj->k", offsets, precisions, offsets)))
 
 
 @pytest.mark.parametrize("features", list(itertools.combinations(FEATURES, 2)), ids="-".join)
 def test_every_stratum_is_within_one_percent(features):
-    status, by_stratum = errors(draw(features, seed=0))
-    assert status == ("stationary" if {"holes", "student"} & set(features) else "optimal")
-    assert by_stratum.max() < 0.01
+    case = draw(features, seed=0)
+    fit = fitted(case)
+    assert fit.status == ("stationary" if {"holes", "student"} & set(features) else "optimal")
+    assert errors(case, fit).max() < 0.01
+
+
+@pytest.mark.parametrize("features", [("student",), ("holes", "mean")], ids="-".join)
+def test_em_under_a_scale_and_second_differences_by_both_backends(features):
+    case = draw((*features, "order", "scale"), seed=0)
+    ours, theirs = (fitted(case, backend=backend) for backend in ("admm", "cvxpy"))
+    assert ours.status == "stationary"
+    assert ours.objective == pytest.approx(theirs.objective, abs=1e-5 * scale(ours))
+    assert errors(case, ours).max() < 0.01

@@ -178,13 +178,3 @@ def test_a_line_that_reaches_zero_past_the_last_rows_is_named():
 def test_complex_columns(mean):
     text = f"strata k = integers(k, 0, 3)\ngraph path(k, 9, scale = 0.5, order = 2)\nloss gaussian([{', '.join(NAMES)}]"
     assert_backends_agree(f"{text}, mean = {mean})", samples(), unique=True)
-
-
-@pytest.mark.parametrize("loss", ["student(a .. c, df = 5)", 'gaussian(a .. c, mean = true, missing = "keep")'])
-def test_a_sequence_of_convex_problems(loss):
-    data = table()
-    data.loc[::7, "b"] = np.nan
-    text = LINE.format("2, scale = 0.3, order = 2", loss)
-    ours, theirs = solve(text, data), solve(text, data, backend="cvxpy")
-    assert ours.status == "stationary"
-    assert ours.objective == pytest.approx(theirs.objective, abs=1e-5 * scale(ours))

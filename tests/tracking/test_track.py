@@ -6,12 +6,10 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import stratdsl
 from stratdsl.tracking import tracker
-from tests.support import SHARED, assert_backends_agree, needs_shared, refusal, solve, table
+from tests.support import SHARED, all_pairs, assert_backends_agree, needs_shared, refusal, solve, table
 from tests.tracking.series import BY_DAY, COLUMNS, SPLIT, TRACKED, densities, returns
 
 DATA = returns()
@@ -22,12 +20,9 @@ def fit():
     return solve(SPLIT + BY_DAY + TRACKED, DATA)
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
-@given(
-    row=st.integers(0, 30) | st.integers(0, 299),
-    column=st.sampled_from(COLUMNS),
-    value=st.sampled_from([np.nan, 0.0, 1e-9, -3.0, 1e6]),
-    onwards=st.booleans(),
+@pytest.mark.parametrize(
+    ("row", "column", "value", "onwards"),
+    all_pairs([0, 1, 5, 29, 179, 180, 299], COLUMNS, [np.nan, 0.0, 1e-9, -3.0, 1e6], [False, True]),
 )
 def test_no_forecast_moves_when_its_own_or_a_later_row_changes(fit, row, column, value, onwards):
     changed = DATA.copy()
