@@ -4,7 +4,6 @@ The names here, and in `stratdsl.extend`, `.sklearn` and `.skfolio`, are the pub
 """
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
 
 from stratdsl.errors import StratError, StratWarning
@@ -19,17 +18,6 @@ __all__ = ["Fit", "Model", "StratError", "StratWarning", "__version__", "load", 
 # Imported on first use, so that the command can catch a Ctrl-C while NumPy and pandas load.
 _HOMES = {"Fit": "result", "load_fit": "result", "Model": "model", "load": "model", "parse": "model"}
 
-
-class _ReleasedHomes:
-    """The last finder of modules. Pickles from the first release look for `Fit` under this name."""
-
-    def find_spec(self, name: str, *_: Any, **__: Any) -> Any:
-        if name == "stratdsl.fit.result":
-            return importlib.import_module("stratdsl.support.unpickling").alias(name)
-        return None
-
-
-sys.meta_path.append(_ReleasedHomes())
 
 if not TYPE_CHECKING:
 

@@ -31,7 +31,8 @@ def nearest(word: str, candidates: Iterable[str], cutoff: float = 0.5) -> list[s
     for candidate in candidates:
         matcher = difflib.SequenceMatcher(None, target, candidate.casefold()[:100])
         if matcher.quick_ratio() >= best_ratio and (ratio := matcher.ratio()) >= best_ratio:
-            best, best_ratio = [*best[:9], candidate] if ratio == best_ratio else [candidate], ratio
+            ties = best[:9] if ratio == best_ratio else []
+            best, best_ratio = [*ties, candidate], ratio
     return best
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from stratdsl.compiler.program import Program
 from stratdsl.errors import StratError, warn
+from stratdsl.fit.record import Record
 from stratdsl.language.diagnostics import Document
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.result import Fit
@@ -56,6 +57,14 @@ class Model:
         """Only pickles from the first release have a state."""
         vars(self).update(vars(self._unpickle(*unpickling.model_source(state))))
 
+    def _fit(self, workflow: Callable[..., Record], request: Request, *options: Any) -> Fit:
+        """Run a workflow. Its fit knows the files that were read, so that no output replaces one."""
+        with protecting(inputs := self._own_file()):
+            fit = Fit(workflow(self._program, request, *options))
+        fit._inputs = inputs
+        warn(fit.warnings)
+        return fit
+
     def _own_file(self) -> set[Path]:
         document = self._program.document
         return {document.folder / os.path.basename(document.name)}
@@ -85,11 +94,7 @@ class Model:
         request = Request(
             data, params or {}, graphs, backend, tol, max_iterations, cross_check, threads, scheduler, progress
         )
-        with protecting(inputs := self._own_file()):
-            fit = Fit(solve.solve(self._program, replace(request, intervals=intervals, checkpoint=checkpoint)))
-        fit._inputs = inputs
-        warn(fit.warnings)
-        return fit
+        return self._fit(solve.solve, replace(request, intervals=intervals, checkpoint=checkpoint))
 
     def tune(
         self,
@@ -112,11 +117,7 @@ class Model:
         from stratdsl.workflows import tune
 
         request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
-        with protecting(inputs := self._own_file()):
-            fit = Fit(tune.tune(self._program, replace(request, intervals=intervals), folds, trials, refit))
-        fit._inputs = inputs
-        warn(fit.warnings)
-        return fit
+        return self._fit(tune.tune, replace(request, intervals=intervals), folds, trials, refit)
 
     def backtest(
         self,

@@ -61,9 +61,7 @@ class StratifiedCovariance(BaseCovariance):
     def _frame(self, x: Any, reset: bool) -> pd.DataFrame:
         values = validate_data(self, x, reset=reset, dtype=float, ensure_all_finite="allow-nan")
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])])
-        return pd.DataFrame(
-            values, getattr(x, "index", None) if isinstance(x, pd.DataFrame) else None, [*map(trim, names)]
-        )
+        return pd.DataFrame(values, x.index if isinstance(x, pd.DataFrame) else None, [*map(trim, names)])
 
     def _update(self) -> "StratifiedCovariance":
         assets, index = list(self._rows.columns), self._rows.index
@@ -137,11 +135,8 @@ def _extended(index: pd.Index, name: str) -> Any:
 def _check(plan: Plan, assets: list[str]) -> None:
     if not plan.loss.predictive.has_covariance:
         raise StratError(f"{quote(plan.loss.name)} fits no covariance; use `loss gaussian(...)`")
-    if odd := [
-        quote(name)
-        for name in dict.fromkeys([*assets, *plan.loss.numeric])
-        if (name in assets) != (name in plan.loss.numeric)
-    ]:
+    differing = set(assets) ^ set(plan.loss.numeric)
+    if odd := [quote(name) for name in (*assets, *plan.loss.numeric) if name in differing]:
         raise StratError(
             f"the loss must name the columns of X, as they are, and no others; they differ in {listing(odd)}"
         )

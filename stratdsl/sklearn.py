@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,11 @@ from stratdsl.data.readers import convert_values, match_column
 from stratdsl.data.readers.frames import as_frame
 from stratdsl.errors import StratError, listing, quote, require
 from stratdsl.language.diagnostics import Document
+from stratdsl.language.matching import match
 from stratdsl.language.tree import Call, Name
 from stratdsl.model import Model
 from stratdsl.numerics.arrays import Array
 from stratdsl.result import Fit
-from stratdsl.support.registry import signature
 from stratdsl.terms.losses import Loss
 
 require("sklearn", "sklearn", "The scikit-learn estimator")
@@ -106,7 +107,7 @@ class StratifiedModel(BaseEstimator):
         known = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         names = list(known if self.columns is None or not len(self.columns) else self.columns)
         # What is to be predicted may be left off the end.
-        if width > len(names) or not set(names[width:]) <= set(() if reset else _targets(self._loss)):
+        if width > len(names) or not set(names[width:]) <= set(() if reset else self._loss.modelled_columns):
             raise StratError(
                 f"X has {width} features, but {type(self).__name__} is expecting {len(names)} features as input: "
                 f"{listing([*map(quote, names)])}"
@@ -125,26 +126,15 @@ class StratifiedModel(BaseEstimator):
                     f"values={wide.values[0] if len(wide.values) == 1 else list(wide.values)!r}).reset_index()` does"
                 )
 
-    def _with_targets(self, frame: pd.DataFrame, y: Any, names: Sequence[str]) -> pd.DataFrame:
-        """`names` are for a y that does not name several columns itself."""
-        if y is None:
-            return frame
-        given = _y_frame(y)
-        check_consistent_length(frame, given)
-        targets = _own_names(given) or names
-        if len(targets) != given.shape[1]:
-            raise StratError(f"y has {given.shape[1]} columns, but the loss names {listing([*map(quote, targets)])}")
-        return frame.assign(**{name: given.iloc[:, j].to_numpy() for j, name in enumerate(targets)})
-
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "StratifiedModel":
         """`sample_weight` multiplies the loss's own `weights`, if it has any."""
         frame = self._features(X, reset=True, supervised=y is not None)
         program = self._program(list(frame.columns))
         loss = program.plan(self.params).loss
         y = None if y is None else _y_frame(y)
-        frame = self._with_targets(frame, y, _targets(loss))
+        frame = _with_targets(frame, y, loss.modelled_columns)
         if y is not None:
-            program = _with_given_targets(program, _targets(loss), self.params)
+            program = _with_given_targets(program, loss.modelled_columns, self.params)
         if loss.label and (label := match_column(loss.label, list(frame.columns))):
             values = frame[label].dropna()
             if values.dtype.kind == "f" and values.nunique() > max(len(values) / 2, 2):
@@ -169,7 +159,7 @@ class StratifiedModel(BaseEstimator):
     @property
     def _outputs(self) -> list[str]:
         """The targets, in the order in which y had them: scikit-learn's metrics compare columns by position."""
-        targets = _targets(self._loss)
+        targets = self._loss.modelled_columns
         return list(dict.fromkeys([*(name for name in getattr(self, "_y_names", []) if name in targets), *targets]))
 
     def predict(self, X: Any) -> Array:
@@ -195,7 +185,7 @@ class StratifiedModel(BaseEstimator):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         loss, fit = self._loss, self.fit_
-        frame = self._with_targets(self._features(X), y, self._outputs)
+        frame = _with_targets(self._features(X), y, self._outputs)
         if sample_weight is not None:
             frame, fit = _with_weights(frame, sample_weight, loss), _weighted_fit(fit, _WEIGHTS)
         return -fit.score(frame)[loss.predictive.metric]
@@ -211,11 +201,19 @@ class StratifiedModel(BaseEstimator):
         return tags
 
 
-def _targets(loss: Loss) -> list[str]:
-    return list(loss.modelled_columns)
+def _with_targets(frame: pd.DataFrame, y: Any, names: Sequence[str]) -> pd.DataFrame:
+    """Add y to the frame, under `names` unless it names several columns itself."""
+    if y is None:
+        return frame
+    given = _y_frame(y)
+    check_consistent_length(frame, given)
+    targets = _own_names(given) or names
+    if len(targets) != given.shape[1]:
+        raise StratError(f"y has {given.shape[1]} columns, but the loss names {listing([*map(quote, targets)])}")
+    return frame.assign(**{name: given.iloc[:, j].to_numpy() for j, name in enumerate(targets)})
 
 
-def _with_given_targets(program: Program, targets: list[str], params: Mapping[str, float] | None) -> Program:
+def _with_given_targets(program: Program, targets: Sequence[str], params: Mapping[str, float] | None) -> Program:
     """Where the model derives a target, y stands in place of its `let`."""
     rest = (s for s in program.statements if not (s.keyword.text == "let" and s.target and s.target.text in targets))
     program = replace(program, statements=tuple(rest))
@@ -276,20 +274,14 @@ def _with_weights(frame: pd.DataFrame, sample_weight: Any, loss: Loss) -> pd.Dat
 
 def _weighted_program(program: Program, loss: Loss) -> Program:
     """The same model, with the loss's `weights` in the column that `_with_weights` adds."""
-    place = [parameter.name for parameter in signature(type(loss))].index("weights")
 
     def weighted(call: Any) -> Call:
-        kept = [(name, value) for name, value in call.arguments if name is None or name.text != "weights"]
-        added = Name(call.start, call.end, "weights"), Name(call.start, call.end, _WEIGHTS)
-        positional = sum(name is None for name, _ in kept)
-        if positional > place:
-            return replace(call, arguments=(*kept[:place], (None, added[1]), *kept[place + 1 :]))
-        return replace(call, arguments=(*kept, added))
+        name = partial(Name, call.start, call.end)
+        given = {parameter.name: value for parameter, value in match(call, type(loss))} | {"weights": name(_WEIGHTS)}
+        return replace(call, arguments=tuple((name(key), value) for key, value in given.items()))
 
-    statements = [
-        replace(s, terms=(weighted(s.terms[0]),)) if s.keyword.text == "loss" else s for s in program.statements
-    ]
-    return replace(program, statements=tuple(statements))
+    edited = (replace(s, terms=(weighted(s.terms[0]),)) if s.keyword.text == "loss" else s for s in program.statements)
+    return replace(program, statements=tuple(edited))
 
 
 def _weighted_fit(fit: Fit, column: str | None) -> Fit:

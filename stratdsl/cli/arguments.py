@@ -17,8 +17,11 @@ from stratdsl.support.files import protecting
 # Written out, since their own modules load NumPy and pandas. A test holds them to those modules.
 BACKENDS = "auto", "admm", "cvxpy"
 DATE_ORDERS = "day_first", "month_first", "year_first"
+_VIEWS = "covariance", "precision", "correlation", "partial_correlation", "mean", "theta", "volatility"
+_VIEWS_OF_COUNTS = "probability", "rate"
 OTHER_EXPORTS = "edges", "rows", "forecasts", "calibration", "convergence", "tuning"
 
+_COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLS"}
 _EPILOG = """\
 examples:
   stratdsl init data.csv                    write a starter model
@@ -104,9 +107,10 @@ def _init_command(command: Callable[..., argparse.ArgumentParser]) -> None:
     )
     _file(init, "data", metavar="DATA", help="a path or glob")
     _file(init, "--out", metavar="MODEL.strat", help="default: beside DATA, under its name")
-    columns: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLS"}
-    init.add_argument("--target", help="the column to predict, or several for their covariance: a,b or a..e", **columns)
-    init.add_argument("--by", help="the conditions; default: those that gain most on the training rows", **columns)
+    init.add_argument(
+        "--target", help="the column to predict, or several for their covariance: a,b or a..e", **_COLUMNS
+    )
+    init.add_argument("--by", help="the conditions; default: those that gain most on the training rows", **_COLUMNS)
     init.add_argument("--force", action="store_true", help="replace the file if it exists")
     _file_options(init, "detected")
 
@@ -207,14 +211,7 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     _file(report, "--out", metavar="REPORT.html", required=True, help="the page to write")
     score.add_argument("--json", action="store_true", help="print one JSON object")
     predict.add_argument("--given", nargs="+", metavar="COLS", help="for a Gaussian, the known columns: a,b or a..e")
-    predict.add_argument(
-        "--keep",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="COLS",
-        help="columns to copy, factors for their levels, or all",
-    )
+    predict.add_argument("--keep", help="columns to copy, factors for their levels, or all", **_COLUMNS)
     predict.add_argument("--what", choices=["covariance"], help="write each row's covariance, an entry a line")
     sample.add_argument("--seed", type=int, metavar="S", help="default: a fresh one each run")
     predict.add_argument("--level", type=float, metavar="P", help="add an interval for a new observation, as in 0.9")
@@ -223,22 +220,8 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     compare.add_argument("b", metavar="B", help="the stratum to take from it")
     compare.add_argument("--level", type=float, default=0.9, metavar="P", help="of the intervals (default: 0.9)")
     compare.add_argument("--what", metavar="QUANTITY", help="as for export")
-    export.add_argument(
-        "--what",
-        choices=[
-            "covariance",
-            "precision",
-            "correlation",
-            "partial_correlation",
-            "mean",
-            "theta",
-            "volatility",
-            "probability",
-            "rate",
-            *OTHER_EXPORTS,
-        ],
-        help="default: covariance for a Gaussian, else theta",
-    )
+    quantities = *_VIEWS, *_VIEWS_OF_COUNTS, *OTHER_EXPORTS
+    export.add_argument("--what", choices=quantities, help="default: covariance for a Gaussian, else theta")
     for sub in (predict, sample, impute, export, compare):
         _file(sub, "--out", metavar="FILE", help="a .csv, .tsv or .parquet file (default: CSV on standard output)")
 

@@ -48,13 +48,11 @@ def predict(arguments: Namespace) -> int:
             raise StratError("--level is for a new observation, not its covariance; `export --level` has the fit's")
         if arguments.given:
             raise StratError("--what covariance is of all the columns; leave out --given")
-        return _write(covariances.table(record, source, keep), arguments, copies.dialect(record.options, source))
-    given = arguments.given and _columns(",".join(arguments.given), record.recipe)
-    return _write(
-        new_rows.predict(record, source, given, arguments.level, keep),
-        arguments,
-        copies.dialect(record.options, source),
-    )
+        frames = covariances.table(record, source, keep)
+    else:
+        given = arguments.given and _columns(",".join(arguments.given), record.recipe)
+        frames = new_rows.predict(record, source, given, arguments.level, keep)
+    return _write(frames, arguments, copies.dialect(record.options, source))
 
 
 def sample(arguments: Namespace) -> int:

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from stratdsl.data.readers import FileOptions
@@ -29,7 +28,10 @@ def _only(text: str) -> Any:
     from stratdsl.language.diagnostics import Document
     from stratdsl.language.parser import parse
 
-    document = Document(f'data file("-", na = [{text}])', "--na", Path())
-    if (tables := declared_tables(document, parse(document))) is None:
-        raise StratError(f"--na takes a cell or a call such as `only([wave, period], 99)`, not {quote(text)}")
-    return tables[0][0].na[0]
+    document = Document(f'data file("-", na = [{text}])', "--na")
+    statements = parse(document)
+    try:
+        declared: Any = declared_tables(document, statements)[0]
+    except StratError:
+        raise StratError(f"--na takes a cell or a call such as `only([wave, period], 99)`, not {quote(text)}") from None
+    return declared.na[0]

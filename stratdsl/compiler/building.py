@@ -149,13 +149,11 @@ class Compiler:
     two_stages: Callable[["Compiler", Plan, tuple[int, int] | None], Compiled] | None = None  # for `mean = auto`
 
     @staticmethod
-    def read(
-        plan: Plan, source: Source, from_file: bool, graphs: Mapping[str, Any], machine: Machine, progress: Progress
-    ) -> "Compiler":
+    def read(plan: Plan, source: Source, graphs: Mapping[str, Any], machine: Machine, progress: Progress) -> "Compiler":
         """Read the columns that the plan needs onto the machine, and screen them for doubtful values."""
         limits.approve(machine, plan, tuple(call.size for call in plan.strata.values()))
         networks = read_networks(plan, graphs)
-        read = partial(machine.read, source, from_file=from_file, progress=progress)
+        read = partial(machine.read, source, progress=progress)
         table, series = read(plan.formulas.sources(plan.needed)), plan.series
         table, zoned, doubts = settle_zones(table, plan.formulas.sources(plan.needed))
         doubts += [] if plan.row_order.time else doubt_file_order(source, series, read)

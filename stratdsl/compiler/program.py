@@ -52,9 +52,8 @@ class Program:
                 time = next((node for name, node in call.arguments if name is None or name.text == "c"), None)
                 if isinstance(time, Name | String) and match_column(time.text, header):
                     arguments = (None, time), (None, Number(call.start, call.end, 1.0, "1"))
-                    return replace(
-                        self, statements=(*rest, replace(split, terms=(replace(call, arguments=arguments),)))
-                    )
+                    all_trained = replace(split, terms=(replace(call, arguments=arguments),))
+                    return replace(self, statements=(*rest, all_trained))
         return replace(self, statements=rest)
 
     def validate(self, data: Any = None, params: Mapping[str, float] | None = None) -> Plan:
@@ -64,10 +63,9 @@ class Program:
         except StratError:
             header = None
             with contextlib.suppress(StratError):
-                if (found := declared_tables(self.document, self.statements)) is not None:
-                    declared, reshape = (next(iter(calls), None) for calls in found[:2])
-                    assembly = Assembly.of(declared, reshape, found[2])
-                    header = self.open(declared, assembly, data, contextlib.nullcontext).header
+                header = self.open(
+                    *declared_tables(self.document, self.statements), data, contextlib.nullcontext
+                ).header
             if header is None:
                 raise
         return self.plan(params, header)

@@ -114,10 +114,9 @@ def _cure(compiled: "Compiled", solution: Solution, solver: Solver) -> str:
     finest = resolution(solution.objective, scale) / scale
     closed = abs(solution.objective - solution.history[-1].lower_bound) <= finest * scale
     if solver.tol < finest < math.inf and (closed or not stopped):
-        return (
-            f"double precision cannot resolve that in an objective of {solution.objective:.3g}, so loosen `tol` to "
-            f"{10.0 ** math.ceil(math.log10(finest)):.0e}" + ", or lower the largest weight" * (finest > 1e-9)
-        )
+        cure = f"loosen `tol` to {10.0 ** math.ceil(math.log10(finest)):.0e}"
+        cure += ", or lower the largest weight" if finest > 1e-9 else ""
+        return f"double precision cannot resolve that in an objective of {solution.objective:.3g}, so {cure}"
     if len(strata := _degenerate(compiled, solution.theta)):
         return (
             "the rows leave so little variance in some direction that double precision cannot hold theta in "

@@ -36,7 +36,8 @@ def calculate(node: Node, other: Callable[[Node], float]) -> float:
         for operator, operand in zip(node.operators, rest, strict=True):
             value = ARITHMETIC[operator.text](value, operand)
     elif isinstance(node, Call) and (function := _function(node)):
-        value = function(*(operands := [calculate(node.arguments[0][1], other)]))
+        operands = [calculate(node.arguments[0][1], other)]
+        value = function(*operands)
     else:
         return other(node)
     if math.isnan(value) or (math.isinf(value) and all(map(math.isfinite, operands))):

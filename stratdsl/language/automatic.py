@@ -8,7 +8,7 @@ from stratdsl.graphs.calls import GRAPHS
 from stratdsl.language.diagnostics import Fault
 from stratdsl.language.matching import match
 from stratdsl.language.tree import Call, Name, Node, Statement
-from stratdsl.support.registry import Argument, Registry
+from stratdsl.support.registry import Registry
 from stratdsl.terms.couplings import COUPLINGS
 from stratdsl.terms.regularizers import REGULARIZERS
 
@@ -25,7 +25,8 @@ def with_params(statements: Sequence[Statement]) -> tuple[Statement, ...]:
     def named(call: Node, registry: Registry[Any]) -> Node:
         replacements = {}
         for stem, word in _places(call, registry):
-            name = next(name for name in (stem, *(f"{stem}{n}" for n in range(2, len(names) + 3))) if name not in names)
+            numbered = (f"{stem}{n}" for n in range(2, len(names) + 3))
+            name = next(name for name in (stem, *numbered) if name not in names)
             names.add(name)
             replacements[word] = replace(word, text=name)
             keyword = replace(word, text="param")
@@ -55,9 +56,6 @@ def _places(call: Node, registry: Registry[Any]) -> list[tuple[str, Any]]:
     return [
         (f"{owner.text}.{parameter.name}", node)
         for parameter, node in arguments
-        if isinstance(node, Name) and node.text == "auto" and _is_weight(parameter.argument)
+        if isinstance(node, Name) and node.text == "auto"
+        if parameter.argument.kind == "number" and parameter.argument.lo == 0 and not parameter.argument.whole
     ]
-
-
-def _is_weight(argument: Argument) -> bool:
-    return argument.kind == "number" and argument.lo == 0 and not argument.whole

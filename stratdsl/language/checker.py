@@ -9,9 +9,10 @@ from typing import Any
 from stratdsl.data.prepare.steps import STEPS
 from stratdsl.data.splits import SPLITS
 from stratdsl.data.strata import STRATA
+from stratdsl.data.tables.assembly import Assembly
 from stratdsl.data.tables.join import JOINS
 from stratdsl.data.tables.reshape import RESHAPES
-from stratdsl.data.tables.sources import SOURCES
+from stratdsl.data.tables.sources import SOURCES, DataFile, Matrices
 from stratdsl.data.time.order import ORDERS
 from stratdsl.errors import quote, suggest
 from stratdsl.graphs.calls import GRAPHS
@@ -72,25 +73,33 @@ def check(
     return _Checker(document, statements).plan(overrides or {}, header)
 
 
-def declared_tables(document: Document, statements: Sequence[Statement]) -> list[list[Any]] | None:
-    """The calls of `data`, `reshape` and `join` if they are valid, even when other statements are not."""
-    reader, found = Reader({}, [], None, document.folder), []
-    registries: dict[str, Registry[Any]] = {"data": SOURCES, "reshape": RESHAPES, "join": JOINS}
-    for keyword, registry in registries.items():
-        nodes = [statement.terms[0] for statement in statements if statement.keyword.text == keyword]
-        found.append([reader.call(_as_call(node), registry) for node in nodes])
-    return None if reader.diagnostics else found
+def declared_tables(document: Document, statements: Sequence[Statement]) -> tuple[DataFile | Matrices | None, Assembly]:
+    """Return the call of `data`, and how its table is reshaped and joined. Other statements may have mistakes."""
+    reader = Reader({}, [], None, document.folder)
+    sources, reshapes, joins = (_calls(reader, statements, keyword) for keyword in ("data", "reshape", "join"))
+    if reader.diagnostics:
+        raise document.error(reader.diagnostics)
+    declared = sources[0][0] if sources else None
+    return declared, Assembly.of(declared, reshapes[0][0] if reshapes else None, [call for call, _ in joins])
+
+
+def _calls(reader: Reader, statements: Sequence[Statement], keyword: str) -> list[tuple[Any, Node]]:
+    """Return each call in the statements with this keyword, or None for one with a mistake, and its place."""
+    if (registry := FORMS[keyword].registry) is None:
+        return []
+    nodes = [node for statement in statements if statement.keyword.text == keyword for node in statement.terms]
+    return [(reader.call(_as_call(node) if keyword in ("data", "join") else node, registry), node) for node in nodes]
 
 
 class _Checker:
     def __init__(self, document: Document, statements: Sequence[Statement]) -> None:
         self._document, self._diagnostics = document, list[Diagnostic]()
-        self._found: dict[str, list[Statement]] = {keyword: [] for keyword in FORMS}
+        self._statements: dict[str, list[Statement]] = {keyword: [] for keyword in FORMS}
         self._named: dict[str, dict[str, Statement]] = {"param": {}, "let": {}, "strata": {}}
         for statement in statements:
             with self._collecting():
                 self._declare(statement)
-        if not self._diagnostics and not self._found["loss"]:
+        if not self._diagnostics and not self._statements["loss"]:
             end = len(document.text.rstrip())
             self._diagnostics.append(
                 Diagnostic(Node(end, end), f"a model needs a loss, such as `{FORMS['loss'].example}`")
@@ -110,9 +119,9 @@ class _Checker:
         form = FORMS[keyword]
         if form.named != (target is not None) or (statement.link is not None and keyword != "param"):
             raise Fault(statement.link or statement, f"a {quote(keyword)} statement looks like `{form.example}`")
-        if self._found[keyword] and not form.repeats:
+        if self._statements[keyword] and not form.repeats:
             cure = f"join the calls with `{form.operator}`" if form.operator else "keep one"
-            line = self._document.line_of(self._found[keyword][0])
+            line = self._document.line_of(self._statements[keyword][0])
             raise Fault(statement.keyword, f"line {line} already has a {quote(keyword)} statement; {cure}")
         if target is not None:
             if (earlier := self._named[keyword].setdefault(target.text, statement)) is not statement:
@@ -122,7 +131,7 @@ class _Checker:
         if len(statement.terms) > MAX_CALLS:
             count = f"a statement may join {MAX_CALLS:,} calls at most, and this one has {len(statement.terms):,}"
             raise Fault(statement.terms[MAX_CALLS], f"{count}; write calls of one kind as one, and add their weights")
-        self._found[keyword].append(statement)
+        self._statements[keyword].append(statement)
         for operator in statement.operators:
             if operator.text != form.operator:
                 rule = f"joins its calls with `{form.operator}`" if form.operator else "takes one value"
@@ -131,43 +140,41 @@ class _Checker:
     def plan(self, overrides: Mapping[str, float], header: Sequence[str] | None) -> Plan:
         values, spans, auto = self._params(overrides)
         reader = Reader(values, list(self._named["strata"]), header, self._document.folder, self._named["let"])
-        calls: dict[str, list[Any]] = {keyword: [] for keyword in FORMS}
-        places: list[tuple[object, Node]] = []
-        for keyword, form in FORMS.items():
+        calls: dict[str, list[tuple[Any, Node]]] = {}
+        for keyword in FORMS:
             known = len(reader.uses)
-            for statement in self._found[keyword]:
+            for statement in self._statements[keyword]:
                 with self._collecting():
                     if keyword == "keep":
                         reader.expressions.keep(statement.terms[0])
                     elif keyword == "let" and statement.target:
                         reader.expressions.check(statement.target.text)
-            for node in (node for statement in self._found[keyword] for node in statement.terms if form.registry):
-                assert form.registry is not None
-                calls[keyword].append(
-                    reader.call(_as_call(node) if keyword in ("data", "join") else node, form.registry)
-                )
-                places.append((calls[keyword][-1], node))
+            calls[keyword] = _calls(reader, self._statements[keyword], keyword)
             for name, argument in reader.uses[known:]:
                 if name.text in spans:
                     with self._collecting():
                         spans[name.text] = _narrow(spans[name.text], name, argument, keyword)
         self._diagnostics += reader.diagnostics
-        if calls["loss"] and calls["loss"][0] is not None:
-            plan = _assemble(
-                Plan(self._document, calls["loss"][0], values, spans, places=places, paths=reader.paths),
-                calls,
-                self._named,
-            )
+        valid = {keyword: [call for call, _ in placed if call] for keyword, placed in calls.items()}
+        if valid["loss"]:
+            plan = Plan(self._document, valid["loss"][0], values, spans, paths=reader.paths)
+            plan.places = [pair for placed in calls.values() for pair in placed]
+            plan.strata = {name: call for name, (call, _) in zip(self._named["strata"], calls["strata"], strict=False)}
+            plan.graphs = {call.strata: call for call in valid["graph"]}
+            plan.joins, plan.steps, plan.regularizers = valid["join"], valid["prepare"], valid["regularize"]
+            for keyword in ("data", "reshape", "order", "split", "coupling", "solver"):
+                if valid[keyword]:
+                    setattr(plan, keyword, valid[keyword][0])
             plan.formulas = reader.expressions.builder.formulas()
             self._diagnostics += misuses(plan, reader.expressions, self._tuned([*spans, *auto]))
-            self._diagnostics += conflicts(plan, [call for call in calls["graph"] if call], header is not None)
+            self._diagnostics += conflicts(plan, valid["graph"], header is not None)
             self._diagnostics += matrices.conflicts(plan, header)
         if self._diagnostics:
             raise self._document.error(self._diagnostics)
         unread = [name for name in self._named["let"] if name not in reader.expressions.used]
         plan.warnings += [f"the column {quote(name)} is not used" for name in unread]
         plan.warnings += leaks(plan)
-        aliased = {node.text for s in self._found["param"] for node in walk(s) if isinstance(node, Name)}
+        aliased = {node.text for s in self._statements["param"] for node in walk(s) if isinstance(node, Name)}
         used = aliased | {use.text for use, _ in reader.uses}
         for unused in [name for name in values if name not in used]:
             plan.warnings.append(f"the param {quote(unused)} is not used")
@@ -182,8 +189,10 @@ class _Checker:
             for node in walk(statement):
                 if isinstance(node, Name):
                     readers[node.text].append(name)
-        for name in (waiting := list(searched)):
-            waiting += (new := [reader for reader in readers[name] if reader not in tuned])
+        waiting = list(searched)
+        for name in waiting:  # which grows as the loop goes
+            new = [reader for reader in readers[name] if reader not in tuned]
+            waiting += new
             tuned |= dict.fromkeys(new, tuned[name])
         return tuned
 
@@ -212,15 +221,3 @@ def _narrow(span: Span, use: Name, argument: Argument, keyword: str) -> Span:
         if (wanted := argument.refusal(end)) is not None:
             raise Fault(use, f"this argument must be {wanted}, but the range of {quote(use.text)} ends at {end:g}")
     return replace(span, whole=span.whole or argument.whole)
-
-
-def _assemble(plan: Plan, calls: dict[str, list[Any]], named: dict[str, dict[str, Statement]]) -> Plan:
-    plan.strata = dict(zip(named["strata"], calls["strata"], strict=False))
-    plan.graphs = {call.strata: call for call in calls["graph"] if call}
-    plan.joins = [call for call in calls["join"] if call]
-    plan.steps = [call for call in calls["prepare"] if call]
-    plan.regularizers = [call for call in calls["regularize"] if call]
-    for keyword in ("data", "reshape", "order", "split", "coupling", "solver"):
-        if calls[keyword] and calls[keyword][0]:
-            setattr(plan, keyword, calls[keyword][0])
-    return plan

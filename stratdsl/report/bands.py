@@ -16,13 +16,12 @@ ELSEWHERE = 7  # the bit for a neighbour that is not next to the stratum in a pi
 
 def band(record: Record, quantity: Quantity, strata: Array, pick: Callable[[Array], Array]) -> Array:
     """(2, strata, entries): the ends of what `pick` takes, which are `export`'s for the quantity's own entries."""
-    kind, parts = intervals.range_of(record, quantity.name), []
+    kind, parts = intervals.range_of(record, quantity.name), list[Sequence[Array]]()
     for run in chunks(len(strata), record.fitted["theta"][0].size, 1 << 20):
         if quantity.name == "theta" and "theta" in record.recipe.loss.predictive.views:
             parts.append([pick(end) for end in intervals.view_band(record, "theta", LEVEL, strata[run])])
         else:
-            ends = intervals.band(record, lambda fitted: pick(quantity.compute(fitted)), LEVEL, strata[run], kind)
-            parts.append(list(ends))
+            parts.append(intervals.band(record, lambda at: pick(quantity.compute(at)), LEVEL, strata[run], kind))
     return np.concatenate(parts, axis=1)
 
 
@@ -38,11 +37,12 @@ def differing(
         along = np.moveaxis(whole, place, -1).reshape(-1, shape[place])
         a, b = along[:, i].ravel(), along[:, j].ravel()
         beside = np.tile((j == i + 1) & (steps[place] == 1) & (place < ELSEWHERE), len(along))
-        a, b, beside = (own[(shown[a] >= 0) | (shown[b] >= 0)] for own in (a, b, beside))
+        either_shown = (shown[a] >= 0) | (shown[b] >= 0)
+        a, b, beside = a[either_shown], b[either_shown], beside[either_shown]
         for run in chunks(len(a), record.fitted["theta"][0].size, 1 << 20):
             ends = intervals.difference(record, lambda fitted: pick(quantity.compute(fitted)), a[run], b[run], LEVEL)
             differs = ((ends[1] > 0) | (ends[2] < 0)).astype(np.uint8)
-            for own, rows, bit in ((a, beside, place), (a, ~beside, ELSEWHERE), (b, ~beside, ELSEWHERE)):
-                rows = rows[run] & (shown[own[run]] >= 0)
-                np.bitwise_or.at(masks, shown[own[run]][rows], differs[rows] << min(bit, ELSEWHERE))
+            for side, pairs, bit in ((a, beside, place), (a, ~beside, ELSEWHERE), (b, ~beside, ELSEWHERE)):
+                rows = pairs[run] & (shown[side[run]] >= 0)
+                np.bitwise_or.at(masks, shown[side[run]][rows], differs[rows] << min(bit, ELSEWHERE))
     return masks

@@ -91,14 +91,13 @@ def forecasts(record: Record) -> list[Chart]:
     if (found := record.volatility) is None:
         return []
     times, curves = found["times"], [Curve("realized", found["times"], found["realized"], "line", GREY)]
-    rivals = [("ewma", "EWMA", GREEN), *[("common", "common model", ORANGE)] * (record.recipe.count > 1)]
-    for key, name, colour in (*rivals, ("fit", "forecast", BLUE)):
-        if key in found:
+    models = ("ewma", "EWMA", GREEN), ("common", "common model", ORANGE), ("fit", "forecast", BLUE)
+    for key, name, colour in models:
+        if key in found and (key != "common" or record.recipe.count > 1):
             curves.append(Curve(name, times, found[key], "line", colour))
     if "held_out" in found:
-        curves.append(
-            Curve("held out from here", [found["held_out"]] * 2, [0, max(found["realized"])], "guide", ORANGE)
-        )
+        guide = Curve("held out from here", [found["held_out"]] * 2, [0, max(found["realized"])], "guide", ORANGE)
+        curves.append(guide)
     title = f"volatility of the mean of the columns, in windows of {plural(found['rows'], 'row')}"
     return [Chart(title, printable(record.recipe.order.time or "row"), "volatility", curves, dated=found["dated"])]
 

@@ -33,7 +33,7 @@ def plain(text: str, most: int = 100) -> str:
 
 
 def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
-    across = min(count, 4 if count in (7, 8) or count > 9 else 3) if count != 4 else 2
+    across = {1: 1, 2: 2, 3: 3, 4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4)  # which leaves the fewest gaps
     down = math.ceil(count / across)
     size = (7, 5) if count == 1 else (4 * across + 0.5, 3.2 * down + 0.4)
     figure = NotebookFigure(figsize=size, layout="constrained")
@@ -103,6 +103,9 @@ def curves(panel: Axes, chart: Chart) -> None:
         x = np.array(np.multiply(curve.x, 86_400), "datetime64[s]") if chart.dated else curve.x
         panel.plot(x, curve.y, _FORMATS[curve.style], color=curve.colour, label=curve.name)
     panel.set(title=plain(chart.title), xlabel=plain(chart.x), ylabel=plain(chart.y))
-    panel.set(**{scale: "log" for scale, log in (("xscale", chart.log_x), ("yscale", chart.log_y)) if log})
+    if chart.log_x:
+        panel.set_xscale("log")
+    if chart.log_y:
+        panel.set_yscale("log")
     if len(chart.curves) > 1:
         panel.legend(frameon=False)

@@ -21,29 +21,18 @@ def table(record: Record, what: str | None, level: float | None = None) -> Itera
         return network.edge_list(record, level)
     if level is not None:
         raise StratError(f"{quote(what)} has no intervals; leave out the level")
-    return [_rows(record) if what == "rows" else _curves(record, what)]
-
-
-def _rows(record: Record) -> pd.DataFrame:
-    where = tables.factor_columns(record.recipe, np.arange(record.recipe.count))
-    return pd.DataFrame(where | {tables.free_name("value", set(where)): record.rows})
+    if what == "rows":
+        return [tables.by_stratum(record.recipe, np.arange(record.recipe.count), {"value": record.rows})]
+    return [_curves(record, what)]
 
 
 def _curves(record: Record, what: str) -> pd.DataFrame:
     make, why_not = CHARTS[what]
-    frames = [
-        pd.DataFrame(
-            {
-                "chart": chart.title,
-                "curve": curve.name,
-                "x": as_written(np.array(curve.x), True) if chart.dated else curve.x,
-                "y": curve.y,
-            }
-        )
-        for chart in make(record)
-        for curve in chart.curves
-        if curve.style != "guide"
-    ]
+    frames = []
+    for chart in make(record):
+        for curve in (curve for curve in chart.curves if curve.style != "guide"):
+            x = as_written(np.array(curve.x), True) if chart.dated else curve.x
+            frames.append(pd.DataFrame({"chart": chart.title, "curve": curve.name, "x": x, "y": curve.y}))
     if not frames:
         raise StratError(f"there is no {what} to export: {why_not}")
     return pd.concat(frames, ignore_index=True)

@@ -69,13 +69,15 @@ def _choice(quantity: Quantity, entry: Any) -> Overall:
             raise StratError(f"no {axes[i][0]} {quote(label)}{suggest(label, axes[i][1])}")
         places[i] = axes[i][1].index(label)
     chosen = ", ".join(labels[place] for (_, labels), place in zip(axes, places, strict=True))
-    return Overall(quantity.title + f": {chosen}" * bool(axes), lambda values: values.T[tuple(places[::-1])])
+    return Overall(
+        f"{quantity.title}: {chosen}" if axes else quantity.title, lambda values: values.T[tuple(places[::-1])]
+    )
 
 
 def _title(record: Record, subject: str, fixed: Mapping[int, int]) -> str:
     axes = record.recipe.axes
     where = ", ".join(f"{axes[i].name} = {axes[i].levels[level]}" for i, level in sorted(fixed.items()))
-    return subject + f" at {where}" * bool(where)
+    return f"{subject} at {where}" if where else subject
 
 
 def _over_strata(record: Record, quantity: Quantity, choice: Overall, fixed: dict[int, int]) -> Figure:

@@ -39,9 +39,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def row(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{text(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return (
-        f"<table><thead>{row('th', header)}</thead><tbody>{''.join(row('td', cells) for cells in rows)}</tbody></table>"
-    )
+    body = "".join(row("td", cells) for cells in rows)
+    return f"<table><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
 
 
 def number(value: float, digits: int = 6, sign: str = "-") -> str:
@@ -65,7 +64,7 @@ def verdicts(record: Record) -> str:
 
 
 def _payoff(record: Record, found: Verdict) -> tuple[str, str, str]:
-    remarks = [*found.remarks, *["The scores are of a fit that has not converged."] * (not record.converged)]
+    remarks = found.remarks if record.converged else (*found.remarks, "The scores are of a fit that has not converged.")
     tone = {Outcome.LOST: "bad", Outcome.BEAT: "unsure" if remarks else "good"}.get(found.outcome, "unsure")
     detail = " ".join(filter(None, [*remarks, found.advice, gains.tracking(record)]))
     return tone, found.headline, detail or "The common model is the same loss on all training rows as one stratum."
@@ -78,11 +77,8 @@ def _certificate(record: Record) -> tuple[str, str, str]:
     if record.cross_check and record.cross_check["verdict"] == "disagree":
         return "bad", "The two backends disagree.", detail
     if record.status == "stationary":
-        return (
-            "unsure",
-            "The solve reached a stationary point. The problem is not convex, so a lower one may exist.",
-            detail,
-        )
+        headline = "The solve reached a stationary point. The problem is not convex, so a lower one may exist."
+        return "unsure", headline, detail
     if record.lower_bound is None or record.objective - record.lower_bound > record.tol * record.scale:
         return "unsure", "The solve converged, but is not certified.", detail
     return "good", "The solve is certified.", detail
@@ -106,15 +102,13 @@ def _data(record: Record) -> dict[str, str]:
     A report is passed around, so it leaves out the data's folder.
     """
     found, dependence = {"data": PurePath(record.source).name} if record.source else {}, record.dependence
-    spans = []
     for name in list(record.scores)[:6] if dependence.get("name") else ():
         if span := record.evidence.get(name, {}).get("span"):
             ends = as_written(np.array(span), dependence["dated"])
             first, last = (str(end).replace("T", " ").removesuffix(":00.000").removesuffix(" 00:00") for end in ends)
-            spans.append(
-                (f"{name} span", f"{first} to {last}" + f" in {dependence['name']}" * (not dependence["dated"]))
-            )
-    return found | dict(spans)
+            unit = "" if dependence["dated"] else f" in {dependence['name']}"
+            found[f"{name} span"] = f"{first} to {last}{unit}"
+    return found
 
 
 def backtest(record: Record) -> str:

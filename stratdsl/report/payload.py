@@ -38,7 +38,7 @@ def payload(record: Record) -> tuple[dict[str, Any], list[str]]:
     }
     notes = []
     if (widest := max(size for quantity in shown for size in (1, *quantity.shape))) > width:
-        covered = " Means over columns cover them all." * any(quantity.overall for quantity in shown)
+        covered = " Means over columns cover them all." if any(quantity.overall for quantity in shown) else ""
         notes.append(f"Vectors and matrices show the first {width:,} of {widest:,} labels.{covered}")
     if len(strata) < recipe.count:
         cuts = [f"1 in {n:,} of {quote(axis.name)}" for axis, n in zip(recipe.axes, steps, strict=True) if n > 1]
@@ -72,7 +72,7 @@ def _bytes(quantity: Quantity, width: int) -> int:
     """The bytes that one stratum's values take."""
     shape = [min(size, width) for size in quantity.shape]
     entries = 2 * math.comb(shape[0], 2) if quantity.is_correlation else 4 * math.prod(shape)
-    return entries + 4 * bool(quantity.overall)
+    return entries + 4 if quantity.overall else entries
 
 
 def _quantity(record: Record, quantity: Quantity, strata: Array, steps: Sequence[int], width: int) -> dict[str, Any]:

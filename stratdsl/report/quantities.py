@@ -79,15 +79,8 @@ def _gaussian(loss: Loss) -> list[Quantity]:
     # Unlike the plain mean, the geometric one is not ruled by whichever column has the largest units.
     typical = Overall("geometric mean volatility", lambda values: np.exp(np.log(values).mean(axis=1)))
     several, modulus = len(loss.numeric) > 1, "modulus of the " if loss.is_complex else ""
-    drawn = [
-        Quantity(
-            "volatility",
-            "volatility",
-            partial(loss.predictive.view, what="volatility"),
-            columns,
-            typical if several else None,
-        )
-    ]
+    volatility = partial(_drawn, loss, "volatility")
+    drawn = [Quantity("volatility", "volatility", volatility, columns, typical if several else None)]
     if "mean" in loss.predictive.views:
         drawn.append(Quantity("mean", f"{modulus}mean", partial(_drawn, loss, "mean"), columns))
     for name in ("correlation", "partial_correlation") if several else ():

@@ -26,7 +26,7 @@ def write(record: Record, path: AnyPath) -> None:
 
 def page(record: Record) -> str:
     plotly = require("plotly.offline", "report", "The report").get_plotlyjs()
-    data, thinned = payload(record)
+    (data, thinned), tracked = payload(record), record.recipe.preparation.tracking
     data["charts"] = {name: [asdict(chart) for chart in make(record)] for name, (make, _) in CHARTS.items()}
     # A line needs more than one point, and the banner already gives the last gap.
     data["charts"]["convergence"] = [own for own in data["charts"]["convergence"] if len(own["curves"][-1]["x"]) > 2]
@@ -39,10 +39,10 @@ def page(record: Record) -> str:
         thinned=markup.bullets(thinned and [*thinned, "`stratdsl export` and `fit.plot` reach every value."]),
         calibration=markup.text(_calibration_note(record, len(data["charts"]["calibration"]))),
         backtest=markup.backtest(record) if record.backtest else "",
-        as_of=" The strata below are forecasts for the row after the last." * bool(record.recipe.preparation.tracking),
+        as_of=" The strata below are forecasts for the row after the last." if tracked else "",
         trials=markup.trials(record) if record.trials else "",
         model="\n".join(markup.text(line.expandtabs(4)) for line in re.split(r"\r\n?|\n", record.model.strip())),
-        params="The params took the values at the top of this page. " * bool(record.params),
+        params="The params took the values at the top of this page. " if record.params else "",
         version=__version__,
         style=_asset("page.css"),
         # With no `<` in it, nothing in the JSON can end its element.
@@ -60,7 +60,7 @@ def _title(record: Record) -> str:
     loss, axes = record.recipe.loss, record.recipe.axes
     modelled = loss.modelled_columns
     subject = listing(modelled) if 0 < len(modelled) <= 3 else plural(len(modelled), "column")
-    return f"{loss.name} model of {subject}" + f" by {listing([axis.name for axis in axes])}" * bool(axes)
+    return f"{loss.name} model of {subject}" + (f" by {listing([axis.name for axis in axes])}" if axes else "")
 
 
 def _calibration_note(record: Record, shown: int) -> str:
@@ -68,4 +68,4 @@ def _calibration_note(record: Record, shown: int) -> str:
     if record.fitted["singular"].any() and "covariance" in record.recipe.loss.predictive.views:
         note += " Rows in singular strata are left out of the stratified curve."
     splits = len(record.calibration)
-    return note + f" These are the first {shown} of {splits:,} splits." * (splits > shown)
+    return f"{note} These are the first {shown} of {splits:,} splits." if splits > shown else note

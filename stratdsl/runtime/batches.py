@@ -29,7 +29,7 @@ class TrainingBatches(Batches):
         self._table = training.map(partial(_with_batch, recipe, self.occupied if len(counts) > 1 else None))
 
     def scan(self, function: Callable[[Batch], T]) -> Iterable[T]:
-        return self._table.scan(partial(_of_batch, function))
+        return self._table.scan(lambda block: function(block.values[_BATCH]))
 
     def summarize(self, function: Callable[[Batch], Summary]) -> Statistics:
         return self._machine.summarize(self._table, partial(_renumbered, function, self.occupied), self.counts)
@@ -39,10 +39,6 @@ def _with_batch(recipe: Recipe, occupied: Array | None, block: Block) -> Block:
     batch = recipe.training_batch(block)
     strata = np.zeros_like(batch.strata) if occupied is None else np.searchsorted(occupied, batch.strata)
     return replace(block, values={_BATCH: replace(batch, strata=strata)})
-
-
-def _of_batch(function: Callable[[Batch], T], block: Block) -> T:
-    return function(block.values[_BATCH])
 
 
 def _renumbered(function: Callable[[Batch], Summary], occupied: Array, block: Block) -> Summary:

@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 class Machine(ABC):
     @abstractmethod
-    def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table: ...
+    def read(self, source: Source, columns: Sequence[Column], progress: Progress) -> Table: ...
 
     @abstractmethod
     def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
@@ -49,8 +49,8 @@ class Local(Machine):
             raise StratError(f"threads must be a whole number, 1 or more, not {threads!r}")
         self.threads = threads or available_cores()
 
-    def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
-        memory, earlier = MEMORY_BYTES if from_file else math.inf, THREADS.set(self.threads)
+    def read(self, source: Source, columns: Sequence[Column], progress: Progress) -> Table:
+        memory, earlier = math.inf if source.in_memory else MEMORY_BYTES, THREADS.set(self.threads)
         try:
             return LocalTable.spool(_blocks(source, columns, progress), memory, self.threads)
         finally:

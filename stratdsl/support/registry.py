@@ -103,11 +103,7 @@ def usage(call: Any) -> str:
 def freeze(call: Any) -> dict[str, Any]:
     """A call as JSON data, under the language's own names."""
     values = {parameter.name: getattr(call, parameter.name) for parameter in signature(call.__class__)}
-    return {
-        "call": call.name,
-        "built_in": is_built_in(call.__class__),
-        "arguments": values,
-    }
+    return {"call": call.name, "built_in": is_built_in(call.__class__), "arguments": values}
 
 
 def _argument(hint: Any, name: str) -> Argument:
@@ -172,13 +168,10 @@ class Registry(Generic[T]):
 
     def thaw(self, frozen: dict[str, Any]) -> T:
         """The inverse of `freeze`."""
-
-        def value(item: Any) -> Any:
-            return tuple(item) if isinstance(item, list) else item
-
         if (call := self.frozen_class(frozen)) is None:
             raise KeyError(frozen["call"])
-        return call(**{name: value(item) for name, item in frozen["arguments"].items()})
+        arguments = frozen["arguments"].items()
+        return call(**{name: tuple(value) if isinstance(value, list) else value for name, value in arguments})
 
     def __getitem__(self, name: str) -> type[T]:
         return self._calls[name]

@@ -8,8 +8,6 @@ depends on today's private code, and the names below describe the release: they 
 
 import dataclasses
 import importlib
-import importlib.abc
-import importlib.machinery
 import io
 import json
 import sys
@@ -104,13 +102,3 @@ def _call(call: Any) -> dict[str, Any]:
         name, names = call.name, [field.name for field in dataclasses.fields(call) if field.init]
     values = {key: value for key, value in vars(call).items() if key in names}
     return {"call": name, "arguments": {k: _call(v) if isinstance(v, _StandIn) else v for k, v in values.items()}}
-
-
-class _Alias(importlib.abc.Loader):
-    def exec_module(self, module: ModuleType) -> None:
-        vars(module)["Fit"] = sys.modules["stratdsl"].Fit
-
-
-def alias(name: str) -> importlib.machinery.ModuleSpec:
-    """A module in place of the one that held `Fit`."""
-    return importlib.machinery.ModuleSpec(name, _Alias())

@@ -63,8 +63,8 @@ def read(program: Program, request: Request) -> Iterator[tuple[Compiler, Plan]]:
         try:
             started = time.perf_counter()
             source = program.open(unread.data, unread.assembly, data, unread.blame)
-            plan, from_file = program.plan(request.params, source.header), not source.in_memory
-            compiler = Compiler.read(plan, source, from_file, request.graphs or {}, machine, Progress(request.progress))
+            plan = program.plan(request.params, source.header)
+            compiler = Compiler.read(plan, source, request.graphs or {}, machine, Progress(request.progress))
             compiler.assembly = plan.assembly.fitted(source, data, program.document.folder)
             compiler.load_seconds = time.perf_counter() - started
             yield compiler, plan

@@ -29,7 +29,7 @@ def connection(processes):
 def client(connection, processes):
     """Whatever a test does, the client must stay open, and nothing of the fit stay on the cluster."""
     while sum(worker.poll() is None for worker in processes.workers) < 2:
-        processes.add_worker()
+        processes.add_workers(1)
     yield connection
     assert connection.status == "running"
     eventually(lambda: not leftovers(connection))

@@ -27,9 +27,7 @@ def compare(record: Record, a: Any, b: Any, what: str | None, level: float) -> p
     lower[:, held] = upper[:, held] = 0
     differs = (lower.real > 0) | (upper.real < 0) | (lower.imag > 0) | (upper.imag < 0)
     numbers = {"a": values[0], "b": values[1], "difference": difference, "lower": lower, "upper": upper}
-    axes = tables.entry_axes(record, what).items()
-    places = np.unravel_index(np.arange(values[0].size), values.shape[1:] or (1,))
-    labels = {name: tables.labelled(own, codes) for (name, own), codes in zip(axes, places, strict=False)}
+    labels = tables.entry_columns(tables.entry_axes(record, what), np.arange(values[0].size))
     warn(intervals.cautions(record))
     return pd.DataFrame(labels | {name: own.ravel() for name, own in (numbers | {"differs": differs}).items()})
 

@@ -23,7 +23,7 @@ Quantity: TypeAlias = Callable[[Parameters], Array]
 """From some strata's parameters to a (strata, ...) array."""
 
 
-class Range(Enum):
+class Domain(Enum):
     """Where a quantity lies, and so the form of its interval."""
 
     REAL = auto()
@@ -34,7 +34,7 @@ class Range(Enum):
     DEFINITE = auto()  # a matrix whose diagonal is positive
 
 
-REAL, POSITIVE, CORRELATION, RATE, SHARE, DEFINITE = Range
+REAL, POSITIVE, CORRELATION, RATE, SHARE, DEFINITE = Domain
 _ENDS = {POSITIVE: (0, np.inf), RATE: (0, np.inf), CORRELATION: (-1, 1), SHARE: (0, 1)}
 _OF_VIEW = {
     "correlation": CORRELATION,
@@ -99,7 +99,7 @@ def _with_standard_errors(record: Record, quantity: Quantity, strata: Array | sl
 
 
 def band(
-    record: Record, quantity: Quantity, level: float, strata: Array | slice = slice(None), kind: Range = REAL
+    record: Record, quantity: Quantity, level: float, strata: Array | slice = slice(None), kind: Domain = REAL
 ) -> tuple[Array, Array]:
     """The lower and upper ends for each of the quantity's entries. A complex one has them for each of its parts."""
     critical = critical_value(record, level)
@@ -116,7 +116,7 @@ def band(
 
 
 @np.errstate(all="ignore")
-def _ends(kind: Range, x: Array, errors: Array, critical: float) -> tuple[Array, Array]:
+def _ends(kind: Domain, x: Array, errors: Array, critical: float) -> tuple[Array, Array]:
     half = critical * errors
     if kind is POSITIVE:
         lower, upper = x * np.exp(-half / x), x * np.exp(half / x)
@@ -137,7 +137,7 @@ def _ends(kind: Range, x: Array, errors: Array, critical: float) -> tuple[Array,
     return np.where(np.isinf(errors), lo, lower), np.where(np.isinf(errors), hi, upper)
 
 
-def range_of(record: Record, what: str) -> Range:
+def range_of(record: Record, what: str) -> Domain:
     """Of one of the loss's views."""
     return _OF_VIEW.get(what) or _OF_THETA.get(record.recipe.loss.kind, REAL)
 
@@ -165,7 +165,7 @@ def view_band(record: Record, what: str, level: float, strata: Array | slice = s
 
 
 def difference(
-    record: Record, quantity: Quantity, a: Array, b: Array, level: float, kind: Range = REAL
+    record: Record, quantity: Quantity, a: Array, b: Array, level: float, kind: Domain = REAL
 ) -> tuple[Array, Array, Array]:
     """The quantity in the strata `a` less that in the strata `b`, with its lower and upper ends.
 

@@ -39,26 +39,20 @@ def is_sparse(record: Record) -> bool:
 
 def _doubt(record: Record) -> None:
     if record.fitted["theta"].shape[1] > 2 and not is_sparse(record):
-        warn(
-            [
-                "no partial correlation is zero, so every pair of columns is an edge; for a sparse network, add "
-                "`regularize offdiag_l1(...)`, and use no `prepare` step that mixes the columns"
-            ]
-        )
+        cure = "add `regularize offdiag_l1(...)`, and use no `prepare` step that mixes the columns"
+        warn([f"no partial correlation is zero, so every pair of columns is an edge; for a sparse network, {cure}"])
 
 
 def edge_list(record: Record, level: float | None = None) -> Iterator[pd.DataFrame]:
     """A row for each edge of each stratum: the factors, `source`, `target` and `partial_correlation`."""
     recipe = record.recipe
-    taken = {axis.name for axis in recipe.axes}
     for run in chunks(recipe.count, record.fitted["theta"][0].size, 1 << 20):
         values, present = _edges(record, run)
         (strata, i, j), names = np.nonzero(present), recipe.labelled(recipe.loss.axes)["row"]
-        where = tables.factor_columns(recipe, strata + run.start)
         found = {"source": tables.labelled(names, i), "target": tables.labelled(names, j), _PARTIAL: values[present]}
         if level is not None:
             found["lower"], found["upper"] = (end[present] for end in intervals.view_band(record, _PARTIAL, level, run))
-        yield pd.DataFrame(where | {tables.free_name(name, taken): own for name, own in found.items()})
+        yield tables.by_stratum(recipe, strata + run.start, found)
     warn(intervals.cautions(record) if level is not None else [])
     _doubt(record)
 

@@ -20,14 +20,12 @@ def by_levels(record: Record, given: Mapping[str, Any]) -> int:
         raise StratError(f"give a level for {listing(missing)}")
     for axis in recipe.axes:
         value = given[axis.name]
-        if (label := value if isinstance(value, str) else label_text(value)) in axis.levels:
-            place = axis.levels.index(label)
-        else:
-            try:
-                place = tables.find_level(record, axis, value)
-            except StratError:
-                hint = suggest(str(label), axis.levels, "levels")
-                raise StratError(f"{quote(value)} is not a level of {quote(axis.name)}{hint}") from None
+        label = value if isinstance(value, str) else label_text(value)
+        try:
+            place = axis.levels.index(label) if label in axis.levels else tables.find_level(record, axis, value)
+        except StratError:
+            hint = suggest(str(label), axis.levels, "levels")
+            raise StratError(f"{quote(value)} is not a level of {quote(axis.name)}{hint}") from None
         stratum = stratum * len(axis.levels) + place
     return stratum
 

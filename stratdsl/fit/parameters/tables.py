@@ -36,10 +36,16 @@ def entry_axes(record: Record, what: str | None) -> dict[str, tuple[str, ...]]:
     return {"column": axes[0][1]} if what == "volatility" else dict(axes)
 
 
-def factor_columns(recipe: Recipe, strata: Array) -> dict[str, Any]:
-    """Each factor's level at these flattened strata."""
-    places = np.unravel_index(strata, recipe.shape or (1,))
-    return {axis.name: labelled(axis.levels, own) for axis, own in zip(recipe.axes, places, strict=False)}
+def entry_columns(axes: Mapping[str, Sequence[str]], places: Array) -> dict[str, Any]:
+    """Return the label along each axis at these flattened places."""
+    codes = np.unravel_index(places, [*map(len, axes.values())] or [1])
+    return {name: labelled(labels, along) for (name, labels), along in zip(axes.items(), codes, strict=False)}
+
+
+def by_stratum(recipe: Recipe, strata: Array, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """Return a table of each factor's level at these flattened strata, and then the columns."""
+    factors = entry_columns({axis.name: axis.levels for axis in recipe.axes}, strata)
+    return pd.DataFrame(factors | {free_name(name, set(factors)): values for name, values in columns.items()})
 
 
 def singular_error(recipe: Recipe, stratum: int, what: str) -> StratError:
@@ -54,24 +60,17 @@ def tidy(record: Record, what: str | None, level: float | None = None) -> Iterat
 
     With a `level`, `lower` and `upper` follow.
     """
-    recipe, inner = record.recipe, entry_axes(record, what)
-    size, taken = math.prod(map(len, inner.values())), {axis.name for axis in recipe.axes}
-    unknown = 0
+    recipe, what = record.recipe, record.recipe.loss.predictive.views[0] if what is None else what
+    entries, unknown = entry_axes(record, what), 0
+    size = math.prod(map(len, entries.values()))
     for run in chunks(recipe.count, size, 1 << 20):
         values = view(record, what, run)
         unknown += int(np.isnan(values.reshape(len(values), -1)).any(axis=1).sum())
-        places = np.unravel_index(
-            np.arange(run.start * size, run.stop * size), (*recipe.shape, *values.shape[1:]) or (1,)
-        )
-        names = [axis.name for axis in recipe.axes] + [free_name(name, taken) for name in inner]
-        labels = [axis.levels for axis in recipe.axes] + list(inner.values())
-        columns = {name: labelled(own, codes) for name, own, codes in zip(names, labels, places, strict=False)}
-        numbers = {"value": values}
+        positions, places = np.divmod(np.arange(run.start * size, run.stop * size), size)
+        columns = entry_columns(entries, places) | {"value": values.ravel()}
         if level is not None:
-            numbers["lower"], numbers["upper"] = intervals.view_band(
-                record, what or recipe.loss.predictive.views[0], level, run
-            )
-        yield pd.DataFrame(columns | {free_name(name, taken): own.ravel() for name, own in numbers.items()})
+            columns["lower"], columns["upper"] = map(np.ravel, intervals.view_band(record, what, level, run))
+        yield by_stratum(recipe, positions, columns)
     if level is not None:
         warn(intervals.cautions(record))
     if unknown:

@@ -44,11 +44,8 @@ def impute(record: Record, source: Source) -> Iterator[pd.DataFrame]:
         outputs = _with_given(loss.numeric, block, means)
         filled |= (np.isnan(block.numbers(loss.numeric)) & outputs[list(loss.numeric)].notna().to_numpy()).any(axis=0)
         yield cells.assign(**{present.get(name, name): outputs[name] for name in outputs})
-    warn(
-        _unfilled_sources(
-            replay.formulas, [name for name in compress(loss.numeric, filled) if name in present], loss.numeric
-        )
-    )
+    filled_names = [name for name in compress(loss.numeric, filled) if name in present]
+    warn(_unfilled_sources(replay.formulas, filled_names, loss.numeric))
 
 
 def _unfilled_sources(formulas: Formulas, filled: Sequence[str], modelled: Sequence[str]) -> list[str]:

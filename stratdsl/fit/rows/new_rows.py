@@ -13,7 +13,7 @@ from stratdsl.data.dataset import check_values, clean, required, usable
 from stratdsl.data.expressions.deriving import is_kept
 from stratdsl.data.readers import Source, match_column, read_cells
 from stratdsl.data.readers.marks import notes
-from stratdsl.data.recipe import Recipe, loss_columns, measured, number_columns
+from stratdsl.data.recipe import loss_columns, measured, number_columns
 from stratdsl.data.splits import ByColumn
 from stratdsl.diagnostics.screening import screen_source
 from stratdsl.diagnostics.screening.marks import marks_of
@@ -57,11 +57,8 @@ def scored(record: Record, source: Source, in_full: bool = False) -> Record:
         warn([f"{source.name} has no column {quote(loss.weights)}, so its rows are weighted equally"])
         columns.remove(Column(loss.weights, Kind.NUMBER))
     split = ByColumn(record.split_column or "") if in_full and replay.has(record.split_column) else None
-    needed = [
-        *recipe.own_conditions,
-        *columns,
-        *(recipe.order.columns if recipe.preparation.tracking and recipe.order.stated else []),
-    ]
+    ordering = recipe.order.columns if recipe.preparation.tracking and recipe.order.stated else []
+    needed = [*recipe.own_conditions, *columns, *ordering]
 
     def holed(block: Block) -> Array:
         return usable(required(needed, loss), block) & np.isnan(block.numbers(loss.numeric)).any(axis=1)
@@ -98,11 +95,8 @@ def scored(record: Record, source: Source, in_full: bool = False) -> Record:
 def _dependence(record: Record, replay: Replay, source: Source) -> Dependence:
     """As for the fitted rows. Rows that lack the column of times are taken to be in order."""
     saved = {key: value for key, value in record.dependence.items() if key in ("among", "name", "kind")}
-    dependence = (
-        Dependence(**saved)
-        if saved
-        else Dependence("time" if record.recipe.formulas.example(record.recipe.conditions) else "rows")
-    )
+    reads_earlier_rows = record.recipe.formulas.example(record.recipe.conditions)
+    dependence = Dependence(**saved) if saved else Dependence("time" if reads_earlier_rows else "rows")
     if source.imaginary:
         named = dependence.among in ("groups", "matrices") and replay.has(dependence.name)
         return replace(dependence, among="matrices") if named else Dependence("matrices")
@@ -145,13 +139,8 @@ def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.Data
         raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
     loss, random = record.recipe.loss, np.random.default_rng(seed)
     has_commas = copies.dialect(record.options, source).decimal == ","
-    for cells, _, outputs in apply(
-        record,
-        source,
-        loss.predictive.needed(None),
-        [],
-        lambda fitted, batch: loss.predictive.sample(fitted, batch, random),
-    ):
+    needed, draw = loss.predictive.needed(None), partial(loss.predictive.sample, random=random)
+    for cells, _, outputs in apply(record, source, needed, [], draw):
         for drawn, values in outputs.items():
             name = drawn if drawn in record.recipe.formulas else match_column(drawn, source.header) or drawn
             cells[name] = copies.as_numbers(values) if has_commas and loss.label else values
@@ -167,20 +156,14 @@ def apply(
     intervals: PredictionIntervals | None = None,
 ) -> Iterator[tuple[pd.DataFrame, Block, pd.DataFrame]]:
     """Each block's own cells, the block, and the function's outputs, which are empty in a row that lacks an input."""
+
+    def outputs_at(block: Block, batch: Batch, fitted: Parameters) -> pd.DataFrame:
+        return pd.concat([pd.DataFrame(function(*part)) for part in record.recipe.by_row(fitted, block, batch)])
+
     for cells, kept, block, batch in placed(record, source, needed, optional):
-        at = partial(_outputs, record.recipe, function, block.select(kept), batch)
+        at = partial(outputs_at, block.select(kept), batch)
         outputs = intervals(at, batch) if intervals else at(record.fitted)
         yield cells, block, outputs.set_axis(np.flatnonzero(kept)).reindex(range(len(kept)))
-
-
-def _outputs(
-    recipe: Recipe,
-    function: Callable[[Parameters, Batch], dict[str, Array]],
-    block: Block,
-    batch: Batch,
-    fitted: Parameters,
-) -> pd.DataFrame:
-    return pd.concat([pd.DataFrame(function(*part)) for part in recipe.by_row(fitted, block, batch)])
 
 
 def placed(

@@ -76,9 +76,9 @@ class Tally:
 
     def notes(self, names: Sequence[str]) -> list[str]:
         counts = [
-            f"{plural(int(n), 'row')}{f' of {quote(name)}' * bool(name)}"
-            for name, n in zip(names, self.skipped, strict=True)
-            if n
+            f"{plural(int(count), 'row')} of {quote(name)}" if name else plural(int(count), "row")
+            for name, count in zip(names, self.skipped, strict=True)
+            if count
         ]
         return [f"skipped {listing(counts)} with a level that the fit lacks: {self.reasons[0]}"] if counts else []
 
@@ -138,11 +138,10 @@ def _tally(
         own = replace(own, strata=np.zeros_like(batch.strata)) if len(fitted["theta"]) == 1 else own
         by_row.append(reader.losses(fitted, block, own))
         losses[:, place] = np.bincount(splits, batch.weights * by_row[-1], count)
-        if (
-            held_out.any()
-            and (pairs := recipe.calibration(fitted, block.select(held_out), own := own.select(held_out))) is not None
-        ):
-            calibration[:, place] = _binned(own, splits[held_out], count, *pairs)
+        if held_out.any():
+            checked = own.select(held_out)
+            if (pairs := recipe.calibration(fitted, block.select(held_out), checked)) is not None:
+                calibration[:, place] = _binned(checked, splits[held_out], count, *pairs)
     rows, weight = np.bincount(splits, minlength=count), np.bincount(splits, batch.weights, count)
     paired = _paired(block, splits, batch.weights, by_row, keys) if dependence else {}
     placebos = {}

@@ -14,7 +14,7 @@ from stratdsl.terms.losses.counts import CountDistribution
 _TOLERATED = 0.05  # a gap in probability that is not worth a word, however many rows show it
 
 
-class Fault(NamedTuple):
+class Miscalibration(NamedTuple):
     direction: str
     figures: str
     escapes: bool = False  # whether the widest region leaves out more rows than it should
@@ -42,7 +42,7 @@ _HIGH, _LOW = "the forecasts are too high", "the forecasts are too low"
 _BOLD, _TIMID = "the probabilities are too extreme", "the probabilities are too cautious"
 
 
-def _of_coverage(record: Record, bins: Mapping[str, list[float]], rows: float) -> Fault | None:
+def _of_coverage(record: Record, bins: Mapping[str, list[float]], rows: float) -> Miscalibration | None:
     """From the distribution of the probability integral transform, which should be uniform."""
     shares = np.append(0, np.cumsum(bins["weight"]) / np.sum(bins["weight"]))
     allowed = _TOLERATED + 1.36 / math.sqrt(rows)  # Kolmogorov and Smirnov's 5% point
@@ -53,7 +53,7 @@ def _of_coverage(record: Record, bins: Mapping[str, list[float]], rows: float) -
         both_tails_overflow = gaps[1] > 0 > gaps[-2]  # as skewed counts do, whose median is then off too
         if np.abs(gaps).max() > allowed and is_shifted and not both_tails_overflow:
             figures = f"{shares[middle]:.0%} of the values lie below their forecast's median"
-            return Fault(_HIGH if gaps[middle] > 0 else _LOW, figures)
+            return Miscalibration(_HIGH if gaps[middle] > 0 else _LOW, figures)
         shares = shares[middle:] - shares[middle::-1]
     nominal = np.linspace(0, 1, len(shares))
     gaps = shares - nominal
@@ -65,12 +65,12 @@ def _of_coverage(record: Record, bins: Mapping[str, list[float]], rows: float) -
     crowded, sparse = (_HEAVY if outside > 0.5 else _WIDE), (_NARROW if outside > 1 else _LIGHT)
     direction = crowded if gaps[worst] > 0 else sparse
     figures = f"The {nominal[worst]:.0%} {region} holds {shares[worst]:.0%} of the rows"
-    return Fault(
-        direction, figures + f", and the {nominal[-2]:.0%} one {shares[-2]:.0%}" * (worst < len(gaps) - 2), outside > 1
-    )
+    if worst < len(gaps) - 2:
+        figures += f", and the {nominal[-2]:.0%} one {shares[-2]:.0%}"
+    return Miscalibration(direction, figures, outside > 1)
 
 
-def _of_frequencies(record: Record, bins: Mapping[str, list[float]], rows: float) -> Fault | None:
+def _of_frequencies(record: Record, bins: Mapping[str, list[float]], rows: float) -> Miscalibration | None:
     """From claimed against observed frequencies: over all rows, and over the likelier and less likely ones."""
     weight, claimed, observed = (np.array(bins[key]) for key in ("weight", "claimed", "observed"))
     weight = weight / weight.sum()
@@ -82,16 +82,17 @@ def _of_frequencies(record: Record, bins: Mapping[str, list[float]], rows: float
         allowed = min(_TOLERATED, said / 4, (1 - said) / 4) + 3 * math.sqrt(max(said * (1 - said), 0) / (rows * share))
         return (said, seen) if abs(said - seen) > allowed + 1 / (rows * share) else None
 
-    if found := gap(weight > 0):
-        quantile = record.recipe.loss.predictive.predicts == "quantile"
+    if missed := gap(weight > 0):
+        (said, seen), quantile = missed, record.recipe.loss.predictive.predicts == "quantile"
         what = "of the values lie below the forecast" if quantile else "of the rows have the outcome"
-        figures = f"{found[1]:.1%} {what}, where {found[0]:.1%} should"
-        return Fault(_HIGH if (found[0] > found[1]) != quantile else _LOW, figures)
+        too_high = seen > said if quantile else said > seen
+        return Miscalibration(_HIGH if too_high else _LOW, f"{seen:.1%} {what}, where {said:.1%} should")
     likelier = claimed > weight @ claimed
     for chosen, sign in ((likelier, 1), (~likelier, -1)):
-        if found := gap(chosen):
-            figures = f"Outcomes that were given {found[0]:.0%} came about {found[1]:.0%} of the time"
-            return Fault(_BOLD if sign * (found[0] - found[1]) > 0 else _TIMID, figures)
+        if missed := gap(chosen):
+            said, seen = missed
+            figures = f"Outcomes that were given {said:.0%} came about {seen:.0%} of the time"
+            return Miscalibration(_BOLD if sign * (said - seen) > 0 else _TIMID, figures)
     return None
 
 

@@ -99,7 +99,7 @@ def verdict(record: Record) -> Verdict:
     name, found = names[0], outcome(record, names[0])
     headline = _headline(record, name, found)
     others = [printable(other) for other in names[1:] if outcome(record, other) is Outcome.LOST]
-    remarks = [f"It lost on {listing(others)}."] * (bool(others) and found is not Outcome.LOST)
+    remarks = [f"It lost on {listing(others)}."] if others and found is not Outcome.LOST else []
     if is_tuned(record, name):
         remarks.append(
             "Those rows also chose the params, which flatters the fit, so a win needs three standard errors. "
@@ -129,9 +129,11 @@ def _headline(record: Record, split: str, found: Outcome) -> str:
     size = f"{where} it is {'ahead' if gain > 0 else 'behind'} by {size}"
     if "gain_se" not in score:
         return f"This fit was saved without standard errors, so it gives no verdict: {size}."
-    few = ", with too few rows or groups for a standard error" * math.isnan(error)
-    placebo = ", but rows score about as well in arbitrary strata as in their own" * (found is Outcome.INCIDENTAL)
-    return f"The data cannot tell whether stratifying helps: {size}{few}{placebo}."
+    if math.isnan(error):
+        size += ", with too few rows or groups for a standard error"
+    if found is Outcome.INCIDENTAL:
+        size += ", but rows score about as well in arbitrary strata as in their own"
+    return f"The data cannot tell whether stratifying helps: {size}."
 
 
 def _doubts(record: Record, evidence: Mapping[str, Any]) -> list[str]:
@@ -171,7 +173,7 @@ def _advice(record: Record, split: str) -> str:
         return ""
     if record.evidence.get(split, {}).get("decisive"):
         robust = record.df is None and "covariance" in record.recipe.loss.predictive.views
-        return "Check those cells" + "; if they are right, try `loss student(...)`" * robust + "."
+        return "Check those cells; if they are right, try `loss student(...)`." if robust else "Check those cells."
     if outcome(record, split) is Outcome.INCIDENTAL:
         return "The common model may be a poor one: look for wild training rows, and try another regularizer."
     if record.factors and not any(factor.get("matters", True) for factor in record.factors.values()):
@@ -189,7 +191,5 @@ def _advice(record: Record, split: str) -> str:
     if sizes.max(initial=0) > 10 * sizes.min(initial=math.inf):
         ideas.append("`prepare standardize(...)`, as the columns differ in scale")
     if not record.trials:
-        ideas.append(
-            "stronger coupling" if record.was_tuned else "stronger coupling, or `auto` in place of each weight"
-        )
+        ideas.append("stronger coupling" + ("" if record.was_tuned else ", or `auto` in place of each weight"))
     return f"Try {'; or '.join(ideas or ['other conditions, or fewer levels: even tuned, these say little'])}."

@@ -151,8 +151,8 @@ class Cluster(Machine):
     def __init__(self, workers: Workers) -> None:
         self.workers = workers
 
-    def read(self, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
-        return read(self.workers, source, columns, from_file, progress)
+    def read(self, source: Source, columns: Sequence[Column], progress: Progress) -> Table:
+        return read(self.workers, source, columns, progress)
 
     def summarize(self, table: Table, function: Callable[[Block], Summary], rows: Array) -> Statistics:
         assert isinstance(table, ClusterTable)

@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -35,7 +36,7 @@ class Processes:
     """A scheduler at `address`, and `count` workers of one thread each."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._stack = count, contextlib.ExitStack()
+        self._count, self.workers = count, list[subprocess.Popen[str]]()
 
     def __enter__(self) -> Self:
         security = Security()
@@ -46,23 +47,28 @@ class Processes:
             )
         with contextlib.ExitStack() as self._stack:
             self._folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="stratdsl-")))
-            # All start before the address is known, so that their imports overlap.
             self.scheduler = self._spawn("scheduler")
-            self.workers = [self._spawn_worker() for _ in range(self._count)]
-            self.address = self._address_of(self.scheduler)
-            self._join(self.workers)
+            self.add_workers(self._count)
             self._stack = self._stack.pop_all()
         return self
 
     def __exit__(self, *details: object) -> None:
         self._stack.close()
 
-    def add_worker(self) -> None:
-        self.workers.append(self._spawn_worker())
-        self._join(self.workers[-1:])
+    @cached_property
+    def address(self) -> str:
+        return self._address_of(self.scheduler)
 
-    def _spawn_worker(self) -> subprocess.Popen[str]:
-        return self._spawn("worker", str(psutil.virtual_memory().total // self._count))
+    def add_workers(self, count: int) -> None:
+        # All start before the address is known, so that their imports overlap.
+        new = [self._spawn("worker", str(psutil.virtual_memory().total // self._count)) for _ in range(count)]
+        self.workers += new
+        for worker in new:
+            assert worker.stdin is not None
+            with contextlib.suppress(OSError):  # `_address_of` says why it died
+                os.write(worker.stdin.fileno(), f"{self.address}\n".encode())
+        for worker in new:
+            self._address_of(worker)
 
     def _spawn(self, *arguments: str) -> subprocess.Popen[str]:
         # With the caller's import path, a worker finds the modules that hold the caller's own terms.
@@ -83,14 +89,6 @@ class Processes:
         self._stack.enter_context(process)
         self._stack.callback(process.kill)
         return process
-
-    def _join(self, workers: list[subprocess.Popen[str]]) -> None:
-        for worker in workers:
-            assert worker.stdin is not None
-            with contextlib.suppress(OSError):  # `_address_of` says why it died
-                os.write(worker.stdin.fileno(), f"{self.address}\n".encode())
-        for worker in workers:
-            self._address_of(worker)
 
     def _address_of(self, process: subprocess.Popen[str]) -> str:
         assert process.stdout is not None

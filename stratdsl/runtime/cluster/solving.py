@@ -5,7 +5,7 @@ import copy
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -92,22 +92,19 @@ class ClusterStatistics(Statistics):
         """Adds a few partitions at a time, as all their summaries can be many times the size of the sum."""
         workers, count = self._workers, len(self._summaries.partitions)
         runs = cut(np.flatnonzero(self._rows), len(self._rows), len(workers.addresses))
-        shares = [
-            Share(*run, own, workers.submit(own, list)) for run, own in zip(runs, workers.addresses, strict=False)
-        ]
+        placed = zip(runs, workers.addresses, strict=False)
+        shares = [Share(*run, worker, workers.submit(worker, list)) for run, worker in placed]
         for first in range(0, count, len(workers.addresses)):
-            shares = self._add(shares, range(first, min(first + len(workers.addresses), count)))
+            indices = range(first, min(first + len(workers.addresses), count))
+            summaries = [self._summaries.launch(index, merged) for index in indices]
+            shares = [self._add(share, summaries) for share in shares]
             workers.gather([workers.submit(share.worker, len, share.summary) for share in shares])
-        return [Share(s.start, s.stop, s.worker, workers.submit(s.worker, Summary.merge, s.summary)) for s in shares]
+        return [replace(share, summary=workers.submit(share.worker, Summary.merge, share.summary)) for share in shares]
 
-    def _add(self, shares: list[Share], partitions: range) -> list[Share]:
-        workers, summaries = self._workers, [self._summaries.launch(index, merged) for index in partitions]
-
-        def added(share: Share) -> Future:
-            parts = [workers.submit(worker, _part, summary, share.start, share.stop) for worker, summary in summaries]
-            return workers.submit(share.worker, _collect, share.summary, *parts)
-
-        return [Share(share.start, share.stop, share.worker, added(share)) for share in shares]
+    def _add(self, share: Share, summaries: list[tuple[str, Future]]) -> Share:
+        """Add to a share its strata of these summaries, each of which is on a worker."""
+        parts = [self._workers.submit(worker, _part, summary, share.start, share.stop) for worker, summary in summaries]
+        return replace(share, summary=self._workers.submit(share.worker, _collect, share.summary, *parts))
 
 
 def _part(summary: Summary, start: int, stop: int) -> Summary:
@@ -145,14 +142,18 @@ def solve(
     warm = restart[1] if fits else [None] * len(shares)
     saved = starts(store, runs, not fits) if store else [None] * len(shares)
     shared = SharedArgument(workers, (problem, settings, store and store.keeps_last))
-    owns = [SharedArgument(workers, (r, peers, s.stop - s.start, warm[r], saved[r]), r) for r, s in enumerate(shares)]
+    by_rank = [
+        SharedArgument(workers, (rank, peers, stop - start, warm[rank], saved[rank]), rank)
+        for rank, (start, stop) in enumerate(runs)
+    ]
     del saved
-    arguments = [(shared.argument(), own.argument(), share.summary) for own, share in zip(owns, shares, strict=True)]
-    tasks = [workers.submit(s.worker, _run_rank, *own, key=s.key) for s, own in zip(peers, arguments, strict=True)]
+    arguments = [(shared.argument(), part.argument(), s.summary) for part, s in zip(by_rank, shares, strict=True)]
+    tasks = [workers.submit(p.worker, _run_rank, *given, key=p.key) for p, given in zip(peers, arguments, strict=True)]
     relay = _Relay(workers, peers[0].key, watcher)
 
     def tick() -> None:
-        relay.poll()
+        if watcher:
+            relay.tell(relay.notice())
         if store and store.due() and relay.notice() and (snapshots := fetch(workers, peers)) is not None:
             store.keep(snapshots)
 
@@ -201,10 +202,6 @@ class _Relay:
 
     def __init__(self, workers: Workers, key: str, watcher: Watcher | None) -> None:
         self._workers, self._key, self._watcher, self._told = workers, key, watcher, 0
-
-    def poll(self) -> None:
-        if self._watcher:
-            self.tell(self.notice())
 
     def notice(self) -> list[ConvergenceCheck]:
         """It is empty until the first iteration has ended."""

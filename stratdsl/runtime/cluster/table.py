@@ -70,8 +70,8 @@ def _pass(reduce: Callable[[Iterator[Any]], T], blocks: list[Block], *steps: Any
     return reduce(map(through, range(len(blocks))))
 
 
-def read(workers: Workers, source: Source, columns: Sequence[Column], from_file: bool, progress: Progress) -> Table:
-    makers = list(_readers(workers, source, columns) if from_file else _scatterers(workers, source, columns))
+def read(workers: Workers, source: Source, columns: Sequence[Column], progress: Progress) -> Table:
+    makers = _scatterers(workers, source, columns) if source.in_memory else _readers(workers, source, columns)
     persisted = [Persisted(workers, make, turn) for turn, make in enumerate(makers)]
 
     def measure(index: int) -> Future:
@@ -88,7 +88,7 @@ def read(workers: Workers, source: Source, columns: Sequence[Column], from_file:
     return ClusterTable(workers, [partition for partition in partitions if partition.blocks], nbytes)
 
 
-def _readers(workers: Workers, source: Source, columns: Sequence[Column]) -> Iterator[Callable[[str], Future]]:
+def _readers(workers: Workers, source: Source, columns: Sequence[Column]) -> list[Callable[[str], Future]]:
     # Each partition refers to every file of the source, so they are cheaper to send together.
     partitions = source.partitions()
     shared = SharedArgument(workers, partitions)
@@ -96,12 +96,12 @@ def _readers(workers: Workers, source: Source, columns: Sequence[Column]) -> Ite
     def read(index: int, worker: str) -> Future:
         return workers.submit(worker, _read, shared.argument(), index, columns)
 
-    return (partial(read, index) for index in range(len(partitions)))
+    return [partial(read, index) for index in range(len(partitions))]
 
 
-def _scatterers(workers: Workers, source: Source, columns: Sequence[Column]) -> Iterator[Callable[[str], Future]]:
+def _scatterers(workers: Workers, source: Source, columns: Sequence[Column]) -> list[Callable[[str], Future]]:
     blocks = (block for partition in source.partitions() for block in partition.read(columns))
-    return (partial(lambda own, worker: workers.scatter(worker, own), Reply([block])) for block in blocks)
+    return [partial(workers.scatter, message=Reply([block])) for block in blocks]
 
 
 def _read(partitions: list[Partition], index: int, columns: Sequence[Column]) -> list[Block]:

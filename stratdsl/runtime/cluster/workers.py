@@ -156,21 +156,24 @@ class Workers:
             for worker, answer in answers.items():
                 _require_same_version(f"the worker at {worker}", answer)
             self._answers |= answers
-        if self._linked != (links := (self.failures, live)):
+        if self._linked != (self.failures, live):
             self._require_links()
-            self._linked = links
+            self._linked = self.failures, live
 
     def _require_links(self) -> None:
         """Dask would try for ever to move data between two workers that reach the scheduler but not each other."""
         (answers,) = self._finish([self._start(self.client.run, _unreachable, self.addresses, workers=self.addresses)])
-        if gone := sorted(set(self.addresses) - set(self._live())):
-            raise Abandoned(f"{listing(gone)} left")
+        self._require_none_left()
         for worker, others in sorted(answers.items()):
             if others:
                 raise StratError(
                     f"the worker at {worker} cannot reach {listing(others)}; mend the network between them, or stop "
                     "one of them, and run the fit again"
                 )
+
+    def _require_none_left(self) -> None:
+        if gone := sorted(set(self.addresses) - set(self._live())):
+            raise Abandoned(f"{listing(gone)} left")
 
     def _live(self) -> list[str]:
         return sorted(self.ask(self.client.nthreads))
@@ -203,8 +206,7 @@ class Workers:
                 values = [call.result() for call in calls if call in done]
                 if not waiting:
                     return values
-                if gone := sorted(set(self.addresses) - set(self._live())):
-                    raise Abandoned(f"{listing(gone)} left")
+                self._require_none_left()
                 if tick:
                     tick()
         except _BROKEN as error:

@@ -37,10 +37,7 @@ def solve_by_blocks(
 ) -> Solution | None:
     """This shard's part of the solution, or None if the problem does not split. `run` solves, and may polish."""
     space, loss = problem.loss.space, problem.loss
-    if not space.symmetric:
-        return None
-    size = space.shape[0] - space.bordered
-    if size < settings.fewest_screened_columns or not can_screen(problem):
+    if not can_screen(problem) or (size := space.shape[0] - space.bordered) < settings.fewest_screened_columns:
         return None
     assert isinstance(loss, GaussianFit)
     if rows := fold(problem.regularizers, loss.absorbs)[0].rows:
