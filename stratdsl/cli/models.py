@@ -19,6 +19,7 @@ from stratdsl.fit.words import summary
 from stratdsl.language.rewrite import rewrite
 from stratdsl.solvers.problem import CONVERGED
 from stratdsl.support.files import check_writable, note_input, protecting, replacing, strict_json
+from stratdsl.support.progress import Progress
 from stratdsl.support.tables import check_table_path, write_table
 from stratdsl.workflows import solve as solving
 from stratdsl.workflows.request import Request
@@ -130,7 +131,8 @@ def init(arguments: Namespace) -> int:
     if os.path.isfile(out) and not arguments.force:
         raise StratError(f"{printable(out)} exists; name another file with --out, or replace it with --force")
     options, folder = file_options(arguments, FileOptions()), Path(out).absolute().parent
-    text, notes = starter(arguments.data, options, folder, arguments.target, arguments.by)
+    progress = Progress(sys.stderr.isatty())
+    text, notes = starter(arguments.data, options, folder, arguments.target, arguments.by, progress)
     with replacing(out) as file:
         file.write(text.encode())
     warn(notes)

@@ -1,115 +1,155 @@
-"""What a starter models: rates, one outcome or a covariance."""
+"""From a surveyed table to its model: what to model, the screening's advice, and then the trials."""
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Kind
-from stratdsl.starter.conditions import MOST_LABELS
+from stratdsl.errors import StratError, listing, printable, quote
+from stratdsl.language.diagnostics import Document
+from stratdsl.numerics.arrays import Array
+from stratdsl.starter.conditions import MOST_LABELS, PERIODS, factors_of, leaks, objection
 from stratdsl.starter.covariance import covariance
-from stratdsl.starter.layout import CLOCK, Layout, lay_out
-from stratdsl.starter.outcomes import counts_among, is_event_count, likely_outcome, rates, regression
-from stratdsl.starter.setting import Draft, Setting, follows_time
-from stratdsl.starter.survey import Field, Survey
-from stratdsl.starter.syntax import comment, words
+from stratdsl.starter.draft import Draft, Factor, comment, fresh
+from stratdsl.starter.layout import CLOCK, Layout
+from stratdsl.starter.outcomes import CLASSES, EVENTS, counts_among, rates, regression
+from stratdsl.starter.survey import Field, Survey, words
+from stratdsl.starter.trials import Trials
+from stratdsl.support.progress import Progress
+from stratdsl.workflows.request import Request, read
 
 _CONDITION = words("age|lat|latitude|lon|lng|long$|longitude|altitude|elevation|dose|year|azimuth|direction|bearing")
+_OUTCOME = re.compile(rf"{CLASSES.pattern}|response|survived|died|churn|default|(sale_?)?price")
+_YES_NO = [{"0.0", "1.0"}, {"no", "yes"}, {"false", "true"}]
+# The screening's advice that is followed unasked. A jump in a price may be real, and so only gets its warning.
+_ADVICE = {
+    r"leave the totals out, write `(keep .*)`": "# Rows that hold the totals of others would count them twice.",
+    r"without trading, leave those out with `(keep .*)`": "# Prices were carried over days without trading.",
+    r"another market's, write `(.*)` for one": "# The markets trade at different times, so `on` names a calendar.",
+    r"pass over such prices with `(.*)`, or": "# A price of zero or less has no return, so `on` passes over it.",
+}
 
 
-@dataclass(frozen=True)
-class Roles:
-    """What the user said, and what the table's shape settles."""
+class Chooser:
+    """Chooses the model of one table, given the columns that `--target` and `--by` name."""
 
-    targets: list[Field]
-    by: list[Field]
-    layout: Layout
-    counts: tuple[Field, Field, str] | None = None
-    wide: bool = False  # reshaped, so that every column of numbers is a series
+    def __init__(self, survey: Survey, targets: list[Field], by: list[Field]) -> None:
+        self.survey, self.targets, self.by = survey, targets, by
+        self.counts = None if len(targets) > 1 else counts_among([c for c in survey.fields if c not in by], targets)
+        # Every level of a number in `--by` needs training rows, so that it cannot be the time or the group.
+        reserved = [*targets, *(self.counts or ())[:2], *(column for column in by if column.is_real)]
+        free = [column for column in survey.fields if column not in reserved]
+        self.layout = Layout.of(free, survey.rows, years_are_levels=bool(self.counts))
 
-    @staticmethod
-    def of(found: Survey, targets: list[Field], by: list[Field], wide: bool = False) -> "Roles":
-        fields = [own for own in found.fields if own not in by]
-        counts = None if wide or targets[1:] else counts_among(fields, targets[0] if targets else None)
-        layout = lay_out(found, [*targets, *(counts[:2] if counts else ())], dated=counts is not None)
-        if layout.time in by and layout.time.kind is Kind.NUMBER:  # its later levels must have training rows too
-            layout = lay_out(found, targets, dated=True)
-        if (counts or layout.group in by) and not layout.series:
-            layout = replace(layout, group=None)
-        return Roles(targets, by, layout, counts, wide)
+    def lines(self, progress: Progress) -> list[str]:
+        """Return the model's text after the statements that give the table."""
+        survey, layout, split = self.survey, self.layout, self.layout.split(self.survey.rows)
+        frame = pd.DataFrame({column.name: column.values for column in survey.fields})
+        training, unusable, notes = np.ones(survey.rows, bool), survey.left_out, ""
+        # A first draft only shows which rows train, and what the screening doubts. The second is made from those.
+        for _ in range(2):
+            survey.left_out = dict(unusable)
+            draft, conditions = self._drafted(training)
+            if draft is None:
+                reasons = [f"{quote(name)} ({survey.left_out.get(name, 'a condition')})" for name in survey.header]
+                raise StratError(f"nothing to model: {listing(reasons)}; a model needs numbers that vary")
+            draft = replace(_advised(draft, notes), factors=tuple(self._asked(column, training) for column in self.by))
+            text = "\n".join([*layout.order(), *split, *draft.lines()])
+            try:
+                with read(Program.of(Document(text, "a draft")), Request(frame)) as (compiler, plan):
+                    rows = np.concatenate(list(compiler.dataset(plan).only("train").scan(lambda block: block.lines)))
+                    training, notes = np.isin(frame.index + 1, rows), "\n".join(compiler.notes)
+            except StratError as error:  # Unless its advice cures it, the last check finds it again in the file.
+                notes = str(error)
+        assert draft is not None
+        spare = []
+        for column in [] if self.by else sorted(conditions, key=lambda column: column.is_real and not column.is_code):
+            if reason := objection(column, layout, training):
+                survey.left_out[column.name] = reason
+            else:
+                spare += factors_of(column, layout, training, survey.is_complete)
+        with progress.bar("trying", unit=" models") as bar:
+            draft, spare = Trials(frame, layout, training, draft, bar).search(draft, spare)
+        if spare and not (draft.factors or draft.scaled):  # a single number would be no model
+            draft = replace(draft, factors=(spare.pop(0),))
+        return [*layout.order(), *split, "", *draft.lines(), "", *self._remarks(draft, spare)]
 
-
-def draft(found: Survey, roles: Roles) -> tuple[Setting, Draft | None]:
-    """A factor with holes drops rows, which moves the split. It is then chosen again, on the new training rows."""
-    everything = np.ones(found.rows, bool)
-    required, banned, holed = everything, set[str](), set[str]()
-    while True:
-        setting = Setting(found, roles.layout, roles.by, required, banned, dict(found.left_out))
-        if (result := _draft(setting, roles)) is None:
-            return setting, None
-        factors = [gain.factor for gain in result.chosen]
-        left = np.logical_and.reduce([everything, *(own.codes >= 0 for own in factors)])
-        if ((left == required) | ~result.usable).all() or (roles.by and holed):
-            return setting, result
-        now = {own.call for own in factors if (own.codes[result.usable] < 0).any()}
-        if holed:
-            required, banned, holed = everything, banned | (holed ^ now or holed), set()
-        else:
-            required, holed = left, now
-
-
-def _draft(setting: Setting, roles: Roles) -> Draft | None:
-    layout, found = roles.layout, setting.found
-    taken = [*roles.targets, *roles.by, layout.fold, layout.group, layout.time, *layout.parts[:1]]
-    fields = [own for own in found.fields if own not in taken]
-    if layout.time and layout.time.kind is Kind.TIME:
-        fields = [own for own in fields if own not in layout.parts]
-    for own in [own for own in fields if layout.time and own.is_real and CLOCK.fullmatch(own.name) and not own.is_code]:
-        if follows_time(own, layout, layout.placed):
-            fields.remove(own)
-    frame = [own for own in (layout.time, layout.group) if own and own not in roles.by]
-    frame = [own for own in frame if own.kind is Kind.TIME or own is layout.group]
-    # A code for a place may name a condition. So may a year that comes once, where it is not the order.
-    repeated = [own for own in found.identifiers if own.distinct <= found.rows / 5]
-    labels = [own for own in found.fields if own.kind is Kind.LABEL]
-    renamed = [own for own in repeated for key in labels if key.distinct == own.distinct and key.determines(own)]
-    frame += [own for own in repeated if own not in (*taken, *renamed)]
-    if roles.counts:
-        frame += [own for own in found.identifiers if CLOCK.fullmatch(own.name) and own not in (*taken, *frame)]
-        counted = [own.name for own in roles.counts[:2]]
-        return rates(setting, *roles.counts, frame + [own for own in fields if own.name not in counted])
-    if roles.targets[1:]:
-        return covariance(setting, roles.targets, frame + fields, True)
-    if roles.targets:
-        return regression(setting, roles.targets[0], frame + fields)
-
-    numbers = [own for own in fields if own.kind is Kind.NUMBER and not own.loose and own not in layout.parts]
-    measured = numbers if roles.wide else _measurements(numbers, fields + frame)
-    guess = None if layout.series else likely_outcome(fields)
-    if not guess and not layout.series and len(measured) == 1 and is_event_count(measured[0]):
-        guess = measured[0], "as the only measurement, and a count"
-    if not guess and any(own.present.mean() >= 0.5 for own in measured):
-        return covariance(setting, measured, frame + [own for own in fields if own not in measured], False)
-    if not guess:
-        labels = [
-            own for own in fields if own.kind is Kind.LABEL and own.distinct <= min(MOST_LABELS, 0.7 * found.rows)
+    def _drafted(self, training: Array) -> tuple[Draft | None, list[Field]]:
+        """Return a draft without factors, and the columns that may give some."""
+        survey, layout = self.survey, self.layout
+        # Of a date's parts, only a cycle can be a condition. Any other column of times tells the same time again.
+        steps = [part for part in layout.parts if not any(period.search(part.name) for period in PERIODS)]
+        others = [column for column in survey.fields if column not in (*self.targets, *self.by, layout.fold, *steps)]
+        if layout.time:
+            others = [c for c in others if c.kind is not Kind.TIME and (c.is_code or not CLOCK.fullmatch(c.name))]
+            others = (
+                [layout.time, *others] if layout.time.kind is Kind.TIME else [c for c in others if c is not layout.time]
+            )
+        if self.counts:
+            count, base, _ = self.counts
+            answers = [count.values, count.values / base.values, base.values - count.values]
+            return rates(*self.counts), [c for c in others if c.name != base.name and not leaks(c, answers, training)]
+        if len(self.targets) > 1 or any(column.values.dtype.kind == "c" for column in self.targets):
+            return covariance(survey, layout, training, self.targets, others, asked=True)
+        plain = [
+            column for column in others if not column.is_identifier and column not in (layout.group, *layout.parts)
         ]
-        if codes := [own for own in numbers if own.is_code and own.present.mean() >= 0.5]:
-            guess = max(reversed(codes), key=lambda own: own.distinct), "as the number with the most values"
-        elif measured:
-            return covariance(setting, measured, frame + [own for own in fields if own not in measured], False)
-        elif labels:
-            guess = labels[-1], "as the last column of labels"
-        else:
-            return None
-    if result := regression(setting, guess[0], frame + [own for own in fields if own is not guess[0]]):
-        why = f"{guess[0].name} is taken for the outcome, {guess[1]}. `init --target` names another, or several."
-        result.derived = comment(why) + result.derived
-    return result
+        measured = [column for column in plain if column.kind is Kind.NUMBER and not column.is_code]
+        measured = [column for column in measured if not _CONDITION.match(column.name)] or measured
+        measured = [column for column in measured if not column.is_real] or measured
+        target = self.targets[0] if self.targets else _outcome(plain, measured, layout)
+        if target is None:
+            rest = [column for column in others if column not in measured]
+            return covariance(survey, layout, training, measured, rest, asked=False) if measured else (None, [])
+        draft, others = regression(
+            survey, layout, training, target, [column for column in others if column is not target]
+        )
+        if draft.loss == "squared" and not draft.features:  # without features, its variance is worth modelling too
+            return covariance(survey, layout, training, [target], others, asked=True)
+        return draft if self.targets else draft.adding(
+            "The outcome is a guess, and `init --target` names another."
+        ), others
+
+    def _asked(self, column: Field, training: Array) -> Factor:
+        if column.values[training].nunique() < 2 or column.values.dtype.kind == "c":
+            raise StratError(f"--by: {quote(column.name)} needs two real values or more among the training rows")
+        windows = Factor(column.name, column.name, f"quantiles({column.term}, 10)", "path", 10)
+        return next(iter(factors_of(column, self.layout, training, self.survey.is_complete)), windows)
+
+    def _remarks(self, draft: Draft, spare: list[Factor]) -> list[str]:
+        layout, by_reason = self.layout, dict[str, list[str]]()
+        lines = comment("`init --by COLUMN` names a condition. Any below were not chosen, and need a term in `graph`.")
+        lines += [f"# strata {fresh(factor.name)} = {factor.call}" for factor in spare[:3] if "\n" not in factor.call]
+        placing = [column.name for column in (layout.time, layout.group, layout.fold, *layout.parts) if column]
+        used = {*draft.reads, *placing, *(factor.column for factor in draft.factors)}
+        for name in dict.fromkeys(name for name in self.survey.header if name not in used):
+            by_reason.setdefault(self.survey.left_out.get(name, "not needed"), []).append(printable(name)[:40])
+        return lines + [f"# Left out, {reason}: {listing(names, 6)}" for reason, names in by_reason.items()]
 
 
-def _measurements(numbers: list[Field], fields: list[Field]) -> list[Field]:
-    """The numbers that are not codes, conditions such as age and latitude, or mere attributes of a label."""
-    keys = [own for own in fields if own.kind is Kind.LABEL and own.distinct <= MOST_LABELS]
-    measured = [own for own in numbers if not own.is_code]
-    plain = [own for own in measured if not own.is_real or not any(key.determines(own) for key in keys)] or measured
-    return [own for own in plain if not _CONDITION.match(own.name)] or plain
+def _outcome(fields: list[Field], measured: list[Field], layout: Layout) -> Field | None:
+    """Return the column that the table was evidently made to predict, or the likeliest if it has no measurement."""
+    named = [c for c in fields if _OUTCOME.fullmatch(c.name) and (c.is_real or c.distinct <= 10) and len(fields) > 2]
+    if len(fields) >= 5 and {str(value).casefold() for value in fields[-1].values.dropna().unique()[:3]} in _YES_NO:
+        named.append(fields[-1])
+    if named and not layout.series:
+        return named[0]
+    if len(measured) == 1 and measured[0].is_whole and EVENTS.search(measured[0].name):
+        return measured[0]
+    repeating = [c for c in fields if c.kind is not Kind.TIME and c.distinct <= min(MOST_LABELS, 0.7 * len(c.values))]
+    return None if measured else max(reversed(repeating), key=lambda c: c.distinct if c.is_real else 0, default=None)
+
+
+def _advised(draft: Draft, notes: str) -> Draft:
+    """Follow the advice in these warnings, which is a `keep` statement or a call in place of the one in a `let`."""
+    for pattern, why in _ADVICE.items():
+        if (advice := re.search(pattern, notes)) and advice[1].startswith("keep "):
+            draft = replace(draft, derived=[*draft.derived, why, advice[1]])
+        elif advice:
+            call = re.compile(rf"(let \w+ = (100 \* )?){advice[1].partition('(')[0]}\(")
+            lines = [f"{why}\n{start[1]}{advice[1]}" if (start := call.match(line)) else line for line in draft.derived]
+            draft = replace(draft, derived=lines)
+    return draft

@@ -1,145 +1,116 @@
-"""The factors that a table's columns offer."""
+"""The factors that a table's columns offer, and the columns that would give the answer away."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Kind
 from stratdsl.data.levels.ordinal import along_path
+from stratdsl.data.readers import label_text
+from stratdsl.diagnostics.screening.rows import dependent_columns
 from stratdsl.numerics.arrays import Array
+from stratdsl.starter.draft import Factor, bracketed
 from stratdsl.starter.layout import Layout
-from stratdsl.starter.survey import Field
-from stratdsl.starter.syntax import bracketed, words
+from stratdsl.starter.survey import Field, words
 
 MOST_LABELS = 200
-_MOST_INTEGERS = 125
-_PERIODS = [
-    (words("month"), (12,)),
-    (words("hour|hh|hr"), (24,)),
-    (words("quarter|season"), (4,)),
-    (words("weekday|dow"), (5, 7)),
-    (words("week"), (52, 53)),
-]
-_ANGLE = words("azimuth|angle|direction|bearing|phase")
+PERIODS = {words("month|mo|(?-i:MM)"): 12, words("hour|hh|hr"): 24, words("quarter|season"): 4, words("week"): 53}
+_ANGLE = words("azimuth|angle|direction|bearing|phase|weekday")
 
 
-@dataclass(frozen=True, eq=False)
-class Factor:
-    name: str
-    field: Field
-    call: str
-    graph: str
-    codes: Array  # each row's level, or -1
-    count: int  # of levels
-
-    @property
-    def is_whole_column(self) -> bool:
-        """Whether each value of the column has a level of its own."""
-        return self.call.startswith(("categories", "integers"))
-
-
-def factors_of(column: Field, layout: Layout, training: Array, complete: bool, asked: bool = False) -> list[Factor]:
-    """The column's factors. `complete` says that every row was seen, and `asked` that the user named the column."""
-    if column.known[training[column.present]].nunique() < 2:
-        return []
+def factors_of(column: Field, layout: Layout, training: Array, is_complete: bool) -> list[Factor]:
+    """Return the column's factors. A row outside `integers` is an error, so that needs every row to have been seen."""
+    name, seen = column.name, column.values[training].dropna()
     if column.kind is Kind.TIME:
-        found = list(_calendar(column, layout, training))
-        return found or ([_quantiles(column, column.values.rank(), training)] if asked else [])
-    if column.kind is Kind.LABEL:
-        return labelled(column, training, asked)
-    if not column.is_real:
-        return []
-    low, high = int(column.known.min()), int(column.known.max())
-    # A row outside `integers` is an error, so it needs every row to have been seen.
-    few = high - low < min(_MOST_INTEGERS, 5 * column.distinct)
-    if not (column.is_code and (column.loose or (complete and few))):
-        return [_quantiles(column, column.values, training)]
-    count = high - low + 1
-    closed = _ANGLE.search(column.name) or any(name.search(column.name) and count in own for name, own in _PERIODS)
-    codes = (column.values - low).fillna(-1).to_numpy(int)
-    call = f"integers({column.term}, {low}, {high})"
-    return [Factor(column.name, column, call, "cycle" if closed else "path", codes, count)]
+        days, is_daily = (seen.max() - seen.min()).days, seen.dt.day.nunique() > 20
+        cycles = [
+            ("hour", 24, seen.dt.hour.nunique() > 2 and (column.loose or days >= 2)),
+            ("weekday", 7, seen.dt.day_of_week.nunique() > 2 and is_daily),
+            ("month", 12, seen.dt.month.nunique() > 2 and days >= (500 if layout.time else 300)),
+        ]
+        return [Factor(f, name, f"{f}({column.term})", "cycle", count) for f, count, is_covered in cycles if is_covered]
+    if column.kind is Kind.LABEL or column.is_identifier or column is layout.group:
+        labels, doubts = sorted(map(label_text, column.values.dropna().unique())), list[str]()
+        path, graph, listed = along_path("", name, labels, None, False, doubts), "complete", ""
+        are_names = column.is_real or any(label[:1].isalpha() and label[-1:].isdigit() for label in labels)
+        if 2 < len(labels) <= MOST_LABELS and not (doubts or are_names):  # they have an order, as age bands do
+            graph, labels = "path", list(path)
+        if seen.nunique() < len(labels) <= 10 * MOST_LABELS and '"' not in "".join(labels):
+            listed = ", levels = " + bracketed([f'"{label}"' for label in labels])  # for those of held-out rows alone
+        return [Factor(name, name, f"categories({column.term}{listed})", graph, len(labels))]
+    low, high, graph = int(column.values.min()), int(column.values.max()), "cycle" if _ANGLE.search(name) else "path"
+    if column.is_code and (column.loose or (is_complete and high - low < min(125, 5 * column.distinct))):
+        for pattern, period in PERIODS.items():
+            if pattern.search(name) and period / 2 <= high - low < period:
+                graph, high = "cycle", low + period - 1
+        return [Factor(name, name, f"integers({column.term}, {low}, {high})", graph, high - low + 1)]
+    count = max(2, min(10, len(seen) // 20))
+    if seen.quantile(levels := np.linspace(0, 1, count + 1)).is_unique:
+        return [Factor(name, name, f"quantiles({column.term}, {count})", graph, count)]
+    # Ties would leave fewer bins than were asked for, with a warning, so the distinct edges are written out.
+    edges = seen.quantile(levels[1:-1], interpolation="higher").clip(np.unique(seen)[1]).unique()
+    call = f"bins({column.term}, edges = [-inf, {', '.join(f'{edge:.12g}' for edge in edges)}, inf])"
+    return [Factor(name, name, call, graph, len(edges) + 1)]
 
 
-def labelled(column: Field, training: Array, asked: bool) -> list[Factor]:
-    """On a path if the labels have an order, as age bands do. Very many will do only if training rows have them all."""
-    seen = len(np.unique(column.codes[training & column.present]))
-    if not asked and (2 * column.distinct > training.sum() or seen < column.distinct > MOST_LABELS):
-        return []
-    levels = [str(label).removesuffix(".0") for label in pd.factorize(column.values, sort=True)[1]]
-    doubts: list[str] = []
-    path = (
-        along_path("", column.name, levels, None, False, doubts)
-        if column.kind is Kind.LABEL and len(levels) <= MOST_LABELS
-        else ()
-    )
-    ordered = len(path) > 2 and not doubts and not any(label[:1].isalpha() and label[-1:].isdigit() for label in path)
-    codes = np.array([*map(path.index, levels), -1])[column.codes] if ordered else column.codes
-    listed = ""
-    if seen < len(levels) <= 10 * MOST_LABELS and not any('"' in own for own in levels):
-        # A label that only held-out rows have would otherwise have no stratum.
-        quoted = [f'"{label}"' for label in (path if ordered else sorted(levels))]
-        listed = f", levels = {bracketed(quoted)}"
-    call = f"categories({column.term}{listed})"
-    return [Factor(column.name, column, call, "path" if ordered else "complete", codes, len(levels))]
+def objection(column: Field, layout: Layout, training: Array) -> str | None:
+    """Say why the column cannot be a factor, if it cannot."""
+    seen, held_out = column.values[training].dropna(), column.values[~training].dropna()
+    is_label = column.kind is Kind.LABEL or column.is_identifier or column is layout.group
+    if seen.nunique() < 2 or column.values.dtype.kind == "c":
+        return "without two real values among the training rows"
+    if len(seen) < 0.9 * training.sum():
+        return "often missing"
+    if is_label and 2 * column.distinct > len(seen):
+        return "an identifier" if column.is_real else "text with many different values"
+    is_covered = held_out.isin(seen) if is_label else held_out.between(seen.min(), seen.max())
+    if column.kind is not Kind.TIME and (layout.time or layout.group) and is_covered.mean() < 0.75:
+        return "held-out rows would lie outside its levels"
+    # Dropping a row deals a random split anew, and rows that chose the factor would then judge it.
+    is_random = not (layout.time or layout.group or layout.fold)
+    return "it has empty cells, but `init --by` can name it" if is_random and len(seen) < training.sum() else None
 
 
-def _quantiles(column: Field, values: pd.Series, training: Array) -> Factor:
-    sample = values[training].dropna()
-    count = max(2, min(10, len(sample) // 20))
-    edges = np.quantile(sample, np.linspace(0, 1, count + 1))
-    call = f"quantiles({column.term}, {count})"
-    if len(np.unique(edges)) <= count and column.is_real:
-        # Ties would leave fewer bins than were asked for, with a warning, so the distinct edges are written out.
-        inner = np.unique(np.quantile(sample, np.linspace(0, 1, count + 1)[1:-1], method="higher"))
-        inner = inner[inner > sample.min()] if inner[-1] > sample.min() else np.unique(sample)[1:2]
-        edges = np.unique([-np.inf, *(float(f"{edge:.12g}") for edge in inner), np.inf])
-        call = f"bins({column.term}, edges = [{', '.join(f'{edge:.12g}' for edge in edges)}])"
-    codes = np.where(values.notna(), np.searchsorted(edges[1:-1], values, "right"), -1)
-    graph = "cycle" if _ANGLE.search(column.name) else "path"
-    return Factor(column.name, column, call, graph, codes, len(edges) - 1)
-
-
-def _calendar(column: Field, layout: Layout, training: Array) -> Iterator[Factor]:
-    """Each cycle that the training rows go round."""
-    times, seen = column.values.dt, column.values[training].dropna()
-    days = (seen.max() - seen.min()).days
-    in_quarter = (column.values - times.to_period("Q").dt.start_time).dt.days
-    daily = seen.dt.day.nunique() > 20
-    cycles = [
-        ("hour", times.hour, 24, column.loose or days >= 2),
-        ("weekday", times.day_of_week, 7, days >= 14 and daily),
-        ("month", times.month - 1, 12, days >= (500 if layout.time else 300)),
-        ("day_of_quarter", in_quarter, 92, days >= 700 and daily and layout.series),
-    ]
-    for name, values, count, covered in cycles[: 1 if column.loose else None]:
-        if covered and values[training].nunique() > 2:
-            yield Factor(name, column, f"{name}({column.term})", "cycle", values.fillna(-1).to_numpy(int), count)
-
-
-def leaks(column: Field, modelled: Sequence[Array], training: Array) -> bool:
-    """Whether the column is, by all appearances, computed from one of these: its rank, or a cut into classes."""
-    if column.kind is Kind.TIME or not (column.is_real or column.kind is Kind.LABEL):
-        return False
-    rows = np.flatnonzero(training & column.present)[:5000]
-    for values in modelled:
-        both = pd.DataFrame({"code": column.codes[rows], "value": values[rows]}).dropna()
-        if len(both) < 20 or both.nunique().min() < 2:
-            continue
-        if column.is_real and abs(both.corr("spearman").to_numpy()[0, 1]) > 0.998:
-            return True
-        for key, other in (("code", "value"), ("value", "code"))[: 1 + column.is_real]:
-            spans = both.groupby(key)[other].agg(["min", "max"]).sort_values(["min", "max"]).to_numpy()
-            if len(spans) > min(20, len(both) / 5) or not (spans[1:, 0] >= spans[:-1, 1]).all():
-                continue
-            # Classes cut from a number meet at their ends, while groups that merely differ leave a gap.
-            # The gap at a cut is seldom ten times the mean spacing of the values.
-            gaps, widths = spans[1:, 0] - spans[:-1, 1], np.diff(spans).ravel()
-            tied = key == "code" and both["value"].nunique() <= 20
-            if (gaps > 0).all() if tied or key == "value" else (gaps < 10 * widths.sum() / len(both)).all():
+def leaks(column: Field, answers: Sequence[pd.Series], training: Array) -> bool:
+    """Say whether the column seems to be computed from one of these, as its rank or a cut into classes is."""
+    for answer in answers if column.is_real or column.kind is Kind.LABEL else ():
+        codes = column.values if column.is_real else column.values.cat.codes
+        x, y = np.column_stack([codes, answer])[training & column.present & answer.notna()][:5000].T
+        if len(x) >= 20 and np.ptp(x) and np.ptp(y):
+            is_monotone = abs(np.corrcoef(pd.Series(x).rank(), pd.Series(y).rank())[0, 1]) > 0.998
+            if _is_cut(x, y) or (column.is_real and (is_monotone or _is_cut(y, x))):
                 return True
-        if column.kind is Kind.LABEL and len(both.drop_duplicates()) == both["code"].nunique() <= len(both) / 5:
-            return True
     return False
+
+
+def _is_cut(classes: Array, values: Array) -> bool:
+    """Say whether a few classes each hold one range of the values, and the ranges meet rather than lie apart."""
+    order, count = np.argsort(values, kind="stable"), len(np.unique(classes))
+    changes, steps = np.diff(classes[order]) != 0, np.diff(values[order])
+    if count > min(20, len(values) / 5) or changes.sum() >= count or not steps[changes].all():
+        return False
+    # The gap at a cut is seldom ten times the mean spacing of the values, unless they are few.
+    return bool(np.count_nonzero(steps) < 20 or steps[changes].max() < 10 * steps[~changes].mean())
+
+
+def combinations(table: pd.DataFrame) -> dict[str, list[str]]:
+    """Return each column that earlier ones determine linearly, exactly or up to rounding, with those others."""
+    complete = table.dropna()
+    rows = (complete if len(complete) >= 5 * table.shape[1] else table.fillna(table.mean())).to_numpy()[:2000]
+    if not 0 < rows.shape[1] < len(rows):
+        return {}
+    centred = (rows - rows.mean(axis=0)) / np.abs(rows).max(axis=0).clip(1e-300)
+    triangle: Any = np.linalg.qr(centred / np.linalg.norm(centred, axis=0).clip(1e-300), mode="r")
+    places = dependent_columns(rows, centred=True) if np.isrealobj(rows) else []
+    for last in np.flatnonzero(np.abs(triangle.diagonal()) < 1e-3)[:1]:
+        places = [*np.flatnonzero(np.abs(np.linalg.solve(triangle[:last, :last], triangle[:last, last])) > 0.01), last]
+    names = list(table.columns[places])
+    return {names[-1]: names[:-1]} | combinations(table.drop(columns=names[-1])) if names else {}
+
+
+def is_skewed(values: pd.Series) -> bool:
+    """Say whether positive values are far more symmetric as logarithms."""
+    skew = (values / values.max()).skew() if values.count() >= 20 and values.min() > 0 else 0
+    return bool(skew > 1.2 and abs(np.log(values).skew()) < skew / 2)

@@ -1,197 +1,105 @@
-"""What the columns of a file hold, judged by its first rows."""
+"""What the columns of a file hold, as the readers type its first rows."""
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.readers import Partition, Source, label_text, read_cells
+from stratdsl.data.readers import Partition, Source, read_cells
 from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.names import as_written
-from stratdsl.data.readers.numbers import is_number, is_open_ended
+from stratdsl.data.readers.numbers import is_number, is_open_ended, is_withheld, split_flag
+from stratdsl.data.readers.options import Only
 from stratdsl.data.readers.times import dots_shown, is_time, is_time_of_day
 from stratdsl.diagnostics.screening.columns import Profile
-from stratdsl.errors import StratError
-from stratdsl.numerics.arrays import Array
-from stratdsl.starter.syntax import words
+from stratdsl.errors import StratError, quote
+
+
+def words(pattern: str) -> re.Pattern[str]:
+    """Match one of these as a whole word of a column's name, in snake case, camel case or prose."""
+    return re.compile(rf"(?:(?<![^\W\d_])|(?<=[a-z])(?=[A-Z]))(?i:{pattern})(?:(?![^\W\d_])|(?<=[a-z])(?=[A-Z]))")
+
 
 _MOST_CELLS = 3_000_000
-_MOST_COLUMNS = 400
-_COMPACT = re.compile(r"(1[789]|2[01])\d\d(\d\d){1,5}")
-_DATED = re.compile(r"(?i)date|datum|day|time|month|period|yyyy")
-_IDENTIFIER = re.compile(
-    r"(?i:(^|[\W_])(id|uuid|key|zip|zipcode|postcode|fips|fold|number)$"
-    r"|^(index|subject|patient|individual|row|rownames|permno|unnamed: \d+)$)"
-    r"|[a-z]I[dD]$"
-)
-_CODE = words(
-    "bin|quantile|decile|bucket|regime|year|yr|quarter|month|week|weekday|day|hour|hh|hr|age|grade|class|group|type|code"
-)
+_DATED = re.compile(r"(?i)date|datum|day|time|month|period|yyyy|epoch|^ts?$")
+_IDENTIFIER = words("id$|key$|zip|zipcode|postcode|fips|^(fold|index|subject|patient|individual|rownames|permno)$")
+CODE = words("bin|decile|regime|year|yr|quarter|month|week|weekday|day|hour|hr|period|age|grade|class|group|type|code")
 
 
-@dataclass(frozen=True, eq=False)
 class Field:
-    name: str
-    kind: Kind
-    values: pd.Series
-    loose: bool = False  # times of day with no date, or numbers with an open-ended top
-    expression: str | None = None  # if it is derived, and not a column of the file
+    """A field is a column of the file, or an `expression` of some. It is `loose` as a `Column` is."""
 
-    @property
-    def term(self) -> str:
-        """As a model writes it."""
-        return self.expression or as_written(self.name)
-
-    @cached_property
-    def present(self) -> Array:
-        return self.values.notna().to_numpy()
-
-    @cached_property
-    def known(self) -> pd.Series:
-        return self.values.dropna()
-
-    @cached_property
-    def distinct(self) -> int:
-        return int(self.known.nunique())
-
-    @cached_property
-    def is_whole(self) -> bool:
-        return self.is_real and bool((self.known % 1 == 0).all())
-
-    @property
-    def is_real(self) -> bool:
-        return self.kind is Kind.NUMBER and self.values.dtype.kind != "c"
-
-    @cached_property
-    def is_code(self) -> bool:
-        """Whether its numbers look like labels for conditions, rather than measurements."""
-        rows = len(self.known)
-        few, most = self.distinct <= min(12, rows / 5), min(366, rows / 2)
-        return self.is_whole and (self.loose or few or (bool(_CODE.search(self.name)) and self.distinct <= most))
-
-    @cached_property
-    def codes(self) -> Array:
-        """Each row's place among the sorted values, or -1."""
-        return pd.factorize(self.values, sort=True)[0]
-
-    def determines(self, other: "Field") -> bool:
-        """Whether rows that agree here always agree in the other column, and enough of them do to tell."""
-        both = self.present & other.present
-        pairs = len(pd.unique(self.codes[both] * (other.distinct + 1) + other.codes[both]))
-        return pairs == len(pd.unique(self.codes[both])) <= both.sum() / 3
+    def __init__(self, name: str, values: pd.Series, loose: bool = False, expression: str | None = None) -> None:
+        self.name, self.values, self.loose, self.expression = name, values, loose, expression
+        self.term = expression or as_written(name)
+        self.kind = {"f": Kind.NUMBER, "c": Kind.NUMBER, "M": Kind.TIME}.get(values.dtype.kind, Kind.LABEL)
+        self.present, self.distinct = values.notna(), int(values.nunique())
+        self.is_real = values.dtype.kind == "f"
+        self.is_whole = self.is_real and not (values % 1).any()
+        # A counter numbers the rows, of the file or of each group. A code names a condition, and measures nothing.
+        self.is_counter = self.is_whole and self.distinct > 5 and (values.diff() == 1).mean() > 0.7
+        most_codes = min(366, values.count() / 2) if CODE.search(name) else min(12, values.count() / 5)
+        self.is_code = self.is_whole and (loose or self.is_counter or self.distinct <= most_codes)
+        is_row_number = self.is_counter and values.is_unique
+        self.is_identifier = is_row_number or (self.is_whole and bool(_IDENTIFIER.search(name)))
 
 
-@dataclass
 class Survey:
-    header: list[str]
-    rows: int
-    complete: bool  # whether those are all of the file's rows
-    fields: list[Field] = field(default_factory=list)
-    left_out: dict[str, str] = field(default_factory=dict)  # why, by column
-    identifiers: list[Field] = field(default_factory=list)  # left out, but they may order or group the rows
+    def __init__(self, source: Source) -> None:
+        blocks, head = read_cells(source), list[pd.DataFrame]()
+        while sum(block.size for block in head) < _MOST_CELLS and (block := next(blocks, None)) is not None:
+            head.append(block)
+        frame, partition = pd.concat(head, ignore_index=True), source.partitions()[0]
+        self.header, self.rows, self.is_complete = source.header, len(frame), next(blocks, None) is None
+        self.fields, self.warnings = list[Field](), list[str]()
+        self.left_out: dict[str, str] = {}  # why, by column
+        self.missing: list[str | Only] = []  # what `na` should list
+        for place, (name, cells) in enumerate(frame.items()):
+            if "`" in name or not " ".join(name.split()).isprintable() or source.header.count(name) > 1:
+                self.left_out[name] = "a name that is repeated or cannot be written"
+                continue
+            try:
+                column = self._read(partition, Cells(cells.values, name), place)
+            except StratError as error:
+                self.refuse(name, error)
+                continue
+            if column.distinct < 2:
+                self.left_out[name] = "constant" if column.distinct else "empty"
+            else:
+                self.fields.append(column)
 
-    def drop(self, column: Field, why: str) -> None:
-        self.fields = [other for other in self.fields if other is not column]
-        self.identifiers = [other for other in self.identifiers if other is not column]
-        self.left_out[column.name] = why
+    def refuse(self, name: str, error: StratError) -> None:
+        self.fields = [column for column in self.fields if column.name != name]
+        self.left_out[name] = "unusable in some rows"
+        self.warnings.append(f"left out {quote(name)}, since with it: {str(error).splitlines()[0]}")
 
-
-def survey(source: Source) -> Survey:
-    frame, complete = _head(source)
-    found, partition = Survey(source.header, len(frame), complete), source.partitions()[0]
-    for place, name in enumerate(source.header):
-        if "`" in name or not " ".join(name.split()).isprintable() or source.header.count(name) > 1:
-            found.left_out[name] = "a name that is repeated or cannot be written"
-        elif _MOST_COLUMNS // 2 <= place < len(source.header) - _MOST_COLUMNS // 2:
-            found.left_out[name] = "not examined"
-        elif isinstance(typed := _typed(partition, Cells(frame.iloc[:, place].array, name), place), str):
-            found.left_out[name] = typed
-        elif typed.distinct < 2:
-            found.left_out[name] = "constant" if typed.distinct else "empty"
-        elif _is_identifier(typed):
-            found.left_out[name] = "an identifier"
-            found.identifiers.append(typed)
-        else:
-            found.fields.append(typed)
-    return found
-
-
-def _head(source: Source) -> tuple[pd.DataFrame, bool]:
-    frames, cells = read_cells(source), 0
-    taken = []
-    for frame in frames:
-        taken.append(frame)
-        if (cells := cells + frame.size) > _MOST_CELLS:
-            break
-    return pd.concat(taken, ignore_index=True), next(frames, None) is None
-
-
-def _typed(partition: Partition, cells: Cells, place: int) -> Field | str:
-    """The column as the reader would give it to a model, or why it cannot."""
-    if cells.values.dtype.kind != "M" and isinstance(cells.values, pd.arrays.NumpyExtensionArray):
-        cells = Cells(cells.values.to_numpy(), cells.name)
-    known = partition.conventions.blanked(partition.table, place, cells)
-    sample = [value for value in known.distinct[:100] if not is_missing(value)]
-    if _are_compact_dates(sample, cells.name):
-        with suppress(StratError):
-            return Field(cells.name, Kind.TIME, pd.Series(partition.convert(cells, place, Kind.TIME)))
-    kind = _kind(cells, sample)
-    loose = kind is Kind.NUMBER and cells.values.dtype.kind not in "biuf" and any(map(is_open_ended, known.distinct))
-    if 2 * sum(map(is_time_of_day, sample)) > len(sample) or dots_shown(sample) == "clock":
-        kind, loose = Kind.TIME, True
-    try:
-        return Field(cells.name, kind, pd.Series(partition.convert(cells, place, kind, loose)), loose)
-    except StratError as error:
-        if loose and kind is Kind.TIME:  # durations, perhaps
-            return Field(cells.name, Kind.LABEL, pd.Series(partition.convert(cells, place, Kind.LABEL)))
-        if "is complex" in str(error):
+    def _read(self, partition: Partition, cells: Cells, place: int) -> Field:
+        """Read the column as the kind of most of its distinct cells, and note those that seem to mean missing."""
+        name, distinct = cells.name, partition.conventions.blanked(partition.table, place, cells).distinct
+        sample = [value for value in distinct[:30] if not is_missing(value)]
+        texts, half = [value for value in distinct if isinstance(value, str)], len(sample) / 2
+        if cells.values.dtype.kind == "O" and (
+            sum(map(is_time_of_day, sample)) > half or dots_shown(sample) == "clock"
+        ):
+            return Field(name, pd.Series(partition.convert(cells, place, Kind.TIME, loose=True)), loose=True)
+        if sum(is_number(split_flag(value)[0] if texts else value) for value in sample) <= half:
+            kind = Kind.TIME if sum(map(is_time, sample)) > half else Kind.LABEL
+            return Field(name, pd.Series(partition.convert(cells, place, kind)))
+        self.missing += filter(is_withheld, texts)
+        loose = any(map(is_open_ended, texts))
+        values = pd.Series(partition.convert(cells, place, Kind.NUMBER, loose, takes_complex=True))
+        # 20240301 and Unix times are numbers too, so the column must be named for a time, or advance steadily.
+        is_steady = len(values) > 12 and values.diff().value_counts(normalize=True).max() > 0.5
+        if values.abs().min() > 1e5 and (is_steady or _DATED.search(name)):
             with suppress(StratError):
-                return Field(cells.name, kind, pd.Series(partition.convert(cells, place, kind, takes_complex=True)))
-        if "day_first" in str(error):
-            return "dates that could have the day or the month first (run init again with --dates)"
-        if "decimal" in str(error):
-            return "an unclear decimal mark (run init again with --decimal)"
-        return f"cells that are not {'dates' if kind is Kind.TIME else 'numbers'}"
-
-
-def _are_compact_dates(sample: list[Any], name: str) -> bool:
-    """20240301 is a number too, so the column must be named for a time, or run in order."""
-    texts = [label_text(value) for value in sample]
-    if not texts or not all(_COMPACT.fullmatch(text) and len(text) == len(texts[0]) for text in texts):
-        return False
-    return bool(_DATED.search(name)) or (len(texts) > 12 and sorted(texts) in (texts, texts[::-1]))
-
-
-def _kind(cells: Cells, sample: list[Any]) -> Kind:
-    if cells.values.dtype.kind in "biufM":
-        return Kind.TIME if cells.values.dtype.kind == "M" else Kind.NUMBER
-    numbers = sum(map(is_number, sample))
-    if not numbers and 2 * sum(map(is_time, sample)) > len(sample):
-        return Kind.TIME
-    return Kind.NUMBER if 2 * numbers > len(sample) else Kind.LABEL
-
-
-def _is_identifier(column: Field) -> bool:
-    if column.loose or not column.is_whole:
-        return False
-    steps = np.diff(column.known.to_numpy())
-    return bool((len(steps) >= 5 and (steps > 0).all() and np.median(steps) == 1) or _IDENTIFIER.search(column.name))
-
-
-def missing_codes(found: Survey) -> list[float]:
-    """The negative numbers and runs of nines that screening takes for missing, wherever they occur."""
-    doubted: dict[Field, list[float]] = {}
-    for own in (own for own in [*found.fields, *found.identifiers] if own.is_real):
-        key = Column(own.name, Kind.NUMBER)
-        doubted[own] = Profile.of(Block({key: own.values.to_numpy()}, np.arange(found.rows), ""), key).codes()
-    return [
-        code
-        for code in sorted({code for codes in doubted.values() for code in codes})
-        if code < 0 or re.fullmatch(r"9{3,}(\.9+)?", f"{code:.12g}")
-        if all(code in codes or not (own.known == code).any() for own, codes in doubted.items())
-    ]
+                return Field(name, pd.Series(partition.convert(cells, place, Kind.TIME)))
+        key = Column(name, Kind.NUMBER)
+        for code in Profile.of(Block({key: np.real(values)}, values.index.to_numpy(), ""), key).codes():
+            if code < -9 or re.fullmatch(r"-[789]|9{2,}(\.9+)?", f"{code:.12g}"):
+                may_be_real_elsewhere = code > -99
+                self.missing.append(
+                    Only(((name, name),), (f"{code:.12g}",)) if may_be_real_elsewhere else f"{code:.12g}"
+                )
+        return Field(name, values, loose)

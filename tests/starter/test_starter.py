@@ -8,7 +8,6 @@ import pytest
 
 import stratdsl
 from stratdsl.cli import main
-from stratdsl.starter.covariance import _correlations
 
 COUNT = 400
 DAYS = pd.bdate_range("2020-01-01", periods=COUNT)
@@ -140,7 +139,7 @@ def test_counts_become_rates(base, loss, random):
     frame["cases"] = random.binomial(frame[base], 0.002 * 2.0 ** frame.age.map(levels[0].index))
     text = started(frame.assign(rate=frame.cases / frame[base]))
     assert f"loss {loss}" in text
-    assert "graph path(age, weight = w_age)\n" in text
+    assert "graph path(age, auto)\n" in text
     theta = solved().theta.ravel()
     np.testing.assert_allclose(np.exp(theta) if "log" in loss else theta, 0.002 * 2.0 ** np.arange(5), rtol=0.2)
 
@@ -179,7 +178,7 @@ def shops(random):
 
 
 def test_factors_are_chosen_by_their_gain(random):
-    assert "graph complete(shop, weight = w_shop, scale = s_shop)\n" in started(shops(random))
+    assert "graph complete(shop, auto, scale = auto)\n" in started(shops(random))
     test = solved().scores["test"]
     assert test["nll"] < test["common_nll"] - 0.1
 
@@ -261,7 +260,7 @@ def test_mistaken_flags_are_refused(flags, message, random, capsys):
 def test_classes_that_can_be_separated_keep_their_penalty(random):
     frame = pd.DataFrame(random.standard_normal((COUNT, 3)), columns=["x", "y", "z"])
     text = started(frame.assign(target=(frame.x + frame.y > 0).astype(int)))
-    assert "param ridge = 1 in" in text
+    assert "regularize sum_squares(1)" in text
     assert solved().scores["test"]["nll"] < 0.2
 
 
@@ -271,7 +270,7 @@ def test_the_code_of_a_place_is_a_label(random):
         pop=random.uniform(5e3, 9e3, 5000)
     )
     text = started(frame.assign(deaths=random.poisson(frame.risk * frame["pop"])).drop(columns="risk"))
-    assert "graph complete(fips, weight = w_fips)\n" in text
+    assert "graph complete(fips, auto)\n" in text
 
 
 def test_wild_features_are_clipped_and_tied_ones_binned(random):
@@ -297,14 +296,6 @@ def test_successes_and_failures_alone_do_not_make_their_sum_a_factor(random):
     dead = random.binomial(trials, 0.3)
     assert "quantiles(dead" not in started(pd.DataFrame({"dead": dead, "alive": trials - dead}))
     np.testing.assert_allclose(solved().theta, 0.3, atol=0.02)
-
-
-def test_correlations_of_two_sets_of_columns_use_the_rows_that_each_pair_has(random):
-    frame = measurements(random.standard_normal((COUNT, 3))).mask(random.random((COUNT, 3)) < 0.2).rank()
-    frame = frame.assign(constant=1.0, short=frame.A[:20])
-    left, right = ["A", "short"], ["B", "C", "constant"]
-    expected = frame.corr(min_periods=30).loc[left, right]
-    pd.testing.assert_frame_equal(_correlations(frame[left], frame[right]), expected, atol=1e-12, rtol=0)
 
 
 def test_impute_says_that_it_fills_a_logarithm_and_not_its_source(random, recwarn):

@@ -1,0 +1,127 @@
+"""Choosing among drafts, each of which the compiler fits to some training rows and scores on the others."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratdsl.compiler.building import Compiler
+from stratdsl.compiler.program import Program
+from stratdsl.data.columns import Block
+from stratdsl.data.dataset import Dataset
+from stratdsl.data.readers import open_frame
+from stratdsl.data.splits import TRAIN, VALIDATE, with_split
+from stratdsl.errors import StratError
+from stratdsl.language.diagnostics import Document
+from stratdsl.language.plan import Plan
+from stratdsl.numerics.arrays import Array
+from stratdsl.runtime.machine import Local
+from stratdsl.starter.draft import Draft, Factor
+from stratdsl.starter.layout import Layout
+from stratdsl.support.progress import QUIET
+from stratdsl.workflows import solving
+from stratdsl.workflows.tuning.start import starting_values
+
+_SECONDS = 7.0  # of the processor's time, after which no more factors are tried
+_MOST_ROWS, _MOST_TRACKED_ROWS, _MOST_COLUMNS = 9000, 2400, 8  # of a sample
+_FOLDS, _RUNS, _ENOUGH_SCORED = 3, 30, 800  # no further fold is held out once that many rows are scored
+_CLEAR, _CHANCE = 1.5, 3.0  # a gain counts if it is this many standard errors, and this many nats in all
+_WORTHWHILE = 0.01  # nats a row, for a loss that takes longer to fit
+_MOST_FACTORS, _RETRIED = 5, 5
+_RELIEF = 5  # A trial divides the weights at which `auto` starts by this, since those halve a factor's effect.
+
+
+class Trials:
+    def __init__(self, frame: pd.DataFrame, layout: Layout, training: Array, draft: Draft, bar: Any) -> None:
+        self._source, self._order, self._bar = open_frame(frame), layout.order(), bar
+        self._deadline, self._losses = time.process_time() + _SECONDS, dict[str, pd.Series]()
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(training))
+        rows = np.flatnonzero(training)[-_MOST_TRACKED_ROWS:] if "track" in draft.options else rows[:_MOST_ROWS]
+        # Rows that are near in time, or of one group, are alike, and so are held out together. Lines count from 1.
+        key = layout.time or layout.group
+        ranks = (key.values[rows] if key else pd.Series(range(len(rows)))).factorize(sort=True)[0]
+        self._runs = np.full(len(frame) + 1, -1)
+        self._runs[rows + 1] = ranks * _RUNS // (ranks.max() + 1)
+        self._folds = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_SCORED / len(rows)))
+
+    def search(self, draft: Draft, spare: list[Factor]) -> tuple[Draft, list[Factor]]:
+        """Add what gains most for as long as any gain is clear. The factors left come back from the best down."""
+        retried = len(spare)
+        while len(draft.factors) < _MOST_FACTORS:
+            fitting = [factor for factor in spare if factor.count * draft.strata <= draft.most_strata][:retried]
+            rivals: dict[Factor | None, Draft] = {}
+            if "track" in draft.options:
+                rivals[None] = replace(draft, prepare=f"track({draft.columns})", options=draft.options[1:])
+            rivals |= {factor: replace(draft, factors=(*draft.factors, factor)) for factor in fitting}
+            gains = {edit: self._gain(rivals[edit], draft) for edit in rivals if time.process_time() < self._deadline}
+            spare = sorted(spare, key=lambda factor: gains.get(factor, (False, -math.inf)), reverse=True)
+            if not any(is_clear for is_clear, _ in gains.values()):
+                break
+            draft, retried = rivals[max(gains, key=gains.__getitem__)], _RETRIED
+            spare = [factor for factor in spare if factor not in draft.factors]
+        if draft.arguments.get("mean") and self._gain(centred := draft.adding("", mean=None), draft)[1] > -math.inf:
+            draft = draft if self._gain(draft, centred)[0] else centred
+        # A few rows decide for heavier tails, so that gain is seldom clear.
+        for heavier in (replace(draft, loss=loss) for loss in draft.options if loss != "track"):
+            draft = heavier if self._gain(heavier, draft)[1] > _WORTHWHILE else draft
+        if draft.loss == "logistic" and (self._scored(draft) > math.log(2)).mean() < 0.03:
+            draft = draft.adding("They can nearly be separated, so that `auto` would drive the penalty to zero.")
+            draft = replace(draft, regularize=f"sum_squares({1 / draft.strata:.1g})")
+        return draft, spare
+
+    def _gain(self, rival: Draft, draft: Draft) -> tuple[bool, float]:
+        """Return whether the rival clearly gains on the rows that both can score, and its gain in nats a row."""
+        before = self._scored(draft)
+        if (gains := (before - self._scored(rival)).dropna()).empty:
+            return False, -math.inf
+        if draft.loss == "squared":  # as a Gaussian likelihood with the draft's variance
+            gains /= 2 * before.mean()
+        by_run = gains.groupby(self._runs[gains.index]).sum()
+        return by_run.sum() > max(_CHANCE, _CLEAR * by_run.std() * math.sqrt(len(by_run))), gains.mean()
+
+    def _scored(self, draft: Draft) -> pd.Series:
+        """Return each held-out row's loss by its line. There are none if the draft cannot be fitted."""
+        text = "\n".join([*self._order, *draft.lines(), "solver admm(tol = 1e-3, max_iterations = 100)"])
+        if text not in self._losses:
+            self._bar.update()
+            try:
+                self._losses[text] = self._cross_validated(Program.of(Document(text, "a draft")))
+            except (StratError, np.linalg.LinAlgError):
+                self._losses[text] = pd.Series(dtype=float)
+        return self._losses[text]
+
+    def _cross_validated(self, program: Program) -> pd.Series:
+        plan, machine, losses = self._plan(program, {}), Local(1), []
+        table = machine.read(self._source, plan.formulas.sources(plan.needed), False, QUIET)
+        for fold in range(self._folds):
+            compiler = Compiler(machine, table, "", self._source.header, [], {}, relabel=partial(self._split, fold))
+            if plan.auto:
+                starts = starting_values(compiler, partial(self._plan, program), plan.auto)
+                plan = self._plan(program, {name: start / _RELIEF for name, start in starts.items()})
+            solution = solving.solve(compiled := compiler.compile(plan))
+            recipe, fitted = compiled.recipe, compiled.publish(solution.theta, solution.df)
+            for block in compiled.dataset.only(VALIDATE).scan(lambda block: block):
+                known = block.select(recipe.locate(block, True)[0] >= 0)
+                batch = recipe.batch(known, *recipe.locate(known, True)[:2])
+                losses.append(pd.Series(recipe.losses(fitted, known, batch), known.lines))
+        return pd.concat(losses)
+
+    def _plan(self, program: Program, params: Mapping[str, float]) -> Plan:
+        """Return the plan, in which a few columns of a wide covariance stand for all."""
+        plan: Any = program.plan(params, self._source.header)
+        if len(columns := getattr(plan.loss, "cols", ())) > _MOST_COLUMNS:
+            few = columns[:: math.ceil(len(columns) / _MOST_COLUMNS)]
+            plan = replace(plan, loss=replace(plan.loss, cols=few), steps=[replace(plan.steps[0], cols=few)])
+        return plan
+
+    def _split(self, fold: int, dataset: Dataset) -> Dataset:
+        def labelled(block: Block) -> Block:
+            block = block.select(self._runs[block.lines] >= 0)
+            return with_split(block, (self._runs[block.lines] % _FOLDS == _FOLDS - 1 - fold).astype(np.int8))
+
+        return replace(dataset, table=dataset.table.map(labelled), names=(TRAIN, VALIDATE))
