@@ -10,7 +10,6 @@ from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Kind
 from stratdsl.errors import StratError, listing, printable, quote
 from stratdsl.language.diagnostics import Document
-from stratdsl.numerics.arrays import Array
 from stratdsl.starter.conditions import MOST_LABELS, PERIODS, factors_of, leaks, objection
 from stratdsl.starter.covariance import covariance
 from stratdsl.starter.draft import Draft, Factor, comment, fresh
@@ -48,24 +47,20 @@ class Chooser:
         """Return the model's text after the statements that give the table."""
         survey, layout, split = self.survey, self.layout, self.layout.split(self.survey.rows)
         frame = pd.DataFrame({column.name: column.values for column in survey.fields})
-        training, unusable, notes = np.ones(survey.rows, bool), survey.left_out, ""
+        survey.training, unusable, notes = np.ones(survey.rows, bool), survey.left_out, ""
         # A first draft only shows which rows train, and what the screening doubts. The second is made from those.
         for _ in range(2):
             survey.left_out = dict(unusable)
-            draft, conditions = self._drafted(training)
-            if draft is None:
-                reasons = [f"{quote(name)} ({survey.left_out.get(name, 'a condition')})" for name in survey.header]
-                raise StratError(f"nothing to model: {listing(reasons)}; a model needs numbers that vary")
-            draft = replace(_advised(draft, notes), factors=tuple(self._asked(column, training) for column in self.by))
+            draft, conditions = self._drafted()
+            draft = replace(_advised(draft, notes), factors=tuple(map(self._asked, self.by)))
             text = "\n".join([*layout.order(), *split, *draft.lines()])
             try:
                 with read(Program.of(Document(text, "a draft")), Request(frame)) as (compiler, plan):
                     rows = np.concatenate(list(compiler.dataset(plan).only("train").scan(lambda block: block.lines)))
-                    training, notes = np.isin(frame.index + 1, rows), "\n".join(compiler.notes)
+                    survey.training, notes = np.isin(frame.index + 1, rows), "\n".join(compiler.notes)
             except StratError as error:  # Unless its advice cures it, the last check finds it again in the file.
                 notes = str(error)
-        assert draft is not None
-        spare = []
+        spare, training = [], survey.training
         for column in [] if self.by else sorted(conditions, key=lambda column: column.is_real and not column.is_code):
             if reason := objection(column, layout, training):
                 survey.left_out[column.name] = reason
@@ -77,9 +72,9 @@ class Chooser:
             draft = replace(draft, factors=(spare.pop(0),))
         return [*layout.order(), *split, "", *draft.lines(), "", *self._remarks(draft, spare)]
 
-    def _drafted(self, training: Array) -> tuple[Draft | None, list[Field]]:
+    def _drafted(self) -> tuple[Draft, list[Field]]:
         """Return a draft without factors, and the columns that may give some."""
-        survey, layout = self.survey, self.layout
+        survey, layout, training = self.survey, self.layout, self.survey.training
         # Of a date's parts, only a cycle can be a condition. Any other column of times tells the same time again.
         steps = [part for part in layout.parts if not any(period.search(part.name) for period in PERIODS)]
         others = [column for column in survey.fields if column not in (*self.targets, *self.by, layout.fold, *steps)]
@@ -93,7 +88,7 @@ class Chooser:
             answers = [count.values, count.values / base.values, base.values - count.values]
             return rates(*self.counts), [c for c in others if c.name != base.name and not leaks(c, answers, training)]
         if len(self.targets) > 1 or any(column.values.dtype.kind == "c" for column in self.targets):
-            return covariance(survey, layout, training, self.targets, others, asked=True)
+            return covariance(survey, layout, self.targets, others, asked=True)
         plain = [
             column for column in others if not column.is_identifier and column not in (layout.group, *layout.parts)
         ]
@@ -102,18 +97,18 @@ class Chooser:
         measured = [column for column in measured if not column.is_real] or measured
         target = self.targets[0] if self.targets else _outcome(plain, measured, layout)
         if target is None:
-            rest = [column for column in others if column not in measured]
-            return covariance(survey, layout, training, measured, rest, asked=False) if measured else (None, [])
-        draft, others = regression(
-            survey, layout, training, target, [column for column in others if column is not target]
-        )
+            if not measured:
+                raise survey.hopeless()
+            return covariance(survey, layout, measured, [c for c in others if c not in measured], asked=False)
+        draft, others = regression(survey, layout, target, [column for column in others if column is not target])
         if draft.loss == "squared" and not draft.features:  # without features, its variance is worth modelling too
-            return covariance(survey, layout, training, [target], others, asked=True)
+            return covariance(survey, layout, [target], others, asked=True)
         return draft if self.targets else draft.adding(
             "The outcome is a guess, and `init --target` names another."
         ), others
 
-    def _asked(self, column: Field, training: Array) -> Factor:
+    def _asked(self, column: Field) -> Factor:
+        training = self.survey.training
         if column.values[training].nunique() < 2 or column.values.dtype.kind == "c":
             raise StratError(f"--by: {quote(column.name)} needs two real values or more among the training rows")
         windows = Factor(column.name, column.name, f"quantiles({column.term}, 10)", "path", 10)

@@ -1,19 +1,19 @@
 """A first draft for the joint distribution of several measurements: which to take, and how to transform them."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from stratdsl.language.spelling import runs
-from stratdsl.numerics.arrays import Array
 from stratdsl.starter.conditions import combinations, is_skewed, leaks
 from stratdsl.starter.draft import Draft, bracketed, comment, fresh
 from stratdsl.starter.layout import Layout
-from stratdsl.starter.survey import Field, Survey, words
+from stratdsl.starter.survey import Field, Fields, Survey, words
 
 _WEATHER = words(r"[aw]?te?mp\w*|pres|pressure|humidity|dew\w*|wind\w*")  # which only seems to wander
-_LEVEL = words("level|depth|height|rate|yield|spread")
+_LEVEL = re.compile("(?i)level|depth|height|rate|yield|spread")
 _QUOTES, _CLOSE, _ADJUSTED = words("open|high|low|close|volume"), words("close"), words("adj|adjusted")
 # By the name of the `let`: its expression, and the reason for it.
 _TRANSFORMS = {
@@ -24,11 +24,9 @@ _TRANSFORMS = {
 _WHY = "Each stratum has a covariance, about a zero mean unless `mean` is given. The penalty steadies it."
 
 
-def covariance(
-    survey: Survey, layout: Layout, training: Array, columns: list[Field], others: list[Field], asked: bool
-) -> tuple[Draft | None, list[Field]]:
+def covariance(survey: Survey, layout: Layout, columns: Fields, others: Fields, asked: bool) -> tuple[Draft, Fields]:
     """Return the draft and its conditions. Of columns that were `asked` for, only a combination is left out."""
-    raw = pd.DataFrame({column.name: column.values.where(training) for column in columns})
+    raw = pd.DataFrame({column.name: column.values.where(survey.training) for column in columns})
     is_real = all(column.is_real for column in columns)
     transforms = _transforms(raw, layout) if is_real else {}
     values, earlier = raw.copy(), layout.earlier(raw[list(transforms)])
@@ -39,7 +37,7 @@ def covariance(
     calm = (
         list(values.columns[is_small & (layout.persistence(values).abs() < 0.35)]) if layout.series and is_real else []
     )
-    reasons = {} if asked else _unsuitable(values[training], transforms, calm)
+    reasons = {} if asked else _unsuitable(values[survey.training], transforms, calm)
     # Beside returns, a level such as a volatility index or a volume is a condition, and is known a row later.
     if not asked and 2 * len(calm) >= len(columns) - len(reasons):
         has_prices = any(name in transforms for name in calm)
@@ -49,21 +47,23 @@ def covariance(
                 not wanders and column.name not in calm and raw[column.name].min() >= 0
             ):
                 others, reasons[column.name] = [*others, layout.lagged(column)], "a level beside returns"
-    reasons |= dict.fromkeys(combinations(values[training].drop(columns=reasons)), "a combination of other columns")
+    reasons |= dict.fromkeys(
+        combinations(values[survey.training].drop(columns=reasons)), "a combination of other columns"
+    )
     survey.left_out |= reasons
     if (values := values.drop(columns=reasons)).empty:
-        return None, []
+        raise survey.hopeless()
     draft = _gaussian(values, transforms, survey.header)
     sizes = (values.abs() / values.abs().mean()).mean(axis=1)
     if not is_real:
         return draft, others
     answers = [*(values[name] for name in values.columns[:30]), values.mean(axis=1), (values**2).mean(axis=1)]
-    leaking = [other.name for other in others if not other.expression and leaks(other, answers, training)]
+    leaking = [other.name for other in others if not other.expression and leaks(other, answers, survey.training)]
     survey.left_out |= dict.fromkeys(leaking, "it seems to be computed from what is modelled")
     others, options = [other for other in others if other.name not in leaking], []
     if set(values) <= set(calm):  # returns, whose volatility and correlation rise after a fall
-        market = Field("trend", values.mean(axis=1), expression=f"mean({draft.columns})")
-        others.append(layout.lagged(market, "ewma({}, halflife = 5)"))
+        market = f"mean({draft.columns})" if values.shape[1] > 1 else draft.columns
+        others.append(layout.lagged(Field("trend", values.mean(axis=1), expression=market), "ewma({}, halflife = 5)"))
         draft = draft.adding("", mean=None)
     sizes_persist = layout.persistence(sizes.to_frame()).iloc[0] > 1.5 / np.sqrt(sizes.count())
     if sizes.count() >= 150 and sizes_persist and layout.persistence(values).abs().median() < 0.5:

@@ -58,7 +58,8 @@ class Draft:
                 "# Each combination of levels is a stratum. A larger weight makes neighbours more alike.",
                 *strata,
             ]
-            lines += ["graph " + "\n    * ".join(graphs), ""]
+            lines.append("graph " + "\n    * ".join(graphs))
+            lines += ["coupling laplacian(interactions = auto)", ""] if len(graphs) > 1 else [""]
         arguments = [self.columns, *(f"{name} = {value}" for name, value in self.arguments.items() if value)]
         if self.features:  # of which a factor's own indicators would add nothing
             features = [term for term in self.features if all(term != factor.call for factor in self.factors)]

@@ -47,16 +47,15 @@ def rates(count: Field, base: Field, kind: str) -> Draft:
     why = f"{count.name} counts events in {base.name}, so each stratum has the logarithm of a rate."
     draft = Draft("poisson", count.term, why, [count.name, base.name], min(20_000, 3 * len(count.values)))
     if kind == "exposure":
-        return draft.adding("", exposure=base.term, log="true")
+        return replace(draft, arguments={kind: base.term, "log": "true"}, options=["negative_binomial"])
     why = f"{count.name} counts successes out of {base.term}, so each stratum has a probability, kept off 0 and 1."
     edge = f"1e-{math.ceil(math.log10(2 * base.values.sum()))}"  # under half a success in all
     return replace(draft, loss="bernoulli", why=why, arguments={kind: base.term}, regularize=f"box({edge}, 1 - {edge})")
 
 
-def regression(
-    survey: Survey, layout: Layout, training: Array, target: Field, others: list[Field]
-) -> tuple[Draft, list[Field]]:
+def regression(survey: Survey, layout: Layout, target: Field, others: list[Field]) -> tuple[Draft, list[Field]]:
     """Return the draft, whose features are the other columns, and those of them that may be factors too."""
+    training = survey.training
     response = (target.values if target.is_real else target.values.cat.codes).where(target.present & training)
     loss, outcome, why = "squared", target.term, f"{target.name} is predicted by least squares."
     looks_counted = EVENTS.search(target.name) or (response.min() <= 1 and response.skew() > 0.5)
@@ -79,12 +78,13 @@ def regression(
     if loss == "squared" and layout.persistence(response.to_frame()).iloc[0] > 0.5:
         numbers, why = [*numbers, f"lag({outcome})"], f"{why} Its previous value is a feature, since it persists."
     size = (len(features) + 1) * (target.distinct - 1 if loss == "logistic" else 1)
-    draft = Draft(loss, outcome, why, [target.name], min(len(table), 5e4 / size))
+    reads, options = [column.name for column in (target, *features)], ["negative_binomial"] if loss == "poisson" else []
+    draft = Draft(loss, outcome, why, reads, min(len(table), 5e4 / size), options=options)
     if numbers or len(features) > 2:  # a label or two serve better as factors
         listed = numbers + [f"categories({column.term})" for column in features if not column.is_real]
         prepare = f"standardize({bracketed(numbers)})" if numbers else ""
-        draft = replace(draft, reads=[column.name for column in (target, *features)])
         return replace(draft, features=listed, prepare=prepare, regularize="sum_squares(auto)", scaled=True), others
+    draft = replace(draft, reads=[target.name])
     if loss == "logistic" and target.distinct > 2:
         return replace(draft, loss="categorical", regularize="sum_squares(auto)"), others
     return replace(draft, loss="bernoulli") if loss == "logistic" else draft.adding("", log="true"), others

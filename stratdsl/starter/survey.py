@@ -14,7 +14,7 @@ from stratdsl.data.readers.numbers import is_number, is_open_ended, is_withheld,
 from stratdsl.data.readers.options import Only
 from stratdsl.data.readers.times import dots_shown, is_time, is_time_of_day
 from stratdsl.diagnostics.screening.columns import Profile
-from stratdsl.errors import StratError, quote
+from stratdsl.errors import StratError, listing, quote
 
 
 def words(pattern: str) -> re.Pattern[str]:
@@ -46,6 +46,9 @@ class Field:
         self.is_identifier = is_row_number or (self.is_whole and bool(_IDENTIFIER.search(name)))
 
 
+Fields = list[Field]
+
+
 class Survey:
     def __init__(self, source: Source) -> None:
         blocks, head = read_cells(source), list[pd.DataFrame]()
@@ -55,6 +58,7 @@ class Survey:
         self.header, self.rows, self.is_complete = source.header, len(frame), next(blocks, None) is None
         self.fields, self.warnings = list[Field](), list[str]()
         self.left_out: dict[str, str] = {}  # why, by column
+        self.training = np.ones(self.rows, bool)  # the rows by which to choose, once a draft has shown them
         self.missing: list[str | Only] = []  # what `na` should list
         for place, (name, cells) in enumerate(frame.items()):
             if "`" in name or not " ".join(name.split()).isprintable() or source.header.count(name) > 1:
@@ -73,7 +77,14 @@ class Survey:
     def refuse(self, name: str, error: StratError) -> None:
         self.fields = [column for column in self.fields if column.name != name]
         self.left_out[name] = "unusable in some rows"
-        self.warnings.append(f"left out {quote(name)}, since with it: {str(error).splitlines()[0]}")
+        message = re.sub(r'`(dates|decimal) = "(.*?)"`', r"`--\1 \2`", str(error).splitlines()[0])
+        self.warnings.append(f"left out {quote(name)}, since with it: {message.removesuffix(' in `data file(...)`')}")
+
+    def hopeless(self) -> StratError:
+        reasons = [f"{quote(name)} ({self.left_out.get(name, 'a condition')})" for name in self.header]
+        return StratError(
+            f"nothing to model: {listing(reasons)}; a model needs numbers that vary, or labels that repeat"
+        )
 
     def _read(self, partition: Partition, cells: Cells, place: int) -> Field:
         """Read the column as the kind of most of its distinct cells, and note those that seem to mean missing."""

@@ -12,7 +12,6 @@ import pandas as pd
 
 from stratdsl.compiler.building import Compiler
 from stratdsl.compiler.program import Program
-from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.readers import open_frame
 from stratdsl.data.splits import TRAIN, VALIDATE, with_split
@@ -30,7 +29,7 @@ from stratdsl.workflows.tuning.start import starting_values
 _SECONDS = 7.0  # of the processor's time, after which no more factors are tried
 _MOST_ROWS, _MOST_TRACKED_ROWS, _MOST_COLUMNS = 9000, 2400, 8  # of a sample
 _FOLDS, _RUNS, _ENOUGH_SCORED = 3, 30, 800  # no further fold is held out once that many rows are scored
-_CLEAR, _CHANCE = 1.5, 3.0  # a gain counts if it is this many standard errors, and this many nats in all
+_CLEAR, _CHANCE = 2.0, 3.0  # a gain counts if it is this many standard errors, and this many nats in all
 _WORTHWHILE = 0.01  # nats a row, for a loss that takes longer to fit
 _MOST_FACTORS, _RETRIED = 5, 5
 _RELIEF = 5  # A trial divides the weights at which `auto` starts by this, since those halve a factor's effect.
@@ -40,8 +39,8 @@ class Trials:
     def __init__(self, frame: pd.DataFrame, layout: Layout, training: Array, draft: Draft, bar: Any) -> None:
         self._source, self._order, self._bar = open_frame(frame), layout.order(), bar
         self._deadline, self._losses = time.process_time() + _SECONDS, dict[str, pd.Series]()
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(training))
-        rows = np.flatnonzero(training)[-_MOST_TRACKED_ROWS:] if "track" in draft.options else rows[:_MOST_ROWS]
+        rows, shuffle = np.flatnonzero(training), np.random.default_rng(0).permutation
+        rows = rows[-_MOST_TRACKED_ROWS:] if "track" in draft.options else shuffle(rows)[:_MOST_ROWS]
         # Rows that are near in time, or of one group, are alike, and so are held out together. Lines count from 1.
         key = layout.time or layout.group
         ranks = (key.values[rows] if key else pd.Series(range(len(rows)))).factorize(sort=True)[0]
@@ -67,7 +66,8 @@ class Trials:
         if draft.arguments.get("mean") and self._gain(centred := draft.adding("", mean=None), draft)[1] > -math.inf:
             draft = draft if self._gain(draft, centred)[0] else centred
         # A few rows decide for heavier tails, so that gain is seldom clear.
-        for heavier in (replace(draft, loss=loss) for loss in draft.options if loss != "track"):
+        for loss in set(draft.options) - {"track"}:
+            heavier = replace(draft, loss=loss).adding(f"`{loss}` allows for the wider spread of the rows.", log=None)
             draft = heavier if self._gain(heavier, draft)[1] > _WORTHWHILE else draft
         if draft.loss == "logistic" and (self._scored(draft) > math.log(2)).mean() < 0.03:
             draft = draft.adding("They can nearly be separated, so that `auto` would drive the penalty to zero.")
@@ -82,6 +82,7 @@ class Trials:
         if draft.loss == "squared":  # as a Gaussian likelihood with the draft's variance
             gains /= 2 * before.mean()
         by_run = gains.groupby(self._runs[gains.index]).sum()
+        by_run = by_run.clip(*by_run.quantile([0.1, 0.9]))  # lest one crisis or one wild row decide
         return by_run.sum() > max(_CHANCE, _CLEAR * by_run.std() * math.sqrt(len(by_run))), gains.mean()
 
     def _scored(self, draft: Draft) -> pd.Series:
@@ -102,7 +103,8 @@ class Trials:
             compiler = Compiler(machine, table, "", self._source.header, [], {}, relabel=partial(self._split, fold))
             if plan.auto:
                 starts = starting_values(compiler, partial(self._plan, program), plan.auto)
-                plan = self._plan(program, {name: start / _RELIEF for name, start in starts.items()})
+                weights = {name: start / _RELIEF for name, start in starts.items() if "interactions" not in name}
+                plan = self._plan(program, starts | weights)
             solution = solving.solve(compiled := compiler.compile(plan))
             recipe, fitted = compiled.recipe, compiled.publish(solution.theta, solution.df)
             for block in compiled.dataset.only(VALIDATE).scan(lambda block: block):
@@ -120,8 +122,6 @@ class Trials:
         return plan
 
     def _split(self, fold: int, dataset: Dataset) -> Dataset:
-        def labelled(block: Block) -> Block:
-            block = block.select(self._runs[block.lines] >= 0)
-            return with_split(block, (self._runs[block.lines] % _FOLDS == _FOLDS - 1 - fold).astype(np.int8))
-
-        return replace(dataset, table=dataset.table.map(labelled), names=(TRAIN, VALIDATE))
+        sample = dataset.table.map(lambda block: block.select(self._runs[block.lines] >= 0))
+        labels = (self._runs % _FOLDS == _FOLDS - 1 - fold).astype(np.int8)
+        return Dataset(sample.map(lambda block: with_split(block, labels[block.lines])), (TRAIN, VALIDATE))

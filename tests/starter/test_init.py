@@ -63,7 +63,11 @@ CASES = {
     "one column": (BASE[["a"]], "gaussian(a,"),
     "no numbers": (BASE[["shop"]].assign(paid=np.where(A > 0, "yes", "no")), "bernoulli(paid)", "categories(shop)"),
     "few rows": (BASE.head(6), "too few rows to hold any out"),
-    "wide": (pd.DataFrame(RANDOM.standard_normal((60, 500))).add_prefix("x"), "gaussian(x0 .. x11", "so few rows allow: x12"),
+    "wide": (
+        pd.DataFrame(RANDOM.standard_normal((60, 500))).add_prefix("x"),
+        "gaussian(x0 .. x11",
+        "so few rows allow: x12",
+    ),
     "rare in training": (BASE.assign(c=np.where(np.arange(COUNT) == HELD_OUT, 0.5, 0)), "gaussian([a, b],"),
 }
 
