@@ -10,7 +10,7 @@ from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Kind
 from stratdsl.errors import StratError, listing, printable, quote
 from stratdsl.language.diagnostics import Document
-from stratdsl.starter.conditions import MOST_LABELS, PERIODS, factors_of, leaks, objection
+from stratdsl.starter.conditions import MOST_LABELS, PERIODS, factors_of, objection, without_leaks
 from stratdsl.starter.covariance import covariance
 from stratdsl.starter.draft import Draft, Factor, comment, fresh
 from stratdsl.starter.layout import CLOCK, Layout
@@ -45,7 +45,7 @@ class Chooser:
 
     def lines(self, progress: Progress) -> list[str]:
         """Return the model's text after the statements that give the table."""
-        survey, layout, split = self.survey, self.layout, self.layout.split(self.survey.rows)
+        survey, layout, head = self.survey, self.layout, self.layout.statements(self.survey.rows)
         frame = pd.DataFrame({column.name: column.values for column in survey.fields})
         survey.training, unusable, notes = np.ones(survey.rows, bool), survey.left_out, ""
         # A first draft only shows which rows train, and what the screening doubts. The second is made from those.
@@ -53,7 +53,7 @@ class Chooser:
             survey.left_out = dict(unusable)
             draft, conditions = self._drafted()
             draft = replace(_advised(draft, notes), factors=tuple(map(self._asked, self.by)))
-            text = "\n".join([*layout.order(), *split, *draft.lines()])
+            text = "\n".join([*head, *draft.lines()])
             try:
                 with read(Program.of(Document(text, "a draft")), Request(frame)) as (compiler, plan):
                     rows = np.concatenate(list(compiler.dataset(plan).only("train").scan(lambda block: block.lines)))
@@ -70,11 +70,11 @@ class Chooser:
             draft, spare = Trials(frame, layout, training, draft, bar).search(draft, spare)
         if spare and not (draft.factors or draft.scaled):  # a single number would be no model
             draft = replace(draft, factors=(spare.pop(0),))
-        return [*layout.order(), *split, "", *draft.lines(), "", *self._remarks(draft, spare)]
+        return [*head, "", *draft.lines(), "", *self._remarks(draft, spare)]
 
     def _drafted(self) -> tuple[Draft, list[Field]]:
         """Return a draft without factors, and the columns that may give some."""
-        survey, layout, training = self.survey, self.layout, self.survey.training
+        survey, layout = self.survey, self.layout
         # Of a date's parts, only a cycle can be a condition. Any other column of times tells the same time again.
         steps = [part for part in layout.parts if not any(period.search(part.name) for period in PERIODS)]
         others = [column for column in survey.fields if column not in (*self.targets, *self.by, layout.fold, *steps)]
@@ -86,7 +86,7 @@ class Chooser:
         if self.counts:
             count, base, _ = self.counts
             answers = [count.values, count.values / base.values, base.values - count.values]
-            return rates(*self.counts), [c for c in others if c.name != base.name and not leaks(c, answers, training)]
+            return rates(*self.counts), without_leaks(survey, [c for c in others if c.name != base.name], answers)
         if len(self.targets) > 1 or any(column.values.dtype.kind == "c" for column in self.targets):
             return covariance(survey, layout, self.targets, others, asked=True)
         plain = [

@@ -1,6 +1,6 @@
 """The factors that a table's columns offer, and the columns that would give the answer away."""
 
-from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from stratdsl.diagnostics.screening.rows import dependent_columns
 from stratdsl.numerics.arrays import Array
 from stratdsl.starter.draft import Factor, bracketed
 from stratdsl.starter.layout import Layout
-from stratdsl.starter.survey import Field, words
+from stratdsl.starter.survey import Field, Survey, words
 
 MOST_LABELS = 200
 PERIODS = {words("month|mo|(?-i:MM)"): 12, words("hour|hh|hr"): 24, words("quarter|season"): 4, words("week"): 53}
@@ -73,16 +73,18 @@ def objection(column: Field, layout: Layout, training: Array) -> str | None:
     return "it has empty cells, but `init --by` can name it" if is_random and len(seen) < training.sum() else None
 
 
-def leaks(column: Field, answers: Sequence[pd.Series], training: Array) -> bool:
-    """Say whether the column seems to be computed from one of these, as its rank or a cut into classes is."""
-    for answer in answers if column.is_real or column.kind is Kind.LABEL else ():
+def without_leaks(survey: Survey, columns: list[Field], answers: list[pd.Series]) -> list[Field]:
+    """Return the columns that do not seem computed from any of the answers, as a rank or a cut into classes is."""
+    leaking = set()
+    for column, answer in product([c for c in columns if c.is_real or c.kind is Kind.LABEL], answers):
         codes = column.values if column.is_real else column.values.cat.codes
-        x, y = np.column_stack([codes, answer])[training & column.present & answer.notna()][:5000].T
-        if len(x) >= 20 and np.ptp(x) and np.ptp(y):
+        x, y = np.column_stack([codes, answer])[survey.training & column.present & answer.notna()][:5000].T
+        if len(x) >= 20 and np.ptp(x) and np.ptp(y) and not column.expression:
             is_monotone = abs(np.corrcoef(pd.Series(x).rank(), pd.Series(y).rank())[0, 1]) > 0.998
             if _is_cut(x, y) or (column.is_real and (is_monotone or _is_cut(y, x))):
-                return True
-    return False
+                leaking.add(column.name)
+    survey.left_out |= dict.fromkeys(leaking, "it seems to be computed from what is modelled")
+    return [column for column in columns if column.name not in leaking]
 
 
 def _is_cut(classes: Array, values: Array) -> bool:

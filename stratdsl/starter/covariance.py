@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.language.spelling import runs
-from stratdsl.starter.conditions import combinations, is_skewed, leaks
+from stratdsl.starter.conditions import combinations, is_skewed, without_leaks
 from stratdsl.starter.draft import Draft, bracketed, comment, fresh
 from stratdsl.starter.layout import Layout
 from stratdsl.starter.survey import Field, Fields, Survey, words
@@ -58,9 +58,7 @@ def covariance(survey: Survey, layout: Layout, columns: Fields, others: Fields, 
     if not is_real:
         return draft, others
     answers = [*(values[name] for name in values.columns[:30]), values.mean(axis=1), (values**2).mean(axis=1)]
-    leaking = [other.name for other in others if not other.expression and leaks(other, answers, survey.training)]
-    survey.left_out |= dict.fromkeys(leaking, "it seems to be computed from what is modelled")
-    others, options = [other for other in others if other.name not in leaking], []
+    others, options = without_leaks(survey, others, answers), []
     if set(values) <= set(calm):  # returns, whose volatility and correlation rise after a fall
         market = f"mean({draft.columns})" if values.shape[1] > 1 else draft.columns
         others.append(layout.lagged(Field("trend", values.mean(axis=1), expression=market), "ewma({}, halflife = 5)"))

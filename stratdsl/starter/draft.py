@@ -1,10 +1,10 @@
 """A model that is being drafted, and how its text is spelled."""
 
-import math
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from stratdsl.data.readers import label_text
 from stratdsl.data.readers.names import RESERVED, as_written, fold
@@ -12,13 +12,13 @@ from stratdsl.data.readers.options import Only
 from stratdsl.errors import printable
 
 
-@dataclass(frozen=True)
-class Factor:
+class Factor(NamedTuple):
     name: str
     column: str
     call: str
     graph: str
-    count: int  # of levels
+    size: int  # of levels
+    relief: float = 4  # by which a trial divides the weights at which `auto` starts, since those halve an effect
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,6 @@ class Draft:
     factors: tuple[Factor, ...] = ()
     scaled: bool = False  # whether its graphs have a `scale`
     options: Sequence[str] = ()  # what else the trials may try: `track`, or a loss with heavier tails
-
-    @property
-    def strata(self) -> int:
-        return math.prod(factor.count for factor in self.factors)
 
     def adding(self, why: str, **arguments: str | None) -> "Draft":
         return replace(self, why=f"{self.why} {why}", arguments={**self.arguments, **arguments})

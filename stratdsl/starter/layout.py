@@ -65,11 +65,11 @@ class Layout:
         with np.errstate(all="ignore"):
             return ranks.corrwith(self.earlier(ranks)).fillna(0)
 
-    def order(self) -> list[str]:
+    def statements(self, rows: int) -> list[str]:
         by = f", by = {self.group.term}" if self.group else ""
-        return [f"order time({self.time.term}{by})"] if self.series and self.time else []
+        return [f"order time({self.time.term}{by})" if self.series and self.time else "", *self._split(rows)]
 
-    def split(self, rows: int) -> list[str]:
+    def _split(self, rows: int) -> list[str]:
         fractions = "train = 0.6, validate = 0.2, test = 0.2"
         if self.fold:
             return ["# The file has its own split.", f"split column({self.fold.term})"]

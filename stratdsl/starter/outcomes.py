@@ -9,7 +9,7 @@ import pandas as pd
 from stratdsl.data.columns import Kind
 from stratdsl.language.spelling import runs
 from stratdsl.numerics.arrays import Array
-from stratdsl.starter.conditions import combinations, is_skewed, leaks
+from stratdsl.starter.conditions import combinations, is_skewed, without_leaks
 from stratdsl.starter.draft import Draft, bracketed
 from stratdsl.starter.layout import Layout
 from stratdsl.starter.survey import Field, Survey, words
@@ -65,12 +65,12 @@ def regression(survey: Survey, layout: Layout, target: Field, others: list[Field
         loss, why = "poisson", f"{target.name} is a count."
     elif target.values.min() > 0 and is_skewed(response):
         outcome, why = f"log({target.term})", f"{target.name} is positive and skewed, so its logarithm is predicted."
-    leaking = [other.name for other in others if leaks(other, [response], training)]
-    full = [other for other in others if other.is_real and other.present.mean() > 0.9 and other.name not in leaking]
+    others = without_leaks(survey, others, [response])
+    full = [other for other in others if other.is_real and other.present.mean() > 0.9]
     table = pd.DataFrame({column.name: column.values for column in full} | {target.name: response})[training]
-    leaking += combinations(table).get(target.name, []) if 3 * len(full) < len(table) else []
-    survey.left_out |= dict.fromkeys(leaking, "it seems to be computed from what is modelled, or that from it")
-    others = [other for other in others if other.name not in leaking]
+    parts = combinations(table).get(target.name, []) if 3 * len(full) < len(table) else []
+    survey.left_out |= dict.fromkeys(parts, "a part of what is modelled")
+    others = [other for other in others if other.name not in parts]
     features = _features(survey, response, [other for other in others if other not in (layout.group, *layout.parts)])
     terms = {column.name: _tamed(column, training) for column in features if column.is_real}
     numbers = runs([column.name for column in features if terms.get(column.name) == column.term], survey.header)
@@ -79,7 +79,9 @@ def regression(survey: Survey, layout: Layout, target: Field, others: list[Field
         numbers, why = [*numbers, f"lag({outcome})"], f"{why} Its previous value is a feature, since it persists."
     size = (len(features) + 1) * (target.distinct - 1 if loss == "logistic" else 1)
     reads, options = [column.name for column in (target, *features)], ["negative_binomial"] if loss == "poisson" else []
-    draft = Draft(loss, outcome, why, reads, min(len(table), 5e4 / size), options=options)
+    draft = Draft(
+        loss, outcome, why, reads, min(len(table), (1e5 if loss == "squared" else 1e4) / size), options=options
+    )
     if numbers or len(features) > 2:  # a label or two serve better as factors
         listed = numbers + [f"categories({column.term})" for column in features if not column.is_real]
         prepare = f"standardize({bracketed(numbers)})" if numbers else ""

@@ -2,9 +2,11 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import tee
 from typing import Any
 
 import numpy as np
@@ -24,21 +26,20 @@ from stratdsl.starter.draft import Draft, Factor
 from stratdsl.starter.layout import Layout
 from stratdsl.support.progress import QUIET
 from stratdsl.workflows import solving
-from stratdsl.workflows.tuning.start import starting_values
+from stratdsl.workflows.tuning.start import starting_values, weakening
 
-_SECONDS = 7.0  # of the processor's time, after which no more factors are tried
-_MOST_ROWS, _MOST_TRACKED_ROWS, _MOST_COLUMNS = 9000, 2400, 8  # of a sample
+_SECONDS = 6.0  # of the processor's time, after which no more factors are tried
+_MOST_ROWS, _MOST_TRACKED_ROWS, _MOST_COLUMNS = 6000, 2400, 8  # of a sample
 _FOLDS, _RUNS, _ENOUGH_SCORED = 3, 30, 800  # no further fold is held out once that many rows are scored
 _CLEAR, _CHANCE = 2.0, 3.0  # a gain counts if it is this many standard errors, and this many nats in all
 _WORTHWHILE = 0.01  # nats a row, for a loss that takes longer to fit
-_MOST_FACTORS, _RETRIED = 5, 5
-_RELIEF = 5  # A trial divides the weights at which `auto` starts by this, since those halve a factor's effect.
+_MOST_FACTORS, _RETRIED = 5, 8
 
 
 class Trials:
     def __init__(self, frame: pd.DataFrame, layout: Layout, training: Array, draft: Draft, bar: Any) -> None:
-        self._source, self._order, self._bar = open_frame(frame), layout.order(), bar
-        self._deadline, self._losses = time.process_time() + _SECONDS, dict[str, pd.Series]()
+        self._source, self._head, self._bar = open_frame(frame), layout.statements(len(frame)), bar
+        self._deadline, self._losses = time.process_time() + _SECONDS, dict[object, Iterator[pd.Series]]()
         rows, shuffle = np.flatnonzero(training), np.random.default_rng(0).permutation
         rows = rows[-_MOST_TRACKED_ROWS:] if "track" in draft.options else shuffle(rows)[:_MOST_ROWS]
         # Rows that are near in time, or of one group, are alike, and so are held out together. Lines count from 1.
@@ -51,8 +52,9 @@ class Trials:
     def search(self, draft: Draft, spare: list[Factor]) -> tuple[Draft, list[Factor]]:
         """Add what gains most for as long as any gain is clear. The factors left come back from the best down."""
         retried = len(spare)
-        while len(draft.factors) < _MOST_FACTORS:
-            fitting = [factor for factor in spare if factor.count * draft.strata <= draft.most_strata][:retried]
+        while True:
+            strata, has_room = math.prod(factor.size for factor in draft.factors), len(draft.factors) < _MOST_FACTORS
+            fitting = [factor for factor in spare if has_room and factor.size * strata <= draft.most_strata][:retried]
             rivals: dict[Factor | None, Draft] = {}
             if "track" in draft.options:
                 rivals[None] = replace(draft, prepare=f"track({draft.columns})", options=draft.options[1:])
@@ -61,57 +63,62 @@ class Trials:
             spare = sorted(spare, key=lambda factor: gains.get(factor, (False, -math.inf)), reverse=True)
             if not any(is_clear for is_clear, _ in gains.values()):
                 break
-            draft, retried = rivals[max(gains, key=gains.__getitem__)], _RETRIED
-            spare = [factor for factor in spare if factor not in draft.factors]
-        if draft.arguments.get("mean") and self._gain(centred := draft.adding("", mean=None), draft)[1] > -math.inf:
-            draft = draft if self._gain(draft, centred)[0] else centred
+            best = max(gains, key=gains.__getitem__)
+            draft, retried, spare = rivals[best], _RETRIED, [factor for factor in spare if factor != best]
+            if best:  # A strong effect wants far less smoothing, and what it was denied would go to the next factor.
+                looser = replace(draft, factors=(*draft.factors[:-1], best._replace(relief=100)))
+                draft = looser if self._gain(looser, draft)[1] > 0 else draft
+        is_clear, gain = self._gain(draft, centred := draft.adding("", mean=None))
+        draft = draft if is_clear or gain == -math.inf else centred
         # A few rows decide for heavier tails, so that gain is seldom clear.
         for loss in set(draft.options) - {"track"}:
             heavier = replace(draft, loss=loss).adding(f"`{loss}` allows for the wider spread of the rows.", log=None)
             draft = heavier if self._gain(heavier, draft)[1] > _WORTHWHILE else draft
-        if draft.loss == "logistic" and (self._scored(draft) > math.log(2)).mean() < 0.03:
+        if draft.loss == "logistic" and np.mean([(fold > 0.7).mean() for fold in self._scored(draft)] or 1) < 0.03:
             draft = draft.adding("They can nearly be separated, so that `auto` would drive the penalty to zero.")
-            draft = replace(draft, regularize=f"sum_squares({1 / draft.strata:.1g})")
+            draft = replace(draft, regularize=f"sum_squares({1 / strata:.1g})")
         return draft, spare
 
     def _gain(self, rival: Draft, draft: Draft) -> tuple[bool, float]:
         """Return whether the rival clearly gains on the rows that both can score, and its gain in nats a row."""
-        before = self._scored(draft)
-        if (gains := (before - self._scored(rival)).dropna()).empty:
+        gains = pd.Series(dtype=float)
+        for before, after in zip(self._scored(draft), self._scored(rival), strict=False):
+            unit = 2 * before.mean() if draft.loss == "squared" else 1  # as a Gaussian with the draft's variance
+            gains = gains.combine_first((before - after).dropna() / unit)
+            by_run = gains.groupby(self._runs[gains.index]).sum()
+            by_run = by_run.clip(*by_run.quantile([0.1, 0.9]))  # lest one crisis or one wild row decide
+            if by_run.sum() < 0:
+                break
+        if gains.empty:
             return False, -math.inf
-        if draft.loss == "squared":  # as a Gaussian likelihood with the draft's variance
-            gains /= 2 * before.mean()
-        by_run = gains.groupby(self._runs[gains.index]).sum()
-        by_run = by_run.clip(*by_run.quantile([0.1, 0.9]))  # lest one crisis or one wild row decide
         return by_run.sum() > max(_CHANCE, _CLEAR * by_run.std() * math.sqrt(len(by_run))), gains.mean()
 
-    def _scored(self, draft: Draft) -> pd.Series:
-        """Return each held-out row's loss by its line. There are none if the draft cannot be fitted."""
-        text = "\n".join([*self._order, *draft.lines(), "solver admm(tol = 1e-3, max_iterations = 100)"])
-        if text not in self._losses:
-            self._bar.update()
-            try:
-                self._losses[text] = self._cross_validated(Program.of(Document(text, "a draft")))
-            except (StratError, np.linalg.LinAlgError):
-                self._losses[text] = pd.Series(dtype=float)
-        return self._losses[text]
+    def _scored(self, draft: Draft) -> Iterator[pd.Series]:
+        """Yield each fold's held-out losses by line. A fold is fitted once, and only when it is asked for."""
+        text = "\n".join([*self._head, *draft.lines(), "solver admm(tol = 1e-3, max_iterations = 100)"])
+        key = text, draft.factors
+        self._losses[key], losses = tee(self._losses.get(key) or self._cross_validated(*key))
+        return losses
 
-    def _cross_validated(self, program: Program) -> pd.Series:
-        plan, machine, losses = self._plan(program, {}), Local(1), []
-        table = machine.read(self._source, plan.formulas.sources(plan.needed), False, QUIET)
-        for fold in range(self._folds):
-            compiler = Compiler(machine, table, "", self._source.header, [], {}, relabel=partial(self._split, fold))
-            if plan.auto:
-                starts = starting_values(compiler, partial(self._plan, program), plan.auto)
-                weights = {name: start / _RELIEF for name, start in starts.items() if "interactions" not in name}
-                plan = self._plan(program, starts | weights)
-            solution = solving.solve(compiled := compiler.compile(plan))
-            recipe, fitted = compiled.recipe, compiled.publish(solution.theta, solution.df)
-            for block in compiled.dataset.only(VALIDATE).scan(lambda block: block):
-                known = block.select(recipe.locate(block, True)[0] >= 0)
+    def _cross_validated(self, text: str, factors: tuple[Factor, ...]) -> Iterator[pd.Series]:
+        self._bar.update()
+        with suppress(StratError, np.linalg.LinAlgError):  # a draft that cannot be fitted has no losses
+            plan_at = partial(self._plan, Program.of(Document(text, "a draft")))
+            plan, machine = plan_at({}), Local(1)
+            table = machine.read(self._source, plan.formulas.sources(plan.needed), False, QUIET)
+            for fold in range(self._folds):
+                compiler = Compiler(machine, table, "", self._source.header, [], {}, relabel=partial(self._split, fold))
+                if plan.auto:
+                    # Each main effect is smoothed alike in every draft, or an idle factor would gain by loosening it.
+                    starts = starting_values(compiler, plan_at, plan.auto)
+                    firmer = weakening(starts.get("laplacian.interactions", 1), len(factors))
+                    ratios = {name: firmer / factor.relief for name, factor in zip(plan.strata, factors, strict=True)}
+                    plan = plan_at({name: x * ratios.get(name.partition(".")[0], 1) for name, x in starts.items()})
+                solution = solving.solve(compiled := compiler.compile(plan))
+                blocks, recipe = compiled.dataset.only(VALIDATE).scan(lambda block: block), compiled.recipe
+                known = (fullest := max(blocks, key=len)).select(recipe.locate(fullest, True)[0] >= 0)
                 batch = recipe.batch(known, *recipe.locate(known, True)[:2])
-                losses.append(pd.Series(recipe.losses(fitted, known, batch), known.lines))
-        return pd.concat(losses)
+                yield pd.Series(recipe.losses(compiled.publish(solution.theta, solution.df), known, batch), known.lines)
 
     def _plan(self, program: Program, params: Mapping[str, float]) -> Plan:
         """Return the plan, in which a few columns of a wide covariance stand for all."""
