@@ -144,8 +144,8 @@ def any_model(random, changes):
 def test_any_well_formed_model_gives_a_fit_or_a_message():
     """A bound is clipped at its own fit's objective, so it is held against that of another fit."""
     data, certified = table(), 0
-    for seed in range(400):
-        text = any_model(Random(seed), changes=2 + seed % 3)
+    for seed in range(300):
+        text = any_model(Random(seed), changes=1 + seed % 4)
         try:
             fit = solve(text, data, max_iterations=30)
         except stratdsl.StratError:
@@ -155,7 +155,7 @@ def test_any_well_formed_model_gives_a_fit_or_a_message():
             early, rounding = solve(text, data, max_iterations=3), 1e-11 * (scale(fit) + abs(fit.objective))
             assert fit.lower_bound <= early.objective + rounding, text
             assert early.lower_bound is None or early.lower_bound <= fit.objective + rounding, text
-    assert certified >= 15
+    assert certified >= 25
 
 
 @pytest.mark.parametrize("loss", ["gaussian(a)", "student(a)"])
