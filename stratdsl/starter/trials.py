@@ -105,7 +105,7 @@ class Trials:
         with suppress(StratError, np.linalg.LinAlgError):  # a draft that cannot be fitted has no losses
             plan_at = partial(self._plan, Program.of(Document(text, "a draft")))
             plan, machine = plan_at({}), Local(1)
-            table = machine.read(self._source, plan.formulas.sources(plan.needed), False, QUIET)
+            table = machine.read(self._source, plan.formulas.sources(plan.needed), QUIET)
             for fold in range(self._folds):
                 compiler = Compiler(machine, table, "", self._source.header, [], {}, relabel=partial(self._split, fold))
                 if plan.auto:
