@@ -70,17 +70,17 @@ class StratifiedModel(BaseEstimator):
         return Program.of(Document(self.model)).on_all_rows(header)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        own = super().get_params(deep=False)
+        outer = super().get_params(deep=False)
         if not deep:
-            return own
+            return outer
         given = self._program().plan(self.params).given_params
-        return own | {f"params__{name}": value for name, value in given.items()}
+        return outer | {f"params__{name}": value for name, value in given.items()}
 
     def set_params(self, **values: Any) -> "StratifiedModel":
-        own = super().get_params(deep=False)
-        for name in own.keys() & values.keys():
+        outer = super().get_params(deep=False)
+        for name in outer.keys() & values.keys():
             setattr(self, name, values[name])
-        if inner := {name.removeprefix("params__"): value for name, value in values.items() if name not in own}:
+        if inner := {name.removeprefix("params__"): value for name, value in values.items() if name not in outer}:
             self._program().plan(inner)
             self.params = {**(self.params or {}), **inner}
         return self
@@ -250,7 +250,7 @@ def _places(values: Any, loss: Loss) -> Array:
 def _classes(frame: pd.DataFrame, loss: Loss) -> Array:
     """The caller's own value for each class, sorted as scikit-learn's scorers take them to be."""
     values = np.asarray(frame[loss.label].dropna().unique()) if loss.label in frame else np.array([], object)
-    found = dict(zip(_places(values, loss).tolist(), values, strict=True))
+    by_place = dict(zip(_places(values, loss).tolist(), values, strict=True))
 
     def unseen(name: str) -> Any:
         """`bernoulli` supplies an outcome that never occurred."""
@@ -258,15 +258,15 @@ def _classes(frame: pd.DataFrame, loss: Loss) -> Array:
             return name.casefold() in ("1", "true")
         return int(name) if values.dtype.kind in "iuf" else name
 
-    return np.sort([found[i] if i in found else unseen(name) for i, name in enumerate(loss.pooled.classes)])
+    return np.sort([by_place[i] if i in by_place else unseen(name) for i, name in enumerate(loss.pooled.classes)])
 
 
 def _with_weights(frame: pd.DataFrame, sample_weight: Any, loss: Loss) -> pd.DataFrame:
     weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
     if weights.shape != (len(frame),) or weights.min() < 0 or not weights.any():
         raise StratError(f"`sample_weight` needs a number for each of {len(frame):,} rows, none negative, not all zero")
-    if loss.weights and (own := match_column(loss.weights, list(frame.columns))):
-        weights = weights * convert_values(list(frame[own]), Column(own, Kind.NUMBER))
+    if loss.weights and (column := match_column(loss.weights, list(frame.columns))):
+        weights = weights * convert_values(list(frame[column]), Column(column, Kind.NUMBER))
     elif loss.weights:
         raise StratError(f"the loss has `weights = {loss.weights}`, and X has no such column")
     return frame.assign(**{_WEIGHTS: weights})

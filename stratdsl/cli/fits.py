@@ -30,7 +30,7 @@ def score(arguments: Namespace) -> int:
         scored = new_rows.scored(record, new_rows.open_rows(record, given_data(arguments), to_score=True), in_full=True)
     warn(notes := [str(note.message) for note in caught if note.category is StratWarning])
     if arguments.json:
-        splits = {name: own for name, own in scored.scores.items() if name != summary.ALL}
+        splits = {name: scores for name, scores in scored.scores.items() if name != summary.ALL}
         result = scored.scores[summary.ALL] | ({"scores": splits} if splits else {}) | {"warnings": notes}
         print(json.dumps(strict_json(result), indent=2))
     else:
@@ -42,7 +42,7 @@ def predict(arguments: Namespace) -> int:
     record = _load(arguments)
     source = new_rows.open_rows(record, given_data(arguments))
     items = ([item] if item in source.header else item.split(",") for item in arguments.keep)
-    keep = [name for own in items for item in own if (name := item.strip(" `"))]
+    keep = [name for listed in items for item in listed if (name := item.strip(" `"))]
     if arguments.what:
         if arguments.level is not None:
             raise StratError("--level is for a new observation, not its covariance; `export --level` has the fit's")
@@ -103,9 +103,9 @@ def _columns(text: str, recipe: Recipe) -> list[str]:
     known, members = recipe.loss.numeric, {short: name for name, short in recipe.short_names.items()}
 
     def place(name: str) -> int:
-        if (found := match_column(name := name.strip(" `"), known) or members.get(name)) is None:
+        if (matched := match_column(name := name.strip(" `"), known) or members.get(name)) is None:
             raise StratError(f"--given: the fit has no column {quote(name)}{suggest(name, known, 'columns')}")
-        return known.index(found)
+        return known.index(matched)
 
     names: list[str] = []
     if text not in known:

@@ -159,7 +159,7 @@ class Compiler:
         doubts += [] if plan.row_order.time else doubt_file_order(source, series, read)
         compiler = Compiler(machine, table, source.name, source.header, [*source.notes, *doubts], networks, zoned=zoned)
         times = plan.formulas.sources(plan.row_order.columns[:1])
-        compiler.dated = any(own.kind is Kind.TIME or holds_times(source, own.name) for own in times)
+        compiler.dated = any(column.kind is Kind.TIME or holds_times(source, column.name) for column in times)
         compiler.notes += match_notes(source, table, fitting=True)
         compiler.notes += screen_series(compiler._derived(plan), plan.formulas, plan.needed, plan.row_order, source)
         try:
@@ -240,11 +240,13 @@ class Compiler:
         training, notes = training_rows(dataset, plan.loss.weights, plan.loss.denominator_column), list[str]()
         if not (count := sum(training.scan(len))):
             have = plural(sum(dataset.table.scan(len)), "usable row")
-            size = quote(own) if (own := plan.loss.denominator_column) else "a weight"
+            size = quote(denominator) if (denominator := plan.loss.denominator_column) else "a weight"
             raise StratError(f"none of the {have} is a training row with {size} above zero; check the `split`")
         with plan.blame(plan.loss):
             loss = with_indicators(plan.loss, training, notes)
-        plan = replace(plan, loss=loss, places=[(loss if own is plan.loss else own, node) for own, node in plan.places])
+        plan = replace(
+            plan, loss=loss, places=[(loss if call is plan.loss else call, node) for call, node in plan.places]
+        )
         approve = partial(limits.approve, self.machine, plan, rows=count)
         approve(tuple(call.size for call in plan.strata.values()), 2)
         recipe, training = learn_recipe(plan, training, self.networks, notes, approve, may_rotate)

@@ -103,8 +103,8 @@ def _has_holes(names: Sequence[str], block: Block) -> bool:
 def _pooled(training: Table, preparation: Preparation, loss: Loss, has_holes: bool) -> Pooled:
     """The training rows as one stratum, in prepared coordinates."""
     if not has_holes and loss.predictive.student_df == math.inf:
-        found = moments(training, preparation.training, loss.weights)
-        return Pooled(found.weight, found.mean, found.covariance)
+        overall = moments(training, preparation.training, loss.weights)
+        return Pooled(overall.weight, overall.mean, overall.covariance)
     if has_holes and preparation.tracking:
         return pool(training, partial(_tracked_rows, preparation, loss), bool(loss.centred), loss.predictive.student_df)
     rows = partial(Rows.of, preparation.unmixed if has_holes else preparation.training, loss.weights)

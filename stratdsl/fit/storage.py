@@ -94,8 +94,8 @@ def _preparation(
     seasons = tuple(Season(time, arrays[f"{prefix}season_{at}"], time in unix) for at, time in enumerate(times))
     tracking = None
     if not prefix and "earlier_seasons" in meta:
-        own = {name.removeprefix("track_"): values for name, values in arrays.items() if name.startswith("track_")}
-        tracking = Tracking.restore(_preparation(columns, meta, arrays, "earlier_"), own)
+        saved = {name.removeprefix("track_"): values for name, values in arrays.items() if name.startswith("track_")}
+        tracking = Tracking.restore(_preparation(columns, meta, arrays, "earlier_"), saved)
     return Preparation(columns, arrays[f"{prefix}offset"], arrays[f"{prefix}matrix"], seasons, tracking=tracking)
 
 

@@ -74,9 +74,6 @@ class Reader:
             return self._between(node, self._data_column(node.first), self._data_column(node.last))
         return [self._data_column(node)]
 
-    def number(self, node: Node, parameter: Parameter) -> float:
-        return self._number(node, parameter)
-
     def _suggest(self, word: str, candidates: Iterable[str], noun: str) -> str:
         """Comparing a word with thousands of names is slow, and only the first few diagnostics are shown."""
         return suggest(word, candidates, noun) if len(self.diagnostics) < SHOWN else ""
@@ -120,7 +117,7 @@ class Reader:
             value = float(node.text)
         elif is_arithmetic(node):
             part = replace(parameter, argument=Argument("number", infinite=True))
-            known, value = len(self.uses), calculate(node, lambda own: self._number(own, part))
+            known, value = len(self.uses), calculate(node, lambda operand: self._number(operand, part))
             if kind.whole:  # so that `tune` tries whole numbers
                 whole = Argument("number", whole=True)
                 self.uses[known:] = [(name, whole) for name, _ in self.uses[known:]]
@@ -142,6 +139,8 @@ class Reader:
         if (wanted := kind.refusal(value)) is not None:
             raise Fault(node, f"{quote(parameter.name)} must be {wanted}, not {value:g}{source}")
         return int(value) if kind.whole else value
+
+    number = _number  # for expressions; an argument finds its method by the name of its kind
 
     def _point(self, node: Node, parameter: Parameter) -> float | str:
         """A number, or a time in ISO's spelling."""
@@ -247,13 +246,13 @@ class Reader:
             return node.text
         try:
             alike = self._alike[fold(node.text)]
-            found = match_column(node.text, self._header if len(alike) > 1 else alike)
+            matched = match_column(node.text, self._header if len(alike) > 1 else alike)
         except StratError as error:
             raise Fault(node, str(error)) from None
-        if found is None:
+        if matched is None:
             hint = self._suggest(node.text, [*self.expressions.lets, *self._header], "columns")
             raise Fault(node, f"no column {quote(node.text)}{hint}")
-        return found
+        return matched
 
     def _columns(self, node: Node, parameter: Parameter) -> tuple[str, ...]:
         names: list[str] = []

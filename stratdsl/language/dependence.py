@@ -9,7 +9,6 @@ from stratdsl.errors import quote
 from stratdsl.language.diagnostics import Diagnostic
 from stratdsl.language.expressions import Expressions, suits
 from stratdsl.language.plan import Plan
-from stratdsl.language.tree import Node
 
 
 def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> Iterator[Diagnostic]:
@@ -20,19 +19,15 @@ def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> I
     uses = [(call, call.column) for call in (*plan.strata.values(), *plan.steps, plan.split) if call and call.column]
     uses += [(loss, column) for column in loss_columns(loss)]
     uses += [(ordering, column) for column in plan.row_order.columns]
-
-    def at(call: object) -> Node:
-        return plan.place(call) or plan.places[0][1]
-
     for call, column in uses:
         kinds = (column.kind, Kind.TIME) if column.timed else (column.kind,)
         if column.name in formulas and not any(suits(expressions.types[column.name], kind) for kind in kinds):
-            found = expressions.types[column.name]
+            actual = expressions.types[column.name]
             wanted = "a time" if column.kind is Kind.TIME else "a number"
-            yield Diagnostic(at(call), f"{quote(column.name)} is {found}, where {wanted} is needed")
+            yield plan.diagnostic(call, f"{quote(column.name)} is {actual}, where {wanted} is needed")
     for column in plan.row_order.columns:
         if formulas.series([column]):
-            yield Diagnostic(at(ordering), f"{quote(column.name)} reads earlier rows, so it cannot say which they are")
+            yield plan.diagnostic(ordering, f"{quote(column.name)} reads earlier rows, so it cannot say which they are")
     for name in (*loss.modelled_columns, loss.weights, KEEP.name):
         for use in expressions.params.get(name or "", []):
             if use.text in tuned:
@@ -47,16 +42,15 @@ def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> I
 def leaks(plan: Plan) -> Iterator[str]:
     """A warning for each factor, and for the first feature, that is computed from what its own row models."""
     formulas = plan.formulas
-
     answers = {name: formulas.cells(name) for name in plan.loss.modelled_columns}
 
     def leaked(name: str, partly: bool) -> str | None:
         """A column that is only a part of an answer, as the population is of a rate, is usually known before it."""
-        own = formulas.cells(name)
+        read = formulas.cells(name)
         for answer, parts in answers.items():
-            if (name in formulas or answer in formulas) and parts & own and (partly or parts <= own):
+            if (name in formulas or answer in formulas) and parts & read and (partly or parts <= read):
                 return (
-                    f"is computed from the same row's {quote(min(parts & own))}, and the loss models {quote(answer)}; "
+                    f"is computed from the same row's {quote(min(parts & read))}, and the loss models {quote(answer)}; "
                     "unless that value is known beforehand, it leaks the answer and the scores are too good: read "
                     "earlier rows with `lag(...)`"
                 )

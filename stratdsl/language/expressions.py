@@ -167,7 +167,8 @@ class Expressions:
     def _owner(self, name: str) -> str | None:
         """The `let` that declares this name, or whose member it would be."""
         group = name.partition(".")[0]
-        return name if name in self.lets else group if group in self.lets and not self._scope.has_column(name) else None
+        is_member = group in self.lets and not self._scope.has_column(name)
+        return name if name in self.lets else group if is_member else None
 
     def _name(self, node: Name, column_first: bool) -> list[Term]:
         name, scope = node.text, self._scope
@@ -198,9 +199,9 @@ class Expressions:
             raise Fault(use, f"{circle}, which is a circle; a `let` needs a name that differs from all that it reads")
         if name not in self._values:
             self._define(name)
-        if isinstance(found := self._values[name], Fault):
-            raise found
-        terms, depth, uses = found
+        if isinstance(defined := self._values[name], Fault):
+            raise defined
+        terms, depth, uses = defined
         self._reach(self._depth + depth, use)
         self._scope.uses += uses
         return terms
@@ -231,7 +232,7 @@ class Expressions:
             raise Fault(node, "a range runs over the data's columns or over one group; list the others, as in `[a, b]`")
         self.used.add(owner)
         terms = self._let(owner, node)
-        start, end = (self._find(Name(own.start, own.end, own.text), terms) for own in (first, last))
+        start, end = (self._find(Name(bound.start, bound.end, bound.text), terms) for bound in (first, last))
         if start > end and self._scope.has_column(first.text) is not None:
             raise Fault(node, f"{quote(first.text)} comes after {quote(last.text)}; swap the ends of the range")
         return terms[start : max(start, end) + 1]
@@ -277,7 +278,7 @@ class Expressions:
         if not suits(term.type, kind):
             hint = {
                 Kind.ORDER: '; labels are compared by `==` and `!=`, and a date is written "2020-01-31"',
-                Kind.NUMBER: "; a column's name goes between backticks" * bool(term.source),
+                Kind.NUMBER: "; a column's name goes between backticks" if term.source else "",
             }.get(kind, "")
             wanted = "a time" if kind is Kind.TIME else "a number"
             raise Fault(node, f"{quote(term.text)} is {term.type}, where {wanted} is needed{hint}")
@@ -293,8 +294,11 @@ class Expressions:
     def _operation(self, node: Operation) -> list[Term]:
         _refuse_lookalikes(node)
         values = [
-            [replace(term, text=f"({term.text})") if isinstance(own, Operation) else term for term in self._value(own)]
-            for own in node.operands
+            [
+                replace(term, text=f"({term.text})") if isinstance(operand, Operation) else term
+                for term in self._value(operand)
+            ]
+            for operand in node.operands
         ]
         signs = [operator.text for operator in node.operators]
         if node.is_prefix:
@@ -309,11 +313,12 @@ class Expressions:
         return result
 
     def _prefix(self, node: Node, sign: str, term: Term) -> Term:
-        negates = sign == "not"
-        text, start = f"{sign}{' ' * negates}{term.text}", self._constant(negates, node).place
-        operand = self._test(term, node) if negates else self._as(term, Kind.NUMBER, node)
-        place = self._add(f.Infix("-" if negates else sign, start, operand), text, node)
-        return Term(place, Type.TEST if negates else Type.NUMBER, text)
+        """Compute `not x` as 1 - x, and `-x` as 0 - x."""
+        if sign == "not":
+            text, operation = f"not {term.text}", f.Infix("-", self._constant(1, node).place, self._test(term, node))
+            return Term(self._add(operation, text, node), Type.TEST, text)
+        operation = f.Infix(sign, self._constant(0, node).place, self._as(term, Kind.NUMBER, node))
+        return Term(self._add(operation, sign + term.text, node), Type.NUMBER, sign + term.text)
 
     def _infix(self, node: Node, sign: str, a: Term, b: Term) -> Term:
         text = f"{a.text} {sign} {b.text}"
@@ -349,17 +354,19 @@ class Expressions:
             raise Fault(node, f"a model may have {MAX_SERIES} calls that read earlier rows; one call can take a group")
         given = {parameter.name: value for parameter, value in match(node, kind)}
         values, options = [], {}
-        for own in signature(kind):
-            if own.argument.kind != "operand":
-                options[own.name] = self._scope.number(given[own.name], own) if own.name in given else own.default
-            elif own.name in given:
-                values.append(self._value(given[own.name], column_first=serial))
+        for declared in signature(kind):
+            if declared.argument.kind != "operand":
+                options[declared.name] = (
+                    self._scope.number(given[declared.name], declared) if declared.name in given else declared.default
+                )
+            elif declared.name in given:
+                values.append(self._value(given[declared.name], column_first=serial))
         if "on" in given and values[0][0].member is None and values[1][0].member is not None:
             raise Fault(given["on"], "one column takes one column or test as `on`; `any(...)` makes one of several")
         return self._each(node, partial(self._apply, node, kind, options), *values)
 
     def _apply(self, node: Node, kind: Any, options: dict[str, float], *terms: Term) -> Term:
-        arguments = [*(term.text for term in terms), *(repr(own).removesuffix(".0") for own in options.values())]
+        arguments = [*(term.text for term in terms), *(repr(option).removesuffix(".0") for option in options.values())]
         text, result = f"{kind.name}({', '.join(arguments)})", Type.NUMBER
         if kind is f.Where:
             types = {term.type for term in terms[1:]}
@@ -410,12 +417,16 @@ class Expressions:
 def _refuse_lookalikes(node: Operation) -> None:
     """What is valid as it stands, but was surely meant as a date, or as a test of membership."""
     signs = [operator.text for operator in node.operators]
-    numbers = [own.text for own in node.operands if isinstance(own, Number)]
+    numbers = [operand.text for operand in node.operands if isinstance(operand, Number)]
     if signs == ["-", "-"] and _ISO_TIME.fullmatch(date := "-".join(numbers)):
         raise Fault(node, f'this is a subtraction; a date goes between double quotes, as in "{date}"')
-    for own in node.operands if "==" in signs else ():
-        if isinstance(own, Items) and len(own.items) > 1 and all(isinstance(i, Number | String) for i in own.items):
-            raise Fault(own, 'to allow any of several values, write `x == "a" or x == "b"`')
+    for operand in node.operands if "==" in signs else ():
+        if (
+            isinstance(operand, Items)
+            and len(operand.items) > 1
+            and all(isinstance(i, Number | String) for i in operand.items)
+        ):
+            raise Fault(operand, 'to allow any of several values, write `x == "a" or x == "b"`')
 
 
 def _with_tests_for_empty(node: Node) -> Node:
@@ -428,10 +439,10 @@ def _with_tests_for_empty(node: Node) -> Node:
     return node
 
 
-def suits(found: Type, kind: Kind) -> bool:
+def suits(actual: Type, kind: Kind) -> bool:
     """Whether a value of this type can be read as that kind."""
-    allowed = {Type.LABEL: (), Type.TIME: (Kind.TIME, Kind.ORDER)}.get(found, (Kind.NUMBER, Kind.ORDER))
-    return found is Type.COLUMN or kind is Kind.LABEL or kind in allowed
+    allowed = {Type.LABEL: (), Type.TIME: (Kind.TIME, Kind.ORDER)}.get(actual, (Kind.NUMBER, Kind.ORDER))
+    return actual is Type.COLUMN or kind is Kind.LABEL or kind in allowed
 
 
 def _kind_of_operands(sign: str, *terms: Term) -> Kind:

@@ -20,17 +20,17 @@ def conflicts(plan: Plan, header: Sequence[str] | None) -> list[Diagnostic]:
         return []
     source = plan.data.source
     # The matrices' own columns come first, then that of `source`, and then any that are joined.
-    own = set(itertools.takewhile(lambda name: name != source, plan.loss.numeric if header is None else header))
-    return [Diagnostic(plan.place(call) or plan.places[0][1], text) for call, text in _refusals(plan, own)]
+    in_matrices = set(itertools.takewhile(lambda name: name != source, plan.loss.numeric if header is None else header))
+    return [plan.diagnostic(call, text) for call, text in _refusals(plan, in_matrices)]
 
 
-def _refusals(plan: Plan, own: set[str]) -> Iterator[tuple[object, str]]:
+def _refusals(plan: Plan, in_matrices: set[str]) -> Iterator[tuple[object, str]]:
     def reads_rows(*columns: Column) -> bool:
         sources = plan.formulas.sources(columns)
-        return bool(plan.formulas.series(columns)) or any(source.name in own for source in sources)
+        return bool(plan.formulas.series(columns)) or any(source.name in in_matrices for source in sources)
 
     loss = plan.loss
-    if not own.issuperset(loss.numeric) or any(name in plan.formulas for name in loss.numeric):
+    if not in_matrices.issuperset(loss.numeric) or any(name in plan.formulas for name in loss.numeric):
         yield loss, f"{_WHY}, so only its own columns can be modelled, as they are"
     if reads_rows(*plan.formulas.tests, *([Column(loss.weights, Kind.NUMBER)] if loss.weights else [])):
         yield loss, f"{_WHY} to keep or weight; use the column of `source = ...`, or one that is joined on it"

@@ -24,7 +24,7 @@ def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> I
         try:
             run()
         except StratError as error:
-            yield Diagnostic(plan.place(call) or plan.places[0][1], str(error))
+            yield plan.diagnostic(call, str(error))
     sparse = [quote(term.name) for term in plan.regularizers if term.sparsifies and term.strength]
     coupling = plan.coupling
     if sparse and isinstance(coupling, Laplacian) and (coupling.rank or coupling.interactions == math.inf):

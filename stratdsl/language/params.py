@@ -76,6 +76,6 @@ class Params:
                 raise Fault(node, f"arithmetic may nest {MAX_DEPTH} deep at most, counting each param that it reads")
             if node.start not in self._calculated:
                 inner = depth + height(node)
-                self._calculated[node.start] = calculate(node, lambda own: self._number(own, set(seen), inner))
+                self._calculated[node.start] = calculate(node, lambda operand: self._number(operand, set(seen), inner))
             return self._calculated[node.start]
         raise Fault(node, "a param takes a number, or `auto`")

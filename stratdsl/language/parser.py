@@ -160,29 +160,29 @@ def _check_tokens(tokens: list[Token]) -> None:
 
 
 def _unexpected(token: Token, earlier: list[Token], expected: set[str]) -> str:
-    found = f"unexpected {quote(token)}"
+    problem = f"unexpected {quote(token)}"
     inside = sum((t.type in _CLOSERS) - (t.type in _CLOSERS.values()) for t in earlier) > 0
     if not earlier:
-        return f"{found}; a statement starts with a keyword, such as `loss`"
+        return f"{problem}; a statement starts with a keyword, such as `loss`"
     if token.type == "SLASH" and (earlier[-1].type == "SLASH" or len(earlier) == 1):
-        return f"{found}; a comment starts with `#`, and a path goes between double quotes"
+        return f"{problem}; a comment starts with `#`, and a path goes between double quotes"
     if token.type == earlier[-1].type == "STAR":
-        return f"{found}; a power is written `x ^ 2`"
+        return f"{problem}; a power is written `x ^ 2`"
     if earlier[0] in ("let", "keep") and token == "in":
-        return f'{found}; to allow any of several values, write `x == "a" or x == "b"`'
+        return f'{problem}; to allow any of several values, write `x == "a" or x == "b"`'
     if token in ("AND", "OR", "And", "Or"):
-        return f"{found}; `and` and `or` are written in lower case"
+        return f"{problem}; `and` and `or` are written in lower case"
     if token.type == "LPAR" and earlier[-1].type == "MEMBER":
-        return f"{found}; a function's name has no dot, as in `log(x)` or `lag(x, 1)`"
+        return f"{problem}; a function's name has no dot, as in `log(x)` or `lag(x, 1)`"
     if token.type == "EQUAL" and earlier[0] in ("let", "keep") and "COMPARISON" in expected:
-        return f"{found}; a test of equality is written `==`"
+        return f"{problem}; a test of equality is written `==`"
     if "STRING" in expected and "STAR" not in expected:
-        return f"{found}; a number, a name, a string, a list or a call belongs here"
+        return f"{problem}; a number, a name, a string, a list or a call belongs here"
     if inside and token.type in _ATOMS:
-        return f"{found}; put a comma between arguments, and backticks around a column name that is not one word"
+        return f"{problem}; put a comma between arguments, and backticks around a column name that is not one word"
     if not inside and earlier[0] in ("let", "keep"):
-        return f"{found}; an operator belongs here, and a column name that is not one word goes between backticks"
-    return found if inside else f"{found}; each statement has a line of its own, with `*` or `+` between its calls"
+        return f"{problem}; an operator belongs here, and a column name that is not one word goes between backticks"
+    return problem if inside else f"{problem}; each statement has a line of its own, with `*` or `+` between its calls"
 
 
 def _span(token: Token) -> Node:

@@ -98,7 +98,11 @@ class Plan:
             raise StratError("folds hold out whole matrices, so name them: add `source = file` to `matrices(...)`")
         return Groups(self.data.source, 1)
 
-    def place(self, call: object) -> Node | None:
+    def diagnostic(self, call: object, message: str) -> Diagnostic:
+        """Return the message at the call's place in the file, or at the first call if this one is only implied."""
+        return Diagnostic(self._place(call) or self.places[0][1], message)
+
+    def _place(self, call: object) -> Node | None:
         return next((node for owner, node in self.places if owner is call), None)
 
     @contextlib.contextmanager
@@ -107,6 +111,6 @@ class Plan:
         try:
             yield
         except StratError as error:
-            if (node := self.place(call)) is None:
+            if (node := self._place(call)) is None:
                 raise
             raise self.document.error([Diagnostic(node, str(error))]) from None

@@ -9,15 +9,15 @@ _WIDE = 128  # columns, below which factorizing a matrix costs less than looking
 
 def connected_components(adjacent: Array) -> list[Array]:
     """The sorted nodes of each component of a symmetric (n, n) boolean matrix. The search reads each row once."""
-    unseen, found = np.ones(len(adjacent), bool), []
+    unseen, components = np.ones(len(adjacent), bool), []
     for node in range(len(adjacent)):
         if unseen[node]:
             unseen[node], fronts = False, [np.array([node])]
             while len(front := np.flatnonzero(adjacent[fronts[-1]].any(axis=0) & unseen)):
                 unseen[front] = False
                 fronts.append(front)
-            found.append(np.sort(np.concatenate(fronts)))
-    return found
+            components.append(np.sort(np.concatenate(fronts)))
+    return components
 
 
 def principal(stack: Array, columns: Array) -> Array:

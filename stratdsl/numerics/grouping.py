@@ -40,14 +40,14 @@ def places(labels: Iterable[str], levels: Sequence[str]) -> list[int]:
     The closest match wins: the exact one, then another spelling, then the only level that is the same whole number.
     """
     labels = list(labels)
-    found = [-1] * len(labels)
+    matches = [-1] * len(labels)
     for key in (str, _folded, label_key, _number_key):
-        if -1 in found:
+        if -1 in matches:
             keys = [*map(key, levels)]
             counts = Counter(keys if key is _number_key else ())
-            index = {own: i for i, own in enumerate(keys) if counts[own] < 2}
-            found = [index.get(key(label), -1) if i < 0 else i for label, i in zip(labels, found, strict=True)]
-    return found
+            index = {spelling: i for i, spelling in enumerate(keys) if counts[spelling] < 2}
+            matches = [index.get(key(label), -1) if i < 0 else i for label, i in zip(labels, matches, strict=True)]
+    return matches
 
 
 class Tiles:

@@ -55,7 +55,7 @@ def modulus_expression(forms: Expression, marked: Array, across: bool = False) -
     places = np.cumsum(marked).reshape(marked.shape) - 1
     i, j = np.nonzero(np.triu(marked))
     factors = np.where(i == j, 0.5**0.5, 2**0.5)[None]
-    parts = [cp.multiply(forms[:, own], factors) for own in (places[i, j], places[j, i])]
+    parts = [cp.multiply(forms[:, entries], factors) for entries in (places[i, j], places[j, i])]
     if across:
         return cp.norm(cp.vstack(parts), 2, axis=0)
     pairs = cp.vstack([cp.vec(part, order="C") for part in parts])

@@ -108,8 +108,8 @@ def border_solve(stack: Array) -> tuple[Array, Array]:
 
 def definite_inverse(stack: Array) -> Array:
     """inv(A) for (K, n, n) matrices that ought to be positive definite. May raise `LinAlgError`."""
-    if small.suits(stack) and np.isfinite(found := small.resolvent_sum(stack, np.zeros(1), np.ones(1))).all():
-        return found
+    if small.suits(stack) and np.isfinite(inverses := small.resolvent_sum(stack, np.zeros(1), np.ones(1))).all():
+        return inverses
     return np.linalg.inv(stack)
 
 

@@ -37,15 +37,15 @@ class Chart:
 
 
 def calibration(record: Record) -> list[Chart]:
-    loss, found = record.recipe.loss, []
+    loss, charts = record.recipe.loss, []
     for split, models in list(record.calibration.items())[:_MOST_SPLITS]:
         curves = [Curve("ideal", [0, 1], [0, 1], "guide", GREY)]
         for key, name, colour in (("common", "common model", ORANGE), ("fit", "stratified", BLUE)):
             if sum(models[key]["weight"]) > 0:
                 x, y = _reliability(models[key], loss.predictive.calibration_cumulative)
                 curves.append(Curve(name, x.tolist(), y.tolist(), "both", colour))
-        found.append(Chart(printable(split), *loss.predictive.calibration_axes, curves))
-    return found
+        charts.append(Chart(printable(split), *loss.predictive.calibration_axes, curves))
+    return charts
 
 
 def _reliability(bins: Mapping[str, list[float]], cumulative: bool) -> tuple[Array, Array]:
@@ -58,14 +58,14 @@ def _reliability(bins: Mapping[str, list[float]], cumulative: bool) -> tuple[Arr
 def convergence(record: Record) -> list[Chart]:
     iterations, residuals, objectives, bounds = record.history.T
     with np.errstate(invalid="ignore"):
-        gap, found = _positive("gap", iterations, objectives - bounds), []
+        gap, charts = _positive("gap", iterations, objectives - bounds), []
     if gap.x:
         allowed = record.tol * record.scale
         guide = Curve("tolerance", [0, float(iterations[-1])], [allowed] * 2, "guide", GREY)
-        found.append(Chart("proven gap", "iteration", "objective less lower bound", [guide, gap], log_y=True))
+        charts.append(Chart("proven gap", "iteration", "objective less lower bound", [guide, gap], log_y=True))
     if (residual := _positive("residual", iterations, residuals)).x:
-        found.append(Chart("residual", "iteration", "residual", [residual], log_y=True))
-    return found
+        charts.append(Chart("residual", "iteration", "residual", [residual], log_y=True))
+    return charts
 
 
 def _positive(name: str, x: Array, y: Array) -> Curve:
@@ -77,29 +77,29 @@ def _positive(name: str, x: Array, y: Array) -> Curve:
 
 def tuning(record: Record) -> list[Chart]:
     trials = [trial for trial in record.trials if math.isfinite(trial["score"])]
-    scores, found = [trial["score"] for trial in trials], []
+    scores, charts = [trial["score"] for trial in trials], []
     for name in trials[0]["params"] if trials else ():
         values, best = [trial["params"][name] for trial in trials], int(np.argmin(scores))
         curves = [Curve("trial", values, scores, "dots"), Curve("best", [values[best]], [scores[best]], "dots", ORANGE)]
         wide = min(values) > 0 and max(values) > 20 * min(values)
         label = f"validation {record.recipe.loss.predictive.metric}"
-        found.append(Chart(printable(name), printable(name), label, curves, wide))
-    return found
+        charts.append(Chart(printable(name), printable(name), label, curves, wide))
+    return charts
 
 
 def forecasts(record: Record) -> list[Chart]:
-    if (found := record.volatility) is None:
+    if (windows := record.volatility) is None:
         return []
-    times, curves = found["times"], [Curve("realized", found["times"], found["realized"], "line", GREY)]
+    times, curves = windows["times"], [Curve("realized", windows["times"], windows["realized"], "line", GREY)]
     models = ("ewma", "EWMA", GREEN), ("common", "common model", ORANGE), ("fit", "forecast", BLUE)
     for key, name, colour in models:
-        if key in found and (key != "common" or record.recipe.count > 1):
-            curves.append(Curve(name, times, found[key], "line", colour))
-    if "held_out" in found:
-        guide = Curve("held out from here", [found["held_out"]] * 2, [0, max(found["realized"])], "guide", ORANGE)
+        if key in windows and (key != "common" or record.recipe.count > 1):
+            curves.append(Curve(name, times, windows[key], "line", colour))
+    if "held_out" in windows:
+        guide = Curve("held out from here", [windows["held_out"]] * 2, [0, max(windows["realized"])], "guide", ORANGE)
         curves.append(guide)
-    title = f"volatility of the mean of the columns, in windows of {plural(found['rows'], 'row')}"
-    return [Chart(title, printable(record.recipe.order.time or "row"), "volatility", curves, dated=found["dated"])]
+    title = f"volatility of the mean of the columns, in windows of {plural(windows['rows'], 'row')}"
+    return [Chart(title, printable(record.recipe.order.time or "row"), "volatility", curves, dated=windows["dated"])]
 
 
 CHARTS: dict[str, tuple[Callable[[Record], list[Chart]], str]] = {

@@ -64,7 +64,7 @@ def _choice(quantity: Quantity, entry: Any) -> Overall:
         form = f"names its {listing([name for name, _ in axes])}" if axes else "is not needed"
         raise StratError(f"for {quote(quantity.name)}, `entry` {form}")
     places = [0] * len(axes)
-    for i, label in enumerate(own if isinstance(own, str) else label_text(own) for own in given):
+    for i, label in enumerate(item if isinstance(item, str) else label_text(item) for item in given):
         if label not in axes[i][1]:
             raise StratError(f"no {axes[i][0]} {quote(label)}{suggest(label, axes[i][1])}")
         places[i] = axes[i][1].index(label)

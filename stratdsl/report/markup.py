@@ -50,10 +50,10 @@ def number(value: float, digits: int = 6, sign: str = "-") -> str:
 
 def verdicts(record: Record) -> str:
     """Whether stratifying paid, whether the solve is certified, and any poor calibration, over which none is green."""
-    found = verdict(record)
-    banners = [_payoff(record, found), _certificate(record)]
-    if found.calibration:
-        headline, _, detail = found.calibration.rpartition(" is poor: ")
+    judged = verdict(record)
+    banners = [_payoff(record, judged), _certificate(record)]
+    if judged.calibration:
+        headline, _, detail = judged.calibration.rpartition(" is poor: ")
         direction, _, detail = detail.partition(". ")
         banners = [("plain" if tone == "good" else tone, *words) for tone, *words in banners]  # type: ignore[misc]
         banners.append(("unsure wide", f"{headline} is poor: {direction}.", detail))
@@ -63,11 +63,13 @@ def verdicts(record: Record) -> str:
     )
 
 
-def _payoff(record: Record, found: Verdict) -> tuple[str, str, str]:
-    remarks = found.remarks if record.converged else (*found.remarks, "The scores are of a fit that has not converged.")
-    tone = {Outcome.LOST: "bad", Outcome.BEAT: "unsure" if remarks else "good"}.get(found.outcome, "unsure")
-    detail = " ".join(filter(None, [*remarks, found.advice, gains.tracking(record)]))
-    return tone, found.headline, detail or "The common model is the same loss on all training rows as one stratum."
+def _payoff(record: Record, judged: Verdict) -> tuple[str, str, str]:
+    remarks = (
+        judged.remarks if record.converged else (*judged.remarks, "The scores are of a fit that has not converged.")
+    )
+    tone = {Outcome.LOST: "bad", Outcome.BEAT: "unsure" if remarks else "good"}.get(judged.outcome, "unsure")
+    detail = " ".join(filter(None, [*remarks, judged.advice, gains.tracking(record)]))
+    return tone, judged.headline, detail or "The common model is the same loss on all training rows as one stratum."
 
 
 def _certificate(record: Record) -> tuple[str, str, str]:
@@ -101,14 +103,14 @@ def _data(record: Record) -> dict[str, str]:
 
     A report is passed around, so it leaves out the data's folder.
     """
-    found, dependence = {"data": PurePath(record.source).name} if record.source else {}, record.dependence
+    lines, dependence = {"data": PurePath(record.source).name} if record.source else {}, record.dependence
     for name in list(record.scores)[:6] if dependence.get("name") else ():
         if span := record.evidence.get(name, {}).get("span"):
             ends = as_written(np.array(span), dependence["dated"])
             first, last = (str(end).replace("T", " ").removesuffix(":00.000").removesuffix(" 00:00") for end in ends)
             unit = "" if dependence["dated"] else f" in {dependence['name']}"
-            found[f"{name} span"] = f"{first} to {last}{unit}"
-    return found
+            lines[f"{name} span"] = f"{first} to {last}{unit}"
+    return lines
 
 
 def backtest(record: Record) -> str:

@@ -76,7 +76,7 @@ def _bytes(quantity: Quantity, width: int) -> int:
 
 
 def _quantity(record: Record, quantity: Quantity, strata: Array, steps: Sequence[int], width: int) -> dict[str, Any]:
-    labels = [[printable(label) for label in own[:width]] for own in quantity.axes.values()]
+    labels = [[printable(label) for label in along[:width]] for along in quantity.axes.values()]
     overall = quantity.overall
 
     def pick(values: Array) -> Array:
@@ -104,8 +104,8 @@ def _quantity(record: Record, quantity: Quantity, strata: Array, steps: Sequence
         "overall": overall and {"title": overall.title},
         "width": values.shape[1],
         "layers": {
-            name: _quantized(own) if quantity.is_correlation and name != "differs" else _packed(own)
-            for name, own in layers.items()
+            name: _quantized(layer) if quantity.is_correlation and name != "differs" else _packed(layer)
+            for name, layer in layers.items()
         },
     }
 

@@ -28,8 +28,9 @@ def page(record: Record) -> str:
     plotly = require("plotly.offline", "report", "The report").get_plotlyjs()
     (data, thinned), tracked = payload(record), record.recipe.preparation.tracking
     data["charts"] = {name: [asdict(chart) for chart in make(record)] for name, (make, _) in CHARTS.items()}
+    convergence = data["charts"]["convergence"]
     # A line needs more than one point, and the banner already gives the last gap.
-    data["charts"]["convergence"] = [own for own in data["charts"]["convergence"] if len(own["curves"][-1]["x"]) > 2]
+    data["charts"]["convergence"] = [chart for chart in convergence if len(chart["curves"][-1]["x"]) > 2]
     return Template(_asset("page.html")).substitute(
         title=markup.text(_title(record)),
         verdicts=markup.verdicts(record),

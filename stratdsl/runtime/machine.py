@@ -74,7 +74,7 @@ def merged(summaries: Iterable[Summary]) -> Summary:
     held: list[Summary] = []
     for summary in summaries:
         held.append(summary)
-        if summary.additive and sum(len(own.strata) for own in held[1:]) >= 2 * len(held[0].strata):
+        if summary.additive and sum(len(later.strata) for later in held[1:]) >= 2 * len(held[0].strata):
             held = [Summary.merge(held)]
     return Summary.merge(held)
 

@@ -67,25 +67,25 @@ def _count_splits(recipe: Recipe, count: int, block: Block) -> Array:
     return np.bincount(block.values[SPLIT], minlength=count)
 
 
-def as_text(found: dict[str, Any]) -> str:
-    strata, graph = found["strata"], found["graph"]
-    size = " x ".join(map(str, found["parameter_shape"])) or "one number"
+def as_text(report: dict[str, Any]) -> str:
+    strata, graph = report["strata"], report["graph"]
+    size = " x ".join(map(str, report["parameter_shape"])) or "one number"
     params = [
-        f"{printable(name)} = " + (f"auto (from {value:.3g})" if name in found.get("auto", ()) else f"{value:g}")
-        for name, value in found["params"].items()
+        f"{printable(name)} = " + (f"auto (from {value:.3g})" if name in report.get("auto", ()) else f"{value:g}")
+        for name, value in report["params"].items()
     ]
-    fates = [f"{count:,} {fate.replace('_', ' ')}" for fate, count in found["row_counts"].items() if count]
+    fates = [f"{count:,} {fate.replace('_', ' ')}" for fate, count in report["row_counts"].items() if count]
     facts = {
         "data": ", ".join(fates),
-        "rows": ", ".join(f"{count:,} {printable(name)}" for name, count in found["rows"].items()),
+        "rows": ", ".join(f"{count:,} {printable(name)}" for name, count in report["rows"].items()),
         "strata": strata_line(strata["factors"], strata["shape"], strata["empty"])
         + f"; the fullest has {plural(strata['most_rows'], 'training row')}",
         "graph": f"{plural(graph['edges'], 'edge')}, {plural(graph['components'], 'connected component')}, "
-        f"{found['coupling']} coupling",
-        "loss": f"{found['loss']}, {size} per stratum",
-        "regularize": " + ".join(found["regularizers"]) or "none",
+        f"{report['coupling']} coupling",
+        "loss": f"{report['loss']}, {size} per stratum",
+        "regularize": " + ".join(report["regularizers"]) or "none",
         "params": ", ".join(params) or "none",
-        "memory": f"about {in_bytes(found['memory_bytes'])} to solve",
+        "memory": f"about {in_bytes(report['memory_bytes'])} to solve",
     }
     return "\n".join(aligned(facts))
 

@@ -81,7 +81,7 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     if request.checkpoint is not None:
         from stratdsl.runtime.checkpoints.checkpointing import Checkpointer
 
-        store = Checkpointer(request.checkpoint, compiler, plan)
+        store = Checkpointer(request.checkpoint, plan, compiler.table, compiler.networks)
     compiled = compiler.compile(request.with_solver(plan))
     if request.intervals:
         from stratdsl.uncertainty import means, sampling
@@ -147,8 +147,8 @@ def published(compiled: Compiled, solution: Solution) -> list[Parameters]:
     """The fit and its common model, in the data's units."""
     recipe, dataset = compiled.recipe, compiled.dataset
     # With one stratum they are the same problem, and should not differ by their tolerances.
-    own = compiled.publish(solution.theta, solution.df)
-    models = [own, dict(own) if recipe.count == 1 else compiled.publish_common()]
+    stratified = compiled.publish(solution.theta, solution.df)
+    models = [stratified, dict(stratified) if recipe.count == 1 else compiled.publish_common()]
     if recipe.loss.predictive.has_noise:
         for fitted, noise in zip(models, scoring.noise(recipe, models, dataset), strict=True):
             fitted["noise"] = noise

@@ -19,7 +19,7 @@ def compare(record: Record, a: Any, b: Any, what: str | None, level: float) -> p
     intervals.draws_of(record)
     if recipe.count == 1:
         raise StratError("this fit has one stratum, so there is nothing to compare; `export --level` has its intervals")
-    strata = np.array([_stratum(record, own) for own in (a, b)])
+    strata = np.array([_stratum(record, given) for given in (a, b)])
     values, what = tables.view(record, what, strata), what or recipe.loss.predictive.views[0]
     quantity, kind = intervals.viewed(record, what), intervals.range_of(record, what)
     difference, lower, upper = intervals.difference(record, quantity, strata[:1], strata[1:], level, kind)
@@ -29,7 +29,7 @@ def compare(record: Record, a: Any, b: Any, what: str | None, level: float) -> p
     numbers = {"a": values[0], "b": values[1], "difference": difference, "lower": lower, "upper": upper}
     labels = tables.entry_columns(tables.entry_axes(record, what), np.arange(values[0].size))
     warn(intervals.cautions(record))
-    return pd.DataFrame(labels | {name: own.ravel() for name, own in (numbers | {"differs": differs}).items()})
+    return pd.DataFrame(labels | {name: column.ravel() for name, column in (numbers | {"differs": differs}).items()})
 
 
 def _stratum(record: Record, given: Any) -> int:

@@ -34,7 +34,7 @@ def is_sparse(record: Record) -> bool:
         return False
     size = record.fitted["theta"].shape[1]
     counts = (_edges(record, run)[1].sum(axis=(1, 2)) for run in chunks(record.recipe.count, size * size, 1 << 20))
-    return any((own < size * (size - 1) // 2).any() for own in counts)
+    return any((edges < size * (size - 1) // 2).any() for edges in counts)
 
 
 def _doubt(record: Record) -> None:
@@ -49,10 +49,12 @@ def edge_list(record: Record, level: float | None = None) -> Iterator[pd.DataFra
     for run in chunks(recipe.count, record.fitted["theta"][0].size, 1 << 20):
         values, present = _edges(record, run)
         (strata, i, j), names = np.nonzero(present), recipe.labelled(recipe.loss.axes)["row"]
-        found = {"source": tables.labelled(names, i), "target": tables.labelled(names, j), _PARTIAL: values[present]}
+        columns = {"source": tables.labelled(names, i), "target": tables.labelled(names, j), _PARTIAL: values[present]}
         if level is not None:
-            found["lower"], found["upper"] = (end[present] for end in intervals.view_band(record, _PARTIAL, level, run))
-        yield tables.by_stratum(recipe, strata + run.start, found)
+            columns["lower"], columns["upper"] = (
+                end[present] for end in intervals.view_band(record, _PARTIAL, level, run)
+            )
+        yield tables.by_stratum(recipe, strata + run.start, columns)
     warn(intervals.cautions(record) if level is not None else [])
     _doubt(record)
 
@@ -61,7 +63,7 @@ def graph(record: Record, stratum: int) -> Any:
     """Every column is a node. An edge has its `partial_correlation`, and as `weight` the size of that."""
     import networkx as nx
 
-    values, present = (own[0] for own in _edges(record, np.array([stratum])))
+    values, present = (stack[0] for stack in _edges(record, np.array([stratum])))
     names, network = record.recipe.labelled(record.recipe.loss.axes)["row"], nx.Graph()
     network.add_nodes_from(names)
     for i, j in zip(*np.nonzero(present), strict=True):

@@ -25,8 +25,8 @@ def of_rows(recipe: Recipe, fitted: Parameters, block: Block, batch: Batch) -> I
     for parameters, part in recipe.by_row(fitted, block, batch):
         for run in chunks(len(part.strata), fitted["theta"][0].size, 1 << 20):
             distinct, which = np.unique(part.strata[run], return_inverse=True)
-            own = {name: values[distinct] for name, values in parameters.items()}
-            yield recipe.loss.predictive.view(own, "covariance")[which]
+            of_run = {name: values[distinct] for name, values in parameters.items()}
+            yield recipe.loss.predictive.view(of_run, "covariance")[which]
 
 
 def _by_block(
@@ -39,18 +39,18 @@ def _by_block(
     for cells, kept, block, batch in placed(record, source, [], derived):
         if recipe.preparation.tracking and len(kept):
             # Each row's root is read once, so its covariance can take its place in memory.
-            own = block.values[TRACK].kept[block.values[TRACK].places[0] :][: len(kept)]
+            covariances = block.values[TRACK].kept[block.values[TRACK].places[0] :][: len(kept)]
         else:
-            own = np.empty((len(kept), *theta.shape[1:]), theta.dtype)
-        own[~kept], rows = np.nan, np.flatnonzero(kept)
+            covariances = np.empty((len(kept), *theta.shape[1:]), theta.dtype)
+        covariances[~kept], rows = np.nan, np.flatnonzero(kept)
         for matrices in of_rows(recipe, record.fitted, block.select(kept), batch):
-            own[rows[: len(matrices)]], rows = matrices, rows[len(matrices) :]
-        yield cells, block, own
+            covariances[rows[: len(matrices)]], rows = matrices, rows[len(matrices) :]
+        yield cells, block, covariances
 
 
 def array(record: Record, source: Source) -> Array:
     """(rows, n, n). A tracked fit's blocks are already views of one such array."""
-    parts = [own for *_, own in _by_block(record, source)]
+    parts = [matrices for *_, matrices in _by_block(record, source)]
     return np.concatenate(parts) if parts[0].base is None else parts[0].base
 
 
@@ -65,8 +65,13 @@ def table(record: Record, source: Source, keep: Sequence[str] = ()) -> Iterator[
         for run in chunks(len(cells), len(names) ** 2, 1 << 18):
             rows, i, j = np.indices(matrices[run].shape).reshape(3, -1)
             rows += run.start
-            own = {"observation": done + rows + 1, "row": names[i], "column": names[j], "value": matrices[run].ravel()}
-            entries = pd.DataFrame({free_name(name, set(copied)): values for name, values in own.items()})
+            numbers = {
+                "observation": done + rows + 1,
+                "row": names[i],
+                "column": names[j],
+                "value": matrices[run].ravel(),
+            }
+            entries = pd.DataFrame({free_name(name, set(copied)): values for name, values in numbers.items()})
             where = copied.iloc[rows].reset_index(drop=True)
             yield pd.concat([entries.iloc[:, :1], where, entries.iloc[:, 1:]], axis=1)
         done += len(cells)

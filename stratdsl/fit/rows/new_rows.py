@@ -184,15 +184,15 @@ def placed(
         kept = usable([*recipe.own_conditions, *required(inputs, recipe.loss)], block)
         if recipe.preparation.tracking:
             kept &= ~np.isnan(block.values[TRACK].log_det)  # a row without a time or a group has no forecast
-        own = block.select(kept)
+        complete = block.select(kept)
         try:
-            strata, codes, _ = recipe.locate(own, False)
+            strata, codes, _ = recipe.locate(complete, False)
         except StratError as error:
             raise StratError(f"{error}\nLeave such rows out, or fit again with strata that include them.") from None
         incomplete += int((is_kept(block) & ~kept).sum())
         unkept += int((~is_kept(block)).sum())
         singular += int(record.fitted["singular"][strata].sum())
-        yield copies.with_values(cells, block, respelled), kept, block, recipe.batch(own, strata, codes)
+        yield copies.with_values(cells, block, respelled), kept, block, recipe.batch(complete, strata, codes)
     if incomplete:
         warn([f"left {plural(incomplete, 'row')} empty, for a missing value or too little history"])
     if unkept:

@@ -41,8 +41,8 @@ class Replay:
 
     def copied(self, columns: Sequence[Column]) -> list[str]:
         """The data's names for these columns, or for those that each is derived from, unless they are many."""
-        sources = [{own.name: None for own in self.formulas.sources([column])} for column in columns]
-        names = (match_column(name, self._source.header) for own in sources if len(own) <= 2 for name in own)
+        sources = [{source.name: None for source in self.formulas.sources([column])} for column in columns]
+        names = (match_column(name, self._source.header) for group in sources if len(group) <= 2 for name in group)
         return list(dict.fromkeys(filter(None, names)))
 
     def read(self, columns: Sequence[Column], rooted: Callable[[Block], Array]) -> Table:

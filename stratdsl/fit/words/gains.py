@@ -12,7 +12,9 @@ MODELS = {"fit": "this model", "common": "common model", "ewma": "EWMA"}
 
 def tracking(record: Record) -> str:
     """On the most trustworthy split. Empty unless the fit is tracked."""
-    scores = {name: own for name, own in record.scores.items() if math.isfinite(own.get("untracked_nll", math.nan))}
+    scores = {
+        name: score for name, score in record.scores.items() if math.isfinite(score.get("untracked_nll", math.nan))
+    }
     if not scores:
         return ""
     name = min(scores, key=lambda name: (name == TRAIN, name != TEST, name == VALIDATE))

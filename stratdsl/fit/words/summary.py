@@ -43,7 +43,7 @@ def strata_line(names: Sequence[str], shape: Sequence[int], empty: int) -> str:
 
 def status_line(record: Record) -> str:
     line = f"{record.status} after {plural(record.iterations, 'iteration')} of {record.backend}"
-    line += f" in {plural(len(record.history), 'step')} of EM" * ("em" in record.solvers)
+    line += f" in {plural(len(record.history), 'step')} of EM" if "em" in record.solvers else ""
     return line + (f", {record.seconds['solve']:.2f} s" if "solve" in record.seconds else "")
 
 
@@ -59,26 +59,29 @@ def objective_line(record: Record) -> str:
 
 def score_table(record: Record, judged: bool = True) -> list[str]:
     """If `judged`, a held-out split is marked where stratifying clearly lost."""
-    metric, width = record.recipe.loss.predictive.metric, max(len(printable(own)) for own in ["split", *record.scores])
+    metric, width = (
+        record.recipe.loss.predictive.metric,
+        max(len(printable(split)) for split in ["split", *record.scores]),
+    )
     lines = [f"{'split':<{width}} {'rows':>10} {metric:>11} {'common':>11} {'gain':>10} {'std. error':>11}"]
     for name, score in record.scores.items():
         ours, common, error = score[metric], score[f"common_{metric}"], score.get("gain_se", math.nan)
         line = f"{printable(name):<{width}} {score['rows']:>10,} {figure(ours, 6):>11} {figure(common, 6):>11}"
         line += f" {figure(gain_of(record, score), 3):>10} {'-' if math.isnan(error) else figure(error, 2):>11}"
-        lines.append(line + "  lost" * (judged and outcome(record, name) is Outcome.LOST))
+        lines.append(f"{line}  lost" if judged and outcome(record, name) is Outcome.LOST else line)
     return lines
 
 
 def scored_text(scored: Record) -> str:
     """For a record whose scores are of new rows. Without their splits, nothing shows that they were not fitted."""
     if len(scored.scores) > 1:
-        splits = replace(scored, scores={name: own for name, own in scored.scores.items() if name != ALL})
+        splits = replace(scored, scores={name: score for name, score in scored.scores.items() if name != ALL})
         table = score_table(scored)
         return "\n".join([*table[:-1], table[-1].removesuffix("  lost"), "", *verdict(splits).lines])
     if scored.recipe.count == 1:
         return "\n".join([*score_table(scored), "", *verdict(scored).lines])
     parts = {key: vars(scored)[key] for key in ("scores", "evidence", "calibration")}
-    renamed: dict[str, Any] = {key: {"these rows": own[ALL]} if own else {} for key, own in parts.items()}
+    renamed: dict[str, Any] = {key: {"these rows": part[ALL]} if part else {} for key, part in parts.items()}
     condition = "If none of these rows was used to fit or tune the model:"
     return "\n".join([*score_table(scored, False), "", condition, *verdict(replace(scored, **renamed)).lines])
 
@@ -88,7 +91,7 @@ def _tuning_line(record: Record) -> str:
     if tuning.get("auto"):
         rows = f"{tuning['folds']}-fold cross-validation" if tuning["folds"] else "the `validate` rows"
         line = f"chose {listing([*map(printable, record.trials[0]['params'])], 12)} by {rows}, in {line}"
-    return line + "; refitted on the `train` and `validate` rows" * bool(tuning.get("refit"))
+    return f"{line}; refitted on the `train` and `validate` rows" if tuning.get("refit") else line
 
 
 def _edf_text(name: str, factor: Mapping[str, Any]) -> str:
@@ -102,7 +105,7 @@ def facts(record: Record) -> dict[str, str]:
     recipe = record.recipe
     singular = int(record.fitted["singular"].sum())
     strata = strata_line([axis.name for axis in recipe.axes], recipe.shape, int((record.rows == 0).sum()))
-    facts = {"strata": strata + f", {singular:,} singular" * bool(singular)}
+    facts = {"strata": f"{strata}, {singular:,} singular" if singular else strata}
     if record.basis is not None:
         facts["rank"] = str(record.basis.shape[1])
     if (shared := recipe.loss.datafit.shared) in record.fitted:
@@ -113,7 +116,7 @@ def facts(record: Record) -> dict[str, str]:
     if record.params:
         facts["params"] = ", ".join(f"{printable(name)} = {value:g}" for name, value in record.params.items())
     if record.factors:
-        facts["edf"] = "; ".join(_edf_text(name, own) for name, own in record.factors.items())
+        facts["edf"] = "; ".join(_edf_text(name, factor) for name, factor in record.factors.items())
     if record.means:
         columns = [f"{printable(name)} {mean['edf']:.1f}" for name, mean in record.means.items()]
         facts["means' edf"] = listing(columns, 8)
@@ -128,28 +131,15 @@ def facts(record: Record) -> dict[str, str]:
     return facts
 
 
-def idle_factors(record: Record) -> list[str]:
-    subject = " to the covariance" if record.means else ""
-    return [
-        f"The factor {quote(name)} does not matter{subject}: held-out rows score as well with no differences along it."
+def as_text(record: Record) -> str:
+    lines = [*aligned(facts(record)), "", *score_table(record), "", *filter(None, [tracking(record)])]
+    lines += verdict(record).lines
+    lines += [
+        f"The factor {quote(name)} does not matter: held-out rows score as well with no differences along it."
         for name, factor in record.factors.items()
         if not factor.get("matters", True)
     ]
-
-
-def as_text(record: Record) -> str:
-    scores = score_table(record)
-    return "\n".join(
-        [
-            *aligned(facts(record)),
-            "",
-            *scores,
-            "",
-            *filter(None, [tracking(record)]),
-            *verdict(record).lines,
-            *idle_factors(record),
-        ]
-    )
+    return "\n".join(lines)
 
 
 def aligned(facts: Mapping[str, str]) -> list[str]:

@@ -82,7 +82,9 @@ def outcome(record: Record, split: str) -> Outcome:
 def held_out(record: Record) -> list[str]:
     """The splits that were not fitted, the most trustworthy first."""
     metric = record.recipe.loss.predictive.metric
-    names = [name for name, own in record.scores.items() if not is_fitted(record, name) and not math.isnan(own[metric])]
+    names = [
+        name for name, score in record.scores.items() if not is_fitted(record, name) and not math.isnan(score[metric])
+    ]
     return sorted(names, key=lambda name: (name != TEST, name == VALIDATE, name == CROSS_VALIDATION))
 
 
@@ -96,10 +98,10 @@ def verdict(record: Record) -> Verdict:
     if not names:
         cure = "hold out `test` rows" if record.tuning.get("refit") else "add a `split`"
         return Verdict(Outcome.UNCLEAR, f"No rows are held out, so nothing shows whether stratifying helps; {cure}.")
-    name, found = names[0], outcome(record, names[0])
-    headline = _headline(record, name, found)
+    name, result = names[0], outcome(record, names[0])
+    headline = _headline(record, name, result)
     others = [printable(other) for other in names[1:] if outcome(record, other) is Outcome.LOST]
-    remarks = [f"It lost on {listing(others)}."] if others and found is not Outcome.LOST else []
+    remarks = [f"It lost on {listing(others)}."] if others and result is not Outcome.LOST else []
     if is_tuned(record, name):
         remarks.append(
             "Those rows also chose the params, which flatters the fit, so a win needs three standard errors. "
@@ -107,11 +109,11 @@ def verdict(record: Record) -> Verdict:
         )
     if not _negligible(record, record.scores[name]):
         remarks += _doubts(record, record.evidence.get(name, {}))
-    advice = "" if found is Outcome.BEAT else _advice(record, name)
-    return Verdict(found, headline, tuple(remarks), advice, poor)
+    advice = "" if result is Outcome.BEAT else _advice(record, name)
+    return Verdict(result, headline, tuple(remarks), advice, poor)
 
 
-def _headline(record: Record, split: str, found: Outcome) -> str:
+def _headline(record: Record, split: str, result: Outcome) -> str:
     score, metric = record.scores[split], record.recipe.loss.predictive.metric
     where = _PLACES.get(split, f"on {printable(split)}")
     gain, error = gain_of(record, score), score.get("gain_se", math.nan)
@@ -124,14 +126,14 @@ def _headline(record: Record, split: str, found: Outcome) -> str:
     size = f"{figure(abs(gain), 3)} in {metric}"
     if math.isfinite(error):
         size += f" (standard error {figure(error, 2).removesuffix('.')})"
-    if found in (Outcome.BEAT, Outcome.LOST):
-        return f"Stratifying {'beat' if found is Outcome.BEAT else 'lost to'} the common model {where}, by {size}."
+    if result in (Outcome.BEAT, Outcome.LOST):
+        return f"Stratifying {'beat' if result is Outcome.BEAT else 'lost to'} the common model {where}, by {size}."
     size = f"{where} it is {'ahead' if gain > 0 else 'behind'} by {size}"
     if "gain_se" not in score:
         return f"This fit was saved without standard errors, so it gives no verdict: {size}."
     if math.isnan(error):
         size += ", with too few rows or groups for a standard error"
-    if found is Outcome.INCIDENTAL:
+    if result is Outcome.INCIDENTAL:
         size += ", but rows score about as well in arbitrary strata as in their own"
     return f"The data cannot tell whether stratifying helps: {size}."
 
@@ -184,7 +186,9 @@ def _advice(record: Record, split: str) -> str:
         return "It is behind on the training rows too. A regularizer counts once per stratum, so try a weaker one."
     if not record.coupled:
         return "The strata share nothing; join them with a `graph`."
-    if record.dependence.get("among") == "time" and any(outcome(record, own) is Outcome.BEAT for own in record.scores):
+    if record.dependence.get("among") == "time" and any(
+        outcome(record, other) is Outcome.BEAT for other in record.scores
+    ):
         return "It won on other rows, so the pattern may change in time; `stratdsl backtest` refits as it goes."
     loss, ideas = record.recipe.loss, []
     sizes = np.diag(loss.pooled.covariance).real[: len(loss.inputs or loss.numeric)]

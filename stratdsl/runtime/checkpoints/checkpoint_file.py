@@ -30,11 +30,13 @@ def write(path: str, problem: Mapping[str, Any], parts: Sequence[Snapshot], oute
     arrays: dict[str, Any] = {}
     header: dict[str, Any] = {**problem, "version": __version__, "shards": len(parts), "steps": None}
     for rank, part in enumerate(parts):
-        arrays |= {f"strata.{rank}.{place}": own for place, own in enumerate(part.by_stratum)}
-        arrays |= {f"edges.{rank}.{place}": own for place, own in enumerate(part.by_edge)}
+        arrays |= {f"strata.{rank}.{place}": values for place, values in enumerate(part.by_stratum)}
+        arrays |= {f"edges.{rank}.{place}": values for place, values in enumerate(part.by_edge)}
     if parts:
         header |= {"iteration": parts[0].iteration, "strata": len(parts[0].by_stratum), "edges": len(parts[0].by_edge)}
-        arrays |= {f"penalties.{name}": own for name, own in vars(parts[0].penalties).items() if own is not None}
+        arrays |= {
+            f"penalties.{name}": values for name, values in vars(parts[0].penalties).items() if values is not None
+        }
     if outer:
         header["steps"] = outer[0]
         arrays |= {"em.theta": outer[1].theta, "em.df": np.array(outer[1].df)}
@@ -56,24 +58,21 @@ def read_header(path: str, verify: bool = False) -> dict[str, Any]:
         return header
 
 
-def read_snapshot(path: str) -> Snapshot | None:
-    header = read_header(path)
+def read_snapshot(path: str, header: Mapping[str, Any]) -> Snapshot | None:
     if not header["shards"]:
         return None
     with _opened(path) as archive:
-        values: dict[str, Any] = {
-            own.name: archive.get(f"penalties.{own.name}") for own in dataclasses.fields(Penalties)
-        }
+        penalties = Penalties(*(archive.get(f"penalties.{field.name}") for field in dataclasses.fields(Penalties)))
 
         def joined(kind: str) -> list[Array]:
             ranks = range(header["shards"])
             return [np.concatenate([archive[f"{kind}.{r}.{place}"] for r in ranks]) for place in range(header[kind])]
 
-        return Snapshot(header["iteration"], joined("strata"), joined("edges"), Penalties(**values))
+        return Snapshot(header["iteration"], joined("strata"), joined("edges"), penalties)
 
 
-def read_outer(path: str) -> tuple[int, Point] | None:
-    if (steps := read_header(path)["steps"]) is None:
+def read_outer(path: str, header: Mapping[str, Any]) -> tuple[int, Point] | None:
+    if (steps := header["steps"]) is None:
         return None
     with _opened(path) as archive:
         return steps, Point(archive["em.theta"], float(archive["em.df"]))

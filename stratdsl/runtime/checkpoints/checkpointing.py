@@ -9,17 +9,16 @@ import signal
 import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from stratdsl.data.table import Table
 from stratdsl.errors import StratError, listing, printable, warn
+from stratdsl.graphs.calls import Network
 from stratdsl.language.plan import Plan
 from stratdsl.runtime.checkpoints import checkpoint_file, fingerprint
 from stratdsl.solvers.em.point import Point
 from stratdsl.solvers.snapshots import Snapshot, SnapshotStore
 from stratdsl.support.files import check_writable, remove_scratch
-
-if TYPE_CHECKING:
-    from stratdsl.compiler.building import Compiler
 
 # Between saves: at least these seconds, and this many times what the last one took.
 INTERVAL, PATIENCE = 5.0, 30.0
@@ -44,18 +43,15 @@ def approve(path: Any, plan: Plan) -> None:
 class Checkpointer(SnapshotStore):
     """`outer` is EM's count of steps and its best point, if the problem is not convex."""
 
-    def __init__(self, path: str | os.PathLike[str], compiler: "Compiler", plan: Plan) -> None:
+    def __init__(self, path: str | os.PathLike[str], plan: Plan, table: Table, networks: Mapping[str, Network]) -> None:
         self._path, self._params, self.keeps_last = os.fspath(path), plan.params, True
-        self._problem = {
-            "rows": fingerprint.of_rows(compiler.table),
-            "model": fingerprint.of_model(plan, compiler.networks),
-            "params": plan.params,
-        }
+        rows, model = fingerprint.of_rows(table), fingerprint.of_model(plan, networks)
+        self._problem = {"rows": rows, "model": model, "params": plan.params}
         self.outer: tuple[int, Point] | None = None
         self._interrupted = self._failing = False
         self._asked: float | None = None
         if header := self._own_header(verify=True):
-            self.outer = checkpoint_file.read_outer(self._path)
+            self.outer = checkpoint_file.read_outer(self._path, header)
             warn([f"resuming from {printable(self._path)}, at {self._place(header.get('iteration'))}"])
         remove_scratch(self._path)
         self._next = time.monotonic() + INTERVAL
@@ -90,13 +86,14 @@ class Checkpointer(SnapshotStore):
     def latest(self) -> Snapshot | None:
         """It is read when it is wanted, since it is as large as the solve's own state."""
         try:
-            return checkpoint_file.read_snapshot(self._path) if self._own_header() else None
+            return checkpoint_file.read_snapshot(self._path, header) if (header := self._own_header()) else None
         except StratError:  # something else has taken the file's place, as the next save will say
             return None
 
     def note_step(self, point: Point, last: bool = False) -> None:
         """EM has made a step. Its convex solves may each be too short to be asked for a snapshot."""
-        self.outer = (self.outer[0] if self.outer else 0) + (not last), point
+        steps = self.outer[0] if self.outer else 0
+        self.outer = steps if last else steps + 1, point
         if last or self.due():
             self.keep([])
 

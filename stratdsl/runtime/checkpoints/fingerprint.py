@@ -32,7 +32,7 @@ def _row_hashes(block: Block) -> Array:
         if isinstance(cells, np.ndarray) and cells.dtype.kind in "fc":
             # One block of a column may be complex and another real, and NaN and zero each have several forms.
             missing = np.isnan(cells)
-            parts = [np.where(missing, np.inf, own + 0.0) for own in (cells.real, cells.imag)]
+            parts = [np.where(missing, np.inf, numbers + 0.0) for numbers in (cells.real, cells.imag)]
         else:
             parts = [cells]
         for part in parts:
@@ -43,8 +43,8 @@ def _row_hashes(block: Block) -> Array:
 def of_model(plan: Plan, networks: Mapping[str, Network]) -> str:
     """Of all that the model says with its params filled in, but for its solver and the names of its files."""
     edges = {
-        name: sorted((*sorted((a, b)), weight) for a, b, weight in own.network.edges(data="weight"))
-        for name, own in networks.items()
+        name: sorted((*sorted((a, b)), weight) for a, b, weight in given.network.edges(data="weight"))
+        for name, given in networks.items()
     }
     rows = plan.data.missing if plan.data else "drop", plan.order, plan.formulas.functions, plan.formulas.places
     terms = plan.loss, plan.regularizers, plan.coupling, plan.graphs, edges
@@ -62,12 +62,12 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return _plain(list(value.items()))
     if isinstance(value, list | tuple):
-        return [_plain(own) for own in value]
+        return [_plain(item) for item in value]
     if isinstance(value, set | frozenset):
-        return sorted((_plain(own) for own in value), key=repr)
+        return sorted((_plain(item) for item in value), key=repr)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        given = [(own.name, getattr(value, own.name)) for own in dataclasses.fields(value) if own.init]
-        return [type(value).__name__, *(_contents(own) if name == "file" else _plain(own) for name, own in given)]
+        given = [(field.name, getattr(value, field.name)) for field in dataclasses.fields(value) if field.init]
+        return [type(value).__name__, *(_contents(item) if name == "file" else _plain(item) for name, item in given)]
     return getattr(value, "__name__", type(value).__name__) if callable(value) else repr(value)
 
 

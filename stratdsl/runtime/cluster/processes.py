@@ -75,7 +75,7 @@ class Processes:
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
         # Settings made in the caller's own process, such as those of TLS, must hold at both ends.
         inherited = dask.config.serialize({"distributed": {"comm": dask.config.get("distributed.comm")}})
-        own = {"PYTHONPATH": path, "DASK_TEMPORARY_DIRECTORY": str(self._folder)}
+        paths = {"PYTHONPATH": path, "DASK_TEMPORARY_DIRECTORY": str(self._folder)}
         with (self._folder / "log").open("a") as log:
             process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "stratdsl.runtime.cluster.processes", *arguments],
@@ -83,7 +83,7 @@ class Processes:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 text=True,
-                env=os.environ | _SETTINGS | own | {"DASK_INTERNAL_INHERIT_CONFIG": inherited},
+                env=os.environ | _SETTINGS | paths | {"DASK_INTERNAL_INHERIT_CONFIG": inherited},
                 start_new_session=True,  # Ctrl-C is for the client alone, which may still want a last fit
             )
         self._stack.enter_context(process)

@@ -47,8 +47,8 @@ def fetch(workers: Workers, peers: Sequence[Peer]) -> list[Snapshot] | None:
 
     A solve by blocks has no parts.
     """
-    parts = workers.gather([workers.submit(own.worker, _take, own.key, own is peers[0]) for own in peers])
-    return None if any(part is None for part in parts) else [part for own in parts for part in own]
+    parts = workers.gather([workers.submit(peer.worker, _take, peer.key, peer is peers[0]) for peer in peers])
+    return None if any(part is None for part in parts) else [part for of_rank in parts for part in of_rank]
 
 
 def _take(key: str, first: bool) -> list[Snapshot] | None:

@@ -54,10 +54,12 @@ class ClusterStatistics(Statistics):
 
         def work() -> T:
             shares = self._current()
-            labels = [SharedArgument(workers, names[own.start : own.stop], turn) for turn, own in enumerate(shares)]
+            labels = [
+                SharedArgument(workers, names[share.start : share.stop], turn) for turn, share in enumerate(shares)
+            ]
             parts = [
-                workers.submit(share.worker, Summary.regroup, share.summary, own.argument())
-                for share, own in zip(shares, labels, strict=True)
+                workers.submit(share.worker, Summary.regroup, share.summary, label.argument())
+                for share, label in zip(shares, labels, strict=True)
             ]
             return workers.gather([workers.submit(shares[0].worker, _apply, shared.argument(), *parts)])[0]
 
@@ -159,7 +161,7 @@ def solve(
 
     parts, sent, last = zip(*workers.gather(tasks, tick), strict=True)
     if store and store.keeps_last:
-        store.keep([own for own in last if own])
+        store.keep([snapshot for snapshot in last if snapshot])
     solution = assemble(parts)
     solution.restart = solution.restart and (runs, solution.restart)
     relay.tell(solution.history)
@@ -167,9 +169,11 @@ def solve(
 
 
 def _run_rank(
-    common: tuple[Problem, Settings, bool | None], own: tuple[int, list[Peer], int, Any, Snapshot | None], data: Summary
+    common: tuple[Problem, Settings, bool | None],
+    of_rank: tuple[int, list[Peer], int, Any, Snapshot | None],
+    data: Summary,
 ) -> tuple[Solution, list[int], Snapshot | None]:
-    (problem, settings, keeps_last), (rank, peers, count, restart, saved) = common, own
+    (problem, settings, keeps_last), (rank, peers, count, restart, saved) = common, of_rank
     outlet = None if keeps_last is None else WorkerOutlet(saved, keeps_last)
     comm = DaskCommunicator(rank, peers)
     log = _Log(comm)
@@ -193,7 +197,7 @@ class _Log:
         if math.isfinite(point.objective):
             self._measured = [point]
         if self._comm.rank == 0 and time.monotonic() >= self._due:
-            self._comm.announce([list(map(float, own)) for own in (*self._measured, point)])
+            self._comm.announce([list(map(float, check)) for check in (*self._measured, point)])
             self._due = time.monotonic() + POLL_SECONDS
 
 

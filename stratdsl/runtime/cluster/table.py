@@ -41,10 +41,10 @@ class ClusterTable(Table):
 
     def map(self, function: Callable[..., Any], *each: Sequence[Any]) -> "ClusterTable":
         shared, partitions = SharedArgument(self.workers, function), []
-        items = (own for _, *own in zip(range(len(self)), *each, strict=True))
+        items = (extra for _, *extra in zip(range(len(self)), *each, strict=True))
         for turn, partition in enumerate(self.partitions):
-            own = SharedArgument(self.workers, list(itertools.islice(items, partition.blocks)), turn)
-            partitions.append(replace(partition, steps=(*partition.steps, shared, own)))
+            further = SharedArgument(self.workers, list(itertools.islice(items, partition.blocks)), turn)
+            partitions.append(replace(partition, steps=(*partition.steps, shared, further)))
         return replace(self, partitions=partitions)
 
     def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:

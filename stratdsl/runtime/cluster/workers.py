@@ -58,7 +58,9 @@ class Workers:
         """Bytes that every worker has room for. Those on one host share what is free there."""
         answers = [self._answers[worker] for worker in self.addresses]
         sharing = Counter(answer["host"] for answer in answers)
-        return min(min(own["available"] / sharing[own["host"]], own["limit"] or float("inf")) for own in answers)
+        return min(
+            min(probe["available"] / sharing[probe["host"]], probe["limit"] or float("inf")) for probe in answers
+        )
 
     def notes(self) -> list[str]:
         if not self.failures:
@@ -68,7 +70,7 @@ class Workers:
 
     def submit(self, worker: str, function: Callable[..., Any], *arguments: Any, key: str | None = None) -> Future:
         """`function` is given the arguments' values, whether they are futures, pickled or plain."""
-        sent = [own if isinstance(own, Future | Pickled) else Pickled.of(own) for own in arguments]
+        sent = [given if isinstance(given, Future | Pickled) else Pickled.of(given) for given in arguments]
         key = key or new_key(function.__name__)
         return self._track(self.client.submit(run_task, function, *sent, key=key, workers=[worker]))
 
@@ -262,10 +264,10 @@ def _probe() -> Callable[..., dict[str, Any]]:
             from stratdsl.runtime.machine import Local
         except ImportError:
             return {"version": None}
-        found: dict[str, Any] = {"version": stratdsl.__version__}
+        facts: dict[str, Any] = {"version": stratdsl.__version__}
         if hasattr(dask_worker, "memory_manager"):  # on the scheduler, Dask passes the scheduler
-            found |= {"host": dask_worker.ip, "limit": dask_worker.memory_manager.memory_limit}
-        return found | {"available": Local().memory()}
+            facts |= {"host": dask_worker.ip, "limit": dask_worker.memory_manager.memory_limit}
+        return facts | {"available": Local().memory()}
 
     return answer
 

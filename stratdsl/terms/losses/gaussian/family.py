@@ -11,7 +11,7 @@ import numpy as np
 from stratdsl.errors import listing, quote
 from stratdsl.support.registry import Argument, ColumnNames
 from stratdsl.terms.losses.base import LOSSES, Loss
-from stratdsl.terms.losses.gaussian.datafit import GaussianFit as GaussianFit
+from stratdsl.terms.losses.gaussian.datafit import GaussianFit
 from stratdsl.terms.losses.gaussian.distribution import GaussianDistribution
 from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
 from stratdsl.terms.losses.gaussian.information import PrecisionInformation
