@@ -100,9 +100,9 @@ class Plan:
 
     def diagnostic(self, call: object, message: str) -> Diagnostic:
         """Return the message at the call's place in the file, or at the first call if this one is only implied."""
-        return Diagnostic(self._place(call) or self.places[0][1], message)
+        return Diagnostic(self.place(call) or self.places[0][1], message)
 
-    def _place(self, call: object) -> Node | None:
+    def place(self, call: object) -> Node | None:
         return next((node for owner, node in self.places if owner is call), None)
 
     @contextlib.contextmanager
@@ -111,6 +111,6 @@ class Plan:
         try:
             yield
         except StratError as error:
-            if (node := self._place(call)) is None:
+            if (node := self.place(call)) is None:
                 raise
             raise self.document.error([Diagnostic(node, str(error))]) from None
