@@ -101,7 +101,7 @@ def _readers(workers: Workers, source: Source, columns: Sequence[Column]) -> lis
 
 def _scatterers(workers: Workers, source: Source, columns: Sequence[Column]) -> list[Callable[[str], Future]]:
     blocks = (block for partition in source.partitions() for block in partition.read(columns))
-    return [partial(workers.scatter, message=Reply([block])) for block in blocks]
+    return [partial(lambda rows, worker: workers.scatter(worker, rows), Reply([block])) for block in blocks]
 
 
 def _read(partitions: list[Partition], index: int, columns: Sequence[Column]) -> list[Block]:
