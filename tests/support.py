@@ -31,6 +31,14 @@ LOSS_CASES = {
     "categorical": ["categorical(kind, weights = w)"],
 }
 LOSS_CALLS = [call for calls in LOSS_CASES.values() for call in calls]
+# Calls that differ only in how they count their rows or targets, and so take turns in meeting another feature.
+_ALIKE = [
+    LOSS_CASES["squared"],
+    LOSS_CASES["bernoulli"],
+    [call for call in LOSS_CASES["logistic"] if "kind" not in call],
+    [call for call in LOSS_CASES["poisson"] if "features" not in call],
+]
+LOSS_GROUPS = _ALIKE + [[call] for call in LOSS_CALLS if not any(call in group for group in _ALIKE)]
 
 GRID = """
 strata i = integers(i, 0, 2)
@@ -65,6 +73,16 @@ def all_pairs(*factors, including=()):
         )
         unmet -= candidates[cases[-1]]
     return cases
+
+
+def each_loss_with(levels):
+    """Cases (loss, level) in which each level meets one call of every group in LOSS_GROUPS."""
+    return [case for group in LOSS_GROUPS for case in zip(itertools.cycle(group), levels)]
+
+
+def in_turn(cases, levels):
+    """Each case once, with the next of the levels added to it."""
+    return [(*case, level) for case, level in zip(cases, itertools.cycle(levels))]
 
 
 def table(rows=90, seed=0):

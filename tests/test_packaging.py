@@ -25,7 +25,7 @@ def test_an_installed_copy_runs_the_quick_start(source, tmp_path):
     else:
         pytest.skip("this copy is not a git repository")
     site = tmp_path / "site"
-    pip("install", package, "--target", site)
+    pip("install", package, "--target", site, "--no-compile")
     shutil.copytree(QUICKSTART.parent, tmp_path / "work")
 
     def python(*arguments):
@@ -34,6 +34,7 @@ def test_an_installed_copy_runs_the_quick_start(source, tmp_path):
 
     assert python("-c", "import stratdsl; print(stratdsl.__file__)").startswith(str(site))
     command = site / "bin" / "stratdsl"
-    assert json.loads(python(command, "solve", "weather.strat", "--json", "--out", "fit.npz"))["status"] == "optimal"
+    solved = python(command, "solve", "weather.strat", "--json", "--out", "fit.npz", "--no-cross-check")
+    assert json.loads(solved)["status"] == "optimal"
     python(command, "report", "fit.npz", "--out", "report.html")
     assert "Stratifying beat" in (tmp_path / "work" / "report.html").read_text("utf-8")

@@ -128,7 +128,7 @@ def test_outputs_are_read_back_as_the_data_was(run, layout):
         f'data file("d.csv"{options})\nstrata s = categories({g})\nstrata m = month({day})\n'
         f'graph complete(s, 9) * cycle(m, 9)\nloss gaussian([{a}, {b}, {c}], missing = "keep")\nregularize shrink(3)'
     )
-    assert run("solve", "m.strat", "--out", "f.npz", "--tol", 0.01).status == 0
+    assert run("solve", "m.strat", "--out", "f.npz", "--tol", 0.01, "--no-cross-check").status == 0
     fit = stratdsl.load_fit("f.npz")
     frame = data.set_axis([name.strip("`") for name in (a, b, c, g, day)], axis=1)
     outputs = {

@@ -1,5 +1,7 @@
 """Derived columns are those of the same steps in pandas, and none of them reads a later row."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,6 +89,12 @@ def derived(data, past=None):
     return pd.DataFrame(values, data.index, list(EXPRESSIONS)), result.history
 
 
+@functools.cache
+def derived_at(seed):
+    data = random_table(seed, shuffled=seed % 2)
+    return data, derived(data)[0]
+
+
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(readers, "BATCH_ROWS", 17)
@@ -94,20 +102,19 @@ def small_blocks(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_columns_are_those_of_pandas(seed):
-    data = random_table(seed, shuffled=seed % 2)
-    found = derived(data)[0]
+    data, columns = derived_at(seed)
     for text, by_hand in EXPRESSIONS.items():
         expected = by_hand(data).astype(float).reindex(data.index)
-        np.testing.assert_allclose(found[text], expected, rtol=1e-9, atol=1e-12, err_msg=text)
+        np.testing.assert_allclose(columns[text], expected, rtol=1e-9, atol=1e-12, err_msg=text)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_row_changes_no_earlier_row_and_none_of_its_own_series(seed):
-    data, random = random_table(seed, shuffled=seed % 2), np.random.default_rng(seed)
+    (data, before), random = derived_at(seed), np.random.default_rng(seed)
     row = random.choice(data.index[data.day.between("2021-01-20", "2021-02-10") & data.a.notna()])
     changed = data.copy()
     changed.loc[row, [*"abc"]] = np.nan if seed % 3 == 0 else random.uniform(5, 9, 3)
-    before, after = derived(data)[0], derived(changed)[0]
+    after = derived(changed)[0]
     later = (data.site == data.site[row]) & (data.day >= data.day[row])
     pd.testing.assert_frame_equal(before[~later], after[~later], check_exact=True)
     pd.testing.assert_series_equal(before.loc[row, [*EARLIER]], after.loc[row, [*EARLIER]], check_exact=True)

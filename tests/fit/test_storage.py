@@ -3,6 +3,7 @@ import json
 import os
 import pickle
 import re
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,9 @@ import pytest
 
 import stratdsl
 from tests.scores import means
-from tests.support import GRID, LOSS_CALLS, solve, table
+from tests.support import GRID, each_loss_with, solve, table
 
+COUPLINGS = ["", "\ncoupling laplacian(rank = 4)"]
 EVERYTHING = """
 split chronological(date, 0.7, 0.3)
 strata size = quantiles(trailing_mean(lag(y), 2), 3)
@@ -31,8 +33,13 @@ def dated(seed=0):
 
 
 @pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
-@pytest.mark.parametrize("coupling", ["", "\ncoupling laplacian(rank = 4)"])
-@pytest.mark.parametrize("text", [EVERYTHING, "loss poisson(n)", *(f"{GRID}loss {loss}" for loss in LOSS_CALLS)])
+@pytest.mark.parametrize(
+    ("text", "coupling"),
+    [
+        *product([EVERYTHING, "loss poisson(n)"], COUPLINGS),
+        *((f"{GRID}loss {loss}", coupling) for loss, coupling in each_loss_with(COUPLINGS)),
+    ],
+)
 def test_a_saved_fit_does_all_that_it_did(tmp_path, text, coupling):
     fit, new = solve(text + coupling, dated()), dated(1)
     fit.save(tmp_path / "fit.npz")

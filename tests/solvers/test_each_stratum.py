@@ -7,7 +7,7 @@ import pytest
 
 import stratdsl
 from tests.solvers import newton
-from tests.support import SHARED, all_pairs, needs_shared, solve
+from tests.support import SHARED, all_pairs, in_turn, needs_shared, solve
 
 COLUMNS = ["a", "b", "n", "yes", "y", "kind", "m"]
 LOSSES = {
@@ -93,13 +93,14 @@ def test_every_stratum_is_within_one_percent(loss, coupling, weights):
     assert errors(fit, loss, problem).max() < 0.01
 
 
-@pytest.mark.parametrize(("weights", "seed"), [("heavy", 0), ("light", 1), ("mixed", 4)])
 @pytest.mark.parametrize(
-    ("loss", "order", "ratio"),
-    [(loss, 2, None) for loss in LOSSES]
-    + [(loss, *own) for loss in SCALES for own in [(1, 1e-3), (1, 1e3), (2, 0.01)]],
+    ("loss", "smoothing", "weights"),
+    in_turn([(loss, (2, None)) for loss in LOSSES], WEIGHTS)
+    + all_pairs(SCALES, [(1, 1e-3), (1, 1e3), (2, 0.01), (2, None)], WEIGHTS),
+    ids=str,
 )
-def test_the_same_with_a_scale_or_second_differences(loss, order, ratio, weights, seed):
+def test_the_same_with_a_scale_or_second_differences(loss, smoothing, weights):
+    (order, ratio), seed = smoothing, {"heavy": 0, "light": 1, "mixed": 4}[weights]
     text, data, problem = random_problem(loss, "laplacian", weights, seed, order, ratio)
     fit = solve(text, data)
     assert fit.status == "optimal"

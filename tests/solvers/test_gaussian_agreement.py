@@ -14,7 +14,7 @@ from tests.support import GRID, SHARED, assert_backends_agree, assert_certified,
 TERMS = ["trace", "sum_squares", "l1", "offdiag_l1", "shrink"]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(2 ** len(TERMS)))  # its bits choose the terms
 def test_random_small_problems(seed):
     random = np.random.default_rng(seed)
     shape = random.integers(1, 4, size=1 + seed % 3)

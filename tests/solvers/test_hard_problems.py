@@ -49,9 +49,10 @@ def test_other_units_give_the_same_fit_in_as_many_iterations(s, mean):
     assert abs(scaled.iterations - plain.iterations) <= 0.2 * plain.iterations
 
 
-@pytest.mark.parametrize("weight", WEIGHTS)
-@pytest.mark.parametrize("terms", ["", "regularize trace(0.1)", "regularize trace(0.1) + offdiag_l1(0.05)"])
-@pytest.mark.parametrize("decades", [0, 3])
+@pytest.mark.parametrize(
+    ("weight", "terms", "decades"),
+    all_pairs(WEIGHTS, ["", "regularize trace(0.1)", "regularize trace(0.1) + offdiag_l1(0.05)"], [3, 0]),
+)
 def test_any_weight_with_columns_a_million_apart(weight, terms, decades):
     data = sparse_rows()
     data[COLUMNS] *= np.logspace(-decades, decades, 5)

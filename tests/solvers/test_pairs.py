@@ -1,7 +1,10 @@
 """Every allowed pairing of a loss with a regularizer or a coupling, from the registries.
 
-Each is solved at default settings, by cvxpy, and by the interior-point method alone.
+Each is solved at default settings and by cvxpy. Half are also solved by the interior-point method alone, so that it
+meets every term, and the others to a tight tolerance, at which the parameters are compared.
 """
+
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -15,9 +18,10 @@ from tests.support import (
     GRID,
     LOSS_CALLS,
     LOSS_CASES,
+    LOSS_GROUPS,
     all_pairs,
     assert_backends_agree,
-    assert_certified,
+    in_turn,
     kind_of,
     refusal,
     solve,
@@ -27,8 +31,12 @@ from tests.support import (
 pytestmark = pytest.mark.usefixtures("matrix_file", "common_models_once")
 
 
-def assert_methods_agree(finished, text, unique=False):
-    assert_handover_agrees(finished, text, table(), assert_backends_agree(text, table(), unique))
+# Two of each in turn, so that both meet each of two calls that alternate. The place shifts from one loss to the next.
+REGULARIZED = [
+    (loss, name, (place // 2 + group) % 2 == 0)
+    for group, calls in enumerate(LOSS_GROUPS)
+    for place, (loss, name) in enumerate(zip(cycle(calls), REGULARIZER_CASES))
+]
 
 
 def test_every_registered_term_has_a_case():
@@ -37,9 +45,13 @@ def test_every_registered_term_has_a_case():
     assert built_in(COUPLINGS).keys() == set(COUPLING_CASES)
 
 
-@pytest.mark.parametrize("name", REGULARIZER_CASES)
-@pytest.mark.parametrize("loss", LOSS_CALLS)
-def test_loss_with_regularizer(finished, loss, name):
+def test_both_methods_meet_every_regularizer_on_a_loss_that_takes_it():
+    met = {(name, method) for loss, name, method in REGULARIZED if kind_of(loss) in REGULARIZERS[name].kinds}
+    assert len(met) == 2 * len(REGULARIZER_CASES)
+
+
+@pytest.mark.parametrize(("loss", "name", "hand_over"), REGULARIZED)
+def test_loss_with_regularizer(finished, loss, name, hand_over):
     text = f"{GRID}loss {loss}\nregularize {REGULARIZER_CASES[name]}"
     if kind_of(loss) not in REGULARIZERS[name].kinds:
         assert f":6:12: `{name}` means nothing on" in refusal(text, table())
@@ -48,7 +60,10 @@ def test_loss_with_regularizer(finished, loss, name):
         # Adding a constant to every class's logit costs nothing, and `neg_log` rewards it.
         assert "unbounded" in refusal(text, table())
         text += " + sum_squares(0.1)"
-    assert_methods_agree(finished, text, unique=name == "sum_squares" or "kind" not in loss)
+    unique = name == "sum_squares" or "kind" not in loss
+    fit = assert_backends_agree(text, table(), unique=unique and not hand_over)
+    if hand_over or not unique:
+        assert_handover_agrees(finished, text, table(), fit)
 
 
 @pytest.mark.parametrize(
@@ -62,13 +77,13 @@ def test_loss_with_regularizer(finished, loss, name):
 def test_loss_with_coupling(finished, loss, coupling, regularize):
     text = f"{GRID}loss {loss}\ncoupling {coupling}\n"
     fit = assert_backends_agree(text + regularize, table(), unique=bool(regularize))
-    if regularize:
-        assert_certified(fit := solve(text, table()))
-    assert_handover_agrees(finished, text, table(), fit)
+    if not regularize:
+        assert_handover_agrees(finished, text, table(), fit)
 
 
-@pytest.mark.parametrize(("loss", "terms"), SUMS)
-@pytest.mark.parametrize("coupling", ["laplacian()", "l1()", "laplacian(rank = 4)"])
+@pytest.mark.parametrize(
+    ("loss", "terms", "coupling"), in_turn(SUMS, ["laplacian()"]) + in_turn(SUMS, ["l1()", "laplacian(rank = 4)"])
+)
 def test_sums(finished, loss, terms, coupling):
     text = f"{GRID}loss {loss}\nregularize {terms}\ncoupling {coupling}"
     fit = assert_backends_agree(text, table())

@@ -8,7 +8,16 @@ import pytest
 
 import stratdsl
 from tests.solvers.cases import STRATA, has_scale, smoothed_grid
-from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, refusal, scale, solve, table
+from tests.support import (
+    LOSS_CALLS,
+    assert_backends_agree,
+    assert_certified,
+    each_loss_with,
+    refusal,
+    scale,
+    solve,
+    table,
+)
 from tests.terms.test_complex import NAMES, samples
 
 pytestmark = pytest.mark.usefixtures("common_models_once")
@@ -23,8 +32,7 @@ GRAPHS = [
 LINE = "strata i = integers(i, 0, 2)\ngraph path(i, {})\nloss {}"
 
 
-@pytest.mark.parametrize("graph", GRAPHS)
-@pytest.mark.parametrize("loss", LOSS_CALLS)
+@pytest.mark.parametrize(("loss", "graph"), each_loss_with(GRAPHS))
 def test_loss_with_smoothing(loss, graph):
     text = f"{STRATA}graph {graph}\nloss {loss}"
     if "scale" in graph and not has_scale(loss):

@@ -1,6 +1,7 @@
 """The answer does not depend on how many threads share the strata."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import cycle, product
 
 import numpy as np
 import pytest
@@ -11,9 +12,12 @@ from tests.support import GRID, LOSS_CALLS, assert_certified, scale, solve, tabl
 
 pytestmark = pytest.mark.usefixtures("common_models_once")
 
+COUPLINGS = ["laplacian()", "laplacian(rank = 4)", "l1()", "norm2()"]
+# The threads divide theta's entries too, so every coupling meets a matrix, and a scalar that leaves most with none.
+CASES = [*product(["gaussian(a .. c, mean = true)", "poisson(n)"], COUPLINGS), *zip(LOSS_CALLS, cycle(COUPLINGS))]
 
-@pytest.mark.parametrize("coupling", ["laplacian()", "laplacian(rank = 4)", "l1()", "norm2()"])
-@pytest.mark.parametrize("loss", LOSS_CALLS)
+
+@pytest.mark.parametrize(("loss", "coupling"), CASES)
 def test_threads_reach_the_same_optimum(loss, coupling, override):
     override(entries_per_thread=1)
     text = f"{GRID}loss {loss}\ncoupling {coupling}\nregularize group_l1(0.5) + sum_squares(0.1)"

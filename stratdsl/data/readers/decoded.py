@@ -12,7 +12,7 @@ from stratdsl.data.table import NoRoom, Spool
 
 SMALLEST_BYTES = 64 << 10  # of a file on disk; a smaller one is soon decoded again
 _MOST_FILES = 64
-_MOST_BYTES = 2 << 30
+MOST_BYTES = 2 << 30  # in all the copies that this process keeps
 _kept = weakref.WeakSet[Spool]()
 
 
@@ -32,7 +32,7 @@ class Decoded:
             return
         with suppress(OSError, NoRoom):
             free = shutil.disk_usage(tempfile.gettempdir()).free
-            room = min(_MOST_BYTES - sum(other.size for other in _kept), free // 2)
+            room = min(MOST_BYTES - sum(other.size for other in _kept), free // 2)
             spool, getters = Spool(), []
             for piece in pieces:
                 getters.append(spool.put(piece))

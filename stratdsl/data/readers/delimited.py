@@ -45,7 +45,7 @@ GLANCE_BYTES = 128 << 10
 HEAD_BYTES = 32 << 10
 _GUARD = re.compile(rb"'\s*[-+=@]")
 _HEAD_LINES = 30
-_SCAN_BYTES = 1 << 20
+SCAN_BYTES = 1 << 20  # read at a time by a pass over the whole file
 _COMMON_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", "?"]
 # Before 3.1, the default parser of pandas drops the last digits of a long number.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -116,7 +116,7 @@ class DelimitedTable(RawTable):
             return [row for row, _ in split_rows(text, self.separator, strict=True)]
 
         body = layout.header.body(layout.rows, layout.lines, options)
-        pieces = self._scan(_SCAN_BYTES)
+        pieces = self._scan(SCAN_BYTES)
         return find_footer(pieces, self._rules.separator, layout.header.last_line, body, split) if body.rows else None
 
     def _unpacked(self) -> Iterator[bytes]:
@@ -181,7 +181,7 @@ class DelimitedTable(RawTable):
         if self.size <= SPAN_BYTES or self._compression != "plain" or encoding.is_wide(self._codec):
             return [RowSpan(self.size)]
         if self._spans is None:
-            for _ in self._scan(min(CHUNK_BYTES, _SCAN_BYTES)):
+            for _ in self._scan(min(CHUNK_BYTES, SCAN_BYTES)):
                 pass
         return list(self._spans or ())
 
@@ -214,14 +214,14 @@ class DelimitedTable(RawTable):
 
     def _unguarded(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> RawRows | None:
         """Give the batch, without the apostrophes that keep a spreadsheet from taking text for formulas."""
-        batch = self._batch(chunk, line, columns, numbers)
+        batch = self.parse_chunk(chunk, line, columns, numbers)
         if batch and b"'" in chunk and _GUARD.search(chunk):
             for column, cells in batch.cells.items():
                 if cells.dtype.kind not in "biuf":
                     batch.cells[column] = np.fromiter(map(unguarded, cells), object, len(cells))
         return batch
 
-    def _batch(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> RawRows | None:
+    def parse_chunk(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> RawRows | None:
         """Give numbers straight from a parser where it reads them all, and text for every other column."""
         mark = "," if self.decimal() == "," and self.separator != "," else "."
         numbers = {column for column in numbers if self.decimal(column) in (mark, None)}

@@ -46,14 +46,14 @@ class SheetTable(RawTable):
             self.header, self._fields, self.first_rows = header.names, header.fields, rows[header.row :][:20]
             self._header_row, self.has_rows = header.last_line, lines[-1] > header.last_line
             if self.size >= decoded.SMALLEST_BYTES:
-                self._decoded.keep(iter(partial(_take, self._decode(book), _COPIED_ROWS), []))
+                self._decoded.keep(iter(partial(_take, self.decode(book), _COPIED_ROWS), []))
             footer = self._footer(self._all_rows(lambda: book), header.body(rows, lines, options))
         self._footer_row = footer[0] if footer else math.inf
         if several:
             self.name = f"{name}, sheet {quote(self._sheet)}"
         self.note_skipped(header, rows, lines, footer)
 
-    def _decode(self, book: Any) -> Iterator[NumberedRow]:
+    def decode(self, book: Any) -> Iterator[NumberedRow]:
         """Give the sheet's rows by calamine, if it takes the sheet and sees the first rows as openpyxl does."""
         sheet = book[self._sheet]
         member = getattr(sheet, "_worksheet_path", None) if self.size >= calamine.SMALLEST_BYTES else None
@@ -67,7 +67,7 @@ class SheetTable(RawTable):
     def _all_rows(self, book: Callable[[], Any]) -> Iterator[NumberedRow]:
         """Give the sheet's rows from their decoded copy, or else from the workbook, which is opened only then."""
         pieces = self._decoded.pieces()
-        return chain.from_iterable(pieces) if pieces else self._decode(book())
+        return chain.from_iterable(pieces) if pieces else self.decode(book())
 
     def _footer(self, whole: Iterator[NumberedRow], body: Body) -> tuple[int, Sequence[Row]] | None:
         """Tell where the table ends, and the rows from there. It can end only above the last rows or at a blank one."""

@@ -24,7 +24,7 @@ def _plain(values):
 @pytest.fixture(autouse=True)
 def both_parsers(monkeypatch):
     """Every test here reads each chunk without Arrow and with it, which must agree, and keeps what it decodes."""
-    read = delimited.DelimitedTable._batch
+    read = delimited.DelimitedTable.parse_chunk
 
     def attempt(smallest, *arguments):
         monkeypatch.setattr(arrow, "SMALLEST_BYTES", smallest)
@@ -50,21 +50,21 @@ def both_parsers(monkeypatch):
                     assert list(map(repr, cells)) == list(map(repr, own))
         return quick
 
-    monkeypatch.setattr(delimited.DelimitedTable, "_batch", compared)
+    monkeypatch.setattr(delimited.DelimitedTable, "parse_chunk", compared)
     monkeypatch.setattr(decoded, "SMALLEST_BYTES", 0)
 
 
 @pytest.fixture(autouse=True)
 def both_decoders(monkeypatch):
     """Wherever calamine takes a sheet in a test here, it must give openpyxl's cells."""
-    decode = excel.SheetTable._decode
+    decode = excel.SheetTable.decode
 
     def compared(self, book):
         quick, general = list(decode(self, book)), list(excel._rows(book[self._sheet]))
         assert excel._filled(quick) == excel._filled(general)
         return iter(quick)
 
-    monkeypatch.setattr(excel.SheetTable, "_decode", compared)
+    monkeypatch.setattr(excel.SheetTable, "decode", compared)
     monkeypatch.setattr(calamine, "SMALLEST_BYTES", 0)
 
 

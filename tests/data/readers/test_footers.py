@@ -17,7 +17,7 @@ def saved(request, opened, tmp_path, monkeypatch):
     def saved(text):
         if request.param == "pieces":
             request.getfixturevalue("small_pieces")
-            monkeypatch.setattr(delimited, "_SCAN_BYTES", 700)
+            monkeypatch.setattr(delimited, "SCAN_BYTES", 700)
         if request.param != "xlsx":
             data = text.replace("\n", "\r\n").encode()
             return opened(gzip.compress(data) if request.param == "gzip" else data, ["x"])

@@ -66,7 +66,7 @@ def test_a_compressed_file_is_unpacked_once(opened, collect, monkeypatch, tmp_pa
 
 
 def test_without_room_a_file_is_unpacked_again(opened, collect, monkeypatch):
-    monkeypatch.setattr(decoded, "_MOST_BYTES", 5)
+    monkeypatch.setattr(decoded, "MOST_BYTES", 5)
     assert collect(opened(gzip.compress(b"x,y\n1,2\n3,4\n")), x="number")["x"] == [1, 3]
 
 

@@ -16,7 +16,7 @@ from stratdsl.solvers.settings import Settings
 from stratdsl.terms.regularizers import REGULARIZERS
 from stratdsl.terms.regularizers.norms import L1
 from tests.solvers.cases import SUMS, assert_handover_agrees, smoothed_grid
-from tests.support import GRID, LOSS_CALLS, assert_certified, kind_of, solve, table
+from tests.support import GRID, LOSS_CALLS, LOSS_GROUPS, assert_certified, kind_of, solve, table
 
 pytestmark = pytest.mark.usefixtures("matrix_file", "common_models_once")
 
@@ -36,7 +36,7 @@ def assert_same_optimum(finished, text, data):
     return assert_handover_agrees(finished, text, data, theirs), theirs
 
 
-@pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if kind_of(loss) in REGULARIZERS["neg_log"].kinds])
+@pytest.mark.parametrize("loss", [loss for loss, *_ in LOSS_GROUPS if kind_of(loss) in REGULARIZERS["neg_log"].kinds])
 def test_a_logarithm_beside_a_ridge(finished, loss):
     assert_same_optimum(finished, f"{GRID}loss {loss}\nregularize neg_log(0.4) + sum_squares(0.1)", table())
 
