@@ -52,7 +52,7 @@ class Chooser:
         for _ in range(2):
             survey.left_out = dict(unusable)
             draft, conditions = self._drafted()
-            draft = replace(_advised(draft, notes), factors=tuple(map(self._asked, self.by)))
+            draft = replace(_advised(draft, notes), factors=sum(map(self._asked, self.by), ()))
             text = "\n".join([*head, *draft.lines()])
             try:
                 with read(Program.of(Document(text, "a draft")), Request(frame)) as (compiler, plan):
@@ -70,6 +70,8 @@ class Chooser:
             draft, spare = Trials(frame, layout, training, draft, bar).search(draft, spare)
         if spare and not (draft.factors or draft.scaled):  # a single number would be no model
             draft = replace(draft, factors=(spare.pop(0),))
+        if draft.factors and draft.arguments.get("mean"):
+            draft = draft.adding("Each column's mean is smoothed with weights of its own.", mean="auto")
         return [*head, "", *draft.lines(), "", *self._remarks(draft, spare)]
 
     def _drafted(self) -> tuple[Draft, list[Field]]:
@@ -77,42 +79,34 @@ class Chooser:
         survey, layout = self.survey, self.layout
         # Of a date's parts, only a cycle can be a condition. Any other column of times tells the same time again.
         steps = [part for part in layout.parts if not any(period.search(part.name) for period in PERIODS)]
-        others = [column for column in survey.fields if column not in (*self.targets, *self.by, layout.fold, *steps)]
+        others = [c for c in survey.fields if c not in (*self.targets, *self.by, layout.fold, layout.time, *steps)]
         if layout.time:
             others = [c for c in others if c.kind is not Kind.TIME and (c.is_code or not CLOCK.fullmatch(c.name))]
-            others = (
-                [layout.time, *others] if layout.time.kind is Kind.TIME else [c for c in others if c is not layout.time]
-            )
+            others = [layout.time, *others] if layout.time.kind is Kind.TIME else others
         if self.counts:
             count, base, _ = self.counts
             answers = [count.values, count.values / base.values, base.values - count.values]
             return rates(*self.counts), without_leaks(survey, [c for c in others if c.name != base.name], answers)
         if len(self.targets) > 1 or any(column.values.dtype.kind == "c" for column in self.targets):
             return covariance(survey, layout, self.targets, others, asked=True)
-        plain = [
-            column for column in others if not column.is_identifier and column not in (layout.group, *layout.parts)
-        ]
+        plain = [c for c in others if not c.is_identifier and c not in (layout.group, *layout.parts)]
         measured = [column for column in plain if column.kind is Kind.NUMBER and not column.is_code]
         measured = [column for column in measured if not _CONDITION.match(column.name)] or measured
         measured = [column for column in measured if not column.is_real] or measured
         target = self.targets[0] if self.targets else _outcome(plain, measured, layout)
         if target is None:
-            if not measured:
-                raise survey.hopeless()
             return covariance(survey, layout, measured, [c for c in others if c not in measured], asked=False)
         draft, others = regression(survey, layout, target, [column for column in others if column is not target])
         if draft.loss == "squared" and not draft.features:  # without features, its variance is worth modelling too
             return covariance(survey, layout, [target], others, asked=True)
-        return draft if self.targets else draft.adding(
-            "The outcome is a guess, and `init --target` names another."
-        ), others
+        return (draft if self.targets else draft.adding("It is a guess, and `init --target` names another.")), others
 
-    def _asked(self, column: Field) -> Factor:
+    def _asked(self, column: Field) -> tuple[Factor, ...]:
         training = self.survey.training
         if column.values[training].nunique() < 2 or column.values.dtype.kind == "c":
             raise StratError(f"--by: {quote(column.name)} needs two real values or more among the training rows")
         windows = Factor(column.name, column.name, f"quantiles({column.term}, 10)", "path", 10)
-        return next(iter(factors_of(column, self.layout, training, self.survey.is_complete)), windows)
+        return tuple(factors_of(column, self.layout, training, self.survey.is_complete) or [windows])
 
     def _remarks(self, draft: Draft, spare: list[Factor]) -> list[str]:
         layout, by_reason = self.layout, dict[str, list[str]]()

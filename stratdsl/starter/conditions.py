@@ -99,7 +99,7 @@ def _is_cut(classes: Array, values: Array) -> bool:
 
 def combinations(table: pd.DataFrame) -> dict[str, list[str]]:
     """Return each column that earlier ones determine linearly, exactly or up to rounding, with those others."""
-    complete = table.dropna()
+    table, complete = table.dropna(how="all"), table.dropna()
     rows = (complete if len(complete) >= 5 * table.shape[1] else table.fillna(table.mean())).to_numpy()[:2000]
     if not 0 < rows.shape[1] < len(rows):
         return {}

@@ -26,6 +26,8 @@ _WHY = "Each stratum has a covariance, about a zero mean unless `mean` is given.
 
 def covariance(survey: Survey, layout: Layout, columns: Fields, others: Fields, asked: bool) -> tuple[Draft, Fields]:
     """Return the draft and its conditions. Of columns that were `asked` for, only a combination is left out."""
+    if not columns:
+        raise survey.hopeless()
     raw = pd.DataFrame({column.name: column.values.where(survey.training) for column in columns})
     is_real = all(column.is_real for column in columns)
     transforms = _transforms(raw, layout) if is_real else {}
@@ -34,22 +36,18 @@ def covariance(survey: Survey, layout: Layout, columns: Fields, others: Fields, 
         change = (raw[name] - earlier[name]) / (earlier[name].where(earlier[name] > 0) if key == "r" else 1)
         values[name] = np.log(raw[name]) if key == "logs" else change
     is_small = values.mean().abs() < (0.3 + 2 / np.sqrt(values.count().clip(1))) * values.std().abs()
-    calm = (
-        list(values.columns[is_small & (layout.persistence(values).abs() < 0.35)]) if layout.series and is_real else []
-    )
+    is_calm = is_small & (layout.persistence(values).abs() < 0.35)  # as returns are
+    calm = list(values.columns[is_calm]) if layout.series and is_real else []
     reasons = {} if asked else _unsuitable(values[survey.training], transforms, calm)
     # Beside returns, a level such as a volatility index or a volume is a condition, and is known a row later.
     if not asked and 2 * len(calm) >= len(columns) - len(reasons):
         has_prices = any(name in transforms for name in calm)
         for column in (column for column in columns if column.name not in reasons):
             wanders = transforms.get(column.name) in ("r", "change")
-            if (wanders and not has_prices) or (
-                not wanders and column.name not in calm and raw[column.name].min() >= 0
-            ):
+            is_positive = column.name not in calm and raw[column.name].min() >= 0
+            if (wanders and not has_prices) or (is_positive and not wanders):
                 others, reasons[column.name] = [*others, layout.lagged(column)], "a level beside returns"
-    reasons |= dict.fromkeys(
-        combinations(values[survey.training].drop(columns=reasons)), "a combination of other columns"
-    )
+    reasons |= dict.fromkeys(combinations(values.drop(columns=reasons)), "a combination of other columns")
     survey.left_out |= reasons
     if (values := values.drop(columns=reasons)).empty:
         raise survey.hopeless()
@@ -107,7 +105,7 @@ def _unsuitable(values: pd.DataFrame, transforms: dict[str, str], calm: list[str
     closes = [name for name in values if _CLOSE.search(name) and name in transforms]
     closes, fullest = list(filter(_ADJUSTED.search, closes)) or closes, values[values.count().idxmax()]
     flat = [name for name in values if values[name].value_counts(normalize=True).max() > 0.4 and name not in calm]
-    reasons, ranks = {}, values.head(2000).select_dtypes(float).rank()
+    reasons, ranks = {}, values.head(2000).apply(np.real).rank()
     for name in values:
         # An asset may be listed late, or trade in another market.
         is_full = values[name].count() >= 30 if name in calm else (values[name] + fullest).count() >= len(values) / 5
@@ -117,11 +115,7 @@ def _unsuitable(values: pd.DataFrame, transforms: dict[str, str], calm: list[str
             reasons[name] = "often missing"
         elif values[name].nunique() < 2 or (name in flat and len(flat) < values.shape[1] and len(values) >= 10):
             reasons[name] = "often one value, which no Gaussian is"
-        elif (
-            transforms
-            and name not in transforms
-            and (alike := ranks[list(transforms)].corrwith(ranks[name])).max() > 0.999
-        ):
+        elif name not in transforms and (alike := ranks[list(transforms)].corrwith(ranks[name])).max() > 0.999:
             reasons[name] = f"computed from {alike.idxmax()}"
         elif not calm and list(values).index(name) - len(reasons) >= max(1, len(values) // 3):
             reasons[name] = "more columns than so few rows allow"

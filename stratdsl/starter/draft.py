@@ -50,11 +50,8 @@ class Draft:
             graphs.append(f"{factor.graph}({name}, auto{', scale = auto' if self.scaled else ''})")
         lines = [*self.derived, ""]
         if self.factors:
-            lines += [
-                "# Each combination of levels is a stratum. A larger weight makes neighbours more alike.",
-                *strata,
-            ]
-            lines.append("graph " + "\n    * ".join(graphs))
+            lines.append("# Each combination of levels is a stratum. A larger weight makes neighbours more alike.")
+            lines += [*strata, "graph " + "\n    * ".join(graphs)]
             lines += ["coupling laplacian(interactions = auto)", ""] if len(graphs) > 1 else [""]
         arguments = [self.columns, *(f"{name} = {value}" for name, value in self.arguments.items() if value)]
         if self.features:  # of which a factor's own indicators would add nothing

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Kind
-from stratdsl.starter.draft import comment
 from stratdsl.starter.survey import CODE, Field, words
 
 _FEWEST = 20  # rows to split, times to order by, and groups to deal out
@@ -76,10 +75,7 @@ class Layout:
         if rows < _FEWEST:
             return ["# There are too few rows to hold any out, so there is no `split`."]
         if self.group and self.group.distinct >= _FEWEST and (not self.time or _is_step(self.time)):
-            return [
-                *comment(f"Each {self.group.name} is held out whole."),
-                f"split groups({self.group.term}, {fractions})",
-            ]
+            return ["# The rows of a group are held out together.", f"split groups({self.group.term}, {fractions})"]
         if self.time:
             why = "# The latest rows are held out, since a random split flatters data in time."
             return [why, f"split chronological({self.time.term}, {fractions})"]

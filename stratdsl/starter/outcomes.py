@@ -78,15 +78,14 @@ def regression(survey: Survey, layout: Layout, target: Field, others: list[Field
     if loss == "squared" and layout.persistence(response.to_frame()).iloc[0] > 0.5:
         numbers, why = [*numbers, f"lag({outcome})"], f"{why} Its previous value is a feature, since it persists."
     size = (len(features) + 1) * (target.distinct - 1 if loss == "logistic" else 1)
-    reads, options = [column.name for column in (target, *features)], ["negative_binomial"] if loss == "poisson" else []
-    draft = Draft(
-        loss, outcome, why, reads, min(len(table), (1e5 if loss == "squared" else 1e4) / size), options=options
-    )
+    most_strata = min(len(table), (1e5 if loss == "squared" else 1e4) / size)
+    options = ["negative_binomial"] if loss == "poisson" else []
+    draft = Draft(loss, outcome, why, [target.name], most_strata, options=options)
     if numbers or len(features) > 2:  # a label or two serve better as factors
         listed = numbers + [f"categories({column.term})" for column in features if not column.is_real]
         prepare = f"standardize({bracketed(numbers)})" if numbers else ""
-        return replace(draft, features=listed, prepare=prepare, regularize="sum_squares(auto)", scaled=True), others
-    draft = replace(draft, reads=[target.name])
+        draft = replace(draft, reads=[column.name for column in (target, *features)], features=listed)
+        return replace(draft, prepare=prepare, regularize="sum_squares(auto)", scaled=True), others
     if loss == "logistic" and target.distinct > 2:
         return replace(draft, loss="categorical", regularize="sum_squares(auto)"), others
     return replace(draft, loss="bernoulli") if loss == "logistic" else draft.adding("", log="true"), others
@@ -97,11 +96,10 @@ def _features(survey: Survey, response: pd.Series, others: list[Field]) -> list[
     rows, kept = response.notna(), list[Field]()
     for column in sorted(others, key=lambda column: -column.present.sum()):
         is_common = column.kind is Kind.LABEL and column.values[rows].value_counts().min() >= 5
+        is_amount = column.is_real and not (column.loose or column.is_identifier)
         if (rows & column.present).sum() < 0.9 * response.count():
             survey.left_out[column.name] = "often missing"
-        elif (is_common and column.distinct <= _MOST_INDICATORS) or (
-            column.is_real and not (column.loose or column.is_identifier)
-        ):
+        elif is_amount or (is_common and column.distinct <= _MOST_INDICATORS):
             rows, kept = rows & column.present, [*kept, column]
     table = pd.DataFrame({column.name: column.values[rows] for column in others if column in kept and column.is_real})
     most = max(1, min(_MOST_FEATURES, rows.sum() // 4))

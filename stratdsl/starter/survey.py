@@ -82,18 +82,15 @@ class Survey:
 
     def hopeless(self) -> StratError:
         reasons = [f"{quote(name)} ({self.left_out.get(name, 'a condition')})" for name in self.header]
-        return StratError(
-            f"nothing to model: {listing(reasons)}; a model needs numbers that vary, or labels that repeat"
-        )
+        return StratError(f"nothing to model: {listing(reasons)}; a model needs numbers that vary, or repeated labels")
 
     def _read(self, partition: Partition, cells: Cells, place: int) -> Field:
         """Read the column as the kind of most of its distinct cells, and note those that seem to mean missing."""
         name, distinct = cells.name, partition.conventions.blanked(partition.table, place, cells).distinct
         sample = [value for value in distinct[:30] if not is_missing(value)]
         texts, half = [value for value in distinct if isinstance(value, str)], len(sample) / 2
-        if cells.values.dtype.kind == "O" and (
-            sum(map(is_time_of_day, sample)) > half or dots_shown(sample) == "clock"
-        ):
+        clocks = sum(is_time_of_day(value) for value in sample if not isinstance(value, float | int))
+        if clocks > half or dots_shown(sample) == "clock":
             return Field(name, pd.Series(partition.convert(cells, place, Kind.TIME, loose=True)), loose=True)
         if sum(is_number(split_flag(value)[0] if texts else value) for value in sample) <= half:
             kind = Kind.TIME if sum(map(is_time, sample)) > half else Kind.LABEL
@@ -108,9 +105,6 @@ class Survey:
                 return Field(name, pd.Series(partition.convert(cells, place, Kind.TIME)))
         key = Column(name, Kind.NUMBER)
         for code in Profile.of(Block({key: np.real(values)}, values.index.to_numpy(), ""), key).codes():
-            if code < -9 or re.fullmatch(r"-[789]|9{2,}(\.9+)?", f"{code:.12g}"):
-                may_be_real_elsewhere = code > -99
-                self.missing.append(
-                    Only(((name, name),), (f"{code:.12g}",)) if may_be_real_elsewhere else f"{code:.12g}"
-                )
+            if re.fullmatch(r"-.*|9{2,}(\.9+)?", text := f"{code:.12g}"):  # 99 or -9 may be real in another column
+                self.missing.append(text if code <= -99 else Only(((name, name),), (text,)))
         return Field(name, values, loose)

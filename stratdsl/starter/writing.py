@@ -54,7 +54,7 @@ def starter(
     while True:
         chooser = _chooser(survey, targets, by)
         text = re.sub(r"\n{3,}", "\n\n", "\n".join([*head, "", *chooser.lines(progress), ""]))
-        text = text if survey.rows >= 5 else re.sub(r"\bauto(?=[,)])", "1", text)  # too few to choose a weight
+        text = text if survey.rows >= 5 else re.sub(r"(?<!mean = )\bauto(?=[,)])", "1", text)  # too few to tune
         untracked = text.replace("\nprepare track(", "\nprepare standardize(")  # forecasts take long, and show no more
         try:
             program = Program.of(Document(untracked, "the starter model", folder))
@@ -69,19 +69,11 @@ def starter(
 
 def _long_table(chooser: Chooser) -> tuple[Field, Field, Field] | None:
     """Return the times, labels and values of a table that has a row for each cell of several series."""
-    time, label = chooser.layout.time, chooser.layout.group
-    if (
-        not (time and label)
-        or time.expression
-        or chooser.layout.fold
-        or chooser.counts
-        or chooser.targets
-        or chooser.by
-    ):
+    time, label, fields = chooser.layout.time, chooser.layout.group, chooser.survey.fields
+    needs_other_columns = chooser.layout.fold or chooser.counts or chooser.targets or chooser.by
+    if not (time and label) or time.expression or needs_other_columns:
         return None
-    numbers = [
-        c for c in chooser.survey.fields if c.is_real and not (c.is_code or c.is_identifier or c in (time, label))
-    ]
+    numbers = [c for c in fields if c.is_real and not (c.is_code or c.is_identifier or c in (time, label))]
     if SERIES.search(label.name):
         numbers = [column for pattern in _VALUES for column in numbers if pattern.search(column.name)][:1] or numbers
     is_long_enough = SERIES.search(label.name) or time.distinct >= 10 * label.distinct  # for a covariance

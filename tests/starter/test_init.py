@@ -39,7 +39,7 @@ def started(data="data.csv", *flags):
 
 
 CASES = {
-    "labels": (BASE, "strata shop = categories(shop)", "loss gaussian([a, b], mean = true)", "split random("),
+    "labels": (BASE, "strata shop = categories(shop)", "loss gaussian([a, b], mean = auto)", "split random("),
     "dates": (BASE.assign(when=DAYS), "strata month = month(when)", "split chronological(when,"),
     "compact dates": (BASE.assign(date=DAYS.strftime("%Y%m%d")), "month(date)"),
     "hours": (BASE.assign(at=HOURS, b=B + 2 * np.cos(HOURS.hour * np.pi / 12)), "cycle(hour, auto, scale = auto)"),
