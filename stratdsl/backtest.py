@@ -19,11 +19,11 @@ class Backtest(dict[str, Any]):
         self.fit, self._rows = Fit(record), rows
 
     def to_dict(self) -> dict[str, Any]:
-        """As strict JSON data."""
+        """Return the results as strict JSON data."""
         return strict_json(dict(self))
 
     def to_frame(self) -> pd.DataFrame:
-        """A line for each row that was forecast, in order of time, with each model's loss."""
+        """Return a line for each row that was forecast, in order of time, with each model's loss."""
         return self._rows.copy()
 
     def report(self, path: AnyPath) -> None:

@@ -15,18 +15,18 @@ class StratError(ValueError):
 
 
 def printable(text: object) -> str:
-    """`text` with control characters spelled out, so that a terminal shows them rather than obeys them."""
+    """Spell out control characters, so that a terminal shows them rather than obeys them."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode("ascii") for c in str(text))
 
 
 def quote(text: object) -> str:
-    """A user's name or value as a message shows it."""
+    """Return a user's name or value as a message shows it."""
     shown = printable(text)
     return f"`{shown if len(shown) <= 60 else shown[:57] + '...'}`"
 
 
 def nearest(word: str, candidates: Iterable[str], cutoff: float = 0.5) -> list[str]:
-    """The candidates that are most like `word`, whatever their letter case."""
+    """Return the candidates that are most like `word`, whatever their letter case."""
     target, best, best_ratio = word.casefold()[:100], list[str](), cutoff
     for candidate in candidates:
         matcher = difflib.SequenceMatcher(None, target, candidate.casefold()[:100])
@@ -37,7 +37,7 @@ def nearest(word: str, candidates: Iterable[str], cutoff: float = 0.5) -> list[s
 
 
 def suggest(word: str, candidates: Iterable[str], noun: str = "choices") -> str:
-    """The tail of a message: '; did you mean `x`?', else the candidates themselves."""
+    """Return the tail of a message: '; did you mean `x`?', else the candidates themselves."""
     names = list(candidates)
     if matches := nearest(word, names):
         return f"; did you mean {listing([quote(match) for match in matches], 10, last='or')}?"
@@ -45,7 +45,7 @@ def suggest(word: str, candidates: Iterable[str], noun: str = "choices") -> str:
 
 
 def listing(items: Sequence[str], most: int = 5, total: int | None = None, last: str = "and") -> str:
-    """'a, b and c', or 'a, b and 7 more'. `total` counts items that the caller did not spell out."""
+    """Write 'a, b and c', or 'a, b and 7 more'. `total` counts items that the caller did not spell out."""
     shown = list(items[:most])
     if (hidden := (len(items) if total is None else total) - len(shown)) > 0:
         shown.append(f"{hidden:,} more")
@@ -77,7 +77,7 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def _depth_of_caller() -> int:
-    """Of the code that called into the package, which is where a warning should point."""
+    """Return the depth of the code that called into the package, which is where a warning should point."""
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1))]
     package = os.path.join(os.path.dirname(__file__), "")
     return 2 + max(depth for depth, name in enumerate(files) if name.startswith(package))

@@ -15,7 +15,7 @@ C = TypeVar("C", bound=type)
 
 
 def register(name: str) -> Callable[[C], C]:
-    """A class decorator: model text can then call the `RowLoss` or `Regularizer` by this name.
+    """Make a class decorator, after which model text can call the `RowLoss` or `Regularizer` by this name.
 
     The class's annotated fields are the call's arguments. It is made a frozen dataclass if it is not one already.
     It hides any built-in term of that name, except those of the first release, whose names are refused.

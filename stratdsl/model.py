@@ -110,7 +110,7 @@ class Model:
         progress: bool = False,
         intervals: bool = False,
     ) -> Fit:
-        """The fit with the best validation score, over the params with `auto` or a range that are not in `params`.
+        """Fit at the best validation score, over the params with `auto` or a range that are not in `params`.
 
         With `refit`, the final fit uses the `validate` rows too.
         """
@@ -149,7 +149,7 @@ class Model:
         graphs: Mapping[str, Any] | None = None,
         constraints: Callable[[Array], Iterable[Expression]] | None = None,
     ) -> Any:
-        """A `cvxpy.Problem`, whose attribute `theta` holds each stratum's expression, in prepared coordinates.
+        """Return a `cvxpy.Problem`, whose attribute `theta` holds each stratum's expression, in prepared coordinates.
 
         `theta` is an array in the strata's shape, or of length one without strata. `constraints` is called with it.
         """
@@ -162,12 +162,12 @@ class Model:
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """From a `.strat` file."""
+    """Read a model from a `.strat` file."""
     return Model(Program.read(path))
 
 
 def parse(text: str) -> Model:
-    """From model text. Its relative paths start from the current folder."""
+    """Read a model from model text. Its relative paths start from the current folder."""
     if not isinstance(text, str):
         raise StratError(f"`parse` takes model text, not {type(text).__name__}; `load` takes a path")
     return Model(Program.of(Document(text, folder=Path.cwd())))

@@ -107,14 +107,14 @@ class StratifiedCovariance(BaseCovariance):
 
 
 def _time_columns(plan: Plan, assets: list[str]) -> set[str]:
-    """The columns of times that the model reads, and that X lacks."""
+    """Return the columns of times that the model reads, and that X lacks."""
     named = [*plan.row_order.columns, *(call.column for call in plan.strata.values())]
     columns = plan.formulas.sources([*named, *filter(None, (step.column for step in plan.steps))])
     return {c.name for c in columns if c.kind in (Kind.TIME, Kind.ORDER) and not match_column(c.name, assets)}
 
 
 def _extended(index: pd.Index, name: str) -> Any:
-    """The rows' times, and that of the next period."""
+    """Return the rows' times, and that of the next period."""
     if name == _ROW:
         return np.arange(len(index) + 1)
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index

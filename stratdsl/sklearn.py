@@ -86,7 +86,7 @@ class StratifiedModel(BaseEstimator):
         return self
 
     def _features(self, x: Any, reset: bool = False, supervised: bool = False) -> pd.DataFrame:
-        """X under the model's names. Named columns are matched by name, and others by their places in `fit`."""
+        """Return X under the model's names. Named columns are matched by name, and others by their places in `fit`."""
         structured = getattr(getattr(x, "dtype", None), "names", None)
         if structured or (isinstance(x, Mapping | pd.Series | list) and not scipy.sparse.issparse(x)):
             x = pd.DataFrame(x)
@@ -158,12 +158,12 @@ class StratifiedModel(BaseEstimator):
 
     @property
     def _outputs(self) -> list[str]:
-        """The targets, in the order in which y had them: scikit-learn's metrics compare columns by position."""
+        """Return the targets, in the order in which y had them: scikit-learn's metrics compare columns by position."""
         targets = self._loss.modelled_columns
         return list(dict.fromkeys([*(name for name in getattr(self, "_y_names", []) if name in targets), *targets]))
 
     def predict(self, X: Any) -> Array:
-        """The likeliest class, or the means of the targets; for a Gaussian, of the columns that are not `given`.
+        """Return the likeliest class, or the means of the targets; for a Gaussian, of the columns that are not `given`.
 
         A row that lacks a value which it needs gets NaN, or None among classes that are not numbers.
         """
@@ -178,7 +178,7 @@ class StratifiedModel(BaseEstimator):
 
     @available_if(lambda self: self.__sklearn_tags__().estimator_type == "classifier")
     def predict_proba(self, X: Any) -> Array:
-        """(rows, classes), in the order of `classes_`."""
+        """Return (rows, classes), in the order of `classes_`."""
         loss = self._loss
         names = [f"p_{loss.pooled.classes[place]}" for place in _places(self.classes_, loss)]
         return self.fit_.predict(self._features(X))[names].to_numpy()
@@ -243,12 +243,12 @@ def _own_names(y: pd.DataFrame) -> list[str]:
 
 
 def _places(values: Any, loss: Loss) -> Array:
-    """Each value's place among the loss's classes, or -1."""
+    """Return each value's place among the loss's classes, or -1."""
     return positions(convert_values(list(values), Column(loss.label or "", Kind.LABEL)), loss.pooled.classes)
 
 
 def _classes(frame: pd.DataFrame, loss: Loss) -> Array:
-    """The caller's own value for each class, sorted as scikit-learn's scorers take them to be."""
+    """Return the caller's own value for each class, sorted as scikit-learn's scorers take them to be."""
     values = np.asarray(frame[loss.label].dropna().unique()) if loss.label in frame else np.array([], object)
     by_place = dict(zip(_places(values, loss).tolist(), values, strict=True))
 
@@ -273,7 +273,7 @@ def _with_weights(frame: pd.DataFrame, sample_weight: Any, loss: Loss) -> pd.Dat
 
 
 def _weighted_program(program: Program, loss: Loss) -> Program:
-    """The same model, with the loss's `weights` in the column that `_with_weights` adds."""
+    """Return the same model, with the loss's `weights` in the column that `_with_weights` adds."""
 
     def weighted(call: Any) -> Call:
         name = partial(Name, call.start, call.end)
@@ -285,7 +285,7 @@ def _weighted_program(program: Program, loss: Loss) -> Program:
 
 
 def _weighted_fit(fit: Fit, column: str | None) -> Fit:
-    """The same fit, scoring rows with the weights in this column."""
+    """Return the same fit, scoring rows with the weights in this column."""
     record, recipe = fit._record, fit._record.recipe
     loss = replace(recipe.loss, weights=column).learn(recipe.loss.pooled)
     return Fit(replace(record, recipe=replace(recipe, loss=loss)))

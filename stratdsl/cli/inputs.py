@@ -9,7 +9,7 @@ from stratdsl.errors import StratError, quote
 
 
 def given_data(arguments: Namespace) -> Any:
-    """DATA, in a list with the files of `--join` if there are any."""
+    """Return DATA, in a list with the files of `--join` if there are any."""
     return [arguments.data, *arguments.join] if arguments.join else arguments.data
 
 
@@ -23,7 +23,7 @@ def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:
 
 
 def _only(text: str) -> Any:
-    """The flag's value as a model's `na` would take it."""
+    """Read the flag's value as a model's `na` would take it."""
     from stratdsl.language.checker import declared_tables
     from stratdsl.language.diagnostics import Document
     from stratdsl.language.parser import parse

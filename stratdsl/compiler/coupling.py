@@ -20,7 +20,7 @@ class Link(NamedTuple):
 def weighted(
     shape: Sequence[int], links: Sequence[Link | None], space: Space, coupling: Coupling
 ) -> tuple[Graph, tuple[Graph, Graph] | None]:
-    """`Problem.graph` and `Problem.apart`."""
+    """Return `Problem.graph` and `Problem.apart`."""
     interactions = coupling.interactions if isinstance(coupling, Laplacian) else 1
     by_weight = product(shape, [link and (link.factor, link.weight) for link in links], interactions)
     if all(link is None or link.scale is None for link in links):
@@ -34,14 +34,14 @@ def weighted(
 
 
 def basis_of(graph: Graph, coupling: Coupling) -> Basis | None:
-    """What theta is confined to."""
+    """Return what theta is confined to."""
     if isinstance(coupling, Laplacian) and coupling.rank:
         return smoothest(graph, coupling.rank)
     return AdditiveBasis(graph) if isinstance(graph, AdditiveGraph) else None
 
 
 def rank_notes(problem: Problem) -> list[str]:
-    """A note if the rank is not the one that was asked for."""
+    """Return a note if the rank is not the one that was asked for."""
     basis, coupling = problem.basis, problem.coupling
     if basis is None or not isinstance(coupling, Laplacian) or not coupling.rank or coupling.rank == basis.rank:
         return []

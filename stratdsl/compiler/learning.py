@@ -29,7 +29,7 @@ from stratdsl.tracking.learning import learn_tracking
 
 
 def read_networks(plan: Plan, graphs: Mapping[str, Any]) -> dict[str, Network]:
-    """The irregular graphs by factor, at unit weight: the caller's own, or else those read from edge lists."""
+    """Return the irregular graphs by factor, at unit weight: the caller's own, or else those read from edge lists."""
     if not graphs and not any(isinstance(call, Edges) for call in plan.graphs.values()):
         return {}
     from stratdsl.data.strata.networks import from_networkx, read_edges  # networkx is slow to import
@@ -54,7 +54,7 @@ def learn_recipe(
     approve: Callable[[tuple[int, ...], int], object],
     may_rotate: bool,
 ) -> tuple[Recipe, Table]:
-    """The recipe, and the training rows with what it needs to prepare them.
+    """Return the recipe, and the training rows with what it needs to prepare them.
 
     `approve` is called with the strata's shape and the number of classes, before any array of that size is made.
     """
@@ -101,7 +101,7 @@ def _has_holes(names: Sequence[str], block: Block) -> bool:
 
 
 def _pooled(training: Table, preparation: Preparation, loss: Loss, has_holes: bool) -> Pooled:
-    """The training rows as one stratum, in prepared coordinates."""
+    """Return the training rows as one stratum, in prepared coordinates."""
     if not has_holes and loss.predictive.student_df == math.inf:
         overall = moments(training, preparation.training, loss.weights)
         return Pooled(overall.weight, overall.mean, overall.covariance)
@@ -120,7 +120,7 @@ def _tracked_rows(preparation: Preparation, loss: Loss, block: Block) -> Rows:
 
 
 def _islands(network: Network, training: Table, column: Column) -> list[str]:
-    """The training rows' labels that the graph lacks, if its file counts that many levels without naming them."""
+    """List the training rows' labels that the graph lacks, if its file counts that many unnamed levels."""
     labels = learn_levels(training, column).labels if network.islands else ()
     lacking = [label for label, place in zip(labels, places(labels, list(network.network)), strict=True) if place < 0]
     return lacking if len(lacking) <= network.islands else []

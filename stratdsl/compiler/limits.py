@@ -22,7 +22,7 @@ _BYTES_PER_LEVEL = 700  # its label, and on an irregular graph its node and edge
 
 
 def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, edges: int = 0) -> float:
-    """The bytes that a solve needs at its peak, for strata of this shape."""
+    """Return the bytes that a solve needs at its peak, for strata of this shape."""
     loss = plan.loss.learn(
         Pooled(1.0, np.zeros(0), np.zeros(0, complex if plan.loss.is_complex else float), ("",) * classes)
     )
@@ -42,7 +42,7 @@ def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, 
 def approve(
     machine: Machine, plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, edges: int = 0
 ) -> float:
-    """The estimate, if the machine has room for it."""
+    """Return the estimate, if the machine has room for it."""
     needed = estimate(plan, shape, classes, rows, edges)
     if needed > 1e8 and needed > (available := machine.memory()):
         count = math.prod(shape)

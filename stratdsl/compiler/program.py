@@ -41,7 +41,7 @@ class Program:
         return check(self.document, self.statements, params, header)
 
     def on_all_rows(self, header: Sequence[str] = ()) -> "Program":
-        """The model without its `data`, `reshape` and `split`, so that it trains on every row as it is given.
+        """Return the model without its `data`, `reshape` and `split`, so that it trains on every row as it is given.
 
         A chronological split also orders the rows, so it stays if `header` has its column, with every row in `train`.
         """
@@ -71,7 +71,7 @@ class Program:
         return self.plan(params, header)
 
     def open(self, declared: DataFile | Matrices | None, assembly: Assembly, data: Any, blame: Blame) -> Source:
-        """The caller's `data` if there is any, else the file that the model declares; then reshaped and joined."""
+        """Open the caller's `data` if there is any, else the model's own file, and then reshape and join it."""
         names = [node.text for statement in self.statements for node in walk(statement) if isinstance(node, Name)]
         options, folder = declared.options if declared else FileOptions(), self.document.folder
         data, others = assembly.split(data)

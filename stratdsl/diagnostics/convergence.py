@@ -24,7 +24,7 @@ _COMMON_UNCONVERGED = "the common model did not converge, so its scores are appr
 
 
 def shortfalls(compiled: "Compiled", solution: Solution) -> list[str]:
-    """Warnings about whatever was not proven, each with its likely cure."""
+    """Return warnings about whatever was not proven, each with its likely cure."""
     solver, scale = compiled.plan.solver, compiled.scale
     unproven = [mean for mean in compiled.means if not mean.solution.status.converged]
     notes = [f"for the mean of {quote(m.name)}, {shortfalls(m.compiled, m.solution)[0]}" for m in unproven[:1]]
@@ -55,7 +55,7 @@ def shortfalls(compiled: "Compiled", solution: Solution) -> list[str]:
 
 
 def _not_stationary(compiled: "Compiled", solution: Solution) -> list[str]:
-    """The same, for a problem that is not convex."""
+    """Do the same, for a problem that is not convex."""
     notes = []
     convex = solution.last_convex[1]
     strata = _strata_beyond(solution)
@@ -85,7 +85,7 @@ def _not_stationary(compiled: "Compiled", solution: Solution) -> list[str]:
 
 
 def _strata_beyond(solution: Solution) -> Array:
-    """Those whose estimated error is over the one allowed, the worst first."""
+    """Return the strata whose estimated error is over the one allowed, the worst first."""
     assert solution.errors is not None
     return np.argsort(-solution.errors, kind="stable")[: np.count_nonzero(solution.errors > ALLOWED_ERROR)]
 
@@ -127,7 +127,7 @@ def _cure(compiled: "Compiled", solution: Solution, solver: Solver) -> str:
 
 
 def _degenerate(compiled: "Compiled", theta: Array) -> Array:
-    """The strata with rows whose precision, whatever its units, is all but singular."""
+    """Return the strata with rows whose precision, whatever its units, is all but singular."""
     space, strata = compiled.problem.loss.space, np.flatnonzero(compiled.rows)
     if not space.symmetric or not np.isfinite(theta).all():
         return strata[:0]
@@ -136,7 +136,7 @@ def _degenerate(compiled: "Compiled", theta: Array) -> Array:
 
 
 def _disparity(loss: Loss) -> str:
-    """A second cure, if the columns are in very different units."""
+    """Return a second cure, if the columns are in very different units."""
     if not loss.space.shape:
         return ""
     spreads = dict(zip(loss.numeric, np.sqrt(np.diag(loss.pooled.covariance).real).tolist(), strict=True))

@@ -49,7 +49,7 @@ def require_determined(compiled: "Compiled") -> None:
 
 
 def _held(problem: Problem, part: Part) -> bool:
-    """Whether a regularizer determines this part of theta in a stratum without rows."""
+    """Say whether a regularizer determines this part of theta in a stratum without rows."""
     space, folded = problem.loss.space, fold(problem.regularizers, problem.loss.absorbs)[0]
     norm = any(term.confines.all() and not term.constraint for term in problem.regularizers)
     confined = folded.ridge or (space.kind in VECTORS and norm)
@@ -58,7 +58,7 @@ def _held(problem: Problem, part: Part) -> bool:
 
 
 def _freedom(compiled: "Compiled", part: Part) -> tuple[int, str, str]:
-    """The first axis along which this part has more than a constant free, why, and the way out."""
+    """Return the first axis along which this part has more than a constant free, why, and the way out."""
     zeros, trends = [axis for axis in compiled.problem.graph.links if axis not in part.graph.links], part.graph.trends
     reasons, cures = [], []
     if zeros:
@@ -79,7 +79,7 @@ def _names(compiled: "Compiled", axes: list[int]) -> str:
 
 
 def free_recession(compiled: "Compiled") -> Recession | None:
-    """A recession direction that is not constant on a component. Its `groups` are the strata in which it moves."""
+    """Find a recession direction that varies within a component. Its `groups` are the strata that it moves."""
     problem = compiled.problem
     if only_constants(problem.parts):
         return None
@@ -129,7 +129,7 @@ def _cone_recession(problem: Problem, data: Summary) -> Recession | None:
 
 
 def _at_corners(problem: Problem, data: Summary, joined: Graph, trending: Graph) -> Iterator[tuple[Array, Recession]]:
-    """The recessions that move one corner of `trending`, with one direction for each component of `joined`.
+    """Yield the recessions that move one corner of `trending`, with one direction for each component of `joined`.
 
     Each comes after the strata that its corner moves, and its `groups` are strata.
     """
@@ -141,7 +141,7 @@ def _at_corners(problem: Problem, data: Summary, joined: Graph, trending: Graph)
 
 
 def _corners(graph: Graph) -> Iterator[Array]:
-    """For each corner of the axes with free lines, (K,) where the function that is zero at the others is not."""
+    """Yield a (K,) mask for each corner of the axes with free lines: where its multilinear function is not zero."""
     levels = np.unravel_index(np.arange(graph.count), graph.shape)
     for ends in itertools.product(*[(0, graph.shape[axis] - 1) for axis in graph.trends]):
         kept = np.ones(graph.count, bool)
@@ -151,7 +151,7 @@ def _corners(graph: Graph) -> Iterator[Array]:
 
 
 def _traces(problem: Problem, data: Summary) -> Summary:
-    """A Gaussian's summary as the identity sees it: each moment is its trace times I, with any border's corner."""
+    """Return a Gaussian's summary as the identity sees it: each moment is its trace times I, with any corner."""
     space, moments = problem.loss.space, data.arrays["moment"] * np.eye(problem.loss.space.rows)
     inner = diagonals(space.penalized(moments))
     inner[...] = inner.mean(axis=1, keepdims=True)
@@ -159,7 +159,7 @@ def _traces(problem: Problem, data: Summary) -> Summary:
 
 
 def undetermined_strata(compiled: "Compiled") -> Array:
-    """The strata in which a regression's coefficients can move in the null space, and change no prediction."""
+    """Return the strata in which a regression's coefficients can move in the null space, and change no prediction."""
     problem, fit, labels = compiled.problem, compiled.problem.loss, compiled.problem.graph.components
     if problem.regularizers or not isinstance(fit, RegressionFit) or not fit.loss.inputs:
         return np.zeros(0, np.intp)
@@ -175,6 +175,6 @@ def undetermined_strata(compiled: "Compiled") -> Array:
 
 
 def unreachable(compiled: "Compiled") -> Array:
-    """(K,) the strata whose component of the graph has no training rows."""
+    """Mark the strata whose component of the graph has no training rows."""
     components = compiled.problem.graph.components
     return (np.bincount(components, compiled.rows) == 0)[components]

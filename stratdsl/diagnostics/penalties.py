@@ -22,7 +22,7 @@ _OF_ALL_ROWS, _OF_ONE_STRATUM = 3, 100
 
 
 def outweighed(compiled: "Compiled") -> list[str]:
-    """A warning for each penalty that charges far more for a theta of the data's own size than the rows could gain."""
+    """Warn of each penalty that charges far more for a theta of the data's own size than the rows could gain."""
     loss, warnings = compiled.recipe.loss, []
     limit = min(_OF_ALL_ROWS, _OF_ONE_STRATUM / np.count_nonzero(compiled.rows))
     for term in compiled.problem.regularizers:
@@ -48,7 +48,7 @@ def _rounded(value: float) -> str:
 
 
 def _typical_entries(loss: Loss, shape: tuple[int, ...]) -> Iterator[tuple[list[str], Array, float]]:
-    """The entries of theta that the columns' units make largest, one at a time.
+    """Yield the entries of theta that the columns' units make largest, one at a time.
 
     For each: its columns, a theta with only that entry at its natural size, and the scale of the loss along it.
     """

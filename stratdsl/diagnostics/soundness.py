@@ -78,7 +78,7 @@ def _refuse(compiled: "Compiled", recession: Recession | None, groups: Array) ->
 
 
 def doubts(compiled: "Compiled") -> list[str]:
-    """Warnings about strata that the data do not determine."""
+    """Return warnings about strata that the data do not determine."""
     return _unreachable(compiled) + _undetermined(compiled) + unpaired(compiled) + outweighed(compiled)
 
 
@@ -93,7 +93,7 @@ def _undetermined(compiled: "Compiled") -> list[str]:
 
 
 def _unreachable(compiled: "Compiled") -> list[str]:
-    """A warning about the components of the graph that have no training rows."""
+    """Return a warning about the components of the graph that have no training rows."""
     if not len(strata := np.flatnonzero(unreachable(compiled))):
         return []
     terms = listing([quote(term.name) for term in compiled.problem.regularizers])

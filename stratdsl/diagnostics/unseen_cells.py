@@ -46,7 +46,7 @@ def vanishing_precision(compiled: "Compiled") -> str | None:
 
 
 def inflated_variances(compiled: "Compiled", fitted: Parameters, common: Parameters) -> list[str]:
-    """A warning about the strata that lack a column, if the coupling or `shrink` was too weak to hold it up there."""
+    """Warn of the strata that lack a column, if the coupling or `shrink` was too weak to hold it up there."""
     if not compiled.recipe.loss.pooled.has_holes or not (lowering := _pull_near_zero(compiled.problem)[0]):
         return []
     strata, unseen = _unseen_pairs(compiled, None)
@@ -61,7 +61,7 @@ def inflated_variances(compiled: "Compiled", fitted: Parameters, common: Paramet
 
 
 def _pull_near_zero(problem: Problem) -> tuple[str, bool]:
-    """The names of the regularizers that take a small precision lower still, and whether another holds it up."""
+    """Return the names of the regularizers that take a small precision lower still, and whether another holds it up."""
     space, lowering, held_up = problem.loss.space, [], False
     small = 1e-6 * np.diag(np.diag(problem.loss.typical()))[None]
     for term in problem.regularizers:
@@ -74,7 +74,7 @@ def _pull_near_zero(problem: Problem) -> tuple[str, bool]:
 
 
 def _unseen_pairs(compiled: "Compiled", labels: Array | None) -> tuple[Array, Array]:
-    """The strata with rows, or their groups by `labels`, and (groups, n, n) the pairs that none of their rows has."""
+    """Return the strata with rows, or their groups by `labels`, and the (groups, n, n) pairs that they lack."""
     recipe = compiled.recipe
     counted = compiled.machine.summarize(
         compiled.training, lambda block: count_pairs(recipe.training_batch(block)), compiled.rows
@@ -83,7 +83,7 @@ def _unseen_pairs(compiled: "Compiled", labels: Array | None) -> tuple[Array, Ar
 
 
 def unpaired(compiled: "Compiled") -> list[str]:
-    """Warnings about the columns that no training row has together, in some component of the graph."""
+    """Return warnings about the columns that no training row has together, in some component of the graph."""
     recipe, components = compiled.recipe, compiled.problem.graph.components
     if not recipe.loss.pooled.has_holes:
         return []
@@ -116,7 +116,7 @@ def _columns(compiled: "Compiled", columns: Array) -> str:
 
 
 def _pairs(marks: Array, names: Sequence[str], most: int = 5) -> str:
-    """The columns marked on the diagonal, and the marked pairs of the others, in words."""
+    """Put in words the columns marked on the diagonal, and the marked pairs of the others."""
     alone = np.diag(marks)
     pairs = np.argwhere(np.triu(marks & ~alone & ~alone[:, None]))
     phrases = [quote(names[j]) for j in np.flatnonzero(alone).tolist()]

@@ -57,7 +57,7 @@ class Reader:
         self.expressions = Expressions(lets or {}, self)
 
     def call(self, node: Node, registry: Registry[T]) -> T | None:
-        """The object that a call builds. If the call has a mistake, record diagnostics and return None."""
+        """Return the object that a call builds. If the call has a mistake, record diagnostics and return None."""
         try:
             return self._build(node, registry)
         except Fault as fault:
@@ -65,11 +65,11 @@ class Reader:
             return None
 
     def has_column(self, name: str) -> bool | None:
-        """Whether the data has a column of exactly this name, or None without a header."""
+        """Say whether the data has a column of exactly this name, or None without a header."""
         return None if self._header is None else name in self._places
 
     def data_columns(self, node: Node) -> Sequence[str]:
-        """The columns of the data that a name or a range stands for."""
+        """Return the columns of the data that a name or a range stands for."""
         if isinstance(node, Range):
             return self._between(node, self._data_column(node.first), self._data_column(node.last))
         return [self._data_column(node)]
@@ -143,7 +143,7 @@ class Reader:
     number = _number  # for expressions; an argument finds its method by the name of its kind
 
     def _point(self, node: Node, parameter: Parameter) -> float | str:
-        """A number, or a time in ISO's spelling."""
+        """Read a number, or a time in ISO's spelling."""
         if not isinstance(node, String):
             return self._number(node, parameter)
         with contextlib.suppress(StratError):

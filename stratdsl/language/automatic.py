@@ -16,7 +16,7 @@ _WEIGHTED: dict[str, Registry[Any]] = {"graph": GRAPHS, "coupling": COUPLINGS, "
 
 
 def with_params(statements: Sequence[Statement]) -> tuple[Statement, ...]:
-    """With a `param NAME = auto` for each `auto` in place. Its value keeps that place, for `rewrite`."""
+    """Add a `param NAME = auto` for each `auto` in place. Its value keeps that place, for `rewrite`."""
     names = {each.target.text for each in statements if each.keyword.text == "param" and each.target}
     if "auto" in names:
         return tuple(statements)
@@ -44,7 +44,7 @@ def with_params(statements: Sequence[Statement]) -> tuple[Statement, ...]:
 
 
 def _places(call: Node, registry: Registry[Any]) -> list[tuple[str, Any]]:
-    """Each `auto` that stands for a weight of the call, after its name: the factor or the call, and the argument."""
+    """List each `auto` that stands for a weight, after its name: the factor or the call, and the argument."""
     if not isinstance(call, Call) or call.name.text not in registry:
         return []
     try:

@@ -40,7 +40,7 @@ def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> I
 
 
 def leaks(plan: Plan) -> Iterator[str]:
-    """A warning for each factor, and for the first feature, that is computed from what its own row models."""
+    """Yield a warning for each factor, and for the first feature, that is computed from what its own row models."""
     formulas = plan.formulas
     answers = {name: formulas.cells(name) for name in plan.loss.modelled_columns}
 

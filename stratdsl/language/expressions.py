@@ -72,13 +72,13 @@ class Expressions:
         self._depth = self._deepest = self._series = 0
 
     def derives(self, node: Node) -> bool:
-        """Whether a call's argument is anything but columns of the data."""
+        """Say whether a call's argument is anything but columns of the data."""
         if isinstance(node, Range):
             return self.derives(node.first) or self.derives(node.last)
         return isinstance(node, Call | Operation) or (isinstance(node, Name | String) and bool(self._owner(node.text)))
 
     def columns(self, node: Node) -> list[str]:
-        """The names under which the rows will hold this value."""
+        """Return the names under which the rows will hold this value."""
         known = len(self._scope.uses)
         if not any(isinstance(part, Name | String) for part in walk(node)):
             raise Fault(node, "this reads no column; put a name like `2020-01` between backticks")
@@ -165,7 +165,7 @@ class Expressions:
         return Term(self._add(f.Read(name), name, node), Type.COLUMN, name, member, name)
 
     def _owner(self, name: str) -> str | None:
-        """The `let` that declares this name, or whose member it would be."""
+        """Return the `let` that declares this name, or whose member it would be."""
         group = name.partition(".")[0]
         is_member = group in self.lets and not self._scope.has_column(name)
         return name if name in self.lets else group if is_member else None
@@ -248,7 +248,7 @@ class Expressions:
         raise Fault(node, f"{quote(next(name for name in names if names.count(name) > 1))} is listed twice")
 
     def _each(self, node: Node, make: Callable[..., Term], *values: list[Term]) -> list[Term]:
-        """`make` of the operands, member by member. Groups with the same members pair by name, and others by place."""
+        """Apply `make` member by member. Groups with the same members pair by name, and others by place."""
         groups = [value for value in values if value[0].member is not None]
         names, columns = [term.member for term in (groups or values)[0]], []
         for value in values:
@@ -266,7 +266,7 @@ class Expressions:
         return [replace(make(*terms), member=name) for name, *terms in zip(names, *columns, strict=True)]
 
     def _as(self, term: Term, kind: Kind, node: Node, loose: bool = False) -> int:
-        """The place of the term as an operand of this kind."""
+        """Return the place of the term as an operand of this kind."""
         if term.type is Type.COLUMN:
             assert term.source is not None
             return self._add(f.Read(term.source, kind, loose), term.source, node)
@@ -387,7 +387,7 @@ class Expressions:
         return Term(add(function), result, text)
 
     def _marks(self, term: Term, node: Node) -> int:
-        """The place of this test, or of one that is true wherever this column has a value."""
+        """Return the place of this test, or of one that is true wherever this column has a value."""
         if term.type is Type.TEST:
             return term.place
         place = self._as(term, Kind.NUMBER, node)
@@ -415,7 +415,7 @@ class Expressions:
 
 
 def _refuse_lookalikes(node: Operation) -> None:
-    """What is valid as it stands, but was surely meant as a date, or as a test of membership."""
+    """Refuse what is valid as it stands, but was surely meant as a date, or as a test of membership."""
     signs = [operator.text for operator in node.operators]
     numbers = [operand.text for operand in node.operands if isinstance(operand, Number)]
     if signs == ["-", "-"] and _ISO_TIME.fullmatch(date := "-".join(numbers)):
@@ -440,7 +440,7 @@ def _with_tests_for_empty(node: Node) -> Node:
 
 
 def suits(actual: Type, kind: Kind) -> bool:
-    """Whether a value of this type can be read as that kind."""
+    """Say whether a value of this type can be read as that kind."""
     allowed = {Type.LABEL: (), Type.TIME: (Kind.TIME, Kind.ORDER)}.get(actual, (Kind.NUMBER, Kind.ORDER))
     return actual is Type.COLUMN or kind is Kind.LABEL or kind in allowed
 

@@ -15,7 +15,7 @@ _WHY = "a matrix has no single rows"
 
 
 def conflicts(plan: Plan, header: Sequence[str] | None) -> list[Diagnostic]:
-    """A diagnostic for each call that would treat the imaginary rows as observations."""
+    """Return a diagnostic for each call that would treat the imaginary rows as observations."""
     if not isinstance(plan.data, Matrices):
         return []
     source = plan.data.source

@@ -15,7 +15,7 @@ from stratdsl.terms.space import DOMAINS
 
 
 def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> Iterator[Diagnostic]:
-    """Diagnostics for the calls that conflict. Lesser conflicts are added to the plan's warnings."""
+    """Yield diagnostics for the calls that conflict. Lesser conflicts are added to the plan's warnings."""
     checks: list[tuple[object, Callable[[], None]]] = [(plan.coupling, partial(plan.coupling.check, plan.loss.kind))]
     checks += [(call, partial(_check_graph, call, graphs, plan)) for call in graphs]
     checks += [(term, partial(_check_regularizer, term, plan)) for term in plan.regularizers]

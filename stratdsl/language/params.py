@@ -41,7 +41,7 @@ class Params:
         return self._number(self._statements[name].terms[0], {name})
 
     def is_auto(self, name: str) -> bool:
-        """Whether it is declared `auto` and not set. Until it is, it stands at one."""
+        """Say whether it is declared `auto` and not set. Until it is, it stands at one."""
         node = self._statements[name].terms[0]
         word = isinstance(node, Name) and node.text == "auto" and "auto" not in self._statements
         return word and name not in self._overrides

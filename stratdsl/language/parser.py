@@ -195,7 +195,7 @@ def _name(token: Token) -> Name:
 
 
 def _joined(node: Node) -> Iterator[Node]:
-    """The calls of a statement, and the operators between them, in turn."""
+    """Yield the calls of a statement, and the operators between them, in turn."""
     if not isinstance(node, Operation) or node.is_prefix or node.operators[0].text not in ("+", "*"):
         yield node
         return

@@ -10,7 +10,7 @@ from stratdsl.language.tree import Node, Statement
 
 
 def rewrite(plan: Plan, statements: Sequence[Statement], values: Mapping[str, float], folder: Path) -> str:
-    """The model's text with these param values, and its relative paths adjusted for a file in `folder`."""
+    """Return the model's text with these param values, and its relative paths adjusted for a file in `folder`."""
     edits: list[tuple[Node, str]] = [
         (statement.terms[0], repr(float(values[name])).removesuffix(".0"))
         for statement in statements

@@ -8,7 +8,7 @@ from stratdsl.data.readers.names import as_written
 
 
 def runs(names: Sequence[str], header: Sequence[str]) -> list[str]:
-    """The columns, with a range for each run of neighbours in the file."""
+    """Return the columns, with a range for each run of neighbours in the file."""
     items: list[str] = []
     for _, pairs in groupby(enumerate(names), lambda pair: header.index(pair[1]) - pair[0]):
         run = [as_written(name) for _, name in pairs]

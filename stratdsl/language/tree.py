@@ -89,12 +89,12 @@ def children(node: Node) -> tuple[Node, ...]:
 
 
 def walk(node: Node) -> Iterator[Node]:
-    """A value and all the values inside it."""
+    """Yield a value and all the values inside it."""
     yield node
     for child in children(node):
         yield from walk(child)
 
 
 def height(node: Node) -> int:
-    """How many levels of values are inside this one."""
+    """Return how many levels of values are inside this one."""
     return max((1 + height(child) for child in children(node)), default=0)

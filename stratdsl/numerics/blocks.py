@@ -8,7 +8,7 @@ _WIDE = 128  # columns, below which factorizing a matrix costs less than looking
 
 
 def connected_components(adjacent: Array) -> list[Array]:
-    """The sorted nodes of each component of a symmetric (n, n) boolean matrix. The search reads each row once."""
+    """List the sorted nodes of each component of a symmetric (n, n) boolean matrix, reading each row once."""
     unseen, components = np.ones(len(adjacent), bool), []
     for node in range(len(adjacent)):
         if unseen[node]:
@@ -21,12 +21,12 @@ def connected_components(adjacent: Array) -> list[Array]:
 
 
 def principal(stack: Array, columns: Array) -> Array:
-    """(K, blocks, size, size) the submatrices of (K, n, n) on each row of the (blocks, size) `columns`."""
+    """Take from (K, n, n) the (K, blocks, size, size) submatrices on each row of the (blocks, size) `columns`."""
     return stack[:, columns[:, :, None], columns[:, None, :]]
 
 
 def diagonal_blocks(stack: Array) -> list[tuple[Array | slice, Array]]:
-    """For each size of block that symmetric (K, n, n) matrices share: its columns, and the (K, blocks, size, size).
+    """List each size of block that symmetric (K, n, n) matrices share: its columns, and (K, blocks, size, size).
 
     The columns are flat, block after block. Narrow or connected matrices are one block, and are not copied.
     """

@@ -24,7 +24,7 @@ def conjugate_gradients(
     tol: float,
     max_iterations: int,
 ) -> Solved:
-    """The x with times(x) = right, to a residual of `tol` times `right` in the preconditioner's norm.
+    """Find the x with times(x) = right, to a residual of `tol` times `right` in the preconditioner's norm.
 
     `inner` gives a number, or for several systems an array with one number for each, which broadcasts against `right`.
     A system stops, unconverged, at a direction along which its matrix is not positive. The first call of
@@ -52,5 +52,5 @@ def conjugate_gradients(
 
 
 def _quotient(a: Any, b: Any, active: Any) -> Any:
-    """a / b, and zero for the systems that have stopped."""
+    """Return a / b, and zero for the systems that have stopped."""
     return np.where(active, a, 0) / np.where(active, b, 1)

@@ -20,24 +20,24 @@ class Design:
         self._padded = self._tiles.pad(x)
 
     def __call__(self, theta: Array) -> Array:
-        """(strata, size) -> (rows,) x' theta."""
+        """Take (strata, size) theta to the (rows,) predictions x' theta."""
         return self.matrix @ theta.ravel()
 
     def adjoint(self, u: Array) -> Array:
-        """(rows,) -> (strata, size) X' u."""
+        """Take (rows,) u to the (strata, size) X' u."""
         return (self._transpose @ u).reshape(self.count, -1)
 
     def sums(self, values: Array) -> Array:
-        """(rows,) -> (strata,)"""
+        """Sum (rows,) values into (strata,)."""
         return np.bincount(self.strata, values, self.count).astype(float)
 
     def grams(self, weights: Array) -> Array:
-        """(strata, size, size) X' diag(weights) X."""
+        """Return the (strata, size, size) X' diag(weights) X."""
         weighted = self._padded * self._tiles.pad(weights)[:, :, None]
         return self._tiles.scatter(self._padded.transpose(0, 2, 1) @ weighted, self.count)
 
     def roots(self, weights: Array) -> Array:
-        """(strata, size, size) R with R'R = `grams`, by QR, which keeps what the light rows say beside the heavy."""
+        """Return (strata, size, size) R with R'R = `grams`, by QR, which keeps the light rows beside the heavy."""
         size, owners = self.x.shape[1], self._tiles.owners
         roots = np.zeros((self.count, size, size))
         blocks = self._padded * self._tiles.pad(np.sqrt(weights))[:, :, None]

@@ -107,7 +107,7 @@ class Extrapolation:
         return float((moves / (np.linalg.norm(changes, axis=1) + 1e-13)).max())
 
     def move(self) -> Array:
-        """What to add to the latest image."""
+        """Return what to add to the latest image."""
         latest, move = self._anderson.residual(), self._anderson.mix() - self._anderson.image()
         if self._anderson.steps < 2 or (move + latest) @ latest > 0:
             return self._trust * move

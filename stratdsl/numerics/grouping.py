@@ -12,7 +12,7 @@ from stratdsl.numerics.arrays import Array
 
 
 def label_key(label: str) -> str:
-    """What two spellings of one label share, whatever their letter case, spacing and Unicode form."""
+    """Return what two spellings of one label share, whatever their letter case, spacing and Unicode form."""
     return _folded(label if label.isascii() else unicodedata.normalize("NFC", "".join(map(_plain, label))))
 
 
@@ -23,19 +23,19 @@ def _folded(label: str) -> str:
 
 
 def _plain(character: str) -> str:
-    """NFKC, which undoes full width and ligatures, except where it would change the meaning, as in 10² and 1½."""
+    """Undo full width and ligatures by NFKC, except where that would change the meaning, as in 10² and 1½."""
     meaningful = unicodedata.decomposition(character).startswith(("<super>", "<sub>", "<fraction>"))
     return character if meaningful else unicodedata.normalize("NFKC", character)
 
 
 def _number_key(label: str) -> str:
-    """A code without the leading zeros that it loses when it is read as a number."""
+    """Return a code without the leading zeros that it loses when it is read as a number."""
     key = label_key(label)
     return match[1] if (match := re.fullmatch(r"0*([0-9]+)(\.0*)?", key)) else key
 
 
 def places(labels: Iterable[str], levels: Sequence[str]) -> list[int]:
-    """Each label's place among the levels, or -1.
+    """Return each label's place among the levels, or -1.
 
     The closest match wins: the exact one, then another spelling, then the only level that is the same whole number.
     """
@@ -64,7 +64,7 @@ class Tiles:
         self._slots = np.arange(len(groups)) + np.repeat(self._first * self.width - starts, counts)
 
     def pad(self, rows: Array) -> Array:
-        """(rows, ...) -> (tiles, width, ...), filled out with zeros."""
+        """Lay (rows, ...) out as (tiles, width, ...), filled out with zeros."""
         if len(self.owners) * self.width == len(rows):
             padded = np.array(rows, order="C")
         else:
@@ -78,11 +78,11 @@ class Tiles:
         return padded.reshape(-1, *padded.shape[2:]).take(self._slots, axis=0)
 
     def total(self, per_tile: Array) -> Array:
-        """(tiles, ...) -> (groups, ...), summed."""
+        """Sum (tiles, ...) into (groups, ...)."""
         return run_sums(per_tile, self._first)
 
     def scatter(self, per_tile: Array, count: int) -> Array:
-        """(tiles, ...) -> (count, ...), summed, with zeros for the groups that have no rows."""
+        """Sum (tiles, ...) into (count, ...), with zeros for the groups that have no rows."""
         sums = np.zeros((count, *per_tile.shape[1:]))
         sums[self.groups] = self.total(per_tile)
         return sums
@@ -97,22 +97,22 @@ def group_products(rows: Array, matrices: Array, groups: Array) -> Array:
 
 
 def golden_sequence(places: Array) -> Array:
-    """The fractional parts of these multiples of the golden ratio, which spread evenly and fall in with no period."""
+    """Return the fractional parts of these multiples of the golden ratio, which spread evenly with no period."""
     return places * ((math.sqrt(5) - 1) / 2) % 1
 
 
 def sorting(labels: Array) -> Array:
-    """The stable order of labels that are not negative. NumPy sorts 16-bit ones by radix, which is far faster."""
+    """Return the stable order of labels that are not negative. NumPy sorts 16-bit ones far faster, by radix."""
     return np.argsort(labels.astype(np.uint16) if labels.max(initial=0) < 1 << 16 else labels, kind="stable")
 
 
 def run_starts(labels: Array) -> Array:
-    """Where each run of equal labels starts."""
+    """Return where each run of equal labels starts."""
     return np.flatnonzero(np.diff(labels, prepend=labels[:1] - 1))
 
 
 def run_sums(values: Array, starts: Array) -> Array:
-    """Sums of consecutive runs along the first axis."""
+    """Return sums of consecutive runs along the first axis."""
     if len(starts) == len(values):
         return values
     if len(starts) == 1:

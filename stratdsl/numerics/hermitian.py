@@ -11,12 +11,12 @@ from stratdsl.numerics.arrays import Array, Expression
 
 
 def real_form(matrices: Array) -> Array:
-    """T from H. A real array is its own real form, and is returned as it is."""
+    """Return T from H. A real array is its own real form, and is returned as it is."""
     return matrices.real + matrices.imag if np.iscomplexobj(matrices) else matrices
 
 
 def complex_form(forms: Array) -> Array:
-    """H = (T + T') / 2 + i (T - T') / 2, in T's precision."""
+    """Return H = (T + T') / 2 + i (T - T') / 2, in T's precision."""
     halves = forms / 2
     matrices = np.empty(forms.shape, np.result_type(halves.dtype, np.complex64))
     np.add(halves, halves.swapaxes(-1, -2), out=matrices.real)
@@ -25,12 +25,12 @@ def complex_form(forms: Array) -> Array:
 
 
 def moduli(forms: Array) -> Array:
-    """|H_ij| = sqrt((T_ij² + T_ji²) / 2)."""
+    """Return |H_ij| = sqrt((T_ij² + T_ji²) / 2)."""
     return np.abs(complex_form(forms))
 
 
 def embedded(form: Expression) -> Expression:
-    """For cvxpy, from one T: the symmetric matrix [[Re H, -Im H], [Im H, Re H]], which has H's eigenvalues twice."""
+    """Write for cvxpy, from one T, the symmetric [[Re H, -Im H], [Im H, Re H]], which has H's eigenvalues twice."""
     import cvxpy as cp
 
     real, imaginary = (form + form.T) / 2, (form - form.T) / 2
@@ -38,14 +38,14 @@ def embedded(form: Expression) -> Expression:
 
 
 def log_det_expression(matrix: Expression, hermitian: bool) -> Expression:
-    """For cvxpy: log det of a symmetric matrix, or of H from its T."""
+    """Write for cvxpy the log det of a symmetric matrix, or of H from its T."""
     import cvxpy as cp
 
     return cp.log_det(embedded(matrix)) / 2 if hermitian else cp.log_det(matrix)
 
 
 def modulus_expression(forms: Expression, marked: Array, across: bool = False) -> Expression:
-    """For cvxpy: |H_ij| on and above the diagonal, counted twice above it, as (rows, pairs).
+    """Write for cvxpy |H_ij| on and above the diagonal, counted twice above it, as (rows, pairs).
 
     `forms` is (rows, entries), with the entries of each T that the symmetric (n, n) mask `marked` has, row by row.
     With `across`, the result is each pair's Euclidean norm over the rows, as (pairs,).

@@ -11,7 +11,7 @@ from stratdsl.numerics.arrays import Array
 
 class Hinges:
     def __init__(self, lo: Array, hi: Array, c: Array, mu: Array | float) -> None:
-        """Starts at u = 0, so it needs lo < 0 < hi."""
+        """Start at u = 0, so it needs lo < 0 < hi."""
         self._c, self.u = c, np.zeros(lo.shape)
         # The distances to the limits are carried beside u, which could not resolve them.
         self._slack = np.array([hi, -lo])
@@ -35,7 +35,7 @@ class Hinges:
         return -np.minimum(self._slack_change / self._slack, self._parts_change / self._parts).min(axis=0)
 
     def products(self, length: Array | float) -> Array:
-        """(2, ...) the complementarity products after a step."""
+        """Return the (2, ...) complementarity products after a step."""
         return (self._slack + length * self._slack_change) * (self._parts + length * self._parts_change)
 
     def move(self, length: Array | float) -> None:

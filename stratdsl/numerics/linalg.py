@@ -13,12 +13,12 @@ CACHED = 1 << 16  # numbers in a work array
 
 
 def diagonals(stack: Array) -> Array:
-    """A writable (K, n) view of the diagonals of (K, n, n)."""
+    """Return a writable (K, n) view of the diagonals of (K, n, n)."""
     return np.einsum("kii->ki", stack)
 
 
 def adjoint(stack: Array) -> Array:
-    """The conjugate transposes of (..., n, m) matrices. Of real ones, it is a view."""
+    """Return the conjugate transposes of (..., n, m) matrices. Of real ones, it is a view."""
     return stack.conj().swapaxes(-1, -2)
 
 
@@ -30,12 +30,12 @@ def chunks(count: int, item_size: int, chunk_size: int = CACHED) -> Iterator[sli
 
 
 def matrix_chunks(count: int, size: int, chunk_size: int = CACHED) -> Iterator[slice]:
-    """Runs of `count` matrices with `size` columns. Those of small ones are longer, as `small` makes many calls."""
+    """Cut `count` matrices of `size` columns into runs, longer for small ones, as `small` makes many calls."""
     return chunks(count, size**2, chunk_size * (4 if size <= small.WIDEST else 1))
 
 
 def by_chunks(function: Callable[[slice], Array], count: int, shape: tuple[int, ...], dtype: Any = float) -> Array:
-    """(count, *shape), made a run at a time: temporaries then stay in cache, and need no fresh pages."""
+    """Make (count, *shape) a run at a time, so that temporaries stay in cache and need no fresh pages."""
     if count * math.prod(shape) <= CACHED:
         return function(slice(None))
     result = np.empty((count, *shape), dtype)
@@ -45,14 +45,14 @@ def by_chunks(function: Callable[[slice], Array], count: int, shape: tuple[int, 
 
 
 def reciprocal(values: Array) -> Array:
-    """1 / values, and zero at zero."""
+    """Return 1 / values, and zero at zero."""
     if values.all():
         return np.divide(1.0, values, dtype=float)
     return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0, dtype=float)
 
 
 def cholesky(stack: Array) -> Array | None:
-    """The lower Cholesky factors, or None if any matrix is not positive definite."""
+    """Return the lower Cholesky factors, or None if any matrix is not positive definite."""
     try:
         return np.linalg.cholesky(stack)
     except np.linalg.LinAlgError:
@@ -60,19 +60,19 @@ def cholesky(stack: Array) -> Array | None:
 
 
 def cholesky_diagonals(stack: Array) -> Array:
-    """(K, n) those of the Cholesky factors. If a matrix is not positive definite, its last is NaN, or all are."""
+    """Return the factors' (K, n) diagonals. If a matrix is not positive definite, its last is NaN, or all are."""
     if small.suits(stack):
         return diagonals(small.cholesky(stack))
     return np.full(stack.shape[:2], np.nan) if (factors := cholesky(stack)) is None else diagonals(factors).real
 
 
 def surely_definite(stack: Array) -> Array:
-    """(K,) whether each matrix is shown to be positive definite. If one is not, the others may not be shown so."""
+    """Mark each matrix that is shown to be positive definite. If one is not, the others may not be shown so."""
     return np.asarray((cholesky_diagonals(stack)[:, -1:] > 0).all(axis=1))
 
 
 def log_determinants(stack: Array) -> Array | None:
-    """(K,) log det of each of (K, n, n) matrices, or None if any is not positive definite."""
+    """Return the (K,) log determinants of (K, n, n) matrices, or None if any is not positive definite."""
     logs = np.empty(len(stack))
     for run in matrix_chunks(len(stack), stack.shape[-1]):
         if not ((roots := cholesky_diagonals(stack[run])) > 0).all():
@@ -82,7 +82,7 @@ def log_determinants(stack: Array) -> Array | None:
 
 
 def not_definite(stack: Array) -> Array:
-    """Which matrices are not positive definite. Quick when, as nearly always, there are none."""
+    """Mark the matrices that are not positive definite. It is quick when, as nearly always, there are none."""
     flags = np.zeros(len(stack), bool)
     for run in matrix_chunks(len(stack), stack.shape[-1]):
         doubtful = run.start + np.flatnonzero(~surely_definite(stack[run]))
@@ -92,7 +92,7 @@ def not_definite(stack: Array) -> Array:
 
 
 def unit_diagonal(stack: Array) -> tuple[Array, Array]:
-    """inv(D) A inv(D) and the (..., n) diagonal of D = sqrt(diag A), for (..., n, n) A. Zeros in D become 1."""
+    """Return inv(D) A inv(D) and the (..., n) diagonal of D = sqrt(diag A), for (..., n, n) A. Zeros in D become 1."""
     scales = np.sqrt(np.abs(np.einsum("...ii->...i", stack)))
     scales = np.where(scales > 0, scales, 1)
     return stack / scales[..., :, None] / scales[..., None, :], scales
@@ -107,31 +107,31 @@ def border_solve(stack: Array) -> tuple[Array, Array]:
 
 
 def definite_inverse(stack: Array) -> Array:
-    """inv(A) for (K, n, n) matrices that ought to be positive definite. May raise `LinAlgError`."""
+    """Return inv(A) for (K, n, n) matrices that ought to be positive definite, or raise `LinAlgError`."""
     if small.suits(stack) and np.isfinite(inverses := small.resolvent_sum(stack, np.zeros(1), np.ones(1))).all():
         return inverses
     return np.linalg.inv(stack)
 
 
 def product(a: Array, b: Array) -> Array:
-    """a @ b for (K, n, n) matrices."""
+    """Return a @ b for (K, n, n) matrices."""
     return small.product(a, b) if small.suits(a) else a @ b
 
 
 def singular_below(spectra: Array) -> Array:
-    """8 eps sqrt(n) λ_max, for ascending (..., n) spectra: an eigenvalue that rounding alone could explain."""
+    """Return 8 eps sqrt(n) λ_max, for ascending (..., n) spectra: an eigenvalue that rounding alone could explain."""
     return 8 * np.finfo(float).eps * math.sqrt(spectra.shape[-1]) * spectra[..., -1]
 
 
 def inverse(stack: Array) -> Array:
-    """inv(A) for positive definite (..., n, n) matrices, accurate however their rows are scaled."""
+    """Return inv(A) for positive definite (..., n, n) matrices, accurate however their rows are scaled."""
     scaled, scales = unit_diagonal(stack)
     result = np.linalg.inv(scaled) / scales[..., :, None] / scales[..., None, :]
     return (result + adjoint(result)) / 2
 
 
 def solve_semidefinite(stack: Array, right: Array) -> Array:
-    """A least-squares solution of A x = b for (K, n, n) and (K, n), by the pseudo-inverse at unit diagonal."""
+    """Return a least-squares solution of A x = b for (K, n, n) and (K, n), by the pseudo-inverse at unit diagonal."""
     scaled, scales = unit_diagonal(stack)
     values, vectors = np.linalg.eigh(scaled)
     kept = values > 1e-13 * values[:, -1:]
@@ -140,7 +140,7 @@ def solve_semidefinite(stack: Array, right: Array) -> Array:
 
 
 def graded_eigh(matrix: Array, floor: float = 1e-14) -> tuple[Array, Array]:
-    """Eigenvalues and vectors of a semidefinite matrix whose rows may differ hugely in scale.
+    """Return the eigenvalues and vectors of a semidefinite matrix whose rows may differ hugely in scale.
 
     `eigh` loses eigenvalues below 1e-16 of the largest; the SVD of a square root reaches 1e-32. Eigenvalues of the
     matrix scaled to a unit diagonal are first raised to `floor`.
@@ -154,24 +154,24 @@ def graded_eigh(matrix: Array, floor: float = 1e-14) -> tuple[Array, Array]:
 
 
 def recompose(values: Array, vectors: Array) -> Array:
-    """V diag(values) V', for values of shape (..., n) and vectors (..., n, n)."""
+    """Return V diag(values) V', for values of shape (..., n) and vectors (..., n, n)."""
     return (vectors * values[..., None, :]) @ adjoint(vectors)
 
 
 def semidefinite_part(stack: Array) -> Array:
-    """V max(Λ, 0) V', the projection of (..., n, n) matrices onto the positive semidefinite cone."""
+    """Return V max(Λ, 0) V', the projection of (..., n, n) matrices onto the positive semidefinite cone."""
     values, vectors = np.linalg.eigh(stack)
     return recompose(np.maximum(values, 0), vectors)
 
 
 def positive_root(b: Array, c: Array | float) -> Array:
-    """The larger root of x² - b x - c for c >= 0, without cancellation."""
+    """Return the larger root of x² - b x - c for c >= 0, without cancellation."""
     larger = np.abs(b) / 2 + np.sqrt(b * b / 4 + c)
     return np.where(b > 0, larger, c / np.where(larger > 0, larger, 1))
 
 
 def square_root(stack: Array, largest: float, accuracy: float) -> Array:
-    """The square roots of symmetric matrices with eigenvalues in [1, largest], with no eigendecomposition.
+    """Return the square roots of symmetric matrices with eigenvalues in [1, largest], with no eigendecomposition.
 
     Unless they are small, it is a coupled Newton-Schulz iteration, each step the best cubic for the interval that is
     left. `root` times `inverse_root` is `factor` times a matrix with eigenvalues in [low^2, 1]. Scalars are carried

@@ -24,7 +24,7 @@ def flat_direction(curvature: Any) -> Array:
 
 
 def _factorized(matrix: Any, shift: float) -> tuple[Any, Array]:
-    """The LU factors of a sparse semidefinite matrix at a unit diagonal, and the scales that bring it there."""
+    """Return the LU factors of a sparse semidefinite matrix at a unit diagonal, and the scales that bring it there."""
     import scipy.sparse
     from scipy.sparse.linalg import splu
 
@@ -35,12 +35,12 @@ def _factorized(matrix: Any, shift: float) -> tuple[Any, Array]:
 
 
 def semidefinite_solver(matrix: Any) -> Solve:
-    """A solution of matrix x = right, for (n, columns), where there is one."""
+    """Return a function that solves matrix x = right, for (n, columns), where there is a solution."""
     return _refined(matrix, _shifted_inverse(matrix, _SHIFT))
 
 
 def pseudo_inverse(matrix: Any) -> Solve:
-    """A⁺ right, for (n, columns), where `right` need not be in the range of A.
+    """Return a function that gives A⁺ right, for (n, columns), where `right` need not be in the range of A.
 
     With B = (A + shift I)⁻¹, B A B is nearly A⁺: it leaves out the null space, which B alone would amplify.
     """

@@ -17,13 +17,13 @@ _FEWEST = 256  # matrices
 
 
 def suits(stack: Array, count: int | None = None) -> bool:
-    """Whether these matrices, or `count` like them, are real and small, and enough to repay the many calls."""
+    """Say whether these matrices, or `count` like them, are real and small, and enough to repay the many calls."""
     narrow = stack.ndim == 3 and 0 < stack.shape[1] <= WIDEST and stack.dtype.kind == "f"
     return narrow and (len(stack) if count is None else count) >= _FEWEST
 
 
 def arranged(stack: Array) -> Array:
-    """The same stack, with K last in memory. It is copied unless it already is so."""
+    """Return the same stack, with K last in memory. It is copied unless it already is so."""
     return _entries(stack).transpose(2, 0, 1)
 
 
@@ -37,7 +37,7 @@ def product(a: Array, b: Array) -> Array:
 
 @np.errstate(all="ignore")
 def cholesky(stack: Array) -> Array:
-    """The Cholesky factors, in the lower triangles alone. Of a matrix that has none, the last entry is NaN."""
+    """Return the Cholesky factors, in the lower triangles alone. Of a matrix that has none, the last entry is NaN."""
     factors = stack.transpose(1, 2, 0).copy()
     for j in range(len(factors)):
         column = factors[j:, j]
@@ -49,7 +49,7 @@ def cholesky(stack: Array) -> Array:
 
 @np.errstate(all="ignore")
 def quadratic_forms(stack: Array, which: Array, rows: Array) -> tuple[Array, Array]:
-    """r' A r as a sum of squares, and log det A / 2, for each of the (rows, n) and its A = stack[which]."""
+    """Return r' A r as a sum of squares, and log det A / 2, for each of the (rows, n) and its A = stack[which]."""
     if len(stack) > len(rows):
         stack, which = stack[which], np.arange(len(rows))
     factors, columns = _entries(cholesky(stack)), np.ascontiguousarray(rows.T)
@@ -65,7 +65,7 @@ def quadratic_forms(stack: Array, which: Array, rows: Array) -> tuple[Array, Arr
 
 @np.errstate(all="ignore")
 def resolvent_sum(stack: Array, shifts: Array, weights: Array) -> Array:
-    """sum_p weights_p inv(A + shifts_p I). It is not finite where one of those is not positive definite.
+    """Return sum_p weights_p inv(A + shifts_p I). It is not finite where one of those is not positive definite.
 
     Each inverse is M'M, where M is the inverse of the Cholesky factor, and is built a row at a time.
     """
@@ -85,7 +85,7 @@ def resolvent_sum(stack: Array, shifts: Array, weights: Array) -> Array:
 
 
 def square_root(stack: Array, largest: float, accuracy: float) -> Array:
-    """The square roots of matrices with eigenvalues in [1, largest], by Zolotarev's rational approximation."""
+    """Return the square roots of matrices with eigenvalues in [1, largest], by Zolotarev's rational approximation."""
     largest = 2.0 ** math.ceil(math.log2(max(largest, 2)))
     poles = max(1, math.ceil(math.log(4 / accuracy) * math.log(16 * largest) / (2 * math.pi**2)) - 1)
     slope, constant, shifts, weights = _zolotarev(largest, poles)
@@ -97,7 +97,7 @@ def square_root(stack: Array, largest: float, accuracy: float) -> Array:
 
 @functools.cache
 def _zolotarev(largest: float, poles: int) -> tuple[float, float, Array, Array]:
-    """The a, b, p and w for which a s + b + sum w / (s + p) has the least relative error as √s, on [1, largest].
+    """Return the a, b, p and w for which a s + b + sum w / (s + p) has the least relative error as √s, on [1, largest].
 
     Its zeros and poles alternate at -sc²(j K' / n), for n = 2 poles + 2 and the complementary modulus largest^-½. The
     error is about 4 exp(-π² n / log(16 largest)). Theta series give sc, since importing SciPy's would slow start-up.
@@ -117,7 +117,7 @@ def _zolotarev(largest: float, poles: int) -> tuple[float, float, Array, Array]:
 
 
 def _agm(b: float) -> float:
-    """The arithmetic-geometric mean of 1 and b."""
+    """Return the arithmetic-geometric mean of 1 and b."""
     a = 1.0
     for _ in range(10):
         a, b = (a + b) / 2, math.sqrt(a * b)

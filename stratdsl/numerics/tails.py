@@ -16,7 +16,7 @@ def normal_cdf(x: Array) -> Array:
 
 
 def chi_square_cdf(df: int, squares: Array) -> Array:
-    """1 - Q(df / 2, x) at x = squares / 2, by Q(a + 1, x) = Q(a, x) + x^a exp(-x) / Gamma(a + 1)."""
+    """Return 1 - Q(df / 2, x) at x = squares / 2, by Q(a + 1, x) = Q(a, x) + x^a exp(-x) / Gamma(a + 1)."""
     x = np.clip(squares / 2, 1e-300, 1e300)
     above, logs = _erfc(np.sqrt(x)) if df % 2 else np.zeros(x.shape), np.log(x)
     for a in np.arange(df % 2 / 2, df / 2):

@@ -13,7 +13,7 @@ _MOST_THREADS = 4  # each holds an item and its result, and more would only wait
 
 
 def ahead(function: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:
-    """As `map`, but up to `threads` items are worked on before their results are asked for."""
+    """Do as `map`, but up to `threads` items are worked on before their results are asked for."""
     if (threads := min(threads, _MOST_THREADS)) < 2:
         yield from map(function, items)
         return

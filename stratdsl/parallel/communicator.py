@@ -31,24 +31,24 @@ class Communicator(ABC):
 
     @abstractmethod
     def exchange(self, messages: Sequence[Any]) -> list[Any]:
-        """All-to-all: send `messages[r]` to rank r, and return what each rank sent here."""
+        """Send `messages[r]` to rank r, and return what each rank sent here."""
 
     def gather(self, value: T) -> list[T]:
         return self.exchange([value] * self.size)
 
     def sum(self, value: Any) -> Any:
-        """The sum over ranks, added in one order so that all get the same bits."""
+        """Return the sum over ranks, added in one order so that all get the same bits."""
         return functools.reduce(operator.add, self.gather(value))
 
     def max(self, value: float) -> float:
         return float(np.max(self.gather(value)))
 
     def broadcast(self, value: T) -> T:
-        """Rank 0's value, for results that may differ between processors, as eigenvectors' signs do."""
+        """Return rank 0's value, for results that may differ between processors, as eigenvectors' signs do."""
         return self.exchange([value if self.rank == 0 else None] * self.size)[0]
 
     def memory(self) -> float:
-        """Bytes that this rank alone could take. It is not collective."""
+        """Return the bytes that this rank alone could take. It is not collective."""
         return available_memory()
 
 

@@ -37,7 +37,7 @@ def require_memory(needed: float, purpose: str, cure: str) -> None:
 
 
 def _room_in_cgroups() -> Iterator[int]:
-    """For each limited cgroup around this process, the limit less what is in use and cannot be reclaimed."""
+    """Yield, for each limited cgroup around this process, the limit less what is in use and not reclaimable."""
     try:
         groups = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines()]
     except OSError:
@@ -61,7 +61,7 @@ def _room_in_cgroups() -> Iterator[int]:
 
 
 def _room_in_ulimits() -> Iterator[int]:
-    """What is left of `ulimit -v` and `ulimit -d`, on the systems that enforce them."""
+    """Yield what is left of `ulimit -v` and `ulimit -d`, on the systems that enforce them."""
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         used = process.memory_info()

@@ -15,7 +15,7 @@ ELSEWHERE = 7  # the bit for a neighbour that is not next to the stratum in a pi
 
 
 def band(record: Record, quantity: Quantity, strata: Array, pick: Callable[[Array], Array]) -> Array:
-    """(2, strata, entries): the ends of what `pick` takes, which are `export`'s for the quantity's own entries."""
+    """Return the (2, strata, entries) ends of what `pick` takes, which are `export`'s for the quantity's entries."""
     kind, parts = intervals.range_of(record, quantity.name), list[Sequence[Array]]()
     for run in chunks(len(strata), record.fitted["theta"][0].size, 1 << 20):
         if quantity.name == "theta" and "theta" in record.recipe.loss.predictive.views:
@@ -28,7 +28,7 @@ def band(record: Record, quantity: Quantity, strata: Array, pick: Callable[[Arra
 def differing(
     record: Record, quantity: Quantity, strata: Array, steps: Sequence[int], pick: Callable[[Array], Array], width: int
 ) -> Array:
-    """(strata, width) bit masks. Bit f is set where an entry differs from that at the next level of factor f."""
+    """Return (strata, width) masks, with bit f set where an entry differs from that at factor f's next level."""
     shape, shown = record.recipe.shape, np.full(record.recipe.count, -1)
     shown[strata] = np.arange(len(strata))
     masks, whole = np.zeros((len(strata), width), np.uint8), np.arange(len(shown)).reshape(shape)

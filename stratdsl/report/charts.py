@@ -69,7 +69,7 @@ def convergence(record: Record) -> list[Chart]:
 
 
 def _positive(name: str, x: Array, y: Array) -> Curve:
-    """The points that a logarithmic axis can show: evenly thinned, with the first and the last."""
+    """Return the points that a logarithmic axis can show: evenly thinned, with the first and the last."""
     kept = np.flatnonzero(np.isfinite(y) & (y > 0))
     kept = kept[np.linspace(0, len(kept) - 1, min(len(kept), _MOST_POINTS)).round().astype(int)]
     return Curve(name, x[kept].tolist(), y[kept].tolist(), "both" if len(kept) < 40 else "line")

@@ -27,7 +27,7 @@ class NotebookFigure(Figure):
 
 
 def plain(text: str, most: int = 100) -> str:
-    """Text that matplotlib will not take for mathematics."""
+    """Return text that matplotlib will not take for mathematics."""
     shown = printable(text)
     return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
 
@@ -65,7 +65,7 @@ def line(panel: Axes, scale: Scale, values: Array, common: float | None) -> None
 
 
 def colours(values: Array) -> dict[str, Any]:
-    """Centred on zero if the values have both signs."""
+    """Choose a colour scale, centred on zero if the values have both signs."""
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0, 1)
     if low < 0 < high:

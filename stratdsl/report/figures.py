@@ -46,7 +46,7 @@ def _charts(record: Record, what: str) -> Figure:
 
 
 def _fixed(record: Record, at: Mapping[str, Any]) -> dict[int, int]:
-    """The level of each factor that `at` names, both by position."""
+    """Return the level of each factor that `at` names, both by position."""
     if not isinstance(at, Mapping):
         raise StratError('`at` maps factors to values, as in at={"season": "2024-03-01"}')
     tables.require_factors(record.recipe, at)
@@ -55,7 +55,7 @@ def _fixed(record: Record, at: Mapping[str, Any]) -> dict[int, int]:
 
 
 def _choice(quantity: Quantity, entry: Any) -> Overall:
-    """The one number per stratum that `entry` asks for."""
+    """Return the one number per stratum that `entry` asks for."""
     if entry is None and quantity.overall:
         return quantity.overall
     axes = list(quantity.axes.items())
@@ -81,7 +81,7 @@ def _title(record: Record, subject: str, fixed: Mapping[int, int]) -> str:
 
 
 def _over_strata(record: Record, quantity: Quantity, choice: Overall, fixed: dict[int, int]) -> Figure:
-    """A line for one free factor, a heat map for two, and a heat map for each of some levels of a third."""
+    """Draw a line for one free factor, a heat map for two, and a heat map for each of some levels of a third."""
     shape, axes = record.recipe.shape, record.recipe.axes
     free = [i for i in range(len(shape)) if i not in fixed]
     busiest = np.unravel_index(record.rows.argmax(), shape)

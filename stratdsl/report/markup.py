@@ -26,7 +26,7 @@ def text(value: object) -> str:
 
 
 def prose(message: str) -> str:
-    """A message, with the names that it quotes set as code."""
+    """Return a message, with the names that it quotes set as code."""
     return re.sub(r"`([^`]+)`", r"<code>\1</code>", text(message))
 
 
@@ -49,7 +49,7 @@ def number(value: float, digits: int = 6, sign: str = "-") -> str:
 
 
 def verdicts(record: Record) -> str:
-    """Whether stratifying paid, whether the solve is certified, and any poor calibration, over which none is green."""
+    """Say whether stratifying paid and the solve is certified. Beside a poor calibration, no banner is green."""
     judged = verdict(record)
     banners = [_payoff(record, judged), _certificate(record)]
     if judged.calibration:
@@ -99,7 +99,7 @@ def scores(record: Record) -> str:
 
 
 def _data(record: Record) -> dict[str, str]:
-    """The data's name, and each split's span if the rows have a column of times.
+    """Return the data's name, and each split's span if the rows have a column of times.
 
     A report is passed around, so it leaves out the data's folder.
     """
@@ -127,7 +127,7 @@ def facts(record: Record) -> str:
 
 
 def trials(record: Record) -> str:
-    """Best first."""
+    """Tabulate the trials, the best first."""
     ranked = sorted(enumerate(record.trials, 1), key=lambda pair: pair[1]["score"])
     names = list(ranked[0][1]["params"])
     rows = (

@@ -23,7 +23,7 @@ _UNIT, _ABSENT = 32000, -32768  # a correlation is stored in 16 bits, as a multi
 
 
 def payload(record: Record) -> tuple[dict[str, Any], list[str]]:
-    """The data, and a sentence for each way in which it was thinned."""
+    """Return the data, and a sentence for each way in which it was thinned."""
     recipe, shown = record.recipe, [_unitless(record, quantity) for quantity in quantities(record.recipe)]
     width, steps = _thinning(shown, recipe.shape, BUDGET if record.draws is None else BUDGET / 3.5)
     strata = grid(recipe.shape, [range(0, n, step) for n, step in zip(recipe.shape, steps, strict=True)]).ravel()
@@ -56,7 +56,7 @@ def _unitless(record: Record, quantity: Quantity) -> Quantity:
 
 
 def _thinning(shown: Sequence[Quantity], shape: Sequence[int], budget: float) -> tuple[int, list[int]]:
-    """How many labels to keep, and the step along each factor. Labels go first, so that strata stay pickable."""
+    """Return how many labels to keep, and the step along each factor. Labels go first, so that strata stay pickable."""
     width, steps = _MOST_LABELS, [math.ceil(size / _MOST_LEVELS) for size in shape]
     while True:
         kept = [math.ceil(size / step) for size, step in zip(shape, steps, strict=True)]
@@ -69,7 +69,7 @@ def _thinning(shown: Sequence[Quantity], shape: Sequence[int], budget: float) ->
 
 
 def _bytes(quantity: Quantity, width: int) -> int:
-    """The bytes that one stratum's values take."""
+    """Return the bytes that one stratum's values take."""
     shape = [min(size, width) for size in quantity.shape]
     entries = 2 * math.comb(shape[0], 2) if quantity.is_correlation else 4 * math.prod(shape)
     return entries + 4 if quantity.overall else entries
@@ -80,7 +80,7 @@ def _quantity(record: Record, quantity: Quantity, strata: Array, steps: Sequence
     overall = quantity.overall
 
     def pick(values: Array) -> Array:
-        """A row for each stratum: its entries (of a correlation, those below the diagonal), and any overall value."""
+        """Take each stratum's entries (of a correlation, those below the diagonal), and any overall value."""
         cut = values[:, *(slice(width) for _ in labels)]
         entries = cut[:, *np.tril_indices(len(labels[0]), -1)] if quantity.is_correlation else cut.reshape(len(cut), -1)
         return np.column_stack([entries, overall.reduce(values)]) if overall else entries

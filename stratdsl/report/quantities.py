@@ -42,13 +42,13 @@ class Quantity:
         return tuple(len(labels) for labels in self.axes.values())
 
     def over(self, record: Record, strata: Array, pick: Callable[[Array], Array]) -> Array:
-        """What `pick` takes from these strata's values, which are computed a chunk at a time to bound the memory."""
+        """Return what `pick` takes from these strata's values, computed a chunk at a time to bound the memory."""
         fitted = record.fitted | {"rows": record.rows.astype(float)}
         runs = chunks(len(strata), fitted["theta"][0].size, 1 << 21)
         return np.concatenate([pick(self.compute(of_strata(fitted, strata[run]))).copy() for run in runs])
 
     def common(self, record: Record) -> Array | None:
-        """The common model's values, as one stratum."""
+        """Return the common model's values, as one stratum."""
         return None if self is ROWS else self.compute(record.common)
 
 
@@ -56,7 +56,7 @@ ROWS = Quantity("rows", "training rows", lambda fitted: fitted["rows"])
 
 
 def quantities(recipe: Recipe) -> list[Quantity]:
-    """What can be drawn for this loss, the most informative first."""
+    """Return what can be drawn for this loss, the most informative first."""
     return [replace(quantity, axes=recipe.labelled(quantity.axes)) for quantity in _of(recipe.loss)]
 
 
@@ -116,7 +116,7 @@ class Scale:
 
 
 def scale(axis: Axis, step: int = 1) -> Scale:
-    """The axis with every `step`-th level. Bins are marked at their edges, spelled as in their labels."""
+    """Return the axis with every `step`-th level. Bins are marked at their edges, spelled as in their labels."""
     name, levels = printable(axis.name), [printable(level) for level in axis.levels[::step]]
     if axis.edges is None:
         return Scale(name, levels, levels, 0, axis.call.ordered or all(level.isdecimal() for level in levels))
@@ -125,5 +125,5 @@ def scale(axis: Axis, step: int = 1) -> Scale:
 
 
 def grid(shape: Sequence[int], places: Sequence[Sequence[int]]) -> Array:
-    """The flattened strata at each combination of these levels, with an axis for each factor."""
+    """Return the flattened strata at each combination of these levels, with an axis for each factor."""
     return np.asarray(np.ravel_multi_index(np.ix_(*places), shape) if shape else 0)

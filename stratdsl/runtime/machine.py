@@ -32,14 +32,14 @@ class Machine(ABC):
 
     @abstractmethod
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
-        """The function's value at each item, in order, with the items shared among the cores or the workers."""
+        """Return the function's value at each item, in order, with the items shared among the cores or the workers."""
 
     @abstractmethod
     def memory(self) -> float:
-        """Bytes that a solve may use."""
+        """Return the bytes that a solve may use."""
 
     def notes(self) -> list[str]:
-        """Warnings about failures so far, such as a lost worker."""
+        """Return warnings about failures so far, such as a lost worker."""
         return []
 
 

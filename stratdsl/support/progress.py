@@ -33,7 +33,7 @@ class Progress:
 
     @contextlib.contextmanager
     def iterations(self, target: float) -> Iterator[Callable[[Any], None] | None]:
-        """A watcher of a solve that must bring its gap down to `target`."""
+        """Return a watcher of a solve that must bring its gap down to `target`."""
         with self.bar("solving", unit=" iterations") as bar:
             gap = ""
 

@@ -38,7 +38,7 @@ class Argument:
     automatic: bool = False  # whether it may be `auto`, which stands for None
 
     def refusal(self, value: float) -> str | None:
-        """What a number should have been, if it will not do."""
+        """Return what a number should have been, if it will not do."""
         if math.isnan(value) or (math.isinf(value) and not self.infinite):
             return "finite"
         if self.whole and (value != round(value) or abs(value) > 2**53):
@@ -78,7 +78,7 @@ class Parameter:
 
 @functools.cache
 def signature(call: type) -> tuple[Parameter, ...]:
-    """The parameters of a registered dataclass, positional ones first."""
+    """Return the parameters of a registered dataclass, positional ones first."""
     hints = typing.get_type_hints(call, include_extras=True)
     fields = sorted(
         (field for field in dataclasses.fields(call) if field.init), key=lambda field: field.kw_only is True
@@ -87,7 +87,7 @@ def signature(call: type) -> tuple[Parameter, ...]:
 
 
 def usage(call: Any) -> str:
-    """A call as the manual writes it: `path(strata, weight = 1)`."""
+    """Return a call as the manual writes it: `path(strata, weight = 1)`."""
 
     def shown(parameter: Parameter) -> str:
         default = parameter.default
@@ -101,7 +101,7 @@ def usage(call: Any) -> str:
 
 
 def freeze(call: Any) -> dict[str, Any]:
-    """A call as JSON data, under the language's own names."""
+    """Return a call as JSON data, under the language's own names."""
     values = {parameter.name: getattr(call, parameter.name) for parameter in signature(call.__class__)}
     return {"call": call.name, "built_in": is_built_in(call.__class__), "arguments": values}
 
@@ -132,7 +132,7 @@ class Registry(Generic[T]):
         self._built_in: dict[str, type[T]] = {}
 
     def register(self, name: str) -> Callable[[C], C]:
-        """A class decorator that makes a dataclass callable as `name` in model text."""
+        """Return a class decorator that makes a dataclass callable as `name` in model text."""
 
         def decorate(call: C) -> C:
             if not dataclasses.is_dataclass(call):
@@ -159,7 +159,7 @@ class Registry(Generic[T]):
             self._calls, self._built_in = before
 
     def frozen_class(self, frozen: dict[str, Any]) -> type[T] | None:
-        """The class that a frozen call was made from, or None if it is not known here."""
+        """Return the class that a frozen call was made from, or None if it is not known here."""
         name = frozen["call"]
         # Format 1 does not say which it was, but then only the reserved names were built in.
         if frozen.get("built_in", name in RESERVED.get(self.noun, (name,))):
@@ -167,7 +167,7 @@ class Registry(Generic[T]):
         return None if (call := self._calls.get(name)) is self._built_in.get(name) else call
 
     def thaw(self, frozen: dict[str, Any]) -> T:
-        """The inverse of `freeze`."""
+        """Return the inverse of `freeze`."""
         if (call := self.frozen_class(frozen)) is None:
             raise KeyError(frozen["call"])
         arguments = frozen["arguments"].items()

@@ -46,7 +46,7 @@ def check_table_path(path: AnyPath) -> None:
 
 
 def write_table(frames: Iterable[pd.DataFrame], out: AnyPath | TextIO, dialect: Dialect = PLAIN) -> None:
-    """Parquet or TSV by the path's ending, and else CSV. A stream gets nothing unless all of the table can be made."""
+    """Write Parquet or TSV by the path's ending, and else CSV. A stream gets all of the table or nothing."""
     separator = ";" if dialect.decimal == "," else ","
     if not isinstance(out, str | os.PathLike):
         out.writelines(list(_text(frames, separator, dialect)))
@@ -60,7 +60,7 @@ def write_table(frames: Iterable[pd.DataFrame], out: AnyPath | TextIO, dialect: 
 
 
 def _storable(frame: pd.DataFrame, path: AnyPath) -> pd.DataFrame:
-    """With text for each column of mixed types, such as a sheet's 101 and A7: Parquet has one type per column.
+    """Make text of each column of mixed types, such as a sheet's 101 and A7: Parquet has one type per column.
 
     It has none for complex numbers, so they are text too.
     """

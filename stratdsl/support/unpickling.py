@@ -52,7 +52,7 @@ def _outside_pickle(frame: FrameType) -> FrameType:
 
 
 def begin() -> None:
-    """To be called directly by a `__new__` that got no arguments, as it does only from such a pickle."""
+    """Call this directly from a `__new__` that got no arguments, as it does only from such a pickle."""
     for name in (f"stratdsl.{name}" for name in _MODULES.split()):
         try:
             importlib.import_module(name).__class__ = _ReleasedModule
@@ -62,14 +62,14 @@ def begin() -> None:
 
 
 def model_source(state: dict[str, Any]) -> tuple[Any, ...]:
-    """The text, name, folder, encoding and params of a `Model`."""
+    """Return the text, name, folder, encoding and params of a `Model`."""
     _loading.caller = None
     document = state["_program"].document
     return document.text, document.name, str(document.folder), document.encoding, state["params"]
 
 
 def fit_archive(state: dict[str, Any]) -> bytes:
-    """A `Fit` in format 1."""
+    """Write a `Fit` in format 1."""
     _loading.caller = None
     record = state["_record"]
     axes, preparation, loss = record.recipe.axes, record.recipe.preparation, record.recipe.loss

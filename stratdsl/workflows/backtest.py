@@ -34,7 +34,7 @@ FITS = 10  # unless `refit` says otherwise
 
 
 def backtest(program: Program, request: Request, refit: int | None) -> tuple[Record, pd.DataFrame]:
-    """The last fit, which holds the results as `backtest`, and a line for each row that was forecast."""
+    """Return the last fit, which holds the results as `backtest`, and a line for each row that was forecast."""
     if refit is not None and (not isinstance(refit, int | np.integer) or refit < 1):
         raise StratError(f"refit must be a whole number of rows, 1 or more, not {quote(refit)}")
     with read(program, request) as (compiler, plan):
@@ -80,14 +80,14 @@ def _splits(block: Block) -> Array:
 
 
 def _times(dataset: Dataset, order: Order) -> Array:
-    """Each usable row's time or, if the model names none, its number."""
+    """Return each usable row's time or, if the model names none, its number."""
     if order.time is None:
         return np.arange(1.0, sum(dataset.table.scan(len)) + 1)
     return np.concatenate(list(dataset.table.scan(order.times)))
 
 
 def _starts(times: Array, splits: Array, refit: int | None, notes: list[str]) -> Array:
-    """The first time that each fit forecasts. Rows of one time stay together."""
+    """Return the first time that each fit forecasts. Rows of one time stay together."""
     later = np.sort(times[times > times[splits == 0].max(initial=-np.inf)])
     among = int((splits != 0).sum()) - len(later)
     # A shuffled split leaves a few held-out rows at the end by chance, and those are no period to test on.
@@ -102,7 +102,7 @@ def _starts(times: Array, splits: Array, refit: int | None, notes: list[str]) ->
 
 
 def _window(order: Order, start: float, end: float, name: str, dataset: Dataset) -> Dataset:
-    """The rows before `start` for training, and those from there until `end` under `name`. No later row is in it."""
+    """Label the rows before `start` as training, and those from there until `end` as `name`. Drop later ones."""
     times, ends = _times(dataset, order), np.cumsum(list(dataset.table.scan(len)))[:-1]
     codes, rows = np.searchsorted([start, end], times, "right"), np.arange(len(times))
     table = dataset.table.map(_labelled, np.split(codes, ends), np.split(rows, ends))

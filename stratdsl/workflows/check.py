@@ -24,7 +24,7 @@ from stratdsl.workflows.tuning.start import starting_values
 
 
 def check(program: Program, request: Request) -> dict[str, Any]:
-    """What `check --json` prints."""
+    """Return what `check --json` prints."""
     with read(program, request) as (compiler, plan):
         smooth_means(compiler, plan, request, searches=False)
         if not plan.auto:
@@ -62,7 +62,7 @@ def _describe(compiled: Compiled) -> dict[str, Any]:
 
 
 def _count_splits(recipe: Recipe, count: int, block: Block) -> Array:
-    """Also refuses any held-out value outside its strata, as `solve` would."""
+    """Count each split's rows, and refuse any held-out value outside its strata, as `solve` would."""
     recipe.locate(block, True)
     return np.bincount(block.values[SPLIT], minlength=count)
 

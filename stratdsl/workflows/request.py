@@ -39,7 +39,7 @@ class Request:
     checkpoint: Any = None  # the file in which `solve` saves its progress
 
     def with_solver(self, plan: Plan) -> Plan:
-        """The plan, with this request's backend, `tol` and `max_iterations` in place of its own."""
+        """Return the plan, with this request's backend, `tol` and `max_iterations` in place of its own."""
         name = self.backend or plan.solver.name
         if name not in SOLVERS:
             raise StratError(f"no backend {quote(name)}{suggest(str(name), SOLVERS, 'backends')}")
@@ -55,7 +55,7 @@ class Request:
 
 @contextlib.contextmanager
 def read(program: Program, request: Request) -> Iterator[tuple[Compiler, Plan]]:
-    """The model's rows, held here or on a cluster until the block ends, and its plan at the request's params."""
+    """Return the model's rows, held here or on a cluster until the block ends, and its plan at the request's params."""
     data, threads = request.data, request.threads
     unread = request.with_solver(program.validate(data, request.params))
     local = request.scheduler is None

@@ -14,7 +14,7 @@ from stratdsl.fit.record import Record
 
 
 def compare(record: Record, a: Any, b: Any, what: str | None, level: float) -> pd.DataFrame:
-    """A row for each entry of a view: its labels, `a`, `b`, `difference` (a - b), `lower`, `upper` and `differs`."""
+    """Tabulate each entry of a view: its labels, `a`, `b`, `difference` (a - b), `lower`, `upper` and `differs`."""
     recipe = record.recipe
     intervals.draws_of(record)
     if recipe.count == 1:
@@ -33,7 +33,7 @@ def compare(record: Record, a: Any, b: Any, what: str | None, level: float) -> p
 
 
 def _stratum(record: Record, given: Any) -> int:
-    """From text such as `season=1,hour=6`, a mapping from factors to values, or a position."""
+    """Find a stratum from text such as `season=1,hour=6`, a mapping from factors to values, or a position."""
     if isinstance(given, str):
         given = _parse(given, [axis.name for axis in record.recipe.axes])
     return by_levels(record, given) if isinstance(given, Mapping) else tables.find_stratum(record, given, {})

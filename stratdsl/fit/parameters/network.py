@@ -21,7 +21,7 @@ def zero_below(record: Record) -> float:
 
 
 def _edges(record: Record, strata: Array | slice) -> tuple[Array, Array]:
-    """The (strata, n, n) partial correlations, and which above the diagonal are edges."""
+    """Return the (strata, n, n) partial correlations, and which above the diagonal are edges."""
     if _PARTIAL not in record.recipe.loss.predictive.views:
         raise StratError(f"a {quote(record.recipe.loss.name)} fit has no network; a `gaussian` or `student` one has")
     values = tables.view(record, _PARTIAL, strata)
@@ -29,7 +29,7 @@ def _edges(record: Record, strata: Array | slice) -> tuple[Array, Array]:
 
 
 def is_sparse(record: Record) -> bool:
-    """Whether some pair of columns lacks an edge in some stratum."""
+    """Say whether some pair of columns lacks an edge in some stratum."""
     if _PARTIAL not in record.recipe.loss.predictive.views:
         return False
     size = record.fitted["theta"].shape[1]
@@ -44,7 +44,7 @@ def _doubt(record: Record) -> None:
 
 
 def edge_list(record: Record, level: float | None = None) -> Iterator[pd.DataFrame]:
-    """A row for each edge of each stratum: the factors, `source`, `target` and `partial_correlation`."""
+    """Yield a row for each edge of each stratum: the factors, `source`, `target` and `partial_correlation`."""
     recipe = record.recipe
     for run in chunks(recipe.count, record.fitted["theta"][0].size, 1 << 20):
         values, present = _edges(record, run)

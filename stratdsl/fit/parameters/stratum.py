@@ -13,7 +13,7 @@ from stratdsl.fit.record import Record
 
 
 def by_levels(record: Record, given: Mapping[str, Any]) -> int:
-    """The stratum at a level's label for each factor. Where a value is no label, it is read as a row's would be."""
+    """Find the stratum at a label for each factor. A value that is no label is read as a row's would be."""
     recipe, stratum = record.recipe, 0
     tables.require_factors(recipe, given)
     if missing := [quote(axis.name) for axis in recipe.axes if axis.name not in given]:

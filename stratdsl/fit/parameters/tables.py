@@ -21,7 +21,7 @@ from stratdsl.uncertainty.draws import of_strata
 
 
 def view(record: Record, what: str | None, strata: Array | slice = slice(None)) -> Array:
-    """One of the loss's views, for some flattened strata."""
+    """Return one of the loss's views, for some flattened strata."""
     loss = record.recipe.loss
     if what is not None and what not in loss.predictive.views:
         raise StratError(
@@ -31,7 +31,7 @@ def view(record: Record, what: str | None, strata: Array | slice = slice(None)) 
 
 
 def entry_axes(record: Record, what: str | None) -> dict[str, tuple[str, ...]]:
-    """The labels along each axis of one stratum's view."""
+    """Return the labels along each axis of one stratum's view."""
     axes = list(record.recipe.labelled(record.recipe.loss.axes).items())[: view(record, what, slice(1)).ndim - 1]
     return {"column": axes[0][1]} if what == "volatility" else dict(axes)
 
@@ -56,7 +56,7 @@ def singular_error(recipe: Recipe, stratum: int, what: str) -> StratError:
 
 
 def tidy(record: Record, what: str | None, level: float | None = None) -> Iterator[pd.DataFrame]:
-    """A row for each entry: a column for each factor and each of the parameter's axes, and then `value`.
+    """Yield a row for each entry: a column for each factor and each of the parameter's axes, and then `value`.
 
     With a `level`, `lower` and `upper` follow.
     """
@@ -84,14 +84,14 @@ def free_name(name: str, taken: set[str]) -> str:
 
 
 def labelled(labels: Sequence[str], codes: Array) -> Any:
-    """Whole numbers as numbers, unless that would change how one is written."""
+    """Return the labels at `codes`, with whole numbers as numbers, unless that would change how one is written."""
     if all(label.removeprefix("-").isdecimal() and len(label) < 19 and str(int(label)) == label for label in labels):
         return np.array(labels, np.int64)[codes]
     return pd.Categorical.from_codes(codes, labels, ordered=True)
 
 
 def find_stratum(record: Record, index: Any, values: Mapping[str, Any]) -> int:
-    """By position, or by a raw value for each factor."""
+    """Find a stratum by position, or by a raw value for each factor."""
     recipe = record.recipe
     names = [axis.name for axis in recipe.axes]
     if "index" in names and index is not None and len(values) == len(names) - 1 and not isinstance(index, tuple):
@@ -117,7 +117,7 @@ def require_factors(recipe: Recipe, given: Iterable[str]) -> None:
 
 
 def find_level(record: Record, axis: Axis, value: Any) -> int:
-    """The position along a factor at which a row with this raw value would fall."""
+    """Return the position along a factor at which a row with this raw value would fall."""
     typed = convert_values([value], Column(axis.name, axis.call.kind, axis.call.loose), record.options)
     if pd.isna(typed[0]):
         raise StratError(f"the value for {quote(axis.name)} is missing")

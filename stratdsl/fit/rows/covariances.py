@@ -21,7 +21,7 @@ from stratdsl.tracking.forecasts import TRACK
 
 
 def of_rows(recipe: Recipe, fitted: Parameters, block: Block, batch: Batch) -> Iterator[Array]:
-    """(rows, n, n) for one run of the block's rows after another. NaN in a singular stratum."""
+    """Yield (rows, n, n) for one run of the block's rows after another, with NaN in a singular stratum."""
     for parameters, part in recipe.by_row(fitted, block, batch):
         for run in chunks(len(part.strata), fitted["theta"][0].size, 1 << 20):
             distinct, which = np.unique(part.strata[run], return_inverse=True)
@@ -32,7 +32,7 @@ def of_rows(recipe: Recipe, fitted: Parameters, block: Block, batch: Batch) -> I
 def _by_block(
     record: Record, source: Source, derived: Sequence[str] = ()
 ) -> Iterator[tuple[pd.DataFrame, Block, Array]]:
-    """Each block's own cells, the block, and its rows' covariances, which are NaN in a row that has none."""
+    """Yield each block's own cells, the block, and its rows' covariances, which are NaN in a row that has none."""
     recipe, theta = record.recipe, record.fitted["theta"]
     if "covariance" not in recipe.loss.predictive.views:
         raise StratError(f"a {quote(recipe.loss.name)} fit has no covariance; a `gaussian` or `student` one has")
@@ -49,13 +49,13 @@ def _by_block(
 
 
 def array(record: Record, source: Source) -> Array:
-    """(rows, n, n). A tracked fit's blocks are already views of one such array."""
+    """Return (rows, n, n). A tracked fit's blocks are already views of one such array."""
     parts = [matrices for *_, matrices in _by_block(record, source)]
     return np.concatenate(parts) if parts[0].base is None else parts[0].base
 
 
 def table(record: Record, source: Source, keep: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
-    """A line for each entry of each row's covariance: the row's number from 1, what placed it, and the entry."""
+    """Yield a line for each entry of each row's covariance: the row's number from 1, what placed it, and the entry."""
     recipe, done = record.recipe, 0
     names = np.array(recipe.labelled(recipe.loss.axes)["row"])
     placing = Replay(recipe, source).copied([*recipe.order.columns, *recipe.conditions])

@@ -17,7 +17,7 @@ from stratdsl.terms.losses.gaussian.marginal import MarginalDistribution
 
 
 def impute(record: Record, source: Source) -> Iterator[pd.DataFrame]:
-    """The source's rows with their modelled columns filled, and then a column `NAME_std` for each of those."""
+    """Yield the source's rows with their modelled columns filled, and then a column `NAME_std` for each of those."""
     loss = record.recipe.loss
     if not loss.predictive.has_covariance or loss.is_complex:
         kind = "of complex columns" if loss.is_complex else quote(loss.name)

@@ -50,7 +50,7 @@ class Kept:
         self._unasked = set(unasked) if not names else set()
 
     def frame(self, cells: pd.DataFrame, block: Block, taken: Collection[str]) -> pd.DataFrame:
-        """The block's kept columns. One whose name is `taken` by the output gains an underscore."""
+        """Return the block's kept columns. One whose name is `taken` by the output gains an underscore."""
         columns = {name: _levels(axis, block) for name, axis in self._axes.items()}
         columns |= {name: cells[column] for name, column in self._renamed.items()}
         columns |= {name: block.values[Column(name, Kind.NUMBER)] for name in self.derived}
@@ -76,7 +76,7 @@ def _has_text(cells: Iterable[object]) -> bool | None:
 
 
 def _levels(axis: Axis, block: Block) -> pd.Series:
-    """As `export` writes them, and empty in a row that has none."""
+    """Return the rows' levels as `export` writes them, and an empty cell in a row that has none."""
     values = axis.call.values(block)
     codes, known = np.full(len(block), -1), ~np.asarray(pd.isna(values))
     codes[known] = axis.locate(values[known])

@@ -36,17 +36,17 @@ class Replay:
         return all(self._in_header(column.name) for column in formulas.sources([Column(name, Kind.NUMBER)]))
 
     def has(self, name: str | None) -> bool:
-        """Whether the data has this column, or all that it is derived from."""
+        """Say whether the data has this column, or all that it is derived from."""
         return name is not None and self._can_derive(self.formulas, name)
 
     def copied(self, columns: Sequence[Column]) -> list[str]:
-        """The data's names for these columns, or for those that each is derived from, unless they are many."""
+        """Return the data's names for these columns, or for those that each is derived from, unless they are many."""
         sources = [{source.name: None for source in self.formulas.sources([column])} for column in columns]
         names = (match_column(name, self._source.header) for group in sources if len(group) <= 2 for name in group)
         return list(dict.fromkeys(filter(None, names)))
 
     def read(self, columns: Sequence[Column], rooted: Callable[[Block], Array]) -> Table:
-        """The recipe's conditions and these columns. `rooted` is for `track`.
+        """Read the recipe's conditions and these columns. `rooted` is for `track`.
 
         The `keep` tests are evaluated in any case, but need their columns only if they are among those asked for.
         """

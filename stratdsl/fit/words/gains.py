@@ -11,7 +11,7 @@ MODELS = {"fit": "this model", "common": "common model", "ewma": "EWMA"}
 
 
 def tracking(record: Record) -> str:
-    """On the most trustworthy split. Empty unless the fit is tracked."""
+    """Describe the tracker's gain on the most trustworthy split, or nothing unless the fit is tracked."""
     scores = {
         name: score for name, score in record.scores.items() if math.isfinite(score.get("untracked_nll", math.nan))
     }
@@ -35,7 +35,7 @@ def _gains(amount: float, ending: str = "s") -> str:
 
 
 def backtest_table(record: Record) -> list[list[str]]:
-    """A header, and a row for each model."""
+    """Return a header, and a row for each model."""
     results, metric = record.backtest or {}, record.recipe.loss.predictive.metric
     trading = results.get("min_variance", {})
     rows = [["model", metric, *(["min-variance volatility", "turnover"] if trading else [])]]
@@ -46,7 +46,7 @@ def backtest_table(record: Record) -> list[list[str]]:
 
 
 def backtest_verdict(record: Record) -> str:
-    """How it was run, and how it did against an EWMA."""
+    """Say how it was run, and how it did against an EWMA."""
     results = record.backtest or {}
     text = f"The backtest has {plural(results['rows'], 'row')} and {plural(results['refits'], 'fit')}."
     if record.recipe.count > 1 and record.recipe.preparation.tracking:

@@ -66,7 +66,7 @@ def _negligible(record: Record, score: Mapping[str, float]) -> bool:
 
 
 def outcome(record: Record, split: str) -> Outcome:
-    """Unclear on rows that were fitted, and within about two standard errors."""
+    """Judge a split. It is unclear on rows that were fitted, and within about two standard errors."""
     score = record.scores[split]
     gain = gain_of(record, score)
     if is_fitted(record, split) or _negligible(record, score):
@@ -80,7 +80,7 @@ def outcome(record: Record, split: str) -> Outcome:
 
 
 def held_out(record: Record) -> list[str]:
-    """The splits that were not fitted, the most trustworthy first."""
+    """Return the splits that were not fitted, the most trustworthy first."""
     metric = record.recipe.loss.predictive.metric
     names = [
         name for name, score in record.scores.items() if not is_fitted(record, name) and not math.isnan(score[metric])
@@ -89,7 +89,7 @@ def held_out(record: Record) -> list[str]:
 
 
 def verdict(record: Record) -> Verdict:
-    """On the most trustworthy held-out split."""
+    """Judge the fit on the most trustworthy held-out split."""
     names = held_out(record)
     checked = [name for name in (*names, *record.calibration) if name in record.calibration]
     poor = calibration.diagnosis(record, checked[0]) if checked else ""

@@ -121,7 +121,7 @@ class Checkpointer(SnapshotStore):
         return f"step {self.outer[0]:,} of EM" if self.outer else f"iteration {iteration or 0:,}"
 
     def _own_header(self, verify: bool = False) -> Mapping[str, Any] | None:
-        """The file's header, if there is a file. Any file but this problem's checkpoint is refused."""
+        """Return the file's header, if there is a file. Any file but this problem's checkpoint is refused."""
         if not os.path.exists(self._path):
             return None
         header, ours = checkpoint_file.read_header(self._path, verify), self._problem

@@ -18,7 +18,7 @@ from stratdsl.numerics.arrays import Array
 
 
 def of_rows(table: Table) -> str:
-    """Of the cells that were read, in order, whatever files and blocks they came in."""
+    """Digest the cells that were read, in order, whatever files and blocks they came in."""
     digest = hashlib.sha256()
     for hashes in table.scan(_row_hashes):
         digest.update(hashes.astype("<u8").tobytes())
@@ -41,7 +41,7 @@ def _row_hashes(block: Block) -> Array:
 
 
 def of_model(plan: Plan, networks: Mapping[str, Network]) -> str:
-    """Of all that the model says with its params filled in, but for its solver and the names of its files."""
+    """Digest all that the model says with its params filled in, but for its solver and the names of its files."""
     edges = {
         name: sorted((*sorted((a, b)), weight) for a, b, weight in given.network.edges(data="weight"))
         for name, given in networks.items()
@@ -52,7 +52,7 @@ def of_model(plan: Plan, networks: Mapping[str, Network]) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """Lists of text and numbers, whose repr is the same in every process."""
+    """Convert to lists of text and numbers, whose repr is the same in every process."""
     if value is None or isinstance(value, str):
         return value and str(value)
     if isinstance(value, numbers.Real):

@@ -30,7 +30,7 @@ class Peer(NamedTuple):
 
 
 def cancellation() -> Callable[..., None]:
-    """A check that raises once the client no longer wants the calling task. Dask cannot stop a thread itself."""
+    """Return a check that raises once the client no longer wants the calling task. Dask cannot stop a thread itself."""
     worker = get_worker()
     key = worker.get_current_task()
 

@@ -68,7 +68,7 @@ def _address(scheduler: Any) -> str:
 
 @contextlib.contextmanager
 def dial(address: str) -> Iterator[Client]:
-    """A client of our own, which does not become the default for the caller's other Dask work."""
+    """Open a client of our own, which does not become the default for the caller's other Dask work."""
     secure = address.startswith(("tls://", "wss://"))
     options = _connection_options(address, secure)
     with _quiet():
@@ -97,7 +97,7 @@ def dial(address: str) -> Iterator[Client]:
 
 
 def _connection_options(address: str, secure: bool) -> dict[str, Any]:
-    """The client's TLS settings from Dask's configuration, if they suit the address."""
+    """Return the client's TLS settings from Dask's configuration, if they suit the address."""
     try:
         options: dict[str, Any] = Security().get_connection_args("client")
     except (OSError, ValueError) as error:

@@ -93,7 +93,7 @@ def _bytes(value: Any) -> int:
 
 
 def run_task(function: Callable[..., Any], *arguments: Pickled | Reply) -> Reply:
-    """The body of every task. A failure among the arguments becomes its own."""
+    """Run the body of a task. A failure among the arguments becomes its own."""
     for argument in arguments:
         if isinstance(argument, Reply) and argument.error is not None:
             return argument

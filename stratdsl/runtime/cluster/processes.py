@@ -98,7 +98,7 @@ class Processes:
         raise StratError(f"the local cluster did not start: {printable(last) or 'a process died'}")
 
     def log(self) -> str:
-        """All that the processes have logged, from warnings up."""
+        """Return all that the processes have logged, from warnings up."""
         return (self._folder / "log").read_text(errors="replace")
 
 
@@ -107,7 +107,7 @@ _LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "port": 0, "dashboard": False,
 
 
 async def _serve(role: str, memory: str = "0") -> None:
-    """One process. It prints its address once ready, and ends when its input does, so even if its parent is killed."""
+    """Run one process. It prints its address once ready, and ends with its input, so even if its parent is killed."""
     if role == "scheduler":
         node = await Scheduler(protocol="tls" if Security().require_encryption else "tcp", **_LOOPBACK)
     else:  # a worker first reads the scheduler's address

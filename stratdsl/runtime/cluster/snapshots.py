@@ -43,7 +43,7 @@ class WorkerOutlet(Outlet):
 
 
 def fetch(workers: Workers, peers: Sequence[Peer]) -> list[Snapshot] | None:
-    """Each rank's part after the current iteration, or None if the solve ends first. The ranks must have begun.
+    """Return each rank's part after the current iteration, or None if the solve ends first. The ranks must have begun.
 
     A solve by blocks has no parts.
     """

@@ -84,14 +84,14 @@ class ClusterStatistics(Statistics):
         return solution
 
     def _current(self) -> list[Share]:
-        """The shares, summed again from the rows if the workers have changed."""
+        """Return the shares, summed again from the rows if the workers have changed."""
         if self._divided_among != (state := (self._workers.failures, tuple(self._workers.addresses))):
             self._shares, self._divided_among = [], None
             self._shares, self._divided_among = self._divide(), state
         return self._shares
 
     def _divide(self) -> list[Share]:
-        """Adds a few partitions at a time, as all their summaries can be many times the size of the sum."""
+        """Add a few partitions at a time, as all their summaries can be many times the size of the sum."""
         workers, count = self._workers, len(self._summaries.partitions)
         runs = cut(np.flatnonzero(self._rows), len(self._rows), len(workers.addresses))
         placed = zip(runs, workers.addresses, strict=False)
@@ -110,7 +110,7 @@ class ClusterStatistics(Statistics):
 
 
 def _part(summary: Summary, start: int, stop: int) -> Summary:
-    """A copy, since a view would keep all the other strata in memory."""
+    """Return a copy, since a view would keep all the other strata in memory."""
     return copy.deepcopy(summary.part(start, stop))
 
 
@@ -137,7 +137,7 @@ def solve(
     watcher: Watcher | None,
     store: SnapshotStore | None,
 ) -> tuple[Solution, list[int]]:
-    """The solution, and the bytes that the ranks had sent one another by the end of each iteration."""
+    """Return the solution, and the bytes that the ranks had sent one another by the end of each iteration."""
     peers, runs = [Peer(share.worker, new_key("rank")) for share in shares], [(s.start, s.stop) for s in shares]
     # A warm start fits only the same division of the strata.
     fits = bool(restart) and restart[0] == runs

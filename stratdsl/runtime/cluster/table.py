@@ -54,7 +54,7 @@ class ClusterTable(Table):
         return itertools.chain.from_iterable(results)
 
     def launch(self, index: int, reduce: Callable[[Iterator[Any]], Any] = list) -> tuple[str, Future]:
-        """A task that gives `reduce` of one partition's blocks, and the worker that it runs on."""
+        """Return a task that gives `reduce` of one partition's blocks, and the worker that it runs on."""
         partition = self.partitions[index]
         worker, rows = partition.rows.placed()
         return worker, self.workers.submit(worker, _pass, reduce, rows, *(step.argument() for step in partition.steps))

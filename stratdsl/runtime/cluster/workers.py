@@ -55,7 +55,7 @@ class Workers:
             future.release()
 
     def memory_each(self) -> float:
-        """Bytes that every worker has room for. Those on one host share what is free there."""
+        """Return the bytes that every worker has room for. Those on one host share what is free there."""
         answers = [self._answers[worker] for worker in self.addresses]
         sharing = Counter(answer["host"] for answer in answers)
         return min(
@@ -95,7 +95,7 @@ class Workers:
         return future
 
     def gather(self, futures: Sequence[Future], tick: Callable[[], None] | None = None) -> list[Any]:
-        """The tasks' values, or the first failure to arrive. Either way the futures are released."""
+        """Return the tasks' values, or the first failure to arrive. Either way the futures are released."""
 
         async def fetch(future: Future) -> Any:
             return (await self.client.gather(future)).open()
@@ -107,7 +107,7 @@ class Workers:
                 future.release()
 
     def stream(self, launch: Callable[[int], Future], count: int, ahead: int) -> Iterator[Any]:
-        """The values of tasks 0 to `count` - 1 in order, with at most `ahead` of them launched and not yet taken."""
+        """Yield the values of tasks 0 to `count` - 1 in order, with at most `ahead` launched and not yet taken."""
         pending: dict[tuple[int, int], Future] = {}
 
         def take(first: int) -> Any:
@@ -256,7 +256,7 @@ class SharedArgument:
 
 
 def _probe() -> Callable[..., dict[str, Any]]:
-    """A function that reports a process's version and memory. Being nested, it is sent with its code."""
+    """Return a function that reports a process's version and memory. Being nested, it is sent with its code."""
 
     def answer(dask_worker: Any = None) -> dict[str, Any]:
         try:
@@ -273,7 +273,7 @@ def _probe() -> Callable[..., dict[str, Any]]:
 
 
 async def _unreachable(addresses: Sequence[str], dask_worker: Any) -> list[str]:
-    """The other workers to which this one cannot connect, within Dask's own time limit."""
+    """Return the other workers to which this one cannot connect, within Dask's own time limit."""
 
     async def fails(address: str) -> bool:
         try:
