@@ -17,12 +17,13 @@ DRAWS = 20  # for the detector, at each orientation
 TRUTH = "true covariances"
 # By auto.strat.
 FOUND = {
-    "w_range": 2160,
-    "s_range": 3.767,
-    "w_azimuth": 41.08,
-    "s_azimuth": 0.04116,
-    "w_doppler": 19.99,
-    "s_doppler": 0.9073,
+    "range.weight": 295.5,
+    "range.scale": 1.134,
+    "azimuth.weight": 15.89,
+    "azimuth.scale": 0.07053,
+    "doppler.weight": 11.43,
+    "doppler.scale": 0.1174,
+    "laplacian.interactions": 21.62,
 }
 PERIODS, KERNEL_SETTINGS = {"range_bin": None, "azimuth_bin": 10, "doppler_bin": None}, (7.17, 2.16, 2.61, 2.59)
 

@@ -27,7 +27,14 @@ CHRONOLOGICAL, INDEX = "stratified, tuned chronologically", "SPY, bought and hel
 TRACKED, TRACKED_COMMON = "tracked and stratified", "tracked, common"
 STRATIFIED = (PAPER, OURS, CHRONOLOGICAL)
 UNTRACKED = "order time(date)\nsplit column(fold)\nloss gaussian(XLB .. XLU)"
-FOUND = {"w_vix": 185.9, "s_vix": 8.392, "w_volume": 12.83, "s_volume": 5.041}  # by auto.strat
+# By auto.strat.
+FOUND = {
+    "vix.weight": 42.83,
+    "vix.scale": 3.884,
+    "volume.weight": 9.567,
+    "volume.scale": 1.632,
+    "laplacian.interactions": 4.185,
+}
 PERIODS, KERNEL_SETTINGS = {"vix_bin": None, "volume_bin": None}, (5.35, 2.83, 8.08)
 
 

@@ -12,7 +12,7 @@ from stratdsl.data.readers.options import Only
 from stratdsl.errors import printable
 
 
-class DraftFactor(NamedTuple):
+class Factor(NamedTuple):
     name: str
     column: str
     call: str
@@ -35,7 +35,7 @@ class Draft:
     derived: Sequence[str] = ()  # `let` and `keep` statements, under their comments
     prepare: str = ""
     regularize: str = ""
-    factors: tuple[DraftFactor, ...] = ()
+    factors: tuple[Factor, ...] = ()
     scaled: bool = False  # whether its graphs have a `scale`
     options: Sequence[str] = ()  # what else the trials may try: `track`, or a loss with heavier tails
 

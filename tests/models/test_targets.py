@@ -15,7 +15,7 @@ def test_tuning_reaches_the_target(shared, examples, name, target):
     assert fit.scores["test"]["nll"] <= target
 
 
-@pytest.mark.parametrize(("name", "target"), [("sectors", 9.125), ("weather", 48.8)])
+@pytest.mark.parametrize(("name", "target"), [("sectors", 9.111), ("weather", 48.8)])
 def test_auto_reaches_the_target_in_few_trials(shared, examples, name, target):
     fit = stratdsl.load(examples / name / "auto.strat").solve(shared / "data" / f"{name}.csv", threads=1)
     assert fit.scores["test"]["nll"] <= target
