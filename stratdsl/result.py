@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.readers import Source, open_frame
-from stratdsl.errors import require
+from stratdsl.errors import StratError, require
 from stratdsl.fit import storage
 from stratdsl.fit.parameters import differences, network, stratum, tables
 from stratdsl.fit.record import Record
@@ -113,13 +113,19 @@ class Fit:
         """One stratum's nonzero partial correlations, as a networkx graph on the columns."""
         return network.graph(self._record, stratum.by_levels(self._record, levels))
 
-    def _open(self, data: Any, to_score: bool = False) -> Source:
+    def _open(self, data: Any) -> Source:
         with protecting(self._inputs):
-            return new_rows.open_rows(self._record, data, to_score)
+            return new_rows.open_rows(self._record, data)
 
-    def score(self, data: Any) -> dict[str, float]:
-        """Over all the `rows`: `nll` and `common_nll` (or the loss's own metric), `gain` and `gain_se`."""
-        return new_rows.score(self._record, self._open(data, to_score=True))
+    def score(self, data: Any, *, against: "Fit | None" = None) -> dict[str, float]:
+        """Over all the `rows`: `nll` and `common_nll` (or the loss's own metric), `gain` and `gain_se`.
+
+        The gain is over the common model, or over the fit `against`, on the rows that both can score.
+        """
+        if against is not None and not isinstance(against, Fit):
+            raise StratError(f"`against` takes a fit, as `load_fit` gives, not {type(against).__name__}")
+        with protecting(self._inputs):
+            return new_rows.scored(self._record, data, against=against and against._record).scores[summary.ALL]
 
     def predict(
         self,

@@ -209,6 +209,7 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
         _join(sub, "the one that was fitted")
         _file_options(sub, "as the model's `data` statement, else detected")
     _file(report, "--out", metavar="REPORT.html", required=True, help="the page to write")
+    _file(score, "--against", metavar="OTHER", help="take the gain over this fit, and not over the common model")
     score.add_argument("--json", action="store_true", help="print one JSON object")
     predict.add_argument("--given", nargs="+", metavar="COLS", help="for a Gaussian, the known columns: a,b or a..e")
     predict.add_argument("--keep", help="columns to copy, factors for their levels, or all", **_COLUMNS)

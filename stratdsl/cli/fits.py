@@ -25,16 +25,16 @@ from stratdsl.support.tables import PLAIN, Dialect, check_table_path, write_tabl
 
 
 def score(arguments: Namespace) -> int:
-    record = _load(arguments)
+    record, other = _load(arguments), _load(arguments, arguments.against) if arguments.against else None
     with warnings.catch_warnings(record=True) as caught:
-        scored = new_rows.scored(record, new_rows.open_rows(record, given_data(arguments), to_score=True), in_full=True)
+        scored = new_rows.scored(record, given_data(arguments), True, other)
     warn(notes := [str(note.message) for note in caught if note.category is StratWarning])
     if arguments.json:
         splits = {name: scores for name, scores in scored.scores.items() if name != summary.ALL}
         result = scored.scores[summary.ALL] | ({"scores": splits} if splits else {}) | {"warnings": notes}
         print(json.dumps(strict_json(result), indent=2))
     else:
-        print(summary.scored_text(scored))
+        print(summary.against_text(scored) if other else summary.scored_text(scored))
     return 0
 
 
@@ -86,10 +86,10 @@ def report(arguments: Namespace) -> int:
     return 0
 
 
-def _load(arguments: Namespace) -> Record:
+def _load(arguments: Namespace, path: str | None = None) -> Record:
     if getattr(arguments, "out", None) is not None:
         check_table_path(arguments.out)
-    record = storage.load(arguments.fit)
+    record = storage.load(path or arguments.fit)
     return replace(record, options=file_options(arguments, record.options))
 
 

@@ -26,6 +26,7 @@ from stratdsl.data.tables.sources import read_matrix
 from stratdsl.data.time.doubts import doubt_file_order
 from stratdsl.data.time.gaps import with_latest_times
 from stratdsl.data.time.zones import settle_zones
+from stratdsl.diagnostics.identifiers import unnamed_identifier
 from stratdsl.diagnostics.screening import doubtful, screen_source
 from stratdsl.diagnostics.screening.series import screen_series
 from stratdsl.errors import StratError, plural, quote
@@ -93,6 +94,13 @@ class Compiled:
         if problem.loss.shared == "size":
             return solve_with_size(problem, batches, _solve_step, tol)
         return Majorization(problem, batches, _solve_step, tol).solve(MAX_STEPS)
+
+    @cached_property
+    def weighting(self) -> str | None:
+        """What the rows' weights mean, if they have any. A bare column counts rows if all its values are whole."""
+        if self.plan.weighting or not (name := self.recipe.loss.weights):
+            return self.plan.weighting
+        return "relative" if any(self.training.scan(partial(_has_fractions, name))) else "frequency"
 
     def batches(self, counts: Array) -> TrainingBatches:
         return TrainingBatches(self.machine, self.recipe, self.training, counts)
@@ -169,6 +177,7 @@ class Compiler:
         conditions = measured(plan.formulas, [call.column for call in plan.strata.values()], plan.loss)
         derived = compiler._derived(plan).table
         compiler.notes += screen_source(source, derived, plan.loss, plan.needed, conditions, plan.formulas)
+        compiler.notes += unnamed_identifier(plan, source)
         return compiler
 
     def cached(self, slot: Hashable, key: object, make: Callable[[], T]) -> T:
@@ -283,6 +292,10 @@ def training_rows(dataset: Dataset, *weights: str | None) -> Table:
     """Without those that count for nothing, since they have a zero in one of these columns."""
     training, names = dataset.only(TRAIN), [name for name in weights if name]
     return training.map(lambda block: block.select((block.numbers(names) > 0).all(axis=1))) if names else training
+
+
+def _has_fractions(name: str, block: Block) -> bool:
+    return bool((block.weights(name) % 1).any())
 
 
 def _count_rows(recipe: Recipe, block: Block) -> tuple[Array, Array]:

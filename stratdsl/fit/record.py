@@ -3,12 +3,15 @@
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+import numpy as np
+
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.tables.assembly import Assembly
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.problem import CONVERGED
 from stratdsl.terms.losses.base import Parameters
+from stratdsl.terms.losses.counts import CountDistribution
 from stratdsl.uncertainty.draws import Draws
 
 
@@ -75,6 +78,18 @@ class Record:
     def was_tuned(self) -> bool:
         """Whether a search may have chosen its params. A backtest keeps no trials."""
         return bool(self.trials or self.backtest)
+
+    @property
+    def widened(self) -> Parameters:
+        """The fit with what its intervals add to the noise of a new row, on average over the rows."""
+        facts = self.intervals or {}
+        if "noise" in self.fitted and facts.get("residual_df"):
+            edf = facts["edf"] / len(self.fitted["noise"])
+            return self.fitted | {"noise": self.fitted["noise"] * (1 + 2 * edf / facts["residual_df"])}
+        if isinstance(self.recipe.loss.predictive, CountDistribution) and facts:
+            older = [1 if self.recipe.loss.weights else facts["dispersion"], 0]
+            return self.fitted | {"excess": np.array(facts.get("overdispersion", older))}
+        return self.fitted
 
     @property
     def df(self) -> float | None:

@@ -141,6 +141,10 @@ class _Checker:
         values, spans, auto = self._params(overrides)
         reader = Reader(values, list(self._named["strata"]), header, self._document.folder, self._named["let"])
         calls: dict[str, list[tuple[Any, Node]]] = {}
+        weighting = None
+        if losses := self._statements["loss"]:
+            loss, weighting = _without_weighting(losses[0].terms[0])
+            losses[0] = replace(losses[0], terms=(loss,))
         for keyword in FORMS:
             known = len(reader.uses)
             for statement in self._statements[keyword]:
@@ -157,7 +161,7 @@ class _Checker:
         self._diagnostics += reader.diagnostics
         valid = {keyword: [call for call, _ in placed if call] for keyword, placed in calls.items()}
         if valid["loss"]:
-            plan = Plan(self._document, valid["loss"][0], values, spans, paths=reader.paths)
+            plan = Plan(self._document, valid["loss"][0], values, spans, paths=reader.paths, weighting=weighting)
             plan.places = [pair for placed in calls.values() for pair in placed]
             plan.strata = {name: call for name, (call, _) in zip(self._named["strata"], calls["strata"], strict=False)}
             plan.graphs = {call.strata: call for call in valid["graph"]}
@@ -212,6 +216,19 @@ def _as_call(node: Node) -> Node:
     if isinstance(node, String):
         return Call(node.start, node.end, Name(node.start, node.end, "file"), ((None, node),))
     return node
+
+
+def _without_weighting(loss: Node) -> tuple[Node, str | None]:
+    """Return the call with `weights = c` in place of `frequency(c)` or `relative(c)`, and that word."""
+    if not isinstance(loss, Call):
+        return loss, None
+    for place, argument in enumerate(loss.arguments):
+        match argument:
+            case Name(text="weights") as key, Call(
+                name=Name(text="frequency" | "relative" as word), arguments=[(None, c)]
+            ):
+                return replace(loss, arguments=(*loss.arguments[:place], (key, c), *loss.arguments[place + 1 :])), word
+    return loss, None
 
 
 def _narrow(span: Span, use: Name, argument: Argument, keyword: str) -> Span:

@@ -3,12 +3,14 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from stratdsl.data.columns import Column, Kind
+from stratdsl.data.dependence import Dependence, Folds
 from stratdsl.data.expressions.formulas import Formulas
 from stratdsl.data.prepare.steps import Step, Track
 from stratdsl.data.recipe import loss_columns
-from stratdsl.data.splits import Chronological, Groups, Split
+from stratdsl.data.splits import BlockSplit, Chronological, Dealt, Groups, Split
 from stratdsl.data.strata import Stratifier
 from stratdsl.data.tables.assembly import Assembly
 from stratdsl.data.tables.join import Join
@@ -48,6 +50,7 @@ class Plan:
     places: list[tuple[object, Node]] = field(default_factory=list)
     paths: list[String] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    weighting: str | None = None  # "frequency" or "relative", if the model says what its weights mean
     auto: list[str] = field(default_factory=list)  # the `auto` params that have no value yet
 
     @property
@@ -90,13 +93,35 @@ class Plan:
         return Assembly.of(self.data, self.reshape, self.joins)
 
     @property
+    def dependence(self) -> Dependence:
+        dealt = (self.split.c,) if isinstance(self.split, Groups) else ()
+        if isinstance(self.data, Matrices):
+            return Dependence("matrices", groups=dealt or tuple(filter(None, [self.data.source])))
+        order = self.row_order
+        stated = partial(Dependence, frequency=self.weighting == "frequency")
+        if dealt:
+            return stated("groups", order.time, groups=dealt)
+        if time := order.time or (self.split.c if isinstance(self.split, BlockSplit) else None):
+            # A series that has strata of its own is described by the model, and is no sample.
+            has_own_strata = {*order.by} <= {call.c for call in self.strata.values()}
+            return stated("time", time, groups=() if has_own_strata else order.by)
+        if calendar := [call.c for call in self.strata.values() if call.kind is Kind.TIME and not call.loose]:
+            return stated("time", calendar[0], Kind.TIME.value)
+        return stated("time" if self.series else "rows")
+
+    @property
     def fold_split(self) -> Split | None:
-        """The split that `--folds` follows. A matrix is held out whole."""
-        if not isinstance(self.data, Matrices) or isinstance(self.split, Groups):
+        """What deals the rows to folds. A matrix is held out whole."""
+        dependence = self.dependence
+        if dependence.among == "matrices" and not isinstance(self.split, Groups):
+            if not dependence.groups:
+                raise StratError("folds hold out whole matrices, so name them: add `source = file` to `matrices(...)`")
+            return Groups(dependence.groups[0], 1)
+        if not self.order or isinstance(self.split, Chronological | Dealt):
             return self.split
-        if self.data.source is None:
-            raise StratError("folds hold out whole matrices, so name them: add `source = file` to `matrices(...)`")
-        return Groups(self.data.source, 1)
+        # A time that is a level of a factor would leave that level without rows.
+        is_level = any(call.c == self.order.c and call.kind is not Kind.TIME for call in self.strata.values())
+        return Folds(1, groups=dependence.groups, time=None if is_level else self.order.c)
 
     def diagnostic(self, call: object, message: str) -> Diagnostic:
         """Return the message at the call's place in the file, or at the first call if this one is only implied."""

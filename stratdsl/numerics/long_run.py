@@ -1,11 +1,40 @@
 """The variance of the total of a series whose terms depend on each other."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
+
+_MOST_CELLS = 2048
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Sums by time or by group, which add up over blocks of rows in any order.
+
+    Too many keys are merged with their neighbours, at a width that is a power of two.
+    """
+
+    keys: Array  # (cells,), rising
+    sums: Array  # (columns, cells)
+    width: float = 0.0
+
+    @staticmethod
+    def of(keys: Array, sums: Array, width: float = 0.0) -> "Cells":
+        keys, which = np.unique(np.floor(keys / width) * width if width else keys, return_inverse=True)
+        sums = np.array([np.bincount(which, column, len(keys)) for column in sums])
+        if len(keys) <= _MOST_CELLS:
+            return Cells(keys, sums, width)
+        # At any smaller width, every few-th key would still have a cell of its own.
+        least = np.diff(keys[:: (len(keys) - 1) // _MOST_CELLS]).min()
+        return Cells.of(keys, sums, max(2 * width, 2.0 ** math.floor(math.log2(least))))
+
+    def __add__(self, other: "Cells") -> "Cells":
+        keys, sums = np.append(self.keys, other.keys), np.hstack([self.sums, other.sums])
+        return Cells.of(keys, sums, max(self.width, other.width))
 
 
 class LongRun(NamedTuple):

@@ -16,7 +16,7 @@ from stratdsl.solvers.problem import Problem, Solution, Status
 from stratdsl.terms.losses.negative_binomial import NegativeBinomialFit
 from stratdsl.terms.losses.summary import Summary
 
-Freedom: TypeAlias = Callable[[Problem, Array, Summary], Array]  # each stratum's degrees of freedom at theta
+Leverages: TypeAlias = Callable[[Problem, Array, Summary], Array]  # of each row, at theta
 
 _MOST_STEPS = 50
 
@@ -27,7 +27,7 @@ def solve_with_size(
     solver: ConvexSolver,
     tol: float,
     restart: Restart | None = None,
-    edf: Freedom | None = None,
+    leverages: Leverages | None = None,
 ) -> Solution:
     """Return the last convex solve, whose bound holds for its own size. That size is the solution's `df`."""
     loss = problem.loss
@@ -42,7 +42,7 @@ def solve_with_size(
         solution.restart = Restart(warm, Point(np.zeros(0), size))
         if convex.status is not Status.OPTIMAL:
             return solution
-        best = statistics.apply(partial(_best_size, problem, edf, convex.theta))
+        best = statistics.apply(partial(_best_size, problem, leverages, convex.theta))
         variance_ratio = (1 + loss.pooled_mean / best) / (1 + loss.pooled_mean / size)
         if abs(math.log(variance_ratio)) <= max(math.sqrt(tol), 1e-4):
             return solution
@@ -54,7 +54,7 @@ def solve_with_size(
     return replace(solution, status=Status.MAX_ITERATIONS)
 
 
-def _best_size(problem: Problem, edf: Freedom | None, theta: Array, data: Summary) -> float:
+def _best_size(problem: Problem, leverages: Leverages | None, theta: Array, data: Summary) -> float:
     """One stratum is left its plain maximum likelihood."""
     assert isinstance(problem.loss, NegativeBinomialFit)
-    return problem.loss.best_size(theta, edf(problem, theta, data) if edf and len(theta) > 1 else 0 * theta[:, 0], data)
+    return problem.loss.best_size(theta, leverages(problem, theta, data) if leverages and len(theta) > 1 else 0.0, data)

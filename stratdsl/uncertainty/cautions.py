@@ -3,6 +3,7 @@
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
+from stratdsl.data.dependence import Dependence
 from stratdsl.errors import listing, plural, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
@@ -24,6 +25,7 @@ OVERSMOOTHED = (
     "the strata differ far more than the graph's weights allow, so the fit is biased; the intervals were widened for "
     "that, but may still be too narrow; lower the weights, or write `param w = auto`"
 )
+_FEW_GROUPS = 8.5  # degrees of freedom, which ten groups have
 _DEPENDENT = 1.5  # a ratio of variances that is worth a word
 
 
@@ -104,15 +106,26 @@ def of(
             "a constant can move between the coefficients of `categories(...)` and the intercept, and their intervals "
             "leave that out; add `sum_squares(...)` to fix it"
         )
-    if loss.weights and rows.repeated and not np.array_equal(counts, compiled.rows):
+    if loss.weights and rows.repeated and not compiled.plan.weighting and not np.array_equal(counts, compiled.rows):
         notes.append(
             f"the intervals take each weight in {quote(loss.weights)} for that many rows, since all are whole numbers; "
-            "if they only say how much a row matters, divide them by their mean"
+            "write `weights = frequency(...)` if so, and `relative(...)` if they only say how much a row matters"
         )
-    if not recipe.order.time and measured.serial.max() > _DEPENDENT:
+    return notes + _of_dependence(rows.dependence, measured)
+
+
+def _of_dependence(dependence: Dependence, measured: Dispersion) -> list[str]:
+    notes, clusters, groups = [], measured.clusters, listing([*map(quote, dependence.groups)])
+    if clusters and clusters.df < _FEW_GROUPS:
+        notes.append(f"the intervals are wide and rough, since {groups} has few groups beyond those that theta fits")
+    if groups and not clusters and dependence.among != "matrices":
+        notes.append(f"the intervals hold only for these groups of {groups}, which are too few to speak for others")
+    allowed = max([*measured.serial, *(clusters.effects if clusters else ())])
+    if measured.in_file > (_DEPENDENT if allowed == 1 else 2 * _DEPENDENT * allowed):
         notes.append(
-            f"the intervals may be up to {np.sqrt(measured.serial.max()):.1f} times too narrow, since neighbouring "
-            "rows resemble each other; if the rows follow one another in time, say so with `order time(...)`"
+            f"the intervals may be up to {np.sqrt(measured.in_file / allowed):.1f} times too narrow, since "
+            "neighbouring rows resemble each other; name their subjects with `split groups(..., train = 1)`, or their "
+            "time with `order time(...)`"
         )
     return notes
 

@@ -1,25 +1,29 @@
 """How much noisier the rows are than the loss assumes, measured by their scores along a few pilot draws.
 
 For a draw d with the covariance A⁻¹, row i has the influence t_i = <s_i, d>. The sum of t² estimates tr(A⁻¹ J), where J
-is the covariance of the scores, and the long-run variance of t gives what dependence between rows adds to it.
+is the covariance of the scores, and the sums of t by time and by group give what dependence adds to it.
 """
 
 import math
+import operator
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import accumulate
 
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.data.columns import Block
+from stratdsl.data.dependence import Dependence
 from stratdsl.data.recipe import Recipe
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.grouping import group_products, run_starts, run_sums
-from stratdsl.numerics.long_run import long_run
+from stratdsl.numerics.grouping import group_products
+from stratdsl.numerics.long_run import Cells, long_run
 from stratdsl.terms.curvature import Curvature
 from stratdsl.terms.losses.base import Information
 
 _SERIAL_DRAWS = 8
+_LEAST_KEPT = 0.25  # of the groups' variance, below which what the fit has left says too little to be scaled up
 
 
 @dataclass(frozen=True)
@@ -28,15 +32,26 @@ class RowScores:
 
     recipe: Recipe
     information: Information
+    dependence: Dependence
     repeated: bool  # whether a weight counts rows, so that its score's variance grows with it and not with its square
 
-    def scores(self, block: Block) -> tuple[Array, Array]:
-        """Return the rows' strata, and their (rows, size) scores, whose squares sum to J."""
+    def scores(self, block: Block) -> tuple[Array, Array, Array]:
+        """Return the (rows,) strata, the (rows, size) scores, and the (rows, 1) number of rows that each sums."""
         batch, information = self.recipe.training_batch(block), self.information
         scores = np.empty((len(block), information.space.size))
         for run in information.runs(batch):
             scores[run] = information.scores(batch.select(run))
-        return batch.strata, scores / np.sqrt(batch.weights)[:, None] if self.repeated else scores
+        return batch.strata, scores, block.weights(self.recipe.loss.weights if self.repeated else None)[:, None]
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The groups of rows that belong together."""
+
+    counts: Array  # (K,) those with rows in each stratum
+    leverage: Array  # (K,) the share of the variance of a group's score that the fit has absorbed
+    df: float  # Kish's effective number of groups, less what the fit has absorbed
+    effects: Array  # by channel, the design effect: the variance of t by group over that by row
 
 
 @dataclass(frozen=True)
@@ -44,7 +59,9 @@ class Dispersion:
     edf: Array  # (K,) each stratum's effective degrees of freedom, tr(H_k (A⁻¹)_kk)
     residual_df: float  # the residual degrees of freedom; zero if they cannot be told from none
     ratios: Array  # (size,) J over H, which differs only between the targets of a regression
-    serial: Array  # by channel, the long-run variance of t over its variance
+    serial: Array  # by channel, the long-run variance of t in time over its variance
+    in_file: float  # the largest such ratio in the file's order
+    clusters: Clusters | None
 
 
 def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: Array, pilot: Array) -> Dispersion:
@@ -64,43 +81,63 @@ def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: A
     residual_df = float(counts.sum() * rank - edf.sum())
     error = float(energies.sum(axis=(0, 2)).std()) / math.sqrt(draws)
     parts = information.channels(pilot[:, :_SERIAL_DRAWS])
-    by_block = compiled.training.scan(partial(_influences, rows, pilot, masks, parts))
-    squares, moments = (np.sum(sums, axis=0) for sums in zip(*by_block, strict=True))
+    starts = list(accumulate(compiled.training.scan(len), initial=0))[:-1]
+    by_block = filter(None, compiled.training.scan(partial(_influences, rows, pilot, masks, parts), starts))
+    squares, row_squares, cells, pairs = zip(*by_block, strict=True)
     known = residual_df > 0.5 + 3 * error and (expected > 0).all()
-    ratios = masks @ (squares / expected) if known else np.zeros(space.size)
-    serial = np.array([_dependence(*channel) for channel in moments])
-    return Dispersion(edf, float(residual_df * known / rank), ratios, serial)
+    ratios = masks @ (sum(squares) / expected) if known else np.zeros(space.size)
+    merged = {name: reduce(operator.add, (block[name] for block in cells)).sums for name in cells[0]}
+    of_rows = sum(row_squares).reshape(len(parts), -1).sum(axis=1)
+    serial = {name: np.array([*map(_serial, _centred(sums, len(parts)), of_rows)]) for name, sums in merged.items()}
+    clusters = None
+    if rows.dependence.groups and (groups := merged["group"].shape[1]) > 1 and rows.dependence.samples(groups):
+        clusters = _clusters(merged["group"], of_rows, np.unique(np.concatenate(pairs)).real, edf / space.size)
+    in_time = serial.get("time", np.ones(len(parts)))
+    return Dispersion(edf, float(residual_df * known / rank), ratios, in_time, serial["file"].max(), clusters)
 
 
-def _influences(rows: RowScores, pilot: Array, masks: Array, parts: list[Array], block: Block) -> tuple[Array, Array]:
-    """Sum t² by target, and by channel the arguments of `_dependence`, which add over the blocks."""
-    squares, moments = np.zeros(masks.shape[1]), np.zeros((len(parts), 6))
+def _centred(sums: Array, channels: int) -> list[Array]:
+    """Return each channel's (draws, cells) sums of t about their mean, as a penalty's steady pull is no dependence."""
+    return np.split(sums[1:] - np.outer(sums[1:].sum(axis=1), sums[0] / sums[0].sum()), channels)
+
+
+def _clusters(sums: Array, of_rows: Array, visited: Array, edf_of_entry: Array) -> Clusters:
+    """`visited` lists each stratum once for every group that has rows in it."""
+    counts = np.bincount(visited.astype(np.intp), minlength=len(edf_of_entry))
+    leverage = np.clip(edf_of_entry / np.maximum(counts, 1), 0, 1)
+    kept = 1 - leverage @ edf_of_entry / (edf_of_entry.sum() or 1)
+    effects = np.square(_centred(sums, len(of_rows))).sum(axis=(1, 2)) / np.where(of_rows > 0, of_rows, np.inf)
+    df = max(kept * sums[0].sum() ** 2 / (sums[0] @ sums[0]), 1)
+    return Clusters(counts, leverage, float(df), np.maximum(effects / max(kept, _LEAST_KEPT), 1))
+
+
+def _influences(
+    rows: RowScores, pilot: Array, masks: Array, parts: list[Array], block: Block, start: int
+) -> tuple[Array, Array, dict[str, Cells], Array] | None:
+    """Sum t² by target and by each part's draws, and 1 and t by cell. List each pair of stratum + 1j group."""
     if not len(block):
-        return squares, moments
-    strata, scores = rows.scores(block)
-    for place, mask in enumerate(masks.T):
-        squares[place] = np.square(group_products(scores * mask, pilot.mT, strata)).sum() / pilot.shape[1]
-    order = rows.recipe.order
-    times = np.arange(len(block)) if order.time is None else order.times(block)
-    by_time = np.argsort(times, kind="stable")
-    starts = run_starts(np.unique(times[by_time], return_inverse=True)[1])
-    for channel, part in enumerate(parts):
-        influences = group_products(scores, part.mT, strata)
-        influences -= influences.mean(axis=0)  # a penalty's steady pull is no dependence
-        series = run_sums(influences[by_time], starts)  # rows of one time are summed, as by Driscoll and Kraay (1998)
-        of_times, (variance, df, persistence) = np.square(series).sum(), long_run(series)
-        moments[channel] = np.square(influences).sum(), of_times, variance, persistence * of_times, len(series), df
-    return squares, moments
+        return None
+    strata, scores, repeats = rows.scores(block)
+    by_target = (group_products(scores * mask, pilot.mT, strata) for mask in masks.T)
+    squares = [(np.square(products) / repeats).mean(axis=1).sum() for products in by_target]
+    influences = np.hstack([group_products(scores, part.mT, strata) for part in parts])
+    keys = rows.dependence.keys(block, start)
+    cells = {name: Cells.of(key, np.c_[repeats, influences].T) for name, key in keys.items()}
+    cells["file"] = Cells.of(start + np.arange(len(block)), np.c_[np.ones(len(block)), influences / np.sqrt(repeats)].T)
+    pairs = np.unique(strata + 1j * keys["group"]) if "group" in keys else strata[:0]
+    return np.array(squares), (np.square(influences) / repeats).sum(axis=0), cells, pairs
 
 
-def _dependence(of_rows: float, of_times: float, variance: float, lagged: float, times: float, df: float) -> float:
-    """The long-run variance over the sum of the rows' squares, or one unless it is clearly more.
+def _serial(sums: Array, of_rows: float) -> float:
+    """Return the long-run variance over the sum of the rows' squares, or one unless it is clearly more.
 
-    `of_times` is the sum of squares once the rows of each time are added, and `lagged` the sum of products at lag one.
+    The rows of one time are added in the (draws, times) `sums`, as by Driscoll and Kraay (1998).
     """
+    of_times, times = np.square(sums).sum(), sums.shape[1]
     if not of_rows > 0 or not of_times > 0:
         return 1.0
-    persists = lagged / of_times > 2 / math.sqrt(times) or variance / of_times > 1 + 3 * math.sqrt(2 / df)
+    variance, df, persistence = long_run(sums.T)
+    persists = persistence > 2 / math.sqrt(times) or variance / of_times > 1 + 3 * math.sqrt(2 / df)
     widened = variance * (1 + 3 / df)  # as a t quantile is, since the variance is itself uncertain
     ratio = (max(widened, of_times) if persists else of_times) / of_rows
     return float(ratio) if ratio > 1 + 2 * math.sqrt(2 / times) else 1.0

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.data.columns import Block
@@ -26,6 +27,7 @@ from stratdsl.terms.losses.summary import Summary
 from stratdsl.uncertainty import cautions, roughness
 from stratdsl.uncertainty.dispersion import RowScores, measure
 from stratdsl.uncertainty.draws import Draws, bytes_per_entry, compact
+from stratdsl.uncertainty.overdispersion import overdispersion
 from stratdsl.uncertainty.system import Laplace, Prior, quadratic_in_place_of_norms, signs
 
 _SEED = 0
@@ -77,8 +79,9 @@ def sample(
         "dispersion": float(sampler.dispersion.mean() / nominal) if nominal else None,
         "roughness": sampler.excess,
         "serial": float(sampler.serial.max()),
+        "group_df": measured.clusters and measured.clusters.df,
         "cautions": doubts,
-    }
+    } | overdispersion(compiled, fitted, measured.edf / np.maximum(sampler.counts, 1))
 
 
 class _Sampler:
@@ -93,7 +96,8 @@ class _Sampler:
 
         # The rows that stand for a matrix are not observations, so only the model's variance means anything.
         imaginary = compiled.plan.assembly.matrix_rows is not None
-        self.rows = RowScores(recipe, information, repeated=imaginary or not sums["fractions"].any())
+        repeated = imaginary or compiled.weighting != "relative"
+        self.rows = RowScores(recipe, information, compiled.plan.dependence, repeated)
         self.counts, self.nominal = sums["weight"], information.dispersion or 0.0
         if not self.rows.repeated:  # Kish's effective number of rows
             self.counts = sums["weight"] ** 2 / np.where(sums["weight"] > 0, sums["squares"], 1)
@@ -110,10 +114,13 @@ class _Sampler:
         pilot = self._pilot(2 * int(np.clip(2e5 / numbers, 3, self.count / 8)))
         self.measured = measure(compiled, self.rows, curvature, self.counts, pilot[0] + pilot[1])
         if imaginary:
-            self.measured = replace(self.measured, ratios=np.zeros(self.space.size), serial=np.ones(1))
-        self.dispersion = np.maximum(self.measured.ratios, self.nominal)
-        self.serial = self.measured.serial if recipe.order.time else np.ones(1)
-        if not information.widens_by_channel:
+            unmeasured = {"ratios": np.zeros(self.space.size), "serial": np.ones(1), "in_file": 1.0, "clusters": None}
+            self.measured = replace(self.measured, **unmeasured)  # type: ignore[arg-type]
+        self.dispersion, clusters = np.maximum(self.measured.ratios, self.nominal), self.measured.clusters
+        self.serial = self.measured.serial
+        if clusters:
+            self.serial = np.maximum(self.serial, clusters.effects)
+        elif not information.widens_by_channel:
             self.serial = self.serial.max(keepdims=True)
         self.roughness: list[Array] = []
         self.excess = 1.0
@@ -124,8 +131,13 @@ class _Sampler:
         observations = information.observations(self.counts, sums) * information.rank
         with np.errstate(invalid="ignore", divide="ignore"):
             leverage = np.minimum(np.nan_to_num(self.measured.edf / observations, nan=1), 1)
+        doubt = leverage
+        if clusters:  # a stratum that has most of the groups has little to gain from the others'
+            doubt = self.measured.edf / information.rank / np.maximum(clusters.counts, 1)
+            doubt *= 1 - clusters.counts / clusters.counts.sum()
+            leverage = 1 - (1 - leverage) * (1 - clusters.leverage)
         has_residuals = (leverage < 1) & (not imaginary)
-        self._empirical = np.where(has_residuals, 1 / (1 + _TRUSTED * leverage), 0)
+        self._empirical = np.where(has_residuals, 1 / (1 + _TRUSTED * np.maximum(doubt, 0)), 0)
         self._modelled = 1 - self._empirical * (1 - leverage)
         self.cautions = information.cautions(sums, self.measured.edf.sum(), self.counts.sum())
         self._bias = self._bias_of_omitted(sums["gradient"])
@@ -168,22 +180,28 @@ class _Sampler:
         error = math.sqrt(self.dispersion[0] * self.serial.max() / left) if left > 0 else 0.0
         return -error * follows, error
 
+    def _widened(self, errors: Array, factors: Array) -> Array:
+        """Multiply the variance of each channel by its factor."""
+        if factors.min() == factors.max():
+            return errors * math.sqrt(factors[0])
+        parts = zip(factors, self._information.channels(errors), strict=True)
+        return errors + sum((math.sqrt(factor) - 1) * part for factor, part in parts)
+
     def errors(self, run: slice, bar: Any) -> Iterator[Parameters]:
         """Yield the error of the published parameters in each of these draws."""
         compiled, random, draws = self._compiled, self._random, run.stop - run.start
         noise = self.system.regularizer_noise(random, draws) + self.system.coupling_noise(random, draws, self.roughness)
         noise += np.sqrt(self._modelled)[:, None, None] * self.system.information.root(signs(random, noise.shape))
         noise *= np.sqrt(self.dispersion)
+        of_rows, clusters = np.zeros(noise.shape), self.measured.clusters
         if self._empirical.any():
             seeds = random.integers(1 << 62, size=len(compiled.training)).tolist()
-            for strata, sums in compiled.training.scan(partial(_multiplier_sums, self.rows, draws), seeds):
-                noise[strata] += np.sqrt(self._empirical)[strata, None, None] * sums
-        errors = self._solve(noise, bar)
-        if self.serial.min() < self.serial.max():
-            parts = zip(self.serial, self._information.channels(errors), strict=True)
-            errors = errors + sum((math.sqrt(factor) - 1) * part for factor, part in parts)
-        else:
-            errors *= math.sqrt(self.serial.max())
+            salts = random.integers(1 << 62, size=draws) if clusters else None
+            for strata, sums in compiled.training.scan(partial(_multiplier_sums, self.rows, draws, salts), seeds):
+                of_rows[strata] += np.sqrt(self._empirical)[strata, None, None] * sums
+        errors = self._widened(self._solve(noise if clusters else noise + of_rows, bar), self.serial)
+        if clusters:  # the groups' own scores have their design effect already
+            errors += self._widened(self._solve(of_rows), self.serial / clusters.effects)
         # These two patterns of signs are orthogonal, so the bias and the error from df add in variance.
         first, second = (1 - 2 * (np.arange(run.start, run.stop) // period % 2) for period in (1, 2))
         errors += first[:, None] * self._bias + second[:, None] * self._with_df
@@ -213,11 +231,10 @@ def _of_batch(recipe: Recipe, function: Callable[[Batch], Array], block: Block) 
 def _sums(recipe: Recipe, information: Information, block: Block) -> Summary | None:
     """Sum by stratum what the information needs, the gradient, and what tells how many rows the weights stand for."""
     whole, total = recipe.training_batch(block), None
-    fractions = block.weights(recipe.loss.weights) % 1  # as given, before any allowance for the means
     for run in information.runs(whole):
         batch = whole.select(run)
         weights, scores = batch.weights, information.scores(batch)
-        rows = {"weight": weights, "squares": weights**2, "fractions": fractions[run], "gradient": scores}
+        rows = {"weight": weights, "squares": weights**2, "gradient": scores}
         summary = Summary.of(batch.strata, rows | {"scatter": scores**2}, additive=True)
         of_loss = information.sums(batch).take(summary.strata)
         summary.arrays.update({name: of_loss.dense(name, len(summary.strata)) for name in of_loss.arrays})
@@ -232,14 +249,23 @@ def _rough_dispersion(curvature: Curvature, sums: Sums) -> float:
     return float(np.mean(sums["scatter"].sum(axis=0) / np.where(information > 0, information, np.inf))) or 1.0
 
 
-def _multiplier_sums(rows: RowScores, draws: int, block: Block, seed: int) -> tuple[Array, Array]:
-    """The block's strata, and their (strata, draws, size) sums of scores, each with a random sign."""
-    strata, scores = rows.scores(block)
+def _multiplier_sums(rows: RowScores, draws: int, salts: Array | None, block: Block, seed: int) -> tuple[Array, Array]:
+    """Return the block's strata, and their (strata, draws, size) sums of scores, each with a random sign.
+
+    With a salt for each draw, a group's rows share the sign of its hash, in whichever block they are.
+    """
+    strata, scores, repeats = rows.scores(block)
+    groups = None if salts is None else rows.dependence.keys(block)["group"].astype(np.int64)
+    scores = scores / np.sqrt(repeats) if groups is None else scores
     order, random = np.argsort(strata, kind="stable"), np.random.default_rng(seed)
     present = np.unique(strata)
     sums = np.zeros((len(present), draws, scores.shape[1]))
     for run in chunks(len(order), draws, 1 << 21):
         tiles, multipliers = Tiles(strata[order[run]]), signs(random, (run.stop - run.start, draws))
+        if groups is not None:
+            multipliers = (pd.util.hash_array((groups[order[run], None] ^ salts).ravel()) % 2 * 2.0 - 1).reshape(
+                -1, draws
+            )
         products = tiles.pad(multipliers).mT @ tiles.pad(scores[order[run]])
         sums[np.searchsorted(present, tiles.groups)] += tiles.total(products)
     return present, sums

@@ -21,7 +21,6 @@ from stratdsl.diagnostics.unseen_cells import inflated_variances
 from stratdsl.errors import StratError, plural
 from stratdsl.fit.record import Record
 from stratdsl.fit.scores import scoring
-from stratdsl.fit.scores.paired import Dependence
 from stratdsl.fit.words.verdicts import CROSS_VALIDATION
 from stratdsl.language.plan import Plan
 from stratdsl.language.rewrite import rewrite
@@ -110,6 +109,9 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
             record.draws, cautions = means.with_mean_errors(compiled, record.draws, Progress(request.progress))
             record.intervals["cautions"] = record.intervals["cautions"] or cautions
         record.warnings += record.intervals["cautions"]
+        if record.calibration and record.widened is not record.fitted:
+            tally = scoring.tally(compiled.recipe, [record.widened, record.common], compiled.dataset, calibrate=True)
+            record.calibration = tally.curves(compiled.dataset.names)
         record.neighbours = _neighbours(compiled)
         record.seconds["intervals"] = time.perf_counter() - started
     if request.cross_check or (request.cross_check is None and compiled.plan.solver.name == "auto"):
@@ -135,9 +137,7 @@ def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> N
     with contextlib.suppress(StratError):  # a fixed covariance may need more rows, or a regularizer
         compiled = replace(compiler, relabel=lambda _: tracked.dataset, networks={}).compile(plan)
         models = [record.common, published(compiled, solving.solve(compiled))[0]]
-        tally = scoring.tally(
-            tracked.recipe, models, tracked.dataset, Dependence.of(tracked.plan), rival=compiled.recipe
-        )
+        tally = scoring.tally(tracked.recipe, models, tracked.dataset, tracked.plan.dependence, rival=compiled.recipe)
         for name, score in tally.scores(tracked.recipe, tracked.dataset.names).items():
             record.scores[name]["untracked_nll"] = score["common_nll"]
             record.evidence.get(name, {})["tracking_se"] = score["gain_se"]
@@ -159,7 +159,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
     """The solution in the data's units, scored beside the common model, with every warning about it."""
     plan, recipe, dataset, basis = compiled.plan, compiled.recipe, compiled.dataset, compiled.problem.basis
     models = published(compiled, solution)
-    dependence = Dependence.of(plan)
+    dependence = plan.dependence
     tally = scoring.tally(recipe, models, dataset, dependence, calibrate=True, trained=compiled.rows)
     dated = dependence.kind == Kind.TIME or (compiler.dated and dependence.name == plan.row_order.time)
     shuffled = isinstance(plan.split, Random) and bool(plan.order or plan.series) and dependence.among == "time"
@@ -187,7 +187,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
         scores=tally.scores(recipe, dataset.names),
         calibration=tally.curves(dataset.names),
         evidence=tally.evidence(recipe, dataset.names),
-        dependence=asdict(dependence) | {"dated": dated, "shuffled": shuffled},
+        dependence=asdict(dependence) | {"dated": dated, "shuffled": shuffled, "weighting": compiled.weighting},
         source=compiler.name,
         means={mean.name: mean.facts for mean in compiled.means},
         coupled=bool(compiled.problem.graph.edge_count),

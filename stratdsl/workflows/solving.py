@@ -77,9 +77,10 @@ def _solve_in_steps(
         return solution
 
     if problem.loss.shared == "size":
-        from stratdsl.uncertainty.leverage import probed_edf
+        from stratdsl.uncertainty.leverage import leverages
 
-        return solve_with_size(problem, compiled.batches(compiled.rows), convex, solver.tol, restart, probed_edf)
+        of_rows = partial(leverages, compiled.weighting == "frequency")
+        return solve_with_size(problem, compiled.batches(compiled.rows), convex, solver.tol, restart, of_rows)
     if store:
         store.keeps_last = False
         restart = Restart(None, store.outer[1]) if store.outer else restart

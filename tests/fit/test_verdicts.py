@@ -12,6 +12,7 @@ from scipy import stats
 
 import stratdsl
 from stratdsl.cli import main
+from stratdsl.data.dependence import Dependence
 from stratdsl.fit.scores.paired import Paired, critical
 from stratdsl.numerics.tails import chi_square_cdf, normal_cdf
 from tests.benchmarks.verdicts import STRATA, simulate, wins
@@ -76,12 +77,12 @@ def test_serial_correlation_is_allowed_for_in_any_order_of_blocks():
     times, order = np.arange(count) / 24, random.permutation(count)
 
     def of(rows):
-        return Paired.of(np.ones(len(rows)), series[rows], times[rows], str)
+        return Paired.of(np.ones(len(rows)), series[rows], {"time": times[rows]}, str)
 
     whole, merged = of(np.arange(count)), reduce(add, map(of, np.array_split(order, 13)))
-    assert len(merged.cells.keys) <= 2048
-    assert merged.error("time") == pytest.approx(whole.error("time"))
-    assert whole.error("time")[0] == pytest.approx(10 / np.sqrt(count), rel=0.25)
+    assert len(merged.cells["time"].keys) <= 2048
+    assert merged.error(Dependence("time")) == pytest.approx(whole.error(Dependence("time")))
+    assert whole.error(Dependence("time"))[0] == pytest.approx(10 / np.sqrt(count), rel=0.25)
 
 
 def test_strata_that_mean_nothing_seldom_win():

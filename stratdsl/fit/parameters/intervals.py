@@ -70,7 +70,7 @@ def critical_value(record: Record, level: float) -> float:
     from scipy.special import stdtrit
 
     count, facts = len(draws_of(record)), record.intervals or {}
-    df = 1 / (1 / count + 1 / (facts.get("residual_df") or np.inf))
+    df = 1 / (1 / count + 1 / (facts.get("group_df") or facts.get("residual_df") or np.inf))
     return float(stdtrit(df, (1 + check_level(level)) / 2))
 
 

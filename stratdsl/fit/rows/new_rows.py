@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
-from stratdsl.data.dataset import check_values, clean, required, usable
+from stratdsl.data.dataset import Dataset, check_values, clean, required, usable
+from stratdsl.data.dependence import Dependence
 from stratdsl.data.expressions.deriving import is_kept
 from stratdsl.data.readers import Source, match_column, read_cells
 from stratdsl.data.readers.marks import notes
@@ -24,7 +25,7 @@ from stratdsl.fit.rows.kept_columns import Kept
 from stratdsl.fit.rows.prediction_intervals import PredictionIntervals
 from stratdsl.fit.rows.replay import Replay
 from stratdsl.fit.scores import scoring
-from stratdsl.fit.scores.paired import Dependence
+from stratdsl.fit.scores.rivals import with_rival
 from stratdsl.fit.words.summary import ALL
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.base import Batch, Parameters
@@ -41,16 +42,7 @@ def open_rows(record: Record, data: Any, to_score: bool = False) -> Source:
     return source
 
 
-def score(record: Record, source: Source) -> dict[str, Any]:
-    """Over all rows."""
-    return scored(record, source).scores[ALL]
-
-
-def scored(record: Record, source: Source, in_full: bool = False) -> Record:
-    """The record with the scores of these rows, under `ALL`.
-
-    `in_full` adds their calibration, and the scores by the model's split column if the data has it.
-    """
+def _rows_to_score(record: Record, source: Source, in_full: bool) -> tuple[Dataset, Dependence]:
     recipe, loss = record.recipe, record.recipe.loss
     replay, columns = Replay(recipe, source), [*loss_columns(loss), *recipe.formulas.tests]
     if loss.weights and not replay.has(loss.weights):
@@ -64,7 +56,7 @@ def scored(record: Record, source: Source, in_full: bool = False) -> Record:
         return usable(required(needed, loss), block) & np.isnan(block.numbers(loss.numeric)).any(axis=1)
 
     dependence = _dependence(record, replay, source)
-    extra = [column for column in (split and split.column, dependence.column) if column]
+    extra = [column for column in (split and split.column, *dependence.columns) if column]
     table = replay.read(columns + extra, holed)
     if split:
         table = table.map(partial(_fill_labels, split.column))
@@ -74,7 +66,21 @@ def scored(record: Record, source: Source, in_full: bool = False) -> Record:
     if split:
         names = split.names(dataset.table)
         dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
-    tally = scoring.tally(recipe, [record.fitted, record.common], dataset, dependence, in_full, trained=record.rows)
+    return dataset, dependence
+
+
+def scored(record: Record, data: Any, in_full: bool = False, against: Record | None = None) -> Record:
+    """Return the record with the scores of these rows, under `ALL`, and any gain `against` another fit.
+
+    `in_full` adds their calibration, and the scores by the model's split column if the data has it.
+    """
+    recipe, loss, source = record.recipe, record.recipe.loss, open_rows(record, data, to_score=True)
+    dataset, dependence = _rows_to_score(record, source, in_full)
+    if against:
+        other_rows = _rows_to_score(against, open_rows(against, data, to_score=True), False)[0]
+        dataset = with_rival(record, dataset, against, other_rows)
+    models, trained = [record.widened, record.common], None if against else record.rows
+    tally = scoring.tally(recipe, models, dataset, dependence, in_full, trained=trained)
     if not tally.rows.any():
         raise StratError(f"no row of {source.name} can be scored: {[*tally.reasons, 'every weight is zero'][0]}")
     result, evidence = tally.judged(recipe, slice(None))
@@ -82,7 +88,7 @@ def scored(record: Record, source: Source, in_full: bool = False) -> Record:
     if result[loss.predictive.metric] == np.inf:
         meaning = loss.predictive.singular_means
         warn([f"the score is infinite because some rows fall in singular strata, with {meaning}"])
-    names = dataset.names if split else (ALL,)
+    names = dataset.names if any(dataset.names) else (ALL,)
     return replace(
         record,
         scores=tally.scores(recipe, names) | {ALL: result},
@@ -94,17 +100,17 @@ def scored(record: Record, source: Source, in_full: bool = False) -> Record:
 
 def _dependence(record: Record, replay: Replay, source: Source) -> Dependence:
     """As for the fitted rows. Rows that lack the column of times are taken to be in order."""
-    saved = {key: value for key, value in record.dependence.items() if key in ("among", "name", "kind")}
     reads_earlier_rows = record.recipe.formulas.example(record.recipe.conditions)
-    dependence = Dependence(**saved) if saved else Dependence("time" if reads_earlier_rows else "rows")
+    saved = Dependence.restore(record.dependence or {"among": "time" if reads_earlier_rows else "rows"})
+    absent = [name for name in saved.groups if not replay.has(name)]
     if source.imaginary:
-        named = dependence.among in ("groups", "matrices") and replay.has(dependence.name)
-        return replace(dependence, among="matrices") if named else Dependence("matrices")
-    if dependence.among != "matrices" and replay.has(dependence.name):
-        return dependence
-    if dependence.among == "groups":
-        warn([f"{source.name} has no column {quote(dependence.name)}, so `gain_se` takes its rows as independent"])
-    return Dependence("time" if dependence.among == "time" else "rows")
+        return Dependence("matrices", groups=() if absent else saved.groups)
+    if saved.among == "matrices":
+        return Dependence()
+    if absent and saved.among == "groups":
+        warn([f"{source.name} has no column {quote(absent[0])}, so `gain_se` takes its rows as independent"])
+        return Dependence(frequency=saved.frequency)
+    return replace(saved, name=saved.name if replay.has(saved.name) else None, groups=() if absent else saved.groups)
 
 
 def _fill_labels(column: Column, block: Block) -> Block:

@@ -47,8 +47,8 @@ class PredictionIntervals:
             with np.errstate(all="ignore"):
                 if isinstance(distribution := record.recipe.loss.predictive, CountDistribution):
                     means, errors = outputs[f"{name}_mean"].to_numpy(), variances[f"{name}_mean"]
-                    ratios = (1 + distribution.overdispersion(record.fitted, batch)) * (1 + self._overdispersion)
-                    ends = distribution.quantiles(tails, batch, means, errors, ratios - 1)
+                    overdispersion = distribution.overdispersion(record.widened, batch)
+                    ends = distribution.quantiles(tails, batch, means, errors, overdispersion)
                     lower, upper = np.where(unknown, 0, ends[0]), np.where(unknown, distribution.most(batch), ends[1])
                 else:
                     lower, upper = self._continuous(name, outputs, variances, unknown)
@@ -89,8 +89,3 @@ class PredictionIntervals:
         if np.iscomplexobj(means):  # each part has half of the variance
             half = (half / np.sqrt(2)).repeat(2).view(complex)
         return means - half, means + half
-
-    @property
-    def _overdispersion(self) -> float:
-        """This is the counts' variance over the model's, less one. With weights, it would measure their size too."""
-        return 0.0 if self.record.recipe.loss.weights else (self.record.intervals or {}).get("dispersion", 1.0) - 1

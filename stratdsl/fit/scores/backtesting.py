@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block
+from stratdsl.data.dependence import Dependence
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import TEST, TRAIN
 from stratdsl.data.time.order import Group
@@ -140,8 +141,8 @@ def _gain(
         return f"the row at {str(volatility.as_written(times[row : row + 1], dated)[0]).removesuffix('T00:00:00.000')}"
 
     with np.errstate(invalid="ignore"):
-        paired = Paired.of(weights, losses[1] - losses[0], times, place)
-    return paired.gain("time", predictive.score, *(float(np.average(own, 0, weights)) for own in losses))
+        paired = Paired.of(weights, losses[1] - losses[0], {"time": times}, place)
+    return paired.gain(Dependence("time"), predictive.score, *(float(np.average(own, 0, weights)) for own in losses))
 
 
 def _trading(earned: Array, portfolios: Array, groups: Array) -> dict[str, float]:

@@ -12,15 +12,17 @@ import numpy as np
 from stratdsl.compiler.building import training_rows
 from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
+from stratdsl.data.dependence import Dependence, Keys
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT, TRAIN
 from stratdsl.errors import listing, plural, quote
-from stratdsl.fit.scores.paired import Dependence, Paired
+from stratdsl.fit.scores.paired import Paired
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import golden_sequence, run_starts, sorting
 from stratdsl.terms.losses.base import Batch, Parameters
 
 _BINS = 20
+RIVAL = "rival"  # a block's key for each row's loss under another fit, over which the gain is then taken
 
 
 @dataclass
@@ -35,13 +37,18 @@ class Tally:
     reasons: list[str]
     pairs: dict[int, Paired]  # by split, if the models were compared
     placebos: dict[int, Paired]  # the same against the fit itself, with each held-out row in an arbitrary stratum
-    among: str  # as in `Dependence`
+    dependence: Dependence
+    has_rival: bool
 
     def __add__(self, other: "Tally") -> "Tally":
         summed = ("rows", "skipped", "weight", "losses", "calibration")
         sums = {name: getattr(self, name) + getattr(other, name) for name in summed}
         pairs, placebos = _merged(self.pairs, other.pairs), _merged(self.placebos, other.placebos)
         return replace(self, **sums, reasons=self.reasons or other.reasons, pairs=pairs, placebos=placebos)
+
+    @property
+    def paired(self) -> Paired:
+        return reduce(operator.add, self.pairs.values())
 
     def judged(self, recipe: Recipe, splits: int | slice) -> tuple[dict[str, float], dict[str, Any]]:
         """The scores of two models on these splits together, and the evidence for the gain."""
@@ -55,9 +62,13 @@ class Tally:
         pairs, placebos = ([own[i] for i in chosen if i in own] for own in (self.pairs, self.placebos))
         if not pairs:
             return scores | {"gain": np.nan, "gain_se": np.nan}, {}
-        gain, evidence = reduce(operator.add, pairs).gain(self.among, predictive.score, *means)
+        paired = reduce(operator.add, pairs)
+        if self.has_rival:
+            means[1] = means[0] + float(paired.moments[1]) / weight
+            scores[f"against_{predictive.metric}"] = predictive.score(means[1])
+        gain, evidence = paired.gain(self.dependence, predictive.score, *means)
         if placebos:
-            evidence["placebo"] = reduce(operator.add, placebos).ratio(self.among)
+            evidence["placebo"] = reduce(operator.add, placebos).ratio(self.dependence)
         return scores | gain, evidence
 
     def evidence(self, recipe: Recipe, names: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -102,7 +113,7 @@ def tally(
     proportion to which the placebo's strata are drawn.
     """
     table, starts = dataset.table, [0] * len(dataset.table)
-    if dependence == Dependence("time"):
+    if dependence and dependence.among == "time" and not dependence.name:
         starts = list(accumulate(table.scan(len), initial=0))[:-1]
     calibrate = calibrate and not (dependence and dependence.among == "matrices")
     shares = None
@@ -127,8 +138,8 @@ def _tally(
     strata, codes, reasons = recipe.locate(block, True)
     skipped = np.bincount(block.values[SPLIT][strata < 0], minlength=count)
     kept = (strata >= 0) & (block.weights(loss.weights) > 0)
-    keys = dependence.keys(block, start) if dependence else None
-    block, keys = block.select(kept), None if keys is None else keys[kept]
+    account = dependence or Dependence()
+    block, keys = block.select(kept), _selected(account.keys(block, start), kept)
     splits, batch = block.values[SPLIT].astype(np.intp), recipe.batch(block, strata[kept], codes[kept])
     losses, calibration = np.zeros((count, len(models))), np.zeros((count, len(models), 3, _BINS))
     held_out = np.array([calibrate and name != TRAIN for name in names])[splits]
@@ -143,27 +154,34 @@ def _tally(
             if (pairs := recipe.calibration(fitted, block.select(held_out), checked)) is not None:
                 calibration[:, place] = _binned(checked, splits[held_out], count, *pairs)
     rows, weight = np.bincount(splits, minlength=count), np.bincount(splits, batch.weights, count)
-    paired = _paired(block, splits, batch.weights, by_row, keys) if dependence else {}
+    if has_rival := RIVAL in block.values:
+        by_row[1] = block.values[RIVAL]
+    paired = _paired(block, splits, batch.weights, by_row, keys, account) if dependence else {}
     placebos = {}
     if shares is not None and (others := np.array([name != TRAIN for name in names])[splits]).any():
         part = block.select(others)
         drawn = np.searchsorted(shares, golden_sequence(part.lines), "right")
         both = by_row[0][others], recipe.losses(models[0], part, replace(batch.select(others), strata=drawn))
-        placebos = _paired(part, splits[others], batch.weights[others], both, None if keys is None else keys[others])
-    among = (dependence or Dependence()).among
-    return Tally(rows, skipped, weight.astype(float), losses, calibration, reasons[:1], paired, placebos, among)
+        placebos = _paired(part, splits[others], batch.weights[others], both, _selected(keys, others), account)
+    return Tally(
+        rows, skipped, weight.astype(float), losses, calibration, reasons[:1], paired, placebos, account, has_rival
+    )
+
+
+def _selected(keys: Keys, rows: Array) -> Keys:
+    return {name: key[rows] for name, key in keys.items()}
 
 
 def _paired(
-    block: Block, splits: Array, weights: Array, losses: Sequence[Array], keys: Array | None
+    block: Block, splits: Array, weights: Array, losses: Sequence[Array], keys: Keys, dependence: Dependence
 ) -> dict[int, Paired]:
     with np.errstate(invalid="ignore"):
         differences = losses[1] - losses[0]
     order = sorting(splits)
 
     def of(rows: Array) -> Paired:
-        own = None if keys is None else keys[rows]
-        return Paired.of(weights[rows], differences[rows], own, lambda row: block.place(rows[row]))
+        chosen = weights[rows], differences[rows], _selected(keys, rows)
+        return Paired.of(*chosen, lambda row: block.place(rows[row]), dependence.frequency)
 
     return {int(splits[rows[0]]): of(rows) for rows in np.split(order, run_starts(splits[order])[1:]) if len(rows)}
 

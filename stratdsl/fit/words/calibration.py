@@ -11,6 +11,7 @@ from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.counts import CountDistribution
 
+_OVERDISPERSED = 1.5  # times a Poisson's variance
 _TOLERATED = 0.05  # a gap in probability that is not worth a word, however many rows show it
 
 
@@ -28,6 +29,10 @@ def diagnosis(record: Record, split: str) -> str:
     rows = rows or sum(curves["fit"]["weight"])
     find = _of_coverage if record.recipe.loss.predictive.calibration_cumulative else _of_frequencies
     if (fault := find(record, curves["fit"], rows)) is None:
+        if record.recipe.loss.name == "poisson" and (record.intervals or {}).get("dispersion", 1) > _OVERDISPERSED:
+            return (
+                "The counts are overdispersed. The intervals allow for that, and `loss negative_binomial(...)` fits it."
+            )
         return ""
     shared = record.recipe.count == 1 or not sum(curves["common"]["weight"]) or find(record, curves["common"], rows)
     if fault.direction == _HEAVY and not shared and not fault.escapes:

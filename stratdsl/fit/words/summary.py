@@ -86,6 +86,17 @@ def scored_text(scored: Record) -> str:
     return "\n".join([*score_table(scored, False), "", condition, *verdict(replace(scored, **renamed)).lines])
 
 
+def against_text(scored: Record) -> str:
+    """The table of scores, with another fit in the common model's place."""
+    metric = scored.recipe.loss.predictive.metric
+    scores = {
+        name: row | {f"common_{metric}": row.get(f"against_{metric}", math.nan)} for name, row in scored.scores.items()
+    }
+    header, *lines = score_table(replace(scored, scores=scores))
+    note = "A gain of over two standard errors shows that this fit is the better, if neither fit has seen those rows."
+    return "\n".join([header.replace(" common", "against"), *lines, "", note])
+
+
 def _tuning_line(record: Record) -> str:
     line, tuning = plural(len(record.trials), "trial"), record.tuning
     if tuning.get("auto"):
@@ -111,6 +122,9 @@ def facts(record: Record) -> dict[str, str]:
     if (shared := recipe.loss.datafit.shared) in record.fitted:
         of_common = f" (common model {record.common[shared][0]:.4g})" if recipe.count > 1 else ""
         facts[shared] = f"{record.fitted[shared][0]:.4g}{of_common}"
+    if meaning := record.dependence.get("weighting"):
+        rule = "each row counts as that many" if meaning == "frequency" else "each row is one observation"
+        facts["weights"] = f"{meaning}({printable(recipe.loss.weights)}): {rule}"
     if record.trials:
         facts["tuning"] = _tuning_line(record)
     if record.params:

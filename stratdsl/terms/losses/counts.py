@@ -1,5 +1,6 @@
 """What the losses of a count out of an exposure, or out of some trials, share."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -107,9 +108,14 @@ class CountDistribution(Distribution):
         """Return the largest count that each row could have."""
         return np.full(len(batch.strata), np.inf)
 
+    @abstractmethod
+    def moments(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array, Array]:
+        """Return each row's mean, its variance, and what that variance's relative excess would grow with."""
+
     def overdispersion(self, fitted: Parameters, batch: Batch) -> Array:
-        """Return each row's variance over that of a Poisson or a binomial, less one."""
-        return np.zeros(len(batch.strata))
+        """Return each row's variance over that of a Poisson or a binomial, less one, with any measured "excess"."""
+        constant, slope = fitted.get("excess", (1, 0))
+        return np.maximum(constant + slope * np.minimum(self.moments(fitted, batch)[2], 1e100) - 1, 0)
 
     def quantiles(self, tails: Array, batch: Batch, means: Array, errors: Array, overdispersion: Array) -> Array:
         """Return the (2, rows) quantiles of new counts at the (2, 1) `tails`. `errors` are the variances of `means`.
@@ -146,13 +152,21 @@ class BinomialDistribution(CountDistribution):
         logs = np.where(counts > 0, self.loss.log_probabilities(fitted, batch), 0)
         return np.log1p(trials) + betaln(*(counts.T + 1)) - (counts * logs).sum(axis=1)
 
-    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        from scipy.special import betainc
+    def moments(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array, Array]:
+        trials, p = self.most(batch), self._probabilities(fitted, batch)
+        return trials * p, trials * p * (1 - p), np.maximum(trials - 1, 0)
 
-        (successes, trials), failing = self.loss.counts(batch.numbers), 1 - self._probabilities(fitted, batch)
+    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
+        from scipy.special import betainc, betaincinv
+
+        (successes, trials), q = self.loss.counts(batch.numbers), 1 - self._probabilities(fitted, batch)
+        failing, correlation = q[None], self.overdispersion(fitted, batch) / np.maximum(trials - 1, 1)
+        if correlation.any():  # a beta-binomial is the mean of binomials at the beta's quantiles
+            size = 1 / np.clip(correlation, 1e-9, 0.99) - 1
+            failing = np.nan_to_num(betaincinv(q * size, (1 - q) * size, (np.arange(20)[:, None] + 0.5) / 20), nan=0.5)
         below = np.where(successes > 0, betainc(trials - successes + 1, np.maximum(successes, 1), failing), 0)
         through = np.where(successes < trials, betainc(np.maximum(trials - successes, 1), successes + 1, failing), 1)
-        return spread_evenly(below, through)
+        return spread_evenly(below.mean(axis=0), through.mean(axis=0))
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
         c, probabilities = self.loss.c, self._probabilities(fitted, batch)

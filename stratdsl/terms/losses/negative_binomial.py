@@ -10,7 +10,6 @@ import numpy as np
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.support.registry import Argument
 from stratdsl.terms.losses.base import LOSSES, Affine, Batch, Parameters
-from stratdsl.terms.losses.counts import spread_evenly
 from stratdsl.terms.losses.poisson import LogLinear, LogLinearFit, PoissonDistribution
 from stratdsl.terms.losses.regression import LinearTerm
 from stratdsl.terms.losses.summary import Summary
@@ -100,23 +99,17 @@ class NegativeBinomialFit(LogLinearFit):
         term.floor = float(data.arrays["weight"] @ _loss(y, y, size)[:, 0])
         return term
 
-    def best_size(self, theta: Array, edf: Array, data: Summary) -> float:
-        """Minimize the rows' nll plus sum(h log f'') / 2, which is Cox and Reid's (1987) adjusted likelihood.
-
-        It allows for the noise that the fit has absorbed. A stratum's rows share its `edf` as their leverages h.
-        """
+    def best_size(self, theta: Array, leverages: Array | float, data: Summary) -> float:
+        """Minimize the rows' nll plus sum(h log f'') / 2, for their leverages h, as Cox and Reid (1987) do."""
         from scipy.optimize import minimize_scalar
 
-        weights = data.arrays["weight"]
-        observations = np.bincount(data.strata, None if (weights % 1).any() else weights)
-        leverages = edf[data.strata] / observations[data.strata]
         eta = (data.arrays["x"] * theta[data.strata]).sum(axis=1, keepdims=True)
         y, means = data.arrays["y"][:, 0], self._means(eta, data.arrays)[:, 0]
 
         def adjusted(log_size: float) -> float:
             size = math.exp(log_size)
             log_curvatures = _log_ratio(y, means, size) - np.log1p(means / size)  # less log mu, which is constant
-            return float(weights @ (_nll(y, means, size) + leverages * log_curvatures / 2))
+            return float(data.arrays["weight"] @ (_nll(y, means, size) + leverages * log_curvatures / 2))
 
         bounds = math.log(_LEAST_SIZE), math.log(_MOST_MEANS * max(self.pooled_mean, 1))
         return math.exp(minimize_scalar(adjusted, bounds=bounds, method="bounded").x)
@@ -143,19 +136,12 @@ def _nll(y: Array, means: Array, size: Array | float) -> Array:
 
 class NegativeBinomialDistribution(PoissonDistribution):
     def overdispersion(self, fitted: Parameters, batch: Batch) -> Array:
-        return self._means(fitted, batch) / fitted["size"][batch.strata]
+        of_size = self._means(fitted, batch) / fitted["size"][batch.strata]
+        return super().overdispersion(fitted, batch) if "excess" in fitted else of_size
 
     def row_losses(self, fitted: Parameters, batch: Batch) -> Array:
         means = np.minimum(self._means(fitted, batch), 1e300)
         return _nll(self.loss.counts(batch.numbers)[0], means, fitted["size"][batch.strata])
-
-    def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        from scipy.special import betainc
-
-        counts, size = np.floor(self.loss.counts(batch.numbers)[0]), fitted["size"][batch.strata]
-        p = 1 / (1 + self.overdispersion(fitted, batch))
-        below = np.where(counts > 0, betainc(size, np.maximum(counts, 1), p), 0)
-        return spread_evenly(below, betainc(size, counts + 1, p))
 
     def mixed_means(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> Array:
         return random.gamma(fitted["size"][batch.strata], self.overdispersion(fitted, batch))

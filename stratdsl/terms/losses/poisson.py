@@ -216,11 +216,19 @@ class PoissonDistribution(CountDistribution):
         means, counts = self._means(fitted, batch), self.loss.counts(batch.numbers)[0]
         return means - weighted_log(counts, np.minimum(means, 1e308)) + gammaln(counts + 1)
 
+    def moments(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array, Array]:
+        means = self._means(fitted, batch)
+        return means, means, means
+
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
-        from scipy.special import pdtr
+        """Overdispersed counts are taken to be negative binomial, as in `quantiles`."""
+        from scipy.special import betainc, pdtr
 
         means, counts = self._means(fitted, batch), np.floor(self.loss.counts(batch.numbers)[0])
-        return spread_evenly(np.where(counts > 0, pdtr(np.maximum(counts - 1, 0), means), 0), pdtr(counts, means))
+        ends, excess = np.array([np.maximum(counts - 1, 0), counts]), self.overdispersion(fitted, batch)
+        shares, mixed = pdtr(ends, means), (excess > 1e-6) & (means > 0)
+        shares[:, mixed] = betainc(means[mixed] / excess[mixed], ends[:, mixed] + 1, 1 / (1 + excess[mixed]))
+        return spread_evenly(np.where(counts > 0, shares[0], 0), shares[1])
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
         rates = {f"{self.loss.c}_rate": self.loss.rates(fitted, batch)} if self.loss.exposure else {}

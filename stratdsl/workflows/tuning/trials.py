@@ -12,7 +12,6 @@ from stratdsl.data.splits import VALIDATE
 from stratdsl.diagnostics.unseen_cells import vanishing_precision
 from stratdsl.errors import StratError
 from stratdsl.fit.scores import scoring
-from stratdsl.fit.scores.paired import Dependence
 from stratdsl.language.plan import Plan
 from stratdsl.solvers.problem import CONVERGED, Admm, Status
 from stratdsl.workflows import solving
@@ -91,8 +90,8 @@ class Trials:
         dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))
         if perturbed is None:
             models = [fitted, fitted if compiled.recipe.count == 1 else compiled.publish_common()]
-            tally = scoring.tally(compiled.recipe, models, dataset, Dependence.of(plan), trained=compiled.rows)
-            return Attempt(status, tally=tally)
+            tally = scoring.tally(compiled.recipe, models, dataset, plan.dependence, trained=compiled.rows)
+            return Attempt(status, float(tally.losses[:, 0].sum()), float(tally.weight.sum()), tally=tally)
         tally = scoring.tally(compiled.recipe, [fitted], dataset)
         if not tally.weight.any():  # the other folds may have such rows
             return Attempt(status, 0.0, 0.0, solution.iterations, changes=(0.0,) * len(perturbed))

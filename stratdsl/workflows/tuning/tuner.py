@@ -15,6 +15,7 @@ from stratdsl.compiler.program import Program
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.splits import TRAIN, VALIDATE, Dealt
 from stratdsl.errors import StratError, plural, quote
+from stratdsl.fit.scores.paired import critical
 from stratdsl.fit.scores.scoring import Tally
 from stratdsl.language.params import Span
 from stratdsl.language.plan import Plan
@@ -38,6 +39,7 @@ _BISECTIONS = 3
 _FLAT = 1e3  # the factor on a weight's start that leaves no differences along its graph
 # In nats, summed over the validation rows: a gain that is not worth a trial, and one that chance explains.
 _NEGLIGIBLE, _CHANCE = 0.25, 2.0
+_ONE_SIDED = 0.8  # of the margin of a two-sided test at 5%
 
 
 @dataclass
@@ -128,6 +130,11 @@ def checked_folds(dataset: Dataset, plan: Plan, folds: int | None, auto: Sequenc
     return folds
 
 
+def _together(attempts: Sequence[Attempt]) -> Tally | None:
+    tallies = [attempt.tally for attempt in attempts if attempt.tally]
+    return sum(tallies[1:], tallies[0]) if len(tallies) == len(attempts) else None
+
+
 def _rounded(value: float) -> float:
     """As it will be written, so that the file gives the same fit."""
     return float(f"{value:.4g}")
@@ -157,6 +164,7 @@ class _Tuner:
         self.notes: list[str] = []
         self.ran_out = False  # of trials, before the search settled
         self.matters: dict[str, bool] = {}
+        self._compared: tuple[Values | None, Tally | None] = None, None
 
     def _begin(self, plan: Plan, starts: Values) -> None:
         above = _ABOVE * weakening(INTERACTIONS.value(self._plan_at(starts)), len(plan.strata))
@@ -230,8 +238,9 @@ class _Tuner:
     def cross_validation(self) -> Tally | None:
         """The best trial again, beside each fold's own common model."""
         plan = self._plan_at(self._best["params"])
-        tallies = [done.tally for done in self._run([(plan, fold, None) for fold in self._folds]) if done.tally]
-        return sum(tallies[1:], tallies[0]) if len(tallies) == len(self._folds) else None
+        if self._compared[0] != plan.params:
+            self._compared = plan.params, _together(list(self._run([(plan, fold, None) for fold in self._folds])))
+        return self._compared[1]
 
     @property
     def _best(self) -> dict[str, Any]:
@@ -304,12 +313,12 @@ class _Tuner:
             defaults: dict[str, Any] = {f.name: f.default for f in fields(call) if f.name in ("scale", "order")}
             flat = replace(plan.graphs[factor], weight=strong, **defaults)  # type: ignore[call-arg]
             attempts = list(
-                self._run([(replace(plan, graphs=plan.graphs | {factor: flat}), fold, ()) for fold in self._folds])
+                self._run([(replace(plan, graphs=plan.graphs | {factor: flat}), fold, None) for fold in self._folds])
             )
             if any(not attempt.converged for attempt in attempts):
                 continue
             loss = (self._nats(attempts)[0] - self._nats(self._attempts[self.trials.index(best)])[0]) * self._rows
-            self.matters[factor] = loss > _CHANCE
+            self.matters[factor] = loss > _CHANCE and not self._is_within_chance(attempts)
             if loss < -_NEGLIGIBLE and self._left:
                 moved = {
                     name: min(_rounded(firmer * self.start[name]), self._limits[name].hi)
@@ -317,6 +326,15 @@ class _Tuner:
                     if name in self._limits
                 }
                 self._evaluate([best["params"] | moved])
+
+    def _is_within_chance(self, flat: Sequence[Attempt]) -> bool:
+        """Rows that belong together can gain many nats by luck, so set the gain against its standard error."""
+        theirs = _together(flat)
+        if theirs is None or not theirs.pairs or not theirs.paired.cells or (ours := self.cross_validation()) is None:
+            return False
+        gain = ours.paired.less(theirs.paired)
+        error, df = gain.error(ours.dependence)
+        return bool(gain.moments[1] / gain.moments[0] < _ONE_SIDED * critical(df) * error)
 
     def _scores(self, settings: list[Values]) -> list[float]:
         self._evaluate(settings)
