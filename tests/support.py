@@ -1,5 +1,6 @@
 """Data and shortcuts that several test files use."""
 
+import functools
 import itertools
 import json
 import warnings
@@ -87,6 +88,11 @@ def in_turn(cases, levels):
 
 def table(rows=90, seed=0):
     """Columns for every loss, on the strata of GRID. Stratum (1, 1) is empty, and (2, 2) has one row."""
+    return _table(rows, seed).copy()
+
+
+@functools.cache
+def _table(rows, seed):
     random = np.random.default_rng(seed)
     cells = np.r_[8, random.choice([0, 1, 2, 3, 5, 6, 7], rows - 1)]
     x = random.standard_normal((rows, 3)) @ [[1, 0.5, 0], [0, 1, 0.4], [0, 0, 1]] * (0.7 + cells / 10)[:, None] + 0.2

@@ -5,7 +5,7 @@ It stops after the last of them, since even idle processes of Dask take CPU time
 
 import pytest
 
-from tests.cluster.support import eventually, leftovers, make_frame
+from tests.cluster.support import collect_rarely, eventually, leftovers, make_frame
 
 
 @pytest.fixture(scope="package")
@@ -22,6 +22,7 @@ def connection(processes):
     from distributed import Client
 
     with Client(processes.address, set_as_default=False) as client:
+        client.run(collect_rarely)
         yield client
 
 

@@ -1,5 +1,6 @@
 """Data, models and probes for the cluster's tests. The workers can import this module."""
 
+import gc
 import os
 import signal
 import time
@@ -47,6 +48,12 @@ def eventually(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def collect_rarely():
+    """As in the tests' own process, since a search for cycles would go through all the libraries' objects."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def leftovers(client):

@@ -24,7 +24,8 @@ BY_LOSS = {
     "poisson": "loss poisson(n)",
 }
 LAGGED = "strata q = quantiles(trailing_mean(x, 3), 3)\ngraph path(q)\nloss gaussian([x, y])"
-MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | {
+# A coupling never sees how the rows were read, so these take a frame, which is one block to scan.
+BY_COUPLING = {
     "l1": GAUSSIAN + "coupling l1()",
     "l1 off the diagonal": GAUSSIAN + "coupling l1(diagonal = false)",
     "norm2": GAUSSIAN + "coupling norm2()",
@@ -34,6 +35,8 @@ MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | {
     "scale and second differences": "strata a = integers(a, 0, 5)\ngraph path(a, 50, scale = 2, order = 2)\n"
     "loss gaussian([x, y, z], mean = true)",
     "an intercept of its own": "strata a = integers(a, 0, 5)\ngraph path(a, 50, scale = 0)\nloss logistic(yes, x)",
+}
+BY_ROWS = {
     "one stratum": "loss gaussian([x, y, z])",
     "no graph": "strata kind = categories(kind)\nloss squared(y, features = x)",
     "strata with no rows": "strata a = integers(a, 0, 40)\ngraph path(a)\nloss logistic(yes, features = x)",
@@ -51,19 +54,20 @@ MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | {
     "an estimated size": support.GRID + "loss negative_binomial(m)",
     "in time order": GAUSSIAN + "split chronological(t, 0.3, 0.3, 0.4)",
 }
+MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | BY_COUPLING | BY_ROWS
 
 
-@pytest.mark.parametrize("name", support.LOSS_CASES)
-def test_every_loss_gives_the_local_optimum(client, name):
+@pytest.mark.parametrize("name", [name for name in support.LOSS_CASES if name not in BY_LOSS])
+def test_every_other_loss_gives_the_local_optimum(client, name):
     text, data = f"{support.GRID}loss {support.LOSS_CASES[name][0]}\nregularize sum_squares(0.1)", support.table()
     assert_same_optimum(support.solve(text, data, scheduler=client), support.solve(text, data))
 
 
 @pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
 @pytest.mark.parametrize("name", MODELS)
-def test_files_give_the_local_optimum(client, files, name):
-    model = stratdsl.parse(MODELS[name])
-    fit, local = model.solve(files, scheduler=client), model.solve(files)
+def test_each_model_gives_the_local_optimum(client, files, frame, name):
+    model, data = stratdsl.parse(MODELS[name]), frame if name in BY_COUPLING else files
+    fit, local = model.solve(data, scheduler=client), model.solve(data)
     assert_same_optimum(fit, local)
     assert fit.warnings == local.warnings
 

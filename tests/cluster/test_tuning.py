@@ -19,10 +19,10 @@ def scores(fit):
 def test_trials_score_as_they_do_here_and_repeat_exactly(client, files, folds):
     model = stratdsl.parse(TUNED)
     fit, again = (model.tune(files, folds=folds, trials=3, scheduler=client) for _ in range(2))
-    assert scores(fit) == scores(again) == pytest.approx(scores(model.tune(files, folds=folds, trials=3)), rel=1e-3)
+    here = model.tune(files, folds=folds, trials=3)
+    assert scores(fit) == scores(again) == pytest.approx(scores(here), rel=1e-3)
     if folds:  # which a plain solve does not have
-        here = model.tune(files, folds=folds, trials=3).scores["cross_validation"]
-        assert fit.scores.pop("cross_validation") == pytest.approx(here, rel=5e-3)
+        assert fit.scores.pop("cross_validation") == pytest.approx(here.scores["cross_validation"], rel=5e-3)
     assert_same_optimum(fit, model.solve(files, fit.params))
 
 

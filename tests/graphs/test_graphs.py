@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import networkx as nx
 import numpy as np
@@ -9,7 +10,7 @@ from stratdsl.graphs import factors, sparse
 from stratdsl.graphs.calls import GRAPHS
 from stratdsl.graphs.factors import IrregularFactor
 from stratdsl.graphs.product import Graph, smoothest
-from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, refusal, solve, table
+from tests.support import LOSS_CALLS, assert_backends_agree, assert_certified, kind_of, refusal, solve, table
 
 
 def irregular(size):
@@ -117,8 +118,13 @@ def test_an_edge_list_and_a_networkx_graph_make_the_same_problem(places):
     assert fit.objective == pytest.approx(loss + 3 * (rates[0] - rates[1]) ** 2 + 0.75 * (rates[0] - rates[2]) ** 2)
 
 
-@pytest.mark.parametrize("terms", ["", "l1(0.3)", "sum_squares(0.3)", "box(0.05, 0.9) + l1(0.1)", "box(0.05, inf)"])
-@pytest.mark.parametrize("loss", LOSS_CALLS)
+TERMS = ["", "l1(0.3)", "sum_squares(0.3)", "box(0.05, 0.9) + l1(0.1)", "box(0.05, inf)"]
+# Without rows, a loss matters only by its kind of theta. So the last call of each kind meets all the terms.
+BY_KIND = {kind_of(loss): loss for loss in LOSS_CALLS}
+IN_TURN = zip(LOSS_CALLS, itertools.cycle(TERMS))
+
+
+@pytest.mark.parametrize(("loss", "terms"), sorted({*itertools.product(BY_KIND.values(), TERMS), *IN_TURN}))
 def test_a_component_without_data_is_solved_and_named(places, loss, terms):
     fit = assert_backends_agree(f"{EDGES}loss {loss}\n{terms and 'regularize'} {terms}", places)
     warning = next(warning for warning in fit.warnings if "no path in the graph" in warning)

@@ -11,6 +11,7 @@ from stratdsl.graphs.product import Graph, smoothest
 from stratdsl.graphs.second_order import SecondOrderCycle, SecondOrderPath
 from stratdsl.numerics.conjugate_gradients import conjugate_gradients
 from stratdsl.parallel.communicator import Layout, Serial, run_threads
+from tests.support import all_pairs
 
 RING = np.eye(5) - np.roll(np.eye(5), 1, axis=0)
 
@@ -58,10 +59,12 @@ def test_operators(names):
     np.testing.assert_allclose(matrix @ basis.vectors, basis.vectors * basis.values, atol=1e-7)
 
 
-@pytest.mark.parametrize("threads", [1, 3, 8])
-@pytest.mark.parametrize(("weights", "scales"), [((5e4, 40), (70, 0.2)), ((0, 1), (3, 1e3)), ((2, 1), (0, 0))])
-@pytest.mark.parametrize("names", PAIRS)
-def test_the_joint_solve_is_exact(names, weights, scales, threads):
+@pytest.mark.parametrize(
+    ("names", "smoothing", "threads"),
+    all_pairs(map(tuple, PAIRS), [((5e4, 40), (70, 0.2)), ((0, 1), (3, 1e3)), ((2, 1), (0, 0))], [1, 3, 8]),
+)
+def test_the_joint_solve_is_exact(names, smoothing, threads):
+    weights, scales = smoothing
     (shape, by_weight), (scale, by_scale) = product(names, weights), product(names, scales)
     graph, random = product(names, np.maximum(weights, scales))[0], np.random.default_rng(0)
     directions = np.array([[0.6, 0], [0, 0], [0.8, 0], [0, 2**-0.5], [0, -(2**-0.5)], [0, 0]])

@@ -82,7 +82,7 @@ def test_the_page_fits_a_narrow_window(show, fits, name):
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
 
 
-def test_picking_a_stratum_shows_its_numbers(show, fits):
+def test_picking_a_stratum_shows_its_numbers_and_the_map_a_chosen_pair(show, fits):
     page, fit = show(fits("two")), fits("two")
     page.select_option("#level-0", "[0.25, 0.5)")
     page.select_option("#level-1", "south")
@@ -94,9 +94,6 @@ def test_picking_a_stratum_shows_its_numbers(show, fits):
     assert cells(page, "mean")[:, 0] == pytest.approx(fit.mean[1, 2], rel=1e-3)
     assert page.inner_text("#stratum-note") == f"{fit.rows[1, 2]} training rows."
 
-
-def test_the_map_shows_a_chosen_pair_and_a_click_picks(show, fits):
-    page, fit = show(fits("two")), fits("two")
     assert page.locator("#quantity-plot .xtick text").all_text_contents() == ["0", "0.25", "0.5", "0.75", "1"]
     assert drawn(page, "#rows-plot").T.tolist() == fit.rows.tolist()
     page.select_option("#quantity", "correlation")
