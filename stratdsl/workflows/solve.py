@@ -16,6 +16,7 @@ from stratdsl.data.prepare.steps import Standardize, Track
 from stratdsl.data.readers import FileOptions
 from stratdsl.data.splits import ByColumn, Random
 from stratdsl.diagnostics.convergence import shortfalls
+from stratdsl.diagnostics.distant_means import distant_means
 from stratdsl.diagnostics.soundness import doubts
 from stratdsl.diagnostics.unseen_cells import inflated_variances
 from stratdsl.errors import StratError, plural
@@ -165,6 +166,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
     shuffled = isinstance(plan.split, Random) and bool(plan.order or plan.series) and dependence.among == "time"
     warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0])]
     warnings += [*inflated_variances(compiled, models[0], models[1]), *tally.notes(dataset.names)]
+    warnings += distant_means(compiled, solution, models[0]["singular"])
     return Record(
         compiler.for_new_rows(plan, recipe),
         fitted=models[0],

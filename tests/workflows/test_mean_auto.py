@@ -12,6 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::stratdsl.StratWarning")
 
 COLUMNS = ["a", "b", "c"]
 TRUTH = np.array([[1, 0.5, 0.2], [0.5, 1, 0.3], [0.2, 0.3, 1]])
+ADVICE = "write `mean = auto`"
 
 
 def rows(means, each=30, seed=0, df=None):
@@ -195,3 +196,22 @@ def test_there_is_no_single_cvxpy_problem():
 def test_a_column_that_the_strata_determine_is_refused():
     with pytest.raises(stratdsl.StratError, match="`c` does not vary within the strata"):
         solve(model(), rows(wave()).assign(c=lambda frame: frame.g % 5))
+
+
+@pytest.mark.parametrize("loss", ["gaussian(a .. c, mean = true)", "student(a .. c, df = 5, mean = true)"])
+def test_means_that_distort_the_covariance_are_pointed_out(loss):
+    frame = rows(distant())
+    before, after = (solve(model(weight=100, loss=loss.replace("true", mean)), frame) for mean in ("true", "auto"))
+    assert any(ADVICE in warning for warning in before.warnings)
+    assert not after.warnings
+    assert after.scores["test"]["nll"] < before.scores["test"]["nll"] - 0.1
+
+
+@pytest.mark.parametrize(
+    ("means", "each", "weight"),
+    [(0 * wave(), 30, 1e5), (0 * wave(90), 1, 1e5), (0 * wave(3), 3, 50), (distant(), 30, 1e-3)],
+)
+def test_means_that_do_no_harm_are_not(means, each, weight):
+    frame = rows(means, each)
+    frame[COLUMNS] = frame[COLUMNS].mul(1 + 3 * (frame.g == 0), axis=0)
+    assert not solve(model(len(means), weight, "gaussian(a .. c, mean = true)"), frame).warnings
