@@ -56,7 +56,7 @@ class Fit:
         self.warnings = record.warnings
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """As its saved file. A user's own loss goes along by name, so that its module is imported and registers it."""
+        """Pickle as the saved file. A user's loss goes by name, so that its module is imported and registers it."""
         storage.write(self._record, stream := io.BytesIO())
         loss = type(self._record.recipe.loss)
         return self._unpickle, (stream.getvalue(), *([] if loss.__module__.startswith("stratdsl.") else [loss]))
@@ -75,30 +75,30 @@ class Fit:
 
     @property
     def theta(self) -> Array:
-        """(*strata shape, *parameter shape)"""
+        """Its shape is (*strata shape, *parameter shape)."""
         return self._by_strata(self._record.fitted["theta"])
 
     @property
     def mean(self) -> Array | None:
-        """(*strata shape, columns) under `mean = true` or `mean = auto`."""
+        """Its shape is (*strata shape, columns) under `mean = true` or `mean = auto`."""
         return self._by_strata(self._record.fitted["mean"]) if "mean" in self._record.fitted else None
 
     @property
     def rows(self) -> Array:
-        """(*strata shape) training rows."""
+        """It counts each stratum's training rows, in the strata's shape."""
         return self._by_strata(self._record.rows)
 
     @property
     def levels(self) -> dict[str, tuple[str, ...]]:
-        """Each factor's labels, in theta's order."""
+        """Return each factor's labels, in theta's order."""
         return {axis.name: axis.levels for axis in self._record.recipe.axes}
 
     def precision(self, /, index: Any = None, **values: Any) -> Array:
-        """One stratum's, by a raw value for each factor or by position."""
+        """Return one stratum's precision, by a raw value for each factor or by position."""
         return tables.view(self._record, "precision", np.array([tables.find_stratum(self._record, index, values)]))[0]
 
     def covariance(self, /, index: Any = None, **values: Any) -> Array:
-        """One stratum's, by a raw value for each factor or by position."""
+        """Return one stratum's covariance, by a raw value for each factor or by position."""
         record, place = self._record, tables.find_stratum(self._record, index, values)
         covariance = tables.view(record, "covariance", np.array([place]))[0]
         if record.fitted["singular"][place]:
@@ -106,11 +106,11 @@ class Fit:
         return covariance
 
     def at(self, /, **levels: Any) -> stratum.Stratum:
-        """One stratum by its levels, with `covariance`, `correlation`, `theta` and so on as labelled pandas objects."""
+        """Return one stratum by its levels, with `covariance`, `theta` and so on as labelled pandas objects."""
         return stratum.Stratum(self._record, stratum.by_levels(self._record, levels))
 
     def network(self, /, **levels: Any) -> Any:
-        """One stratum's nonzero partial correlations, as a networkx graph on the columns."""
+        """Return one stratum's nonzero partial correlations, as a networkx graph on the columns."""
         return network.graph(self._record, stratum.by_levels(self._record, levels))
 
     def _open(self, data: Any) -> Source:
@@ -118,7 +118,7 @@ class Fit:
             return new_rows.open_rows(self._record, data)
 
     def score(self, data: Any, *, against: "Fit | None" = None) -> dict[str, float]:
-        """Over all the `rows`: `nll` and `common_nll` (or the loss's own metric), `gain` and `gain_se`.
+        """Score all the `rows`, by `nll` and `common_nll` (or the loss's own metric), `gain` and `gain_se`.
 
         The gain is over the common model, or over the fit `against`, on the rows that both can score.
         """
@@ -135,7 +135,7 @@ class Fit:
         level: float | None = None,
         keep: str | Sequence[str] = (),
     ) -> pd.DataFrame:
-        """A row for each of the data's. For a Gaussian, the other columns conditional on those `given`.
+        """Predict each of the data's rows. For a Gaussian, the other columns are conditional on those `given`.
 
         A `level`, such as 0.9, adds `NAME_lower` and `NAME_upper`, between which a new observation falls that often.
         `keep` names columns to copy and factors whose levels to add, or is "all".
@@ -145,18 +145,18 @@ class Fit:
         return _joined(frames, self._indexed(data), kept)
 
     def covariances(self, data: Any) -> Array:
-        """(rows, n, n): each row's covariance, or NaN where it has none. After `track`, it is from earlier rows alone.
+        """Return each row's (n, n) covariance, or NaN where it has none. After `track`, it is from earlier rows alone.
 
         Rows that follow the fitted ones in time continue from them, and one with empty cells gets its forecast too.
         """
         return covariances.array(self._record, self._open(data))
 
     def sample(self, data: Any, seed: int | None = None) -> pd.DataFrame:
-        """The data with its modelled columns drawn from each row's own stratum."""
+        """Return the data with its modelled columns drawn from each row's own stratum."""
         return _joined(new_rows.sample(self._record, self._open(data), seed), self._indexed(data))
 
     def _indexed(self, data: Any) -> Any:
-        """The table whose index the output takes. A long one has other rows than the output."""
+        """Return the table whose index the output takes. A long one has other rows than the output."""
         assembly = self._record.assembly
         data = assembly.split(data)[0]
         if assembly.reshape and isinstance(data, pd.DataFrame):
@@ -164,25 +164,25 @@ class Fit:
         return data
 
     def impute(self, data: Any) -> pd.DataFrame:
-        """The data with each empty modelled cell at its conditional mean, and `NAME_std`, which is 0 in the others."""
+        """Fill each empty modelled cell with its conditional mean, and add `NAME_std`, which is 0 in the others."""
         return _joined(imputation.impute(self._record, self._open(data)), self._indexed(data))
 
     def to_frame(self, what: str | None = None, level: float | None = None) -> pd.DataFrame:
-        """A labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta.
+        """Return a labelled row for each entry of each stratum: of the covariance for a Gaussian, and else of theta.
 
         A `level`, such as 0.9, adds `lower` and `upper`. It needs a fit made with `intervals=True`.
         """
         return pd.concat(exports.table(self._record, what, level), ignore_index=True)
 
     def compare(self, a: Any, b: Any, what: str | None = None, level: float = 0.9) -> pd.DataFrame:
-        """Each entry of `what` in the stratum `a` less that in `b`, with its interval and whether that leaves out zero.
+        """Tabulate `what` in the stratum `a` less that in `b`, with its interval and whether that leaves out zero.
 
         A stratum is a dict of each factor's value, text such as "season=1,hour=6", or a position.
         """
         return differences.compare(self._record, a, b, what, level)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `solve --json` prints."""
+        """Return what `solve --json` prints."""
         return summary.as_json(self._record)
 
     def save(self, path: AnyPath) -> None:
@@ -193,7 +193,7 @@ class Fit:
     def plot(
         self, what: str | None = None, entry: str | Sequence[str] | None = None, *, at: Mapping[str, Any] | None = None
     ) -> "Figure":
-        """A matplotlib figure of a quantity over the strata, or of "calibration", "convergence" or "tuning".
+        """Draw a matplotlib figure of a quantity over the strata, or of "calibration", "convergence" or "tuning".
 
         The quantities are "rows"; "volatility", "mean", "correlation" and "partial_correlation" for a Gaussian; and
         else "theta", with "probability" for a categorical. `entry` is a label, or a pair for a matrix. `at` holds

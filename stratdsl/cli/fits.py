@@ -99,7 +99,7 @@ def _write(frames: Iterable[pd.DataFrame], arguments: Namespace, dialect: Dialec
 
 
 def _columns(text: str, recipe: Recipe) -> list[str]:
-    """`a,b` or `a..e`, as in a model but with no need of backticks."""
+    """Read `a,b` or `a..e`, as in a model but with no need of backticks."""
     known, members = recipe.loss.numeric, {short: name for name, short in recipe.short_names.items()}
 
     def place(name: str) -> int:

@@ -80,12 +80,12 @@ class Compiled:
 
     @property
     def kept_rows(self) -> int:
-        """How many rows the summary holds, counted without fetching it from a cluster."""
+        """Count the rows that the summary holds, without fetching it from a cluster."""
         return int(self.rows.sum()) if self.recipe.loss.datafit.keeps_rows else 0
 
     @cached_property
     def common(self) -> Solution:
-        """The common model, which has the same loss and regularizers on all training rows as one stratum."""
+        """Solve the common model, which has the same loss and regularizers on all training rows as one stratum."""
         # A held-out score errs by about the square root of the gap, so this small problem is solved more tightly.
         tol = min(max(self.plan.solver.tol / 1000, 1e-11), 1e-6)
         if self.problem.loss.convex:
@@ -107,14 +107,14 @@ class Compiled:
 
     @cached_property
     def scale(self) -> float:
-        """The size of the loss. A solve is optimal once its duality gap is at most `tol` times this."""
+        """Return the size of the loss. A solve is optimal once its duality gap is at most `tol` times this."""
         return self.problem.loss.scale or self._pooled(partial(self.problem.loss.scale_at, self.common.theta))
 
     def _pooled(self, function: Callable[[Summary], T]) -> T:
         return self.statistics.apply(function, np.zeros(self.problem.graph.count, np.intp))
 
     def publish(self, theta: Array, df: float = math.inf) -> Parameters:
-        """The parameters in the data's units, from a solution's (K, *space.shape) theta and its df."""
+        """Return the parameters in the data's units, from a solution's (K, *space.shape) theta and its df."""
         datafit = self.recipe.loss.datafit
         published = datafit.publish(theta, self.recipe.affine)
         if datafit.shared in published and not datafit.convex:
@@ -190,13 +190,13 @@ class Compiler:
         return self.cached("derived", (plan.formulas, plan.needed), make)
 
     def for_new_rows(self, plan: Plan, recipe: Recipe) -> Recipe:
-        """The recipe with the zones and the calendar that new rows are checked against."""
+        """Return the recipe with the zones and the calendar that new rows are checked against."""
         history = replace(recipe.history, zoned=self.zoned)
         table = self._derived(plan).table
         return replace(recipe, history=with_latest_times(history, table, plan.row_order, self.dated))
 
     def dataset(self, plan: Plan, fold: tuple[int, int] | None = None) -> Dataset:
-        """The usable rows with their splits. `fold` is (i, n) for the i-th of n cross-validation folds."""
+        """Return the usable rows with their splits. `fold` is (i, n) for the i-th of n cross-validation folds."""
         series = plan.formulas, plan.needed
 
         def make() -> Dataset:
@@ -289,7 +289,7 @@ def _solve_step(problem: Problem, statistics: Statistics, tol: float, restart: A
 
 
 def training_rows(dataset: Dataset, *weights: str | None) -> Table:
-    """Without those that count for nothing, since they have a zero in one of these columns."""
+    """Return the training rows but those that count for nothing, since they have a zero in one of these columns."""
     training, names = dataset.only(TRAIN), [name for name in weights if name]
     return training.map(lambda block: block.select((block.numbers(names) > 0).all(axis=1))) if names else training
 

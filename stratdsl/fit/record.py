@@ -76,7 +76,7 @@ class Record:
 
     @property
     def was_tuned(self) -> bool:
-        """Whether a search may have chosen its params. A backtest keeps no trials."""
+        """Say whether a search may have chosen its params. A backtest keeps no trials."""
         return bool(self.trials or self.backtest)
 
     @property
@@ -93,10 +93,10 @@ class Record:
 
     @property
     def df(self) -> float | None:
-        """The degrees of freedom of a t."""
+        """Return the degrees of freedom of a t."""
         return float(self.fitted["df"][0]) if "df" in self.fitted else None
 
     @property
     def size(self) -> float | None:
-        """The size of a negative binomial."""
+        """Return the size of a negative binomial."""
         return float(self.fitted["size"][0]) if "size" in self.fitted else None

@@ -187,7 +187,7 @@ class _Checker:
         return plan
 
     def _tuned(self, searched: Sequence[str]) -> dict[str, str]:
-        """The params that change when those `searched` do, each with the one that changes it."""
+        """Return the params that change when those `searched` do, each with the one that changes it."""
         tuned, readers = {name: name for name in searched}, defaultdict[str, list[str]](list)
         for name, statement in self._named["param"].items():
             for node in walk(statement):

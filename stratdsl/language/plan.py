@@ -59,19 +59,19 @@ class Plan:
 
     @property
     def smooths_means(self) -> bool:
-        """Whether the loss has `mean = auto`."""
+        """Say whether the loss has `mean = auto`."""
         return isinstance(self.loss, Elliptical) and self.loss.mean is None
 
     @property
     def row_order(self) -> Order:
-        """The order of the rows: from the `order` statement, else from a chronological split, else the file's."""
+        """Return the rows' order: from the `order` statement, else from a chronological split, else the file's."""
         if self.order:
             return Order(self.order.c, self.order.by, stated=True)
         return Order(self.split.c if isinstance(self.split, Chronological) else None)
 
     @property
     def needed(self) -> list[Column]:
-        """The columns in which a row needs a value. Some may be derived."""
+        """Return the columns in which a row needs a value. Some may be derived."""
         named = [call.column for call in (*self.strata.values(), *self.steps, self.split) if call]
         if isinstance(self.data, Matrices) and self.data.source:  # by which folds are dealt
             named.append(Column(self.data.source, Kind.LABEL))
@@ -79,13 +79,13 @@ class Plan:
 
     @property
     def series(self) -> str | None:
-        """The text of something that reads earlier rows, if anything does."""
+        """Return the text of something that reads earlier rows, if anything does."""
         tracks = any(isinstance(step, Track) for step in self.steps)
         return self.formulas.example(self.needed) or ("track" if tracks else None)
 
     @property
     def penalized(self) -> bool:
-        """Whether any regularizer is in force."""
+        """Say whether any regularizer is in force."""
         return any(term.strength for term in self.regularizers)
 
     @property

@@ -44,7 +44,7 @@ class LongRun(NamedTuple):
 
 
 def long_run(series: Array) -> LongRun:
-    """For a centred series u of length T. Of a (T, columns) array, the sum of the columns' variances.
+    """Estimate it for a centred series u of length T, or sum it over the columns of a (T, columns) array.
 
     It is the mean square of the v slowest cosine projections, sqrt(2) sum_t u_t cos(pi j (t + 1/2) / T): the
     equal-weighted cosine estimator, with v = 0.4 T^(2/3). A series with lag-one correlation r has a flat spectrum only

@@ -54,7 +54,7 @@ def solve(program: Program, request: Request) -> Record:
 
 
 def fit_choice(program: Program, compiler: Compiler, choice: "Choice", request: Request, refit: bool = False) -> Record:
-    """The fit at the values that a search chose, with what the search found."""
+    """Make the fit at the values that a search chose, with what the search found."""
     plan = program.plan(choice.values, compiler.header)
     if refit:
         compiler = replace(compiler, relabel=Dataset.with_validation_trained)
@@ -76,7 +76,7 @@ def _with_values(record: Record, program: Program, plan: Plan, values: Mapping[s
 
 
 def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> Record:
-    """One fit to rows that have been read, with each factor's degrees of freedom if asked. Other workflows end so."""
+    """Make one fit to rows that have been read, with each factor's degrees of freedom if asked."""
     started, store = time.perf_counter(), None
     if request.checkpoint is not None:
         from stratdsl.runtime.checkpoints.checkpointing import Checkpointer
@@ -145,7 +145,7 @@ def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> N
 
 
 def published(compiled: Compiled, solution: Solution) -> list[Parameters]:
-    """The fit and its common model, in the data's units."""
+    """Return the fit and its common model, in the data's units."""
     recipe, dataset = compiled.recipe, compiled.dataset
     # With one stratum they are the same problem, and should not differ by their tolerances.
     stratified = compiled.publish(solution.theta, solution.df)
@@ -157,7 +157,7 @@ def published(compiled: Compiled, solution: Solution) -> list[Parameters]:
 
 
 def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, seconds: dict[str, float]) -> Record:
-    """The solution in the data's units, scored beside the common model, with every warning about it."""
+    """Return the solution in the data's units, scored beside the common model, with every warning about it."""
     plan, recipe, dataset, basis = compiled.plan, compiled.recipe, compiled.dataset, compiled.problem.basis
     models = published(compiled, solution)
     dependence = plan.dependence

@@ -32,7 +32,7 @@ def solve(
     store: "Checkpointer | None" = None,
     accuracy: float = ALLOWED_ERROR,
 ) -> Solution:
-    """By the plan's solver, from the `restart` of an earlier solution if given. `watcher` replaces the progress bar."""
+    """Solve by the plan's solver, from an earlier solution's `restart` if given. `watcher` replaces the bar."""
     statistics, solver, size = compiled.statistics, compiled.plan.solver, compiled.problem.loss.space.size
     if solver.name == "cvxpy":
         reference.require_small(compiled.problem, compiled.kept_rows)
@@ -95,7 +95,7 @@ def _solve_in_steps(
 
 
 def cross_check(compiled: Compiled, solution: Solution, asked: bool) -> dict[str, Any] | None:
-    """The other backend's verdict. Unless it was asked for, it is skipped if it would take over about two seconds."""
+    """Return the other backend's verdict. Unless asked for, it is skipped if it would take over about two seconds."""
     problem, statistics = replace(compiled.problem, scale=compiled.scale), compiled.statistics
     tol = compiled.plan.solver.tol
     if solution.last_convex is not None:

@@ -61,12 +61,12 @@ def draws_of(record: Record) -> Draws:
 
 
 def cautions(record: Record) -> list[str]:
-    """The reasons to doubt this fit's intervals."""
+    """Return the reasons to doubt this fit's intervals."""
     return list((record.intervals or {}).get("cautions", ()))
 
 
 def critical_value(record: Record, level: float) -> float:
-    """A quantile of the t whose degrees of freedom allow for the number of draws, and for an estimated noise."""
+    """Return a quantile of the t whose degrees of freedom allow for the number of draws, and for an estimated noise."""
     from scipy.special import stdtrit
 
     count, facts = len(draws_of(record)), record.intervals or {}
@@ -75,7 +75,7 @@ def critical_value(record: Record, level: float) -> float:
 
 
 def _parts(values: Array) -> Array:
-    """(1 or 2, ...) the real part, and any imaginary one."""
+    """Stack the real part and any imaginary one, as (1 or 2, ...)."""
     return np.stack([values.real, values.imag]) if np.iscomplexobj(values) else values[None]
 
 
@@ -88,7 +88,7 @@ def _joined(parts: Array) -> Array:
 
 
 def _with_standard_errors(record: Record, quantity: Quantity, strata: Array | slice) -> tuple[Array, Array]:
-    """The quantity and its standard error, each as `_parts`."""
+    """Return the quantity and its standard error, each as `_parts`."""
     draws = draws_of(record)
     values = _parts(quantity(of_strata(record.fitted, strata)))
     squares = np.zeros(values.shape)
@@ -101,7 +101,7 @@ def _with_standard_errors(record: Record, quantity: Quantity, strata: Array | sl
 def band(
     record: Record, quantity: Quantity, level: float, strata: Array | slice = slice(None), kind: Domain = REAL
 ) -> tuple[Array, Array]:
-    """The lower and upper ends for each of the quantity's entries. A complex one has them for each of its parts."""
+    """Return the lower and upper ends of each of the quantity's entries, and of both parts of a complex one."""
     critical = critical_value(record, level)
     values, errors = _with_standard_errors(record, quantity, strata)
     errors[:, draws_of(record).unknown[strata]] = np.inf
@@ -138,7 +138,7 @@ def _ends(kind: Domain, x: Array, errors: Array, critical: float) -> tuple[Array
 
 
 def range_of(record: Record, what: str) -> Domain:
-    """Of one of the loss's views."""
+    """Return the domain of one of the loss's views."""
     return _OF_VIEW.get(what) or _OF_THETA.get(record.recipe.loss.kind, REAL)
 
 
@@ -147,13 +147,13 @@ def viewed(record: Record, what: str) -> Quantity:
 
 
 def held_at_zero(record: Record, what: str) -> Array:
-    """Which entries of a view the regularizers hold at zero, as a mask or as a single False."""
+    """Return which entries of a view the regularizers hold at zero, as a mask or as a single False."""
     lo, hi = draws_of(record).limits
     return (lo == 0) & (hi == 0) if what in ("theta", "precision", "partial_correlation") else np.array(False)
 
 
 def view_band(record: Record, what: str, level: float, strata: Array | slice = slice(None)) -> tuple[Array, Array]:
-    """For one of the loss's views, within any limits that the regularizers set."""
+    """Return the band of one of the loss's views, within any limits that the regularizers set."""
     lower, upper = band(record, viewed(record, what), level, strata, range_of(record, what))
     lo, hi = draws_of(record).limits
     held = held_at_zero(record, what)
@@ -167,7 +167,7 @@ def view_band(record: Record, what: str, level: float, strata: Array | slice = s
 def difference(
     record: Record, quantity: Quantity, a: Array, b: Array, level: float, kind: Domain = REAL
 ) -> tuple[Array, Array, Array]:
-    """The quantity in the strata `a` less that in the strata `b`, with its lower and upper ends.
+    """Return the quantity in the strata `a` less that in the strata `b`, with its lower and upper ends.
 
     Neighbours err together, so this is much narrower than their two bands suggest.
     """

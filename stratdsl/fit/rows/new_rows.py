@@ -33,7 +33,7 @@ from stratdsl.tracking.forecasts import TRACK
 
 
 def open_rows(record: Record, data: Any, to_score: bool = False) -> Source:
-    """New rows, reshaped and joined as the fitted ones were. Matrices may do, if only `to_score`."""
+    """Open new rows, reshaped and joined as the fitted ones were. Matrices may do, if only `to_score`."""
     recipe = record.recipe
     columns = [*recipe.conditions, *loss_columns(recipe.loss), *recipe.order.columns, *recipe.formulas.tests]
     columns = recipe.formulas.sources(columns)
@@ -99,7 +99,7 @@ def scored(record: Record, data: Any, in_full: bool = False, against: Record | N
 
 
 def _dependence(record: Record, replay: Replay, source: Source) -> Dependence:
-    """As for the fitted rows. Rows that lack the column of times are taken to be in order."""
+    """Return the dependence as for the fitted rows. Rows that lack the column of times are taken to be in order."""
     reads_earlier_rows = record.recipe.formulas.example(record.recipe.conditions)
     saved = Dependence.restore(record.dependence or {"among": "time" if reads_earlier_rows else "rows"})
     absent = [name for name in saved.groups if not replay.has(name)]
@@ -121,7 +121,7 @@ def _fill_labels(column: Column, block: Block) -> Block:
 def predict(
     record: Record, source: Source, given: Sequence[str] | None, level: float | None = None, keep: Sequence[str] = ()
 ) -> Iterator[pd.DataFrame]:
-    """A row for each of the source's: the columns that ordered and placed it, those to `keep`, and the predictions."""
+    """Yield each of the source's rows: the columns that ordered and placed it, those to `keep`, and predictions."""
     recipe, loss = record.recipe, record.recipe.loss
     replay, members = Replay(recipe, source), {short: name for name, short in recipe.short_names.items()}
     if given is not None:
@@ -140,7 +140,7 @@ def predict(
 
 
 def sample(record: Record, source: Source, seed: int | None) -> Iterator[pd.DataFrame]:
-    """The source's rows, with the modelled columns drawn afresh."""
+    """Yield the source's rows, with the modelled columns drawn afresh."""
     if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
         raise StratError(f"the seed must be a whole number, 0 or more, not {quote(seed)}")
     loss, random = record.recipe.loss, np.random.default_rng(seed)
@@ -161,7 +161,7 @@ def apply(
     function: Callable[[Parameters, Batch], dict[str, Array]],
     intervals: PredictionIntervals | None = None,
 ) -> Iterator[tuple[pd.DataFrame, Block, pd.DataFrame]]:
-    """Each block's own cells, the block, and the function's outputs, which are empty in a row that lacks an input."""
+    """Yield each block's own cells, the block, and the function's outputs, which are empty where an input is."""
 
     def outputs_at(block: Block, batch: Batch, fitted: Parameters) -> pd.DataFrame:
         return pd.concat([pd.DataFrame(function(*part)) for part in record.recipe.by_row(fitted, block, batch)])
@@ -175,7 +175,7 @@ def apply(
 def placed(
     record: Record, source: Source, needed: Sequence[str], optional: Sequence[str]
 ) -> Iterator[tuple[pd.DataFrame, Array, Block, Batch]]:
-    """Each block's own cells, which of its rows have all that is needed, the block, and a batch of those rows."""
+    """Yield each block's own cells, which rows have all that is needed, the block, and a batch of those rows."""
     recipe, inputs = record.recipe, number_columns(record.recipe.loss, needed)
     columns = [*inputs, *number_columns(recipe.loss, optional)]
     replay = Replay(recipe, source)

@@ -73,7 +73,7 @@ def score_table(record: Record, judged: bool = True) -> list[str]:
 
 
 def scored_text(scored: Record) -> str:
-    """For a record whose scores are of new rows. Without their splits, nothing shows that they were not fitted."""
+    """Describe the scores of new rows. Without their splits, nothing shows that they were not fitted."""
     if len(scored.scores) > 1:
         splits = replace(scored, scores={name: score for name, score in scored.scores.items() if name != ALL})
         table = score_table(scored)
@@ -112,7 +112,7 @@ def _edf_text(name: str, factor: Mapping[str, Any]) -> str:
 
 
 def facts(record: Record) -> dict[str, str]:
-    """The lines that head the summary and the report, by label."""
+    """Return the lines that head the summary and the report, by label."""
     recipe = record.recipe
     singular = int(record.fitted["singular"].sum())
     strata = strata_line([axis.name for axis in recipe.axes], recipe.shape, int((record.rows == 0).sum()))
