@@ -12,7 +12,7 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.levels.matching import learn_levels, ordered
 from stratdsl.data.order_statistics import ROW_WEIGHTS
 from stratdsl.data.prepare.moments import moments
-from stratdsl.data.prepare.pooling import Rows, pool
+from stratdsl.data.prepare.pooling import IncompleteRows, pool
 from stratdsl.data.prepare.steps import STEPS, Preparation, Step, Track
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import Axis
@@ -107,7 +107,7 @@ def _pooled(training: Table, preparation: Preparation, loss: Loss, has_holes: bo
         return Pooled(overall.weight, overall.mean, overall.covariance)
     if has_holes and preparation.tracking:
         return pool(training, partial(_tracked_rows, preparation, loss), bool(loss.centred), loss.predictive.student_df)
-    rows = partial(Rows.of, preparation.unmixed if has_holes else preparation.training, loss.weights)
+    rows = partial(IncompleteRows.of, preparation.unmixed if has_holes else preparation.training, loss.weights)
     pooled, matrix = pool(training, rows, bool(loss.centred), loss.predictive.student_df), preparation.matrix
     if matrix is None or not has_holes:
         return pooled
@@ -115,8 +115,8 @@ def _pooled(training: Table, preparation: Preparation, loss: Loss, has_holes: bo
     return replace(pooled, mean=pooled.mean @ matrix, covariance=(covariance + covariance.T) / 2)
 
 
-def _tracked_rows(preparation: Preparation, loss: Loss, block: Block) -> Rows:
-    return Rows(*preparation.with_holes(block), block.weights(loss.weights))
+def _tracked_rows(preparation: Preparation, loss: Loss, block: Block) -> IncompleteRows:
+    return IncompleteRows(*preparation.with_holes(block), block.weights(loss.weights))
 
 
 def _islands(network: Network, training: Table, column: Column) -> list[str]:

@@ -23,7 +23,7 @@ _INFLATED = 100  # times the variance of the common model
 
 
 def vanishing_precision(compiled: "Compiled") -> str | None:
-    """Why the problem has no minimum, if a penalty takes to zero the precision of a column that a component lacks."""
+    """Say why there is no minimum, if a penalty takes to zero the precision of a column that a component lacks."""
     if not compiled.recipe.loss.pooled.has_holes:
         return None
     (lowering, held_up), components = _pull_near_zero(compiled.problem), compiled.problem.graph.components

@@ -16,7 +16,7 @@ from stratdsl.data.expressions.formulas import KEEP, Builder
 from stratdsl.data.readers import label_text
 from stratdsl.data.readers.times import to_days
 from stratdsl.data.strata import STRATA
-from stratdsl.errors import listing, quote, suggest
+from stratdsl.errors import listing, nearest, quote, suggest
 from stratdsl.language.diagnostics import Fault
 from stratdsl.language.matching import match
 from stratdsl.language.tree import MAX_DEPTH, Call, Items, Name, Node, Number, Operation, Range, Statement, String, walk
@@ -342,9 +342,9 @@ class Expressions:
                 'column with a number, a label or a date, as in `date >= "2020-01-01"`',
             )
         if name not in f.FUNCTIONS:
-            close = suggest(name, f.FUNCTIONS) if suggest(name, f.FUNCTIONS).endswith("?") else ""
-            known = close or f"; the functions are {listing([*map(quote, f.FUNCTIONS)], 30)}"
-            raise Fault(node.name, f"no function {quote(name)}{known}")
+            hint = suggest(name, f.FUNCTIONS) if nearest(name, f.FUNCTIONS) else ""
+            hint = hint or f"; the functions are {listing([*map(quote, f.FUNCTIONS)], 30)}"
+            raise Fault(node.name, f"no function {quote(name)}{hint}")
         kind: Any = f.FUNCTIONS[name]
         if issubclass(kind, f.Across):
             return [self._across(node, kind)]

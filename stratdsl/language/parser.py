@@ -121,9 +121,8 @@ def _parse_statement(tokens: list[Token]) -> Statement:
     try:
         statement = _Builder().transform(parser.feed_eof(tokens[-1]))
     except UnexpectedToken:
-        raise Fault(
-            _span(tokens[-1]), f"the statement ends too soon: something must follow {quote(tokens[-1])}"
-        ) from None
+        last = tokens[-1]
+        raise Fault(_span(last), f"the statement ends too soon: something must follow {quote(last)}") from None
     for term in statement.terms if statement.extent is None else (*statement.terms, statement.extent):
         _check_size(term)
     return statement

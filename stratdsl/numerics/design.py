@@ -42,12 +42,10 @@ class Design:
         roots = np.zeros((self.count, size, size))
         blocks = self._padded * self._tiles.pad(np.sqrt(weights))[:, :, None]
         while len(owners):
-            tall = blocks.shape[1] > size
-            blocks = (
-                np.asarray(np.linalg.qr(blocks, "r"))
-                if tall
-                else np.pad(blocks, ((0, 0), (0, size - blocks.shape[1]), (0, 0)))
-            )
+            if blocks.shape[1] > size:
+                blocks = np.asarray(np.linalg.qr(blocks, "r"))
+            else:
+                blocks = np.pad(blocks, ((0, 0), (0, size - blocks.shape[1]), (0, 0)))
             # A stratum with one block is done. The others' blocks are stacked in pairs.
             starts = run_starts(owners)
             counts = np.diff(starts, append=len(owners))

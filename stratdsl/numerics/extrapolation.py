@@ -98,7 +98,7 @@ class Extrapolation:
                 self._anderson.image()[...] = image
 
     def amplification(self) -> float:
-        """The largest ‖Δx‖ / ‖Δ(g(x) - x)‖ between the last few steps, which is at most 1 / (1 - g's slowest rate)."""
+        """Return the largest ‖Δx‖ / ‖Δ(g(x) - x)‖ of the last few steps. It is at most 1 / (1 - g's slowest rate)."""
         anderson, ages = self._anderson, range(min(self._anderson.held, 4))
         if len(ages) < 2:
             return 1.0

@@ -24,7 +24,7 @@ class Hinges:
         self._residual = residuals - self._c * self.u
 
     def right_side(self, mu: Array | float, correction: Array | float) -> Array:
-        """For a step that aims at `mu`, with `correction` times Mehrotra's second-order term from the last one."""
+        """Aim the step at `mu`, with `correction` times Mehrotra's second-order term from the last one."""
         self._centred = (mu - correction * self._slack_change * self._parts_change) / self._slack
         return self._residual - self._centred[0] + self._centred[1]
 

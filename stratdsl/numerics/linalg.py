@@ -187,11 +187,10 @@ def square_root(stack: Array, largest: float, accuracy: float) -> Array:
         gain = 1.5 * math.sqrt(3) / span**1.5
         step = stack.copy() if inverse_root is None else inverse_root @ root
         diagonals(step)[...] -= span * factor
+        ratio = -gain / factor
         if not 1e-2 < factor < 1e2:
             step *= 1 / factor
             ratio = -gain
-        else:
-            ratio = -gain / factor
         root = root @ step
         low = gain * low * (span - low * low)
         multiple *= ratio

@@ -12,7 +12,7 @@ _MOST_CELLS = 2048
 
 
 @dataclass(frozen=True)
-class Cells:
+class SumsByKey:
     """Sums by time or by group, which add up over blocks of rows in any order.
 
     Too many keys are merged with their neighbours, at a width that is a power of two.
@@ -23,18 +23,18 @@ class Cells:
     width: float = 0.0
 
     @staticmethod
-    def of(keys: Array, sums: Array, width: float = 0.0) -> "Cells":
+    def of(keys: Array, sums: Array, width: float = 0.0) -> "SumsByKey":
         keys, which = np.unique(np.floor(keys / width) * width if width else keys, return_inverse=True)
         sums = np.array([np.bincount(which, column, len(keys)) for column in sums])
         if len(keys) <= _MOST_CELLS:
-            return Cells(keys, sums, width)
+            return SumsByKey(keys, sums, width)
         # At any smaller width, every few-th key would still have a cell of its own.
         least = np.diff(keys[:: (len(keys) - 1) // _MOST_CELLS]).min()
-        return Cells.of(keys, sums, max(2 * width, 2.0 ** math.floor(math.log2(least))))
+        return SumsByKey.of(keys, sums, max(2 * width, 2.0 ** math.floor(math.log2(least))))
 
-    def __add__(self, other: "Cells") -> "Cells":
+    def __add__(self, other: "SumsByKey") -> "SumsByKey":
         keys, sums = np.append(self.keys, other.keys), np.hstack([self.sums, other.sums])
-        return Cells.of(keys, sums, max(self.width, other.width))
+        return SumsByKey.of(keys, sums, max(self.width, other.width))
 
 
 class LongRun(NamedTuple):

@@ -15,7 +15,7 @@ _SINGULAR = 1e-12  # an eigenvalue of a matrix with a unit diagonal
 
 
 def flat_direction(curvature: Any) -> Array:
-    """Which coefficients a sparse semidefinite matrix leaves undetermined: the entries of a random null vector."""
+    """Mark the coefficients that a sparse semidefinite matrix leaves undetermined: those in a random null vector."""
     factors, _ = _factorized(curvature, _SHIFT)
     vector = np.random.default_rng(0).uniform(1, 2, curvature.shape[0])
     for _ in range(2):

@@ -23,7 +23,7 @@ def available_cores() -> int:
 
 
 def available_memory() -> float:
-    """Bytes that this process can still take, within the machine's memory, its cgroups' limits and its own."""
+    """Return the bytes left to this process, within the machine's memory, its cgroups' limits and its own."""
     return max(0.0, float(min(psutil.virtual_memory().available, *_room_in_cgroups(), *_room_in_ulimits(), math.inf)))
 
 

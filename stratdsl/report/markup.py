@@ -55,7 +55,7 @@ def verdicts(record: Record) -> str:
     if judged.calibration:
         headline, _, detail = judged.calibration.rpartition(" is poor: ")
         direction, _, detail = detail.partition(". ")
-        banners = [("plain" if tone == "good" else tone, *words) for tone, *words in banners]  # type: ignore[misc]
+        banners = [("plain" if tone == "good" else tone, strong, text) for tone, strong, text in banners]
         banners.append(("unsure wide", f"{headline} is poor: {direction}.", detail))
     return "".join(
         f'<div class="verdict {tone}"><p><strong>{prose(headline)}</strong></p><p>{prose(detail)}</p></div>'

@@ -70,7 +70,7 @@ class Local(Machine):
 
 
 def merged(summaries: Iterable[Summary]) -> Summary:
-    """One summary. Additive ones are summed once the later ones outgrow the total, so that few are in memory."""
+    """Merge summaries. Additive ones are summed once the later ones outgrow the total, to hold few in memory."""
     held: list[Summary] = []
     for summary in summaries:
         held.append(summary)

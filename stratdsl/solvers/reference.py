@@ -19,7 +19,6 @@ from stratdsl.solvers.feasible import restore, tidy
 from stratdsl.solvers.problem import Problem, Solution, Status
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.space import Space
 
 _MOST_ITERATIONS = 2**31 - 1  # the solvers count them in 32 bits
 _MOST_SECONDS = 600
@@ -32,9 +31,9 @@ def seconds(problem: Problem, rows: int, strata: int | None = None) -> float:
     """A rough forecast of the reference's time. `rows` counts only if the loss keeps its rows."""
     space, count = problem.loss.space, strata or problem.graph.count
     edges = problem.graph.edge_count * count / problem.graph.count
-    if space.symmetric:
+    if space.cone_order:
         cones = count * (1 + sum(term.sees_border for term in problem.regularizers))
-        of_strata = cones * (0.012 + 6e-5 * _cone_order(space) ** 3) * (1 + count / 1000)
+        of_strata = cones * (0.012 + 6e-5 * space.cone_order**3) * (1 + count / 1000)
     else:
         of_strata = 1e-4 * count * space.size * (1 + space.size / 20) * (1 + count / 5000)
     outputs = math.prod(space.shape[1:])
@@ -42,11 +41,6 @@ def seconds(problem: Problem, rows: int, strata: int | None = None) -> float:
     if problem.graph.interactions not in (1, math.inf):  # each difference reads every stratum
         dense += round(edges * count * space.size / 4)
     return of_strata + 4e-5 * edges * space.size + 3e-4 * rows * outputs + 2e-5 * dense
-
-
-def _cone_order(space: Space) -> int:
-    """A cone solver takes a Hermitian matrix as a real one of twice the order."""
-    return space.shape[0] * (1 + space.hermitian)
 
 
 @dataclass
@@ -107,7 +101,7 @@ def run(formulation: CvxpyProblem, problem: Problem, tol: float, max_iterations:
 
     space, posed = problem.loss.space, formulation.problem
     solvers = {cp.CLARABEL: _clarabel, cp.SCS: _scs}
-    for name in [cp.SCS] if space.symmetric and _cone_order(space) > 12 else solvers:
+    for name in [cp.SCS] if space.cone_order > 12 else solvers:
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 data, chain, inverse = posed.get_problem_data(name, solver_opts={})
@@ -178,10 +172,9 @@ def _scs(data: Any, interface: Any, tol: float, iterations: int | None, limit: f
 
 
 def require_small(problem: Problem, rows: int) -> None:
-    if (forecast := seconds(problem, rows)) > _MOST_SECONDS or (
-        problem.loss.space.symmetric and problem.graph.count * problem.loss.space.size > 50_000
-    ):
-        size = f"{plural(problem.graph.count, 'stratum', 'strata')} of {problem.loss.space.size:,} numbers"
+    space, count, forecast = problem.loss.space, problem.graph.count, seconds(problem, rows)
+    if forecast > _MOST_SECONDS or (space.cone_order and count * space.size > 50_000):
+        size = f"{plural(count, 'stratum', 'strata')} of {space.size:,} numbers"
         raise StratError(
             f"{size} is too large for the cvxpy reference, which would take {forecast / 60:,.0f} minutes or more; "
             "use the admm backend, with `--cross-check` to have cvxpy check parts of its answer"

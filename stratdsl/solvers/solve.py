@@ -11,7 +11,6 @@ from typing import TypeAlias
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from stratdsl.numerics import small
 from stratdsl.parallel.communicator import Communicator, run_threads
 from stratdsl.solvers.admm.loop import AdmmLoop, WarmStart
 from stratdsl.solvers.admm.phases import Phases
@@ -73,7 +72,7 @@ def shards(problem: Problem, data: Summary, threads: int) -> list[tuple[int, int
     """The run of strata that each thread takes."""
     count, space = problem.graph.count, problem.loss.space
     numbers = (count + data.kept_rows) * space.size
-    if space.symmetric and space.rows <= small.WIDEST:  # whose arithmetic is cut into more calls
+    if space.is_small_matrix:  # whose arithmetic is cut into more calls
         numbers //= 3
     return cut(data.strata, count, max(1, min(threads, numbers // Settings().entries_per_thread)))
 

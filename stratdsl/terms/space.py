@@ -49,6 +49,18 @@ class Space:
     def size(self) -> int:
         return self.shape[0] * (self.shape[0] + 1) // 2 if self.symmetric else math.prod(self.shape)
 
+    @property
+    def is_small_matrix(self) -> bool:
+        """Say whether theta's linear algebra can run along the stack, as `numerics/small.py` does it."""
+        return self.symmetric and self.shape[0] <= small.WIDEST
+
+    @property
+    def cone_order(self) -> int:
+        """Return the order of the real semidefinite cone that holds theta, or zero if there is none."""
+        if not self.symmetric:
+            return 0
+        return 2 * self.shape[0] if self.hermitian else self.shape[0]
+
     @cached_property
     def triangle(self) -> tuple[Array, Array]:
         """The row and column of each packed entry of a symmetric matrix."""
@@ -198,7 +210,7 @@ class Space:
 
     def _rotates_packed(self, count: int) -> bool:
         """Say whether one product with a (size, size) matrix is quicker than two for each of `count` matrices."""
-        return self.symmetric and self.shape[0] <= small.WIDEST and count > 4 * self.size
+        return self.is_small_matrix and count > 4 * self.size
 
     def rotate(self, theta: Array, rotation: Array | None) -> Array:
         """Q' theta Q for a symmetric matrix, else Q' theta, for each of (K, *shape)."""

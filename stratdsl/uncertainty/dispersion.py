@@ -18,7 +18,7 @@ from stratdsl.data.dependence import Dependence
 from stratdsl.data.recipe import Recipe
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import group_products
-from stratdsl.numerics.long_run import Cells, long_run
+from stratdsl.numerics.long_run import SumsByKey, long_run
 from stratdsl.terms.curvature import Curvature
 from stratdsl.terms.losses.base import Information
 
@@ -113,7 +113,7 @@ def _clusters(sums: Array, of_rows: Array, visited: Array, edf_of_entry: Array) 
 
 def _influences(
     rows: RowScores, pilot: Array, masks: Array, parts: list[Array], block: Block, start: int
-) -> tuple[Array, Array, dict[str, Cells], Array] | None:
+) -> tuple[Array, Array, dict[str, SumsByKey], Array] | None:
     """Sum t² by target and by each part's draws, and 1 and t by cell. List each pair of stratum + 1j group."""
     if not len(block):
         return None
@@ -122,8 +122,10 @@ def _influences(
     squares = [(np.square(products) / repeats).mean(axis=1).sum() for products in by_target]
     influences = np.hstack([group_products(scores, part.mT, strata) for part in parts])
     keys = rows.dependence.keys(block, start)
-    cells = {name: Cells.of(key, np.c_[repeats, influences].T) for name, key in keys.items()}
-    cells["file"] = Cells.of(start + np.arange(len(block)), np.c_[np.ones(len(block)), influences / np.sqrt(repeats)].T)
+    cells = {name: SumsByKey.of(key, np.c_[repeats, influences].T) for name, key in keys.items()}
+    cells["file"] = SumsByKey.of(
+        start + np.arange(len(block)), np.c_[np.ones(len(block)), influences / np.sqrt(repeats)].T
+    )
     pairs = np.unique(strata + 1j * keys["group"]) if "group" in keys else strata[:0]
     return np.array(squares), (np.square(influences) / repeats).sum(axis=0), cells, pairs
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stratdsl.data.columns import Block
-from stratdsl.data.prepare.pooling import Rows, pool
+from stratdsl.data.prepare.pooling import IncompleteRows, pool
 from stratdsl.data.table import Table
 from stratdsl.numerics.arrays import Array
 
@@ -37,7 +37,7 @@ def moments(table: Table, getter: Callable[[Block], Array], weights: str | None)
     found = functools.reduce(operator.add, table.scan(functools.partial(_of_block, getter, weights)))
     if not np.isnan(found.mean).any():
         return found
-    pooled = pool(table, functools.partial(Rows.of, getter, weights), True, math.inf)
+    pooled = pool(table, functools.partial(IncompleteRows.of, getter, weights), True, math.inf)
     return Moments(pooled.weight, pooled.mean, pooled.weight * pooled.covariance)
 
 

@@ -13,7 +13,7 @@ from stratdsl.data.table import Table
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import inverse, unit_diagonal
 from stratdsl.solvers.em.anderson import AndersonGuide
-from stratdsl.solvers.em.loop import Descent, Step
+from stratdsl.solvers.em.loop import Descent, EmStep
 from stratdsl.solvers.em.point import Point
 from stratdsl.solvers.problem import Status
 from stratdsl.terms.losses.base import Pooled
@@ -26,7 +26,7 @@ _COLLAPSED = 1e-13  # the least eigenvalue of a correlation matrix
 _FIRST_DF = 6.0
 
 
-class Rows(NamedTuple):
+class IncompleteRows(NamedTuple):
     """The arguments of `complete`, for one block."""
 
     numbers: Array
@@ -35,21 +35,21 @@ class Rows(NamedTuple):
     weights: Array
 
     @staticmethod
-    def of(getter: Callable[[Block], Array], weights: str | None, block: Block) -> "Rows":
+    def of(getter: Callable[[Block], Array], weights: str | None, block: Block) -> "IncompleteRows":
         """From numbers that are NaN in the empty cells."""
         holes = np.isnan(numbers := getter(block))
-        return Rows(np.where(holes, 0, numbers), holes, None, block.weights(weights))
+        return IncompleteRows(np.where(holes, 0, numbers), holes, None, block.weights(weights))
 
 
 @dataclass(frozen=True)
-class _Estimate(Step):
+class _Estimate(EmStep):
     """Its objective is that at its start, which the same pass over the rows gives."""
 
     mean: Array
     spread: Array  # about the mean if that is fitted, and else about zero
 
 
-def pool(table: Table, getter: Callable[[Block], Rows], centred: bool, df: float | None) -> Pooled:
+def pool(table: Table, getter: Callable[[Block], IncompleteRows], centred: bool, df: float | None) -> Pooled:
     """The maximum-likelihood fit of one distribution to all rows. It is Gaussian if df is infinite; None estimates it.
 
     Where there is no such fit, as with too few rows, one imaginary row of independent columns is added. A column
@@ -82,24 +82,24 @@ def _total(table: Table, function: Callable[[Block], tuple[Array, ...]]) -> list
     return totals
 
 
-def _seen(rows: Rows) -> Array:
+def _seen(rows: IncompleteRows) -> Array:
     """Each number's weight, which is zero in an empty cell unless a matrix has mixed the cells."""
     if rows.holes is None or rows.matrix is not None:
         return np.broadcast_to(rows.weights[:, None], rows.numbers.shape)
     return rows.weights[:, None] * ~rows.holes
 
 
-def _first_sums(getter: Callable[[Block], Rows], block: Block) -> tuple[Array, ...]:
+def _first_sums(getter: Callable[[Block], IncompleteRows], block: Block) -> tuple[Array, ...]:
     seen = _seen(rows := getter(block))
     return rows.weights.sum(), np.array(len(block)), (seen * rows.numbers).sum(axis=0), seen.sum(axis=0)
 
 
-def _first_squares(getter: Callable[[Block], Rows], centre: Array, block: Block) -> tuple[Array, ...]:
+def _first_squares(getter: Callable[[Block], IncompleteRows], centre: Array, block: Block) -> tuple[Array, ...]:
     return ((_seen(rows := getter(block)) * (rows.numbers - centre) ** 2).sum(axis=0),)
 
 
 def _sums(
-    getter: Callable[[Block], Rows], centre: Array, precision: Array, search: tails.DfSearch, block: Block
+    getter: Callable[[Block], IncompleteRows], centre: Array, precision: Array, search: tails.DfSearch, block: Block
 ) -> tuple[Array, ...]:
     numbers, holes, matrix, weights = getter(block)
     if matrix is None and holes is not None:
@@ -116,7 +116,7 @@ class _Pooling(Descent[_Estimate]):
     def __init__(
         self,
         table: Table,
-        getter: Callable[[Block], Rows],
+        getter: Callable[[Block], IncompleteRows],
         weight: float,
         df_is_free: bool,
         variances: Array,

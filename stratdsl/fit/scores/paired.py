@@ -13,7 +13,7 @@ import numpy as np
 
 from stratdsl.data.dependence import Dependence, Keys
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.long_run import Cells, long_run
+from stratdsl.numerics.long_run import SumsByKey, long_run
 
 FEWEST_TIMES = 8  # that show anything of serial correlation
 _FEW = 5  # the most rows that are named as deciding a result
@@ -25,7 +25,7 @@ class Paired:
 
     rows: int
     moments: Array  # the sums of w, w d, w², w² d and w² d²
-    cells: dict[str, Cells]  # the sums of w and w d, by time and by group
+    cells: dict[str, SumsByKey]  # the sums of w and w d, by time and by group
     span: tuple[float, float]  # of the times
     largest: list[tuple[float, float, str]]  # w d, w and the place of the rows with the largest |w d|
 
@@ -39,7 +39,7 @@ class Paired:
             moments = np.array(
                 [weights.sum(), parts.sum(), squared.sum(), squared @ differences, squared @ differences**2]
             )
-        cells = {name: Cells.of(np.nan_to_num(key), np.array([weights, parts])) for name, key in keys.items()}
+        cells = {name: SumsByKey.of(np.nan_to_num(key), np.array([weights, parts])) for name, key in keys.items()}
         times = keys.get("time", np.zeros(0))
         span = float(np.fmin.reduce(times, initial=math.inf)), float(np.fmax.reduce(times, initial=-math.inf))
         rows = np.argpartition(-np.abs(parts), min(_FEW, len(parts) - 1))[:_FEW]

@@ -83,7 +83,7 @@ def _of_frequencies(record: Record, bins: Mapping[str, list[float]], rows: float
     def gap(chosen: Array) -> tuple[float, float] | None:
         if not (share := weight[chosen].sum()):
             return None
-        said, seen = (float(weight[chosen] @ own[chosen] / share) for own in (claimed, observed))
+        said, seen = (float(weight[chosen] @ frequencies[chosen] / share) for frequencies in (claimed, observed))
         allowed = min(_TOLERATED, said / 4, (1 - said) / 4) + 3 * math.sqrt(max(said * (1 - said), 0) / (rows * share))
         return (said, seen) if abs(said - seen) > allowed + 1 / (rows * share) else None
 

@@ -14,7 +14,7 @@ _PATIENCE = 25  # steps in a row that neither lower the objective nor shorten
 
 
 @dataclass(frozen=True)
-class Step:
+class EmStep:
     """One E step at `start`, and the M step that follows."""
 
     start: Point
@@ -23,7 +23,7 @@ class Step:
     noise: float  # the M step's largest relative error in a stratum
 
 
-S = TypeVar("S", bound=Step)
+S = TypeVar("S", bound=EmStep)
 
 
 class Proposal(NamedTuple):

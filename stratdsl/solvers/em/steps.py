@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.em.loop import Step
+from stratdsl.solvers.em.loop import EmStep
 from stratdsl.solvers.problem import Solution
 from stratdsl.solvers.statistics import Statistics
 from stratdsl.terms.losses.base import Batch
@@ -30,7 +30,7 @@ class Batches(ABC):
 
 
 @dataclass(frozen=True)
-class ConvexStep(Step):
+class ConvexStep(EmStep):
     """With the convex problem that touches the true one at `start`."""
 
     statistics: Statistics

@@ -11,7 +11,7 @@ import numpy as np
 from stratdsl.compiler.building import ColumnMean, Compiled, Compiler, summarize
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.prepare.moments import moments
-from stratdsl.data.prepare.pooling import Rows, pool
+from stratdsl.data.prepare.pooling import IncompleteRows, pool
 from stratdsl.data.prepare.residuals import Means
 from stratdsl.data.prepare.steps import Preparation, Track
 from stratdsl.data.recipe import Recipe
@@ -143,9 +143,9 @@ def _rows_like(covariance: Array) -> Array:
     return np.vstack([rows, -rows])
 
 
-def _rows(recipe: Recipe, block: Block) -> Rows:
+def _rows(recipe: Recipe, block: Block) -> IncompleteRows:
     batch = recipe.training_batch(block)
-    return Rows(batch.numbers, batch.holes, batch.matrix, batch.weights)
+    return IncompleteRows(batch.numbers, batch.holes, batch.matrix, batch.weights)
 
 
 def _scatter(recipe: Recipe, block: Block) -> tuple[float, Array]:
