@@ -13,7 +13,8 @@ from stratdsl.terms.space import Space
 from stratdsl.uncertainty.system import Laplace, factors_of, split_entries
 
 # The fit's roughness over its mean at r = 1: what tuned weights often show, and what is beyond doubt.
-_CHANCE, _CERTAIN = 2.0, 5.0
+# Each is for complete rows, and for rows of which half have holes.
+_CHANCE, _CERTAIN = (2.0, 1.0), (5.0, 2.0)
 
 
 def _energies(space: Space, graph: Graph, x: Array) -> Array:
@@ -27,11 +28,12 @@ def _energies(space: Space, graph: Graph, x: Array) -> Array:
 
 
 def measure(
-    system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array
+    system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array, holed: float
 ) -> tuple[list[Array], float]:
     """Return r by factor and by column of `split_entries`, and the largest theta' L theta over its mean.
 
     `theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and the coupling's.
+    `holed` is the share of the rows that have holes.
     """
     problem = system.problem
     space, coupled = problem.loss.space, 1.0 * problem.coupled
@@ -43,6 +45,8 @@ def measure(
         columns = coordinates.shape[1] * coordinates.shape[2]
         solved = part.solver(np.zeros(columns), np.ones(columns))(coordinates.reshape(len(coordinates), columns))
         smoothed += part.embed(solved.reshape(coordinates.shape))
+    # Holes hide pairs more than columns, so tuned weights suit the variances, and any excess is more likely to be real.
+    chance, certain = (np.interp(holed, [0, 0.5], ends) for ends in (_CHANCE, _CERTAIN))
     factors, worst = [], 1.0
     for part, graph in factors_of(problem):
         fitted, noise, signal, assumed = (
@@ -53,15 +57,15 @@ def measure(
         seen = signal > np.maximum(1e-20 * signal.max(), 1e-24 * assumed)
         ratios = np.divide(fitted - noise, signal, out=np.ones(len(signal)), where=seen)
         excess = np.divide(fitted, noise + signal, out=np.ones(len(signal)), where=seen)
-        believed = np.clip((excess - _CHANCE) / (_CERTAIN - _CHANCE), 0, 1)
+        believed = np.clip((excess - chance) / (certain - chance), 0, 1)
         factors.append(1 + believed * (ratios - 1))
         worst = max(worst, float(excess.max()))
     return factors, worst
 
 
 def _pooled(space: Space, energies: Array) -> Array:
-    """A precision has three groups: its size, its shape and any border. Elsewhere each entry is its own."""
+    """A precision has four groups: size, diagonal, the rest, and any border. Elsewhere each entry is its own."""
     if not space.symmetric:
         return energies
-    groups = np.r_[space.is_penalized, 2]
+    groups = np.r_[space.is_penalized * (1 + np.not_equal(*space.triangle)), 3]
     return np.bincount(groups, energies)[groups]

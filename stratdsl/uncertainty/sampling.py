@@ -126,7 +126,8 @@ class _Sampler:
         self.excess = 1.0
         if self.dispersion.all() and problem is compiled.problem:
             theta, variances = self.space.pack(solution.theta), self.dispersion * self.serial.min()
-            self.roughness, self.excess = roughness.measure(self.system, theta, *pilot, variances)
+            holed = np.sum(sums.get("holed", 0)) / sums["weight"].sum()
+            self.roughness, self.excess = roughness.measure(self.system, theta, *pilot, variances, holed)
 
         observations = information.observations(self.counts, sums) * information.rank
         with np.errstate(invalid="ignore", divide="ignore"):
