@@ -130,7 +130,7 @@ def coverage(text, simulate, what, entry, truth, seeds, smoothed=True):
         with warnings.catch_warnings(action="ignore"):
             fit = model.solve(pd.DataFrame({"s": s} | simulate(random, s)), threads=1, intervals=True)
             table = fit.to_frame(what, level=0.9).query(entry)
-            for a in range(seed % 3, LEVELS // 2, 3):
+            for a in range(LEVELS // 2):
                 b = a + LEVELS // 2
                 row = fit.compare({"s": a} | place, {"s": b} | place, what).assign(s=a, u=0).query(entry).iloc[0]
                 differences.append(row.lower <= truth[a] - truth[b] <= row.upper)
