@@ -81,7 +81,7 @@ class Chooser:
         steps = [part for part in layout.parts if not any(period.search(part.name) for period in PERIODS)]
         others = [c for c in survey.fields if c not in (*self.targets, *self.by, layout.fold, layout.time, *steps)]
         if layout.time:
-            others = [c for c in others if c.kind is not Kind.TIME and (c.is_code or not CLOCK.fullmatch(c.name))]
+            others = [c for c in others if c.kind is not Kind.TIME and not _is_clock(c)]
             others = [layout.time, *others] if layout.time.kind is Kind.TIME else others
         if self.counts:
             count, base, _ = self.counts
@@ -117,6 +117,10 @@ class Chooser:
         for name in dict.fromkeys(name for name in self.survey.header if name not in used):
             by_reason.setdefault(self.survey.left_out.get(name, "not needed"), []).append(printable(name)[:40])
         return lines + [f"# Left out, {reason}: {listing(names, 6)}" for reason, names in by_reason.items()]
+
+
+def _is_clock(column: Field) -> bool:
+    return bool(CLOCK.fullmatch(column.name)) and not column.is_code and column.values.is_monotonic_increasing
 
 
 def _outcome(fields: list[Field], measured: list[Field], layout: Layout) -> Field | None:

@@ -12,6 +12,7 @@ from stratdsl.starter.draft import Draft, bracketed, comment, fresh
 from stratdsl.starter.layout import Layout
 from stratdsl.starter.survey import Field, Fields, Survey, words
 
+_MANY = 20  # columns
 _WEATHER = words(r"[aw]?te?mp\w*|pres|pressure|humidity|dew\w*|wind\w*")  # which only seems to wander
 _LEVEL = re.compile("(?i)level|depth|height|rate|yield|spread")
 _QUOTES, _CLOSE, _ADJUSTED = words("open|high|low|close|volume"), words("close"), words("adj|adjusted")
@@ -63,7 +64,10 @@ def covariance(survey: Survey, layout: Layout, columns: Fields, others: Fields, 
         draft = draft.adding("", mean=None)
     sizes_persist = layout.persistence(sizes.to_frame()).iloc[0] > 1.5 / np.sqrt(sizes.count())
     if sizes.count() >= 150 and sizes_persist and layout.persistence(values).abs().median() < 0.5:
-        options.append("track")
+        if values.shape[1] > _MANY:  # among so many it always gains, which a trial on a few may miss
+            draft = replace(draft, prepare=f"track({draft.columns})")
+        else:
+            options.append("track")
     has_ties = max(values[name].value_counts(normalize=True).max() for name in values) > 0.25  # a t may be unbounded
     if sizes.count() >= 100 and (values / values.abs().max()).kurt().mean() > 0.5 and not has_ties:
         options.append("student")
@@ -79,8 +83,9 @@ def _gaussian(values: pd.DataFrame, transforms: dict[str, str], header: list[str
     columns, size, rows = bracketed(items), values.shape[1], values.notna().any(axis=1).sum()
     draft = Draft("gaussian", columns, _WHY, list(values), min(1e6 / size**2, rows, 5000), {"mean": "true"})
     draft = replace(draft, derived=derived, prepare=f"whiten({columns})", regularize="shrink(auto)", scaled=True)
-    if size > 20 and rows < 30 * size:  # even the pooled covariance is noisy
+    if size > _MANY and rows < 30 * size:  # even the pooled covariance is noisy
         draft = replace(draft, prepare=f"standardize({columns})", regularize="offdiag_l1(auto)")
+        draft = replace(draft, most_strata=5e4 / size**2)
     if len(values.dropna()) < 0.95 * rows and np.isrealobj(values.to_numpy()):  # EM takes about ten convex solves
         draft = replace(draft, most_strata=min(draft.most_strata, 6e4 / size**2))
         return draft.adding("Rows with empty cells are kept, since they are many.", missing='"keep"')

@@ -22,7 +22,8 @@ def words(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"(?:(?<![^\W\d_])|(?<=[a-z])(?=[A-Z]))(?i:{pattern})(?:(?![^\W\d_])|(?<=[a-z])(?=[A-Z]))")
 
 
-_MOST_CELLS = 3_000_000
+MOST_CELLS = 3_000_000
+_PLAIN = re.compile(r"[-.\d]+")
 _DATED = re.compile(r"(?i)date|datum|day|time|month|period|yyyy|epoch|^ts?$")
 _IDENTIFIER = words("id$|key$|zip|zipcode|postcode|fips|^(fold|index|subject|patient|individual|rownames|permno)$")
 CODE = words("bin|decile|regime|year|yr|quarter|month|week|weekday|day|hour|hr|period|age|grade|class|group|type|code")
@@ -52,7 +53,7 @@ Fields = list[Field]
 class Survey:
     def __init__(self, source: Source) -> None:
         blocks, head = read_cells(source), list[pd.DataFrame]()
-        while sum(block.size for block in head) < _MOST_CELLS and (block := next(blocks, None)) is not None:
+        while sum(block.size for block in head) < MOST_CELLS and (block := next(blocks, None)) is not None:
             head.append(block)
         frame, partition = pd.concat(head, ignore_index=True), source.partitions()[0]
         self.header, self.rows, self.is_complete = source.header, len(frame), next(blocks, None) is None
@@ -88,11 +89,11 @@ class Survey:
         """Read the column as the kind of most of its distinct cells, and note those that seem to mean missing."""
         name, distinct = cells.name, partition.conventions.blanked(partition.table, place, cells).distinct
         sample = [value for value in distinct[:30] if not is_missing(value)]
-        texts, half = [value for value in distinct if isinstance(value, str)], len(sample) / 2
+        texts, half = [x for x in distinct if isinstance(x, str) and not _PLAIN.fullmatch(x)], len(sample) / 2
         clocks = sum(is_time_of_day(value) for value in sample if not isinstance(value, float | int))
         if clocks > half or dots_shown(sample) == "clock":
             return Field(name, pd.Series(partition.convert(cells, place, Kind.TIME, loose=True)), loose=True)
-        if sum(is_number(split_flag(value)[0] if texts else value) for value in sample) <= half:
+        if sum(is_number(split_flag(x)[0] if isinstance(x, str) else x) for x in sample) <= half:
             kind = Kind.TIME if sum(map(is_time, sample)) > half else Kind.LABEL
             return Field(name, pd.Series(partition.convert(cells, place, kind)))
         self.missing += filter(is_withheld, texts)

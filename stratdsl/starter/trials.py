@@ -73,7 +73,8 @@ class Trials:
         # A few rows decide for heavier tails, so that gain is seldom clear.
         for loss in set(draft.options) - {"track"}:
             heavier = replace(draft, loss=loss).adding(f"`{loss}` allows for the wider spread of the rows.", log=None)
-            draft = heavier if self._gain(heavier, draft)[1] > _WORTHWHILE else draft
+            if self._gain(heavier, draft)[1] > max(_WORTHWHILE, _CHANCE / (self._runs >= 0).sum()):
+                draft = heavier
         if draft.loss == "logistic" and np.mean([(fold > 0.7).mean() for fold in self._scored(draft)] or 1) < 0.03:
             draft = draft.adding("They can nearly be separated, so that `auto` would drive the penalty to zero.")
             draft = replace(draft, regularize=f"sum_squares({1 / strata:.1g})")

@@ -54,8 +54,10 @@ def starter(
     while True:
         chooser = _chooser(survey, targets, by)
         text = re.sub(r"\n{3,}", "\n\n", "\n".join([*head, "", *chooser.lines(progress), ""]))
-        text = text if survey.rows >= 5 else re.sub(r"(?<!mean = )\bauto(?=[,)])", "1", text)  # too few to tune
-        untracked = text.replace("\nprepare track(", "\nprepare standardize(")  # forecasts take long, and show no more
+        untuned = re.sub(r"(?<!mean = )\bauto(?=[,)])", "1", text)
+        text = text if survey.rows >= 5 else untuned
+        # Any positive weights show whether there is a minimum. Forecasts would take long, and show no more.
+        untracked = untuned.replace("\nprepare track(", "\nprepare standardize(")
         try:
             program = Program.of(Document(untracked, "the starter model", folder))
             return text, [*notes, *survey.warnings, *check(program, Request(progress=progress.shown))["warnings"]]

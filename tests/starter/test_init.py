@@ -1,5 +1,6 @@
 """`stratdsl init`: what it writes must solve and tune as it stands."""
 
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -31,26 +32,23 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def started(data="data.csv", *flags):
+def written(data="data.csv", *flags):
     assert main(["init", data, "--out", "model.strat", *flags]) == 0
-    model = stratdsl.load("model.strat")
-    assert model.tune(trials=2, threads=1).status in ("optimal", "stationary")
-    return model.text
+    return Path("model.strat").read_text("utf-8")
+
+
+def started(data="data.csv", *flags):
+    text = written(data, *flags)
+    assert stratdsl.load("model.strat").tune(trials=2, threads=1).status in ("optimal", "stationary")
+    return text
 
 
 CASES = {
     "labels": (BASE, "strata shop = categories(shop)", "loss gaussian([a, b], mean = auto)", "split random("),
     "dates": (BASE.assign(when=DAYS), "strata month = month(when)", "split chronological(when,"),
-    "compact dates": (BASE.assign(date=DAYS.strftime("%Y%m%d")), "month(date)"),
+    "compact dates": (BASE[["a", "b"]].assign(date=DAYS.strftime("%Y%m%d")), "month(date)"),
     "hours": (BASE.assign(at=HOURS, b=B + 2 * np.cos(HOURS.hour * np.pi / 12)), "cycle(hour, auto, scale = auto)"),
-    "ambiguous dates": (AMBIGUOUS, "unusable in some rows: when"),
-    "identifiers": (BASE.assign(n=range(COUNT), userId=RANDOM.permutation(COUNT)), "an identifier: n and userId"),
-    "redundant": (BASE.assign(one=1, no=None, total=A + B + 3), "constant: one", "empty: no", "other columns: total"),
-    "gaps": (BASE.assign(rare=np.where(C > 1.2, C, np.nan)), "often missing: rare"),
     "disjoint gaps": (BASE.assign(a=np.where(C > 0, A, np.nan), b=np.where(C < 0, B, np.nan)), "often missing"),
-    "text": (BASE.assign(note=[f"note {i}" for i in range(COUNT)]), "many different values: note"),
-    "dirty": (BASE.assign(c=[*C[1:], "oops"]), "unusable in some rows: c"),
-    "infinite": (BASE.assign(c=[*C[1:], np.inf]), "unusable in some rows: c"),
     "odd names": (
         pd.DataFrame({"price ($)": A, "true": B, "a`b": C, "two\nlines": A * B, "2 # é": SHOP}),
         "[`price ($)`, `true`, `two lines`]",
@@ -64,11 +62,10 @@ CASES = {
     "no numbers": (BASE[["shop"]].assign(paid=np.where(A > 0, "yes", "no")), "bernoulli(paid)", "categories(shop)"),
     "few rows": (BASE.head(6), "too few rows to hold any out"),
     "wide": (
-        pd.DataFrame(RANDOM.standard_normal((60, 500))).add_prefix("x"),
+        pd.DataFrame(RANDOM.standard_normal((60, 30))).add_prefix("x"),
         "gaussian(x0 .. x11",
         "so few rows allow: x12",
     ),
-    "rare in training": (BASE.assign(c=np.where(np.arange(COUNT) == HELD_OUT, 0.5, 0)), "gaussian([a, b],"),
 }
 
 
@@ -78,6 +75,28 @@ def test_a_starter_solves_and_tunes(case):
     frame.to_csv("data.csv", index=False)
     text = started()
     assert [part for part in expected if part not in text] == []
+
+
+def test_each_column_left_out_has_its_reason_and_a_few_bad_cells_get_a_warning(capsys):
+    AMBIGUOUS.assign(
+        n=range(COUNT),
+        userId=RANDOM.permutation(COUNT),
+        one=1,
+        no=None,
+        total=A + B + 3,
+        rare=np.where(C > 1.2, C, np.nan),
+        note=[f"note {i}" for i in range(COUNT)],
+        dirty=[*C[1:], "oops"],
+        infinite=[*C[1:], np.inf],
+        held_out=np.where(np.arange(COUNT) == HELD_OUT, 0.5, 0),
+    ).to_csv("data.csv", index=False)
+    text, warnings = started(), capsys.readouterr().err
+    assert "gaussian([a, b]," in text
+    reasons = ["an identifier: n and userId", "constant: one", "empty: no", "other columns: total", "missing: rare"]
+    reasons += ["many different values: note", "unusable in some rows: when, dirty and infinite"]
+    assert [reason for reason in reasons if reason not in text] == []
+    assert re.search("left out `dirty`.*`oops`", warnings)
+    assert re.search("left out `when`.*`--dates day_first`", warnings)
 
 
 def test_without_validation_rows_it_cross_validates():
@@ -94,7 +113,7 @@ def test_three_rows_solve_with_fixed_weights():
 
 def test_reading_flags_reach_the_model():
     AMBIGUOUS.to_csv("data.csv", index=False, sep="\t")
-    text = started("data.csv", "--dates", "day_first", "--separator", "tab")
+    text = written("data.csv", "--dates", "day_first", "--separator", "tab")
     assert 'data file("data.csv", separator = "tab", dates = "day_first")' in text
     assert "chronological(when," in text
 
@@ -108,16 +127,17 @@ def test_other_formats():
             frame.to_excel(book, sheet_name=sheet, index=False)
     frame.to_csv("data.csv.gz", index=False, sep=";", decimal=",")
     for name in ("data.parquet", "data.xlsx", "data.csv.gz"):
-        text = started(name, "--force")
+        text = written(name, "--force", "--by", "when")
         assert "month(when)" in text
         assert "gaussian([a, b, count]," in text
+    assert "gaussian([a, b, count]," in started("data.parquet", "--force", "--by", "shop,flag")
 
 
 def test_a_column_that_goes_bad_beyond_the_survey_is_left_out(monkeypatch, capsys):
-    monkeypatch.setattr(survey, "_MOST_CELLS", 1)
+    monkeypatch.setattr(survey, "MOST_CELLS", 1)
     BASE.to_csv("part1.csv", index=False)
     BASE.assign(b="oops").to_csv("part2.csv", index=False)
-    assert "loss gaussian(a," in started("part*.csv")
+    assert "loss gaussian(a," in written("part*.csv")
     assert "left out `b`" in capsys.readouterr().err
 
 

@@ -308,3 +308,104 @@ def test_impute_says_that_it_fills_a_logarithm_and_not_its_source(random, recwar
         filled = fit.impute(holed)
     assert filled.logs.notna().all()
     pd.testing.assert_series_equal(filled.A, holed.A)
+
+
+def prices(random, count=3):
+    return pd.DataFrame(50 * np.exp(random.normal(0, 0.01, (140, count)).cumsum(axis=0)), columns=list("ABT"[:count]))
+
+
+def test_unix_times_order_the_rows_and_a_large_population_is_no_time(random):
+    frame = prices(random).assign(open_time=1_609_718_400_000 + 3_600_000 * np.arange(140))
+    text = started(frame)
+    assert "order time(open_time)" in text
+    assert "returns([A, B, T])" in text
+    people = random.integers(2e8, 9e8, 40)
+    assert "exposure = pop" in started(pd.DataFrame({"deaths": random.poisson(people / 1e7), "pop": people}))
+
+
+def test_the_advice_on_prices_is_followed(random, capsys):
+    weekdays = prices(random).set_index(DAYS[:140].rename("Date"))
+    truth = weekdays.pct_change()[1:84].std() * 100
+    assert "keep any(difference(" in started(weekdays.asfreq("D").ffill().reset_index())
+    np.testing.assert_allclose(solved_with_warnings().to_frame("volatility").value, truth, rtol=0.03)
+    turns = pd.concat([weekdays[["A", "B"]], weekdays[["T"]].shift(freq="5h")]).sort_index()
+    assert "returns([A, B, T], on = T)" in started(turns.reset_index())
+    weekdays.iloc[50, 0] = -30
+    assert "returns([A, B, T], on = [A, B, T] > 0)" in started(weekdays.reset_index())
+    assert "doubtful" not in capsys.readouterr().err
+
+
+def test_a_jump_gets_the_warning_of_check(random, capsys):
+    frame = prices(random, 2).assign(Date=DAYS[:140])
+    frame.loc[100:, "B"] /= 2
+    assert "keep" not in started(frame)
+    assert "line 102: `B` jumps" in capsys.readouterr().err
+
+
+def test_each_file_of_a_glob_becomes_a_column(random):
+    for name, close in prices(random).items():
+        pd.DataFrame({"Date": DAYS[:140], "Open": close.shift(), "Close": close}).to_csv(f"{name}.csv", index=False)
+    assert main(["init", "*.csv"]) == 0
+    text = Path("model.strat").read_text()
+    assert "reshape wide(rows = Date, columns = file, values = Close)" in text
+    assert "returns([A, B, T])" in text
+
+
+def solved_with_warnings():
+    with pytest.warns(stratdsl.StratWarning):
+        return stratdsl.load("data.strat").solve(threads=1)
+
+
+def test_an_official_table_keeps_its_counts_and_loses_its_totals(random, capsys):
+    frame = pd.DataFrame({"year": np.arange(2000, 2030).repeat(2), "sex": ["F", "M"] * 30})
+    frame["population"] = random.integers(20_000, 40_000, 60)
+    frame["deaths"] = random.poisson(frame.population * 0.01)
+    totals = frame.groupby("year", as_index=False).sum().assign(sex="Total")
+    frame = pd.concat([frame, totals], ignore_index=True).astype({"deaths": str})
+    frame.loc[3, "deaths"] += " p"
+    assert 'keep sex != "Total"' in started(frame, "--by", "sex")
+    np.testing.assert_allclose(np.exp(solved_with_warnings().theta.ravel()), [0.01, 0.01], rtol=0.05)
+    frame.loc[5, "deaths"] = "Suppressed"
+    assert "poisson(deaths, exposure = population" in started(frame[:60], "--by", "sex")
+    assert "biases rates" in capsys.readouterr().err
+
+
+def test_a_code_that_is_real_in_another_column_is_missing_in_its_own_alone(random):
+    frame = pd.DataFrame({"wave": random.uniform(1, 3, 100), "humidity": random.integers(60, 101, 100)})
+    frame.loc[::10, ["wave", "humidity"]] = 99
+    assert "na = [only([wave], [99])]" in started(frame)
+
+
+def test_the_parts_of_a_date_give_its_cycles_and_are_not_modelled(random):
+    times = pd.date_range("2013", periods=COUNT, freq="54h")
+    frame = pd.DataFrame({"YY": times.year, "MM": times.month, "DD": times.day, "hh": times.hour})
+    text = started(frame.assign(temp=np.cos(times.month * np.pi / 6) + random.normal(0, 0.5, COUNT)))
+    assert "graph cycle(mm, auto, scale = auto)\n" in text
+    assert "loss gaussian(temp, mean = auto)" in text
+
+
+def test_a_counter_within_numbered_groups_is_their_order(random):
+    frame = measurements(random.standard_normal((240, 3)))
+    text = started(frame.assign(utterance=np.arange(240) // 8, frame=np.arange(240) % 8))
+    for part in ("order time(frame, by = utterance)", "split groups(utterance,", "gaussian([A, B, C]"):
+        assert part in text
+
+
+def test_no_part_of_a_sum_predicts_it_and_overdispersed_counts_are_negative_binomial(random):
+    casual, registered = random.negative_binomial(1, 0.05, (2, 200))
+    frame = pd.DataFrame({"casual": casual, "registered": registered, "hires": casual + registered})
+    assert started(frame, "--target", "hires").split()[-2:] == ["loss", "negative_binomial(hires)"]
+
+
+def test_two_factors_get_their_interactions_chosen(random):
+    frame = pd.DataFrame({"site": random.choice(list("xyz"), 150), "shift": random.choice(["day", "night"], 150)})
+    frame["cases"] = random.poisson(np.where(frame.site == "x", 20, 10) * np.where(frame["shift"] == "day", 2, 1))
+    assert "coupling laplacian(interactions = auto)" in started(frame)
+    means = frame.iloc[np.random.default_rng(0).permutation(150)[:90]].groupby(["site", "shift"]).cases.mean()
+    np.testing.assert_allclose(np.sort(np.exp(solved().theta.ravel())), np.sort(means), rtol=0.1)
+
+
+def test_every_asset_of_a_wide_panel_is_tracked(random):
+    volatility = np.exp(np.sin(np.arange(260) / 9))[:, None]
+    frame = pd.DataFrame(volatility * random.standard_normal((260, 70))).add_prefix("s").assign(Date=DAYS[:260])
+    assert "prepare track(s0 .. s69" in started(frame)
