@@ -125,18 +125,23 @@ class Model:
         params: Mapping[str, float] | None = None,
         *,
         refit: int | None = None,
+        weights: Any = None,
+        rebalance: int = 1,
         graphs: Mapping[str, Any] | None = None,
         threads: int | None = None,
         scheduler: Any = None,
         progress: bool = False,
     ) -> "Backtest":
-        """Walk forward over the held-out rows, and fit again on all earlier ones every `refit` rows, or ten times."""
+        """Walk forward over the held-out rows, and fit again on all earlier ones every `refit` rows, or ten times.
+
+        `weights` maps names to numbers, as a portfolio to judge. That of least variance is held for `rebalance` rows.
+        """
         from stratdsl.backtest import Backtest
         from stratdsl.workflows import backtest
 
         request = Request(data, params or {}, graphs, threads=threads, scheduler=scheduler, progress=progress)
         with protecting(inputs := self._own_file()):
-            result = Backtest(*backtest.backtest(self._program, request, refit))
+            result = Backtest(*backtest.backtest(self._program, request, refit, weights, rebalance))
         result.fit._inputs = inputs
         warn(result["warnings"])
         return result

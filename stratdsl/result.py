@@ -13,7 +13,7 @@ from stratdsl.errors import StratError, require
 from stratdsl.fit import storage
 from stratdsl.fit.parameters import differences, network, stratum, tables
 from stratdsl.fit.record import Record
-from stratdsl.fit.rows import covariances, imputation, new_rows
+from stratdsl.fit.rows import covariances, imputation, new_rows, risk, updating
 from stratdsl.fit.words import summary
 from stratdsl.numerics.arrays import Array
 from stratdsl.report import exports
@@ -144,12 +144,28 @@ class Fit:
         frames = new_rows.predict(self._record, self._open(data), names, level, kept)
         return _joined(frames, self._indexed(data), kept)
 
-    def covariances(self, data: Any) -> Array:
+    def covariances(self, data: Any, horizon: int = 1) -> Array:
         """Return each row's (n, n) covariance, or NaN where it has none. After `track`, it is from earlier rows alone.
 
         Rows that follow the fitted ones in time continue from them, and one with empty cells gets its forecast too.
+        With a `horizon`, it is the covariance of the sum of that many rows, which start at each row.
         """
-        return covariances.array(self._record, self._open(data))
+        return covariances.array(self._record, self._open(data), horizon)
+
+    def update(self, data: Any) -> "Fit":
+        """Return a new fit, with its history and tracker moved on by the rows that it has not seen."""
+        fit = Fit(updating.update(self._record, self._open(data))[0])
+        fit._inputs, fit._saved_in = set(self._inputs), self._saved_in
+        return fit
+
+    def risk(self, weights: Any, data: Any = None, level: float = 0.99, horizon: int = 1) -> dict[str, Any]:
+        """Give a portfolio's `volatility`, `value_at_risk`, `expected_shortfall` and `contributions` to the volatility.
+
+        They are for the `horizon` rows after the last. `weights` maps names to numbers, and `data` gives the first
+        row's conditions where its date alone does not.
+        """
+        with protecting(self._inputs):
+            return risk.risk(self._record, weights, data, level, horizon)
 
     def sample(self, data: Any, seed: int | None = None) -> pd.DataFrame:
         """Return the data with its modelled columns drawn from each row's own stratum."""

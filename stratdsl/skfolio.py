@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,11 @@ class StratifiedCovariance(BaseCovariance):
     X's index, and the next period is the next in the calendar that the index keeps.
 
     `partial_fit` moves the forecast on past new rows, and fits the model again once `refit` rows have been added.
+    An asset has NaN in `covariance_` if it has no value yet, or `active_mask` is false in its last row.
     """
+
+    __metadata_request__fit: ClassVar = {"active_mask": True}
+    __metadata_request__partial_fit: ClassVar = {"active_mask": True}
 
     def __init__(
         self,
@@ -48,20 +52,27 @@ class StratifiedCovariance(BaseCovariance):
         super().__init__(nearest=False)
         self.model, self.params, self.refit, self.threads = model, params, refit, threads
 
-    def fit(self, X: Any, y: None = None, **fit_params: Any) -> "StratifiedCovariance":
-        self._rows, self._fitted = self._frame(X, True), 0
+    def fit(self, X: Any, y: None = None, *, active_mask: Any = None, **fit_params: Any) -> "StratifiedCovariance":
+        self._rows, self._fitted = self._frame(X, active_mask, True), 0
         return self._update()
 
-    def partial_fit(self, X: Any, y: None = None, **fit_params: Any) -> "StratifiedCovariance":
+    def partial_fit(
+        self, X: Any, y: None = None, *, active_mask: Any = None, **fit_params: Any
+    ) -> "StratifiedCovariance":
         if not hasattr(self, "fit_"):
-            return self.fit(X)
-        self._rows = pd.concat([self._rows, self._frame(X, False)])
+            return self.fit(X, active_mask=active_mask)
+        self._rows = pd.concat([self._rows, self._frame(X, active_mask, False)])
         return self._update()
 
-    def _frame(self, x: Any, reset: bool) -> pd.DataFrame:
+    def _frame(self, x: Any, active_mask: Any, reset: bool) -> pd.DataFrame:
+        """Return the rows, with holes where an asset is not active. It notes which assets are active on the last."""
         values = validate_data(self, x, reset=reset, dtype=float, ensure_all_finite="allow-nan")
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])])
-        return pd.DataFrame(values, x.index if isinstance(x, pd.DataFrame) else None, [*map(trim, names)])
+        active = np.ones(values.shape, bool) if active_mask is None else np.asarray(active_mask, bool)
+        if active.shape != values.shape:
+            raise StratError(f"`active_mask` has the shape {active.shape}, and must have that of X, {values.shape}")
+        names, self._active = getattr(self, "feature_names_in_", [f"x{j}" for j in range(values.shape[1])]), active[-1]
+        index = x.index if isinstance(x, pd.DataFrame) else None
+        return pd.DataFrame(np.where(active, values, np.nan), index, [*map(trim, names)])
 
     def _update(self) -> "StratifiedCovariance":
         assets, index = list(self._rows.columns), self._rows.index
@@ -71,32 +82,35 @@ class StratifiedCovariance(BaseCovariance):
         times = _time_columns(program.plan(self.params), assets)
         frame = self._rows.reset_index(drop=True).reindex(range(len(index) + 1))
         frame = frame.assign(**{name: _extended(index, name) for name in times})
-        if not self._fitted or len(index) - self._fitted >= self.refit:
-            _check(program.plan(self.params, list(frame.columns)), assets)
-            with warnings.catch_warnings():
-                if self.model is None:  # its penalty is meant for the whitened rows
-                    warnings.filterwarnings("ignore", "the zeros of", StratWarning)
-                self.fit_ = Model(program).solve(frame[:-1], self.params, threads=self.threads)
-            self._fitted = len(index)
-        names, later = self.fit_._record.recipe.loss.numeric, frame[self._fitted :]
-        covariance = self.fit_.covariances(later)[-1]
-        if not np.isfinite(covariance).all():
+        active = self._active & self._rows.notna().any().to_numpy()
+        with warnings.catch_warnings():
+            if not active.all():  # they get no forecast here
+                warnings.filterwarnings("ignore", "the last .* no new value|these rows have no value", StratWarning)
+            if not self._fitted or len(index) - self._fitted >= self.refit:
+                _check(program.plan(self.params, list(frame.columns)), assets)
+                self.fit_, self._fitted = (
+                    Model(program).solve(frame[:-1], self.params, threads=self.threads),
+                    len(index),
+                )
+            recipe, later = self.fit_._record.recipe, frame[self._fitted : -1]
+            moved = self.fit_.update(later) if len(later) and recipe.history.periods else self.fit_
+            covariance, means = moved.covariances(frame[-1:])[0], moved.predict(frame[-1:])
+        if not np.isfinite(covariance).any():
             raise StratError(
                 "the model has no forecast for the next period: its factors must come from the times or from earlier "
                 "rows, as `lag(c)` does, and its stratum must not be singular"
             )
-        places = [names.index(name) for name in assets]
-        self.location_ = self.fit_.predict(later)[[f"{name}_mean" for name in assets]].to_numpy()[-1]
-        self._set_covariance(covariance[np.ix_(places, places)])
+        places = [recipe.loss.numeric.index(name) for name in assets]
+        self.location_ = means[[f"{name}_mean" for name in assets]].to_numpy()[0]
+        self._set_covariance(np.where(np.outer(active, active), covariance[np.ix_(places, places)], np.nan))
         return self
 
     def _program(self, assets: list[str]) -> Program:
         if self.model is None:
             every = f"`{assets[0]}` .. `{assets[-1]}`"
-            # Three standard errors: a correlation that the tracker leaves over counts only if chance cannot explain it.
-            text = (
-                f"prepare track({every})\nloss gaussian({every})\nregularize offdiag_l1({3 * len(self._rows) ** 0.5})"
-            )
+            # Four standard errors: a correlation that the tracker leaves over counts only if chance cannot explain it.
+            text = f'prepare track({every})\nloss gaussian({every}, missing = "keep")\n'
+            text += f"regularize offdiag_l1({4 * len(self._rows) ** 0.5})"
         else:
             text = self.model if isinstance(self.model, str) else self.model.text
         document = self.model._program.document if isinstance(self.model, Model) else Document(text)

@@ -11,14 +11,15 @@ FAULTY_ROWS = [130, 410, 655]
 
 
 def prices(random: np.random.Generator, days: int = 1000) -> pd.DataFrame:
-    """Five stocks with one market factor. Their variance persists, and is higher on Mondays."""
+    """Five stocks with one market factor, whose variance persists. One is listed late, and one delisted."""
     dates, beta = pd.bdate_range("2020-01-06", periods=days), np.array([0.6, 0.8, 1.0, 1.2, 1.4])
     variance, returns = np.ones(6), np.empty((days, 5))
     for day in range(days):
         shocks = np.sqrt(variance) * random.standard_normal(6)
         variance = 0.02 + 0.15 * (shocks**2 + shocks[0] ** 2) / 2 + 0.84 * variance
-        returns[day] = (beta * shocks[0] + shocks[1:]) * (1.7 if dates[day].weekday() == 0 else 1)
+        returns[day] = beta * shocks[0] + shocks[1:]
     closes = 100 * np.cumprod(1 + 0.008 * returns, axis=0)
+    closes[:700, 3] = closes[850:, 1] = np.nan
     return pd.DataFrame(closes.round(2), dates.rename("date"), ["ASH", "ELM", "FIR", "OAK", "YEW"]).reset_index()
 
 
@@ -62,7 +63,9 @@ def sensors(random: np.random.Generator, count: int = 900) -> pd.DataFrame:
 def main(folder: Path) -> None:
     tables = {draw.__name__: draw(np.random.default_rng(0)) for draw in (prices, deaths, sensors)}
     tables["borders"] = borders()
-    tables["tomorrow"] = pd.DataFrame({"date": [tables["prices"].date.max() + pd.offsets.BDay()]})
+    last = tables["prices"].set_index("date")[-1:]
+    tables["today"] = (0.97 * last).round(2).shift(freq="B").reset_index()
+    tables["book"] = pd.DataFrame({"stock": ["ASH", "OAK", "YEW"], "weight": [0.7, 0.5, -0.2]})
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
 

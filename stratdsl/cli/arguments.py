@@ -21,6 +21,7 @@ _VIEWS = "covariance", "precision", "correlation", "partial_correlation", "mean"
 _VIEWS_OF_COUNTS = "probability", "rate"
 OTHER_EXPORTS = "edges", "rows", "forecasts", "calibration", "convergence", "tuning"
 
+_WEIGHTS = "a portfolio: a table with a column of names and one of weights"
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLS"}
 _EPILOG = """\
 examples:
@@ -138,6 +139,10 @@ def _model_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
         "model.strat --out days.csv --json",
     )
     backtest.add_argument("--refit", type=int, metavar="ROWS", help="rows between fits (default: a tenth of them)")
+    _file(backtest, "--weights", metavar="FILE", help=_WEIGHTS)
+    backtest.add_argument(
+        "--rebalance", type=int, default=1, metavar="ROWS", help="rows to hold the minimum-variance portfolio"
+    )
     _file(backtest, "--out", metavar="FILE", help="a table of the rows; or a report (.html), or the last fit (.npz)")
     for sub in (check, solve, tune, backtest):
         _file(sub, "model", metavar="MODEL", help="a .strat file")
@@ -189,6 +194,14 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
         "Fill each empty modelled cell with its mean, given the rest of its row.",
         "fit.npz holes.csv --out filled.csv",
     )
+    update = command(
+        "fits.update", "Move a fit's history and tracker on by later rows, without fitting again.", "fit.npz today.csv"
+    )
+    risk = command(
+        "fits.risk",
+        "Give a portfolio's volatility, value at risk and expected shortfall for the row after the last.",
+        "fit.npz --weights book.csv --horizon 10",
+    )
     export = command(
         "fits.export",
         "Write a fit's parameters, or anything else that the report draws, as a tidy labelled table.",
@@ -202,15 +215,23 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     report = command(
         "fits.report", "Write one HTML page about a fit, which works offline.", "fit.npz --out report.html"
     )
-    for sub in (score, predict, sample, impute, export, compare, report):
+    for sub in (score, predict, sample, impute, update, risk, export, compare, report):
         _file(sub, "fit", metavar="FIT", help="a fit saved by --out")
-    for sub in (score, predict, sample, impute):
+    for sub in (score, predict, sample, impute, update):
         _file(sub, "data", metavar="DATA", help="a path or glob")
+    _file(risk, "--data", metavar="FILE", help="the next row's conditions, where its date does not give them")
+    for sub in (score, predict, sample, impute, update, risk):
         _join(sub, "the one that was fitted")
         _file_options(sub, "as the model's `data` statement, else detected")
     _file(report, "--out", metavar="REPORT.html", required=True, help="the page to write")
     _file(score, "--against", metavar="OTHER", help="take the gain over this fit, and not over the common model")
-    score.add_argument("--json", action="store_true", help="print one JSON object")
+    _file(update, "--out", metavar="FIT.npz", help="default: replace FIT")
+    _file(risk, "--weights", metavar="FILE", required=True, help=_WEIGHTS)
+    risk.add_argument("--level", type=float, default=0.99, metavar="P", help="of the value at risk (default: 0.99)")
+    risk.add_argument("--horizon", type=int, default=1, metavar="ROWS", help="over which returns add up (default: 1)")
+    predict.add_argument("--horizon", type=int, metavar="ROWS", help="write the covariance of a sum of this many rows")
+    for sub in (score, risk):
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
     predict.add_argument("--given", nargs="+", metavar="COLS", help="for a Gaussian, the known columns: a,b or a..e")
     predict.add_argument("--keep", help="columns to copy, factors for their levels, or all", **_COLUMNS)
     predict.add_argument("--what", choices=["covariance"], help="write each row's covariance, an entry a line")
@@ -221,7 +242,7 @@ def _fit_commands(command: Callable[..., argparse.ArgumentParser]) -> None:
     compare.add_argument("b", metavar="B", help="the stratum to take from it")
     compare.add_argument("--level", type=float, default=0.9, metavar="P", help="of the intervals (default: 0.9)")
     compare.add_argument("--what", metavar="QUANTITY", help="as for export")
-    quantities = *_VIEWS, *_VIEWS_OF_COUNTS, *OTHER_EXPORTS
+    quantities = *_VIEWS, *_VIEWS_OF_COUNTS, "typical_covariance", *OTHER_EXPORTS
     export.add_argument("--what", choices=quantities, help="default: covariance for a Gaussian, else theta")
     for sub in (predict, sample, impute, export, compare):
         _file(sub, "--out", metavar="FILE", help="a .csv, .tsv or .parquet file (default: CSV on standard output)")

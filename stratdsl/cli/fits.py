@@ -13,14 +13,15 @@ import pandas as pd
 from stratdsl.cli.inputs import file_options, given_data
 from stratdsl.data.readers import match_column
 from stratdsl.data.recipe import Recipe
-from stratdsl.errors import StratError, StratWarning, printable, quote, suggest, warn
+from stratdsl.errors import StratError, StratWarning, plural, printable, quote, suggest, warn
 from stratdsl.fit import storage
 from stratdsl.fit.parameters import differences
 from stratdsl.fit.record import Record
-from stratdsl.fit.rows import copies, covariances, imputation, new_rows
+from stratdsl.fit.rows import copies, covariances, imputation, new_rows, updating
+from stratdsl.fit.rows.risk import risk as portfolio_risk
 from stratdsl.fit.words import summary
 from stratdsl.report import exports
-from stratdsl.support.files import strict_json
+from stratdsl.support.files import protecting, strict_json
 from stratdsl.support.tables import PLAIN, Dialect, check_table_path, write_table
 
 
@@ -43,16 +44,42 @@ def predict(arguments: Namespace) -> int:
     source = new_rows.open_rows(record, given_data(arguments))
     items = ([item] if item in source.header else item.split(",") for item in arguments.keep)
     keep = [name for listed in items for item in listed if (name := item.strip(" `"))]
-    if arguments.what:
+    if arguments.what or arguments.horizon is not None:
         if arguments.level is not None:
             raise StratError("--level is for a new observation, not its covariance; `export --level` has the fit's")
         if arguments.given:
             raise StratError("--what covariance is of all the columns; leave out --given")
-        frames = covariances.table(record, source, keep)
+        frames = covariances.table(record, source, keep, 1 if arguments.horizon is None else arguments.horizon)
     else:
         given = arguments.given and _columns(",".join(arguments.given), record.recipe)
         frames = new_rows.predict(record, source, given, arguments.level, keep)
     return _write(frames, arguments, copies.dialect(record.options, source))
+
+
+def update(arguments: Namespace) -> int:
+    with protecting(set()):  # the fit is the one input that may be replaced
+        record = storage.load(arguments.fit)
+    reading = replace(record, options=file_options(arguments, record.options))
+    moved, count = updating.update(record, new_rows.open_rows(reading, given_data(arguments)))
+    if count or arguments.out:
+        storage.save(moved, arguments.out or arguments.fit)
+    print(f"moved on by {plural(count, 'row')}" if count else "the fit has seen all of these rows")
+    return 0
+
+
+def risk(arguments: Namespace) -> int:
+    figures = portfolio_risk(
+        _load(arguments), arguments.weights, given_data(arguments), arguments.level, arguments.horizon
+    )
+    if arguments.json:
+        print(json.dumps(figures, indent=2))
+        return 0
+    parts = {printable(name): part for name, part in figures.pop("contributions").items() if part}
+    width = max(map(len, [*figures, *parts])) + 2
+    print(*(f"{name.replace('_', ' '):<{width}} {value:10.4g}" for name, value in figures.items()), sep="\n")
+    print("\ncontributions to the volatility")
+    print(*(f"{name:<{width}} {parts[name]:10.4g}" for name in sorted(parts, key=lambda name: -parts[name])), sep="\n")
+    return 0
 
 
 def sample(arguments: Namespace) -> int:

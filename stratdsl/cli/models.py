@@ -85,7 +85,7 @@ def backtest(arguments: Namespace) -> int:
         require("plotly", "report", "The report")
     elif out is not None and ending != ".npz":
         check_table_path(out)
-    result = Backtest(*backtesting.backtest(program, request, arguments.refit))
+    result = Backtest(*backtesting.backtest(program, request, arguments.refit, arguments.weights, arguments.rebalance))
     warn(result["warnings"])
     if ending in (".html", ".htm"):
         result.report(out)

@@ -65,7 +65,6 @@ def learn_recipe(
         with plan.blame(loss):
             classes = loss.classes(learn_labels(training, Column(loss.label, Kind.LABEL), notes).labels)
     approve(tuple(len(axis.levels) for axis in axes), len(classes))
-    has_holes = bool(loss.optional_columns) and any(list(training.scan(partial(_has_holes, loss.optional_columns))))
     preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)))
     for step in plan.steps:
         with plan.blame(step):
@@ -73,12 +72,12 @@ def learn_recipe(
                 _require_real(step, training, loss.numeric)
             preparation = step.learn(preparation, training, loss)
             if isinstance(step, Track):
-                chosen = step.chosen(preparation)
-                learned, training = learn_tracking(preparation, chosen, training, plan.row_order, loss.weights, notes)
+                learned, training = learn_tracking(step, preparation, training, plan.row_order, loss.weights, notes)
                 preparation = Preparation(loss.numeric, np.zeros(len(loss.numeric)), tracking=learned)
     if not plan.penalized and (baselines := redundant(loss.inputs, intercept=bool(loss.centred))):
         # Nothing else would settle these indicators' coefficients, so they are held at zero.
         preparation = preparation.times(np.diag(~np.isin(np.arange(len(loss.numeric)), baselines)).astype(float))
+    has_holes = bool(loss.optional_columns) and any(list(training.scan(partial(_has_holes, loss.optional_columns))))
     pooled = _pooled(training, preparation, loss, has_holes)
     may_rotate &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
     loss = loss.learn(replace(pooled, classes=classes, may_rotate=may_rotate, has_holes=has_holes))

@@ -21,7 +21,9 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.base import Affine, Batch, Parameters
+from stratdsl.terms.losses.gaussian.marginal import Conditional, degrees_of_freedom, marginal_losses
 from stratdsl.terms.losses.indicators import Indicator, coded_columns
+from stratdsl.tracking.corrected import Corrected
 from stratdsl.tracking.forecasts import TRACK
 
 
@@ -191,18 +193,42 @@ class Recipe:
         holed = np.isnan(batch.numbers).sum(axis=1) > 0
         losses[~holed] += row_losses(fitted, batch.select(~holed))
         if holed.any():
-            parts = self.by_row(fitted, block.select(holed), batch.select(holed))
-            losses[holed] = np.concatenate([row_losses(*part) for part in parts])
+            losses[holed] = self._marginal(fitted, block.select(holed), batch.strata[holed]).losses
         return losses
 
     def calibration(self, fitted: Parameters, block: Block, batch: Batch) -> tuple[Array, Array] | None:
-        """Give the calibration of the block's rows. A tracked row with a hole needs its own parameters."""
-        calibration = self.loss.predictive.calibration
-        pairs = calibration(fitted, batch)
-        if pairs and self.preparation.tracking and (holed := np.asarray(np.isnan(batch.numbers).any(axis=1))).any():
-            parts = (calibration(*part) for part in self.by_row(fitted, block.select(holed), batch.select(holed)))
-            pairs[0][holed] = np.concatenate([pair[0] for pair in parts if pair])
+        """Give the calibration of the block's rows. A tracked row with a hole needs its own root."""
+        holed = np.isnan(batch.numbers).sum(axis=1) > 0 if self.preparation.tracking else np.zeros(0, bool)
+        if not holed.any():
+            return self.loss.predictive.calibration(fitted, batch)
+        pairs = self.loss.predictive.calibration(fitted, replace(batch, numbers=np.nan_to_num(batch.numbers)))
+        if pairs:
+            rows = self._marginal(fitted, block.select(holed), batch.strata[holed])
+            pairs[0][holed] = 1 - rows.p_values(degrees_of_freedom(fitted))
         return pairs
+
+    def corrected(self, fitted: Parameters, block: Block, strata: Array) -> Corrected:
+        """Return the covariances of the block's rows, which need their roots if the fit is tracked."""
+        if (tracking := self.preparation.tracking) is None:
+            return Corrected.of(fitted, strata, None, None)
+        return Corrected.of(fitted, strata, block.values[TRACK].roots, tracking.reference)
+
+    def shifted(self, block: Block) -> Array:
+        """Return the loss's numbers, less the offsets and seasons in the data's units."""
+        return block.numbers(self.loss.numeric) - self.preparation.untracked.shift(block)
+
+    def _marginal(self, fitted: Parameters, block: Block, strata: Array) -> Conditional:
+        """Return the likelihood of the cells that tracked rows have."""
+        assert self.preparation.tracking is not None
+        centres = self.preparation.shift(block)
+        if "mean" in fitted:
+            means = fitted["mean"][strata] - self.affine.offset
+            centres = centres + np.linalg.solve(self.preparation.tracking.reference, means.T).T
+        rows = self.corrected(fitted, block, strata).completed(self.shifted(block), centres)
+        losses = marginal_losses(rows, degrees_of_freedom(fitted)) + block.values[TRACK].log_det
+        singular = fitted["singular"][strata]
+        squares, losses = np.where(singular, np.nan, rows.squares), np.where(singular, np.inf, losses)
+        return Conditional(squares, rows.counts, losses, rows.moves, rows.variances)
 
     def by_row(self, fitted: Parameters, block: Block, batch: Batch) -> Iterator[tuple[Parameters, Batch]]:
         """Give consecutive runs of the rows in the data's units, each with the parameters that hold for it.
@@ -217,7 +243,7 @@ class Recipe:
         shifts = [np.broadcast_to(preparation.shift(block), numbers.shape) for preparation in steps]
         reference, forecasts = self.preparation.tracking.reference, block.values[TRACK]
         for run in chunks(len(block), reference.size, 1 << 20):
-            rows, roots = batch.select(run), forecasts[run].roots
+            rows, roots = batch.select(run), forecasts[run].roots.matrices()
             shift = shifts[0][run] + (roots @ shifts[1][run, :, None])[:, :, 0]
             parameters = {name: values[rows.strata] for name, values in fitted.items()}
             scaling = np.linalg.solve(roots.mT, reference.T)  # (B inv(A))', for the reference B

@@ -27,6 +27,7 @@ class Record:
     basis: Array | None  # (K, m), under a limited rank
     assembly: Assembly = field(default_factory=Assembly)
     draws: Draws | None = None  # of the fit's error, if intervals were asked for
+    typical: Array | None = None  # (K, n, n) after `track`: the mean forecast over each stratum's training rows
     # The keyword-only fields are plain data, and are saved as JSON. Older files lack any that are new.
     _: KW_ONLY
     model: str  # its text
@@ -67,6 +68,8 @@ class Record:
     backtest: dict[str, Any] | None = None  # its results, if this is the last fit of one
     # Root mean squares by window of "rows" rows: at "times", the "realized" and the forecast by "fit" and any rivals.
     volatility: dict[str, Any] | None = None
+    # After `track`: realized over forecast volatility of "equal_weights" and "min_variance", on the rows of a "split".
+    volatility_ratios: dict[str, Any] = field(default_factory=dict)
     # With `draws`: their number as "draws", and "edf", "residual_df", "dispersion", "serial" and "cautions".
     intervals: dict[str, Any] | None = None
 

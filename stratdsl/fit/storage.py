@@ -66,6 +66,8 @@ def write(record: Record, file: IO[bytes]) -> None:
         arrays |= {"basis": record.basis, "coefficients": np.tensordot(record.basis.T, fitted["theta"], 1)}
     arrays |= {f"common_{name}": values for name, values in record.common.items()}
     arrays |= {"rows": record.rows.reshape(recipe.shape), "history": record.history}
+    if record.typical is not None:
+        arrays["typical_covariance"] = record.typical
     if record.draws is not None:
         arrays |= {f"draws_{name}": values for name, values in record.draws.arrays().items()}
     _put_preparation(preparation, meta, arrays, "")
@@ -193,7 +195,8 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     assembly = Assembly.thaw(meta["assembly"]) if "assembly" in meta else Assembly()
     drawn = {key.removeprefix("draws_"): values for key, values in arrays.items() if key.startswith("draws_")}
     split, draws = meta["split_column"], Draws.restore(drawn, fitted) if drawn else None
-    return Record(recipe, fitted, common, rows, history, options, split, basis, assembly, draws, **outcome)
+    typical = arrays["typical_covariance"].reshape(fitted["theta"].shape) if "typical_covariance" in arrays else None
+    return Record(recipe, fitted, common, rows, history, options, split, basis, assembly, draws, typical, **outcome)
 
 
 def _shaped(stored: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]], count: int) -> Parameters:

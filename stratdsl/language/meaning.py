@@ -93,7 +93,8 @@ def _check_step(step: Step, plan: Plan) -> None:
                 f"{quote(term.name)} would hold for the prepared columns, and undoing {quote(step.name)} would "
                 "break it; drop one of the two"
             )
-        if term.sparsifies and term.strength and mixes and not term.rotation_invariant:
+        # After `track`, a sparse correction is what is wanted.
+        if term.sparsifies and term.strength and mixes and not term.rotation_invariant and not isinstance(step, Track):
             plan.warnings.append(
                 f"the zeros of {quote(term.name)} are in whitened coordinates, so the fit is not sparse in the data's "
                 "own; use `standardize` to keep them"

@@ -114,9 +114,11 @@ def _data(record: Record) -> dict[str, str]:
 
 
 def backtest(record: Record) -> str:
-    header, *rows = gains.backtest_table(record)
+    tables = "".join(
+        f'<div class="numbers">{table(header, rows)}</div>' for header, *rows in gains.backtest_tables(record)
+    )
     note = f'<p class="note">{prose(gains.backtest_verdict(record))} The strata are those of the last fit.</p>'
-    return f'<section id="backtest"><h2>Backtest</h2>{note}<div class="numbers">{table(header, rows)}</div></section>'
+    return f'<section id="backtest"><h2>Backtest</h2>{note}{tables}</section>'
 
 
 def facts(record: Record) -> str:

@@ -1,6 +1,7 @@
 """The forecasts by which the rows of a tracked model are scored."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,33 +9,69 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe
+from stratdsl.data.splits import SPLIT
 from stratdsl.data.table import Table
 from stratdsl.data.time.order import Timeline
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import golden_sequence
 from stratdsl.tracking.forecasts import TRACK, with_forecasts
+from stratdsl.tracking.spectral import renewal
+
+_MOST_NUMBERS = 16e6  # in the sample's roots
 
 
 def forecast(recipe: Recipe, dataset: Dataset, whole: Table | None, rooted: str | None) -> tuple[Recipe, Dataset]:
-    """The recipe as of the last row, and the dataset with each row's forecast from all earlier rows.
+    """Return the recipe as of the last row, and the dataset with each row's forecast from all earlier rows.
 
     Held-out rows count among the earlier ones, and so do the cells of rows that were dropped, if `whole` has
-    the blocks as they were before. Rows with holes keep their matrices, and so do those of the split `rooted`.
+    the blocks as they were before. Rows with holes keep their matrices, and so do those of the split `rooted`, or
+    else a sample for the summary.
     """
     if (tracking := recipe.preparation.tracking) is None:
         return recipe, dataset
-    whole = dataset.table if whole is None else whole
+    is_fold, whole = whole is None, dataset.table if whole is None else whole
     timeline = Timeline.of(whole, recipe.order)
     rows = tracking.rows(whole, timeline)
     usable = _among(whole, dataset.table)
     needy = np.concatenate(usable) & np.isnan(rows.values).any(axis=1)
     if rooted is not None:
         needy |= np.concatenate(_among(whole, dataset.only(rooted)))
+    elif not is_fold:
+        size = len(tracking.chosen)
+        numbers = size**2 / (renewal(size) if tracking.tracker.is_spectral else 1)
+        strata = np.concatenate(list(dataset.table.scan(partial(_trained_strata, recipe))))
+        needy[np.concatenate(usable)] |= sample(strata, _MOST_NUMBERS / max(numbers, 200), 3 * renewal(size))
     forecasts, states = tracking.walk(rows, needy, {})
     parts = [part[kept] for part, kept in zip(rows.by_block(forecasts), usable, strict=True)]
-    preparation = replace(recipe.preparation, tracking=tracking.after(rows, states))
+    preparation = replace(recipe.preparation, tracking=replace(tracking.after(states), opening=rows.values[0]))
     recipe = replace(recipe, preparation=preparation, history=recipe.history.adding(TRACK, timeline, states))
     return recipe, replace(dataset, table=dataset.table.map(with_forecasts, parts))
+
+
+def sample(strata: Array, most: float, length: int) -> Array:
+    """Say which rows are in an even sample of about `most`, in runs of `length`, or are the first of their stratum."""
+    sampled = golden_sequence(np.arange(len(strata)) // length) < most / len(strata)
+    sampled[np.unique(strata, return_index=True)[1]] = True
+    return sampled
+
+
+def _trained_strata(recipe: Recipe, block: Block) -> Array:
+    return np.where(block.values[SPLIT] == 0, recipe.locate(block, True)[0], -1)
+
+
+def doubts(recipe: Recipe, rows: int, regularized: bool) -> list[str]:
+    """Return warnings about a tracked fit to this many training rows."""
+    if (tracking := recipe.preparation.tracking) is None:
+        return []
+    size, notes = len(tracking.chosen), tracking.doubt_silence(recipe.loss.numeric, tracking.silent)
+    # Each of n (n - 1) / 2 free entries costs a new row about 1 / (2 (rows - n)), and together they may cost a half.
+    if not regularized and size * (size - 1) > 2 * (rows - size):
+        notes.append(
+            f"after `track`, a dense correction of {size:,} columns from {rows:,} rows mostly fits noise, and makes "
+            f"the forecasts worse; add `regularize offdiag_l1({4 * rows**0.5:.0f})`"
+        )
+    return notes
 
 
 def _among(whole: Table, part: Table) -> list[Array]:
@@ -46,10 +83,10 @@ def _lines(block: Block) -> Array:
     return block.lines
 
 
-def holds_times(source: Source, name: str) -> bool:
-    """Whether a column that orders the rows has times in it. As read, they are days that look like any numbers."""
+def holds_numbers(source: Source, name: str) -> bool:
+    """Whether a column has plain numbers. Times that order the rows are read as days, which look like any numbers."""
     try:
         next(iter(source.partitions()[0].read([Column(name, Kind.NUMBER)])), None)
     except StratError:
-        return True
-    return False
+        return False
+    return True

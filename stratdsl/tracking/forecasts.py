@@ -3,22 +3,26 @@
 A row y is shift + A z, where the root A comes from earlier rows. The loss and any later steps see z.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Generic, Protocol, TypeVar
+from functools import cached_property, partial
+from itertools import compress
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from stratdsl.data.columns import Block
 from stratdsl.data.table import Table
 from stratdsl.data.time.order import Group, Order, States, Timeline
+from stratdsl.errors import listing, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import recompose, unit_diagonal
-from stratdsl.tracking.experts import State
+from stratdsl.tracking.experts import LONG_SILENCE, State
+from stratdsl.tracking.roots import Roots
 from stratdsl.tracking.tracker import Tracker
 
 TRACK = "track"  # a block's key for its `Forecasts`, and the name of the saved states
+SCENARIOS = 2000  # the latest whitened rows that a state keeps, for a portfolio's quantiles
 
 
 @dataclass(frozen=True)
@@ -26,25 +30,22 @@ class Forecasts:
     """What rows need of their roots A. The roots themselves are large, and are kept only for rows that ask."""
 
     whitened: Array  # (rows, n): z, or NaN in a row with a hole
+    scenarios: Array  # (rows, n): z with wild cells clipped and holes filled, or NaN in an empty row
     log_det: Array  # (rows,): log det A
-    loadings: Array  # (rows, n): A' 1 / n, by which z gives the mean of the columns
-    places: Array  # (rows,): in `kept`, or -1
-    kept: Array  # (some rows, n, n)
-
-    @staticmethod
-    def blank(rooted: Array, size: int) -> "Forecasts":
-        whitened, loadings = np.full((2, len(rooted), size), np.nan)
-        places, kept = np.where(rooted, np.cumsum(rooted) - 1, -1), np.empty((int(rooted.sum()), size, size))
-        return Forecasts(whitened, np.full(len(rooted), np.nan), loadings, places, kept)
+    draws: Array  # (rows, n), if they were asked for: A times the scenarios
+    loadings: Array  # (rows, n): A' w, by which z gives the mean of the cells that the row has
+    active: Array  # (rows, n): the columns that had a value in the `stale` rows before, or else in 21
+    rooted: Array  # (rows,): those that are in `kept`
+    kept: Roots
 
     def __getitem__(self, rows: Array | slice) -> "Forecasts":
-        return Forecasts(self.whitened[rows], self.log_det[rows], self.loadings[rows], self.places[rows], self.kept)
+        by_row = {name: values[rows] for name, values in vars(self).items() if name != "kept"}
+        return Forecasts(**by_row, kept=self.kept[(np.cumsum(self.rooted) - 1)[rows][self.rooted[rows]]])
 
     @property
-    def roots(self) -> Array:
-        """A, as (rows, n, n)."""
-        assert (self.places >= 0).all()
-        return self.kept[self.places]
+    def roots(self) -> Roots:
+        assert self.rooted.all()
+        return self.kept
 
 
 @dataclass(frozen=True)
@@ -100,47 +101,99 @@ class Tracking(Generic[Steps]):
     # The root of the row after the last fitted one. A stratum's parameters are published as of that row.
     reference: Array
     opening: Array  # (n,): the first fitted row, by which rows without times are known to begin with the fitted ones
+    stale: float = np.inf  # the rows without a value after which a column is inactive
+    silent: Array | None = None  # (n,), while fitting: the columns that have long had no value
 
     def rows(self, table: Table, timeline: Timeline) -> Rows:
         return Rows.gather(table, timeline, self.earlier.unclipped)
 
-    def walk(self, rows: Rows, rooted: Array, start: States) -> tuple[Forecasts, States]:
-        """Every row's forecast, with its root where `rooted`, and each group's last state."""
-        forecasts, states = Forecasts.blank(rooted, len(self.chosen)), States()
-        forecasts.whitened[:] = rows.values
+    def walk(
+        self, rows: Rows, rooted: Array, start: States, horizon: int = 1, random: np.random.Generator | None = None
+    ) -> tuple[Forecasts, States]:
+        """Return every row's forecast, with its root where `rooted`, and each group's last state.
+
+        `horizon` and `random` are as for `Tracker.forecast`. A row in no group has no forecast.
+        """
+        size, seen, states = len(self.chosen), ~np.isnan(rows.values), States()
+        whitened, scenarios, silences = rows.values.copy(), np.nan_to_num(rows.values), np.zeros(seen.shape)
+        loadings, log_det = seen / np.maximum(seen.sum(axis=1, keepdims=True), 1), np.full(len(seen), np.nan)
+        draws = np.zeros((len(seen), 0 if random is None else size))
+        kept, kept_places = [self._in_units(self.tracker.following(State()).roots)[:0]], [np.zeros(0, np.intp)]
         for group, run in rows.runs.items():
-            state = self.tracker.unpack(start[group]) if group in start else State()
-            for part, roots, whitened, log_det in self.tracker.forecast(state, rows.values[run][:, self.chosen]):
-                places, roots = run[part], self._in_units(roots)
-                forecasts.whitened[np.ix_(places, self.chosen)], forecasts.log_det[places] = whitened, log_det
-                forecasts.loadings[places] = roots.mean(axis=1)
-                forecasts.kept[forecasts.places[places[rooted[places]]]] = roots[rooted[places]]
-            states[group] = self.tracker.pack(state)
-        if self.earlier.matrix is not None:
-            forecasts.log_det[:] -= np.linalg.slogdet(self.earlier.matrix)[1]
-        return forecasts, states
+            state, before = self.tracker.unpack(start[group]) if group in start else (State(), np.zeros(0))
+            for chunk in self.tracker.forecast(state, rows.values[run][:, self.chosen], horizon, random):
+                places, roots = run[chunk.run], self._in_units(chunk.roots)
+                cells = np.ix_(places, self.chosen)
+                whitened[cells], scenarios[cells], silences[cells] = chunk.whitened, chunk.scenarios, chunk.silences
+                log_det[places] = roots.log_det
+                loadings[places] = roots.times(loadings[places, None], transposed=True)[:, 0]
+                if random is not None:
+                    draws[places] = roots.times(scenarios[places, None])[:, 0]
+                kept.append(roots[rooted[places]])
+                kept_places.append(places[rooted[places]])
+            latest = latest_scenarios(np.vstack([before.reshape(-1, size), scenarios[run]]))
+            states[group] = np.append(self.tracker.pack(state), latest)
+        roots = Roots.joined(kept)[np.argsort(np.concatenate(kept_places))]
+        active = silences < (self.stale if self.retires else LONG_SILENCE)
+        return Forecasts(
+            whitened, scenarios, log_det, draws, loadings, active, rooted & ~np.isnan(log_det), roots
+        ), states
 
-    def _in_units(self, roots: Array) -> Array:
-        """The tracker's roots over all of the loss's columns, with the earlier steps undone."""
-        if not self.chosen.all():
-            tracked, roots = roots, np.tile(np.eye(len(self.chosen)), (len(roots), 1, 1))
-            roots[:, np.outer(self.chosen, self.chosen)] = tracked.reshape(len(tracked), -1)
-        return roots if self.earlier.matrix is None else np.linalg.inv(self.earlier.matrix).T @ roots
+    @property
+    def retires(self) -> bool:
+        return self.stale < np.inf
 
-    def after(self, rows: Rows, states: States) -> "Tracking[Steps]":
-        """As of the end of these rows. Several groups have as their reference the mean of their forecasts."""
-        roots = np.array([self.tracker.next_root(self.tracker.unpack(state)) for state in states.values()])
+    def scenarios(self, state: Array) -> Array:
+        """Return the (rows, n) whitened rows that a saved state keeps. One of format 2 has none."""
+        return self.tracker.unpack(state)[1].reshape(-1, len(self.chosen))
+
+    @cached_property
+    def _earlier_matrices(self) -> tuple[Array, Array] | None:
+        matrix = self.earlier.matrix
+        return None if matrix is None or (matrix == np.eye(len(matrix))).all() else (matrix, np.linalg.inv(matrix))
+
+    def _in_units(self, roots: Roots) -> Roots:
+        """Return the tracker's roots over all of the loss's columns, with the earlier steps undone."""
+        return replace(roots, chosen=None if self.chosen.all() else self.chosen, earlier=self._earlier_matrices)
+
+    def after(self, states: States) -> "Tracking[Steps]":
+        """As of these states. Several groups have as their reference the mean of their forecasts."""
+        chunks = [self.tracker.following(self.tracker.unpack(state)[0]) for state in states.values()]
+        roots, reference = Roots.joined([chunk.roots for chunk in chunks]).matrices(), np.eye(len(self.chosen))
         if len(roots) > 1:
             correlation, scales = unit_diagonal((roots @ roots.mT).mean(axis=0))
             values, vectors = np.linalg.eigh(correlation)
             roots = (scales[:, None] * recompose(np.sqrt(values), vectors))[None]
-        return replace(self, reference=self._in_units(roots)[0], opening=rows.values[0])
+        reference[np.ix_(self.chosen, self.chosen)], silent = roots[0], self.chosen.copy()
+        silent[self.chosen] = np.all([chunk.silences[0] >= LONG_SILENCE for chunk in chunks], axis=0)
+        if self._earlier_matrices is not None:
+            reference = self._earlier_matrices[1].T @ reference
+        return replace(self, reference=reference, silent=silent)
+
+    def doubt_silence(self, names: Sequence[str], silent: Array | None) -> list[str]:
+        """Return a warning about the columns that have long been silent, unless `stale` says what to do with them."""
+        if self.retires or silent is None or not silent.any() or silent.all():
+            return []
+        columns = listing([*map(quote, compress(names, silent))])
+        return [
+            f"the last {LONG_SILENCE} rows or more have no new value of {columns}, which `track` goes on forecasting; "
+            "to retire such a column, write `prepare track(..., stale = 10)`"
+        ]
 
     def arrays(self) -> dict[str, Array]:
         """For a saved fit, apart from `earlier`."""
-        return {"chosen": self.chosen, "reference": self.reference, "opening": self.opening} | vars(self.tracker)
+        fields = {name: getattr(self, name) for name in _SAVED} | vars(self.tracker)
+        return {name: values for name, values in fields.items() if values is not None}
 
     @staticmethod
     def restore(earlier: Steps, arrays: dict[str, Array]) -> "Tracking[Steps]":
-        chosen, reference, opening = (arrays.pop(name) for name in ("chosen", "reference", "opening"))
-        return Tracking(earlier, chosen, Tracker(**arrays), reference, opening)
+        fields: dict[str, Any] = {name: arrays.pop(name) for name in _SAVED if name in arrays}
+        arrays |= {name: np.atleast_2d(arrays[name]) for name in ("variances", "correlations", "residuals")}
+        return Tracking(earlier, tracker=Tracker(**arrays), **fields)
+
+
+_SAVED = "chosen", "reference", "opening", "stale"
+
+
+def latest_scenarios(scenarios: Array) -> Array:
+    return scenarios[~np.isnan(scenarios).any(axis=1)][-SCENARIOS:]

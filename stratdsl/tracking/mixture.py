@@ -14,42 +14,41 @@ _Likelihood: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
 _PRIOR = 0.5
 
 
-def variance_weights(experts: Array, values: Array, weights: Array) -> Array:
-    """The w > 0 that minimizes sum_i weights_i (log v_i + values_i² / v_i), where v = experts @ w.
+def variance_weights(experts: Array, squares: Array, weights: Array) -> Array:
+    """Return the w > 0 that minimizes sum_i weights_i (log v_i + squares_i / v_i), where v = experts @ w.
 
     `experts` is (cells, experts), and the others are (cells,).
     """
 
     def likelihood(w: Array) -> tuple[float, Array, Array]:
         variances = experts @ w
-        shares, ratios = experts / variances[:, None], values**2 / variances
+        shares, ratios = experts / variances[:, None], squares / variances
         value = weights @ (np.log(variances) + ratios)
         return value, (weights * (1 - ratios)) @ shares, (shares.T * weights) @ shares
 
     return _minimize(likelihood, experts.shape[1])
 
 
-def covariance_weights(experts: Array, rows: Array, weights: Array) -> Array:
-    """The w > 0 that minimizes sum_i weights_i (log det S_i + x_i' inv(S_i) x_i), where S_i = sum_h w_h experts_ih.
+def covariance_weights(experts: Array, moments: Array, weights: Array) -> Array:
+    """The w > 0 that minimizes sum_i weights_i (log det S_i + tr inv(S_i) M_i), where S_i = sum_h w_h experts_ih.
 
-    `experts` is (rows, experts, n, n), `rows` holds the x_i as (rows, n), and `weights` is (rows,).
+    `experts` is (rows, experts, n, n), `moments` holds the M_i as (rows, n, n), and `weights` is (rows,).
     """
     count, size = experts.shape[1:3]
     # The Hessian only shapes the steps, so a few rows give it well enough.
-    few = slice(None, None, max(1, len(rows) * size // 2000))
+    few = slice(None, None, max(1, len(moments) * size // 2000))
 
     def likelihood(w: Array) -> tuple[float, Array, Array]:
         mixed = np.einsum("h,rhij->rij", w, experts)
         inverses = np.linalg.inv(mixed)
-        solved = (inverses @ rows[:, :, None])[:, :, 0]
-        value = weights @ (np.linalg.slogdet(mixed)[1] + (solved * rows).sum(axis=1))
-        by_entry = (inverses - solved[:, :, None] * solved[:, None, :]).reshape(len(rows), -1, 1)
-        gradient = weights @ (experts.reshape(len(rows), count, -1) @ by_entry)[:, :, 0]
+        value = weights @ (np.linalg.slogdet(mixed)[1] + (inverses * moments).sum(axis=(1, 2)))
+        by_entry = (inverses - inverses @ moments @ inverses).reshape(len(moments), -1, 1)
+        gradient = weights @ (experts.reshape(len(moments), count, -1) @ by_entry)[:, :, 0]
         shares = inverses[few, None] @ experts[few]
         products = shares.reshape(len(shares), count, -1) @ shares.transpose(0, 3, 2, 1).reshape(len(shares), -1, count)
         return value, gradient, weights.sum() * np.average(products, 0, weights[few])
 
-    return _minimize(likelihood, count) if len(rows) else np.full(count, 1 / count)
+    return _minimize(likelihood, count) if len(moments) else np.full(count, 1 / count)
 
 
 def _minimize(likelihood: _Likelihood, count: int) -> Array:

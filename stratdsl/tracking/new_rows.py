@@ -8,16 +8,19 @@ from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.table import Table
 from stratdsl.data.time.doubts import doubt_repeats
+from stratdsl.data.time.history import History
 from stratdsl.data.time.order import Order, Timeline
 from stratdsl.errors import listing, quote, warn
 from stratdsl.numerics.arrays import Array
 from stratdsl.tracking.forecasts import TRACK, with_forecasts
 
 
-def track(recipe: Recipe, table: Table, order: Order, rooted: Callable[[Block], Array]) -> Table:
-    """The table with each row's forecast. `rooted` marks the rows that need its matrix."""
+def track(
+    recipe: Recipe, table: Table, order: Order, rooted: Callable[[Block], Array], horizon: int = 1
+) -> tuple[Table, History]:
+    """The table with each row's forecast, and the states after them. `rooted` marks the rows that need its root."""
     if (tracking := recipe.preparation.tracking) is None:
-        return table
+        return table, History()
     timeline = Timeline.of(table, order)
     rows, start = tracking.rows(table, timeline), recipe.history.start(TRACK, timeline)
     notes = recipe.history.doubts(timeline, endless=True) + doubt_repeats(timeline.steps, order, TRACK)
@@ -28,9 +31,14 @@ def track(recipe: Recipe, table: Table, order: Order, rooted: Callable[[Block], 
         )
     elif order.time and (unknown := [", ".join(group) for group in rows.runs if group not in recipe.history.periods]):
         notes.append(f"no fitted row is of {listing([*map(quote, unknown)])}, so `track` starts afresh there")
-    if len(rows.values) > len(rows.runs) and (empty := np.isnan(rows.values).all(axis=0) & tracking.chosen).any():
+    forecasts, states = tracking.walk(rows, np.concatenate(list(table.scan(rooted))), start, horizon)
+    empty = np.isnan(rows.values).all(axis=0) & tracking.chosen
+    if len(rows.values) > len(rows.runs) and empty.any() and (empty.all() or not tracking.retires):
         names = listing([quote(name) for name in np.array(recipe.loss.numeric)[empty]])
         notes.append(f"these rows have no value of {names}, so `track` has nothing to update their forecasts by")
+    elif rows.runs:
+        last = [run[-1] for run in rows.runs.values()]
+        silent = (forecasts.active[last] | ~np.isnan(rows.values[last])).sum(axis=0) == 0
+        notes += tracking.doubt_silence(recipe.loss.numeric, silent)
     warn(notes)
-    forecasts = tracking.walk(rows, np.concatenate(list(table.scan(rooted))), start)[0]
-    return table.map(with_forecasts, rows.by_block(forecasts))
+    return table.map(with_forecasts, rows.by_block(forecasts)), History().adding(TRACK, timeline, states)

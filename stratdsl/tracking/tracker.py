@@ -1,154 +1,161 @@
-"""The tracker: three whitenings in a row, by variances, by correlations, and by variances again.
+"""The tracker: whitenings in a row, by variances, by correlations, by variances again, and in a plane of portfolios.
 
-Its forecast for row t is A_t A_t', with the root A_t = diag(s_t) R_t^(1/2) diag(r_t). Each of s_t², R_t and r_t² is a
-mixture of `experts`. Rows are worked on a chunk at a time, so that no array holds every expert of every row.
+Its forecast for row t is A_t A_t', with the root of `Roots`. Each of the first three factors is a mixture of experts.
+Rows are worked on a chunk at a time, so that no array holds every expert of every row.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.grouping import golden_sequence
 from stratdsl.numerics.linalg import chunks
-from stratdsl.tracking import experts
-from stratdsl.tracking.experts import State
-from stratdsl.tracking.mixture import covariance_weights, variance_weights
+from stratdsl.tracking import calibration, dense, experts, spectral
+from stratdsl.tracking.experts import LONG_SILENCE, State
+from stratdsl.tracking.roots import WIDEST_DENSE, Roots, Spectra, as_objects
 
-_CHUNK = 1 << 19  # numbers in the experts of one chunk
-# The weights are fitted to evenly spaced rows: at most this many cells, and this many entries of each correlation.
-_MOST_CELLS, _MOST_ENTRIES = 100_000, 1_000_000
+HORIZONS = 1, 5, 21, 84  # rows
+_WILD_SCENARIO = 8  # standard deviations
+CHUNK = 1 << 19  # numbers in the experts of one chunk
+
+
+class Chunk(NamedTuple):
+    """The forecasts for consecutive rows. The arrays are (rows, n)."""
+
+    run: slice
+    roots: Roots
+    whitened: Array  # inv(A) y, which is NaN in a row with a hole
+    scenarios: Array  # the same with wild cells clipped and holes filled, which is NaN in an empty row
+    silences: Array
 
 
 @dataclass(frozen=True)
 class Tracker:
-    """What is learned from the training rows: the weights of the three mixtures."""
+    """What is learned from the training rows. Each mixture has a row of weights for each of the `HORIZONS`.
+
+    In a fit of format 2 they have one row, and there are no `ones`. Such a tracker is dense at any width, takes wild
+    cells as they are, has no typical column, and calibrates no portfolio.
+    """
 
     constant: Array  # (n,): the variance on which a column's first few forecasts lean
     variances: Array
     correlations: Array
     residuals: Array
+    ones: Array | None = None  # as for `calibration.plane`
 
-    def forecast(self, state: State, rows: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
-        """A, inv(A) y and log det A for one chunk after another of consecutive (rows, n). It moves `state` on."""
-        for run in _chunks(rows, rows.shape[1]):
-            live = experts.without_stale(state, rows[run])
-            first = np.sqrt(experts.variances(state, live, self.constant) @ self.variances)
-            values, vectors, decorrelated = _decorrelate(state, live / first, self.correlations)
-            last = np.sqrt(experts.residual_variances(state, _holed(decorrelated, live)) @ self.residuals)
-            roots = (first[:, :, None] * vectors * values[:, None, :]) @ (vectors.mT * last[:, None, :])
-            whitened = _divide(rows[run] / first, values, vectors) / last
-            yield run, roots, whitened, np.log(first * values * last).sum(axis=1)
+    @property
+    def is_spectral(self) -> bool:
+        return self.ones is not None and len(self.constant) > WIDEST_DENSE
 
-    def next_root(self, state: State) -> Array:
-        """A for the row that comes next. A row of holes changes no number in a state, but fills in an empty one."""
-        return next(self.forecast(state, np.full((1, len(self.constant)), np.nan)))[1][0]
+    def forecast(
+        self, state: State, rows: Array, horizon: int = 1, random: np.random.Generator | None = None
+    ) -> Iterator[Chunk]:
+        """Yield the forecasts for consecutive (rows, n), one chunk after another. It moves `state` on.
+
+        The roots are for the mean covariance of `horizon` rows. With `random`, draws fill the scenarios' holes.
+        """
+        is_current = self.ones is not None
+        for run in runs(rows, self.is_spectral):
+            clipped = calm = experts.without_stale(state, rows[run])
+            silences, jumps = np.zeros(calm.shape), np.zeros((*calm.shape, 0))
+            if is_current:
+                silences = experts.silences(state, clipped)
+                clipped, calm = experts.tamed(state, clipped, self.constant)
+                jumps = experts.jumps(state, clipped, calm)
+            by_variance = np.dstack([experts.variances(state, calm, self.constant, is_current), jumps])
+            calm_first, first = scales(by_variance, self.variances[0], jumps.shape[2])
+            mixed = correlations(state, calm / calm_first, self.is_spectral, is_current)
+            spectra = mixed(self.correlations[0])
+            # In a narrow panel, theta would spread a wild cell of the training rows to the other columns.
+            limits = np.where(np.isnan(calm) & (not self.is_spectral), _WILD_SCENARIO, np.inf)
+            tame = np.clip(clipped / first, -limits, limits)
+            # The later stages learn from the first of these versions, which a wild cell leaves as a hole would.
+            versions = decorrelate(spectra, np.stack([calm / calm_first, tame, rows[run] / first], axis=1))
+            by_residual = experts.residual_variances(
+                state, np.where(np.isnan(calm), np.nan, versions[:, 0]), is_current
+            )
+            last = np.sqrt(by_residual @ self.residuals[0])
+            versions, active, empty = (
+                versions / last[:, None],
+                silences < LONG_SILENCE,
+                np.isnan(experts.across(calm)[:, 0]),
+            )
+            if random is not None:
+                versions[:, 1] += spectra.power(spectra.fill(0 * clipped, random)[0][:, None], -1)[:, 0]
+            roots = self._roots(calm_first, spectra, last, active)
+            if self._calibrates:
+                stretch = calibration.stretch(state, roots.plane, np.where(empty[:, None], np.nan, versions[:, 0]))
+                versions += versions @ roots.plane.mT @ (np.linalg.inv(stretch) - np.eye(2)) @ roots.plane
+                roots = replace(roots, stretch=stretch)
+            if horizon > 1:
+                calm_first, first = scales(by_variance, _for_horizon(self.variances, horizon), jumps.shape[2])
+                last = np.sqrt(by_residual @ _for_horizon(self.residuals, horizon))
+                spectra = mixed(_for_horizon(self.correlations, horizon))
+                roots = replace(self._roots(calm_first, spectra, last, active), stretch=roots.stretch)
+            versions[np.isnan(rows[run]).any(axis=1), 2] = np.nan
+            versions[empty, 1] = np.nan if random is None else random.standard_normal(versions[empty, 1].shape)
+            yield Chunk(run, replace(roots, first=first), versions[:, 2], versions[:, 1], silences)
+
+    @property
+    def _calibrates(self) -> bool:
+        return self.ones is not None and len(self.constant) >= calibration.FEWEST_COLUMNS
+
+    def _roots(self, first: Array, spectra: Spectra, last: Array, active: Array) -> Roots:
+        plane, stretch = np.zeros((len(first), 2, first.shape[1])), np.tile(np.eye(2), (len(first), 1, 1))
+        roots = Roots(first, spectra.values, spectra.vectors, last, plane, stretch)
+        if self.ones is not None and self._calibrates:
+            return replace(roots, plane=calibration.plane(roots, self.ones, active))
+        return roots
+
+    def following(self, state: State) -> Chunk:
+        """Return the forecast for the row that comes next. It fills in an empty state."""
+        return next(self.forecast(state, np.full((1, len(self.constant)), np.nan)))
 
     def pack(self, state: State) -> Array:
         return np.concatenate([np.ravel(state[name]) for name in sorted(state)])
 
-    def unpack(self, numbers: Array) -> State:
-        self.next_root(blank := State())
+    def unpack(self, numbers: Array) -> tuple[State, Array]:
+        """Return the state with which these numbers begin, and the rest of them."""
+        self.following(blank := State())
         names = sorted(blank)
-        parts = np.split(numbers, np.cumsum([np.size(blank[name]) for name in names[:-1]]))
-        return {name: part.reshape(np.shape(blank[name])) for name, part in zip(names, parts, strict=True)}
+        *parts, rest = np.split(numbers, np.cumsum([np.size(blank[name]) for name in names]))
+        return {name: part.reshape(np.shape(blank[name])) for name, part in zip(names, parts, strict=True)}, rest
 
 
-def _chunks(rows: Array, width: int) -> Iterator[slice]:
-    return chunks(len(rows), rows.shape[1] * (9 * width + 23), _CHUNK)
+def runs(rows: Array, is_spectral: bool = True) -> Iterator[slice]:
+    size = rows.shape[1]
+    return chunks(len(rows), size * (23 if is_spectral else 9 * size + 23), CHUNK)
 
 
-def _holed(values: Array, like: Array) -> Array:
-    return np.where(np.isnan(like), np.nan, values)
+def _for_horizon(weights: Array, horizon: int) -> Array:
+    """Between two of the `HORIZONS`, the weights are linear in its logarithm."""
+    return np.array([np.interp(np.log(horizon), np.log(HORIZONS[: len(weights)]), expert) for expert in weights.T])
 
 
-def _divide(rows: Array, values: Array, vectors: Array) -> Array:
-    """V diag(1 / values) V' x for each row x."""
-    return (vectors @ ((rows[:, None, :] @ vectors).mT / values[:, :, None]))[:, :, 0]
+def scales(by_variance: Array, weights: Array, jumps: int = experts.JUMPS) -> Array:
+    """Return the (2, rows, n) volatilities without the last experts, which are those of `jumps`, and with them."""
+    calm = np.where(np.arange(len(weights)) < len(weights) - jumps, weights, 0)
+    return np.sqrt([by_variance @ calm, by_variance @ weights])
 
 
-def _decorrelate(
-    state: State, rows: Array, weights: Array, random: np.random.Generator | None = None
-) -> tuple[Array, Array, Array]:
-    """The eigenvalues and eigenvectors of R^(1/2), and R^(-1/2) x, for standardized rows x.
+def correlations(state: State, rows: Array, is_spectral: bool, listings: bool = True) -> Callable[[Array], Spectra]:
+    """Return the standardized rows' correlations, as a function of the mixture's weights."""
+    if is_spectral:
+        by_rank, _, vectors = spectral.variances(state, rows)
+        return lambda weights: Spectra(np.sqrt(by_rank @ weights), vectors)
+    matrices = dense.correlations(state, rows, listings=listings)
 
-    The holes of x get their conditional mean, or with `random` a draw from their conditional distribution.
-    """
-    mixed = np.einsum("h,rhij->rij", weights, experts.correlations(state, rows))
-    values, vectors = np.linalg.eigh(mixed)
-    values = np.sqrt(np.maximum(values, 1e-12))
-    filled, holes = rows.copy(), np.isnan(rows)
-    for t in np.flatnonzero(holes.any(axis=1)):
-        filled[t], covariance = experts.conditional(mixed[t], rows[t], holes[t])
-        if random is not None:
-            filled[t, holes[t]] += np.linalg.cholesky(covariance) @ random.standard_normal(len(covariance))
-    return values, vectors, _divide(filled, values, vectors)
+    def mixed(weights: Array) -> Spectra:
+        values, vectors = np.linalg.eigh(np.einsum("h,rhij->rij", weights, matrices))
+        # Copies, so that a row whose root is kept does not keep those of its whole chunk.
+        return Spectra(np.sqrt(np.maximum(values, 1e-12)), as_objects([*map(np.array, vectors)]))
+
+    return mixed
 
 
-def learn(series: Sequence[Array], weights: Sequence[Array]) -> tuple[Tracker, list[Array]]:
-    """The tracker for several series of (rows, n) with weighted rows, and each series whitened by it.
-
-    The series come from `without_stale`, and each column needs a value. In the whitened rows, holes have been filled
-    by seeded draws from the forecast: a zero there would pass for a column that has no variance and no correlation.
-    """
-    constant, random = np.nanmean(np.concatenate(series) ** 2, axis=0), np.random.default_rng(0)
-    first, scales = _learn_variances(partial(experts.variances, constant=constant), series, weights)
-    standardized = [rows / own for rows, own in zip(series, scales, strict=True)]
-    second = _learn_correlations(standardized, weights)
-
-    def decorrelate(rows: Array) -> Array:
-        state = State()
-        return np.vstack([_decorrelate(state, rows[run], second, random)[2] for run in _chunks(rows, len(constant))])
-
-    filled = [decorrelate(rows) for rows in standardized]
-    third, scales = _learn_variances(experts.residual_variances, list(map(_holed, filled, series)), weights)
-    return Tracker(constant, first, second, third), [rows / own for rows, own in zip(filled, scales, strict=True)]
-
-
-def _evenly(weights: Sequence[Array], most: int) -> list[Array]:
-    """For each series, the weights of at most `most` rows in all, scaled to a mean of 1, and zero for the others."""
-    joined = np.concatenate(weights)
-    rows, sampled = np.flatnonzero(joined), np.zeros(len(joined))
-    rows = rows[np.argsort(golden_sequence(np.arange(len(rows))))[:most]]
-    sampled[rows] = joined[rows] / joined[rows].mean() if len(rows) else 0
-    return np.split(sampled, np.cumsum([len(own) for own in weights[:-1]], dtype=int))
-
-
-def _learn_variances(
-    forecast: Callable[[State, Array], Array], series: Sequence[Array], weights: Sequence[Array]
-) -> tuple[Array, list[Array]]:
-    """The mixture's weights, and the mixture's root for each cell of each series."""
-
-    def passing(rows: Array) -> Iterator[tuple[slice, Array]]:
-        state = State()
-        return ((run, forecast(state, rows[run])) for run in _chunks(rows, 0))
-
-    sample = []
-    for rows, sampled in zip(series, _evenly(weights, _MOST_CELLS // series[0].shape[1] + 1), strict=True):
-        cells = sampled[:, None] * ~np.isnan(rows)
-        for run, own in passing(rows):
-            used = cells[run] > 0
-            sample.append((own[used], rows[run][used], cells[run][used]))
-    mixture = variance_weights(*map(np.concatenate, zip(*sample, strict=True)))
-    return mixture, [np.vstack([np.sqrt(own @ mixture) for _, own in passing(rows)]) for rows in series]
-
-
-def _learn_correlations(series: Sequence[Array], weights: Sequence[Array]) -> Array:
-    size, count = series[0].shape[1], len(experts.HALF_LIVES)
-    samples = _evenly(weights, max(_MOST_ENTRIES // size**2, 8))
-    chosen = np.concatenate([rows[sampled > 0] for rows, sampled in zip(series, samples, strict=True)])
-    matrices, done = np.empty((len(chosen), count, size, size)), 0
-    for rows, sampled in zip(series, samples, strict=True):
-        state = State()
-        for run in _chunks(rows, size):
-            own = experts.correlations(state, rows[run], sampled[run] > 0)
-            matrices[done : (done := done + len(own))] = own
-    # A row with holes counts by its other cells: every expert is given the same block where the holes are.
-    for row, own in zip(chosen, matrices, strict=True):
-        if len(holes := np.flatnonzero(np.isnan(row))):
-            own[:, holes] = own[:, :, holes] = 0
-            own[:, holes, holes], row[holes] = 1, 1
-    sampled = np.concatenate(samples)
-    return covariance_weights(matrices, chosen, sampled[sampled > 0])
+def decorrelate(spectra: Spectra, versions: Array) -> Array:
+    """R^(-1/2) x for (rows, m, n) versions of standardized rows x. Holes have their mean, given the first version."""
+    filled = spectra.fill(versions[:, 0])[0]
+    return spectra.power(np.where(np.isnan(versions), filled[:, None], versions), -1)

@@ -13,17 +13,21 @@ from stratdsl.compiler.building import Compiled, Compiler
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
+from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT, TEST, TRAIN, VALIDATE
 from stratdsl.data.time.order import Order, Timeline
 from stratdsl.diagnostics.convergence import shortfalls
-from stratdsl.errors import StratError, plural, quote
+from stratdsl.errors import StratError, plural
 from stratdsl.fit.record import Record
+from stratdsl.fit.rows.covariances import require_count
+from stratdsl.fit.rows.risk import read_weights
 from stratdsl.fit.scores import backtesting
-from stratdsl.fit.scores.backtesting import ROW, Outcomes
+from stratdsl.fit.scores.book import ROW, Book, Outcomes, joined
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.problem import Solution
 from stratdsl.support.progress import Progress
+from stratdsl.tracking.experts import LONG_SILENCE
 from stratdsl.tracking.forecasts import Rows
 from stratdsl.workflows import solve, solving
 from stratdsl.workflows.means.stages import smooth_means
@@ -33,10 +37,12 @@ from stratdsl.workflows.tuning.tuner import choose
 FITS = 10  # unless `refit` says otherwise
 
 
-def backtest(program: Program, request: Request, refit: int | None) -> tuple[Record, pd.DataFrame]:
+def backtest(
+    program: Program, request: Request, refit: int | None, weights: Any = None, rebalance: int = 1
+) -> tuple[Record, pd.DataFrame]:
     """Return the last fit, which holds the results as `backtest`, and a line for each row that was forecast."""
-    if refit is not None and (not isinstance(refit, int | np.integer) or refit < 1):
-        raise StratError(f"refit must be a whole number of rows, 1 or more, not {quote(refit)}")
+    require_count(1 if refit is None else refit, "refit")
+    require_count(rebalance, "rebalance")
     with read(program, request) as (compiler, plan):
         dataset, order, notes = compiler.dataset(plan), plan.row_order, list[str]()
         times, splits = _times(dataset, order), np.concatenate(list(dataset.table.scan(_splits)))
@@ -55,18 +61,18 @@ def backtest(program: Program, request: Request, refit: int | None) -> tuple[Rec
         with Progress(request.progress).bar("backtest", len(starts), " fits") as bar:
             for compiled, solution in _fits(compiler, plan, starts):
                 if not parts:
-                    first = compiled.recipe
-                parts.append(_outcomes(compiled, solution))
+                    book = _book(compiled.recipe, dataset, weights, rebalance)
+                parts.append(_outcomes(compiled, solution, book))
                 statuses.append(str(compiled.status(solution)))
                 notes += [f"fit {len(parts)}: {note}" for note in shortfalls(compiled, solution)]
                 bar.update()
         record = solve.record_of(compiler, compiled, solution, {})
-        outcomes = backtesting.joined(parts)
-        if "realized" in outcomes:
-            rows = Rows.gather(dataset.table, Timeline.of(dataset.table, order), partial(backtesting.shifted, first))
-            outcomes |= backtesting.ewma(rows, times, starts, outcomes, bool(plan.loss.centred))
-        if not len(outcomes[ROW]):
+        record.assembly = compiler.assembly
+        if not any(parts):
             raise StratError("no held-out row can be scored: each has no weight, or a level that no earlier row has")
+        outcomes = joined([part for part in parts if part])
+        if book:
+            outcomes |= book.of_rivals(times, starts, outcomes[ROW], bool(plan.loss.centred))
         if skipped := int((times >= starts[0]).sum()) - len(outcomes[ROW]):
             notes.append(f"skipped {plural(skipped, 'row')} with no weight, or with a level that no earlier row has")
         groups = Rows.gather(dataset.table, Timeline.of(dataset.table, order), _splits).runs
@@ -125,8 +131,25 @@ def _fits(compiler: Compiler, plan: Plan, starts: Array) -> Iterator[tuple[Compi
         yield compiled, solution
 
 
-def _outcomes(compiled: Compiled, solution: Solution) -> Outcomes:
-    models = dict(zip(("fit", "common"), solve.published(compiled, solution), strict=True))
-    return backtesting.joined(
-        list(compiled.dataset.only(TEST).scan(partial(backtesting.of_block, compiled.recipe, models)))
-    )
+def _book(recipe: Recipe, dataset: Dataset, weights: Any, rebalance: int) -> Book | None:
+    """Only a real covariance has portfolios."""
+    given, tracking = None if weights is None else read_weights(recipe, weights), recipe.preparation.tracking
+    if not recipe.loss.predictive.has_covariance or recipe.loss.is_complex:
+        if rebalance > 1:
+            raise StratError("this model has no portfolio to rebalance; that takes a `gaussian` or `student` loss")
+        return None
+    rows = Rows.gather(dataset.table, Timeline.of(dataset.table, recipe.order), recipe.shifted)
+    return Book(rows, tracking.stale if tracking and tracking.retires else LONG_SILENCE, given, rebalance)
+
+
+def _outcomes(compiled: Compiled, solution: Solution, book: Book | None) -> Outcomes:
+    """They are empty if none of the fit's test rows can be scored."""
+    recipe, models = compiled.recipe, dict(zip(("fit", "common"), solve.published(compiled, solution), strict=True))
+    table = compiled.dataset.only(TEST).map(partial(backtesting.scored, recipe))
+    if not sum(table.scan(len)):
+        return {}
+    outcomes = joined(list(table.scan(partial(backtesting.of_block, recipe, models))))
+    if book:
+        blocks = list(filter(len, table.scan(lambda block: block)))
+        outcomes |= book.of_fit(recipe, models, compiled.dataset.table, blocks)
+    return outcomes

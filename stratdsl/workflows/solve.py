@@ -21,14 +21,15 @@ from stratdsl.diagnostics.soundness import doubts
 from stratdsl.diagnostics.unseen_cells import inflated_variances
 from stratdsl.errors import StratError, plural
 from stratdsl.fit.record import Record
-from stratdsl.fit.scores import scoring
+from stratdsl.fit.scores import portfolios, scoring
 from stratdsl.fit.words.verdicts import CROSS_VALIDATION
 from stratdsl.language.plan import Plan
 from stratdsl.language.rewrite import rewrite
 from stratdsl.solvers.problem import Auto, Solution
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.base import Parameters
-from stratdsl.tracking import volatility
+from stratdsl.tracking import fitted_rows
+from stratdsl.tracking.roots import WIDEST_DENSE
 from stratdsl.workflows import solving
 from stratdsl.workflows.request import Request, read
 
@@ -92,8 +93,9 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     record = record_of(compiler, compiled, solution, seconds)
     if compiled.recipe.preparation.tracking:
         _score_untracked(compiler, compiled, record)
+        record.volatility_ratios = portfolios.volatility_ratios(record, compiled.dataset)
         if request.kept:
-            record.volatility = volatility.of_fit(compiled.recipe, record.fitted, compiled.dataset, compiler.dated)
+            record.volatility, record.typical = portfolios.through_time(record, compiled.dataset, compiler.dated)
     if edf:
         from stratdsl.workflows.tuning.freedom import degrees_of_freedom
 
@@ -133,10 +135,19 @@ def _neighbours(compiled: Compiled, most: int = 50_000) -> dict[str, list[list[i
 
 def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> None:
     """Add `untracked_nll`: the common model's score on the same rows, with `standardize` in place of `track`."""
+    # Hundreds of columns take long to solve to the end, and the first iterations settle the score.
+    is_wide = len(tracked.recipe.loss.numeric) > WIDEST_DENSE
     steps = [Standardize(step.cols) if isinstance(step, Track) else step for step in tracked.plan.steps]
-    plan = replace((tracked.joint or tracked).plan, steps=steps, strata={}, graphs={}, solver=Auto())
+    plan = replace(
+        (tracked.joint or tracked).plan,
+        steps=steps,
+        strata={},
+        graphs={},
+        solver=Auto(max_iterations=20) if is_wide else Auto(),
+    )
     with contextlib.suppress(StratError):  # a fixed covariance may need more rows, or a regularizer
-        compiled = replace(compiler, relabel=lambda _: tracked.dataset, networks={}).compile(plan)
+        training = replace(tracked.dataset, table=tracked.training)  # whose holes `track` may have filled
+        compiled = replace(compiler, relabel=lambda _: training, networks={}).compile(plan)
         models = [record.common, published(compiled, solving.solve(compiled))[0]]
         tally = scoring.tally(tracked.recipe, models, tracked.dataset, tracked.plan.dependence, rival=compiled.recipe)
         for name, score in tally.scores(tracked.recipe, tracked.dataset.names).items():
@@ -167,6 +178,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
     warnings = [*compiled.notes, *doubts(compiled), *_singular(compiled, models[0])]
     warnings += [*inflated_variances(compiled, models[0], models[1]), *tally.notes(dataset.names)]
     warnings += distant_means(compiled, solution, models[0]["singular"])
+    warnings += fitted_rows.doubts(recipe, int(compiled.rows.sum()), bool(compiled.problem.regularizers))
     return Record(
         compiler.for_new_rows(plan, recipe),
         fitted=models[0],

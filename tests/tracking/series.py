@@ -21,5 +21,18 @@ def densities(data, covariances, means=None):
     """Each row's nll, by SciPy."""
     residuals = data[COLUMNS].to_numpy() - (0 if means is None else means)
     return np.array(
-        [-multivariate_normal(cov=own).logpdf(row) for own, row in zip(covariances, residuals, strict=True)]
+        [-multivariate_normal(cov=matrix).logpdf(row) for matrix, row in zip(covariances, residuals, strict=True)]
     )
+
+
+def panel(rows, size, seed=0):
+    """Columns x0, x1, ... with a market and sectors, and their constant covariance."""
+    random = np.random.default_rng(seed)
+    loadings = np.c_[random.uniform(0.6, 1, size), np.eye(4)[np.arange(size) % 4] / 2]
+    truth = loadings @ loadings.T + np.diag(random.uniform(0.7, 1, size) ** 2)
+    values = random.standard_normal((rows, size)) @ np.linalg.cholesky(truth).T
+    return pd.DataFrame(values).add_prefix("x").assign(date=pd.bdate_range("2020-01-01", periods=rows)), truth
+
+
+def tomorrow(data):
+    return pd.DataFrame({"date": [data.date.max() + pd.offsets.BDay()]})

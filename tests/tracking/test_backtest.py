@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import stratdsl
+from stratdsl.tracking.ewma import Ewma
 from tests.support import solve
-from tests.tracking.series import BY_DAY, COLUMNS, SPLIT, TRACKED, densities, returns
+from tests.tracking.series import BY_DAY, COLUMNS, SPLIT, TRACKED, densities, panel, returns
 
 DATA = returns()
 
@@ -53,7 +55,7 @@ def test_no_later_row_reaches_a_forecast_or_an_auto_param():
     text = SPLIT + "param w = auto\n" + BY_DAY.replace("30", "w") + TRACKED
     changed = DATA.copy()
     changed.loc[200:, COLUMNS] *= np.where(DATA.date[200:].dt.day_of_week == 0, 9, 1)[:, None]
-    one, other = (backtest(text, own, refit=60) for own in (DATA, changed))
+    one, other = (backtest(text, rows, refit=60) for rows in (DATA, changed))
     assert one["params"] == pytest.approx(other["params"])
     assert one.to_frame().iloc[:20, 1:].to_numpy() == pytest.approx(other.to_frame().iloc[:20, 1:].to_numpy())
 
@@ -75,11 +77,11 @@ def test_it_needs_rows_after_the_training_ones(split):
 def test_the_command(run, tmp_path):
     DATA.to_csv(tmp_path / "r.csv", index=False)
     (model := tmp_path / "m.strat").write_text('data "r.csv"\n' + SPLIT + TRACKED)
-    found = run("backtest", model, "--refit", 100, "--json", "--out", tmp_path / "rows.csv").json
-    assert {"rows", "refits", "nll", "common_nll", "ewma_nll"} <= set(found)
-    assert set(found["min_variance"]) == {"fit", "common", "ewma"}
+    printed = run("backtest", model, "--refit", 100, "--json", "--out", tmp_path / "rows.csv").json
+    assert {"rows", "refits", "nll", "common_nll", "ewma_nll"} <= set(printed)
+    assert set(printed["min_variance"]) == {"fit", "common", "ewma", "shrunk_ewma"}
     rows = pd.read_csv(tmp_path / "rows.csv")
-    assert (rows.date[0], rows.ewma_nll.mean()) == (str(DATA.date[180].date()), pytest.approx(found["ewma_nll"]))
+    assert (rows.date[0], rows.ewma_nll.mean()) == (str(DATA.date[180].date()), pytest.approx(printed["ewma_nll"]))
     assert run("backtest", model, "--refit", 0).status == 2
     assert run("backtest", model, "--refit", 120, "--out", tmp_path / "last.npz").status == 0
     fit = stratdsl.load_fit(tmp_path / "last.npz")
@@ -107,3 +109,49 @@ def test_a_student_model_with_holes():
     expected = np.mean([fit.score(data[end : end + 60])["nll"] for end, fit in fits.items()])
     assert result["nll"] == pytest.approx(expected, rel=1e-3)
     assert np.isfinite([result["ewma_nll"], *result["min_variance"]["fit"].values()]).all()
+
+
+def test_portfolios_through_a_delisting_match_those_made_by_hand():
+    data, book = DATA.assign(c=DATA.c[:250], b=DATA.b.drop(index=270)), {"a": 1, "b": -1, "c": 0.5}
+    model = 'prepare track(a .. c, stale = 5)\nloss gaussian(a .. c, missing = "keep")'
+    result = backtest(SPLIT + model, data, refit=120, weights=book, rebalance=7)
+    fit, rows = solve("order time(date)\n" + model, data[:180]), result.to_frame()
+    covariances, values = fit.covariances(data[180:]), data[COLUMNS][180:].fillna(0).to_numpy()
+    active = np.isfinite(covariances.diagonal(axis1=1, axis2=2))
+    weights = np.linalg.pinv(np.nan_to_num(covariances)).sum(axis=2)
+    weights = (weights / weights.sum(axis=1, keepdims=True))[np.arange(120) // 7 * 7] * active
+    assert rows.notna().all(axis=None)
+    assert rows.min_variance_return.to_numpy() == pytest.approx((weights * values).sum(axis=1), abs=1e-4)
+    assert rows.weights_return.to_numpy() == pytest.approx(values @ [1, -1, 0.5])
+    assert rows.weights_value_at_risk[40] == pytest.approx(fit.update(data[:220]).risk(book)["value_at_risk"], rel=1e-4)
+    judged, breaches = result["portfolios"]["weights"], (-rows.weights_return > rows.weights_value_at_risk).sum()
+    ratio = stats.binom.logpmf(breaches, 120, breaches / 120) - stats.binom.logpmf(breaches, 120, 0.01)
+    assert (judged["breaches"], judged["kupiec_p"]) == (breaches, pytest.approx(stats.chi2.sf(2 * ratio, 1)))
+    rival = result["min_variance"]["shrunk_ewma"]
+    assert rival["volatility_gain"] == pytest.approx(rival["volatility"] - result["min_variance"]["fit"]["volatility"])
+    assert 0 < rival["volatility_gain_se"] < rival["volatility"] / 5
+    assert all(words in repr(result) for words in ("shrunk EWMA", "Kupiec", "the given weights", "own units"))
+
+
+def test_an_ewma_scores_and_holds_only_the_cells_that_it_should():
+    filled, start = DATA[COLUMNS].to_numpy()[:70], np.eye(3)
+    seen, active = np.random.default_rng(0).random((2, 70, 3)) > [0, 0.3, 0.3]
+    ewma, decays = Ewma(10, False, start), 0.5 ** (np.arange(71) / 10)
+    losses, (weights, variances) = (
+        ewma.losses(np.where(seen, filled, np.nan), filled),
+        ewma.portfolios(filled, active, 1.0 * seen),
+    )
+    for t, (cells, held) in enumerate(zip(seen, active, strict=True)):
+        mean = (3 * decays[t] * start + (filled[:t].T * decays[:t][::-1]) @ filled[:t]) / (
+            3 * decays[t] + decays[:t].sum()
+        )
+        least = np.linalg.inv(mean[np.ix_(held, held)]).sum(axis=1)
+        assert losses[t] == pytest.approx(
+            -stats.multivariate_normal(cov=mean[np.ix_(cells, cells)]).logpdf(filled[t, cells])
+        )
+        assert (*weights[t, held], variances[t]) == pytest.approx((*least / least.sum(), cells @ mean @ cells))
+
+
+def test_the_shrunk_ewma_beats_the_plain_one_on_few_rows_a_column():
+    result = backtest(SPLIT + "loss gaussian(x0 .. x29)\nregularize shrink(30)", panel(150, 30)[0], refit=60)
+    assert result["shrunk_ewma_nll"] < result["ewma_nll"] - 1

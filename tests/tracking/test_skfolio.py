@@ -1,5 +1,7 @@
 """The estimator inside skfolio's own optimizer and evaluations."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ from tests.tracking.series import BY_DAY, COLUMNS, TRACKED, returns
 pytest.importorskip("skfolio")
 
 from skfolio.model_selection import covariance_forecast_evaluation, online_covariance_forecast_evaluation
-from skfolio.moments import EmpiricalCovariance
+from skfolio.moments import EmpiricalCovariance, EWCovariance
 from skfolio.optimization import MeanRisk
 from skfolio.prior import EmpiricalPrior
 
@@ -86,3 +88,16 @@ def test_the_next_period_is_the_next_in_the_calendar(index, factor, level):
 def test_names_may_be_padded():
     padded = X.rename(columns="{} ".format)
     assert StratifiedCovariance().fit(padded).covariance_ == pytest.approx(StratifiedCovariance().fit(X).covariance_)
+
+
+def test_inactive_assets_are_nan_as_in_skfolios_own_estimator():
+    rows = X.assign(b=np.nan, c=X.c[:300])
+    mask = np.c_[np.ones((400, 2), bool), np.arange(400) < 300]
+    with warnings.catch_warnings(action="error", category=stratdsl.StratWarning):
+        ours = (
+            StratifiedCovariance()
+            .fit(rows[:390], active_mask=mask[:390])
+            .partial_fit(rows[390:], active_mask=mask[390:])
+        )
+    assert np.array_equal(np.isnan(ours.covariance_), np.isnan(EWCovariance().fit(rows, active_mask=mask).covariance_))
+    assert "active_mask" in ours.get_metadata_routing().fit.requests

@@ -42,7 +42,7 @@ def test_nothing_is_learned_from_held_out_rows(split):
     data = DATA.assign(fold=np.where(held, "test", "train"))
     changed = data.copy()
     changed.loc[held, COLUMNS] *= 7
-    one, other = (solve(split + BY_DAY + TRACKED, own) for own in (data, changed))
+    one, other = (solve(split + BY_DAY + TRACKED, rows) for rows in (data, changed))
     assert one.objective == other.objective
     assert one.covariances(DATA) == pytest.approx(other.covariances(DATA), rel=1e-9)
 
@@ -51,7 +51,7 @@ def test_folds_never_see_the_test_rows():
     text = SPLIT + "param w = 10 in 1 .. 100\n" + BY_DAY.replace("30", "w") + TRACKED
     changed = DATA.copy()
     changed.loc[240:, COLUMNS] *= 7
-    one, other = (stratdsl.parse(text).tune(own, folds=2, trials=2).trials for own in (DATA, changed))
+    one, other = (stratdsl.parse(text).tune(rows, folds=2, trials=2).trials for rows in (DATA, changed))
     assert one == other
 
 
@@ -120,8 +120,8 @@ def test_rows_that_cannot_continue_are_warned_of(fit):
 
 
 def test_groups_are_tracked_apart():
-    sites = {"x": DATA, "y": returns(seed=1).assign(a=lambda own: 100 * own.a)}
-    data = pd.concat([own.assign(site=name) for name, own in sites.items()], ignore_index=True)
+    sites = {"x": DATA, "y": returns(seed=1).assign(a=lambda rows: 100 * rows.a)}
+    data = pd.concat([rows.assign(site=name) for name, rows in sites.items()], ignore_index=True)
     fit = solve("order time(date, by = site)\n" + TRACKED, data.sample(frac=1, random_state=0))
     covariances = fit.covariances(data)
     assert covariances[300:] == pytest.approx(fit.covariances(data[300:]))
@@ -162,7 +162,7 @@ def test_samples_have_each_rows_covariance(fit):
 
 def test_the_size_of_a_chunk_does_not_matter(fit, monkeypatch):
     before = fit.covariances(DATA)
-    monkeypatch.setattr(tracker, "_CHUNK", 1000)
+    monkeypatch.setattr(tracker, "CHUNK", 1000)
     assert fit.covariances(DATA) == pytest.approx(before, rel=1e-10)
 
 

@@ -118,7 +118,7 @@ class Preparation:
 
     def by_row(self, block: Block) -> tuple[Array, Array]:
         """After `track`, the shifts (rows, n) and roots (rows, n, n) with raw = shift + root @ prepared."""
-        roots = block.values[TRACK].roots
+        roots = block.values[TRACK].roots.matrices()
         shifts = self.untracked.shift(block) + (roots @ self.shift(block)[..., None])[:, :, 0]
         return shifts, roots if self.matrix is None else roots @ np.linalg.inv(self.matrix).T
 
@@ -212,9 +212,10 @@ class Whiten(Step):
 @STEPS.register(TRACK)
 @dataclass(frozen=True)
 class Track(Step):
-    """Whitens each row by a forecast of its covariance from earlier rows."""
+    """Whitens each row by a forecast of its covariance from earlier rows. A column retires after `stale` empty rows."""
 
     rescales = mixes = True
+    stale: Annotated[int, Argument("number", lo=1, whole=True)] | None = None
 
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
         """Only the centring. The rest needs the rows' order, and is `learn_tracking`."""

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from stratdsl.errors import StratError, listing, printable, quote, suggest
 from stratdsl.numerics.grouping import label_key
@@ -17,6 +18,7 @@ def trim(text: str) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).strip()
 
 
+@lru_cache(1 << 14)
 def fold(name: str) -> str:
     """Give a key that is equal for names that differ only in letter case and spacing."""
     return label_key(trim(name))

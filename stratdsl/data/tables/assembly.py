@@ -29,6 +29,7 @@ class Assembly:
     joins: tuple[Join, ...] = ()
     added: tuple[tuple[str, ...], ...] = ()  # the columns that each join gave the fitted rows
     header: tuple[str, ...] = ()  # of the fitted data, in whose order a range in `only` runs
+    columns: tuple[str, ...] = ()  # the same, after `reshape` and `join`
 
     @staticmethod
     def of(data: DataFile | Matrices | None, reshape: Wide | None, joins: Sequence[Join]) -> "Assembly":
@@ -86,7 +87,9 @@ class Assembly:
             whole = os.path.abspath(os.path.expanduser(path)) if isinstance(path, str | os.PathLike) else ""
             joins.append(replace(call, path=whole, na=lookup.other.options.na))
         added = tuple(tuple(lookup.names) for lookup in joins_of(source))
-        return replace(self, joins=tuple(joins), added=added, header=tuple(source.file_header))
+        return replace(
+            self, joins=tuple(joins), added=added, header=tuple(source.file_header), columns=tuple(source.header)
+        )
 
     def replay(self, data: Any, options: FileOptions, needed: Sequence[str], may_be_matrices: bool) -> Source:
         """Open new rows, of which the fit reads the columns `needed`. A step that they have had is left out."""
@@ -127,7 +130,9 @@ class Assembly:
     def thaw(frozen: dict[str, Any]) -> "Assembly":
         reshape, joins = frozen["reshape"] and RESHAPES.thaw(frozen["reshape"]), tuple(map(JOINS.thaw, frozen["joins"]))
         added, header = tuple(map(tuple, frozen["added"])), tuple(frozen.get("header", ()))
-        return Assembly(frozen["source"], frozen["matrix_rows"], reshape, joins, added, header)
+        return Assembly(
+            frozen["source"], frozen["matrix_rows"], reshape, joins, added, header, tuple(frozen.get("columns", ()))
+        )
 
 
 def _is_paths(data: Sequence[Any]) -> bool:

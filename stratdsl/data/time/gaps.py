@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind, place_among
 from stratdsl.data.readers import label_text
@@ -29,10 +30,20 @@ def with_latest_times(history: History, table: Table, order: Order, dated: bool)
     if not groups:
         return history
     most = int(np.clip(_MOST_IN_ALL // len(groups), _LEAST_IN_A_GROUP, MOST_TIMES))
-    latest = dict.fromkeys(groups, np.empty(0))
+    latest = dict.fromkeys(groups, np.empty(0)) | history.states.get(_LATEST, {})
     for part in table.scan(partial(_latest, order, groups, most)):
         latest |= {group: np.union1d(latest[group], times)[-most:] for group, times in part.items()}
     return replace(history, states={**history.states, _LATEST: dict(sorted(latest.items()))})
+
+
+def has_calendar(history: History) -> bool:
+    return _LATEST in history.states
+
+
+def next_date(history: History, group: Group) -> pd.Timestamp | None:
+    """Return the time that follows a group's last one in its calendar, if its times are dates."""
+    latest = history.states.get(_LATEST, {}).get(group, np.empty(0))
+    return Schedule(from_days(latest)).following() if len(latest) > 2 and latest[0] < MOST_DAYS else None
 
 
 def _latest(order: Order, groups: Collection[Group], most: int, block: Block) -> dict[Group, Array]:

@@ -28,6 +28,14 @@ class History:
         kept = {group: state for group, state in states.items() if group in timeline.periods}
         return replace(self, periods=timeline.periods, states={**self.states, name: kept}) if kept else self
 
+    def then(self, later: "History") -> "History":
+        """This history, moved on by that of rows which follow it."""
+        periods = dict(self.periods)
+        for group, period in later.periods.items():
+            periods[group] = periods[group].then(period) if group in periods else period
+        moved = {name: self.states.get(name, {}) | states for name, states in later.states.items()}
+        return replace(self, periods=periods, states={**self.states, **moved})
+
     def start(self, name: str, timeline: Timeline) -> States:
         """Give the states from which a walk over new rows starts."""
         saved = self.states.get(name, {})

@@ -45,20 +45,29 @@ class Stratum:
         if what.startswith("_"):
             raise AttributeError(what)
         record, recipe = self._record, self._record.recipe
-        if what not in (views := recipe.loss.predictive.views):
+        if what not in (views := self._views):
             if what == "mean":
                 return None
             raise AttributeError(f"a {quote(recipe.loss.name)} fit has no {quote(what)}; it has {', '.join(views)}")
         values = np.array(tables.view(record, what, np.array([self._stratum]))[0])
         if record.fitted["singular"][self._stratum] and np.isnan(values).any():
             raise tables.singular_error(recipe, self._stratum, what)
+        if what == tables.TYPICAL and not self.rows:
+            raise StratError(
+                f"no training row is in {recipe.describe(self._stratum)}, so it has no {what}; use fewer bins"
+            )
         axes = [pd.Index(labels, name=name) for name, labels in recipe.labelled(recipe.loss.axes).items()]
         if values.ndim == 2:
             return pd.DataFrame(values, *axes)
         return pd.Series(values, *axes[:1], name=what) if values.ndim else float(values)
 
+    @property
+    def _views(self) -> tuple[str, ...]:
+        recipe = self._record.recipe
+        return (*recipe.loss.predictive.views, *([tables.TYPICAL] if recipe.preparation.tracking else []))
+
     def __dir__(self) -> list[str]:
-        return ["rows", *self._record.recipe.loss.predictive.views]
+        return ["rows", *self._views]
 
     def __repr__(self) -> str:
         where = self._record.recipe.describe(self._stratum)

@@ -19,10 +19,18 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
 from stratdsl.uncertainty.draws import of_strata
 
+TYPICAL = "typical_covariance"
+
 
 def view(record: Record, what: str | None, strata: Array | slice = slice(None)) -> Array:
     """Return one of the loss's views, for some flattened strata."""
     loss = record.recipe.loss
+    if what == TYPICAL:
+        if record.typical is None:
+            raise StratError(
+                f"only a fit with `prepare track` has a {quote(what)}, and an older one must be solved again"
+            )
+        return record.typical[strata]
     if what is not None and what not in loss.predictive.views:
         raise StratError(
             f"a {quote(loss.name)} fit has no {quote(what)}; it has {listing([*map(quote, loss.predictive.views)], 9)}"
@@ -63,6 +71,8 @@ def tidy(record: Record, what: str | None, level: float | None = None) -> Iterat
     recipe, what = record.recipe, record.recipe.loss.predictive.views[0] if what is None else what
     entries, unknown = entry_axes(record, what), 0
     size = math.prod(map(len, entries.values()))
+    if what == TYPICAL and level is not None:
+        raise StratError(f"{quote(what)} has no intervals; leave out the level")
     for run in chunks(recipe.count, size, 1 << 20):
         values = view(record, what, run)
         unknown += int(np.isnan(values.reshape(len(values), -1)).any(axis=1).sum())
@@ -73,7 +83,9 @@ def tidy(record: Record, what: str | None, level: float | None = None) -> Iterat
         yield by_stratum(recipe, positions, columns)
     if level is not None:
         warn(intervals.cautions(record))
-    if unknown:
+    if what == TYPICAL and not record.rows.all():
+        warn([f"strata without training rows are left empty: {recipe.describe_all(np.flatnonzero(record.rows == 0))}"])
+    if unknown and record.fitted["singular"].any():
         strata = recipe.describe_all(np.flatnonzero(record.fitted["singular"]))
         meaning = recipe.loss.predictive.singular_means
         warn([f"the values of singular strata are left empty, as they have {meaning}: {strata}"])

@@ -18,7 +18,7 @@ from stratdsl.data.recipe import loss_columns, measured, number_columns
 from stratdsl.data.splits import ByColumn
 from stratdsl.diagnostics.screening import screen_source
 from stratdsl.diagnostics.screening.marks import marks_of
-from stratdsl.errors import StratError, plural, quote, warn
+from stratdsl.errors import StratError, listing, plural, quote, warn
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows import copies
 from stratdsl.fit.rows.kept_columns import Kept
@@ -29,6 +29,7 @@ from stratdsl.fit.scores.rivals import with_rival
 from stratdsl.fit.words.summary import ALL
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.base import Batch, Parameters
+from stratdsl.tracking.fitted_rows import holds_numbers
 from stratdsl.tracking.forecasts import TRACK
 
 
@@ -39,6 +40,10 @@ def open_rows(record: Record, data: Any, to_score: bool = False) -> Source:
     columns = recipe.formulas.sources(columns)
     source = record.assembly.replay(data, record.options, [column.name for column in columns], to_score)
     warn(source.notes)
+    if recipe.preparation.tracking and (known := record.assembly.columns):
+        others = [name for name in source.header if name not in recipe.formulas and not match_column(name, known)]
+        if unseen := [quote(name) for name in others if holds_numbers(source, name)]:
+            warn([f"the fit has never seen the column {listing(unseen)}, and ignores it; to track it, fit again"])
     return source
 
 
@@ -173,7 +178,7 @@ def apply(
 
 
 def placed(
-    record: Record, source: Source, needed: Sequence[str], optional: Sequence[str]
+    record: Record, source: Source, needed: Sequence[str], optional: Sequence[str], horizon: int = 1
 ) -> Iterator[tuple[pd.DataFrame, Array, Block, Batch]]:
     """Yield each block's own cells, which rows have all that is needed, the block, and a batch of those rows."""
     recipe, inputs = record.recipe, number_columns(record.recipe.loss, needed)
@@ -181,7 +186,7 @@ def placed(
     replay = Replay(recipe, source)
     if copies.has_several_dialects(source):  # their text would mix two decimal marks in one column
         columns += [c for c in loss_columns(recipe.loss) if c.kind is Kind.NUMBER and replay.has(c.name)]
-    table = replay.read(columns, lambda block: np.ones(len(block), bool))
+    table = replay.read(columns, lambda block: np.ones(len(block), bool), horizon)
     warn(notes(marks_of(table, recipe.loss)))
     respelled = copies.respelled_columns(recipe, source)
     incomplete = singular = unkept = 0

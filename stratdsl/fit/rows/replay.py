@@ -1,6 +1,9 @@
 """Reading new rows as the fitted ones were read: in their order, with the derived columns and any forecasts."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.deriving import derive
@@ -11,8 +14,9 @@ from stratdsl.data.table import LocalTable, Table
 from stratdsl.data.tables.join import match_notes
 from stratdsl.data.time.doubts import doubt_file_order
 from stratdsl.data.time.gaps import doubt_gaps
+from stratdsl.data.time.history import History
 from stratdsl.data.time.order import Order
-from stratdsl.data.time.zones import settle_zones
+from stratdsl.data.time.zones import has_zone, settle_zones
 from stratdsl.diagnostics.screening.series import screen_series
 from stratdsl.errors import StratError, listing, quote, suggest, warn
 from stratdsl.numerics.arrays import Array
@@ -45,8 +49,13 @@ class Replay:
         names = (match_column(name, self._source.header) for group in sources if len(group) <= 2 for name in group)
         return list(dict.fromkeys(filter(None, names)))
 
-    def read(self, columns: Sequence[Column], rooted: Callable[[Block], Array]) -> Table:
-        """Read the recipe's conditions and these columns. `rooted` is for `track`.
+    def read(self, columns: Sequence[Column], rooted: Callable[[Block], Array], horizon: int = 1) -> Table:
+        """Read the recipe's conditions and these columns. `rooted` and `horizon` are for `track`."""
+        table, _, order = self.derived(columns)
+        return track(self._recipe, table, order, rooted, horizon)[0]
+
+    def derived(self, columns: Sequence[Column], only_later: bool = False) -> tuple[Table, History, Order]:
+        """Return that table before `track`, its history and its order. `only_later` skips rows that the fit has seen.
 
         The `keep` tests are evaluated in any case, but need their columns only if they are among those asked for.
         """
@@ -65,15 +74,19 @@ class Replay:
         table = self._read([*formulas.sources(needed, through_earlier=False), *present] or formulas.sources(needed))
         table, _, notes = settle_zones(table, present, recipe.history.zoned)
         warn(notes + match_notes(source, table, fitting=False))
+        if only_later:
+            table = table.map(partial(_later_rows, recipe))
+            if not sum(table.scan(len)):
+                return table, History(), order
         derived = derive(table, formulas, wanted, order, recipe.history)
         # With one row in each group, such as tomorrow's, no row reads another of the data's.
         periods = derived.history.periods.values()
-        if not periods or any(period.first < period.last for period in periods):
+        if only_later or not periods or any(period.first < period.last for period in periods):
             self._require(formulas.sources(needed))
         warn(derived.notes + ([] if order.time else doubt_file_order(source, series, self._read)))
         warn(screen_series(derived, formulas, wanted, order, source))
         warn(doubt_gaps(recipe.history, derived.table, order))
-        return track(recipe, derived.table, order, rooted)
+        return derived.table, derived.history, order
 
     def _require(self, columns: Sequence[Column]) -> None:
         source = self._source
@@ -89,3 +102,18 @@ class Replay:
         if not len(table):
             raise StratError(f"{source.name} has no rows")
         return table
+
+
+def _later_rows(recipe: Recipe, block: Block) -> Block:
+    """Return the rows after the last fitted one of their group."""
+    order, later = recipe.order, np.zeros(len(block), bool)
+    timed = recipe.formulas.adding([column for column in order.columns if column.name in recipe.formulas], block)
+    zoned = has_zone(timed, order.columns[0]).any()
+    for group, rows in order.groups(timed, True).items():
+        if (period := recipe.history.periods.get(group)) is None:
+            later[rows] = True
+        elif period.instants and zoned:
+            later[rows] = order.times(timed)[rows] > period.instants[1]
+        else:
+            later[rows] = order.written(timed)[rows] > period.last
+    return block.select(later)

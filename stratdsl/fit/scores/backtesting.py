@@ -1,8 +1,10 @@
 """What a backtest measures on each row that it forecasts, and the sums and sentences that it makes of them."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,70 +16,29 @@ from stratdsl.data.splits import TEST, TRAIN
 from stratdsl.data.time.order import Group
 from stratdsl.fit.parameters.tables import free_name
 from stratdsl.fit.record import Record
-from stratdsl.fit.rows import covariances
+from stratdsl.fit.scores.book import LEVEL, RIVALS, ROW, Outcomes
 from stratdsl.fit.scores.paired import Paired
+from stratdsl.fit.scores.portfolios import PORTFOLIOS
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.problem import CONVERGED
-from stratdsl.terms.losses.base import Distribution, Parameters
-from stratdsl.tracking import volatility
-from stratdsl.tracking.ewma import HALF_LIVES, forecasts, minimum_variance
-from stratdsl.tracking.forecasts import Rows
+from stratdsl.terms.losses.base import Parameters
+from stratdsl.tracking import tails, volatility
 
-ROW = "row"  # a block's key for each row's number among the usable ones
 BACKTEST = "backtest"  # the name under which its rows are scored
 _LAST = "the rows after the last refit"
 
-Outcomes: TypeAlias = dict[Any, Array]
-"""By row. A model's "loss", and for a covariance its "portfolio" and "variance", have the key (model, what)."""
 
-
-def joined(parts: Sequence[Outcomes]) -> Outcomes:
-    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-
-
-def shifted(recipe: Recipe, block: Block) -> Array:
-    return block.numbers(recipe.loss.numeric) - recipe.preparation.untracked.shift(block)
+def scored(recipe: Recipe, block: Block) -> Block:
+    return block.select((recipe.locate(block, True)[0] >= 0) & (block.weights(recipe.loss.weights) > 0))
 
 
 def of_block(recipe: Recipe, models: Mapping[str, Parameters], block: Block) -> Outcomes:
-    loss = recipe.loss
-    strata, codes, _ = recipe.locate(block, True)
-    kept = (strata >= 0) & (block.weights(loss.weights) > 0)
-    block = block.select(kept)
-    batch = recipe.batch(block, strata[kept], codes[kept])
-    found: Outcomes = {ROW: block.values[ROW], "weight": batch.weights}
-    if covariance := "covariance" in loss.predictive.views and not loss.is_complex:
-        found |= {"returns": block.numbers(loss.numeric), "realized": shifted(recipe, block).mean(axis=1)}
+    batch = recipe.batch(block, *recipe.locate(block, True)[:2])
+    outcomes: Outcomes = {ROW: block.values[ROW], "weight": batch.weights}
     for name, fitted in models.items():
-        own = batch if name == "fit" else replace(batch, strata=np.zeros_like(batch.strata))
-        found[name, "loss"] = recipe.losses(fitted, block, own)
-        if covariance:
-            portfolios, variances = [np.empty((0, len(loss.numeric)))], [np.empty(0)]
-            for matrices in covariances.of_rows(recipe, fitted, block, own):
-                portfolios.append(minimum_variance(matrices))
-                variances.append(matrices.mean(axis=(1, 2)))
-            found[name, "portfolio"], found[name, "variance"] = np.concatenate(portfolios), np.concatenate(variances)
-    return found
-
-
-def ewma(rows: Rows, times: Array, starts: Array, outcomes: Outcomes, centred: bool) -> Outcomes:
-    """The EWMA's outcomes on the same rows. At each refit it takes the half-life that was best on all earlier rows."""
-    earlier, wanted = rows.values[times < starts[0]], outcomes[ROW]
-    centre = np.nanmean(earlier, axis=0) * centred
-    values, earlier = rows.values - centre, np.nan_to_num(earlier - centre)
-    start, window = earlier.T @ earlier / len(earlier), np.searchsorted(starts, times, "right")
-    losses, portfolios, variances = np.zeros(len(values)), np.zeros(values.shape), np.zeros(len(values))
-    found = {("ewma", "loss"): losses[wanted], ("ewma", "portfolio"): portfolios[wanted]}
-    found |= {("ewma", "variance"): variances[wanted], ("ewma", "half_life"): variances[wanted]}
-    best = np.full(len(starts), np.inf)
-    for half_life in HALF_LIVES:
-        for run in rows.runs.values():
-            losses[run], portfolios[run], variances[run] = forecasts(values[run], half_life, start)
-        so_far = np.cumsum(np.bincount(window, losses, len(starts) + 1))[:-1]
-        better, best = (so_far < best)[window[wanted] - 1], np.fmin(so_far, best)
-        for key, own in zip(found, (losses, portfolios, variances, np.full(len(values), half_life)), strict=True):
-            found[key][better] = own[wanted[better]]
-    return found
+        placed = batch if name == "fit" else replace(batch, strata=np.zeros_like(batch.strata))
+        outcomes[name, "loss"] = recipe.losses(fitted, block, placed)
+    return outcomes
 
 
 def conclude(
@@ -97,29 +58,43 @@ def conclude(
     outcomes = {key: values[order] for key, values in outcomes.items()}
     times, groups, predictive = times[outcomes[ROW]], groups[outcomes[ROW]], record.recipe.loss.predictive
     models = {
-        name: "" if name == "fit" else f"{name}_" for name in ("fit", "common", "ewma") if (name, "loss") in outcomes
+        name: "" if name == "fit" else f"{name}_" for name in ("fit", "common", *RIVALS) if (name, "loss") in outcomes
     }
     scores = {
         prefix + predictive.metric: predictive.score(float(np.average(outcomes[name, "loss"], 0, outcomes["weight"])))
         for name, prefix in models.items()
     }
-    gain, evidence = _gain(predictive, outcomes, "common", times, dated)
+    compare = partial(_gain, outcomes["weight"], times, dated)
+    gain, evidence = compare(predictive.score, outcomes["fit", "loss"], outcomes["common", "loss"])
     scores |= gain
-    if "ewma" in models:
-        scores |= {f"ewma_{key}": own for key, own in _gain(predictive, outcomes, "ewma", times, dated)[0].items()}
-    status = next((own for own in statuses if own not in CONVERGED), statuses[-1])
+    for rival in filter(models.get, RIVALS):
+        on_rival = compare(predictive.score, outcomes["fit", "loss"], outcomes[rival, "loss"])[0]
+        scores |= {f"{rival}_{key}": value for key, value in on_rival.items()}
+    status = next((status for status in statuses if status not in CONVERGED), statuses[-1])
     results: dict[str, Any] = {"status": status, "rows": len(times), "refits": len(statuses), **scores}
     label = "nll" if predictive.metric == "nll" else "loss"
     table = {prefix + label: outcomes[name, "loss"] for name, prefix in models.items()}
     if "ewma" in models:
-        earned = {name: (outcomes[name, "portfolio"] * outcomes["returns"]).sum(axis=1) for name in models}
+        earned = {
+            name: (outcomes[name, "portfolio"] * np.nan_to_num(outcomes["returns"])).sum(axis=1) for name in models
+        }
         variances = {name: outcomes[name, "variance"] for name in models}
-        results["ewma_half_life"] = float(outcomes["ewma", "half_life"][-1])
+        results |= {f"{rival}_half_life": float(outcomes[rival, "half_life"][-1]) for rival in RIVALS}
         results["min_variance"] = {name: _trading(earned[name], outcomes[name, "portfolio"], groups) for name in models}
-        record.volatility = volatility.windows(times, outcomes["realized"], variances, dated)
+        squares = {name: (returns - returns.mean()) ** 2 for name, returns in earned.items()}
+        for name in filter(models.get, models):
+            less = _gain(np.ones(len(times)), times, dated, math.sqrt, squares["fit"], squares[name])[0]
+            results["min_variance"][name] |= {f"volatility_{key}": value for key, value in less.items()}
+        judged = zip(PORTFOLIOS, *(outcomes[key].T for key in ("earned", "variances", "limits")), strict=False)
+        results["portfolios"], risks = {}, dict[str, Array]()
+        for name, returns, forecast, limits in judged:
+            results["portfolios"][name] = _judged(returns, forecast, limits)
+            risks |= {f"{name}_value_at_risk": limits} | ({} if name == "min_variance" else {f"{name}_return": returns})
+        drawn = {name: variances[name] for name in ("fit", "common", "ewma")}
+        record.volatility = volatility.windows(times, outcomes["realized"], drawn, dated)
         table["mean_return"] = outcomes["realized"]
         table |= {f"{prefix}volatility": np.sqrt(variances[name]) for name, prefix in models.items()}
-        table |= {f"{prefix}min_variance_return": earned[name] for name, prefix in models.items()}
+        table |= {f"{prefix}min_variance_return": earned[name] for name, prefix in models.items()} | risks
     record.backtest = results
     pair = {key: scores[key] for key in (predictive.metric, f"common_{predictive.metric}", *gain)}
     record.scores = {TRAIN: record.scores[TRAIN], BACKTEST: {"rows": len(times), **pair}}
@@ -129,20 +104,32 @@ def conclude(
     order_by, labels = record.recipe.order, np.array(list(runs), object)
     placing = {order_by.time or ROW: volatility.as_written(written[outcomes[ROW]], dated)}
     placing |= {name: labels[groups, place] for place, name in enumerate(order_by.by)}
-    return record, pd.DataFrame(placing | {free_name(name, set(placing)): own for name, own in table.items()})
+    return record, pd.DataFrame(placing | {free_name(name, set(placing)): values for name, values in table.items()})
 
 
 def _gain(
-    predictive: Distribution, outcomes: Outcomes, rival: str, times: Array, dated: bool
+    weights: Array, times: Array, dated: bool, score: Callable[[float], float], ours: Array, theirs: Array
 ) -> tuple[dict[str, float], dict[str, Any]]:
-    weights, losses = outcomes["weight"], [outcomes[name, "loss"] for name in ("fit", rival)]
-
     def place(row: int) -> str:
         return f"the row at {str(volatility.as_written(times[row : row + 1], dated)[0]).removesuffix('T00:00:00.000')}"
 
     with np.errstate(invalid="ignore"):
-        paired = Paired.of(weights, losses[1] - losses[0], {"time": times}, place)
-    return paired.gain(Dependence("time"), predictive.score, *(float(np.average(own, 0, weights)) for own in losses))
+        paired = Paired.of(weights, theirs - ours, {"time": times}, place)
+    return paired.gain(Dependence("time"), score, *(float(np.average(losses, 0, weights)) for losses in (ours, theirs)))
+
+
+def _judged(returns: Array, variances: Array, limits: Array) -> dict[str, float]:
+    """How a portfolio's volatility and its losses beyond the value at risk compare with the forecasts."""
+    at_risk = variances > 0
+    rows, breaches = int(at_risk.sum()), int((-returns > limits)[at_risk].sum())
+    squares, forecast = ((values[at_risk].mean() if rows else np.nan) for values in (returns**2, variances))
+    return {
+        "volatility": math.sqrt(squares),
+        "volatility_ratio": math.sqrt(squares / forecast),
+        "breaches": breaches,
+        "expected_breaches": round(rows * (1 - LEVEL), 2),
+        "kupiec_p": tails.kupiec(breaches, rows, LEVEL),
+    }
 
 
 def _trading(earned: Array, portfolios: Array, groups: Array) -> dict[str, float]:

@@ -143,8 +143,12 @@ def _tally(
     splits, batch = block.values[SPLIT].astype(np.intp), recipe.batch(block, strata[kept], codes[kept])
     losses, calibration = np.zeros((count, len(models))), np.zeros((count, len(models), 3, _BINS))
     held_out = np.array([calibrate and name != TRAIN for name in names])[splits]
-    by_row = []
+    by_row: list[Array] = []
     for place, (fitted, reader) in enumerate(zip(models, recipes, strict=False)):
+        if place and reader is recipe and fitted["theta"] is models[0]["theta"]:  # one stratum is its own common model
+            by_row.append(by_row[0])
+            losses[:, place], calibration[:, place] = losses[:, 0], calibration[:, 0]
+            continue
         own = batch if reader is recipe else reader.batch(block, batch.strata, batch.codes)
         own = replace(own, strata=np.zeros_like(batch.strata)) if len(fitted["theta"]) == 1 else own
         by_row.append(reader.losses(fitted, block, own))

@@ -2,12 +2,12 @@
 
 import math
 
-from stratdsl.data.splits import TEST, TRAIN, VALIDATE
 from stratdsl.errors import plural, printable
 from stratdsl.fit.record import Record
+from stratdsl.fit.scores.portfolios import PORTFOLIOS, most_trustworthy
 from stratdsl.fit.words.verdicts import verdict
 
-MODELS = {"fit": "this model", "common": "common model", "ewma": "EWMA"}
+MODELS = {"fit": "this model", "common": "common model", "ewma": "EWMA", "shrunk_ewma": "shrunk EWMA"}
 
 
 def tracking(record: Record) -> str:
@@ -15,15 +15,23 @@ def tracking(record: Record) -> str:
     scores = {
         name: score for name, score in record.scores.items() if math.isfinite(score.get("untracked_nll", math.nan))
     }
-    if not scores:
-        return ""
-    name = min(scores, key=lambda name: (name == TRAIN, name != TEST, name == VALIDATE))
-    ours, common, untracked = (scores[name][key] for key in ("nll", "common_nll", "untracked_nll"))
-    text = f"On {printable(name)}, one fixed covariance scores {untracked:.3f}. Tracking {_gains(untracked - common)}"
-    text += _error(record.evidence.get(name, {}).get("tracking_se", math.nan))
-    if record.recipe.count == 1:
-        return f"{text}."
-    return f"{text}, and the strata then {_gains(common - ours, '')}: the common model is tracked too."
+    sentences = []
+    if scores:
+        name = most_trustworthy(scores)
+        ours, common, untracked = (scores[name][key] for key in ("nll", "common_nll", "untracked_nll"))
+        text = (
+            f"On {printable(name)}, one fixed covariance scores {untracked:.3f}. Tracking {_gains(untracked - common)}"
+        )
+        text += _error(record.evidence.get(name, {}).get("tracking_se", math.nan))
+        if record.recipe.count > 1:
+            text += f", and the strata then {_gains(common - ours, '')}: the common model is tracked too"
+        sentences.append(f"{text}.")
+    if ratios := record.volatility_ratios:
+        sentences.append(
+            f"On {printable(ratios['split'])}, realized over forecast volatility is {ratios['equal_weights']:.2f} for "
+            f"equal weights and {ratios['min_variance']:.2f} for minimum variance."
+        )
+    return " ".join(sentences)
 
 
 def _error(error: float) -> str:
@@ -34,15 +42,20 @@ def _gains(amount: float, ending: str = "s") -> str:
     return f"{'gain' if amount >= 0 else 'lose'}{ending} {abs(amount):.3f}"
 
 
-def backtest_table(record: Record) -> list[list[str]]:
-    """Return a header, and a row for each model."""
+def backtest_tables(record: Record) -> list[list[list[str]]]:
+    """A table of the models, and for a covariance one of the fit's portfolios. Each has a header, and then its rows."""
     results, metric = record.backtest or {}, record.recipe.loss.predictive.metric
     trading = results.get("min_variance", {})
-    rows = [["model", metric, *(["min-variance volatility", "turnover"] if trading else [])]]
+    columns = ["min-variance volatility", "turnover", "excess volatility", "std. error"] if trading else []
+    models = [["model", metric, *columns]]
     for name, label in MODELS.items():
         if (key := metric if name == "fit" else f"{name}_{metric}") in results:
-            rows.append([label, f"{results[key]:#.6g}", *(f"{value:#.4g}" for value in trading.get(name, {}).values())])
-    return rows
+            figures = [f"{value:#.4g}" for value in trading.get(name, {}).values()]
+            models.append([label, f"{results[key]:#.6g}", *figures, *("-" for _ in columns[len(figures) :])])
+    portfolios = [["portfolio", "volatility", "over forecast", "99% breaches", "expected", "Kupiec's p"]]
+    for name, figures in results.get("portfolios", {}).items():
+        portfolios.append([PORTFOLIOS[name], *map(format, figures.values(), ("#.4g", ".2f", "d", ".1f", ".2g"))])
+    return [models, portfolios] if len(portfolios) > 1 else [models]
 
 
 def backtest_verdict(record: Record) -> str:
@@ -61,14 +74,19 @@ def backtest_verdict(record: Record) -> str:
             text += " The data cannot tell those two apart."
         elif gain < 0 and not record.recipe.preparation.tracking:
             text += " Try `prepare track(...)`."
+        text += (
+            " Volatility is a row's, in the columns' own units, and its excess is over this model's. Turnover is the "
+            "sum of the weights' changes in a row."
+        )
     return text
 
 
 def backtest_text(record: Record) -> str:
-    rows = backtest_table(record)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    lines = []
+    for rows in backtest_tables(record):
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines += [*("   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows), ""]
     params = ", ".join(f"{printable(name)} = {value:g}" for name, value in record.params.items())
     return "\n".join(
-        [*([f"params  {params}", ""] if params else []), *lines, "", backtest_verdict(record), *verdict(record).lines]
+        [*([f"params  {params}", ""] if params else []), *lines, backtest_verdict(record), *verdict(record).lines]
     )

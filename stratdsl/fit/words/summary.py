@@ -14,7 +14,7 @@ from stratdsl.support.files import strict_json
 ALL = "(all)"  # the name under which `score` shows all rows together
 
 
-_IF_ANY = ("tuning", "factors", "variation", "means", "intervals", "trials")
+_IF_ANY = ("tuning", "factors", "variation", "means", "intervals", "trials", "volatility_ratios")
 
 
 def as_json(record: Record) -> dict[str, Any]:

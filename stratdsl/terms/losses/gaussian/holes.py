@@ -38,11 +38,13 @@ def complete(
     r = cells @ `matrix`, which is (n, n), (rows, n, n) or the identity, with any finite number in a cell that is one
     of the `holes`. With D the rows of `matrix` at a row's holes and A = D P D', those cells move by -inv(A) D P r and
     have the covariance inv(A). The cells given have the log determinant log det A - log det P, up to that of `matrix`.
+    With a matrix for each row, it and `holes` may leave out cells that are no holes.
     The scatter is summed only if there are `weights`.
     """
     size, factors = residuals.shape[1], np.linalg.cholesky(precisions)
     logs, counts = -2 * np.log(diagonals(factors)).sum(axis=1)[strata], np.full(len(strata), size)
-    moves, variances, scatter = np.zeros(residuals.shape), np.zeros(residuals.shape), None
+    moves, variances = np.zeros((2, *(residuals if holes is None else holes).shape))
+    scatter = None
     if holes is not None and holes.any():
         counts -= holes.sum(axis=1)
         by_row, shared = (matrix, None) if matrix is not None and matrix.ndim == 3 else (None, matrix)
@@ -55,7 +57,8 @@ def complete(
                 blocks = of_cells[entries]
             else:
                 directions = by_row[first[:, None], columns]
-                blocks = directions @ precisions[strata[first]] @ directions.transpose(0, 2, 1)
+                alike = precisions[0] if len(precisions) == 1 else precisions[strata[first]]
+                blocks = directions @ alike @ directions.transpose(0, 2, 1)
             covariances, block_logs = _inverted(blocks)
             cells = rows[:, None], columns[which]
             moves[cells] = -(covariances[which] @ gradients[cells][:, :, None])[:, :, 0]

@@ -10,7 +10,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.base import Batch, Loss, Parameters
 from stratdsl.terms.losses.gaussian import tails
 from stratdsl.terms.losses.gaussian.distribution import GaussianDistribution
-from stratdsl.terms.losses.gaussian.holes import complete
+from stratdsl.terms.losses.gaussian.holes import Completion, complete
 
 
 class Conditional(NamedTuple):
@@ -40,16 +40,15 @@ class MarginalDistribution(GaussianDistribution):
 
     def condition(self, fitted: Parameters, batch: Batch, holes: Array) -> Conditional:
         """Given p cells at squared distance d, a t's other cells have (df + d) / (df + p - 2) times the variance."""
-        df, counts, regular = _df(fitted), (~holes).sum(axis=1), ~fitted["singular"][batch.strata]
+        df, counts, regular = degrees_of_freedom(fitted), (~holes).sum(axis=1), ~fitted["singular"][batch.strata]
         squares, losses = np.full(len(holes), np.nan), np.full(len(holes), np.inf)
         means, variances = np.full(holes.shape, np.nan), np.where(holes, np.inf, 0)
         if regular.any():
             scored, empty = batch.select(regular), holes[regular]
             strata, which = np.unique(scored.strata, return_inverse=True)
             rows = complete(fitted["theta"][strata], which, np.where(empty, 0, self.residuals(fitted, scored)), empty)
-            deviances = tails.deviances(rows.squares, rows.counts, df)
             squares[regular] = rows.squares
-            losses[regular] = (deviances + rows.logs + rows.counts * math.log(2 * math.pi)) / 2
+            losses[regular] = marginal_losses(rows, df)
             means[regular], variances[regular] = self._centres(fitted, scored) + rows.moves, rows.variances
         if math.isfinite(df):
             variances[regular] *= ((df + squares[regular]) / (df + counts[regular] - 2))[:, None]
@@ -60,7 +59,7 @@ class MarginalDistribution(GaussianDistribution):
 
     def calibration(self, fitted: Parameters, batch: Batch) -> tuple[Array, Array]:
         rows = self.condition(fitted, batch, np.isnan(batch.numbers))
-        return 1 - rows.p_values(_df(fitted)), np.ones(len(batch.strata))
+        return 1 - rows.p_values(degrees_of_freedom(fitted)), np.ones(len(batch.strata))
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
         unknown, holes, output = ~np.isin(self.cols, list(given or ())), np.isnan(batch.numbers), dict[str, Array]()
@@ -72,7 +71,7 @@ class MarginalDistribution(GaussianDistribution):
         scored = np.where(rows.counts > 0 if self.loss.optional_columns else ~holes.any(axis=1), 1, np.nan)
         # Distances of rows with different numbers of cells cannot be compared, but their tail probabilities can.
         scores = {"mahalanobis": np.sqrt(rows.squares), "log_likelihood": -rows.losses}
-        scores["p_value"] = rows.p_values(_df(fitted))
+        scores["p_value"] = rows.p_values(degrees_of_freedom(fitted))
         return output | {name: values * scored for name, values in scores.items()}
 
     def impute(self, fitted: Parameters, batch: Batch) -> dict[str, Array]:
@@ -82,18 +81,23 @@ class MarginalDistribution(GaussianDistribution):
         return output
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        drawn, df = super().sample(fitted, batch, random), _df(fitted)
+        drawn, df = super().sample(fitted, batch, random), degrees_of_freedom(fitted)
         if math.isinf(df):
             return drawn
         scales, centres = np.sqrt(df / random.chisquare(df, len(batch.strata))), self._centres(fitted, batch).T
         return {name: mid + (drawn[name] - mid) * scales for name, mid in zip(self.cols, centres, strict=True)}
 
     def view(self, fitted: Parameters, what: str) -> Array:
-        values, df = super().view(fitted, what), _df(fitted)
+        values, df = super().view(fitted, what), degrees_of_freedom(fitted)
         if math.isinf(df) or what not in ("covariance", "precision"):
             return values
         return values * (df / (df - 2) if what == "covariance" else (df - 2) / df)
 
 
-def _df(fitted: Parameters) -> float:
+def degrees_of_freedom(fitted: Parameters) -> float:
     return float(fitted["df"][0]) if len(fitted.get("df", ())) else math.inf
+
+
+def marginal_losses(rows: Completion, df: float) -> Array:
+    """Return the negative log density of the cells that each row has."""
+    return (tails.deviances(rows.squares, rows.counts, df) + rows.logs + rows.counts * math.log(2 * math.pi)) / 2
