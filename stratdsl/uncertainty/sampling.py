@@ -31,7 +31,9 @@ from stratdsl.uncertainty.overdispersion import overdispersion
 from stratdsl.uncertainty.system import Laplace, Prior, quadratic_in_place_of_norms, signs
 
 _SEED = 0
-_FEWEST, _ITERATIVE, _MOST = 50, 200, 1000  # draws: at least; at most, unless they are cheap; and at most
+_FEWEST = 50  # draws
+MOST_DRAWS = 1000
+MOST_COSTLY_DRAWS = 200  # where they need conjugate gradients, or the problem is large
 _CHEAP = 5e5  # numbers in all the draws
 _BYTES = 12e6  # that the draws take, unless that leaves too few
 _AT_ONCE = 1 << 22  # numbers in the draws of one pass over the rows
@@ -108,7 +110,8 @@ class _Sampler:
         no_rows = compiled.statistics.apply(partial(Summary.part, start=0, stop=0))
         self.system = Laplace(problem, no_rows, curvature, Prior.of(problem, no_rows, information.theta))
         numbers = recipe.count * self.space.size
-        most = np.clip(_CHEAP / numbers, _ITERATIVE, _MOST) if self.system.hessian.factorizes else _ITERATIVE
+        cheap_draws = _CHEAP / numbers if self.system.hessian.factorizes else 0
+        most = np.clip(cheap_draws, MOST_COSTLY_DRAWS, MOST_DRAWS)
         self.count = 2 * (int(np.clip(_BYTES / numbers / bytes_per_entry(self.space), _FEWEST, most)) // 2)
 
         pilot = self._pilot(2 * int(np.clip(2e5 / numbers, 3, self.count / 8)))

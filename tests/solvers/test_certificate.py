@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support import assert_certified, in_turn, scale, solve
+from tests.support import assert_certified, scale, solve
 
 
 def sparse_grid():
@@ -33,21 +33,18 @@ def test_repair_closes_most_of_a_slow_solves_gap(coupling, override):
 
 
 @pytest.mark.parametrize(
-    ("coupling", "loss", "limits"),
-    in_turn(
-        [
-            ("l1()", "gaussian(a .. d)\nregularize trace(0.1) + offdiag_l1(0.05)"),
-            ("l1(diagonal = false)", "gaussian(a .. d, mean = true)\nregularize l1(0.1)"),
-            ("norm2()", "gaussian(a .. d, mean = true)\nregularize norm2(0.1) + nonnegative()"),
-            ("l1()", "poisson(n)\nregularize l1(0.1)"),
-        ],
-        [(150, 60), (60, 150)],
-    ),
+    ("coupling", "loss"),
+    [
+        ("l1()", "gaussian(a .. d)\nregularize trace(0.1) + offdiag_l1(0.05)"),
+        ("l1(diagonal = false)", "gaussian(a .. d, mean = true)\nregularize l1(0.1)"),
+        ("norm2()", "gaussian(a .. d, mean = true)\nregularize norm2(0.1) + nonnegative()"),
+        ("l1()", "poisson(n)\nregularize l1(0.1)"),
+    ],
 )
-def test_a_repaired_bound_is_a_bound(coupling, loss, limits, override):
+def test_a_repaired_bound_is_a_bound(coupling, loss, override):
     best = solve(model(coupling, loss), sparse_grid())
     assert_certified(best)
     override(entries_per_thread=1, repair_after=0)
-    for threads, limit in zip([1, 3], limits, strict=True):
+    for threads, limit in [(1, 60), (1, 150), (3, 60), (3, 150)]:
         fit = solve(model(coupling, loss), sparse_grid(), max_iterations=limit, tol=1e-12, threads=threads)
         assert -np.inf < fit.lower_bound <= best.objective + 1e-11 * scale(fit)

@@ -19,8 +19,8 @@ PATH = "strata s = integers(s, 0, 7)\ngraph path(s, weight = {})\n"
 
 @pytest.fixture(autouse=True)
 def fewer_draws(monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST", 50)
-    monkeypatch.setattr(sampling, "_ITERATIVE", 50)
+    monkeypatch.setattr(sampling, "MOST_DRAWS", 50)
+    monkeypatch.setattr(sampling, "MOST_COSTLY_DRAWS", 50)
 
 
 def rows(count=600, seed=0):
@@ -49,7 +49,7 @@ def test_every_loss_has_intervals_about_its_values_that_are_saved(loss, tmp_path
 
 @pytest.mark.parametrize("arguments", ["30", "30, scale = 3", "30, order = 2"])
 def test_a_gaussian_posterior_is_matched_in_each_stratum_and_in_a_difference(arguments, monkeypatch):
-    monkeypatch.setattr(sampling, "_MOST", 1000)
+    monkeypatch.setattr(sampling, "MOST_DRAWS", 1000)
     data = rows(1200).assign(y=lambda own: own.z)
     fit = solve(PATH.format(arguments) + "loss squared(y)", data, intervals=True)
     steps = np.diff(np.eye(8), 2 if "order" in arguments else 1, axis=0)
