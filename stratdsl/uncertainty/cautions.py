@@ -23,7 +23,7 @@ UNCONVERGED = (
 )
 OVERSMOOTHED = (
     "the strata differ far more than the graph's weights allow, so the fit is biased; the intervals were widened for "
-    "that, but may still be too narrow; lower the weights, or write `param w = auto`"
+    "that, but may still be too narrow; lower the weights"
 )
 _FEW_GROUPS = 8.5  # degrees of freedom, which ten groups have
 _DEPENDENT = 1.5  # a ratio of variances that is worth a word

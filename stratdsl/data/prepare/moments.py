@@ -34,19 +34,19 @@ class Moments:
 
 def moments(table: Table, getter: Callable[[Block], Array], weights: str | None) -> Moments:
     """If some numbers are NaN, the maximum-likelihood estimates of a Gaussian from the rest."""
-    found = functools.reduce(operator.add, table.scan(functools.partial(_of_block, getter, weights)))
-    if not np.isnan(found.mean).any():
-        return found
+    complete = functools.reduce(operator.add, table.scan(functools.partial(_of_block, getter, weights)))
+    if not np.isnan(complete.mean).any():
+        return complete
     pooled = pool(table, functools.partial(IncompleteRows.of, getter, weights), True, math.inf)
     return Moments(pooled.weight, pooled.mean, pooled.weight * pooled.covariance)
 
 
 def _of_block(getter: Callable[[Block], Array], weights: str | None, block: Block) -> Moments:
-    rows, own = getter(block), block.weights(weights)
+    rows, row_weights = getter(block), block.weights(weights)
     if not len(rows):
         return Moments(0.0, np.zeros(0), np.zeros(0))
     # Measured from the first row, so that a constant column has exactly no spread.
     offsets = rows - rows[0]
-    mean = own @ offsets / own.sum()
+    mean = row_weights @ offsets / row_weights.sum()
     offsets -= mean
-    return Moments(float(own.sum()), rows[0] + mean, (offsets.T * own) @ offsets.conj())
+    return Moments(float(row_weights.sum()), rows[0] + mean, (offsets.T * row_weights) @ offsets.conj())

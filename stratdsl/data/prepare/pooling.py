@@ -77,8 +77,8 @@ def pool(table: Table, getter: Callable[[Block], IncompleteRows], centred: bool,
 
 def _total(table: Table, function: Callable[[Block], tuple[Array, ...]]) -> list[Array]:
     totals: list[Array] = []
-    for own in table.scan(function):
-        totals = [total + part for total, part in zip(totals, own, strict=True)] if totals else list(own)
+    for sums in table.scan(function):
+        totals = [total + part for total, part in zip(totals, sums, strict=True)] if totals else list(sums)
     return totals
 
 

@@ -59,7 +59,7 @@ class Tally:
             for prefix, mean in zip(("", "common_"), means, strict=True)
         }
         chosen = np.atleast_1d(np.arange(len(self.rows))[splits])
-        pairs, placebos = ([own[i] for i in chosen if i in own] for own in (self.pairs, self.placebos))
+        pairs, placebos = ([by_split[i] for i in chosen if i in by_split] for by_split in (self.pairs, self.placebos))
         if not pairs:
             return scores | {"gain": np.nan, "gain_se": np.nan}, {}
         paired = reduce(operator.add, pairs)
@@ -82,8 +82,8 @@ class Tally:
             means = sums[1:] / np.where(sums[0] > 0, sums[0], 1)
             return {"weight": sums[0].tolist(), "claimed": means[0].tolist(), "observed": means[1].tolist()}
 
-        found = zip(names, self.calibration, strict=True)
-        return {name: {"fit": curve(own[0]), "common": curve(own[1])} for name, own in found if own.any()}
+        splits = zip(names, self.calibration, strict=True)
+        return {name: {"fit": curve(sums[0]), "common": curve(sums[1])} for name, sums in splits if sums.any()}
 
     def notes(self, names: Sequence[str]) -> list[str]:
         counts = [
@@ -95,7 +95,7 @@ class Tally:
 
 
 def _merged(first: dict[int, Paired], second: dict[int, Paired]) -> dict[int, Paired]:
-    return first | {split: first[split] + own if split in first else own for split, own in second.items()}
+    return first | {split: first[split] + sums if split in first else sums for split, sums in second.items()}
 
 
 def tally(
@@ -149,12 +149,12 @@ def _tally(
             by_row.append(by_row[0])
             losses[:, place], calibration[:, place] = losses[:, 0], calibration[:, 0]
             continue
-        own = batch if reader is recipe else reader.batch(block, batch.strata, batch.codes)
-        own = replace(own, strata=np.zeros_like(batch.strata)) if len(fitted["theta"]) == 1 else own
-        by_row.append(reader.losses(fitted, block, own))
+        read = batch if reader is recipe else reader.batch(block, batch.strata, batch.codes)
+        read = replace(read, strata=np.zeros_like(batch.strata)) if len(fitted["theta"]) == 1 else read
+        by_row.append(reader.losses(fitted, block, read))
         losses[:, place] = np.bincount(splits, batch.weights * by_row[-1], count)
         if held_out.any():
-            checked = own.select(held_out)
+            checked = read.select(held_out)
             if (pairs := recipe.calibration(fitted, block.select(held_out), checked)) is not None:
                 calibration[:, place] = _binned(checked, splits[held_out], count, *pairs)
     rows, weight = np.bincount(splits, minlength=count), np.bincount(splits, batch.weights, count)
@@ -207,5 +207,5 @@ def noise(recipe: Recipe, models: Sequence[Parameters], dataset: Dataset) -> lis
 def _scatter(recipe: Recipe, models: Sequence[Parameters], block: Block) -> Array:
     batch = recipe.batch(block, *recipe.locate(block, False)[:2])
     batches = batch, replace(batch, strata=np.zeros_like(batch.strata))
-    residuals = [recipe.loss.predictive.residuals(fitted, own) for fitted, own in zip(models, batches, strict=False)]
-    return np.array([(own.T * batch.weights) @ own for own in residuals])
+    residuals = [recipe.loss.predictive.residuals(fitted, read) for fitted, read in zip(models, batches, strict=False)]
+    return np.array([(errors.T * batch.weights) @ errors for errors in residuals])

@@ -37,8 +37,8 @@ def assign(jobs: Sequence[Job], workers: int) -> list[int]:
     """A fold keeps to the same few workers, which have its statistics and its earlier solutions."""
     places = []
     for index, (_, fold, *_) in enumerate(jobs):
-        own, folds = fold or (0, 1)
-        places.append((own + folds * (index // folds % max(1, workers // folds))) % workers)
+        number, folds = fold or (0, 1)
+        places.append((number + folds * (index // folds % max(1, workers // folds))) % workers)
     return places
 
 

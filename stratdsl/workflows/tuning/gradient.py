@@ -42,7 +42,7 @@ class Validation:
             return self._summary
         summarize = partial(datafit.expected, solution.theta, solution.df or math.inf)
         parts = self._rows.table.scan(partial(_summarize, self._unclipped, summarize))
-        self._summary = merged(own for own in parts if own is not None)
+        self._summary = merged(part for part in parts if part is not None)
         return self._summary
 
     def linearized(
@@ -62,16 +62,16 @@ class Validation:
         differentiate = partial(
             sensitivity, compiled.problem, problems, theta, held_out=held_out, threads=machine.threads
         )
-        if (found := statistics.apply(differentiate)) is None:
+        if (first_order := statistics.apply(differentiate)) is None:
             return loss, None
-        if not 0 < self._unit < math.inf and found.slope > 0:
+        if not 0 < self._unit < math.inf and first_order.slope > 0:
             moved = scoring.tally(
-                self.recipe, [compiled.publish(solution.theta - _PROBE * found.adjoint, solution.df)], self._rows
+                self.recipe, [compiled.publish(solution.theta - _PROBE * first_order.adjoint, solution.df)], self._rows
             )
-            self._unit = (loss - float(moved.losses.sum())) / (_PROBE * found.slope)
-        if not 0 < self._unit < math.inf or not np.isfinite([found.remainder, *found.changes]).all():
+            self._unit = (loss - float(moved.losses.sum())) / (_PROBE * first_order.slope)
+        if not 0 < self._unit < math.inf or not np.isfinite([first_order.remainder, *first_order.changes]).all():
             return loss, None
-        return loss + self._unit * found.remainder, tuple(self._unit * found.changes)
+        return loss + self._unit * first_order.remainder, tuple(self._unit * first_order.changes)
 
 
 def _summarize(recipe: Recipe, summarize: Callable[[Batch], Summary], block: Block) -> Summary | None:
