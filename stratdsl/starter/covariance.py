@@ -65,7 +65,7 @@ def covariance(survey: Survey, layout: Layout, columns: Fields, others: Fields, 
     sizes_persist = layout.persistence(sizes.to_frame()).iloc[0] > 1.5 / np.sqrt(sizes.count())
     if sizes.count() >= 150 and sizes_persist and layout.persistence(values).abs().median() < 0.5:
         if values.shape[1] > _MANY:  # among so many it always gains, which a trial on a few may miss
-            draft = replace(draft, prepare=f"track({draft.columns})")
+            draft = draft.tracked()
         else:
             options.append("track")
     has_ties = max(values[name].value_counts(normalize=True).max() for name in values) > 0.25  # a t may be unbounded
@@ -84,7 +84,8 @@ def _gaussian(values: pd.DataFrame, transforms: dict[str, str], header: list[str
     draft = Draft("gaussian", columns, _WHY, list(values), min(1e6 / size**2, rows, 5000), {"mean": "true"})
     draft = replace(draft, derived=derived, prepare=f"whiten({columns})", regularize="shrink(auto)", scaled=True)
     if size > _MANY and rows < 30 * size:  # even the pooled covariance is noisy
-        draft = replace(draft, prepare=f"standardize({columns})", regularize="offdiag_l1(auto)")
+        strength = "auto" if size <= 100 else round(3 * np.sqrt(rows))  # since a search among more takes long
+        draft = replace(draft, prepare=f"standardize({columns})", regularize=f"offdiag_l1({strength})")
         draft = replace(draft, most_strata=5e4 / size**2)
     if len(values.dropna()) < 0.95 * rows and np.isrealobj(values.to_numpy()):  # EM takes about ten convex solves
         draft = replace(draft, most_strata=min(draft.most_strata, 6e4 / size**2))
@@ -109,8 +110,9 @@ def _unsuitable(values: pd.DataFrame, transforms: dict[str, str], calm: list[str
     """Return the reason for each column that should not be modelled with the others."""
     closes = [name for name in values if _CLOSE.search(name) and name in transforms]
     closes, fullest = list(filter(_ADJUSTED.search, closes)) or closes, values[values.count().idxmax()]
-    flat = [name for name in values if values[name].value_counts(normalize=True).max() > 0.4 and name not in calm]
+    flat = [name for name in values if name not in calm and values[name].value_counts(normalize=True).max() > 0.4]
     reasons, ranks = {}, values.head(2000).apply(np.real).rank()
+    changes = ranks[list(transforms)]
     for name in values:
         # An asset may be listed late, or trade in another market.
         is_full = values[name].count() >= 30 if name in calm else (values[name] + fullest).count() >= len(values) / 5
@@ -120,7 +122,7 @@ def _unsuitable(values: pd.DataFrame, transforms: dict[str, str], calm: list[str
             reasons[name] = "often missing"
         elif values[name].nunique() < 2 or (name in flat and len(flat) < values.shape[1] and len(values) >= 10):
             reasons[name] = "often one value, which no Gaussian is"
-        elif name not in transforms and (alike := ranks[list(transforms)].corrwith(ranks[name])).max() > 0.999:
+        elif transforms and name not in transforms and (alike := changes.corrwith(ranks[name])).max() > 0.999:
             reasons[name] = f"computed from {alike.idxmax()}"
         elif not calm and list(values).index(name) - len(reasons) >= max(1, len(values) // 3):
             reasons[name] = "more columns than so few rows allow"

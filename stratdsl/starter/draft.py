@@ -42,6 +42,11 @@ class Draft:
     def adding(self, why: str, **arguments: str | None) -> "Draft":
         return replace(self, why=f"{self.why} {why}", arguments={**self.arguments, **arguments})
 
+    def tracked(self) -> "Draft":
+        stale = ", stale = 10" if self.arguments.get("missing") else ""  # as assets are listed and delisted
+        draft = self.adding("The variance persists, so `track` forecasts it from earlier rows.")
+        return replace(draft, prepare=f"track({self.columns}{stale})", options=self.options[1:])
+
     def lines(self) -> list[str]:
         names, strata, graphs = list[str](), [], []
         for factor in self.factors:

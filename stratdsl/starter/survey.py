@@ -23,7 +23,7 @@ def words(pattern: str) -> re.Pattern[str]:
 
 
 MOST_CELLS = 3_000_000
-_PLAIN = re.compile(r"[-.\d]+")
+_PLAIN = re.compile(r"-?\d*\.?\d*")
 _DATED = re.compile(r"(?i)date|datum|day|time|month|period|yyyy|epoch|^ts?$")
 _IDENTIFIER = words("id$|key$|zip|zipcode|postcode|fips|^(fold|index|subject|patient|individual|rownames|permno)$")
 CODE = words("bin|decile|regime|year|yr|quarter|month|week|weekday|day|hour|hr|period|age|grade|class|group|type|code")
@@ -90,7 +90,7 @@ class Survey:
         name, distinct = cells.name, partition.conventions.blanked(partition.table, place, cells).distinct
         sample = [value for value in distinct[:30] if not is_missing(value)]
         texts, half = [x for x in distinct if isinstance(x, str) and not _PLAIN.fullmatch(x)], len(sample) / 2
-        clocks = sum(is_time_of_day(value) for value in sample if not isinstance(value, float | int))
+        clocks = sum(is_time_of_day(value) for value in sample if not _PLAIN.fullmatch(str(value)))
         if clocks > half or dots_shown(sample) == "clock":
             return Field(name, pd.Series(partition.convert(cells, place, Kind.TIME, loose=True)), loose=True)
         if sum(is_number(split_flag(x)[0] if isinstance(x, str) else x) for x in sample) <= half:

@@ -57,7 +57,7 @@ class Trials:
             fitting = [factor for factor in spare if has_room and factor.size * strata <= draft.most_strata][:retried]
             rivals: dict[Factor | None, Draft] = {}
             if "track" in draft.options:
-                rivals[None] = replace(draft, prepare=f"track({draft.columns})", options=draft.options[1:])
+                rivals[None] = draft.tracked()
             rivals |= {factor: replace(draft, factors=(*draft.factors, factor)) for factor in fitting}
             gains = {edit: self._gain(rivals[edit], draft) for edit in rivals if time.process_time() < self._deadline}
             spare = sorted(spare, key=lambda factor: gains.get(factor, (False, -math.inf)), reverse=True)

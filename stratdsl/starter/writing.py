@@ -57,7 +57,7 @@ def starter(
         untuned = re.sub(r"(?<!mean = )\bauto(?=[,)])", "1", text)
         text = text if survey.rows >= 5 else untuned
         # Any positive weights show whether there is a minimum. Forecasts would take long, and show no more.
-        untracked = untuned.replace("\nprepare track(", "\nprepare standardize(")
+        untracked = untuned.replace("\nprepare track(", "\nprepare standardize(").replace(", stale = 10)", ")")
         try:
             program = Program.of(Document(untracked, "the starter model", folder))
             return text, [*notes, *survey.warnings, *check(program, Request(progress=progress.shown))["warnings"]]

@@ -407,5 +407,7 @@ def test_two_factors_get_their_interactions_chosen(random):
 
 def test_every_asset_of_a_wide_panel_is_tracked(random):
     volatility = np.exp(np.sin(np.arange(260) / 9))[:, None]
-    frame = pd.DataFrame(volatility * random.standard_normal((260, 70))).add_prefix("s").assign(Date=DAYS[:260])
-    assert "prepare track(s0 .. s69" in started(frame)
+    frame = pd.DataFrame(volatility * random.standard_normal((260, 22))).add_prefix("s").assign(Date=DAYS[:260])
+    frame.loc[:60, "s3"] = np.nan
+    assert "prepare track(s0 .. s21, stale = 10)" in started(frame)
+    assert stratdsl.load("data.strat").solve(params={"offdiag_l1.g": 40}, threads=1).status == "stationary"
