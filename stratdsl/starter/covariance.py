@@ -69,7 +69,8 @@ def covariance(survey: Survey, layout: Layout, columns: Fields, others: Fields, 
         else:
             options.append("track")
     has_ties = max(values[name].value_counts(normalize=True).max() for name in values) > 0.25  # a t may be unbounded
-    if sizes.count() >= 100 and (values / values.abs().max()).kurt().mean() > 0.5 and not has_ties:
+    is_heavy = sizes.count() >= 100 and (values / values.abs().max()).kurt().mean() > 0.5
+    if is_heavy and not has_ties and values.shape[1] <= 100:  # a trial on a few columns cannot speak for hundreds
         options.append("student")
     return replace(draft, options=options), others
 
