@@ -32,7 +32,7 @@ class Forecasts:
     whitened: Array  # (rows, n): z, or NaN in a row with a hole
     scenarios: Array  # (rows, n): z with wild cells clipped and holes filled, or NaN in an empty row
     log_det: Array  # (rows,): log det A
-    draws: Array  # (rows, n), if they were asked for: A times the scenarios
+    draws: Array  # (rows, n), if they were asked for: A times the scenarios, in the holes
     loadings: Array  # (rows, n): A' w, by which z gives the mean of the cells that the row has
     active: Array  # (rows, n): the columns that had a value in the `stale` rows before, or else in 21
     rooted: Array  # (rows,): those that are in `kept`
@@ -127,7 +127,7 @@ class Tracking(Generic[Steps]):
                 whitened[cells], scenarios[cells], silences[cells] = chunk.whitened, chunk.scenarios, chunk.silences
                 log_det[places] = roots.log_det
                 loadings[places] = roots.times(loadings[places, None], transposed=True)[:, 0]
-                if random is not None:
+                if random is not None and not seen[places].all():
                     draws[places] = roots.times(scenarios[places, None])[:, 0]
                 kept.append(roots[rooted[places]])
                 kept_places.append(places[rooted[places]])

@@ -1,6 +1,7 @@
 """Learning a tracker's mixtures from series of rows, one stage after another and for each horizon."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,12 +10,15 @@ from stratdsl.numerics.grouping import golden_sequence
 from stratdsl.tracking import dense, experts, spectral
 from stratdsl.tracking.experts import WARM_UP, State
 from stratdsl.tracking.mixture import covariance_weights, variance_weights
-from stratdsl.tracking.roots import WIDEST_DENSE
+from stratdsl.tracking.roots import WIDEST_DENSE, Spectra
 from stratdsl.tracking.tracker import HORIZONS, Tracker, correlations, decorrelate, runs, scales
 
 # The weights are fitted to evenly spaced rows: at most this many cells, and this many entries of each correlation.
 _MOST_CELLS, _MOST_ENTRIES = 100_000, 1_000_000
 _THINNING = 4  # of those rows, for a longer horizon, since its windows overlap
+_MOST_KEPT = 400_000  # cells whose experts are held at once
+
+_Pass: TypeAlias = Iterable[tuple[Array, ...]]  # by chunk: the experts, the squares that they forecast, and any more
 
 
 def learn(series: Sequence[Array], weights: Sequence[Array], ones: Array) -> Tracker:
@@ -36,28 +40,43 @@ def learn(series: Sequence[Array], weights: Sequence[Array], ones: Array) -> Tra
                 (clipped if is_spectral else calm) ** 2,
             )
 
-    def by_rank(rows: Array) -> Iterator[tuple[Array, Array]]:
+    def by_rank(rows: Array) -> Iterator[tuple[Array, ...]]:
         state = State()
-        return (spectral.variances(state, rows[run, 0])[:2] for run in runs(rows[:, 0]))
+        return (spectral.variances(state, rows[run, 0]) for run in runs(rows[:, 0]))
 
-    def by_residual(rows: Array) -> Iterator[tuple[Array, Array]]:
+    def dense_spectra(rows: Array) -> Iterator[Spectra]:
         state = State()
-        for part in (rows[run] for run in runs(rows[:, 0], is_spectral)):
-            spectra = correlations(state, part[:, 0], is_spectral)(second[0])
-            decorrelated = np.where(np.isnan(part), np.nan, decorrelate(spectra, part))
+        return (correlations(state, rows[run, 0], False)(second[0]) for run in runs(rows[:, 0], False))
+
+    def by_residual(rows: Array, spectra: Iterable[Spectra]) -> Iterator[tuple[Array, Array]]:
+        state = State()
+        for run, of_run in zip(runs(rows[:, 0], is_spectral), spectra, strict=True):
+            decorrelated = np.where(np.isnan(rows[run]), np.nan, decorrelate(of_run, rows[run]))
             yield experts.residual_variances(state, decorrelated[:, 0]), decorrelated[:, judged] ** 2
 
-    sampled = _evenly(weights, _MOST_CELLS // len(constant) + 1)
-    first = _learn_variances(map(by_variance, tamed), sampled)
+    sampled, (passes, again) = _evenly(weights, _MOST_CELLS // len(constant) + 1), _twice(by_variance, tamed)
+    first = _learn_variances(passes, sampled)
     standardized = [
-        rows / np.hstack([scales(forecasts, first[0]) for forecasts, _ in by_variance(rows)]).transpose(1, 0, 2)
-        for rows in tamed
+        rows / np.hstack([scales(forecasts, first[0]) for forecasts, _ in parts]).transpose(1, 0, 2)
+        for rows, parts in zip(tamed, again, strict=True)
     ]
+    spectra: Iterable[Iterable[Spectra]]
     if is_spectral:
-        second = _learn_variances(map(by_rank, standardized), sampled)
+        passes, again = _twice(by_rank, standardized)
+        second = _learn_variances(passes, sampled)
+        spectra = ((Spectra(np.sqrt(ranked @ second[0]), vectors) for ranked, _, vectors in parts) for parts in again)
     else:
         second = _learn_correlations([rows[:, 0] for rows in standardized], weights)
-    return Tracker(constant, first, second, _learn_variances(map(by_residual, standardized), sampled), ones)
+        spectra = map(dense_spectra, standardized)
+    return Tracker(constant, first, second, _learn_variances(map(by_residual, standardized, spectra), sampled), ones)
+
+
+def _twice(passing: Callable[[Array], _Pass], series: Sequence[Array]) -> tuple[Iterable[_Pass], Iterable[_Pass]]:
+    """Return two passes over each series. Where there are few cells, the first is kept and serves as the second."""
+    if sum(rows[:, 0].size for rows in series) > _MOST_KEPT:
+        return map(passing, series), map(passing, series)
+    kept = [list(passing(rows)) for rows in series]
+    return kept, kept
 
 
 def _constant(rows: Array) -> Array:
@@ -76,7 +95,7 @@ def _evenly(weights: Sequence[Array], most: int) -> list[Array]:
     return np.split(sampled, np.cumsum([len(part) for part in weights[:-1]], dtype=int))
 
 
-def _learn_variances(passes: Iterable[Iterable[tuple[Array, Array]]], sampled: Sequence[Array]) -> Array:
+def _learn_variances(passes: Iterable[_Pass], sampled: Sequence[Array]) -> Array:
     """The (horizons, experts) weights. Each series' pass gives the experts and the squares of one chunk after another.
 
     For a horizon of H rows, the experts are fitted to the mean square over the H rows that start at theirs.
@@ -84,7 +103,7 @@ def _learn_variances(passes: Iterable[Iterable[tuple[Array, Array]]], sampled: S
     forecasts, targets, weights = [], [], []
     for parts, by_row in zip(passes, sampled, strict=True):
         squares, done, starts = [], 0, np.flatnonzero(by_row)
-        for by_expert, part in parts:
+        for by_expert, part, *_ in parts:
             forecasts.append(by_expert[by_row[done : done + len(part)] > 0])
             squares.append(part)
             done += len(part)

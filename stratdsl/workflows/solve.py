@@ -29,7 +29,6 @@ from stratdsl.solvers.problem import Auto, Solution
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.tracking import fitted_rows
-from stratdsl.tracking.roots import WIDEST_DENSE
 from stratdsl.workflows import solving
 from stratdsl.workflows.request import Request, read
 
@@ -135,16 +134,8 @@ def _neighbours(compiled: Compiled, most: int = 50_000) -> dict[str, list[list[i
 
 def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> None:
     """Add `untracked_nll`: the common model's score on the same rows, with `standardize` in place of `track`."""
-    # Hundreds of columns take long to solve to the end, and the first iterations settle the score.
-    is_wide = len(tracked.recipe.loss.numeric) > WIDEST_DENSE
     steps = [Standardize(step.cols) if isinstance(step, Track) else step for step in tracked.plan.steps]
-    plan = replace(
-        (tracked.joint or tracked).plan,
-        steps=steps,
-        strata={},
-        graphs={},
-        solver=Auto(max_iterations=20) if is_wide else Auto(),
-    )
+    plan = replace((tracked.joint or tracked).plan, steps=steps, strata={}, graphs={}, solver=Auto())
     with contextlib.suppress(StratError):  # a fixed covariance may need more rows, or a regularizer
         training = replace(tracked.dataset, table=tracked.training)  # whose holes `track` may have filled
         compiled = replace(compiler, relabel=lambda _: training, networks={}).compile(plan)
