@@ -1,5 +1,7 @@
 """`update`, `risk`, horizons and `typical_covariance`."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,8 +89,8 @@ def test_typical_covariance_is_the_mean_forecast_of_the_training_rows(run, tmp_p
         _ = fit.at(fear=5).typical_covariance
 
 
-@pytest.mark.filterwarnings("ignore:the intervals hold only for these groups")
 def test_updates_move_every_series_of_every_group_and_the_intervals():
+    warnings.filterwarnings("ignore", "the intervals hold only for these groups")  # there are just two
     prices = [returns(200, seed).assign(site=site) for seed, site in enumerate("xy")]
     data = pd.concat([rows.assign(**(100 + rows[COLUMNS].cumsum() / 5)) for rows in prices]).sort_values("date")
     text = """
