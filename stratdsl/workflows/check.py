@@ -103,7 +103,7 @@ def to_cvxpy(program: Program, request: Request, constraints: Callable[[Array], 
         if not compiled.problem.loss.convex:
             with plan.blame(plan.loss):
                 raise StratError(
-                    "a t, or a loss on rows with empty cells, is not convex, so it has no cvxpy problem; "
+                    "a t, `size = auto` or a loss on rows with empty cells is not convex, so it has no cvxpy problem; "
                     '`solve(backend="cvxpy")` fits it by a sequence of them'
                 )
         if constraints is None:

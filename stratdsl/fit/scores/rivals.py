@@ -18,6 +18,8 @@ def with_rival(record: Record, rows: Dataset, other: Record, other_rows: Dataset
     if _scored_by(record) != _scored_by(other):
         raise StratError(f"the fits cannot be compared: one has {_scored_by(record)}, and one {_scored_by(other)}")
     theirs = pd.concat(other_rows.table.scan(partial(_losses, other)))
+    if theirs.index.has_duplicates:
+        raise StratError("fits are compared row by row, so give them rows and not matrices, and each file once")
 
     def matched(block: Block) -> Block:
         rival = theirs.reindex(_places(block))
@@ -31,8 +33,8 @@ def with_rival(record: Record, rows: Dataset, other: Record, other_rows: Dataset
 
 def _scored_by(record: Record) -> str:
     loss = record.recipe.loss
-    density = "" if loss.predictive.has_covariance or loss.predictive.metric != "nll" else "discrete "
-    shape = "".join(f" at {name} = {getattr(loss, name):g}" for name in ("level", "width") if hasattr(loss, name))
+    density = "joint " if loss.predictive.has_covariance else ""  # a density is not comparable with a probability
+    shape = "".join(f" at {name} = {getattr(loss, name)}" for name in ("level", "width") if hasattr(loss, name))
     return f"the {density}{loss.predictive.metric}{shape} of {', '.join(sorted(loss.modelled_columns))}"
 
 

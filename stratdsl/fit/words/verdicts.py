@@ -155,7 +155,7 @@ def _doubts(record: Record, evidence: Mapping[str, Any]) -> list[str]:
     if record.dependence.get("shuffled"):
         doubts.append(
             "The rows have an order in time but were split at random, which flatters the fit if neighbours are alike. "
-            "Use `split chronological` or `split blocks`."
+            "Use `split chronological` or `split blocks`, or `split groups` if the rows are of several subjects."
         )
     return doubts
 
