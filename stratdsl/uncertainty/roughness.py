@@ -13,7 +13,7 @@ from stratdsl.terms.space import Space
 from stratdsl.uncertainty.system import Laplace, factors_of, split_entries
 
 # The fit's roughness over its mean at r = 1: what tuned weights often show, and what is beyond doubt.
-# Each is for complete rows, and for rows of which half have holes.
+# Each is for complete rows, and for rows of which half is hidden.
 _CHANCE, _CERTAIN = (2.0, 1.0), (5.0, 2.0)
 
 
@@ -28,12 +28,12 @@ def _energies(space: Space, graph: Graph, x: Array) -> Array:
 
 
 def measure(
-    system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array, holed: float
+    system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array, hidden: float
 ) -> tuple[list[Array], float]:
     """Return r by factor and by column of `split_entries`, and the largest theta' L theta over its mean.
 
     `theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and the coupling's.
-    `holed` is the share of the rows that have holes.
+    `hidden` is the share of the rows that have holes, or of the information that a t's unseen scales take.
     """
     problem = system.problem
     space, coupled = problem.loss.space, 1.0 * problem.coupled
@@ -45,8 +45,8 @@ def measure(
         columns = coordinates.shape[1] * coordinates.shape[2]
         solved = part.solver(np.zeros(columns), np.ones(columns))(coordinates.reshape(len(coordinates), columns))
         smoothed += part.embed(solved.reshape(coordinates.shape))
-    # Holes hide pairs more than columns, so tuned weights suit the variances, and any excess is more likely to be real.
-    chance, certain = (np.interp(holed, [0, 0.5], ends) for ends in (_CHANCE, _CERTAIN))
+    # The more is hidden, the more a tuned weight oversmooths the correlations, so an excess is more likely to be real.
+    chance, certain = (np.interp(hidden, [0, 0.5], ends) for ends in (_CHANCE, _CERTAIN))
     factors, worst = [], 1.0
     for part, graph in factors_of(problem):
         fitted, noise, signal, assumed = (

@@ -129,8 +129,8 @@ class _Sampler:
         self.excess = 1.0
         if self.dispersion.all() and problem is compiled.problem:
             theta, variances = self.space.pack(solution.theta), self.dispersion * self.serial.min()
-            holed = np.sum(sums.get("holed", 0)) / sums["weight"].sum()
-            self.roughness, self.excess = roughness.measure(self.system, theta, *pilot, variances, holed)
+            hidden = np.sum(sums.get("hidden", 0)) / sums["weight"].sum()
+            self.roughness, self.excess = roughness.measure(self.system, theta, *pilot, variances, hidden)
 
         observations = information.observations(self.counts, sums) * information.rank
         with np.errstate(invalid="ignore", divide="ignore"):
