@@ -13,8 +13,9 @@ from stratdsl.terms.space import Space
 from stratdsl.uncertainty.system import Laplace, factors_of, split_entries
 
 # The fit's roughness over its mean at r = 1: what tuned weights often show, and what is beyond doubt.
-# Each is for complete rows, and for rows of which half is hidden.
+# Each is given at a suspicion of zero and of one.
 _CHANCE, _CERTAIN = (2.0, 1.0), (5.0, 2.0)
+_OF_COEFFICIENTS = 0.85
 
 
 def _energies(space: Space, graph: Graph, x: Array) -> Array:
@@ -45,8 +46,11 @@ def measure(
         columns = coordinates.shape[1] * coordinates.shape[2]
         solved = part.solver(np.zeros(columns), np.ones(columns))(coordinates.reshape(len(coordinates), columns))
         smoothed += part.embed(solved.reshape(coordinates.shape))
-    # The more is hidden, the more a tuned weight oversmooths the correlations, so an excess is more likely to be real.
-    chance, certain = (np.interp(hidden, [0, 0.5], ends) for ends in (_CHANCE, _CERTAIN))
+    # A tuned weight that entries share oversmooths the roughest of them, so an excess is then more likely to be real.
+    # That is so for a regression's coefficients, and for correlations as far as the rows are hidden.
+    has_coefficients = space.rows > 1 and bool(problem.loss.loss.inputs)
+    suspicion = _OF_COEFFICIENTS if has_coefficients else 2 * hidden
+    chance, certain = (np.interp(suspicion, [0, 1], ends) for ends in (_CHANCE, _CERTAIN))
     factors, worst = [], 1.0
     for part, graph in factors_of(problem):
         fitted, noise, signal, assumed = (
