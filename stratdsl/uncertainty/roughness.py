@@ -15,7 +15,7 @@ from stratdsl.uncertainty.system import Laplace, factors_of, split_entries
 # The fit's roughness over its mean at r = 1: what tuned weights often show, and what is beyond doubt.
 # Each is given at a suspicion of zero and of one.
 _CHANCE, _CERTAIN = (2.0, 1.0), (5.0, 2.0)
-_OF_COEFFICIENTS = 0.85
+_OF_COEFFICIENTS = 0.75
 
 
 def _energies(space: Space, graph: Graph, x: Array) -> Array:
