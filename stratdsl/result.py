@@ -124,8 +124,9 @@ class Fit:
         """
         if against is not None and not isinstance(against, Fit):
             raise StratError(f"`against` takes a fit, as `load_fit` gives, not {type(against).__name__}")
+        other = None if against is None else against._record
         with protecting(self._inputs):
-            return new_rows.scored(self._record, data, against=against and against._record).scores[summary.ALL]
+            return new_rows.scored(self._record, data, against=other).scores[summary.ALL]
 
     def predict(
         self,

@@ -87,7 +87,7 @@ def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: A
     known = residual_df > 0.5 + 3 * error and (expected > 0).all()
     ratios = masks @ (sum(squares) / expected) if known else np.zeros(space.size)
     merged = {name: reduce(operator.add, (block[name] for block in cells)).sums for name in cells[0]}
-    of_rows = sum(row_squares).reshape(len(parts), -1).sum(axis=1)
+    of_rows = np.sum(row_squares, axis=0).reshape(len(parts), -1).sum(axis=1)
     serial = {name: np.array([*map(_serial, _centred(sums, len(parts)), of_rows)]) for name, sums in merged.items()}
     clusters = None
     if rows.dependence.groups and (groups := merged["group"].shape[1]) > 1 and rows.dependence.samples(groups):

@@ -18,7 +18,8 @@ def overdispersion(compiled: Compiled, fitted: Parameters, leverage: Array) -> d
 
     if not isinstance(compiled.recipe.loss.predictive, CountDistribution):
         return {}
-    sums = sum(compiled.training.scan(partial(_by_octave, compiled.recipe, fitted, np.clip(1 - leverage, 0.05, 1))))
+    by_block = compiled.training.scan(partial(_by_octave, compiled.recipe, fitted, np.clip(1 - leverage, 0.05, 1)))
+    sums = np.sum(list(by_block), axis=0)
     rows, squares, variances, x = sums[:, sums[2] > 0]
     design, coefficients = np.c_[np.ones(len(x)), x / variances], np.array([1.0, 0.0])
     for _ in range(5 if len(x) else 0):  # each octave's ratio is weighted by its precision

@@ -266,7 +266,7 @@ def _multiplier_sums(rows: RowScores, draws: int, salts: Array | None, block: Bl
     sums = np.zeros((len(present), draws, scores.shape[1]))
     for run in chunks(len(order), draws, 1 << 21):
         tiles, multipliers = Tiles(strata[order[run]]), signs(random, (run.stop - run.start, draws))
-        if groups is not None:
+        if groups is not None and salts is not None:
             multipliers = (pd.util.hash_array((groups[order[run], None] ^ salts).ravel()) % 2 * 2.0 - 1).reshape(
                 -1, draws
             )

@@ -97,7 +97,7 @@ CASES = {
         *("rate", *OF_RATE[1:]),
     ),
     "a probability": ("loss bernoulli(y)", shares, "theta", "s >= 0", RATE / 10),
-    "a class's probability": ("loss categorical(y)", shares, "probability", "level == '1'", RATE / 10),
+    "a class's probability": ("loss categorical(y)", shares, "probability", "level in ['1', 1]", RATE / 10),
     "a coefficient, with five visits a subject": (
         "split groups(id, 1)\nloss squared(y, features = x)",
         subjects,
