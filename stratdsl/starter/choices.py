@@ -12,11 +12,11 @@ from stratdsl.errors import StratError, listing, printable, quote
 from stratdsl.language.diagnostics import Document
 from stratdsl.starter.conditions import MOST_LABELS, PERIODS, factors_of, objection, without_leaks
 from stratdsl.starter.covariance import covariance
-from stratdsl.starter.draft import Draft, Factor, comment, fresh
-from stratdsl.starter.layout import CLOCK, Layout
+from stratdsl.starter.draft import Draft, DraftFactor, comment, fresh
+from stratdsl.starter.layout import CLOCK, TableShape
 from stratdsl.starter.outcomes import CLASSES, EVENTS, counts_among, rates, regression
 from stratdsl.starter.survey import Field, Survey, words
-from stratdsl.starter.trials import Trials
+from stratdsl.starter.trials import DraftTrials
 from stratdsl.support.progress import Progress
 from stratdsl.workflows.request import Request, read
 
@@ -41,7 +41,7 @@ class Chooser:
         # Every level of a number in `--by` needs training rows, so that it cannot be the time or the group.
         reserved = [*targets, *(self.counts or ())[:2], *(column for column in by if column.is_real)]
         free = [column for column in survey.fields if column not in reserved]
-        self.layout = Layout.of(free, survey.rows, years_are_levels=bool(self.counts))
+        self.layout = TableShape.of(free, survey.rows, years_are_levels=bool(self.counts))
 
     def lines(self, progress: Progress) -> list[str]:
         """Return the model's text after the statements that give the table."""
@@ -67,7 +67,7 @@ class Chooser:
             else:
                 spare += factors_of(column, layout, training, survey.is_complete)
         with progress.bar("trying", unit=" models") as bar:
-            draft, spare = Trials(frame, layout, training, draft, bar).search(draft, spare)
+            draft, spare = DraftTrials(frame, layout, training, draft, bar).search(draft, spare)
         if spare and not (draft.factors or draft.scaled):  # a single number would be no model
             draft = replace(draft, factors=(spare.pop(0),))
         if draft.factors and draft.arguments.get("mean"):
@@ -101,14 +101,14 @@ class Chooser:
             return covariance(survey, layout, [target], others, asked=True)
         return (draft if self.targets else draft.adding("It is a guess, and `init --target` names another.")), others
 
-    def _asked(self, column: Field) -> tuple[Factor, ...]:
+    def _asked(self, column: Field) -> tuple[DraftFactor, ...]:
         training = self.survey.training
         if column.values[training].nunique() < 2 or column.values.dtype.kind == "c":
             raise StratError(f"--by: {quote(column.name)} needs two real values or more among the training rows")
-        windows = Factor(column.name, column.name, f"quantiles({column.term}, 10)", "path", 10)
+        windows = DraftFactor(column.name, column.name, f"quantiles({column.term}, 10)", "path", 10)
         return tuple(factors_of(column, self.layout, training, self.survey.is_complete) or [windows])
 
-    def _remarks(self, draft: Draft, spare: list[Factor]) -> list[str]:
+    def _remarks(self, draft: Draft, spare: list[DraftFactor]) -> list[str]:
         layout, by_reason = self.layout, dict[str, list[str]]()
         lines = comment("`init --by COLUMN` names a condition. Any below were not chosen, and need a term in `graph`.")
         lines += [f"# strata {fresh(factor.name)} = {factor.call}" for factor in spare[:3] if "\n" not in factor.call]
@@ -123,7 +123,7 @@ def _is_clock(column: Field) -> bool:
     return bool(CLOCK.fullmatch(column.name)) and not column.is_code and column.values.is_monotonic_increasing
 
 
-def _outcome(fields: list[Field], measured: list[Field], layout: Layout) -> Field | None:
+def _outcome(fields: list[Field], measured: list[Field], layout: TableShape) -> Field | None:
     """Return the column that the table was evidently made to predict, or the likeliest if it has no measurement."""
     named = [c for c in fields if _OUTCOME.fullmatch(c.name) and (c.is_real or c.distinct <= 10) and len(fields) > 2]
     if len(fields) >= 5 and {str(value).casefold() for value in fields[-1].values.dropna().unique()[:3]} in _YES_NO:

@@ -11,8 +11,8 @@ from stratdsl.data.levels.ordinal import along_path
 from stratdsl.data.readers import label_text
 from stratdsl.diagnostics.screening.rows import dependent_columns
 from stratdsl.numerics.arrays import Array
-from stratdsl.starter.draft import Factor, bracketed
-from stratdsl.starter.layout import Layout
+from stratdsl.starter.draft import DraftFactor, bracketed
+from stratdsl.starter.layout import TableShape
 from stratdsl.starter.survey import Field, Survey, words
 
 MOST_LABELS = 200
@@ -20,7 +20,7 @@ PERIODS = {words("month|mo|(?-i:MM)"): 12, words("hour|hh|hr"): 24, words("quart
 _ANGLE = words("azimuth|angle|direction|bearing|phase|weekday")
 
 
-def factors_of(column: Field, layout: Layout, training: Array, is_complete: bool) -> list[Factor]:
+def factors_of(column: Field, layout: TableShape, training: Array, is_complete: bool) -> list[DraftFactor]:
     """Return the column's factors. A row outside `integers` is an error, so that needs every row to have been seen."""
     name, seen = column.name, column.values[training].dropna()
     if column.kind is Kind.TIME:
@@ -30,7 +30,9 @@ def factors_of(column: Field, layout: Layout, training: Array, is_complete: bool
             ("weekday", 7, seen.dt.day_of_week.nunique() > 2 and is_daily),
             ("month", 12, seen.dt.month.nunique() > 2 and days >= (500 if layout.time else 300)),
         ]
-        return [Factor(f, name, f"{f}({column.term})", "cycle", count) for f, count, is_covered in cycles if is_covered]
+        return [
+            DraftFactor(f, name, f"{f}({column.term})", "cycle", count) for f, count, is_covered in cycles if is_covered
+        ]
     if column.kind is Kind.LABEL or column.is_identifier or column is layout.group:
         labels, doubts = sorted(map(label_text, column.values.dropna().unique())), list[str]()
         path, graph, listed = along_path("", name, labels, None, False, doubts), "complete", ""
@@ -39,23 +41,23 @@ def factors_of(column: Field, layout: Layout, training: Array, is_complete: bool
             graph, labels = "path", list(path)
         if seen.nunique() < len(labels) <= 10 * MOST_LABELS and '"' not in "".join(labels):
             listed = ", levels = " + bracketed([f'"{label}"' for label in labels])  # for those of held-out rows alone
-        return [Factor(name, name, f"categories({column.term}{listed})", graph, len(labels))]
+        return [DraftFactor(name, name, f"categories({column.term}{listed})", graph, len(labels))]
     low, high, graph = int(column.values.min()), int(column.values.max()), "cycle" if _ANGLE.search(name) else "path"
     if column.is_code and (column.loose or (is_complete and high - low < min(125, 5 * column.distinct))):
         for pattern, period in PERIODS.items():
             if pattern.search(name) and period / 2 <= high - low < period:
                 graph, high = "cycle", low + period - 1
-        return [Factor(name, name, f"integers({column.term}, {low}, {high})", graph, high - low + 1)]
+        return [DraftFactor(name, name, f"integers({column.term}, {low}, {high})", graph, high - low + 1)]
     count = max(2, min(10, len(seen) // 20))
     if seen.quantile(levels := np.linspace(0, 1, count + 1)).is_unique:
-        return [Factor(name, name, f"quantiles({column.term}, {count})", graph, count)]
+        return [DraftFactor(name, name, f"quantiles({column.term}, {count})", graph, count)]
     # Ties would leave fewer bins than were asked for, with a warning, so the distinct edges are written out.
     edges = seen.quantile(levels[1:-1], interpolation="higher").clip(np.unique(seen)[1]).unique()
     call = f"bins({column.term}, edges = [-inf, {', '.join(f'{edge:.12g}' for edge in edges)}, inf])"
-    return [Factor(name, name, call, graph, len(edges) + 1)]
+    return [DraftFactor(name, name, call, graph, len(edges) + 1)]
 
 
-def objection(column: Field, layout: Layout, training: Array) -> str | None:
+def objection(column: Field, layout: TableShape, training: Array) -> str | None:
     """Say why the column cannot be a factor, if it cannot."""
     seen, held_out = column.values[training].dropna(), column.values[~training].dropna()
     is_label = column.kind is Kind.LABEL or column.is_identifier or column is layout.group

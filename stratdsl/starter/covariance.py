@@ -9,7 +9,7 @@ import pandas as pd
 from stratdsl.language.spelling import runs
 from stratdsl.starter.conditions import combinations, is_skewed, without_leaks
 from stratdsl.starter.draft import Draft, bracketed, comment, fresh
-from stratdsl.starter.layout import Layout
+from stratdsl.starter.layout import TableShape
 from stratdsl.starter.survey import Field, Fields, Survey, words
 
 _MANY = 20  # columns
@@ -25,7 +25,9 @@ _TRANSFORMS = {
 _WHY = "Each stratum has a covariance, about a zero mean unless `mean` is given. The penalty steadies it."
 
 
-def covariance(survey: Survey, layout: Layout, columns: Fields, others: Fields, asked: bool) -> tuple[Draft, Fields]:
+def covariance(
+    survey: Survey, layout: TableShape, columns: Fields, others: Fields, asked: bool
+) -> tuple[Draft, Fields]:
     """Return the draft and its conditions. Of columns that were `asked` for, only a combination is left out."""
     if not columns:
         raise survey.hopeless()
@@ -94,7 +96,7 @@ def _gaussian(values: pd.DataFrame, transforms: dict[str, str], header: list[str
     return draft
 
 
-def _transforms(raw: pd.DataFrame, layout: Layout) -> dict[str, str]:
+def _transforms(raw: pd.DataFrame, layout: TableShape) -> dict[str, str]:
     """Return each column's key in `_TRANSFORMS`, if it needs one."""
     transforms = {name: "logs" for name in raw if is_skewed(raw[name])}
     r, rows = layout.persistence(raw), raw.count() / (layout.group.distinct if layout.group else 1)

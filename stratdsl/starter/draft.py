@@ -12,7 +12,7 @@ from stratdsl.data.readers.options import Only
 from stratdsl.errors import printable
 
 
-class Factor(NamedTuple):
+class DraftFactor(NamedTuple):
     name: str
     column: str
     call: str
@@ -35,7 +35,7 @@ class Draft:
     derived: Sequence[str] = ()  # `let` and `keep` statements, under their comments
     prepare: str = ""
     regularize: str = ""
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[DraftFactor, ...] = ()
     scaled: bool = False  # whether its graphs have a `scale`
     options: Sequence[str] = ()  # what else the trials may try: `track`, or a loss with heavier tails
 

@@ -20,7 +20,7 @@ _UNIT = words("id|subject|patient|participant|person|household")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableShape:
     time: Field | None = None
     series: bool = False  # whether each time comes once, within any group
     group: Field | None = None  # of a series; or without times, whose rows are held out together
@@ -28,7 +28,7 @@ class Layout:
     parts: tuple[Field, ...] = ()  # the columns that a derived time is made of
 
     @staticmethod
-    def of(columns: list[Field], rows: int, years_are_levels: bool) -> "Layout":
+    def of(columns: list[Field], rows: int, years_are_levels: bool) -> "TableShape":
         fields = [column for column in columns if column.present.mean() >= 0.8]
         labels = [column for column in fields if column.kind is Kind.LABEL]
         fold = next((column for column in labels if (column.values.str.casefold() == "train").any()), None)
@@ -40,11 +40,11 @@ class Layout:
             for group in [None, *panels]:
                 pairs = pd.DataFrame({"time": time.values, "group": group.values if group else 0})
                 if pairs.dropna().duplicated().mean() <= 0.02:
-                    return Layout(time, True, group, fold, parts)
+                    return TableShape(time, True, group, fold, parts)
         if dates:
-            return Layout(dates[0][0], fold=fold, parts=dates[0][1])
+            return TableShape(dates[0][0], fold=fold, parts=dates[0][1])
         units = (key for key in keys if _UNIT.search(key.name) and max(_FEWEST, rows / 50) <= key.distinct <= rows / 2)
-        return Layout(group=None if fold or years_are_levels else next(units, None), fold=fold)
+        return TableShape(group=None if fold or years_are_levels else next(units, None), fold=fold)
 
     def earlier(self, values: pd.DataFrame) -> pd.DataFrame:
         """Return each cell's latest earlier value within its series."""

@@ -11,7 +11,7 @@ from stratdsl.language.spelling import runs
 from stratdsl.numerics.arrays import Array
 from stratdsl.starter.conditions import combinations, is_skewed, without_leaks
 from stratdsl.starter.draft import Draft, bracketed
-from stratdsl.starter.layout import Layout
+from stratdsl.starter.layout import TableShape
 from stratdsl.starter.survey import Field, Survey, words
 
 _MOST_FEATURES, _MOST_INDICATORS = 40, 15
@@ -53,7 +53,7 @@ def rates(count: Field, base: Field, kind: str) -> Draft:
     return replace(draft, loss="bernoulli", why=why, arguments={kind: base.term}, regularize=f"box({edge}, 1 - {edge})")
 
 
-def regression(survey: Survey, layout: Layout, target: Field, others: list[Field]) -> tuple[Draft, list[Field]]:
+def regression(survey: Survey, layout: TableShape, target: Field, others: list[Field]) -> tuple[Draft, list[Field]]:
     """Return the draft, whose features are the other columns, and those of them that may be factors too."""
     training = survey.training
     response = (target.values if target.is_real else target.values.cat.codes).where(target.present & training)

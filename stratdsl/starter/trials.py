@@ -22,8 +22,8 @@ from stratdsl.language.diagnostics import Document
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.runtime.machine import Local
-from stratdsl.starter.draft import Draft, Factor
-from stratdsl.starter.layout import Layout
+from stratdsl.starter.draft import Draft, DraftFactor
+from stratdsl.starter.layout import TableShape
 from stratdsl.support.progress import QUIET
 from stratdsl.workflows import solving
 from stratdsl.workflows.tuning.start import starting_values, weakening
@@ -36,8 +36,8 @@ _WORTHWHILE = 0.01  # nats a row, for a loss that takes longer to fit
 _MOST_FACTORS, _RETRIED = 5, 8
 
 
-class Trials:
-    def __init__(self, frame: pd.DataFrame, layout: Layout, training: Array, draft: Draft, bar: Any) -> None:
+class DraftTrials:
+    def __init__(self, frame: pd.DataFrame, layout: TableShape, training: Array, draft: Draft, bar: Any) -> None:
         self._source, self._head, self._bar = open_frame(frame), layout.statements(len(frame)), bar
         self._deadline, self._losses = time.process_time() + _SECONDS, dict[object, Iterator[pd.Series]]()
         rows, shuffle = np.flatnonzero(training), np.random.default_rng(0).permutation
@@ -49,13 +49,13 @@ class Trials:
         self._runs[rows + 1] = ranks * _RUNS // (ranks.max() + 1)
         self._folds = min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_SCORED / len(rows)))
 
-    def search(self, draft: Draft, spare: list[Factor]) -> tuple[Draft, list[Factor]]:
+    def search(self, draft: Draft, spare: list[DraftFactor]) -> tuple[Draft, list[DraftFactor]]:
         """Add what gains most for as long as any gain is clear. The factors left come back from the best down."""
         retried = len(spare)
         while True:
             strata, has_room = math.prod(factor.size for factor in draft.factors), len(draft.factors) < _MOST_FACTORS
             fitting = [factor for factor in spare if has_room and factor.size * strata <= draft.most_strata][:retried]
-            rivals: dict[Factor | None, Draft] = {}
+            rivals: dict[DraftFactor | None, Draft] = {}
             if "track" in draft.options:
                 rivals[None] = draft.tracked()
             rivals |= {factor: replace(draft, factors=(*draft.factors, factor)) for factor in fitting}
@@ -101,7 +101,7 @@ class Trials:
         self._losses[key], losses = tee(self._losses.get(key) or self._cross_validated(*key))
         return losses
 
-    def _cross_validated(self, text: str, factors: tuple[Factor, ...]) -> Iterator[pd.Series]:
+    def _cross_validated(self, text: str, factors: tuple[DraftFactor, ...]) -> Iterator[pd.Series]:
         self._bar.update()
         with suppress(StratError, np.linalg.LinAlgError):  # a draft that cannot be fitted has no losses
             plan_at = partial(self._plan, Program.of(Document(text, "a draft")))

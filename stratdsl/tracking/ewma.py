@@ -15,7 +15,7 @@ _RUN = 32  # rows that share a factorization
 
 
 @dataclass(frozen=True)
-class Ewma:
+class CovarianceEwma:
     """The weighted mean over earlier rows, with `start` (n, n) as n rows before the first.
 
     A shrunk one moves its correlations the share n / (n + 2 m) of the way to zero, where m is the sum of the rows'

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import stratdsl
-from stratdsl.tracking.ewma import Ewma
+from stratdsl.tracking.ewma import CovarianceEwma
 from tests.support import solve
 from tests.tracking.series import BY_DAY, COLUMNS, SPLIT, TRACKED, densities, panel, returns
 
@@ -136,7 +136,7 @@ def test_portfolios_through_a_delisting_match_those_made_by_hand():
 def test_an_ewma_scores_and_holds_only_the_cells_that_it_should():
     filled, start = DATA[COLUMNS].to_numpy()[:70], np.eye(3)
     seen, active = np.random.default_rng(0).random((2, 70, 3)) > [0, 0.3, 0.3]
-    ewma, decays = Ewma(10, False, start), 0.5 ** (np.arange(71) / 10)
+    ewma, decays = CovarianceEwma(10, False, start), 0.5 ** (np.arange(71) / 10)
     losses, (weights, variances) = (
         ewma.losses(np.where(seen, filled, np.nan), filled),
         ewma.portfolios(filled, active, 1.0 * seen),

@@ -17,7 +17,7 @@ from stratdsl.numerics.linalg import unit_diagonal
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.gaussian.marginal import degrees_of_freedom
 from stratdsl.tracking import tails
-from stratdsl.tracking.ewma import HALF_LIVES, Ewma
+from stratdsl.tracking.ewma import HALF_LIVES, CovarianceEwma
 from stratdsl.tracking.experts import silences, without_stale
 from stratdsl.tracking.forecasts import SCENARIOS, TRACK, Rows
 from stratdsl.tracking.roots import Spectra, as_objects
@@ -118,11 +118,11 @@ class Book:
         for name, shrunk in RIVALS.items():
             losses, variances = np.zeros((len(half_lives), len(values))), np.zeros(len(values))
             for (place, half_life), run in product(enumerate(half_lives), runs):
-                losses[place, run] = Ewma(half_life, shrunk, start).losses(values[run], filled[run])
+                losses[place, run] = CovarianceEwma(half_life, shrunk, start).losses(values[run], filled[run])
             so_far = np.cumsum([np.bincount(window, by_row, len(starts) + 1) for by_row in losses], axis=1)
             best = np.nan_to_num(so_far, nan=np.inf).argmin(axis=0)[window - 1]
             for place, run in product(np.unique(best[wanted]), runs):
-                ewma, used = Ewma(half_lives[place], shrunk, start), best[run] == place
+                ewma, used = CovarianceEwma(half_lives[place], shrunk, start), best[run] == place
                 weights, forecasts = ewma.portfolios(filled[run], self._active[run], equal[run])
                 self._chosen[name][run[used]], variances[run[used]] = weights[used], forecasts[used]
             outcomes |= {(name, "loss"): losses[best[wanted], wanted], (name, "portfolio"): self._held(name, wanted)}
