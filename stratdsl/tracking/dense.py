@@ -1,7 +1,6 @@
 """The correlation of a narrow panel: a mixture of mean outer products, which is factored anew for each row."""
 
 import numpy as np
-from scipy.linalg import lapack
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.tracking.experts import CLIP, DECAYS, State
@@ -78,6 +77,8 @@ def _expected(row: Array, holes: Array, sums: Array, share: float) -> Array:
     correlation = _unit_diagonal(sums.copy(), max(share, 1e-4))
     seen = (~holes).nonzero()[0]
     cross = correlation.take(seen, 0)
+    from scipy.linalg import lapack
+
     gain = lapack.dposv(cross.take(seen, 1), cross)[1]
     mean = row.take(seen) @ gain
     return mean[:, None] * mean + (correlation - cross.T @ gain) * (holes[:, None] & holes)

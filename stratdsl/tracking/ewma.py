@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from stratdsl.numerics.arrays import Array
 
@@ -73,6 +72,8 @@ class _Run:
 
     def __init__(self, sums: Array, rows: Array, decays: Array, scales: Array) -> None:
         self.sums, self.rows, self.decays, self.scales = sums, rows, decays, scales
+        from scipy.linalg import cho_factor, cho_solve, solve_triangular
+
         factor = cho_factor(sums, check_finite=False)
         self.solve, self.log_det = partial(cho_solve, factor, check_finite=False), 2 * np.log(np.diag(factor[0])).sum()
         solved = self.solve(rows.T).T

@@ -149,7 +149,7 @@ def test_version(run):
 def test_a_plain_solve_imports_nothing_heavy():
     code = (
         "import sys; from stratdsl.cli import main; main(['solve', 'in/m.strat', '--no-cross-check']); "
-        "print({'cvxpy', 'sklearn', 'distributed', 'matplotlib', 'plotly', 'scipy.optimize'} & set(sys.modules))"
+        "print({'cvxpy', 'sklearn', 'distributed', 'matplotlib', 'plotly', 'scipy'} & set(sys.modules))"
     )
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(ROOT)}

@@ -51,7 +51,7 @@ BY_ROWS = {
     """,
     "earlier rows of a group": "order time(t, by = kind)\n" + LAGGED,
     "earlier rows after a sort": "order time(z, by = kind)\n" + LAGGED,
-    "an estimated size": support.GRID + "loss negative_binomial(m)",
+    "an estimated size": "strata b = integers(b, 0, 3)\ngraph path(b)\nloss negative_binomial(n)",
     "in time order": GAUSSIAN + "split chronological(t, 0.3, 0.3, 0.4)",
 }
 MODELS = {name: GRID + text for name, text in BY_LOSS.items()} | BY_COUPLING | BY_ROWS
