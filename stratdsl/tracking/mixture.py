@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import chunks
 
 # At weights w: twice the negative log-likelihood, its gradient, and its expected Hessian.
 _Likelihood: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
@@ -19,12 +20,15 @@ def variance_weights(experts: Array, squares: Array, weights: Array) -> Array:
 
     `experts` is (cells, experts), and the others are (cells,).
     """
+    by_expert, roots = np.ascontiguousarray(experts.T), np.sqrt(weights)
 
     def likelihood(w: Array) -> tuple[float, Array, Array]:
-        variances = experts @ w
-        shares, ratios = experts / variances[:, None], squares / variances
-        value = weights @ (np.log(variances) + ratios)
-        return value, (weights * (1 - ratios)) @ shares, (shares.T * weights) @ shares
+        variances = w @ by_expert
+        ratios, scales, hessian = squares / variances, roots / variances, np.zeros((len(w), len(w)))
+        for run in chunks(len(variances), len(w)):
+            shares = by_expert[:, run] * scales[run]
+            hessian += shares @ shares.T
+        return weights @ (np.log(variances) + ratios), by_expert @ (weights * (1 - ratios) / variances), hessian
 
     return _minimize(likelihood, experts.shape[1])
 
