@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from stratdsl.fit.record import Record
-from stratdsl.fit.words import gains
+from stratdsl.fit.words import summary
 from stratdsl.result import Fit
 from stratdsl.support.files import AnyPath, strict_json
 
@@ -31,4 +31,4 @@ class Backtest(dict[str, Any]):
         self.fit.report(path)
 
     def __repr__(self) -> str:
-        return gains.backtest_text(self.fit._record)
+        return summary.backtest_text(self.fit._record)

@@ -119,7 +119,7 @@ class Recipe:
 
     def describe(self, stratum: int) -> str:
         places = np.unravel_index(stratum, self.shape) if self.axes else ()
-        parts = [f"{axis.name} = {axis.levels[place]}" for axis, place in zip(self.axes, places, strict=True)]
+        parts = [f"{axis.name} = {axis.names[place]}" for axis, place in zip(self.axes, places, strict=True)]
         return printable(f"({', '.join(parts)})") if parts else "(all rows)"
 
     def describe_all(self, strata: Sequence[int] | Array, most: int = 5) -> str:

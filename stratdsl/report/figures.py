@@ -76,7 +76,7 @@ def _choice(quantity: Quantity, entry: Any) -> Overall:
 
 def _title(record: Record, subject: str, fixed: Mapping[int, int]) -> str:
     axes = record.recipe.axes
-    where = ", ".join(f"{axes[i].name} = {axes[i].levels[level]}" for i, level in sorted(fixed.items()))
+    where = ", ".join(f"{axes[i].name} = {axes[i].names[level]}" for i, level in sorted(fixed.items()))
     return f"{subject} at {where}" if where else subject
 
 

@@ -1,7 +1,6 @@
 """A fit's verdict, scores and warnings as HTML. All text passes through `text` or `prose`."""
 
 import html
-import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import PurePath
@@ -11,7 +10,7 @@ import numpy as np
 from stratdsl.errors import printable
 from stratdsl.fit.record import Record
 from stratdsl.fit.words import gains, summary
-from stratdsl.fit.words.verdicts import Outcome, Verdict, gain_of, verdict
+from stratdsl.fit.words.verdicts import Outcome, Verdict, figure, verdict
 from stratdsl.tracking.volatility import as_written
 
 _METRICS = {
@@ -43,11 +42,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f"<table><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
 
 
-def number(value: float, digits: int = 6, sign: str = "-") -> str:
-    form = ",.0f" if 10 ** (digits - 1) <= abs(value) < 1e12 else f".{digits}g"
-    return "–" if math.isnan(value) else format(value, f"{sign}#{form}").removesuffix(".").replace("inf", "∞")
-
-
 def verdicts(record: Record) -> str:
     """Say whether stratifying paid and the solve is certified. Beside a poor calibration, no banner is green."""
     judged = verdict(record)
@@ -64,20 +58,16 @@ def verdicts(record: Record) -> str:
 
 
 def _payoff(record: Record, judged: Verdict) -> tuple[str, str, str]:
-    remarks = (
-        judged.remarks if record.converged else (*judged.remarks, "The scores are of a fit that has not converged.")
-    )
-    tone = {Outcome.LOST: "bad", Outcome.BEAT: "unsure" if remarks else "good"}.get(judged.outcome, "unsure")
-    detail = " ".join(filter(None, [*remarks, judged.advice, gains.tracking(record)]))
-    return tone, judged.headline, detail or "The common model is the same loss on all training rows as one stratum."
+    doubted = bool(judged.remarks or summary.failure(record))
+    tones = {Outcome.LOST: "bad", Outcome.ALONE: "plain", Outcome.BEAT: "unsure" if doubted else "good"}
+    detail = " ".join(filter(None, [*judged.remarks, judged.advice, *summary.findings(record)]))
+    return tones.get(judged.outcome, "unsure"), judged.headline, detail
 
 
 def _certificate(record: Record) -> tuple[str, str, str]:
     detail = f"The objective is {summary.objective_line(record)}."
-    if not record.converged:
-        return "bad", "The solve did not converge.", detail
-    if record.cross_check and record.cross_check["verdict"] == "disagree":
-        return "bad", "The two backends disagree.", detail
+    if failure := summary.failure(record):
+        return "bad", failure, detail
     if record.status == "stationary":
         headline = "The solve reached a stationary point. The problem is not convex, so a lower one may exist."
         return "unsure", headline, detail
@@ -87,14 +77,10 @@ def _certificate(record: Record) -> tuple[str, str, str]:
 
 
 def scores(record: Record) -> str:
-    metric = record.recipe.loss.predictive.metric
-    rows = []
-    for name, score in record.scores.items():
-        gain = number(gain_of(record, score), 3, "+"), number(score.get("gain_se", math.nan), 2)
-        rows.append([name, f"{score['rows']:,}", number(score[metric]), number(score[f"common_{metric}"]), *gain])
-    meaning = _METRICS.get(metric, "the loss's score")
-    note = f"{metric} is {meaning}; lower is better. The gain is the common model's {metric} less this model's."
-    header = ["split", "rows", metric, "common", "gain", "standard error"]
+    metric, (header, *rows) = record.recipe.loss.predictive.metric, summary.score_table(record)
+    note = f"{metric} is {_METRICS.get(metric, 'the score of the loss')}; lower is better."
+    if record.recipe.count > 1:
+        note += " The gain is over the common model, which is the same loss on all training rows as one stratum."
     return f'<div class="numbers">{table(header, rows)}</div><p class="note">{text(note)}</p>'
 
 
@@ -133,7 +119,7 @@ def trials(record: Record) -> str:
     ranked = sorted(enumerate(record.trials, 1), key=lambda pair: pair[1]["score"])
     names = list(ranked[0][1]["params"])
     rows = (
-        [place, *(f"{trial['params'][name]:g}" for name in names), number(trial["score"]), trial["status"]]
+        [place, *(f"{trial['params'][name]:g}" for name in names), figure(trial["score"], 6), trial["status"]]
         for place, trial in ranked
     )
     return table(["trial", *names, record.recipe.loss.predictive.metric, "status"], rows)

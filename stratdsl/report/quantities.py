@@ -117,7 +117,7 @@ class Scale:
 
 def scale(axis: Axis, step: int = 1) -> Scale:
     """Return the axis with every `step`-th level. Bins are marked at their edges, spelled as in their labels."""
-    name, levels = printable(axis.name), [printable(level) for level in axis.levels[::step]]
+    name, levels = printable(axis.name), [printable(level) for level in axis.names[::step]]
     if axis.edges is None:
         return Scale(name, levels, levels, 0, axis.call.ordered or all(level.isdecimal() for level in levels))
     ends = [level[1:-1].split(", ") for level in levels]

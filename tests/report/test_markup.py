@@ -17,7 +17,7 @@ def verdicts(fit):
         ("one", 0, "good", "Stratifying beat the common model on test"),
         ("one", 1, "good", "The solve is certified."),
         ("four", 0, "bad", "Stratifying lost"),
-        ("none", 0, "unsure", "There is one stratum"),
+        ("none", 0, "unsure", "nothing shows how well the model predicts"),
         ("tuned", 0, "unsure", "also chose the params"),
         ("unconverged", 1, "bad", "The solve did not converge."),
     ],

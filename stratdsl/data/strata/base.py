@@ -22,6 +22,11 @@ class Axis:
     edges: tuple[float, ...] | None = None  # of bins
     origin: str = "the training rows"  # of the levels
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Give the levels as a person reads them."""
+        return self.call.level_names or self.levels
+
     def locate(self, values: Any) -> Array:
         """Give each value's level, or -1."""
         return self.call.locate(values, self)
@@ -37,6 +42,7 @@ class Stratifier(ABC):
     kind: ClassVar[Kind] = Kind.NUMBER
     loose: ClassVar[bool] = False  # see `Column`
     ordered: ClassVar[bool] = True
+    level_names: ClassVar[tuple[str, ...]] = ()  # if its levels are numbers that stand for names
     c: ColumnName
 
     @cached_property

@@ -51,9 +51,10 @@ class Hour(Calendar):
 
 @STRATA.register("weekday")
 class Weekday(Calendar):
-    """7 levels. Monday is 0."""
+    """7 levels. Monday is 0, and is shown as `Mon`."""
 
     attribute, first, count = "day_of_week", 0, 7
+    level_names = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
 @STRATA.register("week")
@@ -68,9 +69,10 @@ class Week(Calendar):
 
 @STRATA.register("month")
 class Month(Calendar):
-    """12 levels, from 1."""
+    """12 levels, from 1, which is shown as `Jan`."""
 
     attribute, count = "month", 12
+    level_names = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
 @STRATA.register("day_of_year")

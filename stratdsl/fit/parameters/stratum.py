@@ -24,7 +24,7 @@ def by_levels(record: Record, given: Mapping[str, Any]) -> int:
         try:
             place = axis.levels.index(label) if label in axis.levels else tables.find_level(record, axis, value)
         except StratError:
-            hint = suggest(str(label), axis.levels, "levels")
+            hint = suggest(str(label), axis.names, "levels")
             raise StratError(f"{quote(value)} is not a level of {quote(axis.name)}{hint}") from None
         stratum = stratum * len(axis.levels) + place
     return stratum

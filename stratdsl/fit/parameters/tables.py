@@ -129,7 +129,9 @@ def require_factors(recipe: Recipe, given: Iterable[str]) -> None:
 
 
 def find_level(record: Record, axis: Axis, value: Any) -> int:
-    """Return the position along a factor at which a row with this raw value would fall."""
+    """Return the position along a factor at which a row with this raw value would fall, or that has this name."""
+    if isinstance(value, str) and value.title() in axis.call.level_names:
+        return axis.names.index(value.title())
     typed = convert_values([value], Column(axis.name, axis.call.kind, axis.call.loose), record.options)
     if pd.isna(typed[0]):
         raise StratError(f"the value for {quote(axis.name)} is missing")

@@ -5,12 +5,11 @@ import math
 from stratdsl.errors import plural, printable
 from stratdsl.fit.record import Record
 from stratdsl.fit.scores.portfolios import PORTFOLIOS, most_trustworthy
-from stratdsl.fit.words.verdicts import verdict
 
 MODELS = {"fit": "this model", "common": "common model", "ewma": "EWMA", "shrunk_ewma": "shrunk EWMA"}
 
 
-def tracking(record: Record) -> str:
+def tracking(record: Record) -> list[str]:
     """Describe the tracker's gain on the most trustworthy split, or nothing unless the fit is tracked."""
     scores = {
         name: score for name, score in record.scores.items() if math.isfinite(score.get("untracked_nll", math.nan))
@@ -18,28 +17,27 @@ def tracking(record: Record) -> str:
     sentences = []
     if scores:
         name = most_trustworthy(scores)
-        ours, common, untracked = (scores[name][key] for key in ("nll", "common_nll", "untracked_nll"))
-        text = (
-            f"On {printable(name)}, one fixed covariance scores {untracked:.3f}. Tracking {_gains(untracked - common)}"
+        gain = scores[name]["untracked_nll"] - scores[name]["common_nll"]
+        error = _error(record.evidence.get(name, {}).get("tracking_se", math.nan))
+        shared = " The common model is tracked too, so the strata's gain is on top of that."
+        sentences.append(
+            f"Tracking {_gains(gain)}{error} over one fixed covariance on {printable(name)}."
+            + (shared if record.recipe.count > 1 else "")
         )
-        text += _error(record.evidence.get(name, {}).get("tracking_se", math.nan))
-        if record.recipe.count > 1:
-            text += f", and the strata then {_gains(common - ours, '')}: the common model is tracked too"
-        sentences.append(f"{text}.")
     if ratios := record.volatility_ratios:
         sentences.append(
             f"On {printable(ratios['split'])}, realized over forecast volatility is {ratios['equal_weights']:.2f} for "
             f"equal weights and {ratios['min_variance']:.2f} for minimum variance."
         )
-    return " ".join(sentences)
+    return sentences
 
 
 def _error(error: float) -> str:
     return f" (standard error {error:.2g})" if math.isfinite(error) else ""
 
 
-def _gains(amount: float, ending: str = "s") -> str:
-    return f"{'gain' if amount >= 0 else 'lose'}{ending} {abs(amount):.3f}"
+def _gains(amount: float) -> str:
+    return f"{'gains' if amount >= 0 else 'loses'} {abs(amount):.3f}"
 
 
 def backtest_tables(record: Record) -> list[list[list[str]]]:
@@ -49,7 +47,8 @@ def backtest_tables(record: Record) -> list[list[list[str]]]:
     columns = ["min-variance volatility", "turnover", "excess volatility", "std. error"] if trading else []
     models = [["model", metric, *columns]]
     for name, label in MODELS.items():
-        if (key := metric if name == "fit" else f"{name}_{metric}") in results:
+        key = metric if name == "fit" else f"{name}_{metric}"
+        if key in results and (name != "common" or record.recipe.count > 1):
             figures = [f"{value:#.4g}" for value in trading.get(name, {}).values()]
             models.append([label, f"{results[key]:#.6g}", *figures, *("-" for _ in columns[len(figures) :])])
     portfolios = [["portfolio", "volatility", "over forecast", "99% breaches", "expected", "Kupiec's p"]]
@@ -79,14 +78,3 @@ def backtest_verdict(record: Record) -> str:
             "sum of the weights' changes in a row."
         )
     return text
-
-
-def backtest_text(record: Record) -> str:
-    lines = []
-    for rows in backtest_tables(record):
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines += [*("   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows), ""]
-    params = ", ".join(f"{printable(name)} = {value:g}" for name, value in record.params.items())
-    return "\n".join(
-        [*([f"params  {params}", ""] if params else []), *lines, backtest_verdict(record), *verdict(record).lines]
-    )

@@ -7,13 +7,11 @@ from typing import Any
 
 from stratdsl.errors import listing, plural, printable, quote
 from stratdsl.fit.record import Record
-from stratdsl.fit.words.gains import tracking
-from stratdsl.fit.words.verdicts import Outcome, figure, gain_of, outcome, verdict
+from stratdsl.fit.words import gains
+from stratdsl.fit.words.verdicts import Outcome, figure, outcome, verdict
 from stratdsl.support.files import strict_json
 
 ALL = "(all)"  # the name under which `score` shows all rows together
-
-
 _IF_ANY = ("tuning", "factors", "variation", "means", "intervals", "trials", "volatility_ratios")
 
 
@@ -57,44 +55,62 @@ def objective_line(record: Record) -> str:
     return f"{record.objective:.9g}, proven within {gap:.2g} of {optimum} (tolerance {record.tol * record.scale:.2g})"
 
 
-def score_table(record: Record, judged: bool = True) -> list[str]:
-    """If `judged`, a held-out split is marked where stratifying clearly lost."""
-    metric, width = (
-        record.recipe.loss.predictive.metric,
-        max(len(printable(split)) for split in ["split", *record.scores]),
-    )
-    lines = [f"{'split':<{width}} {'rows':>10} {metric:>11} {'common':>11} {'gain':>10} {'std. error':>11}"]
+def score_table(record: Record, rival: str = "common") -> list[list[str]]:
+    """Return a header, and a row for each split. The `rival` is the common model, or the fit it is scored `against`."""
+    metric, compared = record.recipe.loss.predictive.metric, rival != "common" or record.recipe.count > 1
+    rows = [["split", "rows", metric, rival, "gain", "std. error"]]
     for name, score in record.scores.items():
-        ours, common, error = score[metric], score[f"common_{metric}"], score.get("gain_se", math.nan)
-        line = f"{printable(name):<{width}} {score['rows']:>10,} {figure(ours, 6):>11} {figure(common, 6):>11}"
-        line += f" {figure(gain_of(record, score), 3):>10} {'-' if math.isnan(error) else figure(error, 2):>11}"
-        lines.append(f"{line}  lost" if judged and outcome(record, name) is Outcome.LOST else line)
-    return lines
+        ours, theirs = score[metric], score.get(f"{rival}_{metric}", math.nan)
+        figures = (
+            figure(ours, 6),
+            figure(theirs, 6),
+            figure(theirs - ours, 3),
+            figure(score.get("gain_se", math.nan), 2),
+        )
+        rows.append([printable(name), f"{score['rows']:,}", *figures])
+    return rows if compared else [row[:3] for row in rows]
+
+
+def _in_columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["   ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
+
+
+def _judged_table(record: Record) -> list[str]:
+    """Return the table of scores, with a held-out split marked where stratifying clearly lost."""
+    header, *lines = _in_columns(score_table(record))
+    lost = [name != ALL and outcome(record, name) is Outcome.LOST for name in record.scores]
+    return [header, *(f"{line}  lost" if marked else line for line, marked in zip(lines, lost, strict=True))]
+
+
+def _paragraphs(*paragraphs: Sequence[str]) -> str:
+    return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
 
 
 def scored_text(scored: Record) -> str:
     """Describe the scores of new rows. Without their splits, nothing shows that they were not fitted."""
     if len(scored.scores) > 1:
         splits = replace(scored, scores={name: score for name, score in scored.scores.items() if name != ALL})
-        table = score_table(scored)
-        return "\n".join([*table[:-1], table[-1].removesuffix("  lost"), "", *verdict(splits).lines])
-    if scored.recipe.count == 1:
-        return "\n".join([*score_table(scored), "", *verdict(scored).lines])
+        return _paragraphs(verdict(splits).lines, _judged_table(scored))
     parts = {key: vars(scored)[key] for key in ("scores", "evidence", "calibration")}
     renamed: dict[str, Any] = {key: {"these rows": part[ALL]} if part else {} for key, part in parts.items()}
-    condition = "If none of these rows was used to fit or tune the model:"
-    return "\n".join([*score_table(scored, False), "", condition, *verdict(replace(scored, **renamed)).lines])
+    condition = ["If none of these rows was used to fit or tune the model:"] if scored.recipe.count > 1 else []
+    return _paragraphs([*condition, *verdict(replace(scored, **renamed)).lines], _judged_table(scored))
 
 
 def against_text(scored: Record) -> str:
-    """The table of scores, with another fit in the common model's place."""
-    metric = scored.recipe.loss.predictive.metric
-    scores = {
-        name: row | {f"common_{metric}": row.get(f"against_{metric}", math.nan)} for name, row in scored.scores.items()
-    }
-    header, *lines = score_table(replace(scored, scores=scores))
     note = "A gain of over two standard errors shows that this fit is the better, if neither fit has seen those rows."
-    return "\n".join([header.replace(" common", "against"), *lines, "", note])
+    return _paragraphs(_in_columns(score_table(scored, "against")), [note])
+
+
+def backtest_text(record: Record) -> str:
+    answer = [*verdict(record).lines, gains.backtest_verdict(record)]
+    params = aligned({"params": _params_line(record)}) if record.params else []
+    return _paragraphs(answer, *map(_in_columns, gains.backtest_tables(record)), params)
+
+
+def _params_line(record: Record) -> str:
+    return ", ".join(f"{printable(name)} = {value:g}" for name, value in record.params.items())
 
 
 def _tuning_line(record: Record) -> str:
@@ -112,7 +128,7 @@ def _edf_text(name: str, factor: Mapping[str, Any]) -> str:
 
 
 def facts(record: Record) -> dict[str, str]:
-    """Return the lines that head the summary and the report, by label."""
+    """Return what was fitted and how well it was solved, by label."""
     recipe = record.recipe
     singular = int(record.fitted["singular"].sum())
     strata = strata_line([axis.name for axis in recipe.axes], recipe.shape, int((record.rows == 0).sum()))
@@ -128,7 +144,7 @@ def facts(record: Record) -> dict[str, str]:
     if record.trials:
         facts["tuning"] = _tuning_line(record)
     if record.params:
-        facts["params"] = ", ".join(f"{printable(name)} = {value:g}" for name, value in record.params.items())
+        facts["params"] = _params_line(record)
     if record.factors:
         facts["edf"] = "; ".join(_edf_text(name, factor) for name, factor in record.factors.items())
     if record.means:
@@ -145,15 +161,27 @@ def facts(record: Record) -> dict[str, str]:
     return facts
 
 
-def as_text(record: Record) -> str:
-    lines = [*aligned(facts(record)), "", *score_table(record), "", *filter(None, [tracking(record)])]
-    lines += verdict(record).lines
-    lines += [
+def failure(record: Record) -> str:
+    """Say why the fit's numbers cannot be trusted, if they cannot."""
+    if not record.converged:
+        return "The solve did not converge."
+    return "The two backends disagree." if record.cross_check and record.cross_check["verdict"] == "disagree" else ""
+
+
+def findings(record: Record) -> list[str]:
+    """Say what the tracker gains, and which factors do not matter."""
+    return gains.tracking(record) + [
         f"The factor {quote(name)} does not matter: held-out rows score as well with no differences along it."
         for name, factor in record.factors.items()
         if not factor.get("matters", True)
     ]
-    return "\n".join(lines)
+
+
+def as_text(record: Record) -> str:
+    """Give the answer, then the scores behind it, and then the proof."""
+    judged = verdict(record)
+    answer = [failure(record), judged.headline, *judged.remarks, judged.advice, *findings(record), judged.calibration]
+    return _paragraphs([*filter(None, answer)], _judged_table(record), aligned(facts(record)))
 
 
 def aligned(facts: Mapping[str, str]) -> list[str]:

@@ -29,6 +29,7 @@ class Outcome(Enum):
     LOST = "lost"
     UNCLEAR = "unclear"
     INCIDENTAL = "incidental"  # clearly ahead, but not for being in the right stratum
+    ALONE = "alone"  # one stratum is its own common model
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,9 @@ class Verdict:
 
 
 def figure(value: float, digits: int) -> str:
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}"
+    if math.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}".removesuffix(".")
 
 
 def gain_of(record: Record, score: Mapping[str, float]) -> float:
@@ -93,11 +96,15 @@ def verdict(record: Record) -> Verdict:
     names = held_out(record)
     checked = [name for name in (*names, *record.calibration) if name in record.calibration]
     poor = calibration.diagnosis(record, checked[0]) if checked else ""
-    if record.recipe.count == 1:
-        return Verdict(Outcome.UNCLEAR, "There is one stratum, so the fit is the common model.", calibration=poor)
     if not names:
+        question = "how well the model predicts" if record.recipe.count == 1 else "whether stratifying helps"
         cure = "hold out `test` rows" if record.tuning.get("refit") else "add a `split`"
-        return Verdict(Outcome.UNCLEAR, f"No rows are held out, so nothing shows whether stratifying helps; {cure}.")
+        return Verdict(Outcome.UNCLEAR, f"No rows are held out, so nothing shows {question}; {cure}.")
+    if record.recipe.count == 1:
+        metric, where = record.recipe.loss.predictive.metric, _where(names[0])
+        headline = f"The model scores {figure(record.scores[names[0]][metric], 6)} in {metric} {where}."
+        flattered = ("Those rows also chose the params, which flatters the fit.",) if is_tuned(record, names[0]) else ()
+        return Verdict(Outcome.ALONE, headline, flattered, calibration=poor)
     name, result = names[0], outcome(record, names[0])
     headline = _headline(record, name, result)
     others = [printable(other) for other in names[1:] if outcome(record, other) is Outcome.LOST]
@@ -113,9 +120,13 @@ def verdict(record: Record) -> Verdict:
     return Verdict(result, headline, tuple(remarks), advice, poor)
 
 
+def _where(split: str) -> str:
+    return _PLACES.get(split, f"on {printable(split)}")
+
+
 def _headline(record: Record, split: str, result: Outcome) -> str:
     score, metric = record.scores[split], record.recipe.loss.predictive.metric
-    where = _PLACES.get(split, f"on {printable(split)}")
+    where = _where(split)
     gain, error = gain_of(record, score), score.get("gain_se", math.nan)
     if _negligible(record, score):
         return f"Stratifying made no difference {where}."
@@ -125,7 +136,7 @@ def _headline(record: Record, split: str, result: Outcome) -> str:
         return f"The data cannot tell whether stratifying helps: {where}, the common model's {metric} is infinite."
     size = f"{figure(abs(gain), 3)} in {metric}"
     if math.isfinite(error):
-        size += f" (standard error {figure(error, 2).removesuffix('.')})"
+        size += f" (standard error {figure(error, 2)})"
     if result in (Outcome.BEAT, Outcome.LOST):
         return f"Stratifying {'beat' if result is Outcome.BEAT else 'lost to'} the common model {where}, by {size}."
     size = f"{where} it is {'ahead' if gain > 0 else 'behind'} by {size}"
