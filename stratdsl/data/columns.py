@@ -86,7 +86,7 @@ class Block:
     def numbers(self, names: Sequence[str]) -> Array:
         """Give an array of shape (rows, len(names)), with NaN in any column that was not read."""
         cells = [self.values.get(Column(name, Kind.NUMBER), np.nan) for name in names]
-        table = np.full((len(names), len(self)), np.nan, complex if any(map(np.iscomplexobj, cells)) else float)
+        table = np.empty((len(names), len(self)), complex if any(map(np.iscomplexobj, cells)) else float)
         codes: dict[str, Array] = {}
         for row, name, values in zip(table, names, cells, strict=True):
             if not isinstance(name, Indicator):
@@ -95,6 +95,8 @@ class Block:
                 if name.column not in codes:
                     codes[name.column] = self.codes(name.column, name.levels)
                 row[:] = codes[name.column] == name.place
+            else:
+                row[:] = np.nan
         return table.T
 
     def codes(self, name: str, levels: Sequence[str]) -> Array:

@@ -50,7 +50,8 @@ class Dataset:
 
 
 def _keep(codes: list[int], block: Block) -> Block:
-    return block.select(np.isin(block.values[SPLIT], codes))
+    splits = block.values[SPLIT]
+    return block.select(splits == codes[0] if len(codes) == 1 else np.isin(splits, codes))
 
 
 def _trained(code: int, block: Block) -> Block:

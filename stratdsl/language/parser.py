@@ -132,7 +132,8 @@ def _check_size(term: Node) -> None:
     level, count = [term], 0
     for _ in range(MAX_DEPTH):
         count += sum(len(node.operators) if isinstance(node, Operation) else isinstance(node, Call) for node in level)
-        level = [child for node in level for child in children(node)]
+        if not (level := [child for node in level for child in children(node)]):
+            break
     if level:
         raise Fault(Node(level[0].start, level[0].end), f"an expression may nest {MAX_DEPTH} deep at most")
     if count > MAX_OPERATIONS:

@@ -7,7 +7,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice, takewhile
 from pathlib import Path
 
@@ -16,6 +16,7 @@ import pandas as pd
 
 from stratdsl.data.readers import arrow, decoded, encoding
 from stratdsl.data.readers.body import Row
+from stratdsl.data.readers.cells import is_missing
 from stratdsl.data.readers.conventions import doubts
 from stratdsl.data.readers.footer import find_footer
 from stratdsl.data.readers.header import no_header
@@ -43,6 +44,7 @@ CHUNK_BYTES = 4 << 20
 SPAN_BYTES = 32 << 20
 GLANCE_BYTES = 128 << 10
 HEAD_BYTES = 32 << 10
+KEPT_BYTES = 1 << 20  # of a file that is parsed only once
 _GUARD = re.compile(rb"'\s*[-+=@]")
 _HEAD_LINES = 30
 SCAN_BYTES = 1 << 20  # read at a time by a pass over the whole file
@@ -89,6 +91,9 @@ class DelimitedTable(RawTable):
         columns = [[cell for cell in cells if cell not in na] for cells in columns]
         self._marks = list(map(decimal_shown, columns))
         self._mark = agreed(self._marks)
+        # To ask a parser for these as numbers would only make it fail, and start again.
+        firsts = (next((cell for cell in cells if not is_missing(cell)), "0") for cells in columns)
+        self._worded = {column for column, first in enumerate(firsts) if not is_number(first)}
         named, dot_assumed = set(map(fold, expected)), self.separator not in ",;" and not any(self._marks)
         for column, cells in zip(self.header, columns, strict=True):
             if fold(column) in named:
@@ -207,6 +212,25 @@ class DelimitedTable(RawTable):
     def batches(
         self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
+        if self._compression != "plain" or self.size > min(KEPT_BYTES, CHUNK_BYTES // 2, SPAN_BYTES):
+            yield from self._parsed(span, columns, numbers, glance)
+            return
+        for batch in self._kept:
+            # A column that was kept as numbers is parsed again if its text is wanted.
+            again = [column for column in columns if column not in numbers and batch.cells[column].dtype != object]
+            texts = next(self._parsed(span, again, (), False)).cells if again else {}
+            rows = slice(self.batch_rows(glance) if glance else None)
+            yield RawRows({c: texts.get(c, batch.cells[c])[rows] for c in columns}, batch.lines[rows])
+
+    @cached_property
+    def _kept(self) -> list[RawRows]:
+        """Give a small file's one batch. The model and the screening ask for it several times."""
+        columns = range(len(self.header))
+        return list(self._parsed(RowSpan(self.size), columns, columns, False))
+
+    def _parsed(
+        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int], glance: bool
+    ) -> Iterator[RawRows]:
         pieces, footer = self._chunks(span, GLANCE_BYTES if glance else CHUNK_BYTES), self._rules.footer_line
         above = takewhile(lambda piece: not footer or piece[1] < footer, pieces)
         threads = 1 if glance or self.size < CHUNK_BYTES else THREADS.get()
@@ -224,7 +248,7 @@ class DelimitedTable(RawTable):
     def parse_chunk(self, chunk: bytes, line: int, columns: Sequence[int], numbers: Collection[int]) -> RawRows | None:
         """Give numbers straight from a parser where it reads them all, and text for every other column."""
         mark = "," if self.decimal() == "," and self.separator != "," else "."
-        numbers = {column for column in numbers if self.decimal(column) in (mark, None)}
+        numbers = {column for column in set(numbers) - self._worded if self.decimal(column) in (mark, None)}
         data = self._clean(chunk, line)
         data = single_spaced(data) if self.separator == " " else data
         plain = partial(self._plain, columns=columns, numbers=numbers, mark=mark)

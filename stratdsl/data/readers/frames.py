@@ -30,7 +30,8 @@ class FrameTable(RawTable):
         self._levels = [i for i, name in levels.items() if name not in names]
         self._frame = frame
         self.header = [levels[i] for i in self._levels] + names
-        self.size = len(frame)
+        self.size, self._types = len(frame), frame.dtypes.tolist()
+        self.may_hold_text = bool(self._levels) or any(dtype.kind not in "biufcmM" for dtype in self._types)
 
     @property
     def unnamed_times(self) -> pd.Index | None:
@@ -42,7 +43,7 @@ class FrameTable(RawTable):
         self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
         # Taking a column from a frame is slow beside a few hundred cells, so the doubles are taken together.
-        types, first = self._frame.dtypes.tolist(), len(self._levels)
+        types, first = self._types, len(self._levels)
         doubles = [column for column in columns if column >= first and types[column - first] == np.float64]
         doubles = doubles if self.size <= _SHORT else []
         together = self._frame.take(np.array(doubles, np.intp) - first, axis=1).to_numpy().T

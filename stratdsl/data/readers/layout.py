@@ -67,11 +67,13 @@ def find_layout(text: str, options: FileOptions, expected: Sequence[str]) -> Tex
     separator = options.separator
     if declared := _DECLARATION.match(text):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
-    # A tab is always tried: a file of one column is one that a tab does not split.
-    candidates = separator or [mark for mark in _SEPARATORS if mark in text or mark == "\t"]
+    candidates = separator or [mark for mark in _SEPARATORS if mark in text]
     readings = [reading for mark in candidates if (reading := _read(text, mark, options, expected))]
     if not separator and options.decimal == ",":
         readings = [reading for reading in readings if not (reading.header.absent and reading.separator == ",")]
+    if not separator and "\t" not in text and not any(reading.header.hits and reading.fits for reading in readings):
+        # A file of one column is one that a tab does not split.
+        readings[:0] = filter(None, [_read(text, "\t", options, expected)])
     if not readings or not text.strip(_SEPARATORS + ' "\n'):
         return None
     best = max(readings, key=TextLayout.merit)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from decimal import Decimal
 from itertools import islice
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _PLAIN_FORMS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019０１２３�
 _WORDS = {"true": 1.0, "false": 0.0} | {s + w: math.inf for s in ("", "+", "-") for w in ("inf", "infinity", "∞")}
 _OTHER = {".": ",", ",": "."}
 _VOTES = 15
+_DECIMAL = re.compile(r"-?(?:(?P<grouped>[1-9]\d{0,2}\.\d{3})|\d+\.\d+)", re.ASCII)  # most cells, and quick to judge
 _OPEN_ENDED = re.compile(r" *[0-9]+ ?\+ *")
 # Eurostat's letters, in the order in which it joins them. Most units and multipliers, as `k`, `m` and `bn`, are none.
 _LETTERS = r"(?=[bdefpru])b?d?e?[fp]?r?u?|[cnsz]"
@@ -73,7 +75,7 @@ def by_either_mark(text: str, mark: str = ".") -> float | None:
 
 def is_number(value: object) -> bool:
     if isinstance(value, str):
-        return by_either_mark(value) is not None or spells_complex(value)
+        return bool(_DECIMAL.fullmatch(value)) or by_either_mark(value) is not None or spells_complex(value)
     return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
 
 
@@ -105,14 +107,17 @@ def _has_mark(value: object) -> bool:
     return isinstance(value, str) and ("." in value or "," in value)
 
 
-def _mark_shown(text: str) -> str | None:
+def _mark_shown(cell: str) -> str | None:
+    if plain := _DECIMAL.fullmatch(cell):
+        return None if plain["grouped"] else "."
+    text = split_flag(cell)[0]
     marks = [mark for mark in ".," if parse_number(text, mark) is not None or (mark in text and spells_complex(text))]
     return marks[0] if len(marks) == 1 else None
 
 
 def decimal_shown(values: Iterable[object]) -> str | None:
     """Give the decimal mark of the first few cells that can be read only one way."""
-    shown = (_mark_shown(split_flag(str(value))[0]) for value in values if _has_mark(value))
+    shown = (_mark_shown(str(value)) for value in values if _has_mark(value))
     votes = Counter(islice(filter(None, shown), _VOTES))
     return votes.most_common(1)[0][0] if votes else None
 
@@ -126,13 +131,18 @@ def agreed(marks: Iterable[str | None]) -> str | None:
 def to_numbers(cells: Cells, decimal: Callable[[], str | None], dot_by_default: bool) -> Array:
     """Give finite float64, NaN where missing. `decimal` may read the whole source, so it is asked only at need."""
     if cells.values.dtype.kind in "fiub":
-        if isinstance(cells.values, np.ndarray):
-            return _finite(cells, cells.values.astype(np.float64))
-        return _finite(cells, cells.values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True))
+        return _finite(cells, to_floats(cells.values))
     mark = decimal() if any(map(_has_mark, cells.distinct)) else "."
     if mark is None:
         _refuse_ambiguous(cells, "," if dot_by_default else ".,")
     return _finite(cells, cells.spread(_from_values(cells, mark or "."), np.nan))
+
+
+def to_floats(values: Any) -> Array:
+    """Copy a NumPy or pandas array of real numbers."""
+    if isinstance(values, np.ndarray):
+        return values.astype(np.float64)
+    return values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
 
 
 def to_complex(cells: Cells, decimal: Callable[[], str | None], dot_by_default: bool) -> Array:

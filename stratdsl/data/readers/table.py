@@ -43,6 +43,7 @@ class RawTable(ABC):
     header: list[str]
     size: int
     has_rows = True
+    may_hold_text = True  # unless the types of its columns show otherwise
     unit = "row"
     notes: Sequence[str] = ()
     marks: Sequence[Mark] = ()  # of the cells that it was made from

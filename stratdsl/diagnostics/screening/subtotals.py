@@ -14,7 +14,7 @@ from stratdsl.data.readers.body import is_value
 from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.labels import to_labels
 from stratdsl.data.readers.names import as_written
-from stratdsl.data.readers.numbers import parse_number, split_flag
+from stratdsl.data.readers.numbers import parse_number, split_flag, to_floats
 from stratdsl.data.table import Table
 from stratdsl.errors import printable, quote
 from stratdsl.numerics.arrays import Array
@@ -41,6 +41,8 @@ class _Totals:
 def about_subtotals(source: Source, table: Table, used: Mask) -> str:
     """Warn if the model uses both totals and other rows. `table` holds the source's rows as the model has them."""
     partition = source.partitions()[0]
+    if not partition.table.may_hold_text:
+        return ""
     lines, labels, gaps, amounts = _first_rows(partition)
     suspects = [totals for name, column in labels.items() if (totals := _totals(name, column, amounts))]
     if not suspects:
@@ -81,7 +83,7 @@ def _first_rows(partition: Partition) -> tuple[Array, dict[str, pd.Categorical],
         cells, mark = Cells(values[:_ROWS], table.header[place]), table.decimal(place) or "."
         cells = partition.conventions.blanked(table, place, cells)
         if cells.values.dtype.kind in "fiu":
-            amounts.append(pd.Series(cells.values).to_numpy(float, na_value=np.nan))
+            amounts.append(to_floats(cells.values))
             gaps[cells.name] = np.isnan(amounts[-1])
         elif cells.values.dtype.kind in "OU":
             if any(_amount(value, mark) is not None for value in cells.distinct[:_JUDGED]):
@@ -90,15 +92,17 @@ def _first_rows(partition: Partition) -> tuple[Array, dict[str, pd.Categorical],
             if len(cells.distinct) <= _MOST_LABELS and _has_labels(cells):
                 labels[cells.name] = to_labels(cells, mark)
                 gaps[cells.name] = labels[cells.name].codes < 0
-    numbers = np.nan_to_num(np.reshape(amounts, (-1, len(lines))), posinf=0)
-    return lines, labels, gaps, numbers[numbers.min(axis=1) >= 0]
+    unsigned = [numbers for numbers in amounts if not (numbers < 0).any()]
+    return lines, labels, gaps, np.nan_to_num(np.reshape(unsigned, (-1, len(lines))), posinf=0)
 
 
 def _has_labels(cells: Cells) -> bool:
     """Tell whether it is a column of text, or one of years or dates with a row of totals."""
     texts = [value for value in cells.distinct if isinstance(value, str)] if cells.values.dtype.kind in "OU" else []
-    first = next((text for text in texts if not is_missing(text)), None)
-    return first is not None and (not is_value(first) or any(map(_MAYBE_TOTAL.search, texts)))
+    if (first := next((text for text in texts if not is_missing(text)), None)) is None:
+        return False
+    has_letters = "".join(texts).lower().islower()  # which dates seldom have
+    return not is_value(first) or (has_letters and any(map(_MAYBE_TOTAL.search, texts)))
 
 
 def _amount(value: Any, mark: str) -> float | None:
@@ -116,7 +120,7 @@ def _totals(name: str, column: pd.Categorical, amounts: Array) -> _Totals | None
     possible = [label for label in column.categories if _TOTAL.fullmatch(label) or _MAYBE_TOTAL.search(label)]
     plain = [label for label in possible if _TOTAL.fullmatch(label)]
     for labels, tolerance in ((possible, 0.002), (plain, 0.05)):
-        if _add_up(rows := np.asarray(column.isin(labels)), amounts, tolerance, levels=4):
+        if labels and _add_up(rows := np.asarray(column.isin(labels)), amounts, tolerance, levels=4):
             return _Totals(name, labels, rows)
     # Any other label, such as a country's among its regions, holds the largest amount and adds up exactly.
     for code in sorted({-1, *column.codes[amounts.argmax(axis=1)].tolist()}):
