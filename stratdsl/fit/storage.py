@@ -108,7 +108,8 @@ def load(path: AnyPath) -> Record:
             record = read(file, name)
     except OSError as error:
         raise StratError(f"cannot read the fit {name}: {error.strerror}") from None
-    for needed in [path, *(join.path for join in record.assembly.joins if join.path)]:
+    inputs = record.assembly.inputs or [record.source, *(join.path for join in record.assembly.joins)]  # if older
+    for needed in filter(None, [path, *inputs]):
         note_input(needed)
     return record
 

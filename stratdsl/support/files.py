@@ -37,6 +37,11 @@ def note_input(path: AnyPath) -> None:
         _refuse_input(output, path)
 
 
+def noted_inputs() -> tuple[str, ...]:
+    """Give the files that have been read so far within `protecting`."""
+    return tuple(sorted(map(str, _FILES.get((set(), []))[0])))
+
+
 def _refuse_input(output: AnyPath, path: AnyPath) -> None:
     if os.path.exists(output) and os.path.exists(path) and os.path.samefile(output, path):
         raise StratError(f"cannot write {printable(os.fspath(output))}: it is one of the inputs; name another file")

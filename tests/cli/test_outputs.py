@@ -70,6 +70,8 @@ def test_no_command_replaces_a_file_that_it_reads(run, inputs):
         lines += [f"{command} f.npz part*.csv --out {name}" for name in ("link.csv", "other/1.csv", "fit.csv")]
         lines += [f"{command} f.npz parts --out parts/0.parquet"]
     lines += ["export f.npz --out fit.csv", "compare f.npz s=x s=y --out fit.csv", "report f.npz --out f.npz"]
+    lines += [f"export f.npz --out {name}" for name in ("part2.csv", "link.csv", "other/1.csv", "edges1.csv")]
+    lines += ["report f.npz --out m.strat", "predict f.npz parts --out part1.csv"]
     lines += ["solve m.strat --data parts --out parts/0.parquet", "init part*.csv --force --out part1.csv"]
     for line in lines:
         ran = run(*line.split())

@@ -14,6 +14,7 @@ from stratdsl.data.tables.join import JOINS, Join, joins_of, reading_joined
 from stratdsl.data.tables.reshape import RESHAPES, Wide
 from stratdsl.data.tables.sources import DataFile, Matrices, open_data
 from stratdsl.errors import StratError, listing, plural, printable, quote
+from stratdsl.support.files import noted_inputs
 from stratdsl.support.registry import freeze
 
 _GIVE = "pass it as `--join PATH`, or after the data in Python, as in `[data, other]`"
@@ -30,6 +31,7 @@ class Assembly:
     added: tuple[tuple[str, ...], ...] = ()  # the columns that each join gave the fitted rows
     header: tuple[str, ...] = ()  # of the fitted data, in whose order a range in `only` runs
     columns: tuple[str, ...] = ()  # the same, after `reshape` and `join`
+    inputs: tuple[str, ...] = ()  # the files that were read for the fit, which no output of it may replace
 
     @staticmethod
     def of(data: DataFile | Matrices | None, reshape: Wide | None, joins: Sequence[Join]) -> "Assembly":
@@ -87,9 +89,8 @@ class Assembly:
             whole = os.path.abspath(os.path.expanduser(path)) if isinstance(path, str | os.PathLike) else ""
             joins.append(replace(call, path=whole, na=lookup.other.options.na))
         added = tuple(tuple(lookup.names) for lookup in joins_of(source))
-        return replace(
-            self, joins=tuple(joins), added=added, header=tuple(source.file_header), columns=tuple(source.header)
-        )
+        header, columns = tuple(source.file_header), tuple(source.header)
+        return replace(self, joins=tuple(joins), added=added, header=header, columns=columns, inputs=noted_inputs())
 
     def replay(self, data: Any, options: FileOptions, needed: Sequence[str], may_be_matrices: bool) -> Source:
         """Open new rows, of which the fit reads the columns `needed`. A step that they have had is left out."""
@@ -129,10 +130,9 @@ class Assembly:
     @staticmethod
     def thaw(frozen: dict[str, Any]) -> "Assembly":
         reshape, joins = frozen["reshape"] and RESHAPES.thaw(frozen["reshape"]), tuple(map(JOINS.thaw, frozen["joins"]))
-        added, header = tuple(map(tuple, frozen["added"])), tuple(frozen.get("header", ()))
-        return Assembly(
-            frozen["source"], frozen["matrix_rows"], reshape, joins, added, header, tuple(frozen.get("columns", ()))
-        )
+        lists = (tuple(frozen.get(name, ())) for name in ("header", "columns", "inputs"))
+        added = tuple(map(tuple, frozen["added"]))
+        return Assembly(frozen["source"], frozen["matrix_rows"], reshape, joins, added, *lists)
 
 
 def _is_paths(data: Sequence[Any]) -> bool:
