@@ -17,7 +17,6 @@ from stratdsl.terms.regularizers import fold
 _COPIES_PER_BLOCK = 12
 _WORK_ARRAYS = 4
 _DOUBLES_PER_STRATUM = 20  # whatever theta's size: counts, weights, eigenvalues, penalties and the transforms' copies
-_HUGE_SHARE = 0.55  # of all that, for a huge Gaussian, whose history is short and is dropped at each check
 _BYTES_PER_LEVEL = 700  # its label, and on an irregular graph its node and edge in networkx
 
 
@@ -34,8 +33,8 @@ def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, 
         doubles += 2 * _COPIES_PER_BLOCK * edges * (space.size + 4.0)
     if isinstance(plan.coupling, Laplacian) and plan.coupling.rank:
         doubles += 3 * count * min(plan.coupling.rank, count)
-    plain = space.symmetric and loss.datafit.convex and blocks == 1 and plan.coupling == Laplacian()
-    share = _HUGE_SHARE if plain and count * space.size > Settings().huge_state else 1
+    plain = loss.datafit.convex and blocks == 1 and plan.coupling == Laplacian()
+    share = loss.datafit.share_when_huge if plain and count * space.size > Settings().huge_state else 1
     return share * (8 * doubles + loss.datafit.memory(int(count), rows)) + _BYTES_PER_LEVEL * float(sum(shape))
 
 

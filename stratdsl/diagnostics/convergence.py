@@ -8,7 +8,6 @@ import numpy as np
 
 from stratdsl.errors import plural, quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import unit_diagonal
 from stratdsl.solvers.certificate import resolution
 from stratdsl.solvers.em.point import MAX_STEPS
 from stratdsl.solvers.problem import ALLOWED_ERROR, Solution, Solver, Status
@@ -127,12 +126,9 @@ def _cure(compiled: "Compiled", solution: Solution, solver: Solver) -> str:
 
 
 def _degenerate(compiled: "Compiled", theta: Array) -> Array:
-    """Return the strata with rows whose precision, whatever its units, is all but singular."""
+    """Return the strata with rows whose theta is all but singular."""
     space, strata = compiled.problem.loss.space, np.flatnonzero(compiled.rows)
-    if not space.symmetric or not np.isfinite(theta).all():
-        return strata[:0]
-    values = np.linalg.eigvalsh(unit_diagonal(space.matrices(space.penalized(theta)[strata]))[0])
-    return strata[values[:, 0] * _ILL_CONDITIONED < values[:, -1]]
+    return strata[space.is_ill_conditioned(theta[strata], _ILL_CONDITIONED)] if np.isfinite(theta).all() else strata[:0]
 
 
 def _disparity(loss: Loss) -> str:

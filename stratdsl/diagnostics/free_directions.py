@@ -22,10 +22,8 @@ from stratdsl.solvers.problem import Problem
 from stratdsl.terms.losses.base import Recession
 from stratdsl.terms.losses.indicators import redundant
 from stratdsl.terms.losses.recession import RecessionCone
-from stratdsl.terms.losses.regression import RegressionFit
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import fold
-from stratdsl.terms.space import VECTORS
 
 if TYPE_CHECKING:
     from stratdsl.compiler.building import Compiled
@@ -52,7 +50,7 @@ def _held(problem: Problem, part: Part) -> bool:
     """Say whether a regularizer determines this part of theta in a stratum without rows."""
     space, folded = problem.loss.space, fold(problem.regularizers, problem.loss.absorbs)[0]
     norm = any(term.confines.all() and not term.constraint for term in problem.regularizers)
-    confined = folded.ridge or (space.kind in VECTORS and norm)
+    confined = folded.ridge or (space.is_unconstrained and norm)
     spared = part.coordinates(1.0 * (problem.coupled & ~space.is_penalized)[None])
     return bool(folded.rows or (confined and not spared.any()))
 
@@ -83,7 +81,7 @@ def free_recession(compiled: "Compiled") -> Recession | None:
     problem = compiled.problem
     if only_constants(problem.parts):
         return None
-    search = _vector_recession if problem.loss.space.kind in VECTORS else _cone_recession
+    search = _vector_recession if problem.loss.space.is_unconstrained else _cone_recession
     if (recession := compiled.statistics.apply(partial(search, problem))) is None:
         return None
     loose = [part for part in problem.parts if part.graph.trends or len(part.graph.links) < len(problem.graph.links)]
@@ -161,16 +159,18 @@ def _traces(problem: Problem, data: Summary) -> Summary:
 def undetermined_strata(compiled: "Compiled") -> Array:
     """Return the strata in which a regression's coefficients can move in the null space, and change no prediction."""
     problem, fit, labels = compiled.problem, compiled.problem.loss, compiled.problem.graph.components
-    if problem.regularizers or not isinstance(fit, RegressionFit) or not fit.loss.inputs:
+    if problem.regularizers or not fit.loss.inputs:
         return np.zeros(0, np.intp)
     null_space = null_space_of(
         problem.parts, fit.space, Components(labels, int(labels.max()) + 1, Serial()), slice(None)
     )
     cells = null_space.cells
     grams = compiled.statistics.apply(partial(fit.design_grams, count=cells.count), cells.labels)
+    if grams is None:
+        return np.zeros(0, np.intp)
     # Strata that no rows reach have a warning of their own, and a baseline's indicator is held at zero.
     grams[cells.labels[unreachable(compiled)]] = np.eye(fit.space.rows)
-    diagonals(grams)[:, redundant(fit.loss.inputs, fit.loss.has_intercept)] = 1
+    diagonals(grams)[:, redundant(fit.loss.inputs, bool(fit.loss.centred))] = 1
     return np.flatnonzero(null_space.undetermined(grams))
 
 

@@ -1,6 +1,5 @@
 """What is wrong with a problem before any iteration: it is unbounded, or the data do not determine it."""
 
-import math
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,10 +11,8 @@ from stratdsl.diagnostics.screening import doubtful
 from stratdsl.diagnostics.unseen_cells import unpaired, vanishing_precision
 from stratdsl.errors import StratError, listing, plural, quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import diagonals
 from stratdsl.solvers.problem import Problem
 from stratdsl.terms.losses.base import Recession
-from stratdsl.terms.losses.gaussian.expectation import ExpectedFit
 from stratdsl.terms.losses.summary import Summary
 
 if TYPE_CHECKING:
@@ -46,23 +43,8 @@ def _recession(problem: Problem, count: int, diagonal: bool, grouped: Summary) -
 
 def refuse_collapse(compiled: "Compiled", theta: Array, strata: Array) -> None:
     """Refuse a problem that is not convex, if its steps were taking a variance to zero in some strata."""
-    loss, datafit = compiled.recipe.loss, compiled.problem.loss
-    if not len(strata) or not isinstance(datafit, ExpectedFit):
-        return
-    both = np.r_[theta[strata[:1]], datafit.pooled_theta]
-    precision, pooled = diagonals(datafit.publish(both, compiled.recipe.affine)["theta"])
-    growing = np.flatnonzero(precision / pooled > 1e-3 * (precision / pooled).max())
-    names = listing([quote(loss.numeric[j]) for j in growing], 8)
-    causes = []
-    if loss.pooled.has_holes:
-        causes.append("too few rows have all of those cells, or they are dependent")
-    if loss.predictive.student_df != math.inf:
-        causes.append("too many rows are equal or in line for a t")
-    cause = f"the likelihood rises without limit as a variance of {names} falls to zero, because {', or '.join(causes)}"
-    cure = "add `regularize shrink(1)`"
-    if len(flat := np.flatnonzero(np.diag(loss.pooled.covariance if loss.centred else loss.pooled.second_moment) == 0)):
-        cause, cure = f"{quote(loss.numeric[flat[0]])} is the same in every training row that has it", "leave it out"
-    _refuse(compiled, Recession(strata, cause, cure), np.arange(len(theta)))
+    if len(strata):
+        _refuse(compiled, compiled.problem.loss.collapse(theta, strata, compiled.recipe.affine), np.arange(len(theta)))
 
 
 def _refuse(compiled: "Compiled", recession: Recession | None, groups: Array) -> None:

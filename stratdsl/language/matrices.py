@@ -1,6 +1,7 @@
 """What a model may do with `data matrices(...)`, whose rows are imaginary: only their second moment means anything."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 from stratdsl.data.columns import Column, Kind
@@ -9,7 +10,6 @@ from stratdsl.data.tables.sources import Matrices
 from stratdsl.errors import quote
 from stratdsl.language.diagnostics import Diagnostic
 from stratdsl.language.plan import Plan
-from stratdsl.terms.losses.gaussian.family import Gaussian
 
 _WHY = "a matrix has no single rows"
 
@@ -34,7 +34,7 @@ def _refusals(plan: Plan, in_matrices: set[str]) -> Iterator[tuple[object, str]]
         yield loss, f"{_WHY}, so only its own columns can be modelled, as they are"
     if reads_rows(*plan.formulas.tests, *([Column(loss.weights, Kind.NUMBER)] if loss.weights else [])):
         yield loss, f"{_WHY} to keep or weight; use the column of `source = ...`, or one that is joined on it"
-    if type(loss) is not Gaussian or loss.centred:
+    if not loss.predictive.has_covariance or loss.predictive.student_df != math.inf or loss.centred:
         yield loss, f"{_WHY} and no mean, so `matrices` needs `gaussian(cols)` without `mean = true`"
     if loss.optional_columns:
         yield loss, f'{_WHY} to keep; leave out `missing = "keep"`'

@@ -43,7 +43,7 @@ def _check_graph(call: GraphCall, graphs: Sequence[GraphCall], plan: Plan) -> No
             )
     if call.scale is None:
         return
-    if not (plan.loss.predictive.has_covariance or getattr(plan.loss, "has_intercept", False)):
+    if not plan.loss.has_scale_part:
         raise StratError(
             f"`scale` weights the size of a precision or a regression's intercept, and this {quote(plan.loss.name)} "
             "has neither; leave it out"

@@ -25,7 +25,6 @@ from stratdsl.language.tree import Node, String
 from stratdsl.solvers.problem import Auto, Solver
 from stratdsl.terms.couplings import Coupling, Laplacian
 from stratdsl.terms.losses import Loss
-from stratdsl.terms.losses.gaussian.family import Elliptical
 from stratdsl.terms.regularizers import Regularizer
 
 
@@ -60,7 +59,7 @@ class Plan:
     @property
     def smooths_means(self) -> bool:
         """Say whether the loss has `mean = auto`."""
-        return isinstance(self.loss, Elliptical) and self.loss.mean is None
+        return self.loss.smooths_means
 
     @property
     def row_order(self) -> Order:

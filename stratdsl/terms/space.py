@@ -10,7 +10,7 @@ import numpy as np
 from stratdsl.numerics import small
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.hermitian import complex_form, real_form
-from stratdsl.numerics.linalg import adjoint, by_chunks
+from stratdsl.numerics.linalg import adjoint, by_chunks, unit_diagonal
 
 PRECISION = "a precision matrix"
 COEFFICIENTS = "coefficients"
@@ -44,6 +44,11 @@ class Space:
     @property
     def symmetric(self) -> bool:
         return self.kind == PRECISION
+
+    @property
+    def is_unconstrained(self) -> bool:
+        """Say whether theta may be any vector, so that every direction and its opposite are open to it."""
+        return self.kind in VECTORS
 
     @property
     def size(self) -> int:
@@ -123,6 +128,13 @@ class Space:
         if not self.bordered:
             return theta
         return theta[:, :-1, :-1] if self.symmetric else theta[:, :-1]
+
+    def is_ill_conditioned(self, theta: Array, limit: float) -> Array:
+        """Mark the strata whose theta, whatever its units, has a condition number above the limit."""
+        if not self.symmetric:
+            return np.zeros(len(theta), bool)
+        values = np.linalg.eigvalsh(unit_diagonal(self.matrices(self.penalized(theta)))[0])
+        return values[:, 0] * limit < values[:, -1]
 
     @cached_property
     def is_penalized(self) -> Array:

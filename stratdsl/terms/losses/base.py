@@ -268,6 +268,16 @@ class Loss(ABC):
         """The columns whose mean is fitted, or absorbed by an intercept. `prepare` scales them about their mean."""
         return ()
 
+    @property
+    def smooths_means(self) -> bool:
+        """Say whether those means are fitted apart from theta, as under `mean = auto`."""
+        return False
+
+    @property
+    def has_scale_part(self) -> bool:
+        """Say whether theta has a part for a graph's `scale` to weight."""
+        return False
+
     def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
         """Refuse an affine `prepare` step that could not be undone."""
         if rigid := [column for column in columns if column in self.numeric and column not in self.inputs]:
@@ -307,6 +317,7 @@ class Datafit(ABC):
 
     absorbs: ClassVar[frozenset[str]] = frozenset({"ridge"})  # the fields of `Folded` that `term` handles
     keeps_rows: ClassVar[bool] = False  # whether its summary is the rows themselves
+    share_when_huge: ClassVar[float] = 1  # of the usual memory, that a plain solve of a huge problem needs
     convex: bool = True  # if not, it is fitted as a sequence of convex terms, whose summaries `expected` makes
     shared: ClassVar[str] = "df"  # the published name of a number that all strata share, which is a solution's `df`
 
@@ -341,6 +352,23 @@ class Datafit(ABC):
         """Return the natural size of a rate or of each output of theta' x, and what a change that large costs a row."""
         return np.ones(1), 1.0
 
+    def largest_entries(self, shape: tuple[int, ...]) -> Iterator[tuple[list[str], Array, float]]:
+        """Yield the entries of a theta of this shape that the columns' units make largest, one at a time.
+
+        For each: its columns, a theta with only that entry at its natural size, and the scale of the loss along it.
+        """
+        inputs, (sizes, cost) = self.loss.inputs, self.typical_response()
+        for j, spread in self._narrowest(len(inputs), 1) if sizes.any() else ():
+            theta = np.zeros(shape)
+            theta[j] = (sizes / spread).reshape(-1 if len(shape) > 1 else ())
+            yield [inputs[j]], theta, self.loss.pooled.weight * cost * theta[0].size / len(sizes)
+
+    def _narrowest(self, among: int, count: int) -> list[tuple[int, float]]:
+        """Return the places and spreads of the `count` columns that vary least, if at all, of the first `among`."""
+        pooled = self.loss.pooled
+        squares = np.diag(pooled.covariance).real + (0 if self.loss.centred else np.abs(pooled.mean) ** 2)
+        return [(int(j), math.sqrt(squares[j])) for j in np.argsort(squares[:among]) if squares[j] > 0][:count]
+
     def setting(self, term: Regularizer) -> RegularizerSetting:
         shape = self.space.penalized(np.empty((0, *self.space.shape))).shape[1:]
         return RegularizerSetting(self.loss.kind, shape, hermitian=self.space.hermitian)
@@ -363,6 +391,14 @@ class Datafit(ABC):
 
     def uncoupled_recession(self, data: Summary, components: Array, terms: Sequence[Regularizer]) -> Recession | None:
         """Find a recession direction, where the coupling lets the diagonals differ within a component."""
+        return None
+
+    def collapse(self, theta: Array, strata: Array, affine: Affine) -> Recession | None:
+        """Say why the steps on a loss that is not convex were taking theta to infinity in these strata."""
+        return None
+
+    def design_grams(self, data: Summary, count: int) -> Array | None:
+        """Return X'WX as (count, rows, rows), if theta meets the rows only as theta' x."""
         return None
 
     def margins(self, data: Summary) -> tuple[Array, Array] | None:

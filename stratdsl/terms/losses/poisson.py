@@ -185,6 +185,11 @@ class PoissonFit(Datafit):
         events, exposure = self.loss.counts(self.loss.pooled.mean[None])
         return events / exposure, float(events[0])
 
+    def largest_entries(self, shape: tuple[int, ...]) -> Iterator[tuple[list[str], Array, float]]:
+        sizes, cost = self.typical_response()
+        if cost > 0:
+            yield [self.loss.numeric[0]], np.full(shape, sizes[0]), self.loss.pooled.weight * cost
+
     def typical(self) -> Array:
         return np.array(self.typical_response()[0][0] or 1.0)
 

@@ -38,6 +38,10 @@ class Regression(Loss):
             raise StratError(f"{quote(min(both, key=str))} is both a feature and a target; take it out of `features`")
 
     @property
+    def has_scale_part(self) -> bool:
+        return self.has_intercept
+
+    @property
     def has_intercept(self) -> bool:
         return bool(getattr(self, "intercept", False))
 

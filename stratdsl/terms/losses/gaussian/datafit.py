@@ -1,7 +1,7 @@
 """The Gaussian loss as the solvers see it, and the coordinates in which it is solved."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -22,6 +22,7 @@ from stratdsl.terms.space import PRECISION
 
 class GaussianFit(Datafit):
     absorbs = frozenset({"ridge", "trace", "rows"})
+    share_when_huge = 0.55  # since its history is then short, and is dropped at each check
 
     @cached_property
     def _spread(self) -> Array:
@@ -81,6 +82,15 @@ class GaussianFit(Datafit):
         variances = np.diag(self.moment)
         units = np.sqrt(np.where(variances > 0, variances, variances.max() or 1))
         return 1 / np.outer(units, units)
+
+    def largest_entries(self, shape: tuple[int, ...]) -> Iterator[tuple[list[str], Array, float]]:
+        names = self.loss.numeric
+        narrowest = self._narrowest(len(names), 2)
+        places = [j for j, _ in narrowest] if shape[0] == len(names) else [0, 1]
+        for (j, spread), place in zip(narrowest, places, strict=False):
+            (i, least), theta = narrowest[0], np.zeros(shape)
+            theta[places[0], place] = theta[place, places[0]] = 1 / least / spread
+            yield [names[k] for k in sorted({i, j})], theta, self.loss.pooled.weight
 
     def setting(self, term: Regularizer) -> RegularizerSetting:
         if not term.sees_border:

@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from stratdsl.errors import listing, quote
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import border_solve, inverse
-from stratdsl.terms.losses.base import Affine, Batch, Parameters
+from stratdsl.numerics.linalg import border_solve, diagonals, inverse
+from stratdsl.terms.losses.base import Affine, Batch, Parameters, Recession
 from stratdsl.terms.losses.gaussian import tails
 from stratdsl.terms.losses.gaussian.datafit import GaussianFit
 from stratdsl.terms.losses.gaussian.holes import Completion, complete
@@ -29,6 +30,21 @@ class ExpectedFit(GaussianFit):
     def pooled_theta(self) -> Array:
         """Return the (1, *shape) pooled fit, where EM starts. A column without spread is given some."""
         return inverse(self.moment + np.diag(np.where(np.diag(self.moment) > 0, 0.0, 1)))[None]
+
+    def collapse(self, theta: Array, strata: Array, affine: Affine) -> Recession:
+        loss, pooled = self.loss, self.loss.pooled
+        if len(flat := np.flatnonzero(np.diag(pooled.covariance if loss.centred else pooled.second_moment) == 0)):
+            cause = f"{quote(loss.numeric[flat[0]])} is the same in every training row that has it"
+            return Recession(strata, cause, "leave it out")
+        precision, usual = diagonals(self.publish(np.r_[theta[strata[:1]], self.pooled_theta], affine)["theta"])
+        growing = np.flatnonzero(precision / usual > 1e-3 * (precision / usual).max())
+        names, causes = listing([quote(loss.numeric[j]) for j in growing], 8), []
+        if pooled.has_holes:
+            causes.append("too few rows have all of those cells, or they are dependent")
+        if loss.predictive.student_df != math.inf:
+            causes.append("too many rows are equal or in line for a t")
+        cause = f"the likelihood rises without limit as a variance of {names} falls to zero"
+        return Recession(strata, f"{cause}, because {', or '.join(causes)}", "add `regularize shrink(1)`")
 
     def summarize(self, batch: Batch) -> Summary:
         """The statistics of the first step."""

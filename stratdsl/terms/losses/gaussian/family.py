@@ -26,6 +26,7 @@ class Elliptical(Loss):
     """What the Gaussian and the t share: theta is the inverse of a matrix over `cols`. A subclass has the arguments."""
 
     kind = PRECISION
+    has_scale_part = True
     datafit = cached_property(lambda self: self._datafit())
     predictive = cached_property(lambda self: self._distribution())
     information_type = PrecisionInformation
@@ -65,6 +66,10 @@ class Elliptical(Loss):
     @property
     def centred(self) -> tuple[str, ...]:
         return () if self.mean is False else self.cols
+
+    @property
+    def smooths_means(self) -> bool:
+        return self.mean is None
 
     def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
         return
