@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except StratError as error:
         return _fail(str(error), USER_ERROR)
     except MemoryError:
-        return _fail("out of memory; use fewer strata, columns or rows, or a cluster (`--scheduler`)", USER_ERROR)
+        return _fail("out of memory; use fewer strata, columns or rows, or a cluster (`solve --scheduler`)", USER_ERROR)
     except KeyboardInterrupt:
         return _fail("interrupted", INTERRUPTED)
     except OSError as error:

@@ -49,7 +49,7 @@ def approve(
         columns = f" of {len(plan.loss.numeric):,} columns" if len(plan.loss.numeric) > 1 else ""
         raise StratError(
             f"{strata} strata{columns} would need about {in_bytes(needed)} of memory, and {in_bytes(available)} is "
-            "available; use fewer levels or columns, or a cluster (`--scheduler`)"
+            "available; use fewer levels or columns, or a cluster (`solve --scheduler`)"
         )
     return needed
 

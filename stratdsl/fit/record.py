@@ -52,7 +52,7 @@ class Record:
     # The fields of `Dependence`; whether its times are "dated"; and whether rows in time were "shuffled" by the split.
     dependence: dict[str, Any] = field(default_factory=dict)
     source: str | None = None  # the data's name
-    # With intervals, by factor: the pairs of levels that its graph joins, unless they are very many.
+    # By factor: the pairs of levels that its graph joins, unless they are very many.
     neighbours: dict[str, list[list[int]]] = field(default_factory=dict)
     coupled: bool = True  # whether any edge joins the strata
     seconds: dict[str, float] = field(default_factory=dict)

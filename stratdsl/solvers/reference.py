@@ -177,7 +177,7 @@ def require_small(problem: Problem, rows: int) -> None:
         size = f"{plural(count, 'stratum', 'strata')} of {space.size:,} numbers"
         raise StratError(
             f"{size} is too large for the cvxpy reference, which would take {forecast / 60:,.0f} minutes or more; "
-            "use the admm backend, with `--cross-check` to have cvxpy check parts of its answer"
+            "use the admm backend, with `solve --cross-check` to have cvxpy check parts of its answer"
         )
 
 

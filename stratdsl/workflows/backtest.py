@@ -67,7 +67,7 @@ def backtest(
                 notes += [f"fit {len(parts)}: {note}" for note in shortfalls(compiled, solution)]
                 bar.update()
         record = solve.record_of(compiler, compiled, solution, {})
-        record.assembly = compiler.assembly
+        record.assembly, record.neighbours = compiler.assembly, solve.neighbours(compiled)
         if not any(parts):
             raise StratError("no held-out row can be scored: each has no weight, or a level that no earlier row has")
         outcomes = joined([part for part in parts if part])

@@ -104,6 +104,8 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
 
         record.variation = shares_of_variation(compiled, solution.theta)
     record.assembly = compiler.assembly
+    if request.kept:
+        record.neighbours = neighbours(compiled)
     if request.intervals:
         started = time.perf_counter()
         record.draws, record.intervals = sampling.sample(compiled, solution, record.fitted, Progress(request.progress))
@@ -114,7 +116,6 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
         if record.calibration and record.widened is not record.fitted:
             tally = scoring.tally(compiled.recipe, [record.widened, record.common], compiled.dataset, calibrate=True)
             record.calibration = tally.curves(compiled.dataset.names)
-        record.neighbours = _neighbours(compiled)
         record.seconds["intervals"] = time.perf_counter() - started
     if request.cross_check or (request.cross_check is None and compiled.plan.solver.name == "auto"):
         check = record.cross_check = solving.cross_check(compiled, solution, bool(request.cross_check))
@@ -124,7 +125,7 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     return record
 
 
-def _neighbours(compiled: Compiled, most: int = 50_000) -> dict[str, list[list[int]]]:
+def neighbours(compiled: Compiled, most: int = 50_000) -> dict[str, list[list[int]]]:
     return {
         compiled.recipe.axes[place].name: np.column_stack(factor.edges[:2]).tolist()
         for place, (factor, _) in compiled.problem.graph.links.items()

@@ -99,12 +99,20 @@ def _with_standard_errors(record: Record, quantity: Quantity, strata: Array | sl
 
 
 def band(
-    record: Record, quantity: Quantity, level: float, strata: Array | slice = slice(None), kind: Domain = REAL
+    record: Record,
+    quantity: Quantity,
+    level: float,
+    strata: Array | slice = slice(None),
+    kind: Domain = REAL,
+    unknown: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Return the lower and upper ends of each of the quantity's entries, and of both parts of a complex one."""
+    """Return the lower and upper ends of each of the quantity's entries, and of both parts of a complex one.
+
+    If the quantity's rows are not the strata, `unknown` marks those that rest on a stratum without bounds.
+    """
     critical = critical_value(record, level)
     values, errors = _with_standard_errors(record, quantity, strata)
-    errors[:, draws_of(record).unknown[strata]] = np.inf
+    errors[:, draws_of(record).unknown[strata] if unknown is None else unknown] = np.inf
     if kind is DEFINITE:
         diagonal = np.eye(values.shape[-1], dtype=bool)
         ends = np.array(_ends(REAL, values, errors, critical))

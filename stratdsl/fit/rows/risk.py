@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.columns import Column, Kind
+from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers import FileOptions, match_column, read_cells
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.tables.sources import open_data
@@ -56,16 +56,10 @@ def risk(record: Record, weights: Any, data: Any, level: float, horizon: int) ->
     recipe, tracking, held = record.recipe, record.recipe.preparation.tracking, read_weights(record.recipe, weights)
     if not isinstance(level, float | np.floating) or not 0.5 < level < 1:
         raise StratError(f"the level must be between 0.5 and 1, as in 0.99, not {quote(level)}")
-    if tracking and not recipe.history.periods:
-        raise StratError("a tracked fit without times has no next row; fit it again with `order time(...)`")
     fitted, names = over_horizon(record, horizon), recipe.labelled(recipe.loss.axes)["row"]
-    with warnings.catch_warnings():
-        if data is None:  # they would be about a row that the caller never wrote
-            warnings.simplefilter("ignore", StratWarning)
-        *_, (_, kept, block, batch) = placed(record, open_rows(record, _next_row(record, data)), [], [], horizon)
-    if not kept[-1] or fitted["singular"][batch.strata[-1]]:
-        raise StratError("the next row has no forecast: it lacks a condition, or falls in a singular stratum")
-    block, standardized = block.select(np.arange(len(block)) == len(block) - 1), np.zeros(0)
+    (block, stratum), standardized = placed_next(record, data, horizon), np.zeros(0)
+    if fitted["singular"][stratum]:
+        raise StratError("the next row has no forecast: it falls in a singular stratum")
     retired = (held != 0) & ~block.values[TRACK].active[0] if tracking else np.zeros(len(held), bool)
     if tracking and not tracking.retires and data is None:
         warn(tracking.doubt_silence(names, retired))
@@ -74,7 +68,7 @@ def risk(record: Record, weights: Any, data: Any, level: float, horizon: int) ->
         if not held.any():
             raise StratError(f"every column of the portfolio is inactive: {gone}")
         warn([f"left out the weight on {gone}, which `stale` has made inactive"])
-    corrected = recipe.corrected(fitted, block, batch.strata[-1:])
+    corrected = recipe.corrected(fitted, block, np.array([stratum]))
     loadings = corrected.loadings(held[None, None])
     volatility = float(np.sqrt(corrected.variances(loadings)[0, 0]))
     if tracking and (state := recipe.history.states[TRACK].get(*recipe.order.groups(block, True))) is not None:
@@ -94,6 +88,19 @@ def risk(record: Record, weights: Any, data: Any, level: float, horizon: int) ->
         "expected_shortfall": volatility * shortfall,
         "contributions": dict(zip(names, (contributions + 0.0).tolist(), strict=True)),
     }
+
+
+def placed_next(record: Record, data: Any = None, horizon: int = 1) -> tuple[Block, int]:
+    """Return the row after the last as a block, and its stratum."""
+    if record.recipe.preparation.tracking and not record.recipe.history.periods:
+        raise StratError("a tracked fit without times has no next row; fit it again with `order time(...)`")
+    with warnings.catch_warnings():
+        if data is None:  # they would be about a row that the caller never wrote
+            warnings.simplefilter("ignore", StratWarning)
+        *_, (_, kept, block, batch) = placed(record, open_rows(record, _next_row(record, data)), [], [], horizon)
+    if not kept[-1]:
+        raise StratError("the next row has no forecast: it lacks a condition")
+    return block.select(np.arange(len(block)) == len(block) - 1), int(batch.strata[-1])
 
 
 def _next_row(record: Record, data: Any) -> Any:

@@ -120,7 +120,7 @@ def checked_folds(dataset: Dataset, plan: Plan, folds: int | None, auto: Sequenc
         return min(FOLDS, rows - 1, max(sets, 2))
     if folds is None:
         raise StratError(
-            "tuning needs rows labelled `validate`; add them with a `split`, or cross-validate with `--folds 5` "
+            "tuning needs rows labelled `validate`; add them with a `split`, or cross-validate with `tune --folds 5` "
             "(`folds=5` in Python)"
         )
     if not isinstance(folds, int) or not 2 <= folds < rows:
