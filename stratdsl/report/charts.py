@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -109,3 +109,11 @@ CHARTS: dict[str, tuple[Callable[[Record], list[Chart]], str]] = {
     "tuning": (tuning, "the fit was not tuned"),
 }
 """By name: how each is made, and why there may be none."""
+
+
+def drawn(record: Record, what: str) -> list[Chart]:
+    """Return the charts for a picture. With one stratum the common model is the fit, and is drawn once."""
+    charts = CHARTS[what][0](record)
+    if what != "calibration" or record.recipe.count > 1:
+        return charts
+    return [replace(chart, curves=[chart.curves[0], replace(chart.curves[-1], name="this model")]) for chart in charts]

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from stratdsl.errors import printable
 from stratdsl.numerics.arrays import Array
 from stratdsl.report.charts import BLUE, ORANGE, Chart
-from stratdsl.report.quantities import Scale
+from stratdsl.report.scales import Scale, of_labels
 
 _FORMATS = {"line": "-", "dots": "o", "both": ".-", "guide": "--"}
 
@@ -43,17 +43,13 @@ def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
 
 def _mark(axis: Axis, scale: Scale) -> None:
     step = math.ceil(len(scale.marks) / (12 if scale.ordered else 50))
-    marks = [plain(mark, 24) for mark in scale.marks[::step]]
+    marks = [plain(mark) for mark in scale.marks[::step]]
     axis.set_ticks(np.arange(0, len(scale.marks), step) + scale.offset, marks)
     if len(marks) > 25:
         axis.set_tick_params(labelsize="x-small")
     axis.set_label_text(plain(scale.name))
     if getattr(axis, "axis_name", "") == "x" and sum(map(len, marks)) > 32:
         axis.set_tick_params(labelrotation=90)
-
-
-def _labelled(labels: Sequence[str]) -> Scale:
-    return Scale("", list(labels), list(labels), 0, False)
 
 
 def line(panel: Axes, scale: Scale, values: Array, common: float | None) -> None:
@@ -84,14 +80,14 @@ def heat_map(panel: Axes, across: Scale, up: Scale, values: Array, **style: Any)
 
 def matrix(panel: Axes, labels: Sequence[Sequence[str]], values: Array, is_correlation: bool) -> Any:
     style = colours(np.array([-1.0, 1.0]) if is_correlation else values)
-    image = heat_map(panel, _labelled(labels[1]), _labelled(labels[0]), values.T, **style)
+    image = heat_map(panel, of_labels("", labels[1]), of_labels("", labels[0]), values.T, **style)
     panel.invert_yaxis()
     return image
 
 
 def bars(panel: Axes, labels: Sequence[str], values: Array, common: Array | None) -> None:
     panel.barh(np.arange(len(values)), values, color=BLUE, label="this stratum")
-    _mark(panel.yaxis, _labelled(labels))
+    _mark(panel.yaxis, of_labels("", labels))
     panel.invert_yaxis()
     if common is not None:
         panel.plot(common, np.arange(len(values)), "D", color=ORANGE, label="common model")

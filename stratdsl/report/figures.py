@@ -13,8 +13,9 @@ from stratdsl.fit.parameters import tables
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.report import drawing
-from stratdsl.report.charts import CHARTS
-from stratdsl.report.quantities import ROWS, Overall, Quantity, Scale, grid, quantities, scale
+from stratdsl.report.charts import CHARTS, drawn
+from stratdsl.report.quantities import ROWS, Overall, Quantity, grid, quantities
+from stratdsl.report.scales import Scale, of_factor
 
 _MOST_SLICES = 12
 
@@ -36,9 +37,8 @@ def plot(record: Record, what: str | None, entry: Any, at: Mapping[str, Any] | N
 
 
 def _charts(record: Record, what: str) -> Figure:
-    make, why_not = CHARTS[what]
-    if not (charts := make(record)):
-        raise StratError(f"there is no {what} to plot: {why_not}")
+    if not (charts := drawn(record, what)):
+        raise StratError(f"there is no {what} to plot: {CHARTS[what][1]}")
     figure, panels = drawing.panels(len(charts), what)
     for panel, chart in zip(panels, charts, strict=True):
         drawing.curves(panel, chart)
@@ -90,7 +90,8 @@ def _over_strata(record: Record, quantity: Quantity, choice: Overall, fixed: dic
     places = [[fixed[i]] if i in fixed else range(0, size, steps.get(i, 1)) for i, size in enumerate(shape)]
     values = quantity.over(record, grid(shape, places).ravel(), choice.reduce)
     values = values.reshape([len(places[i]) for i in free])
-    scales, title = [scale(axes[i], steps.get(i, 1)) for i in free], _title(record, choice.title, fixed)
+    scales = [of_factor(record, axes[i], slice(None, None, steps.get(i))) for i in free]
+    title = _title(record, choice.title, fixed)
     if len(free) > 1:
         return _heat_maps(title, scales, np.atleast_3d(values))
     figure, (panel,) = drawing.panels(1, title)

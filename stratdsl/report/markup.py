@@ -11,6 +11,7 @@ from stratdsl.errors import printable
 from stratdsl.fit.record import Record
 from stratdsl.fit.words import gains, summary
 from stratdsl.fit.words.verdicts import Outcome, Verdict, figure, verdict
+from stratdsl.report.next_row import LEVEL, NextRow
 from stratdsl.tracking.volatility import as_written
 
 _METRICS = {
@@ -25,7 +26,9 @@ def text(value: object) -> str:
 
 
 def prose(message: str) -> str:
-    """Return a message, with the names that it quotes set as code."""
+    """Return a message, with the names that it quotes set as code, unless that code has backticks of its own."""
+    if re.search(r"\w[(\[]+`", message):
+        return text(message)
     return re.sub(r"`([^`]+)`", r"<code>\1</code>", text(message))
 
 
@@ -46,6 +49,8 @@ def verdicts(record: Record) -> str:
     """Say whether stratifying paid and the solve is certified. Beside a poor calibration, no banner is green."""
     judged = verdict(record)
     banners = [_payoff(record, judged), _certificate(record)]
+    if tracked := gains.tracking(record):
+        banners.append(("plain wide", tracked[0], " ".join(tracked[1:])))
     if judged.calibration:
         headline, _, detail = judged.calibration.rpartition(" is poor: ")
         direction, _, detail = detail.partition(". ")
@@ -60,7 +65,7 @@ def verdicts(record: Record) -> str:
 def _payoff(record: Record, judged: Verdict) -> tuple[str, str, str]:
     doubted = bool(judged.remarks or summary.failure(record))
     tones = {Outcome.LOST: "bad", Outcome.ALONE: "plain", Outcome.BEAT: "unsure" if doubted else "good"}
-    detail = " ".join(filter(None, [*judged.remarks, judged.advice, *summary.findings(record)]))
+    detail = " ".join(filter(None, [*judged.remarks, judged.advice, *summary.idle_factors(record)]))
     return tones.get(judged.outcome, "unsure"), judged.headline, detail
 
 
@@ -105,6 +110,15 @@ def backtest(record: Record) -> str:
     )
     note = f'<p class="note">{prose(gains.backtest_verdict(record))} The strata are those of the last fit.</p>'
     return f'<section id="backtest"><h2>Backtest</h2>{note}{tables}</section>'
+
+
+def next_row(coming: NextRow) -> str:
+    header = ["portfolio", "volatility", f"{LEVEL:.0%} value at risk", f"{LEVEL:.0%} expected shortfall"]
+    keys = "volatility", "value_at_risk", "expected_shortfall"
+    rows = [[name, *(figure(risk[key], 4) for key in keys)] for name, risk in coming.risks.items()]
+    note = "Risk is for one row, in the columns' own units. `stratdsl risk --weights` gives that of your own portfolio."
+    risks = f'<div class="numbers">{table(header, rows)}</div><p class="note">{prose(note)}</p>' if rows else ""
+    return f'<section id="next"><h2>The next row</h2><p>{" ".join(map(prose, coming.sentences))}</p>{risks}</section>'
 
 
 def facts(record: Record) -> str:

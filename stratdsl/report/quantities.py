@@ -1,4 +1,4 @@
-"""The quantities that can be drawn over the strata, and the factors as their axes, for the report and `Fit.plot`."""
+"""The quantities that can be drawn over the strata, for the report and `Fit.plot`."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -8,13 +8,12 @@ from functools import partial
 import numpy as np
 
 from stratdsl.data.recipe import Recipe
-from stratdsl.data.strata import Axis
 from stratdsl.errors import printable
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
 from stratdsl.terms.losses.base import Loss, Parameters
-from stratdsl.terms.space import COEFFICIENTS, LOGITS, PROBABILITY
+from stratdsl.terms.space import COEFFICIENTS, LOGITS, PROBABILITY, RATE
 from stratdsl.uncertainty.draws import of_strata
 
 
@@ -36,6 +35,8 @@ class Quantity:
     axes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     overall: Overall | None = None
     is_correlation: bool = False  # symmetric, between -1 and 1, with a unit diagonal
+    is_rate: bool = False
+    multiplier: int = 1  # by which the report shows it
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,8 +49,8 @@ class Quantity:
         return np.concatenate([pick(self.compute(of_strata(fitted, strata[run]))).copy() for run in runs])
 
     def common(self, record: Record) -> Array | None:
-        """Return the common model's values, as one stratum."""
-        return None if self is ROWS else self.compute(record.common)
+        """Return the common model's values, as one stratum, if there is one to compare with."""
+        return None if self is ROWS or record.recipe.count == 1 else self.compute(record.common)
 
 
 ROWS = Quantity("rows", "training rows", lambda fitted: fitted["rows"])
@@ -57,7 +58,17 @@ ROWS = Quantity("rows", "training rows", lambda fitted: fitted["rows"])
 
 def quantities(recipe: Recipe) -> list[Quantity]:
     """Return what can be drawn for this loss, the most informative first."""
-    return [replace(quantity, axes=recipe.labelled(quantity.axes)) for quantity in _of(recipe.loss)]
+    loss, drawn = recipe.loss, _of(recipe.loss)
+    if recipe.preparation.tracking:  # whose covariance is the forecast
+        drawn.append(Quantity("covariance", "covariance", partial(_unless_singular, loss, "covariance"), loss.axes))
+    return [replace(quantity, axes=recipe.labelled(quantity.axes)) for quantity in drawn]
+
+
+def rate_title(loss: Loss, per: int = 1) -> str:
+    """Name a rate by its unit, as in "deaths per 100,000 person_years"."""
+    exposure = getattr(loss, "exposure", None)
+    unit = "row" if exposure is None else f"unit of {exposure}" if per == 1 else f"{per:,} {exposure}"
+    return printable(f"{loss.modelled_columns[0]} per {unit}")
 
 
 def _of(loss: Loss) -> list[Quantity]:
@@ -69,9 +80,13 @@ def _of(loss: Loss) -> list[Quantity]:
     if loss.kind == PROBABILITY and loss.pooled.classes:
         title += f" that {printable(loss.label)} = {printable(loss.pooled.classes[-1])}"
     theta = Quantity("theta", title, lambda fitted: fitted["theta"], axes)
+    view = loss.predictive.view
+    if loss.kind == RATE:
+        return [replace(theta, title=rate_title(loss), is_rate=True)]
+    if "rate" in loss.predictive.views:
+        return [Quantity("rate", rate_title(loss), partial(view, what="rate"), is_rate=True), theta]
     views = [name for name in loss.predictive.views if name != "theta"]
-    view_axes = axes if loss.kind == LOGITS else {}
-    return [*(Quantity(name, name, partial(loss.predictive.view, what=name), view_axes) for name in views), theta]
+    return [*(Quantity(name, name, partial(view, what=name), axes) for name in views), theta]
 
 
 def _gaussian(loss: Loss) -> list[Quantity]:
@@ -102,26 +117,6 @@ def _unless_singular(loss: Loss, what: str, fitted: Parameters) -> Array:
 def _mean_off_diagonal(matrices: Array) -> Array:
     size = matrices.shape[1]
     return (matrices.sum(axis=(1, 2)) - size) / (2 * math.comb(size, 2))
-
-
-@dataclass(frozen=True)
-class Scale:
-    """A factor as the axis of a picture, with level i at position i."""
-
-    name: str
-    levels: list[str]
-    marks: list[str]  # mark i stands at position i + offset
-    offset: float
-    ordered: bool
-
-
-def scale(axis: Axis, step: int = 1) -> Scale:
-    """Return the axis with every `step`-th level. Bins are marked at their edges, spelled as in their labels."""
-    name, levels = printable(axis.name), [printable(level) for level in axis.names[::step]]
-    if axis.edges is None:
-        return Scale(name, levels, levels, 0, axis.call.ordered or all(level.isdecimal() for level in levels))
-    ends = [level[1:-1].split(", ") for level in levels]
-    return Scale(name, levels, [low for low, _ in ends] + [ends[-1][1]], -0.5, True)
 
 
 def grid(shape: Sequence[int], places: Sequence[Sequence[int]]) -> Array:

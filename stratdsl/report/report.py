@@ -10,11 +10,12 @@ from stratdsl import __version__
 from stratdsl.errors import listing, plural, require
 from stratdsl.fit.record import Record
 from stratdsl.report import markup
-from stratdsl.report.charts import CHARTS
+from stratdsl.report.charts import CHARTS, drawn
+from stratdsl.report.next_row import next_row
 from stratdsl.report.payload import payload
 from stratdsl.support.files import AnyPath, check_writable, replacing, strict_json
 
-_SCRIPTS = ("data.js", "draw.js", "strata.js", "network.js", "stratum.js", "main.js")
+_SCRIPTS = ("data", "digits", "view", "elements", "draw", "network", "effects", "grid", "stratum", "main")
 
 
 def write(record: Record, path: AnyPath) -> None:
@@ -26,8 +27,10 @@ def write(record: Record, path: AnyPath) -> None:
 
 def page(record: Record) -> str:
     plotly = require("plotly.offline", "report", "The report").get_plotlyjs()
-    (data, thinned), tracked = payload(record), record.recipe.preparation.tracking
-    data["charts"] = {name: [asdict(chart) for chart in make(record)] for name, (make, _) in CHARTS.items()}
+    coming = next_row(record)
+    data, thinned = payload(record, coming.stratum if coming else None)
+    data["hasNext"] = bool(coming and coming.risks)
+    data["charts"] = {name: [asdict(chart) for chart in drawn(record, name)] for name in CHARTS}
     convergence = data["charts"]["convergence"]
     # A line needs more than one point, and the banner already gives the last gap.
     data["charts"]["convergence"] = [chart for chart in convergence if len(chart["curves"][-1]["x"]) > 2]
@@ -40,7 +43,7 @@ def page(record: Record) -> str:
         thinned=markup.bullets(thinned and [*thinned, "`stratdsl export` and `fit.plot` reach every value."]),
         calibration=markup.text(_calibration_note(record, len(data["charts"]["calibration"]))),
         backtest=markup.backtest(record) if record.backtest else "",
-        as_of=" The strata below are forecasts for the row after the last." if tracked else "",
+        next_row=markup.next_row(coming) if coming else "",
         trials=markup.trials(record) if record.trials else "",
         model="\n".join(markup.text(line.expandtabs(4)) for line in re.split(r"\r\n?|\n", record.model.strip())),
         params="The params took the values at the top of this page. " if record.params else "",
@@ -49,7 +52,7 @@ def page(record: Record) -> str:
         # With no `<` in it, nothing in the JSON can end its element.
         data=json.dumps(strict_json(data), allow_nan=False, separators=(",", ":")).replace("<", "\\u003c"),
         plotly=plotly,
-        script="\n".join(map(_asset, _SCRIPTS)),
+        script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS),
     )
 
 
@@ -61,7 +64,8 @@ def _title(record: Record) -> str:
     loss, axes = record.recipe.loss, record.recipe.axes
     modelled = loss.modelled_columns
     subject = listing(modelled) if 0 < len(modelled) <= 3 else plural(len(modelled), "column")
-    return f"{loss.name} model of {subject}" + (f" by {listing([axis.name for axis in axes])}" if axes else "")
+    factors = f" by {listing([axis.name for axis in axes], 8)}" if axes else ""
+    return f"{loss.name.replace('_', ' ')} model of {subject}{factors}"
 
 
 def _calibration_note(record: Record, shown: int) -> str:

@@ -19,11 +19,9 @@ def tracking(record: Record) -> list[str]:
         name = most_trustworthy(scores)
         gain = scores[name]["untracked_nll"] - scores[name]["common_nll"]
         error = _error(record.evidence.get(name, {}).get("tracking_se", math.nan))
-        shared = " The common model is tracked too, so the strata's gain is on top of that."
-        sentences.append(
-            f"Tracking {_gains(gain)}{error} over one fixed covariance on {printable(name)}."
-            + (shared if record.recipe.count > 1 else "")
-        )
+        sentences.append(f"Tracking {_gains(gain)}{error} over one fixed covariance on {printable(name)}.")
+        if record.recipe.count > 1:
+            sentences.append("The common model is tracked too, so any gain from the strata is on top of that.")
     if ratios := record.volatility_ratios:
         sentences.append(
             f"On {printable(ratios['split'])}, realized over forecast volatility is {ratios['equal_weights']:.2f} for "

@@ -168,9 +168,8 @@ def failure(record: Record) -> str:
     return "The two backends disagree." if record.cross_check and record.cross_check["verdict"] == "disagree" else ""
 
 
-def findings(record: Record) -> list[str]:
-    """Say what the tracker gains, and which factors do not matter."""
-    return gains.tracking(record) + [
+def idle_factors(record: Record) -> list[str]:
+    return [
         f"The factor {quote(name)} does not matter: held-out rows score as well with no differences along it."
         for name, factor in record.factors.items()
         if not factor.get("matters", True)
@@ -180,7 +179,8 @@ def findings(record: Record) -> list[str]:
 def as_text(record: Record) -> str:
     """Give the answer, then the scores behind it, and then the proof."""
     judged = verdict(record)
-    answer = [failure(record), judged.headline, *judged.remarks, judged.advice, *findings(record), judged.calibration]
+    answer = [failure(record), judged.headline, *judged.remarks, judged.advice]
+    answer += [*gains.tracking(record), *idle_factors(record), judged.calibration]
     return _paragraphs([*filter(None, answer)], _judged_table(record), aligned(facts(record)))
 
 

@@ -1,62 +1,62 @@
-// The embedded numbers, and what the reader has chosen.
+// The embedded numbers. They come in rows: the strata, then each factor's main effects, and last the common model.
 
 const data = JSON.parse(document.getElementById("data").textContent);
 
-function unpack({ type, base64, unit, absent }) {
+function decode(base64, Type) {
   const text = atob(base64);
   const bytes = new Uint8Array(text.length);
   for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
-  const stored = new { float32: Float32Array, int16: Int16Array, uint8: Uint8Array }[type](bytes.buffer);
-  return Float64Array.from(stored, (value) => (value === absent ? NaN : value * unit));
+  return new Type(bytes.buffer);
 }
 
-const { factors, quantities } = data;
-const rows = unpack(data.rows);
-const singular = unpack(data.singular);
-const COMMON = rows.length; // the common model is stored after the last stratum
-for (const quantity of quantities) {
-  for (const name in quantity.layers) quantity.layers[name] = unpack(quantity.layers[name]);
+function unpack({ type, stored, origins, unit, absent }) {
+  const Type = { float32: Float32Array, int16: Int16Array, uint8: Uint8Array, uint32: Uint32Array }[type];
+  const starts = decode(origins, Float64Array);
+  return Float64Array.from(decode(stored, Type), (value, i) => (value === absent ? NaN : starts[i % starts.length] + value * unit));
 }
 
 const range = (count) => Array.from({ length: count }, (_, i) => i);
+const extent = (values) => values.reduce(([low, high], value) => [Math.min(low, value), Math.max(high, value)], [Infinity, -Infinity]);
+
+const { factors, quantities } = data;
+const [counts, singular, ends] = [data.counts, data.singular, data.pairs].map(unpack);
+const STRATA = singular.length;
+const COMMON = counts.length;
+const pairs = range(ends.length / 2).map((k) => [ends[2 * k], ends[2 * k + 1], k]); // rows that are neighbours
+for (const quantity of quantities) {
+  for (const name in quantity.layers) quantity.layers[name] = unpack(quantity.layers[name]);
+  quantity.differs = unpack(quantity.differs); // a bit for each pair and entry
+}
+
 const strides = factors.map((_, i) => factors.slice(i + 1).reduce((size, factor) => size * factor.levels.length, 1));
 const stratumAt = (levels) => levels.reduce((stratum, level, i) => stratum + level * strides[i], 0);
 const levelsOf = (stratum) => factors.map((factor, i) => Math.floor(stratum / strides[i]) % factor.levels.length);
 const describe = (levels, which = range(factors.length)) =>
   which.map((i) => `${factors[i].name} = ${factors[i].levels[levels[i]]}`).join(", ");
+const isMatrix = ({ name, isCorrelation }) => isCorrelation || name === "covariance";
+const pairsOf = (row) => pairs.filter(([a, b]) => a === row || b === row);
 
-// A stratum's entries are followed by any overall value. The layers are "value" and, for a fit with intervals, "lower",
-// "upper" and "differs", whose bit f is set if the next level of factor f differs.
-const ELSEWHERE = 7; // the bit for any other neighbour
-const overallOf = (quantity, stratum, layer = "value") => quantity.layers[layer][(stratum + 1) * quantity.width - 1];
-
-function entry(quantity, stratum, i = 0, j = 0, layer = "value") {
-  const [start, values] = [stratum * quantity.width, quantity.layers[layer]];
-  if (!quantity.isCorrelation) return values[start + i * (quantity.labels[1]?.length ?? 1) + j];
-  if (i === j) return layer === "differs" ? 0 : singular[stratum] ? NaN : 1;
+// One number for each row: the quantity's entry at these places along its axes, or without any its overall value.
+// `value` reads the layer "value" and, for a fit with intervals, "lower" and "upper".
+function seriesOf(quantity, places) {
+  const { axes, width, layers, isCorrelation } = quantity;
+  const [i = 0, j = 0] = places ?? [];
+  const labels = places?.map((place, axis) => axes[axis].levels[place]).join(isMatrix(quantity) ? " with " : " for ");
+  const title = places ? quantity.title + (labels && ` of ${labels}`) : quantity.overall;
+  if (places && isCorrelation && i === j) return { quantity, title, value: (row) => (singular[row] ? NaN : 1), differs: () => false };
   const [low, high] = i < j ? [i, j] : [j, i];
-  return values[start + (high * (high - 1)) / 2 + low];
+  const entry = !places ? width - 1 : isCorrelation ? (high * (high - 1)) / 2 + low : i * (axes[1]?.levels.length ?? 1) + j;
+  const bit = (k) => Boolean((quantity.differs[k >> 3] >> (k & 7)) & 1);
+  const value = (row, layer = "value") => layers[layer][row * width + entry];
+  return { quantity, title, value, differs: ([, , pair]) => bit(pair * width + entry) };
 }
 
-// A value, with its interval if there is one. `read` takes a layer's name.
-function withInterval(read, isCorrelation) {
-  const ends = data.level ? ["lower", "upper"].map((layer) => format(read(layer), isCorrelation)) : null;
-  return format(read("value"), isCorrelation) + (ends ? ` (${ends.join(" to ")})` : "");
+// The finite values at some rows, and whether they span decades. A singular stratum's zero has no logarithm.
+function spanOf({ quantity, value }, rows) {
+  const regular = rows.filter((row) => !singular[row]).map((row) => value(row));
+  const [least, most] = extent(regular.filter((number) => number > 0 && number < Infinity));
+  const isLog = Boolean(quantity?.isPositive) && most > 30 * least;
+  const [low, high] = isLog ? [least, most] : extent(rows.map((row) => value(row)).filter(Number.isFinite));
+  const drawn = (row, layer) => (isLog && (singular[row] || !(value(row, layer) > 0)) ? NaN : value(row, layer));
+  return { low, high, isLog, drawn };
 }
-
-function format(value, isCorrelation = false) {
-  if (!Number.isFinite(value)) return Number.isNaN(value) ? "–" : value > 0 ? "∞" : "-∞";
-  if (isCorrelation) return value.toFixed(3);
-  const size = Math.abs(value);
-  if (size < 1000 && Number.isInteger(value)) return String(value);
-  if (size >= 1000 && size < 1e7) return Math.round(value).toLocaleString("en-US");
-  return size >= 1e7 || (size > 0 && size < 1e-4) ? value.toExponential(3) : value.toPrecision(4);
-}
-
-const state = {
-  levels: levelsOf(rows.reduce((best, count, stratum) => (count > rows[best] ? stratum : best), 0)),
-  quantity: 0,
-  entry: null, // a place on each axis of the quantity, or null for its overall value
-  across: 0,
-  up: 1,
-};

@@ -1,16 +1,19 @@
-// Draws the page, and again when a choice or the window's width changes.
+// Builds the page, and draws it again when a choice, the address or the window's width changes.
 
 function refresh() {
-  // The controls are made anew, which would take the keyboard's focus from them.
-  const focused = document.activeElement?.id;
-  if (factors.length) showStrata();
-  showStratum();
-  if (focused) byId(focused)?.focus({ preventScroll: true });
+  hideTip();
+  for (const update of updates) update();
 }
 
-const charts = Object.entries(data.charts).flatMap(([name, own]) => {
-  byId(name).hidden = !own.length;
-  return own.map((chart) => [addFigure(byId(name).querySelector(".pair"), chart.title), chart]);
+readAddress();
+byId("effects").hidden = STRATA === 1;
+byId("strata").hidden = STRATA === 1 || factors.length < 2;
+if (!byId("effects").hidden) addEffects();
+if (!byId("strata").hidden) addGrid();
+addStratum();
+const charts = Object.entries(data.charts).flatMap(([name, list]) => {
+  byId(name).hidden = !list.length;
+  return list.map((chart) => addChart(byId(name).querySelector(".pair"), chart));
 });
 
 let drawnWidth = 0;
@@ -19,11 +22,13 @@ function drawAll() {
   if (width === drawnWidth) return;
   drawnWidth = width;
   refresh();
-  for (const [plot, chart] of charts) drawChart(plot, chart);
+  for (const drawChart of charts) drawChart();
 }
 
-byId("strata").hidden = !factors.length;
-chooseQuantity(0);
 drawAll();
 // Not the window's own event: a scroll bar that appears narrows the page too.
 new ResizeObserver(() => requestAnimationFrame(drawAll)).observe(document.body);
+addEventListener("hashchange", () => {
+  readAddress();
+  refresh();
+});

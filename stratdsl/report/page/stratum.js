@@ -1,62 +1,83 @@
-// The picked stratum: its correlations as heat maps, and its other values in tables beside the common model's.
+// The picked stratum: its vectors as tables, and its matrices as heat maps, with one column's pairs in a table.
 
-function levelChoice(prefix, i) {
-  return dropdown(`${prefix}-${i}`, factors[i].name, factors[i].levels, state.levels[i], (level) => {
-    state.levels[i] = level;
-    refresh();
+function drawMatrix(plot, quantity, stratum) {
+  const scale = { ...quantity.axes[0], name: "" };
+  const places = range(scale.levels.length);
+  const values = places.map((i) => places.map((j) => seriesOf(quantity, [i, j]).value(stratum)));
+  // One large variance would wash out the rest, so the colours span the entries off the diagonal.
+  const reach = quantity.isCorrelation ? 1 : Math.max(0, extent(values.flatMap((line, i) => line.slice(0, i).map(Math.abs)))[1]) || values[0][0];
+  const names = 7 * extent(scale.marks.map((mark) => mark.length))[1];
+  const room = plot.clientWidth - 70 - names;
+  const height = Math.min(40 + 32 * Math.max(places.length, 4), Math.max(room, 15 * Math.min(places.length, 30)) + 40) + names;
+  const gap = places.length <= 20 ? 1 : 0;
+  const fits = room / places.length >= (quantity.isCorrelation ? 36 : 52);
+  const numbers = fits ? { texttemplate: quantity.isCorrelation ? "%{z:.2f}" : "%{z:.3g}", textfont: { size: 11 } } : {};
+  const trace = heatMap(values, { low: -reach, high: reach }, { xgap: gap, ygap: gap, ...numbers });
+  const layout = {
+    height,
+    xaxis: levelAxis(scale, room, true),
+    yaxis: { ...levelAxis(scale, height - names - 30, false), range: [places.length - 0.5, -0.5] },
+  };
+  const explain = ({ x, y }) => {
+    const series = seriesOf(quantity, [y, x]);
+    return `${scale.levels[y]}, ${scale.levels[x]}: ${withInterval(series, stratum)}${STRATA > 1 ? `\ncommon model: ${commonBeside(series, stratum)}` : ""}`;
+  };
+  draw(plot, [trace], layout, explain, ({ y }) => (state.column = y));
+}
+
+// `lines` has each line's label and its series, which stand under the `names`. The common model is beside each.
+function tabulate(body, stratum, corner, names, lines) {
+  const beside = (ours, common) => (STRATA > 1 ? [ours, common()] : [ours]);
+  const header = names.flatMap((name) => beside(name, () => (names.length > 1 ? "common" : "common model")));
+  const cells = ([label, ...all]) => [label, ...all.flatMap((series) => beside(withInterval(series, stratum), () => commonBeside(series, stratum)))];
+  fillTable(body, [corner, ...header], lines.length, (i) => cells(lines[i]));
+}
+
+const VALUE = STRATA > 1 ? "this stratum" : "value";
+
+function addTable(parent, quantity) {
+  const body = addFigure(parent, quantity.title, { id: `stratum-${quantity.name}`, className: "numbers" });
+  const [down = { name: "", levels: ["value"] }, across = { levels: [""] }] = quantity.axes;
+  const lines = down.levels.map((label, i) => [label, ...across.levels.map((_, j) => seriesOf(quantity, [i, j].slice(0, quantity.axes.length)))]);
+  updates.push(() => tabulate(body, stratumAt(state.levels), down.name, across.levels.length > 1 ? across.levels : [VALUE], lines));
+}
+
+// `stratumOf` gives the stratum to show. The two figures are hidden while it is singular.
+function addMatrix(parent, id, quantity, stratumOf) {
+  const both = parent.appendChild(element("div", { className: "pair wide" }));
+  const plot = addFigure(both, quantity.title, { id });
+  const [controls, body] = [element("div", { className: "controls" }), element("div", { id: `${id}-pairs`, className: "numbers" })];
+  both.append(element("div", {}, controls, body));
+  addList(controls, `${id}-column`, () => [`${quantity.title} of`, columnNames, state.column], (column) => (state.column = column));
+  updates.push(() => {
+    const stratum = stratumOf();
+    if ((both.hidden = Boolean(singular[stratum]))) return;
+    drawMatrix(plot, quantity, stratum);
+    const lines = columnNames.map((label, j) => [label, seriesOf(quantity, [state.column, j])]);
+    tabulate(body, stratum, "with", [VALUE], lines.filter((_, j) => j !== state.column || !quantity.isCorrelation));
   });
 }
 
-const entryBodies = new Map();
-const networkBody = data.sparse && addFigure(byId("entries"), "network", { id: "stratum-network" });
-for (const isCorrelation of [true, false]) {
-  for (const quantity of quantities.filter((own) => own.isCorrelation === isCorrelation)) {
-    const properties = { id: `stratum-${quantity.name}`, className: isCorrelation ? "" : "numbers" };
-    entryBodies.set(quantity, addFigure(byId("entries"), quantity.title, properties));
+function addStratum() {
+  const [parent, picked] = [byId("entries"), () => stratumAt(state.levels)];
+  byId("stratum").querySelector("h2").textContent = STRATA > 1 ? "One stratum" : "The fit";
+  factors.forEach((_, f) => addLevelList(byId("picker"), `level-${f}`, f));
+  updates.push(() => {
+    byId("stratum-note").textContent = sentences(
+      `${plural(counts[picked()], "training row")}.`,
+      data.hasNext && STRATA > 1 && (picked() === data.opening ? "This is the next row's stratum." : "This is the forecast if the next row were in this stratum, which it is not."),
+      singular[picked()] && `This stratum is singular, with ${data.singularMeans}.`,
+      data.level && `In brackets are ${data.level} intervals.`,
+    );
+  });
+  for (const quantity of quantities.filter((quantity) => !isMatrix(quantity))) addTable(parent, quantity);
+  if (data.sparse) {
+    const plot = addFigure(parent, "network", { id: "stratum-network" });
+    const partial = quantities.find(({ name }) => name === "partial_correlation");
+    updates.push(() => (plot.parentElement.hidden = Boolean(singular[picked()])) || drawPartialCorrelations(plot, partial, picked()));
   }
-}
-
-function showStratum() {
-  const stratum = stratumAt(state.levels);
-  byId("picker").replaceChildren(...factors.map((_, i) => levelChoice("level", i)));
-  const count = `${rows[stratum].toLocaleString("en-US")} training row${rows[stratum] === 1 ? "" : "s"}.`;
-  const caveat = singular[stratum] ? ` This stratum is singular, with ${data.singularMeans}.` : "";
-  byId("stratum-note").textContent = count + caveat + (data.level ? ` In brackets are ${data.level} intervals.` : "");
-  if (networkBody) {
-    networkBody.parentElement.hidden = Boolean(singular[stratum]);
-    if (!singular[stratum]) drawNetwork(networkBody, quantities.find(({ name }) => name === "partial_correlation"), stratum);
+  for (const quantity of quantities.filter(isMatrix)) {
+    if (quantity.name === "covariance" && data.hasNext) addMatrix(byId("next"), "next-covariance", quantity, () => data.opening);
+    else addMatrix(parent, `stratum-${quantity.name}`, quantity, picked);
   }
-  for (const [quantity, body] of entryBodies) {
-    body.parentElement.hidden = quantity.isCorrelation && Boolean(singular[stratum]);
-    if (!body.parentElement.hidden) (quantity.isCorrelation ? drawMatrix : fillTable)(body, quantity, stratum);
-  }
-}
-
-function drawMatrix(plot, quantity, stratum) {
-  const labels = quantity.labels[0];
-  const z = labels.map((_, i) => labels.map((_, j) => entry(quantity, stratum, i, j)));
-  const scale = { name: "", levels: labels, marks: labels, offset: 0, ordered: false };
-  const room = plot.clientWidth - 120;
-  const height = Math.min(Math.max(240, 120 + 32 * labels.length), room + 70);
-  const yaxis = { ...levelAxis(scale, height - 60, false), range: [labels.length - 0.5, -0.5] };
-  const gap = labels.length <= 20 ? 1 : 0;
-  const numbers = room / labels.length >= 36 ? { texttemplate: "%{z:.2f}", textfont: { size: 11 } } : {};
-  const trace = heatMap(z, { ...colours(-1, 1), xgap: gap, ygap: gap, ...numbers });
-  const explain = ({ x, y }) =>
-    `${labels[y]}, ${labels[x]}: ${withInterval((layer) => entry(quantity, stratum, y, x, layer), true)}\ncommon model: ${format(entry(quantity, COMMON, y, x), true)}`;
-  draw(plot, [trace], { height, xaxis: levelAxis(scale, room, true), yaxis }, explain);
-}
-
-function fillTable(body, quantity, stratum) {
-  const [down = ["value"], across = [""]] = quantity.labels;
-  const line = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
-  const names = across.length > 1 ? across.flatMap((label) => [label, "common"]) : ["this stratum", "common model"];
-  const values = (i) =>
-    across.flatMap((_, j) => [withInterval((layer) => entry(quantity, stratum, i, j, layer)), format(entry(quantity, COMMON, i, j))]);
-  const head = element("thead", {}, line("th", [quantity.axes[0] ?? "", ...names]));
-  const lines = down.map((label, i) => line("td", [label, ...values(i)]));
-  // A long table shows its first rows whole, and the rest on request.
-  const cut = lines.length > 24 && !body.showsAll;
-  const more = element("button", { onclick: () => fillTable(Object.assign(body, { showsAll: true }), quantity, stratum) }, `Show all ${lines.length} rows`);
-  body.replaceChildren(element("table", {}, head, element("tbody", {}, ...lines.slice(0, cut ? 16 : undefined))), cut ? more : "");
 }
