@@ -111,7 +111,8 @@ class Rows:
             values = self.values(quantity, pick, fitted)
             return values[pairs[:, 0]] - values[pairs[:, 1]]
 
-        lower, upper = intervals.band(self.record, differences, LEVEL, unknown=self._unknown[pairs].any(axis=1))
+        unknown = self._unknown[pairs[:, 0]] | self._unknown[pairs[:, 1]]
+        lower, upper = intervals.band(self.record, differences, LEVEL, unknown=unknown)
         return (lower > 0) | (upper < 0)
 
 

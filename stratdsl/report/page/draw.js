@@ -78,7 +78,9 @@ function segments(list, line, more) {
 // `explain` gives the text for a point under the mouse or a finger. The page shows it itself, so Plotly never parses it.
 function draw(plot, traces, layout, explain, pick) {
   const isNew = !plot.data;
-  Object.assign(plot, { explain, pick });
+  const [before, now] = [plot.drawn, JSON.stringify([traces, layout, plot.clientWidth])];
+  Object.assign(plot, { explain, pick, drawn: now });
+  if (now === before) return;
   const font = { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#3c4654" };
   const legend = { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" };
   const margin = { l: 44, r: 10, t: 8, b: 40 };
