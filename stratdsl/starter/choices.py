@@ -72,6 +72,9 @@ class Chooser:
             draft = replace(draft, factors=(spare.pop(0),))
         if draft.factors and draft.arguments.get("mean"):
             draft = draft.adding("Each column's mean is smoothed with weights of its own.", mean="auto")
+        # A factor's own indicators kept its trial fair, and add nothing once its weights are chosen.
+        features = [term for term in draft.features if all(term != factor.call for factor in draft.factors)]
+        draft = replace(draft, features=features or draft.features)
         return [*head, "", *draft.lines(), "", *self._remarks(draft, spare)]
 
     def _drafted(self) -> tuple[Draft, list[Field]]:
@@ -110,8 +113,10 @@ class Chooser:
 
     def _remarks(self, draft: Draft, spare: list[DraftFactor]) -> list[str]:
         layout, by_reason = self.layout, dict[str, list[str]]()
-        lines = comment("`init --by COLUMN` names a condition. Any below were not chosen, and need a term in `graph`.")
-        lines += [f"# strata {fresh(factor.name)} = {factor.call}" for factor in spare[:3] if "\n" not in factor.call]
+        lines = comment("`init --by COLUMN` names the conditions. Any below are the next best, to try by `validate`.")
+        for factor in (factor for factor in spare[:3] if "\n" not in factor.call):
+            name = fresh(factor.name, [fresh(chosen.name) for chosen in draft.factors])
+            lines.append(f"# strata {name} = {factor.call}    # with {factor.term(name, draft.scaled)} in `graph`")
         placing = [column.name for column in (layout.time, layout.group, layout.fold, *layout.parts) if column]
         used = {*draft.reads, *placing, *(factor.column for factor in draft.factors)}
         for name in dict.fromkeys(name for name in self.survey.header if name not in used):

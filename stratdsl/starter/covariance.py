@@ -54,7 +54,11 @@ def covariance(
     survey.left_out |= reasons
     if (values := values.drop(columns=reasons)).empty:
         raise survey.hopeless()
-    draft = _gaussian(values, transforms, survey.header)
+    # In a wide panel, an asset that is listed after the training rows is taken to be like the others.
+    late = [name for name in raw if raw[name].count() < 30] if len(calm) > _MANY else []
+    transforms |= {name: transforms[calm[0]] for name in late if calm[0] in transforms}
+    modelled = [name for name in raw if name in values or name in late]
+    draft = _gaussian(values.reindex(columns=modelled), transforms, survey.header)
     sizes = (values.abs() / values.abs().mean()).mean(axis=1)
     if not is_real:
         return draft, others
@@ -67,7 +71,7 @@ def covariance(
     sizes_persist = layout.persistence(sizes.to_frame()).iloc[0] > 1.5 / np.sqrt(sizes.count())
     if sizes.count() >= 150 and sizes_persist and layout.persistence(values).abs().median() < 0.5:
         if values.shape[1] > _MANY:  # among so many it always gains, which a trial on a few may miss
-            draft = draft.tracked()
+            draft = replace(draft.tracked(), regularize=f"offdiag_l1({4 * np.sqrt(sizes.count()):.0f})")
         else:
             options.append("track")
     has_ties = max(values[name].value_counts(normalize=True).max() for name in values) > 0.25  # a t may be unbounded
@@ -85,10 +89,10 @@ def _gaussian(values: pd.DataFrame, transforms: dict[str, str], header: list[str
             derived += [*comment(why), f"let {let} = {expression.format(bracketed(runs(names, header)))}"]
     columns, size, rows = bracketed(items), values.shape[1], values.notna().any(axis=1).sum()
     draft = Draft("gaussian", columns, _WHY, list(values), min(1e6 / size**2, rows, 5000), {"mean": "true"})
-    draft = replace(draft, derived=derived, prepare=f"whiten({columns})", regularize="shrink(auto)", scaled=True)
+    draft = replace(draft, derived=derived, prepare=[f"whiten({columns})"], regularize="shrink(auto)", scaled=True)
     if size > _MANY and rows < 30 * size:  # even the pooled covariance is noisy
         strength = "auto" if size <= 100 else round(3 * np.sqrt(rows))  # since a search among more takes long
-        draft = replace(draft, prepare=f"standardize({columns})", regularize=f"offdiag_l1({strength})")
+        draft = replace(draft, prepare=[f"standardize({columns})"], regularize=f"offdiag_l1({strength})")
         draft = replace(draft, most_strata=5e4 / size**2)
     if len(values.dropna()) < 0.95 * rows and np.isrealobj(values.to_numpy()):  # EM takes about ten convex solves
         draft = replace(draft, most_strata=min(draft.most_strata, 6e4 / size**2))

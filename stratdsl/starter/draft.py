@@ -1,5 +1,6 @@
 """A model that is being drafted, and how its text is spelled."""
 
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,6 +20,12 @@ class DraftFactor(NamedTuple):
     graph: str
     size: int  # of levels
     relief: float = 4  # by which a trial divides the weights at which `auto` starts, since those halve an effect
+    order: int = 1
+
+    def term(self, name: str, scaled: bool) -> str:
+        """Return its call in the `graph` statement."""
+        scale, order = ", scale = auto" if scaled else "", ", order = 2" if self.order == 2 else ""
+        return f"{self.graph}({name}, auto{scale}{order})"
 
 
 @dataclass(frozen=True)
@@ -33,37 +40,40 @@ class Draft:
     arguments: Mapping[str, str | None] = field(default_factory=dict)
     features: Sequence[str] = ()
     derived: Sequence[str] = ()  # `let` and `keep` statements, under their comments
-    prepare: str = ""
+    prepare: Sequence[str] = ()
     regularize: str = ""
     factors: tuple[DraftFactor, ...] = ()
     scaled: bool = False  # whether its graphs have a `scale`
     options: Sequence[str] = ()  # what else the trials may try: `track`, or a loss with heavier tails
 
+    @property
+    def strata(self) -> int:
+        return math.prod(factor.size for factor in self.factors)
+
     def adding(self, why: str, **arguments: str | None) -> "Draft":
-        return replace(self, why=f"{self.why} {why}", arguments={**self.arguments, **arguments})
+        return replace(self, why=f"{self.why} {why}".strip(), arguments={**self.arguments, **arguments})
 
     def tracked(self) -> "Draft":
         stale = ", stale = 10" if self.arguments.get("missing") else ""  # as assets are listed and delisted
         draft = self.adding("The variance persists, so `track` forecasts it from earlier rows.")
-        return replace(draft, prepare=f"track({self.columns}{stale})", options=self.options[1:])
+        return replace(draft, prepare=[f"track({self.columns}{stale})"], options=self.options[1:])
 
     def lines(self) -> list[str]:
         names, strata, graphs = list[str](), [], []
         for factor in self.factors:
             names.append(name := fresh(factor.name, names))
             strata.append(f"strata {name} = {factor.call}")
-            graphs.append(f"{factor.graph}({name}, auto{', scale = auto' if self.scaled else ''})")
+            graphs.append(factor.term(name, self.scaled))
         lines = [*self.derived, ""]
         if self.factors:
             lines.append("# Each combination of levels is a stratum. A larger weight makes neighbours more alike.")
             lines += [*strata, "graph " + "\n    * ".join(graphs)]
             lines += ["coupling laplacian(interactions = auto)", ""] if len(graphs) > 1 else [""]
         arguments = [self.columns, *(f"{name} = {value}" for name, value in self.arguments.items() if value)]
-        if self.features:  # of which a factor's own indicators would add nothing
-            features = [term for term in self.features if all(term != factor.call for factor in self.factors)]
-            arguments.append(f"features = {bracketed(features or self.features)}")
-        model = {"prepare": self.prepare, "loss": f"{self.loss}({', '.join(arguments)})", "regularize": self.regularize}
-        return lines + comment(self.why) + [f"{keyword} {call}" for keyword, call in model.items() if call]
+        arguments += [f"features = {bracketed(self.features)}"] if self.features else []
+        lines += [*comment(self.why), *(f"prepare {step}" for step in self.prepare)]
+        lines.append(f"loss {self.loss}({', '.join(arguments)})")
+        return [*lines, f"regularize {self.regularize}"] if self.regularize else lines
 
 
 def comment(text: str) -> list[str]:

@@ -43,6 +43,8 @@ class TableShape:
                     return TableShape(time, True, group, fold, parts)
         if dates:
             return TableShape(dates[0][0], fold=fold, parts=dates[0][1])
+        if not (fold or years_are_levels) and _in_order_of_time(fields):
+            return TableShape(next((column for column in fields if column.is_counter), None), True)
         units = (key for key in keys if _UNIT.search(key.name) and max(_FEWEST, rows / 50) <= key.distinct <= rows / 2)
         return TableShape(group=None if fold or years_are_levels else next(units, None), fold=fold)
 
@@ -79,7 +81,19 @@ class TableShape:
         if self.time:
             why = "# The latest rows are held out, since a random split flatters data in time."
             return [why, f"split chronological({self.time.term}, {fractions})"]
+        if self.series:
+            why = "# The rows seem to be in order of time. Number them, and use `split chronological` instead."
+            return [why, f"split random({fractions})"]
         return ["# To judge forecasts of later rows, use `split chronological` instead.", f"split random({fractions})"]
+
+
+def _in_order_of_time(fields: list[Field]) -> bool:
+    """Say whether rows without times seem to be a series: each is like the last, though no column has sorted them."""
+    others = [column for column in fields if not column.is_counter]
+    numbers = [column.values for column in others if column.is_real and column.distinct >= 50]
+    steps = [(column.values if column.is_real else column.values.factorize()[0]) for column in others]
+    is_sorted = any(min((np.diff(x) < 0).mean(), (np.diff(x) > 0).mean()) < 0.05 for x in steps)
+    return bool(numbers) and not is_sorted and bool(np.median([x.rank().autocorr() for x in numbers]) > 0.9)
 
 
 def _is_step(column: Field) -> bool:

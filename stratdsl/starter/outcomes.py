@@ -20,6 +20,7 @@ _TRIALS = words(r"tests|tested|trials|n|total\w*|attempts|examined|screened|samp
 _FAILURES = words("n?(controls|non[ _.-]?cases|failures?|negatives?|alive|survived|survivors)")
 EVENTS = words("n?(deaths?|dead|died|cases|events|counts?|claims?|births|incidents|accidents|positives?|success(es)?)")
 _RATIO = words("rates?|per|ratio|share|pct|percent|amount|cost")
+_CALENDAR = words("quarter|season|month|week|weekday|day|hour")
 CLASSES = re.compile(r"(?i)target|outcome|label|class|diagnosis")
 
 
@@ -71,19 +72,24 @@ def regression(survey: Survey, layout: TableShape, target: Field, others: list[F
     parts = combinations(table).get(target.name, []) if 3 * len(full) < len(table) else []
     survey.left_out |= dict.fromkeys(parts, "a part of what is modelled")
     others = [other for other in others if other.name not in parts]
-    features = _features(survey, response, [other for other in others if other not in (layout.group, *layout.parts)])
+    calendar = [other for other in others if layout.time and other.is_code and _CALENDAR.search(other.name)]
+    unordered = (layout.group, *layout.parts, *calendar)  # whose numbers measure nothing
+    features = _features(survey, response, [other for other in others if other not in unordered])
     terms = {column.name: _tamed(column, training) for column in features if column.is_real}
     numbers = runs([column.name for column in features if terms.get(column.name) == column.term], survey.header)
     numbers += [terms[column.name] for column in features if terms.get(column.name, column.term) != column.term]
-    if loss == "squared" and layout.persistence(response.to_frame()).iloc[0] > 0.5:
-        numbers, why = [*numbers, f"lag({outcome})"], f"{why} Its previous value is a feature, since it persists."
+    if loss != "logistic" and layout.persistence(response.to_frame()).iloc[0] > 0.3:
+        level = f"log(1 + {outcome})" if loss == "poisson" else outcome
+        numbers += [f"lag({level})", f"ewma({level}, halflife = 5)"]
+        why += " Its earlier values are features, since it persists."
     size = (len(features) + 1) * (target.distinct - 1 if loss == "logistic" else 1)
     most_strata = min(len(table), (1e5 if loss == "squared" else 1e4) / size)
     options = ["negative_binomial"] if loss == "poisson" else []
     draft = Draft(loss, outcome, why, [target.name], most_strata, options=options)
     if numbers or len(features) > 2:  # a label or two serve better as factors
         listed = numbers + [f"categories({column.term})" for column in features if not column.is_real]
-        prepare = f"standardize({bracketed(numbers)})" if numbers else ""
+        # Only about centred features is the intercept a prediction, which `scale` can smooth apart from the slopes.
+        prepare = [f"{step}({bracketed(numbers)})" for step in ("center", "standardize") if numbers]
         draft = replace(draft, reads=[column.name for column in (target, *features)], features=listed)
         return replace(draft, prepare=prepare, regularize="sum_squares(auto)", scaled=True), others
     if loss == "logistic" and target.distinct > 2:

@@ -1,7 +1,6 @@
 """Choosing among drafts, each of which the compiler fits to some training rows and scores on the others."""
 
 import math
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -28,18 +27,22 @@ from stratdsl.support.progress import QUIET
 from stratdsl.workflows import solving
 from stratdsl.workflows.tuning.start import starting_values, weakening
 
-_SECONDS = 6.0  # of the processor's time, after which no more factors are tried
+# Work is counted in rows fitted, so that every machine makes the same choice. No factor is tried beyond the budget.
+BUDGET, _PER_FIT, _PER_STRATUM, _PER_TRACKED_CELL = 500_000, 2500, 40, 4
+_FEW_COEFFICIENTS = 30  # beyond which a regression's work grows as their square
 _MOST_ROWS, _MOST_TRACKED_ROWS, _MOST_COLUMNS = 6000, 2400, 8  # of a sample
 _FOLDS, _RUNS, _ENOUGH_SCORED = 3, 30, 800  # no further fold is held out once that many rows are scored
 _CLEAR, _CHANCE = 2.0, 3.0  # a gain counts if it is this many standard errors, and this many nats in all
-_WORTHWHILE = 0.01  # nats a row, for a loss that takes longer to fit
+_WORTHWHILE = 0.01  # nats a row, for a model that takes longer to fit
 _MOST_FACTORS, _RETRIED = 5, 8
+_LOOSE = 100  # the `relief` for a strong effect
+_FIRMER_SLOPES = 8  # than an intercept, whose gain their noise would hide
 
 
 class DraftTrials:
     def __init__(self, frame: pd.DataFrame, layout: TableShape, training: Array, draft: Draft, bar: Any) -> None:
         self._source, self._head, self._bar = open_frame(frame), layout.statements(len(frame)), bar
-        self._deadline, self._losses = time.process_time() + _SECONDS, dict[object, Iterator[pd.Series]]()
+        self._work, self._losses = 0.0, dict[object, Iterator[pd.Series]]()
         rows, shuffle = np.flatnonzero(training), np.random.default_rng(0).permutation
         rows = rows[-_MOST_TRACKED_ROWS:] if "track" in draft.options else shuffle(rows)[:_MOST_ROWS]
         # Rows that are near in time, or of one group, are alike, and so are held out together. Lines count from 1.
@@ -53,32 +56,48 @@ class DraftTrials:
         """Add what gains most for as long as any gain is clear. The factors left come back from the best down."""
         retried = len(spare)
         while True:
-            strata, has_room = math.prod(factor.size for factor in draft.factors), len(draft.factors) < _MOST_FACTORS
-            fitting = [factor for factor in spare if has_room and factor.size * strata <= draft.most_strata][:retried]
+            most_levels = draft.most_strata / draft.strata if len(draft.factors) < _MOST_FACTORS else 0
+            fitting = [factor for factor in spare if factor.size <= most_levels][:retried]
             rivals: dict[DraftFactor | None, Draft] = {}
             if "track" in draft.options:
                 rivals[None] = draft.tracked()
             rivals |= {factor: replace(draft, factors=(*draft.factors, factor)) for factor in fitting}
-            gains = {edit: self._gain(rivals[edit], draft) for edit in rivals if time.process_time() < self._deadline}
+            gains = {edit: self._gain(rivals[edit], draft) for edit in rivals if self._work < BUDGET}
             spare = sorted(spare, key=lambda factor: gains.get(factor, (False, -math.inf)), reverse=True)
             if not any(is_clear for is_clear, _ in gains.values()):
                 break
             best = max(gains, key=gains.__getitem__)
             draft, retried, spare = rivals[best], _RETRIED, [factor for factor in spare if factor != best]
-            if best:  # A strong effect wants far less smoothing, and what it was denied would go to the next factor.
-                looser = replace(draft, factors=(*draft.factors[:-1], best._replace(relief=100)))
-                draft = looser if self._gain(looser, draft)[1] > 0 else draft
-        is_clear, gain = self._gain(draft, centred := draft.adding("", mean=None))
-        draft = draft if is_clear or gain == -math.inf else centred
+            draft = self._refined(draft) if best else draft
+        if draft.arguments.get("mean"):
+            is_clear, gain = self._gain(draft, centred := draft.adding("", mean=None))
+            draft = draft if is_clear or gain == -math.inf else centred
         # A few rows decide for heavier tails, so that gain is seldom clear.
         for loss in set(draft.options) - {"track"}:
             heavier = replace(draft, loss=loss).adding(f"`{loss}` allows for the wider spread of the rows.", log=None)
             if self._gain(heavier, draft)[1] > max(_WORTHWHILE, _CHANCE / (self._runs >= 0).sum()):
                 draft = heavier
-        if draft.loss == "logistic" and np.mean([(fold > 0.7).mean() for fold in self._scored(draft)] or 1) < 0.03:
+        guess = replace(draft, features=(), factors=(), prepare=(), regularize="")
+        if draft.loss == "logistic" and self._error_rate(draft) < min(0.03, self._error_rate(guess) / 4):
             draft = draft.adding("They can nearly be separated, so that `auto` would drive the penalty to zero.")
-            draft = replace(draft, regularize=f"sum_squares({1 / strata:.1g})")
+            draft = replace(draft, regularize=f"sum_squares({1 / draft.strata:.1g})")
         return draft, spare
+
+    def _refined(self, draft: Draft) -> Draft:
+        """Smooth the last factor less, or by second differences. What it was denied would go to the next factor."""
+        *earlier, last = draft.factors
+        variants = [last._replace(relief=_LOOSE)]
+        if last.graph != "complete" and last.size > 4 and draft.loss != "gaussian":  # for which they are slow
+            variants += [last._replace(order=2), last._replace(order=2, relief=_LOOSE**2)]
+        for variant in variants:
+            rival = replace(draft, factors=(*earlier, variant))
+            if self._work < BUDGET and self._gain(rival, draft)[1] > (_WORTHWHILE if variant.order == 2 else 0):
+                draft = rival
+        return draft
+
+    def _error_rate(self, draft: Draft) -> float:
+        """Return the share of rows whose class was given under half the probability."""
+        return float(np.mean([(fold > math.log(2)).mean() for fold in self._scored(draft)] or 1))
 
     def _gain(self, rival: Draft, draft: Draft) -> tuple[bool, float]:
         """Return whether the rival clearly gains on the rows that both can score, and its gain in nats a row."""
@@ -98,10 +117,10 @@ class DraftTrials:
         """Yield each fold's held-out losses by line. A fold is fitted once, and only when it is asked for."""
         text = "\n".join([*self._head, *draft.lines(), "solver admm(tol = 1e-3, max_iterations = 100)"])
         key = text, draft.factors
-        self._losses[key], losses = tee(self._losses.get(key) or self._cross_validated(*key))
+        self._losses[key], losses = tee(self._losses.get(key) or self._cross_validated(text, draft))
         return losses
 
-    def _cross_validated(self, text: str, factors: tuple[DraftFactor, ...]) -> Iterator[pd.Series]:
+    def _cross_validated(self, text: str, draft: Draft) -> Iterator[pd.Series]:
         self._bar.update()
         with suppress(StratError, np.linalg.LinAlgError):  # a draft that cannot be fitted has no losses
             plan_at = partial(self._plan, Program.of(Document(text, "a draft")))
@@ -110,12 +129,9 @@ class DraftTrials:
             for fold in range(self._folds):
                 compiler = Compiler(machine, table, "", self._source.header, [], {}, relabel=partial(self._split, fold))
                 if plan.auto:
-                    # Each main effect is smoothed alike in every draft, or an idle factor would gain by loosening it.
-                    starts = starting_values(compiler, plan_at, plan.auto)
-                    firmer = weakening(starts.get("laplacian.interactions", 1), len(factors))
-                    ratios = {name: firmer / factor.relief for name, factor in zip(plan.strata, factors, strict=True)}
-                    plan = plan_at({name: x * ratios.get(name.partition(".")[0], 1) for name, x in starts.items()})
+                    plan = plan_at(_rough_weights(starting_values(compiler, plan_at, plan.auto), plan, draft))
                 solution = solving.solve(compiled := compiler.compile(plan))
+                self._work += _work(draft, int(compiled.rows.sum()), solution.theta)
                 blocks, recipe = compiled.dataset.only(VALIDATE).scan(lambda block: block), compiled.recipe
                 known = (fullest := max(blocks, key=len)).select(recipe.locate(fullest, True)[0] >= 0)
                 batch = recipe.batch(known, *recipe.locate(known, True)[:2])
@@ -133,3 +149,20 @@ class DraftTrials:
         sample = dataset.table.map(lambda block: block.select(self._runs[block.lines] >= 0))
         labels = (self._runs % _FOLDS == _FOLDS - 1 - fold).astype(np.int8)
         return Dataset(sample.map(lambda block: with_split(block, labels[block.lines])), (TRAIN, VALIDATE))
+
+
+def _rough_weights(starts: dict[str, float], plan: Plan, draft: Draft) -> dict[str, float]:
+    """Smooth each main effect alike in every draft, or an idle factor would gain by loosening it."""
+    firmer, ratios = weakening(starts.get("laplacian.interactions", 1), len(draft.factors)), {}
+    for name, factor in zip(plan.strata, draft.factors, strict=True):
+        ratios[f"{name}.scale"] = firmer / factor.relief
+        ratios[f"{name}.weight"] = firmer / factor.relief * (_FIRMER_SLOPES if draft.features else 1)
+    return {name: start * ratios.get(name, 1) for name, start in starts.items()}
+
+
+def _work(draft: Draft, rows: int, theta: Array) -> float:
+    tracking = (
+        _PER_TRACKED_CELL * rows * theta.shape[1] if any(step.startswith("track") for step in draft.prepare) else 0
+    )
+    width = max(1, theta[0].size / _FEW_COEFFICIENTS) if draft.features else 1
+    return _PER_FIT + tracking + (rows + _PER_STRATUM * len(theta)) * width**2

@@ -60,7 +60,10 @@ def starter(
         untracked = untuned.replace("\nprepare track(", "\nprepare standardize(").replace(", stale = 10)", ")")
         try:
             program = Program.of(Document(untracked, "the starter model", folder))
-            return text, [*notes, *survey.warnings, *check(program, Request(progress=progress.shown))["warnings"]]
+            doubts = check(program, Request(progress=progress.shown))["warnings"]
+            if untracked != untuned:  # The tracker learns a column when it arrives.
+                doubts = [doubt for doubt in doubts if not doubt.startswith("no training row has `")]
+            return text, [*notes, *survey.warnings, *doubts]
         except StratError as error:
             # A column can prove unusable beyond the rows surveyed, or within the training rows alone.
             guessed = [column.name for column in survey.fields if column not in (*chooser.targets, *chooser.by)]

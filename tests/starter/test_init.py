@@ -14,6 +14,7 @@ from stratdsl.cli import main
 from stratdsl.starter import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::stratdsl.errors.StratWarning")
+untried = pytest.mark.usefixtures("no_budget")
 
 COUNT = 200
 RANDOM = np.random.default_rng(0)
@@ -25,11 +26,6 @@ DAYS = pd.date_range("2020-01-01", periods=COUNT, freq="5D")
 HOURS = pd.date_range("2020", periods=COUNT, freq="h")
 BASE = pd.DataFrame({"a": A, "b": B, "shop": SHOP})
 AMBIGUOUS = BASE.assign(when=[f"{1 + i % 12:02}/{1 + i // 12 % 12:02}/2020" for i in range(COUNT)])
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def written(data="data.csv", *flags):
@@ -77,6 +73,7 @@ def test_a_starter_solves_and_tunes(case):
     assert [part for part in expected if part not in text] == []
 
 
+@untried
 def test_each_column_left_out_has_its_reason_and_a_few_bad_cells_get_a_warning(capsys):
     AMBIGUOUS.assign(
         n=range(COUNT),
@@ -111,6 +108,7 @@ def test_three_rows_solve_with_fixed_weights():
     assert stratdsl.load("data.strat").solve(threads=1).status == "optimal"
 
 
+@untried
 def test_reading_flags_reach_the_model():
     AMBIGUOUS.to_csv("data.csv", index=False, sep="\t")
     text = written("data.csv", "--dates", "day_first", "--separator", "tab")
@@ -133,6 +131,7 @@ def test_other_formats():
     assert "gaussian([a, b, count]," in started("data.parquet", "--force", "--by", "shop,flag")
 
 
+@untried
 def test_a_column_that_goes_bad_beyond_the_survey_is_left_out(monkeypatch, capsys):
     monkeypatch.setattr(survey, "MOST_CELLS", 1)
     BASE.to_csv("part1.csv", index=False)
@@ -141,6 +140,7 @@ def test_a_column_that_goes_bad_beyond_the_survey_is_left_out(monkeypatch, capsy
     assert "left out `b`" in capsys.readouterr().err
 
 
+@untried
 def test_it_writes_beside_the_data_and_keeps_what_exists(capsys):
     Path("in here").mkdir()
     BASE.to_csv("in here/sales.csv.gz", index=False)

@@ -12,11 +12,7 @@ from stratdsl.cli import main
 COUNT = 400
 DAYS = pd.bdate_range("2020-01-01", periods=COUNT)
 MIXING = np.array([[1, 0.5, 0.5], [0, 1, 0.2], [0, 0, 1]])
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+untried = pytest.mark.usefixtures("no_budget")
 
 
 @pytest.fixture
@@ -52,6 +48,7 @@ def test_prices_become_returns_in_order_of_time(random):
     np.testing.assert_allclose(solved().to_frame("correlation").value, returns[1:240].corr().stack(), atol=0.02)
 
 
+@untried
 @pytest.mark.parametrize(
     ("times", "parts"),
     [
@@ -68,6 +65,7 @@ def test_a_date_in_several_columns_holds_out_the_latest_rows(times, parts, rando
     np.testing.assert_allclose(solved().to_frame("correlation").value, values[:240].corr().stack(), atol=0.02)
 
 
+@untried
 def test_returns_beside_their_price_are_not_modelled_twice(random):
     prices = 50 * np.exp(measurements(random.standard_normal((COUNT, 3))).cumsum() / 100)
     assert "loss gaussian(r)" in started(prices.assign(Date=DAYS, dA=np.log(prices.A).diff()))
@@ -77,15 +75,16 @@ def test_returns_beside_their_price_are_not_modelled_twice(random):
 @pytest.mark.parametrize("names", [("ncases", "ncontrols"), ("dead", "alive")])
 def test_successes_beside_failures_become_probabilities_that_are_never_zero(names, random):
     dose, chances = np.arange(120) % 4, np.array([0, 0.1, 0.5, 0.9])
-    trials = random.integers(20, 60, len(dose))
-    successes = random.binomial(trials, chances[dose])
-    text = started(pd.DataFrame({"dose": dose, names[0]: successes, names[1]: trials - successes}))
+    totals = random.integers(20, 60, len(dose))
+    successes = random.binomial(totals, chances[dose])
+    text = started(pd.DataFrame({"dose": dose, names[0]: successes, names[1]: totals - successes}))
     assert "loss bernoulli({0}, trials = {0} + {1})".format(*names) in text
     theta = solved().theta.ravel()
     assert theta.min() > 0
     np.testing.assert_allclose(theta, chances, atol=0.05)
 
 
+@untried
 def test_only_the_close_of_a_day_is_modelled(random):
     close = 50 * np.exp(random.normal(0, 0.01, COUNT).cumsum())
     noise = random.uniform(0, 0.5, (3, COUNT))
@@ -93,6 +92,7 @@ def test_only_the_close_of_a_day_is_modelled(random):
     assert "returns(Close)" in started(frame.assign(Volume=random.integers(1e5, 1e6, COUNT)))
 
 
+@untried
 def test_a_long_table_is_reshaped(random):
     wide = measurements(random.standard_normal((COUNT, 3))).assign(Date=DAYS)
     long = wide.melt("Date", var_name="ticker", value_name="ret").assign(size=random.uniform(size=3 * COUNT))
@@ -144,6 +144,7 @@ def test_counts_become_rates(base, loss, random):
     np.testing.assert_allclose(np.exp(theta) if "log" in loss else theta, 0.002 * 2.0 ** np.arange(5), rtol=0.2)
 
 
+@untried
 def test_a_count_that_nears_its_total_is_out_of_it(random):
     total = random.integers(1000, 2000, COUNT)
     frame = pd.DataFrame({"party": random.choice(["p", "q"], COUNT), "totalvotes": total})
@@ -163,6 +164,7 @@ def test_holes_heavy_tails_and_complex_cells(random):
     assert np.iscomplexobj(solved().theta)
 
 
+@untried
 def test_a_code_for_missing_is_declared(random):
     frame = measurements(20 + random.standard_normal((COUNT, 3)))
     frame.iloc[::50, 1] = -999
@@ -221,6 +223,7 @@ def test_the_loss_suits_the_target(random):
     assert test["nll"] < test["common_nll"] - 0.1
 
 
+@untried
 def test_a_medical_table_predicts_its_last_column(random):
     frame = pd.DataFrame(random.standard_normal((COUNT, 4)), columns=["height", "weight", "pulse", "glucose"])
     frame["ill"] = (frame.weight > random.logistic(size=COUNT)).astype(int)
@@ -235,6 +238,7 @@ def test_by_names_the_conditions(random):
     assert "loss gaussian(b" in text
 
 
+@untried
 def test_a_subjects_rows_are_held_out_together(random):
     frame = shops(random).assign(patient_id=np.arange(COUNT) // 4)
     assert "split groups(patient_id," in started(frame)
@@ -257,6 +261,7 @@ def test_mistaken_flags_are_refused(flags, message, random, capsys):
     assert not Path("data.strat").exists()
 
 
+@untried
 def test_classes_that_can_be_separated_keep_their_penalty(random):
     frame = pd.DataFrame(random.standard_normal((COUNT, 3)), columns=["x", "y", "z"])
     text = started(frame.assign(target=(frame.x + frame.y > 0).astype(int)))
@@ -292,9 +297,9 @@ def test_an_indicator_with_imputed_cells_raises_no_alarm(random):
 
 
 def test_successes_and_failures_alone_do_not_make_their_sum_a_factor(random):
-    trials = random.integers(20, 60, COUNT)
-    dead = random.binomial(trials, 0.3)
-    assert "quantiles(dead" not in started(pd.DataFrame({"dead": dead, "alive": trials - dead}))
+    totals = random.integers(20, 60, COUNT)
+    dead = random.binomial(totals, 0.3)
+    assert "quantiles(dead" not in started(pd.DataFrame({"dead": dead, "alive": totals - dead}))
     np.testing.assert_allclose(solved().theta, 0.3, atol=0.02)
 
 
@@ -314,6 +319,7 @@ def prices(random, count=3):
     return pd.DataFrame(50 * np.exp(random.normal(0, 0.01, (140, count)).cumsum(axis=0)), columns=list("ABT"[:count]))
 
 
+@untried
 def test_unix_times_order_the_rows_and_a_large_population_is_no_time(random):
     frame = prices(random).assign(open_time=1_609_718_400_000 + 3_600_000 * np.arange(140))
     text = started(frame)
@@ -323,6 +329,7 @@ def test_unix_times_order_the_rows_and_a_large_population_is_no_time(random):
     assert "exposure = pop" in started(pd.DataFrame({"deaths": random.poisson(people / 1e7), "pop": people}))
 
 
+@untried
 def test_the_advice_on_prices_is_followed(random, capsys):
     weekdays = prices(random).set_index(DAYS[:140].rename("Date"))
     truth = weekdays.pct_change()[1:84].std() * 100
@@ -335,6 +342,7 @@ def test_the_advice_on_prices_is_followed(random, capsys):
     assert "doubtful" not in capsys.readouterr().err
 
 
+@untried
 def test_a_jump_gets_the_warning_of_check(random, capsys):
     frame = prices(random, 2).assign(Date=DAYS[:140])
     frame.loc[100:, "B"] /= 2
@@ -342,6 +350,7 @@ def test_a_jump_gets_the_warning_of_check(random, capsys):
     assert "line 102: `B` jumps" in capsys.readouterr().err
 
 
+@untried
 def test_each_file_of_a_glob_becomes_a_column(random):
     for name, close in prices(random).items():
         pd.DataFrame({"Date": DAYS[:140], "Open": close.shift(), "Close": close}).to_csv(f"{name}.csv", index=False)
@@ -370,6 +379,7 @@ def test_an_official_table_keeps_its_counts_and_loses_its_totals(random, capsys)
     assert "biases rates" in capsys.readouterr().err
 
 
+@untried
 def test_a_code_that_is_real_in_another_column_is_missing_in_its_own_alone(random):
     frame = pd.DataFrame({"wave": random.uniform(1, 3, 100), "humidity": random.integers(60, 101, 100)})
     frame.loc[::10, ["wave", "humidity"]] = 99
@@ -384,6 +394,7 @@ def test_the_parts_of_a_date_give_its_cycles_and_are_not_modelled(random):
     assert "loss gaussian(temp, mean = auto)" in text
 
 
+@untried
 def test_a_counter_within_numbered_groups_is_their_order(random):
     frame = measurements(random.standard_normal((240, 3)))
     text = started(frame.assign(utterance=np.arange(240) // 8, frame=np.arange(240) % 8))
@@ -405,9 +416,52 @@ def test_two_factors_get_their_interactions_chosen(random):
     np.testing.assert_allclose(np.sort(np.exp(solved().theta.ravel())), np.sort(means), rtol=0.1)
 
 
-def test_every_asset_of_a_wide_panel_is_tracked(random):
+def test_every_asset_of_a_wide_panel_is_tracked(random, capsys):
     volatility = np.exp(np.sin(np.arange(260) / 9))[:, None]
     frame = pd.DataFrame(volatility * random.standard_normal((260, 22))).add_prefix("s").assign(Date=DAYS[:260])
-    frame.loc[:60, "s3"] = np.nan
+    frame.loc[:60, "s3"] = frame.loc[:200, "s7"] = np.nan
     assert "prepare track(s0 .. s21, stale = 10)" in started(frame)
-    assert stratdsl.load("data.strat").solve(params={"offdiag_l1.g": 40}, threads=1).status == "stationary"
+    assert capsys.readouterr().err == ""
+    assert np.isfinite(solved().covariances(frame)[-1]).all()
+
+
+@untried
+def test_prices_without_dates_are_a_series_and_a_sorted_table_is_none(random):
+    frame = 50 * np.exp(measurements(random.standard_normal((COUNT, 3))).cumsum() / 100)
+    assert "returns([A, B, C])" in started(frame)
+    assert "split chronological(row," in started(frame.assign(row=range(COUNT)))
+    assert "split random(" in (text := started(frame.sort_values("A").assign(row=range(COUNT))))
+    assert "returns" not in text
+
+
+def test_a_curved_effect_is_found_beside_features_far_from_zero(random):
+    frame = pd.DataFrame({"age": random.integers(20, 50, COUNT), "year": random.integers(2000, 2004, COUNT)})
+    frame["y"] = np.cos(frame.age / 5) + 0.1 * frame.year + random.normal(0, 0.5, COUNT)
+    assert "strata age = integers(age, 20, 49)" in started(frame, "--target", "y")
+    assert solved().scores["test"]["rmse"] < 0.56
+
+
+def test_a_rate_that_grows_steadily_is_smoothed_by_second_differences(random):
+    age = np.arange(120) % 40 + 40
+    people = random.integers(900, 1100, 120)
+    frame = pd.DataFrame({"age": age, "pop": people, "deaths": random.poisson(people * np.exp(age / 12 - 9))})
+    assert "path(age, auto, order = 2)" in started(frame)
+    np.testing.assert_allclose(solved().theta.ravel(), age[:40] / 12 - 9, atol=0.1)
+
+
+@untried
+def test_counts_in_time_are_predicted_from_earlier_ones_and_not_from_the_number_of_the_month(random):
+    counts = random.poisson(100 * np.exp(random.normal(0, 0.05, 140).cumsum()))
+    text = started(pd.DataFrame({"date": DAYS[:140], "month": DAYS[:140].month, "cases": counts}))
+    assert "features = [lag(log(1 + cases)), ewma(log(1 + cases), halflife = 5)]" in text
+
+
+@untried
+def test_a_rare_class_is_not_taken_for_a_separable_one(random):
+    frame = pd.DataFrame(random.standard_normal((1000, 2)), columns=["x", "z"])
+    assert "sum_squares(auto)" in started(frame.assign(target=(frame.x - random.logistic(4.5, 1, 1000) > 0) * 1))
+
+
+@untried
+def test_the_budget_of_work_ends_the_search(random):
+    assert "categories(shop)" not in started(shops(random))
