@@ -139,7 +139,7 @@ def test_counts_become_rates(base, loss, random):
     frame["cases"] = random.binomial(frame[base], 0.002 * 2.0 ** frame.age.map(levels[0].index))
     text = started(frame.assign(rate=frame.cases / frame[base]))
     assert f"loss {loss}" in text
-    assert "graph path(age, auto)\n" in text
+    assert f"graph path(age, auto{', order = 2' if 'log' in loss else ''})\n" in text  # the log rate is a line
     theta = solved().theta.ravel()
     np.testing.assert_allclose(np.exp(theta) if "log" in loss else theta, 0.002 * 2.0 ** np.arange(5), rtol=0.2)
 
