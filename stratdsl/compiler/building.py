@@ -45,7 +45,7 @@ from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import Regularizer, chain
-from stratdsl.tracking.fitted_rows import forecast, holds_numbers
+from stratdsl.tracking.fitted_rows import forecast
 
 T = TypeVar("T")
 
@@ -167,7 +167,7 @@ class Compiler:
         doubts += [] if plan.row_order.time else doubt_file_order(source, series, read)
         compiler = Compiler(machine, table, source.name, source.header, [*source.notes, *doubts], networks, zoned=zoned)
         times = plan.formulas.sources(plan.row_order.columns[:1])
-        compiler.dated = any(column.kind is Kind.TIME or not holds_numbers(source, column.name) for column in times)
+        compiler.dated = any(column.kind is Kind.TIME or source.holds_times(column.name) for column in times)
         compiler.notes += match_notes(source, table, fitting=True)
         compiler.notes += screen_series(compiler._derived(plan), plan.formulas, plan.needed, plan.row_order, source)
         try:

@@ -19,6 +19,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import recompose, unit_diagonal
 from stratdsl.tracking.experts import LONG_SILENCE, State
 from stratdsl.tracking.roots import Roots
+from stratdsl.tracking.spectral import Eigh
 from stratdsl.tracking.tracker import Tracker
 
 TRACK = "track"  # a block's key for its `Forecasts`, and the name of the saved states
@@ -103,6 +104,7 @@ class Tracking(Generic[Steps]):
     opening: Array  # (n,): the first fitted row, by which rows without times are known to begin with the fitted ones
     stale: float = np.inf  # the rows without a value after which a column is inactive
     silent: Array | None = None  # (n,), while fitting: the columns that have long had no value
+    eigh: Eigh = np.linalg.eigh  # while fitting, one that remembers the training rows' matrices
 
     def rows(self, table: Table, timeline: Timeline) -> Rows:
         return Rows.gather(table, timeline, self.earlier.unclipped)
@@ -121,7 +123,7 @@ class Tracking(Generic[Steps]):
         kept, kept_places = [self._in_units(self.tracker.following(State()).roots)[:0]], [np.zeros(0, np.intp)]
         for group, run in rows.runs.items():
             state, before = self.tracker.unpack(start[group]) if group in start else (State(), np.zeros(0))
-            for chunk in self.tracker.forecast(state, rows.values[run][:, self.chosen], horizon, random):
+            for chunk in self.tracker.forecast(state, rows.values[run][:, self.chosen], horizon, random, self.eigh):
                 places, roots = run[chunk.run], self._in_units(chunk.roots)
                 cells = np.ix_(places, self.chosen)
                 whitened[cells], scenarios[cells], silences[cells] = chunk.whitened, chunk.scenarios, chunk.silences
@@ -135,9 +137,8 @@ class Tracking(Generic[Steps]):
             states[group] = np.append(self.tracker.pack(state), latest)
         roots = Roots.joined(kept)[np.argsort(np.concatenate(kept_places))]
         active = silences < (self.stale if self.retires else LONG_SILENCE)
-        return Forecasts(
-            whitened, scenarios, log_det, draws, loadings, active, rooted & ~np.isnan(log_det), roots
-        ), states
+        rooted = rooted & ~np.isnan(log_det)
+        return Forecasts(whitened, scenarios, log_det, draws, loadings, active, rooted, roots), states
 
     @property
     def retires(self) -> bool:
@@ -168,7 +169,7 @@ class Tracking(Generic[Steps]):
         silent[self.chosen] = np.all([chunk.silences[0] >= LONG_SILENCE for chunk in chunks], axis=0)
         if self._earlier_matrices is not None:
             reference = self._earlier_matrices[1].T @ reference
-        return replace(self, reference=reference, silent=silent)
+        return replace(self, reference=reference, silent=silent, eigh=np.linalg.eigh)
 
     def doubt_silence(self, names: Sequence[str], silent: Array | None) -> list[str]:
         """Return a warning about the columns that have long been silent, unless `stale` says what to do with them."""

@@ -15,6 +15,7 @@ from stratdsl.errors import StratError, listing, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.tracking.experts import LONG_SILENCE, STALE, without_stale
 from stratdsl.tracking.forecasts import TRACK, Forecasts, Rows, Tracking, with_forecasts
+from stratdsl.tracking.spectral import RememberingEigh
 from stratdsl.tracking.weights import learn
 
 
@@ -40,8 +41,9 @@ def learn_tracking(
     ones = np.ones((2, len(chosen)))
     if earlier.matrix is not None:
         ones = np.array([np.linalg.solve(earlier.matrix, ones[0]), ones[1] @ earlier.matrix])
-    tracker = learn(series, [weight[run] for run in rows.runs.values()], ones[:, chosen])
-    tracking = Tracking(earlier, chosen, tracker, np.eye(len(chosen)), rows.values[0], step.stale or np.inf)
+    eigh = RememberingEigh()
+    tracker = learn(series, [weight[run] for run in rows.runs.values()], ones[:, chosen], eigh)
+    tracking = Tracking(earlier, chosen, tracker, np.eye(len(chosen)), rows.values[0], step.stale or np.inf, eigh=eigh)
     holed = _left_to_em(rows, chosen, tracker.is_spectral)
     forecasts = tracking.walk(rows, holed, {}, random=np.random.default_rng(0))[0]
     forecasts = replace(forecasts, whitened=np.where(holed[:, None], np.nan, forecasts.scenarios))

@@ -4,6 +4,10 @@ Those variances are means over rows that the eigenvectors of the time had not se
 eigenvalues, which are too far apart, and a row costs n² rather than n³.
 """
 
+import hashlib
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
@@ -16,6 +20,23 @@ _TYPICAL_ROWS = 40  # the worth of the typical loading, against a column's own r
 _NEIGHBOURS = 0.25  # of a rank
 _RANK_DECAYS = 0.5 ** (1 / np.array([5, 21, 63, 250]))
 _CLIP = 2.5  # standard deviations. It costs the eigenvectors nothing that clipping makes the variances too small
+_MOST_REMEMBERED = 16e6  # numbers
+
+Eigh: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
+
+class RememberingEigh:
+    """A fit passes over its training rows three times, and they give the same matrices each time."""
+
+    def __init__(self) -> None:
+        self._known: dict[bytes, tuple[Array, Array]] = {}
+
+    def __call__(self, matrix: Array) -> tuple[Array, Array]:
+        key = hashlib.sha256(matrix.data).digest()
+        decomposition = self._known.get(key) or np.linalg.eigh(matrix)
+        if (len(self._known) + 1) * matrix.size <= _MOST_REMEMBERED:
+            self._known[key] = decomposition
+        return decomposition
 
 
 def renewal(size: int) -> int:
@@ -23,7 +44,7 @@ def renewal(size: int) -> int:
     return max(21, size // 12)
 
 
-def variances(state: State, rows: Array) -> tuple[Array, Array, Array]:
+def variances(state: State, rows: Array, eigh: Eigh = np.linalg.eigh) -> tuple[Array, Array, Array]:
     """For standardized rows x: the (rows, n, experts) forecasts of (V'x)², its values, and each row's V."""
     size, period, parts, start = rows.shape[1], renewal(rows.shape[1]), [], 0
     if "waiting" not in state:
@@ -41,7 +62,7 @@ def variances(state: State, rows: Array) -> tuple[Array, Array, Array]:
         state["waiting"] = np.vstack([state["waiting"], piece])[-period:]
         state["count"] = state["count"] + len(piece)
         if done + len(piece) == period:
-            _renew(state)
+            _renew(state, eigh)
     experts, squares, vectors = map(np.concatenate, zip(*parts, strict=True))
     return experts, squares, vectors
 
@@ -67,7 +88,7 @@ def _nearby(values: Array) -> Array:
     return (sums[:, ranks + reach + 1] - sums[:, ranks - reach]) / (2 * reach + 1)[:, None]
 
 
-def _renew(state: State) -> None:
+def _renew(state: State, eigh: Eigh) -> None:
     """The eigenvectors of b b' + D C D, for loadings b on the mean of the columns and their residuals' correlation C.
 
     A column with few values has about the typical loading, and its empty cells leave its residual uncorrelated.
@@ -87,6 +108,6 @@ def _renew(state: State) -> None:
     np.fill_diagonal(correlation, 1 + 1e-3 * np.arange(size) / size)
     loadings = slopes * np.sqrt(variance)
     rest = np.sqrt(np.maximum(1 - loadings**2, 0.05))
-    eigenvalues, state["vectors"] = np.linalg.eigh(np.outer(loadings, loadings) + correlation * np.outer(rest, rest))
+    eigenvalues, state["vectors"] = eigh(np.outer(loadings, loadings) + correlation * np.outer(rest, rest))
     state["eigenvalues"] = eigenvalues
     state["usual"] = (eigenvalues + _nearby(state["ranks"][None, :, -1:])[0, :, 0]) / 2

@@ -50,7 +50,12 @@ class Tracker:
         return self.ones is not None and len(self.constant) > WIDEST_DENSE
 
     def forecast(
-        self, state: State, rows: Array, horizon: int = 1, random: np.random.Generator | None = None
+        self,
+        state: State,
+        rows: Array,
+        horizon: int = 1,
+        random: np.random.Generator | None = None,
+        eigh: spectral.Eigh = np.linalg.eigh,
     ) -> Iterator[Chunk]:
         """Yield the forecasts for consecutive (rows, n), one chunk after another. It moves `state` on.
 
@@ -66,22 +71,19 @@ class Tracker:
                 jumps = experts.jumps(state, clipped, calm)
             by_variance = np.dstack([experts.variances(state, calm, self.constant, is_current), jumps])
             calm_first, first = scales(by_variance, self.variances[0], jumps.shape[2])
-            mixed = correlations(state, calm / calm_first, self.is_spectral, is_current)
+            standardized = calm / calm_first
+            mixed = by_rank(state, standardized, eigh) if self.is_spectral else by_row(state, standardized, is_current)
             spectra = mixed(self.correlations[0])
             # In a narrow panel, theta would spread a wild cell of the training rows to the other columns.
             limits = np.where(np.isnan(calm) & (not self.is_spectral), _WILD_SCENARIO, np.inf)
             tame = np.clip(clipped / first, -limits, limits)
             # The later stages learn from the first of these versions, which a wild cell leaves as a hole would.
-            versions = decorrelate(spectra, np.stack([calm / calm_first, tame, rows[run] / first], axis=1))
-            by_residual = experts.residual_variances(
-                state, np.where(np.isnan(calm), np.nan, versions[:, 0]), is_current
-            )
+            versions = decorrelate(spectra, np.stack([standardized, tame, rows[run] / first], axis=1))
+            residuals = np.where(np.isnan(calm), np.nan, versions[:, 0])
+            by_residual = experts.residual_variances(state, residuals, is_current)
             last = np.sqrt(by_residual @ self.residuals[0])
-            versions, active, empty = (
-                versions / last[:, None],
-                silences < LONG_SILENCE,
-                np.isnan(experts.across(calm)[:, 0]),
-            )
+            versions = versions / last[:, None]
+            active, empty = silences < LONG_SILENCE, np.isnan(calm).sum(axis=1) == calm.shape[1]
             if random is not None:
                 versions[:, 1] += spectra.power(spectra.fill(0 * clipped, random)[0][:, None], -1)[:, 0]
             roots = self._roots(calm_first, spectra, last, active)
@@ -140,11 +142,14 @@ def scales(by_variance: Array, weights: Array, jumps: int = experts.JUMPS) -> Ar
     return np.sqrt([by_variance @ calm, by_variance @ weights])
 
 
-def correlations(state: State, rows: Array, is_spectral: bool, listings: bool = True) -> Callable[[Array], Spectra]:
-    """Return the standardized rows' correlations, as a function of the mixture's weights."""
-    if is_spectral:
-        by_rank, _, vectors = spectral.variances(state, rows)
-        return lambda weights: Spectra(np.sqrt(by_rank @ weights), vectors)
+def by_rank(state: State, rows: Array, eigh: spectral.Eigh) -> Callable[[Array], Spectra]:
+    """Return a wide panel's correlations of the standardized rows, as a function of the mixture's weights."""
+    variances, _, vectors = spectral.variances(state, rows, eigh)
+    return lambda weights: Spectra(np.sqrt(variances @ weights), vectors)
+
+
+def by_row(state: State, rows: Array, listings: bool = True) -> Callable[[Array], Spectra]:
+    """Do the same for a narrow panel, in which each row has its own eigenvectors."""
     matrices = dense.correlations(state, rows, listings=listings)
 
     def mixed(weights: Array) -> Spectra:

@@ -11,7 +11,7 @@ from stratdsl.tracking import dense, experts, spectral
 from stratdsl.tracking.experts import WARM_UP, State
 from stratdsl.tracking.mixture import covariance_weights, variance_weights
 from stratdsl.tracking.roots import WIDEST_DENSE, Spectra
-from stratdsl.tracking.tracker import HORIZONS, Tracker, correlations, decorrelate, runs, scales
+from stratdsl.tracking.tracker import HORIZONS, Tracker, by_row, decorrelate, runs, scales
 
 # The weights are fitted to evenly spaced rows: at most this many cells, and this many entries of each correlation.
 _MOST_CELLS, _MOST_ENTRIES = 100_000, 1_000_000
@@ -21,16 +21,14 @@ _MOST_KEPT = 400_000  # cells whose experts are held at once
 _Pass: TypeAlias = Iterable[tuple[Array, ...]]  # by chunk: the experts, the squares that they forecast, and any more
 
 
-def learn(series: Sequence[Array], weights: Sequence[Array], ones: Array) -> Tracker:
+def learn(series: Sequence[Array], weights: Sequence[Array], ones: Array, eigh: spectral.Eigh) -> Tracker:
     """Return the tracker for several series of (rows, n) with weighted rows. The series come from `without_stale`."""
     constant = _constant(np.concatenate(series))
     is_spectral = len(constant) > WIDEST_DENSE
     # The mixtures are fitted to calm cells, so that no wild one moves them. In a wide panel those are many and each
     # counts for little, so the variances allow for them.
-    tamed, judged = (
-        [np.stack(experts.tamed(State(), rows, constant)[::-1], axis=1) for rows in series],
-        int(is_spectral),
-    )
+    tamed = [np.stack(experts.tamed(State(), rows, constant)[::-1], axis=1) for rows in series]
+    judged = int(is_spectral)
 
     def by_variance(rows: Array) -> Iterator[tuple[Array, Array]]:
         state = State()
@@ -42,11 +40,11 @@ def learn(series: Sequence[Array], weights: Sequence[Array], ones: Array) -> Tra
 
     def by_rank(rows: Array) -> Iterator[tuple[Array, ...]]:
         state = State()
-        return (spectral.variances(state, rows[run, 0]) for run in runs(rows[:, 0]))
+        return (spectral.variances(state, rows[run, 0], eigh) for run in runs(rows[:, 0]))
 
     def dense_spectra(rows: Array) -> Iterator[Spectra]:
         state = State()
-        return (correlations(state, rows[run, 0], False)(second[0]) for run in runs(rows[:, 0], False))
+        return (by_row(state, rows[run, 0])(second[0]) for run in runs(rows[:, 0], False))
 
     def by_residual(rows: Array, spectra: Iterable[Spectra]) -> Iterator[tuple[Array, Array]]:
         state = State()
@@ -101,17 +99,17 @@ def _learn_variances(passes: Iterable[_Pass], sampled: Sequence[Array]) -> Array
     For a horizon of H rows, the experts are fitted to the mean square over the H rows that start at theirs.
     """
     forecasts, targets, weights = [], [], []
-    for parts, by_row in zip(passes, sampled, strict=True):
-        squares, done, starts = [], 0, np.flatnonzero(by_row)
+    for parts, row_weights in zip(passes, sampled, strict=True):
+        squares, done, starts = [], 0, np.flatnonzero(row_weights)
         for by_expert, part, *_ in parts:
-            forecasts.append(by_expert[by_row[done : done + len(part)] > 0])
+            forecasts.append(by_expert[row_weights[done : done + len(part)] > 0])
             squares.append(part)
             done += len(part)
         cells = np.vstack(squares)
         sums = np.cumsum(np.pad([np.nan_to_num(cells), ~np.isnan(cells)], ((0, 0), (1, 0), (0, 0))), axis=1)
         totals, counts = sums[:, np.minimum(np.add.outer(HORIZONS, starts), done)] - sums[:, None, starts]
         targets.append(totals / np.maximum(counts, 1))
-        weights.append(by_row[starts, None] * ~np.isnan(cells[starts]))
+        weights.append(row_weights[starts, None] * ~np.isnan(cells[starts]))
     used = np.concatenate(weights) > 0
     sample, weight = np.concatenate(forecasts)[used], np.concatenate(weights)[used]
     by_horizon = zip(np.concatenate(targets, axis=1)[:, used], map(_thinned, HORIZONS), strict=True)
