@@ -58,7 +58,7 @@ def quadratic_forms(stack: Array, which: Array, rows: Array) -> tuple[Array, Arr
         if len(stack) == 1:
             whitened = factors[j:, j, 0] @ columns[j:]
         else:
-            whitened = np.einsum("ir,ir->r", factors[j:, j].take(which, axis=1), columns[j:])
+            whitened = np.einsum("ir,ir->r", factors[j:, j].take(which, axis=1, mode="clip"), columns[j:])
         squares += np.square(whitened, out=whitened)
     return squares, np.log(np.einsum("iik->ik", factors)).sum(axis=0)[which]
 

@@ -8,6 +8,7 @@ import stratdsl
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.table import LocalTable
 from stratdsl.diagnostics.screening import doubtful, screen
+from stratdsl.diagnostics.screening.columns import Profile
 from stratdsl.terms.losses import LOSSES
 from tests.support import SHARED, needs_shared, refusal, solve
 
@@ -216,3 +217,15 @@ def test_real_files_are_quiet():
     for path in sorted((SHARED / "data").rglob("*.csv")):
         numbers = pd.read_csv(path, sep=";" if "cardio" in path.name else ",").select_dtypes("number")
         assert numbers.empty or screened(numbers.to_numpy()) == [], path.name
+
+
+@pytest.mark.parametrize("decimals", [0, 2, 9])
+def test_a_long_block_has_its_exact_ends_though_only_a_sample_is_sorted(decimals):
+    values = np.random.default_rng(0).standard_t(3, 30_000).round(decimals)
+    column = Column("a", Kind.NUMBER)
+    profile = Profile.of(Block({column: values}, np.arange(len(values)), "rows.csv"), column)
+    distinct, counts = np.unique(values, return_counts=True)
+    ends = np.unique(np.r_[: min(64, len(distinct)), max(len(distinct) - 64, 0) : len(distinct)])
+    assert (profile.values.tolist(), profile.counts.tolist()) == (distinct[ends].tolist(), counts[ends].tolist())
+    assert profile.zeros == (values == 0).sum()
+    assert profile.sketch[128] == pytest.approx(np.median(values), abs=0.1)

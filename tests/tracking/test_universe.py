@@ -9,6 +9,9 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import stratdsl
+from stratdsl.compiler.program import Program
+from stratdsl.language.diagnostics import Document
+from stratdsl.workflows.request import Request, read
 from tests.support import solve
 from tests.tracking.series import SPLIT, panel, tomorrow
 
@@ -146,3 +149,14 @@ def test_daily_updates_equal_one_pass(fitted):
     )
     once, daily = (each.risk({"x0": 1, "x1": -1}) for each in (fit.update(data[:344]), moved))
     assert daily["expected_shortfall"] == pytest.approx(once["expected_shortfall"])
+
+
+def test_a_wide_fit_decomposes_each_of_the_trackers_matrices_once(monkeypatch):
+    rows = pd.DataFrame(np.random.default_rng(0).standard_normal((110, 41))).add_prefix("x").assign(day=range(110))
+    seen, eigh = [], np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: seen.append(matrix.tobytes()) or eigh(matrix))
+    model = "split chronological(day, 0.8, 0, 0.2)\nprepare track(x0 .. x40)\nloss gaussian(x0 .. x40)"
+    with read(Program.of(Document(model)), Request(rows)) as (compiler, plan):
+        compiler.compile(plan)
+    wide = [matrix for matrix in seen if len(matrix) == 8 * 41**2]
+    assert len(set(wide)) == len(wide) >= 110 // 21

@@ -54,10 +54,11 @@ def parse(
 def _numbers(column: Any) -> Array | None:
     values = column.to_numpy()
     # Arrow takes more spellings of NaN, and a long whole number or the integer -0 would not stay one.
-    if np.count_nonzero(np.abs(values) < 2.0**53) + column.null_count < len(values):
+    plain = values[~np.isnan(values)] if column.null_count else values
+    if len(plain) + column.null_count < len(values) or not max(plain.max(initial=0), -plain.min(initial=0)) < 2.0**53:
         return None
-    minus_zero = (values.view(np.int64) == np.iinfo(np.int64).min).any()
-    return None if minus_zero and not (values % 1 > 0).any() else values
+    minus_zero = values.view(np.int64).min() == np.iinfo(np.int64).min
+    return None if minus_zero and np.array_equal(plain, np.floor(plain)) else values
 
 
 def _texts(column: Any) -> Array:

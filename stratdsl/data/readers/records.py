@@ -64,8 +64,8 @@ def count_lines(data: bytes) -> int:
 def may_have_blank_line(data: bytes, separator: bytes) -> bool:
     """Tell whether any line begins as one of only padding and separators would. It is much quicker than a search."""
     codes = np.frombuffer(data, np.int8)  # in which the bytes beyond ASCII are negative
-    firsts = np.append(codes[:1], codes[1:].take(np.flatnonzero(codes[:-1] == _NEWLINE)))
-    return bool(((firsts <= ord('"')) | (firsts == separator[0])).any())
+    filler = (codes <= ord('"')) | (codes == separator[0])
+    return bool(filler[:1].any() or (filler[1:] & (codes[:-1] == _NEWLINE)).any())
 
 
 def unix_lines(data: bytes) -> bytes:

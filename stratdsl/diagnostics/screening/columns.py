@@ -10,9 +10,11 @@ import numpy as np
 
 from stratdsl.data.columns import Block, Column
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.grouping import golden_sequence
 
 _ENDS = 64  # distinct values kept at each end
 _SKETCH = 256
+_SAMPLE = 4096  # rows that give the sketch of a long block
 _VARIED = 10  # distinct values, below which a column may be a scale or a set of doses, with any gaps
 
 _SHORTEST_RUN = 8
@@ -54,18 +56,21 @@ class Profile:
     def of(block: Block, key: Column) -> "Profile":
         block = block.select(~np.isnan(block.values[key]))
         column = block.values[key]
-        ordered = np.sort(column)
-        changes = np.ones(len(column) + 1, bool)
-        np.not_equal(ordered[1:], ordered[:-1], out=changes[1:-1])
+        sample = ends = np.sort(column if len(column) <= 4 * _SAMPLE else column[_scattered(len(column))])
+        if len(sample) < len(column):
+            # The column's own ends lie beyond the sample's, and only they need a sort.
+            distinct = np.unique(sample)
+            low, high = distinct[[_ENDS, -_ENDS]] if len(distinct) > 2 * _ENDS else (np.inf, np.inf)
+            ends = np.sort(column[(column <= low) | (column >= high)])
+        changes = np.ones(len(ends) + 1, bool)
+        np.not_equal(ends[1:], ends[:-1], out=changes[1:-1])
         starts = changes.nonzero()[0]  # of each distinct value, and then the end
-        kept = _ends(len(starts) - 1)
-        counts = starts[kept + 1] - starts[kept]
-        zeros = int(ordered.searchsorted(0.0, "right") - ordered.searchsorted(0.0))
+        kept, nonzero = _ends(len(starts) - 1), column != 0
+        counts, zeros = starts[kept + 1] - starts[kept], len(column) - int(np.count_nonzero(nonzero))
         runs = tuple(_zero_runs(block, column)) if zeros else ()
-        sketch = ordered[_evenly(len(column), min(len(column), _SKETCH))]
-        tied = len(starts) <= len(column)
-        repeats = np.count_nonzero((column[1:] == column[:-1]) & (column[1:] != 0)) if tied else 0
-        return Profile(len(column), ordered[starts[kept]], counts, sketch, zeros, int(repeats), runs)
+        sketch = sample[_evenly(len(sample), min(len(sample), _SKETCH))]
+        repeats = int(np.count_nonzero((column[1:] == column[:-1]) & nonzero[1:]))
+        return Profile(len(column), ends[starts[kept]], counts, sketch, zeros, repeats, runs)
 
     def __add__(self, later: "Profile") -> "Profile":
         if not (self.rows and later.rows):
@@ -176,6 +181,11 @@ def _ends(count: int) -> Array:
 def _evenly(count: int, size: int) -> Array:
     """Give the middles of `size` equal parts of range(count)."""
     return (2 * np.arange(size) + 1) * count // max(2 * size, 1)
+
+
+@functools.lru_cache(8)
+def _scattered(count: int) -> Array:
+    return np.sort((golden_sequence(np.arange(_SAMPLE)) * count).astype(np.intp))
 
 
 def _zero_runs(block: Block, column: Array) -> Iterator[Run]:
