@@ -41,7 +41,7 @@ def suggest(word: str, candidates: Iterable[str], noun: str = "choices") -> str:
     names = list(candidates)
     if matches := nearest(word, names):
         return f"; did you mean {listing([quote(match) for match in matches], 10, last='or')}?"
-    return f"; the {noun} are {listing([quote(name) for name in names], 12)}" if names else ""
+    return f"; the {noun} are {quoted(names, 12)}" if names else ""
 
 
 def listing(items: Sequence[str], most: int = 5, total: int | None = None, last: str = "and") -> str:
@@ -50,6 +50,11 @@ def listing(items: Sequence[str], most: int = 5, total: int | None = None, last:
     if (hidden := (len(items) if total is None else total) - len(shown)) > 0:
         shown.append(f"{hidden:,} more")
     return f" {last} ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
+
+
+def quoted(names: Iterable[object], most: int = 5) -> str:
+    """Write '`a`, `b` and `c`'."""
+    return listing([quote(name) for name in names], most)
 
 
 def plural(count: int, noun: str, nouns: str | None = None) -> str:

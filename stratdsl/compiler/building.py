@@ -100,7 +100,7 @@ class Compiled:
         """What the rows' weights mean, if they have any. A bare column counts rows if all its values are whole."""
         if self.plan.weighting or not (name := self.recipe.loss.weights):
             return self.plan.weighting
-        return "relative" if any(self.training.scan(partial(_has_fractions, name))) else "frequency"
+        return "relative" if any(self.training.scan(lambda block: (block.weights(name) % 1).any())) else "frequency"
 
     def batches(self, counts: Array) -> TrainingBatches:
         return TrainingBatches(self.machine, self.recipe, self.training, counts)
@@ -132,9 +132,8 @@ class Compiled:
 
     def status(self, solution: Solution) -> Status:
         """Return the solution's status, or that of an earlier stage which did not converge."""
-        return next(
-            (mean.solution.status for mean in self.means if not mean.solution.status.converged), solution.status
-        )
+        earlier = (mean.solution.status for mean in self.means)
+        return next((status for status in earlier if not status.converged), solution.status)
 
 
 @dataclass
@@ -253,9 +252,8 @@ class Compiler:
             raise StratError(f"none of the {have} is a training row with {size} above zero; check the `split`")
         with plan.blame(plan.loss):
             loss = with_indicators(plan.loss, training, notes)
-        plan = replace(
-            plan, loss=loss, places=[(loss if call is plan.loss else call, node) for call, node in plan.places]
-        )
+        places = [(loss if call is plan.loss else call, node) for call, node in plan.places]
+        plan = replace(plan, loss=loss, places=places)
         approve = partial(limits.approve, self.machine, plan, rows=count)
         approve(tuple(call.size for call in plan.strata.values()), 2)
         recipe, training = learn_recipe(plan, training, self.networks, notes, approve, may_rotate)
@@ -291,11 +289,7 @@ def _solve_step(problem: Problem, statistics: Statistics, tol: float, restart: A
 def training_rows(dataset: Dataset, *weights: str | None) -> Table:
     """Return the training rows but those that count for nothing, since they have a zero in one of these columns."""
     training, names = dataset.only(TRAIN), [name for name in weights if name]
-    return training.map(lambda block: block.select((block.numbers(names) > 0).all(axis=1))) if names else training
-
-
-def _has_fractions(name: str, block: Block) -> bool:
-    return bool((block.weights(name) % 1).any())
+    return training.select(lambda block: np.all(block.numbers(names) > 0, axis=1)) if names else training
 
 
 def _count_rows(recipe: Recipe, block: Block) -> tuple[Array, Array]:

@@ -58,7 +58,8 @@ def learn_recipe(
 
     `approve` is called with the strata's shape and the number of classes, before any array of that size is made.
     """
-    weighted = training.map(partial(_with_weights, plan.loss.weights)) if plan.loss.weights else training
+    weights = plan.loss.weights
+    weighted = training.adding(ROW_WEIGHTS, lambda block: block.weights(weights)) if weights else training
     axes = tuple(_learn_axis(plan, name, weighted, networks.get(name), notes) for name in plan.strata)
     loss, classes = plan.loss, tuple[str, ...]()
     if loss.label:
@@ -77,16 +78,13 @@ def learn_recipe(
     if not plan.penalized and (baselines := redundant(loss.inputs, intercept=bool(loss.centred))):
         # Nothing else would settle these indicators' coefficients, so they are held at zero.
         preparation = preparation.times(np.diag(~np.isin(np.arange(len(loss.numeric)), baselines)).astype(float))
-    has_holes = bool(loss.optional_columns) and any(list(training.scan(partial(_has_holes, loss.optional_columns))))
+    optional = loss.optional_columns
+    has_holes = bool(optional) and any(list(training.scan(lambda block: np.isnan(block.numbers(optional)).any())))
     pooled = _pooled(training, preparation, loss, has_holes)
     may_rotate &= all(term.rotation_invariant for term in plan.regularizers) and not isinstance(plan.coupling, EdgeNorm)
     loss = loss.learn(replace(pooled, classes=classes, may_rotate=may_rotate, has_holes=has_holes))
     notes += loss.cautions()
     return Recipe(axes, preparation, loss, plan.row_order), training
-
-
-def _with_weights(name: str, block: Block) -> Block:
-    return block.adding({ROW_WEIGHTS: block.weights(name)})
 
 
 def _require_real(step: Step, training: Table, names: Sequence[str]) -> None:
@@ -95,27 +93,22 @@ def _require_real(step: Step, training: Table, names: Sequence[str]) -> None:
         raise StratError(f"{quote(step.name)} needs real columns, and these are complex; they can take {suitable}")
 
 
-def _has_holes(names: Sequence[str], block: Block) -> bool:
-    return bool(np.isnan(block.numbers(names)).any())
-
-
 def _pooled(training: Table, preparation: Preparation, loss: Loss, has_holes: bool) -> Pooled:
     """Return the training rows as one stratum, in prepared coordinates."""
     if not has_holes and loss.predictive.student_df == math.inf:
         overall = moments(training, preparation.training, loss.weights)
         return Pooled(overall.weight, overall.mean, overall.covariance)
-    if has_holes and preparation.tracking:
-        return pool(training, partial(_tracked_rows, preparation, loss), bool(loss.centred), loss.predictive.student_df)
-    rows = partial(IncompleteRows.of, preparation.unmixed if has_holes else preparation.training, loss.weights)
+
+    def rows(block: Block) -> IncompleteRows:
+        if has_holes and preparation.tracking:
+            return IncompleteRows(*preparation.with_holes(block), block.weights(loss.weights))
+        return IncompleteRows.of(preparation.unmixed if has_holes else preparation.training, loss.weights, block)
+
     pooled, matrix = pool(training, rows, bool(loss.centred), loss.predictive.student_df), preparation.matrix
-    if matrix is None or not has_holes:
+    if matrix is None or not has_holes or preparation.tracking:
         return pooled
     covariance = matrix.T @ pooled.covariance @ matrix
     return replace(pooled, mean=pooled.mean @ matrix, covariance=(covariance + covariance.T) / 2)
-
-
-def _tracked_rows(preparation: Preparation, loss: Loss, block: Block) -> IncompleteRows:
-    return IncompleteRows(*preparation.with_holes(block), block.weights(loss.weights))
 
 
 def _islands(network: Network, training: Table, column: Column) -> list[str]:

@@ -22,9 +22,8 @@ _BYTES_PER_LEVEL = 700  # its label, and on an irregular graph its node and edge
 
 def estimate(plan: Plan, shape: Sequence[int], classes: int = 2, rows: int = 0, edges: int = 0) -> float:
     """Return the bytes that a solve needs at its peak, for strata of this shape."""
-    loss = plan.loss.learn(
-        Pooled(1.0, np.zeros(0), np.zeros(0, complex if plan.loss.is_complex else float), ("",) * classes)
-    )
+    no_numbers = np.zeros(0, complex if plan.loss.is_complex else float)
+    loss = plan.loss.learn(Pooled(1.0, no_numbers.real, no_numbers, ("",) * classes))
     count, space = min(math.prod(map(float, shape)), 1e100), loss.space
     blocks = 1 + bool(fold([term for term in plan.regularizers if term.strength], loss.datafit.absorbs)[1])
     doubles = count * blocks * (_COPIES_PER_BLOCK * space.size + _WORK_ARRAYS * math.prod(space.shape))

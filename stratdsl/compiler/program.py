@@ -63,9 +63,8 @@ class Program:
         except StratError:
             header = None
             with contextlib.suppress(StratError):
-                header = self.open(
-                    *declared_tables(self.document, self.statements), data, contextlib.nullcontext
-                ).header
+                declared, assembly = declared_tables(self.document, self.statements)
+                header = self.open(declared, assembly, data, contextlib.nullcontext).header
             if header is None:
                 raise
         return self.plan(params, header)

@@ -1,6 +1,6 @@
 """Typed columns: what a reader is asked for, and what it hands back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, TypeAlias
@@ -82,6 +82,9 @@ class Block:
 
     def adding(self, values: dict[Any, Any]) -> "Block":
         return replace(self, values=self.values | values)
+
+    def without(self, keys: Container[Any]) -> "Block":
+        return replace(self, values={key: values for key, values in self.values.items() if key not in keys})
 
     def numbers(self, names: Sequence[str]) -> Array:
         """Give an array of shape (rows, len(names)), with NaN in any column that was not read."""

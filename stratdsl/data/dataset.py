@@ -35,32 +35,28 @@ class Dataset:
     counts: dict[str, int] = field(default_factory=dict)  # of the rows: by `FATES`, each under the first that applies
 
     def only(self, *names: str) -> Table:
-        return self.table.map(partial(_keep, [self.names.index(name) for name in names if name in self.names]))
+        return _among(self.table, [self.names.index(name) for name in names if name in self.names])
 
     def with_validation_trained(self) -> "Dataset":
         """Give the same rows, with those of `validate` labelled `train`."""
         if VALIDATE not in self.names:
             return self
-        return replace(self, table=self.table.map(partial(_trained, self.names.index(VALIDATE))))
+        code = self.names.index(VALIDATE)
+        table = self.table.adding(SPLIT, lambda block: np.where(block.values[SPLIT] == code, 0, block.values[SPLIT]))
+        return replace(self, table=table)
 
     def folds(self, split: Split | None, count: int) -> list["Dataset"]:
         """Deal the rows labelled `train` and `validate`, and no others, into folds for cross-validation."""
         table, folds = (split or Random(1)).folds(self.only(TRAIN, VALIDATE), count)
-        return [Dataset(table.map(partial(_relabel, fitted, held)), (TRAIN, VALIDATE)) for fitted, held in folds]
+
+        def fold(fitted: list[int], held: int) -> Table:
+            return _among(table, [*fitted, held]).adding(SPLIT, lambda block: np.int8(block.values[SPLIT] == held))
+
+        return [Dataset(fold(fitted, held), (TRAIN, VALIDATE)) for fitted, held in folds]
 
 
-def _keep(codes: list[int], block: Block) -> Block:
-    splits = block.values[SPLIT]
-    return block.select(splits == codes[0] if len(codes) == 1 else np.isin(splits, codes))
-
-
-def _trained(code: int, block: Block) -> Block:
-    return block.adding({SPLIT: np.where(block.values[SPLIT] == code, 0, block.values[SPLIT])})
-
-
-def _relabel(fitted: list[int], held: int, block: Block) -> Block:
-    block = _keep([*fitted, held], block)
-    return with_split(block, (block.values[SPLIT] == held).astype(np.int8))
+def _among(table: Table, splits: list[int]) -> Table:
+    return table.select(lambda block: np.isin(block.values[SPLIT], splits, kind="sort"))
 
 
 def clean(
@@ -92,7 +88,7 @@ def clean(
     if kept < rows and not expected:
         notes = [*notes, f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}{hint}"]
     if kept < rows:
-        table = table.map(partial(_complete, needed, loss))
+        table = table.select(lambda block: usable(needed, block) & ~_blank(loss, block))
     return Dataset(table.map(with_split), (TRAIN,), list(notes), counts=fates)
 
 
@@ -121,13 +117,10 @@ def required(needed: Collection[Column], loss: Loss) -> list[Column]:
 
 
 def _blank(loss: Loss, block: Block) -> Array:
-    """Tell which rows have none of the loss's cells."""
+    """Tell which rows have none of the loss's cells, if it needs only some."""
+    if not loss.optional_columns:
+        return np.zeros(len(block), bool)
     return np.asarray(np.isnan(block.numbers(loss.numeric)).all(axis=1))
-
-
-def _complete(needed: Collection[Column], loss: Loss, block: Block) -> Block:
-    rows = usable(needed, block)
-    return block.select(rows & ~_blank(loss, block) if loss.optional_columns else rows)
 
 
 def _survey(
@@ -160,8 +153,8 @@ def _survey(
         causes |= {"without the history for any modelled cell": early, "missing every modelled cell": blank & ~early}
         young, lacking = young | early, lacking | blank
     elif could_keep_holes and lacking.any() and not block.has_complex(loss.numeric):
-        others = required(needed, replace(loss, missing="keep"))  # type: ignore[call-arg]
-        causes[_PARTIAL] = lacking & usable(others, block) & ~_blank(loss, block)
+        keeping = replace(loss, missing="keep")  # type: ignore[call-arg]
+        causes[_PARTIAL] = lacking & usable(required(needed, keeping), block) & ~_blank(keeping, block)
     sizes = check_values(loss, block)
     left = len(whole) - len(block)
     counts = {"not kept": left} | {cause: int(rows.sum()) for cause, rows in causes.items()}

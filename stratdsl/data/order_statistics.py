@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, TypeAlias, TypeVar
+from functools import cached_property
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -33,24 +33,44 @@ class Sample:
     @cached_property
     def _survey(self) -> tuple[int, Array]:
         """Give the count, and some of the values, evenly spread by rank and including the smallest and the largest."""
-        counts, marks = zip(*self._scan(_marks), strict=True)
+
+        def spread(values: Array, _: Array) -> tuple[int, Array]:
+            ranks = np.linspace(0, len(values) - 1, min(len(values), _MARKS_A_BLOCK)).round().astype(int)
+            return len(values), np.sort(values)[ranks]
+
+        counts, marks = zip(*self._scan(spread), strict=True)
         return sum(counts), np.unique(np.concatenate(marks))
 
     def __len__(self) -> int:
         return self._survey[0]
 
-    def _scan(self, function: Callable[..., T], *arguments: Any) -> list[T]:
-        """Give function(values, weights, *arguments) of each block, for the values that are not NaN."""
-        return list(self.table.scan(partial(_on_values, self.getter, self.weights, function, arguments)))
+    def _scan(self, function: Callable[[Array, Array], T]) -> list[T]:
+        """Give function(values, weights) of each block, for the values that are not NaN."""
+        getter, weights = self.getter, self.weights  # so that the table is not sent with the function
+
+        def of_block(block: Block) -> T:
+            present = ~np.isnan(values := getter(block))
+            return function(values[present], block.weights(weights)[present])
+
+        return list(self.table.scan(of_block))
 
     def ranked(self, ranks: Array) -> Array:
         """Find these order statistics. One pass brackets each between two marks, and a second selects it."""
         marks = self._survey[1]
-        counts = sum(self._scan(_tally, marks))
-        ends = np.cumsum(counts)
-        cells = np.searchsorted(ends, ranks, side="right")
+
+        def up_to_marks(values: Array, weights: Array) -> Array:
+            values, repeats = _distinct(values, weights)
+            return np.cumsum(np.r_[0, repeats])[np.searchsorted(values, marks, side="right")]
+
+        counts = sum(np.diff(part, prepend=0) for part in self._scan(up_to_marks))
+        cells = np.searchsorted(np.cumsum(counts), ranks, side="right")
         wanted = np.isin(np.arange(len(marks)), cells)
-        values, repeats = map(np.concatenate, zip(*self._scan(_within, marks, wanted), strict=True))
+
+        def within(values: Array, weights: Array) -> Array:
+            distinct = np.array(_distinct(values, weights))
+            return distinct[:, wanted[np.searchsorted(marks, distinct[0])]]
+
+        values, repeats = np.hstack(self._scan(within))
         order = np.argsort(values)
         skipped = np.cumsum(counts * ~wanted)[cells]
         return values[order][np.searchsorted(np.cumsum(repeats[order]), ranks - skipped, side="right")]
@@ -71,7 +91,8 @@ class Sample:
         """Give the total weight, and that of one copy of a row: 1 if all weights are whole, and else the smallest."""
         if self.weights is None:
             return len(self), 1
-        totals, smallest, whole = zip(*self._scan(_weigh), strict=True)
+        parts = self._scan(lambda _, weights: (weights.sum(), weights.min(initial=np.inf), not (weights % 1).any()))
+        totals, smallest, whole = zip(*parts, strict=True)
         return sum(totals), max(1 if all(whole) else min(smallest), sum(totals) / _MOST_COPIES)
 
     def smallest_distinct(self, count: int) -> Array:
@@ -79,22 +100,12 @@ class Sample:
 
     def next_from(self, floors: Array) -> Array:
         """Give for each floor the smallest value that is not below it, or infinity."""
-        return np.min(self._scan(_next_from, floors), axis=0)
 
+        def following(values: Array, _: Array) -> Array:
+            values = np.append(np.sort(values), np.inf)
+            return values[np.searchsorted(values, floors)]
 
-def _on_values(getter: Getter, weights: str | None, function: Callable[..., T], arguments: Any, block: Block) -> T:
-    values = getter(block)
-    present = ~np.isnan(values)
-    return function(values[present], block.weights(weights)[present], *arguments)
-
-
-def _weigh(values: Array, weights: Array) -> tuple[float, float, bool]:
-    return weights.sum(), weights.min(initial=np.inf), not (weights % 1).any()
-
-
-def _marks(values: Array, weights: Array) -> tuple[int, Array]:
-    ranks = np.linspace(0, len(values) - 1, min(len(values), _MARKS_A_BLOCK)).round().astype(int)
-    return len(values), np.sort(values)[ranks]
+        return np.min(self._scan(following), axis=0)
 
 
 def _distinct(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -103,19 +114,3 @@ def _distinct(values: Array, weights: Array) -> tuple[Array, Array]:
         return np.unique(values, return_counts=True)
     values, places = np.unique(values, return_inverse=True)
     return values, np.bincount(places, weights)
-
-
-def _tally(values: Array, weights: Array, marks: Array) -> Array:
-    values, repeats = _distinct(values, weights)
-    return np.diff(np.cumsum(np.r_[0, repeats])[np.searchsorted(values, marks, side="right")], prepend=0)
-
-
-def _within(values: Array, weights: Array, marks: Array, wanted: Array) -> tuple[Array, Array]:
-    values, repeats = _distinct(values, weights)
-    kept = wanted[np.searchsorted(marks, values)]
-    return values[kept], repeats[kept]
-
-
-def _next_from(values: Array, weights: Array, floors: Array) -> Array:
-    values = np.append(np.sort(values), np.inf)
-    return values[np.searchsorted(values, floors)]

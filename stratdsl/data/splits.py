@@ -117,7 +117,7 @@ class Chronological(ByFractions):
     def _cut(self, table: Table, fractions: Array) -> Table:
         times = Sample(table, partial(instants, column=self.column))
         lasts = times.ranked(np.maximum(np.round(fractions * len(times)).astype(np.int64) - 1, 0))
-        return table.map(lambda block: with_split(block, _runs(self.column, lasts, block)))
+        return table.adding(SPLIT, partial(_runs, self.column, lasts))
 
 
 class Dealt(ByFractions):
@@ -139,7 +139,7 @@ class Dealt(ByFractions):
                     f"{quote(self.c)} gives {plural(count, self.noun)}, which leaves none for {quote(name)}; "
                     f"raise its fraction, or make more {self.noun}s"
                 )
-        return table.map(partial(_label_sets, owners, codes)), STANDARD
+        return table.adding(SPLIT, lambda block: codes[owners(block)]), STANDARD
 
     def folds(self, table: Table, count: int) -> tuple[Table, list[tuple[list[int], int]]]:
         sets, owners = self.sets(table)
@@ -149,7 +149,7 @@ class Dealt(ByFractions):
                 f"{quote(self.c)}; ask for fewer folds"
             )
         codes = _dealt(sets, np.arange(1, count + 1) / count, self.seed)
-        return table.map(partial(_label_sets, owners, codes)), _each_held_out(count)
+        return table.adding(SPLIT, lambda block: codes[owners(block)]), _each_held_out(count)
 
 
 @SPLITS.register("blocks")
@@ -189,10 +189,6 @@ class Groups(Dealt):
         return len(labels), lambda block: positions(block.values[self.column], labels)
 
 
-def _label_sets(owners: Callable[[Block], Array], codes: Array, block: Block) -> Block:
-    return with_split(block, codes[owners(block)])
-
-
 def _runs(column: Column, lasts: Array, block: Block) -> Array:
     """Number each row's run of times, from the last time of each."""
     return np.searchsorted(lasts, instants(block, column))
@@ -213,7 +209,7 @@ def _dealt(count: int, fractions: Array, seed: int) -> Array:
 
 def _shuffled(table: Table, fractions: Array, seed: int) -> Table:
     ends = np.cumsum(list(table.scan(len)))
-    return table.map(with_split, np.split(_dealt(ends[-1], fractions, seed), ends[:-1]))
+    return table.adding(SPLIT, np.split(_dealt(ends[-1], fractions, seed), ends[:-1]))
 
 
 def with_split(block: Block, codes: Array | int = 0) -> Block:

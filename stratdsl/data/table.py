@@ -6,14 +6,14 @@ import tempfile
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import IO, Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from stratdsl.data.columns import Block
+from stratdsl.data.columns import Block, Mask
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.ahead import ahead
@@ -37,6 +37,19 @@ class Table(ABC):
     @abstractmethod
     def scan(self, function: Callable[..., T], *each: Sequence[Any]) -> Iterator[T]:
         """Give the function's result for each block, in the order of the blocks."""
+
+    def adding(self, key: Hashable, values: Callable[[Block], Any] | Sequence[Any]) -> "Table":
+        """Add values under this key: a function of each block, or else each block's own."""
+        if callable(values):
+            return self.map(lambda block: block.adding({key: values(block)}))
+        return self.map(lambda block, part: block.adding({key: part}), values)
+
+    def select(self, rows: Mask) -> "Table":
+        return self.map(lambda block: block.select(rows(block)))
+
+    def gather(self, values: Callable[[Block], Array]) -> Array:
+        """Join the function's arrays for all blocks, in this process."""
+        return np.concatenate(list(self.scan(values)))
 
     def settled(self) -> "Table":
         """Give the same rows, kept where that spares later passes from applying costly maps again."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stratdsl.errors import StratError, listing, plural, quote
+from stratdsl.errors import StratError, plural, quoted
 from stratdsl.graphs.null_space import SparseNullSpace, null_space_of, only_constants, undetermined
 from stratdsl.graphs.parts import Part
 from stratdsl.graphs.product import Components, Graph
@@ -58,22 +58,18 @@ def _held(problem: Problem, part: Part) -> bool:
 def _freedom(compiled: "Compiled", part: Part) -> tuple[int, str, str]:
     """Return the first axis along which this part has more than a constant free, why, and the way out."""
     zeros, trends = [axis for axis in compiled.problem.graph.links if axis not in part.graph.links], part.graph.trends
-    reasons, cures = [], []
+    names, reasons, cures = [axis.name for axis in compiled.recipe.axes], [], []
     if zeros:
         what = "the scale" if part.is_scale else "all but the scale"
-        reasons.append(f"`{part.argument} = 0` leaves {what} uncoupled along {_names(compiled, zeros)}")
+        reasons.append(f"`{part.argument} = 0` leaves {what} uncoupled along {quoted(names[axis] for axis in zeros)}")
         cures.append(f"make `{part.argument}` more than zero")
     if trends:
-        reasons.append(f"`order = 2` makes a straight line along {_names(compiled, trends)} free")
+        reasons.append(f"`order = 2` makes a straight line along {quoted(names[axis] for axis in trends)} free")
         cures.append("use `order = 1`")
     if len(part.graph.null_graphs) > 1 and not reasons:
         reasons.append("a main effect is free on each level that no edge joins to the others")
         cures.append("join those levels with a `graph`")
     return [*zeros, *trends, 0][0], " and ".join(reasons), " or ".join(cures)
-
-
-def _names(compiled: "Compiled", axes: list[int]) -> str:
-    return listing([quote(compiled.recipe.axes[axis].name) for axis in axes])
 
 
 def free_recession(compiled: "Compiled") -> Recession | None:
@@ -93,11 +89,8 @@ def _vector_recession(problem: Problem, data: Summary) -> Recession | None:
     if (margins := problem.loss.margins(data)) is None:
         return None
     space = problem.loss.space
-    cone, basis = (
-        RecessionCone(space, problem.regularizers),
-        SparseNullSpace(problem.parts, space, slice(None), Serial()),
-    )
-    direction = cone.falling_direction(basis.matrix, *margins)
+    basis = SparseNullSpace(problem.parts, space, slice(None), Serial())
+    direction = RecessionCone(space, problem.regularizers).falling_direction(basis.matrix, *margins)
     if direction is None:
         return None
     sizes = np.abs(direction).max(axis=1)

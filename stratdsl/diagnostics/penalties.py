@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stratdsl.errors import listing, quote
+from stratdsl.errors import quote, quoted
 from stratdsl.solvers.decomposition.rules import SPLITTING
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def outweighed(compiled: "Compiled") -> list[str]:
                 may_scale = (loss.inputs or loss.predictive.has_covariance) and not compiled.plan.steps
                 scale = "add `prepare standardize(...)`, or " if may_scale else ""
                 warnings.append(
-                    f"{quote(term.name)} outweighs the data in the units of {listing(list(map(quote, names)))}, so the "
+                    f"{quote(term.name)} outweighs the data in the units of {quoted(names)}, so the "
                     f"fit says little about the rows; {scale}lower its strength from "
                     f"{term.strength:g} to about {_rounded(term.strength * limit / ratio / 1000)}"
                 )

@@ -9,7 +9,7 @@ from stratdsl.diagnostics.free_directions import free_recession, require_determi
 from stratdsl.diagnostics.penalties import outweighed
 from stratdsl.diagnostics.screening import doubtful
 from stratdsl.diagnostics.unseen_cells import unpaired, vanishing_precision
-from stratdsl.errors import StratError, listing, plural, quote
+from stratdsl.errors import StratError, plural, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.problem import Problem
 from stratdsl.terms.losses.base import Recession
@@ -78,7 +78,7 @@ def _unreachable(compiled: "Compiled") -> list[str]:
     """Return a warning about the components of the graph that have no training rows."""
     if not len(strata := np.flatnonzero(unreachable(compiled))):
         return []
-    terms = listing([quote(term.name) for term in compiled.problem.regularizers])
+    terms = quoted(term.name for term in compiled.problem.regularizers)
     basis = f"their value rests on {terms} alone" if terms else "nothing determines them, so they keep the pooled value"
     return [
         f"{plural(len(strata), 'stratum has', 'strata have')} no training rows and no path in the graph to any: "

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stratdsl.errors import listing, quote
+from stratdsl.errors import listing, quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals
 from stratdsl.solvers.em.stationarity import count_pairs
@@ -112,7 +112,7 @@ def unpaired(compiled: "Compiled") -> list[str]:
 
 
 def _columns(compiled: "Compiled", columns: Array) -> str:
-    return listing([quote(compiled.recipe.loss.numeric[j]) for j in columns])
+    return quoted(compiled.recipe.loss.numeric[j] for j in columns)
 
 
 def _pairs(marks: Array, names: Sequence[str], most: int = 5) -> str:

@@ -16,7 +16,7 @@ from stratdsl.data.strata import STRATA
 from stratdsl.data.strata.discrete import Categories
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.language.arithmetic import calculate, is_arithmetic
-from stratdsl.language.diagnostics import SHOWN, Diagnostic, Fault
+from stratdsl.language.diagnostics import SHOWN, Diagnostic, Fault, collecting
 from stratdsl.language.expressions import Expressions
 from stratdsl.language.matching import match
 from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, Statement, String
@@ -58,11 +58,9 @@ class Reader:
 
     def call(self, node: Node, registry: Registry[T]) -> T | None:
         """Return the object that a call builds. If the call has a mistake, record diagnostics and return None."""
-        try:
+        with collecting(self.diagnostics):
             return self._build(node, registry)
-        except Fault as fault:
-            self.diagnostics.append(fault.diagnostic)
-            return None
+        return None
 
     def has_column(self, name: str) -> bool | None:
         """Say whether the data has a column of exactly this name, or None without a header."""
@@ -91,13 +89,11 @@ class Reader:
             raise Fault(node, f"{quote(name.text)} is a call; write `{usage(kind)}`")
         values, known = dict[str, Any](), len(self.diagnostics)
         for parameter, value in match(node, kind):
-            try:
+            with collecting(self.diagnostics):
                 if parameter.argument.automatic and self._is_auto(value):
                     values[parameter.name] = None
                 else:
                     values[parameter.name] = getattr(self, f"_{parameter.argument.kind}")(value, parameter)
-            except Fault as fault:
-                self.diagnostics.append(fault.diagnostic)
         if len(self.diagnostics) > known:
             return None
         try:
@@ -267,10 +263,8 @@ class Reader:
                 continue
             ends = []
             for end in (item.first, item.last) if isinstance(item, Range) else (item,):
-                try:
+                with collecting(self.diagnostics):
                     ends.append(self._column(end, parameter))
-                except Fault as fault:
-                    self.diagnostics.append(fault.diagnostic)
             names += self._between(item, *ends) if len(ends) == 2 else ends
         if not names and parameter.required and len(self.diagnostics) == known:
             raise Fault(node, f"{quote(parameter.name)} needs at least one column")

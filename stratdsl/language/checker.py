@@ -1,8 +1,7 @@
 """Checks a syntax tree and builds its `Plan`, reporting as many mistakes as possible in one pass."""
 
-import contextlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +18,7 @@ from stratdsl.graphs.calls import GRAPHS
 from stratdsl.language import matrices
 from stratdsl.language.arguments import Reader
 from stratdsl.language.dependence import leaks, misuses
-from stratdsl.language.diagnostics import Diagnostic, Document, Fault
+from stratdsl.language.diagnostics import Diagnostic, Document, Fault, collecting
 from stratdsl.language.meaning import conflicts
 from stratdsl.language.params import Params, Span
 from stratdsl.language.plan import Plan
@@ -97,20 +96,12 @@ class _Checker:
         self._statements: dict[str, list[Statement]] = {keyword: [] for keyword in FORMS}
         self._named: dict[str, dict[str, Statement]] = {"param": {}, "let": {}, "strata": {}}
         for statement in statements:
-            with self._collecting():
+            with collecting(self._diagnostics):
                 self._declare(statement)
         if not self._diagnostics and not self._statements["loss"]:
             end = len(document.text.rstrip())
-            self._diagnostics.append(
-                Diagnostic(Node(end, end), f"a model needs a loss, such as `{FORMS['loss'].example}`")
-            )
-
-    @contextlib.contextmanager
-    def _collecting(self) -> Iterator[None]:
-        try:
-            yield
-        except Fault as fault:
-            self._diagnostics.append(fault.diagnostic)
+            problem = f"a model needs a loss, such as `{FORMS['loss'].example}`"
+            self._diagnostics.append(Diagnostic(Node(end, end), problem))
 
     def _declare(self, statement: Statement) -> None:
         keyword, target = statement.keyword.text, statement.target
@@ -148,7 +139,7 @@ class _Checker:
         for keyword in FORMS:
             known = len(reader.uses)
             for statement in self._statements[keyword]:
-                with self._collecting():
+                with collecting(self._diagnostics):
                     if keyword == "keep":
                         reader.expressions.keep(statement.terms[0])
                     elif keyword == "let" and statement.target:
@@ -156,7 +147,7 @@ class _Checker:
             calls[keyword] = _calls(reader, self._statements[keyword], keyword)
             for name, argument in reader.uses[known:]:
                 if name.text in spans:
-                    with self._collecting():
+                    with collecting(self._diagnostics):
                         spans[name.text] = _narrow(spans[name.text], name, argument, keyword)
         self._diagnostics += reader.diagnostics
         valid = {keyword: [call for call, _ in placed if call] for keyword, placed in calls.items()}
@@ -172,7 +163,7 @@ class _Checker:
             plan.formulas = reader.expressions.builder.formulas()
             self._diagnostics += misuses(plan, reader.expressions, self._tuned([*spans, *auto]))
             self._diagnostics += conflicts(plan, valid["graph"], header is not None)
-            self._diagnostics += matrices.conflicts(plan, header)
+            self._diagnostics += [plan.diagnostic(call, text) for call, text in matrices.conflicts(plan, header)]
         if self._diagnostics:
             raise self._document.error(self._diagnostics)
         unread = [name for name in self._named["let"] if name not in reader.expressions.used]
@@ -205,7 +196,7 @@ class _Checker:
         # A faulty param stands at one, so that its uses add no errors of their own.
         values, spans = dict.fromkeys(self._named["param"], 1.0), {}
         for name in values:
-            with self._collecting():
+            with collecting(self._diagnostics):
                 values[name] = params.value(name)
                 if span := params.span(name):
                     spans[name] = span

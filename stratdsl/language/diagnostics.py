@@ -3,7 +3,8 @@
 import bisect
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -27,6 +28,15 @@ class Fault(StratError):
     def __init__(self, node: Node, message: str) -> None:
         super().__init__(message)
         self.diagnostic = Diagnostic(node, message)
+
+
+@contextmanager
+def collecting(diagnostics: list[Diagnostic]) -> Iterator[None]:
+    """Add any fault of the block to this list, and go on after it."""
+    try:
+        yield
+    except Fault as fault:
+        diagnostics.append(fault.diagnostic)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from stratdsl.data.expressions.formulas import KEEP, Builder
 from stratdsl.data.readers import label_text
 from stratdsl.data.readers.times import to_days
 from stratdsl.data.strata import STRATA
-from stratdsl.errors import listing, nearest, quote, suggest
+from stratdsl.errors import nearest, quote, quoted, suggest
 from stratdsl.language.diagnostics import Fault
 from stratdsl.language.matching import match
 from stratdsl.language.tree import MAX_DEPTH, Call, Items, Name, Node, Number, Operation, Range, Statement, String, walk
@@ -293,13 +293,10 @@ class Expressions:
 
     def _operation(self, node: Operation) -> list[Term]:
         _refuse_lookalikes(node)
-        values = [
-            [
-                replace(term, text=f"({term.text})") if isinstance(operand, Operation) else term
-                for term in self._value(operand)
-            ]
-            for operand in node.operands
-        ]
+        values = []
+        for operand in node.operands:
+            form = "({})" if isinstance(operand, Operation) else "{}"
+            values.append([replace(term, text=form.format(term.text)) for term in self._value(operand)])
         signs = [operator.text for operator in node.operators]
         if node.is_prefix:
             return self._each(node, partial(self._prefix, node, signs[0]), *values)
@@ -343,7 +340,7 @@ class Expressions:
             )
         if name not in f.FUNCTIONS:
             hint = suggest(name, f.FUNCTIONS) if nearest(name, f.FUNCTIONS) else ""
-            hint = hint or f"; the functions are {listing([*map(quote, f.FUNCTIONS)], 30)}"
+            hint = hint or f"; the functions are {quoted(f.FUNCTIONS, 30)}"
             raise Fault(node.name, f"no function {quote(name)}{hint}")
         kind: Any = f.FUNCTIONS[name]
         if issubclass(kind, f.Across):
@@ -355,12 +352,11 @@ class Expressions:
         given = {parameter.name: value for parameter, value in match(node, kind)}
         values, options = [], {}
         for declared in signature(kind):
+            value = given.get(declared.name)
             if declared.argument.kind != "operand":
-                options[declared.name] = (
-                    self._scope.number(given[declared.name], declared) if declared.name in given else declared.default
-                )
-            elif declared.name in given:
-                values.append(self._value(given[declared.name], column_first=serial))
+                options[declared.name] = self._scope.number(value, declared) if value else declared.default
+            elif value:
+                values.append(self._value(value, column_first=serial))
         if "on" in given and values[0][0].member is None and values[1][0].member is not None:
             raise Fault(given["on"], "one column takes one column or test as `on`; `any(...)` makes one of several")
         return self._each(node, partial(self._apply, node, kind, options), *values)
@@ -421,11 +417,8 @@ def _refuse_lookalikes(node: Operation) -> None:
     if signs == ["-", "-"] and _ISO_TIME.fullmatch(date := "-".join(numbers)):
         raise Fault(node, f'this is a subtraction; a date goes between double quotes, as in "{date}"')
     for operand in node.operands if "==" in signs else ():
-        if (
-            isinstance(operand, Items)
-            and len(operand.items) > 1
-            and all(isinstance(i, Number | String) for i in operand.items)
-        ):
+        items = operand.items if isinstance(operand, Items) else ()
+        if len(items) > 1 and all(isinstance(item, Number | String) for item in items):
             raise Fault(operand, 'to allow any of several values, write `x == "a" or x == "b"`')
 
 

@@ -8,23 +8,19 @@ from stratdsl.data.columns import Column, Kind
 from stratdsl.data.prepare.steps import Standardize, Whiten
 from stratdsl.data.tables.sources import Matrices
 from stratdsl.errors import quote
-from stratdsl.language.diagnostics import Diagnostic
 from stratdsl.language.plan import Plan
 
 _WHY = "a matrix has no single rows"
 
 
-def conflicts(plan: Plan, header: Sequence[str] | None) -> list[Diagnostic]:
-    """Return a diagnostic for each call that would treat the imaginary rows as observations."""
+def conflicts(plan: Plan, header: Sequence[str] | None) -> Iterator[tuple[object, str]]:
+    """Yield each call that would treat the imaginary rows as observations, with the message for it."""
     if not isinstance(plan.data, Matrices):
-        return []
+        return
     source = plan.data.source
     # The matrices' own columns come first, then that of `source`, and then any that are joined.
     in_matrices = set(itertools.takewhile(lambda name: name != source, plan.loss.numeric if header is None else header))
-    return [plan.diagnostic(call, text) for call, text in _refusals(plan, in_matrices)]
 
-
-def _refusals(plan: Plan, in_matrices: set[str]) -> Iterator[tuple[object, str]]:
     def reads_rows(*columns: Column) -> bool:
         sources = plan.formulas.sources(columns)
         return bool(plan.formulas.series(columns)) or any(source.name in in_matrices for source in sources)

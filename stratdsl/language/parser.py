@@ -12,7 +12,7 @@ from lark.tree import Meta
 from lark.visitors import Transformer_NonRecursive
 
 from stratdsl.errors import StratError, printable, quote
-from stratdsl.language.diagnostics import Document, Fault
+from stratdsl.language.diagnostics import Diagnostic, Document, Fault, collecting
 from stratdsl.language.tree import (
     MAX_DEPTH,
     Call,
@@ -66,12 +66,10 @@ def parse(document: Document) -> tuple[Statement, ...]:
             f"{printable(document.name)} has {len(document.text):,} characters, and a model may have "
             f"{MAX_CHARACTERS:,}; if this is a data file, `stratdsl init` writes a model for it"
         )
-    statements, diagnostics = [], []
+    statements, diagnostics = [], list[Diagnostic]()
     for tokens in _statements(list(_lark().lex(document.text))):
-        try:
+        with collecting(diagnostics):
             statements.append(_parse_statement(tokens))
-        except Fault as fault:
-            diagnostics.append(fault.diagnostic)
     if diagnostics:
         raise document.error(diagnostics)
     return tuple(statements)

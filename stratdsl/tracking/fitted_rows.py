@@ -1,11 +1,11 @@
 """The forecasts by which the rows of a tracked model are scored."""
 
 from dataclasses import replace
-from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
-from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.columns import Column, Kind
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe
@@ -15,7 +15,7 @@ from stratdsl.data.time.order import Timeline
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import golden_sequence
-from stratdsl.tracking.forecasts import TRACK, with_forecasts
+from stratdsl.tracking.forecasts import TRACK
 from stratdsl.tracking.spectral import renewal
 
 _MOST_NUMBERS = 16e6  # in the sample's roots
@@ -40,13 +40,13 @@ def forecast(recipe: Recipe, dataset: Dataset, whole: Table | None, rooted: str 
     elif not is_fold:
         size = len(tracking.chosen)
         numbers = size**2 / (renewal(size) if tracking.tracker.is_spectral else 1)
-        strata = np.concatenate(list(dataset.table.scan(partial(_trained_strata, recipe))))
+        strata = dataset.table.gather(lambda block: np.where(block.values[SPLIT], -1, recipe.locate(block, True)[0]))
         needy[np.concatenate(usable)] |= sample(strata, _MOST_NUMBERS / max(numbers, 200), 3 * renewal(size))
     forecasts, states = tracking.walk(rows, needy, {})
     parts = [part[kept] for part, kept in zip(rows.by_block(forecasts), usable, strict=True)]
     preparation = replace(recipe.preparation, tracking=replace(tracking.after(states), opening=rows.values[0]))
     recipe = replace(recipe, preparation=preparation, history=recipe.history.adding(TRACK, timeline, states))
-    return recipe, replace(dataset, table=dataset.table.map(with_forecasts, parts))
+    return recipe, replace(dataset, table=dataset.table.adding(TRACK, parts))
 
 
 def sample(strata: Array, most: float, length: int) -> Array:
@@ -54,10 +54,6 @@ def sample(strata: Array, most: float, length: int) -> Array:
     sampled = golden_sequence(np.arange(len(strata)) // length) < most / len(strata)
     sampled[np.unique(strata, return_index=True)[1]] = True
     return sampled
-
-
-def _trained_strata(recipe: Recipe, block: Block) -> Array:
-    return np.where(block.values[SPLIT] == 0, recipe.locate(block, True)[0], -1)
 
 
 def doubts(recipe: Recipe, rows: int, regularized: bool) -> list[str]:
@@ -76,15 +72,12 @@ def doubts(recipe: Recipe, rows: int, regularized: bool) -> list[str]:
 
 def _among(whole: Table, part: Table) -> list[Array]:
     """For each block, which of its rows are in the same block of `part`."""
-    return [np.isin(*pair) for pair in zip(list(whole.scan(_lines)), part.scan(_lines), strict=True)]
-
-
-def _lines(block: Block) -> Array:
-    return block.lines
+    lines = attrgetter("lines")
+    return [np.isin(*pair) for pair in zip(list(whole.scan(lines)), part.scan(lines), strict=True)]
 
 
 def holds_numbers(source: Source, name: str) -> bool:
-    """Whether a column has plain numbers. Times that order the rows are read as days, which look like any numbers."""
+    """Whether a column has plain numbers."""
     try:
         next(iter(source.partitions()[0].read([Column(name, Kind.NUMBER)])), None)
     except StratError:

@@ -5,7 +5,7 @@ A row y is shift + A z, where the root A comes from earlier rows. The loss and a
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -13,8 +13,8 @@ import numpy as np
 
 from stratdsl.data.columns import Block
 from stratdsl.data.table import Table
-from stratdsl.data.time.order import Group, Order, States, Timeline
-from stratdsl.errors import listing, quote
+from stratdsl.data.time.order import Group, States, Timeline, through_blocks
+from stratdsl.errors import quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import recompose, unit_diagonal
 from stratdsl.tracking.experts import LONG_SILENCE, State
@@ -59,25 +59,13 @@ class Rows:
 
     @staticmethod
     def gather(table: Table, timeline: Timeline, getter: Callable[[Block], Array]) -> "Rows":
-        parts = list(table.scan(getter))
-        ends, places = np.cumsum([len(part) for part in parts]), dict[Group, list[Array]]()
-        if timeline.runs is None:
-            for end, part, groups in zip(ends, parts, table.scan(partial(_groups, timeline.order)), strict=True):
-                for group, rows in groups.items():
-                    places.setdefault(group, []).append(rows + end - len(part))
-        runs = timeline.runs or {group: np.concatenate(rows) for group, rows in places.items()}
-        return Rows(np.concatenate(parts), runs, ends)
+        parts, order = list(table.scan(getter)), timeline.order
+        lengths = [len(part) for part in parts]
+        runs = timeline.runs or through_blocks(table.scan(lambda block: order.groups(block, order.stated)), lengths)
+        return Rows(np.concatenate(parts), runs, np.cumsum(lengths))
 
     def by_block(self, forecasts: Forecasts) -> list[Forecasts]:
         return [forecasts[start:end] for start, end in zip([0, *self.ends], self.ends, strict=False)]
-
-
-def _groups(order: Order, block: Block) -> dict[Group, Array]:
-    return order.groups(block, order.stated)
-
-
-def with_forecasts(block: Block, forecasts: Forecasts) -> Block:
-    return block.adding({TRACK: forecasts})
 
 
 class EarlierSteps(Protocol):
@@ -133,8 +121,8 @@ class Tracking(Generic[Steps]):
                     draws[places] = roots.times(scenarios[places, None])[:, 0]
                 kept.append(roots[rooted[places]])
                 kept_places.append(places[rooted[places]])
-            latest = latest_scenarios(np.vstack([before.reshape(-1, size), scenarios[run]]))
-            states[group] = np.append(self.tracker.pack(state), latest)
+            so_far = np.vstack([before.reshape(-1, size), scenarios[run]])
+            states[group] = np.append(self.tracker.pack(state), so_far[~np.isnan(so_far).any(axis=1)][-SCENARIOS:])
         roots = Roots.joined(kept)[np.argsort(np.concatenate(kept_places))]
         active = silences < (self.stale if self.retires else LONG_SILENCE)
         rooted = rooted & ~np.isnan(log_det)
@@ -175,7 +163,7 @@ class Tracking(Generic[Steps]):
         """Return a warning about the columns that have long been silent, unless `stale` says what to do with them."""
         if self.retires or silent is None or not silent.any() or silent.all():
             return []
-        columns = listing([*map(quote, compress(names, silent))])
+        columns = quoted(compress(names, silent))
         return [
             f"the last {LONG_SILENCE} rows or more have no new value of {columns}, which `track` goes on forecasting; "
             "to retire such a column, write `prepare track(..., stale = 10)`"
@@ -194,7 +182,3 @@ class Tracking(Generic[Steps]):
 
 
 _SAVED = "chosen", "reference", "opening", "stale"
-
-
-def latest_scenarios(scenarios: Array) -> Array:
-    return scenarios[~np.isnan(scenarios).any(axis=1)][-SCENARIOS:]

@@ -11,10 +11,10 @@ from stratdsl.data.prepare.steps import Preparation, Track
 from stratdsl.data.table import Table
 from stratdsl.data.time.doubts import doubt_repeats
 from stratdsl.data.time.order import Order, Timeline
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, listing, quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.tracking.experts import LONG_SILENCE, STALE, without_stale
-from stratdsl.tracking.forecasts import TRACK, Forecasts, Rows, Tracking, with_forecasts
+from stratdsl.tracking.forecasts import TRACK, Forecasts, Rows, Tracking
 from stratdsl.tracking.spectral import RememberingEigh
 from stratdsl.tracking.weights import learn
 
@@ -26,16 +26,14 @@ def learn_tracking(
     timeline, chosen = Timeline.of(training, order), step.chosen(earlier)
     rows = Rows.gather(training, timeline, earlier.training)
     notes += doubt_repeats(timeline.steps, order, TRACK)
-    weight = np.concatenate(list(training.scan(partial(Block.weights, name=weights))))
+    weight = training.gather(lambda block: block.weights(weights))
     series = [without_stale({}, rows.values[run][:, chosen]) for run in rows.runs.values()]
     names, live = np.array(earlier.columns)[chosen], (~np.isnan(np.vstack(series))).sum(axis=0)
     present = (~np.isnan(rows.values[:, chosen])).sum(axis=0)
     # A column that starts after the training rows is a typical one, if there is any other.
     if (flat := (live == 0) & ((present > 0) | ~live.any())).any():
-        flat_names = listing([quote(name) for name in names[flat]])
-        raise StratError(
-            f"{flat_names} has no value but zero in the training rows, so it cannot be tracked; leave it out"
-        )
+        problem = "has no value but zero in the training rows, so it cannot be tracked"
+        raise StratError(f"{quoted(names[flat])} {problem}; leave it out")
     repeats = sum((values[1:] == values[:-1]).sum(axis=0) for values in series)
     notes += _stale_note(names, present - live, np.maximum(repeats, 10))
     ones = np.ones((2, len(chosen)))
@@ -56,7 +54,7 @@ def _filled(earlier: Preparation, block: Block, forecasts: Forecasts) -> Block:
     drawn = np.isnan(numbers) & ~np.isnan(forecasts.whitened)
     numbers = np.where(drawn, forecasts.draws + earlier.shift(block), numbers)
     columns = {Column(earlier.columns[j], Kind.NUMBER): numbers[:, j] for j in np.flatnonzero(drawn.any(axis=0))}
-    return with_forecasts(block.adding(columns), forecasts)
+    return block.adding(columns).adding({TRACK: forecasts})
 
 
 def _left_to_em(rows: Rows, chosen: Array, is_spectral: bool) -> Array:

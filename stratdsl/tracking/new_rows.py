@@ -10,9 +10,9 @@ from stratdsl.data.table import Table
 from stratdsl.data.time.doubts import doubt_repeats
 from stratdsl.data.time.history import History
 from stratdsl.data.time.order import Order, Timeline
-from stratdsl.errors import listing, quote, warn
+from stratdsl.errors import quoted, warn
 from stratdsl.numerics.arrays import Array
-from stratdsl.tracking.forecasts import TRACK, with_forecasts
+from stratdsl.tracking.forecasts import TRACK
 
 
 def track(
@@ -30,15 +30,15 @@ def track(
             "all rows from the first, or fit with `order time(...)` so that later rows continue from the fit"
         )
     elif order.time and (unknown := [", ".join(group) for group in rows.runs if group not in recipe.history.periods]):
-        notes.append(f"no fitted row is of {listing([*map(quote, unknown)])}, so `track` starts afresh there")
-    forecasts, states = tracking.walk(rows, np.concatenate(list(table.scan(rooted))), start, horizon)
+        notes.append(f"no fitted row is of {quoted(unknown)}, so `track` starts afresh there")
+    forecasts, states = tracking.walk(rows, table.gather(rooted), start, horizon)
     empty = np.isnan(rows.values).all(axis=0) & tracking.chosen
     if len(rows.values) > len(rows.runs) and empty.any() and (empty.all() or not tracking.retires):
-        names = listing([quote(name) for name in np.array(recipe.loss.numeric)[empty]])
+        names = quoted(np.array(recipe.loss.numeric)[empty])
         notes.append(f"these rows have no value of {names}, so `track` has nothing to update their forecasts by")
     elif rows.runs:
         last = [run[-1] for run in rows.runs.values()]
         silent = (forecasts.active[last] | ~np.isnan(rows.values[last])).sum(axis=0) == 0
         notes += tracking.doubt_silence(recipe.loss.numeric, silent)
     warn(notes)
-    return table.map(with_forecasts, rows.by_block(forecasts)), History().adding(TRACK, timeline, states)
+    return table.adding(TRACK, rows.by_block(forecasts)), History().adding(TRACK, timeline, states)

@@ -31,6 +31,9 @@ class RememberingEigh:
     def __init__(self) -> None:
         self._known: dict[bytes, tuple[Array, Array]] = {}
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return RememberingEigh, ()  # a cluster's workers have no use for them
+
     def __call__(self, matrix: Array) -> tuple[Array, Array]:
         key = hashlib.sha256(matrix.data).digest()
         decomposition = self._known.get(key) or np.linalg.eigh(matrix)

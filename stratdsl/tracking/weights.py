@@ -33,10 +33,8 @@ def learn(series: Sequence[Array], weights: Sequence[Array], ones: Array, eigh: 
     def by_variance(rows: Array) -> Iterator[tuple[Array, Array]]:
         state = State()
         for calm, clipped in (rows[run].transpose(1, 0, 2) for run in runs(rows[:, 0])):
-            yield (
-                np.dstack([experts.variances(state, calm, constant), experts.jumps(state, clipped, calm)]),
-                (clipped if is_spectral else calm) ** 2,
-            )
+            forecasts = np.dstack([experts.variances(state, calm, constant), experts.jumps(state, clipped, calm)])
+            yield forecasts, (clipped if is_spectral else calm) ** 2
 
     def by_rank(rows: Array) -> Iterator[tuple[Array, ...]]:
         state = State()

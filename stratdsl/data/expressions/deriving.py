@@ -114,7 +114,7 @@ def _unstack(places: list[int], block: Block) -> Block:
 
 
 def _finish(places: set[int], numbers: list[Column], block: Block) -> Block:
-    values = {key: cells for key, cells in block.values.items() if key not in places}
+    values = block.without(places).values
     if EARLIER_ROWS in values:  # a row in no group lacks a cell, not a history
         values[EARLIER_ROWS] = np.nan_to_num(values[EARLIER_ROWS], nan=np.inf)
     if not (kept := is_kept(block)).all():
@@ -123,7 +123,15 @@ def _finish(places: set[int], numbers: list[Column], block: Block) -> Block:
 
 
 def _undefined(table: Table, formulas: Formulas, wanted: Sequence[Column], remembered: list[int]) -> list[str]:
-    tally = RowCounts.of(table, partial(_undefined_rows, formulas, formulas.roots(wanted), remembered))
+    """Later rows read what is `remembered` even from a row that is not kept."""
+
+    def undefined_rows(block: Block) -> dict[str, Array]:
+        rows, kept = dict[str, Array](), block.select(is_kept(block))
+        for place, lines in (*formulas.undefined(kept, formulas.roots(wanted)), *formulas.undefined(block, remembered)):
+            rows[formulas.texts[place]] = rows.get(formulas.texts[place], False) | np.isin(block.lines, lines)
+        return rows
+
+    tally = RowCounts.of(table, undefined_rows)
     if not tally.counts:
         return []
     causes = listing([f"{quote(text)} in {plural(count, 'row')}" for text, count in tally.counts.items()])
@@ -131,14 +139,6 @@ def _undefined(table: Table, formulas: Formulas, wanted: Sequence[Column], remem
         f"{tally.first[1]}: a result that is not finite, as of log(0) or 1 / 0, is a missing cell: {causes}; "
         "`where(...)` can give such rows a value"
     ]
-
-
-def _undefined_rows(formulas: Formulas, roots: list[int], remembered: list[int], block: Block) -> dict[str, Array]:
-    """Later rows read what is `remembered` even from a row that is not kept."""
-    rows, kept = dict[str, Array](), block.select(is_kept(block))
-    for place, lines in (*formulas.undefined(kept, roots), *formulas.undefined(block, remembered)):
-        rows[formulas.texts[place]] = rows.get(formulas.texts[place], False) | np.isin(block.lines, lines)
-    return rows
 
 
 def _absent_labels(table: Table, formulas: Formulas, wanted: Sequence[Column]) -> list[str]:

@@ -125,12 +125,8 @@ class Infix(Function):
 def _codes(*columns: pd.Categorical) -> list[Array]:
     """Give a number for each cell, the same for labels that would be one level."""
     codes: dict[str, int] = {}
-    return [
-        np.array([*(codes.setdefault(label_key(label), len(codes)) for label in column.categories), np.nan])[
-            column.codes
-        ]
-        for column in columns
-    ]
+    by_label = [[codes.setdefault(label_key(label), len(codes)) for label in column.categories] for column in columns]
+    return [np.append(known, np.nan)[column.codes] for known, column in zip(by_label, columns, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels.matching import all_numbers
 from stratdsl.data.readers import convert_values
 from stratdsl.data.readers.names import as_argument
-from stratdsl.errors import StratError, listing, plural, quote
+from stratdsl.errors import StratError, listing, plural, quote, quoted
 from stratdsl.numerics.grouping import label_key
 
 _MONTHS = (
@@ -67,7 +67,7 @@ def along_path(
     # Up to these sizes, every order gives the same graph.
     if ordering.guess and len(levels) > (3 if closed else 2):
         notes.append(
-            f"{graph} takes its levels {ordering.guess}: {listing([*map(quote, levels)], 12)}; state their true "
+            f"{graph} takes its levels {ordering.guess}: {quoted(levels, 12)}; state their true "
             f"order with `categories({written}, levels = [...])`, or use `complete` if they have none"
         )
     if gaps := _gaps(ordering, closed):
@@ -151,10 +151,9 @@ def _named(texts: Sequence[str], languages: Sequence[str]) -> list[int] | None:
     for names in (language.split() for language in languages):
         if len(texts) <= len(names) and min(map(len, starts)) >= shortest:
             candidates = [[i for i, name in enumerate(names) if name.startswith(start)] for start in starts]
-            if all(len(places) == 1 for places in candidates) and len({places[0] for places in candidates}) == len(
-                candidates
-            ):
-                return [places[0] for places in candidates]
+            places = [matches[0] for matches in candidates if len(matches) == 1]
+            if len(set(places)) == len(texts):
+                return places
     return None
 
 
@@ -176,10 +175,8 @@ def _offsets(texts: Sequence[str]) -> list[Any] | None:
     """Give keys for `t-1`, `t0` and `t+1`, where the minus is no hyphen since some labels lack it."""
     matches = [match for text in texts if (match := re.fullmatch(r"([^\W\d]+) ?([-+]?\d{1,9})?", text))]
     offsets = [int(match[2] or 0) for match in matches]
-    signed = (
-        len(matches) == len(texts) and len({match[1] for match in matches}) == 1 and min(offsets) < 0 < max(offsets)
-    )
-    return offsets if signed else None
+    one_stem = len(matches) == len(texts) and len({match[1] for match in matches}) == 1
+    return offsets if one_stem and min(offsets) < 0 < max(offsets) else None
 
 
 def _short_years(texts: Sequence[str]) -> list[Any] | None:

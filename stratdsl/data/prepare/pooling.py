@@ -40,6 +40,14 @@ class IncompleteRows(NamedTuple):
         holes = np.isnan(numbers := getter(block))
         return IncompleteRows(np.where(holes, 0, numbers), holes, None, block.weights(weights))
 
+    def sums(self, cells: Array | float) -> Array:
+        """Sum (rows, n) cells by their rows' weights. Empty ones are left out, unless a matrix has mixed them."""
+        seen = np.ones(self.numbers.shape, bool) if self.holes is None or self.matrix is not None else ~self.holes
+        return (self.weights[:, None] * seen * cells).sum(axis=0)
+
+    def squares(self, centre: Array) -> Array:
+        return self.sums((self.numbers - centre) ** 2)
+
 
 @dataclass(frozen=True)
 class _Estimate(EmStep):
@@ -55,9 +63,14 @@ def pool(table: Table, getter: Callable[[Block], IncompleteRows], centred: bool,
     Where there is no such fit, as with too few rows, one imaginary row of independent columns is added. A column
     that no row has is independent of the others, with a mean of zero and the geometric mean of their variances.
     """
-    weight, count, sums, seen = _total(table, partial(_first_sums, getter))
+
+    def totals(block: Block) -> tuple[Array, ...]:
+        rows = getter(block)
+        return rows.weights.sum(), np.array(len(block)), rows.sums(rows.numbers), rows.sums(1)
+
+    weight, count, sums, seen = _total(table, totals)
     mean = sums / np.where(seen > 0, seen, 1)
-    squares = _total(table, partial(_first_squares, getter, mean * centred))[0] / np.where(seen > 0, seen, 1)
+    squares = sum(table.scan(lambda block: getter(block).squares(mean * centred))) / np.where(seen > 0, seen, 1)
     varying = squares > 1e-28 * mean**2
     squares[seen == 0] = np.exp(np.log(squares[varying]).mean()) if varying.any() else 1
     varying |= seen == 0
@@ -80,22 +93,6 @@ def _total(table: Table, function: Callable[[Block], tuple[Array, ...]]) -> list
     for sums in table.scan(function):
         totals = [total + part for total, part in zip(totals, sums, strict=True)] if totals else list(sums)
     return totals
-
-
-def _seen(rows: IncompleteRows) -> Array:
-    """Each number's weight, which is zero in an empty cell unless a matrix has mixed the cells."""
-    if rows.holes is None or rows.matrix is not None:
-        return np.broadcast_to(rows.weights[:, None], rows.numbers.shape)
-    return rows.weights[:, None] * ~rows.holes
-
-
-def _first_sums(getter: Callable[[Block], IncompleteRows], block: Block) -> tuple[Array, ...]:
-    seen = _seen(rows := getter(block))
-    return rows.weights.sum(), np.array(len(block)), (seen * rows.numbers).sum(axis=0), seen.sum(axis=0)
-
-
-def _first_squares(getter: Callable[[Block], IncompleteRows], centre: Array, block: Block) -> tuple[Array, ...]:
-    return ((_seen(rows := getter(block)) * (rows.numbers - centre) ** 2).sum(axis=0),)
 
 
 def _sums(

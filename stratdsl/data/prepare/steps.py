@@ -12,7 +12,7 @@ from stratdsl.data.order_statistics import Sample
 from stratdsl.data.prepare.moments import moments
 from stratdsl.data.readers.times import from_unix, to_days, unix_shown
 from stratdsl.data.table import Table
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, listing, quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import graded_eigh, recompose, singular_below, unit_diagonal
 from stratdsl.support.registry import Argument, ColumnName, ColumnNames, Fraction, Registry
@@ -196,9 +196,7 @@ class Whiten(Step):
         spread, chosen = self.spread(earlier, training, loss), self.chosen(earlier)
         values, vectors = np.linalg.eigh(unit_diagonal(spread)[0])
         if values[0] <= singular_below(values):
-            names = listing(
-                [quote(name) for name in np.array(earlier.columns)[chosen][np.abs(vectors[:, 0]) > 1e-6]], 8
-            )
+            names = quoted(np.array(earlier.columns)[chosen][np.abs(vectors[:, 0]) > 1e-6], 8)
             raise StratError(
                 f"the columns {names} are linearly dependent in the training rows, so they cannot be whitened; "
                 "leave one of them out, or use `standardize`"
@@ -237,20 +235,18 @@ class Deseasonalize(Step):
         return Column(self.time, Kind.ORDER)
 
     def learn(self, earlier: Preparation, training: Table, loss: Loss) -> Preparation:
-        unix = next(filter(None, training.scan(self._unix_shown))) == "unix"
-        pooled, waves = moments(training, partial(self._design, earlier, unix), loss.weights), 2 * self.harmonics
+        unix = next(filter(None, training.scan(lambda block: unix_shown(block.values[self.column])))) == "unix"
+
+        def design(block: Block) -> Array:
+            return np.hstack([_harmonics(block, self.time, unix, self.harmonics), earlier.training(block)])
+
+        pooled, waves = moments(training, design, loss.weights), 2 * self.harmonics
         covariance = pooled.covariance.conj()
         fitted = np.linalg.lstsq(covariance[:waves, :waves], covariance[:waves, waves:], rcond=1e-12)[0]
         constant = pooled.mean[waves:] - pooled.mean[:waves] @ fitted
         season = Season(self.time, earlier.raw(fitted * self.chosen(earlier)), unix)
         offset = earlier.offset + earlier.raw(constant * self.chosen(earlier))
         return replace(earlier, offset=offset, seasons=(*earlier.seasons, season))
-
-    def _unix_shown(self, block: Block) -> str | None:
-        return unix_shown(block.values[self.column])
-
-    def _design(self, earlier: Preparation, unix: bool, block: Block) -> Array:
-        return np.hstack([_harmonics(block, self.time, unix, self.harmonics), earlier.training(block)])
 
 
 @STEPS.register("winsorize")

@@ -16,11 +16,7 @@ from stratdsl.data.readers.cells import Cells, is_missing
 from stratdsl.data.readers.imaginary import parse_complex
 from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.names import column_places, fold, trim
-from stratdsl.data.readers.numbers import (
-    agreed,
-    by_either_mark,
-    decimal_shown,
-)
+from stratdsl.data.readers.numbers import agreed, by_either_mark, decimal_shown
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.table import RawTable, RowSpan
 from stratdsl.errors import quote

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -199,11 +199,9 @@ class DelimitedTable(RawTable):
                 cuts.append((offset, line))
             offset += len(data)
             yield data, line
-        stops = [start for start, _ in cuts[1:]] + [offset]
         if size <= SPAN_BYTES:
-            self._spans = [
-                RowSpan(end - start, start, end, line) for (start, line), end in zip(cuts, stops, strict=True)
-            ]
+            ends = pairwise([*cuts, (offset, 0)])
+            self._spans = [RowSpan(stop - start, start, stop, line) for (start, line), (stop, _) in ends]
 
     def _chunks(self, span: RowSpan, size: int) -> Iterator[tuple[bytes, int]]:
         with self._open(span) as read:

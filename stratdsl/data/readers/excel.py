@@ -20,7 +20,7 @@ from stratdsl.data.readers.labels import label_text
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.streams import damaged
 from stratdsl.data.readers.table import RawRows, RawTable, RowSpan
-from stratdsl.errors import StratError, listing, quote, require, suggest
+from stratdsl.errors import StratError, quote, quoted, require, suggest
 
 NumberedRow = tuple[int, Sequence[Any]]
 _BATCH_ROWS = 50_000  # cells are Python objects here, several times the size of an array's
@@ -131,7 +131,7 @@ class SheetTable(RawTable):
         most = max(header.hits for header in headers.values())
         best = [title for title, header in headers.items() if header.hits == most]
         if len(best) > 1:
-            titles, way_out = listing([quote(title) for title in best]), setting("`sheet`")
+            titles, way_out = quoted(best), setting("`sheet`")
             if most:
                 raise StratError(f"{self.name} has the model's columns in the sheets {titles}; {way_out} to choose one")
             self.notes = [f"{self.name} has the sheets {titles}, and the first was read; {way_out} for another"]

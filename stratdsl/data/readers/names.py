@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-from stratdsl.errors import StratError, listing, printable, quote, suggest
+from stratdsl.errors import StratError, listing, printable, quote, quoted, suggest
 from stratdsl.numerics.grouping import label_key
 
 RESERVED = ("true", "false", "inf", "in", "auto", "and", "or", "not")
@@ -65,6 +65,6 @@ def match_column(name: str, header: Sequence[str]) -> str | None:
             "rename all but one in the data"
         )
     raise StratError(
-        f"{quote(name)} is ambiguous: the columns {listing([quote(match) for match in matches])} differ only in "
+        f"{quote(name)} is ambiguous: the columns {quoted(matches)} differ only in "
         "letter case or spacing; write the name exactly as the header has it"
     )

@@ -17,7 +17,7 @@ from stratdsl.data.readers.encoding import to_utf8
 from stratdsl.data.readers.frames import FrameTable
 from stratdsl.data.readers.names import fold
 from stratdsl.data.readers.streams import damaged, open_bytes
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, quoted
 
 SIGNATURE = re.compile(
     rb"(?P<stata><stata_dta>|[\x66-\x73][\x01\x02]\x01)"
@@ -34,8 +34,7 @@ class StatisticalTable(FrameTable):
         super().__init__(frame, expected)
         self.has_rows = len(frame) > 0
         if coded:
-            columns = listing([quote(column) for column in coded], 3)
-            self.notes = [f"{name}: special missing values, `.a` to `.z`, are read as missing in {columns}"]
+            self.notes = [f"{name}: special missing values, `.a` to `.z`, are read as missing in {quoted(coded, 3)}"]
 
     @cached_property
     def _frame(self) -> pd.DataFrame:

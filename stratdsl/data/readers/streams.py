@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from stratdsl.errors import StratError, listing, printable, quote
+from stratdsl.errors import StratError, printable, quoted
 
 _FORMATS = {
     "gzip": rb"\x1f\x8b",
@@ -89,7 +89,7 @@ def _open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
     files = [m for m in archive.namelist() if not m.endswith("/") and not PurePosixPath(m).name.startswith(".")]
     tables = [member for member in files if member.lower().endswith(_TABLES)] or files
     if len(tables) != 1:
-        held = listing([quote(member) for member in tables]) or "no file"
+        held = quoted(tables) or "no file"
         raise StratError(f"{name} holds {held}, where one table is needed; unpack it and name the files to read")
     try:
         return archive.open(tables[0])

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.columns import Block, Kind
+from stratdsl.data.columns import Kind
 from stratdsl.data.strata.base import STRATA, Axis, Stratifier
 from stratdsl.data.table import Table
 from stratdsl.errors import quote
@@ -115,12 +115,9 @@ class Year(Calendar):
     attribute, count = "year", 1
 
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
-        years = np.concatenate(list(training.scan(self._years)))
+        years = training.gather(lambda block: np.unique(pd.DatetimeIndex(self.values(block)).year))
         return Axis(name, self, tuple(map(str, range(years.min(), years.max() + 1))))
 
-    def _years(self, block: Block) -> Array:
-        return np.unique(self.field(pd.DatetimeIndex(self.values(block))))
-
     def locate(self, values: Array, axis: Axis) -> Array:
-        years = np.asarray(self.field(pd.DatetimeIndex(values)), np.intp)
+        years = super().locate(values, axis) + self.first
         return np.clip(years - int(axis.levels[0]), 0, len(axis.levels) - 1)

@@ -10,7 +10,7 @@ from stratdsl.data.readers import FileOptions, Source, match_column, open_files,
 from stratdsl.data.readers.files import file_labels
 from stratdsl.data.readers.labelled import LabelledTable
 from stratdsl.data.tables import matrices
-from stratdsl.data.tables.join import JOINS, Join, joins_of, reading_joined
+from stratdsl.data.tables.join import JOINS, Join, JoinedSource, joins_of, reading_joined
 from stratdsl.data.tables.reshape import RESHAPES, Wide
 from stratdsl.data.tables.sources import DataFile, Matrices, open_data
 from stratdsl.errors import StratError, listing, plural, printable, quote
@@ -79,7 +79,7 @@ class Assembly:
         data, base = (os.path.expanduser(call.path), base) if given is None else (given, None)
         with reading_joined():
             other = open_data(data, call.options, expected, base)
-        return call.apply(source, other)
+        return JoinedSource(call, source, other)
 
     def fitted(self, source: Source, data: Any, base: Path) -> "Assembly":
         """Add the full path of each file that was joined. That of a frame is empty."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from stratdsl.data.readers.times import Instants, from_unix, is_date
 from stratdsl.data.table import RowCounts, Table
 from stratdsl.data.tables.keys import Gathered, TimeKey, combined, shown
 from stratdsl.data.tables.sources import File, Names
-from stratdsl.errors import StratError, listing, plural, quote
+from stratdsl.errors import StratError, listing, plural, quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import Registry
 
@@ -45,9 +44,6 @@ class Join(File):
         if self.key and len(self.key) != len(self.on):
             raise StratError("`key` needs one name for each column of `on`, in the same order")
 
-    def apply(self, source: Source, other: Source) -> "JoinedSource":
-        return JoinedSource(source, Lookup(self, source, other))
-
 
 @dataclass(frozen=True)
 class Match:
@@ -55,6 +51,9 @@ class Match:
 
     place: int  # among the joins
     names: tuple[str, ...] = field(default=(), compare=False)  # of the columns that it adds
+
+    def outcomes(self, block: Block) -> dict[int, Array]:
+        return {outcome: block.values[self] == outcome for outcome in (MATCHED, UNMATCHED, STALE)}
 
 
 def statement(block: Block, name: str) -> str:
@@ -128,7 +127,7 @@ class Lookup:
         codes, self._levels = zip(*map(table.ranked, keys, [key.by_instant for key in self._times]), strict=True)
         rows = np.flatnonzero(np.logical_and.reduce([ranks >= 0 for ranks in codes]))
         if not len(rows):
-            raise StratError(f"no row of {self.other.name} has a value for {listing([quote(k.name) for k in keys])}")
+            raise StratError(f"no row of {self.other.name} has a value for {quoted(k.name for k in keys)}")
         cure = "a row can be joined to one only, so delete the repeat, or add to `on` what tells them apart"
         table.refuse_repeats(rows, combined([ranks[rows] for ranks in codes]), keys, cure)
         self.example = listing(
@@ -211,7 +210,7 @@ class JoinedPartition(Partition):
         unasked = set(lookup.keys) - set(inner) - {Column(column.name, Kind.TIME) for column in inner if column.timed}
         for block in self.inner.read([*inner, *lookup.keys]):
             rows, match = lookup.locate(block)
-            values = {key: values for key, values in block.values.items() if key not in unasked}
+            values = block.without(unasked).values
             for key, whole in joined.items():
                 blank = np.inf if isinstance(key, Instants) else None
                 values[key] = pd.api.extensions.take(whole, rows, allow_fill=True, fill_value=blank)
@@ -224,8 +223,9 @@ class JoinedPartition(Partition):
 
 
 class JoinedSource(Source):
-    def __init__(self, inner: Source, lookup: Lookup) -> None:
+    def __init__(self, call: Join, inner: Source, other: Source) -> None:
         vars(self).update(vars(inner))
+        lookup = Lookup(call, inner, other)
         self.inner, self.lookup = inner, lookup
         self.header = [*inner.header, *lookup.names]
         self.notes = list(dict.fromkeys([*inner.notes, *lookup.notes]))  # a file may be joined twice, or to itself
@@ -254,8 +254,8 @@ def match_notes(source: Source, table: Table, fitting: bool) -> list[str]:
     """Warn of the rows of a table, as read from this source, that a join did not serve."""
     notes = []
     for lookup in joins_of(source):
-        tally = RowCounts.of(table, partial(_outcomes, lookup.match))
-        name, keys = lookup.other.name, listing([quote(key.name) for key in lookup.keys])
+        tally = RowCounts.of(table, lookup.match.outcomes)
+        name, keys = lookup.other.name, quoted(key.name for key in lookup.keys)
         if lone := tally.counts[UNMATCHED]:
             none_match = lone == tally.counts.total()
             example = f", and that file's first key is {lookup.example}" if none_match else ""
@@ -271,7 +271,3 @@ def match_notes(source: Source, table: Table, fitting: bool) -> list[str]:
                 f"in that file, which may be out of date; the first is {tally.places[STALE]}"
             )
     return list(dict.fromkeys(notes))
-
-
-def _outcomes(match: Match, block: Block) -> dict[int, Array]:
-    return {outcome: block.values[match] == outcome for outcome in (MATCHED, UNMATCHED, STALE)}

@@ -17,7 +17,7 @@ from stratdsl.data.readers.names import find_column, fold
 from stratdsl.data.readers.times import is_week
 from stratdsl.data.tables.keys import Gathered, combined, require_memory
 from stratdsl.data.tables.sources import Name, Names
-from stratdsl.errors import StratError, listing, plural, quote
+from stratdsl.errors import StratError, listing, plural, quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.support.registry import Registry
 
@@ -93,8 +93,7 @@ class Wide:
             table.notes += [f"reshaping left out {plural(skipped, 'row')} without {lacking}"]
         table.notes += [note for key in keys for note in zones[key].doubts(key.name)]
         if absent:
-            shown = listing([quote(name) for name in absent], 3)
-            table.notes += [f"{source.name} has no row for {shown}, so those cells are missing"]
+            table.notes += [f"{source.name} has no row for {quoted(absent, 3)}, so those cells are missing"]
         counts = dict(zip(labels, np.bincount(columns, minlength=shape[1]).tolist(), strict=True))
         if label.kind is Kind.LABEL and (near := near_labels(counts)):
             pairs = listing([f"{quote(a)} is nearly {quote(b)}" for a, b in near], 3)

@@ -7,9 +7,10 @@ and carries each group's state from block to block. Otherwise only the columns t
 import math
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -178,9 +179,8 @@ def _survey_block(order: Order, block: Block) -> tuple[RowCounts, list[tuple[Gro
     for group, rows in order.groups(block, True).items():
         signs[rows[1:]] = _directions(times[rows], zoned)
         ends.append((group, Period.of(times[rows], written[rows], zoned), block.place(rows[0])))
-    return RowCounts.in_block(
-        block, {direction: signs == direction for direction in (BACKWARD, REPEATED, FORWARD)}
-    ), ends
+    by_direction = {direction: signs == direction for direction in (BACKWARD, REPEATED, FORWARD)}
+    return RowCounts.in_block(block, by_direction), ends
 
 
 @dataclass(frozen=True)
@@ -206,18 +206,27 @@ class Timeline:
 
         The table must have this timeline's rows. A row in no group gets NaN, and a group not in `start` begins afresh.
         """
-        states = dict(start or {})
+        states, order = dict(start or {}), self.order
+
+        def latest_inputs(block: Block) -> dict[Group, Array]:
+            inputs, first = recursion.inputs(block), -(recursion.history or 0)
+            return {group: inputs[rows[first:]] for group, rows in order.groups(block, order.stated).items()}
+
+        def advance(block: Block, states: States) -> Block:
+            groups = order.groups(block, order.stated)
+            return block.adding({key: _spread(recursion, recursion.inputs(block), groups, states)[0]})
+
         if self.runs is None:
             # Given the states that each block starts from, the blocks can be worked on in any order.
             starts = []
-            for tails in table.scan(partial(_tails, self.order, recursion)):
+            for tails in table.scan(latest_inputs):
                 starts.append({group: states[group] for group in tails if group in states})
                 states |= {group: recursion.advance(states.get(group), tail)[1] for group, tail in tails.items()}
-            return table.map(partial(_advance, self.order, key, recursion), starts), states
+            return table.map(advance, starts), states
         parts = self._gathered(table, recursion)
         values, states = _spread(recursion, np.concatenate(parts), self.runs, states)
         ends = np.cumsum([len(part) for part in parts[:-1]], dtype=int)
-        return table.map(partial(_add, key), np.split(values, ends)), states
+        return table.adding(key, np.split(values, ends)), states
 
     def _gathered(self, table: Table, recursion: Recursion) -> list[Array]:
         """Gather each block's inputs. The first block shows how much memory they will all need."""
@@ -228,25 +237,12 @@ class Timeline:
         return [first, *blocks]
 
 
-def _tails(order: Order, recursion: Recursion, block: Block) -> dict[Group, Array]:
-    inputs, first = recursion.inputs(block), -(recursion.history or 0)
-    return {group: inputs[rows[first:]] for group, rows in order.groups(block, order.stated).items()}
-
-
-def _advance(order: Order, key: Hashable, recursion: Recursion, block: Block, states: States) -> Block:
-    return _add(key, block, _spread(recursion, recursion.inputs(block), order.groups(block, order.stated), states)[0])
-
-
 def _spread(recursion: Recursion, inputs: Array, runs: dict[Group, Array], states: States) -> tuple[Array, States]:
     """Give the values at all rows, from each group's rows and state, and the states after them."""
     values, states = np.full((len(inputs), *recursion.advance(None, inputs[:0])[0].shape[1:]), np.nan), dict(states)
     for group, rows in runs.items():
         values[rows], states[group] = recursion.advance(states.get(group), inputs[rows])
     return values, states
-
-
-def _add(key: Hashable, block: Block, values: Array) -> Block:
-    return block.adding({key: values})
 
 
 def _sorted(table: Table, unsorted: Timeline) -> Timeline:
@@ -266,16 +262,20 @@ class SortedRows:
     """The `times` and `written` times of a whole table, and in `runs` each group's rows in the order of their times."""
 
     def __init__(self, table: Table, order: Order) -> None:
-        self.blocks, times, written, groups = zip(*table.scan(partial(_sort_keys, order)), strict=True)
+        def keys(block: Block) -> tuple[Block, Array, Array, dict[Group, Array]]:
+            places = replace(block, values={}, marks=())
+            return places, order.times(block), order.written(block), order.groups(block, True)
+
+        self.blocks, times, written, groups = zip(*table.scan(keys), strict=True)
         self.times, self.written = np.concatenate(times), np.concatenate(written)
-        parts, start = defaultdict[Group, list[Array]](list), 0
-        for block, runs in zip(self.blocks, groups, strict=True):
-            for group, rows in runs.items():
-                parts[group].append(start + rows)
-            start += len(block)
-        in_file = {group: np.concatenate(rows) for group, rows in parts.items()}
+        in_file = through_blocks(groups, map(len, times))
         self.runs = {group: rows[np.argsort(self.times[rows], kind="stable")] for group, rows in in_file.items()}
 
 
-def _sort_keys(order: Order, block: Block) -> tuple[Block, Array, Array, dict[Group, Array]]:
-    return replace(block, values={}, marks=()), order.times(block), order.written(block), order.groups(block, True)
+def through_blocks(groups: Iterable[dict[Group, Array]], lengths: Iterable[int]) -> dict[Group, Array]:
+    """Give each group's rows by their number in the table, from those in each block of these lengths."""
+    parts = defaultdict[Group, list[Array]](list)
+    for runs, start in zip(groups, accumulate(lengths, initial=0), strict=False):
+        for group, rows in runs.items():
+            parts[group].append(start + rows)
+    return {group: np.concatenate(rows) for group, rows in parts.items()}

@@ -5,8 +5,7 @@ where all of them have a zone. Times that are all at midnight are days, whatever
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -78,7 +77,7 @@ def settle_zones(
     """
     # A column that is read both ways is judged as `TIME`, which comes last.
     times = {c.name: c for kind in (Kind.ORDER, Kind.TIME) for c in columns if c.kind is kind}
-    by_block = list(table.scan(partial(_survey, list(times.values())))) if times else []
+    by_block = list(table.scan(lambda block: [Zones.of(block, column) for column in times.values()])) if times else []
     zoned, by_clock, notes = dict[str, bool](), set[Instants](), list[str]()
     for name, parts in zip(times, zip(*by_block, strict=True), strict=False):
         zones = Zones.among(parts)
@@ -90,12 +89,4 @@ def settle_zones(
             zoned[name] = zones.are_instants
         if zones.zoned and not zones.are_instants:
             by_clock.add(Instants(name))
-    return table.map(partial(_without, by_clock)) if by_clock else table, zoned, notes
-
-
-def _survey(columns: Sequence[Column], block: Block) -> list[Zones]:
-    return [Zones.of(block, column) for column in columns]
-
-
-def _without(keys: set[Instants], block: Block) -> Block:
-    return replace(block, values={key: values for key, values in block.values.items() if key not in keys})
+    return table.map(lambda block: block.without(by_clock)) if by_clock else table, zoned, notes

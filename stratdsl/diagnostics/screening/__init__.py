@@ -26,7 +26,7 @@ from stratdsl.diagnostics.screening.columns import Profile
 from stratdsl.diagnostics.screening.marks import about_ordinary_codes, about_withheld_rows, marks_of, only
 from stratdsl.diagnostics.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
 from stratdsl.diagnostics.screening.subtotals import about_subtotals
-from stratdsl.errors import listing, quote
+from stratdsl.errors import listing, quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.indicators import Indicator
@@ -151,7 +151,7 @@ def _locate(table: Table, used: Mask, suspects: Suspects) -> tuple[str, str, str
     """Give the column of the first of these cells, the words for that cell, and the words for their count."""
     tally = RowCounts.of(table, partial(_suspect_rows, used, suspects))
     ((name, value), place), cells = tally.first, tally.counts.total()
-    spread = f" ({cells:,} such cells in {_names(suspects)})" if cells > 1 else ""
+    spread = f" ({cells:,} such cells in {quoted(suspects)})" if cells > 1 else ""
     return name, f"{place}: {quote(name)} is {_number(value)}", spread
 
 
@@ -198,10 +198,6 @@ def _range(profile: Profile) -> str:
     return f"its other values run from {profile.values[0]:g} to {profile.values[-1]:g}"
 
 
-def _names(names: Iterable[str], most: int = 5) -> str:
-    return listing([quote(name) for name in names], most)
-
-
 def _about_codes(table: Table, used: Mask, codes: Suspects, others: dict[str, Profile], formulas: Formulas) -> str:
     if not codes:
         return ""
@@ -215,7 +211,7 @@ def _about_zeros(filled: list[str], columns: dict[str, Profile]) -> str:
         return ""
     run = max(columns[filled[0]].runs, key=lambda run: run.length)
     end = run.end.removeprefix(run.place.rpartition(", ")[0] + ", ")
-    more = f" (as in {_names(filled[1:])})" if filled[1:] else ""
+    more = f" (as in {quoted(filled[1:])})" if filled[1:] else ""
     return (
         f"{run.place}: {quote(filled[0])} is 0 for {run.length:,} rows on end, to {end}, and seldom "
         f"elsewhere{more}; if the zeros stand for missing values, empty those cells"
@@ -248,7 +244,7 @@ def _about_dependence(sample: Array, modelled: list[str], loss: Loss) -> str:
     if not dependent:
         return ""
     return (
-        f"the columns {_names([names[j] for j in dependent], 8)} are linearly dependent up to their rounding, so the "
+        f"the columns {quoted([names[j] for j in dependent], 8)} are linearly dependent up to their rounding, so the "
         "fit can take rounding errors for signal; leave one of them out"
     )
 
@@ -259,7 +255,7 @@ def _matrix(names: list[str], header: Sequence[str], excerpts: list[Excerpt]) ->
     if not is_matrix(first.head, np.array(places) - min(places), first.rows <= len(header)):
         return ""
     return (
-        f"{first.origin}: the rows of {_names(names)} form a symmetric matrix, like a covariance or correlation "
+        f"{first.origin}: the rows of {quoted(names)} form a symmetric matrix, like a covariance or correlation "
         "matrix, but each is taken as one observation; write `data matrices(PATH, rows = N)`, with the number of "
         "rows that the matrix was computed from"
     )

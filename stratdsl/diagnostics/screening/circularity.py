@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from stratdsl.data.columns import Block, Mask
 from stratdsl.data.table import Table
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, quote, quoted
 from stratdsl.numerics.arrays import Array
 
 _FEWEST_ROWS = 8
@@ -58,15 +59,11 @@ def about_circularity(table: Table, names: Sequence[str], used: Mask, one_mean: 
     far = one_mean & (pseudo > _NEGLIGIBLE * power) & (pseudo**2 > -np.log(_CHANCE) * fourth)
     if not (flagged := far | (10 * imaginary < rows)).any():
         return ""
-    place = next(part[2] for part in parts if part[2])
+    place, flat = next(part[2] for part in parts if part[2]), quoted(compress(names, flagged))
     return (
         f"the columns are complex (as at {place}), so the fit takes them to be circular, alike in every phase, and "
-        f"{_names(names, flagged)} is not; correct any slip, or model the real and imaginary parts as real columns"
+        f"{flat} is not; correct any slip, or model the real and imaginary parts as real columns"
     )
-
-
-def _names(names: Sequence[str], marks: Array) -> str:
-    return listing([quote(names[j]) for j in np.flatnonzero(marks).tolist()], 5)
 
 
 def _sums(names: Sequence[str], used: Mask, block: Block) -> tuple[int, Array, str] | None:

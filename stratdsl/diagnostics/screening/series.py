@@ -22,7 +22,7 @@ from stratdsl.data.readers.names import as_written
 from stratdsl.data.table import Table
 from stratdsl.data.time.order import Order
 from stratdsl.diagnostics.screening import DOUBTFUL
-from stratdsl.errors import listing, plural, quote
+from stratdsl.errors import listing, plural, quote, quoted
 from stratdsl.language import spelling
 from stratdsl.numerics.arrays import Array
 
@@ -159,7 +159,7 @@ class _Screen:
         return bool(name and self.source.holds_times(name))
 
     def _named(self, columns: Array) -> str:
-        return listing([quote(self.changes.names[j]) for j in columns])
+        return quoted(self.changes.names[j] for j in columns)
 
     def _spelled(self, names: Sequence[str]) -> str:
         return spelling.group(names, self.source.header, self.changes.formulas)

@@ -2,13 +2,12 @@
 
 import re
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stratdsl.data.columns import Block, Mask
+from stratdsl.data.columns import Mask
 from stratdsl.data.readers import Partition, Source
 from stratdsl.data.readers.body import is_value
 from stratdsl.data.readers.cells import Cells, is_missing
@@ -47,8 +46,9 @@ def about_subtotals(source: Source, table: Table, used: Mask) -> str:
     suspects = [totals for name, column in labels.items() if (totals := _totals(name, column, amounts))]
     if not suspects:
         return ""
-    origin, unit = partition.table.name, partition.table.unit
-    is_used = np.isin(lines, np.concatenate(list(table.scan(partial(_used_lines, origin, lines[-1], used)))))
+    origin, unit, last = partition.table.name, partition.table.unit, lines[-1]
+    used_lines = table.gather(lambda block: block.lines[used(block) & (block.lines <= last) & (block.origin == origin)])
+    is_used = np.isin(lines, used_lines)
     remaining, counted = is_used, list[_Totals]()
     for totals in sorted(suspects, key=lambda totals: not totals.labels):
         if (remaining & totals.rows).any() and (remaining & ~totals.rows).any():
@@ -63,10 +63,6 @@ def about_subtotals(source: Source, table: Table, used: Mask) -> str:
         f"{origin}, {unit} {lines[row]}: {quote(first.name)} is {label}, and such rows hold the totals of others, "
         f"which are then counted twice; to leave the totals out, {way_out}"
     )
-
-
-def _used_lines(origin: str, last: int, used: Mask, block: Block) -> Array:
-    return block.lines[used(block) & (block.lines <= last) & (block.origin == origin)]
 
 
 def _first_rows(partition: Partition) -> tuple[Array, dict[str, pd.Categorical], dict[str, Array], Array]:
