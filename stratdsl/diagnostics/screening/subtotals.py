@@ -71,7 +71,7 @@ def _first_rows(partition: Partition) -> tuple[Array, dict[str, pd.Categorical],
     # A glance spares a table of times and numbers the longer reading.
     for glance in (True, False):
         batch = next(table.batches(partition.span, places, places, glance), None)
-        if batch is None or not any(_has_labels(Cells(values[:_ROWS], "")) for values in batch.cells.values()):
+        if batch is None or not any(_has_labels(values[:_ROWS]) for values in batch.cells.values()):
             return np.zeros(0), {}, {}, np.zeros((0, 0))
     assert batch is not None
     lines, labels, gaps, amounts = batch.lines[:_ROWS], {}, {}, []
@@ -85,20 +85,20 @@ def _first_rows(partition: Partition) -> tuple[Array, dict[str, pd.Categorical],
             if any(_amount(value, mark) is not None for value in cells.distinct[:_JUDGED]):
                 numbers = np.array([_amount(value, mark) for value in cells.distinct], float)
                 amounts.append(cells.spread(numbers, np.nan))
-            if len(cells.distinct) <= _MOST_LABELS and _has_labels(cells):
+            if len(cells.distinct) <= _MOST_LABELS and _has_labels(cells.values):
                 labels[cells.name] = to_labels(cells, mark)
                 gaps[cells.name] = labels[cells.name].codes < 0
     unsigned = [numbers for numbers in amounts if not (numbers < 0).any()]
     return lines, labels, gaps, np.nan_to_num(np.reshape(unsigned, (-1, len(lines))), posinf=0)
 
 
-def _has_labels(cells: Cells) -> bool:
+def _has_labels(values: Any) -> bool:
     """Tell whether it is a column of text, or one of years or dates with a row of totals."""
-    texts = [value for value in cells.distinct if isinstance(value, str)] if cells.values.dtype.kind in "OU" else []
+    texts = [value for value in values.tolist() if isinstance(value, str)] if values.dtype.kind in "OU" else []
     if (first := next((text for text in texts if not is_missing(text)), None)) is None:
         return False
     has_letters = "".join(texts).lower().islower()  # which dates seldom have
-    return not is_value(first) or (has_letters and any(map(_MAYBE_TOTAL.search, texts)))
+    return not is_value(first) or (has_letters and any(map(_MAYBE_TOTAL.search, set(texts))))
 
 
 def _amount(value: Any, mark: str) -> float | None:
