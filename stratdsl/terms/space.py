@@ -158,6 +158,23 @@ class Space:
             return identity[:, None] / math.sqrt(identity.sum())
         return (np.arange(self.size)[:, None] == np.flatnonzero(~self.is_penalized)) * 1.0
 
+    @cached_property
+    def size_direction(self) -> Array:
+        """The (size,) unit vector along which theta grows as a whole: a precision's identity, or else zero."""
+        return self.scale_directions[:, 0] if self.symmetric else np.zeros(self.size)
+
+    @cached_property
+    def families(self) -> Array:
+        """Label the packed entries that vary alike: a precision's diagonal, its others, and its border. Else none."""
+        return self.is_penalized * (1 + np.not_equal(*self.triangle)) if self.symmetric else np.arange(self.size)
+
+    def in_general_position(self, theta: Array, errors: Array) -> Array:
+        """Move a (1, *shape) theta off its zeros and ties: a precision by its own size, else by its packed errors."""
+        if self.symmetric:
+            roots = np.sqrt(np.diag(theta[0]))
+            return theta + np.outer(roots, roots) / 2
+        return np.abs(theta) + self.unpack(errors[None]) * np.random.default_rng(0).uniform(0.5, 1.5, theta.shape)
+
     @property
     def scale_entries(self) -> slice:
         """A graph's `scale` meets the curvature of these packed entries: all of a precision, or else the last."""

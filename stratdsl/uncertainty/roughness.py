@@ -68,8 +68,6 @@ def measure(
 
 
 def _pooled(space: Space, energies: Array) -> Array:
-    """A precision has four groups: size, diagonal, the rest, and any border. Elsewhere each entry is its own."""
-    if not space.symmetric:
-        return energies
-    groups = np.r_[space.is_penalized * (1 + np.not_equal(*space.triangle)), 3]
+    """Sum the energies within each family of entries. The last, of the size, stands alone."""
+    groups = np.r_[space.families, space.families.max() + 1]
     return np.bincount(groups, energies)[groups]

@@ -77,14 +77,10 @@ def factors_of(problem: Problem) -> Iterator[tuple[Part, Graph]]:
     return ((part, part.graph.only(axis)) for part in problem.parts for axis in part.graph.links)
 
 
-def _size_direction(space: Space) -> Array:
-    return space.scale_directions[:, 0] if space.symmetric else np.zeros(space.size)
-
-
 def split_entries(space: Space, x: Array) -> Array:
     """Take from (..., size) entries a precision's part along the identity, and append that part, or else zero."""
-    along = x @ _size_direction(space)[:, None]
-    return np.concatenate([x - along * _size_direction(space), along], axis=-1)
+    along = x @ space.size_direction[:, None]
+    return np.concatenate([x - along * space.size_direction, along], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -132,7 +128,7 @@ class Laplace:
             share = part.embed(part.coordinates(share.reshape(noise.shape)))
             if roughness:
                 scaled = split_entries(space, share) * np.sqrt(roughness[place])
-                share = scaled[:, :, :-1] + scaled[:, :, -1:] * _size_direction(space)
+                share = scaled[:, :, :-1] + scaled[:, :, -1:] * space.size_direction
             noise += share * self.problem.coupled
         return noise
 

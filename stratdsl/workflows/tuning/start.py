@@ -121,12 +121,7 @@ def factor_of(compiled: Compiled, name: str) -> Factor | None:
 def _strength(compiled: Compiled, curvature: RowCurvature, term: Regularizer) -> float:
     """At which doubling a typical theta costs about as much as moving it by its error does in a few rows' loss."""
     datafit, space = compiled.problem.loss, compiled.problem.loss.space
-    if space.symmetric:
-        roots = np.sqrt(np.diag(curvature.theta[0]))
-        typical = curvature.theta + np.outer(roots, roots) / 2
-    else:
-        errors = space.unpack(np.sqrt(curvature.dispersion / curvature.entries)[None])
-        typical = np.abs(curvature.theta) + errors * np.random.default_rng(0).uniform(0.5, 1.5, errors.shape)
+    typical = space.in_general_position(curvature.theta, np.sqrt(curvature.dispersion / curvature.entries))
     seen = typical if term.sees_border else space.penalized(typical)
     bound = next((other for other in compiled.problem.regularizers if other == term), None)
     cost = abs(bound.value(2 * seen) - bound.value(seen)) / term.strength if bound else 0.0
