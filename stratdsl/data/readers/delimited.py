@@ -29,6 +29,7 @@ from stratdsl.data.readers.records import (
     chunks,
     count_lines,
     has_na,
+    may_have_blank_line,
     single_spaced,
     unix_lines,
     without_bare_na,
@@ -250,13 +251,14 @@ class DelimitedTable(RawTable):
         data = self._clean(chunk, line)
         data = single_spaced(data) if self.separator == " " else data
         plain = partial(self._plain, columns=columns, numbers=numbers, mark=mark)
-        only_rows = self._rules.has_only_rows(data, line)
-        if only_rows and (cells := plain(data)):
-            return RawRows(cells, line + np.arange(len(cells[columns[0]])))
-        data, lines = self._rules.rows(data, line)
+        if self._rules.is_inside(data, line) and (cells := plain(data)):
+            has_full_column = any(values.dtype.kind == "f" and not np.isnan(values).any() for values in cells.values())
+            if has_full_column or not may_have_blank_line(data, self._rules.separator):
+                return RawRows(cells, line + np.arange(len(cells[columns[0]])))
+        whole, (data, lines) = data, self._rules.rows(data, line)
         if not len(lines):
             return None
-        if not only_rows and (cells := plain(data)):
+        if data is not whole and (cells := plain(data)):
             return RawRows(cells, lines)
         data = without_bare_na(data, self._rules.separator) if self._bare_na else data
         cells = self._parse(data, len(lines), columns, numbers, mark)

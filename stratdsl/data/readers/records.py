@@ -109,10 +109,9 @@ class RowRules:
     footer_line: int | None = None
     has_header: bool = True
 
-    def has_only_rows(self, data: bytes, line: int) -> bool:
-        """Tell whether a chunk that starts at `line` surely has no header, footer or blank line."""
-        above_footer = not self.footer_line or line + count_lines(data) <= self.footer_line
-        return line > self.last_header_line and above_footer and not may_have_blank_line(data, self.separator)
+    def is_inside(self, data: bytes, line: int) -> bool:
+        """Tell whether a chunk that starts at `line` lies under the header and above any footer."""
+        return line > self.last_header_line and (not self.footer_line or line + count_lines(data) <= self.footer_line)
 
     def rows(self, data: bytes, line: int) -> tuple[bytes, Array]:
         """Give the rows of data in a chunk that starts at `line`, without any other line; and their lines."""
