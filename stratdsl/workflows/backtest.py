@@ -21,7 +21,7 @@ from stratdsl.errors import StratError, plural
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows.covariances import require_count
 from stratdsl.fit.rows.risk import read_weights
-from stratdsl.fit.scores import backtesting
+from stratdsl.fit.scores import backtesting, scoring
 from stratdsl.fit.scores.book import ROW, Book, Outcomes, joined
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
@@ -145,7 +145,7 @@ def _book(recipe: Recipe, dataset: Dataset, weights: Any, rebalance: int) -> Boo
 def _outcomes(compiled: Compiled, solution: Solution, book: Book | None) -> Outcomes:
     """They are empty if none of the fit's test rows can be scored."""
     recipe, models = compiled.recipe, dict(zip(("fit", "common"), solve.published(compiled, solution), strict=True))
-    table = compiled.dataset.only(TEST).map(partial(backtesting.scored, recipe))
+    table = compiled.dataset.only(TEST).map(partial(scoring.scorable, recipe))
     if not sum(table.scan(len)):
         return {}
     outcomes = joined(list(table.scan(partial(backtesting.of_block, recipe, models))))

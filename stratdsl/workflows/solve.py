@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -140,10 +141,12 @@ def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> N
     with contextlib.suppress(StratError):  # a fixed covariance may need more rows, or a regularizer
         training = replace(tracked.dataset, table=tracked.training)  # whose holes `track` may have filled
         compiled = replace(compiler, relabel=lambda _: training, networks={}).compile(plan)
-        models = [record.common, published(compiled, solving.solve(compiled))[0]]
-        tally = scoring.tally(tracked.recipe, models, tracked.dataset, tracked.plan.dependence, rival=compiled.recipe)
+        losses = partial(scoring.row_losses, compiled.recipe, published(compiled, solving.solve(compiled))[0])
+        table = tracked.dataset.table.map(lambda block: block.adding({scoring.RIVAL: losses(block)}))
+        rows = replace(tracked.dataset, table=table)
+        tally = scoring.tally(tracked.recipe, [record.common, record.common], rows, tracked.plan.dependence)
         for name, score in tally.scores(tracked.recipe, tracked.dataset.names).items():
-            record.scores[name]["untracked_nll"] = score["common_nll"]
+            record.scores[name]["untracked_nll"] = score.get("against_nll", np.nan)
             record.evidence.get(name, {})["tracking_se"] = score["gain_se"]
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +18,7 @@ from stratdsl.fit.record import Record
 from stratdsl.fit.scores.book import LEVEL, RIVALS, ROW, Outcomes
 from stratdsl.fit.scores.paired import Paired
 from stratdsl.fit.scores.portfolios import PORTFOLIOS
+from stratdsl.fit.scores.scoring import row_losses
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.problem import CONVERGED
 from stratdsl.terms.losses.base import Parameters
@@ -28,17 +28,9 @@ BACKTEST = "backtest"  # the name under which its rows are scored
 _LAST = "the rows after the last refit"
 
 
-def scored(recipe: Recipe, block: Block) -> Block:
-    return block.select((recipe.locate(block, True)[0] >= 0) & (block.weights(recipe.loss.weights) > 0))
-
-
 def of_block(recipe: Recipe, models: Mapping[str, Parameters], block: Block) -> Outcomes:
-    batch = recipe.batch(block, *recipe.locate(block, True)[:2])
-    outcomes: Outcomes = {ROW: block.values[ROW], "weight": batch.weights}
-    for name, fitted in models.items():
-        placed = batch if name == "fit" else replace(batch, strata=np.zeros_like(batch.strata))
-        outcomes[name, "loss"] = recipe.losses(fitted, block, placed)
-    return outcomes
+    losses = {(name, "loss"): row_losses(recipe, fitted, block) for name, fitted in models.items()}
+    return {ROW: block.values[ROW], "weight": block.weights(recipe.loss.weights), **losses}
 
 
 def conclude(

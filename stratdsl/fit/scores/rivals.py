@@ -10,7 +10,7 @@ from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
 from stratdsl.errors import StratError
 from stratdsl.fit.record import Record
-from stratdsl.fit.scores.scoring import RIVAL
+from stratdsl.fit.scores.scoring import RIVAL, row_losses
 
 
 def with_rival(record: Record, rows: Dataset, other: Record, other_rows: Dataset) -> Dataset:
@@ -48,8 +48,6 @@ def _outcomes(record: Record, block: Block) -> np.ndarray:
 
 
 def _losses(record: Record, block: Block) -> pd.DataFrame:
-    recipe = record.recipe
-    strata, codes, _ = recipe.locate(block, True)
-    block, known = block.select(strata >= 0), strata >= 0
-    losses = recipe.losses(record.fitted, block, recipe.batch(block, strata[known], codes[known]))
+    block = block.select(record.recipe.locate(block, True)[0] >= 0)
+    losses = row_losses(record.recipe, record.fitted, block)
     return pd.DataFrame({"loss": losses, "outcomes": _outcomes(record, block)}, _places(block))

@@ -104,13 +104,11 @@ def tally(
     dataset: Dataset,
     dependence: Dependence | None = None,
     calibrate: bool = False,
-    rival: Recipe | None = None,
     trained: Array | None = None,
 ) -> Tally:
     """One pass over the rows. With a `dependence`, `models` holds a fit and the common model to compare it with.
 
-    `rival` is that second model's recipe, if it has its own. `trained` counts each stratum's training rows, in
-    proportion to which the placebo's strata are drawn.
+    `trained` counts each stratum's training rows, in proportion to which the placebo's strata are drawn.
     """
     table, starts = dataset.table, [0] * len(dataset.table)
     if dependence and dependence.among == "time" and not dependence.name:
@@ -119,12 +117,12 @@ def tally(
     shares = None
     if trained is not None and recipe.count > 1 and (usable := trained * ~models[0]["singular"]).any():
         shares = np.cumsum(usable) / usable.sum()
-    function = partial(_tally, [recipe, rival or recipe], models, dataset.names, dependence, calibrate, shares)
+    function = partial(_tally, recipe, models, dataset.names, dependence, calibrate, shares)
     return reduce(operator.add, table.scan(function, starts))
 
 
 def _tally(
-    recipes: Sequence[Recipe],
+    recipe: Recipe,
     models: Sequence[Parameters],
     names: Sequence[str],
     dependence: Dependence | None,
@@ -133,7 +131,6 @@ def _tally(
     block: Block,
     start: int,
 ) -> Tally:
-    recipe = recipes[0]
     count, loss = len(names), recipe.loss
     strata, codes, reasons = recipe.locate(block, True)
     skipped = np.bincount(block.values[SPLIT][strata < 0], minlength=count)
@@ -144,14 +141,13 @@ def _tally(
     losses, calibration = np.zeros((count, len(models))), np.zeros((count, len(models), 3, _BINS))
     held_out = np.array([calibrate and name != TRAIN for name in names])[splits]
     by_row: list[Array] = []
-    for place, (fitted, reader) in enumerate(zip(models, recipes, strict=False)):
-        if place and reader is recipe and fitted["theta"] is models[0]["theta"]:  # one stratum is its own common model
+    for place, fitted in enumerate(models):
+        if place and fitted["theta"] is models[0]["theta"]:  # one stratum is its own common model
             by_row.append(by_row[0])
             losses[:, place], calibration[:, place] = losses[:, 0], calibration[:, 0]
             continue
-        read = batch if reader is recipe else reader.batch(block, batch.strata, batch.codes)
-        read = replace(read, strata=np.zeros_like(batch.strata)) if len(fitted["theta"]) == 1 else read
-        by_row.append(reader.losses(fitted, block, read))
+        read = _as_seen_by(fitted, batch)
+        by_row.append(recipe.losses(fitted, block, read))
         losses[:, place] = np.bincount(splits, batch.weights * by_row[-1], count)
         if held_out.any():
             checked = read.select(held_out)
@@ -170,6 +166,21 @@ def _tally(
     return Tally(
         rows, skipped, weight.astype(float), losses, calibration, reasons[:1], paired, placebos, account, has_rival
     )
+
+
+def _as_seen_by(fitted: Parameters, batch: Batch) -> Batch:
+    """The common model has one stratum, which holds every row."""
+    return replace(batch, strata=np.zeros_like(batch.strata)) if len(fitted["theta"]) == 1 else batch
+
+
+def scorable(recipe: Recipe, block: Block) -> Block:
+    """Select the rows that have a weight, and only levels that the fit knows."""
+    return block.select((recipe.locate(block, True)[0] >= 0) & (block.weights(recipe.loss.weights) > 0))
+
+
+def row_losses(recipe: Recipe, fitted: Parameters, block: Block) -> Array:
+    """Return the loss of each row, all of whose levels the fit must know."""
+    return recipe.losses(fitted, block, _as_seen_by(fitted, recipe.batch(block, *recipe.locate(block, True)[:2])))
 
 
 def _selected(keys: Keys, rows: Array) -> Keys:
@@ -206,6 +217,5 @@ def noise(recipe: Recipe, models: Sequence[Parameters], dataset: Dataset) -> lis
 
 def _scatter(recipe: Recipe, models: Sequence[Parameters], block: Block) -> Array:
     batch = recipe.batch(block, *recipe.locate(block, False)[:2])
-    batches = batch, replace(batch, strata=np.zeros_like(batch.strata))
-    residuals = [recipe.loss.predictive.residuals(fitted, read) for fitted, read in zip(models, batches, strict=False)]
+    residuals = [recipe.loss.predictive.residuals(fitted, _as_seen_by(fitted, batch)) for fitted in models]
     return np.array([(errors.T * batch.weights) @ errors for errors in residuals])
