@@ -108,7 +108,7 @@ def sorting(labels: Array) -> Array:
 
 def run_starts(labels: Array) -> Array:
     """Return where each run of equal labels starts."""
-    return np.flatnonzero(np.diff(labels, prepend=labels[:1] - 1))
+    return np.concatenate([[len(labels) > 0], labels[1:] != labels[:-1]]).nonzero()[0]
 
 
 def run_sums(values: Array, starts: Array) -> Array:

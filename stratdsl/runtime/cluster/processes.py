@@ -6,6 +6,7 @@ Dask's `LocalCluster` imports the caller's script again in each worker, which br
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import subprocess
@@ -27,6 +28,7 @@ _SETTINGS = {
     "MKL_NUM_THREADS": "1",
     # A paused worker would hold up all the others, and the memory needed is checked before a solve.
     "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",
+    "DASK_DISTRIBUTED__SCHEDULER__WORK_STEALING": "False",  # every task is pinned to its worker
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",  # by default an idle process wakes fifty times a second
 }
@@ -112,6 +114,7 @@ async def _serve(role: str, memory: str = "0") -> None:
         node = await Scheduler(protocol="tls" if Security().require_encryption else "tcp", **_LOOPBACK)
     else:  # a worker first reads the scheduler's address
         node = await Worker(input(), nthreads=1, memory_limit=int(memory), death_timeout=60, **_LOOPBACK)
+    gc.freeze()  # or each search for cycles would go through all the libraries' objects
     print(node.address, flush=True)
     os.dup2(2, 1)  # nobody reads the pipe from now on, so a term that prints would fill it
     await asyncio.to_thread(sys.stdin.read)

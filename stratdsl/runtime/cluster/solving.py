@@ -35,7 +35,7 @@ class Share:
     start: int
     stop: int
     worker: str
-    summary: Future
+    summary: Future | list[Summary]  # the list is empty, and is what the sum starts from
 
 
 class ClusterStatistics(Statistics):
@@ -94,8 +94,7 @@ class ClusterStatistics(Statistics):
         """Add a few partitions at a time, as all their summaries can be many times the size of the sum."""
         workers, count = self._workers, len(self._summaries.partitions)
         runs = cut(np.flatnonzero(self._rows), len(self._rows), len(workers.addresses))
-        placed = zip(runs, workers.addresses, strict=False)
-        shares = [Share(*run, worker, workers.submit(worker, list)) for run, worker in placed]
+        shares = [Share(*run, worker, []) for run, worker in zip(runs, workers.addresses, strict=False)]
         for first in range(0, count, len(workers.addresses)):
             indices = range(first, min(first + len(workers.addresses), count))
             summaries = [self._summaries.launch(index, merged) for index in indices]
