@@ -139,10 +139,11 @@ def test_outputs_are_read_back_as_the_data_was(run, layout):
         "predict --keep all": frame,
     }
     for (command, expected), out in zip(outputs.items(), ["o.csv", "o.csv", "o.tsv"], strict=True):
+        nll = fit.score(expected)["nll"]
         for path in (out, "o.parquet"):
             assert run(*command.split()[:1], "f.npz", "d.csv", *command.split()[1:], "--out", path).status == 0
             scored = fit.score(path)
-            assert (scored["rows"], scored["nll"]) == (60, pytest.approx(fit.score(expected)["nll"], rel=1e-12))
+            assert (scored["rows"], scored["nll"]) == (60, pytest.approx(nll, rel=1e-12))
     again = stratdsl.load("m.strat").solve("o.tsv", tol=0.01)
     assert again.to_frame().equals(fit.to_frame())
 

@@ -38,7 +38,7 @@ def test_help_loads_nothing_heavy():
 def test_a_plain_solve_loads_no_other_workflow():
     modules = loaded("solve", str(MODEL), "--no-cross-check")
     assert "stratdsl.solvers.admm.loop" in modules
-    unused = "workflows.tuning workflows.backtest compiler.checkpointing uncertainty.sampling fit.rows report"
+    unused = "workflows.tuning workflows.backtest runtime.checkpoints uncertainty.sampling fit.rows report"
     assert not modules & {f"stratdsl.{name}" for name in unused.split()}
     assert "networkx" not in modules
 

@@ -22,6 +22,7 @@ def connection(processes):
     from distributed import Client
 
     with Client(processes.address, set_as_default=False) as client:
+        client.run_on_scheduler(collect_rarely)
         client.run(collect_rarely)
         yield client
 
@@ -31,6 +32,7 @@ def client(connection, processes):
     """Whatever a test does, the client must stay open, and nothing of the fit stay on the cluster."""
     while sum(worker.poll() is None for worker in processes.workers) < 2:
         processes.add_workers(1)
+        connection.run(collect_rarely)
     yield connection
     assert connection.status == "running"
     eventually(lambda: not leftovers(connection))

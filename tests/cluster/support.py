@@ -51,8 +51,7 @@ def eventually(condition):
 
 
 def collect_rarely():
-    """As in the tests' own process, since a search for cycles would go through all the libraries' objects."""
-    gc.freeze()
+    """As in the tests' own process."""
     gc.set_threshold(50_000)
 
 

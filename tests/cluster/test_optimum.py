@@ -112,12 +112,12 @@ def test_the_cross_check_runs_on_a_worker(client, frame):
     assert fit.cross_check["verdict"] == "agree"
 
 
-def test_solves_can_share_single_threaded_workers(client, files):
+def test_solves_can_share_single_threaded_workers(client, frame):
     models = [stratdsl.parse(MODELS[name]) for name in ("l1", "norm2", "gaussian")]
     with ThreadPoolExecutor(3) as pool:
-        fits = list(pool.map(lambda model: model.solve(files, scheduler=client), models))
+        fits = list(pool.map(lambda model: model.solve(frame, scheduler=client), models))
     for fit, model in zip(fits, models, strict=True):
-        assert_same_optimum(fit, model.solve(files))
+        assert_same_optimum(fit, model.solve(frame))
 
 
 def test_workers_hold_only_their_own_strata_and_progress_arrives(client, files):

@@ -1,4 +1,4 @@
-"""A search on a cluster."""
+"""A search on a cluster. The first test reads files, and the others a frame, which is one block to scan."""
 
 import re
 
@@ -26,16 +26,16 @@ def test_trials_score_as_they_do_here_and_repeat_exactly(client, files, folds):
     assert_same_optimum(fit, model.solve(files, fit.params))
 
 
-def test_auto_follows_the_same_gradient_as_here(client, files):
+def test_auto_follows_the_same_gradient_as_here(client, frame):
     model = stratdsl.parse(re.sub(r"(?m)^(\s*param \w+ =).*", r"\1 auto", TUNED))
-    fit, here = model.tune(files, trials=3, scheduler=client), model.tune(files, trials=3)
+    fit, here = model.tune(frame, trials=3, scheduler=client), model.tune(frame, trials=3)
     assert fit.params == pytest.approx(here.params, rel=0.05)
     assert fit.factors.keys() == here.factors.keys() != set()
 
 
-def test_means_of_their_own_are_as_they_are_here(client, files):
+def test_means_of_their_own_are_as_they_are_here(client, frame):
     model = stratdsl.parse(TUNED.replace("[x, y, z]", "[x, y, n], mean = auto"))
-    fit, here = (model.tune(files, trials=2, intervals=True, scheduler=scheduler) for scheduler in (client, None))
+    fit, here = (model.tune(frame, trials=2, intervals=True, scheduler=scheduler) for scheduler in (client, None))
     assert_same_optimum(fit, here)
     assert fit.mean == pytest.approx(here.mean, abs=1e-3)
     assert fit.to_frame("mean", level=0.9).upper.tolist() == pytest.approx(
@@ -43,12 +43,12 @@ def test_means_of_their_own_are_as_they_are_here(client, files):
     )
 
 
-def test_trials_too_large_for_a_worker_are_solved_by_all(client, files, monkeypatch):
+def test_trials_too_large_for_a_worker_are_solved_by_all(client, frame, monkeypatch):
     monkeypatch.setattr("stratdsl.runtime.cluster.workers.Workers.memory_each", lambda workers: 1e4)
     monkeypatch.setattr(tuning, "assign", lambda *arguments: pytest.fail("each trial went to one worker"))
     model = stratdsl.parse(TUNED)
-    fit = model.tune(files, trials=3, scheduler=client)
-    assert scores(fit) == pytest.approx(scores(model.tune(files, trials=3)), rel=1e-3)
+    fit = model.tune(frame, trials=3, scheduler=client)
+    assert scores(fit) == pytest.approx(scores(model.tune(frame, trials=3)), rel=1e-3)
 
 
 @pytest.mark.parametrize(

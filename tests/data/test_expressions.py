@@ -108,7 +108,7 @@ def test_the_columns_are_those_of_pandas(seed):
         np.testing.assert_allclose(columns[text], expected, rtol=1e-9, atol=1e-12, err_msg=text)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))  # in order or shuffled, with a hole or other values
 def test_a_row_changes_no_earlier_row_and_none_of_its_own_series(seed):
     (data, before), random = derived_at(seed), np.random.default_rng(seed)
     row = random.choice(data.index[data.day.between("2021-01-20", "2021-02-10") & data.a.notna()])
@@ -123,8 +123,8 @@ def test_a_row_changes_no_earlier_row_and_none_of_its_own_series(seed):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_later_rows_continue_and_any_others_start_afresh(shuffled):
-    data = random_table(7, shuffled)
-    whole, old = derived(data)[0], data.day < "2021-02-01"
+    data, whole = derived_at(int(shuffled))
+    old = data.day < "2021-02-01"
     past = derived(data[old])[1]
     past = type(past).thaw(*past.freeze())
     pd.testing.assert_frame_equal(derived(data[~old], past)[0], whole[~old], rtol=1e-12)

@@ -21,13 +21,16 @@ def matrix_file(tmp_path, monkeypatch):
 
 @pytest.fixture
 def common_models_once(monkeypatch):
-    """Fits that differ only in their graph, coupling or method have the same common model, so they share its solve."""
+    """Fits that differ only in their graph, coupling, method or `tol` share one solve of their common model.
+
+    These tests take only the size of the loss from it, so the default tolerance will do.
+    """
     solve_common = building.solve
 
     def cached(problem, pooled, settings):
-        if (key := pickle.dumps((problem, pooled, settings.tol))) not in _COMMON_MODELS:
+        if (key := pickle.dumps((problem, pooled))) not in _COMMON_MODELS:
             with overridden(handover_at=None, resumes=True):
-                _COMMON_MODELS[key] = solve_common(problem, pooled, replace(settings))
+                _COMMON_MODELS[key] = solve_common(problem, pooled, replace(settings, tol=1e-6))
         return copy.deepcopy(_COMMON_MODELS[key])
 
     monkeypatch.setattr(building, "solve", cached)

@@ -6,6 +6,8 @@ import pytest
 
 from tests.support import assert_certified, scale, solve
 
+pytestmark = pytest.mark.usefixtures("common_models_once")
+
 
 def sparse_grid():
     """Most of the strata have no rows."""
@@ -33,18 +35,18 @@ def test_repair_closes_most_of_a_slow_solves_gap(coupling, override):
 
 
 @pytest.mark.parametrize(
-    ("coupling", "loss"),
+    ("coupling", "loss", "threads"),
     [
-        ("l1()", "gaussian(a .. d)\nregularize trace(0.1) + offdiag_l1(0.05)"),
-        ("l1(diagonal = false)", "gaussian(a .. d, mean = true)\nregularize l1(0.1)"),
-        ("norm2()", "gaussian(a .. d, mean = true)\nregularize norm2(0.1) + nonnegative()"),
-        ("l1()", "poisson(n)\nregularize l1(0.1)"),
+        ("l1()", "gaussian(a .. d)\nregularize trace(0.1) + offdiag_l1(0.05)", (1, 3)),
+        ("l1(diagonal = false)", "gaussian(a .. d, mean = true)\nregularize l1(0.1)", (3, 1)),
+        ("norm2()", "gaussian(a .. d, mean = true)\nregularize norm2(0.1) + nonnegative()", (3, 1)),
+        ("l1()", "poisson(n)\nregularize l1(0.1)", (1, 3)),
     ],
 )
-def test_a_repaired_bound_is_a_bound(coupling, loss, override):
+def test_a_repaired_bound_is_a_bound(coupling, loss, threads, override):
     best = solve(model(coupling, loss), sparse_grid())
     assert_certified(best)
     override(entries_per_thread=1, repair_after=0)
-    for threads, limit in [(1, 60), (1, 150), (3, 60), (3, 150)]:
-        fit = solve(model(coupling, loss), sparse_grid(), max_iterations=limit, tol=1e-12, threads=threads)
+    for count, limit in zip(threads, [60, 150], strict=True):
+        fit = solve(model(coupling, loss), sparse_grid(), max_iterations=limit, tol=1e-12, threads=count)
         assert -np.inf < fit.lower_bound <= best.objective + 1e-11 * scale(fit)

@@ -9,15 +9,19 @@ import pytest
 from sklearn.covariance import graphical_lasso
 
 import stratdsl
-from tests.support import GRID, SHARED, assert_backends_agree, assert_certified, needs_shared, solve, table
+from tests.support import GRID, SHARED, all_pairs, assert_backends_agree, assert_certified, needs_shared, solve, table
 
 TERMS = ["trace", "sum_squares", "l1", "offdiag_l1", "shrink"]
+# The number of factors, whether there is a mean, and whether each term is present.
+SMALL = all_pairs(
+    [1, 2, 3], ["false", "true"], *[[0, 1]] * 5, including=[(1, "false", *[0] * 5), (2, "true", *[1] * 5)]
+)
 
 
-@pytest.mark.parametrize("seed", range(2 ** len(TERMS)))  # its bits choose the terms
+@pytest.mark.parametrize("seed", range(len(SMALL)))
 def test_random_small_problems(seed):
-    random = np.random.default_rng(seed)
-    shape = random.integers(1, 4, size=1 + seed % 3)
+    random, (factors, mean, *present) = np.random.default_rng(seed), SMALL[seed]
+    shape = random.integers(1, 4, size=factors)
     size = int(random.integers(1, 5))
     rows = size + 2 + int(random.integers(0, 2 * shape.prod()))
     data = pd.DataFrame(random.standard_normal((rows, size)) * random.uniform(0.3, 3, size)).add_prefix("y")
@@ -26,8 +30,7 @@ def test_random_small_problems(seed):
     )
     lines = [f"strata f{f} = integers(z{f}, 0, {n - 1})" for f, n in enumerate(shape)]
     graphs = [f"{random.choice(['path', 'cycle'])}(f{f}, {10 ** random.uniform(-1, 1.5)})" for f in range(len(shape))]
-    terms = [f"{term}({10 ** random.uniform(-1.5, 0.5)})" for place, term in enumerate(TERMS) if seed >> place & 1]
-    mean = "true" if seed % 4 == 1 else "false"
+    terms = [f"{term}({10 ** random.uniform(-1.5, 0.5)})" for term in itertools.compress(TERMS, present)]
     lines += ["graph " + " * ".join(graphs), f"loss gaussian(y0 .. y{size - 1}, {mean}, weights = w)"]
     fit = assert_backends_agree("\n".join(lines + ["regularize " + " + ".join(terms)] * bool(terms)), data, unique=True)
     theta = fit.theta.reshape(-1, size, size)

@@ -34,19 +34,19 @@ def path(weight, rest="", strata=40):
 
 
 @pytest.mark.parametrize("mean", ["false", "true"])
-@pytest.mark.parametrize("s", [1e-6, 1e-3, 1e3, 1e6])
-def test_other_units_give_the_same_fit_in_as_many_iterations(s, mean):
+def test_other_units_give_the_same_fit_in_as_many_iterations(mean):
     def fit(s):
         data = sparse_rows()
         data[COLUMNS] *= s
         text = path(3 * s**4, f"regularize trace({0.2 * s**2}) + offdiag_l1({0.1 * s**2})")
         return solve(text.replace("a .. e", f"a .. e, mean = {mean}"), data)
 
-    plain, scaled = fit(1), fit(s)
-    assert_certified(scaled)
-    np.testing.assert_allclose(scaled.theta * s**2, plain.theta, atol=2e-3 * plain.theta.max())
-    assert scaled.objective - 50 * 5 * np.log(s**2) == pytest.approx(plain.objective, abs=1e-6 * 250)
-    assert abs(scaled.iterations - plain.iterations) <= 0.2 * plain.iterations
+    plain = fit(1)
+    for s in (1e-6, 1e-3, 1e3, 1e6):
+        assert_certified(scaled := fit(s))
+        np.testing.assert_allclose(scaled.theta * s**2, plain.theta, atol=2e-3 * plain.theta.max())
+        assert scaled.objective - 50 * 5 * np.log(s**2) == pytest.approx(plain.objective, abs=1e-6 * 250)
+        assert abs(scaled.iterations - plain.iterations) <= 0.2 * plain.iterations
 
 
 @pytest.mark.parametrize(
@@ -225,15 +225,16 @@ def test_a_box_and_a_ridge_on_strata_with_no_rows_and_no_neighbours():
     np.testing.assert_allclose(assert_backends_agree(text, table()).theta[3:], 0.02, atol=1e-5)
 
 
-@pytest.mark.parametrize("limit", [1, 2, 5])
 @pytest.mark.parametrize("terms", ["", "regularize offdiag_l1(0.5) + trace(2)", "coupling l1()"])
-def test_an_iteration_limit_leaves_a_valid_theta_and_an_honest_gap(limit, terms):
-    fit, best = solve(path(3, terms), sparse_rows(), max_iterations=limit), solve(path(3, terms), sparse_rows())
-    assert (fit.status, fit.iterations) == ("max_iterations", limit)
-    assert np.linalg.eigvalsh(fit.theta).min() >= 0
-    assert best.lower_bound <= fit.objective < np.inf
-    assert fit.lower_bound <= best.objective
-    assert "the gap reached is" in fit.warnings[-1]
+def test_an_iteration_limit_leaves_a_valid_theta_and_an_honest_gap(terms):
+    best = solve(path(3, terms), sparse_rows())
+    for limit in (1, 2, 5):
+        fit = solve(path(3, terms), sparse_rows(), max_iterations=limit)
+        assert (fit.status, fit.iterations) == ("max_iterations", limit)
+        assert np.linalg.eigvalsh(fit.theta).min() >= 0
+        assert best.lower_bound <= fit.objective < np.inf
+        assert fit.lower_bound <= best.objective
+        assert "the gap reached is" in fit.warnings[-1]
 
 
 def test_a_tolerance_beyond_the_arithmetic_is_not_called_optimal():

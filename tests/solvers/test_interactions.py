@@ -102,6 +102,7 @@ GRAPHS = [
 OTHERS = ["", "regularize sum_squares(0.3) + l1(0.2)", ""]
 
 
+@pytest.mark.usefixtures("common_models_once")
 @pytest.mark.parametrize("c", [6, INF])
 @pytest.mark.parametrize(("place", "loss"), list(enumerate(LOSS_CALLS)))
 def test_every_loss_agrees_with_cvxpy(place, loss, c):

@@ -20,16 +20,20 @@ def fit():
     return solve(SPLIT + BY_DAY + TRACKED, DATA)
 
 
+@pytest.fixture(scope="module")
+def before(fit):
+    return fit.covariances(DATA)
+
+
 @pytest.mark.parametrize(
     ("row", "column", "value", "onwards"),
     all_pairs([0, 1, 5, 29, 179, 180, 299], COLUMNS, [np.nan, 0.0, 1e-9, -3.0, 1e6], [False, True]),
 )
-def test_no_forecast_moves_when_its_own_or_a_later_row_changes(fit, row, column, value, onwards):
+def test_no_forecast_moves_when_its_own_or_a_later_row_changes(fit, before, row, column, value, onwards):
     changed = DATA.copy()
     changed.loc[row : None if onwards else row, column] = value
     with warnings.catch_warnings(action="ignore", category=stratdsl.StratWarning):
         after = fit.covariances(changed)
-    before = fit.covariances(DATA)
     assert np.array_equal(after[: row + 1], before[: row + 1])
     assert row == 299 or not np.array_equal(after[row + 1], before[row + 1])
     assert np.isfinite(after).all()
@@ -129,9 +133,15 @@ def test_groups_are_tracked_apart():
     assert fit.scores["train"]["nll"] == pytest.approx(densities(data, covariances).mean())
 
 
-@pytest.mark.parametrize("flaw", ["holes", "late", "zeros", "leading zeros"])
-def test_a_flawed_column_costs_the_later_rows_little(flaw):
+@pytest.fixture(scope="module")
+def without_a_flaw():
     clean = returns(1000)
+    return clean, solve(SPLIT + TRACKED, clean).covariances(clean)
+
+
+@pytest.mark.parametrize("flaw", ["holes", "late", "zeros", "leading zeros"])
+def test_a_flawed_column_costs_the_later_rows_little(flaw, without_a_flaw):
+    clean, best = without_a_flaw
     data = clean.copy()
     if flaw == "holes":
         data.loc[np.random.default_rng(0).choice(800, 100), "b"] = np.nan
@@ -140,10 +150,7 @@ def test_a_flawed_column_costs_the_later_rows_little(flaw):
     fit = solve(SPLIT + TRACKED, data)
     covariances = fit.covariances(data)
     assert np.linalg.eigvalsh(covariances).min() > 1e-3
-    assert (
-        densities(data[800:], covariances[800:]).mean()
-        < densities(data[800:], solve(SPLIT + TRACKED, clean).covariances(clean)[800:]).mean() + 0.1
-    )
+    assert densities(data[800:], covariances[800:]).mean() < densities(data[800:], best[800:]).mean() + 0.1
     assert any("learns nothing" in note for note in fit.warnings) == ("zeros" in flaw)
 
 
@@ -160,8 +167,7 @@ def test_samples_have_each_rows_covariance(fit):
     assert whitened.T @ whitened / 300 == pytest.approx(np.eye(3), abs=0.2)
 
 
-def test_the_size_of_a_chunk_does_not_matter(fit, monkeypatch):
-    before = fit.covariances(DATA)
+def test_the_size_of_a_chunk_does_not_matter(fit, before, monkeypatch):
     monkeypatch.setattr(tracker, "CHUNK", 1000)
     assert fit.covariances(DATA) == pytest.approx(before, rel=1e-10)
 

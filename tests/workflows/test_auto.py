@@ -74,10 +74,11 @@ def test_the_gradient_is_that_of_differences(loss, monkeypatch):
             return program.plan({name: factor * plan.params[name]}, compiler.header)
 
         found = runs.attempt(plan, None, [at(name, 1.02) for name in "ug"])
+        if any(kinked in loss for kinked in ("quantile", "huber")):
+            assert found.changes is None
+            return
         wanted = [runs.attempt(at(n, 1.01), None).loss - runs.attempt(at(n, 0.99), None).loss for n in "ug"]
-    if any(kinked in loss for kinked in ("quantile", "huber")):
-        assert found.changes is None
-    elif "student" in loss or "keep" in loss:  # EM's convex problem overstates the curvature
+    if "student" in loss or "keep" in loss:  # EM's convex problem overstates the curvature
         assert found.changes == pytest.approx(wanted, rel=0.35, abs=1e-3)
     else:
         assert found.changes == pytest.approx(wanted, rel=0.03, abs=1e-4)

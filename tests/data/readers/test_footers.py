@@ -5,14 +5,16 @@ import pytest
 
 from stratdsl.data.readers import delimited, open_files, read_cells
 from stratdsl.errors import StratError
+from tests.support import all_pairs
 
 COUNT = 130
 DATED = ",x,y\n" + "".join(f"{20200101 + i % 28},{i},0.5\n" for i in range(COUNT))
 NAMED = "g,x,y\n" + "".join(f"{'ab'[i % 2]},{i},0.5\n" for i in range(COUNT))
 ANNUAL = "".join(f"{1900 + i},7,7\n" for i in range(80))
+FORMS = ["plain", "gzip", "pieces", "xlsx"]
 
 
-@pytest.fixture(params=["plain", "gzip", "pieces", "xlsx"])
+@pytest.fixture(params=FORMS)
 def saved(request, opened, tmp_path, monkeypatch):
     def saved(text):
         if request.param == "pieces":
@@ -30,21 +32,22 @@ def saved(request, opened, tmp_path, monkeypatch):
     return saved
 
 
-@pytest.mark.parametrize("table", [DATED, NAMED], ids=["dated", "named"])
+FOOTERS = {
+    "copyright": "\nCopyright 2024 A. Person\n",
+    "no gap": "Source: made up\n1 Provisional\n",
+    "padded": ",,\nAll figures rounded,,\n",
+    "titled table": f"\n Annual Factors: January-December \n,x,y\n{ANNUAL}\nCopyright\n",
+    "untitled table": f"\nyear,mean,spread\n{ANNUAL}",
+    "legend": "\nCodes\ncode,meaning\nA,estimated\n",
+    "long": "Source: made up\n---\n" + "A remark that runs on to\n2020.\nPM\n" * 200,
+}
+
+
 @pytest.mark.parametrize(
-    "footer",
-    [
-        "\nCopyright 2024 A. Person\n",
-        "Source: made up\n1 Provisional\n",
-        ",,\nAll figures rounded,,\n",
-        f"\n Annual Factors: January-December \n,x,y\n{ANNUAL}\nCopyright\n",
-        f"\nyear,mean,spread\n{ANNUAL}",
-        "\nCodes\ncode,meaning\nA,estimated\n",
-        "Source: made up\n---\n" + "A remark that runs on to\n2020.\nPM\n" * 200,
-    ],
-    ids=["copyright", "no gap", "padded", "titled table", "untitled table", "legend", "long"],
+    ("saved", "table", "footer"), all_pairs(FORMS, ["dated", "named"], FOOTERS), indirect=["saved"]
 )
 def test_the_first_table_is_read_with_a_note(saved, collect, table, footer):
+    table, footer = DATED if table == "dated" else NAMED, FOOTERS[footer]
     source = saved(table + footer)
     assert collect(source, x="number")["x"] == list(range(COUNT))
     assert sum(map(len, read_cells(source))) == COUNT
