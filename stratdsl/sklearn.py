@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ class StratifiedModel(BaseEstimator):
         self.tol, self.threads = tol, threads
 
     def _program(self, header: Sequence[str] = ()) -> Program:
-        return Program.of(Document(self.model)).on_all_rows(header)
+        return _parsed(self.model).on_all_rows(header)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         outer = super().get_params(deep=False)
@@ -116,7 +116,7 @@ class StratifiedModel(BaseEstimator):
         return x.set_axis(names[:width], axis=1)
 
     def _refuse_long(self, header: Sequence[str]) -> None:
-        program = Program.of(Document(self.model))
+        program = _parsed(self.model)
         if any(statement.keyword.text == "reshape" for statement in program.statements):
             wide = program.plan(self.params).assembly.reshape
             if wide and match_column(wide.columns, header):
@@ -199,6 +199,12 @@ class StratifiedModel(BaseEstimator):
         elif not loss.predictive.has_covariance:
             tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=True)
         return tags
+
+
+@lru_cache(8)
+def _parsed(text: str) -> Program:
+    """scikit-learn asks for an estimator's tags and params many times in each fit and prediction."""
+    return Program.of(Document(text))
 
 
 def _with_targets(frame: pd.DataFrame, y: Any, names: Sequence[str]) -> pd.DataFrame:
