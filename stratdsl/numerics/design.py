@@ -47,7 +47,9 @@ class Design:
             else:
                 blocks = np.pad(blocks, ((0, 0), (0, size - blocks.shape[1]), (0, 0)))
             # A stratum with one block is done. The others' blocks are stacked in pairs.
-            starts = run_starts(owners)
+            if len(starts := run_starts(owners)) == len(owners):
+                roots[owners] = blocks
+                break
             counts = np.diff(starts, append=len(owners))
             roots[owners[starts[counts == 1]]] = blocks[starts[counts == 1]]
             places, totals = np.arange(len(owners)) - np.repeat(starts, counts), np.repeat(counts, counts)

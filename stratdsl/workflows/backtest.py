@@ -45,7 +45,7 @@ def backtest(
     require_count(rebalance, "rebalance")
     with read(program, request) as (compiler, plan):
         dataset, order, notes = compiler.dataset(plan), plan.row_order, list[str]()
-        times, splits = _times(dataset, order), np.concatenate(list(dataset.table.scan(_splits)))
+        times, splits = _times(dataset, order), dataset.table.gather(_splits)
         starts = _starts(times, splits, refit, notes)
         if plan.auto or plan.smooths_means:
             earlier = np.sort(times[times < starts[0]])
@@ -77,7 +77,7 @@ def backtest(
             notes.append(f"skipped {plural(skipped, 'row')} with no weight, or with a level that no earlier row has")
         groups = Rows.gather(dataset.table, Timeline.of(dataset.table, order), _splits).runs
         record.warnings = list(dict.fromkeys([*record.warnings, *notes, *compiler.machine.notes()]))
-        written = np.concatenate(list(dataset.table.scan(order.written))) if order.time else times
+        written = dataset.table.gather(order.written) if order.time else times
         return backtesting.conclude(record, outcomes, times, written, groups, statuses, compiler.dated)
 
 
@@ -89,7 +89,7 @@ def _times(dataset: Dataset, order: Order) -> Array:
     """Return each usable row's time or, if the model names none, its number."""
     if order.time is None:
         return np.arange(1.0, sum(dataset.table.scan(len)) + 1)
-    return np.concatenate(list(dataset.table.scan(order.times)))
+    return dataset.table.gather(order.times)
 
 
 def _starts(times: Array, splits: Array, refit: int | None, notes: list[str]) -> Array:

@@ -142,8 +142,7 @@ def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> N
         training = replace(tracked.dataset, table=tracked.training)  # whose holes `track` may have filled
         compiled = replace(compiler, relabel=lambda _: training, networks={}).compile(plan)
         losses = partial(scoring.row_losses, compiled.recipe, published(compiled, solving.solve(compiled))[0])
-        table = tracked.dataset.table.map(lambda block: block.adding({scoring.RIVAL: losses(block)}))
-        rows = replace(tracked.dataset, table=table)
+        rows = replace(tracked.dataset, table=tracked.dataset.table.adding(scoring.RIVAL, losses))
         tally = scoring.tally(tracked.recipe, [record.common, record.common], rows, tracked.plan.dependence)
         for name, score in tally.scores(tracked.recipe, tracked.dataset.names).items():
             record.scores[name]["untracked_nll"] = score.get("against_nll", np.nan)

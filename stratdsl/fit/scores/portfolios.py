@@ -84,7 +84,7 @@ def _typical(record: Record, dataset: Dataset, strata: Array, variances: Array) 
     Where those are many, a sample of them is scaled so that the mean of the columns has its variance over them all.
     """
     recipe, total, done = record.recipe, np.zeros(record.fitted["theta"].shape), 0
-    used = np.concatenate(list(dataset.table.scan(lambda block: block.values[TRACK].rooted))) & (strata >= 0)
+    used = dataset.table.gather(lambda block: block.values[TRACK].rooted) & (strata >= 0)
     used[used] = sample(strata[used], _MOST_ENTRIES / total[0].size, 1)
     for block in dataset.table.scan(lambda block: block):
         some, done = used[done : done + len(block)], done + len(block)
