@@ -1,6 +1,9 @@
 import contextlib
+import copy
 import gc
 import os
+import pickle
+from dataclasses import replace
 
 import pytest
 
@@ -11,6 +14,8 @@ from tests import support
 
 # By default Python searches the libraries' objects for cycles so often that it takes a sixth of the time.
 gc.set_threshold(50_000)
+
+_COMMON_MODELS = {}
 
 
 def pytest_collection_finish():
@@ -24,6 +29,26 @@ def override():
 
     with contextlib.ExitStack() as stack:
         yield lambda **changes: stack.enter_context(overridden(**changes))
+
+
+@pytest.fixture
+def common_models_once(monkeypatch):
+    """Fits that differ only in their graph, coupling, method or `tol` share one solve of their common model.
+
+    It is for tests that take only the size of the loss from it, for which the default tolerance will do.
+    """
+    from stratdsl.compiler import building
+    from stratdsl.solvers.settings import overridden
+
+    solve_common = building.solve
+
+    def cached(problem, pooled, settings):
+        if (key := pickle.dumps((problem, pooled))) not in _COMMON_MODELS:
+            with overridden(handover_at=None, resumes=True):
+                _COMMON_MODELS[key] = solve_common(problem, pooled, replace(settings, tol=1e-6))
+        return copy.deepcopy(_COMMON_MODELS[key])
+
+    monkeypatch.setattr(building, "solve", cached)
 
 
 @pytest.fixture

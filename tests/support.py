@@ -113,7 +113,13 @@ def _table(rows, seed):
 def solve(text, data=None, **options):
     """Warnings stay in `fit.warnings`."""
     with warnings.catch_warnings(action="ignore", category=stratdsl.StratWarning):
-        return stratdsl.parse(text).solve(data, **options)
+        return _parsed(text, Path.cwd()).solve(data, **options)
+
+
+@functools.lru_cache(4)
+def _parsed(text, folder):
+    """Many tests solve one model in several ways. Its paths start from the folder in which it was parsed."""
+    return stratdsl.parse(text)
 
 
 def refusal(text, data=None, **options):

@@ -125,6 +125,7 @@ IN_TURN = zip(LOSS_CALLS, itertools.cycle(TERMS))
 
 
 @pytest.mark.parametrize(("loss", "terms"), sorted({*itertools.product(BY_KIND.values(), TERMS), *IN_TURN}))
+@pytest.mark.usefixtures("common_models_once")
 def test_a_component_without_data_is_solved_and_named(places, loss, terms):
     fit = assert_backends_agree(f"{EDGES}loss {loss}\n{terms and 'regularize'} {terms}", places)
     warning = next(warning for warning in fit.warnings if "no path in the graph" in warning)

@@ -45,11 +45,10 @@ def test_overlapping_solves_restore_the_blas_threads():
         return {pool["num_threads"] for pool in solving._pools().select(user_api="blas").info()}
 
     second = solving.one_blas_thread()
-    if (before := threads()) == {1}:
-        pytest.skip("BLAS has one thread already")
-    with ThreadPoolExecutor(1) as other:
+    with solving._pools().limit(limits=2, user_api="blas"), ThreadPoolExecutor(1) as other:
+        assert 2 in (before := threads())
         with solving.one_blas_thread():
             other.submit(second.__enter__).result()
             assert threads() == {1}
         other.submit(second.__exit__, None, None, None).result()
-    assert threads() == before
+        assert threads() == before

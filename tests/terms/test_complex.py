@@ -114,6 +114,7 @@ def model(regularizer, coupling, more=""):
 
 
 @pytest.mark.parametrize(("regularizer", "coupling"), CASES)
+@pytest.mark.usefixtures("common_models_once")
 def test_every_solver_finds_the_optimum_on_a_graph(regularizer, coupling, override):
     data, text = samples(), model(regularizer, coupling)
     value, theta = by_cvxpy(data, regularizer, coupling)

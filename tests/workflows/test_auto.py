@@ -56,6 +56,7 @@ REGULARIZED = [
 
 
 @pytest.mark.parametrize("loss", [f"{call}\nregularize sum_squares(g)" for call in LOSS_CALLS] + REGULARIZED)
+@pytest.mark.usefixtures("common_models_once")
 def test_the_gradient_is_that_of_differences(loss, monkeypatch):
     monkeypatch.setattr(trials, "TOLERANCE", 1e-12)
     monkeypatch.setattr(gradient, "sensitivity", lambda *a, **k: sensitivity.sensitivity(*a, **k, tol=1e-6))
