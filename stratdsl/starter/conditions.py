@@ -33,7 +33,7 @@ def factors_of(column: Field, layout: TableShape, training: Array, is_complete: 
         return [
             DraftFactor(f, name, f"{f}({column.term})", "cycle", count) for f, count, is_covered in cycles if is_covered
         ]
-    if column.kind is Kind.LABEL or column.is_identifier or column is layout.group:
+    if _is_label(column, layout):
         labels, doubts = sorted(map(label_text, column.values.dropna().unique())), list[str]()
         path, graph, listed = along_path("", name, labels, None, False, doubts), "complete", ""
         are_names = column.is_real or any(label[:1].isalpha() and label[-1:].isdigit() for label in labels)
@@ -57,10 +57,19 @@ def factors_of(column: Field, layout: TableShape, training: Array, is_complete: 
     return [DraftFactor(name, name, call, graph, len(edges) + 1)]
 
 
+def _is_label(column: Field, layout: TableShape) -> bool:
+    """Say whether its values are names. Many unevenly spaced numbers are, if each fills one run of rows."""
+    if column.is_whole and 20 <= column.distinct == (column.values.diff() != 0).sum():
+        counts = column.values.value_counts().sort_index()
+        if counts.min() >= 3 and counts.index.diff().value_counts(normalize=True).max() < 0.25:
+            return True
+    return column.kind is Kind.LABEL or column.is_identifier or column is layout.group
+
+
 def objection(column: Field, layout: TableShape, training: Array) -> str | None:
     """Say why the column cannot be a factor, if it cannot."""
     seen, held_out = column.values[training].dropna(), column.values[~training].dropna()
-    is_label = column.kind is Kind.LABEL or column.is_identifier or column is layout.group
+    is_label = _is_label(column, layout)
     if seen.nunique() < 2 or column.values.dtype.kind == "c":
         return "without two real values among the training rows"
     if len(seen) < 0.9 * training.sum():

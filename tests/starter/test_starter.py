@@ -278,6 +278,14 @@ def test_the_code_of_a_place_is_a_label(random):
     assert "graph complete(fips, auto)\n" in text
 
 
+def test_uneven_numbers_in_runs_are_labels_and_even_ones_measure(random):
+    frame = pd.DataFrame({"x": random.standard_normal(200), "school": random.choice(9000, 20, False).repeat(10)})
+    frame["y"] = frame.x + random.normal(0, 2, 20).repeat(10) + random.standard_normal(200)
+    assert "strata school = categories(school)" in started(frame, "--target", "y")
+    even = frame.assign(school=np.arange(200) // 10 * 50)
+    assert "quantiles(school," in started(even, "--target", "y", "--by", "school")
+
+
 def test_wild_features_are_clipped_and_tied_ones_binned(random):
     x, rain = random.standard_normal(COUNT), np.maximum(random.standard_normal(COUNT), 0)
     frame = pd.DataFrame({"x": np.where(np.arange(COUNT) % 80 == 0, x * 1e4, x), "rain": rain})
