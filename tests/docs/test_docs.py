@@ -168,8 +168,8 @@ def test_the_language_tables_are_the_registries(page):
 
 
 def test_the_readme_shows_the_quick_start_model():
-    assert blocks(README, "strat")[0] in QUICKSTART.read_text("utf-8")
+    assert blocks(README, "strat")[0] in QUICKSTART.with_stem("auto").read_text("utf-8")
 
 
 def test_the_readme_shows_real_output(run):
-    run_commands(run, [(["stratdsl", "solve", QUICKSTART], blocks(README, "text")[0].splitlines())])
+    run_commands(run, [(["stratdsl", "solve", QUICKSTART.with_stem("auto")], blocks(README, "text")[0].splitlines())])
