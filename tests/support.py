@@ -138,9 +138,18 @@ def assert_certified(fit, tol=1e-6):
 
 
 def assert_backends_agree(text, data, unique=False, **options):
-    ours, theirs = solve(text, data, **options), solve(text, data, backend="cvxpy", **options)
-    assert_certified(ours)
+    """Where the default is Newton's method, ADMM is held to the same."""
+    theirs = solve(text, data, backend="cvxpy", **options)
     assert theirs.status == "optimal"
+    ours = _assert_agrees(theirs, text, data, unique, options)
+    if "newton" in ours._record.solvers:
+        _assert_agrees(theirs, text, data, unique, options | {"backend": "admm"})
+    return ours
+
+
+def _assert_agrees(theirs, text, data, unique, options):
+    ours = solve(text, data, **options)
+    assert_certified(ours)
     assert ours.objective == pytest.approx(theirs.objective, abs=1e-5 * scale(ours))
     # cvxpy's objective is that of a feasible point, so no valid bound can be above it.
     assert ours.lower_bound <= theirs.objective + 1e-9 * scale(ours)

@@ -74,6 +74,7 @@ class Compiled:
     problem: Problem  # without its scale, which may need the common model: see `scale`
     memory: float  # bytes that the solve is estimated to need
     notes: list[str]
+    cached: Callable[[object, Callable[[], Solution]], Solution]  # keeps the common model from one trial to the next
     # Under `mean = auto`, `problem` is that of the residuals from `means`, and `joint` is the model with `mean = true`.
     joint: "Compiled | None" = None
     means: Sequence[ColumnMean] = ()
@@ -88,6 +89,9 @@ class Compiled:
         """Solve the common model, which has the same loss and regularizers on all training rows as one stratum."""
         # A held-out score errs by about the square root of the gap, so this small problem is solved more tightly.
         tol = min(max(self.plan.solver.tol / 1000, 1e-11), 1e-6)
+        return self.cached((self.statistics, self.plan.regularizers, tol), partial(self._solve_pooled, tol))
+
+    def _solve_pooled(self, tol: float) -> Solution:
         if self.problem.loss.convex:
             return self._pooled(partial(_solve_common, self.problem, tol))
         problem, batches = self._pooled(self.problem.common), self.batches(self.rows.sum(keepdims=True))
@@ -230,7 +234,8 @@ class Compiler:
             raise StratError("\nnote: ".join([str(error), *dataset.notes, *doubtful(self.notes)])) from None
         problem, memory = self.problem(plan, recipe, int(rows.sum()))
         notes = [*plan.warnings, *self.notes, *dataset.notes, *notes, *rank_notes(problem)]
-        return Compiled(self.machine, plan, dataset, training, recipe, statistics, rows, problem, memory, notes)
+        cached = partial(self.cached, ("common", fold))
+        return Compiled(self.machine, plan, dataset, training, recipe, statistics, rows, problem, memory, notes, cached)
 
     def problem(self, plan: Plan, recipe: Recipe, rows: int) -> tuple[Problem, float]:
         """Return the problem of this many training rows, and the bytes that its solve needs."""

@@ -36,8 +36,8 @@ class InteractingGraph(Graph):
     def _like(self, links: Sequence[Link | None]) -> Graph:
         return InteractingGraph(self.shape, links, self.interactions)
 
-    def apply(self, x: Array) -> Array:
-        return super().apply(_stretched(self.shape, self.interactions, x))
+    def _by_differences(self, x: Array) -> Array:
+        return super()._by_differences(_stretched(self.shape, self.interactions, x))
 
     def energy(self, x: Array) -> float:
         return super().energy(_stretched(self.shape, math.sqrt(self.interactions), x))

@@ -1,7 +1,7 @@
 """The Cartesian product of weighted factors. Its Laplacian is a Kronecker sum, and is never formed."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -19,6 +19,8 @@ Link: TypeAlias = tuple[Factor, float]  # with its weight
 
 # Larger arrays are worked on in pieces and in place, since fresh memory costs more than the arithmetic.
 WHOLE_NUMBERS = 1 << 20
+_FEW_LEVELS = 100  # in all the factors
+_SHORT = 48  # numbers, up to which one product along several axes is quicker than a stack of tiny ones
 
 
 class Graph:
@@ -67,7 +69,20 @@ class Graph:
         return x.reshape(math.prod(self.shape[:axis]), self.shape[axis], math.prod(self.shape[axis + 1 :]) * x.shape[1])
 
     def apply(self, x: Array) -> Array:
-        """L x, for x of shape (K, entries)."""
+        """L x, for x of shape (K, entries). Along many short axes, dense products are quicker than differences."""
+        if len(self.shape) > 2 and sum(self.shape) <= _FEW_LEVELS:
+            return self._by_eigenvalues(x - x[:1])  # so that the rounding is in proportion to the differences
+        return self._by_differences(x)
+
+    @cached_property
+    def _by_eigenvalues(self) -> Solve:
+        values = self.eigenvalues()
+        return self.in_eigenvectors(lambda x: np.multiply(x, values, out=x))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_by_eigenvalues"}
+
+    def _by_differences(self, x: Array) -> Array:
         result = np.zeros(x.shape)
         for axis, (factor, weight) in self.links.items():
             for piece, out in zip(_pieces(self.along(x, axis)), _pieces(self.along(result, axis)), strict=True):
@@ -198,18 +213,32 @@ class Graph:
 
     def in_eigenvectors(self, middle: Solve, without: int | None = None) -> Solve:
         """x -> Q middle(Q' x), for (K, entries) x, which it may overwrite. Rows are in the order of `eigenvalues`."""
-        factors = {axis: factor for axis, factor in self.transforms.items() if axis != without}
+        forward, backward = self._transform("forward", without), self._transform("backward", without)
+        return lambda x: backward(middle(forward(x)))
 
-        def solve(x: Array) -> Array:
-            x = np.ascontiguousarray(x)
-            for axis, factor in factors.items():
-                x = _transformed(factor.forward, self.along(x, axis)).reshape(x.shape)
-            x = middle(x)
-            for axis, factor in factors.items():
-                x = _transformed(factor.backward, self.along(x, axis)).reshape(x.shape)
+    def _transform(self, direction: str, without: int | None = None) -> Solve:
+        """Q' x or Q x, by the factors' method of this name. The last axes, if they are short, share one product."""
+        steps = {axis: getattr(factor, direction) for axis, factor in self.transforms.items() if axis != without}
+        joint: dict[int, Array] = {}  # their matrix, by the number of entries
+
+        def by_axes(x: Array, axes: Iterable[int]) -> Array:
+            for axis in axes:
+                after = math.prod(self.shape[axis + 1 :]) * x.shape[1]
+                x = _transformed(steps[axis], x.reshape(-1, self.shape[axis], after)).reshape(x.shape)
             return x
 
-        return solve
+        def transform(x: Array) -> Array:
+            x, entries = np.ascontiguousarray(x), x.shape[1]
+            last = [axis for axis in steps if math.prod(self.shape[axis:]) * entries <= _SHORT]
+            if not x.size or not last:
+                return by_axes(x, steps) if x.size else x
+            if entries not in joint:
+                width = math.prod(self.shape[min(last) :]) * entries
+                joint[entries] = by_axes(np.eye(width).reshape(-1, entries), last).reshape(width, width)
+            x, matrix = by_axes(x, (axis for axis in steps if axis not in last)), joint[entries]
+            return (x.reshape(-1, len(matrix)) @ matrix.astype(x.dtype, copy=False)).reshape(x.shape)
+
+        return transform
 
     def solver_along(self, axis: int, shift: Array, scale: Array) -> Solve:
         """The middle of `solver`, in the eigenvectors of all factors but this axis's, which is factorized."""

@@ -23,8 +23,11 @@ def conjugate_gradients(
     right: Array,
     tol: float,
     max_iterations: int,
+    floor: float = 0.0,
 ) -> Solved:
     """Find the x with times(x) = right, to a residual of `tol` times `right` in the preconditioner's norm.
+
+    `floor` is added to the square of that allowance.
 
     `inner` gives a number, or for several systems an array with one number for each, which broadcasts against `right`.
     A system stops, unconverged, at a direction along which its matrix is not positive. The first call of
@@ -33,7 +36,7 @@ def conjugate_gradients(
     x, residual = np.zeros_like(right), right.copy()
     direction = precondition(residual)
     size = inner(residual, direction)
-    enough, active = tol**2 * size, np.True_
+    enough, active = tol**2 * size + floor, np.True_
     for _ in range(max_iterations):
         active = active & (size > enough)
         if not active.any():

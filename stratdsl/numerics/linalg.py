@@ -59,6 +59,24 @@ def cholesky(stack: Array) -> Array | None:
         return None
 
 
+def inverse_cholesky(stack: Array) -> Array:
+    """Return inv(R) for the lower Cholesky factors R of (K, n, n) matrices, or raise `LinAlgError`."""
+    return _lower_inverse(np.linalg.cholesky(stack))
+
+
+def _lower_inverse(lower: Array) -> Array:
+    """Invert by halves, since NumPy's `inv` would not exploit the triangle, and calls LAPACK once for each matrix."""
+    if (size := lower.shape[1]) == 1:
+        return 1 / lower
+    if len(lower) * 2 < size <= 64:
+        return np.linalg.inv(lower)
+    first, second, result = slice(size // 2), slice(size // 2, size), np.zeros_like(lower)
+    result[:, first, first] = before = _lower_inverse(lower[:, first, first])
+    result[:, second, second] = after = _lower_inverse(lower[:, second, second])
+    result[:, second, first] = after @ (-lower[:, second, first] @ before)
+    return result
+
+
 def cholesky_diagonals(stack: Array) -> Array:
     """Return the factors' (K, n) diagonals. If a matrix is not positive definite, its last is NaN, or all are."""
     if small.suits(stack):

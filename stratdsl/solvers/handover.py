@@ -9,11 +9,11 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Serial
-from stratdsl.solvers.admm.phases import Phases
-from stratdsl.solvers.admm.termination import Outlook, Phase
 from stratdsl.solvers.interior.settings import EXPECTED_STEPS, FLOPS_PER_STEP, MAX_STEPS
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
+from stratdsl.solvers.stopping.phases import Phases
+from stratdsl.solvers.stopping.termination import Outlook, Phase
 from stratdsl.terms.losses.summary import Summary
 
 if TYPE_CHECKING:

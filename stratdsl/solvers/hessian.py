@@ -1,12 +1,13 @@
 """The penalized Hessian A = H + ridge + L, and solves with it.
 
 H has a block for each stratum, which the loss and the regularizers supply as a `Curvature`. L is the quadratic
-coupling. The tuning gradient, the intervals, EM's Newton step and the degrees of freedom all solve with this matrix.
+coupling. Newton's method, the tuning gradient, the intervals, EM and the degrees of freedom all solve with it.
 Arrays are packed, and methods are collective.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from functools import partial
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from stratdsl.parallel.communicator import Communicator
 from stratdsl.solvers.coupling import QuadraticCoupling
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms import derivatives
-from stratdsl.terms.curvature import Blocks, Curvature
+from stratdsl.terms.curvature import Blocks, Curvature, Typical
 from stratdsl.terms.derivatives import NotSmooth
+from stratdsl.terms.space import Space
 
 T = TypeVar("T")
+Inverse: TypeAlias = Callable[[Array, float, float], tuple[Array, bool]]  # as `Hessian.solve`
 
 # Strata that are far from the typical one take hundreds of steps of conjugate gradients.
 _MOST_STEPS = 2000
@@ -28,6 +31,9 @@ _OPERATIONS_A_NUMBER = 500  # what holding a number in the factors costs, in ope
 # Added to the diagonal before factorizing, so that directions which nothing determines do not amplify rounding: this
 # share of each block's diagonal, and this share of the whole diagonal.
 _BLOCK_JITTER, _JITTER = 1e-11, 2e-15
+# The preconditioner's typical curvature is this share of the mean. The others are the multiple of √(degree C)
+# that is taken for the graph's stiffness, and the share of C that is added to that.
+_TYPICAL, _STIFFER, _LEAST_STIFF = 0.5, 2.0, 1e-6
 _LEAST_PIVOT = -1e-13  # of a matrix with a unit diagonal that is semidefinite but for rounding
 
 
@@ -41,7 +47,7 @@ class Hessian:
     """A is factorized if that costs at most `budget` operations, and is otherwise solved by conjugate gradients.
 
     Solves stay within any basis of the coupling. They move only the (strata, size) entries that are `free`, and keep
-    to the subspace that `project` projects on.
+    to the subspace that `project` projects on. The preconditioner may be taken from a matrix that is `like` this one.
     """
 
     def __init__(
@@ -52,31 +58,54 @@ class Hessian:
         budget: float = 0.0,
         free: Array | bool = True,
         project: Product | None = None,
+        most_steps: int = _MOST_STEPS,
+        like: "Hessian | None" = None,
     ) -> None:
-        self.coupling, self.curvature, self.ridge = coupling, curvature, ridge
+        self.coupling, self.ridge, self._most_steps = coupling, ridge, most_steps
+        self.curvature = curvature.within(free) if isinstance(free, np.ndarray) else curvature
         self._free, self._project, self._comm = free, project, coupling.layout.comm
         self.factorizes = project is None and factorization_cost(coupling) <= budget
         # Not a `cached_property`: in Python 3.11 all instances share its lock, so shards would wait on each other.
-        self._inverse: Callable[[Array, float], tuple[Array, bool]] | None = None
+        self._inverse: Inverse | None = None
+        self._consensus: Product | None = like._consensus if like else None
+
+    def within(self, free: Array) -> "Hessian":
+        """The same matrix and preconditioner, with fewer entries free."""
+        return Hessian(self.coupling, self.curvature, self.ridge, 0.0, free, self._project, self._most_steps, self)
 
     def times(self, x: Array) -> Array:
         """A x, for a (strata, size) x."""
-        product = self.curvature.times(x[:, None])[:, 0] + self.coupling.times(x)
+        product = self.curvature.times(x[:, None])[:, 0]
+        if self.coupling.graph.links:
+            product += self.coupling.times(x)
         return product + self.ridge * x if np.any(self.ridge) else product
 
     def inner(self, a: Array, b: Array) -> float:
         return float(self._comm.sum(float(np.vdot(a, b))))
 
-    def solve(self, right: Array, tol: float) -> tuple[Array, bool]:
+    def solve(self, right: Array, tol: float, floor: float = 0.0) -> tuple[Array, bool]:
         """A⁻¹ right, for (strata, columns, size), and whether it succeeded. It fails if A is not positive.
 
-        `tol` is the residual over `right`, both in the preconditioner's norm, which has no units.
+        `tol` is the residual over `right`, both in the preconditioner's norm, which has no units. A squared residual
+        of `floor`, in the objective's units, will do too.
         """
         if self._inverse is None:
             self._inverse = self._factorization() if self.factorizes else self._conjugate_gradients()
-        return self._inverse(right, tol)
+        return self._inverse(right, tol, floor)
 
-    def _factorization(self) -> Callable[[Array, float], tuple[Array, bool]]:
+    def solve_from(self, guess: Array | None, right: Array, tol: float) -> tuple[Array, bool]:
+        """The same for (strata, size), from the best multiple of a `guess` that keeps to any basis."""
+        start, floor = np.zeros(right.shape), 0.0
+        if guess is not None:
+            guess = self._confined(guess)
+            image = self.times(guess)
+            if (curvature := self.inner(guess, image)) > 0:
+                multiple = self.inner(guess, right) / curvature
+                start, right, floor = multiple * guess, right - multiple * image, (tol * multiple) ** 2 * curvature
+        solved, converged = self.solve(right[:, None], tol, floor)
+        return start + solved[:, 0], converged
+
+    def _factorization(self) -> Inverse:
         import scipy.sparse as sparse
         from scipy.sparse.linalg import splu
 
@@ -91,25 +120,32 @@ class Hessian:
         try:
             factors = splu(scaled.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         except RuntimeError:  # a pivot is exactly zero
-            return lambda right, tol: (np.zeros(right.shape), False)
+            return lambda right, *_: (np.zeros(right.shape), False)
         is_positive = bool((factors.U.diagonal() > _LEAST_PIVOT).all())
 
-        def solve(right: Array, tol: float) -> tuple[Array, bool]:
+        def solve(right: Array, *_: float) -> tuple[Array, bool]:
             columns = scales[:, None] * factors.solve(scales[:, None] * right.mT.reshape(count * size, -1))
             return columns.reshape(count, size, -1).mT, is_positive
 
         return solve
 
-    def _conjugate_gradients(self) -> Callable[[Array, float], tuple[Array, bool]]:
-        precondition = self._preconditioner()
+    def _conjugate_gradients(self) -> Inverse:
+        # Without a graph the strata are apart. So are they, nearly, when few of their entries are free.
+        by_stratum = self._free is not True or not self.coupling.graph.links
+        inverse = self.curvature.inverse() if by_stratum else None
+        if not all(self._comm.gather(inverse is not None)) or inverse is None:
+            inverse = self._consensus = self._consensus or self._equalized_consensus()
 
         def times(x: Array) -> Array:
             return self._confined(self.times(x))
 
-        def solve(right: Array, tol: float) -> tuple[Array, bool]:
+        def precondition(x: Array) -> Array:
+            return self._confined(inverse(x))
+
+        def solve(right: Array, tol: float, floor: float) -> tuple[Array, bool]:
             solved = [
-                conjugate_gradients(times, precondition, self.inner, self._confined(column), tol, _MOST_STEPS)
-                for column in right.swapaxes(0, 1)
+                conjugate_gradients(times, precondition, self.inner, self._confined(b), tol, self._most_steps, floor)
+                for b in right.swapaxes(0, 1)
             ]
             return np.stack([each.x for each in solved], axis=1), all(each.converged for each in solved)
 
@@ -119,27 +155,36 @@ class Hessian:
         x = x if self._free is True else x * self._free
         return self._project(x) if self._project else x
 
-    def _preconditioner(self) -> Product:
-        """The consensus solve at the typical curvature, scaled in each stratum by how far its diagonal differs."""
+    def _equalized_consensus(self) -> Product:
+        """T (C + L)⁻¹ T', the consensus solve at a typical curvature C, between corrections T for each stratum's own.
+
+        T would be exact if the graph held each stratum with a fixed stiffness, as a weak one does with its degree. But
+        T differs between neighbours, and so makes a smooth change rough. A stiffness of about √(degree C) keeps the
+        cost of that roughness near C.
+        """
         coupling, space, layout = self.coupling, self.coupling.space, self.coupling.layout
         may_rotate = bool((coupling.coupled == space.is_coupled).all())
-        typical = self.curvature.typical(may_rotate, self._comm)
-        rotation, entries = self._comm.broadcast(typical[:2])
-        shift, pencil = entries + self.ridge, layout.entries
+        rotation, entries = self._comm.broadcast(self.curvature.typical(may_rotate, self._comm))
+        typical, pencil = Typical(rotation, _TYPICAL * entries), layout.entries
+        shift = typical.entries + self.ridge
         consensus = coupling.solver(shift[pencil], coupling.coupled[pencil], np.float64, rotation)
-        penalties = self.ridge + coupling.graph.mean_degree * coupling.coupled
-        diagonal = np.where(typical.shares > 0, typical.shares, 1)[:, None] * entries + penalties
-        scales = 1.0 if coupling.has_basis else np.sqrt((entries + penalties) / diagonal)
+        outward: Product
+        inward: Product
+        if coupling.has_basis:  # which a correction for each stratum would leave
+            outward, inward = partial(_unrotated, space, rotation), partial(_rotated, space, rotation)
+        else:
+            degree = coupling.graph.mean_degree * coupling.coupled
+            stiffness = np.minimum(degree, _STIFFER * np.sqrt(degree * shift)) + _LEAST_STIFF * shift
+            outward, inward = self.curvature.equalizer(typical, stiffness + self.ridge)
+        return lambda x: outward(layout.to_shard(consensus(layout.to_pencil(inward(x)))))
 
-        def precondition(x: Array) -> Array:
-            if rotation is not None:
-                x = space.to_working(space.unpack(x), 1.0, rotation)
-            x = layout.to_shard(consensus(layout.to_pencil(x * scales))) * scales
-            if rotation is not None:
-                x = space.pack(space.from_working(x, np.ones(space.size), rotation))
-            return self._confined(x)
 
-        return precondition
+def _rotated(space: Space, rotation: Array | None, x: Array) -> Array:
+    return space.to_working(space.unpack(x), 1.0, rotation)
+
+
+def _unrotated(space: Space, rotation: Array | None, x: Array) -> Array:
+    return space.pack(space.from_working(x, np.ones(space.size), rotation))
 
 
 def objective_gradient(shard: Shard, theta: Array) -> Array:

@@ -91,7 +91,7 @@ class ConvergenceCheck(NamedTuple):
 
 @dataclass
 class Solution:
-    backend: str
+    backend: str  # "cvxpy", or "admm" for all our own methods
     solvers: tuple[str, ...]  # the methods that ran, in order
     status: Status
     theta: Array  # (K, *space.shape), in prepared coordinates
@@ -120,7 +120,7 @@ SOLVERS: Registry[Solver] = Registry("solver")
 @SOLVERS.register("auto")
 @dataclass(frozen=True)
 class Auto(Solver):
-    """ADMM, which the command line cross-checks against cvxpy when the problem is small. The default."""
+    """Newton's method where it is quicker, and else ADMM. The command line cross-checks it if it is small."""
 
 
 @SOLVERS.register("admm")

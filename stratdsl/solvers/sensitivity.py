@@ -39,8 +39,12 @@ def sensitivity(
     held_out: Summary,
     threads: int = 1,
     tol: float = TOLERANCE,
+    near: Array | None = None,
 ) -> Sensitivity | None:
-    """`theta` solves `problem`, from which `others` differ only in their penalties. None if there is no derivative."""
+    """`theta` solves `problem`, from which `others` differ only in their penalties. None if there is no derivative.
+
+    `near` is the adjoint of a similar problem.
+    """
     runs = shards(problem, training, threads)
 
     def program(comm: Communicator) -> Sensitivity | None:
@@ -56,10 +60,10 @@ def sensitivity(
             # Without rows, the objective is the penalties alone.
             penalties = (Shard(each, data.part(0, 0), count, comm) for each in (problem, *others))
             hessian = objective_hessian(shard, point)
-            solved, converged = hessian.solve(right[:, None], tol)
+            guess = None if near is None else shard.space.pack(near[start:stop])
+            adjoint, converged = hessian.solve_from(guess, right, tol)
             if not converged:
                 return None
-            adjoint = solved[:, 0]
             here, *moved = (hessian.inner(adjoint, objective_gradient(each, point)) for each in penalties)
         except NotSmooth:
             return None

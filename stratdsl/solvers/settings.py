@@ -19,12 +19,25 @@ class Settings:
     restartable: bool = False  # whether the solution carries a warm start
     polish: bool = False  # whether to go on a little past the tolerance
     _: KW_ONLY
+    newton: bool = True  # whether Newton's method may be tried before ADMM
 
     # Dividing the work.
     entries_per_thread: int = 40_000  # with fewer, handing over the interpreter costs more than a second core gains
+    threaded_columns: int = 200  # from which BLAS gets the cores that the strata are too few for
     fewest_screened_columns: int = 40  # a narrower problem is not split into blocks of columns
     set_up_cost: float = 2500  # of any solve, however small, as a number of entries of theta
     cross_check_seconds: float = 20.0  # that cvxpy may need for the whole problem; beyond that it checks a few strata
+
+    # Newton's method. Its residual is the Newton decrement.
+    newton_steps: int = 50  # after which ADMM takes over
+    newton_products: int = 300  # with the Hessian, in one solve
+    forcing: tuple[float, float] = 0.03, 0.3  # the least and greatest share of the gradient that such a solve may leave
+    warm_residual: float = 0.02  # that a warm start is taken to have, over the scale
+    orthant_rounds: int = 12  # solves in one step, beyond the first, that hold more entries at zero
+    same_preconditioner: float = 1e-3  # the residual, over the scale, below which the last preconditioner is kept
+    newton_columns: int = 100  # below which ADMM is quicker for a sparse precision
+    newton_density: float = 0.1  # the share of such a precision's entries that may be free, before ADMM takes over
+    first_newton_check: float = 0.3  # the share of the tolerance that the residual must reach
 
     # The first penalties, as multiples of the loss's mean curvature. A pair is for the loss, and for each chain.
     laplacian_penalties: tuple[float, float] = 2.3, 1.5

@@ -1,4 +1,4 @@
-"""ADMM's state in a form that any number of shards can start from, and how a running solve hands it over."""
+"""A solve's state in a form that any number of shards can start from, and how a running solve hands it over."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ class Snapshot:
     iteration: int  # counting those of the solves that this one resumes
     by_stratum: list[Array]  # theta, and then the duals of the loss and of each chain
     by_edge: list[Array]  # the flows, under a norm on the edges
-    penalties: Penalties
+    penalties: Penalties | None
 
     @staticmethod
     def of(shard: Shard, restart: WarmStart, iteration: int) -> "Snapshot":

@@ -1,4 +1,4 @@
-"""Choosing and chaining the solvers: ADMM, and the interior-point method where ADMM stalls."""
+"""Choosing and chaining the solvers: Newton's method where it is quicker, then ADMM, then the interior-point method."""
 
 import contextlib
 import functools
@@ -12,14 +12,17 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from stratdsl.parallel.communicator import Communicator, run_threads
+from stratdsl.solvers import newton
 from stratdsl.solvers.admm.loop import AdmmLoop, WarmStart
-from stratdsl.solvers.admm.phases import Phases
 from stratdsl.solvers.decomposition.solve import solve_by_blocks
 from stratdsl.solvers.handover import Handover
+from stratdsl.solvers.newton import NewtonLoop
 from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard, cut
 from stratdsl.solvers.snapshots import Outlet, SnapshotStore, ThreadOutlet, starts
+from stratdsl.solvers.stopping.iteration import Iteration
+from stratdsl.solvers.stopping.phases import Phases
 from stratdsl.terms.losses.summary import Summary
 
 Watcher: TypeAlias = Callable[[ConvergenceCheck], None]
@@ -61,7 +64,8 @@ def solve(
         warm, outlet = restart[comm.rank] if restart else None, outlets[comm.rank] if outlets else None
         return run(Shard(problem, part, stop - start, comm), settings, warm, report, outlet)
 
-    with one_blas_thread():
+    is_wide = problem.loss.space.cone_order >= settings.threaded_columns
+    with one_blas_thread(threads // len(runs) if is_wide else 1):
         solution = assemble(run_threads(program, len(runs)))
     if store and store.keeps_last and outlets and not outlets[0].in_use:
         store.keep([])
@@ -71,7 +75,7 @@ def solve(
 def shards(problem: Problem, data: Summary, threads: int) -> list[tuple[int, int]]:
     """The run of strata that each thread takes."""
     count, space = problem.graph.count, problem.loss.space
-    numbers = (count + data.kept_rows) * space.size
+    numbers = (count + data.kept_rows // 8) * space.size  # a step of Newton's method has many products for each pass
     if space.is_small_matrix:  # whose arithmetic is cut into more calls
         numbers //= 3
     return cut(data.strata, count, max(1, min(threads, numbers // Settings().entries_per_thread)))
@@ -88,10 +92,10 @@ def run(
     if shard.term.iterative_prox:
         # ADMM would take hours over a loss with a kink in each row, or over what the other method leaves of it.
         settings = replace(settings, handover_at=1, resumes=False)
-    theta0 = shard.theta0()
-    loop = AdmmLoop(shard, theta0, (outlet.restart(shard) if outlet else None) or restart, settings)
-    phases, handover = Phases(shard, theta0, loop, settings), Handover(shard, theta0, settings)
-    standing = phases.standing
+    theta0, start = shard.theta0(), (outlet.restart(shard) if outlet else None) or restart
+    phases, handover = Phases(shard, theta0, settings), Handover(shard, theta0, settings)
+    standing, solvers = phases.standing, []
+    loop: Iteration
 
     def report() -> None:
         if watcher:
@@ -101,19 +105,28 @@ def run(
         if outlet and outlet.wanted(shard.comm, last):
             outlet.give(shard, loop.warm_start(), standing.iterations, last)
 
-    while True:
-        checked = phases.observe(loop.step())
-        report()
-        if checked and handover.due(standing.outlook()):
-            for _ in handover.steps(phases):
-                report()
-                save()
-        if standing.over or (handover.ran and not settings.resumes):
+    # A start with penalties comes from ADMM, and so from a problem on which Newton's method stalled.
+    tries_newton = settings.newton and not (start and start.penalties) and newton.is_quicker(shard, settings)
+    for method in (NewtonLoop, AdmmLoop) if tries_newton else (AdmmLoop,):
+        if (loop := method(shard, theta0, start, settings)).stalled:
+            continue
+        phases.follow(loop)
+        solvers.append(loop.name)
+        while True:
+            checked = phases.observe(loop.step())
+            report()
+            if checked and method is AdmmLoop and handover.due(standing.outlook()):
+                for _ in handover.steps(phases):
+                    report()
+                    save()
+            if standing.over or loop.stalled or (handover.ran and not settings.resumes):
+                break
+            save()
+            loop.advance()
+        if standing.over:
             break
-        save()
-        loop.advance()
     save(last=True)
-    solution = phases.solution(("admm", "interior_point") if handover.ran else ("admm",))
+    solution = phases.solution((*solvers, "interior_point") if handover.ran else tuple(solvers))
     solution.restart = loop.warm_start() if settings.restartable else None
     return solution
 
@@ -148,8 +161,8 @@ def _pools() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread, since the cores go to shards of the strata.
+def one_blas_thread(or_up_to: int = 1) -> Iterator[None]:
+    """Hold BLAS to one thread, since the cores go to shards of the strata, or to those that a shard may have.
 
     The limit holds for the whole process, and only the thread that set it can lift it. So while one thread has it,
     the others leave it alone: they would take it for the user's part setting, and restore it for good.
@@ -157,5 +170,6 @@ def one_blas_thread() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if _BLAS_OWNER.acquire(blocking=False):
             stack.callback(_BLAS_OWNER.release)
-            stack.enter_context(_pools().limit(limits=1, user_api="blas"))
+            blas = _pools().select(user_api="blas")
+            stack.enter_context(blas.limit(limits=min([or_up_to, *(pool["num_threads"] for pool in blas.info())])))
         yield

@@ -11,18 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.conjugate_gradients import Product
 from stratdsl.numerics.hermitian import real_form
-from stratdsl.numerics.linalg import adjoint, diagonals, graded_eigh, unit_diagonal
+from stratdsl.numerics.linalg import adjoint, chunks, diagonals, graded_eigh, inverse_cholesky, unit_diagonal
 from stratdsl.parallel.communicator import Communicator
 from stratdsl.terms.space import Space
 
+# A product on some entries of a precision is sparse from this many columns, and up to this share of the entries.
+_WIDE, _SPARSE = 100, 0.1
+
 
 class Typical(NamedTuple):
-    """H_k is about shares[k] diag(entries), once theta is rotated."""
+    """The mean H_k is about diag(entries), once theta is rotated."""
 
     rotation: Array | None
     entries: Array  # (size,)
-    shares: Array  # (strata,) with a mean of one
 
 
 class Curvature(ABC):
@@ -41,6 +44,21 @@ class Curvature(ABC):
     @abstractmethod
     def typical(self, rotate: bool, comm: Communicator) -> Typical:
         """A model of all shards' H_k, for a preconditioner."""
+
+    @abstractmethod
+    def equalizer(self, typical: Typical, shift: Array) -> tuple[Product, Product]:
+        """T and T', from and to rotated (strata, size) arrays, where T_k' (H_k + S) T_k is about diag(entries) + S.
+
+        S is the positive (size,) `shift`, as a diagonal matrix in the rotated coordinates.
+        """
+
+    def within(self, free: Array) -> "Curvature":
+        """One whose `times` need only be right from and to these (strata, size) entries."""
+        return self
+
+    def inverse(self) -> Product | None:
+        """About H⁻¹ on (strata, size), if that is much cheaper than the `equalizer`."""
+        return None
 
 
 def _root(blocks: Array) -> Array:
@@ -87,15 +105,63 @@ class Blocks(Curvature):
         mean = comm.sum(self.blocks.sum(axis=0)) / comm.sum(len(self.blocks))
         between_rows = np.einsum("iaja->ij", mean.reshape(rows, across, rows, across)) / across
         sizes, rotation = _spectrum(between_rows, rows if rotate else 0)
-        shares = diagonals(self.blocks) / np.where(np.diag(mean) > 0, np.diag(mean), 1)
-        return Typical(rotation, np.repeat(sizes, across), shares.mean(axis=1))
+        return Typical(rotation, np.repeat(sizes, across))
+
+    def equalizer(self, typical: Typical, shift: Array) -> tuple[Product, Product]:
+        across = np.eye(self.space.size // self.space.rows)
+        rotation = None if typical.rotation is None else np.kron(typical.rotation, across)
+        factors = _equalizing(self.blocks, rotation, typical.entries, shift)
+        if self.space.size == 1:
+            return (lambda x: x * factors[:, 0],) * 2
+        return lambda x: (factors @ x[:, :, None])[:, :, 0], lambda x: (x[:, None] @ factors)[:, 0]
 
 
-def congruence(space: Space, matrices: Array, x: Array) -> Array:
-    """A X A*, for a (strata, p, p) stack A and packed (strata, draws, size) X."""
+def _equalizing(matrices: Array, rotation: Array | None, typical: Array, shift: Array) -> Array:
+    """T = Q inv(R)* √(typical + shift), where R R* = Q* A Q + diag(shift), for (strata, n, n) A and the rotation Q."""
+    shifted = matrices.copy() if rotation is None else adjoint(rotation) @ matrices @ rotation
+    diagonals(shifted)[...] += shift
+    try:
+        whiteners = inverse_cholesky(shifted)
+    except np.linalg.LinAlgError:  # by rounding, or because some A is indefinite
+        whiteners = np.eye(len(shift)) / np.sqrt(np.abs(diagonals(shifted)) + shift)[:, None]
+    factors = adjoint(whiteners) * np.sqrt(typical + shift)
+    return np.ascontiguousarray(factors) if rotation is None else rotation @ factors
+
+
+def congruence(space: Space, matrices: Array, x: Array, adjoints: Array | None = None) -> Array:
+    """A X A*, for a (strata, p, p) stack A, whose `adjoints` may be given, and packed (strata, draws, size) X."""
     full = space.matrices(space.unpack(x.reshape(-1, space.size))).reshape(*x.shape[:2], *space.shape)
-    product = matrices[:, None] @ full @ np.ascontiguousarray(adjoint(matrices))[:, None]
+    adjoints = np.ascontiguousarray(adjoint(matrices)) if adjoints is None else adjoints
+    product = matrices[:, None] @ full @ adjoints[:, None]
     return space.pack(real_form(product.reshape(-1, *space.shape))).reshape(x.shape)
+
+
+class SparseCongruence:
+    """A X A on a few entries of wide real matrices, at a cost in proportion to their number.
+
+    The strata's X make one block-diagonal sparse matrix, whose pattern is that of the packed (strata, size) `free`.
+    """
+
+    def __init__(self, space: Space, free: Array) -> None:
+        import scipy.sparse
+
+        self._places = np.flatnonzero(free)
+        strata, entries = np.divmod(self._places, space.size)
+        self._rows, self._columns = (strata * space.rows + index[entries] for index in space.triangle)
+        self._stretch, off = space.stretch[entries], np.flatnonzero(self._rows != self._columns)
+        both = np.r_[self._rows, self._columns[off]], np.r_[self._columns, self._rows[off]]
+        sources = np.r_[np.arange(len(entries)), off]
+        self._pattern = scipy.sparse.csr_array((sources, both), (len(free) * space.rows,) * 2)
+
+    def __call__(self, matrices: Array, x: Array) -> Array:
+        sparse, stacked = self._pattern.astype(float), matrices.reshape(-1, matrices.shape[2])
+        sparse.data = (x.take(self._places) / self._stretch)[self._pattern.data]
+        half = np.ascontiguousarray((sparse @ stacked).reshape(matrices.shape).mT).reshape(stacked.shape)
+        result = np.zeros(x.shape)
+        for run in chunks(len(self._places), len(stacked[0])):
+            products = np.vecdot(half.take(self._rows[run], axis=0), stacked.take(self._columns[run], axis=0))
+            result.flat[self._places[run]] = products * self._stretch[run]
+        return result
 
 
 @dataclass(frozen=True)
@@ -110,14 +176,17 @@ class Whitened(Curvature):
     a: Array  # (strata,)
     b: Array  # (strata,)
     matrices: Array | None = None  # (strata with a > 0, size, size) M, which then stands for a and b
+    precisions: Array | None = None  # (strata, p, p) R R*, if they are at hand
+    sparse: SparseCongruence | None = None  # see `within`
 
     @cached_property
     def _curved(self) -> Array:
         return np.flatnonzero(self.a)
 
     @cached_property
-    def _covariances(self) -> Array:
-        return adjoint(self.whiteners[self._curved]) @ self.whiteners[self._curved]
+    def covariances(self) -> Array:
+        whiteners = self.whiteners if self.a.all() else self.whiteners[self._curved]
+        return adjoint(whiteners) @ whiteners
 
     @cached_property
     def _roots(self) -> Array | None:
@@ -137,11 +206,28 @@ class Whitened(Curvature):
     def times(self, x: Array) -> Array:
         curved, result = self._curved, np.zeros(x.shape)
         if self.matrices is None and not self.b.any():
-            result[curved] = self.a[curved, None, None] * congruence(self.space, self._covariances, x[curved])
+            result[curved] = self.a[curved, None, None] * self._congruence(self.covariances, x[curved])
         else:
             whitened = self._form(congruence(self.space, self.whiteners[curved], x[curved]), 1)
             result[curved] = congruence(self.space, adjoint(self.whiteners[curved]), whitened)
         return result
+
+    def within(self, free: Array) -> "Whitened":
+        if self.space.hermitian or self.space.rows < _WIDE or free.mean() > _SPARSE:
+            return self
+        restricted = replace(self, sparse=SparseCongruence(self.space, free[self._curved]))
+        vars(restricted)["covariances"] = self.covariances
+        return restricted
+
+    def _congruence(self, matrices: Array, x: Array) -> Array:
+        if self.sparse is None or x.shape[1] > 1:
+            return congruence(self.space, matrices, x, matrices)
+        return self.sparse(matrices, x)
+
+    def inverse(self) -> Product | None:
+        if (precisions := self.precisions) is None or not self.a.all():
+            return None
+        return lambda x: self._congruence(precisions, x[:, None])[:, 0] / self.a[:, None]
 
     def root(self, z: Array) -> Array:
         curved, result = self._curved, np.zeros(z.shape)
@@ -158,10 +244,24 @@ class Whitened(Curvature):
         return replace(total, matrices=matrices)
 
     def typical(self, rotate: bool, comm: Communicator) -> Typical:
-        space, rows, variances = self.space, self.a[self._curved], diagonals(self._covariances).real
+        space, rows, variances = self.space, self.a[self._curved], diagonals(self.covariances).real
         sizes = (variances / np.median(np.concatenate(comm.gather(variances)), axis=0)).mean(axis=1)
-        covariance = comm.sum(np.einsum("k,kij->ij", rows / sizes, self._covariances)) / comm.sum(rows.sum())
+        covariance = comm.sum(np.einsum("k,kij->ij", rows / sizes, self.covariances)) / comm.sum(rows.sum())
         values, rotation = _spectrum(covariance, space.rows - space.bordered if rotate else 0)
-        shares, (i, j) = np.bincount(self._curved, rows * sizes**2, len(self.a)), space.triangle
-        mean = comm.sum(shares.sum()) / comm.sum(len(shares))
-        return Typical(rotation, mean * values[i] * values[j], shares / mean)
+        mean, (i, j) = comm.sum(rows @ sizes**2) / comm.sum(len(self.a)), space.triangle
+        return Typical(rotation, mean * values[i] * values[j])
+
+    def equalizer(self, typical: Typical, shift: Array) -> tuple[Product, Product]:
+        """H + S is about A ⊗ A, for A = √a covariance + √S, so T is a congruence."""
+        space, roots = self.space, np.zeros_like(self.whiteners)
+        roots[self._curved] = np.sqrt(self.a[self._curved, None, None]) * self.covariances
+        sizes = space.to_rows(typical.entries)
+        shifts = space.to_rows(shift).copy()
+        if space.bordered:  # the corner is not coupled, and so says nothing of its row
+            shifts[-1] = np.median(shift[np.maximum(*space.triangle) == space.rows - 1])
+        factors = _equalizing(roots, typical.rotation, np.sqrt(sizes), np.sqrt(shifts))
+        adjoints = np.ascontiguousarray(adjoint(factors))
+        return (
+            lambda x: congruence(space, factors, x[:, None], adjoints)[:, 0],
+            lambda x: congruence(space, adjoints, x[:, None], factors)[:, 0],
+        )

@@ -47,6 +47,7 @@ def solve(
         return _by_cvxpy(compiled, problem, statistics)
     cheap = problem.graph.count * size**1.5 + compiled.kept_rows * size <= _CHEAP
     settings = Settings(solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable)
+    settings = replace(settings, newton=solver.name == "auto")
     with progress.iterations(solver.tol * problem.scale) as bar, deferring:
         return statistics.solve(problem, settings, restart, watcher or bar, store)
 
@@ -72,7 +73,8 @@ def _solve_in_steps(
         nonlocal done
         if solver.name == "cvxpy":
             return _by_cvxpy(compiled, problem, statistics)
-        solution = statistics.solve(problem, Settings(tol, limit, restartable=True), restart, watcher and watch, store)
+        settings = Settings(tol, limit, restartable=True, newton=solver.name == "auto")
+        solution = statistics.solve(problem, settings, restart, watcher and watch, store)
         done += solution.iterations
         return solution
 

@@ -17,7 +17,7 @@ def finished():
     """Like `solve`, but the interior-point method takes over at once. Unless ADMM `resumes`, it may not go on."""
 
     def run(text, data, resumes=False, **options):
-        with overridden(handover_at=2, resumes=resumes):
+        with overridden(newton=False, handover_at=2, resumes=resumes):
             fit = solve(text, data, **options)
         assert resumes or "interior_point" in fit.to_dict()["solvers"]
         return fit

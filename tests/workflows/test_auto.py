@@ -318,8 +318,8 @@ def test_a_search_that_ends_at_a_limit_says_so_and_its_advice_goes_further():
 def test_a_search_that_runs_out_of_its_default_trials_says_so():
     """The best weight lies at the end of a narrow valley in six params."""
     params = "\n".join(f"param p{j} = 0 in -2 .. 2" for j in range(6))
-    valley = " + ".join(f"1000 * (p{j} - p{j + 1}) * (p{j} - p{j + 1})" for j in range(5))
-    weight = f"10 + {valley} + 100 * (p0 - 1) * (p0 - 1)"
+    valley = " + ".join(f"3000 * (p{j} - p{j + 1}) * (p{j} - p{j + 1})" for j in range(5))
+    weight = f"10 + {valley} + 1000 * (p0 - 1) * (p0 - 1)"
     text = HEAD.replace("param w = auto", params).replace("= w)", f"= {weight})") + "loss poisson(n)"
     assert "default limit of 70 trials" in tune(text, rows()).warnings[0]
     assert tune(GAUSSIAN, rows(), trials=1).warnings == []

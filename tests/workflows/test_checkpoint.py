@@ -11,7 +11,7 @@ import pytest
 import stratdsl
 from stratdsl import StratWarning
 from stratdsl.runtime.checkpoints import checkpoint_file, checkpointing
-from stratdsl.solvers.admm.phases import Phases
+from stratdsl.solvers.stopping.phases import Phases
 from tests.support import GRID, assert_certified, refusal, scale, solve, table
 
 DATA = table()
@@ -63,7 +63,8 @@ def kill():
         (GAUSSIAN + "regularize l1(2)", 1, 3),
         (GAUSSIAN + "coupling l1()", 3, 2),
         (GAUSSIAN.replace("weight = 2", "weight = 2, scale = 9"), 2, 1),
-        (GRID + "loss logistic(kind, a .. c)\nregularize sum_squares(0.1)", 2, 3),
+        (GRID + "loss logistic(kind, a .. c)\nregularize sum_squares(0.1)\nsolver admm()", 2, 3),
+        (GRID + "loss poisson(n, features = a .. c)\nsolver auto(tol = 1e-11)", 3, 2),
     ],
 )
 def test_a_killed_solve_resumes_on_any_threads(text, before, after, path, always, at_iteration, override):

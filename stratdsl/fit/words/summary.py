@@ -40,7 +40,8 @@ def strata_line(names: Sequence[str], shape: Sequence[int], empty: int) -> str:
 
 
 def status_line(record: Record) -> str:
-    line = f"{record.status} after {plural(record.iterations, 'iteration')} of {record.backend}"
+    methods = " and ".join(name for name in record.solvers if name in ("newton", "admm")) or record.backend
+    line = f"{record.status} after {plural(record.iterations, 'iteration')} of {methods}"
     line += f" in {plural(len(record.history), 'step')} of EM" if "em" in record.solvers else ""
     return line + (f", {record.seconds['solve']:.2f} s" if "solve" in record.seconds else "")
 

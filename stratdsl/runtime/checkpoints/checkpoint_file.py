@@ -34,9 +34,8 @@ def write(path: str, problem: Mapping[str, Any], parts: Sequence[Snapshot], oute
         arrays |= {f"edges.{rank}.{place}": values for place, values in enumerate(part.by_edge)}
     if parts:
         header |= {"iteration": parts[0].iteration, "strata": len(parts[0].by_stratum), "edges": len(parts[0].by_edge)}
-        arrays |= {
-            f"penalties.{name}": values for name, values in vars(parts[0].penalties).items() if values is not None
-        }
+        penalties = vars(parts[0].penalties) if parts[0].penalties else {}
+        arrays |= {f"penalties.{name}": values for name, values in penalties.items() if values is not None}
     if outer:
         header["steps"] = outer[0]
         arrays |= {"em.theta": outer[1].theta, "em.df": np.array(outer[1].df)}
@@ -68,7 +67,12 @@ def read_snapshot(path: str, header: Mapping[str, Any]) -> Snapshot | None:
             ranks = range(header["shards"])
             return [np.concatenate([archive[f"{kind}.{r}.{place}"] for r in ranks]) for place in range(header[kind])]
 
-        return Snapshot(header["iteration"], joined("strata"), joined("edges"), penalties)
+        return Snapshot(
+            header["iteration"],
+            joined("strata"),
+            joined("edges"),
+            penalties if "penalties.initial" in archive else None,
+        )
 
 
 def read_outer(path: str, header: Mapping[str, Any]) -> tuple[int, Point] | None:

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,25 +14,27 @@ from stratdsl.solvers.admm.splitting import Penalties, PrimalDual, Splitting
 from stratdsl.solvers.admm.start import smoothed_start
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
+from stratdsl.solvers.stopping.iteration import Iteration
+from stratdsl.solvers.stopping.recovery import Candidates
+from stratdsl.terms.losses.terms import Tangent
 
 
 @dataclass(frozen=True)
 class WarmStart(PrimalDual):
     """The point and the penalties from which to start a problem with the same strata and terms."""
 
-    penalties: Penalties
+    penalties: Penalties | None  # Newton's method leaves theta alone
 
 
-class AdmmLoop:
-    """An iteration is `step` and then `advance`. `v` holds the proxes' inputs and `x` their outputs.
+class AdmmLoop(Iteration):
+    """`v` holds the proxes' inputs and `x` their outputs."""
 
-    Methods are collective.
-    """
+    name = "admm"
 
     def __init__(self, shard: Shard, theta0: Array, warm: WarmStart | None, settings: Settings) -> None:
         self._shard, self._settings = shard, settings
         single = shard.term.single_precision and shard.graph.count * shard.space.size >= settings.single_entries
-        if warm and len(warm.duals) == 1 + len(shard.chains) + bool(shard.edge_norm):
+        if warm and warm.penalties and len(warm.duals) == 1 + len(shard.chains) + bool(shard.edge_norm):
             start, penalties = PrimalDual(warm.theta, warm.duals), warm.penalties
         else:
             start, penalties = PrimalDual(theta0, []), initial_penalties(shard, theta0, settings)
@@ -52,6 +55,10 @@ class AdmmLoop:
         self._same_precision_until = 0
         self._squared_norm = 0.0  # of v, as it was lately
         self._relative_residuals = deque[float](maxlen=5)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.v.dtype
 
     def step(self) -> float:
         """Apply the proxes and the consensus step, and return the squared residual."""
@@ -149,6 +156,31 @@ class AdmmLoop:
         """Give back the memory of a huge state's earlier steps."""
         if self._numbers > self._settings.huge_state:
             self._anderson.keep_latest()
+
+    def candidates(self) -> tuple[Candidates, list[Array]]:
+        """The blocks' copies of theta, and each regularizer's subgradient."""
+        splitting = self.splitting
+        inputs, outputs = splitting.blocks(self.v), splitting.blocks(self.x)
+        stages = [prox.stages(block) for prox, block in zip(splitting.chains, inputs[1:], strict=False)]
+        chained = [theta for theta, _ in stages]
+        copies = {"consensus": lambda: splitting.consensus(self.v, self.x)}
+        if self._shard.problem.basis is None:
+            copies["loss"] = lambda: splitting.loss.from_working(outputs[0])
+            if chained:
+                copies["chain"] = chained[-1].copy
+        fused = outputs[-1] == 0 if splitting.edges else None
+        duals = [dual for _, chain_duals in stages for dual in chain_duals]
+        return Candidates(self._shard, copies, chained, fused, splitting.loss.on_boundary), duals
+
+    def tangent(self) -> Tangent:
+        """The loss's copy of theta and its subgradient there, each computed when it is asked for."""
+        splitting = self.splitting
+        loss, v, x = splitting.loss, splitting.blocks(self.v)[0], splitting.blocks(self.x)[0]
+        return Tangent(partial(loss.from_working, x), partial(loss.subgradient, v, x), loss.multipliers)
+
+    def flows(self) -> Array | None:
+        splitting = self.splitting
+        return splitting.edges.flows(splitting.blocks(self.v)[-1]) if splitting.edges else None
 
     def warm_start(self) -> WarmStart:
         point = self.splitting.point(self.v, self.x)

@@ -223,7 +223,8 @@ class LinearTerm(SmoothTerm):
         self._x, self._w = self._outcomes.pop("x"), self._outcomes.pop("weight")[:, :, None]
 
     def _eta(self, x: Array) -> Array:
-        return self._x @ x.reshape(len(x), self.space.rows, -1)[self._tiles.owners]
+        theta = x.reshape(len(x), self.space.rows, -1).take(self._tiles.owners, axis=0)
+        return self._x * theta if self.space.rows == 1 else self._x @ theta
 
     def losses(self, x: Array) -> Array:
         values = self._w * self._fit.values(self._eta(x), self._outcomes)

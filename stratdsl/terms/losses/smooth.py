@@ -14,13 +14,12 @@ from stratdsl.terms.losses import terms
 from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, Operator, Preconditioner, Rotation
 from stratdsl.terms.space import Space
 
-_LARGE = 100  # entries of theta, from which a product by blocks is quicker than a whole one
-
 
 class SmoothTerm(DataTerm):
     """Subclasses see packed (strata, size) parameters. The damped loss adds `sum_squares`: x' diag(damping) x / 2."""
 
     rotates = True
+    has_hessian = True
     never_negative = True
     origin: Array | float = 0.0  # (size,) from which Newton's method seeks the starting point
 
@@ -53,8 +52,10 @@ class SmoothTerm(DataTerm):
         hessians = self._damped_hessians(x)
         steps = np.diag(basis)
         diagonal = np.count_nonzero(basis) == np.count_nonzero(steps)
-        hessians = hessians * np.outer(steps, steps) if diagonal else _congruent(hessians, basis, self.space.rows)
+        hessians = hessians * np.outer(steps, steps) if diagonal else basis.T @ hessians @ basis
         diagonals(hessians)[...] += 1
+        if self.space.size == 1:
+            return gradients / hessians[:, 0]
         return np.linalg.solve(hessians, gradients[:, :, None])[:, :, 0]
 
     def damped_losses(self, x: Array) -> Array:
@@ -144,16 +145,6 @@ class SmoothTerm(DataTerm):
         return terms.Minorant(
             dual, lambda t: self.floor + t * intercept if t == 1 or self.never_negative else -math.inf
         )
-
-
-def _congruent(hessians: Array, basis: Array, rows: int) -> Array:
-    """T' H T for (strata, size, size), where T mixes the rows of theta within each of its columns."""
-    across = len(basis) // rows
-    if across == 1 or len(basis) < _LARGE:
-        return basis.T @ hessians @ basis
-    mixes = np.ascontiguousarray(np.einsum("iaja->aij", basis.reshape(rows, across, rows, across)))
-    blocks = np.ascontiguousarray(hessians.reshape(-1, rows, across, rows, across).transpose(0, 2, 4, 1, 3))
-    return (mixes.transpose(0, 2, 1)[:, None] @ blocks @ mixes).transpose(0, 3, 1, 4, 2).reshape(hessians.shape)
 
 
 def prediction_metric(space: Space, hessian: Array) -> ErrorMetric:

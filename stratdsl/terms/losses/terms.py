@@ -142,6 +142,7 @@ class DataTerm(ABC):
     ridge: float = 0.0  # the strength of `sum_squares` that it leaves to the consensus step
     single_precision: ClassVar[bool] = False
     iterative_prox: ClassVar[bool] = False  # whether a prox costs about as much as the whole interior-point method
+    has_hessian: ClassVar[bool] = False  # whether `expansion` holds wherever the loss is finite
     never_negative: bool = False  # once `floor` is taken off
     floor: float = 0.0  # a constant in this shard's `value`
     scalable: bool = True  # whether its minorants hold for t < 1
@@ -196,6 +197,10 @@ class DataTerm(ABC):
     def curvature(self, theta: Array) -> Curvature:
         """Return the Hessian of the atoms, where they have a `gradient`."""
         return Blocks(self.space, derivatives.hessians(self.space, theta, self.as_atoms()))
+
+    def expansion(self, theta: Array) -> tuple[Array, Curvature]:
+        """Return the `gradient` and the `curvature`, which may share their work."""
+        return self.gradient(theta), self.curvature(theta)
 
     def inactive(self, components: Components) -> Array:
         """Mark the strata in components where the only feasible dual variable of the loss is zero."""

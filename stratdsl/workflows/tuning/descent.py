@@ -34,22 +34,24 @@ def descend(
     if gradient is None:
         return False
     diagonal, radius = np.maximum(np.abs(gradient), tol / 10) / _FIRST_STEP, _LONGEST_STEP
-    secants = deque[tuple[Array, Array]](maxlen=_MEMORY)
+    secants, allowed = deque[tuple[Array, Array]](maxlen=_MEMORY), 3 * tol
     for done in range(most + 1):
         hessian = np.diag(diagonal)
         for secant in secants:
             hessian = _updated(hessian, *secant)
         step = _best_step(gradient, hessian, np.maximum(lo - x, -radius), np.minimum(hi - x, radius))
         free = np.where(gradient > 0, x > lo, x < hi)
-        # The model may be wrong about the curvature, so the gradient must be small too.
-        if -(gradient @ step + step @ hessian @ step / 2) < tol and np.abs(gradient[free]).max(initial=0) < 3 * tol:
+        # The model may be wrong about the curvature, so the gradient must be small too. But it has errors of its own,
+        # so more is allowed after each step that gains nothing.
+        if -(gradient @ step + step @ hessian @ step / 2) < tol and np.abs(gradient[free]).max(initial=0) < allowed:
             return True
         if done == most:
             break
         next_value, next_gradient = evaluate(x + step)
+        allowed = 3 * (allowed if abs(value - next_value) < tol else tol)
         if next_gradient is not None:
-            secants.append((step, next_gradient - gradient))
-            slopes = np.divide(next_gradient - gradient, step, out=diagonal.copy(), where=np.abs(step) > 1e-9)
+            secants.append((step, change := _change_ahead(step, gradient, next_gradient)))
+            slopes = np.divide(change, step, out=diagonal.copy(), where=np.abs(step) > 1e-9)
             diagonal = np.maximum(np.clip(slopes, diagonal / 4, diagonal * 4), tol / 10)
         if next_value < value:
             if next_gradient is None:
@@ -58,6 +60,21 @@ def descend(
         elif (radius := np.abs(step).max() / 2) < _SHORTEST_STEP:
             return bool(-gradient @ step < max(3 * tol, _SMALL_GAIN))
     return False
+
+
+def _change_ahead(step: Array, before: Array, after: Array) -> Array:
+    """The change in the gradient, made smaller where it says that the score is levelling off.
+
+    Towards a weight that is too small to matter, the gradient falls in proportion to the weight, and towards one too
+    large, to its reciprocal. A secant in the logarithm would then creep on by log 2 for ever. So a gradient that has
+    shrunk is taken to be linear in the weight, or its reciprocal, and the secant is bent to have the same root.
+    """
+    shrank = (step * before < 0) & (after * before > 0) & (np.abs(after) < np.abs(before))
+    ahead, length = after[shrank] / (before - after)[shrank], np.abs(step[shrank])
+    root = -np.log1p(-np.minimum(ahead * np.expm1(length), 1 - math.exp(-_LONGEST_STEP)))
+    change = after - before
+    change[shrank] *= np.minimum(ahead * length / np.maximum(root, 1e-300), 1)
+    return change
 
 
 def _best_step(gradient: Array, hessian: Array, lo: Array, hi: Array) -> Array:

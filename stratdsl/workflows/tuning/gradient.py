@@ -12,6 +12,7 @@ from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.recipe import Recipe
 from stratdsl.fit.scores import scoring
+from stratdsl.numerics.arrays import Array
 from stratdsl.runtime.machine import Local, merged
 from stratdsl.solvers.problem import Solution
 from stratdsl.solvers.sensitivity import sensitivity
@@ -33,6 +34,7 @@ class Validation:
         self.recipe, self._rows = compiled.recipe, rows
         self._unclipped = replace(self.recipe, preparation=replace(self.recipe.preparation, clips=()))
         self._summary: Summary | None = None
+        self._adjoint: Array | None = None  # of the latest trial
         self._unit = math.nan  # the score's loss for a unit of the solver's, such as 1/2 for a Gaussian
 
     def _summarized(self, compiled: Compiled, solution: Solution) -> Summary:
@@ -60,10 +62,17 @@ class Validation:
         statistics, convex = solution.last_convex or (compiled.statistics, solution)
         theta, held_out = convex.theta, self._summarized(compiled, solution)
         differentiate = partial(
-            sensitivity, compiled.problem, problems, theta, held_out=held_out, threads=machine.threads
+            sensitivity,
+            compiled.problem,
+            problems,
+            theta,
+            held_out=held_out,
+            threads=machine.threads,
+            near=self._adjoint,
         )
         if (first_order := statistics.apply(differentiate)) is None:
             return loss, None
+        self._adjoint = first_order.adjoint
         if not 0 < self._unit < math.inf and first_order.slope > 0:
             moved = scoring.tally(
                 self.recipe, [compiled.publish(solution.theta - _PROBE * first_order.adjoint, solution.df)], self._rows

@@ -13,7 +13,7 @@ from stratdsl.diagnostics.unseen_cells import vanishing_precision
 from stratdsl.errors import StratError
 from stratdsl.fit.scores import scoring
 from stratdsl.language.plan import Plan
-from stratdsl.solvers.problem import CONVERGED, Admm, Status
+from stratdsl.solvers.problem import CONVERGED, Admm, Auto, Status
 from stratdsl.workflows import solving
 from stratdsl.workflows.tuning.gradient import Validation
 
@@ -68,7 +68,8 @@ class Trials:
     def _attempt(
         self, plan: Plan, fold: Fold, perturbed: Sequence[Plan] | None, watcher: Callable[..., None] | None
     ) -> Attempt:
-        solver = Admm(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
+        engine = Admm if isinstance(plan.solver, Admm) else Auto
+        solver = engine(max(plan.solver.tol, TOLERANCE), min(plan.solver.max_iterations or ITERATIONS, ITERATIONS))
         compiled = self._compiler.compile(replace(plan, solver=solver), fold)
         if fold and (reason := vanishing_precision(compiled)):  # the other folds may have the column
             return Attempt(str(Status.STATIONARY), 0.0, 0.0, reason=reason, changes=(0.0,) * len(perturbed or ()))

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from stratdsl.parallel import communicator
-from stratdsl.solvers.admm.termination import Outlook, Phase
 from stratdsl.solvers.handover import is_worthwhile
 from stratdsl.solvers.interior.path import CentralPath
 from stratdsl.solvers.settings import Settings
+from stratdsl.solvers.stopping.termination import Outlook, Phase
 from stratdsl.terms.regularizers import REGULARIZERS
 from stratdsl.terms.regularizers.norms import L1
 from tests.solvers.cases import SUMS, assert_handover_agrees, smoothed_grid

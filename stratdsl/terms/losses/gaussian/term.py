@@ -37,6 +37,7 @@ _ROUNDING = 1e-13
 
 class GaussianTerm(ConjugateTerm):
     single_precision = True
+    has_hessian = True
 
     def __init__(self, space: Space, data: Summary, count: int, folded: Folded, pooled: Array) -> None:
         self.space, self.ridge = space, folded.ridge
@@ -137,8 +138,8 @@ class GaussianTerm(ConjugateTerm):
         spread += np.minimum(lipschitz_some * count / rows, spread)
         spread[spread == 0] = spread.max() or 1
         scaled, scales = unit_diagonal(self.space.matrices(moment))
-        values, vectors = np.linalg.eigh(scaled)
-        precision = linalg.recompose(1 / np.maximum(values, 1e-10), vectors) / scales[:, :, None] / scales[:, None, :]
+        diagonals(scaled)[...] += 1e-10
+        precision = np.linalg.inv(scaled) / scales[:, :, None] / scales[:, None, :]
         return self.space.symmetrized(real_form(precision))
 
     def smoothed_start(
@@ -222,8 +223,13 @@ class GaussianTerm(ConjugateTerm):
         """-n log det theta has the form n ‖E‖² in the whitened change E."""
         matrices = self.space.matrices(theta)
         whiteners = np.zeros_like(matrices)
-        whiteners[self._occupied] = np.linalg.inv(np.linalg.cholesky(matrices[self._occupied]))
-        return Whitened(self.space, whiteners, self.weights, np.zeros(len(theta)))
+        whiteners[self._occupied] = linalg.inverse_cholesky(matrices[self._occupied])
+        return Whitened(self.space, whiteners, self.weights, np.zeros(len(theta)), precisions=matrices)
+
+    def expansion(self, theta: Array) -> tuple[Array, Whitened]:
+        curvature, gradient = self.curvature(theta), np.repeat(self._trace[None], len(theta), axis=0)
+        gradient[self._occupied] += self._moments - self._rows[:, None, None] * real_form(curvature.covariances)
+        return self.space.pack(gradient), curvature
 
     def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
         """Move the diagonals of empty strata until they are semidefinite, and singular where the prox found so."""

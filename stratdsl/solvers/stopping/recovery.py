@@ -1,7 +1,7 @@
 """Primal recovery: from the blocks' copies of theta to a feasible one, with exact zeros and equal neighbours."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,9 +17,9 @@ class Candidates:
         self,
         shard: Shard,
         copies: dict[str, Callable[[], Array]],
-        chained: list[Array],
-        fused: Array | None,
-        on_boundary: Array | None,
+        chained: Sequence[Array] = (),
+        fused: Array | None = None,
+        on_boundary: Array | None = None,
     ) -> None:
         """`chained` holds each chain's prox output, and `fused` marks the edges' entries that their prox zeroed."""
         self._shard, space = shard, shard.space
@@ -27,7 +27,7 @@ class Candidates:
         self.taken = False  # whether one of them has become the incumbent
         self.pinned = [
             (np.logical_or.reduce([term.kinks(space.penalized(x)) for term in terms]), space.penalized(x))
-            for terms, x in zip(shard.chains, chained, strict=True)
+            for terms, x in zip(shard.chains, chained, strict=False)
             if shard.problem.basis is None
         ]
         self.groups = None if fused is None else fused_groups(shard, fused)

@@ -1,4 +1,4 @@
-"""Leading ADMM through the phases of a solve: closing the gap, polishing it, and making every stratum accurate.
+"""Leading an iteration through the phases of a solve: closing the gap, polishing it, and making every stratum accurate.
 
 A check costs an iteration or two, so it is made when the squared residual predicts that it will pass: near the
 optimum, the gap and the squared errors are roughly multiples of it. See "Stopping" in docs/mathematics.md.
@@ -9,14 +9,15 @@ import math
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.admm.checks import Checks
 from stratdsl.solvers.admm.loop import AdmmLoop
 from stratdsl.solvers.admm.stiffening import Stiffening
-from stratdsl.solvers.admm.termination import Phase, Standing
 from stratdsl.solvers.certificate import resolution
 from stratdsl.solvers.problem import ConvergenceCheck, Solution
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
+from stratdsl.solvers.stopping.checks import Checks
+from stratdsl.solvers.stopping.iteration import Iteration
+from stratdsl.solvers.stopping.termination import Phase, Standing
 
 
 class Phases:
@@ -25,15 +26,24 @@ class Phases:
     Methods are collective.
     """
 
-    def __init__(self, shard: Shard, theta0: Array, loop: AdmmLoop, settings: Settings) -> None:
-        self.shard, self._loop, self._settings = shard, loop, settings
-        self.standing, self.checks = Standing(settings), Checks(shard, theta0, loop, settings)
-        self._stiffening = Stiffening(shard, loop, settings)
+    def __init__(self, shard: Shard, theta0: Array, settings: Settings) -> None:
+        self.shard, self._settings = shard, settings
+        self.standing, self.checks = Standing(settings), Checks(shard, theta0, settings)
         self._target = self.polish_gap = settings.tol * shard.problem.scale
         if settings.polish:
             self.polish_gap = min(settings.tol, max(settings.tol * settings.polish_share, 1e-12)) * shard.problem.scale
-        self._check_below = self._target * settings.first_check
         self._errors: Array | None = None  # (strata,) from the latest test
+
+    def follow(self, loop: Iteration) -> None:
+        """Go on with this method's steps. The best theta, the bound and the phase are kept."""
+        settings, is_admm = self._settings, isinstance(loop, AdmmLoop)
+        self._loop, self.standing.excesses = loop, []
+        self._stiffening = Stiffening(self.shard, loop, settings) if isinstance(loop, AdmmLoop) else None
+        self._check_below = self._target * (settings.first_check if is_admm else settings.first_newton_check)
+
+    @property
+    def _stiffened(self) -> bool:
+        return self._stiffening is not None and self._stiffening.active
 
     def observe(self, residual: float) -> bool:
         """Take in a step's squared residual, and return whether a check was made."""
@@ -54,22 +64,23 @@ class Phases:
 
     def _check_is_due(self, residual: float) -> bool:
         standing = self.standing
-        if self._stiffening.active:
+        if self._stiffening and self._stiffened:
             should_pass = self._stiffening.calls_for_test()
         else:
             should_pass = residual <= self._check_below and standing.may_check
-        return should_pass or standing.must_check or standing.iterations == self._settings.handover_at
+        is_last = self._loop.stalled or standing.iterations == self._settings.handover_at
+        return should_pass or standing.must_check or is_last
 
     def _measure_gap(self, residual: float) -> tuple[float, list[Array]]:
         """The gap, and each regularizer's subgradient. The longer a solve has run, the more work a check may do."""
         standing, settings, checks, scale = self.standing, self._settings, self.checks, self.shard.problem.scale
         waited, standing.checked_at = standing.iterations - standing.checked_at, standing.iterations
         sweeps = min(waited // 3, settings.max_repair_sweeps) if standing.iterations > settings.repair_after else 0
-        late = standing.iterations > settings.thorough_after and not self._stiffening.active
+        late = standing.iterations > settings.thorough_after and not self._stiffened
         # A smaller gap can vouch for a stratum too.
         tol = settings.tol / 100 if standing.phase is Phase.TESTING_STRATA else settings.tol
         self._loop.make_room()
-        duals = checks.tighten(tol, thorough=late or standing.iterations_left <= 0, sweeps=sweeps)
+        duals = checks.tighten(self._loop, tol, thorough=late or standing.iterations_left <= 0, sweeps=sweeps)
         objective, standing.proven = checks.incumbent.objective, checks.bound is not None
         bound = math.nan if checks.bound is None else checks.bound
         standing.history[-1] = standing.history[-1]._replace(objective=objective, lower_bound=bound)
@@ -89,7 +100,7 @@ class Phases:
 
     def _polish(self, residual: float, gap: float) -> None:
         standing, bound = self.standing, self.checks.bound
-        has_time = not standing.polished_enough and standing.iterations_left > 0
+        has_time = not standing.polished_enough and standing.iterations_left > 0 and not self._loop.stalled
         if standing.proven and has_time and gap > self.polish_gap:
             self._check_below = residual * min(self.polish_gap / gap, 0.1)
             return
@@ -97,7 +108,7 @@ class Phases:
         self.checks.incumbent.acceptable = math.inf if bound is None else bound + 0.99 * self._target
 
     def _test_strata(self, residual: float, duals: list[Array]) -> None:
-        errors = self.checks.errors(duals)
+        errors = self.checks.errors(self._loop, duals)
         self._keep_errors(errors)
         excess = min(self._worst(errors) / self.shard.problem.accuracy, 1e100) ** 2
         self.standing.excesses.append((self.standing.iterations, excess))
@@ -105,7 +116,8 @@ class Phases:
             self.standing.phase = Phase.FINISHED
             return
         self._check_below = residual * max(self._settings.test_margin / excess, 1e-6)
-        self._check_below *= self._stiffening.after_failed_test(errors)
+        if self._stiffening:
+            self._check_below *= self._stiffening.after_failed_test(errors)
 
     def _keep_errors(self, errors: Array) -> None:
         # Under a norm on the edges, a stratum without rows need have no unique optimum.
