@@ -13,6 +13,7 @@ from stratdsl.compiler.coupling import Link, basis_of, rank_notes, weighted
 from stratdsl.compiler.learning import learn_recipe, read_networks
 from stratdsl.data.columns import Block, Kind
 from stratdsl.data.dataset import Dataset, clean, split_up
+from stratdsl.data.dependence import Dependence
 from stratdsl.data.expressions.deriving import Derived, derive
 from stratdsl.data.levels.features import with_indicators
 from stratdsl.data.readers import Source
@@ -105,6 +106,11 @@ class Compiled:
         if self.plan.weighting or not (name := self.recipe.loss.weights):
             return self.plan.weighting
         return "relative" if any(self.training.scan(lambda block: (block.weights(name) % 1).any())) else "frequency"
+
+    @property
+    def dependence(self) -> Dependence:
+        planned = self.plan.dependence
+        return replace(planned, frequency=planned.among != "matrices" and self.weighting == "frequency")
 
     def batches(self, counts: Array) -> TrainingBatches:
         return TrainingBatches(self.machine, self.recipe, self.training, counts)

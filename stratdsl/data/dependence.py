@@ -33,7 +33,7 @@ class Dependence:
     name: str | None = None
     kind: str = Kind.ORDER.value
     groups: tuple[str, ...] = ()
-    frequency: bool = False  # whether the model declares that a weight counts rows
+    frequency: bool = False  # whether a weight counts rows
 
     @staticmethod
     def restore(saved: Mapping[str, Any]) -> "Dependence":

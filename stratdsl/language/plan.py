@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
 
 from stratdsl.data.columns import Column, Kind
 from stratdsl.data.dependence import Dependence, Folds
@@ -97,16 +96,15 @@ class Plan:
         if isinstance(self.data, Matrices):
             return Dependence("matrices", groups=dealt or tuple(filter(None, [self.data.source])))
         order = self.row_order
-        stated = partial(Dependence, frequency=self.weighting == "frequency")
         if dealt:
-            return stated("groups", order.time, groups=dealt)
+            return Dependence("groups", order.time, groups=dealt)
         if time := order.time or (self.split.c if isinstance(self.split, BlockSplit) else None):
             # A series that has strata of its own is described by the model, and is no sample.
             has_own_strata = {*order.by} <= {call.c for call in self.strata.values()}
-            return stated("time", time, groups=() if has_own_strata else order.by)
+            return Dependence("time", time, groups=() if has_own_strata else order.by)
         if calendar := [call.c for call in self.strata.values() if call.kind is Kind.TIME and not call.loose]:
-            return stated("time", calendar[0], Kind.TIME.value)
-        return stated("time" if self.series else "rows")
+            return Dependence("time", calendar[0], Kind.TIME.value)
+        return Dependence("time" if self.series else "rows")
 
     @property
     def fold_split(self) -> Split | None:

@@ -15,16 +15,15 @@ from stratdsl.terms.curvature import Blocks
 from stratdsl.terms.losses.base import Information, Loss, Parameters
 from stratdsl.terms.losses.indicators import redundant
 from stratdsl.uncertainty.dispersion import Dispersion, RowScores
+from stratdsl.uncertainty.roughness import Roughness
 from stratdsl.uncertainty.system import Laplace
 
 UNCONVERGED = (
     "the intervals may be too narrow, since their linear solves did not converge; put the columns on one scale with "
     "`prepare`"
 )
-OVERSMOOTHED = (
-    "the strata differ far more than the graph's weights allow, so the fit is biased; the intervals were widened for "
-    "that, but may still be too narrow; lower the weights"
-)
+_OVERSMOOTHED = 10  # times the roughness that the weights imply
+_NOISIER, _BY_CHANCE = 2, 11  # a ratio of variances, and eight of its standard errors from one row
 _FEW_GROUPS = 8.5  # degrees of freedom, which ten groups have
 _DEPENDENT = 1.5  # a ratio of variances that is worth a word
 
@@ -95,11 +94,20 @@ def of(
             f"the intervals are rough where theta is on a boundary, as in {plural(len(edge), 'stratum', 'strata')}: "
             f"{recipe.describe_all(edge)}"
         )
-    too_few = counts * information.rank < information.fewest_observations(measured.edf)
+    grouped = measured.clusters if measured.clusters and measured.clusters.effects.max() > _DEPENDENT else None
+    units = np.where(grouped.counts < grouped.total, grouped.counts, counts) if grouped else counts
+    too_few = units * information.rank < information.fewest_observations(measured.edf)
     if (thin := too_few & (counts > 0) & ~unknown).any():
         notes.append(
-            f"the intervals are rough in {plural(int(thin.sum()), 'stratum', 'strata')} with few rows and little "
-            f"smoothing: {recipe.describe_all(np.flatnonzero(thin))}"
+            f"the intervals are rough in {plural(int(thin.sum()), 'stratum', 'strata')} with few "
+            f"{'groups' if grouped else 'rows'} and little smoothing: {recipe.describe_all(np.flatnonzero(thin))}"
+        )
+    noisy = measured.by_stratum > _NOISIER + _BY_CHANCE / np.sqrt(np.maximum(units, 1))
+    if loss.predictive.has_noise and counts[noisy].sum() > counts.sum() / 50:
+        notes.append(
+            f"the noise is far larger than elsewhere in {recipe.describe_all(np.flatnonzero(noisy))}, so prediction "
+            "intervals are too narrow there, as are those of theta if it has few rows; `gaussian` with `mean = true` "
+            "gives each stratum a variance of its own"
         )
     if _redundant(loss) and not system.prior.ridge:
         notes.append(
@@ -112,6 +120,19 @@ def of(
             "write `weights = frequency(...)` if so, and `relative(...)` if they only say how much a row matters"
         )
     return notes + _of_dependence(rows.dependence, measured)
+
+
+def of_smoothing(compiled: Compiled, roughness: Roughness) -> list[str]:
+    if roughness.excess > _OVERSMOOTHED:
+        return [
+            "the strata differ far more than the graph's weights allow, so the fit is biased; the intervals were "
+            "widened for that, but may still be too narrow; lower the weights"
+        ]
+    return [
+        f"the fit is smoothed almost flat along {quote(compiled.recipe.axes[axis].name)}, so the intervals are too "
+        "narrow if its levels differ a little; to bound such a difference, lower its weight"
+        for axis in roughness.flat
+    ]
 
 
 def _of_dependence(dependence: Dependence, measured: Dispersion) -> list[str]:

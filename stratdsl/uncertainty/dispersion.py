@@ -18,6 +18,7 @@ from stratdsl.data.dependence import Dependence
 from stratdsl.data.recipe import Recipe
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import group_products
+from stratdsl.numerics.linalg import reciprocal
 from stratdsl.numerics.long_run import SumsByKey, long_run
 from stratdsl.terms.curvature import Curvature
 from stratdsl.terms.losses.base import Information
@@ -48,6 +49,7 @@ class RowScores:
 class Clusters:
     """The groups of rows that belong together."""
 
+    total: int
     counts: Array  # (K,) those with rows in each stratum
     leverage: Array  # (K,) the share of the variance of a group's score that the fit has absorbed
     df: float  # Kish's effective number of groups, less what the fit has absorbed
@@ -59,6 +61,7 @@ class Dispersion:
     edf: Array  # (K,) each stratum's effective degrees of freedom, tr(H_k (A⁻¹)_kk)
     residual_df: float  # the residual degrees of freedom; zero if they cannot be told from none
     ratios: Array  # (size,) J over H, which differs only between the targets of a regression
+    by_stratum: Array  # (K,) each stratum's own such ratio over that of all, for the target where it is largest
     serial: Array  # by channel, the long-run variance of t in time over its variance
     in_file: float  # the largest such ratio in the file's order
     clusters: Clusters | None
@@ -77,23 +80,24 @@ def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: A
     # The product of the two halves' means estimates edf² without bias.
     first, second = energies[:, : draws // 2].mean(axis=1), energies[:, draws // 2 :].mean(axis=1)
     lost = first * second * targets / np.where(counts > 0, counts * rank, np.inf)[:, None]
-    expected = (energies.mean(axis=1) - lost).sum(axis=0)
+    expected = energies.mean(axis=1) - lost
     residual_df = float(counts.sum() * rank - edf.sum())
     error = float(energies.sum(axis=(0, 2)).std()) / math.sqrt(draws)
     parts = information.channels(pilot[:, :_SERIAL_DRAWS])
     starts = list(accumulate(compiled.training.scan(len), initial=0))[:-1]
     by_block = filter(None, compiled.training.scan(partial(_influences, rows, pilot, masks, parts), starts))
     squares, row_squares, cells, pairs = zip(*by_block, strict=True)
-    known = residual_df > 0.5 + 3 * error and (expected > 0).all()
-    ratios = masks @ (sum(squares) / expected) if known else np.zeros(space.size)
+    known = residual_df > 0.5 + 3 * error and (expected.sum(axis=0) > 0).all()
+    ratios = sum(squares).sum(axis=0) / expected.sum(axis=0) if known else np.zeros(targets)
+    by_stratum = (sum(squares) * reciprocal(energies.mean(axis=1) * ratios)).max(axis=1)
     merged = {name: reduce(operator.add, (block[name] for block in cells)).sums for name in cells[0]}
     of_rows = np.sum(row_squares, axis=0).reshape(len(parts), -1).sum(axis=1)
     serial = {name: np.array([*map(_serial, _centred(sums, len(parts)), of_rows)]) for name, sums in merged.items()}
     clusters = None
     if rows.dependence.groups and (groups := merged["group"].shape[1]) > 1 and rows.dependence.samples(groups):
-        clusters = _clusters(merged["group"], of_rows, np.unique(np.concatenate(pairs)).real, edf / space.size)
-    in_time = serial.get("time", np.ones(len(parts)))
-    return Dispersion(edf, float(residual_df * known / rank), ratios, in_time, serial["file"].max(), clusters)
+        clusters = _clusters(information, merged["group"], of_rows, np.unique(np.concatenate(pairs)), edf / space.size)
+    in_time, residual_df = serial.get("time", np.ones(len(parts))), float(residual_df * known / rank)
+    return Dispersion(edf, residual_df, masks @ ratios, by_stratum, in_time, serial["file"].max(), clusters)
 
 
 def _centred(sums: Array, channels: int) -> list[Array]:
@@ -101,25 +105,28 @@ def _centred(sums: Array, channels: int) -> list[Array]:
     return np.split(sums[1:] - np.outer(sums[1:].sum(axis=1), sums[0] / sums[0].sum()), channels)
 
 
-def _clusters(sums: Array, of_rows: Array, visited: Array, edf_of_entry: Array) -> Clusters:
-    """`visited` lists each stratum once for every group that has rows in it."""
-    counts = np.bincount(visited.astype(np.intp), minlength=len(edf_of_entry))
+def _clusters(information: Information, sums: Array, of_rows: Array, pairs: Array, edf_of_entry: Array) -> Clusters:
+    """`pairs` has stratum + 1j group once for every group that has rows in a stratum."""
+    counts = np.bincount(pairs.real.astype(np.intp), minlength=len(edf_of_entry))
     leverage = np.clip(edf_of_entry / np.maximum(counts, 1), 0, 1)
-    kept = 1 - leverage @ edf_of_entry / (edf_of_entry.sum() or 1)
+    lost, effective = leverage @ edf_of_entry / (edf_of_entry.sum() or 1), sums[0].sum() ** 2 / (sums[0] @ sums[0])
     effects = np.square(_centred(sums, len(of_rows))).sum(axis=(1, 2)) / np.where(of_rows > 0, of_rows, np.inf)
-    df = max(kept * sums[0].sum() ** 2 / (sums[0] @ sums[0]), 1)
-    return Clusters(counts, leverage, float(df), np.maximum(effects / max(kept, _LEAST_KEPT), 1))
+    # Each feature that is constant within groups absorbs as much again, and large groups lose more than small ones.
+    features = 1 if information.widens_by_channel else effects.sum() / (effects.max() or 1)
+    kept = max(1 - lost * features * len(sums[0]) / effective, _LEAST_KEPT)
+    df = max(float((1 - lost) * effective), 1.0)
+    return Clusters(len(np.unique(pairs.imag)), counts, leverage, df, np.maximum(effects / kept, 1))
 
 
 def _influences(
     rows: RowScores, pilot: Array, masks: Array, parts: list[Array], block: Block, start: int
 ) -> tuple[Array, Array, dict[str, SumsByKey], Array] | None:
-    """Sum t² by target and by each part's draws, and 1 and t by cell. List each pair of stratum + 1j group."""
+    """Sum t² by stratum and target and by draw, and 1 and t by cell. List each pair of stratum + 1j group."""
     if not len(block):
         return None
     strata, scores, repeats = rows.scores(block)
     by_target = (group_products(scores * mask, pilot.mT, strata) for mask in masks.T)
-    squares = [(np.square(products) / repeats).mean(axis=1).sum() for products in by_target]
+    squares = [np.bincount(strata, (np.square(t) / repeats).mean(axis=1), len(pilot)) for t in by_target]
     influences = np.hstack([group_products(scores, part.mT, strata) for part in parts])
     keys = rows.dependence.keys(block, start)
     cells = {name: SumsByKey.of(key, np.c_[repeats, influences].T) for name, key in keys.items()}
@@ -127,7 +134,7 @@ def _influences(
         start + np.arange(len(block)), np.c_[np.ones(len(block)), influences / np.sqrt(repeats)].T
     )
     pairs = np.unique(strata + 1j * keys["group"]) if "group" in keys else strata[:0]
-    return np.array(squares), (np.square(influences) / repeats).sum(axis=0), cells, pairs
+    return np.transpose(squares), (np.square(influences) / repeats).sum(axis=0), cells, pairs
 
 
 def _serial(sums: Array, of_rows: float) -> float:

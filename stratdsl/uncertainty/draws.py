@@ -1,7 +1,9 @@
 """Draws of a fit's error, in the data's units, in the compact form in which they are saved."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import adjoint
 from stratdsl.terms.losses.base import STEP, Parameters
 from stratdsl.terms.space import PRECISION, HermitianSpace, Space
+
+Quantity: TypeAlias = Callable[[Parameters], Array]
+"""From some strata's parameters to a (strata, ...) array."""
 
 
 @dataclass(frozen=True)
@@ -40,13 +45,11 @@ class Draws:
         errors = {name: values.reshape(count, *shapes[name]) for name, values in errors.items()}
         return Draws(errors, arrays["unknown"].reshape(len(theta)), arrays["limits"].reshape(2, *theta.shape[1:]))
 
-    def perturbed(
-        self, fitted: Parameters, strata: Array | slice = slice(None), most: int | None = None
-    ) -> Iterator[tuple[Parameters, float]]:
+    def perturbed(self, fitted: Parameters, strata: Array | slice = slice(None)) -> Iterator[tuple[Parameters, float]]:
         """Yield these strata's parameters after a short step along each draw, and that step as a share of it."""
         chosen, errors = of_strata(fitted, strata), self.errors
         space, roots = (_space(chosen["theta"]), _roots(chosen)) if "unit" in errors else (None, None)
-        for draw in range(min(len(self), most or len(self))):
+        for draw in range(len(self)):
             moves, step = {name: values[draw][strata] for name, values in errors.items()}, STEP
             if space is not None and roots is not None:
                 units = moves.pop("unit").astype(float)
@@ -54,6 +57,15 @@ class Draws:
                 moves["theta"] = roots @ whitened @ adjoint(roots)
                 step /= max(1.0, 127 * float(units.max(initial=0)))
             yield chosen | {name: chosen[name] + np.float64(step) * move for name, move in moves.items()}, step
+
+    @np.errstate(invalid="ignore")
+    def variances(
+        self, quantity: Quantity, fitted: Parameters, strata: Array | slice = slice(None), most: int | None = None
+    ) -> Array:
+        """By the delta method: the mean square of the quantity's derivative along the first `most` draws."""
+        values, steps = quantity(of_strata(fitted, strata)), islice(self.perturbed(fitted, strata), most)
+        squares = sum(np.abs((quantity(near) - values) / step) ** 2 for near, step in steps)
+        return np.divide(squares, min(len(self), most or len(self)))
 
 
 def of_strata(fitted: Parameters, strata: Array | slice) -> Parameters:

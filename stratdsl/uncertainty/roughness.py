@@ -5,17 +5,27 @@ the mean noise + r signal, times the dispersion. Pilot draws give the two terms,
 group of entries.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from stratdsl.graphs.product import Graph
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import reciprocal
 from stratdsl.terms.space import Space
 from stratdsl.uncertainty.system import Laplace, factors_of, split_entries
 
 # The fit's roughness over its mean at r = 1: what tuned weights often show, and what is beyond doubt.
-# Each is given at a suspicion of zero and of one.
-_CHANCE, _CERTAIN = (2.0, 1.0), (5.0, 2.0)
-_OF_COEFFICIENTS = 0.75
+_CHANCE, _CERTAIN = 3.0, 6.0
+_FLAT = 0.5  # the degrees of freedom of an entry along a factor, beyond those of a constant
+
+
+@dataclass(frozen=True)
+class Roughness:
+    ratios: Sequence[Array] = ()  # r for each of `factors_of`, by column of `split_entries`
+    excess: float = 1.0  # the largest theta' L theta over its mean
+    flat: Sequence[int] = ()  # the factors along which the fit is too nearly constant to tell r
 
 
 def _energies(space: Space, graph: Graph, x: Array) -> Array:
@@ -28,14 +38,8 @@ def _energies(space: Space, graph: Graph, x: Array) -> Array:
     return squares
 
 
-def measure(
-    system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array, hidden: float
-) -> tuple[list[Array], float]:
-    """Return r by factor and by column of `split_entries`, and the largest theta' L theta over its mean.
-
-    `theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and the coupling's.
-    `hidden` is the share of the rows that have holes, or of the information that a t's unseen scales take.
-    """
+def measure(system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array) -> Roughness:
+    """`theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and of L."""
     problem = system.problem
     space, coupled = problem.loss.space, 1.0 * problem.coupled
     # For a truth t from the prior, the fit u = A⁻¹ (A - L) t has L u = (A - L) A⁻¹ L t, in which nothing cancels.
@@ -46,25 +50,25 @@ def measure(
         columns = coordinates.shape[1] * coordinates.shape[2]
         solved = part.solver(np.zeros(columns), np.ones(columns))(coordinates.reshape(len(coordinates), columns))
         smoothed += part.embed(solved.reshape(coordinates.shape))
-    # A tuned weight that entries share oversmooths the roughest of them, so an excess is then more likely to be real.
-    # That is so for a regression's coefficients, and for correlations as far as the rows are hidden.
-    has_coefficients = space.rows > 1 and bool(problem.loss.loss.inputs)
-    suspicion = _OF_COEFFICIENTS if has_coefficients else 2 * hidden
-    chance, certain = (np.interp(suspicion, [0, 1], ends) for ends in (_CHANCE, _CERTAIN))
-    factors, worst = [], 1.0
+    factors, worst, flat = [], 1.0, list[int]()
     for part, graph in factors_of(problem):
         fitted, noise, signal, assumed = (
-            _pooled(space, _energies(space, graph, part.embed(part.coordinates(x * coupled))))
+            _energies(space, graph, part.embed(part.coordinates(x * coupled)))
             for x in ((theta / np.sqrt(dispersion))[:, None], from_rows, smoothed, from_coupling)
         )
+        if not part.is_scale and (noise + signal).sum() < _FLAT * coupled.sum():
+            flat += graph.links
+        fitted, noise, signal, assumed = (_pooled(space, energies) for energies in (fitted, noise, signal, assumed))
         # Where empty strata can take up every difference, the fit has no roughness, and the signal is only rounding.
         seen = signal > np.maximum(1e-20 * signal.max(), 1e-24 * assumed)
         ratios = np.divide(fitted - noise, signal, out=np.ones(len(signal)), where=seen)
         excess = np.divide(fitted, noise + signal, out=np.ones(len(signal)), where=seen)
-        believed = np.clip((excess - chance) / (certain - chance), 0, 1)
-        factors.append(1 + believed * (ratios - 1))
+        believed = np.clip((excess - _CHANCE) / (_CERTAIN - _CHANCE), 0, 1)
+        # Under light smoothing the fit shows its own bias, which the draws have already.
+        unseen = assumed * reciprocal(assumed + noise)
+        factors.append(1 + believed * unseen * (ratios - 1))
         worst = max(worst, float(excess.max()))
-    return factors, worst
+    return Roughness(factors, worst, flat)
 
 
 def _pooled(space: Space, energies: Array) -> Array:

@@ -15,7 +15,7 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import Tiles
-from stratdsl.numerics.linalg import chunks, diagonals
+from stratdsl.numerics.linalg import chunks, diagonals, reciprocal
 from stratdsl.runtime.machine import merged
 from stratdsl.solvers.problem import Solution
 from stratdsl.solvers.solve import one_blas_thread
@@ -37,7 +37,6 @@ MOST_COSTLY_DRAWS = 200  # where they need conjugate gradients, or the problem i
 _CHEAP = 5e5  # numbers in all the draws
 _BYTES = 12e6  # that the draws take, unless that leaves too few
 _AT_ONCE = 1 << 22  # numbers in the draws of one pass over the rows
-_OVERSMOOTHED = 10  # times the roughness that the weights imply
 _MOST_NUMBERS = 5e7  # in the information's blocks
 _TRUSTED = 15  # observations a parameter, at which a stratum's own scores count as much as the model's variance
 
@@ -55,9 +54,12 @@ def require_affordable(compiled: Compiled) -> None:
 
 
 def sample(
-    compiled: Compiled, solution: Solution, fitted: Parameters, progress: Progress
+    compiled: Compiled, solution: Solution, fitted: Parameters, progress: Progress, stated: bool = True
 ) -> tuple[Draws, dict[str, Any]]:
-    """Return the draws, and what was measured on the way, as `Record.intervals` has it."""
+    """Return the draws, and what was measured on the way, as `Record.intervals` has it.
+
+    Advice about the graph's weights is given only if they are `stated` in the model.
+    """
     with one_blas_thread():
         sampler = _Sampler(compiled, solution)
         count, parts = sampler.count, []
@@ -70,8 +72,7 @@ def sample(
     errors = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     doubts = cautions.of(compiled, solution, sampler.system, sampler.rows, measured, sampler.counts, unknown)
     doubts += sampler.cautions
-    if sampler.excess > _OVERSMOOTHED:
-        doubts.append(cautions.OVERSMOOTHED)
+    doubts += cautions.of_smoothing(compiled, sampler.roughness) if stated else []
     if not sampler.converged:
         doubts.append(cautions.UNCONVERGED)
     return Draws(errors, unknown, _limits(compiled)), {
@@ -79,7 +80,7 @@ def sample(
         "edf": float(measured.edf.sum()),
         "residual_df": None if nominal else measured.residual_df,
         "dispersion": float(sampler.dispersion.mean() / nominal) if nominal else None,
-        "roughness": sampler.excess,
+        "roughness": sampler.roughness.excess,
         "serial": float(sampler.serial.max()),
         "group_df": measured.clusters and measured.clusters.df,
         "cautions": doubts,
@@ -125,26 +126,26 @@ class _Sampler:
             self.serial = np.maximum(self.serial, clusters.effects)
         elif not information.widens_by_channel:
             self.serial = self.serial.max(keepdims=True)
-        self.roughness: list[Array] = []
-        self.excess = 1.0
+        self.roughness = roughness.Roughness()
         if self.dispersion.all() and problem is compiled.problem:
             theta, variances = self.space.pack(solution.theta), self.dispersion * self.serial.min()
-            hidden = np.sum(sums.get("hidden", 0)) / sums["weight"].sum()
-            self.roughness, self.excess = roughness.measure(self.system, theta, *pilot, variances, hidden)
+            self.roughness = roughness.measure(self.system, theta, *pilot, variances)
 
         observations = information.observations(self.counts, sums) * information.rank
         with np.errstate(invalid="ignore", divide="ignore"):
             leverage = np.minimum(np.nan_to_num(self.measured.edf / observations, nan=1), 1)
         doubt = leverage
-        if clusters:  # a stratum that has most of the groups has little to gain from the others'
+        if clusters:  # a stratum that has most of the groups in it has little to gain from the others'
             doubt = self.measured.edf / information.rank / np.maximum(clusters.counts, 1)
-            doubt *= 1 - clusters.counts / clusters.counts.sum()
+            doubt *= 1 - clusters.counts / clusters.total
             leverage = 1 - (1 - leverage) * (1 - clusters.leverage)
         has_residuals = (leverage < 1) & (not imaginary)
         self._empirical = np.where(has_residuals, 1 / (1 + _TRUSTED * np.maximum(doubt, 0)), 0)
-        self._modelled = 1 - self._empirical * (1 - leverage)
+        if clusters:  # what fitting took from the scores is restored by scaling, as the model has no shape for a group
+            self._empirical *= reciprocal(1 - leverage)
+        self._modelled = np.maximum(1 - self._empirical * (1 - leverage), 0)
         self.cautions = information.cautions(sums, self.measured.edf.sum(), self.counts.sum())
-        self._bias = self._bias_of_omitted(sums["gradient"])
+        self._bias = self._estimated_bias(sums["gradient"])
         self._with_df, self._df_error = self._df_direction(sums)
 
     def _solve(self, right: Array, bar: Any = None) -> Array:
@@ -166,13 +167,15 @@ class _Sampler:
         noise += system.information.root(signs(random, noise.shape))
         return self._solve(noise), self._solve(system.coupling_noise(random, draws))
 
-    def _bias_of_omitted(self, gradient: Array) -> Array | float:
-        """Return the (K, 1, size) Newton step that theta would take without the terms that A leaves out."""
-        system, has_norms = self.system, isinstance(self._compiled.problem.coupling, EdgeNorm)
-        if not system.prior.omitted and not has_norms:
-            return 0.0
-        coupling = 0 if has_norms else system.hessian.coupling.times(self.space.pack(self._solution.theta))
-        return self._solve((gradient + system.prior.gradient + coupling)[:, None])
+    def _estimated_bias(self, gradient: Array) -> Array:
+        """Return the (K, 1, size) step by which the coupling, and the terms that A leaves out, have moved theta.
+
+        The coupling's noise allows for a bias of the same size everywhere. This says where it is large: at the peaks.
+        """
+        system = self.system
+        if system.prior.omitted or isinstance(self._compiled.problem.coupling, EdgeNorm):
+            return self._solve((gradient + system.prior.gradient)[:, None])
+        return self._solve(-system.hessian.coupling.times(self.space.pack(self._solution.theta))[:, None])
 
     def _df_direction(self, sums: Sums) -> tuple[Array | float, float]:
         """A change in an estimated df by its standard error, after the change in theta that goes with it."""
@@ -194,7 +197,8 @@ class _Sampler:
     def errors(self, run: slice, bar: Any) -> Iterator[Parameters]:
         """Yield the error of the published parameters in each of these draws."""
         compiled, random, draws = self._compiled, self._random, run.stop - run.start
-        noise = self.system.regularizer_noise(random, draws) + self.system.coupling_noise(random, draws, self.roughness)
+        noise = self.system.regularizer_noise(random, draws)
+        noise += self.system.coupling_noise(random, draws, self.roughness.ratios)
         noise += np.sqrt(self._modelled)[:, None, None] * self.system.information.root(signs(random, noise.shape))
         noise *= np.sqrt(self.dispersion)
         of_rows, clusters = np.zeros(noise.shape), self.measured.clusters

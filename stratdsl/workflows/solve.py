@@ -143,7 +143,7 @@ def _score_untracked(compiler: Compiler, tracked: Compiled, record: Record) -> N
         compiled = replace(compiler, relabel=lambda _: training, networks={}).compile(plan)
         losses = partial(scoring.row_losses, compiled.recipe, published(compiled, solving.solve(compiled))[0])
         rows = replace(tracked.dataset, table=tracked.dataset.table.adding(scoring.RIVAL, losses))
-        tally = scoring.tally(tracked.recipe, [record.common, record.common], rows, tracked.plan.dependence)
+        tally = scoring.tally(tracked.recipe, [record.common, record.common], rows, tracked.dependence)
         for name, score in tally.scores(tracked.recipe, tracked.dataset.names).items():
             record.scores[name]["untracked_nll"] = score.get("against_nll", np.nan)
             record.evidence.get(name, {})["tracking_se"] = score["gain_se"]
@@ -165,7 +165,7 @@ def record_of(compiler: Compiler, compiled: Compiled, solution: Solution, second
     """Return the solution in the data's units, scored beside the common model, with every warning about it."""
     plan, recipe, dataset, basis = compiled.plan, compiled.recipe, compiled.dataset, compiled.problem.basis
     models = published(compiled, solution)
-    dependence = plan.dependence
+    dependence = compiled.dependence
     tally = scoring.tally(recipe, models, dataset, dependence, calibrate=True, trained=compiled.rows)
     dated = dependence.kind == Kind.TIME or (compiler.dated and dependence.name == plan.row_order.time)
     shuffled = isinstance(plan.split, Random) and bool(plan.order or plan.series) and dependence.among == "time"

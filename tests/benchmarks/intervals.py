@@ -1,6 +1,11 @@
-"""How often 90% intervals cover a known smooth truth, without a graph and with tuned weights; and what they cost."""
+"""How often 90% intervals cover a known smooth truth, without a graph and with tuned weights; and what they cost.
 
+`python -m tests.benchmarks.intervals WORD ...` runs only the cases whose names have one of the words.
+"""
+
+import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,7 +13,8 @@ import pandas as pd
 import stratdsl
 from tests.benchmarks.measure import SHARED, best_solve, timed
 
-LEVELS, ROWS, REPEATS = 30, 1500, 40
+LEVELS, ROWS, PLAIN_SEEDS = 30, 1500, 10
+FIRST_SEED = 1000  # the intervals' constants were chosen on lower ones
 EMPTY = [13, 14, 15]
 WAVE = np.sin(2 * np.pi * np.arange(LEVELS) / LEVELS + 1)
 CORRELATION, RATE, SLOPE = 0.3 + 0.4 * WAVE, 3 * np.exp(0.5 * WAVE), 1 + 0.6 * WAVE
@@ -32,6 +38,11 @@ def counts(random, s, shape=None):
     exposure = random.uniform(0.5, 1.5, len(s))
     frailty = random.gamma(shape, 1 / shape, len(s)) if shape else 1
     return {"y": random.poisson(RATE[s] * exposure * frailty), "e": exposure}
+
+
+def log_linear(random, s):
+    x = random.standard_normal(len(s))
+    return {"x": x, "y": random.poisson(np.exp(SLOPE[s] * x / 2))}
 
 
 def line(random, s):
@@ -80,74 +91,73 @@ def two_factors(random, s):
 PAIR, OF_X = ("correlation", "row == 'x' and column == 'y'", CORRELATION), ("theta", "feature == 'x'", SLOPE)
 OF_RATE = "theta", "s >= 0", RATE
 IN_TIME = "order time(t)\nsplit blocks(t, 50, train = 0.75, validate = 0.25)\n"
+GAUSSIAN, POISSON, SQUARED = "loss gaussian([x, y])", "loss poisson(y, exposure = e)", "loss squared(y, features = x)"
+BY_STAGES = "loss gaussian([x, y], mean = auto)"
+heavy_pair, overdispersed = partial(pair, df=5), partial(counts, shape=2)
+
+# Each case has its seeds when smoothed, which are fewer where tuning is slow; its model and rows; and what is judged.
 CASES = {
-    "a correlation": ("loss gaussian([x, y])", pair, *PAIR),
-    "a rate": ("loss poisson(y, exposure = e)", counts, *OF_RATE),
-    "a coefficient": ("loss squared(y, features = x)", line, *OF_X),
-    "a logistic coefficient": ("loss logistic(y, features = x)", labels, *OF_X),
-    "a correlation, from a t with 5 degrees of freedom": ("loss gaussian([x, y])", lambda *a: pair(*a, 5), *PAIR),
-    "a rate, with 2.5 times a Poisson's variance": (
-        "loss poisson(y, exposure = e)",
-        lambda *a: counts(*a, 2),
-        *OF_RATE,
-    ),
-    "a rate, under `negative_binomial`": (
-        "loss negative_binomial(y, exposure = e)",
-        lambda *a: counts(*a, 2),
-        *("rate", *OF_RATE[1:]),
-    ),
-    "a probability": ("loss bernoulli(y)", shares, "theta", "s >= 0", RATE / 10),
-    "a class's probability": ("loss categorical(y)", shares, "probability", "level in ['1', 1]", RATE / 10),
-    "a coefficient, with five visits a subject": (
-        "split groups(id, 1)\nloss squared(y, features = x)",
-        subjects,
-        *OF_X,
-    ),
-    "a coefficient, with autocorrelation 0.8": (IN_TIME + "loss squared(y, features = x)", persistent, *OF_X),
-}
-SLOW_CASES = {
-    "a correlation, under `student`": ("loss student([x, y])", lambda *a: pair(*a, 5), *PAIR),
-    "a correlation, with 30% of a column empty": ('loss gaussian([x, y], missing = "keep")', holed, *PAIR),
-    "a mean, under `mean = auto`": ("loss gaussian([x, y], mean = auto)", shifted, "mean", "row == 'x'", RATE),
-    "a correlation, under `mean = auto`": ("loss gaussian([x, y], mean = auto)", shifted, *PAIR),
-    "a coefficient, with `interactions`": (TWO_FACTORS + "loss squared(y, features = x)", two_factors, *OF_X),
-    "a coefficient, under `huber`": ("loss huber(y, 2.7, features = x)", line, *OF_X),
-    "a median's coefficient": ("loss quantile(y, 0.5, features = x)", line, *OF_X),
-    "a coefficient, under `l1` coupling": ("loss squared(y, features = x)\ncoupling l1()", line, *OF_X),
+    "`squared`": (40, SQUARED, line, OF_X),
+    "`squared`, with `interactions`": (30, TWO_FACTORS + SQUARED, two_factors, OF_X),
+    "`squared`, with five visits a subject": (30, "split groups(id, 1)\n" + SQUARED, subjects, OF_X),
+    "`squared`, with autocorrelation 0.8": (30, IN_TIME + SQUARED, persistent, OF_X),
+    "`squared`, under `l1` coupling": (20, SQUARED + "\ncoupling l1()", line, OF_X),
+    "`gaussian`": (30, GAUSSIAN, pair, PAIR),
+    "`gaussian`, of a t with 5 degrees of freedom": (40, GAUSSIAN, heavy_pair, PAIR),
+    "`gaussian`, with 30% of a column empty": (20, 'loss gaussian([x, y], missing = "keep")', holed, PAIR),
+    "`gaussian`, with `mean = auto`": (20, BY_STAGES, shifted, PAIR),
+    "the mean, with `mean = auto`": (20, BY_STAGES, shifted, ("mean", "row == 'x'", RATE)),
+    "`student`": (20, "loss student([x, y])", heavy_pair, PAIR),
+    "`poisson`": (30, POISSON, counts, OF_RATE),
+    "`poisson`, with 2.5 times its variance": (30, POISSON, overdispersed, OF_RATE),
+    "`poisson`, with a feature": (20, "loss poisson(y, features = x)", log_linear, (*OF_X[:2], SLOPE / 2)),
+    "`negative_binomial`": (20, "loss negative_binomial(y, exposure = e)", overdispersed, ("rate", *OF_RATE[1:])),
+    "`bernoulli`": (30, "loss bernoulli(y)", shares, ("theta", "s >= 0", RATE / 10)),
+    "`categorical`": (30, "loss categorical(y)", shares, ("probability", "level in ['1', 1]", RATE / 10)),
+    "`logistic`": (30, "loss logistic(y, features = x)", labels, OF_X),
+    "`huber`": (15, "loss huber(y, 2.7, features = x)", line, OF_X),
+    "`quantile`": (15, "loss quantile(y, 0.5, features = x)", line, OF_X),
 }
 
 
-def coverage(text, simulate, what, entry, truth, seeds, smoothed=True):
-    """The share of intervals that cover, for values and for differences across half the path, and their mean width."""
-    graph, place, covered, differences, widths = SMOOTHED if smoothed else "", {}, [], [], []
+def trial(text, simulate, judged, smoothed, seed):
+    """The share of values covered, that of differences across half the path, and the values' mean width."""
+    (what, entry, truth), graph, place, half = judged, SMOOTHED if smoothed else "", {}, LEVELS // 2
     if TWO_FACTORS in text:
         graph, place, entry = graph.replace("w)", "w) * path(u, auto)"), {"u": 0}, f"{entry} and u == 0"
-    model, strata = stratdsl.parse(STRATA + graph + text), np.setdiff1d(np.arange(LEVELS), EMPTY if smoothed else [])
-    for seed in seeds:
-        random = np.random.default_rng(seed)
-        s = random.choice(strata, ROWS if smoothed else 4 * ROWS)
-        s = np.repeat(s[: len(s) // 10], 10) if "order" in text else s
-        with warnings.catch_warnings(action="ignore"):
-            fit = model.solve(pd.DataFrame({"s": s} | simulate(random, s)), threads=1, intervals=True)
-            table = fit.to_frame(what, level=0.9).query(entry)
-            for a in range(LEVELS // 2):
-                b = a + LEVELS // 2
-                row = fit.compare({"s": a} | place, {"s": b} | place, what).assign(s=a, u=0).query(entry).iloc[0]
-                differences.append(row.lower <= truth[a] - truth[b] <= row.upper)
-        covered.append((table.lower <= truth) & (truth <= table.upper))
-        widths.append(table.upper - table.lower)
-    return (
-        f"{np.mean(covered):.0%} of values and {np.mean(differences):.0%} of differences; width {np.mean(widths):.3f}"
-    )
+    random = np.random.default_rng(seed)
+    s = random.choice(np.setdiff1d(np.arange(LEVELS), EMPTY if smoothed else []), ROWS if smoothed else 4 * ROWS)
+    s = np.repeat(s[: len(s) // 10], 10) if "order" in text else s
+    data, differences = pd.DataFrame({"s": s} | simulate(random, s)), []
+    fit = stratdsl.parse(STRATA + graph + text).solve(data, threads=1, intervals=True)
+    table = fit.to_frame(what, level=0.9).query(entry)
+    for a in range(0, half, 2 if smoothed else 1):  # smoothed neighbours err together, so half of them say as much
+        row = fit.compare({"s": a} | place, {"s": a + half} | place, what).assign(s=a, u=0).query(entry).iloc[0]
+        differences.append(row.lower <= truth[a] - truth[a + half] <= row.upper)
+    covered = (table.lower <= truth) & (truth <= table.upper)
+    return np.mean(covered), np.mean(differences), np.mean(table.upper - table.lower)
 
 
-def rows():
-    for cases, repeats in ((CASES, REPEATS), (SLOW_CASES, REPEATS // 4)):
-        for name, case in cases.items():
-            yield f"{name}, smoothed", coverage(*case, range(repeats))
+def coverage(case, smoothed, seeds):
+    """The trials' means, with the standard errors of the two shares."""
+    with warnings.catch_warnings(action="ignore"):
+        trials = np.array([trial(*case, smoothed, FIRST_SEED + seed) for seed in range(seeds)])
+    (values, differences, width), errors = trials.mean(axis=0), trials.std(axis=0, ddof=1) / seeds**0.5
+    return f"values {values:.2f} ± {errors[0]:.2f}; differences {differences:.2f} ± {errors[1]:.2f}; width {width:.3f}"
+
+
+def rows(words=()):
+    for name, (seeds, *case) in CASES.items():
+        if not words or any(word in name for word in words):
+            yield f"{name}, smoothed", coverage(case, True, seeds)
             if "coupling" not in case[0]:
-                yield f"{name}, plain", coverage(*case, range(repeats), smoothed=False)
-    if SHARED.is_dir():
+                yield f"{name}, plain", coverage(case, False, PLAIN_SEEDS)
+    if SHARED.is_dir() and not words:
         model = stratdsl.load(SHARED / "models" / "sectors.strat")
         seconds = timed(lambda: model.solve(intervals=True))[1].to_dict()["seconds"]["intervals"]
         yield "sectors", f"{seconds / best_solve(model.solve)[0]:.0f} plain solves"
+
+
+if __name__ == "__main__":
+    for name, figure in rows(sys.argv[1:]):
+        print(f"| {name} | {figure} |", flush=True)

@@ -53,7 +53,7 @@ def test_independent_rows_give_the_paired_t_test():
 
 def test_weights_and_rmse():
     data = halved(simulate("normal", 0)).assign(a=lambda d: d.a + d.z / 3, v=lambda d: 1 + d.t % 5)
-    fit = solve("split column(part)\nstrata z = integers(z, 0, 5)\nloss squared(a, weights = v)", data)
+    fit = solve("split column(part)\nstrata z = integers(z, 0, 5)\nloss squared(a, weights = relative(v))", data)
     train, test, score = data[:300], data[300:], fit.scores["test"]
     gains = (test.a - np.average(train.a, weights=train.v)) ** 2 - (test.a - fit.predict(test).a_mean) ** 2
     mean = np.average(gains, weights=test.v)

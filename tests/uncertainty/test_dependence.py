@@ -42,6 +42,22 @@ def test_few_groups_get_a_warning():
     assert "too few to speak" in solve(ORDERED + LINE, visits(3, 50), intervals=True).warnings[0]
 
 
+def test_few_groups_in_each_stratum_are_covered_and_get_a_warning():
+    rows = visits(800, 4).assign(s=lambda rows: rows.subject // 4)
+    fit = solve(f"{GROUPED}strata s = integers(s, 0, 199)\nloss squared(y - z, features = x)", rows, intervals=True)
+    slopes = fit.to_frame(level=0.9).query("feature == 'x'")
+    assert 0.83 < ((slopes.lower < 1) & (slopes.upper > 1)).mean() < 0.96
+    assert "200 strata with few groups" in fit.warnings[0]
+
+
+def test_a_difference_within_subjects_has_about_the_paired_error():
+    rows = visits(100).assign(y=lambda rows: rows.z + 3 * rows.x)
+    fit = solve(f"{GROUPED}strata v = integers(visit, 0, 7)\nloss squared(y)", rows, intervals=True)
+    found, wide = fit.compare("v=0", "v=1").iloc[0], rows.pivot(index="subject", columns="visit", values="y")
+    ends = stats.ttest_rel(wide[0], wide[1]).confidence_interval(0.9)
+    assert found.upper - found.lower == pytest.approx(ends.high - ends.low, rel=0.07)
+
+
 def test_an_order_that_misses_the_subjects_keeps_the_warning():
     rows = visits().sort_values("subject").rename(columns={"subject": "s"})
     assert "too narrow" in solve("order time(visit)\n" + LINE, rows, intervals=True).warnings[0]
@@ -91,6 +107,17 @@ def test_weights_mean_what_the_model_says():
     relative = [half_widths(text.format(f"relative({scale} * w)"), rows) for scale in (100, 0.37)]
     np.testing.assert_allclose(*relative, rtol=1e-3)
     assert "frequency(w)" in str(solve(text.format("w"), rows))
+
+
+@pytest.mark.parametrize("weights", ["count", "frequency(count)", "relative(count)"])
+def test_a_gains_error_takes_the_weights_as_the_summary_says(weights):
+    cells = pd.DataFrame({"s": [0, 0, 1, 1], "y": [0, 1, 0, 1], "count": [300, 200, 150, 350]})
+    fit = solve(f"strata s = integers(s, 0, 1)\nloss bernoulli(y, weights = {weights})", cells)
+    gains = np.log([0.6 / 0.45, 0.4 / 0.55, 0.3 / 0.45, 0.7 / 0.55])
+    by_row = stats.sem(np.repeat(gains, cells["count"]))
+    by_cell = 4 * stats.sem(cells["count"] / 1000 * (gains - np.average(gains, weights=cells["count"])))
+    for score in (fit.score(cells), fit.scores["train"]):
+        assert score["gain_se"] == pytest.approx(by_cell if "relative" in weights else by_row, rel=1e-4)
 
 
 @pytest.mark.parametrize("loss", ["poisson(y, log = true)", "logistic(y, trials = n)"])

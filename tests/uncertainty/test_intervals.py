@@ -101,6 +101,8 @@ def test_a_pair_held_at_zero_has_no_width(tmp_path):
         (PATH.format(5) + "loss squared(y, x)\nregularize box(0, 0.5)", "on a boundary"),
         (PATH.format(1e5) + "loss squared(y, x)", "differ far more than the graph's weights allow"),
         ("strata s = integers(s, 0, 7)\nloss squared(y, x)", "2 strata span the whole range"),
+        (PATH.format(1e5) + "loss squared(z)", "smoothed almost flat along `s`"),
+        (PATH.format(5) + "loss squared(z * (1 + 4 * (s == 2)))", "noise is far larger than elsewhere in (s = 2),"),
         ("loss quantile(n, 0.5)", "tie with the quantile"),
         ("loss squared(y, x, weights = n)", "each weight in `n` for that many rows"),
     ],
@@ -111,6 +113,17 @@ def test_doubtful_intervals_say_so_when_made_and_when_used(text, caution):
     with pytest.warns(stratdsl.StratWarning) as caught:
         fit.to_frame(level=0.9)
     assert any(caution in str(note.message) for note in caught)
+
+
+def test_an_interval_is_wider_at_a_peak_by_the_bias_that_smoothing_gives_it(monkeypatch):
+    monkeypatch.setattr(sampling, "MOST_DRAWS", 1000)
+    data = rows(1200).assign(y=lambda own: own.z + (own.s == 2) / 3)
+    fit = solve(PATH.format(300) + "loss squared(y)", data, intervals=True)
+    laplacian = 300 * (steps := np.diff(np.eye(8), axis=0)).T @ steps
+    inverse, theta = np.linalg.inv(np.diag(2.0 * fit.rows) + laplacian), fit.to_frame().value.to_numpy()
+    variances, bias = 2 * data.z.var() * np.diag(inverse), inverse @ laplacian @ theta
+    assert bias[2] ** 2 > variances[2] / 3
+    np.testing.assert_allclose(widths(fit)[:, 0], 2 * stats.norm.ppf(0.95) * np.sqrt(variances + bias**2), rtol=0.07)
 
 
 def test_an_interval_under_l1_reaches_the_value_that_was_shrunk():

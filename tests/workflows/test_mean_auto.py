@@ -178,7 +178,9 @@ def test_a_saved_fit_predicts_imputes_and_has_intervals(tmp_path):
     assert fit.predict(new, given=["a"]).b_mean[0] == pytest.approx(expected) == fit.impute(new).b[0]
     np.testing.assert_allclose(fit.sample(new.loc[[0] * 500, ["g"]], seed=0)[COLUMNS].mean(), mean, atol=0.2)
     means, volatilities = fit.to_frame("mean", level=0.95), fit.to_frame("volatility", level=0.95)
-    assert (means.upper - means.lower).mean() / 2 == pytest.approx(1.96 / np.sqrt(30), rel=0.15)
+    exact = pd.DataFrame(distant(), columns=COLUMNS).assign(g=range(12)).loc[list(range(12)) * 30]
+    biases = np.transpose([smoothed(exact, c, fit.to_dict()["means"][c])[0] for c in COLUMNS]) - distant()
+    assert (means.upper - means.lower).mean() / 2 == pytest.approx(1.96 * np.sqrt(1 / 30 + biases**2).mean(), rel=0.1)
     assert (volatilities.upper - volatilities.lower).mean() / 2 == pytest.approx(1.96 / np.sqrt(2 * 348), rel=0.15)
 
 

@@ -5,10 +5,8 @@ range. See "Intervals" in docs/mathematics.md.
 """
 
 import numbers
-from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -17,10 +15,7 @@ from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms import space
 from stratdsl.terms.losses.base import Parameters
-from stratdsl.uncertainty.draws import Draws, of_strata
-
-Quantity: TypeAlias = Callable[[Parameters], Array]
-"""From some strata's parameters to a (strata, ...) array."""
+from stratdsl.uncertainty.draws import Draws, Quantity, of_strata
 
 
 class Domain(Enum):
@@ -89,13 +84,8 @@ def _joined(parts: Array) -> Array:
 
 def _with_standard_errors(record: Record, quantity: Quantity, strata: Array | slice) -> tuple[Array, Array]:
     """Return the quantity and its standard error, each as `_parts`."""
-    draws = draws_of(record)
-    values = _parts(quantity(of_strata(record.fitted, strata)))
-    squares = np.zeros(values.shape)
-    with np.errstate(invalid="ignore"):
-        for perturbed, step in draws.perturbed(record.fitted, strata):
-            squares += np.square((_parts(quantity(perturbed)) - values) / step)
-    return values, np.sqrt(squares / len(draws))
+    variances = draws_of(record).variances(lambda fitted: _parts(quantity(fitted)), record.fitted, strata)
+    return _parts(quantity(of_strata(record.fitted, strata))), np.sqrt(variances)
 
 
 def band(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,6 @@ from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms.losses.base import Batch, Parameters
 from stratdsl.terms.losses.counts import CountDistribution
-
-Predictor: TypeAlias = Callable[[Parameters], pd.DataFrame]
 
 _DRAWS = 100  # the fit's error is a small part of the whole, so these are enough
 
@@ -36,12 +33,15 @@ class PredictionIntervals:
             )
         warn(cautions(self.record))
 
-    def __call__(self, predict: Predictor, batch: Batch) -> pd.DataFrame:
+    def __call__(self, predict: Callable[[Parameters], pd.DataFrame], batch: Batch) -> pd.DataFrame:
         """The predictions for the batch's rows, with NAME_lower and NAME_upper for each column that is predicted."""
         record, outputs = self.record, predict(self.record.fitted)
         names = [name for name in record.recipe.loss.modelled_columns if f"{name}_mean" in outputs]
-        variances = self._variances(predict, outputs)
-        unknown = record.draws.unknown[batch.strata] if record.draws else np.zeros(len(outputs), bool)
+        of_fit, unknown = np.zeros(outputs.shape), np.zeros(len(outputs), bool)
+        if record.draws:
+            of_fit = record.draws.variances(lambda near: predict(near).to_numpy(), record.fitted, most=_DRAWS)
+            unknown = record.draws.unknown[batch.strata]
+        variances = dict(zip(outputs, of_fit.T, strict=True))
         tails = np.array([[1 - self.level], [1 + self.level]]) / 2
         for name in names:
             with np.errstate(all="ignore"):
@@ -56,15 +56,6 @@ class PredictionIntervals:
             outputs.insert(place, f"{name}_lower", lower)
             outputs.insert(place + 1, f"{name}_upper", upper)
         return outputs
-
-    def _variances(self, predict: Predictor, outputs: pd.DataFrame) -> dict[str, Array]:
-        """Of each output, from the error in the fit. They are zero without draws."""
-        draws, values = self.record.draws, outputs.to_numpy()
-        squares = np.zeros(values.shape)
-        for perturbed, step in draws.perturbed(self.record.fitted, most=_DRAWS) if draws else ():
-            with np.errstate(invalid="ignore"):
-                squares += np.abs((predict(perturbed).to_numpy() - values) / step) ** 2
-        return dict(zip(outputs, squares.T / min(len(draws or ()) or 1, _DRAWS), strict=True))
 
     def _continuous(
         self, name: str, outputs: pd.DataFrame, variances: dict[str, Array], unknown: Array

@@ -56,7 +56,7 @@ def conclude(
         prefix + predictive.metric: predictive.score(float(np.average(outcomes[name, "loss"], 0, outcomes["weight"])))
         for name, prefix in models.items()
     }
-    compare = partial(_gain, outcomes["weight"], times, dated)
+    compare = partial(_gain, outcomes["weight"], times, dated, frequency=record.dependence["frequency"])
     gain, evidence = compare(predictive.score, outcomes["fit", "loss"], outcomes["common", "loss"])
     scores |= gain
     for rival in filter(models.get, RIVALS):
@@ -100,14 +100,14 @@ def conclude(
 
 
 def _gain(
-    weights: Array, times: Array, dated: bool, score: Callable[[float], float], ours: Array, theirs: Array
+    weights: Array, times: Array, dated: bool, score: Callable[[float], float], *losses: Array, frequency: bool = False
 ) -> tuple[dict[str, float], dict[str, Any]]:
     def place(row: int) -> str:
         return f"the row at {str(volatility.as_written(times[row : row + 1], dated)[0]).removesuffix('T00:00:00.000')}"
 
     with np.errstate(invalid="ignore"):
-        paired = Paired.of(weights, theirs - ours, {"time": times}, place)
-    return paired.gain(Dependence("time"), score, *(float(np.average(losses, 0, weights)) for losses in (ours, theirs)))
+        paired = Paired.of(weights, losses[1] - losses[0], {"time": times}, place, frequency)
+    return paired.gain(Dependence("time"), score, *(float(np.average(loss, 0, weights)) for loss in losses))
 
 
 def _judged(returns: Array, variances: Array, limits: Array) -> dict[str, float]:

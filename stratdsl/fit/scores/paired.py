@@ -23,11 +23,11 @@ _FEW = 5  # the most rows that are named as deciding a result
 class Paired:
     """What is kept of some rows' differences."""
 
-    rows: int
+    rows: float  # or as many as they stand for
     moments: Array  # the sums of w, w d, w², w² d and w² d²
     cells: dict[str, SumsByKey]  # the sums of w and w d, by time and by group
     span: tuple[float, float]  # of the times
-    largest: list[tuple[float, float, str]]  # w d, w and the place of the rows with the largest |w d|
+    largest: list[tuple[float, float, str]]  # w d, w and the place of the single rows with the largest |w d|
 
     @staticmethod
     def of(
@@ -42,9 +42,10 @@ class Paired:
         cells = {name: SumsByKey.of(np.nan_to_num(key), np.array([weights, parts])) for name, key in keys.items()}
         times = keys.get("time", np.zeros(0))
         span = float(np.fmin.reduce(times, initial=math.inf)), float(np.fmax.reduce(times, initial=-math.inf))
-        rows = np.argpartition(-np.abs(parts), min(_FEW, len(parts) - 1))[:_FEW]
-        largest = [(float(parts[row]), float(weights[row]), place(row)) for row in rows if not np.isnan(parts[row])]
-        return Paired(len(parts), moments, cells, span, largest)
+        single = np.where(frequency & (weights > 1), np.nan, parts)
+        rows = np.argpartition(-np.abs(single), min(_FEW, len(parts) - 1))[:_FEW]
+        largest = [(float(parts[row]), float(weights[row]), place(row)) for row in rows if not np.isnan(single[row])]
+        return Paired(float(moments[0]) if frequency else len(parts), moments, cells, span, largest)
 
     def __add__(self, other: "Paired") -> "Paired":
         with np.errstate(all="ignore"):
@@ -95,7 +96,7 @@ class Paired:
         if not np.isfinite(self.moments).all():
             return [], math.nan
         alike = sorted((row for row in self.largest if row[0] * total > 0), key=lambda row: -abs(row[0]))
-        for count in range(1, min(len(alike), self.rows // 20) + 1):
+        for count in range(1, min(len(alike), int(self.rows // 20)) + 1):
             parts, weights, places = zip(*alike[:count], strict=True)
             if sum(parts) / total > 1 / 2 and np.square(parts).sum() > squares * 4 / 5 and sum(weights) < weight:
                 return list(places), (total - sum(parts)) / (weight - sum(weights))

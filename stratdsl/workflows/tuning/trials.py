@@ -91,7 +91,7 @@ class Trials:
         dataset = replace(compiled.dataset, table=compiled.dataset.only(VALIDATE))
         if perturbed is None:
             models = [fitted, fitted if compiled.recipe.count == 1 else compiled.publish_common()]
-            tally = scoring.tally(compiled.recipe, models, dataset, plan.dependence, trained=compiled.rows)
+            tally = scoring.tally(compiled.recipe, models, dataset, compiled.dependence, trained=compiled.rows)
             return Attempt(status, float(tally.losses[:, 0].sum()), float(tally.weight.sum()), tally=tally)
         tally = scoring.tally(compiled.recipe, [fitted], dataset)
         if not tally.weight.any():  # the other folds may have such rows
