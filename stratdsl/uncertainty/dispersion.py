@@ -88,8 +88,9 @@ def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: A
     by_block = filter(None, compiled.training.scan(partial(_influences, rows, pilot, masks, parts), starts))
     squares, row_squares, cells, pairs = zip(*by_block, strict=True)
     known = residual_df > 0.5 + 3 * error and (expected.sum(axis=0) > 0).all()
-    ratios = sum(squares).sum(axis=0) / expected.sum(axis=0) if known else np.zeros(targets)
-    by_stratum = (sum(squares) * reciprocal(energies.mean(axis=1) * ratios)).max(axis=1)
+    by_target = np.sum(squares, axis=0)
+    ratios = by_target.sum(axis=0) / expected.sum(axis=0) if known else np.zeros(targets)
+    by_stratum = (by_target * reciprocal(energies.mean(axis=1) * ratios)).max(axis=1)
     merged = {name: reduce(operator.add, (block[name] for block in cells)).sums for name in cells[0]}
     of_rows = np.sum(row_squares, axis=0).reshape(len(parts), -1).sum(axis=1)
     serial = {name: np.array([*map(_serial, _centred(sums, len(parts)), of_rows)]) for name, sums in merged.items()}
