@@ -17,7 +17,8 @@ from stratdsl.terms.space import Space
 from stratdsl.uncertainty.system import Laplace, factors_of, split_entries
 
 # The fit's roughness over its mean at r = 1: what tuned weights often show, and what is beyond doubt.
-_CHANCE, _CERTAIN = 3.0, 6.0
+# Hidden cells leave a correlation less say in a weight that it shares with the variances, so an excess is likelier real.
+_HIDDEN, _CHANCE, _CERTAIN = (0, 1 / 3), (3.0, 1.0), (6.0, 2.0)
 _FLAT = 0.5  # the degrees of freedom of an entry along a factor, beyond those of a constant
 
 
@@ -38,8 +39,13 @@ def _energies(space: Space, graph: Graph, x: Array) -> Array:
     return squares
 
 
-def measure(system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array) -> Roughness:
-    """`theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and of L."""
+def measure(
+    system: Laplace, theta: Array, from_rows: Array, from_coupling: Array, dispersion: Array, hidden: float
+) -> Roughness:
+    """`theta` is (K, size). The pilot draws are A⁻¹ times the noise of the rows and regularizers, and of L.
+
+    `hidden` is the share of the rows that have holes, or of the information that a t's unseen scales take.
+    """
     problem = system.problem
     space, coupled = problem.loss.space, 1.0 * problem.coupled
     # For a truth t from the prior, the fit u = A⁻¹ (A - L) t has L u = (A - L) A⁻¹ L t, in which nothing cancels.
@@ -50,6 +56,7 @@ def measure(system: Laplace, theta: Array, from_rows: Array, from_coupling: Arra
         columns = coordinates.shape[1] * coordinates.shape[2]
         solved = part.solver(np.zeros(columns), np.ones(columns))(coordinates.reshape(len(coordinates), columns))
         smoothed += part.embed(solved.reshape(coordinates.shape))
+    chance, certain = (np.interp(hidden, _HIDDEN, ends) for ends in (_CHANCE, _CERTAIN))
     factors, worst, flat = [], 1.0, list[int]()
     for part, graph in factors_of(problem):
         fitted, noise, signal, assumed = (
@@ -63,7 +70,7 @@ def measure(system: Laplace, theta: Array, from_rows: Array, from_coupling: Arra
         seen = signal > np.maximum(1e-20 * signal.max(), 1e-24 * assumed)
         ratios = np.divide(fitted - noise, signal, out=np.ones(len(signal)), where=seen)
         excess = np.divide(fitted, noise + signal, out=np.ones(len(signal)), where=seen)
-        believed = np.clip((excess - _CHANCE) / (_CERTAIN - _CHANCE), 0, 1)
+        believed = np.clip((excess - chance) / (certain - chance), 0, 1)
         # Under light smoothing the fit shows its own bias, which the draws have already.
         unseen = assumed * reciprocal(assumed + noise)
         factors.append(1 + believed * unseen * (ratios - 1))

@@ -129,7 +129,8 @@ class _Sampler:
         self.roughness = roughness.Roughness()
         if self.dispersion.all() and problem is compiled.problem:
             theta, variances = self.space.pack(solution.theta), self.dispersion * self.serial.min()
-            self.roughness = roughness.measure(self.system, theta, *pilot, variances)
+            hidden = np.sum(sums.get("hidden", 0)) / sums["weight"].sum()
+            self.roughness = roughness.measure(self.system, theta, *pilot, variances, hidden)
 
         observations = information.observations(self.counts, sums) * information.rank
         with np.errstate(invalid="ignore", divide="ignore"):

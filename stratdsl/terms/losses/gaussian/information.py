@@ -67,7 +67,7 @@ class PrecisionInformation(Information):
         df, weights, size = self.df, batch.weights, len(self.loss.numeric)
         q = np.full(len(weights), size) if batch.holes is None else size - batch.holes.sum(axis=1)
         b = weights / (df + q + 2)
-        rows = {"a": weights - 2 * b, "b": b}
+        rows = {"a": weights - 2 * b, "b": b, "hidden": np.where(q < size, weights, 2 * b)}
         seen = self._projections(batch) if self.loss.pooled.has_holes else None
         if self.loss.predictive.student_df is None:
             gammas = (polygamma(1, df / 2) - polygamma(1, (df + q) / 2)) / 2
