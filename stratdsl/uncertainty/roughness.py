@@ -17,7 +17,7 @@ from stratdsl.terms.space import Space
 from stratdsl.uncertainty.system import Laplace, factors_of, split_entries
 
 # The fit's roughness over its mean at r = 1: what tuned weights often show, and what is beyond doubt.
-# Hidden cells leave a correlation less say in a weight that it shares with the variances, so an excess is likelier real.
+# Hidden cells leave a correlation less say in the weight that it shares with the variances, so both are then lower.
 _HIDDEN, _CHANCE, _CERTAIN = (0, 1 / 3), (3.0, 1.0), (6.0, 2.0)
 _FLAT = 0.5  # the degrees of freedom of an entry along a factor, beyond those of a constant
 
