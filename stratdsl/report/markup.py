@@ -108,8 +108,9 @@ def backtest(record: Record) -> str:
     tables = "".join(
         f'<div class="numbers">{table(header, rows)}</div>' for header, *rows in gains.backtest_tables(record)
     )
-    note = f'<p class="note">{prose(gains.backtest_verdict(record))} The strata are those of the last fit.</p>'
-    return f'<section id="backtest"><h2>Backtest</h2>{note}{tables}</section>'
+    answer = f"<p>{prose(gains.backtest_verdict(record))}</p>"
+    note = text(" ".join([*gains.backtest_legend(record), "The rest of the page shows the last fit."]))
+    return f'<section id="backtest"><h2>Backtest</h2>{answer}{tables}<p class="note">{note}</p></section>'
 
 
 def next_row(coming: NextRow) -> str:

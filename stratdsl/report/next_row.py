@@ -35,7 +35,8 @@ def next_row(record: Record) -> NextRow | None:
             cure = "`stratdsl risk --data` takes the values that do"
         else:
             cure = "fit it again with `order time(...)`"
-        return NextRow([f"The fit does not hold enough to place the next row; {cure}. Each stratum is a forecast."])
+        unplaced = f"The fit does not hold enough to place that row and give its risk; {cure}."
+        return NextRow(["The values below are forecasts for the row after the last.", unplaced])
     date = next_date(recipe.history, max(recipe.history.periods, key=lambda group: recipe.history.periods[group].last))
     when = "" if date is None else f"{date:%a %Y-%m-%d %H:%M}".removesuffix(" 00:00") + ", "
     where = f", in the stratum {recipe.describe(stratum)}" if recipe.axes else ""

@@ -54,7 +54,7 @@ def edges(record: Record, axis: Axis) -> Array:
 
 
 def layout(size: int, joined: Array) -> list[list[float]]:
-    """Place a graph's nodes in the plane, about as far apart as they are on the graph."""
+    """Place a graph's nodes between -1 and 1 in the plane, about as far apart as they are on the graph."""
     import networkx as nx
 
     graph = nx.empty_graph(size)
@@ -62,8 +62,9 @@ def layout(size: int, joined: Array) -> list[list[float]]:
     lengths = dict(nx.shortest_path_length(graph))
     apart = 1 + max(max(row.values()) for row in lengths.values())  # of nodes in different components
     distances = {i: {j: lengths[i].get(j, apart) for j in graph} for i in graph}
-    places = nx.kamada_kawai_layout(graph, distances, nx.spring_layout(graph, seed=0))
-    return [places[node].round(3).tolist() for node in range(size)]
+    places = np.array([*nx.kamada_kawai_layout(graph, distances, nx.spring_layout(graph, seed=0)).values()])
+    places -= (places.min(axis=0) + places.max(axis=0)) / 2
+    return list((places / np.abs(places).max()).round(3).tolist())
 
 
 def shortened(labels: Sequence[str]) -> list[str]:

@@ -71,8 +71,13 @@ def backtest_verdict(record: Record) -> str:
             text += " The data cannot tell those two apart."
         elif gain < 0 and not record.recipe.preparation.tracking:
             text += " Try `prepare track(...)`."
-        text += (
-            " Volatility is a row's, in the columns' own units, and its excess is over this model's. Turnover is the "
-            "sum of the weights' changes in a row."
-        )
     return text
+
+
+def backtest_legend(record: Record) -> list[str]:
+    """Explain the tables' columns, if they have portfolios."""
+    legend = (
+        "Volatility is a row's, in the columns' own units, and its excess is over this model's. Turnover is the sum of "
+        "the weights' changes in a row."
+    )
+    return [legend] if (record.backtest or {}).get("min_variance") else []

@@ -107,7 +107,7 @@ def against_text(scored: Record) -> str:
 def backtest_text(record: Record) -> str:
     answer = [*verdict(record).lines, gains.backtest_verdict(record)]
     params = aligned({"params": _params_line(record)}) if record.params else []
-    return _paragraphs(answer, *map(_in_columns, gains.backtest_tables(record)), params)
+    return _paragraphs(answer, *map(_in_columns, gains.backtest_tables(record)), gains.backtest_legend(record), params)
 
 
 def _params_line(record: Record) -> str:

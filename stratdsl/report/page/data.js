@@ -12,11 +12,14 @@ function decode(base64, Type) {
 function unpack({ type, stored, origins, unit, absent }) {
   const Type = { float32: Float32Array, int16: Int16Array, uint8: Uint8Array, uint32: Uint32Array }[type];
   const starts = decode(origins, Float64Array);
-  return Float64Array.from(decode(stored, Type), (value, i) => (value === absent ? NaN : starts[i % starts.length] + value * unit));
+  return Float64Array.from(decode(stored, Type), (value, i) =>
+    value === absent ? NaN : starts[i % starts.length] + value * unit,
+  );
 }
 
 const range = (count) => Array.from({ length: count }, (_, i) => i);
-const extent = (values) => values.reduce(([low, high], value) => [Math.min(low, value), Math.max(high, value)], [Infinity, -Infinity]);
+const extent = (values) =>
+  values.reduce(([low, high], value) => [Math.min(low, value), Math.max(high, value)], [Infinity, -Infinity]);
 
 const { factors, quantities } = data;
 const [counts, singular, ends] = [data.counts, data.singular, data.pairs].map(unpack);
@@ -43,9 +46,14 @@ function seriesOf(quantity, places) {
   const [i = 0, j = 0] = places ?? [];
   const labels = places?.map((place, axis) => axes[axis].levels[place]).join(isMatrix(quantity) ? " with " : " for ");
   const title = places ? quantity.title + (labels && ` of ${labels}`) : quantity.overall;
-  if (places && isCorrelation && i === j) return { quantity, title, value: (row) => (singular[row] ? NaN : 1), differs: () => false };
+  if (places && isCorrelation && i === j)
+    return { quantity, title, value: (row) => (singular[row] ? NaN : 1), differs: () => false };
   const [low, high] = i < j ? [i, j] : [j, i];
-  const entry = !places ? width - 1 : isCorrelation ? (high * (high - 1)) / 2 + low : i * (axes[1]?.levels.length ?? 1) + j;
+  const entry = !places
+    ? width - 1
+    : isCorrelation
+      ? (high * (high - 1)) / 2 + low
+      : i * (axes[1]?.levels.length ?? 1) + j;
   const bit = (k) => Boolean((quantity.differs[k >> 3] >> (k & 7)) & 1);
   const value = (row, layer = "value") => layers[layer][row * width + entry];
   return { quantity, title, value, differs: ([, , pair]) => bit(pair * width + entry) };

@@ -22,10 +22,15 @@ function lastPlace(series, row) {
   if (data.level) {
     const [lower, upper] = [value(row, "lower"), value(row, "upper")];
     const reach = Math.min(...[value(row) - lower, upper - value(row)].filter((gap) => gap > 1e-13 * size));
-    if (reach < Infinity) return Math.min(decade(reach) - 1, quantity.isPositive && lower > 0 ? decade(lower) : Infinity);
+    if (reach < Infinity)
+      return Math.min(decade(reach) - 1, quantity.isPositive && lower > 0 ? decade(lower) : Infinity);
   }
   if (quantity.isCorrelation) return -3;
-  const [low, high] = (series.extent ??= extent(range(STRATA).map((stratum) => value(stratum)).filter(Number.isFinite)));
+  const [low, high] = (series.extent ??= extent(
+    range(STRATA)
+      .map((stratum) => value(stratum))
+      .filter(Number.isFinite),
+  ));
   return Math.min(decade(size || high || 1) - 3, high - low > 1e-8 * size ? decade(high - low) - 1 : Infinity);
 }
 
@@ -41,5 +46,8 @@ function withInterval(series, row) {
 // The common model's value, to the digits of a row that it stands beside, and to two at least.
 function commonBeside(series, row) {
   const common = series.value(COMMON);
-  return format(common, Math.min(lastPlace(series, row), series.quantity.isCorrelation ? -2 : decade(Math.abs(common)) - 1));
+  return format(
+    common,
+    Math.min(lastPlace(series, row), series.quantity.isCorrelation ? -2 : decade(Math.abs(common)) - 1),
+  );
 }

@@ -19,7 +19,6 @@ const axis = (title, more = {}) => ({
   gridcolor: "#e9ecf0",
   exponentformat: "e",
   minexponent: 7,
-  separatethousands: true,
   ...more,
 });
 
@@ -27,9 +26,16 @@ const axis = (title, more = {}) => ({
 function logTicks(low, high, at = (value) => value) {
   const decades = Math.log10(high / low);
   const step = Math.ceil(decades / 7) || 1;
-  const powers = range(Math.ceil(decades) + 4).map((i) => decade(low) - 1 + i).filter((power) => power % step === 0);
-  const ticks = powers.flatMap((power) => (decades < 2.5 ? [1, 2, 5] : [1]).map((round) => [round * 10 ** power, power]));
-  return { tickvals: ticks.map(([value]) => at(value)), ticktext: ticks.map(([value, power]) => (power < -4 ? value.toExponential(0) : format(value, power))) };
+  const powers = range(Math.ceil(decades) + 4)
+    .map((i) => decade(low) - 1 + i)
+    .filter((power) => power % step === 0);
+  const ticks = powers.flatMap((power) =>
+    (decades < 2.5 ? [1, 2, 5] : [1]).map((round) => [round * 10 ** power, power]),
+  );
+  return {
+    tickvals: ticks.map(([value]) => at(value)),
+    ticktext: ticks.map(([value, power]) => (power < -4 ? value.toExponential(0) : format(value, power))),
+  };
 }
 
 // Level i lies at position i, or else the levels lie in `order`. `room` is the axis's length in pixels.
@@ -56,17 +62,33 @@ function levelAxis({ name, levels, marks, offset, ordered }, room, isAcross, ord
 
 // The colours for a span of values, and `shade`, which gives the number that stands for a value on that scale.
 function colours({ low, high, isLog }) {
-  const colorbar = { thickness: 10, outlinewidth: 0, exponentformat: "e", minexponent: 7, separatethousands: true, ypad: 0 };
+  const colorbar = {
+    thickness: 10,
+    outlinewidth: 0,
+    exponentformat: "e",
+    minexponent: 7,
+    separatethousands: true,
+    ypad: 0,
+  };
   const shade = isLog ? Math.log10 : (value) => value;
   if (isLog) Object.assign(colorbar, logTicks(low, high, shade));
   const reach = Math.max(-low, high);
-  const [colorscale, min, max] = low < 0 && high > 0 ? [DIVERGING, -reach, reach] : ["Viridis", shade(low), shade(high)];
+  const [colorscale, min, max] =
+    low < 0 && high > 0 ? [DIVERGING, -reach, reach] : ["Viridis", shade(low), shade(high)];
   return { colorscale, colorbar, min, max, shade };
 }
 
 function heatMap(values, span, style) {
   const { colorscale, colorbar, min, max, shade } = colours(span);
-  return { type: "heatmap", z: values.map((line) => line.map(shade)), colorscale, colorbar, zmin: min, zmax: max, ...style };
+  return {
+    type: "heatmap",
+    z: values.map((line) => line.map(shade)),
+    colorscale,
+    colorbar,
+    zmin: min,
+    zmax: max,
+    ...style,
+  };
 }
 
 // A trace of separate lines, each between two [x, y] points.
@@ -133,8 +155,16 @@ function addChart(parent, chart) {
     return axis(title, isLog ? { type: "log", ...logTicks(low, high) } : {});
   };
   const text = (value) => (typeof value === "number" ? String(Number(value.toPrecision(6))) : (value ?? "–"));
-  const points = curves.filter(({ style }) => style !== "guide").flatMap(({ name, x, y }) => x.map((_, i) => [name, x[i], y[i]]));
+  const points = curves
+    .filter(({ style }) => style !== "guide")
+    .flatMap(({ name, x, y }) => x.map((_, i) => [name, x[i], y[i]]));
   addValues(plot, (body) => fillTable(body, ["curve", chart.x, chart.y], points.length, (i) => points[i].map(text)));
   const explain = ({ data, x, y }) => `${data.name}\n${chart.x}: ${text(x)}\n${chart.y}: ${text(y)}`;
-  return () => draw(plot, traces, { height: 300, xaxis: scaled(chart.x, chart.log_x, "x"), yaxis: scaled(chart.y, chart.log_y, "y") }, explain);
+  return () =>
+    draw(
+      plot,
+      traces,
+      { height: 300, xaxis: scaled(chart.x, chart.log_x, "x"), yaxis: scaled(chart.y, chart.log_y, "y") },
+      explain,
+    );
 }

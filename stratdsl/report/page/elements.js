@@ -21,14 +21,20 @@ function addList(parent, id, read, choose) {
     label.hidden = !(options?.length > 1);
     if (label.hidden) return;
     label.firstChild.data = name;
-    const isCurrent = options.length === select.length && options.every((option, i) => option === select[i].textContent);
+    const isCurrent =
+      options.length === select.length && options.every((option, i) => option === select[i].textContent);
     if (!isCurrent) select.replaceChildren(...options.map((option) => element("option", {}, option)));
     select.selectedIndex = chosen;
   });
 }
 
 function addLevelList(parent, id, i, isShown = () => true) {
-  addList(parent, id, () => isShown() && [factors[i].name, factors[i].levels, state.levels[i]], (level) => (state.levels[i] = level));
+  addList(
+    parent,
+    id,
+    () => isShown() && [factors[i].name, factors[i].levels, state.levels[i]],
+    (level) => (state.levels[i] = level),
+  );
 }
 
 // Returns the figure's body, which follows its caption.
@@ -57,7 +63,10 @@ function fillTable(body, header, count, cells) {
     body.focus({ preventScroll: true });
   };
   const more = shown < count ? element("button", { onclick: showAll }, `Show all ${plural(count, "row")}`) : "";
-  body.replaceChildren(element("table", {}, element("thead", {}, line("th", header)), element("tbody", {}, ...lines)), more);
+  body.replaceChildren(
+    element("table", {}, element("thead", {}, line("th", header)), element("tbody", {}, ...lines)),
+    more,
+  );
 }
 
 // A picture's numbers as a table that can be unfolded, for a reader without a mouse. `fill` writes them.

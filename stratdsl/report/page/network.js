@@ -2,24 +2,39 @@
 
 // `places` has an [x, y] between -1 and 1 for each node, and `lines` are the traces of the links.
 function drawNetwork(plot, { marks }, places, lines, marker, explain, pick) {
-  const side = (value, low, middle, high) => (value < -0.3 ? low : value > 0.3 ? high : middle);
+  // A name stands on the outer side of its node, or above or below it where the page is narrow.
+  const outwards = ([x, y]) => {
+    const isBeside = plot.clientWidth >= 450 && Math.abs(x) > 0.3;
+    const height = isBeside && Math.abs(y) < 0.3 ? "middle" : y < 0 ? "bottom" : "top";
+    return `${height} ${!isBeside ? "center" : x < 0 ? "left" : "right"}`;
+  };
   const isSmall = places.length <= 60;
   const nodes = {
     x: places.map(([x]) => x),
     y: places.map(([, y]) => y),
     mode: isSmall ? "markers+text" : "markers",
     text: marks.map(plain),
-    // Names point outwards, unless there is no room for them at the sides.
-    textposition: places.map(([x, y]) => (plot.clientWidth < 450 ? `${y < 0 ? "bottom" : "top"} center` : `${side(y, "bottom", Math.abs(x) > 0.3 ? "middle" : "top", "top")} ${side(x, "left", "center", "right")}`)),
+    textposition: places.map(outwards),
     textfont: { size: 11 },
-    marker: { size: isSmall ? 14 : 8, ...marker },
+    marker: { size: isSmall ? 14 : 7, ...marker },
     cliponaxis: false,
     showlegend: false,
   };
   const hidden = { visible: false, fixedrange: true, range: [-1.2, 1.2] };
   const room = Math.min(plot.clientWidth / 5, 6 * extent(marks.map((mark) => mark.length))[1]);
-  const layout = { height: Math.min(places.length > 8 ? 440 : 300, plot.clientWidth + 40), margin: { l: room, r: room, t: 8, b: 8 }, xaxis: hidden, yaxis: hidden };
-  draw(plot, [...lines, nodes], layout, ({ pointIndex }) => explain(pointIndex), pick && (({ pointIndex }) => pick(pointIndex)));
+  const layout = {
+    height: Math.min(places.length > 8 ? 440 : 300, plot.clientWidth + 40),
+    margin: { l: room, r: room, t: 8, b: 8 },
+    xaxis: hidden,
+    yaxis: hidden,
+  };
+  draw(
+    plot,
+    [...lines, nodes],
+    layout,
+    ({ pointIndex }) => explain(pointIndex),
+    pick && (({ pointIndex }) => pick(pointIndex)),
+  );
 }
 
 function drawGraph(plot, series, f) {
@@ -35,7 +50,15 @@ function drawGraph(plot, series, f) {
   const line = { color: INK, width: levels.map((_, level) => (level === state.levels[f] ? 3 : 0.5)) };
   const marker = { color: rows.map((row) => shade(span.drawn(row))), colorscale, colorbar, cmin: min, cmax: max, line };
   setCaption(plot, `${series.title}, on the graph of ${name}`);
-  drawNetwork(plot, factors[f], graph.places, lines, marker, (level) => explainLevel(series, f, level), (level) => (state.levels[f] = level));
+  drawNetwork(
+    plot,
+    factors[f],
+    graph.places,
+    lines,
+    marker,
+    (level) => explainLevel(series, f, level),
+    (level) => (state.levels[f] = level),
+  );
 }
 
 // The columns lie on a circle, with a link for each partial correlation that is not zero.
@@ -51,17 +74,35 @@ function drawPartialCorrelations(plot, quantity, stratum) {
   );
   const edges = all.filter((edge) => edge.value);
   const links = (list) => list.map(({ i, j }) => [places[i], places[j]]);
-  const marked = segments(links(all.filter((edge) => edge.differs)), { color: "#f6cf4f", width: 10 }, { name: "differs in a neighbouring stratum", showlegend: true });
+  const marked = segments(
+    links(all.filter((edge) => edge.differs)),
+    { color: "#f6cf4f", width: 10 },
+    { name: "differs in a neighbouring stratum", showlegend: true },
+  );
   // One trace for each sign and width keeps a large network quick.
   const thickness = ({ value }) => Math.sign(value) * Math.ceil(6 * Math.abs(value));
   const lines = [...new Set(edges.map(thickness))].map((width) =>
-    segments(links(edges.filter((edge) => thickness(edge) === width)), { width: 1.4 * Math.abs(width) - 0.5, color: width > 0 ? "#b2182bb0" : "#2166acb0" }),
+    segments(links(edges.filter((edge) => thickness(edge) === width)), {
+      width: 1.4 * Math.abs(width) - 0.5,
+      color: width > 0 ? "#b2182bb0" : "#2166acb0",
+    }),
   );
   const explain = (node) => {
-    const joined = edges.filter(({ i, j }) => i === node || j === node).sort((a, b) => Math.abs(b.value) - Math.abs(a.value));
-    const strongest = joined.slice(0, 12).map(({ i, j, series }) => `${labels[i + j - node]}: ${withInterval(series, stratum)}`);
+    const joined = edges
+      .filter(({ i, j }) => i === node || j === node)
+      .sort((a, b) => Math.abs(b.value) - Math.abs(a.value));
+    const strongest = joined
+      .slice(0, 12)
+      .map(({ i, j, series }) => `${labels[i + j - node]}: ${withInterval(series, stratum)}`);
     return [`${labels[node]}, joined to ${joined.length}`, ...strongest].join("\n");
   };
   setCaption(plot, `network: ${edges.length} of ${all.length} pairs (red is positive, blue negative)`);
-  drawNetwork(plot, quantity.axes[0], places, [marked, ...lines], { color: INK, size: labels.length <= 60 ? 9 : 4 }, explain);
+  drawNetwork(
+    plot,
+    quantity.axes[0],
+    places,
+    [marked, ...lines],
+    { color: INK, size: labels.length <= 60 ? 9 : 4 },
+    explain,
+  );
 }

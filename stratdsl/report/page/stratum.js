@@ -4,14 +4,18 @@ function drawMatrix(plot, quantity, stratum) {
   const scale = { ...quantity.axes[0], name: "" };
   const places = range(scale.levels.length);
   const values = places.map((i) => places.map((j) => seriesOf(quantity, [i, j]).value(stratum)));
-  // One large variance would wash out the rest, so the colours span the entries off the diagonal.
-  const reach = quantity.isCorrelation ? 1 : Math.max(0, extent(values.flatMap((line, i) => line.slice(0, i).map(Math.abs)))[1]) || values[0][0];
+  // A few large entries would wash out the rest, so the colours span nearly all of those off the diagonal.
+  const sizes = Float64Array.from(values.flatMap((line, i) => line.slice(0, i).map(Math.abs))).sort();
+  const reach = quantity.isCorrelation ? 1 : sizes[Math.floor(0.99 * sizes.length)] || values[0][0];
   const names = 7 * extent(scale.marks.map((mark) => mark.length))[1];
   const room = plot.clientWidth - 70 - names;
-  const height = Math.min(40 + 32 * Math.max(places.length, 4), Math.max(room, 15 * Math.min(places.length, 30)) + 40) + names;
+  const height =
+    Math.min(40 + 32 * Math.max(places.length, 4), Math.max(room, 15 * Math.min(places.length, 30)) + 40) + names;
   const gap = places.length <= 20 ? 1 : 0;
   const fits = room / places.length >= (quantity.isCorrelation ? 36 : 52);
-  const numbers = fits ? { texttemplate: quantity.isCorrelation ? "%{z:.2f}" : "%{z:.3g}", textfont: { size: 11 } } : {};
+  const numbers = fits
+    ? { texttemplate: quantity.isCorrelation ? "%{z:.2f}" : "%{z:.3g}", textfont: { size: 11 } }
+    : {};
   const trace = heatMap(values, { low: -reach, high: reach }, { xgap: gap, ygap: gap, ...numbers });
   const layout = {
     height,
@@ -29,7 +33,10 @@ function drawMatrix(plot, quantity, stratum) {
 function tabulate(body, stratum, corner, names, lines) {
   const beside = (ours, common) => (STRATA > 1 ? [ours, common()] : [ours]);
   const header = names.flatMap((name) => beside(name, () => (names.length > 1 ? "common" : "common model")));
-  const cells = ([label, ...all]) => [label, ...all.flatMap((series) => beside(withInterval(series, stratum), () => commonBeside(series, stratum)))];
+  const cells = ([label, ...all]) => [
+    label,
+    ...all.flatMap((series) => beside(withInterval(series, stratum), () => commonBeside(series, stratum))),
+  ];
   fillTable(body, [corner, ...header], lines.length, (i) => cells(lines[i]));
 }
 
@@ -38,23 +45,42 @@ const VALUE = STRATA > 1 ? "this stratum" : "value";
 function addTable(parent, quantity) {
   const body = addFigure(parent, quantity.title, { id: `stratum-${quantity.name}`, className: "numbers" });
   const [down = { name: "", levels: ["value"] }, across = { levels: [""] }] = quantity.axes;
-  const lines = down.levels.map((label, i) => [label, ...across.levels.map((_, j) => seriesOf(quantity, [i, j].slice(0, quantity.axes.length)))]);
-  updates.push(() => tabulate(body, stratumAt(state.levels), down.name, across.levels.length > 1 ? across.levels : [VALUE], lines));
+  const lines = down.levels.map((label, i) => [
+    label,
+    ...across.levels.map((_, j) => seriesOf(quantity, [i, j].slice(0, quantity.axes.length))),
+  ]);
+  updates.push(() =>
+    tabulate(body, stratumAt(state.levels), down.name, across.levels.length > 1 ? across.levels : [VALUE], lines),
+  );
 }
 
 // `stratumOf` gives the stratum to show. The two figures are hidden while it is singular.
 function addMatrix(parent, id, quantity, stratumOf) {
   const both = parent.appendChild(element("div", { className: "pair wide" }));
   const plot = addFigure(both, quantity.title, { id });
-  const [controls, body] = [element("div", { className: "controls" }), element("div", { id: `${id}-pairs`, className: "numbers" })];
+  const [controls, body] = [
+    element("div", { className: "controls" }),
+    element("div", { id: `${id}-pairs`, className: "numbers" }),
+  ];
   both.append(element("div", {}, controls, body));
-  addList(controls, `${id}-column`, () => [`${quantity.title} of`, columnNames, state.column], (column) => (state.column = column));
+  addList(
+    controls,
+    `${id}-column`,
+    () => [`${quantity.title} of`, columnNames, state.column],
+    (column) => (state.column = column),
+  );
   updates.push(() => {
     const stratum = stratumOf();
     if ((both.hidden = Boolean(singular[stratum]))) return;
     drawMatrix(plot, quantity, stratum);
     const lines = columnNames.map((label, j) => [label, seriesOf(quantity, [state.column, j])]);
-    tabulate(body, stratum, "with", [VALUE], lines.filter((_, j) => j !== state.column || !quantity.isCorrelation));
+    tabulate(
+      body,
+      stratum,
+      "with",
+      [VALUE],
+      lines.filter((_, j) => j !== state.column || !quantity.isCorrelation),
+    );
   });
 }
 
@@ -65,7 +91,11 @@ function addStratum() {
   updates.push(() => {
     byId("stratum-note").textContent = sentences(
       `${plural(counts[picked()], "training row")}.`,
-      data.hasNext && STRATA > 1 && (picked() === data.opening ? "This is the next row's stratum." : "This is the forecast if the next row were in this stratum, which it is not."),
+      data.hasNext &&
+        STRATA > 1 &&
+        (picked() === data.opening
+          ? "This is the next row's stratum."
+          : "This is the forecast if the next row were in this stratum, which it is not."),
       singular[picked()] && `This stratum is singular, with ${data.singularMeans}.`,
       data.level && `In brackets are ${data.level} intervals.`,
     );
@@ -74,10 +104,14 @@ function addStratum() {
   if (data.sparse) {
     const plot = addFigure(parent, "network", { id: "stratum-network" });
     const partial = quantities.find(({ name }) => name === "partial_correlation");
-    updates.push(() => (plot.parentElement.hidden = Boolean(singular[picked()])) || drawPartialCorrelations(plot, partial, picked()));
+    updates.push(
+      () =>
+        (plot.parentElement.hidden = Boolean(singular[picked()])) || drawPartialCorrelations(plot, partial, picked()),
+    );
   }
   for (const quantity of quantities.filter(isMatrix)) {
-    if (quantity.name === "covariance" && data.hasNext) addMatrix(byId("next"), "next-covariance", quantity, () => data.opening);
+    if (quantity.name === "covariance" && data.hasNext)
+      addMatrix(byId("next"), "next-covariance", quantity, () => data.opening);
     else addMatrix(parent, `stratum-${quantity.name}`, quantity, picked);
   }
 }

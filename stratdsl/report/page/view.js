@@ -16,12 +16,20 @@ const columnNames = quantities.find(isMatrix)?.axes[0].levels ?? [];
 function readAddress() {
   const given = new URLSearchParams(location.hash.slice(1));
   const placeOf = (name, names, otherwise) => (names.includes(name) ? names.indexOf(name) : otherwise);
-  chooseQuantity(placeOf(given.get("show") ?? data.show, quantities.map((quantity) => quantity.name), 0));
+  chooseQuantity(
+    placeOf(
+      given.get("show") ?? data.show,
+      quantities.map((quantity) => quantity.name),
+      0,
+    ),
+  );
   const { axes, overall } = quantities[state.quantity];
   const entry = given.getAll("of");
   if (entry.length) state.entry = axes.map((axis, i) => placeOf(entry[i], axis.levels, 0));
   else if (overall && given.has("show")) state.entry = null;
-  state.levels = levelsOf(data.opening).map((level, i) => placeOf(given.get(`at.${factorNames[i]}`), factors[i].levels, level));
+  state.levels = levelsOf(data.opening).map((level, i) =>
+    placeOf(given.get(`at.${factorNames[i]}`), factors[i].levels, level),
+  );
   state.across = placeOf(given.get("across"), factorNames, 0);
   state.up = placeOf(given.get("up"), factorNames, 1);
   if (state.up === state.across) state.up = state.across ? 0 : 1;
