@@ -125,7 +125,7 @@ def next_row(coming: NextRow) -> str:
 def facts(record: Record) -> str:
     known = {name: value for name, value in summary.facts(record).items() if name != "objective"}  # a verdict has it
     known = _data(record) | known
-    rows = "".join(f"<tr><th>{text(name)}</th><td>{text(value)}</td></tr>" for name, value in known.items())
+    rows = "".join(f"<tr><th>{text(name)}</th><td>{prose(value)}</td></tr>" for name, value in known.items())
     return f"<table>{rows}</table>"
 
 

@@ -41,6 +41,8 @@ def next_row(record: Record) -> NextRow | None:
     when = "" if date is None else f"{date:%a %Y-%m-%d %H:%M}".removesuffix(" 00:00") + ", "
     where = f", in the stratum {recipe.describe(stratum)}" if recipe.axes else ""
     sentences = [f"The forecast is for {when}the row after the last{where}."]
+    if record.draws is not None:
+        sentences.append("Its intervals take the tracker's part of the forecast as given.")
     if record.fitted["singular"][stratum]:
         return NextRow([*sentences, "That stratum is singular, so it has no covariance."], stratum)
     names = np.array(recipe.labelled(recipe.loss.axes)["row"])

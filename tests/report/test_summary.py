@@ -37,3 +37,11 @@ def test_months_and_weekdays_have_names_but_keep_their_levels(frame):
     assert (fit.levels["m"][2], fit.levels["d"][0], fit.to_frame("volatility").m[0]) == ("3", "0", 1)
     with pytest.raises(stratdsl.StratError, match="did you mean `Mar`"):
         fit.at(m="March", d=0)
+
+
+def test_a_factor_that_moves_only_the_means_is_not_called_idle(frame):
+    rows = frame.assign(y=frame.a + 5 * frame.j)
+    text = "split random(0.7, 0.3)\nstrata j = integers(j, 0, 3)\ngraph path(j, auto)\nloss gaussian(y, mean = auto)"
+    summary = repr(stratdsl.parse(text).solve(rows, threads=1))
+    assert summary.startswith("Stratifying beat")
+    assert "`j` does not matter to the covariance" in summary

@@ -147,7 +147,9 @@ def facts(record: Record) -> dict[str, str]:
     if record.params:
         facts["params"] = _params_line(record)
     if record.factors:
-        facts["edf"] = "; ".join(_edf_text(name, factor) for name, factor in record.factors.items())
+        facts["cov. edf" if record.means else "edf"] = "; ".join(
+            _edf_text(name, factor) for name, factor in record.factors.items()
+        )
     if record.means:
         columns = [f"{printable(name)} {mean['edf']:.1f}" for name, mean in record.means.items()]
         facts["means' edf"] = listing(columns, 8)
@@ -170,8 +172,12 @@ def failure(record: Record) -> str:
 
 
 def idle_factors(record: Record) -> list[str]:
+    """Name the factors that do not matter. Under `mean = auto`, only the covariance was tested."""
+    finding = "does not matter: held-out rows score as well with no differences along it"
+    if record.means:
+        finding = "does not matter to the covariance: held-out rows score as well if only the means differ along it"
     return [
-        f"The factor {quote(name)} does not matter: held-out rows score as well with no differences along it."
+        f"The factor {quote(name)} {finding}."
         for name, factor in record.factors.items()
         if not factor.get("matters", True)
     ]
