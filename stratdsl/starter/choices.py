@@ -113,7 +113,7 @@ class Chooser:
 
     def _remarks(self, draft: Draft, spare: list[DraftFactor]) -> list[str]:
         layout, by_reason = self.layout, dict[str, list[str]]()
-        lines = comment("`init --by COLUMN` names the conditions. Any below are the next best, to try by `validate`.")
+        lines = ["# `init --by COLUMN` names the conditions." + (" These are the next best to try:" if spare else "")]
         for factor in (factor for factor in spare[:3] if "\n" not in factor.call):
             name = fresh(factor.name, [fresh(chosen.name) for chosen in draft.factors])
             lines.append(f"# strata {name} = {factor.call}    # with {factor.term(name, draft.scaled)} in `graph`")

@@ -54,8 +54,8 @@ def covariance(
     survey.left_out |= reasons
     if (values := values.drop(columns=reasons)).empty:
         raise survey.hopeless()
-    # In a wide panel, an asset that is listed after the training rows is taken to be like the others.
-    late = [name for name in raw if raw[name].count() < 30] if len(calm) > _MANY else []
+    # Among returns, an asset that is listed after the training rows is taken to be like the others.
+    late = [c.name for c in columns if len(calm) > 1 and raw[c.name].count() < min(30, c.present.sum() / 4)]
     transforms |= {name: transforms[calm[0]] for name in late if calm[0] in transforms}
     modelled = [name for name in raw if name in values or name in late]
     draft = _gaussian(values.reindex(columns=modelled), transforms, survey.header)
@@ -70,7 +70,7 @@ def covariance(
         draft = draft.adding("", mean=None)
     sizes_persist = layout.persistence(sizes.to_frame()).iloc[0] > 1.5 / np.sqrt(sizes.count())
     if sizes.count() >= 150 and sizes_persist and layout.persistence(values).abs().median() < 0.5:
-        if values.shape[1] > _MANY:  # among so many it always gains, which a trial on a few may miss
+        if values.shape[1] > _MANY or late:  # it then always gains, which a trial on a few columns may miss
             draft = replace(draft.tracked(), regularize=f"offdiag_l1({4 * np.sqrt(sizes.count()):.0f})")
         else:
             options.append("track")

@@ -22,6 +22,11 @@ class DraftFactor(NamedTuple):
     relief: float = 4  # by which a trial divides the weights at which `auto` starts, since those halve an effect
     order: int = 1
 
+    def finer(self) -> "DraftFactor":
+        """Return it with thrice the bins and less smoothing, if they are quantiles."""
+        call = re.sub(r"^(quantiles\(.*), \d+\)$", rf"\1, {3 * self.size})", self.call)
+        return self if call == self.call else self._replace(call=call, size=3 * self.size, relief=3 * self.relief)
+
     def term(self, name: str, scaled: bool) -> str:
         """Return its call in the `graph` statement."""
         scale, order = ", scale = auto" if scaled else "", ", order = 2" if self.order == 2 else ""

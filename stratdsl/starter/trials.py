@@ -69,6 +69,10 @@ class DraftTrials:
             best = max(gains, key=gains.__getitem__)
             draft, retried, spare = rivals[best], _RETRIED, [factor for factor in spare if factor != best]
             draft = self._refined(draft) if best else draft
+        for factor in draft.factors:
+            finer = replace(draft, factors=tuple(f.finer() if f is factor else f for f in draft.factors))
+            if self._work < BUDGET and finer.strata <= draft.most_strata and self._gain(finer, draft)[0]:
+                draft = finer
         if draft.arguments.get("mean"):
             is_clear, gain = self._gain(draft, centred := draft.adding("", mean=None))
             draft = draft if is_clear or gain == -math.inf else centred
