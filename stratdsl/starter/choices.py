@@ -12,7 +12,7 @@ from stratdsl.errors import StratError, listing, printable, quote
 from stratdsl.language.diagnostics import Document
 from stratdsl.starter.conditions import MOST_LABELS, PERIODS, factors_of, objection, without_leaks
 from stratdsl.starter.covariance import covariance
-from stratdsl.starter.draft import Draft, DraftFactor, comment, fresh
+from stratdsl.starter.draft import Draft, DraftFactor, fresh
 from stratdsl.starter.layout import CLOCK, TableShape
 from stratdsl.starter.outcomes import CLASSES, EVENTS, counts_among, rates, regression
 from stratdsl.starter.survey import Field, Survey, words

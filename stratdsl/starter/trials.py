@@ -35,6 +35,7 @@ _FOLDS, _RUNS, _ENOUGH_SCORED = 3, 30, 800  # no further fold is held out once t
 _CLEAR, _CHANCE = 2.0, 3.0  # a gain counts if it is this many standard errors, and this many nats in all
 _WORTHWHILE = 0.01  # nats a row, for a model that takes longer to fit
 _MOST_FACTORS, _RETRIED = 5, 8
+_SIZES = "3", "50", "1000"  # of a negative binomial, whose own estimate rough weights would make too large
 _LOOSE = 100  # the `relief` for a strong effect
 _FIRMER_SLOPES = 8  # than an intercept, whose gain their noise would hide
 
@@ -79,8 +80,9 @@ class DraftTrials:
         # A few rows decide for heavier tails, so that gain is seldom clear.
         for loss in set(draft.options) - {"track"}:
             heavier = replace(draft, loss=loss).adding(f"`{loss}` allows for the wider spread of the rows.", log=None)
-            if self._gain(heavier, draft)[1] > max(_WORTHWHILE, _CHANCE / (self._runs >= 0).sum()):
-                draft = heavier
+            forms = [heavier] if loss == "student" else [heavier.adding("", size=size) for size in _SIZES]
+            least = max(_WORTHWHILE, (_CHANCE + math.log(len(forms))) / (self._runs >= 0).sum())  # each is a chance
+            draft = heavier if any(self._gain(form, draft)[1] > least for form in forms) else draft
         guess = replace(draft, features=(), factors=(), prepare=(), regularize="")
         if draft.loss == "logistic" and self._error_rate(draft) < min(0.03, self._error_rate(guess) / 4):
             draft = draft.adding("They can nearly be separated, so that `auto` would drive the penalty to zero.")
@@ -119,7 +121,7 @@ class DraftTrials:
 
     def _scored(self, draft: Draft) -> Iterator[pd.Series]:
         """Yield each fold's held-out losses by line. A fold is fitted once, and only when it is asked for."""
-        text = "\n".join([*self._head, *draft.lines(), "solver admm(tol = 1e-3, max_iterations = 100)"])
+        text = "\n".join([*self._head, *draft.lines(), "solver auto(tol = 1e-3, max_iterations = 100)"])
         key = text, draft.factors
         self._losses[key], losses = tee(self._losses.get(key) or self._cross_validated(text, draft))
         return losses

@@ -473,3 +473,26 @@ def test_a_rare_class_is_not_taken_for_a_separable_one(random):
 @untried
 def test_the_budget_of_work_ends_the_search(random):
     assert "categories(shop)" not in started(shops(random))
+
+
+def test_a_sharp_effect_gets_more_bins(random):
+    azimuth = random.uniform(0, 360, 1200)
+    frame = pd.DataFrame({"azimuth": azimuth, "a": random.standard_normal(1200) * np.exp(2 * np.sin(azimuth / 14.3))})
+    assert "quantiles(azimuth, 30)" in started(frame)
+
+
+def test_overdispersion_is_seen_with_one_row_a_stratum(random):
+    frame = pd.MultiIndex.from_product([list("abcdefghij"), range(2000, 2012)], names=["state", "year"]).to_frame()
+    frame["pop"] = random.integers(1000, 9000, 120)
+    means = frame["pop"] * np.outer(random.uniform(0.01, 0.2, 10), np.linspace(1, 4, 12)).ravel()
+    assert "negative_binomial(cases," in started(frame.assign(cases=random.poisson(means * random.gamma(4, 0.25, 120))))
+
+
+@untried
+def test_a_late_listing_stays_in_a_narrow_panel(random):
+    volatility = np.exp(np.sin(np.arange(COUNT) / 9))[:, None]
+    frame = 50 * np.exp(measurements(volatility * random.standard_normal((COUNT, 3))).cumsum() / 100)
+    frame.loc[:300, "B"] = np.nan
+    text = started(frame.assign(Date=DAYS))
+    assert "returns([A, B, C])" in text
+    assert "track(r, stale = 10)" in text
