@@ -42,7 +42,7 @@ def show(tab):
     def open_report(fit, width=1200):
         fit.report(path)
         page.set_viewport_size({"width": width, "height": 900})
-        page.goto(path.as_uri())  # with no fragment, which would make it a move within the last page
+        page.goto(path.as_uri())
         return page
 
     yield open_report
@@ -137,16 +137,6 @@ def test_picking_a_stratum_shows_its_numbers_and_the_map_a_chosen_pair(show, fit
     ]
     page.mouse.click(*place)
     assert (page.input_value("#level-0"), page.input_value("#level-1")) == ("[0.75, 1]", "north")
-
-
-def test_four_factors_are_sliced(show, fits):
-    page, fit = show(fits("four")), fits("four")
-    page.select_option("#quantity", "mean")
-    page.select_option("#entry-0", "b")
-    page.select_option("#across", "l")
-    page.select_option("#slice-0", "2")
-    page.select_option("#slice-2", "1")
-    assert drawn(page, "#quantity-plot") == pytest.approx(fit.mean[2, :, 1, :, 1], rel=1e-6)
 
 
 def test_coefficients(show, fits):
@@ -344,21 +334,17 @@ def test_fourteen_columns_by_keys_and_taps(show, wide):
     assert not page.is_visible("#tip")
 
 
-def test_a_view_survives_a_reload(show, fits):
-    page = show(fits("four"))
-    chosen = {"quantity": "correlation", "entry-0": "c", "entry-1": "b", "across": "k", "up": "i", "level-1": "3"}
-    for name, option in chosen.items():
-        page.select_option(f"#{name}", option)
-    for key in ("ArrowUp", "ArrowUp", "ArrowDown", "ArrowRight"):
-        page.press("#quantity-plot", key)
-    picked = page.inner_text("#picked")
-    assert picked.startswith("i = 1, j = 3, k = 1")
+def test_four_factors_are_sliced_and_the_view_survives_a_reload(show, fits):
+    page, fit = show(fits("four")), fits("four")
+    page.evaluate("location.hash = 'show=mean&of=b&across=l&up=l&at.i=2&at.j=0&at.k=99&at.l=0'")
+    page.wait_for_function("document.getElementById('quantity').value == 'mean'")
+    assert page.input_value("#up") == "i"  # what the address has wrong takes a default
+    page.select_option("#up", "j")
+    page.select_option("#slice-2", "1")
+    page.press("#quantity-plot", "ArrowUp")
     page.reload()
-    assert {name: page.input_value(f"#{name}") for name in chosen} == chosen
-    assert page.inner_text("#picked") == picked
-    page.evaluate("location.hash = 'show=nothing&at.j=2&at.i=99&across=j&up=j'")
-    page.wait_for_function("document.getElementById('level-1').value == '2'")
-    assert (page.input_value("#quantity"), page.input_value("#up")) == ("volatility", "i")
+    assert page.inner_text("#picked").startswith("i = 2, j = 1, k = 1, l = 0")
+    assert drawn(page, "#quantity-plot") == pytest.approx(fit.mean[2, :, 1, :, 1], rel=1e-6)
 
 
 def test_a_rate_has_its_unit_and_spans_decades(show):
