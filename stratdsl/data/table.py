@@ -17,6 +17,7 @@ from stratdsl.data.columns import Block, Mask
 from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.ahead import ahead
+from stratdsl.parallel.resources import reuse_freed_memory
 
 T = TypeVar("T")
 
@@ -141,8 +142,7 @@ class Spool:
     def __init__(self) -> None:
         self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
         self._lock, self.size = threading.Lock(), 0
-        # Once it has freed a large allocation, glibc reuses smaller ones, and does not map new pages for each block.
-        np.empty(30 << 20, np.uint8)
+        reuse_freed_memory()
 
     def put(self, item: T) -> Callable[[], T]:
         """Write the item, and return the function that reads it back."""

@@ -19,7 +19,7 @@ Link: TypeAlias = tuple[Factor, float]  # with its weight
 
 # Larger arrays are worked on in pieces and in place, since fresh memory costs more than the arithmetic.
 WHOLE_NUMBERS = 1 << 20
-_FEW_LEVELS = 100  # in all the factors
+_FEW_LEVELS, _FEW_ENTRIES = 100, 4  # in all the factors, and in a stratum
 _SHORT = 48  # numbers, up to which one product along several axes is quicker than a stack of tiny ones
 
 
@@ -70,7 +70,8 @@ class Graph:
 
     def apply(self, x: Array) -> Array:
         """L x, for x of shape (K, entries). Along many short axes, dense products are quicker than differences."""
-        if len(self.shape) > 2 and sum(self.shape) <= _FEW_LEVELS:
+        differences_are_slow = self.interactions not in (1, math.inf) or x.shape[1] <= _FEW_ENTRIES
+        if differences_are_slow and len(self.shape) > 2 and sum(self.shape) <= _FEW_LEVELS:
             return self._by_eigenvalues(x - x[:1])  # so that the rounding is in proportion to the differences
         return self._by_differences(x)
 

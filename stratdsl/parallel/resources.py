@@ -1,11 +1,13 @@
 """The cores and memory that this process may use."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import psutil
 
 from stratdsl.errors import StratError
@@ -68,3 +70,10 @@ def _room_in_ulimits() -> Iterator[int]:
         for resource, taken in ((psutil.RLIMIT_AS, used.vms + _RESERVED), (psutil.RLIMIT_DATA, used.data)):
             if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
                 yield limit - taken
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Once it has freed a large allocation, glibc reuses smaller ones, and does not map new pages for each array."""
+    with contextlib.suppress(MemoryError):
+        np.empty(30 << 20, np.uint8)

@@ -209,9 +209,10 @@ def _coupled_curvature(graph: Graph, h: Array, most: float) -> float:
     """About 1 / max((diag(h) + L)⁻¹ 1), or `most` if that is less.
 
     For any s > 0, it is at least half the least entry of s (s I + L)⁻¹ min(h, s), which the graph's solver gives.
-    Under second differences or `interactions` that inverse has negative entries, so the least eigenvalue is estimated.
+    Under second differences or `interactions` that inverse has negative entries, so the least eigenvalue is estimated,
+    which is at most the mean of h.
     """
-    best, shift = 0.0, min(most, float(h.max()))
+    best, shift = 0.0, min(most, float(h.max() if graph.averages else h.mean()))
     while shift > 2 * best:
         solve, held = graph.solver(np.array([shift]), np.ones(1)), np.minimum(h, shift)[:, None]
         share = float(solve(held).min()) if graph.averages else _least_share(solve, shift - held)
@@ -226,17 +227,16 @@ def _least_share(solve: Solve, lacking: Array) -> float:
 
     1 - e is the largest eigenvalue of lacking^½ solve lacking^½. Lanczos's method finds it, and its residual is added.
     """
-    roots = np.sqrt(lacking)
-    start = np.random.default_rng(0).standard_normal(roots.shape)
-    basis, images = start / np.linalg.norm(start), np.zeros((len(roots), 0))
-    for _ in range(_LANCZOS_STEPS):
-        images = np.c_[images, roots * solve(roots * basis[:, -1:])]
-        new = images[:, -1:]
-        for _ in range(2):
-            new = new - basis @ (basis.T @ new)
+    roots = np.sqrt(lacking[:, 0])
+    basis, images = np.zeros((2, _LANCZOS_STEPS, len(roots)))
+    new = np.random.default_rng(0).standard_normal(len(roots))
+    for step in range(_LANCZOS_STEPS):
         if (length := np.linalg.norm(new)) < 1e-13:
+            basis, images = basis[:step], images[:step]
             break
-        basis = np.c_[basis, new / length]
-    basis = basis[:, : images.shape[1]]
-    values, vectors = np.linalg.eigh(basis.T @ images)
-    return float(1 - values[-1] - np.linalg.norm((images - values[-1] * basis) @ vectors[:, -1]))
+        basis[step] = new / length
+        images[step] = new = roots * solve((roots * basis[step])[:, None])[:, 0]
+        for _ in range(2):
+            new = new - basis[: step + 1] @ new @ basis[: step + 1]
+    values, vectors = np.linalg.eigh(basis @ images.T)
+    return float(1 - values[-1] - np.linalg.norm(vectors[:, -1] @ images - values[-1] * vectors[:, -1] @ basis))

@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from stratdsl.parallel.communicator import Communicator, run_threads
+from stratdsl.parallel.resources import reuse_freed_memory
 from stratdsl.solvers import newton
 from stratdsl.solvers.admm.loop import AdmmLoop, WarmStart
 from stratdsl.solvers.decomposition.solve import solve_by_blocks
@@ -43,6 +44,7 @@ def solve(
 
     `restart` is a similar problem's. Without one, the solve starts from the `store`'s latest snapshot.
     """
+    reuse_freed_memory()
     runs = shards(problem, data, threads)
     if restart is not None and [len(part.theta) for part in restart] != [stop - start for start, stop in runs]:
         restart = None

@@ -27,7 +27,8 @@ from stratdsl.terms.losses.summary import Summary
 CHEAP, AFFORDABLE = 3e8, 1e10  # operations that a step may take: at any time, and when EM is stuck
 _PASS = 2e6  # operations that a pass over the rows counts as, however few they are
 _NUMBERS = 1e7  # in the Hessian's blocks
-_STEPS, _TOL = 300, 1e-4  # of conjugate gradients: about how many a solve takes, and its tolerance
+_STEPS, _TOL = 150, 1e-4  # of conjugate gradients: about how many a solve takes, and its tolerance
+_ROUGH_TOL = 3e-2  # of a step that is only to be tried
 # The least damping. Without the regularizers' own gradients, the step would amplify the error of a convex solve.
 _LEAST, _LEAST_IMPLICIT = 1e-6, 3e-4
 _MARGIN, _DF_MARGIN = 2.0, 10.0  # by which the Newton step, and the last change in log df, understate the error
@@ -78,11 +79,18 @@ class NewtonGuide(Guide[ConvexStep]):
         if self._expansion is None or self._expansion.step is not best:
             self._expansion = self._expand(best)
         expansion, point, occupied = self._expansion, best.point, self._batches.occupied
-        full, damping, is_reliable = _solve(expansion, self._least_damping)
-        tried, self._damping = (full, damping) if self._damping <= damping else _solve(expansion, self._damping)[:2]
         unpack = self._loss.space.unpack
         drift = _DF_MARGIN * abs(point.log_df - best.start.log_df)  # the step holds df still
-        errors = _MARGIN * relative_change(point.theta, point.theta + unpack(full[occupied])) + drift
+
+        def errors_by(move: Array) -> Array:
+            return _MARGIN * relative_change(point.theta, point.theta + unpack(move[occupied])) + drift
+
+        tried, self._damping, _ = _solve(expansion, max(self._damping, self._least_damping), _ROUGH_TOL)
+        full, errors, is_reliable = tried, errors_by(tried), False
+        if errors.max() <= self._problem.accuracy:  # only the undamped step, solved in full, can show that it is near
+            full, _, is_reliable = _solve(expansion, self._least_damping, _TOL)
+            errors = errors_by(full)
+            tried = full if self._damping <= self._least_damping else tried
         if best is not step and step.start is not point:  # a plain step comes between two that are tried
             return Proposal(point, errors, math.inf)
         remaining = -float(np.vdot(expansion.gradient, full)) / 2 + (fall if drift else 0)
@@ -123,7 +131,7 @@ def _moments_and_weights(summary: Summary) -> tuple[Array, Array]:
     return summary.arrays["moment"], summary.arrays["weight"]
 
 
-def _solve(at: _Expansion, damping: float) -> tuple[Array, float, bool]:
+def _solve(at: _Expansion, damping: float, tol: float) -> tuple[Array, float, bool]:
     """The (K, size) step at the least damping from this one up that has a step, and that damping.
 
     The last value is whether the step tells the distance left. It does not if conjugate gradients failed with less
@@ -133,7 +141,7 @@ def _solve(at: _Expansion, damping: float) -> tuple[Array, float, bool]:
     while True:
         curvature = replace(at.complete, matrices=rows * np.eye(at.shard.space.size) + (1 - damping) * at.missing)
         hessian = Hessian(at.shard.coupling, curvature, at.shard.ridge, AFFORDABLE, at.free)
-        step, succeeded = hessian.solve(-at.gradient[:, None], _TOL)
+        step, succeeded = hessian.solve(-at.gradient[:, None], tol)
         if succeeded:
             return step[:, 0], damping, hessian.factorizes or damping == asked
         if damping == 1:
