@@ -63,7 +63,7 @@ def measure(
             _energies(space, graph, part.embed(part.coordinates(x * coupled)))
             for x in ((theta / np.sqrt(dispersion))[:, None], from_rows, smoothed, from_coupling)
         )
-        if not part.is_scale and (noise + signal).sum() < _FLAT * coupled.sum():
+        if not part.is_scale and not graph.trends and (noise + signal).sum() < _FLAT * coupled.sum():
             flat += graph.links
         fitted, noise, signal, assumed = (_pooled(space, energies) for energies in (fitted, noise, signal, assumed))
         # Where empty strata can take up every difference, the fit has no roughness, and the signal is only rounding.
