@@ -23,7 +23,7 @@ from stratdsl.terms.derivatives import NotSmooth
 from stratdsl.terms.space import Space
 
 T = TypeVar("T")
-Inverse: TypeAlias = Callable[[Array, float, float], tuple[Array, bool]]  # as `Hessian.solve`
+Inverse: TypeAlias = Callable[[Array, float, float, int], tuple[Array, bool]]  # as `Hessian.solve`
 
 # Strata that are far from the typical one take hundreds of steps of conjugate gradients.
 _MOST_STEPS = 2000
@@ -58,10 +58,9 @@ class Hessian:
         budget: float = 0.0,
         free: Array | bool = True,
         project: Product | None = None,
-        most_steps: int = _MOST_STEPS,
         like: "Hessian | None" = None,
     ) -> None:
-        self.coupling, self.ridge, self._most_steps = coupling, ridge, most_steps
+        self.coupling, self.ridge, self.products = coupling, ridge, 0  # which counts the calls of `times`
         self.curvature = curvature.within(free) if isinstance(free, np.ndarray) else curvature
         self._free, self._project, self._comm = free, project, coupling.layout.comm
         self.factorizes = project is None and factorization_cost(coupling) <= budget
@@ -71,10 +70,11 @@ class Hessian:
 
     def within(self, free: Array) -> "Hessian":
         """The same matrix and preconditioner, with fewer entries free."""
-        return Hessian(self.coupling, self.curvature, self.ridge, 0.0, free, self._project, self._most_steps, self)
+        return Hessian(self.coupling, self.curvature, self.ridge, 0.0, free, self._project, self)
 
     def times(self, x: Array) -> Array:
         """A x, for a (strata, size) x."""
+        self.products += 1
         product = self.curvature.times(x[:, None])[:, 0]
         if self.coupling.graph.links:
             product += self.coupling.times(x)
@@ -83,15 +83,15 @@ class Hessian:
     def inner(self, a: Array, b: Array) -> float:
         return float(self._comm.sum(float(np.vdot(a, b))))
 
-    def solve(self, right: Array, tol: float, floor: float = 0.0) -> tuple[Array, bool]:
+    def solve(self, right: Array, tol: float, floor: float = 0.0, most: int = _MOST_STEPS) -> tuple[Array, bool]:
         """A⁻¹ right, for (strata, columns, size), and whether it succeeded. It fails if A is not positive.
 
         `tol` is the residual over `right`, both in the preconditioner's norm, which has no units. A squared residual
-        of `floor`, in the objective's units, will do too.
+        of `floor`, in the objective's units, will do too. Conjugate gradients take at `most` so many steps.
         """
         if self._inverse is None:
             self._inverse = self._factorization() if self.factorizes else self._conjugate_gradients()
-        return self._inverse(right, tol, floor)
+        return self._inverse(right, tol, floor, most)
 
     def solve_from(self, guess: Array | None, right: Array, tol: float) -> tuple[Array, bool]:
         """The same for (strata, size), from the best multiple of a `guess` that keeps to any basis."""
@@ -142,9 +142,9 @@ class Hessian:
         def precondition(x: Array) -> Array:
             return self._confined(inverse(x))
 
-        def solve(right: Array, tol: float, floor: float) -> tuple[Array, bool]:
+        def solve(right: Array, tol: float, floor: float, most: int) -> tuple[Array, bool]:
             solved = [
-                conjugate_gradients(times, precondition, self.inner, self._confined(b), tol, self._most_steps, floor)
+                conjugate_gradients(times, precondition, self.inner, self._confined(b), tol, most, floor)
                 for b in right.swapaxes(0, 1)
             ]
             return np.stack([each.x for each in solved], axis=1), all(each.converged for each in solved)

@@ -30,7 +30,7 @@ _ROUNDING = 1e-14  # of the objective
 def is_quicker(shard: Shard, settings: Settings) -> bool:
     """Say whether the method applies, and is expected to beat ADMM. It is collective."""
     term, space = shard.term, shard.space
-    if not term.has_hessian or shard.edge_norm or not all(map(_is_l1, shard.regularizers)):
+    if not term.suits_newton or shard.edge_norm or not all(map(_is_l1, shard.regularizers)):
         return False
     if shard.regularizers and shard.problem.basis is not None:
         return False
@@ -55,7 +55,7 @@ class NewtonLoop(Iteration):
     def __init__(self, shard: Shard, theta0: Array, warm: WarmStart | None, settings: Settings) -> None:
         self._shard, self._settings = shard, settings
         self._strengths = self._padded([term.strength * term.confines for term in shard.regularizers])
-        self._steps, self._residual = 0, math.inf
+        self._steps, self._residual, self._products_left = 0, math.inf, settings.newton_products
         self._hessian: Hessian | None = None
         value = shard.objective(warm.theta) if warm else math.inf
         if warm and math.isfinite(value):
@@ -101,7 +101,7 @@ class NewtonLoop(Iteration):
             decrement = -self._inner(self._slope, direction)
             if length := decrement > 0 and self._search(direction):
                 self._residual = decrement * (forcing**2 / 2 if length == 1 else 1)
-                self.stalled |= self._steps == settings.newton_steps
+                self.stalled |= self._steps == settings.newton_steps or self._products_left <= 0
                 return self._residual
         self.stalled = True
         return decrement if decrement > 0 else 0.0
@@ -114,33 +114,26 @@ class NewtonLoop(Iteration):
         # After a weight has grown manyfold, the gradient is nearly all L x, whose part of the model is exact.
         return min(forcing, max(math.sqrt(scale / max(self._energy, scale)), _LEAST_FORCING))
 
-    def _linearized(self, free: Array | bool) -> Hessian:
-        """Near the optimum the Hessian changes little, and the last preconditioner still serves."""
-        shard, settings = self._shard, self._settings
-        is_near = self._residual < settings.same_preconditioner * shard.problem.scale
-        self._hessian = Hessian(
-            shard.coupling,
-            self._curvature,
-            shard.ridge,
-            free=free,
-            most_steps=settings.newton_products,
-            like=self._hessian if is_near else None,
-        )
-        return self._hessian
+    def _solve(self, hessian: Hessian, right: Array, tol: float, floor: float = 0.0) -> Array:
+        solved = hessian.solve(right[:, None], tol, floor, max(self._products_left, 1))[0][:, 0]
+        self._products_left -= hessian.products
+        return solved
 
     def _directions(self, forcing: float) -> list[Array]:
         """Return the step that changes no sign. Then, in case that does not descend, the plain one to be projected."""
-        sparse = bool(self._shard.regularizers)
+        shard, settings, sparse = self._shard, self._settings, bool(self._shard.regularizers)
         free = (self._signs != 0) | (self._strengths == 0) if sparse else True
-        hessian = self._linearized(free)
-        step = plain = -hessian.solve(self._slope[:, None], forcing)[0][:, 0]
-        for _ in range(self._settings.orthant_rounds if sparse else 0):
+        # Near the optimum the Hessian changes little, and the last preconditioner still serves.
+        like = self._hessian if self._residual < settings.same_preconditioner * shard.problem.scale else None
+        self._hessian = hessian = Hessian(shard.coupling, self._curvature, shard.ridge, free=free, like=like)
+        step = plain = -self._solve(hessian, self._slope, forcing)
+        for _ in range(settings.orthant_rounds if sparse else 0):
             crossing = (self._x + step) * self._signs < 0
-            if not self._shard.comm.max(crossing.any()):
+            if self._products_left <= 0 or not shard.comm.max(crossing.any()):
                 break
             step, free = np.where(crossing, -self._x, step), free & ~crossing
             enough = -(forcing**2) * self._inner(self._slope, plain)
-            step -= hessian.within(free).solve((self._slope + hessian.times(step))[:, None], 0.0, enough)[0][:, 0]
+            step -= self._solve(hessian.within(free), self._slope + hessian.times(step), 0.0, enough)
         return [step] if step is plain else [step, plain]
 
     def _search(self, direction: Array) -> float:

@@ -30,7 +30,7 @@ class Settings:
 
     # Newton's method. Its residual is the Newton decrement.
     newton_steps: int = 50  # after which ADMM takes over
-    newton_products: int = 300  # with the Hessian, in one solve
+    newton_products: int = 1000  # with the Hessian, after which it does too. They cost about 100 of its iterations
     forcing: tuple[float, float] = 0.03, 0.3  # the least and greatest share of the gradient that such a solve may leave
     warm_residual: float = 0.02  # that a warm start is taken to have, over the scale
     orthant_rounds: int = 12  # solves in one step, beyond the first, that hold more entries at zero

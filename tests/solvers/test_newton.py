@@ -36,6 +36,7 @@ def chain(columns, strata=1, rows=150, factor=0.0):
         (COUNTS + "regularize nonnegative()", "admm"),
         (COUNTS + "coupling norm2()", "admm"),
         (f"{GRID}loss poisson(n)", "admm"),
+        (f"{GRID}loss squared(y, a .. c)", "admm"),
         (f"{GRID}loss gaussian(a .. c)\nregularize offdiag_l1(1)", "admm"),
     ],
 )
@@ -53,8 +54,9 @@ def test_a_search_keeps_to_the_solver(solver, expected):
     assert ("newton" in solvers(fit)) == expected
 
 
-def test_admm_takes_over_where_it_stalls(override):
-    override(newton_steps=1)
+@pytest.mark.parametrize("limit", ["newton_steps", "newton_products"])
+def test_admm_takes_over_where_it_stalls(override, limit):
+    override(**{limit: 1})
     fit = assert_backends_agree(COUNTS, table())
     assert solvers(fit) == ["newton", "admm"]
 
@@ -66,7 +68,7 @@ def test_the_limit_on_iterations_is_no_success():
 
 
 def test_a_lasso_has_the_zeros_that_admm_finds():
-    text = f"{GRID}loss squared([y, y2], a .. c)\nregularize l1(6) + l1(2)"
+    text = f"{GRID}loss poisson(n, features = a .. c)\nregularize l1(2) + l1(1)"
     ours, theirs = (solve(text, table(), backend=backend, tol=1e-10) for backend in ("auto", "admm"))
     assert solvers(ours) == ["newton"]
     assert 0.1 < (ours.theta == 0).mean() < 0.7

@@ -19,7 +19,7 @@ class SmoothTerm(DataTerm):
     """Subclasses see packed (strata, size) parameters. The damped loss adds `sum_squares`: x' diag(damping) x / 2."""
 
     rotates = True
-    has_hessian = True
+    suits_newton = True
     never_negative = True
     origin: Array | float = 0.0  # (size,) from which Newton's method seeks the starting point
 

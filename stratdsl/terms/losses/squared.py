@@ -106,6 +106,8 @@ class SquaredDistribution(RegressionDistribution):
 class SquaredTerm(SmoothTerm):
     """tr(theta' G theta) - 2 <C, theta> + ‖Y‖², with G = X'WX (strata, p, p) and C = X'WY (strata, p, targets)."""
 
+    suits_newton = False
+
     def __init__(self, space: Space, data: Summary, count: int, ridge: float) -> None:
         super().__init__(space, data.weights(count), ridge)
         rows = space.shape[0]

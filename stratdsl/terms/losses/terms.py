@@ -142,7 +142,7 @@ class DataTerm(ABC):
     ridge: float = 0.0  # the strength of `sum_squares` that it leaves to the consensus step
     single_precision: ClassVar[bool] = False
     iterative_prox: ClassVar[bool] = False  # whether a prox costs about as much as the whole interior-point method
-    has_hessian: ClassVar[bool] = False  # whether `expansion` holds wherever the loss is finite
+    suits_newton: ClassVar[bool] = False  # whether it is smooth, and its prox costs many products with the Hessian
     never_negative: bool = False  # once `floor` is taken off
     floor: float = 0.0  # a constant in this shard's `value`
     scalable: bool = True  # whether its minorants hold for t < 1

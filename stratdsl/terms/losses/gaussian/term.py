@@ -37,7 +37,7 @@ _ROUNDING = 1e-13
 
 class GaussianTerm(ConjugateTerm):
     single_precision = True
-    has_hessian = True
+    suits_newton = True  # where those products are sparse
 
     def __init__(self, space: Space, data: Summary, count: int, folded: Folded, pooled: Array) -> None:
         self.space, self.ridge = space, folded.ridge
