@@ -76,7 +76,8 @@ def covariance(
             options.append("track")
     has_ties = max(values[name].value_counts(normalize=True).max() for name in values) > 0.25  # a t may be unbounded
     is_heavy = sizes.count() >= 100 and (values / values.abs().max()).kurt().mean() > 0.5
-    if is_heavy and not has_ties and values.shape[1] <= 100:  # a trial on a few columns cannot speak for hundreds
+    # With few rows a column, a penalty shrinks a t's scale and so its `df`, which a trial on a few columns misses.
+    if is_heavy and not has_ties and values.shape[1] <= min(100, sizes.count() / 10):
         options.append("student")
     return replace(draft, options=options), others
 
