@@ -76,10 +76,13 @@ def _not_stationary(compiled: "Compiled", solution: Solution) -> list[str]:
     if compiled.recipe.count > 1 and not compiled.common.status.converged:
         notes.append(_COMMON_UNCONVERGED)
     if compiled.recipe.loss.predictive.student_df is None and solution.df <= LEAST_DF:
-        notes.append(
-            f"`df` is at the least that `auto` allows, {LEAST_DF:g}: the tails are so heavy that the covariance may be "
-            "infinite, so rely on theta and the correlations, and not on the variances"
+        cause = (
+            "the tails are so heavy that the covariance may be infinite, so rely on theta and the correlations, and "
+            "not on the variances"
         )
+        if norms := [term.name for term in compiled.problem.regularizers if term.sparsifies]:
+            cause = f"either {quote(norms[0])} has pulled it down, so give `df` a value, or else {cause}"
+        notes.append(f"`df` is at the least that `auto` allows, {LEAST_DF:g}: {cause}")
     return notes
 
 

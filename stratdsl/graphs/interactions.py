@@ -47,6 +47,11 @@ class InteractingGraph(Graph):
         root = partial(_stretched, self.shape, math.sqrt(self.interactions))
         return [differences._replace(stretch=root) for differences in self.laplacian.differences]
 
+    def matrix(self) -> Any:
+        import scipy.sparse
+
+        return scipy.sparse.csr_array(self.apply(np.eye(self.count)))
+
     @cached_property
     def mean_degree(self) -> float:
         diagonals = [self.interactions + (1 - self.interactions) / size for size in self.shape]  # of each S_g

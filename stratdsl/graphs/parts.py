@@ -187,9 +187,7 @@ def _by_decade(shape: Graph, scale: Graph, ratios: Array, shares: Array) -> Solv
     r, u = 10**decades, np.sqrt(np.bincount(groups, shares) / shares.sum())
     matrix = sparse.diags_array(np.tile(r, shape.count))
     for graph, projection in ((shape, np.eye(len(u)) - np.outer(u, u)), (scale, np.outer(u, u))):
-        for differences in graph.differences:
-            signs = differences.signs(graph.count)
-            matrix = matrix + sparse.kron(signs.T @ sparse.diags_array(differences.weights) @ signs, projection)
+        matrix = matrix + sparse.kron(graph.matrix(), projection)
     matrix = matrix + sparse.diags_array(1e-15 * matrix.diagonal())  # in case r is lost in rounding
     factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
 

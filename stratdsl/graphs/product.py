@@ -153,6 +153,16 @@ class Graph:
             by_order.setdefault(factor.order, []).append(Differences(nodes.reshape(len(weights), -1), stencil, weights))
         return [Differences.stacked(pieces) for pieces in by_order.values()]
 
+    def matrix(self) -> Any:
+        """L as a sparse (K, K) array."""
+        import scipy.sparse as sparse
+
+        total = sparse.csr_array((self.count, self.count))
+        for differences in self.differences:
+            signs = differences.signs(self.count)
+            total = total + signs.T @ sparse.diags_array(differences.weights) @ signs
+        return total
+
     @cached_property
     def incidence(self) -> Any:
         """The sparse (edges, K) matrix D of sqrt(w_ij) (x_i - x_j), so that D'D = L."""

@@ -76,11 +76,8 @@ class QuadraticCoupling:
         """L as a sparse matrix, with each stratum's entries side by side."""
         import scipy.sparse as sparse
 
-        count = self.graph.count
-        total = sparse.csr_array((count * self.space.size,) * 2)
+        total = sparse.csr_array((self.graph.count * self.space.size,) * 2)
         for part, _ in self.parts:
             entries = sparse.csr_array(part.embed(part.coordinates(np.diag(self.coupled))) * self.coupled)
-            for differences in part.graph.differences:
-                stencils = differences.signs(count)
-                total = total + sparse.kron(stencils.T @ sparse.diags_array(differences.weights) @ stencils, entries)
+            total = total + sparse.kron(part.graph.matrix(), entries)
         return total

@@ -91,6 +91,7 @@ class Laplace:
     no_rows: Summary
     information: Curvature
     prior: Prior
+    budget: float = _BUDGET
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -102,7 +103,7 @@ class Laplace:
         curvature = self.information.plus(prior.curvature) if prior.curvature else self.information
         equations = [term for term in prior.omitted if _is_equation(term)]
         project = partial(_project, problem.loss.space, equations) if equations else None
-        return Hessian(coupling, curvature, prior.ridge * problem.loss.space.is_penalized, _BUDGET, project=project)
+        return Hessian(coupling, curvature, prior.ridge * problem.loss.space.is_penalized, self.budget, project=project)
 
     def solve(self, right: Array) -> tuple[Array, bool]:
         """A⁻¹ right, and whether it converged."""

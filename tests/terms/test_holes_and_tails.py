@@ -318,3 +318,11 @@ def test_second_differences_with_few_complete_rows_stop_at_the_stationary_point(
 
     best = entries(optimize.minimize(objective, np.zeros(3 * levels)).x)[:, [0, 1, 1, 2]].reshape(-1, 2, 2)
     assert fit.status == "stationary" and error(fit.theta, best) < 0.01
+
+
+def test_a_norm_that_pulls_df_down_is_named():
+    """The rows have 15 degrees of freedom, but at a low df the loss hardly resists the norm's shrinking of theta."""
+    random = np.random.default_rng(0)
+    values = (random.normal(size=(40, 50)) + random.normal(size=(40, 1))) / np.sqrt(random.chisquare(15, (40, 1)) / 15)
+    fit = solve("loss student(x0 .. x49)\nregularize offdiag_l1(3)", pd.DataFrame(values).add_prefix("x"))
+    assert any("`offdiag_l1` has pulled it down" in warning for warning in fit.warnings)
