@@ -19,6 +19,7 @@ Evaluate: TypeAlias = Callable[[Array], tuple[float, Array | None]]
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 1.2, math.log(10), 0.1
 _SMALL_GAIN = 1e-3  # a last step that gains less is not worth following up without gradients
 _MEMORY = 3  # steps
+_IDLE = 3  # steps that gain next to nothing, after which the search ends
 
 
 def descend(
@@ -34,23 +35,30 @@ def descend(
     if gradient is None:
         return False
     diagonal, radius = np.maximum(np.abs(gradient), tol / 10) / _FIRST_STEP, _LONGEST_STEP
-    secants, allowed = deque[tuple[Array, Array]](maxlen=_MEMORY), 3 * tol
+    secants, values, was_fading = deque[tuple[Array, Array]](maxlen=_MEMORY), [value], np.zeros(len(x), bool)
     for done in range(most + 1):
         hessian = np.diag(diagonal)
         for secant in secants:
             hessian = _updated(hessian, *secant)
         step = _best_step(gradient, hessian, np.maximum(lo - x, -radius), np.minimum(hi - x, radius))
         free = np.where(gradient > 0, x > lo, x < hi)
-        # The model may be wrong about the curvature, so the gradient must be small too. But it has errors of its own,
-        # so more is allowed after each step that gains nothing.
-        if -(gradient @ step + step @ hessian @ step / 2) < tol and np.abs(gradient[free]).max(initial=0) < allowed:
+        # The model may be wrong about the curvature, so the gradient must be small too. But that has errors of its own,
+        # so it is enough if the last few steps have gained next to nothing.
+        expected = -(gradient @ step + step @ hessian @ step / 2)
+        is_flat = expected < tol and np.abs(gradient[free]).max(initial=0) < 3 * tol
+        is_idle = len(values) > _IDLE and max(expected, values[-1 - _IDLE] - value) < _IDLE * tol
+        if is_flat or is_idle:
             return True
         if done == most:
             break
         next_value, next_gradient = evaluate(x + step)
-        allowed = 3 * (allowed if abs(value - next_value) < tol else tol)
+        values.append(min(value, next_value))
         if next_gradient is not None:
-            secants.append((step, change := _change_ahead(step, gradient, next_gradient)))
+            # Where the score is levelling off, a secant would creep on by log 2 for ever. So take the longest steps.
+            fades, change = _fades(step, gradient, next_gradient), next_gradient - gradient
+            change = np.where(fades & was_fading, np.abs(next_gradient) * step / _LONGEST_STEP, change)
+            was_fading = fades
+            secants.append((step, change))
             slopes = np.divide(change, step, out=diagonal.copy(), where=np.abs(step) > 1e-9)
             diagonal = np.maximum(np.clip(slopes, diagonal / 4, diagonal * 4), tol / 10)
         if next_value < value:
@@ -62,19 +70,10 @@ def descend(
     return False
 
 
-def _change_ahead(step: Array, before: Array, after: Array) -> Array:
-    """The change in the gradient, made smaller where it says that the score is levelling off.
-
-    Towards a weight that is too small to matter, the gradient falls in proportion to the weight, and towards one too
-    large, to its reciprocal. A secant in the logarithm would then creep on by log 2 for ever. So a gradient that has
-    shrunk is taken to be linear in the weight, or its reciprocal, and the secant is bent to have the same root.
-    """
-    shrank = (step * before < 0) & (after * before > 0) & (np.abs(after) < np.abs(before))
-    ahead, length = after[shrank] / (before - after)[shrank], np.abs(step[shrank])
-    root = -np.log1p(-np.minimum(ahead * np.expm1(length), 1 - math.exp(-_LONGEST_STEP)))
-    change = after - before
-    change[shrank] *= np.minimum(ahead * length / np.maximum(root, 1e-300), 1)
-    return change
+def _fades(step: Array, before: Array, after: Array) -> Array:
+    """Mark the weights whose gradient fell in proportion to them, or to their reciprocal, as it does at either end."""
+    shares = after / np.where(before == 0, np.inf, before)
+    return (step * before < 0) & (np.exp(-1.3 * np.abs(step)) < shares) & (shares < np.exp(-0.75 * np.abs(step)))
 
 
 def _best_step(gradient: Array, hessian: Array, lo: Array, hi: Array) -> Array:
