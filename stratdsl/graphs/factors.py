@@ -185,7 +185,10 @@ class PathFactor(Factor):
         return np.arange(self.size - 1), np.arange(1, self.size), np.ones(self.size - 1)
 
     def apply(self, x: Array) -> Array:
-        return -np.diff(np.diff(x, axis=1), axis=1, prepend=0, append=0)
+        steps, result = x[:, 1:] - x[:, :-1], np.zeros_like(x)
+        result[:, 1:] = steps
+        result[:, :-1] -= steps
+        return result
 
     @cached_property
     def eigenvalues(self) -> Array:

@@ -19,7 +19,7 @@ Link: TypeAlias = tuple[Factor, float]  # with its weight
 
 # Larger arrays are worked on in pieces and in place, since fresh memory costs more than the arithmetic.
 WHOLE_NUMBERS = 1 << 20
-_FEW_LEVELS, _FEW_ENTRIES = 100, 4  # in all the factors, and in a stratum
+_FEW_LEVELS, _FEW_ENTRIES = 100, 8  # in all the factors, and in a stratum
 _SHORT = 48  # numbers, up to which one product along several axes is quicker than a stack of tiny ones
 
 

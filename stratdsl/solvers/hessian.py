@@ -205,7 +205,7 @@ def objective_hessian(shard: Shard, theta: Array) -> Hessian:
     space, curvature = shard.space, shard.term.curvature(theta)
     if atoms := [atom for term in shard.regularizers for atom in term.as_atoms() or () if derivatives.is_curved(atom)]:
         curvature = curvature.plus(Blocks(space, derivatives.hessians(space, theta, atoms, space.is_penalized)))
-    project = derivatives.face(space, theta, shard.term.as_atoms(), shard.theta0())
+    project = derivatives.face(space, theta, shard.term.as_atoms(), shard.theta0()) if space.cone_order else None
     return Hessian(shard.coupling, curvature, shard.ridge, project=project)
 
 

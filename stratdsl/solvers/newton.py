@@ -53,7 +53,7 @@ class NewtonLoop(Iteration):
     name, dtype = "newton", np.float64
 
     def __init__(self, shard: Shard, theta0: Array, warm: WarmStart | None, settings: Settings) -> None:
-        self._shard, self._settings = shard, settings
+        self._shard, self._theta0, self._settings = shard, theta0, settings
         self._strengths = self._padded([term.strength * term.confines for term in shard.regularizers])
         self._steps, self._residual, self._products_left = 0, math.inf, settings.newton_products
         self._hessian: Hessian | None = None
@@ -164,4 +164,4 @@ class NewtonLoop(Iteration):
         return Tangent(self._theta.copy, lambda: self._shard.space.unpack(self._loss_gradient))
 
     def warm_start(self) -> WarmStart:
-        return WarmStart(self._theta, [], None)
+        return WarmStart(self._theta, [], None, self._theta0)

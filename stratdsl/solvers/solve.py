@@ -94,7 +94,8 @@ def run(
     if shard.term.iterative_prox:
         # ADMM would take hours over a loss with a kink in each row, or over what the other method leaves of it.
         settings = replace(settings, handover_at=1, resumes=False)
-    theta0, start = shard.theta0(), (outlet.restart(shard) if outlet else None) or restart
+    start = (outlet.restart(shard) if outlet else None) or restart
+    theta0 = shard.theta0() if start is None or start.theta0 is None else start.theta0
     phases, handover = Phases(shard, theta0, settings), Handover(shard, theta0, settings)
     standing, solvers = phases.standing, []
     loop: Iteration

@@ -24,6 +24,7 @@ class WarmStart(PrimalDual):
     """The point and the penalties from which to start a problem with the same strata and terms."""
 
     penalties: Penalties | None  # Newton's method leaves theta alone
+    theta0: Array | None = None  # that it used, which for a regression takes several passes over the rows
 
 
 class AdmmLoop(Iteration):
