@@ -31,9 +31,7 @@ _OPERATIONS_A_NUMBER = 500  # what holding a number in the factors costs, in ope
 # Added to the diagonal before factorizing, so that directions which nothing determines do not amplify rounding: this
 # share of each block's diagonal, and this share of the whole diagonal.
 _BLOCK_JITTER, _JITTER = 1e-11, 2e-15
-# The preconditioner's typical curvature is this share of the mean. The others are the multiple of √(degree C)
-# that is taken for the graph's stiffness, and the share of C that is added to that.
-_TYPICAL, _STIFFER, _LEAST_STIFF = 0.5, 2.0, 1e-6
+_TYPICAL = 0.5  # the preconditioner's typical curvature, as a share of the mean
 _LEAST_PIVOT = -1e-13  # of a matrix with a unit diagonal that is semidefinite but for rounding
 
 
@@ -156,12 +154,7 @@ class Hessian:
         return self._project(x) if self._project else x
 
     def _equalized_consensus(self) -> Product:
-        """T (C + L)⁻¹ T', the consensus solve at a typical curvature C, between corrections T for each stratum's own.
-
-        T would be exact if the graph held each stratum with a fixed stiffness, as a weak one does with its degree. But
-        T differs between neighbours, and so makes a smooth change rough. A stiffness of about √(degree C) keeps the
-        cost of that roughness near C.
-        """
+        """T (C + L)⁻¹ T', the consensus solve at a typical curvature C, between a correction T for each stratum."""
         coupling, space, layout = self.coupling, self.coupling.space, self.coupling.layout
         may_rotate = bool((coupling.coupled == space.is_coupled).all())
         rotation, entries = self._comm.broadcast(self.curvature.typical(may_rotate, self._comm))
@@ -173,9 +166,8 @@ class Hessian:
         if coupling.has_basis:  # which a correction for each stratum would leave
             outward, inward = partial(_unrotated, space, rotation), partial(_rotated, space, rotation)
         else:
-            degree = coupling.graph.mean_degree * coupling.coupled
-            stiffness = np.minimum(degree, _STIFFER * np.sqrt(degree * shift)) + _LEAST_STIFF * shift
-            outward, inward = self.curvature.equalizer(typical, stiffness + self.ridge)
+            degrees = coupling.graph.mean_degree * coupling.coupled
+            outward, inward = self.curvature.equalizer(typical, degrees, self.ridge)
         return lambda x: outward(layout.to_shard(consensus(layout.to_pencil(inward(x)))))
 
 

@@ -19,6 +19,7 @@ from stratdsl.terms.space import Space
 
 # A product on some entries of a precision is sparse from this many columns, and up to this share of the entries.
 _WIDE, _SPARSE = 100, 0.1
+_HOLD, _LEAST_HOLD = 2.0, 1e-6  # as multiples of √(degree C) and of C, for the typical curvature C
 
 
 class Typical(NamedTuple):
@@ -46,10 +47,10 @@ class Curvature(ABC):
         """A model of all shards' H_k, for a preconditioner."""
 
     @abstractmethod
-    def equalizer(self, typical: Typical, shift: Array) -> tuple[Product, Product]:
+    def equalizer(self, typical: Typical, degrees: Array, ridge: Array | float) -> tuple[Product, Product]:
         """T and T', from and to rotated (strata, size) arrays, where T_k' (H_k + S) T_k is about diag(entries) + S.
 
-        S is the positive (size,) `shift`, as a diagonal matrix in the rotated coordinates.
+        The diagonal S is the `ridge` and the graph's hold on a stratum, which is at most its (size,) `degrees`.
         """
 
     def within(self, free: Array) -> "Curvature":
@@ -107,10 +108,12 @@ class Blocks(Curvature):
         sizes, rotation = _spectrum(between_rows, rows if rotate else 0)
         return Typical(rotation, np.repeat(sizes, across))
 
-    def equalizer(self, typical: Typical, shift: Array) -> tuple[Product, Product]:
+    def equalizer(self, typical: Typical, degrees: Array, ridge: Array | float) -> tuple[Product, Product]:
+        """T differs between neighbours, and so makes a smooth change rough. A hold of √(degree C) keeps that cheap."""
+        hold = np.minimum(degrees, _HOLD * np.sqrt(degrees * (typical.entries + ridge)))
         across = np.eye(self.space.size // self.space.rows)
         rotation = None if typical.rotation is None else np.kron(typical.rotation, across)
-        factors = _equalizing(self.blocks, rotation, typical.entries, shift)
+        factors = _equalizing(self.blocks, rotation, typical.entries, hold + ridge + _LEAST_HOLD * typical.entries)
         if self.space.size == 1:
             return (lambda x: x * factors[:, 0],) * 2
         return lambda x: (factors @ x[:, :, None])[:, :, 0], lambda x: (x[:, None] @ factors)[:, 0]
@@ -251,8 +254,12 @@ class Whitened(Curvature):
         mean, (i, j) = comm.sum(rows @ sizes**2) / comm.sum(len(self.a)), space.triangle
         return Typical(rotation, mean * values[i] * values[j])
 
-    def equalizer(self, typical: Typical, shift: Array) -> tuple[Product, Product]:
-        """H + S is about A ⊗ A, for A = √a covariance + √S, so T is a congruence."""
+    def equalizer(self, typical: Typical, degrees: Array, ridge: Array | float) -> tuple[Product, Product]:
+        """H + S is about A ⊗ A, for A = √a covariance + √S, so T is a congruence.
+
+        That makes T differ more between neighbours than the exact one would, so the hold is the whole degree.
+        """
+        shift = degrees + ridge + _LEAST_HOLD * typical.entries
         space, roots = self.space, np.zeros_like(self.whiteners)
         roots[self._curved] = np.sqrt(self.a[self._curved, None, None]) * self.covariances
         sizes = space.to_rows(typical.entries)
