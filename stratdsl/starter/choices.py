@@ -12,7 +12,7 @@ from stratdsl.errors import StratError, listing, printable, quote
 from stratdsl.language.diagnostics import Document
 from stratdsl.starter.conditions import MOST_LABELS, PERIODS, factors_of, objection, without_leaks
 from stratdsl.starter.covariance import covariance
-from stratdsl.starter.draft import Draft, DraftFactor, fresh
+from stratdsl.starter.draft import Draft, DraftFactor, comment, fresh
 from stratdsl.starter.layout import CLOCK, TableShape
 from stratdsl.starter.outcomes import CLASSES, EVENTS, counts_among, rates, regression
 from stratdsl.starter.survey import Field, Survey, words
@@ -117,6 +117,11 @@ class Chooser:
         for factor in (factor for factor in spare[:3] if "\n" not in factor.call):
             name = fresh(factor.name, [fresh(chosen.name) for chosen in draft.factors])
             lines.append(f"# strata {name} = {factor.call}    # with {factor.term(name, draft.scaled)} in `graph`")
+        binned = [
+            match[1] for factor in draft.factors if (match := re.fullmatch(r"quantiles\((.*), 10\)", factor.call))
+        ]
+        if calls := [f"`bins({term}, 25)`" for term in binned]:
+            lines += comment(f"If an effect may be sharp, as on a map, try {listing(calls)} in place of `quantiles`.")
         placing = [column.name for column in (layout.time, layout.group, layout.fold, *layout.parts) if column]
         used = {*draft.reads, *placing, *(factor.column for factor in draft.factors)}
         for name in dict.fromkeys(name for name in self.survey.header if name not in used):

@@ -19,6 +19,7 @@ from stratdsl.workflows.tuning.gradient import Validation
 
 TOLERANCE = 3e-5
 _ACCURACY = 0.0234  # of each stratum, which is enough to rank the trials
+ROUGH, _ROUGH_ACCURACY = 1e-3, 0.15  # the same two, for a plan whose tolerance is at least this loose
 ITERATIONS = 400
 # A status. Such a fit is never chosen, but its validation loss and gradient can still guide the search.
 SINGULAR = "singular"
@@ -79,7 +80,8 @@ class Trials:
         place = np.log(np.clip(np.abs(list(plan.params.values())), 1e-300, 1e300))
         near = [(float(np.abs(place - other).sum()), start) for key, other, start in self._earlier if key == kind]
         restart = min(near, key=lambda pair: pair[0])[1] if near else None
-        solution = solving.solve(compiled, restart=restart, restartable=True, watcher=watcher, accuracy=_ACCURACY)
+        accuracy = _ACCURACY if solver.tol < ROUGH else _ROUGH_ACCURACY
+        solution = solving.solve(compiled, restart=restart, restartable=True, watcher=watcher, accuracy=accuracy)
         if not solution.status.converged:
             return Attempt(str(solution.status), iterations=solution.iterations)
         self._earlier.append((kind, place, solution.restart))

@@ -26,7 +26,7 @@ from stratdsl.workflows.request import Request
 from stratdsl.workflows.tuning.descent import descend
 from stratdsl.workflows.tuning.search import Search, Values, at_an_end
 from stratdsl.workflows.tuning.start import starting_values, weakening
-from stratdsl.workflows.tuning.trials import Attempt, Runner, Trials
+from stratdsl.workflows.tuning.trials import ROUGH, Attempt, Runner, Trials
 from stratdsl.workflows.tuning.weights import GRAPH_WEIGHTS, INTERACTIONS, Weight, changed_otherwise, changed_weights
 
 FOLDS = 5  # for an `auto` param without `validate` rows
@@ -39,6 +39,7 @@ _BISECTIONS = 3
 _FLAT = 1e3  # the factor on a weight's start that leaves no differences along its graph
 # In nats, summed over the validation rows: a gain that is not worth a trial, and one that chance explains.
 _NEGLIGIBLE, _CHANCE = 0.25, 2.0
+_CLEAR, _GAPS = 50.0, 5.0  # a loss is clear beyond these nats, and so many times the gap of a rough solve
 _ONE_SIDED = 0.8  # of the margin of a two-sided test at 5%
 
 
@@ -312,12 +313,9 @@ class _Tuner:
             strong = firmer * max(Weight(factor, argument).value(start) for argument in GRAPH_WEIGHTS)
             defaults: dict[str, Any] = {f.name: f.default for f in fields(call) if f.name in ("scale", "order")}
             flat = replace(plan.graphs[factor], weight=strong, **defaults)  # type: ignore[call-arg]
-            attempts = list(
-                self._run([(replace(plan, graphs=plan.graphs | {factor: flat}), fold, None) for fold in self._folds])
-            )
+            attempts, loss = self._loss_to_best(replace(plan, graphs=plan.graphs | {factor: flat}))
             if any(not attempt.converged for attempt in attempts):
                 continue
-            loss = (self._nats(attempts)[0] - self._nats(self._attempts[self.trials.index(best)])[0]) * self._rows
             self.matters[factor] = loss > _CHANCE and not self._is_within_chance(attempts)
             if loss < -_NEGLIGIBLE and self._left:
                 moved = {
@@ -326,6 +324,17 @@ class _Tuner:
                     if name in self._limits
                 }
                 self._evaluate([best["params"] | moved])
+
+    def _loss_to_best(self, plan: Plan) -> tuple[list[Attempt], float]:
+        """The plan's attempts, and the nats that it loses. A rough solve will do if that is far beyond its error."""
+        best = self._nats(self._attempts[self.trials.index(self._best)])[0]
+        rough = replace(plan, solver=replace(plan.solver, tol=max(plan.solver.tol, ROUGH)))
+        for each in (rough, plan):
+            attempts = list(self._run([(each, fold, None) for fold in self._folds]))
+            loss = (self._nats(attempts)[0] - best) * self._rows
+            if _CLEAR + _GAPS * ROUGH * self._rows * max(len(plan.loss.numeric), 1) < loss:
+                break
+        return attempts, loss
 
     def _is_within_chance(self, flat: Sequence[Attempt]) -> bool:
         """Rows that belong together can gain many nats by luck, so set the gain against its standard error."""
