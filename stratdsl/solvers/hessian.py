@@ -128,9 +128,7 @@ class Hessian:
         return solve
 
     def _conjugate_gradients(self) -> Inverse:
-        # Without a graph the strata are apart. So are they, nearly, when few of their entries are free.
-        by_stratum = self._free is not True or not self.coupling.graph.links
-        inverse = self.curvature.inverse() if by_stratum else None
+        inverse = self.curvature.inverse(bool(self.coupling.graph.links))
         if not all(self._comm.gather(inverse is not None)) or inverse is None:
             inverse = self._consensus = self._consensus or self._equalized_consensus()
 

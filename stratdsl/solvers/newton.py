@@ -6,6 +6,7 @@ entry that would change its sign is held at zero, and the others are solved for 
 docs/mathematics.md.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -54,24 +55,17 @@ class NewtonLoop(Iteration):
 
     def __init__(self, shard: Shard, theta0: Array, warm: WarmStart | None, settings: Settings) -> None:
         self._shard, self._theta0, self._settings = shard, theta0, settings
-        self._strengths = self._padded([term.strength * term.confines for term in shard.regularizers])
+        strengths = np.zeros((1, *shard.space.shape))
+        shard.space.penalized(strengths)[...] = sum(term.strength * term.confines for term in shard.regularizers)
+        self._strengths = shard.space.pack(strengths)
         self._steps, self._residual, self._products_left = 0, math.inf, settings.newton_products
         self._hessian: Hessian | None = None
-        value = shard.objective(warm.theta) if warm else math.inf
-        if warm and math.isfinite(value):
-            self._move(warm.theta, value)
+        for theta in itertools.chain([warm.theta] if warm else [], shard.term.sparse_starts(theta0, strengths)):
+            if math.isfinite(value := shard.objective(theta)):
+                break
+        if warm and theta is warm.theta:
             self._residual = settings.warm_residual * shard.problem.scale
-        else:
-            zeroed = self._padded([term.confines & term.setting.off_diagonal for term in shard.regularizers]) > 0
-            theta = shard.space.expand(np.repeat(shard.space.entries(theta0) * ~zeroed, shard.count, axis=0))
-            self._move(theta := shard.term.project(theta, None, theta0), shard.objective(theta))
-
-    def _padded(self, penalized: list[Array]) -> Array:
-        """Add up arrays in the shape that regularizers see, and pack them as (1, size)."""
-        space = self._shard.space
-        whole = np.zeros((1, *space.shape))
-        space.penalized(whole)[...] = sum(penalized)
-        return space.pack(whole)
+        self._move(theta, value)
 
     def _move(self, theta: Array, value: float) -> None:
         """Expand the objective at theta. `_slope` is its least subgradient, and `_signs` give the orthant."""

@@ -18,7 +18,7 @@ from stratdsl.parallel.communicator import Communicator
 from stratdsl.terms.space import Space
 
 # A product on some entries of a precision is sparse from this many columns, and up to this share of the entries.
-_WIDE, _SPARSE = 100, 0.1
+_WIDE, _SPARSE = 100, 0.15
 _HOLD, _LEAST_HOLD = 2.0, 1e-6  # as multiples of √(degree C) and of C, for the typical curvature C
 
 
@@ -57,8 +57,8 @@ class Curvature(ABC):
         """One whose `times` need only be right from and to these (strata, size) entries."""
         return self
 
-    def inverse(self) -> Product | None:
-        """About H⁻¹ on (strata, size), if that is much cheaper than the `equalizer`."""
+    def inverse(self, is_coupled: bool) -> Product | None:
+        """About H⁻¹ on (strata, size), if that is so much cheaper than the `equalizer` as to be worth more steps."""
         return None
 
 
@@ -157,13 +157,18 @@ class SparseCongruence:
         self._pattern = scipy.sparse.csr_array((sources, both), (len(free) * space.rows,) * 2)
 
     def __call__(self, matrices: Array, x: Array) -> Array:
-        sparse, stacked = self._pattern.astype(float), matrices.reshape(-1, matrices.shape[2])
-        sparse.data = (x.take(self._places) / self._stretch)[self._pattern.data]
+        """The time goes to reading memory, so it works in single precision, on numbers scaled to at most one."""
+        values, sparse = x.take(self._places) / self._stretch, self._pattern.astype(np.float32)
+        unit, size = np.abs(values).max(initial=1e-300), diagonals(matrices).max()
+        sparse.data = (values / unit).astype(np.float32)[self._pattern.data]
+        stacked = np.multiply(matrices, 1 / size, out=np.empty(matrices.shape, np.float32)).reshape(
+            -1, len(matrices[0])
+        )
         half = np.ascontiguousarray((sparse @ stacked).reshape(matrices.shape).mT).reshape(stacked.shape)
         result = np.zeros(x.shape)
-        for run in chunks(len(self._places), len(stacked[0])):
+        for run in chunks(len(self._places), len(stacked[0]) // 2):
             products = np.vecdot(half.take(self._rows[run], axis=0), stacked.take(self._columns[run], axis=0))
-            result.flat[self._places[run]] = products * self._stretch[run]
+            result.flat[self._places[run]] = products * (self._stretch[run] * unit * size * size)
         return result
 
 
@@ -227,8 +232,8 @@ class Whitened(Curvature):
             return congruence(self.space, matrices, x, matrices)
         return self.sparse(matrices, x)
 
-    def inverse(self) -> Product | None:
-        if (precisions := self.precisions) is None or not self.a.all():
+    def inverse(self, is_coupled: bool) -> Product | None:
+        if (precisions := self.precisions) is None or not self.a.all() or (is_coupled and self.sparse is None):
             return None
         return lambda x: self._congruence(precisions, x[:, None])[:, 0] / self.a[:, None]
 

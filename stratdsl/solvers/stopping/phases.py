@@ -29,17 +29,23 @@ class Phases:
     def __init__(self, shard: Shard, theta0: Array, settings: Settings) -> None:
         self.shard, self._settings = shard, settings
         self.standing, self.checks = Standing(settings), Checks(shard, theta0, settings)
-        self._target = self.polish_gap = settings.tol * shard.problem.scale
-        if settings.polish:
-            self.polish_gap = min(settings.tol, max(settings.tol * settings.polish_share, 1e-12)) * shard.problem.scale
+        self._target = settings.tol * shard.problem.scale
         self._errors: Array | None = None  # (strata,) from the latest test
 
     def follow(self, loop: Iteration) -> None:
         """Go on with this method's steps. The best theta, the bound and the phase are kept."""
-        settings, is_admm = self._settings, isinstance(loop, AdmmLoop)
+        settings, problem = self._settings, self.shard.problem
         self._loop, self.standing.excesses = loop, []
         self._stiffening = Stiffening(self.shard, loop, settings) if isinstance(loop, AdmmLoop) else None
-        self._check_below = self._target * (settings.first_check if is_admm else settings.first_newton_check)
+        self.polish_gap, self._check_below = self._target, self._target * settings.first_check
+        if settings.polish:
+            self.polish_gap = min(settings.tol, max(settings.tol * settings.polish_share, 1e-12)) * problem.scale
+        if self._stiffening is None:
+            # Newton's steps gain digits quickly, so a gap that vouches for every stratum costs less than their test.
+            gaps = self._target / 2.0 ** np.arange(14)
+            proving = (gap for gap in gaps if self._worst(self.shard.term.proven_errors(gap)) <= problem.accuracy)
+            self.polish_gap = min(self.polish_gap, enough := next(proving, self._target))
+            self._check_below = enough * settings.first_newton_check
 
     @property
     def _stiffened(self) -> bool:

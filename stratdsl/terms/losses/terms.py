@@ -167,6 +167,10 @@ class DataTerm(ABC):
         """
         return None
 
+    def sparse_starts(self, theta0: Array, strengths: Array) -> Iterator[Array]:
+        """Points from which to seek the optimum under an l1 norm of these (1, *shape) strengths, the best first."""
+        yield np.repeat(theta0 * (strengths == 0), len(self.weights), axis=0)
+
     @abstractmethod
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
         """Choose coordinates from the mean Hessian of the loss when every stratum has the parameter `theta0`."""

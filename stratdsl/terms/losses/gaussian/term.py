@@ -33,6 +33,7 @@ from stratdsl.terms.space import Space
 
 SINGULAR = 1e-8
 _ROUNDING = 1e-13
+_DAMPING = 0.6
 
 
 class GaussianTerm(ConjugateTerm):
@@ -163,6 +164,23 @@ class GaussianTerm(ConjugateTerm):
         for run in self._runs(self._occupied):
             gradient[self._occupied[run]] += self._moments[run]
         return theta, gradient
+
+    def sparse_starts(self, theta0: Array, strengths: Array) -> Iterator[Array]:
+        """The inverse that the thresholded correlations would have if they formed a tree, and then a diagonal.
+
+        They seldom do, so they are first damped. Every stratum has rows.
+        """
+        moments = self._moments + self._trace
+        sizes = diagonals(moments) + diagonals(strengths)
+        shrunk = moments - np.clip(moments, -strengths, strengths)
+        diagonals(shrunk)[...] = 0
+        roots = np.sqrt(np.where(sizes > 0, sizes, 1))
+        units = roots[:, :, None] * roots[:, None, :]
+        for share in (_DAMPING, 0):
+            correlations = share * shrunk / units
+            theta = -correlations / np.maximum(1 - correlations**2, 1e-12)
+            diagonals(theta)[...] = 1 - (theta * correlations).sum(axis=2)
+            yield theta * (self._rows[:, None, None] / units)
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
         comm, mean = everywhere.comm, self.space.matrices(theta0)[0]
