@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.admm.loop import WarmStart
+from stratdsl.solvers.admm.splitting import WarmStart
 from stratdsl.solvers.hessian import Hessian
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Communicator, Layout
-from stratdsl.solvers.admm.loop import WarmStart
-from stratdsl.solvers.admm.splitting import Penalties
+from stratdsl.solvers.admm.splitting import Penalties, WarmStart
 from stratdsl.solvers.shard import Shard
 
 

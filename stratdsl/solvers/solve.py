@@ -14,7 +14,8 @@ from threadpoolctl import ThreadpoolController
 from stratdsl.parallel.communicator import Communicator, run_threads
 from stratdsl.parallel.resources import reuse_freed_memory
 from stratdsl.solvers import newton
-from stratdsl.solvers.admm.loop import AdmmLoop, WarmStart
+from stratdsl.solvers.admm.loop import AdmmLoop
+from stratdsl.solvers.admm.splitting import WarmStart
 from stratdsl.solvers.decomposition.solve import solve_by_blocks
 from stratdsl.solvers.handover import Handover
 from stratdsl.solvers.newton import NewtonLoop

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,21 +10,13 @@ import numpy as np
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.extrapolation import Anderson
 from stratdsl.solvers.admm.penalty import Balancing, initial_penalties, penalty_ratio
-from stratdsl.solvers.admm.splitting import Penalties, PrimalDual, Splitting
+from stratdsl.solvers.admm.splitting import Penalties, PrimalDual, Splitting, WarmStart
 from stratdsl.solvers.admm.start import smoothed_start
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
 from stratdsl.solvers.stopping.iteration import Iteration
 from stratdsl.solvers.stopping.recovery import Candidates
 from stratdsl.terms.losses.terms import Tangent
-
-
-@dataclass(frozen=True)
-class WarmStart(PrimalDual):
-    """The point and the penalties from which to start a problem with the same strata and terms."""
-
-    penalties: Penalties | None  # Newton's method leaves theta alone
-    theta0: Array | None = None  # that it used, which for a regression takes several passes over the rows
 
 
 class AdmmLoop(Iteration):

@@ -38,6 +38,14 @@ class PrimalDual:
     duals: list[Array]  # one for each block, or none
 
 
+@dataclass(frozen=True)
+class WarmStart(PrimalDual):
+    """The point and the penalties from which to start a problem with the same strata and terms."""
+
+    penalties: Penalties | None  # Newton's method leaves theta alone
+    theta0: Array | None = None  # that it used, which for a regression takes several passes over the rows
+
+
 class Consensus:
     """z = (sum_b rho_b + ridge + L)⁻¹ sum_b rho_b target_b, solved exactly.
 

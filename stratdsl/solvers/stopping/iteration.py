@@ -1,14 +1,12 @@
 """What the checks need of an iterative method, which is ADMM or Newton's."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from stratdsl.numerics.arrays import Array
+from stratdsl.solvers.admm.splitting import WarmStart
 from stratdsl.solvers.stopping.recovery import Candidates
 from stratdsl.terms.losses.terms import Tangent
-
-if TYPE_CHECKING:
-    from stratdsl.solvers.admm.loop import WarmStart
 
 
 class Iteration(ABC):
@@ -45,4 +43,4 @@ class Iteration(ABC):
         """Give back what memory it can, before a check."""
 
     @abstractmethod
-    def warm_start(self) -> "WarmStart": ...
+    def warm_start(self) -> WarmStart: ...
