@@ -36,6 +36,7 @@ def descend(
         return False
     diagonal, radius = np.maximum(np.abs(gradient), tol / 10) / _FIRST_STEP, _LONGEST_STEP
     secants, values, was_fading = deque[tuple[Array, Array]](maxlen=_MEMORY), [value], np.zeros(len(x), bool)
+    allowed = 3 * tol  # gradient, which is more once a step has confirmed that the score is level
     for done in range(most + 1):
         hessian = np.diag(diagonal)
         for secant in secants:
@@ -45,7 +46,7 @@ def descend(
         # The model may be wrong about the curvature, so the gradient must be small too. But that has errors of its own,
         # so it is enough if the last few steps have gained next to nothing.
         expected = -(gradient @ step + step @ hessian @ step / 2)
-        is_flat = expected < tol and np.abs(gradient[free]).max(initial=0) < 3 * tol
+        is_flat = expected < tol and np.abs(gradient[free]).max(initial=0) < allowed
         is_idle = len(values) > _IDLE and max(expected, values[-1 - _IDLE] - value) < _IDLE * tol
         if is_flat or is_idle:
             return True
@@ -53,6 +54,7 @@ def descend(
             break
         next_value, next_gradient = evaluate(x + step)
         values.append(min(value, next_value))
+        allowed = (10 if abs(value - next_value) < tol else 3) * tol
         if next_gradient is not None:
             # Where the score is levelling off, a secant would creep on by log 2 for ever. So take the longest steps.
             fades, change = _fades(step, gradient, next_gradient), next_gradient - gradient
