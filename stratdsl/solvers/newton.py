@@ -60,6 +60,7 @@ class NewtonLoop(Iteration):
         self._strengths = shard.space.pack(strengths)
         self._steps, self._residual, self._products_left = 0, math.inf, settings.newton_products
         self._hessian: Hessian | None = None
+        warm = None if shard.problem.has_limited_rank else warm  # whose basis changes with the weights
         for theta in itertools.chain([warm.theta] if warm else [], shard.term.sparse_starts(theta0, strengths)):
             if math.isfinite(value := shard.objective(theta)):
                 break

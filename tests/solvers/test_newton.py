@@ -3,11 +3,14 @@
 `assert_backends_agree` holds it and ADMM to cvxpy for every loss, in `test_pairs.py` and elsewhere.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.covariance import graphical_lasso
 
+import stratdsl
 from stratdsl.terms.curvature import SparseCongruence
 from stratdsl.terms.space import PRECISION, Space
 from tests.support import GRID, assert_backends_agree, assert_certified, scale, solve, table
@@ -126,3 +129,14 @@ def test_sparse_products_match_dense_ones():
     x = random.normal(size=free.shape) * free
     expected = space.pack(matrices @ space.unpack(x) @ matrices) * free
     np.testing.assert_allclose(SparseCongruence(space, free)(matrices, x), expected, atol=1e-5)
+
+
+def test_a_start_outside_a_limited_rank_is_not_used():
+    """The smoothest eigenvectors change with the weights, so an earlier trial's theta is not among their sums."""
+    strata = "strata i = integers(i, 0, 2)\nstrata j = integers(j, 0, 2)\nparam w = 1 in 0.01 .. 100\n"
+    text = f"{strata}graph path(i, w) * path(j, 1.5)\ncoupling laplacian(rank = 2)\nloss poisson(n, features = a)"
+    model = stratdsl.parse("split column(fold)\n" + text)
+    data = table().assign(fold=np.resize(["train", "train", "validate"], 90))
+    with warnings.catch_warnings(action="ignore"):
+        for trial in model.tune(data, trials=4).trials:
+            assert trial["score"] == pytest.approx(model.solve(data, trial["params"]).scores["validate"]["nll"], 1e-2)

@@ -16,8 +16,8 @@ _PARTIAL = "partial_correlation"
 
 
 def zero_below(record: Record) -> float:
-    """ADMM leaves exact zeros. An interior-point method only comes close to them."""
-    return 1e-12 if set(record.solvers) <= {"admm", "em"} else 1e-5
+    """ADMM and Newton's method leave exact zeros. An interior-point method only comes close to them."""
+    return 1e-12 if set(record.solvers) <= {"newton", "admm", "em"} else 1e-5
 
 
 def _edges(record: Record, strata: Array | slice) -> tuple[Array, Array]:
