@@ -241,8 +241,10 @@ class Graph:
         def transform(x: Array) -> Array:
             x, entries = np.ascontiguousarray(x), x.shape[1]
             last = [axis for axis in steps if math.prod(self.shape[axis:]) * entries <= _SHORT]
-            if not x.size or not last:
-                return by_axes(x, steps) if x.size else x
+            if not x.size:
+                return x
+            if not last:
+                return by_axes(x, steps)
             if entries not in joint:
                 width = math.prod(self.shape[min(last) :]) * entries
                 joint[entries] = by_axes(np.eye(width).reshape(-1, entries), last).reshape(width, width)

@@ -13,12 +13,11 @@ from threadpoolctl import ThreadpoolController
 
 from stratdsl.parallel.communicator import Communicator, run_threads
 from stratdsl.parallel.resources import reuse_freed_memory
-from stratdsl.solvers import newton
 from stratdsl.solvers.admm.loop import AdmmLoop
 from stratdsl.solvers.admm.splitting import WarmStart
 from stratdsl.solvers.decomposition.solve import solve_by_blocks
 from stratdsl.solvers.handover import Handover
-from stratdsl.solvers.newton import NewtonLoop
+from stratdsl.solvers.newton import NewtonLoop, is_quicker
 from stratdsl.solvers.problem import ConvergenceCheck, Problem, Solution
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard, cut
@@ -110,7 +109,7 @@ def run(
             outlet.give(shard, loop.warm_start(), standing.iterations, last)
 
     # A start with penalties comes from ADMM, and so from a problem on which Newton's method stalled.
-    tries_newton = settings.newton and not (start and start.penalties) and newton.is_quicker(shard, settings)
+    tries_newton = settings.newton and not (start and start.penalties) and is_quicker(shard, settings)
     for method in (NewtonLoop, AdmmLoop) if tries_newton else (AdmmLoop,):
         if (loop := method(shard, theta0, start, settings)).stalled:
             continue

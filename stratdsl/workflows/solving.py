@@ -46,8 +46,8 @@ def solve(
     if solver.name == "cvxpy":
         return _by_cvxpy(compiled, problem, statistics)
     cheap = problem.graph.count * size**1.5 + compiled.kept_rows * size <= _CHEAP
-    settings = Settings(solver.tol, solver.max_iterations or DEFAULT_ITERATIONS, restartable, cheap and not restartable)
-    settings = replace(settings, newton=solver.name == "auto")
+    limit = solver.max_iterations or DEFAULT_ITERATIONS
+    settings = Settings(solver.tol, limit, restartable, cheap and not restartable, newton=solver.name == "auto")
     with progress.iterations(solver.tol * problem.scale) as bar, deferring:
         return statistics.solve(problem, settings, restart, watcher or bar, store)
 

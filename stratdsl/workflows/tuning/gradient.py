@@ -84,5 +84,5 @@ class Validation:
 
 
 def _summarize(recipe: Recipe, summarize: Callable[[Batch], Summary], block: Block) -> Summary | None:
-    block = block.select((recipe.locate(block, True)[0] >= 0) & (block.weights(recipe.loss.weights) > 0))
+    block = scoring.scorable(recipe, block)
     return summarize(recipe.training_batch(block)) if len(block) else None

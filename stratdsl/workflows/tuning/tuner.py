@@ -328,8 +328,8 @@ class _Tuner:
     def _loss_to_best(self, plan: Plan) -> tuple[list[Attempt], float]:
         """The plan's attempts, and the nats that it loses. A rough solve will do if that is far beyond its error."""
         best = self._nats(self._attempts[self.trials.index(self._best)])[0]
-        rough = replace(plan, solver=replace(plan.solver, tol=max(plan.solver.tol, ROUGH)))
-        for each in (rough, plan):
+        rough = [replace(plan, solver=replace(plan.solver, tol=ROUGH))] if plan.solver.tol < ROUGH else []
+        for each in (*rough, plan):
             attempts = list(self._run([(each, fold, None) for fold in self._folds]))
             loss = (self._nats(attempts)[0] - best) * self._rows
             if _CLEAR + _GAPS * ROUGH * self._rows * max(len(plan.loss.numeric), 1) < loss:
