@@ -24,14 +24,11 @@ def file_options(arguments: Namespace, defaults: FileOptions) -> FileOptions:
 
 def _only(text: str) -> Any:
     """Read the flag's value as a model's `na` would take it."""
-    from stratdsl.language.checker import declared_tables
+    from stratdsl.compiler.program import Program
     from stratdsl.language.diagnostics import Document
-    from stratdsl.language.parser import parse
 
-    document = Document(f'data file("-", na = [{text}])', "--na")
-    statements = parse(document)
     try:
-        declared: Any = declared_tables(document, statements)[0]
+        declared: Any = Program.of(Document(f'data file("-", na = [{text}])')).tables().data
     except StratError:
         raise StratError(f"--na takes a cell or a call such as `only([wave, period], 99)`, not {quote(text)}") from None
     return declared.na[0]

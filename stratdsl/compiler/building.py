@@ -227,7 +227,7 @@ class Compiler:
         """Every param must have its value. `tuner.choose` finds those that are `auto`."""
         if plan.auto:  # not a StratError, which a search would take for a failed trial
             raise RuntimeError(f"the param {quote(plan.auto[0])} is `auto`, and no value has been chosen for it")
-        if plan.smooths_means:
+        if plan.loss.smooths_means:
             assert self.two_stages, "`smooth_means` comes first"
             return self.two_stages(self, plan, fold)
         dataset = self.dataset(plan, fold)

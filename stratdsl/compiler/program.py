@@ -1,26 +1,20 @@
 """A parsed model. With values for its params and the data's header, it checks to a `Plan`."""
 
-import contextlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from stratdsl.data.readers import FileOptions, Source, match_column, read_text
-from stratdsl.data.tables.assembly import Assembly
 from stratdsl.data.tables.join import joins_of
-from stratdsl.data.tables.sources import DataFile, Matrices
 from stratdsl.errors import StratError
 from stratdsl.language.automatic import with_params
-from stratdsl.language.checker import check, declared_tables
+from stratdsl.language.checker import check
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.parser import MAX_CHARACTERS, parse
 from stratdsl.language.plan import Plan
 from stratdsl.language.tree import Call, Name, Number, Statement, String, walk
-
-Blame: TypeAlias = Callable[[object], contextlib.AbstractContextManager[object]]
-"""Shows a mistake at the place of a call, as `Plan.blame` does."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +32,7 @@ class Program:
         return Program.of(Document(text, os.fspath(path), Path(path).absolute().parent, encoding))
 
     def plan(self, params: Mapping[str, float] | None = None, header: Sequence[str] | None = None) -> Plan:
-        return check(self.document, self.statements, params, header)
+        return check(self.document, self.statements, params or {}, header)
 
     def on_all_rows(self, header: Sequence[str] = ()) -> "Program":
         """Return the model without its `data`, `reshape` and `split`, so that it trains on every row as it is given.
@@ -60,17 +54,21 @@ class Program:
         """Check the model without its data. If it has mistakes, the header is read so as to report more at once."""
         try:
             return self.plan(params)
-        except StratError:
-            header = None
-            with contextlib.suppress(StratError):
-                declared, assembly = declared_tables(self.document, self.statements)
-                header = self.open(declared, assembly, data, contextlib.nullcontext).header
-            if header is None:
-                raise
+        except StratError as error:
+            try:
+                header = self.open(self.tables(), data).header
+            except StratError:
+                raise error from None
         return self.plan(params, header)
 
-    def open(self, declared: DataFile | Matrices | None, assembly: Assembly, data: Any, blame: Blame) -> Source:
-        """Open the caller's `data` if there is any, else the model's own file, and then reshape and join it."""
+    def tables(self) -> Plan:
+        """Return a plan with only the statements that give the table, whatever mistakes the others have."""
+        tables = [statement for statement in self.statements if statement.keyword.text in ("data", "reshape", "join")]
+        return check(self.document, [*tables, *parse(Document("loss gaussian(any_column)"))], {}, None)
+
+    def open(self, plan: Plan, data: Any) -> Source:
+        """Open the caller's `data` if there is any, else the plan's own file, and then reshape and join it."""
+        declared, assembly = plan.data, plan.assembly
         names = [node.text for statement in self.statements for node in walk(statement) if isinstance(node, Name)]
         options, folder = declared.options if declared else FileOptions(), self.document.folder
         data, others = assembly.split(data)
@@ -79,15 +77,15 @@ class Program:
         elif declared is None:
             raise StratError("the model has no `data` statement; add one, or pass `--data PATH` (`data=` in Python)")
         else:
-            with blame(declared):
+            with plan.blame(declared):
                 source = assembly.open(os.path.expanduser(declared.path), options, names, folder)
-        with blame(declared):
+        with plan.blame(declared):
             options.check(source.header, source.name)
         if assembly.reshape:
-            with blame(assembly.reshape):
+            with plan.blame(assembly.reshape):
                 source = assembly.reshape.apply(source)
         for call, given in zip(assembly.joins, others, strict=True):
-            with blame(call):
+            with plan.blame(call):
                 source = assembly.join(call, source, given, names, folder)
                 joined = joins_of(source)[-1].other
                 call.options.check(joined.header, joined.name)

@@ -1,6 +1,7 @@
 """Builds the registered object for a call, reading each argument as the type that its parameter declares."""
 
 import contextlib
+import itertools
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,9 +17,10 @@ from stratdsl.data.strata import STRATA
 from stratdsl.data.strata.discrete import Categories
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.language.arithmetic import calculate, is_arithmetic
-from stratdsl.language.diagnostics import SHOWN, Diagnostic, Fault, collecting
+from stratdsl.language.diagnostics import SHOWN, Fault, collecting
 from stratdsl.language.expressions import Expressions
 from stratdsl.language.matching import match
+from stratdsl.language.params import is_auto
 from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, Statement, String
 from stratdsl.support.registry import Argument, ColumnNames, Labels, Parameter, Registry, signature, usage
 from stratdsl.terms.losses.indicators import Indicator
@@ -44,23 +46,19 @@ class Reader:
         factors: Sequence[str],
         header: Sequence[str] | None,
         folder: Path,
-        lets: Mapping[str, Statement] | None = None,
+        lets: Mapping[str, Statement],
+        faults: list[Fault],
     ) -> None:
         self.params, self._factors, self._header, self._folder = params, factors, header, folder
         self._places = {name: place for place, name in enumerate(header or ())}
         self._alike = defaultdict[str, list[str]](list)
         for name in header or ():
             self._alike[fold(name)].append(name)
-        self.diagnostics: list[Diagnostic] = []
+        self.faults, self._suggestions = faults, itertools.count()
+        self.weighting: str | None = None  # as in `Plan`
         self.uses: list[tuple[Name, Argument]] = []  # of params
         self.paths: list[String] = []
-        self.expressions = Expressions(lets or {}, self)
-
-    def call(self, node: Node, registry: Registry[T]) -> T | None:
-        """Return the object that a call builds. If the call has a mistake, record diagnostics and return None."""
-        with collecting(self.diagnostics):
-            return self._build(node, registry)
-        return None
+        self.expressions = Expressions(lets, self)
 
     def has_column(self, name: str) -> bool | None:
         """Say whether the data has a column of exactly this name, or None without a header."""
@@ -73,10 +71,13 @@ class Reader:
         return [self._data_column(node)]
 
     def _suggest(self, word: str, candidates: Iterable[str], noun: str) -> str:
-        """Comparing a word with thousands of names is slow, and only the first few diagnostics are shown."""
-        return suggest(word, candidates, noun) if len(self.diagnostics) < SHOWN else ""
+        """Comparing a word with thousands of names is slow, and only the first few faults are shown."""
+        return suggest(word, candidates, noun) if next(self._suggestions) < SHOWN else ""
 
-    def _build(self, node: Node, registry: Registry[T]) -> T | None:
+    def call(self, node: Node, registry: Registry[T]) -> T | None:
+        """Return the object that a call builds, or None once the mistakes in its arguments have been collected."""
+        if isinstance(node, String) and "file" in registry:  # a path is short for `file(path)`
+            node = Call(node.start, node.end, Name(node.start, node.end, "file"), ((None, node),))
         name = node.name if isinstance(node, Call) else node
         if not isinstance(name, Name):
             raise Fault(node, f"a call belongs here{suggest('', registry, 'calls')}")
@@ -87,22 +88,19 @@ class Reader:
         kind = registry[name.text]
         if not isinstance(node, Call):
             raise Fault(node, f"{quote(name.text)} is a call; write `{usage(kind)}`")
-        values, known = dict[str, Any](), len(self.diagnostics)
+        values, known = dict[str, Any](), len(self.faults)
         for parameter, value in match(node, kind):
-            with collecting(self.diagnostics):
-                if parameter.argument.automatic and self._is_auto(value):
+            with collecting(self.faults):
+                if parameter.argument.automatic and is_auto(value, self.params):
                     values[parameter.name] = None
                 else:
                     values[parameter.name] = getattr(self, f"_{parameter.argument.kind}")(value, parameter)
-        if len(self.diagnostics) > known:
+        if len(self.faults) > known:
             return None
         try:
             return kind(**values)
         except ValueError as error:
             raise Fault(node, str(error)) from None
-
-    def _is_auto(self, node: Node) -> bool:
-        return isinstance(node, Name) and node.text == "auto" and node.text not in self.params
 
     def _number(self, node: Node, parameter: Parameter) -> float:
         kind, source = parameter.argument, ""
@@ -118,7 +116,7 @@ class Reader:
                 whole = Argument("number", whole=True)
                 self.uses[known:] = [(name, whole) for name, _ in self.uses[known:]]
                 value = round(value) if abs(value) < 1e15 and abs(value - round(value)) < 1e-9 else value
-        elif self._is_auto(node):
+        elif is_auto(node, self.params):
             raise Fault(
                 node,
                 "`auto` stands alone for a graph's `weight` or `scale`, `interactions` or a regularizer's strength; "
@@ -224,6 +222,9 @@ class Reader:
         return node.text
 
     def _column(self, node: Node, parameter: Parameter) -> str:
+        match parameter.name, node:
+            case "weights", Call(name=Name(text="frequency" | "relative" as word), arguments=[(None, column)]):
+                self.weighting, node = word, column
         if self.expressions.derives(node):
             if len(names := self.expressions.columns(node)) > 1:
                 raise Fault(
@@ -252,21 +253,22 @@ class Reader:
 
     def _columns(self, node: Node, parameter: Parameter) -> tuple[str, ...]:
         names: list[str] = []
-        known = len(self.diagnostics)
+        known = len(self.faults)
         for item in node.items if isinstance(node, Items) else [node]:
             if parameter.name == "features" and isinstance(item, Call) and item.name.text == "categories":
-                if isinstance(call := self.call(item, STRATA), Categories):
-                    names.append(Indicator.of(call.c, call.levels or ()))
+                with collecting(self.faults):
+                    if isinstance(call := self.call(item, STRATA), Categories):
+                        names.append(Indicator.of(call.c, call.levels or ()))
                 continue
             if self.expressions.derives(item):
                 names += self.expressions.columns(item)
                 continue
             ends = []
             for end in (item.first, item.last) if isinstance(item, Range) else (item,):
-                with collecting(self.diagnostics):
+                with collecting(self.faults):
                     ends.append(self._column(end, parameter))
             names += self._between(item, *ends) if len(ends) == 2 else ends
-        if not names and parameter.required and len(self.diagnostics) == known:
+        if not names and parameter.required and len(self.faults) == known:
             raise Fault(node, f"{quote(parameter.name)} needs at least one column")
         return _distinct(node, names, "column")
 

@@ -6,12 +6,12 @@ from stratdsl.data.columns import Column, Kind
 from stratdsl.data.expressions.formulas import KEEP
 from stratdsl.data.recipe import loss_columns
 from stratdsl.errors import quote
-from stratdsl.language.diagnostics import Diagnostic
+from stratdsl.language.diagnostics import Fault
 from stratdsl.language.expressions import Expressions, suits
 from stratdsl.language.plan import Plan
 
 
-def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> Iterator[Diagnostic]:
+def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> Iterator[Fault]:
     """`tuned` gives, for each param that `tune` would change, the one that it searches."""
     formulas, loss = plan.formulas, plan.loss
     ordering = plan.order or plan.split
@@ -24,15 +24,15 @@ def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> I
         if column.name in formulas and not any(suits(expressions.types[column.name], kind) for kind in kinds):
             actual = expressions.types[column.name]
             wanted = "a time" if column.kind is Kind.TIME else "a number"
-            yield plan.diagnostic(call, f"{quote(column.name)} is {actual}, where {wanted} is needed")
+            yield plan.fault(call, f"{quote(column.name)} is {actual}, where {wanted} is needed")
     for column in plan.row_order.columns:
         if formulas.series([column]):
-            yield plan.diagnostic(ordering, f"{quote(column.name)} reads earlier rows, so it cannot say which they are")
+            yield plan.fault(ordering, f"{quote(column.name)} reads earlier rows, so it cannot say which they are")
     for name in (*loss.modelled_columns, loss.weights, KEEP.name):
         for use in expressions.params.get(name or "", []):
             if use.text in tuned:
                 effect = "which rows are scored" if name == KEEP.name else "the values that are scored"
-                yield Diagnostic(
+                yield Fault(
                     use,
                     f"{quote(tuned[use.text])} cannot be tuned, because it changes {effect}, so that scores could not "
                     "be compared; give it one value",

@@ -1,4 +1,4 @@
-"""Diagnostics are data, with one renderer: place, message, excerpt and caret."""
+"""The mistakes in a model are data, with one renderer: place, message, excerpt and caret."""
 
 import bisect
 import re
@@ -16,27 +16,21 @@ SHOWN = 10
 _WIDTH = 100
 
 
-@dataclass(frozen=True)
-class Diagnostic:
+@dataclass(unsafe_hash=True)
+class Fault(Exception):
+    """A mistake at a place in the text. A check that cannot go on raises it, up to the code that is `collecting`."""
+
     node: Node
     message: str
 
 
-class Fault(StratError):
-    """An exception that carries one diagnostic up to the code that collects them."""
-
-    def __init__(self, node: Node, message: str) -> None:
-        super().__init__(message)
-        self.diagnostic = Diagnostic(node, message)
-
-
 @contextmanager
-def collecting(diagnostics: list[Diagnostic]) -> Iterator[None]:
+def collecting(faults: list[Fault]) -> Iterator[None]:
     """Add any fault of the block to this list, and go on after it."""
     try:
         yield
     except Fault as fault:
-        diagnostics.append(fault.diagnostic)
+        faults.append(fault)
 
 
 @dataclass(frozen=True)
@@ -53,22 +47,22 @@ class Document:
     def line_of(self, node: Node) -> int:
         return bisect.bisect_left(self._line_ends, node.start) + 1
 
-    def render(self, diagnostic: Diagnostic) -> str:
-        start, line = diagnostic.node.start, self.line_of(diagnostic.node)
+    def render(self, fault: Fault) -> str:
+        start, line = fault.node.start, self.line_of(fault.node)
         before = re.split(r"[\r\n]", self.text[:start])[-1]
         after = re.split(r"[\r\n]", self.text[start : start + _WIDTH])[0]
         lead = _shown(before if len(before) <= _WIDTH else "..." + before[-_WIDTH // 2 :])
-        carets = "^" * max(1, _columns(_shown(after[: diagnostic.node.end - start])))
+        carets = "^" * max(1, _columns(_shown(after[: fault.node.end - start])))
         margin = " " * len(str(line))
         return (
-            f"{printable(self.name)}:{line}:{len(before) + 1}: {diagnostic.message}\n"
+            f"{printable(self.name)}:{line}:{len(before) + 1}: {fault.message}\n"
             f"  {line} | {lead}{_shown(after)}".rstrip()
             + f"\n  {margin} | {' ' * _columns(lead)}{carets}"
         )
 
-    def error(self, diagnostics: Sequence[Diagnostic]) -> StratError:
-        ordered = sorted(dict.fromkeys(diagnostics), key=lambda diagnostic: diagnostic.node.start)
-        parts = [self.render(diagnostic) for diagnostic in ordered[:SHOWN]]
+    def error(self, faults: Sequence[Fault]) -> StratError:
+        ordered = sorted(dict.fromkeys(faults), key=lambda fault: fault.node.start)
+        parts = [self.render(fault) for fault in ordered[:SHOWN]]
         if len(ordered) > SHOWN:
             parts.append(f"and {plural(len(ordered) - SHOWN, 'more error')}")
         return StratError("\n".join(parts))

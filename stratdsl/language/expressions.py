@@ -1,8 +1,7 @@
 """Checks the expressions of `let`, `keep` and a call's columns, and turns them into `Formulas`."""
 
-import contextlib
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial, reduce
@@ -94,13 +93,11 @@ class Expressions:
         every = reduce(lambda a, b: self._add(f.Infix("and", a, b), KEEP.name, node), places)
         self._publish(KEEP.name, Term(every, Type.TEST, KEEP.name), known)
 
-    def check(self, name: str) -> None:
-        """Finds the mistakes in a `let`, and gives its columns their names, whether or not it is used."""
-        target = self.lets[name].target
-        assert target is not None
-        if name in self._scope.params:
-            raise Fault(target, f"{quote(name)} is also a param; give this column another name")
-        for term in self._let(name, target):
+    def check(self, target: Name) -> None:
+        """Find the mistakes in a `let`, and give its columns their names, whether or not it is used."""
+        if target.text in self._scope.params:
+            raise Fault(target, f"{quote(target.text)} is also a param; give this column another name")
+        for term in self._let(target.text, target):
             if self._scope.has_column(term.text):
                 raise Fault(target, f"the data already has a column {quote(term.text)}; give this one another name")
             self._publish(term.text, term, len(self._scope.uses))
@@ -122,18 +119,11 @@ class Expressions:
             raise Fault(node, f"an expression may nest {MAX_DEPTH} deep at most, counting each `let` that it reads")
         self._deepest = max(self._deepest, depth)
 
-    @contextlib.contextmanager
-    def _inside(self, node: Node) -> Iterator[None]:
+    def _value(self, node: Node, column_first: bool = False) -> list[Term]:
+        """With `column_first`, a name or a string that stands alone is a column, and no param or label."""
         self._reach(self._depth + 1, node)
         self._depth += 1
         try:
-            yield
-        finally:
-            self._depth -= 1
-
-    def _value(self, node: Node, column_first: bool = False) -> list[Term]:
-        """With `column_first`, a name or a string that stands alone is a column, and no param or label."""
-        with self._inside(node):
             match node:
                 case Number():
                     return [self._constant(node.value, node)]
@@ -151,6 +141,8 @@ class Expressions:
                     return self._operation(node)
             assert isinstance(node, Call)
             return self._call(node)
+        finally:
+            self._depth -= 1
 
     def _constant(self, value: float, node: Node) -> Term:
         text = repr(float(value)).removesuffix(".0")

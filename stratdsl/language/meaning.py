@@ -7,15 +7,15 @@ from functools import partial
 from stratdsl.data.prepare.steps import Step, Track
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.calls import GraphCall
-from stratdsl.language.diagnostics import Diagnostic
+from stratdsl.language.diagnostics import Fault
 from stratdsl.language.plan import Plan
 from stratdsl.terms.couplings import Laplacian
 from stratdsl.terms.regularizers import REGULARIZERS, Regularizer
 from stratdsl.terms.space import DOMAINS
 
 
-def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> Iterator[Diagnostic]:
-    """Yield diagnostics for the calls that conflict. Lesser conflicts are added to the plan's warnings."""
+def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> Iterator[Fault]:
+    """Yield faults for the calls that conflict. Lesser conflicts are added to the plan's warnings."""
     checks: list[tuple[object, Callable[[], None]]] = [(plan.coupling, partial(plan.coupling.check, plan.loss.kind))]
     checks += [(call, partial(_check_graph, call, graphs, plan)) for call in graphs]
     checks += [(term, partial(_check_regularizer, term, plan)) for term in plan.regularizers]
@@ -24,7 +24,7 @@ def conflicts(plan: Plan, graphs: Sequence[GraphCall], columns_known: bool) -> I
         try:
             run()
         except StratError as error:
-            yield plan.diagnostic(call, str(error))
+            yield plan.fault(call, str(error))
     sparse = [quote(term.name) for term in plan.regularizers if term.sparsifies and term.strength]
     coupling = plan.coupling
     if sparse and isinstance(coupling, Laplacian) and (coupling.rank or coupling.interactions == math.inf):

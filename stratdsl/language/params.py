@@ -2,13 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from stratdsl.errors import StratError, quote, suggest
 from stratdsl.language.arithmetic import calculate, is_arithmetic
-from stratdsl.language.diagnostics import Fault
-from stratdsl.language.tree import MAX_DEPTH, Name, Node, Number, Range, Statement, height
+from stratdsl.language.diagnostics import Fault, collecting
+from stratdsl.language.tree import MAX_DEPTH, Name, Node, Number, Range, Statement, height, walk
 
 MAX_CHAIN = 100  # of params that each take the next one's value
 
@@ -22,49 +23,61 @@ class Span:
     whole: bool = False
 
 
+def is_auto(node: Node, params: Container[str]) -> bool:
+    """The word means nothing special if a param has it for a name."""
+    return isinstance(node, Name) and node.text == "auto" and "auto" not in params
+
+
 class Params:
-    def __init__(self, statements: Mapping[str, Statement], overrides: Mapping[str, float]) -> None:
-        for name, value in overrides.items():
+    """A param stands at one while it is `auto`, and also if it has a mistake, so that its uses add no others."""
+
+    def __init__(self, statements: Mapping[str, Statement], given: Mapping[str, float], faults: list[Fault]) -> None:
+        for name, value in given.items():
             if name not in statements:
                 hint = suggest(str(name), statements, "params") or "; the model declares none"
                 raise StratError(f"no param {quote(name)} to set{hint}")
             if isinstance(value, bool) or not isinstance(value, numbers.Real) or math.isnan(value):
                 raise StratError(f"the param {quote(name)} must be set to a number, not {quote(value)}")
-        self._statements, self._overrides = statements, overrides
+        self.auto = [
+            name for name in statements if is_auto(statements[name].terms[0], statements) and name not in given
+        ]
+        self.values, self.spans = dict.fromkeys(statements, 1.0), dict[str, Span]()
+        self._statements, self._given = statements, dict.fromkeys(self.auto, 1.0) | dict(given)
         self._calculated: dict[int, float] = {}  # by the place in the text
+        self.readers = defaultdict[str, list[str]](list)  # of each param that others are calculated from
+        for name, statement in statements.items():
+            for node in walk(statement):
+                if isinstance(node, Name):
+                    self.readers[node.text].append(name)
+            with collecting(faults):
+                self.values[name] = self._number(Name(statement.start, statement.end, name), set())
+                if statement.link is not None:
+                    self.spans[name] = self._span(name, statement.link, statement.extent)
 
-    def value(self, name: str) -> float:
-        if name in self._overrides:
-            return float(self._overrides[name])
-        if self.is_auto(name):
-            return 1.0
-        return self._number(self._statements[name].terms[0], {name})
+    def tuned(self) -> dict[str, str]:
+        """Return the params that change while `tune` searches, each with the searched one that changes it."""
+        waiting = [*self.spans, *self.auto]
+        tuned = {name: name for name in waiting}
+        for name in waiting:  # which grows as the loop goes
+            new = [reader for reader in self.readers.get(name, ()) if reader not in tuned]
+            waiting += new
+            tuned |= dict.fromkeys(new, tuned[name])
+        return tuned
 
-    def is_auto(self, name: str) -> bool:
-        """Say whether it is declared `auto` and not set. Until it is, it stands at one."""
-        node = self._statements[name].terms[0]
-        word = isinstance(node, Name) and node.text == "auto" and "auto" not in self._statements
-        return word and name not in self._overrides
-
-    def span(self, name: str) -> Span | None:
-        statement = self._statements[name]
-        if statement.link is None:
-            return None
-        if statement.link.text != "in" or not isinstance(statement.extent, Range):
-            raise Fault(statement.link, f"a param's range is written `param {name[:60]} = 10 in 1 .. 100`")
-        lo, hi = self._number(statement.extent.first, {name}), self._number(statement.extent.last, {name})
+    def _span(self, name: str, link: Name, extent: Node | None) -> Span:
+        if link.text != "in" or not isinstance(extent, Range):
+            raise Fault(link, f"a param's range is written `param {name[:60]} = 10 in 1 .. 100`")
+        lo, hi = self._number(extent.first, {name}), self._number(extent.last, {name})
         if not (lo <= hi and math.isfinite(hi - lo)):
-            raise Fault(statement.extent, "a range needs two finite ends, the lower first")
+            raise Fault(extent, "a range needs two finite ends, the lower first")
         return Span(lo, hi)
 
     def _number(self, node: Node, seen: set[str], depth: int = 0) -> float:
         while isinstance(node, Name) and node.text in self._statements:
             if node.text in seen:
                 raise Fault(node, f"the param {quote(node.text)} depends on itself; give it a number")
-            if node.text in self._overrides:
-                return float(self._overrides[node.text])
-            if self.is_auto(node.text):
-                return 1.0
+            if node.text in self._given:
+                return float(self._given[node.text])
             if len(seen) > MAX_CHAIN:
                 raise Fault(node, f"a param may take its value through {MAX_CHAIN} others at most; give it a number")
             seen.add(node.text)

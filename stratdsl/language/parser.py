@@ -12,7 +12,7 @@ from lark.tree import Meta
 from lark.visitors import Transformer_NonRecursive
 
 from stratdsl.errors import StratError, printable, quote
-from stratdsl.language.diagnostics import Diagnostic, Document, Fault, collecting
+from stratdsl.language.diagnostics import Document, Fault, collecting
 from stratdsl.language.tree import (
     MAX_DEPTH,
     Call,
@@ -66,12 +66,12 @@ def parse(document: Document) -> tuple[Statement, ...]:
             f"{printable(document.name)} has {len(document.text):,} characters, and a model may have "
             f"{MAX_CHARACTERS:,}; if this is a data file, `stratdsl init` writes a model for it"
         )
-    statements, diagnostics = [], list[Diagnostic]()
+    statements, faults = [], list[Fault]()
     for tokens in _statements(list(_lark().lex(document.text))):
-        with collecting(diagnostics):
+        with collecting(faults):
             statements.append(_parse_statement(tokens))
-    if diagnostics:
-        raise document.error(diagnostics)
+    if faults:
+        raise document.error(faults)
     return tuple(statements)
 
 

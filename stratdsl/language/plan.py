@@ -18,7 +18,7 @@ from stratdsl.data.tables.sources import DataFile, Matrices
 from stratdsl.data.time.order import Order, Time
 from stratdsl.errors import StratError
 from stratdsl.graphs.calls import GraphCall
-from stratdsl.language.diagnostics import Diagnostic, Document
+from stratdsl.language.diagnostics import Document, Fault
 from stratdsl.language.params import Span
 from stratdsl.language.tree import Node, String
 from stratdsl.solvers.problem import Auto, Solver
@@ -54,11 +54,6 @@ class Plan:
     @property
     def given_params(self) -> dict[str, float]:
         return {name: value for name, value in self.params.items() if name not in self.auto}
-
-    @property
-    def smooths_means(self) -> bool:
-        """Say whether the loss has `mean = auto`."""
-        return self.loss.smooths_means
 
     @property
     def row_order(self) -> Order:
@@ -120,9 +115,9 @@ class Plan:
         is_level = any(call.c == self.order.c and call.kind is not Kind.TIME for call in self.strata.values())
         return Folds(1, groups=dependence.groups, time=None if is_level else self.order.c)
 
-    def diagnostic(self, call: object, message: str) -> Diagnostic:
+    def fault(self, call: object, message: str) -> Fault:
         """Return the message at the call's place in the file, or at the first call if this one is only implied."""
-        return Diagnostic(self.place(call) or self.places[0][1], message)
+        return Fault(self.place(call) or self.places[0][1], message)
 
     def place(self, call: object) -> Node | None:
         return next((node for owner, node in self.places if owner is call), None)
@@ -135,4 +130,4 @@ class Plan:
         except StratError as error:
             if (node := self.place(call)) is None:
                 raise
-            raise self.document.error([Diagnostic(node, str(error))]) from None
+            raise self.document.error([Fault(node, str(error))]) from None

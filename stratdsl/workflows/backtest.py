@@ -47,7 +47,7 @@ def backtest(
         dataset, order, notes = compiler.dataset(plan), plan.row_order, list[str]()
         times, splits = _times(dataset, order), dataset.table.gather(_splits)
         starts = _starts(times, splits, refit, notes)
-        if plan.auto or plan.smooths_means:
+        if plan.auto or plan.loss.smooths_means:
             earlier = np.sort(times[times < starts[0]])
             tuning = replace(
                 compiler, relabel=partial(_window, order, earlier[len(earlier) * 3 // 4], starts[0], VALIDATE)

@@ -96,7 +96,7 @@ def to_cvxpy(program: Program, request: Request, constraints: Callable[[Array], 
     with read(program, request) as (compiler, plan):
         if plan.auto:
             raise StratError(f"{quote(plan.auto[0])} is `auto`; let `tune` choose it, and pass its value in `params`")
-        if plan.smooths_means:
+        if plan.loss.smooths_means:
             with plan.blame(plan.loss):
                 raise StratError("`mean = auto` solves several problems in turn; for one problem, write `mean = true`")
         compiled = compiler.compile(plan, may_rotate=False)

@@ -62,7 +62,7 @@ def read(program: Program, request: Request) -> Iterator[tuple[Compiler, Plan]]:
     with contextlib.nullcontext(Local(threads)) if local else open_cluster(request.scheduler, threads) as machine:
         try:
             started = time.perf_counter()
-            source = program.open(unread.data, unread.assembly, data, unread.blame)
+            source = program.open(unread, data)
             plan = program.plan(request.params, source.header)
             compiler = Compiler.read(plan, source, request.graphs or {}, machine, Progress(request.progress))
             compiler.assembly = plan.assembly.fitted(source, data, program.document.folder)

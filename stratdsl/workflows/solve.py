@@ -43,7 +43,7 @@ def solve(program: Program, request: Request) -> Record:
 
         checkpointing.approve(request.checkpoint, request.with_solver(program.validate(request.data, request.params)))
     with read(program, request) as (compiler, plan):
-        if plan.smooths_means:
+        if plan.loss.smooths_means:
             from stratdsl.workflows.means.stages import smooth_means
 
             smooth_means(compiler, plan, request)

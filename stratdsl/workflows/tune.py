@@ -12,7 +12,7 @@ from stratdsl.workflows.tuning.tuner import choose, free_spans
 def tune(program: Program, request: Request, folds: int | None, trials: int | None, refit: bool = False) -> Record:
     """The request's params are held fixed. With `refit`, the final fit uses the `validate` rows too."""
     plan = program.validate(request.data, request.params)
-    if not plan.auto and not plan.smooths_means and not free_spans(plan, request.params):
+    if not plan.auto and not plan.loss.smooths_means and not free_spans(plan, request.params):
         raise StratError(
             "there is nothing to tune; write `auto` in place of a weight, or give a param a range, as in "
             "`param w = 10 in 0.1 .. 1000`"

@@ -49,7 +49,7 @@ def smooth_means(
     compiler: Compiler, plan: Plan, request: Request, folds: int | None = None, searches: bool = True
 ) -> None:
     """Under `mean = auto`, have the compiler fit the means first, as smoothly as the held-out rows choose."""
-    if not plan.smooths_means:
+    if not plan.loss.smooths_means:
         return
     whole = compiler.compile(_joint(plan))
     require_bounded(whole)

@@ -38,7 +38,7 @@ def assembled(text, data, names):
     """The header, and these columns as numbers."""
     program = Program.of(Document(text + "loss poisson(unused)"))
     plan = program.plan()
-    source = program.open(plan.data, plan.assembly, data, plan.blame)
+    source = program.open(plan, data)
     columns = [Column(name, Kind.NUMBER) for name in names]
     return source.header, np.vstack([b.numbers(names) for part in source.partitions() for b in part.read(columns)])
 
