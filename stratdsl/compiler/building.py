@@ -27,15 +27,15 @@ from stratdsl.data.tables.sources import read_matrix
 from stratdsl.data.time.doubts import doubt_file_order
 from stratdsl.data.time.gaps import with_latest_times
 from stratdsl.data.time.zones import settle_zones
-from stratdsl.diagnostics.identifiers import unnamed_identifier
-from stratdsl.diagnostics.screening import doubtful, screen_source
-from stratdsl.diagnostics.screening.series import screen_series
 from stratdsl.errors import StratError, plural, quote
 from stratdsl.graphs.calls import Network
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.runtime.batches import TrainingBatches
 from stratdsl.runtime.machine import Machine
+from stratdsl.screening import doubtful, screen_source
+from stratdsl.screening.identifiers import unnamed_identifier
+from stratdsl.screening.series import screen_series
 from stratdsl.solvers.dispersion import solve_with_size
 from stratdsl.solvers.em.majorization import Majorization
 from stratdsl.solvers.em.point import MAX_STEPS

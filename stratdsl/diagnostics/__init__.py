@@ -1,1 +1,1 @@
-"""What is wrong with the rows, with a problem before it is solved, or with a solve that fell short."""
+"""What is wrong with a problem before it is solved, or with a solve that fell short."""

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stratdsl.compiler.building import Compiled
 from stratdsl.errors import plural, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.certificate import resolution
@@ -14,15 +14,12 @@ from stratdsl.solvers.problem import ALLOWED_ERROR, Solution, Solver, Status
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.gaussian.tails import LEAST_DF
 
-if TYPE_CHECKING:
-    from stratdsl.compiler.building import Compiled
-
 # Columns this far apart in size are named as a cause, and so are a precision's eigenvalues this far apart.
 _DISPARATE, _ILL_CONDITIONED = 1e3, 1e10
 _COMMON_UNCONVERGED = "the common model did not converge, so its scores are approximate"
 
 
-def shortfalls(compiled: "Compiled", solution: Solution) -> list[str]:
+def shortfalls(compiled: Compiled, solution: Solution) -> list[str]:
     """Return warnings about whatever was not proven, each with its likely cure."""
     solver, scale = compiled.plan.solver, compiled.scale
     unproven = [mean for mean in compiled.means if not mean.solution.status.converged]
@@ -53,7 +50,7 @@ def shortfalls(compiled: "Compiled", solution: Solution) -> list[str]:
     return notes
 
 
-def _not_stationary(compiled: "Compiled", solution: Solution) -> list[str]:
+def _not_stationary(compiled: Compiled, solution: Solution) -> list[str]:
     """Do the same, for a problem that is not convex."""
     notes = []
     convex = solution.last_convex[1]
@@ -92,7 +89,7 @@ def _strata_beyond(solution: Solution) -> Array:
     return np.argsort(-solution.errors, kind="stable")[: np.count_nonzero(solution.errors > ALLOWED_ERROR)]
 
 
-def _inaccurate_strata(compiled: "Compiled", solution: Solution) -> str:
+def _inaccurate_strata(compiled: Compiled, solution: Solution) -> str:
     strata = _strata_beyond(solution)
     cure = "couple the strata more strongly, or bring the rows' weights and the columns' units closer together"
     if solution.status is Status.MAX_ITERATIONS:
@@ -108,7 +105,7 @@ def _inaccurate_strata(compiled: "Compiled", solution: Solution) -> str:
     )
 
 
-def _cure(compiled: "Compiled", solution: Solution, solver: Solver) -> str:
+def _cure(compiled: Compiled, solution: Solution, solver: Solver) -> str:
     scale, stopped = compiled.scale, solution.status is Status.MAX_ITERATIONS
     limit = f"raise the limit with `solver {solution.backend}(max_iterations = ...)`"
     if solution.backend != "admm":
@@ -128,7 +125,7 @@ def _cure(compiled: "Compiled", solution: Solution, solver: Solver) -> str:
     return (limit if stopped else "loosen `tol`") + _disparity(compiled.recipe.loss)
 
 
-def _degenerate(compiled: "Compiled", theta: Array) -> Array:
+def _degenerate(compiled: Compiled, theta: Array) -> Array:
     """Return the strata with rows whose theta is all but singular."""
     space, strata = compiled.problem.loss.space, np.flatnonzero(compiled.rows)
     return strata[space.is_ill_conditioned(theta[strata], _ILL_CONDITIONED)] if np.isfinite(theta).all() else strata[:0]

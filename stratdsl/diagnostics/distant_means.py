@@ -6,23 +6,20 @@ means have beyond the fitted ones, and beyond chance, is counted as covariance.
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stratdsl.compiler.building import Compiled
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import adjoint, inverse, unit_diagonal
 from stratdsl.solvers.problem import Solution
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.space import Space
 
-if TYPE_CHECKING:
-    from stratdsl.compiler.building import Compiled
-
 _DISTORTED = 0.1  # the share of the variance in some direction that is worth a warning
 
 
-def distant_means(compiled: "Compiled", solution: Solution, singular: Array) -> list[str]:
+def distant_means(compiled: Compiled, solution: Solution, singular: Array) -> list[str]:
     loss = compiled.recipe.loss
     has_joint_means = loss.predictive.has_covariance and loss.space.bordered
     if not has_joint_means or not compiled.problem.graph.links or singular.any() or not solution.status.converged:

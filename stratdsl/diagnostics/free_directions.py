@@ -7,10 +7,10 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stratdsl.compiler.building import Compiled
 from stratdsl.errors import StratError, plural, quoted
 from stratdsl.graphs.null_space import SparseNullSpace, null_space_of, only_constants, undetermined
 from stratdsl.graphs.parts import Part
@@ -25,11 +25,8 @@ from stratdsl.terms.losses.recession import RecessionCone
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.regularizers import fold
 
-if TYPE_CHECKING:
-    from stratdsl.compiler.building import Compiled
 
-
-def require_determined(compiled: "Compiled") -> None:
+def require_determined(compiled: Compiled) -> None:
     """Refuse a model in which neither rows nor the coupling say anything about some strata that are linked to rows."""
     problem = compiled.problem
     if only_constants(problem.parts):
@@ -55,7 +52,7 @@ def _held(problem: Problem, part: Part) -> bool:
     return bool(folded.rows or (confined and not spared.any()))
 
 
-def _freedom(compiled: "Compiled", part: Part) -> tuple[int, str, str]:
+def _freedom(compiled: Compiled, part: Part) -> tuple[int, str, str]:
     """Return the first axis along which this part has more than a constant free, why, and the way out."""
     zeros, trends = [axis for axis in compiled.problem.graph.links if axis not in part.graph.links], part.graph.trends
     names, reasons, cures = [axis.name for axis in compiled.recipe.axes], [], []
@@ -72,7 +69,7 @@ def _freedom(compiled: "Compiled", part: Part) -> tuple[int, str, str]:
     return [*zeros, *trends, 0][0], " and ".join(reasons), " or ".join(cures)
 
 
-def free_recession(compiled: "Compiled") -> Recession | None:
+def free_recession(compiled: Compiled) -> Recession | None:
     """Find a recession direction that varies within a component. Its `groups` are the strata that it moves."""
     problem = compiled.problem
     if only_constants(problem.parts):
@@ -149,7 +146,7 @@ def _traces(problem: Problem, data: Summary) -> Summary:
     return replace(data, arrays=data.arrays | {"moment": moments})
 
 
-def undetermined_strata(compiled: "Compiled") -> Array:
+def undetermined_strata(compiled: Compiled) -> Array:
     """Return the strata in which a regression's coefficients can move in the null space, and change no prediction."""
     problem, fit, labels = compiled.problem, compiled.problem.loss, compiled.problem.graph.components
     if problem.regularizers or not fit.loss.inputs:
@@ -167,7 +164,7 @@ def undetermined_strata(compiled: "Compiled") -> Array:
     return np.flatnonzero(null_space.undetermined(grams))
 
 
-def unreachable(compiled: "Compiled") -> Array:
+def unreachable(compiled: Compiled) -> Array:
     """Mark the strata whose component of the graph has no training rows."""
     components = compiled.problem.graph.components
     return (np.bincount(components, compiled.rows) == 0)[components]

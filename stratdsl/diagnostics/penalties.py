@@ -2,22 +2,19 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stratdsl.compiler.building import Compiled
 from stratdsl.errors import quote, quoted
 from stratdsl.solvers.decomposition.rules import SPLITTING
-
-if TYPE_CHECKING:
-    from stratdsl.compiler.building import Compiled
 
 # A penalty outweighs the data at this many times the loss of all the rows, or of an average stratum's. A stratum can
 # bear far more than its own rows' worth, as the coupling lends it its neighbours'.
 _OF_ALL_ROWS, _OF_ONE_STRATUM = 3, 100
 
 
-def outweighed(compiled: "Compiled") -> list[str]:
+def outweighed(compiled: Compiled) -> list[str]:
     """Warn of each penalty that charges far more for a theta of the data's own size than the rows could gain."""
     loss, warnings = compiled.recipe.loss, []
     limit = min(_OF_ALL_ROWS, _OF_ONE_STRATUM / np.count_nonzero(compiled.rows))

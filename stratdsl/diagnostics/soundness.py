@@ -1,25 +1,22 @@
 """What is wrong with a problem before any iteration: it is unbounded, or the data do not determine it."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stratdsl.compiler.building import Compiled
 from stratdsl.diagnostics.free_directions import free_recession, require_determined, undetermined_strata, unreachable
 from stratdsl.diagnostics.penalties import outweighed
-from stratdsl.diagnostics.screening import doubtful
 from stratdsl.diagnostics.unseen_cells import unpaired, vanishing_precision
 from stratdsl.errors import StratError, plural, quoted
 from stratdsl.numerics.arrays import Array
+from stratdsl.screening import doubtful
 from stratdsl.solvers.problem import Problem
 from stratdsl.terms.losses.base import Recession
 from stratdsl.terms.losses.summary import Summary
 
-if TYPE_CHECKING:
-    from stratdsl.compiler.building import Compiled
 
-
-def require_bounded(compiled: "Compiled") -> None:
+def require_bounded(compiled: Compiled) -> None:
     """Refuse a problem with a recession direction, which must lie in the coupling's null space."""
     problem, count = compiled.problem, compiled.problem.graph.count
     datafit, components, terms = problem.loss, problem.graph.components, problem.regularizers
@@ -41,13 +38,13 @@ def _recession(problem: Problem, count: int, diagonal: bool, grouped: Summary) -
     return problem.loss.recession(grouped, count, problem.regularizers, diagonal)
 
 
-def refuse_collapse(compiled: "Compiled", theta: Array, strata: Array) -> None:
+def refuse_collapse(compiled: Compiled, theta: Array, strata: Array) -> None:
     """Refuse a problem that is not convex, if its steps were taking a variance to zero in some strata."""
     if len(strata):
         _refuse(compiled, compiled.problem.loss.collapse(theta, strata, compiled.recipe.affine), np.arange(len(theta)))
 
 
-def _refuse(compiled: "Compiled", recession: Recession | None, groups: Array) -> None:
+def _refuse(compiled: Compiled, recession: Recession | None, groups: Array) -> None:
     """Raise the error, if there is a recession. `groups` gives each stratum's group, as the recession numbers them."""
     if recession is None:
         return
@@ -59,12 +56,12 @@ def _refuse(compiled: "Compiled", recession: Recession | None, groups: Array) ->
         raise StratError("\nnote: ".join([message, *doubtful(compiled.notes)]))
 
 
-def doubts(compiled: "Compiled") -> list[str]:
+def doubts(compiled: Compiled) -> list[str]:
     """Return warnings about strata that the data do not determine."""
     return _unreachable(compiled) + _undetermined(compiled) + unpaired(compiled) + outweighed(compiled)
 
 
-def _undetermined(compiled: "Compiled") -> list[str]:
+def _undetermined(compiled: Compiled) -> list[str]:
     if not len(strata := undetermined_strata(compiled)):
         return []
     where = "" if len(strata) == len(compiled.rows) else f" in {compiled.recipe.describe_all(strata)}"
@@ -74,7 +71,7 @@ def _undetermined(compiled: "Compiled") -> list[str]:
     ]
 
 
-def _unreachable(compiled: "Compiled") -> list[str]:
+def _unreachable(compiled: Compiled) -> list[str]:
     """Return a warning about the components of the graph that have no training rows."""
     if not len(strata := np.flatnonzero(unreachable(compiled))):
         return []

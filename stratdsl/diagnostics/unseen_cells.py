@@ -5,10 +5,10 @@ little, takes it to zero, unless the coupling or `shrink` holds it up.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stratdsl.compiler.building import Compiled
 from stratdsl.errors import listing, quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals
@@ -16,13 +16,10 @@ from stratdsl.solvers.em.stationarity import count_pairs
 from stratdsl.solvers.problem import Problem
 from stratdsl.terms.losses.base import Parameters
 
-if TYPE_CHECKING:
-    from stratdsl.compiler.building import Compiled
-
 _INFLATED = 100  # times the variance of the common model
 
 
-def vanishing_precision(compiled: "Compiled") -> str | None:
+def vanishing_precision(compiled: Compiled) -> str | None:
     """Say why there is no minimum, if a penalty takes to zero the precision of a column that a component lacks."""
     if not compiled.recipe.loss.pooled.has_holes:
         return None
@@ -45,7 +42,7 @@ def vanishing_precision(compiled: "Compiled") -> str | None:
     )
 
 
-def inflated_variances(compiled: "Compiled", fitted: Parameters, common: Parameters) -> list[str]:
+def inflated_variances(compiled: Compiled, fitted: Parameters, common: Parameters) -> list[str]:
     """Warn of the strata that lack a column, if the coupling or `shrink` was too weak to hold it up there."""
     if not compiled.recipe.loss.pooled.has_holes or not (lowering := _pull_near_zero(compiled.problem)[0]):
         return []
@@ -73,7 +70,7 @@ def _pull_near_zero(problem: Problem) -> tuple[str, bool]:
     return listing(lowering) if lowering else "", held_up
 
 
-def _unseen_pairs(compiled: "Compiled", labels: Array | None) -> tuple[Array, Array]:
+def _unseen_pairs(compiled: Compiled, labels: Array | None) -> tuple[Array, Array]:
     """Return the strata with rows, or their groups by `labels`, and the (groups, n, n) pairs that they lack."""
     recipe = compiled.recipe
     counted = compiled.machine.summarize(
@@ -82,7 +79,7 @@ def _unseen_pairs(compiled: "Compiled", labels: Array | None) -> tuple[Array, Ar
     return counted.apply(lambda pairs: (pairs.strata, pairs.arrays["moment"] == 0), labels)
 
 
-def unpaired(compiled: "Compiled") -> list[str]:
+def unpaired(compiled: Compiled) -> list[str]:
     """Return warnings about the columns that no training row has together, in some component of the graph."""
     recipe, components = compiled.recipe, compiled.problem.graph.components
     if not recipe.loss.pooled.has_holes:
@@ -111,7 +108,7 @@ def unpaired(compiled: "Compiled") -> list[str]:
     return warnings
 
 
-def _columns(compiled: "Compiled", columns: Array) -> str:
+def _columns(compiled: Compiled, columns: Array) -> str:
     return quoted(compiled.recipe.loss.numeric[j] for j in columns)
 
 

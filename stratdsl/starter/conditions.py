@@ -9,8 +9,8 @@ import pandas as pd
 from stratdsl.data.columns import Kind
 from stratdsl.data.levels.ordinal import along_path
 from stratdsl.data.readers import label_text
-from stratdsl.diagnostics.screening.rows import dependent_columns
 from stratdsl.numerics.arrays import Array
+from stratdsl.screening.rows import dependent_columns
 from stratdsl.starter.draft import DraftFactor, bracketed
 from stratdsl.starter.layout import TableShape
 from stratdsl.starter.survey import Field, Survey, words

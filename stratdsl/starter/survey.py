@@ -13,8 +13,8 @@ from stratdsl.data.readers.names import as_written
 from stratdsl.data.readers.numbers import is_number, is_open_ended, is_withheld, split_flag
 from stratdsl.data.readers.options import Only
 from stratdsl.data.readers.times import dots_shown, is_time, is_time_of_day
-from stratdsl.diagnostics.screening.columns import Profile
 from stratdsl.errors import StratError, listing, quote
+from stratdsl.screening.columns import Profile
 
 
 def words(pattern: str) -> re.Pattern[str]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from stratdsl.diagnostics.screening import doubtful
+from stratdsl.screening import doubtful
 from tests.data.test_series import mixed_calendars, model
 from tests.support import solve
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import stratdsl
-from stratdsl.diagnostics.screening import doubtful
+from stratdsl.screening import doubtful
 from tests.support import refusal, solve
 
 RATES = """strata area = categories(area)

@@ -7,8 +7,8 @@ import pytest
 import stratdsl
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.table import LocalTable
-from stratdsl.diagnostics.screening import doubtful, screen
-from stratdsl.diagnostics.screening.columns import Profile
+from stratdsl.screening import doubtful, screen
+from stratdsl.screening.columns import Profile
 from stratdsl.terms.losses import LOSSES
 from tests.support import SHARED, needs_shared, refusal, solve
 

@@ -9,7 +9,7 @@ import pytest
 
 import stratdsl
 from stratdsl.data.readers import table as readers
-from stratdsl.diagnostics.screening import doubtful
+from stratdsl.screening import doubtful
 from tests.support import SHARED, needs_shared, refusal, solve
 
 NAMES = ["AAA", "BBB", "CCC", "D D"]

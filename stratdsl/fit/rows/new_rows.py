@@ -16,8 +16,6 @@ from stratdsl.data.readers import Source, match_column, read_cells
 from stratdsl.data.readers.marks import notes
 from stratdsl.data.recipe import loss_columns, measured, number_columns
 from stratdsl.data.splits import ByColumn
-from stratdsl.diagnostics.screening import screen_source
-from stratdsl.diagnostics.screening.marks import marks_of
 from stratdsl.errors import StratError, listing, plural, quote, warn
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows import copies
@@ -28,6 +26,8 @@ from stratdsl.fit.scores import scoring
 from stratdsl.fit.scores.rivals import with_rival
 from stratdsl.fit.words.summary import ALL
 from stratdsl.numerics.arrays import Array
+from stratdsl.screening import screen_source
+from stratdsl.screening.marks import marks_of
 from stratdsl.terms.losses.base import Batch, Parameters
 from stratdsl.tracking.fitted_rows import holds_numbers
 from stratdsl.tracking.forecasts import TRACK

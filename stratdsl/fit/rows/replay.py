@@ -17,9 +17,9 @@ from stratdsl.data.time.gaps import doubt_gaps
 from stratdsl.data.time.history import History
 from stratdsl.data.time.order import Order
 from stratdsl.data.time.zones import has_zone, settle_zones
-from stratdsl.diagnostics.screening.series import screen_series
 from stratdsl.errors import StratError, listing, quote, suggest, warn
 from stratdsl.numerics.arrays import Array
+from stratdsl.screening.series import screen_series
 from stratdsl.tracking.new_rows import track
 
 

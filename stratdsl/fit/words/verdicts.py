@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from stratdsl.data.splits import TEST, TRAIN, VALIDATE
-from stratdsl.diagnostics.screening import doubtful
 from stratdsl.errors import listing, plural, printable
 from stratdsl.fit.record import Record
 from stratdsl.fit.scores.paired import FEWEST_TIMES, critical
 from stratdsl.fit.words import calibration
+from stratdsl.screening import doubtful
 
 CROSS_VALIDATION = "cross_validation"
 _PLACES = {CROSS_VALIDATION: "in cross-validation", "backtest": "in the backtest"}

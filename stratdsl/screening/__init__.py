@@ -21,13 +21,13 @@ from stratdsl.data.readers.marks import notes
 from stratdsl.data.readers.names import column_places
 from stratdsl.data.table import RowCounts, Table
 from stratdsl.data.tables.join import statement
-from stratdsl.diagnostics.screening.circularity import about_circularity, refuse_nearly_real
-from stratdsl.diagnostics.screening.columns import Profile
-from stratdsl.diagnostics.screening.marks import about_ordinary_codes, about_withheld_rows, marks_of, only
-from stratdsl.diagnostics.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
-from stratdsl.diagnostics.screening.subtotals import about_subtotals
 from stratdsl.errors import listing, quote, quoted
 from stratdsl.numerics.arrays import Array
+from stratdsl.screening.circularity import about_circularity, refuse_nearly_real
+from stratdsl.screening.columns import Profile
+from stratdsl.screening.marks import about_ordinary_codes, about_withheld_rows, marks_of, only
+from stratdsl.screening.rows import Excerpt, dependent_columns, is_matrix, total_rows
+from stratdsl.screening.subtotals import about_subtotals
 from stratdsl.terms.losses import Loss
 from stratdsl.terms.losses.indicators import Indicator
 

@@ -21,10 +21,10 @@ from stratdsl.data.readers import Source, match_column
 from stratdsl.data.readers.names import as_written
 from stratdsl.data.table import Table
 from stratdsl.data.time.order import Order
-from stratdsl.diagnostics.screening import DOUBTFUL
 from stratdsl.errors import listing, plural, quote, quoted
 from stratdsl.language import spelling
 from stratdsl.numerics.arrays import Array
+from stratdsl.screening import DOUBTFUL
 
 _NEIGHBOURS = 10  # moves on each side of a jump
 # A jump is this many times the mean size of those moves. So a price that soon comes back has made no jump.
