@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from stratdsl.backtest import Backtest
 
 
-class Model:
+class Model(unpickling.Released):
     """Checked model text.
 
     In each method, `data` is a data frame, path or glob that replaces the model's own; `params` sets params by name;
@@ -30,11 +30,6 @@ class Model:
     """
 
     __module__ = "stratdsl"  # by which pickles name it
-
-    def __new__(cls, *arguments: Any, **named: Any) -> "Model":
-        if not arguments and not named:
-            unpickling.begin()
-        return super().__new__(cls)
 
     def __init__(self, program: Program) -> None:
         self._program = program

@@ -24,18 +24,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit:
+class Fit(unpickling.Released):
     """A model for each stratum, in the data's own units. `data` is a data frame, or a path or glob.
 
     If the model has `join` statements, `data` may be a list: the rows, and then a table for each join.
     """
 
     __module__ = "stratdsl"  # by which pickles name it
-
-    def __new__(cls, *arguments: Any, **named: Any) -> "Fit":
-        if not arguments and not named:
-            unpickling.begin()
-        return super().__new__(cls)
 
     def __init__(self, record: Record) -> None:
         self._record = record

@@ -1,7 +1,6 @@
 """The commands that start from a saved fit."""
 
 import json
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -11,15 +10,14 @@ from dataclasses import replace
 import pandas as pd
 
 from stratdsl.cli.inputs import file_options, given_data
-from stratdsl.data.readers import match_column
-from stratdsl.data.recipe import Recipe
-from stratdsl.errors import StratError, StratWarning, plural, printable, quote, suggest, warn
+from stratdsl.errors import StratError, StratWarning, plural, printable, warn
 from stratdsl.fit import storage
 from stratdsl.fit.parameters import differences
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows import copies, covariances, imputation, new_rows, updating
 from stratdsl.fit.rows.risk import risk as portfolio_risk
 from stratdsl.fit.words import summary
+from stratdsl.language import spelling
 from stratdsl.report import exports
 from stratdsl.support.files import protecting, strict_json
 from stratdsl.support.tables import PLAIN, Dialect, check_table_path, write_table
@@ -51,7 +49,8 @@ def predict(arguments: Namespace) -> int:
             raise StratError("--what covariance is of all the columns; leave out --given")
         frames = covariances.table(record, source, keep, 1 if arguments.horizon is None else arguments.horizon)
     else:
-        given = arguments.given and _columns(",".join(arguments.given), record.recipe)
+        known, members = record.recipe.loss.numeric, {short: name for name, short in record.recipe.short_names.items()}
+        given = arguments.given and spelling.listed(arguments.given, known, members, "--given: the fit has no column")
         frames = new_rows.predict(record, source, given, arguments.level, keep)
     return _write(frames, arguments, copies.dialect(record.options, source))
 
@@ -123,23 +122,3 @@ def _load(arguments: Namespace, path: str | None = None) -> Record:
 def _write(frames: Iterable[pd.DataFrame], arguments: Namespace, dialect: Dialect = PLAIN) -> int:
     write_table(frames, sys.stdout if arguments.out is None else arguments.out, dialect)
     return 0
-
-
-def _columns(text: str, recipe: Recipe) -> list[str]:
-    """Read `a,b` or `a..e`, as in a model but with no need of backticks."""
-    known, members = recipe.loss.numeric, {short: name for name, short in recipe.short_names.items()}
-
-    def place(name: str) -> int:
-        if (matched := match_column(name := name.strip(" `"), known) or members.get(name)) is None:
-            raise StratError(f"--given: the fit has no column {quote(name)}{suggest(name, known, 'columns')}")
-        return known.index(matched)
-
-    names: list[str] = []
-    if text not in known:
-        text = re.sub(r"[ ,]*\.\.[ ,]*", "..", text.removeprefix("[").removesuffix("]") if text[:1] == "[" else text)
-    for item in [text] if text in known else filter(str.strip, text.split(",")):
-        ends = [place(end) for end in ([item] if item in known else item.split("..", 1))]
-        if ends[0] > ends[-1]:
-            raise StratError(f"--given: {quote(known[ends[0]])} comes after {quote(known[ends[-1]])}; swap them")
-        names += known[ends[0] : ends[-1] + 1]
-    return names

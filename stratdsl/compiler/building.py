@@ -33,7 +33,7 @@ from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
 from stratdsl.runtime.batches import TrainingBatches
 from stratdsl.runtime.machine import Machine
-from stratdsl.screening import doubtful, screen_source
+from stratdsl.screening import Screening, doubtful
 from stratdsl.screening.identifiers import unnamed_identifier
 from stratdsl.screening.series import screen_series
 from stratdsl.solvers.dispersion import solve_with_size
@@ -185,7 +185,7 @@ class Compiler:
             raise StratError("\nnote: ".join([str(error), *doubtful(compiler.notes)])) from None
         conditions = measured(plan.formulas, [call.column for call in plan.strata.values()], plan.loss)
         derived = compiler._derived(plan).table
-        compiler.notes += screen_source(source, derived, plan.loss, plan.needed, conditions, plan.formulas)
+        compiler.notes += Screening(source, derived, plan.loss, plan.needed, conditions, plan.formulas).warnings()
         compiler.notes += unnamed_identifier(plan, source)
         return compiler
 

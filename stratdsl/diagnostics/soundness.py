@@ -11,9 +11,7 @@ from stratdsl.diagnostics.unseen_cells import unpaired, vanishing_precision
 from stratdsl.errors import StratError, plural, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.screening import doubtful
-from stratdsl.solvers.problem import Problem
 from stratdsl.terms.losses.base import Recession
-from stratdsl.terms.losses.summary import Summary
 
 
 def require_bounded(compiled: Compiled) -> None:
@@ -22,20 +20,16 @@ def require_bounded(compiled: Compiled) -> None:
     datafit, components, terms = problem.loss, problem.graph.components, problem.regularizers
     apply, labels = compiled.statistics.apply, np.arange(count)
     # One theta for each component comes first, so that a larger null space is blamed only for what it causes.
-    shared = partial(_recession, problem, int(components.max()) + 1, False)
-    _refuse(compiled, apply(shared, components), components)
+    groups = int(components.max()) + 1
+    _refuse(compiled, apply(lambda data: datafit.recession(data, groups, terms, False), components), components)
     if not problem.coupled[0]:  # the diagonal is free in each stratum
-        _refuse(compiled, apply(partial(_recession, problem, count, True)), labels)
+        _refuse(compiled, apply(lambda data: datafit.recession(data, count, terms, True)), labels)
         _refuse(compiled, apply(partial(datafit.uncoupled_recession, components=components, terms=terms)), components)
     if reason := vanishing_precision(compiled):
         with compiled.plan.blame(compiled.plan.loss):
             raise StratError(reason)
     require_determined(compiled)
     _refuse(compiled, free_recession(compiled), labels)
-
-
-def _recession(problem: Problem, count: int, diagonal: bool, grouped: Summary) -> Recession | None:
-    return problem.loss.recession(grouped, count, problem.regularizers, diagonal)
 
 
 def refuse_collapse(compiled: Compiled, theta: Array, strata: Array) -> None:

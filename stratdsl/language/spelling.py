@@ -1,10 +1,12 @@
-"""Columns as a model file spells them."""
+"""Columns as a model file or a flag spells them."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 from stratdsl.data.expressions.formulas import Formulas
-from stratdsl.data.readers.names import as_written
+from stratdsl.data.readers.names import as_written, match_column
+from stratdsl.errors import StratError, quote, suggest
 
 
 def runs(names: Sequence[str], header: Sequence[str]) -> list[str]:
@@ -26,3 +28,21 @@ def group(names: Sequence[str], header: Sequence[str], formulas: Formulas) -> st
     else:
         items = [as_written(name) if name in header or name in formulas.members else name for name in names]
     return items[0] if len(items) == 1 else f"[{', '.join(items)}]"
+
+
+def listed(words: Sequence[str], known: Sequence[str], aliases: Mapping[str, str], lacking: str) -> list[str]:
+    """Read a flag's `a,b` or `a..e`, as in a model but with no need of backticks. `lacking` opens any error."""
+
+    def place(name: str) -> int:
+        if (match := match_column(name := name.strip(" `"), known) or aliases.get(name)) is None:
+            raise StratError(f"{lacking} {quote(name)}{suggest(name, known, 'columns')}")
+        return known.index(match)
+
+    # A name may have a comma, and the shell cuts `[a .. e]` into three words.
+    text, names = "\0".join(word if word in known else word.replace(",", "\0") for word in words), list[str]()
+    if text.startswith("[") and words[0] not in known:
+        text = text[1:].removesuffix("]")
+    for item in filter(str.strip, re.sub(r"\0?\.\.\0?", "..", text).split("\0")):
+        ends = [place(end) for end in ([item] if item in known else item.split("..", 1))]
+        names += known[min(ends) : max(ends) + 1]
+    return names

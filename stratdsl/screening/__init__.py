@@ -8,6 +8,7 @@ value that is in doubt.
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
@@ -35,7 +36,6 @@ Suspects: TypeAlias = dict[str, list[float]]  # values, by their column
 
 DOUBTFUL = "doubtful data: "  # opens every warning
 _SAMPLE_ROWS = 1000
-_NO_FORMULAS = Formulas()
 
 
 def doubtful(warnings: Iterable[str]) -> list[str]:
@@ -43,85 +43,72 @@ def doubtful(warnings: Iterable[str]) -> list[str]:
     return [warning for warning in warnings if warning.startswith(DOUBTFUL)]
 
 
-def screen_source(
-    source: Source,
-    table: Table,
-    loss: Loss,
-    needed: Sequence[Column],
-    conditions: Sequence[Column],
-    formulas: Formulas,
-    fitting: bool = True,
-) -> list[str]:
-    """Give the notes on marked cells and all the warnings, about the rows that `table` has of this source."""
-    if source.imaginary:
-        return []
-    marks = marks_of(table, loss)
-    subtotals = about_subtotals(source, table, partial(_used, required(needed, loss), loss.weights))
-    doubts = filter(None, [about_withheld_rows(marks), about_ordinary_codes(marks)])
-    numbers = screen(table, loss, needed, conditions, source.header, fitting, formulas, subtotals)
-    return [*notes(marks), *(DOUBTFUL + doubt for doubt in doubts), *numbers]
+@dataclass(frozen=True)
+class Screening:
+    """It looks at the loss's columns and the numeric `conditions` of the strata, in the `table` read from a source."""
 
+    source: Source
+    table: Table
+    loss: Loss
+    needed: Sequence[Column]  # a row that lacks one of these is passed over
+    conditions: Sequence[Column]
+    formulas: Formulas
+    fitting: bool = True  # if not, dependent columns do no harm
 
-@np.errstate(over="ignore")  # an overflow fails the comparison that it is in, which raises no doubt
-def screen(
-    table: Table,
-    loss: Loss,
-    needed: Sequence[Column],
-    conditions: Sequence[Column],
-    header: Sequence[str],
-    fitting: bool = True,
-    formulas: Formulas = _NO_FORMULAS,
-    subtotals: str = "",
-) -> list[str]:
-    """Give at most one warning of each kind, about the loss's columns and the numeric `conditions` of the strata.
+    def warnings(self) -> list[str]:
+        """Give the notes on marked cells, and at most one warning of each kind."""
+        if self.source.imaginary:
+            return []
+        marks = marks_of(self.table, self.loss)
+        used = partial(_used, required(self.needed, self.loss), self.loss.weights)
+        doubts = [about_withheld_rows(marks), about_ordinary_codes(marks), *self._about_numbers(used)]
+        return [*notes(marks), *(DOUBTFUL + doubt for doubt in doubts if doubt)]
 
-    Rows that lack a `needed` cell are passed over. Dependent columns matter only when `fitting`. `subtotals` is
-    the warning about them, if there is one.
-    """
-    modelled, used = _measured(loss.numeric), partial(_used, required(needed, loss), loss.weights)
-    # A loose column belongs to `integers`, which refuses any value outside its stated range.
-    measured = [column.name for column in conditions if column.kind is Kind.NUMBER and not column.loose]
-    names = list(dict.fromkeys([*modelled, *measured]))
-    if not names or not len(table):
-        return [DOUBTFUL + subtotals] if subtotals else []
-    share = math.ceil((_SAMPLE_ROWS + 2 * len(modelled)) / len(table))
-    profiles, excerpts = list[Profile](), list[Excerpt]()
-    for profiled in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
-        if profiled is None:
-            if fitting:
-                refuse_nearly_real(table, modelled)
-            stratified = any(column.name not in modelled for column in conditions)
-            doubt = about_circularity(table, modelled, used, one_mean=not (loss.centred and stratified))
-            return [DOUBTFUL + doubt] if doubt else []
-        latest, excerpt = profiled
-        profiles = [earlier + later for earlier, later in zip(profiles, latest, strict=True)] if profiles else latest
-        excerpts.append(excerpt)
-    columns = dict(zip(names, profiles, strict=True))
-    if loss.predictive.has_covariance and (matrix := _matrix(modelled, header, excerpts)):
-        return [DOUBTFUL + matrix]
+    @np.errstate(over="ignore")  # an overflow fails the comparison that it is in, which raises no doubt
+    def _about_numbers(self, used: Mask) -> list[str]:
+        table, loss, header, formulas = self.table, self.loss, self.source.header, self.formulas
+        modelled, subtotals = _measured(loss.numeric), about_subtotals(self.source, table, used)
+        # A loose column belongs to `integers`, which refuses any value outside its stated range.
+        measured = [column.name for column in self.conditions if column.kind is Kind.NUMBER and not column.loose]
+        names = list(dict.fromkeys([*modelled, *measured]))
+        if not names or not len(table):
+            return [subtotals]
+        share = math.ceil((_SAMPLE_ROWS + 2 * len(modelled)) / len(table))
+        profiles, excerpts = list[Profile](), list[Excerpt]()
+        for profiled in table.scan(partial(_profile, names, len(modelled), used, share, len(header))):
+            if profiled is None:
+                if self.fitting:
+                    refuse_nearly_real(table, modelled)
+                stratified = any(column.name not in modelled for column in self.conditions)
+                return [about_circularity(table, modelled, used, one_mean=not (loss.centred and stratified))]
+            latest, excerpt = profiled
+            profiles = list(map(Profile.__add__, profiles, latest)) if profiles else latest
+            excerpts.append(excerpt)
+        columns = dict(zip(names, profiles, strict=True))
+        if loss.predictive.has_covariance and (matrix := _matrix(modelled, header, excerpts)):
+            return [matrix]
 
-    sample = np.concatenate([excerpt.sample for excerpt in excerpts])
-    # Two equal values that dwarf the rest are each the sum of the others.
-    totals = [row for row in total_rows(excerpts, sample) if not all(map(Profile.recurs, profiles, row[1]))]
-    for _, values in totals:
-        columns |= {name: columns[name].without([value]) for name, value in zip(modelled, values, strict=False)}
-    filled = [name for name in modelled if columns[name].is_zero_filled()]
-    columns |= {name: columns[name].without([0.0]) for name in filled}
-    # `na` acts on the data's own columns, and a fault in one of them is not told again of a column derived from it.
-    codes = {name: cells for name in names if name not in formulas and (cells := columns[name].codes())}
-    others = {name: columns[name].without(codes.get(name, [])) for name in names}
-    slips = {name: cells for name in names if (cells := others[name].slips())}
-    faulty = {Column(name, Kind.NUMBER) for name in [*codes, *slips]}
-    for name in [name for name in slips if name in formulas]:
-        if faulty.intersection(formulas.sources([Column(name, Kind.NUMBER)])):
-            del slips[name]
-    warnings = [
-        _about_codes(table, used, codes, others, formulas),
-        _about_zeros(filled, columns),
-        subtotals or _about_totals(totals) or _about_slips(table, used, slips, others),  # totals look like slips
-        _about_dependence(sample, modelled, loss) if fitting else "",
-    ]
-    return [DOUBTFUL + warning for warning in warnings if warning]
+        sample = np.concatenate([excerpt.sample for excerpt in excerpts])
+        # Two equal values that dwarf the rest are each the sum of the others.
+        totals = [row for row in total_rows(excerpts, sample) if not all(map(Profile.recurs, profiles, row[1]))]
+        for _, values in totals:
+            columns |= {name: columns[name].without([value]) for name, value in zip(modelled, values, strict=False)}
+        filled = [name for name in modelled if columns[name].is_zero_filled()]
+        columns |= {name: columns[name].without([0.0]) for name in filled}
+        # `na` acts on the data's own columns, and a fault in one of them is not told again of one derived from it.
+        codes = {name: cells for name in names if name not in formulas and (cells := columns[name].codes())}
+        others = {name: columns[name].without(codes.get(name, [])) for name in names}
+        slips = {name: cells for name in names if (cells := others[name].slips())}
+        faulty = {Column(name, Kind.NUMBER) for name in [*codes, *slips]}
+        for name in [name for name in slips if name in formulas]:
+            if faulty.intersection(formulas.sources([Column(name, Kind.NUMBER)])):
+                del slips[name]
+        return [
+            _about_codes(table, used, codes, others, formulas),
+            _about_zeros(filled, columns),
+            subtotals or _about_totals(totals) or _about_slips(table, used, slips, others),  # totals look like slips
+            _about_dependence(sample, modelled, loss) if self.fitting else "",
+        ]
 
 
 def _measured(names: Iterable[str]) -> list[str]:

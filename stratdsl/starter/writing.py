@@ -8,12 +8,13 @@ from pathlib import Path
 
 from stratdsl.compiler.program import Program
 from stratdsl.data.columns import Kind
-from stratdsl.data.readers import FileOptions, match_column, open_files
+from stratdsl.data.readers import FileOptions, open_files
 from stratdsl.data.readers.header import counts_up, like_data
 from stratdsl.data.tables.assembly import Assembly
 from stratdsl.data.tables.reshape import Wide
-from stratdsl.errors import StratError, printable, quote, suggest
+from stratdsl.errors import StratError, printable, quote
 from stratdsl.language.diagnostics import Document
+from stratdsl.language.spelling import listed
 from stratdsl.starter.choices import Chooser
 from stratdsl.starter.conditions import MOST_LABELS
 from stratdsl.starter.draft import fresh, literal
@@ -99,15 +100,9 @@ def _chooser(survey: Survey, target_flags: Sequence[str], by_flags: Sequence[str
 
 
 def _named(survey: Survey, given: Sequence[str], flag: str) -> list[Field]:
-    """Return the columns that a flag names, as `a,b` or `a..e`."""
-    fields, header, names = {column.name: column for column in survey.fields}, survey.header, []
-    for item in (item for text in given for item in ([text] if text in header else text.split(",")) if item):
-        places = []
-        for end in [item] if item in header else item.split("..", 1):
-            if (match := match_column(end := end.strip(" `"), header)) is None:
-                raise StratError(f"{flag}: the data has no column {quote(end)}{suggest(end, header, 'columns')}")
-            places.append(header.index(match))
-        names += header[min(places) : max(places) + 1]
+    """Return the columns that a flag names."""
+    fields = {column.name: column for column in survey.fields}
+    names = listed(given, survey.header, {}, f"{flag}: the data has no column")
     if unusable := [name for name in names if name not in fields]:
         raise StratError(f"{flag}: {quote(unusable[0])} cannot be used: {survey.left_out[unusable[0]]}")
     return [fields[name] for name in dict.fromkeys(names)]

@@ -13,7 +13,7 @@ import json
 import sys
 import threading
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -51,14 +51,18 @@ def _outside_pickle(frame: FrameType) -> FrameType:
     return frame
 
 
-def begin() -> None:
-    """Call this directly from a `__new__` that got no arguments, as it does only from such a pickle."""
-    for name in (f"stratdsl.{name}" for name in _MODULES.split()):
-        try:
-            importlib.import_module(name).__class__ = _ReleasedModule
-        except ModuleNotFoundError:
-            sys.modules[name] = _ReleasedModule(name)
-    _loading.caller = _outside_pickle(sys._getframe(2))
+class Released:
+    """A base of `Fit` and `Model`. Only such a pickle makes one with no arguments."""
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+        if not arguments and not named:
+            for name in (f"stratdsl.{name}" for name in _MODULES.split()):
+                try:
+                    importlib.import_module(name).__class__ = _ReleasedModule
+                except ModuleNotFoundError:
+                    sys.modules[name] = _ReleasedModule(name)
+            _loading.caller = _outside_pickle(sys._getframe(1))
+        return super().__new__(cls)
 
 
 def model_source(state: dict[str, Any]) -> tuple[Any, ...]:

@@ -6,8 +6,10 @@ import pytest
 
 import stratdsl
 from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.expressions.formulas import Formulas
+from stratdsl.data.readers import open_frame
 from stratdsl.data.table import LocalTable
-from stratdsl.screening import doubtful, screen
+from stratdsl.screening import Screening, doubtful
 from stratdsl.screening.columns import Profile
 from stratdsl.terms.losses import LOSSES
 from tests.support import SHARED, needs_shared, refusal, solve
@@ -23,7 +25,8 @@ def screened(numbers, block_rows=None):
         Block(dict(zip(columns, numbers[rows].T, strict=True)), rows + 2, "d.csv")
         for rows in np.split(np.arange(len(numbers)), range(step, len(numbers), step))
     ]
-    return screen(LocalTable(blocks), LOSSES["gaussian"](tuple(names), True), columns, [], ["label", *names])
+    source, loss = open_frame(pd.DataFrame(0.0, [0], ["label", *names])), LOSSES["gaussian"](tuple(names), True)
+    return Screening(source, LocalTable(blocks), loss, columns, [], Formulas()).warnings()
 
 
 def put(values, random, value, count=1):

@@ -8,6 +8,7 @@ import pytest
 
 import stratdsl
 from stratdsl.cli import main
+from stratdsl.language.spelling import listed
 
 COUNT = 400
 DAYS = pd.bdate_range("2020-01-01", periods=COUNT)
@@ -496,3 +497,11 @@ def test_a_late_listing_stays_in_a_narrow_panel(random):
     text = started(frame.assign(Date=DAYS))
     assert "returns([A, B, C])" in text
     assert "track(r, stale = 10)" in text
+
+
+def test_flags_read_columns_alike():
+    header = ["a", "b", "c", "x, y", "[m]"]
+    spellings = {("a..c",): "abc", ("[a", "..", "c]"): "abc", ("c..a",): "abc", ("A,", "`c`"): "ac", ("short",): "b"}
+    for words, names in spellings.items():
+        assert listed(words, header, {"short": "b"}, "no column") == list(names)
+    assert listed(["[m]", "x, y"], header, {}, "no column") == ["[m]", "x, y"]

@@ -26,7 +26,7 @@ from stratdsl.fit.scores import scoring
 from stratdsl.fit.scores.rivals import with_rival
 from stratdsl.fit.words.summary import ALL
 from stratdsl.numerics.arrays import Array
-from stratdsl.screening import screen_source
+from stratdsl.screening import Screening
 from stratdsl.screening.marks import marks_of
 from stratdsl.terms.losses.base import Batch, Parameters
 from stratdsl.tracking.fitted_rows import holds_numbers
@@ -67,7 +67,7 @@ def _rows_to_score(record: Record, source: Source, in_full: bool) -> tuple[Datas
         table = table.map(partial(_fill_labels, split.column))
     dataset = replace(clean(table, source.name, needed, loss, "drop", [], replay.formulas), names=("",))
     conditions = measured(replay.formulas, recipe.conditions, loss)
-    warn(screen_source(source, table, loss, needed, conditions, replay.formulas, fitting=False))
+    warn(Screening(source, table, loss, needed, conditions, replay.formulas, fitting=False).warnings())
     if split:
         names = split.names(dataset.table)
         dataset = replace(dataset, table=dataset.table.map(partial(split.label, names)), names=names)
