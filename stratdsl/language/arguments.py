@@ -1,28 +1,25 @@
 """Builds the registered object for a call, reading each argument as the type that its parameter declares."""
 
 import contextlib
-import itertools
 import os
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
 from stratdsl.data.columns import Column, Kind
-from stratdsl.data.readers import convert_values, label_text, match_column
-from stratdsl.data.readers.names import fold
+from stratdsl.data.readers import convert_values, label_text
 from stratdsl.data.readers.options import Only
 from stratdsl.data.strata import STRATA
 from stratdsl.data.strata.discrete import Categories
 from stratdsl.errors import StratError, quote, suggest
-from stratdsl.language.arithmetic import calculate, is_arithmetic
-from stratdsl.language.diagnostics import SHOWN, Fault, collecting
+from stratdsl.language.diagnostics import Fault, collecting
 from stratdsl.language.expressions import Expressions
 from stratdsl.language.matching import match
-from stratdsl.language.params import is_auto
-from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, Statement, String
-from stratdsl.support.registry import Argument, ColumnNames, Labels, Parameter, Registry, signature, usage
+from stratdsl.language.params import Params, is_arithmetic, is_auto
+from stratdsl.language.tree import Call, Items, Name, Node, Number, Range, String
+from stratdsl.support.registry import ColumnNames, Labels, Parameter, Registry, signature, usage
 from stratdsl.terms.losses.indicators import Indicator
 
 T = TypeVar("T")
@@ -37,42 +34,17 @@ class _OnlyCall:
     values: Labels
 
 
+@dataclass
 class Reader:
-    """Without a `header`, column names are taken on trust, and a range stands for its two ends."""
+    """It has a method for each kind of argument."""
 
-    def __init__(
-        self,
-        params: Mapping[str, float],
-        factors: Sequence[str],
-        header: Sequence[str] | None,
-        folder: Path,
-        lets: Mapping[str, Statement],
-        faults: list[Fault],
-    ) -> None:
-        self.params, self._factors, self._header, self._folder = params, factors, header, folder
-        self._places = {name: place for place, name in enumerate(header or ())}
-        self._alike = defaultdict[str, list[str]](list)
-        for name in header or ():
-            self._alike[fold(name)].append(name)
-        self.faults, self._suggestions = faults, itertools.count()
-        self.weighting: str | None = None  # as in `Plan`
-        self.uses: list[tuple[Name, Argument]] = []  # of params
-        self.paths: list[String] = []
-        self.expressions = Expressions(lets, self)
-
-    def has_column(self, name: str) -> bool | None:
-        """Say whether the data has a column of exactly this name, or None without a header."""
-        return None if self._header is None else name in self._places
-
-    def data_columns(self, node: Node) -> Sequence[str]:
-        """Return the columns of the data that a name or a range stands for."""
-        if isinstance(node, Range):
-            return self._between(node, self._data_column(node.first), self._data_column(node.last))
-        return [self._data_column(node)]
-
-    def _suggest(self, word: str, candidates: Iterable[str], noun: str) -> str:
-        """Comparing a word with thousands of names is slow, and only the first few faults are shown."""
-        return suggest(word, candidates, noun) if next(self._suggestions) < SHOWN else ""
+    params: Params
+    expressions: Expressions
+    factors: Sequence[str]
+    folder: Path  # that paths start from
+    faults: list[Fault]
+    paths: list[String] = field(default_factory=list)
+    weighting: str | None = None  # as in `Plan`
 
     def call(self, node: Node, registry: Registry[T]) -> T | None:
         """Return the object that a call builds, or None once the mistakes in its arguments have been collected."""
@@ -91,7 +63,7 @@ class Reader:
         values, known = dict[str, Any](), len(self.faults)
         for parameter, value in match(node, kind):
             with collecting(self.faults):
-                if parameter.argument.automatic and is_auto(value, self.params):
+                if parameter.argument.automatic and is_auto(value, self.params.values):
                     values[parameter.name] = None
                 else:
                     values[parameter.name] = getattr(self, f"_{parameter.argument.kind}")(value, parameter)
@@ -103,38 +75,7 @@ class Reader:
             raise Fault(node, str(error)) from None
 
     def _number(self, node: Node, parameter: Parameter) -> float:
-        kind, source = parameter.argument, ""
-        if isinstance(node, Name) and node.text in self.params:
-            value, source = self.params[node.text], f" (the value of {quote(node.text)})"
-            self.uses.append((node, kind))
-        elif isinstance(node, Number) or (isinstance(node, Name) and node.text == "inf"):
-            value = float(node.text)
-        elif is_arithmetic(node):
-            part = replace(parameter, argument=Argument("number", infinite=True))
-            known, value = len(self.uses), calculate(node, lambda operand: self._number(operand, part))
-            if kind.whole:  # so that `tune` tries whole numbers
-                whole = Argument("number", whole=True)
-                self.uses[known:] = [(name, whole) for name, _ in self.uses[known:]]
-                value = round(value) if abs(value) < 1e15 and abs(value - round(value)) < 1e-9 else value
-        elif is_auto(node, self.params):
-            raise Fault(
-                node,
-                "`auto` stands alone for a graph's `weight` or `scale`, `interactions` or a regularizer's strength; "
-                "for arithmetic use `param w = auto`, and for another number a range: `param n = 10 in 2 .. 50`",
-            )
-        elif isinstance(node, Name):
-            hint = (
-                self._suggest(node.text, self.params, "params") or f"; declare it with `param {node.text[:60]} = ...`"
-            )
-            raise Fault(node, f"{quote(parameter.name)} takes a number, and there is no param {quote(node.text)}{hint}")
-        else:
-            hint = "; give a list its argument's name, as in `edges = [...]`" if isinstance(node, Items) else ""
-            raise Fault(node, f"{quote(parameter.name)} takes a number{hint}")
-        if (wanted := kind.refusal(value)) is not None:
-            raise Fault(node, f"{quote(parameter.name)} must be {wanted}, not {value:g}{source}")
-        return int(value) if kind.whole else value
-
-    number = _number  # for expressions; an argument finds its method by the name of its kind
+        return self.params.number(node, parameter)
 
     def _point(self, node: Node, parameter: Parameter) -> float | str:
         """Read a number, or a time in ISO's spelling."""
@@ -167,7 +108,7 @@ class Reader:
         return node.text if isinstance(node, String) else self._number(node, parameter)
 
     def _path(self, node: Node, parameter: Parameter) -> str:
-        return str(self._folder / os.path.expanduser(self._pattern(node, parameter)))
+        return str(self.folder / os.path.expanduser(self._pattern(node, parameter)))
 
     def _pattern(self, node: Node, parameter: Parameter) -> str:
         if not (text := self._text(node, parameter)).strip() or "\0" in text:
@@ -176,7 +117,7 @@ class Reader:
         return text
 
     def _label(self, node: Node, parameter: Parameter) -> str:
-        if is_arithmetic(node) or (isinstance(node, Name) and node.text in self.params and not node.quoted):
+        if is_arithmetic(node) or (isinstance(node, Name) and node.text in self.params.values and not node.quoted):
             return label_text(self._number(node, parameter))
         if not isinstance(node, Name | String | Number) or not label_text(node.text):
             raise Fault(node, f'{quote(parameter.name)} takes a label, such as "north" or 3')
@@ -216,8 +157,8 @@ class Reader:
     def _factor(self, node: Node, parameter: Parameter) -> str:
         if not isinstance(node, Name):
             raise Fault(node, f"{quote(parameter.name)} takes the name that a `strata` statement declares")
-        if node.text not in self._factors:
-            hint = suggest(node.text, self._factors, "factors") or "; declare it with a `strata` statement"
+        if node.text not in self.factors:
+            hint = suggest(node.text, self.factors, "factors") or "; declare it with a `strata` statement"
             raise Fault(node, f"no factor {quote(node.text)}{hint}")
         return node.text
 
@@ -235,21 +176,7 @@ class Reader:
             return names[0]
         if not isinstance(node, Name | String):
             raise Fault(node, f"{quote(parameter.name)} takes one column; put a name like `2020` between backticks")
-        return self._data_column(node)
-
-    def _data_column(self, node: Node) -> str:
-        assert isinstance(node, Name | String)
-        if self._header is None or (node.text in self._places and len(self._places) == len(self._header)):
-            return node.text
-        try:
-            alike = self._alike[fold(node.text)]
-            matched = match_column(node.text, self._header if len(alike) > 1 else alike)
-        except StratError as error:
-            raise Fault(node, str(error)) from None
-        if matched is None:
-            hint = self._suggest(node.text, [*self.expressions.lets, *self._header], "columns")
-            raise Fault(node, f"no column {quote(node.text)}{hint}")
-        return matched
+        return self.expressions.header.column(node)
 
     def _columns(self, node: Node, parameter: Parameter) -> tuple[str, ...]:
         names: list[str] = []
@@ -267,17 +194,10 @@ class Reader:
             for end in (item.first, item.last) if isinstance(item, Range) else (item,):
                 with collecting(self.faults):
                     ends.append(self._column(end, parameter))
-            names += self._between(item, *ends) if len(ends) == 2 else ends
+            names += self.expressions.header.between(item, *ends) if len(ends) == 2 else ends
         if not names and parameter.required and len(self.faults) == known:
             raise Fault(node, f"{quote(parameter.name)} needs at least one column")
         return _distinct(node, names, "column")
-
-    def _between(self, node: Node, first: str, last: str) -> Sequence[str]:
-        if self._header is None:
-            return list(dict.fromkeys([first, last]))
-        if self._places[first] > self._places[last]:
-            raise Fault(node, f"{quote(first)} comes after {quote(last)} in the data; swap the ends of the range")
-        return self._header[self._places[first] : self._places[last] + 1]
 
 
 def _items(node: Node, parameter: Parameter, example: str) -> tuple[Node, ...]:

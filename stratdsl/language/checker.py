@@ -17,6 +17,8 @@ from stratdsl.language import matrices
 from stratdsl.language.arguments import Reader
 from stratdsl.language.dependence import leaks, misuses
 from stratdsl.language.diagnostics import Document, Fault, collecting
+from stratdsl.language.expressions import Expressions
+from stratdsl.language.header import Header
 from stratdsl.language.meaning import conflicts
 from stratdsl.language.params import Params, Span
 from stratdsl.language.plan import Plan
@@ -67,8 +69,9 @@ def check(
     declared = _Declarations(document, statements)
     faults, lets = declared.faults, declared.named["let"]
     params = Params(declared.named["param"], given, faults)
-    reader = Reader(params.values, list(declared.named["strata"]), header, document.folder, lets, faults)
-    calls = {keyword: _read(keyword, declared.statements[keyword], reader, params.spans) for keyword in FORMS}
+    expressions = Expressions(lets, params, Header(header, lets))
+    reader = Reader(params, expressions, list(declared.named["strata"]), document.folder, faults)
+    calls = {keyword: _read(keyword, declared.statements[keyword], reader) for keyword in FORMS}
     valid = {keyword: [call for call, _ in placed if call] for keyword, placed in calls.items()}
     if not valid["loss"]:
         raise document.error(faults)
@@ -80,15 +83,15 @@ def check(
     for keyword in ("data", "reshape", "order", "split", "coupling", "solver"):
         if valid[keyword]:
             setattr(plan, keyword, valid[keyword][0])
-    plan.formulas = reader.expressions.builder.formulas()
-    faults += misuses(plan, reader.expressions, params.tuned())
+    plan.formulas = expressions.builder.formulas()
+    faults += misuses(plan, expressions, params.tuned())
     faults += conflicts(plan, valid["graph"], header is not None)
     faults += [plan.fault(call, text) for call, text in matrices.conflicts(plan, header)]
     if faults:
         raise document.error(faults)
-    plan.warnings += [f"the column {quote(name)} is not used" for name in lets if name not in reader.expressions.used]
+    plan.warnings += [f"the column {quote(name)} is not used" for name in lets if name not in expressions.used]
     plan.warnings += leaks(plan)
-    used = {*params.readers, *(use.text for use, _ in reader.uses)}
+    used = {*params.readers, *(use.text for use, _ in params.uses)}
     plan.warnings += [f"the param {quote(name)} is not used" for name in params.values if name not in used]
     plan.spans = {name: span for name, span in params.spans.items() if name in used}
     plan.auto = [name for name in params.auto if name in used]
@@ -135,12 +138,13 @@ class _Declarations:
                 raise Fault(operator, f"a {quote(keyword)} statement {rule}")
 
 
-def _read(keyword: str, statements: list[Statement], reader: Reader, spans: dict[str, Span]) -> list[tuple[Any, Node]]:
+def _read(keyword: str, statements: list[Statement], reader: Reader) -> list[tuple[Any, Node]]:
     """Return each call of these statements, or None for one with a mistake, and its place.
 
-    The `spans` of the params that they use are narrowed to what those uses allow.
+    The spans of the params that they use are narrowed to what those uses allow.
     """
-    registry, known, calls = FORMS[keyword].registry, len(reader.uses), []
+    registry, uses, spans = FORMS[keyword].registry, reader.params.uses, reader.params.spans
+    known, calls = len(uses), []
     for statement in statements:
         for node in statement.terms:
             call = None
@@ -153,7 +157,7 @@ def _read(keyword: str, statements: list[Statement], reader: Reader, spans: dict
                     reader.expressions.check(statement.target)
             if registry is not None:
                 calls.append((call, node))
-    for name, argument in reader.uses[known:]:
+    for name, argument in uses[known:]:
         if name.text in spans:
             with collecting(reader.faults):
                 spans[name.text] = _narrow(spans[name.text], name, argument, keyword)

@@ -29,7 +29,7 @@ def misuses(plan: Plan, expressions: Expressions, tuned: Mapping[str, str]) -> I
         if formulas.series([column]):
             yield plan.fault(ordering, f"{quote(column.name)} reads earlier rows, so it cannot say which they are")
     for name in (*loss.modelled_columns, loss.weights, KEEP.name):
-        for use in expressions.params.get(name or "", []):
+        for use in expressions.reads.get(name or "", []):
             if use.text in tuned:
                 effect = "which rows are scored" if name == KEEP.name else "the values that are scored"
                 yield Fault(

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial, reduce
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from stratdsl.data.readers.times import to_days
 from stratdsl.data.strata import STRATA
 from stratdsl.errors import nearest, quote, quoted, suggest
 from stratdsl.language.diagnostics import Fault
+from stratdsl.language.header import Header
 from stratdsl.language.matching import match
+from stratdsl.language.params import Params
 from stratdsl.language.tree import MAX_DEPTH, Call, Items, Name, Node, Number, Operation, Range, Statement, String, walk
 from stratdsl.support.registry import Argument, Parameter, signature
 
@@ -47,24 +49,13 @@ class Term:
     source: str | None = None  # the column of the data that it is, or the text of a literal label
 
 
-class Scope(Protocol):
-    """What the names mean that no `let` declares."""
-
-    params: Mapping[str, float]
-    uses: list[tuple[Name, Argument]]
-
-    def has_column(self, name: str) -> bool | None: ...
-    def data_columns(self, node: Node) -> Sequence[str]: ...
-    def number(self, node: Node, parameter: Parameter) -> float: ...
-
-
 class Expressions:
     """A value is a list of terms: one without a `member`, or the members of a group."""
 
-    def __init__(self, lets: Mapping[str, Statement], scope: Scope) -> None:
-        self.builder, self.lets, self._scope = Builder(), lets, scope
+    def __init__(self, lets: Mapping[str, Statement], params: Params, header: Header) -> None:
+        self.builder, self._lets, self._params, self.header = Builder(), lets, params, header
         self.types: dict[str, Type] = {}  # of the derived columns
-        self.params: dict[str, list[Name]] = {}  # the uses of params that each derived column depends on
+        self.reads: dict[str, list[Name]] = {}  # the uses of params that each derived column depends on
         self.used: set[str] = set()
         self._values: dict[str, tuple[list[Term], int, list[tuple[Name, Argument]]] | Fault] = {}
         self._open: list[str] = []
@@ -78,7 +69,7 @@ class Expressions:
 
     def columns(self, node: Node) -> list[str]:
         """Return the names under which the rows will hold this value."""
-        known = len(self._scope.uses)
+        known = len(self._params.uses)
         if not any(isinstance(part, Name | String) for part in walk(node)):
             raise Fault(node, "this reads no column; put a name like `2020-01` between backticks")
         terms = self._value(node, column_first=True)
@@ -87,7 +78,7 @@ class Expressions:
         return [term.text for term in terms]
 
     def keep(self, node: Node) -> None:
-        known, terms = len(self._scope.uses), self._value(_with_tests_for_empty(node))
+        known, terms = len(self._params.uses), self._value(_with_tests_for_empty(node))
         places = [self._test(term, node) for term in terms]
         places += [self.builder.places[KEEP.name]] if KEEP.name in self.builder.places else []
         every = reduce(lambda a, b: self._add(f.Infix("and", a, b), KEEP.name, node), places)
@@ -95,17 +86,17 @@ class Expressions:
 
     def check(self, target: Name) -> None:
         """Find the mistakes in a `let`, and give its columns their names, whether or not it is used."""
-        if target.text in self._scope.params:
+        if target.text in self._params.values:
             raise Fault(target, f"{quote(target.text)} is also a param; give this column another name")
         for term in self._let(target.text, target):
-            if self._scope.has_column(term.text):
+            if term.text in self.header:
                 raise Fault(target, f"the data already has a column {quote(term.text)}; give this one another name")
-            self._publish(term.text, term, len(self._scope.uses))
+            self._publish(term.text, term, len(self._params.uses))
 
     def _publish(self, name: str, term: Term, known: int) -> None:
         if term.type is not Type.COLUMN or term.source != name:
             self.builder.places[name], self.types[name] = term.place, term.type
-            self.params.setdefault(name, []).extend(use for use, _ in self._scope.uses[known:])
+            self.reads.setdefault(name, []).extend(use for use, _ in self._params.uses[known:])
 
     def _add(self, function: f.Function, text: str, node: Node) -> int:
         if len(self.builder.texts) >= MAX_FUNCTIONS:
@@ -159,29 +150,29 @@ class Expressions:
     def _owner(self, name: str) -> str | None:
         """Return the `let` that declares this name, or whose member it would be."""
         group = name.partition(".")[0]
-        is_member = group in self.lets and not self._scope.has_column(name)
-        return name if name in self.lets else group if is_member else None
+        is_member = group in self._lets and name not in self.header
+        return name if name in self._lets else group if is_member else None
 
     def _name(self, node: Name, column_first: bool) -> list[Term]:
-        name, scope = node.text, self._scope
+        name, params = node.text, self._params
         if owner := self._owner(name):
             self.used.add(owner)
             terms = self._let(owner, node)
             return terms if owner == name else [replace(terms[self._find(node, terms)], member=None, text=name)]
         if not node.quoted and not column_first:
-            if name in scope.params and scope.has_column(name):
+            if name in params.values and name in self.header:
                 raise Fault(node, f"{quote(name)} is both a param and a column; rename the param")
-            if name in scope.params or (name == "inf" and not scope.has_column(name)):
-                return [self._constant(scope.number(node, _ANY_NUMBER), node)]
-            if name in ("true", "false") and not scope.has_column(name):
+            if name in params.values or (name == "inf" and name not in self.header):
+                return [self._constant(params.number(node, _ANY_NUMBER), node)]
+            if name in ("true", "false") and name not in self.header:
                 return [self._label(node)]
-        return [self._read(scope.data_columns(node)[0], node)]
+        return [self._read(self.header.column(node), node)]
 
     def _find(self, node: Name, terms: list[Term]) -> int:
         names = [term.text for term in terms]
         if node.text in names:
             return names.index(node.text)
-        if self._scope.has_column(node.text) is None:  # the members of a range are not known yet
+        if not self.header.is_known:  # the members of a range are not known yet
             return 0
         raise Fault(node, f"no column {quote(node.text)}{suggest(node.text, names, 'members')}")
 
@@ -195,19 +186,19 @@ class Expressions:
             raise defined
         terms, depth, uses = defined
         self._reach(self._depth + depth, use)
-        self._scope.uses += uses
+        self._params.uses += uses
         return terms
 
     def _define(self, name: str) -> None:
-        known, outer, self._deepest = len(self._scope.uses), self._deepest, self._depth
+        known, outer, self._deepest = len(self._params.uses), self._deepest, self._depth
         self._open.append(name)
         try:
             terms = [
                 replace(term, text=name if term.member is None else f"{name}.{term.member}")
-                for term in self._value(self.lets[name].terms[0])
+                for term in self._value(self._lets[name].terms[0])
             ]
             self.builder.members |= {term.text: (name, term.member) for term in terms if term.member is not None}
-            self._values[name] = terms, self._deepest - self._depth, list(dict.fromkeys(self._scope.uses[known:]))
+            self._values[name] = terms, self._deepest - self._depth, list(dict.fromkeys(self._params.uses[known:]))
         except Fault as fault:
             self._values[name] = fault
         self._open.pop()
@@ -218,14 +209,15 @@ class Expressions:
         if not isinstance(first, Name | String) or not isinstance(last, Name | String):
             raise Fault(node, "a range runs from one column's name to another's, as in `log(a .. e)`")
         if not self.derives(node):
-            return [self._read(name, node, name) for name in self._scope.data_columns(node)]
+            names = self.header.between(node, self.header.column(first), self.header.column(last))
+            return [self._read(name, node, name) for name in names]
         owner = self._owner(first.text)
         if owner is None or owner != self._owner(last.text) or owner in (first.text, last.text):
             raise Fault(node, "a range runs over the data's columns or over one group; list the others, as in `[a, b]`")
         self.used.add(owner)
         terms = self._let(owner, node)
         start, end = (self._find(Name(bound.start, bound.end, bound.text), terms) for bound in (first, last))
-        if start > end and self._scope.has_column(first.text) is not None:
+        if start > end and self.header.is_known:
             raise Fault(node, f"{quote(first.text)} comes after {quote(last.text)}; swap the ends of the range")
         return terms[start : max(start, end) + 1]
 
@@ -235,7 +227,7 @@ class Expressions:
         for names in ([term.member or term.text for term in terms], [term.text for term in terms]):
             if len(set(names)) == len(names):
                 return [replace(term, member=name) for term, name in zip(terms, names, strict=True)]
-        if self._scope.has_column("") is None:
+        if not self.header.is_known:
             return [replace(term, member=term.text) for term in terms]
         raise Fault(node, f"{quote(next(name for name in names if names.count(name) > 1))} is listed twice")
 
@@ -247,7 +239,7 @@ class Expressions:
             by_name = {term.member: term for term in value}
             if by_name.keys() == set(names):
                 columns.append([by_name[name] for name in names])
-            elif value[0].member is None or self._scope.has_column("") is None:
+            elif value[0].member is None or not self.header.is_known:
                 columns.append(value[:1] * len(names))
             elif len(value) == len(names):
                 columns.append(value)
@@ -346,7 +338,7 @@ class Expressions:
         for declared in signature(kind):
             value = given.get(declared.name)
             if declared.argument.kind != "operand":
-                options[declared.name] = self._scope.number(value, declared) if value else declared.default
+                options[declared.name] = self._params.number(value, declared) if value else declared.default
             elif value:
                 values.append(self._value(value, column_first=serial))
         if "on" in given and values[0][0].member is None and values[1][0].member is not None:
