@@ -147,6 +147,11 @@ class Registry(dict[str, type[T]]):
 
         return decorate
 
+    def variant(self, name: str, base: C, meaning: str, **attributes: Any) -> C:
+        """Register a subclass that only sets class attributes. For pickle, assign it to `name` in CamelCase."""
+        namespace = attributes | {"__doc__": meaning, "__module__": base.__module__}
+        return self.register(name)(typing.cast(C, type(name.title().replace("_", ""), (base,), namespace)))
+
     @contextlib.contextmanager
     def built_in_only(self) -> Iterator[None]:
         """Set the users' calls aside for a while, and afterwards forget what was registered meanwhile."""

@@ -1,7 +1,6 @@
 """Earlier means earlier in time, however the rows are laid out."""
 
 import json
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pytest
 
 import stratdsl
 from stratdsl.data.columns import Block, Column, Kind
+from stratdsl.data.expressions.functions import Earlier
 from stratdsl.data.table import LocalTable
 from stratdsl.data.time import order
 from stratdsl.runtime import machine
@@ -225,12 +225,8 @@ def test_columns_may_be_called_order_and_time():
     assert "take it out of `by`" in refusal("order time(time, by = time)\nloss gaussian(a)", data)
 
 
-@dataclass(frozen=True)
-class RunningSums(order.Recursion):
+class RunningSums(Earlier):
     """Its state depends on every earlier row, and its value is a vector."""
-
-    def inputs(self, block):
-        return block.numbers(["a", "b"])
 
     def advance(self, state, inputs):
         start = np.zeros(2) if state is None else state
@@ -250,6 +246,7 @@ def test_a_walk_carries_any_state_across_blocks(layout):
         for part in (data[:1], data[1:1], data[1:70], data[70:])
     ]
     table = LocalTable(blocks)
-    walked, _ = order.Timeline.of(table, order.Order("day", ("site",), True)).walk(table, "sums", RunningSums())
-    sums = np.concatenate(list(walked.scan(lambda block: block.values["sums"])))
+    timeline = order.Timeline.of(table, order.Order("day", ("site",), True))
+    walked, _ = timeline.walk(table, RunningSums(0), lambda block: block.numbers(["a", "b"]), ["c", "d"], {})
+    sums = walked.gather(lambda block: np.c_[block.values["c"], block.values["d"]])
     np.testing.assert_allclose(sums, panel().groupby("site")[["a", "b"]].cumsum().loc[data.index])

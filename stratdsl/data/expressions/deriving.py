@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from stratdsl.data.expressions.functions import Constant, Earlier, Infix, Read
 from stratdsl.data.table import RowCounts, Table
 from stratdsl.data.time.doubts import doubt_repeats
 from stratdsl.data.time.history import History
-from stratdsl.data.time.order import Order, Recursion, Timeline
+from stratdsl.data.time.order import Order, Timeline
 from stratdsl.errors import listing, plural, quote, suggest
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key
@@ -58,59 +59,38 @@ def is_kept(block: Block) -> Array:
     return block.values[KEEP] != 0 if KEEP in block.values else np.ones(len(block), bool)
 
 
-@dataclass(frozen=True)
-class _Together(Recursion):
-    """Functions that differ only in their operands, such as one function of a group, so that they share a walk."""
-
-    function: Earlier
-    operands: tuple[int, ...]
-    formulas: Formulas
-
-    @property
-    def history(self) -> int | None:
-        return self.function.history
-
-    def inputs(self, block: Block) -> Array:
-        values = self.formulas.evaluate(block, self.operands)
-        return np.column_stack([values[operand] for operand in self.operands])
-
-    @np.errstate(all="ignore")
-    def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
-        return self.function.advance(state, inputs)
-
-
-class _Count(Recursion):
-    def inputs(self, block: Block) -> Array:
-        return np.empty((len(block), 0))
+class _Count(Earlier):
+    """How many rows come before each."""
 
     def advance(self, state: Array | None, inputs: Array) -> tuple[Array, Array]:
-        start = np.zeros(1) if state is None else state
-        return start + np.arange(len(inputs)), start + len(inputs)
+        start = np.zeros((1, 1)) if state is None else state
+        return start + np.arange(len(inputs))[:, None], start + len(inputs)
 
 
 def _walk(
     table: Table, timeline: Timeline, formulas: Formulas, series: dict[int, Earlier], past: History
 ) -> tuple[Table, History]:
     """Give the table with each of the `series` under its place, and with `EARLIER_ROWS`."""
-    table, states = timeline.walk(table, EARLIER_ROWS, _Count(), past.start(EARLIER_ROWS, timeline))
-    history, batches = History().adding(EARLIER_ROWS, timeline, states), defaultdict(list)
+    # Functions that differ only in their operands, such as one function of a group, share a walk.
+    walks = defaultdict[tuple[int, Earlier], list[Any]](list, {(0, _Count(0)): [EARLIER_ROWS]})
     for place, function in series.items():
-        batches[formulas.leads[place], function.without_operands()].append(place)
+        walks[formulas.leads[place], function.without_operands()].append(place)
+    history = History()
     # A function has a longer lead than any that it reads.
-    for (_, function), places in sorted(batches.items(), key=lambda batch: batch[0][0]):
-        saved = [past.start(str(place), timeline) for place in places]
+    for (_, function), keys in sorted(walks.items(), key=lambda walk: walk[0][0]):
+        saved = [past.start(str(key), timeline) for key in keys]
         start = {group: np.column_stack([state[group] for state in saved]) for group in saved[0]}
-        by_argument = zip(*(series[place].operands for place in places), strict=True)
-        together = _Together(function, tuple(itertools.chain(*by_argument)), formulas)
-        table, states = timeline.walk(table, places[0], together, start)
-        table = table.map(partial(_unstack, places))
-        for j, place in enumerate(places):
-            history = history.adding(str(place), timeline, {group: state[:, j] for group, state in states.items()})
+        by_argument = zip(*(series[key].operands for key in keys if key in series), strict=True)
+        inputs = partial(_inputs, formulas, [*itertools.chain(*by_argument)])
+        table, states = timeline.walk(table, function, inputs, keys, start)
+        for j, key in enumerate(keys):
+            history = history.adding(str(key), timeline, {group: state[:, j] for group, state in states.items()})
     return table, history
 
 
-def _unstack(places: list[int], block: Block) -> Block:
-    return block.adding(dict(zip(places, block.values[places[0]].T, strict=True)))
+def _inputs(formulas: Formulas, operands: list[int], block: Block) -> Array:
+    values = formulas.evaluate(block, operands)
+    return np.column_stack([np.empty((len(block), 0)), *(values[operand] for operand in operands)])
 
 
 def _finish(places: set[int], numbers: list[Column], block: Block) -> Block:

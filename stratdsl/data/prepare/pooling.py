@@ -107,35 +107,31 @@ def _sums(
     return mixed.sum(), mixed @ rows.residuals, scatter, search.losses(rows.squares, rows.counts, rows.logs, weights)
 
 
+@dataclass
 class _Pooling(Descent[_Estimate]):
-    """`variances` are the columns' own, and `prior` is what an imaginary row adds to the spread."""
+    table: Table
+    getter: Callable[[Block], IncompleteRows]
+    weight: float
+    df_is_free: bool
+    variances: Array  # the columns' own
+    prior: Array | float = 0.0  # what an imaginary row adds to the spread
 
-    def __init__(
-        self,
-        table: Table,
-        getter: Callable[[Block], IncompleteRows],
-        weight: float,
-        df_is_free: bool,
-        variances: Array,
-        prior: Array | float = 0.0,
-    ) -> None:
-        super().__init__(AndersonGuide(1.0, df_is_free), len(variances))
-        self._table, self._getter, self._weight, self._df_is_free = table, getter, weight, df_is_free
-        self._variances, self._prior = variances, prior
+    def __post_init__(self) -> None:
+        super().__init__(AndersonGuide(1.0, self.df_is_free), len(self.variances))
 
     def step(self, start: Point) -> _Estimate:
         """Dividing by the mixed weights, and not the rows' own, is quicker for a t."""
-        precision, search = start.theta[0], tails.DfSearch(start.df, self._df_is_free)
+        precision, search = start.theta[0], tails.DfSearch(start.df, self.df_is_free)
         centred = len(start.mean) > 0
         centre = start.mean if centred else np.zeros(len(precision))
-        mixed, sums, scatter, losses = _total(self._table, partial(_sums, self._getter, centre, precision, search))
+        mixed, sums, scatter, losses = _total(self.table, partial(_sums, self.getter, centre, precision, search))
         (df, loss), shift = search.best(losses), sums / mixed
-        mean, spread = centre + shift, (scatter + scatter.T) / 2 / mixed + self._prior
+        mean, spread = centre + shift, (scatter + scatter.T) / 2 / mixed + self.prior
         if centred:
             spread -= np.outer(shift, shift)
         if self._has_collapsed(spread):
             return _Estimate(start, start, math.inf, 0.0, centre, inverse(precision))
-        objective = loss / self._weight + float(np.sum(self._prior * precision))
+        objective = loss / self.weight + float(np.sum(self.prior * precision))
         return _Estimate(start, Point(inverse(spread)[None], df, mean[: len(start.mean)]), objective, 0.0, mean, spread)
 
     def next_start(self, step: _Estimate) -> Point | Status:
@@ -144,6 +140,6 @@ class _Pooling(Descent[_Estimate]):
         return self.guide.propose(step, self.best, abs(self.fall)).start
 
     def _has_collapsed(self, spread: Array) -> bool:
-        if not np.isfinite(spread).all() or (spread.diagonal() < 1e-100 * self._variances).any():
+        if not np.isfinite(spread).all() or (spread.diagonal() < 1e-100 * self.variances).any():
             return True
         return bool(np.linalg.eigvalsh(unit_diagonal(spread)[0])[0] <= _COLLAPSED)

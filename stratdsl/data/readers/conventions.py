@@ -19,6 +19,7 @@ from stratdsl.data.readers.names import column_places, fold, trim
 from stratdsl.data.readers.numbers import agreed, by_either_mark, decimal_shown
 from stratdsl.data.readers.options import FileOptions, setting
 from stratdsl.data.readers.table import RawTable, RowSpan
+from stratdsl.data.readers.times import is_date
 from stratdsl.errors import quote
 
 T = TypeVar("T")
@@ -28,13 +29,13 @@ _SHORT_DATE = re.compile(r"(\d\d)[-/.](\d\d)[-/.](\d\d)(?![\d/.-])")
 
 class Conventions:
     def __init__(self, tables: Sequence[RawTable], options: FileOptions) -> None:
-        self._tables = tables
-        self.options, self._na_only = options, options.na_only(tables[0].header)
+        self.tables, self.options = tables, options.spelled_out(tables[0].header)
+        self._na_only = self.options.na_only(tables[0].header)
         self._settled: dict[Hashable, Any] = {}
 
     def decimal(self, table: RawTable, column: int) -> str | None:
         """Give the mark in this column, else in the rest of its file, else in files with the same separator."""
-        alike = [table] + [other for other in self._tables if other is not table and other.separator == table.separator]
+        alike = [table] + [other for other in self.tables if other is not table and other.separator == table.separator]
         name = table.header[column]
         marks = (mark for other in alike for mark in _marks(other, name))
         return self.options.decimal or table.decimal(column) or self._settle((table.name, name), marks)
@@ -52,13 +53,21 @@ class Conventions:
         """Give the judge's verdict on the first batch of the column's cells for which it has one."""
         return self._settle((judge, name), map(judge, self._batches(name)))
 
+    def first_value(self, name: str) -> object:
+        """Give the column's first cell that is not missing, untyped, or None."""
+        return self.shown(name, _first_present)
+
+    def holds_times(self, name: str) -> bool:
+        """Tell whether the column's first value is a date, rather than a number or a label."""
+        return is_date(self.first_value(name))
+
     def _settle(self, key: Hashable, verdicts: Iterator[T | None]) -> T | None:
         if key not in self._settled:
             self._settled[key] = next((verdict for verdict in verdicts if verdict is not None), None)
         return self._settled[key]
 
     def _batches(self, name: str) -> Iterator[Any]:
-        for table in self._tables:
+        for table in self.tables:
             (column,) = column_places([name], table.header)
             if column is not None:
                 for batch in table.batches(RowSpan(table.size), [column], glance=True):
@@ -73,7 +82,7 @@ def _marks(table: RawTable, name: str) -> Iterator[str | None]:
         yield (None if column is None else marks.get(column)) or agreed(marks.values())
 
 
-def first_present(values: Iterable[object]) -> object:
+def _first_present(values: Iterable[object]) -> object:
     return next((value for value in values if not is_missing(value)), None)
 
 

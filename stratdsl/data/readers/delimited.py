@@ -62,7 +62,7 @@ class DelimitedTable(RawTable):
         self.name, self.size = name, path.stat().st_size
         self._path, self._compression, self._stated_decimal = path, compression, options.decimal
         self._decoded = decoded.Decoded()
-        self._spans: list[RowSpan] | None = None
+        self._cuts = [(0, 1)]  # the byte and the line at which each span starts
         with open_bytes(path, compression, name) as stream:
             self._codec = encoding.choose_encoding(stream.read(HEAD_BYTES), options.encoding)
         text = self._first_lines(options, expected)
@@ -122,7 +122,7 @@ class DelimitedTable(RawTable):
             return [row for row, _ in split_rows(text, self.separator, strict=True)]
 
         body = layout.header.body(layout.rows, layout.lines, options)
-        pieces = self._scan(SCAN_BYTES)
+        pieces = self._scan()
         return find_footer(pieces, self._rules.separator, layout.header.last_line, body, split) if body.rows else None
 
     def _unpacked(self) -> Iterator[bytes]:
@@ -184,25 +184,19 @@ class DelimitedTable(RawTable):
         return self._stated_decimal or (None if column is None else self._marks[column]) or self._mark
 
     def spans(self) -> list[RowSpan]:
-        if self.size <= SPAN_BYTES or self._compression != "plain" or encoding.is_wide(self._codec):
+        if self._compression != "plain" or encoding.is_wide(self._codec):
             return [RowSpan(self.size)]
-        if self._spans is None:
-            for _ in self._scan(min(CHUNK_BYTES, SCAN_BYTES)):
-                pass
-        return list(self._spans or ())
+        ends = pairwise([*self._cuts, (self.size, 0)])
+        return [RowSpan(stop - start, start, stop, line) for (start, line), (stop, _) in ends]
 
-    def _scan(self, size: int) -> Iterator[tuple[bytes, int]]:
-        """Read the file in chunks. A pass that reaches the end has also found where the file can be cut in spans."""
+    def _scan(self) -> Iterator[tuple[bytes, int]]:
+        """Read the file in chunks, and note on the way where it can be cut in spans."""
         offset = len(codecs.BOM_UTF8) if self._codec == "utf-8-sig" else 0
-        cuts = [(0, 1)]
-        for data, line in self._chunks(RowSpan(self.size), size):
-            if offset - cuts[-1][0] >= SPAN_BYTES:
-                cuts.append((offset, line))
+        for data, line in self._chunks(RowSpan(self.size), SCAN_BYTES):
+            if offset - self._cuts[-1][0] >= SPAN_BYTES:
+                self._cuts.append((offset, line))
             offset += len(data)
             yield data, line
-        if size <= SPAN_BYTES:
-            ends = pairwise([*cuts, (offset, 0)])
-            self._spans = [RowSpan(stop - start, start, stop, line) for (start, line), (stop, _) in ends]
 
     def _chunks(self, span: RowSpan, size: int) -> Iterator[tuple[bytes, int]]:
         with self._open(span) as read:

@@ -1,16 +1,15 @@
 """Tables joined into one source of typed blocks."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.readers.cells import Cells
-from stratdsl.data.readers.conventions import Conventions, first_present
+from stratdsl.data.readers.conventions import Conventions
 from stratdsl.data.readers.labels import label_text, to_labels
 from stratdsl.data.readers.marks import mark_listed, no_unit_shown, without_marks
 from stratdsl.data.readers.names import column_places, find_column
@@ -21,7 +20,6 @@ from stratdsl.data.readers.times import (
     MOST_DAYS,
     Instants,
     dots_shown,
-    is_date,
     order_shown,
     to_days,
     to_times,
@@ -51,7 +49,7 @@ class Partition:
         A column that is listed several times is read once, and loosely or as complex only if every use allows it.
         """
         untimed = {column for column in columns if not column.timed}
-        timed = {column for column in set(columns) - untimed if self._holds_times(column.name)}
+        timed = {column for column in set(columns) - untimed if self.conventions.holds_times(column.name)}
         columns = [Column(column.name, Kind.TIME) if column in timed else column for column in columns]
         strict = {column for column in columns if not column.loose}
         real = {column for column in columns if not column.takes_complex}
@@ -60,14 +58,9 @@ class Partition:
         for batch in self.table.batches(self.span, sorted(set(places.values())), numbers):
             block = Block({}, batch.lines, self.table.name, self.table.unit, self.table.marks)
             for column, place in places.items():
-                cells, loose = Cells(batch.cells[place], column.name, block), column not in strict
-                if self._as_times(column.name, column.kind):
-                    block.values[column], utc = self._times(cells, place, column.kind, loose)
-                    if not np.isnat(utc).all():
-                        block.values[Instants(column.name)] = np.nan_to_num(to_days(utc), nan=np.inf)
-                else:
-                    tested = Column(column.name, Kind.LABEL) in places
-                    block.values[column] = self.convert(cells, place, column.kind, loose, column not in real, tested)
+                cells, tested = Cells(batch.cells[place], column.name, block), Column(column.name, Kind.LABEL) in places
+                loose, takes_complex = column not in strict, column not in real
+                block.values[column] = self.convert(cells, place, column.kind, loose, takes_complex, tested)
             yield block.adding({c: to_days(block.values[Column(c.name, Kind.TIME)]) for c in timed})
 
     def cells(self, header: Sequence[str]) -> Iterator[pd.DataFrame]:
@@ -90,7 +83,7 @@ class Partition:
     ) -> Array:
         """Give the cells as this kind. `tested` is whether the model reads them as labels too."""
         if self._as_times(cells.name, kind):
-            return self._times(cells, place, kind, loose)[0]
+            return self._times(cells, place, kind, loose)
         table, conventions = self.table, self.conventions
         blanked = conventions.blanked(table, place, cells)
         if kind == Kind.LABEL:
@@ -105,17 +98,14 @@ class Partition:
             mark_listed(cells, listed, numbers, lambda code: conventions.is_general(cells.name, code))
         return numbers
 
-    def _holds_times(self, name: str) -> bool:
-        return is_date(self.conventions.shown(name, first_present))
-
     def _as_times(self, name: str, kind: Kind) -> bool:
         if kind == Kind.DAYS:
-            first = by_either_mark(label_text(self.conventions.shown(name, first_present)))
+            first = by_either_mark(label_text(self.conventions.first_value(name)))
             return first is None or first > MOST_DAYS
-        return kind == Kind.TIME or (kind == Kind.ORDER and self._holds_times(name))
+        return kind == Kind.TIME or (kind == Kind.ORDER and self.conventions.holds_times(name))
 
-    def _times(self, cells: Cells, place: int, kind: Kind, loose: bool) -> tuple[Array, Array]:
-        """Give the clock times as this kind, and the times in UTC."""
+    def _times(self, cells: Cells, place: int, kind: Kind, loose: bool) -> Array:
+        """Give the clock times as this kind. If some have zones, the cells' block gets their `Instants`."""
         conventions, name = self.conventions, cells.name
         if conventions.shown(name, unix_shown) == "unix":
             times = utc = to_unix_times(cells, self.convert(cells, place, Kind.NUMBER))
@@ -124,7 +114,9 @@ class Partition:
             cells = conventions.blanked(self.table, place, cells)
             stated = conventions.options.dates
             times, utc = to_times(cells, lambda: stated or conventions.shown(name, order_shown), dotted)
-        return times if kind == Kind.TIME else to_days(times), utc
+        if cells.block and not np.isnat(utc).all():
+            cells.block.values[Instants(name)] = np.nan_to_num(to_days(utc), nan=np.inf)
+        return times if kind == Kind.TIME else to_days(times)
 
     def _places(self, names: Sequence[str]) -> list[int]:
         header, source = self.table.header, self.table.name
@@ -135,39 +127,26 @@ class Partition:
         return [header.index(find_column(name, header, source)) if place is None else place for name, place in places]
 
 
-class Source:
+class Source(Conventions):
     """One or more tables, whose columns are those of the first."""
 
     in_memory = False  # rather than in files, which a cluster's workers read for themselves
     imaginary = False  # whether its rows were made up to stand for matrices
 
     def __init__(self, name: str, tables: Sequence[RawTable], options: FileOptions) -> None:
+        super().__init__(tables, options)
         self.name = name
         self.header = list(tables[0].header)
         self.file_header = self.header  # as it was before any `reshape` or `join`
         self.notes = _notes(tables)  # assumptions that the user should hear of
         self.first_rows = tables[0].first_rows
-        self.tables, self.options = tables, options.spelled_out(self.header)
-        self._conventions = Conventions(tables, self.options)
 
     def partitions(self) -> list[Partition]:
         """Give the partitions, in the order of their rows."""
-        return [Partition(table, span, self._conventions) for table in self.tables for span in table.spans()]
+        return [Partition(table, span, self) for table in self.tables for span in table.spans()]
 
     def read(self, columns: Sequence[Column]) -> Iterator[Block]:
         return (block for partition in self.partitions() for block in partition.read(columns))
-
-    def shown(self, name: str, judge: Callable[[Iterable[Any]], Any]) -> Any:
-        """Give the judge's verdict on the first of the column's cells that settle it, or None."""
-        return self._conventions.shown(name, judge)
-
-    def first_value(self, name: str) -> object:
-        """Give the column's first cell that is not missing, untyped, or None."""
-        return self.shown(name, first_present)
-
-    def holds_times(self, name: str) -> bool:
-        """Tell whether the column's first value is a date, rather than a number or a label."""
-        return is_date(self.first_value(name))
 
 
 def _notes(tables: Sequence[RawTable]) -> list[str]:

@@ -1,5 +1,7 @@
 """Factors read off a date or a time."""
 
+from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,29 +18,25 @@ class Calendar(Stratifier):
     """A field of the clock time as written."""
 
     kind = Kind.TIME
-    first: ClassVar[int] = 1
-    count: ClassVar[int]
-    attribute: ClassVar[str]  # of pandas' times
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        return getattr(times, self.attribute)
+    span: ClassVar[range]  # of its levels
+    field: ClassVar[Any]  # the function that gives it from a `pandas.DatetimeIndex`
 
     @property
     def size(self) -> int:
-        return self.count
+        return len(self.span)
 
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
-        return Axis(name, self, tuple(map(str, range(self.first, self.first + self.count))))
+        return Axis(name, self, tuple(map(str, self.span)))
 
     def locate(self, values: Array, axis: Axis) -> Array:
-        return np.asarray(self.field(pd.DatetimeIndex(values)), np.intp) - self.first
+        return np.asarray(type(self).field(pd.DatetimeIndex(values)), np.intp) - self.span.start
 
 
 @STRATA.register("hour")
 class Hour(Calendar):
     """24 levels, from 0. The column may hold times of day with no date."""
 
-    attribute, first, count, loose = "hour", 0, 24, True
+    field, span, loose = attrgetter("hour"), range(24), True
 
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
         if not any(training.scan(self.has_clock)):
@@ -49,75 +47,38 @@ class Hour(Calendar):
         return super().learn(name, training, notes)
 
 
-@STRATA.register("weekday")
-class Weekday(Calendar):
-    """7 levels. Monday is 0, and is shown as `Mon`."""
-
-    attribute, first, count = "day_of_week", 0, 7
-    level_names = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-
-
-@STRATA.register("week")
-class Week(Calendar):
-    """53 levels, from 1: the ISO week."""
-
-    count = 53
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        return times.isocalendar().week
+def _factor(
+    name: str, field: Callable[[pd.DatetimeIndex], Any], first: int, count: int, remark: str = "", names: str = ""
+) -> type[Calendar]:
+    meaning, span = f"{count} levels, from {first}{remark}.", range(first, first + count)
+    return STRATA.variant(name, Calendar, meaning, field=field, span=span, level_names=tuple(names.split()))
 
 
-@STRATA.register("month")
-class Month(Calendar):
-    """12 levels, from 1, which is shown as `Jan`."""
-
-    attribute, count = "month", 12
-    level_names = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+def _day_of_quarter(times: pd.DatetimeIndex) -> Array:
+    days = times.to_numpy().astype("datetime64[D]")
+    months = days.astype("datetime64[M]").astype(np.int64)
+    return (days - (months - months % 3).astype("datetime64[M]")).astype(np.int64) + 1
 
 
-@STRATA.register("day_of_year")
-class DayOfYear(Calendar):
-    """366 levels, from 1: the ordinal day."""
-
-    attribute, count = "day_of_year", 366
-
-
-@STRATA.register("day_of_month")
-class DayOfMonth(Calendar):
-    """31 levels, from 1."""
-
-    attribute, count = "day", 31
-
-
-@STRATA.register("day_of_quarter")
-class DayOfQuarter(Calendar):
-    """92 levels, from 1 on the first of January, April, July and October."""
-
-    count = 92
-
-    def field(self, times: pd.DatetimeIndex) -> Any:
-        days = times.to_numpy().astype("datetime64[D]")
-        months = days.astype("datetime64[M]").astype(np.int64)
-        return (days - (months - months % 3).astype("datetime64[M]")).astype(np.int64) + 1
-
-
-@STRATA.register("quarter")
-class Quarter(Calendar):
-    """4 levels, from 1."""
-
-    attribute, count = "quarter", 4
+_WEEKDAYS, _MONTHS = "Mon Tue Wed Thu Fri Sat Sun", "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec"
+Weekday = _factor("weekday", attrgetter("day_of_week"), 0, 7, ", which is Monday, and is shown as `Mon`", _WEEKDAYS)
+Week = _factor("week", lambda times: times.isocalendar().week, 1, 53, ": the ISO week")
+Month = _factor("month", attrgetter("month"), 1, 12, ", which is shown as `Jan`", _MONTHS)
+DayOfYear = _factor("day_of_year", attrgetter("day_of_year"), 1, 366, ": the ordinal day")
+DayOfMonth = _factor("day_of_month", attrgetter("day"), 1, 31)
+DayOfQuarter = _factor("day_of_quarter", _day_of_quarter, 1, 92, " on the first of January, April, July and October")
+Quarter = _factor("quarter", attrgetter("quarter"), 1, 4)
 
 
 @STRATA.register("year")
 class Year(Calendar):
     """Every year from the training rows' first to their last. A year beyond those falls in the nearer of the two."""
 
-    attribute, count = "year", 1
+    field, span = attrgetter("year"), range(1)
 
     def learn(self, name: str, training: Table, notes: list[str]) -> Axis:
         years = training.gather(lambda block: np.unique(pd.DatetimeIndex(self.values(block)).year))
         return Axis(name, self, tuple(map(str, range(years.min(), years.max() + 1))))
 
     def locate(self, values: Array, axis: Axis) -> Array:
-        years = super().locate(values, axis) + self.first
-        return np.clip(years - int(axis.levels[0]), 0, len(axis.levels) - 1)
+        return np.clip(super().locate(values, axis) - int(axis.levels[0]), 0, len(axis.levels) - 1)

@@ -4,10 +4,8 @@ Rows never move, so messages and outputs keep the file's order. Where each group
 and carries each group's state from block to block. Otherwise only the columns that it reads are gathered and sorted.
 """
 
-import math
-from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
@@ -17,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from stratdsl.data.columns import Block, Column, Kind, place_among
+from stratdsl.data.expressions.functions import Earlier
 from stratdsl.data.readers.times import MOST_DAYS, from_days
 from stratdsl.data.table import RowCounts, Table
 from stratdsl.data.time.zones import clocks, has_zone, instants
@@ -93,26 +92,6 @@ class Order:
         rows = rows[sorting(codes[rows])]
         runs = np.split(rows, run_starts(codes[rows])[1:])
         return {tuple(key[run[0]] for key in keys): run for run in runs if len(run)}
-
-
-class Recursion(ABC):
-    """A value for each row, computed from that row and a state that sums up the earlier rows of its group."""
-
-    @property
-    def history(self) -> int | None:
-        """Tell how many of the latest rows settle the state. None means that all of them count."""
-        return None
-
-    @abstractmethod
-    def inputs(self, block: Block) -> Array:
-        """Give what the recursion reads, as (rows, ...)."""
-
-    @abstractmethod
-    def advance(self, state: Any, inputs: Array) -> tuple[Array, Any]:
-        """Give the values (rows, ...) at consecutive rows of one group, if any, and the state after them.
-
-        The state is None before a group's first row. It must not be changed in place.
-        """
 
 
 class Period(NamedTuple):
@@ -200,49 +179,44 @@ class Timeline:
         return _sorted(table, timeline) if timeline.steps.counts[BACKWARD] else timeline
 
     def walk(
-        self, table: Table, key: Hashable, recursion: Recursion, start: States | None = None
+        self, table: Table, function: Earlier, inputs: Callable[[Block], Array], keys: Sequence[Hashable], start: States
     ) -> tuple[Table, States]:
-        """Give the table with the recursion's values under `key`, and each group's state after its last row.
+        """Give the table with the function's values under `keys`, and each group's state after its last row.
 
         The table must have this timeline's rows. A row in no group gets NaN, and a group not in `start` begins afresh.
         """
-        states, order = dict(start or {}), self.order
+        order, advance = self.order, np.errstate(all="ignore")(function.advance)
 
         def latest_inputs(block: Block) -> dict[Group, Array]:
-            inputs, first = recursion.inputs(block), -(recursion.history or 0)
-            return {group: inputs[rows[first:]] for group, rows in order.groups(block, order.stated).items()}
+            numbers, first = inputs(block), -(function.history or 0)
+            return {group: numbers[rows[first:]] for group, rows in order.groups(block, order.stated).items()}
 
-        def advance(block: Block, states: States) -> Block:
-            groups = order.groups(block, order.stated)
-            return block.adding({key: _spread(recursion, recursion.inputs(block), groups, states)[0]})
+        def through(numbers: Array, runs: dict[Group, Array], states: States) -> tuple[Array, States]:
+            values, after = np.full((len(numbers), len(keys)), np.nan), dict(states)
+            for group, rows in runs.items():
+                values[rows], after[group] = advance(states.get(group), numbers[rows])
+            return values, after
+
+        def with_values(block: Block, values: Array) -> Block:
+            return block.adding(dict(zip(keys, values.T, strict=True)))
+
+        def continued(block: Block, states: States) -> Block:
+            return with_values(block, through(inputs(block), order.groups(block, order.stated), states)[0])
 
         if self.runs is None:
             # Given the states that each block starts from, the blocks can be worked on in any order.
-            starts = []
+            starts, states = [], dict(start)
             for tails in table.scan(latest_inputs):
                 starts.append({group: states[group] for group in tails if group in states})
-                states |= {group: recursion.advance(states.get(group), tail)[1] for group, tail in tails.items()}
-            return table.map(advance, starts), states
-        parts = self._gathered(table, recursion)
-        values, states = _spread(recursion, np.concatenate(parts), self.runs, states)
+                states |= {group: advance(states.get(group), tail)[1] for group, tail in tails.items()}
+            return table.map(continued, starts), states
+        count = sum(map(len, self.runs.values()))
+        purpose = f"the rows are not in order of {quote(order.time)}, and reading {count:,} of them in that order"
+        require_memory(_WALK_COPIES * count * 8 * len(keys) * len(function.operands), purpose, _NO_SORT)
+        parts = list(table.scan(inputs))
+        values, states = through(np.concatenate(parts), self.runs, start)
         ends = np.cumsum([len(part) for part in parts[:-1]], dtype=int)
-        return table.adding(key, np.split(values, ends)), states
-
-    def _gathered(self, table: Table, recursion: Recursion) -> list[Array]:
-        """Gather each block's inputs. The first block shows how much memory they will all need."""
-        blocks, rows = table.scan(recursion.inputs), sum(map(len, (self.runs or {}).values()))
-        first = next(blocks)
-        purpose = f"the rows are not in order of {quote(self.order.time)}, and reading {rows:,} of them in that order"
-        require_memory(_WALK_COPIES * rows * first.itemsize * math.prod(first.shape[1:]), purpose, _NO_SORT)
-        return [first, *blocks]
-
-
-def _spread(recursion: Recursion, inputs: Array, runs: dict[Group, Array], states: States) -> tuple[Array, States]:
-    """Give the values at all rows, from each group's rows and state, and the states after them."""
-    values, states = np.full((len(inputs), *recursion.advance(None, inputs[:0])[0].shape[1:]), np.nan), dict(states)
-    for group, rows in runs.items():
-        values[rows], states[group] = recursion.advance(states.get(group), inputs[rows])
-    return values, states
+        return table.map(with_values, np.split(values, ends)), states
 
 
 def _sorted(table: Table, unsorted: Timeline) -> Timeline:

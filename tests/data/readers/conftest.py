@@ -108,5 +108,6 @@ def small_pieces(monkeypatch):
     """Cut a file of a few lines as a huge one would be cut."""
     for name, size in {"CHUNK_BYTES": 61, "SPAN_BYTES": 150, "GLANCE_BYTES": 61, "HEAD_BYTES": 64}.items():
         monkeypatch.setattr(delimited, name, size)
+    monkeypatch.setattr(delimited, "SCAN_BYTES", 61)
     monkeypatch.setattr(table, "BATCH_ROWS", 3)
     monkeypatch.setattr(table, "GLANCE_ROWS", 2)
