@@ -11,6 +11,7 @@ import pandas as pd
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.splits import BlockSplit, Groups, Random
 from stratdsl.data.table import Table
+from stratdsl.data.time.zones import clocks
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import label_key
 
@@ -60,9 +61,7 @@ class Dependence:
             hashes = hashes * np.uint64(31) + of_labels[labels.codes]
         keys = {"group": (hashes >> np.uint64(11)).astype(float)} if self.groups else {}
         if self.name is not None:
-            times = block.values[self.columns[0]]
-            is_date = self.kind == Kind.TIME
-            keys["time"] = (times - np.datetime64(0, "us")) / np.timedelta64(1, "D") if is_date else times
+            keys["time"] = clocks(block, self.columns[0])
         elif self.among == "time":
             keys["time"] = start + np.arange(len(block), dtype=float)
         return keys

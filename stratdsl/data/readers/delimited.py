@@ -181,7 +181,8 @@ class DelimitedTable(RawTable):
         return StratError(f"{place}: the text is not valid {quote(self._codec)}; save the file as UTF-8, or {way_out}")
 
     def decimal(self, column: int | None = None) -> str | None:
-        return self._stated_decimal or (None if column is None else self._marks[column]) or self._mark
+        stated = super().decimal(column) or self._stated_decimal
+        return stated or (None if column is None else self._marks[column]) or self._mark
 
     def spans(self) -> list[RowSpan]:
         if self._compression != "plain" or encoding.is_wide(self._codec):
@@ -202,9 +203,7 @@ class DelimitedTable(RawTable):
         with self._open(span) as read:
             yield from chunks(read, size, self._rules.separator, self.name, span.line)
 
-    def batches(
-        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[RawRows]:
+    def _read(self, span: RowSpan, columns: list[int], numbers: Collection[int], glance: bool) -> Iterator[RawRows]:
         if self._compression != "plain" or self.size > min(KEPT_BYTES, CHUNK_BYTES // 2, SPAN_BYTES):
             yield from self._parsed(span, columns, numbers, glance)
             return
@@ -218,7 +217,7 @@ class DelimitedTable(RawTable):
     @cached_property
     def _kept(self) -> list[RawRows]:
         """Give a small file's one batch. The model and the screening ask for it several times."""
-        columns = range(len(self.header))
+        columns = range(len(self._fields))
         return list(self._parsed(RowSpan(self.size), columns, columns, False))
 
     def _parsed(

@@ -137,9 +137,7 @@ class SheetTable(RawTable):
             self.notes = [f"{self.name} has the sheets {titles}, and the first was read; {way_out} for another"]
         return best[0]
 
-    def batches(
-        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[RawRows]:
+    def _read(self, span: RowSpan, columns: list[int], numbers: Collection[int], glance: bool) -> Iterator[RawRows]:
         with ExitStack() as stack:
             whole = self._all_rows(lambda: stack.enter_context(self._open()))
             rows = (row for row in whole if self._header_row < row[0] < self._footer_row)

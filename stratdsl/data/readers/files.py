@@ -13,7 +13,6 @@ from urllib.parse import unquote
 
 from stratdsl.data.readers.delimited import DelimitedTable
 from stratdsl.data.readers.excel import SheetTable
-from stratdsl.data.readers.labelled import LabelledTable
 from stratdsl.data.readers.names import fold, trim
 from stratdsl.data.readers.options import DETECT, FileOptions
 from stratdsl.data.readers.parquet import ParquetTable
@@ -64,9 +63,10 @@ def _open(path: Path, constants: dict[str, str], options: FileOptions, expected:
     note_input(path)
     kind = file_format(path, name)
     if kind == "parquet":
-        table: RawTable = ParquetTable(path, name, expected)
+        table = ParquetTable(path, name, expected)
         for column, label in constants.items():
-            table = table if column in table.header else LabelledTable(table, trim(column), label)
+            if column not in table.header:
+                table.add_label(trim(column), label)
         return table
     if kind == "xlsx":
         return SheetTable(path, name, options, expected)

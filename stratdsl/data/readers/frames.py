@@ -39,9 +39,7 @@ class FrameTable(RawTable):
         index = self._frame.index
         return index if index.name is None and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) else None
 
-    def batches(
-        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[RawRows]:
+    def _read(self, span: RowSpan, columns: list[int], numbers: Collection[int], glance: bool) -> Iterator[RawRows]:
         # Taking a column from a frame is slow beside a few hundred cells, so the doubles are taken together.
         types, first = self._types, len(self._levels)
         doubles = [column for column in columns if column >= first and types[column - first] == np.float64]

@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from stratdsl.data.readers.names import trim
 from stratdsl.data.readers.streams import damaged, reading
 from stratdsl.data.readers.table import RawRows, RawTable, RowSpan
 from stratdsl.errors import require
+from stratdsl.numerics.arrays import Array
 
 SPAN_ROWS = 500_000
 
@@ -24,20 +25,19 @@ class ParquetTable(RawTable):
         self.name, self.size, self._path = name, path.stat().st_size, path
         with self._open() as file:
             # pandas stores an index that has no name under a made-up one.
-            self._stored = [field for field in file.schema_arrow.names if not field.startswith("__index_level_")]
+            stored = [field for field in file.schema_arrow.names if not field.startswith("__index_level_")]
             self._group_rows = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
             metadata = _pandas_metadata(file.schema_arrow)
         # Of an index that counts, pandas keeps only the range.
-        ranges = _ranges(metadata, sum(self._group_rows))
-        self._implied = [(key, counted) for key, counted in ranges.items() if key not in self._stored]
+        ranges = {key: steps for key, steps in _ranges(metadata, sum(self._group_rows)).items() if key not in stored}
+        self.implied = {place: partial(_counted, steps) for place, steps in enumerate(ranges.values())}
         levels = len(metadata.get("column_indexes") or ()) > 1
-        labels = [_levels(field) if levels else field for field in self._stored]
-        names = column_names(labels, expected) + [trim(key) for key, _ in self._implied]
+        names = column_names([_levels(field) if levels else field for field in stored], expected)
         # pandas stores an index after the columns, but it comes first in a frame and in a CSV file.
-        fields = [*self._stored, *(key for key, _ in self._implied)]
         index = [str(i.get("name")) if isinstance(i, dict) else i for i in metadata.get("index_columns") or ()]
-        self._places = sorted(range(len(fields)), key=lambda place: fields[place] not in index)
-        self.header = [names[place] for place in self._places]
+        places = sorted(range(len(stored)), key=lambda place: stored[place] not in index)
+        self.header = [*map(trim, ranges), *(names[place] for place in places)]
+        self._fields = [*ranges, *(stored[place] for place in places)]
         self.has_rows = any(self._group_rows)
 
     @contextmanager
@@ -65,29 +65,23 @@ class ParquetTable(RawTable):
                 start, line, rows = stop, line + rows, 0
         return spans
 
-    def batches(
-        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[RawRows]:
+    def _read(self, span: RowSpan, columns: list[int], numbers: Collection[int], glance: bool) -> Iterator[RawRows]:
         if not self.has_rows:
             return
         groups = range(len(self._group_rows))[span.start : span.stop]
-        places = [self._places[column] for column in columns]
         # With no column at all there would be nothing to count rows by.
-        names = [self._stored[place] for place in places if place < len(self._stored)] or self._stored[:1]
+        names = [self._fields[column] for column in columns] or self._fields[-1:]
         line = span.line
         with self._open() as file:
             for batch in file.iter_batches(self.batch_rows(glance), groups, list(dict.fromkeys(names))):
                 if batch.num_rows:
-                    cells = {c: self._cells(batch, self._places[c], c in numbers, line) for c in columns}
+                    cells = {c: self._cells(batch, c, c in numbers) for c in columns}
                     yield RawRows(cells, np.arange(line, line + batch.num_rows))
                     line += batch.num_rows
 
-    def _cells(self, batch: Any, column: int, is_number: bool, line: int) -> Any:
-        if column >= len(self._stored):
-            counted = self._implied[column - len(self._stored)][1]
-            return counted.start + counted.step * np.arange(line - 1, line - 1 + batch.num_rows)
-        name = self._stored[column]
-        values = batch.column(batch.schema.get_all_field_indices(name)[self._stored[:column].count(name)])
+    def _cells(self, batch: Any, column: int, is_number: bool) -> Any:
+        name = self._fields[column]
+        values = batch.column(batch.schema.get_all_field_indices(name)[self._fields[:column].count(name)])
         # As floats, long identifiers with gaps among them would lose digits.
         return array_of(values.to_pandas(date_as_object=False, integer_object_nulls=not is_number))
 
@@ -111,6 +105,10 @@ def _ranges(metadata: Mapping[str, Any], rows: int) -> dict[str, range]:
     indexes = (index for index in metadata.get("index_columns") or () if isinstance(index, dict) and index.get("name"))
     ranges = {str(i["name"]): range(i["start"], i["stop"], i["step"]) for i in indexes if i.get("kind") == "range"}
     return {name: values for name, values in ranges.items() if len(values) == rows}
+
+
+def _counted(steps: range, lines: Array) -> Array:
+    return steps.start + steps.step * (lines - 1)
 
 
 def _levels(field: str) -> Any:

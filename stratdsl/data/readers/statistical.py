@@ -30,7 +30,7 @@ _CARD = 80  # bytes, to a multiple of which a transport file is padded with spac
 class StatisticalTable(FrameTable):
     def __init__(self, path: Path, name: str, compression: str, encoding: str | None, expected: Sequence[str]) -> None:
         self.name, self._path, self._compression, self._encoding = name, path, compression, encoding
-        frame, coded = self._read(expected)
+        frame, coded = self._load(expected)
         super().__init__(frame, expected)
         self.has_rows = len(frame) > 0
         if coded:
@@ -38,13 +38,13 @@ class StatisticalTable(FrameTable):
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
-        return self._read(())[0]
+        return self._load(())[0]
 
     def __getstate__(self) -> dict[str, Any]:
         """A cluster's worker reads the file for itself."""
         return {key: value for key, value in vars(self).items() if key != "_frame"}
 
-    def _read(self, expected: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+    def _load(self, expected: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
         """Give the rows, and those of the model's columns that have special missing values."""
         with open_bytes(self._path, self._compression, self.name) as stream:
             data = stream.read()

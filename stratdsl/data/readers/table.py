@@ -2,10 +2,14 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from stratdsl.data.columns import Mark
 from stratdsl.data.readers.body import Row
@@ -49,6 +53,12 @@ class RawTable(ABC):
     marks: Sequence[Mark] = ()  # of the cells that it was made from
     separator: str | None = None
     first_rows: Sequence[Row] = ()  # the header's cells and a few rows under them, where the header was a guess
+    implied: Mapping[int, Callable[[Array], Any]] = {}  # the columns that are not stored, as functions of the lines
+
+    def add_label(self, column: str, label: str) -> None:
+        """Add a column that has the same label in every row."""
+        self.implied = {**self.implied, len(self.header): partial(_repeated, label)}
+        self.header, self.may_hold_text = [*self.header, column], True
 
     def note_skipped(
         self, header: Header, rows: Sequence[Row], lines: Sequence[int], footer: tuple[int, Sequence[Row]] | None
@@ -72,19 +82,30 @@ class RawTable(ABC):
     def spans(self) -> list[RowSpan]:
         return [RowSpan(self.size)]
 
-    @abstractmethod
     def batches(
         self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
     ) -> Iterator[RawRows]:
         """Give the cells of `columns`. Those in `numbers` may come parsed; `glance` asks for small batches."""
+        stored = [column for column in columns if column not in self.implied]
+        for batch in self._read(span, stored, set(numbers) - set(self.implied), glance):
+            cells = {c: self.implied[c](batch.lines) if c in self.implied else batch.cells[c] for c in columns}
+            yield RawRows(cells, batch.lines)
+
+    @abstractmethod
+    def _read(self, span: RowSpan, columns: list[int], numbers: Collection[int], glance: bool) -> Iterator[RawRows]:
+        """Give the `batches` of columns that are stored."""
 
     def decimal(self, column: int | None = None) -> str | None:
         """Give the decimal mark that the first rows show for a column, or for the table as a whole."""
-        return None
+        return "." if column in self.implied else None
 
     def batch_rows(self, glance: bool) -> int:
         """Give the rows per batch. It does not depend on the columns read, so that two readings keep in step."""
         return GLANCE_ROWS if glance else max(1, min(BATCH_ROWS, BATCH_CELLS // max(len(self.header), 1)))
+
+
+def _repeated(label: str, lines: Array) -> pd.Categorical:
+    return pd.Categorical.from_codes(np.zeros(len(lines), np.int8), [label])
 
 
 def _shown(row: Row) -> str:

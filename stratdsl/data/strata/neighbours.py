@@ -33,7 +33,7 @@ class Arc(NamedTuple):
 @dataclass
 class Listing:
     kind: str
-    nodes: list[str]  # those without a arc too
+    nodes: list[str]  # those without an arc too
     arcs: list[Arc]
     notes: list[str] = field(default_factory=list)
     # A level missing from the file ends the run before any warning is shown, so that error tells these doubts too.

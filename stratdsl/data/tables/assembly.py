@@ -8,7 +8,6 @@ from typing import Any
 
 from stratdsl.data.readers import FileOptions, Source, match_column, open_files, open_frame
 from stratdsl.data.readers.files import file_labels
-from stratdsl.data.readers.labelled import LabelledTable
 from stratdsl.data.tables import matrices
 from stratdsl.data.tables.join import JOINS, Join, JoinedSource, joins_of, reading_joined
 from stratdsl.data.tables.reshape import RESHAPES, Wide
@@ -68,7 +67,8 @@ class Assembly:
         if self.source:
             if clashes := [table.name for table in tables if match_column(self.source, table.header)]:
                 raise StratError(f"{clashes[0]} already has a column {quote(self.source)}; give `source` another name")
-            tables = [LabelledTable(table, self.source, label) for table, label in zip(tables, labels, strict=True)]
+            for table, label in zip(tables, labels, strict=True):
+                table.add_label(self.source, label)
         source = Source(source.name, tables, options)
         source.notes += notes if self.source else []
         source.imaginary = bool(self.matrix_rows)

@@ -44,9 +44,7 @@ class MatrixTable(RawTable):
             self.notes = [f"{name} is singular up to its rounding: eigenvalues within {dropped:.2g} of 0 count as 0"]
         self._root = (vectors[:, kept] * np.sqrt(spectrum[kept])).T * spreads
 
-    def batches(
-        self, span: RowSpan, columns: Sequence[int], numbers: Collection[int] = (), glance: bool = False
-    ) -> Iterator[RawRows]:
+    def _read(self, span: RowSpan, columns: list[int], numbers: Collection[int], glance: bool) -> Iterator[RawRows]:
         # The constant comes last, so that the columns have mean zero wherever there is room for it.
         waves, step = np.arange(1, len(self._root) + 1) % self.size, self.batch_rows(glance)
         for start in range(0, self.size, step):

@@ -185,7 +185,7 @@ class Timeline:
 
         The table must have this timeline's rows. A row in no group gets NaN, and a group not in `start` begins afresh.
         """
-        order, advance = self.order, np.errstate(all="ignore")(function.advance)
+        order, advance = self.order, partial(_advance, function)
 
         def latest_inputs(block: Block) -> dict[Group, Array]:
             numbers, first = inputs(block), -(function.history or 0)
@@ -217,6 +217,11 @@ class Timeline:
         values, states = through(np.concatenate(parts), self.runs, start)
         ends = np.cumsum([len(part) for part in parts[:-1]], dtype=int)
         return table.map(with_values, np.split(values, ends)), states
+
+
+@np.errstate(all="ignore")
+def _advance(function: Earlier, state: Array | None, inputs: Array) -> tuple[Array, Array]:
+    return function.advance(state, inputs)
 
 
 def _sorted(table: Table, unsorted: Timeline) -> Timeline:
