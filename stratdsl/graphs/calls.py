@@ -38,38 +38,37 @@ def _regular(kind: type[Factor], size: int) -> Factor:
     return kind(size)
 
 
-def _second_order(kind: type[Factor], name: str, size: int) -> Factor:
-    if size < 3:
-        raise StratError(f"`order = 2` needs three levels or more, and {quote(name)} has {size}; leave it out")
-    return _regular(kind, size)
+@dataclass(frozen=True)
+class _Chain(GraphCall):
+    """Levels that are joined in their order."""
+
+    weight: Weight = 1
+    order: Order = field(default=1, kw_only=True)
+
+    def _factor(self, first_order: type[Factor], second_order: type[Factor], size: int) -> Factor:
+        if self.order == 2 and size < 3:
+            raise StratError(
+                f"`order = 2` needs three levels or more, and {quote(self.strata)} has {size}; leave it out"
+            )
+        return _regular(second_order if self.order == 2 else first_order, size)
 
 
 @GRAPHS.register("path")
 @dataclass(frozen=True)
-class Path(GraphCall):
+class Path(_Chain):
     """Each level is joined to the next. With `order = 2`, second differences are penalized, and a line is free."""
 
-    weight: Weight = 1
-    order: Order = field(default=1, kw_only=True)
-
     def build(self, levels: Sequence[str]) -> Factor:
-        if self.order == 2:
-            return _second_order(SecondOrderPath, self.strata, len(levels))
-        return _regular(PathFactor, len(levels))
+        return self._factor(PathFactor, SecondOrderPath, len(levels))
 
 
 @GRAPHS.register("cycle")
 @dataclass(frozen=True)
-class Cycle(GraphCall):
+class Cycle(_Chain):
     """A path, with the last level joined to the first. On two levels it is one edge, and on one level none."""
 
-    weight: Weight = 1
-    order: Order = field(default=1, kw_only=True)
-
     def build(self, levels: Sequence[str]) -> Factor:
-        if self.order == 2:
-            return _second_order(SecondOrderCycle, self.strata, len(levels))
-        return _regular(CycleFactor if len(levels) > 2 else PathFactor, len(levels))
+        return self._factor(CycleFactor if len(levels) > 2 else PathFactor, SecondOrderCycle, len(levels))
 
 
 @GRAPHS.register("complete")

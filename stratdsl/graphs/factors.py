@@ -3,6 +3,7 @@
 Each factor is kept at unit weight, so that one object serves every trial of a search over weights.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -34,11 +35,9 @@ class Differences(NamedTuple):
     weights: Array
     stretch: Callable[[Array], Array] | None = None
 
-    @staticmethod
-    def stacked(pieces: "list[Differences]") -> "Differences":
-        """All the rows of several that have one stencil."""
-        nodes, stencils, weights, _ = zip(*pieces, strict=True)
-        return Differences(np.concatenate(nodes), stencils[0], np.concatenate(weights))
+    def matrix(self, count: int) -> Any:
+        """D as a sparse (rows, count) array."""
+        return self.signs(count).multiply(np.sqrt(self.weights)[:, None]).tocsr()
 
     def signs(self, count: int) -> Any:
         """D without its weights, as a sparse (rows, count) array. With a `stretch` it is full."""
@@ -69,7 +68,7 @@ class Factor(ABC):
     """A graph on the nodes 0 .. size - 1. Arrays passed to its methods have shape (before, size, after)."""
 
     order = 1  # of its differences
-    spectral = True  # whether `forward` and `backward` are cheap enough to run every iteration
+    spectral = True  # whether `transform` is cheap enough to run every iteration
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -89,7 +88,9 @@ class Factor(ABC):
 
     @property
     def mean_degree(self) -> float:
-        return 2 * float(self.edges[2].sum()) / self.size
+        """The mean of L's diagonal."""
+        _, stencil, weights, _ = self.differences
+        return float(stencil @ stencil * weights.sum()) / self.size
 
     @cached_property
     def components(self) -> Array:
@@ -106,28 +107,23 @@ class Factor(ABC):
     @property
     @abstractmethod
     def eigenvalues(self) -> Array:
-        """In the order of `forward`'s output, which starts with the constant, and exactly zero on the null space."""
+        """In the order of `transform`'s output, which starts with the constant, and exactly zero on the null space."""
 
     @property
     @abstractmethod
     def eigenvectors(self) -> Array: ...
 
-    def forward(self, x: Array) -> Array:
-        """Q' x, for the eigenvectors Q. `backward` is its inverse, Q x."""
-        return np.matmul(self._transposes[x.dtype.itemsize], x)
-
-    def backward(self, x: Array) -> Array:
-        return np.matmul(self._vectors[x.dtype.itemsize], x)
+    def transform(self, x: Array, inverse: bool) -> Array:
+        """Q' x for the eigenvectors Q, or its `inverse`, Q x."""
+        return np.matmul(self._matrices[inverse, x.dtype.itemsize], x)
 
     @cached_property
-    def _vectors(self) -> dict[int, Array]:
-        """Q in single and in double precision, by the bytes of a number."""
-        vectors = self.eigenvectors
-        return {size: np.ascontiguousarray(vectors, f"f{size}") for size in (4, 8)}
-
-    @cached_property
-    def _transposes(self) -> dict[int, Array]:
-        return {size: np.ascontiguousarray(vectors.T) for size, vectors in self._vectors.items()}
+    def _matrices(self) -> dict[tuple[bool, int], Array]:
+        """Q' and Q in single and in double precision, by the bytes of a number."""
+        q = self.eigenvectors
+        return {
+            (way, size): np.ascontiguousarray(q if way else q.T, f"f{size}") for way in (False, True) for size in (4, 8)
+        }
 
     @property
     def nullity(self) -> int:
@@ -152,29 +148,21 @@ class Factor(ABC):
 
     def smoothest_curves(self, count: int) -> tuple[Array, Array]:
         """The same, outside the null space."""
-        if not self.spectral and 2 * count < self.size - self.nullity:
-            shift, inverse = self.shifted_inverse()
-            inverses, vectors = largest_eigenpairs(inverse, self.size, count)
-            return np.maximum(1 / inverses - shift, 1e-7 * shift), vectors
         order = np.argsort(self.eigenvalues, kind="stable")[self.nullity : self.nullity + count]
         picks = np.zeros((1, self.size, len(order)))
         picks[0, order, np.arange(len(order))] = 1
-        return self.eigenvalues[order], self.backward(picks)[0]
-
-    def shifted_inverse(self) -> tuple[float, Callable[[Array], Array]]:
-        """For a factor that is not `spectral`: a small s, and (L + s I)⁻¹ on (size, columns) outside the null space."""
-        raise NotImplementedError
+        return self.eigenvalues[order], self.transform(picks, inverse=True)[0]
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
         """L x."""
 
     def energy(self, x: Array) -> float:
-        """sum w_ij |x_i - x_j|^2, from the differences themselves, which stay exact under very strong coupling."""
-        heads, tails, weights = self.edges
-        differences = x.take(heads, axis=1)
-        differences -= x.take(tails, axis=1)
-        return float(np.einsum("aeb,aeb->e", differences, differences) @ weights)
+        """x' L x, from the differences themselves, which stay exact under very strong coupling."""
+        steps = [x.take(nodes, axis=1) for nodes in self.differences.nodes.T]
+        for _ in range(self.order):
+            steps = [np.subtract(a, b, out=a) for a, b in itertools.pairwise(steps)]
+        return float(np.einsum("aeb,aeb->e", steps[0], steps[0]) @ self.differences.weights)
 
 
 class PathFactor(Factor):
@@ -201,19 +189,12 @@ class PathFactor(Factor):
         vectors[:, 0] = self.size**-0.5
         return vectors
 
-    def forward(self, x: Array) -> Array:
+    def transform(self, x: Array, inverse: bool) -> Array:
         if self.size <= DENSE_REGULAR:
-            return super().forward(x)
+            return super().transform(x, inverse)
         import scipy.fft
 
-        return scipy.fft.dct(x, axis=1, norm="ortho")
-
-    def backward(self, x: Array) -> Array:
-        if self.size <= DENSE_REGULAR:
-            return super().backward(x)
-        import scipy.fft
-
-        return scipy.fft.idct(x, axis=1, norm="ortho")
+        return (scipy.fft.idct if inverse else scipy.fft.dct)(x, axis=1, norm="ortho")
 
 
 class CompleteFactor(PathFactor):
@@ -266,22 +247,55 @@ class CycleFactor(Factor):
         angles = 2 * np.pi / self.size * steps
         return ((np.cos(angles) + np.sin(angles)) / math.sqrt(self.size))[np.outer(steps, steps) % self.size]
 
-    def forward(self, x: Array) -> Array:
+    def transform(self, x: Array, inverse: bool) -> Array:
         if self.size <= DENSE_REGULAR:
-            return super().forward(x)
+            return super().transform(x, inverse)
         import scipy.fft
 
         half = scipy.fft.rfft(x, axis=1, norm="ortho")
         mirrored = half[:, (self.size - 1) // 2 : 0 : -1]
         return np.concatenate([half.real - half.imag, mirrored.real + mirrored.imag], axis=1)
 
-    def backward(self, x: Array) -> Array:
-        return self.forward(x)
+
+class FactorizedFactor(Factor):
+    """It has no fast transform. So unless it is small enough to be `spectral`, it is solved by factorizations."""
+
+    @cached_property
+    @abstractmethod
+    def _spectrum(self) -> tuple[Array, Array]: ...
+
+    eigenvalues = property(lambda self: self._spectrum[0])
+    eigenvectors = property(lambda self: self._spectrum[1])
+
+    @property
+    @abstractmethod
+    def negligible_shift(self) -> float:
+        """A smaller shift is lost in the rounding of a factorization."""
+
+    @abstractmethod
+    def null_part(self, x: Array) -> Array:
+        """The projection of (size, columns) on the null space."""
+
+    @abstractmethod
+    def factorized(self, shift: float) -> Callable[[Array], Array]:
+        """(L + shift I)⁻¹ on (size, columns) that have no null part, up to a null part."""
+
+    def smoothest_curves(self, count: int) -> tuple[Array, Array]:
+        if self.spectral or 2 * count >= self.size - self.nullity:
+            return super().smoothest_curves(count)
+        # The shift keeps an edge of almost no weight from swamping the other eigenvalues with its rounding.
+        shift = 1e5 * self.negligible_shift
+        solve = self.factorized(shift)
+
+        def inverse(x: Array) -> Array:
+            solved = solve(x - self.null_part(x))
+            return solved - self.null_part(solved)
+
+        inverses, vectors = largest_eigenpairs(inverse, self.size, count)
+        return np.maximum(1 / inverses - shift, 1e-7 * shift), vectors
 
 
-class IrregularFactor(Factor):
-    """Dense eigenvectors when it is small, else sparse factorizations (see `sparse`)."""
-
+class IrregularFactor(FactorizedFactor):
     def __init__(self, network: "nx.Graph") -> None:
         super().__init__(network.number_of_nodes())
         self._network = network
@@ -322,15 +336,10 @@ class IrregularFactor(Factor):
         return values, vectors
 
     @property
-    def eigenvalues(self) -> Array:
-        return self._spectrum[0]
+    def negligible_shift(self) -> float:
+        return 1e-14 * self.laplacian.diagonal().max()
 
-    @property
-    def eigenvectors(self) -> Array:
-        return self._spectrum[1]
-
-    def component_means(self, x: Array) -> Array:
-        """(size, columns), with each node's value replaced by the mean of its component's."""
+    def null_part(self, x: Array) -> Array:
         return (self._averages @ x)[self.components]
 
     @cached_property
@@ -338,7 +347,7 @@ class IrregularFactor(Factor):
         return self.null_basis.multiply(1 / np.bincount(self.components)).T.tocsr()
 
     def factorized(self, shift: float) -> Callable[[Array], Array]:
-        """(L + shift I)⁻¹ on (size, columns). Without a shift, one node of each component is held at zero."""
+        """Without a shift, one node of each component is held at zero."""
         import scipy.sparse
         from scipy.sparse.linalg import splu
 
@@ -349,14 +358,3 @@ class IrregularFactor(Factor):
         # Such a graph's supernodes are narrow, so the default panels would be mostly zeros.
         symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
         return splu(matrix, "MMD_AT_PLUS_A", relax=1, panel_size=4, **symmetric).solve
-
-    def shifted_inverse(self) -> tuple[float, Callable[[Array], Array]]:
-        """The shift keeps an edge of almost no weight from swamping the other eigenvalues with its rounding."""
-        shift = 1e-9 * self.laplacian.diagonal().max()
-        solve = self.factorized(shift)
-
-        def inverse(x: Array) -> Array:
-            solved = solve(x - self.component_means(x))
-            return solved - self.component_means(solved)
-
-        return shift, inverse

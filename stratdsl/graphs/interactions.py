@@ -25,17 +25,10 @@ def product(shape: Sequence[int], links: Sequence[Link | None], interactions: fl
     """The graph whose interactions count so many times as much as a Laplacian counts them."""
     if interactions == 1 or sum(size > 1 for size in shape) < 2:
         return Graph(shape, links)
-    return AdditiveGraph(shape, links) if math.isinf(interactions) else InteractingGraph(shape, links, interactions)
+    return (AdditiveGraph if math.isinf(interactions) else InteractingGraph)(shape, links, interactions)
 
 
 class InteractingGraph(Graph):
-    def __init__(self, shape: Sequence[int], links: Sequence[Link | None], interactions: float) -> None:
-        super().__init__(shape, links)
-        self.interactions = interactions
-
-    def _like(self, links: Sequence[Link | None]) -> Graph:
-        return InteractingGraph(self.shape, links, self.interactions)
-
     def _by_differences(self, x: Array) -> Array:
         return super()._by_differences(_stretched(self.shape, self.interactions, x))
 
@@ -58,10 +51,10 @@ class InteractingGraph(Graph):
         degrees = [weight * factor.mean_degree / diagonals[axis] for axis, (factor, weight) in self.links.items()]
         return sum(degrees) * math.prod(diagonals)
 
-    @property
+    @cached_property
     def transforms(self) -> dict[int, Factor]:
         """A factor without a graph needs its constant apart too, as it is in a path's eigenvectors."""
-        return {axis: PathFactor(size) for axis, size in enumerate(self.shape) if size > 1} | super().transforms
+        return {axis: PathFactor(size) for axis, size in enumerate(self.shape) if size > 1} | self.laplacian.transforms
 
     def eigenvalues(self, without: int | None = None) -> Array:
         """Those `without` an axis are of the eigenvectors that are constant along it."""
@@ -100,8 +93,6 @@ def _stretched(shape: Sequence[int], c: float, x: Array) -> Array:
 
 class AdditiveGraph(Graph):
     """The Laplacian on sums of main effects. It goes with an `AdditiveBasis`, which keeps theta to them."""
-
-    interactions = math.inf
 
     def solver(self, shift: Array, scale: Array, dtype: Any = np.float64) -> Solve:
         return self.by_main_effects(lambda axis: self.margin(axis).solver(shift, scale, dtype), shift, scale)

@@ -2,10 +2,9 @@
 
 As a rule they are one theta for each connected component. Under `order = 2` they include straight lines along each
 path, and their products. Where a factor has a `weight` of zero but not a `scale`, or the reverse, the coupling's two
-parts have different null spaces. Callers see only `NullSpace`, whose two subclasses differ in how they store Z.
+parts have different null spaces. Callers see only `NullSpace`.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Protocol
@@ -35,54 +34,38 @@ def only_constants(parts: Sequence[Part]) -> bool:
     return same_factors and not any(graph.trends or len(graph.null_graphs) > 1 for graph in graphs)
 
 
-class NullSpace(ABC):
-    """For one shard of the strata. Methods are collective."""
+class NullSpace:
+    """For one shard of the strata. Methods are collective.
 
-    cells: Components  # groups of strata on which every column of Z is constant, so that Hessians can be summed first
+    Here Z holds the indicators of the components, so it is kept as labels, and Z' H Z is a stack of dense blocks.
+    """
+
+    def __init__(self, cells: Components) -> None:
+        self.cells = (
+            cells  # groups of strata on which every column of Z is constant, so that Hessians can be summed first
+        )
 
     def sums(self, packed: Array) -> Array:
         """Z' packed, for (strata, size)."""
         return self.cell_sums(self.cells.total(packed))
 
-    @abstractmethod
     def cell_sums(self, totals: Array) -> Array:
         """The same, from the (cells, size) totals."""
-
-    @abstractmethod
-    def spread(self, coefficients: Array) -> Array:
-        """Z coefficients, as an array that broadcasts to (strata, size)."""
-
-    @abstractmethod
-    def fitted(self, values: Array, shares: Array) -> Array:
-        """(strata, *shape) c = W Z (Z' W Z)⁺ Z' values, for W = diag(shares), so that Z'(values - c) = 0."""
-
-    @abstractmethod
-    def newton(self, hessians: Array, entries: Array) -> Solve:
-        """(Z' H Z)⁺ on coefficients, for (cells, size, size) H, with only the marked entries of theta free to move."""
-
-    @abstractmethod
-    def undetermined(self, grams: Array) -> Array:
-        """(strata,) where a regression's coefficients can move and change no prediction, from each cell's X'X."""
-
-
-class Constants(NullSpace):
-    """Z holds the indicators of the components. It is kept as labels, and Z' H Z is a stack of dense blocks."""
-
-    def __init__(self, components: Components) -> None:
-        self.cells = components
-
-    def cell_sums(self, totals: Array) -> Array:
         return totals
 
     def spread(self, coefficients: Array) -> Array:
+        """Z coefficients, as an array that broadcasts to (strata, size)."""
         return self.cells.spread(coefficients)
 
     def fitted(self, values: Array, shares: Array) -> Array:
+        """(strata, *shape) c = W Z (Z' W Z)⁺ Z' values, for W = diag(shares), so that Z'(values - c) = 0."""
         totals = self.spread(self.cells.total(shares))
         fractions = shares / np.where(totals > 0, totals, 1)
         return fractions.reshape(-1, *[1] * (values.ndim - 1)) * self.spread(self.cells.total(values))
 
     def newton(self, hessians: Array, entries: Array) -> Solve:
+        """(Z' H Z)⁺ on coefficients, for (cells, size, size) H, with only the marked entries of theta free to move."""
+
         def solve(sums: Array) -> Array:
             step = np.zeros_like(sums)
             step[:, entries] = solve_semidefinite(hessians[:, entries][:, :, entries], sums[:, entries])
@@ -91,6 +74,7 @@ class Constants(NullSpace):
         return solve
 
     def undetermined(self, grams: Array) -> Array:
+        """(strata,) where a regression's coefficients can move and change no prediction, from each cell's X'X."""
         spectra = np.linalg.eigvalsh(unit_diagonal(grams)[0])
         return (spectra[:, 0] <= singular_below(spectra))[self.cells.labels]
 
@@ -151,7 +135,7 @@ class SparseNullSpace(NullSpace):
 
 def null_space_of(parts: Sequence[Part], space: Packing, components: Components, strata: slice) -> NullSpace:
     """For the shard that has these `strata` and these `components`."""
-    return Constants(components) if only_constants(parts) else SparseNullSpace(parts, space, strata, components.comm)
+    return NullSpace(components) if only_constants(parts) else SparseNullSpace(parts, space, strata, components.comm)
 
 
 def undetermined(graph: Graph, seen: Array) -> Array:

@@ -1,17 +1,18 @@
 """The Cartesian product of weighted factors. Its Laplacian is a Kronecker sum, and is never formed."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from stratdsl.graphs.factors import Differences, Factor, IrregularFactor, PathFactor
+from stratdsl.graphs.factors import Differences, Factor, FactorizedFactor, PathFactor
 from stratdsl.graphs.second_order import SecondOrderPath
+from stratdsl.graphs.sparse import ShiftedSystems
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import run_starts, run_sums
-from stratdsl.numerics.linalg import chunks, reciprocal
+from stratdsl.numerics.linalg import by_chunks, chunks, reciprocal
 from stratdsl.parallel.communicator import Communicator
 
 Solve: TypeAlias = Callable[[Array], Array]
@@ -26,24 +27,16 @@ _SHORT = 48  # numbers, up to which one product along several axes is quicker th
 class Graph:
     """Over strata of the given shape. `links[axis]` is a factor and its weight, or None where it is not coupled."""
 
-    interactions = 1.0  # see `graphs/interactions.py`
-
-    def __init__(self, shape: Sequence[int], links: Sequence[Link | None]) -> None:
-        self.shape = tuple(shape)
-        self.count = math.prod(self.shape)
-        self.links: dict[int, tuple[Factor, float]] = {}  # those that couple anything
-        for axis, link in enumerate(links):
-            if link is not None:
-                factor, weight = link
-                if weight > 0 and factor.edge_count:
-                    self.links[axis] = link
+    def __init__(self, shape: Sequence[int], links: Sequence[Link | None], interactions: float = 1.0) -> None:
+        """Only the subclasses in `graphs/interactions.py` take `interactions`."""
+        self.shape, self.count, self.interactions = tuple(shape), math.prod(shape), interactions
+        # Those that couple anything.
+        self.links = {axis: link for axis, link in enumerate(links) if link and link[1] > 0 and link[0].edge_count}
+        self._joint: dict[tuple[Any, ...], Array] = {}  # see `_transform`
 
     def only(self, axis: int) -> "Graph":
         """With the term of this axis's factor alone."""
-        return self._like([self.links[axis] if other == axis else None for other in range(len(self.shape))])
-
-    def _like(self, links: Sequence[Link | None]) -> "Graph":
-        return Graph(self.shape, links)
+        return type(self)(self.shape, [None] * axis + [self.links[axis]], self.interactions)
 
     def margin(self, axis: int) -> "Graph":
         """On the levels of one factor."""
@@ -72,16 +65,13 @@ class Graph:
         """L x, for x of shape (K, entries). Along many short axes, dense products are quicker than differences."""
         differences_are_slow = self.interactions not in (1, math.inf) or x.shape[1] <= _FEW_ENTRIES
         if differences_are_slow and len(self.shape) > 2 and sum(self.shape) <= _FEW_LEVELS:
-            return self._by_eigenvalues(x - x[:1])  # so that the rounding is in proportion to the differences
+            times = self.in_eigenvectors(lambda x: np.multiply(x, self._eigenvalues, out=x))
+            return times(x - x[:1])  # so that the rounding is in proportion to the differences
         return self._by_differences(x)
 
     @cached_property
-    def _by_eigenvalues(self) -> Solve:
-        values = self.eigenvalues()
-        return self.in_eigenvectors(lambda x: np.multiply(x, values, out=x))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_by_eigenvalues"}
+    def _eigenvalues(self) -> Array:
+        return self.eigenvalues()
 
     def _by_differences(self, x: Array) -> Array:
         result = np.zeros(x.shape)
@@ -131,47 +121,41 @@ class Graph:
     def edge_count(self) -> int:
         return sum(factor.edge_count * (self.count // factor.size) for factor, _ in self.links.values())
 
+    def _copies(self, axis: int, levels: Array, unit_weights: Array) -> tuple[Array, Array]:
+        """A factor's (rows, width) `levels` as strata, once for each level of the others, and each row's weight."""
+        nodes = self.along(np.arange(self.count)[:, None], axis)[:, levels].transpose(0, 1, 3, 2)
+        weights = np.broadcast_to(self.links[axis][1] * unit_weights[:, None], nodes.shape[:3]).ravel()
+        return nodes.reshape(len(weights), -1), weights
+
     @cached_property
     def edges(self) -> tuple[Array, Array, Array]:
         """Every edge's two strata and its weight."""
-        parts = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
-        for axis, (factor, weight) in self.links.items():
-            strata, (i, j, unit_weights) = self.along(np.arange(self.count)[:, None], axis), factor.edges
-            spread = np.broadcast_to(weight * unit_weights[:, None], strata[:, i].shape)
-            parts.append((strata[:, i].ravel(), strata[:, j].ravel(), spread.ravel()))
-        heads, tails, weights = zip(*parts, strict=True)
-        return np.concatenate(heads), np.concatenate(tails), np.concatenate(weights)
+        parts = [self._copies(axis, np.c_[f.edges[:2]], f.edges[2]) for axis, (f, _) in self.links.items()]
+        ends, weights = map(np.concatenate, zip((np.zeros((0, 2), np.intp), np.zeros(0)), *parts, strict=True))
+        return ends[:, 0], ends[:, 1], weights
 
     @cached_property
     def differences(self) -> list[Differences]:
         """For each order that some factor has, all the differences between strata. Their D'D add up to L."""
-        by_order: dict[int, list[Differences]] = {}
-        for axis, (factor, weight) in self.links.items():
+        by_stencil: dict[tuple[float, ...], list[tuple[Array, Array]]] = {}
+        for axis, (factor, _) in self.links.items():
             levels, stencil, unit_weights, _ = factor.differences
-            nodes = self.along(np.arange(self.count)[:, None], axis)[:, levels].transpose(0, 1, 3, 2)
-            weights = np.broadcast_to(weight * unit_weights[:, None], nodes.shape[:3]).ravel()
-            by_order.setdefault(factor.order, []).append(Differences(nodes.reshape(len(weights), -1), stencil, weights))
-        return [Differences.stacked(pieces) for pieces in by_order.values()]
+            by_stencil.setdefault(tuple(stencil), []).append(self._copies(axis, levels, unit_weights))
+        stacked = {stencil: map(np.concatenate, zip(*parts, strict=True)) for stencil, parts in by_stencil.items()}
+        return [Differences(nodes, np.array(stencil), weights) for stencil, (nodes, weights) in stacked.items()]
 
     def matrix(self) -> Any:
         """L as a sparse (K, K) array."""
-        import scipy.sparse as sparse
+        import scipy.sparse
 
-        total = sparse.csr_array((self.count, self.count))
-        for differences in self.differences:
-            signs = differences.signs(self.count)
-            total = total + signs.T @ sparse.diags_array(differences.weights) @ signs
-        return total
+        roots = [differences.matrix(self.count) for differences in self.differences]
+        return sum((root.T @ root for root in roots), scipy.sparse.csr_array((self.count, self.count)))
 
     @cached_property
     def incidence(self) -> Any:
-        """The sparse (edges, K) matrix D of sqrt(w_ij) (x_i - x_j), so that D'D = L."""
-        import scipy.sparse
-
-        heads, tails, weights = self.edges
-        entries = np.sqrt(weights)[:, None] * [1, -1]
-        layout = entries.ravel(), np.column_stack([heads, tails]).ravel(), 2 * np.arange(len(heads) + 1)
-        return scipy.sparse.csr_array(layout, shape=(len(heads), self.count))
+        """The sparse (edges, K) matrix D of sqrt(w_ij) (x_i - x_j), so that D'D = L. It needs some edges."""
+        (differences,) = self.differences
+        return differences.matrix(self.count)
 
     @cached_property
     def mean_degree(self) -> float:
@@ -202,7 +186,7 @@ class Graph:
 
         return self.in_eigenvectors(divide)
 
-    @property
+    @cached_property
     def transforms(self) -> dict[int, Factor]:
         """By axis, the factor whose eigenvectors diagonalize L."""
         return {axis: factor for axis, (factor, _) in self.links.items()}
@@ -217,58 +201,48 @@ class Graph:
 
     def gains(self, values: Array, shift: Array, scale: Array, dtype: Any) -> Array:
         """(K, entries) 1 / (shift + values scale), and zero where that is infinite."""
-        gain = np.empty((self.count, len(shift)), dtype)
-        for run in chunks(self.count, len(shift)):
-            gain[run] = reciprocal(shift + values[run] * scale)
-        return gain
+        return by_chunks(
+            lambda run: reciprocal(shift + values[run] * scale).astype(dtype), self.count, shift.shape, dtype
+        )
 
     def in_eigenvectors(self, middle: Solve, without: int | None = None) -> Solve:
         """x -> Q middle(Q' x), for (K, entries) x, which it may overwrite. Rows are in the order of `eigenvalues`."""
-        forward, backward = self._transform("forward", without), self._transform("backward", without)
-        return lambda x: backward(middle(forward(x)))
+        axes = [axis for axis in self.transforms if axis != without]
+        return lambda x: self._transform(middle(self._transform(x, axes, False)), axes, True) if x.size else middle(x)
 
-    def _transform(self, direction: str, without: int | None = None) -> Solve:
-        """Q' x or Q x, by the factors' method of this name. The last axes, if they are short, share one product."""
-        steps = {axis: getattr(factor, direction) for axis, factor in self.transforms.items() if axis != without}
-        joint: dict[int, Array] = {}  # their matrix, by the number of entries
-
-        def by_axes(x: Array, axes: Iterable[int]) -> Array:
-            for axis in axes:
-                after = math.prod(self.shape[axis + 1 :]) * x.shape[1]
-                x = _transformed(steps[axis], x.reshape(-1, self.shape[axis], after)).reshape(x.shape)
+    def _transform(self, x: Array, axes: Sequence[int], inverse: bool) -> Array:
+        """Q' x or its `inverse`, along these axes. The last ones, if they are short, share one product."""
+        entries = x.shape[1]
+        last = [axis for axis in axes if math.prod(self.shape[axis:]) * entries <= _SHORT]
+        x = self._by_axes(np.ascontiguousarray(x), [axis for axis in axes if axis not in last], inverse)
+        if not last:
             return x
+        width, key = math.prod(self.shape[min(last) :]) * entries, (inverse, entries, *last)
+        if key not in self._joint:
+            self._joint[key] = self._by_axes(np.eye(width).reshape(-1, entries), last, inverse).reshape(width, width)
+        return (x.reshape(-1, width) @ self._joint[key].astype(x.dtype, copy=False)).reshape(x.shape)
 
-        def transform(x: Array) -> Array:
-            x, entries = np.ascontiguousarray(x), x.shape[1]
-            last = [axis for axis in steps if math.prod(self.shape[axis:]) * entries <= _SHORT]
-            if not x.size:
-                return x
-            if not last:
-                return by_axes(x, steps)
-            if entries not in joint:
-                width = math.prod(self.shape[min(last) :]) * entries
-                joint[entries] = by_axes(np.eye(width).reshape(-1, entries), last).reshape(width, width)
-            x, matrix = by_axes(x, (axis for axis in steps if axis not in last)), joint[entries]
-            return (x.reshape(-1, len(matrix)) @ matrix.astype(x.dtype, copy=False)).reshape(x.shape)
-
-        return transform
+    def _by_axes(self, x: Array, axes: Sequence[int], inverse: bool) -> Array:
+        for axis in axes:
+            factor = self.transforms[axis]
+            by_level = x.reshape(-1, self.shape[axis], math.prod(self.shape[axis + 1 :]) * x.shape[1])
+            if x.size <= WHOLE_NUMBERS:
+                x = factor.transform(by_level, inverse).reshape(x.shape)
+            else:
+                for piece in _pieces(by_level):
+                    piece[...] = factor.transform(piece, inverse)
+        return x
 
     def solver_along(self, axis: int, shift: Array, scale: Array) -> Solve:
         """The middle of `solver`, in the eigenvectors of all factors but this axis's, which is factorized."""
         return self._sparse_solver(axis, shift + self.eigenvalues(axis) * scale, scale)
 
     def _sparse_solver(self, axis: int, diagonal: Array, scale: Array) -> Solve:
-        from stratdsl.graphs.sparse import BandedSystems, ShiftedSystems
-
         factor, weight = self.links[axis]
         shifts = self.along(diagonal, axis)[:, 0]
         scales = self.along(np.broadcast_to(weight * scale, diagonal.shape), axis)[:, 0]
-        systems: BandedSystems | ShiftedSystems
-        if isinstance(factor, SecondOrderPath):
-            systems = BandedSystems(factor, shifts.ravel(), scales.ravel())
-        else:
-            assert isinstance(factor, IrregularFactor)
-            systems = ShiftedSystems(factor, shifts.ravel(), scales.ravel())
+        assert isinstance(factor, FactorizedFactor)
+        systems = ShiftedSystems(factor, shifts.ravel(), scales.ravel())
 
         def solve(x: Array) -> Array:
             columns = self.along(x, axis).transpose(0, 2, 1)
@@ -286,14 +260,6 @@ def _pieces(x: Array) -> Iterator[Array]:
     for before in chunks(len(x), x[0].size, WHOLE_NUMBERS // 4):
         for after in chunks(x.shape[2], x[before, :, 0].size, max(WHOLE_NUMBERS // 4, 16 * x.shape[1])):
             yield x[before, :, after]
-
-
-def _transformed(transform: Solve, x: Array) -> Array:
-    if x.size <= WHOLE_NUMBERS:
-        return transform(x)
-    for piece in _pieces(x):
-        piece[...] = transform(piece)
-    return x
 
 
 class Basis:
