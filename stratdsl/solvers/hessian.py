@@ -157,7 +157,7 @@ class Hessian:
         may_rotate = bool((coupling.coupled == space.is_coupled).all())
         rotation, entries = self._comm.broadcast(self.curvature.typical(may_rotate, self._comm))
         typical, pencil = Typical(rotation, _TYPICAL * entries), layout.entries
-        shift = typical.entries + self.ridge
+        shift = typical.curvature + self.ridge
         consensus = coupling.solver(shift[pencil], coupling.coupled[pencil], np.float64, rotation)
         outward: Product
         inward: Product

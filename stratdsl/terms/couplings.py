@@ -66,16 +66,21 @@ class EdgeNorm(Coupling):
     entrywise: ClassVar[bool]
 
     @abstractmethod
+    def sizes(self, x: Array, stretch: Array, total: Total) -> Array:
+        """The dual norm is the largest of these: one for each entry if `entrywise`, and else (edges, 1)."""
+
     def norms(self, x: Array, stretch: Array, total: Total) -> Array:
         """(edges,)"""
+        sizes = self.sizes(x, stretch, total)
+        return total(sizes @ stretch**2) if self.entrywise else sizes[:, 0]
 
-    @abstractmethod
     def dual_norms(self, y: Array, stretch: Array, total: Total) -> Array:
         """(edges,), or this worker's part of them if the norm is the maximum over workers."""
+        return self.sizes(y, stretch, total).max(axis=1, initial=0)
 
-    @abstractmethod
     def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:
         """argmin steps ‖x‖ + ‖x - v‖² / 2. `steps` is (edges, 1), or (edges, entries) if `entrywise`."""
+        return v * (1 - steps / np.maximum(self.sizes(v, stretch, total), steps))
 
 
 @COUPLINGS.register("l1")
@@ -96,11 +101,8 @@ class L1Coupling(EdgeNorm):
     def on(self, space: Space, pencil: slice = slice(None)) -> Coupling:
         return ModulusCoupling(space, self.entries(space), pencil) if isinstance(space, HermitianSpace) else self
 
-    def norms(self, x: Array, stretch: Array, total: Total) -> Array:
-        return total(np.abs(x) @ stretch)
-
-    def dual_norms(self, y: Array, stretch: Array, total: Total) -> Array:
-        return (np.abs(y) / stretch).max(axis=1, initial=0)
+    def sizes(self, x: Array, stretch: Array, total: Total) -> Array:
+        return np.abs(x) / stretch
 
     def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:
         limits = steps * stretch.astype(v.dtype)
@@ -121,17 +123,8 @@ class ModulusCoupling(EdgeNorm):
     def __init__(self, space: HermitianSpace, coupled: Array, pencil: slice) -> None:
         self._marked, self._mirrors = space.expand(coupled[None])[0], space.mirrors[pencil] - (pencil.start or 0)
 
-    def _moduli(self, x: Array) -> Array:
+    def sizes(self, x: Array, stretch: Array, total: Total) -> Array:
         return np.hypot(x, x[:, self._mirrors]) * 0.5**0.5
-
-    def norms(self, x: Array, stretch: Array, total: Total) -> Array:
-        return total(self._moduli(x).sum(axis=1))
-
-    def dual_norms(self, y: Array, stretch: Array, total: Total) -> Array:
-        return self._moduli(y).max(axis=1, initial=0)
-
-    def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:
-        return v - v * (steps / np.maximum(self._moduli(v), steps))
 
     def expression(self, differences: Expression, weights: Array) -> Expression:
         import cvxpy as cp
@@ -146,14 +139,8 @@ class Norm2Coupling(EdgeNorm):
 
     entrywise = False
 
-    def norms(self, x: Array, stretch: Array, total: Total) -> Array:
-        return np.sqrt(total(np.einsum("ej,ej->e", x, x)))
-
-    def dual_norms(self, y: Array, stretch: Array, total: Total) -> Array:
-        return self.norms(y, stretch, total)
-
-    def prox(self, v: Array, steps: Array, stretch: Array, total: Total) -> Array:
-        return v * (1 - steps / np.maximum(self.norms(v, stretch, total)[:, None], steps))
+    def sizes(self, x: Array, stretch: Array, total: Total) -> Array:
+        return np.sqrt(total(np.einsum("ej,ej->e", x, x)))[:, None]
 
     def expression(self, differences: Expression, weights: Array) -> Expression:
         import cvxpy as cp

@@ -4,6 +4,7 @@ Methods take and return packed (strata, draws, size) arrays.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -23,10 +24,22 @@ _HOLD, _LEAST_HOLD = 2.0, 1e-6  # as multiples of √(degree C) and of C, for th
 
 
 class Typical(NamedTuple):
-    """The mean H_k is about diag(entries), once theta is rotated."""
+    """Coordinates in which the loss is well conditioned: after the rotation, the mean H_k is about diag(curvature)."""
 
     rotation: Array | None
-    entries: Array  # (size,)
+    curvature: Array  # (size,)
+
+    @staticmethod
+    def of(hessian: Array, rows: int, rotates: Callable[[Array], bool]) -> "Typical":
+        """Diagonalize the part of a (size, size) Hessian that acts between the `rows` of theta, if it `rotates`."""
+        across = len(hessian) // rows
+        between_rows = np.einsum("iaja->ij", hessian.reshape(rows, across, rows, across)) / across
+        sizes = diagonals(between_rows[None])[0]
+        sizes[sizes <= 0] = sizes.max() or 1
+        rotation = None
+        if rows > 1 and rotates(between_rows):
+            sizes, rotation = graded_eigh(between_rows, 1e-9)
+        return Typical(rotation, np.repeat(sizes, across))
 
 
 class Curvature(ABC):
@@ -48,7 +61,7 @@ class Curvature(ABC):
 
     @abstractmethod
     def equalizer(self, typical: Typical, degrees: Array, ridge: Array | float) -> tuple[Product, Product]:
-        """T and T', from and to rotated (strata, size) arrays, where T_k' (H_k + S) T_k is about diag(entries) + S.
+        """T and T', from and to rotated (strata, size) arrays, where T_k' (H_k + S) T_k is about diag(curvature) + S.
 
         The diagonal S is the `ridge` and the graph's hold on a stratum, which is at most its (size,) `degrees`.
         """
@@ -68,16 +81,6 @@ def _root(blocks: Array) -> Array:
     values, vectors = np.linalg.eigh(scaled)
     values[values < 1e-13] = 0
     return (vectors * np.sqrt(values)[:, None, :]) @ vectors.mT * units[:, None, :]
-
-
-def _spectrum(matrix: Array, rotated: int) -> tuple[Array, Array | None]:
-    """A matrix's diagonal, after a rotation that makes its first `rotated` rows and columns diagonal."""
-    sizes, rotation = np.diag(matrix).real.copy(), np.eye(len(matrix), dtype=matrix.dtype)
-    sizes[sizes <= 0] = sizes.max() or 1
-    if rotated < 2 or not matrix[:rotated, :rotated].any():
-        return sizes, None
-    sizes[:rotated], rotation[:rotated, :rotated] = graded_eigh(matrix[:rotated, :rotated], 1e-9)
-    return sizes, rotation
 
 
 @dataclass(frozen=True)
@@ -102,18 +105,15 @@ class Blocks(Curvature):
         return Blocks(self.space, self.blocks + other.blocks)
 
     def typical(self, rotate: bool, comm: Communicator) -> Typical:
-        rows, across = self.space.rows, self.space.size // self.space.rows
         mean = comm.sum(self.blocks.sum(axis=0)) / comm.sum(len(self.blocks))
-        between_rows = np.einsum("iaja->ij", mean.reshape(rows, across, rows, across)) / across
-        sizes, rotation = _spectrum(between_rows, rows if rotate else 0)
-        return Typical(rotation, np.repeat(sizes, across))
+        return Typical.of(mean, self.space.rows, lambda _: rotate)
 
     def equalizer(self, typical: Typical, degrees: Array, ridge: Array | float) -> tuple[Product, Product]:
         """T differs between neighbours, and so makes a smooth change rough. A hold of √(degree C) keeps that cheap."""
-        hold = np.minimum(degrees, _HOLD * np.sqrt(degrees * (typical.entries + ridge)))
+        hold = np.minimum(degrees, _HOLD * np.sqrt(degrees * (typical.curvature + ridge)))
         across = np.eye(self.space.size // self.space.rows)
         rotation = None if typical.rotation is None else np.kron(typical.rotation, across)
-        factors = _equalizing(self.blocks, rotation, typical.entries, hold + ridge + _LEAST_HOLD * typical.entries)
+        factors = _equalizing(self.blocks, rotation, typical.curvature, hold + ridge + _LEAST_HOLD * typical.curvature)
         if self.space.size == 1:
             return (lambda x: x * factors[:, 0],) * 2
         return lambda x: (factors @ x[:, :, None])[:, :, 0], lambda x: (x[:, None] @ factors)[:, 0]
@@ -255,7 +255,10 @@ class Whitened(Curvature):
         space, rows, variances = self.space, self.a[self._curved], diagonals(self.covariances).real
         sizes = (variances / np.median(np.concatenate(comm.gather(variances)), axis=0)).mean(axis=1)
         covariance = comm.sum(np.einsum("k,kij->ij", rows / sizes, self.covariances)) / comm.sum(rows.sum())
-        values, rotation = _spectrum(covariance, space.rows - space.bordered if rotate else 0)
+        values, rotation, inner = np.diag(covariance).real.copy(), None, space.rows - space.bordered
+        if rotate and inner > 1:
+            rotation = np.eye(space.rows, dtype=covariance.dtype)
+            values[:inner], rotation[:inner, :inner] = graded_eigh(covariance[:inner, :inner], 1e-9)
         mean, (i, j) = comm.sum(rows @ sizes**2) / comm.sum(len(self.a)), space.triangle
         return Typical(rotation, mean * values[i] * values[j])
 
@@ -264,10 +267,10 @@ class Whitened(Curvature):
 
         That makes T differ more between neighbours than the exact one would, so the hold is the whole degree.
         """
-        shift = degrees + ridge + _LEAST_HOLD * typical.entries
+        shift = degrees + ridge + _LEAST_HOLD * typical.curvature
         space, roots = self.space, np.zeros_like(self.whiteners)
         roots[self._curved] = np.sqrt(self.a[self._curved, None, None]) * self.covariances
-        sizes = space.to_rows(typical.entries)
+        sizes = space.to_rows(typical.curvature)
         shifts = space.to_rows(shift).copy()
         if space.bordered:  # the corner is not coupled, and so says nothing of its row
             shifts[-1] = np.median(shift[np.maximum(*space.triangle) == space.rows - 1])

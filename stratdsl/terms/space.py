@@ -96,7 +96,7 @@ class Space:
     def _gathers(self) -> tuple[Array, Array]:
         rows, columns = self.triangle
         position = np.empty(self.shape, np.intp)
-        position[rows, columns] = position[columns, rows] = np.arange(self.size)
+        position[columns, rows] = position[rows, columns] = np.arange(self.size)
         return rows * self.shape[0] + columns, position.ravel()
 
     def entries(self, theta: Array) -> Array:
@@ -288,14 +288,6 @@ class HermitianSpace(Space):
 
     def matrices(self, theta: Array) -> Array:
         return complex_form(theta)
-
-    @cached_property
-    def _gathers(self) -> tuple[Array, Array]:
-        flat = self.triangle[0] * self.shape[0] + self.triangle[1]
-        return flat, np.argsort(flat)
-
-    def symmetrized(self, theta: Array) -> Array:
-        return theta
 
     def rotate(self, theta: Array, rotation: Array | None) -> Array:
         if rotation is None:

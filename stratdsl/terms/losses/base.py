@@ -220,6 +220,11 @@ class Loss(ABC):
     datafit: ClassVar["cached_property[Datafit]"]
     predictive: ClassVar["cached_property[Distribution]"]
     information_type: ClassVar[type[Information]] = Information
+    # Where the arguments decide one of these, a subclass makes it a property.
+    takes_complex: ClassVar[bool] = False  # whether its numeric columns may hold complex numbers
+    optional_columns: ClassVar[tuple[str, ...]] = ()  # the numeric columns of which a row needs only one
+    smooths_means: ClassVar[bool] = False  # whether the `centred` means are fitted apart from theta, by `mean = auto`
+    has_scale_part: ClassVar[bool] = False  # whether theta has a part for a graph's `scale` to weight
 
     weights: ColumnName | None = field(default=None, kw_only=True)
     pooled: Pooled = field(init=False, repr=False, compare=False)
@@ -230,19 +235,9 @@ class Loss(ABC):
         return ()
 
     @property
-    def takes_complex(self) -> bool:
-        """Say whether its numeric columns may hold complex numbers."""
-        return False
-
-    @property
     def is_complex(self) -> bool:
         """Say whether it has learned from complex numbers."""
         return hasattr(self, "pooled") and np.iscomplexobj(self.pooled.covariance)
-
-    @property
-    def optional_columns(self) -> tuple[str, ...]:
-        """The numeric columns of which a row needs only one."""
-        return ()
 
     @property
     def label(self) -> str | None:
@@ -267,16 +262,6 @@ class Loss(ABC):
     def centred(self) -> tuple[str, ...]:
         """The columns whose mean is fitted, or absorbed by an intercept. `prepare` scales them about their mean."""
         return ()
-
-    @property
-    def smooths_means(self) -> bool:
-        """Say whether those means are fitted apart from theta, as under `mean = auto`."""
-        return False
-
-    @property
-    def has_scale_part(self) -> bool:
-        """Say whether theta has a part for a graph's `scale` to weight."""
-        return False
 
     def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
         """Refuse an affine `prepare` step that could not be undone."""
@@ -322,11 +307,7 @@ class Datafit(ABC):
     shared: ClassVar[str] = "df"  # the published name of a number that all strata share, which is a solution's `df`
 
     def __init__(self, loss: Loss) -> None:
-        self.loss = loss
-
-    @property
-    def space(self) -> Space:
-        return self.loss.space
+        self.loss, self.space = loss, loss.space
 
     @abstractmethod
     def summarize(self, batch: Batch) -> Summary:

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,12 @@ from stratdsl.errors import StratError, listing, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root
-from stratdsl.support.registry import ColumnName
 from stratdsl.terms.atoms import Atom, Logarithm
-from stratdsl.terms.losses import classes
+from stratdsl.terms.curvature import Typical
 from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters
 from stratdsl.terms.losses.counts import Binomial, ScalarInformation, trials_advice
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, global_mean, weighted_log
+from stratdsl.terms.losses.terms import DataTerm, Rotation, ScalarTerm, global_mean, weighted_log
 from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import PROBABILITY, Space
 
@@ -27,7 +25,7 @@ _PAIRS = (("0", "1"), ("false", "true"), ("no", "yes"))
 
 @LOSSES.register("bernoulli")
 @dataclass(frozen=True)
-class Bernoulli(classes.OverClasses):
+class Bernoulli(Binomial):
     """The negative log-likelihood of one of two labels, where theta is the probability of the later in sorted order.
 
     With `trials`, c counts the successes among them.
@@ -36,10 +34,6 @@ class Bernoulli(classes.OverClasses):
     kind = PROBABILITY
     datafit = cached_property(lambda self: BernoulliFit(self))
     information_type = ScalarInformation
-    trials: ColumnName | None = field(default=None, kw_only=True)
-
-    def __new__(cls, *arguments: Any, **named: Any) -> "Bernoulli":
-        return super().__new__(BernoulliCounts if named.get("trials") else cls)
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
         if len(labels) == 2:
@@ -63,18 +57,12 @@ class Bernoulli(classes.OverClasses):
             return np.log(np.column_stack([1 - probabilities, probabilities]))
 
 
-@dataclass(frozen=True)
-class BernoulliCounts(Binomial, Bernoulli):  # type: ignore[misc]
-    """The loss is summed over each row's trials."""
-
-    information_type = ScalarInformation
-
-
 class BernoulliFit(Datafit):
+    loss: Bernoulli
     absorbs = frozenset({"ridge", "log"})
 
     def summarize(self, batch: Batch) -> Summary:
-        batch = self.loss.as_labels(batch) if isinstance(self.loss, Binomial) else batch
+        batch = self.loss.as_labels(batch)
         yes, no = batch.weights * batch.codes, batch.weights * (1 - batch.codes)
         return Summary.of(batch.strata, {"weight": batch.weights, "events": yes, "no": no}, additive=True)
 
@@ -105,11 +93,10 @@ class BernoulliTerm(ScalarTerm):
         self.space, self.weights, self.ridge, self._yes, self._no = space, yes + no, ridge, yes, no
         self.dual_shares, self.fallback_shares = self.weights, np.ones(len(yes))
 
-    def _losses(self, theta: Array) -> Array:
-        return -weighted_log(self._yes, theta) - weighted_log(self._no, 1 - theta)
-
     def value(self, theta: Array) -> float:
-        return float(self._losses(theta).sum()) if ((theta >= 0) & (theta <= 1)).all() else math.inf
+        if not ((theta >= 0) & (theta <= 1)).all():
+            return math.inf
+        return -float((weighted_log(self._yes, theta) + weighted_log(self._no, 1 - theta)).sum())
 
     def prox(self, v: Array, step: Array) -> Array:
         """The root of x² - v x - a + b x / (1 - x), for a = step yes and b = step no, by Newton's method from above.
@@ -144,6 +131,6 @@ class BernoulliTerm(ScalarTerm):
         yes_inside = np.clip(yes, 1e-4 * weight, (1 - 1e-4) * weight)
         return np.array([yes_inside / (weight + lipschitz_all + math.sqrt(self.ridge * yes))])
 
-    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
+    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Typical:
         yes, no = global_mean(self._yes, everywhere.comm), global_mean(self._no, everywhere.comm)
-        return Preconditioner(None, yes / theta0**2 + no / (1 - theta0) ** 2)
+        return Typical(None, yes / theta0**2 + no / (1 - theta0) ** 2)

@@ -50,7 +50,7 @@ class ClassInformation(LikelihoodInformation):
 class OverClasses(Loss):
     """A loss on the labels of the column `c`. Its distribution follows from their log-probabilities."""
 
-    predictive = cached_property(lambda self: ClassDistribution(self))
+    predictive: ClassVar["cached_property[Distribution]"] = cached_property(lambda self: ClassDistribution(self))
     information_type: ClassVar[type[Information]] = ClassInformation
     c: ColumnName
 
@@ -59,8 +59,8 @@ class OverClasses(Loss):
         """Return the (rows, classes) log-probabilities."""
 
     @property
-    def label(self) -> str:
-        return self.c
+    def label(self) -> str | None:
+        return None if self.denominator_column else self.c
 
 
 class ClassDistribution(Distribution):

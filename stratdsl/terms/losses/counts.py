@@ -2,27 +2,27 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import golden_sequence
+from stratdsl.support.registry import ColumnName
 from stratdsl.terms.curvature import Blocks, Curvature
 from stratdsl.terms.losses.base import (
     Batch,
     Distribution,
     Estimate,
-    Information,
     LikelihoodInformation,
     Loss,
     Parameters,
     Rule,
     Sums,
 )
+from stratdsl.terms.losses.classes import ClassDistribution, OverClasses
 from stratdsl.terms.losses.regression import Regression
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.space import DOMAINS, SCALARS
@@ -37,8 +37,6 @@ def spread_evenly(below: Array, through: Array) -> tuple[Array, Array]:
 @dataclass(frozen=True)
 class Counted(Loss):
     """`numeric` is any features, the count, and then any `denominator_column`."""
-
-    information_type: ClassVar[type[Information]] = LikelihoodInformation
 
     def __post_init__(self) -> None:
         denominator = self.denominator_column
@@ -59,31 +57,25 @@ class Counted(Loss):
 
 
 @dataclass(frozen=True)
-class Binomial(Counted):
-    """Successes out of trials, in place of a label."""
+class Binomial(Counted, OverClasses):
+    """A loss on labels that, with `trials`, reads c as the number of successes among them."""
 
-    predictive = cached_property(lambda self: BinomialDistribution(self))
+    predictive = cached_property(lambda self: BinomialDistribution(self) if self.trials else ClassDistribution(self))
 
-    if TYPE_CHECKING:  # from the loss over labels that it is combined with
-        c: str
-        trials: str
-
-        def log_probabilities(self, fitted: Parameters, batch: Batch) -> Array: ...
+    trials: ColumnName | None = field(default=None, kw_only=True)
 
     @property
     def numeric(self) -> tuple[str, ...]:
-        return (*self.inputs, self.c, self.trials)
+        return (*self.inputs, self.c, self.trials) if self.trials else self.inputs
 
     @property
-    def denominator_column(self) -> str:
+    def denominator_column(self) -> str | None:
         return self.trials
 
-    @property
-    def label(self) -> None:
-        return None
-
     def row_rules(self, numbers: Array) -> Iterator[Rule]:
-        (successes, trials), (c, n) = self.counts(numbers), self.numeric[-2:]
+        if not self.trials:
+            return
+        (successes, trials), c, n = self.counts(numbers), self.c, self.trials
         yield Rule(n, (trials < 0) | (trials % 1 > 0), "a number of trials, which is whole and zero or more")
         yield Rule(c, successes < 0, "a count of successes, which is zero or more")
         yield Rule(c, successes > trials, f"at most the number of trials, {quote(n)}")
@@ -91,7 +83,9 @@ class Binomial(Counted):
         yield Rule(c, np.abs(successes - np.round(successes)) > 1e-9 * trials, whole)
 
     def as_labels(self, batch: Batch) -> Batch:
-        """Each row as a failure and a success, weighted by how many there were."""
+        """With `trials`, each row becomes a failure and a success, weighted by how many there were."""
+        if not self.trials:
+            return batch
         successes, trials = self.counts(batch.numbers)
         weights = batch.weights[:, None] * np.column_stack([trials - successes, successes])
         rows, codes = np.nonzero(weights > 0)
@@ -170,11 +164,10 @@ class BinomialDistribution(CountDistribution):
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
         c, probabilities = self.loss.c, self._probabilities(fitted, batch)
-        return {f"{c}_mean": self.loss.counts(batch.numbers)[1] * probabilities, f"{c}_probability": probabilities}
+        return {f"{c}_mean": self.most(batch) * probabilities, f"{c}_probability": probabilities}
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
-        trials = self.loss.counts(batch.numbers)[1].astype(np.int64)
-        return {self.loss.c: random.binomial(trials, self._probabilities(fitted, batch))}
+        return {self.loss.c: random.binomial(self.most(batch).astype(np.int64), self._probabilities(fitted, batch))}
 
     def most(self, batch: Batch) -> Array:
         return self.loss.counts(batch.numbers)[1]

@@ -1,9 +1,8 @@
 """Logistic regression, binary and multinomial."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.conjugate_gradients import conjugate_gradients
 from stratdsl.numerics.linalg import chunks, inverse
 from stratdsl.parallel.communicator import Serial
-from stratdsl.support.registry import ColumnName, ColumnNames
+from stratdsl.support.registry import ColumnNames
 from stratdsl.terms.losses import classes
 from stratdsl.terms.losses.base import LOSSES, Batch, Parameters, Recession
 from stratdsl.terms.losses.counts import Binomial, trials_advice
@@ -27,7 +26,7 @@ _HESSIAN_FREE_SIZE = 60  # coefficients, below which a Hessian costs only a few 
 
 @LOSSES.register("logistic")
 @dataclass(frozen=True)
-class Logistic(Regression, classes.OverClasses):
+class Logistic(Binomial, Regression):
     """The negative log-likelihood of a class, with logits theta' x.
 
     theta is a vector for two classes, of which the later in sorted order is positive, and else features × classes.
@@ -37,14 +36,6 @@ class Logistic(Regression, classes.OverClasses):
     datafit = cached_property(lambda self: MultinomialFit(self) if len(self.axes) == 2 else LogisticFit(self))
     features: ColumnNames = ()
     intercept: bool = True
-    trials: ColumnName | None = field(default=None, kw_only=True)
-
-    def __new__(cls, *arguments: Any, **named: Any) -> "Logistic":
-        return super().__new__(LogisticCounts if named.get("trials") else cls)
-
-    @property
-    def numeric(self) -> tuple[str, ...]:
-        return self.features
 
     def classes(self, labels: Sequence[str]) -> tuple[str, ...]:
         if len(labels) < 2:
@@ -70,18 +61,13 @@ class Logistic(Regression, classes.OverClasses):
         return {"feature": self.row_names} | ({"class": self.pooled.classes} if len(self.pooled.classes) > 2 else {})
 
 
-@dataclass(frozen=True)
-class LogisticCounts(Binomial, Logistic):  # type: ignore[misc]
-    """The loss is summed over each row's trials."""
-
-
 class LogisticFit(LinearFit):
     """f = log(1 + exp(eta)) - y eta, for a class y of 0 or 1."""
 
     loss: Logistic
 
     def summarize(self, batch: Batch) -> Summary:
-        return super().summarize(self.loss.as_labels(batch) if isinstance(self.loss, Binomial) else batch)
+        return super().summarize(self.loss.as_labels(batch))
 
     def outcomes(self, batch: Batch) -> dict[str, Array]:
         return {"class": batch.codes[:, None]}
@@ -137,13 +123,7 @@ class LogisticFit(LinearFit):
 
 
 class MultinomialFit(LogisticFit):
-    """f = log sum_j exp(eta_j) - eta_y, for the class y."""
-
-    def values(self, eta: Array, outcomes: dict[str, Array]) -> Array:
-        return -classes.log_softmax(eta) * (outcomes["class"] == np.arange(eta.shape[-1]))
-
-    def derivatives(self, eta: Array, outcomes: dict[str, Array]) -> Array:
-        return np.exp(classes.log_softmax(eta)) - (outcomes["class"] == np.arange(eta.shape[-1]))
+    """f = log sum_j exp(eta_j) - eta_y, for the class y. Its term has that formula, in place of `values`."""
 
     def row_expression(self, eta: Expression, outcomes: dict[str, Array]) -> Expression:
         import cvxpy as cp

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
@@ -31,9 +31,6 @@ class NegativeBinomial(LogLinear):
     predictive = cached_property(lambda self: NegativeBinomialDistribution(self))
     size: Annotated[float, Argument("number", lo=0, positive=True, automatic=True)] | None = None
     log: bool = field(default=True, init=False)
-
-    def __new__(cls, *arguments: Any, **named: Any) -> "NegativeBinomial":
-        return object.__new__(cls)
 
 
 class NegativeBinomialFit(LogLinearFit):

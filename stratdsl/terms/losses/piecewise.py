@@ -17,18 +17,19 @@ from stratdsl.errors import StratError, quote
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.design import Design
+from stratdsl.numerics.grouping import run_starts
 from stratdsl.numerics.hinges import Hinges
 from stratdsl.numerics.linalg import solve_semidefinite
 from stratdsl.parallel.communicator import Serial
 from stratdsl.support.registry import ColumnName
 from stratdsl.terms.atoms import Atom, Residuals
-from stratdsl.terms.curvature import Blocks, Curvature
+from stratdsl.terms.curvature import Blocks, Curvature, Typical
 from stratdsl.terms.losses import terms
 from stratdsl.terms.losses.base import Batch, Estimate, Information, Parameters, Sums
 from stratdsl.terms.losses.regression import Regression, RegressionDistribution, RegressionFit
 from stratdsl.terms.losses.smooth import prediction_metric, settle
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, Operator, Preconditioner, Rotation
+from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, IterativeProx, Operator, Rotation
 from stratdsl.terms.regularizers import Folded
 
 _WILD = 10  # times the typical residual, beyond which one counts no more towards any scale
@@ -159,6 +160,7 @@ class PiecewiseDistribution(RegressionDistribution):
 class PiecewiseFit(RegressionFit):
     loss: PiecewiseRegression
     keeps_rows = True
+    scale = None
 
     def summarize(self, batch: Batch) -> Summary:
         rows = {"weight": batch.weights, "x": self.loss.design(batch.numbers), "y": batch.numbers[:, -1]}
@@ -181,10 +183,6 @@ class PiecewiseFit(RegressionFit):
         r = (data.arrays["y"] - design.matrix @ cp.vec(theta, order="C")) / unit
         rows = unit / (2 * c) * cp.huber(r, c * hi / unit) if c else cp.maximum(lo * r, hi * r)
         return unit * data.arrays["weight"] @ rows, []
-
-    @property
-    def scale(self) -> None:
-        return None
 
     def scale_at(self, common: Array | None, pooled: Summary) -> float:
         term, everywhere = self.term(pooled, 1, Folded()), Components(np.zeros(1, np.intp), 1, Serial())
@@ -252,9 +250,9 @@ class PiecewiseTerm(DataTerm):
             typical, loss = least, weight * self._shape(np.array([least, -least])).mean()
         return typical, 2 * loss / weight / typical**2
 
-    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
+    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Typical:
         mean = self._gram(everywhere) * self._curvature(theta0, everywhere)[1] / everywhere.comm.sum(len(self.weights))
-        return Preconditioner.of_hessian(mean, len(mean), rotation_cost)
+        return Typical.of(mean, len(mean), rotation_cost.worthwhile)
 
     def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         typical, weight = self._curvature(theta0, everywhere)[0], everywhere.comm.sum(self._w.sum())
@@ -293,7 +291,7 @@ class PiecewiseTerm(DataTerm):
         return (u - lo) * (hi - u) / (hi - lo) + 1e-12 * (hi - lo)
 
 
-class PiecewiseProx(Operator):
+class PiecewiseProx(IterativeProx):
     """argmin l(T x) + ‖x - v‖² / 2, by Mehrotra's interior-point method in every stratum at once."""
 
     def __init__(self, term: DataTerm, atom: Residuals, rotation: Array | None, scale: Array) -> None:
@@ -301,12 +299,8 @@ class PiecewiseProx(Operator):
         rows = atom.design
         self._atom = atom
         self._design = Design(rows.strata, rows.x @ self.from_working(np.eye(term.space.size)).T, rows.count)
-        self._starts = np.flatnonzero(np.diff(rows.strata, prepend=-1))
+        self._starts = run_starts(rows.strata)
         self._degrees = 2 * np.maximum(np.bincount(rows.strata, minlength=rows.count), 1)
-        self._last: Array | None = None
-
-    def warm_start(self, x: Array) -> None:
-        self._last = x.astype(float)
 
     def _lengths(self, rates: Array) -> Array:
         """Return each stratum's step length, from each row's reciprocal of its longest step."""
@@ -319,7 +313,7 @@ class PiecewiseProx(Operator):
         if not len(strata):
             out[...] = v
             return
-        x = v.astype(float) if self._last is None else self._last
+        x = v.astype(float) if self.last is None else self.last
         widths, identity = atom.hi - atom.lo, np.broadcast_to(np.eye(x.shape[1]), (*x.shape, x.shape[1]))
         misfit = np.abs(atom.targets - design(x)) + np.abs(design(x - v)) + 1e-6 * np.abs(atom.targets)
         first = design.sums(widths * (misfit + (misfit.mean() or 1) / 100)) / self._degrees + 1e-300
@@ -344,4 +338,4 @@ class PiecewiseProx(Operator):
             hinges.move(lengths[strata])
             x, mu, infeasibility = x + lengths[:, None] * dx, reached, infeasibility * (1 - lengths)
         self.multipliers = hinges.u
-        out[...] = self._last = np.where(design.sums(widths)[:, None] > 0, x, v)
+        out[...] = self.last = np.where(design.sums(widths)[:, None] > 0, x, v)

@@ -14,6 +14,7 @@ from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root, solve_semidefinite, unit_diagonal
 from stratdsl.support.registry import ColumnName, ColumnNames
 from stratdsl.terms.atoms import Atom, Linear, Logarithm
+from stratdsl.terms.curvature import Typical
 from stratdsl.terms.losses.base import (
     LOSSES,
     SMALLEST,
@@ -29,7 +30,7 @@ from stratdsl.terms.losses.counts import CountDistribution, Counted, ScalarInfor
 from stratdsl.terms.losses.recession import GROWTH, RecessionCone
 from stratdsl.terms.losses.regression import LinearFit, LinearTerm, Regression
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import DataTerm, Preconditioner, Rotation, ScalarTerm, weighted_log
+from stratdsl.terms.losses.terms import DataTerm, Rotation, ScalarTerm, weighted_log
 from stratdsl.terms.regularizers import Folded, Regularizer
 from stratdsl.terms.space import COEFFICIENTS, RATE, Space
 
@@ -55,7 +56,7 @@ class Poisson(Counted):
 
     def __new__(cls, *arguments: Any, **named: Any) -> "Poisson":
         linear = named.get("features") or named.get("log") or not named.get("intercept", True)
-        return super().__new__(LogLinear if linear else cls)
+        return super().__new__(LogLinear if linear and cls is Poisson else cls)
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -287,8 +288,8 @@ class PoissonTerm(ScalarTerm):
         events, weight = self._means(everywhere)
         return events / (weight + lipschitz_all + np.sqrt(self.ridge * events))
 
-    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
-        return Preconditioner(None, self._means(everywhere)[0] / theta0**2)
+    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Typical:
+        return Typical(None, self._means(everywhere)[0] / theta0**2)
 
     def _means(self, everywhere: Components) -> tuple[Array, Array]:
         """The mean events and weight per stratum. Data without events count as having one."""

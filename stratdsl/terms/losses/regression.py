@@ -38,7 +38,7 @@ class Regression(Loss):
             raise StratError(f"{quote(min(both, key=str))} is both a feature and a target; take it out of `features`")
 
     @property
-    def has_scale_part(self) -> bool:
+    def has_scale_part(self) -> bool:  # type: ignore[override]
         return self.has_intercept
 
     @property

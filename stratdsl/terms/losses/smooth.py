@@ -8,10 +8,12 @@ import numpy as np
 
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.conjugate_gradients import Product
 from stratdsl.numerics.linalg import diagonals, solve_semidefinite
 from stratdsl.terms.atoms import Atom, Smooth
+from stratdsl.terms.curvature import Typical
 from stratdsl.terms.losses import terms
-from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, Operator, Preconditioner, Rotation
+from stratdsl.terms.losses.terms import DataTerm, ErrorMetric, IterativeProx, Operator, Rotation
 from stratdsl.terms.space import Space
 
 
@@ -75,35 +77,27 @@ class SmoothTerm(DataTerm):
     def descend(
         self, components: Components, steps: int, solve: Callable[[Array, Array], Array] | None = None
     ) -> tuple[Array, Array]:
-        """Damped Newton steps from `origin` on one theta for each component: the result, and the last full step.
+        """Newton's method from `origin` on one theta for each component: the result, and the last full step.
 
         `solve(x, gradients)` may stand in for the exact solve with the Hessians at x.
         """
-        step = np.zeros((components.count, self.space.size))
-        x = step + self.origin
-
-        def objectives(shared: Array) -> Array:
-            return components.total(self.damped_losses(shared[components.labels]))
-
-        for _ in range(steps):
-            gradients, before = components.total(self.damped_gradients(x[components.labels])), objectives(x)
-            if solve:
-                step = -solve(x, gradients)
-            else:
-                step = -solve_semidefinite(self._curvatures(x[components.labels], components), gradients)
-            decrements = -(gradients * step).sum(axis=1)
-            if (decrements <= 1e-15 * np.abs(before)).all():
-                break
-            x = x + step * _backtrack(lambda t: objectives(x + t * step), before, decrements)  # noqa: B023
-        return x, step
+        labels, total = components.labels, components.total
+        return _newton(
+            lambda x: total(self.damped_losses(x[labels])),
+            lambda x: total(self.damped_gradients(x[labels])),
+            solve or (lambda x, gradients: solve_semidefinite(self._curvatures(x[labels], components), gradients)),
+            np.zeros((components.count, self.space.size)) + self.origin,
+            steps,
+            tol=1e-15,
+        )
 
     def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
         return self.space.expand(self.descend(everywhere, 3)[0])
 
-    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
+    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Typical:
         x = np.repeat(self.space.pack(theta0), len(self.weights), axis=0)
         mean = self._curvatures(x, everywhere)[0] / everywhere.comm.sum(len(x))
-        return Preconditioner.of_hessian(mean, self.space.rows, rotation_cost if self.rotates else Rotation.BARRED)
+        return Typical.of(mean, self.space.rows, (rotation_cost if self.rotates else Rotation.BARRED).worthwhile)
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return NewtonProx(self, rotation, scale)
@@ -177,51 +171,52 @@ def settle(
     return left, allowance
 
 
-class NewtonProx(Operator):
+class NewtonProx(IterativeProx):
     """argmin l(T x) + ‖x - v‖² / 2 by damped Newton steps from the last output, where T is `basis`."""
 
     def __init__(self, term: SmoothTerm, rotation: Array | None, scale: Array) -> None:
         super().__init__(term.space, rotation, scale)
         self.term = term
         self.basis = term.space.pack(self.from_working(np.eye(term.space.size))).T
-        self._last: Array | None = None
-
-    def warm_start(self, x: Array) -> None:
-        self._last = x.astype(float)
 
     def _theta(self, x: Array) -> Array:
         return x / self.scale if self.rotation is None else x @ self.basis.T
 
     def __call__(self, v: Array, out: Array) -> None:
-        term = self.term
-
         def objectives(x: Array) -> Array:
-            return term.damped_losses(self._theta(x)) + np.square(x - v).sum(axis=1) / 2
+            return self.term.damped_losses(self._theta(x)) + np.square(x - v).sum(axis=1) / 2
 
-        x = v if self._last is None else self._last
-        for _ in range(100):
-            theta = self._theta(x)
-            in_theta = term.damped_gradients(theta)
-            gradients = (in_theta / self.scale if self.rotation is None else in_theta @ self.basis) + x - v
-            step = -term.newton_steps(theta, gradients, self.basis)
-            decrements, before = -(gradients * step).sum(axis=1), objectives(x)
-            # So close that a full step is safe, and leaves an error far below the distance that it moves.
-            small = 1e-6 * np.abs(before) + 1e-26 * np.square(x).sum(axis=1) + 1e-16 * np.abs(before).mean()
-            if (decrements <= small).all():
-                x = x + step
-                break
-            x = x + step * _backtrack(lambda t: objectives(x + t * step), before, decrements)  # noqa: B023
-        out[...] = self._last = x
+        def gradients(x: Array) -> Array:
+            in_theta = self.term.damped_gradients(self._theta(x))
+            return (in_theta / self.scale if self.rotation is None else in_theta @ self.basis) + x - v
+
+        def solve(x: Array, right: Array) -> Array:
+            return self.term.newton_steps(self._theta(x), right, self.basis)
+
+        # So close, a full step is safe, and leaves an error far below the distance that it moves.
+        out[...] = self.last = _newton(
+            objectives, gradients, solve, v if self.last is None else self.last, 100, tol=1e-6
+        )[0]
 
 
-def _backtrack(objectives: Callable[[Array], Array], before: Array, decrements: Array) -> Array:
-    """Halve the (problems, 1) step lengths t until f(x + t step) <= f(x) - 0.1 t decrement (Armijo's rule)."""
-    lengths = np.ones((len(before), 1))
-    for _ in range(60):
-        with np.errstate(over="ignore", invalid="ignore"):
-            wanted = before - 0.1 * lengths[:, 0] * decrements + 1e-13 * np.abs(before) + 1e-18 * np.abs(before).mean()
-            short = ~(objectives(lengths) <= wanted)
-        if not short.any():
-            return lengths
-        lengths[short] /= 2
-    return lengths * ~short[:, None]
+def _newton(
+    objectives: Product, gradients: Product, solve: Callable[[Array, Array], Array], x: Array, steps: int, tol: float
+) -> tuple[Array, Array]:
+    """Minimize over each row of x, until its decrement is `tol` of its objective. Return x and the last full step.
+
+    A step's length t is halved until f(x + t step) <= f(x) - 0.1 t decrement (Armijo's rule).
+    """
+    for _ in range(steps):
+        slopes, before = gradients(x), objectives(x)
+        step, sizes, lengths = -solve(x, slopes), np.abs(before), np.ones(len(x))
+        decrements = -(slopes * step).sum(axis=1)
+        if (decrements <= tol * sizes + 1e-26 * np.square(x).sum(axis=1) + 1e-16 * sizes.mean()).all():
+            return x + step, step
+        for _ in range(60):
+            with np.errstate(over="ignore", invalid="ignore"):
+                wanted = before - 0.1 * lengths * decrements + 1e-13 * sizes + 1e-18 * sizes.mean()
+                if (fell := objectives(x + lengths[:, None] * step) <= wanted).all():
+                    break
+            lengths[~fell] /= 2
+        x = x + (lengths * fell)[:, None] * step
+    return x, step

@@ -43,6 +43,7 @@ class Squared(Regression):
 
 class SquaredFit(RegressionFit):
     loss: Squared
+    scale = None
 
     def summarize(self, batch: Batch) -> Summary:
         rows = np.column_stack([self.loss.design(batch.numbers), batch.numbers[:, len(self.loss.features) :]])
@@ -65,10 +66,6 @@ class SquaredFit(RegressionFit):
         design = scipy.sparse.block_diag(list(roots[:, :, :rows]), format="csr")
         stacked = cp.reshape(theta[data.strata], (len(roots) * rows, targets), order="C")
         return cp.sum_squares(design @ stacked - roots[:, :, rows:].reshape(-1, targets)), []
-
-    @property
-    def scale(self) -> None:
-        return None
 
     def scale_at(self, common: Array | None, pooled: Summary) -> float:
         term = SquaredTerm(self.space, pooled, 1, 0.0)

@@ -25,7 +25,3 @@ class Student(Elliptical):
                 f"`df` must be more than 2, not {self.df:g}, for the t to have a covariance; to fit it, write "
                 "`df = auto` in the call itself, and not in a param"
             )
-
-    @property
-    def _df(self) -> float | None:
-        return self.df

@@ -11,11 +11,11 @@ import numpy as np
 from stratdsl.graphs.null_space import NullSpace
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import by_chunks, chunks, diagonals, graded_eigh, unit_diagonal
+from stratdsl.numerics.linalg import by_chunks, chunks, unit_diagonal
 from stratdsl.parallel.communicator import Communicator
 from stratdsl.terms import derivatives
 from stratdsl.terms.atoms import Atom
-from stratdsl.terms.curvature import Blocks, Curvature
+from stratdsl.terms.curvature import Blocks, Curvature, Typical
 from stratdsl.terms.space import Space
 
 ErrorMetric: TypeAlias = Callable[[Array, Sequence[Array]], Array]
@@ -38,26 +38,6 @@ class Rotation(Enum):
             return self is Rotation.FREE
         spectrum, sizes = np.linalg.eigvalsh(unit_diagonal(matrix)[0]), np.diag(matrix).real
         return bool(spectrum[-1] * sizes.min() > 30 * spectrum[0] * sizes.max())
-
-
-@dataclass(frozen=True)
-class Preconditioner:
-    """Coordinates in which the loss is well conditioned: theta rotated, with a curvature for each packed entry."""
-
-    rotation: Array | None
-    curvature: Array
-
-    @staticmethod
-    def of_hessian(hessian: Array, rows: int, rotation_cost: Rotation) -> "Preconditioner":
-        """Diagonalize the part of a (size, size) Hessian that acts between the `rows` of theta, if that pays."""
-        across = len(hessian) // rows
-        block = np.einsum("iaja->ij", hessian.reshape(rows, across, rows, across)) / across
-        sizes = diagonals(block[None])[0]
-        sizes[sizes <= 0] = sizes.max() or 1
-        rotation = None
-        if rotation_cost.worthwhile(block):
-            sizes, rotation = graded_eigh(block, 1e-9)
-        return Preconditioner(rotation, np.repeat(sizes, across))
 
 
 @dataclass(frozen=True)
@@ -115,9 +95,6 @@ class Operator(ABC):
         """Working coordinates to theta."""
         return self.space.from_working(x, 1 / self.scale, self.rotation)
 
-    def to_working(self, theta: Array) -> Array:
-        return self.space.to_working(theta, self.scale, self.rotation)
-
     def subgradient(self, v: Array, x: Array) -> Array:
         """v - x, the subgradient at the last call's output x, in theta's coordinates: (strata, *shape)."""
         return by_chunks(
@@ -125,15 +102,11 @@ class Operator(ABC):
         )
 
 
-class Entrywise(Operator):
-    """An operator from a prox in theta's own coordinates that takes a step per entry."""
+class IterativeProx(Operator):
+    last: Array | None = None  # the output from which the next call starts
 
-    def __init__(self, space: Space, scale: Array, prox: Callable[[Array, Array], Array]) -> None:
-        super().__init__(space, None, scale)
-        self._prox, self._steps = prox, space.expand(scale[None] ** -2.0)[0]
-
-    def __call__(self, v: Array, out: Array) -> None:
-        out[...] = self.to_working(self._prox(self.from_working(v), self._steps))
+    def warm_start(self, x: Array) -> None:
+        self.last = x.astype(float)
 
 
 class DataTerm(ABC):
@@ -172,7 +145,7 @@ class DataTerm(ABC):
         yield np.repeat(theta0 * (strengths == 0), len(self.weights), axis=0)
 
     @abstractmethod
-    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
+    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Typical:
         """Choose coordinates from the mean Hessian of the loss when every stratum has the parameter `theta0`."""
 
     @abstractmethod
@@ -289,7 +262,7 @@ class ScalarTerm(ConjugateTerm):
     def prox(self, v: Array, step: Array) -> Array: ...
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
-        return Entrywise(self.space, scale, self.prox)
+        return ScalarProx(self, scale)
 
     def error_metric(self, theta0: Array, everywhere: Components, scale: float) -> ErrorMetric:
         """The error is relative to the distance from the nearer end of the domain."""
@@ -300,6 +273,15 @@ class ScalarTerm(ConjugateTerm):
 
     def project(self, theta: Array, on_boundary: Array | None, theta0: Array) -> Array:
         return np.clip(theta, 0, self.upper)
+
+
+class ScalarProx(Operator):
+    def __init__(self, term: ScalarTerm, scale: Array) -> None:
+        super().__init__(term.space, None, scale)
+        self._prox = term.prox
+
+    def __call__(self, v: Array, out: Array) -> None:
+        out[:, 0] = self._prox(v[:, 0] / self.scale, self.scale**-2.0) * self.scale
 
 
 def weighted_log(weights: Array, values: Array) -> Array:

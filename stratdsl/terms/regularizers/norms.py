@@ -21,9 +21,9 @@ class Norm(Weighted):
     takes_complex = True
     over: ClassVar[Over]
 
-    @abstractmethod
     def project_dual_ball(self, y: Array, radius: Array) -> Array:
         """y projected onto the dual norm's ball. `radius` has theta_k's shape, and is 0 on unpenalized entries."""
+        return y * _ratio(radius, np.maximum(self.dual_norms(y), radius)).astype(y.dtype, copy=False)
 
     @abstractmethod
     def dual_norms(self, y: Array) -> Array:
@@ -60,7 +60,7 @@ class L1(Norm):
 
     def project_dual_ball(self, y: Array, radius: Array) -> Array:
         if self.setting.hermitian:
-            return y * _ratio(radius, np.maximum(moduli(y), radius))
+            return super().project_dual_ball(y, radius)
         return np.minimum(np.maximum(y, -radius), radius)
 
     def dual_norms(self, y: Array) -> Array:
@@ -155,10 +155,6 @@ class Norm2(Norm):
 
     def value(self, theta: Array) -> float:
         return self.g * float(self.dual_norms(theta).sum())
-
-    def project_dual_ball(self, y: Array, radius: Array) -> Array:
-        limit = radius.max(initial=0)
-        return y * _ratio(limit, np.maximum(self.dual_norms(y), limit)).astype(y.dtype)
 
     def follows(self, earlier: Regularizer) -> bool:
         return isinstance(earlier, L1 | Norm2)

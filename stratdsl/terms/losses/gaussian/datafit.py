@@ -50,13 +50,19 @@ class GaussianFit(Datafit):
     def _offset(self) -> float:
         return 1 + math.log(self.moment[-1, -1]) if self.space.bordered else 0.0
 
-    def summarize(self, batch: Batch) -> Summary:
+    def _arranged(self, batch: Batch) -> Array:
+        """The rows, centred if there is a mean, and rotated."""
         rows = batch.numbers - self.loss.pooled.mean if self.space.bordered else batch.numbers
-        if self._rotation is not None:
-            rows = rows @ self._rotation.conj()
-        if self.space.bordered:
-            rows = np.column_stack([rows, np.full(len(rows), math.sqrt(self.moment[-1, -1]))])
-        summary = Summary.of_moments(batch.strata, batch.weights, rows)
+        return rows if self._rotation is None else rows @ self._rotation.conj()
+
+    def _bordered(self, rows: Array) -> Array:
+        """If there is a mean, each row ends in a constant."""
+        return (
+            np.column_stack([rows, np.full(len(rows), math.sqrt(self.moment[-1, -1]))]) if self.space.bordered else rows
+        )
+
+    def summarize(self, batch: Batch) -> Summary:
+        summary = Summary.of_moments(batch.strata, batch.weights, self._bordered(self._arranged(batch)))
         summary.arrays["rows"] = np.bincount(batch.strata)[summary.strata].astype(float)
         return summary
 

@@ -13,7 +13,7 @@ from stratdsl.numerics import small
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.blocks import diagonal_blocks
 from stratdsl.numerics.grouping import Tiles, group_products, run_starts, sorting
-from stratdsl.numerics.linalg import adjoint, diagonals, inverse, unit_diagonal
+from stratdsl.numerics.linalg import adjoint, diagonals, inverse, inverse_cholesky, unit_diagonal
 from stratdsl.numerics.tails import chi_square_cdf
 from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
 
@@ -26,9 +26,9 @@ class GaussianDistribution(Distribution):
     calibration_axes = ("nominal coverage of the ellipsoid", "share of rows inside it")
     calibration_cumulative = True
 
-    def __init__(self, loss: Loss) -> None:
+    def __init__(self, loss: Loss, student_df: float | None = math.inf) -> None:
         super().__init__(loss)
-        self.cols, self.mean = loss.numeric, bool(loss.centred)
+        self.cols, self.mean, self.student_df = loss.numeric, bool(loss.centred), student_df
 
     def residuals(self, fitted: Parameters, batch: Batch) -> Array:
         if np.iscomplexobj(batch.numbers) and not np.iscomplexobj(fitted["theta"]):
@@ -57,19 +57,32 @@ class GaussianDistribution(Distribution):
         return tuple(given or ())
 
     def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        from scipy.special import chdtrc
-
-        known = np.isin(self.cols, list(given or ()))
-        residuals, output = self.residuals(fitted, batch), dict[str, Array]()
+        known, output = np.isin(self.cols, list(given or ())), dict[str, Array]()
         if not known.all():
-            means, deviations = conditional(fitted, batch.strata, residuals, known)
-            means += self._centres(fitted, batch)[:, ~known]
+            means, deviations = self._given(fitted, batch, known)
             for place, j in enumerate(np.flatnonzero(~known)):
                 output |= {f"{self.cols[j]}_mean": means[:, place], f"{self.cols[j]}_std": deviations[:, place]}
-        squares, losses = distances(fitted, batch.strata, residuals)
-        losses[np.isnan(residuals).any(axis=1)] = np.nan
-        p_values = chdtrc(_parts(fitted) * len(self.cols), _parts(fitted) * squares)
+        squares, losses, p_values = self._scores(fitted, batch)
         return output | {"mahalanobis": np.sqrt(squares), "log_likelihood": -losses, "p_value": p_values}
+
+    def _given(self, fitted: Parameters, batch: Batch, known: Array) -> tuple[Array, Array]:
+        """The other columns' (rows, u) means and deviations: -inv(theta_uu) theta_uk r_k, and √diag inv(theta_uu)."""
+        means, residuals = self._centres(fitted, batch)[:, ~known], self.residuals(fitted, batch)[:, known]
+        moves, deviations = np.full(means.shape, np.nan, fitted["theta"].dtype), np.full(means.shape, np.inf)
+        for rows, precisions, which in _runs(fitted, batch.strata):
+            covariances = inverse(precisions[:, ~known][:, :, ~known])
+            gains = -covariances @ precisions[:, ~known][:, :, known]
+            moves[rows] = group_products(residuals[rows], gains.mT, which)
+            deviations[rows] = np.sqrt(diagonals(covariances).real)[which]
+        return means + moves, deviations
+
+    def _scores(self, fitted: Parameters, batch: Batch) -> Sequence[Array]:
+        """Each row's squared distance, loss and p-value, or NaN if it lacks cells that it needs."""
+        from scipy.special import chdtrc
+
+        squares, losses = distances(fitted, batch.strata, self.residuals(fitted, batch))
+        losses[np.isnan(batch.numbers).any(axis=1)] = np.nan
+        return squares, losses, chdtrc(_parts(fitted) * len(self.cols), _parts(fitted) * squares)
 
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         noise = random.standard_normal((len(batch.strata), len(self.cols)))
@@ -77,7 +90,7 @@ class GaussianDistribution(Distribution):
             noise = (noise + 1j * random.standard_normal(noise.shape)) / math.sqrt(2)
         drawn = np.full(noise.shape, np.nan, noise.dtype)
         for rows, precisions, which in _runs(fitted, batch.strata):
-            drawn[rows] = group_products(noise[rows], np.linalg.inv(np.linalg.cholesky(precisions)).conj(), which)
+            drawn[rows] = group_products(noise[rows], inverse_cholesky(precisions).conj(), which)
         return dict(zip(self.cols, (drawn + self._centres(fitted, batch)).T, strict=True))
 
     @property
@@ -144,15 +157,3 @@ def distances(fitted: Parameters, strata: Array, residuals: Array) -> tuple[Arra
             logs += np.log(np.einsum("kbii->kbi", factors).real).sum(axis=(1, 2))
         losses[rows] = parts * ((squares[rows] + residuals.shape[1] * math.log(2 * math.pi / parts)) / 2 - logs[which])
     return squares, losses
-
-
-def conditional(fitted: Parameters, strata: Array, residuals: Array, known: Array) -> tuple[Array, Array]:
-    """-inv(theta_uu) theta_uk r_k and sqrt(diag inv(theta_uu)), both (rows, u), where k is `known` and u the rest."""
-    shape = len(strata), np.count_nonzero(~known)
-    means, deviations = np.full(shape, np.nan, fitted["theta"].dtype), np.full(shape, np.inf)
-    for rows, precisions, which in _runs(fitted, strata):
-        covariances = inverse(precisions[:, ~known][:, :, ~known])
-        gains = -covariances @ precisions[:, ~known][:, :, known]
-        means[rows] = group_products(residuals[rows][:, known], gains.transpose(0, 2, 1), which)
-        deviations[rows] = np.sqrt(diagonals(covariances).real)[which]
-    return means, deviations

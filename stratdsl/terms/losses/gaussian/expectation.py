@@ -60,9 +60,7 @@ class ExpectedFit(GaussianFit):
         completion, centres = self._completed(theta[strata], renumbered, batch.weights)
         rows = completion.residuals
         if self.space.bordered:
-            rows = np.column_stack(
-                [rows + centres[renumbered.strata], np.full(len(rows), math.sqrt(self.moment[-1, -1]))]
-            )
+            rows = self._bordered(rows + centres[renumbered.strata])
         mixed = batch.weights * tails.mixing_weights(completion.squares, completion.counts, df)
         summary = Summary.of_moments(batch.strata, mixed, rows)
         if completion.scatter is not None:
@@ -76,7 +74,7 @@ class ExpectedFit(GaussianFit):
         summary = self.expected(theta, df, batch)
         moments, corner = summary.arrays["moment"], self.moment[-1, -1]
         if self.space.bordered:  # a t's mixing weights must not weigh the slack
-            centres = np.c_[self._centres(theta[summary.strata]), np.full(len(moments), math.sqrt(corner))]
+            centres = self._bordered(self._centres(theta[summary.strata]))
             shortfall = summary.arrays["weight"] - moments[:, -1, -1] / corner
             moments = moments + shortfall[:, None, None] * centres[:, :, None] * centres[:, None, :]
         return moments
@@ -115,10 +113,9 @@ class ExpectedFit(GaussianFit):
 
     def _completed(self, theta: Array, batch: Batch, weights: Array | None) -> tuple[Completion, Array]:
         size, matrix, centres = len(self.loss.numeric), batch.matrix, self._centres(theta)
-        rows = batch.numbers - self.loss.pooled.mean if self.space.bordered else batch.numbers
         if self._rotation is not None:
-            rows, matrix = rows @ self._rotation, self._rotation if matrix is None else matrix @ self._rotation
-        residuals = rows - centres[batch.strata] if self.space.bordered else rows
+            matrix = self._rotation if matrix is None else matrix @ self._rotation
+        residuals = self._arranged(batch) - centres[batch.strata] if self.space.bordered else self._arranged(batch)
         return complete(theta[:, :size, :size], batch.strata, residuals, batch.holes, matrix, weights), centres
 
     def _centres(self, theta: Array) -> Array:

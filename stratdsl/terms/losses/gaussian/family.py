@@ -27,32 +27,28 @@ class Elliptical(Loss):
 
     kind = PRECISION
     has_scale_part = True
-    datafit = cached_property(lambda self: self._datafit())
-    predictive = cached_property(lambda self: self._distribution())
+    datafit = cached_property(lambda self: (ExpectedFit if self._needs_em else GaussianFit)(self))
+    predictive = cached_property(
+        lambda self: (GaussianDistribution if self._plain else MarginalDistribution)(self, self.df)
+    )
     information_type = PrecisionInformation
 
     if TYPE_CHECKING:
         cols: tuple[str, ...]
         mean: bool | None
         missing: str
-
-    @property
-    def _df(self) -> float | None:
-        return math.inf
+        df: float | None  # infinite for a Gaussian, or None if they are to be estimated
 
     @property
     def _plain(self) -> bool:
-        return not self.optional_columns and self._df == math.inf
-
-    def _datafit(self) -> GaussianFit:
-        needs_em = self.pooled.has_holes or self._df != math.inf
-        return ExpectedFit(self) if needs_em else GaussianFit(self)
-
-    def _distribution(self) -> GaussianDistribution:
-        return GaussianDistribution(self) if self._plain else MarginalDistribution(self, self._df)
+        return not self.optional_columns and self.df == math.inf
 
     @property
-    def optional_columns(self) -> tuple[str, ...]:
+    def _needs_em(self) -> bool:
+        return self.pooled.has_holes or self.df != math.inf
+
+    @property
+    def optional_columns(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.cols if self.missing == "keep" else ()
 
     @property
@@ -60,7 +56,7 @@ class Elliptical(Loss):
         return self.cols
 
     @property
-    def takes_complex(self) -> bool:
+    def takes_complex(self) -> bool:  # type: ignore[override]
         return self._plain and (self.is_complex or not hasattr(self, "pooled"))
 
     @property
@@ -68,7 +64,7 @@ class Elliptical(Loss):
         return () if self.mean is False else self.cols
 
     @property
-    def smooths_means(self) -> bool:
+    def smooths_means(self) -> bool:  # type: ignore[override]
         return self.mean is None
 
     def check_step(self, step: str, columns: Sequence[str], mixes: bool) -> None:
@@ -104,6 +100,8 @@ class Gaussian(Elliptical):
 
     On complex columns it is the circular complex Gaussian: theta is Hermitian, and y' is the conjugate transpose.
     """
+
+    df = math.inf
 
     cols: ColumnNames
     mean: Mean | None = False

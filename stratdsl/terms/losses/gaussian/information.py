@@ -25,7 +25,7 @@ class PrecisionInformation(Information):
 
     def __init__(self, loss: Loss, estimate: Estimate) -> None:
         super().__init__(loss, estimate)
-        self.df, self.dispersion = estimate.df, 1.0 if loss.is_complex else 2.0
+        self.dispersion = 1.0 if loss.is_complex else 2.0
         self.theta = estimate.theta.copy()
         self.theta[loss.datafit.singular(self.theta, estimate.common)] = estimate.common
         if self.space.bordered:  # the corner is a slack variable, which is arbitrary in a stratum without rows

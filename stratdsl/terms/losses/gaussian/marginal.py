@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.terms.losses.base import Batch, Loss, Parameters
+from stratdsl.terms.losses.base import Batch, Parameters
 from stratdsl.terms.losses.gaussian import tails
 from stratdsl.terms.losses.gaussian.distribution import GaussianDistribution
 from stratdsl.terms.losses.gaussian.holes import Completion, complete
@@ -34,10 +34,6 @@ class Conditional(NamedTuple):
 class MarginalDistribution(GaussianDistribution):
     """A fit that has "df" is a t, whose scale matrix is inv(theta)."""
 
-    def __init__(self, loss: Loss, student_df: float | None = math.inf) -> None:
-        super().__init__(loss)
-        self.student_df = student_df
-
     def condition(self, fitted: Parameters, batch: Batch, holes: Array) -> Conditional:
         """Given p cells at squared distance d, a t's other cells have (df + d) / (df + p - 2) times the variance."""
         df, counts, regular = degrees_of_freedom(fitted), (~holes).sum(axis=1), ~fitted["singular"][batch.strata]
@@ -61,18 +57,17 @@ class MarginalDistribution(GaussianDistribution):
         rows = self.condition(fitted, batch, np.isnan(batch.numbers))
         return 1 - rows.p_values(degrees_of_freedom(fitted)), np.ones(len(batch.strata))
 
-    def predict(self, fitted: Parameters, batch: Batch, given: Sequence[str] | None) -> dict[str, Array]:
-        unknown, holes, output = ~np.isin(self.cols, list(given or ())), np.isnan(batch.numbers), dict[str, Array]()
-        if unknown.any():
-            rest = self.condition(fitted, batch, holes | unknown)
-            for j in np.flatnonzero(unknown):
-                output |= {f"{self.cols[j]}_mean": rest.means[:, j], f"{self.cols[j]}_std": rest.deviations[:, j]}
-        rows = self.condition(fitted, batch, holes)
-        scored = np.where(rows.counts > 0 if self.loss.optional_columns else ~holes.any(axis=1), 1, np.nan)
-        # Distances of rows with different numbers of cells cannot be compared, but their tail probabilities can.
-        scores = {"mahalanobis": np.sqrt(rows.squares), "log_likelihood": -rows.losses}
-        scores["p_value"] = rows.p_values(degrees_of_freedom(fitted))
-        return output | {name: values * scored for name, values in scores.items()}
+    def _given(self, fitted: Parameters, batch: Batch, known: Array) -> tuple[Array, Array]:
+        rest = self.condition(fitted, batch, np.isnan(batch.numbers) | ~known)
+        return rest.means[:, ~known], rest.deviations[:, ~known]
+
+    def _scores(self, fitted: Parameters, batch: Batch) -> Sequence[Array]:
+        """Distances of rows with different numbers of cells cannot be compared, but their tail probabilities can."""
+        rows = self.condition(fitted, batch, np.isnan(batch.numbers))
+        scored = rows.counts >= (1 if self.loss.optional_columns else len(self.cols))
+        return [
+            np.where(scored, x, np.nan) for x in (rows.squares, rows.losses, rows.p_values(degrees_of_freedom(fitted)))
+        ]
 
     def impute(self, fitted: Parameters, batch: Batch) -> dict[str, Array]:
         rest, output = self.condition(fitted, batch, np.isnan(batch.numbers)), dict[str, Array]()

@@ -35,48 +35,43 @@ def bounded_entries(size: int, terms: Sequence[Regularizer]) -> Array:
     return held
 
 
-def _nonnegative_null(values: Array, vectors: Array, size: int) -> Array:
-    """The first `size` entries of a null vector that has no negative one among them, or zeros if there is none."""
-    from scipy.optimize import nnls
+def _free_growth(nulls: Array, zeros: Array, signed: bool) -> Array:
+    """The diagonal of a semidefinite D = N Z N' with these `zeros`, and no negative entry if it is `signed`.
 
-    spanning = vectors[:, values > singular_below(values)].T
-    spanning = np.c_[spanning, -spanning[:, size:]]  # a border may have either sign
-    equations = np.r_[spanning, [np.arange(spanning.shape[1]) < size]]
-    vector, miss = nnls(equations, np.eye(len(equations))[-1], maxiter=100 * len(values))
-    return vector[:size] if miss < 1e-9 else np.zeros(size)
-
-
-def _null_with_zeros(nulls: Array, zeros: Array) -> Array | None:
-    """A semidefinite D = N Z N', not zero, that is zero on the marked entries, where N's columns are orthonormal.
-
-    There is none if and only if N' A N is positive definite for some A on those entries. So this minimizes
-    ‖(I - N' A N)₊‖² / 2 over A: the minimum is zero, or else the matrix inside the norm is a Z.
+    Only D = 0 will do if and only if N' A N is positive definite for some A that is free on the zeros, and elsewhere
+    zero, or at most zero if `signed`. So this minimizes ‖(I - N' A N)₊‖² / 2 over A, for orthonormal N: the minimum is
+    zero, or else the matrix inside the norm is a Z.
     """
-    from scipy.optimize import minimize
+    from scipy.optimize import Bounds, minimize
 
     if np.iscomplexobj(nulls):
         real = np.block([[nulls.real, -nulls.imag], [nulls.imag, nulls.real]])
-        doubled, size = _null_with_zeros(real, np.tile(zeros, (2, 2))), len(zeros)
-        return None if doubled is None else doubled[:size, :size] + doubled[size:, size:]
+        return _free_growth(real, np.tile(zeros, (2, 2)), signed).reshape(2, -1).sum(axis=0)
+    moves = zeros | signed
 
     def misfit(entries: Array) -> tuple[float, Array, Array]:
-        free = np.zeros(zeros.shape)
-        free[zeros] = entries
-        part = semidefinite_part(np.eye(nulls.shape[1]) - nulls.T @ (free + free.T) @ nulls / 2)
+        a = np.zeros(zeros.shape)
+        a[moves] = entries
+        part = semidefinite_part(np.eye(nulls.shape[1]) - nulls.T @ (a + a.T) @ nulls / 2)
         direction = nulls @ part @ nulls.T
-        return float(np.square(part).sum()) / 2, -direction[zeros], direction
+        return float(np.square(part).sum()) / 2, -direction[moves], direction
 
     def stop_if_definite(intermediate_result: Any) -> None:
         if intermediate_result.fun < 0.4:
             raise StopIteration
 
-    options = {"gtol": 1e-9, "ftol": 0, "maxiter": 2000}
-    start = np.zeros(zeros.sum())
+    bounds, options = Bounds(ub=np.where(zeros[moves], np.inf, 0)), {"gtol": 1e-9, "ftol": 0, "maxiter": 2000}
     result = minimize(
-        lambda a: misfit(a)[:2], start, jac=True, method="L-BFGS-B", callback=stop_if_definite, options=options
+        lambda a: misfit(a)[:2],
+        np.zeros(moves.sum()),
+        jac=True,
+        bounds=bounds,
+        callback=stop_if_definite,
+        options=options,
     )
-    value, gradient, direction = misfit(result.x)
-    return direction if value > 0.4 and np.abs(gradient).max() < 1e-7 else None
+    value, _, direction = misfit(result.x)
+    worst = np.where(zeros, np.abs(direction), -direction)[moves].max()
+    return np.diag(direction) * (value > 0.4 and worst < 1e-7)
 
 
 def mean_recession(
@@ -149,10 +144,6 @@ def _null_directions(moments: Array, held: Array, signed: bool) -> Array:
     size, (values, vectors) = len(held), np.linalg.eigh(unit_diagonal(moments)[0])
     is_null = values <= singular_below(values)[:, None]
     nulls = np.where(is_null[:, :1], vectors[:, :size, 0], 0)
-    for group in np.flatnonzero(is_null[:, 0]):
-        if held.any():
-            direction = _null_with_zeros(np.linalg.qr(vectors[group][:size, is_null[group]])[0], held)
-            nulls[group] = 0 if direction is None or (signed and direction.min() < -1e-7) else np.diag(direction)
-        elif signed:
-            nulls[group] = _nonnegative_null(values[group], vectors[group], size)
+    for group in np.flatnonzero(is_null[:, 0]) if signed or held.any() else ():
+        nulls[group] = _free_growth(np.linalg.qr(vectors[group][:size, is_null[group]])[0], held, signed)
     return nulls

@@ -23,11 +23,11 @@ from stratdsl.numerics.linalg import (
     unit_diagonal,
 )
 from stratdsl.terms.atoms import Atom, Linear, LogDeterminant
-from stratdsl.terms.curvature import Whitened
+from stratdsl.terms.curvature import Typical, Whitened
 from stratdsl.terms.losses import terms
 from stratdsl.terms.losses.gaussian.prox import GaussianProx, compensated
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import ConjugateTerm, ErrorMetric, Operator, Preconditioner, Rotation
+from stratdsl.terms.losses.terms import ConjugateTerm, ErrorMetric, Operator, Rotation
 from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import Space
 
@@ -138,10 +138,8 @@ class GaussianTerm(ConjugateTerm):
         # A term that spares the diagonal matters only as far as it bounds the directions that the data leave free.
         spread += np.minimum(lipschitz_some * count / rows, spread)
         spread[spread == 0] = spread.max() or 1
-        scaled, scales = unit_diagonal(self.space.matrices(moment))
-        diagonals(scaled)[...] += 1e-10
-        precision = np.linalg.inv(scaled) / scales[:, :, None] / scales[:, None, :]
-        return self.space.symmetrized(real_form(precision))
+        diagonals(moment)[...] *= 1 + 1e-10
+        return real_form(linalg.inverse(self.space.matrices(moment)))
 
     def smoothed_start(
         self, theta0: Array, everywhere: Components, smooth: Callable[[Array], Array]
@@ -182,7 +180,7 @@ class GaussianTerm(ConjugateTerm):
             diagonals(theta)[...] = 1 - (theta * correlations).sum(axis=2)
             yield theta * (self._rows[:, None, None] / units)
 
-    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Preconditioner:
+    def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Typical:
         comm, mean = everywhere.comm, self.space.matrices(theta0)[0]
         sizes = np.diag(theta0[0]).copy()
         inner = self.space.penalized(mean[None])[0]
@@ -193,7 +191,7 @@ class GaussianTerm(ConjugateTerm):
         else:
             sizes = np.sqrt(sizes / np.diag(linalg.inverse(mean)).real)
         rows, columns = self.space.triangle
-        return Preconditioner(rotation, terms.global_mean(self.weights, comm) / (sizes[rows] * sizes[columns]))
+        return Typical(rotation, terms.global_mean(self.weights, comm) / (sizes[rows] * sizes[columns]))
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return GaussianProx(self.space, rotation, scale, self._moments, self.weights, self._trace)
@@ -261,7 +259,10 @@ class GaussianTerm(ConjugateTerm):
         shifts = _ROUNDING / 10 * np.abs(values).max(axis=1, initial=0) - values[:, 0]
         diagonals(precision)[strata] += shifts[:, None] * units
         if self.space.bordered:
-            self._best_corners(theta)
+            # If a precision is singular, it is not in the domain, as `value` will find.
+            with contextlib.suppress(np.linalg.LinAlgError):
+                quadratic = linalg.border_solve(self.space.matrices(theta[self._occupied]))[1]
+                theta[self._occupied, -1, -1] = self._rows / self._moments[:, -1, -1] + quadratic
         return theta
 
     def compensate(self, theta: Array, wanted: Array, held: Array, stiffness: float) -> Array:
@@ -273,12 +274,6 @@ class GaussianTerm(ConjugateTerm):
                 both = held[strata] | held[strata].transpose(0, 2, 1)
                 wanted[strata] = real_form(compensated(now, then, both, stiffness / self._rows[run]))
         return wanted
-
-    def _best_corners(self, theta: Array) -> None:
-        # If a precision is singular, it is not in the domain, as `value` will find.
-        with contextlib.suppress(np.linalg.LinAlgError):
-            quadratic = linalg.border_solve(self.space.matrices(theta[self._occupied]))[1]
-            theta[self._occupied, -1, -1] = self._rows / self._moments[:, -1, -1] + quadratic
 
 
 def _semidefinite(stack: Array, magnitude: float = 0.0) -> bool:
