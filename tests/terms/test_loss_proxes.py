@@ -50,7 +50,7 @@ def test_square_root(count, largest, dtype, accuracy, error):
 
 
 @pytest.mark.parametrize(("dtype", "error"), [("f4", 1e-4), ("f8", 1e-11)])
-@pytest.mark.parametrize("count", [12, 600])
+@pytest.mark.parametrize("count", [12, 90, 600])
 @pytest.mark.parametrize("centre", [0, 300, -300])
 def test_the_gaussian_prox_against_an_eigendecomposition(centre, count, dtype, error):
     """Far from zero, a definite input takes the square root, and any other falls back on eigenvalues."""

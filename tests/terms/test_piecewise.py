@@ -6,6 +6,7 @@ from sklearn.linear_model import QuantileRegressor
 from sklearn.metrics import mean_pinball_loss
 
 import stratdsl
+from stratdsl.numerics.hinges import Hinges
 from stratdsl.sklearn import StratifiedModel
 from tests.scores import means
 from tests.support import GRID, assert_backends_agree, assert_certified, refusal, scale, solve, table
@@ -79,6 +80,15 @@ def test_admm_alone_reaches_the_same_optimum(loss, override):
     assert_certified(slow, 1e-5)
     assert (quick._record.solvers, slow._record.solvers) == (["admm", "interior_point"], ["admm"])
     assert slow.objective == pytest.approx(quick.objective, abs=1e-5 * scale(slow))
+
+
+def test_empty_strata_do_not_keep_the_prox_iterating(monkeypatch):
+    steps, move = [], Hinges.move
+    monkeypatch.setattr(Hinges, "move", lambda self, length: steps.append(move(self, length)))
+    data = table()
+    assert len(data.groupby(["i", "j"])) < 9
+    solve(f"{GRID}loss quantile(y, 0.8, a .. c)", data)
+    assert len(steps) < 80  # of both proxes and the interior-point method; one prox may take 100
 
 
 def test_mistakes():

@@ -319,10 +319,11 @@ class PiecewiseProx(IterativeProx):
         first = design.sums(widths * (misfit + (misfit.mean() or 1) / 100)) / self._degrees + 1e-300
         hinges = Hinges(atom.lo, atom.hi, atom.c, first[strata])
         # The share of its first error in the linear equations that each stratum still has.
-        mu, infeasibility = first, 1.0 * (design.sums(widths) > 0)
+        mu, infeasibility, has_rows = first, np.ones(design.count), design.sums(widths) > 0
         for _ in range(100):
             sizes = np.maximum(np.minimum(first, np.square(x).sum(axis=1) / self._degrees), 1e-12 * first)
-            if not (active := ((mu > 1e-13 * sizes) | (infeasibility > 1e-13)) & (mu > 1e-28 * first)).any():
+            unsolved = (mu > 1e-13 * sizes) | (infeasibility > 1e-13)
+            if not (active := has_rows & unsolved & (mu > 1e-28 * first)).any():
                 break
             hinges.linearize(atom.targets - design(x))
             curvatures = 1 / hinges.inverse_hessian
@@ -338,4 +339,4 @@ class PiecewiseProx(IterativeProx):
             hinges.move(lengths[strata])
             x, mu, infeasibility = x + lengths[:, None] * dx, reached, infeasibility * (1 - lengths)
         self.multipliers = hinges.u
-        out[...] = self.last = np.where(design.sums(widths)[:, None] > 0, x, v)
+        out[...] = self.last = np.where(has_rows[:, None], x, v)

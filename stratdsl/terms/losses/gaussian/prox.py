@@ -27,9 +27,9 @@ from stratdsl.terms.space import Space
 
 # A chunk's few work arrays should stay in a core's own cache.
 _CHUNK_BYTES = 1 << 18
-# The square root's best relative accuracy, by bytes per number, and the largest A² that it is tried on.
-_ACCURACY = {4: 2e-6, 8: 1e-15}
-_LARGEST = 3e3
+# The square root's best relative accuracy in each precision, and the largest A² that it is tried on.
+_SINGLE_ACCURACY, _DOUBLE_ACCURACY, _LARGEST = 2e-6, 1e-15, 3e3
+_FEW_ENTRIES = 400  # in a chunk, up to which eigenvalues are quicker than the square root in double precision
 # In single precision, if many strata have no rows and few need projecting, the rest are tested in the first few calls,
 # and then once in so many.
 _FIRST_TESTS, _TEST_PERIOD = 3, 5
@@ -83,15 +83,16 @@ class GaussianProx(Operator):
             self._project(out, inside[run], test_first=True)
 
     def _with_rows(self, v: Array, run: slice) -> Array:
-        width, roots = v.dtype.itemsize, self._roots[run].astype(v.dtype)
-        accuracy = max(_ACCURACY[4], self.tolerance) if width == 4 else _ACCURACY[8]
-        packed = (v - self._linear[run]) * (0.5 / roots)
-        hypotenuses, large = _hypotenuses(self.space.matrices(self.space.unpack(packed, v.dtype.type(1))), accuracy)
-        if hypotenuses is not None:
-            packed += self.space.pack(real_form(hypotenuses))
+        single, roots = v.dtype == np.float32, self._roots[run].astype(v.dtype)
+        packed, large = (v - self._linear[run]) * (0.5 / roots), np.arange(len(v))
+        if single or v.size > _FEW_ENTRIES:
+            accuracy = max(_SINGLE_ACCURACY, self.tolerance) if single else _DOUBLE_ACCURACY
+            hypotenuses, large = _hypotenuses(self.space.matrices(self.space.unpack(packed, v.dtype.type(1))), accuracy)
+            if hypotenuses is not None:
+                packed += self.space.pack(real_form(hypotenuses))
         if len(large):
             linear = self._linear[run][large]
-            if width == 4:
+            if single:
                 moments = self._moments[self._order[run][large]]
                 linear = self.space.to_working(moments, 1 / self.scale, self.rotation) + self._shift
             exact = self.space.unpack((v[large] - linear) / self._roots[run][large])
