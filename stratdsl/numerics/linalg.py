@@ -13,8 +13,8 @@ CACHED = 1 << 16  # numbers in a work array
 
 
 def diagonals(stack: Array) -> Array:
-    """Return a writable (K, n) view of the diagonals of (K, n, n)."""
-    return np.einsum("kii->ki", stack)
+    """Return a writable (..., n) view of the diagonals of (..., n, n)."""
+    return np.einsum("...ii->...i", stack)
 
 
 def adjoint(stack: Array) -> Array:

@@ -9,11 +9,8 @@ from stratdsl.data.time.gaps import next_date
 from stratdsl.errors import StratError, StratWarning, listing, quote
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows.risk import placed_next, risk
-from stratdsl.fit.scores.portfolios import PORTFOLIOS
-from stratdsl.numerics.arrays import Array
+from stratdsl.fit.scores.portfolios import LEVEL, PORTFOLIOS, equal_weights
 from stratdsl.tracking.forecasts import TRACK
-
-LEVEL = 0.99
 
 
 @dataclass(frozen=True)
@@ -50,19 +47,13 @@ def next_row(record: Record) -> NextRow | None:
     if not active.all():
         gone = listing([*map(quote, names[~active].tolist())])
         sentences.append(f"The portfolios leave out {gone}, which `stale` has made inactive; the tables do not.")
-    covariance = recipe.corrected(record.fitted, block, np.array([stratum])).matrices(slice(1))[0]
+    corrected = recipe.corrected(record.fitted, block, np.array([stratum]))
+    # With one column the two portfolios are the same.
+    portfolios = [*equal_weights(active[None]), *corrected.minimum_variance(active[None])][: active.sum()]
     with warnings.catch_warnings(record=True, action="always", category=StratWarning) as caught:
         risks = {
-            PORTFOLIOS[name]: risk(record, dict(zip(names[active], weights, strict=True)), None, LEVEL, 1)
-            for name, weights in _portfolios(covariance[np.ix_(active, active)]).items()
+            label: risk(record, dict(zip(names, weights, strict=True)), None, LEVEL, 1)
+            for label, weights in zip(PORTFOLIOS.values(), portfolios, strict=False)
         }
     doubts = dict.fromkeys(str(note.message) for note in caught if note.category is StratWarning)
     return NextRow([*sentences, *(f"Note that {doubt}." for doubt in doubts)], stratum, risks)
-
-
-def _portfolios(covariance: Array) -> dict[str, Array]:
-    ones = np.ones(len(covariance))
-    if len(ones) < 2:
-        return {"equal_weights": ones} if len(ones) else {}
-    least = np.linalg.solve(covariance, ones)
-    return {"equal_weights": ones / len(ones), "min_variance": least / least.sum()}

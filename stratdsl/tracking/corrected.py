@@ -50,14 +50,10 @@ class Corrected:
         """A' w for each of a row's m portfolios w, as (rows, m, n). Its return is that times the whitened row."""
         return self._times(weights, transposed=True)
 
-    def times_covariance(self, loadings: Array) -> Array:
-        """C times each of the (rows, m, n) loadings."""
-        roots = as_objects(self._covariance_roots)[self.places]
-        return each_times(each_times(loadings, roots), roots, True) * self.factors[:, None, None]
-
     def variances(self, loadings: Array) -> Array:
         """Return the (rows, m) variances of the portfolios that have these loadings."""
-        return (self.times_covariance(loadings) * loadings).sum(axis=2)
+        whitened = each_times(loadings, as_objects(self._covariance_roots)[self.places])
+        return np.square(whitened).sum(axis=2) * self.factors[:, None]
 
     def minimum_variance(self, active: Array) -> Array:
         """The (rows, n) weights of least variance that sum to 1 over the `active` columns, or zero if there are none.

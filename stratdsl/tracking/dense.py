@@ -3,6 +3,7 @@
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
+from stratdsl.numerics.linalg import diagonals
 from stratdsl.tracking.experts import CLIP, DECAYS, State
 
 _FILLING = 4  # the place of 125 among the correlations' half-lives
@@ -55,20 +56,20 @@ def _with_typical(sums: Array, listed: Array, new: Array) -> Array:
     if (count := listed.sum()) < 2:
         return sums
     with_mean = sums @ listed / count
-    of_mean, variance = (values @ listed / count for values in (with_mean, _diagonals(sums)))
+    of_mean, variance = (values @ listed / count for values in (with_mean, diagonals(sums)))
     slope = np.maximum(count - variance / np.maximum(of_mean, 1e-200), 0) / (count - 1)
     cross = (slope[..., None] * (with_mean + (slope * of_mean)[..., None] * new / 2))[..., None] * new
     sums = sums + cross + cross.mT
-    _diagonals(sums)[..., new] = variance[..., None]
+    diagonals(sums)[..., new] = variance[..., None]
     return sums
 
 
 def _unit_diagonal(sums: Array, share: Array | float) -> Array:
     """In place, (1 - share) times the correlation matrices of `sums`, plus `share` times the identity."""
-    scales = np.sqrt((1 - share) / np.maximum(_diagonals(sums), 1e-200))
+    scales = np.sqrt((1 - share) / np.maximum(diagonals(sums), 1e-200))
     sums *= scales[..., :, None]
     sums *= scales[..., None, :]
-    _diagonals(sums)[...] = 1
+    diagonals(sums)[...] = 1
     return sums
 
 
@@ -82,7 +83,3 @@ def _expected(row: Array, holes: Array, sums: Array, share: float) -> Array:
     gain = lapack.dposv(cross.take(seen, 1), cross)[1]
     mean = row.take(seen) @ gain
     return mean[:, None] * mean + (correlation - cross.T @ gain) * (holes[:, None] & holes)
-
-
-def _diagonals(matrices: Array) -> Array:
-    return np.einsum("...ii->...i", matrices)

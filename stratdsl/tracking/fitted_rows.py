@@ -5,17 +5,13 @@ from operator import attrgetter
 
 import numpy as np
 
-from stratdsl.data.columns import Column, Kind
 from stratdsl.data.dataset import Dataset
-from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT
 from stratdsl.data.table import Table
-from stratdsl.data.time.order import Timeline
-from stratdsl.errors import StratError
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import golden_sequence
-from stratdsl.tracking.forecasts import TRACK
+from stratdsl.tracking.forecasts import TRACK, Rows
 from stratdsl.tracking.spectral import renewal
 
 _MOST_NUMBERS = 16e6  # in the sample's roots
@@ -31,8 +27,7 @@ def forecast(recipe: Recipe, dataset: Dataset, whole: Table | None, rooted: str 
     if (tracking := recipe.preparation.tracking) is None:
         return recipe, dataset
     is_fold, whole = whole is None, dataset.table if whole is None else whole
-    timeline = Timeline.of(whole, recipe.order)
-    rows = tracking.rows(whole, timeline)
+    rows = Rows.gather(whole, recipe.order, tracking.earlier.unclipped)
     usable = _among(whole, dataset.table)
     needy = np.concatenate(usable) & np.isnan(rows.values).any(axis=1)
     if rooted is not None:
@@ -45,8 +40,9 @@ def forecast(recipe: Recipe, dataset: Dataset, whole: Table | None, rooted: str 
     forecasts, states = tracking.walk(rows, needy, {})
     parts = [part[kept] for part, kept in zip(rows.by_block(forecasts), usable, strict=True)]
     preparation = replace(recipe.preparation, tracking=replace(tracking.after(states), opening=rows.values[0]))
-    recipe = replace(recipe, preparation=preparation, history=recipe.history.adding(TRACK, timeline, states))
-    return recipe, replace(dataset, table=dataset.table.adding(TRACK, parts))
+    recipe = replace(recipe, preparation=preparation, history=recipe.history.adding(TRACK, rows.timeline, states))
+    notes = dataset.notes + tracking.doubt_silence(recipe.loss.numeric, states)
+    return recipe, replace(dataset, table=dataset.table.adding(TRACK, parts), notes=notes)
 
 
 def sample(strata: Array, most: float, length: int) -> Array:
@@ -57,29 +53,18 @@ def sample(strata: Array, most: float, length: int) -> Array:
 
 
 def doubts(recipe: Recipe, rows: int, regularized: bool) -> list[str]:
-    """Return warnings about a tracked fit to this many training rows."""
-    if (tracking := recipe.preparation.tracking) is None:
-        return []
-    size, notes = len(tracking.chosen), tracking.doubt_silence(recipe.loss.numeric, tracking.silent)
+    """Return any warning about a tracked fit to this many training rows."""
+    size = len(recipe.loss.numeric)
     # Each of n (n - 1) / 2 free entries costs a new row about 1 / (2 (rows - n)), and together they may cost a half.
-    if not regularized and size * (size - 1) > 2 * (rows - size):
-        notes.append(
-            f"after `track`, a dense correction of {size:,} columns from {rows:,} rows mostly fits noise, and makes "
-            f"the forecasts worse; add `regularize offdiag_l1({4 * rows**0.5:.0f})`"
-        )
-    return notes
+    if not recipe.preparation.tracking or regularized or size * (size - 1) <= 2 * (rows - size):
+        return []
+    return [
+        f"after `track`, a dense correction of {size:,} columns from {rows:,} rows mostly fits noise, and makes "
+        f"the forecasts worse; add `regularize offdiag_l1({4 * rows**0.5:.0f})`"
+    ]
 
 
 def _among(whole: Table, part: Table) -> list[Array]:
     """For each block, which of its rows are in the same block of `part`."""
     lines = attrgetter("lines")
     return [np.isin(*pair) for pair in zip(list(whole.scan(lines)), part.scan(lines), strict=True)]
-
-
-def holds_numbers(source: Source, name: str) -> bool:
-    """Whether a column has plain numbers."""
-    try:
-        next(iter(source.partitions()[0].read([Column(name, Kind.NUMBER)])), None)
-    except StratError:
-        return False
-    return True

@@ -7,20 +7,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stratdsl.data.columns import Block
 from stratdsl.data.table import Table
-from stratdsl.data.time.order import Group, States, Timeline, through_blocks
+from stratdsl.data.time.order import Group, Order, States, Timeline, through_blocks
 from stratdsl.errors import quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import recompose, unit_diagonal
 from stratdsl.tracking.experts import LONG_SILENCE, State
 from stratdsl.tracking.roots import Roots
-from stratdsl.tracking.spectral import Eigh
 from stratdsl.tracking.tracker import Tracker
+
+if TYPE_CHECKING:
+    from stratdsl.data.prepare.steps import Preparation
 
 TRACK = "track"  # a block's key for its `Forecasts`, and the name of the saved states
 SCENARIOS = 2000  # the latest whitened rows that a state keeps, for a portfolio's quantiles
@@ -56,46 +58,30 @@ class Rows:
     values: Array
     runs: dict[Group, Array]
     ends: Array  # of the table's blocks
+    timeline: Timeline
 
     @staticmethod
-    def gather(table: Table, timeline: Timeline, getter: Callable[[Block], Array]) -> "Rows":
-        parts, order = list(table.scan(getter)), timeline.order
+    def gather(table: Table, order: Order, getter: Callable[[Block], Array]) -> "Rows":
+        parts, timeline = list(table.scan(getter)), Timeline.of(table, order)
         lengths = [len(part) for part in parts]
         runs = timeline.runs or through_blocks(table.scan(lambda block: order.groups(block, order.stated)), lengths)
-        return Rows(np.concatenate(parts), runs, np.cumsum(lengths))
+        return Rows(np.concatenate(parts), runs, np.cumsum(lengths), timeline)
 
     def by_block(self, forecasts: Forecasts) -> list[Forecasts]:
         return [forecasts[start:end] for start, end in zip([0, *self.ends], self.ends, strict=False)]
 
 
-class EarlierSteps(Protocol):
-    """Tracking needs this much of the `Preparation` before it. The `Preparation` after it holds the `Tracking`."""
-
-    @property
-    def matrix(self) -> Array | None: ...
-
-    def unclipped(self, block: Block) -> Array: ...
-
-
-Steps = TypeVar("Steps", bound=EarlierSteps)
-
-
 @dataclass(frozen=True, eq=False)
-class Tracking(Generic[Steps]):
+class Tracking:
     """A learned `prepare track`."""
 
-    earlier: Steps
+    earlier: "Preparation"  # the steps before it
     chosen: Array  # (n,): which of the loss's columns it tracks
     tracker: Tracker
     # The root of the row after the last fitted one. A stratum's parameters are published as of that row.
     reference: Array
     opening: Array  # (n,): the first fitted row, by which rows without times are known to begin with the fitted ones
     stale: float = np.inf  # the rows without a value after which a column is inactive
-    silent: Array | None = None  # (n,), while fitting: the columns that have long had no value
-    eigh: Eigh = np.linalg.eigh  # while fitting, one that remembers the training rows' matrices
-
-    def rows(self, table: Table, timeline: Timeline) -> Rows:
-        return Rows.gather(table, timeline, self.earlier.unclipped)
 
     def walk(
         self, rows: Rows, rooted: Array, start: States, horizon: int = 1, random: np.random.Generator | None = None
@@ -111,7 +97,7 @@ class Tracking(Generic[Steps]):
         kept, kept_places = [self._in_units(self.tracker.following(State()).roots)[:0]], [np.zeros(0, np.intp)]
         for group, run in rows.runs.items():
             state, before = self.tracker.unpack(start[group]) if group in start else (State(), np.zeros(0))
-            for chunk in self.tracker.forecast(state, rows.values[run][:, self.chosen], horizon, random, self.eigh):
+            for chunk in self.tracker.forecast(state, rows.values[run][:, self.chosen], horizon, random):
                 places, roots = run[chunk.run], self._in_units(chunk.roots)
                 cells = np.ix_(places, self.chosen)
                 whitened[cells], scenarios[cells], silences[cells] = chunk.whitened, chunk.scenarios, chunk.silences
@@ -145,37 +131,40 @@ class Tracking(Generic[Steps]):
         """Return the tracker's roots over all of the loss's columns, with the earlier steps undone."""
         return replace(roots, chosen=None if self.chosen.all() else self.chosen, earlier=self._earlier_matrices)
 
-    def after(self, states: States) -> "Tracking[Steps]":
+    def after(self, states: States) -> "Tracking":
         """As of these states. Several groups have as their reference the mean of their forecasts."""
         chunks = [self.tracker.following(self.tracker.unpack(state)[0]) for state in states.values()]
-        roots, reference = Roots.joined([chunk.roots for chunk in chunks]).matrices(), np.eye(len(self.chosen))
+        roots = Roots.joined([chunk.roots for chunk in chunks]).matrices()
         if len(roots) > 1:
             correlation, scales = unit_diagonal((roots @ roots.mT).mean(axis=0))
             values, vectors = np.linalg.eigh(correlation)
             roots = (scales[:, None] * recompose(np.sqrt(values), vectors))[None]
-        reference[np.ix_(self.chosen, self.chosen)], silent = roots[0], self.chosen.copy()
-        silent[self.chosen] = np.all([chunk.silences[0] >= LONG_SILENCE for chunk in chunks], axis=0)
+        reference = np.eye(len(self.chosen))
+        reference[np.ix_(self.chosen, self.chosen)] = roots[0]
         if self._earlier_matrices is not None:
             reference = self._earlier_matrices[1].T @ reference
-        return replace(self, reference=reference, silent=silent, eigh=np.linalg.eigh)
+        return replace(self, reference=reference, tracker=replace(self.tracker, eigh=np.linalg.eigh))
 
-    def doubt_silence(self, names: Sequence[str], silent: Array | None) -> list[str]:
-        """Return a warning about the columns that have long been silent, unless `stale` says what to do with them."""
-        if self.retires or silent is None or not silent.any() or silent.all():
+    def doubt_silence(self, names: Sequence[str], states: States, held: Array | bool = True) -> list[str]:
+        """Warn of the `held` columns that have long been silent in every group, unless `stale` retires them."""
+        if self.retires or not states:
             return []
-        columns = quoted(compress(names, silent))
+        silent, silences = self.chosen.copy(), [self.tracker.unpack(s)[0].get("silence", 0) for s in states.values()]
+        silent[self.chosen] = np.min(silences, axis=0) >= LONG_SILENCE
+        if not (silent := silent & held).any() or silent.all():
+            return []
         return [
-            f"the last {LONG_SILENCE} rows or more have no new value of {columns}, which `track` goes on forecasting; "
-            "to retire such a column, write `prepare track(..., stale = 10)`"
+            f"the last {LONG_SILENCE} rows or more have no new value of {quoted(compress(names, silent))}, which "
+            "`track` goes on forecasting; to retire such a column, write `prepare track(..., stale = 10)`"
         ]
 
     def arrays(self) -> dict[str, Array]:
         """For a saved fit, apart from `earlier`."""
         fields = {name: getattr(self, name) for name in _SAVED} | vars(self.tracker)
-        return {name: values for name, values in fields.items() if values is not None}
+        return {name: values for name, values in fields.items() if values is not None and name != "eigh"}
 
     @staticmethod
-    def restore(earlier: Steps, arrays: dict[str, Array]) -> "Tracking[Steps]":
+    def restore(earlier: "Preparation", arrays: dict[str, Array]) -> "Tracking":
         fields: dict[str, Any] = {name: arrays.pop(name) for name in _SAVED if name in arrays}
         arrays |= {name: np.atleast_2d(arrays[name]) for name in ("variances", "correlations", "residuals")}
         return Tracking(earlier, tracker=Tracker(**arrays), **fields)

@@ -10,22 +10,20 @@ from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.prepare.steps import Preparation, Track
 from stratdsl.data.table import Table
 from stratdsl.data.time.doubts import doubt_repeats
-from stratdsl.data.time.order import Order, Timeline
+from stratdsl.data.time.order import Order
 from stratdsl.errors import StratError, listing, quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.tracking.experts import LONG_SILENCE, STALE, without_stale
 from stratdsl.tracking.forecasts import TRACK, Forecasts, Rows, Tracking
-from stratdsl.tracking.spectral import RememberingEigh
 from stratdsl.tracking.weights import learn
 
 
 def learn_tracking(
     step: Track, earlier: Preparation, training: Table, order: Order, weights: str | None, notes: list[str]
-) -> tuple[Tracking[Preparation], Table]:
+) -> tuple[Tracking, Table]:
     """The step, and the training rows with their forecasts. These come from earlier training rows, and no others."""
-    timeline, chosen = Timeline.of(training, order), step.chosen(earlier)
-    rows = Rows.gather(training, timeline, earlier.training)
-    notes += doubt_repeats(timeline.steps, order, TRACK)
+    rows, chosen = Rows.gather(training, order, earlier.training), step.chosen(earlier)
+    notes += doubt_repeats(rows.timeline.steps, order, TRACK)
     weight = training.gather(lambda block: block.weights(weights))
     series = [without_stale({}, rows.values[run][:, chosen]) for run in rows.runs.values()]
     names, live = np.array(earlier.columns)[chosen], (~np.isnan(np.vstack(series))).sum(axis=0)
@@ -39,9 +37,8 @@ def learn_tracking(
     ones = np.ones((2, len(chosen)))
     if earlier.matrix is not None:
         ones = np.array([np.linalg.solve(earlier.matrix, ones[0]), ones[1] @ earlier.matrix])
-    eigh = RememberingEigh()
-    tracker = learn(series, [weight[run] for run in rows.runs.values()], ones[:, chosen], eigh)
-    tracking = Tracking(earlier, chosen, tracker, np.eye(len(chosen)), rows.values[0], step.stale or np.inf, eigh=eigh)
+    tracker = learn(series, [weight[run] for run in rows.runs.values()], ones[:, chosen])
+    tracking = Tracking(earlier, chosen, tracker, np.eye(len(chosen)), rows.values[0], step.stale or np.inf)
     holed = _left_to_em(rows, chosen, tracker.is_spectral)
     forecasts = tracking.walk(rows, holed, {}, random=np.random.default_rng(0))[0]
     forecasts = replace(forecasts, whitened=np.where(holed[:, None], np.nan, forecasts.scenarios))

@@ -8,6 +8,7 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import run_starts
+from stratdsl.numerics.linalg import inverse_cholesky
 
 WIDEST_DENSE = 40  # columns. Up to here each row has its own eigenvectors
 
@@ -51,7 +52,7 @@ class Spectra:
             columns = np.nonzero(holes[alike])[1].reshape(-1, count)
             parts = np.array([matrix[among] for matrix, among in zip(self.vectors[alike], columns, strict=True)])
             parts /= self.values[alike, None]
-            factors = np.linalg.inv(np.linalg.cholesky(parts @ parts.mT))
+            factors = inverse_cholesky(parts @ parts.mT)
             bases = factors @ parts
             noise = 0 if random is None else random.standard_normal((*columns.shape, 1))
             filled[alike[:, None], columns] = (factors.mT @ (noise - bases @ scaled[alike, :, None]))[:, :, 0]

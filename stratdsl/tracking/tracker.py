@@ -44,18 +44,14 @@ class Tracker:
     correlations: Array
     residuals: Array
     ones: Array | None = None  # as for `calibration.plane`
+    eigh: spectral.Eigh = np.linalg.eigh  # while fitting, one that remembers the training rows' matrices
 
     @property
     def is_spectral(self) -> bool:
         return self.ones is not None and len(self.constant) > WIDEST_DENSE
 
     def forecast(
-        self,
-        state: State,
-        rows: Array,
-        horizon: int = 1,
-        random: np.random.Generator | None = None,
-        eigh: spectral.Eigh = np.linalg.eigh,
+        self, state: State, rows: Array, horizon: int = 1, random: np.random.Generator | None = None
     ) -> Iterator[Chunk]:
         """Yield the forecasts for consecutive (rows, n), one chunk after another. It moves `state` on.
 
@@ -72,7 +68,7 @@ class Tracker:
             by_variance = np.dstack([experts.variances(state, calm, self.constant, is_current), jumps])
             calm_first, first = scales(by_variance, self.variances[0], jumps.shape[2])
             standardized = calm / calm_first
-            mixed = by_rank(state, standardized, eigh) if self.is_spectral else by_row(state, standardized, is_current)
+            mixed = self._correlations(state, standardized)
             spectra = mixed(self.correlations[0])
             # In a narrow panel, theta would spread a wild cell of the training rows to the other columns.
             limits = np.where(np.isnan(calm) & (not self.is_spectral), _WILD_SCENARIO, np.inf)
@@ -99,6 +95,13 @@ class Tracker:
             versions[np.isnan(rows[run]).any(axis=1), 2] = np.nan
             versions[empty, 1] = np.nan if random is None else random.standard_normal(versions[empty, 1].shape)
             yield Chunk(run, replace(roots, first=first), versions[:, 2], versions[:, 1], silences)
+
+    def _correlations(self, state: State, rows: Array) -> Callable[[Array], Spectra]:
+        """Return the correlations of the standardized rows, as a function of the mixture's weights."""
+        if not self.is_spectral:
+            return by_row(state, rows, self.ones is not None)
+        variances, _, vectors = spectral.variances(state, rows, self.eigh)
+        return lambda weights: Spectra(np.sqrt(variances @ weights), vectors)
 
     @property
     def _calibrates(self) -> bool:
@@ -142,14 +145,8 @@ def scales(by_variance: Array, weights: Array, jumps: int = experts.JUMPS) -> Ar
     return np.sqrt([by_variance @ calm, by_variance @ weights])
 
 
-def by_rank(state: State, rows: Array, eigh: spectral.Eigh) -> Callable[[Array], Spectra]:
-    """Return a wide panel's correlations of the standardized rows, as a function of the mixture's weights."""
-    variances, _, vectors = spectral.variances(state, rows, eigh)
-    return lambda weights: Spectra(np.sqrt(variances @ weights), vectors)
-
-
 def by_row(state: State, rows: Array, listings: bool = True) -> Callable[[Array], Spectra]:
-    """Do the same for a narrow panel, in which each row has its own eigenvectors."""
+    """Return a narrow panel's correlations as a function of the weights. Each row has its own eigenvectors."""
     matrices = dense.correlations(state, rows, listings=listings)
 
     def mixed(weights: Array) -> Spectra:

@@ -21,10 +21,10 @@ _MOST_KEPT = 400_000  # cells whose experts are held at once
 _Pass: TypeAlias = Iterable[tuple[Array, ...]]  # by chunk: the experts, the squares that they forecast, and any more
 
 
-def learn(series: Sequence[Array], weights: Sequence[Array], ones: Array, eigh: spectral.Eigh) -> Tracker:
+def learn(series: Sequence[Array], weights: Sequence[Array], ones: Array) -> Tracker:
     """Return the tracker for several series of (rows, n) with weighted rows. The series come from `without_stale`."""
     constant = _constant(np.concatenate(series))
-    is_spectral = len(constant) > WIDEST_DENSE
+    is_spectral, eigh = len(constant) > WIDEST_DENSE, spectral.RememberingEigh()
     # The mixtures are fitted to calm cells, so that no wild one moves them. In a wide panel those are many and each
     # counts for little, so the variances allow for them.
     tamed = [np.stack(experts.tamed(State(), rows, constant)[::-1], axis=1) for rows in series]
@@ -64,7 +64,8 @@ def learn(series: Sequence[Array], weights: Sequence[Array], ones: Array, eigh: 
     else:
         second = _learn_correlations([rows[:, 0] for rows in standardized], weights)
         spectra = map(dense_spectra, standardized)
-    return Tracker(constant, first, second, _learn_variances(map(by_residual, standardized, spectra), sampled), ones)
+    third = _learn_variances(map(by_residual, standardized, spectra), sampled)
+    return Tracker(constant, first, second, third, ones, eigh)
 
 
 def _twice(passing: Callable[[Array], _Pass], series: Sequence[Array]) -> tuple[Iterable[_Pass], Iterable[_Pass]]:

@@ -15,7 +15,7 @@ from stratdsl.data.columns import Block
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import SPLIT, TEST, TRAIN, VALIDATE
-from stratdsl.data.time.order import Order, Timeline
+from stratdsl.data.time.order import Order
 from stratdsl.diagnostics.convergence import shortfalls
 from stratdsl.errors import StratError, plural
 from stratdsl.fit.record import Record
@@ -75,7 +75,7 @@ def backtest(
             outcomes |= book.of_rivals(times, starts, outcomes[ROW], bool(plan.loss.centred))
         if skipped := int((times >= starts[0]).sum()) - len(outcomes[ROW]):
             notes.append(f"skipped {plural(skipped, 'row')} with no weight, or with a level that no earlier row has")
-        groups = Rows.gather(dataset.table, Timeline.of(dataset.table, order), _splits).runs
+        groups = Rows.gather(dataset.table, order, _splits).runs
         record.warnings = list(dict.fromkeys([*record.warnings, *notes, *compiler.machine.notes()]))
         written = dataset.table.gather(order.written) if order.time else times
         return backtesting.conclude(record, outcomes, times, written, groups, statuses, compiler.dated)
@@ -138,7 +138,7 @@ def _book(recipe: Recipe, dataset: Dataset, weights: Any, rebalance: int) -> Boo
         if rebalance > 1:
             raise StratError("this model has no portfolio to rebalance; that takes a `gaussian` or `student` loss")
         return None
-    rows = Rows.gather(dataset.table, Timeline.of(dataset.table, recipe.order), recipe.shifted)
+    rows = Rows.gather(dataset.table, recipe.order, recipe.shifted)
     return Book(rows, tracking.stale if tracking and tracking.retires else LONG_SILENCE, given, rebalance)
 
 

@@ -29,7 +29,6 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.screening import Screening
 from stratdsl.screening.marks import marks_of
 from stratdsl.terms.losses.base import Batch, Parameters
-from stratdsl.tracking.fitted_rows import holds_numbers
 from stratdsl.tracking.forecasts import TRACK
 
 
@@ -42,9 +41,17 @@ def open_rows(record: Record, data: Any, to_score: bool = False) -> Source:
     warn(source.notes)
     if recipe.preparation.tracking and (known := record.assembly.columns):
         others = [name for name in source.header if name not in recipe.formulas and not match_column(name, known)]
-        if unseen := [quote(name) for name in others if holds_numbers(source, name)]:
+        if unseen := [quote(name) for name in others if _holds_numbers(source, name)]:
             warn([f"the fit has never seen the column {listing(unseen)}, and ignores it; to track it, fit again"])
     return source
+
+
+def _holds_numbers(source: Source, name: str) -> bool:
+    try:
+        next(iter(source.partitions()[0].read([Column(name, Kind.NUMBER)])), None)
+    except StratError:
+        return False
+    return True
 
 
 def _rows_to_score(record: Record, source: Source, in_full: bool) -> tuple[Dataset, Dependence]:

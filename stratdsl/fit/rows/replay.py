@@ -12,15 +12,15 @@ from stratdsl.data.readers import Source, match_column
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.table import LocalTable, Table
 from stratdsl.data.tables.join import match_notes
-from stratdsl.data.time.doubts import doubt_file_order
+from stratdsl.data.time.doubts import doubt_file_order, doubt_repeats
 from stratdsl.data.time.gaps import doubt_gaps
 from stratdsl.data.time.history import History
 from stratdsl.data.time.order import Order
 from stratdsl.data.time.zones import has_zone, settle_zones
-from stratdsl.errors import StratError, listing, quote, suggest, warn
+from stratdsl.errors import StratError, listing, quote, quoted, suggest, warn
 from stratdsl.numerics.arrays import Array
 from stratdsl.screening.series import screen_series
-from stratdsl.tracking.new_rows import track
+from stratdsl.tracking.forecasts import TRACK, Rows
 
 
 class Replay:
@@ -117,3 +117,32 @@ def _later_rows(recipe: Recipe, block: Block) -> Block:
         else:
             later[rows] = order.written(timed)[rows] > period.last
     return block.select(later)
+
+
+def track(
+    recipe: Recipe, table: Table, order: Order, rooted: Callable[[Block], Array], horizon: int = 1
+) -> tuple[Table, History]:
+    """The table with each row's forecast, and the states after them. `rooted` marks the rows that need its root.
+
+    The rows continue from the saved state, or start afresh.
+    """
+    if (tracking := recipe.preparation.tracking) is None:
+        return table, History()
+    rows = Rows.gather(table, order, tracking.earlier.unclipped)
+    notes = recipe.history.doubts(rows.timeline, endless=True) + doubt_repeats(rows.timeline.steps, order, TRACK)
+    if not order.time and not np.allclose(rows.values[0], tracking.opening, 1e-6, 0, equal_nan=True):
+        notes.append(
+            "these rows have no times and do not begin with the fitted ones, so `track` starts afresh on them; pass "
+            "all rows from the first, or fit with `order time(...)` so that later rows continue from the fit"
+        )
+    elif order.time and (unknown := [", ".join(group) for group in rows.runs if group not in recipe.history.periods]):
+        notes.append(f"no fitted row is of {quoted(unknown)}, so `track` starts afresh there")
+    forecasts, states = tracking.walk(rows, table.gather(rooted), recipe.history.start(TRACK, rows.timeline), horizon)
+    empty = np.isnan(rows.values).all(axis=0) & tracking.chosen
+    if len(rows.values) > len(rows.runs) and empty.any() and (empty.all() or not tracking.retires):
+        names = quoted(np.array(recipe.loss.numeric)[empty])
+        notes.append(f"these rows have no value of {names}, so `track` has nothing to update their forecasts by")
+    else:
+        notes += tracking.doubt_silence(recipe.loss.numeric, states)
+    warn(notes)
+    return table.adding(TRACK, rows.by_block(forecasts)), History().adding(TRACK, rows.timeline, states)

@@ -13,7 +13,7 @@ from stratdsl.data.readers import FileOptions, match_column, read_cells
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.tables.sources import open_data
 from stratdsl.data.time.gaps import next_date
-from stratdsl.errors import StratError, StratWarning, listing, plural, quote, suggest, warn
+from stratdsl.errors import StratError, StratWarning, listing, plural, quote, quoted, suggest, warn
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows.covariances import over_horizon
 from stratdsl.fit.rows.new_rows import open_rows, placed
@@ -60,11 +60,10 @@ def risk(record: Record, weights: Any, data: Any, level: float, horizon: int) ->
     (block, stratum), standardized = placed_next(record, data, horizon), np.zeros(0)
     if fitted["singular"][stratum]:
         raise StratError("the next row has no forecast: it falls in a singular stratum")
-    retired = (held != 0) & ~block.values[TRACK].active[0] if tracking else np.zeros(len(held), bool)
-    if tracking and not tracking.retires and data is None:
-        warn(tracking.doubt_silence(names, retired))
-    elif tracking and tracking.retires and retired.any():
-        held[retired], gone = 0, listing([quote(names[j]) for j in np.flatnonzero(retired)])
+    if tracking and data is None:
+        warn(tracking.doubt_silence(names, recipe.history.states[TRACK], held != 0))
+    if tracking and tracking.retires and (retired := (held != 0) & ~block.values[TRACK].active[0]).any():
+        held[retired], gone = 0, quoted(np.array(names)[retired])
         if not held.any():
             raise StratError(f"every column of the portfolio is inactive: {gone}")
         warn([f"left out the weight on {gone}, which `stale` has made inactive"])

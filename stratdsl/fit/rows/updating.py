@@ -9,10 +9,9 @@ from stratdsl.data.recipe import Recipe, number_columns
 from stratdsl.data.time.gaps import has_calendar, with_latest_times
 from stratdsl.errors import StratError, listing, quote
 from stratdsl.fit.record import Record
-from stratdsl.fit.rows.replay import Replay
+from stratdsl.fit.rows.replay import Replay, track
 from stratdsl.terms.losses.base import Parameters
 from stratdsl.tracking.forecasts import TRACK
-from stratdsl.tracking.new_rows import track
 from stratdsl.uncertainty.draws import compact
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.table import Table
-from stratdsl.fit.scores.portfolios import equal_weights, returns_and_loadings
+from stratdsl.fit.scores.portfolios import LEVEL, equal_weights, returns_and_loadings
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import unit_diagonal
 from stratdsl.terms.losses.base import Parameters
@@ -23,7 +23,6 @@ from stratdsl.tracking.forecasts import SCENARIOS, TRACK, Rows
 from stratdsl.tracking.roots import Spectra, as_objects
 
 ROW = "row"  # a block's key for each row's number among the usable ones
-LEVEL = 0.99  # of the value at risk
 RIVALS = {"ewma": False, "shrunk_ewma": True}  # whether each is shrunk
 
 Outcomes: TypeAlias = dict[Any, Array]

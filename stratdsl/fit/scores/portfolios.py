@@ -17,6 +17,7 @@ from stratdsl.tracking.fitted_rows import sample
 from stratdsl.tracking.forecasts import TRACK
 
 PORTFOLIOS = {"equal_weights": "equal weights", "min_variance": "minimum variance", "weights": "the given weights"}
+LEVEL = 0.99  # of their value at risk
 _MOST_ENTRIES = 8e6  # of the covariances that are averaged
 
 
