@@ -132,8 +132,11 @@ class Compiled:
             published[datafit.shared][:] = df
         if self.recipe.means:
             published["mean"] = self.recipe.means.published(self.recipe.preparation.matrix, self.recipe.affine)
-        common = theta if self.recipe.count == 1 else self.common.theta  # one stratum is its own common model
-        return published | {"singular": datafit.singular(theta, common)}
+        return published | {"singular": datafit.singular(theta, self.common_theta(theta))}
+
+    def common_theta(self, theta: Array) -> Array:
+        """Return the common model's theta, given the fit's. One stratum is its own common model."""
+        return theta if self.recipe.count == 1 else self.common.theta
 
     def publish_common(self) -> Parameters:
         """Return the common model's parameters. It has one mean, however the fit's own are found."""

@@ -195,7 +195,7 @@ def _restore(meta: dict[str, Any], arrays: Mapping[str, Array], name: str) -> Re
     outcome, options = {"solvers": [meta["outcome"]["backend"]]} | meta["outcome"], FileOptions(**meta["options"])
     assembly = Assembly.thaw(meta["assembly"]) if "assembly" in meta else Assembly()
     drawn = {key.removeprefix("draws_"): values for key, values in arrays.items() if key.startswith("draws_")}
-    split, draws = meta["split_column"], Draws.restore(drawn, fitted) if drawn else None
+    split, draws = meta["split_column"], Draws.restore(drawn, fitted, loss.predictive.root_space) if drawn else None
     typical = arrays["typical_covariance"].reshape(fitted["theta"].shape) if "typical_covariance" in arrays else None
     return Record(recipe, fitted, common, rows, history, options, split, basis, assembly, draws, typical, **outcome)
 

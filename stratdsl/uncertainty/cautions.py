@@ -28,10 +28,6 @@ _FEW_GROUPS = 8.5  # degrees of freedom, which ten groups have
 _DEPENDENT = 1.5  # a ratio of variances that is worth a word
 
 
-def common_theta(compiled: Compiled, theta: Array) -> Array:
-    return theta if compiled.recipe.count == 1 else compiled.common.theta
-
-
 def unknown_strata(compiled: Compiled, system: Laplace, information: Information, fitted: Parameters) -> Array:
     """Mark the strata in which neither rows, neighbours nor a smooth regularizer determine all of theta."""
     problem, loss, curvature = compiled.problem, compiled.recipe.loss, system.hessian.curvature
@@ -58,17 +54,11 @@ def _redundant(loss: Loss) -> list[int]:
 
 
 def of(
-    compiled: Compiled,
-    solution: Solution,
-    system: Laplace,
-    rows: RowScores,
-    measured: Dispersion,
-    counts: Array,
-    unknown: Array,
+    compiled: Compiled, solution: Solution, system: Laplace, rows: RowScores, measured: Dispersion, unknown: Array
 ) -> list[str]:
     """A sentence for each reason to doubt the intervals, with the way out where there is one."""
     recipe, problem, notes = compiled.recipe, compiled.problem, []
-    loss, information = recipe.loss, rows.information
+    loss, information, counts = recipe.loss, rows.information, rows.counts
     if not solution.status.converged:
         notes.append("the intervals are about a point that is not the optimum, since the solve did not converge")
     if unknown.any():
@@ -155,7 +145,7 @@ def _on_boundary(compiled: Compiled, solution: Solution) -> Array:
     """Mark the strata with an entry at a limit of a regularizer, or at an end of its range."""
     loss = compiled.recipe.loss
     theta = loss.space.penalized(solution.theta).reshape(len(solution.theta), -1)
-    at = loss.datafit.singular(solution.theta, common_theta(compiled, solution.theta)).copy()
+    at = loss.datafit.singular(solution.theta, compiled.common_theta(solution.theta)).copy()
     for term in compiled.problem.regularizers:
         for edge in term.limits if term.constraint else ():
             at |= (np.abs(theta - edge) <= 1e-6 * np.abs(theta).max(initial=0)).any(axis=1)

@@ -21,7 +21,8 @@ from stratdsl.numerics.grouping import group_products
 from stratdsl.numerics.linalg import reciprocal
 from stratdsl.numerics.long_run import SumsByKey, long_run
 from stratdsl.terms.curvature import Curvature
-from stratdsl.terms.losses.base import Information
+from stratdsl.terms.losses.base import Information, Parameters
+from stratdsl.terms.losses.counts import CountDistribution
 
 _SERIAL_DRAWS = 8
 _LEAST_KEPT = 0.25  # of the groups' variance, below which what the fit has left says too little to be scaled up
@@ -35,6 +36,7 @@ class RowScores:
     information: Information
     dependence: Dependence
     repeated: bool  # whether a weight counts rows, so that its score's variance grows with it and not with its square
+    counts: Array  # (K,) the number of rows that each stratum's weights stand for
 
     def scores(self, block: Block) -> tuple[Array, Array, Array]:
         """Return the (rows,) strata, the (rows, size) scores, and the (rows, 1) number of rows that each sums."""
@@ -67,15 +69,17 @@ class Dispersion:
     clusters: Clusters | None
 
 
-def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, counts: Array, pilot: Array) -> Dispersion:
-    """Measure it along (K, draws, size) `pilot` draws with the covariance A⁻¹, given each stratum's rows."""
-    information, draws = rows.information, pilot.shape[1]
+def measure(compiled: Compiled, rows: RowScores, curvature: Curvature, pilot: Array) -> Dispersion:
+    """Measure it along (K, draws, size) `pilot` draws with the covariance A⁻¹."""
+    information, counts, draws = rows.information, rows.counts, pilot.shape[1]
     space, rank = information.space, information.rank
     pilot = reduce(np.add, information.channels(pilot))  # which leaves out any slack variable
     targets = space.size // space.rows if information.loss.predictive.has_noise else 1
     masks = 1.0 * (np.arange(space.size)[:, None] % targets == np.arange(targets))
     energies = (pilot * curvature.times(pilot)) @ masks
     edf = energies.sum(axis=2).mean(axis=1)
+    if rows.dependence.among == "matrices":  # their rows are made up, so only the model's variance means anything
+        return Dispersion(edf, 0.0, np.zeros(space.size), np.zeros(len(edf)), np.ones(1), 1.0, None)
     # A row's residual has lost the share h = edf / (rows rank) of its variance.
     # The product of the two halves' means estimates edf² without bias.
     first, second = energies[:, : draws // 2].mean(axis=1), energies[:, draws // 2 :].mean(axis=1)
@@ -151,3 +155,32 @@ def _serial(sums: Array, of_rows: float) -> float:
     widened = variance * (1 + 3 / df)  # as a t quantile is, since the variance is itself uncertain
     ratio = (max(widened, of_times) if persists else of_times) / of_rows
     return float(ratio) if ratio > 1 + 2 * math.sqrt(2 / times) else 1.0
+
+
+def overdispersion(compiled: Compiled, fitted: Parameters, leverage: Array) -> dict[str, list[float]]:
+    """Fit the variance of counts, over a Poisson's or a binomial's, as a + b x, given each stratum's leverage.
+
+    x is the mean, or the trials less one.
+    """
+    from scipy.optimize import nnls
+
+    if not isinstance(compiled.recipe.loss.predictive, CountDistribution):
+        return {}
+    by_block = compiled.training.scan(partial(_by_octave, compiled.recipe, fitted, np.clip(1 - leverage, 0.05, 1)))
+    sums = np.sum(list(by_block), axis=0)
+    rows, squares, variances, x = sums[:, sums[2] > 0]
+    design, coefficients = np.c_[np.ones(len(x)), x / variances], np.array([1.0, 0.0])
+    for _ in range(5 if len(x) else 0):  # each octave's ratio is weighted by its precision
+        roots = np.sqrt(rows / (2 * np.maximum(design @ coefficients, 1) ** 2 + rows / variances))
+        coefficients = nnls(design * roots[:, None], squares / variances * roots)[0]
+    return {"overdispersion": coefficients.tolist()}
+
+
+def _by_octave(recipe: Recipe, fitted: Parameters, kept: Array, block: Block) -> Array:
+    """Sum the weights, the squared residuals, their variances without any excess, and those times x."""
+    distribution, batch = recipe.loss.predictive, recipe.batch(block, *recipe.locate(block, False)[:2])
+    assert isinstance(distribution, CountDistribution)
+    means, variances, x = distribution.moments(fitted, batch)
+    variances, octaves = variances * kept[batch.strata], np.clip(np.frexp(x)[1] + 8, 0, 63)
+    terms = 1, (distribution.loss.counts(batch.numbers)[0] - means) ** 2, variances, variances * x
+    return np.array([np.bincount(octaves, batch.weights * term, 64) for term in terms])

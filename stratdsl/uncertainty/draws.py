@@ -11,7 +11,7 @@ from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
 from stratdsl.numerics.linalg import adjoint
 from stratdsl.terms.losses.base import STEP, Parameters
-from stratdsl.terms.space import PRECISION, HermitianSpace, Space
+from stratdsl.terms.space import Space
 
 Quantity: TypeAlias = Callable[[Parameters], Array]
 """From some strata's parameters to a (strata, ...) array."""
@@ -21,13 +21,14 @@ Quantity: TypeAlias = Callable[[Parameters], Array]
 class Draws:
     """`errors` has a (draws, K, ...) array for each parameter that is estimated.
 
-    A precision's error D is held as the distinct entries of R⁻¹ D R⁻*, where theta = R R*. They are all of about one
-    size, so they are rounded to a byte each, in the (draws, K) units under "unit".
+    With a `root_space`, theta's error D is held as the distinct entries of R⁻¹ D R⁻*, where theta = R R*. They are all
+    of about one size, so they are rounded to a byte each, in the (draws, K) units under "unit".
     """
 
     errors: dict[str, Array]
     unknown: Array  # (K,) the strata of which the data say too little to bound anything
     limits: Array  # (2, *shape) between which the regularizers keep theta
+    root_space: Space | None  # as the loss's `Distribution` gives it
 
     def __len__(self) -> int:
         return len(self.errors["theta"])
@@ -36,22 +37,23 @@ class Draws:
         return self.errors | {"unknown": self.unknown, "limits": self.limits}
 
     @staticmethod
-    def restore(arrays: dict[str, Array], fitted: Parameters) -> "Draws":
+    def restore(arrays: dict[str, Array], fitted: Parameters, root_space: Space | None) -> "Draws":
         errors = {name: values for name, values in arrays.items() if name not in ("unknown", "limits")}
         count, theta = len(errors["theta"]), fitted["theta"]
         shapes = {name: values.shape for name, values in fitted.items()}
-        if "unit" in errors:
-            shapes |= {"theta": (len(theta), _space(theta).size), "unit": (len(theta),)}
+        if root_space:
+            shapes |= {"theta": (len(theta), root_space.size), "unit": (len(theta),)}
         errors = {name: values.reshape(count, *shapes[name]) for name, values in errors.items()}
-        return Draws(errors, arrays["unknown"].reshape(len(theta)), arrays["limits"].reshape(2, *theta.shape[1:]))
+        unknown, limits = arrays["unknown"].reshape(len(theta)), arrays["limits"].reshape(2, *theta.shape[1:])
+        return Draws(errors, unknown, limits, root_space)
 
     def perturbed(self, fitted: Parameters, strata: Array | slice = slice(None)) -> Iterator[tuple[Parameters, float]]:
         """Yield these strata's parameters after a short step along each draw, and that step as a share of it."""
-        chosen, errors = of_strata(fitted, strata), self.errors
-        space, roots = (_space(chosen["theta"]), _roots(chosen)) if "unit" in errors else (None, None)
+        chosen, space = of_strata(fitted, strata), self.root_space
+        roots = _roots(chosen) if space else np.zeros(0)
         for draw in range(len(self)):
-            moves, step = {name: values[draw][strata] for name, values in errors.items()}, STEP
-            if space is not None and roots is not None:
+            moves, step = {name: values[draw][strata] for name, values in self.errors.items()}, STEP
+            if space:
                 units = moves.pop("unit").astype(float)
                 whitened = space.matrices(space.expand(moves["theta"] * units[:, None]))
                 moves["theta"] = roots @ whitened @ adjoint(roots)
@@ -72,24 +74,16 @@ def of_strata(fitted: Parameters, strata: Array | slice) -> Parameters:
     return {name: values if name == "noise" else values[strata] for name, values in fitted.items()}
 
 
-def _space(theta: Array) -> Space:
-    return (HermitianSpace if np.iscomplexobj(theta) else Space)(PRECISION, theta.shape[1:])
-
-
 def _roots(fitted: Parameters) -> Array:
     theta = fitted["theta"]
     return np.linalg.cholesky(np.where(fitted["singular"][:, None, None], np.eye(theta.shape[1]), theta))
 
 
-def bytes_per_entry(space: Space) -> int:
-    return 1 if space.symmetric else 4
-
-
-def compact(errors: Sequence[Parameters], fitted: Parameters, space: Space) -> dict[str, Array]:
-    """Return some draws as `Draws.errors` holds them."""
+def compact(errors: Sequence[Parameters], fitted: Parameters, space: Space | None) -> dict[str, Array]:
+    """Return some draws as `Draws.errors` holds them, under this `root_space`."""
     stacked = {name: np.stack([error[name] for error in errors]) for name in errors[0]}
-    if space.symmetric:
-        space, whiteners = _space(fitted["theta"]), np.linalg.inv(_roots(fitted))
+    if space:
+        whiteners = np.linalg.inv(_roots(fitted))
         whitened = (whiteners @ stacked["theta"] @ adjoint(whiteners)).reshape(-1, *space.shape)
         entries = space.entries(real_form(whitened)).reshape(len(errors), -1, space.size)
         units = stacked["unit"] = np.abs(entries).max(axis=2) / 127

@@ -12,7 +12,7 @@ import pandas as pd
 from stratdsl.compiler.building import Compiled
 from stratdsl.data.columns import Block
 from stratdsl.data.recipe import Recipe
-from stratdsl.errors import StratError
+from stratdsl.errors import StratError, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import Tiles
 from stratdsl.numerics.linalg import chunks, diagonals, reciprocal
@@ -25,9 +25,8 @@ from stratdsl.terms.curvature import Blocks, Curvature
 from stratdsl.terms.losses.base import Batch, Estimate, Information, Parameters, Sums
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.uncertainty import cautions, roughness
-from stratdsl.uncertainty.dispersion import RowScores, measure
-from stratdsl.uncertainty.draws import Draws, bytes_per_entry, compact
-from stratdsl.uncertainty.overdispersion import overdispersion
+from stratdsl.uncertainty.dispersion import Dispersion, RowScores, measure, overdispersion
+from stratdsl.uncertainty.draws import Draws, compact
 from stratdsl.uncertainty.system import Laplace, Prior, quadratic_in_place_of_norms, signs
 
 _SEED = 0
@@ -60,23 +59,24 @@ def sample(
 
     Advice about the graph's weights is given only if they are `stated` in the model.
     """
+    root_space = compiled.recipe.loss.predictive.root_space
     with one_blas_thread():
         sampler = _Sampler(compiled, solution)
-        count, parts = sampler.count, []
-        with progress.bar("intervals", count, " draws") as bar:
-            for run in chunks(count, solution.theta.size, _AT_ONCE):
-                parts.append(compact(list(sampler.errors(run, bar)), fitted, sampler.space))
-    measured, nominal = sampler.measured, sampler.nominal
-    unknown = cautions.unknown_strata(compiled, sampler.system, sampler.rows.information, fitted)
-    unknown |= not sampler.dispersion.all()
+        with progress.bar("intervals", sampler.count, " draws") as bar:
+            runs = chunks(sampler.count, solution.theta.size, _AT_ONCE)
+            parts = [compact(list(sampler.errors(run, bar)), fitted, root_space) for run in runs]
     errors = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    doubts = cautions.of(compiled, solution, sampler.system, sampler.rows, measured, sampler.counts, unknown)
-    doubts += sampler.cautions
+    system, rows, measured, nominal = sampler.system, sampler.rows, sampler.measured, sampler.nominal
+    unknown = cautions.unknown_strata(compiled, system, rows.information, fitted) | (not sampler.dispersion.all())
+    doubts = cautions.of(compiled, solution, system, rows, measured, unknown) + sampler.cautions
     doubts += cautions.of_smoothing(compiled, sampler.roughness) if stated else []
     if not sampler.converged:
         doubts.append(cautions.UNCONVERGED)
-    return Draws(errors, unknown, _limits(compiled)), {
-        "draws": count,
+    if compiled.means:
+        errors["mean"], unknown_means, of_means = _mean_errors(compiled, sampler.count, progress)
+        unknown, doubts = unknown | unknown_means, doubts or of_means[:1]
+    return Draws(errors, unknown, _limits(compiled), root_space), {
+        "draws": sampler.count,
         "edf": float(measured.edf.sum()),
         "residual_df": None if nominal else measured.residual_df,
         "dispersion": float(sampler.dispersion.mean() / nominal) if nominal else None,
@@ -84,69 +84,70 @@ def sample(
         "serial": float(sampler.serial.max()),
         "group_df": measured.clusters and measured.clusters.df,
         "cautions": doubts,
-    } | overdispersion(compiled, fitted, measured.edf / np.maximum(sampler.counts, 1))
+    } | overdispersion(compiled, fitted, measured.edf / np.maximum(rows.counts, 1))
+
+
+def _mean_errors(compiled: Compiled, count: int, progress: Progress) -> tuple[Array, Array, list[str]]:
+    """Draw the means' error under `mean = auto`. To first order it is independent of the covariance's.
+
+    Each column's own problem gives its draws, its unknown strata and its cautions.
+    """
+    pooled, columns, unknown, doubts = compiled.recipe.loss.pooled, [], [], []
+    for place, mean in enumerate(compiled.means):
+        stage = replace(mean.compiled, training=compiled.training.map(mean.read))
+        draws, facts = sample(stage, mean.solution, stage.publish(mean.solution.theta), progress, False)
+        # Every column has the same random numbers, so each starts at another draw.
+        columns.append(draws.errors["theta"][(np.arange(count) + place + 1) % len(draws), :, 0, 0])
+        unknown.append(draws.unknown)
+        doubts += [f"for the mean of {quote(mean.name)}, {text}" for text in facts["cautions"]]
+    errors = np.stack(columns, axis=2).astype(float).view(pooled.mean.dtype)
+    # A t's weights fall as a row moves away, which leaves less curvature than the last weighted problem has.
+    errors *= 1 + 2 / (pooled.df + len(pooled.mean))
+    if tracking := compiled.recipe.preparation.tracking:
+        errors = errors @ tracking.reference.T
+    return errors, np.any(unknown, axis=0), doubts
 
 
 class _Sampler:
     def __init__(self, compiled: Compiled, solution: Solution) -> None:
-        self._compiled, self._solution, self.converged = compiled, solution, True
+        self._compiled, self.converged = compiled, True
         self._random, recipe = np.random.default_rng(_SEED), compiled.recipe
         information = self._information = _information(compiled, solution)
-        self.space = information.space
+        theta = information.space.pack(solution.theta)
         by_block = compiled.training.scan(partial(_sums, recipe, information))
         total = merged(summary for summary in by_block if summary is not None)
         sums = {name: total.dense(name, recipe.count) for name in total.arrays}
 
-        # The rows that stand for a matrix are not observations, so only the model's variance means anything.
-        imaginary = compiled.plan.assembly.matrix_rows is not None
-        repeated = imaginary or compiled.weighting != "relative"
-        self.rows = RowScores(recipe, information, compiled.plan.dependence, repeated)
-        self.counts, self.nominal = sums["weight"], information.dispersion or 0.0
-        if not self.rows.repeated:  # Kish's effective number of rows
-            self.counts = sums["weight"] ** 2 / np.where(sums["weight"] > 0, sums["squares"], 1)
+        counts, self.nominal = sums["weight"], information.dispersion or 0.0
+        repeated = compiled.weighting != "relative" or compiled.plan.dependence.among == "matrices"
+        if not repeated:  # Kish's effective number of rows
+            counts = sums["weight"] ** 2 / np.where(sums["weight"] > 0, sums["squares"], 1)
             self.nominal *= sums["squares"].sum() / sums["weight"].sum()
+        self.rows = RowScores(recipe, information, compiled.plan.dependence, repeated, counts)
 
         curvature = information.curvature(sums)
         problem = quadratic_in_place_of_norms(compiled.problem, self.nominal or _rough_dispersion(curvature, sums))
         no_rows = compiled.statistics.apply(partial(Summary.part, start=0, stop=0))
         self.system = Laplace(problem, no_rows, curvature, Prior.of(problem, no_rows, information.theta))
-        numbers = recipe.count * self.space.size
-        cheap_draws = _CHEAP / numbers if self.system.hessian.factorizes else 0
-        most = np.clip(cheap_draws, MOST_COSTLY_DRAWS, MOST_DRAWS)
-        self.count = 2 * (int(np.clip(_BYTES / numbers / bytes_per_entry(self.space), _FEWEST, most)) // 2)
+        most = np.clip(_CHEAP / theta.size if self.system.hessian.factorizes else 0, MOST_COSTLY_DRAWS, MOST_DRAWS)
+        bytes_per_entry = 1 if recipe.loss.predictive.root_space else 4
+        self.count = 2 * (int(np.clip(_BYTES / theta.size / bytes_per_entry, _FEWEST, most)) // 2)
 
-        pilot = self._pilot(2 * int(np.clip(2e5 / numbers, 3, self.count / 8)))
-        self.measured = measure(compiled, self.rows, curvature, self.counts, pilot[0] + pilot[1])
-        if imaginary:
-            unmeasured = {"ratios": np.zeros(self.space.size), "serial": np.ones(1), "in_file": 1.0, "clusters": None}
-            self.measured = replace(self.measured, **unmeasured)  # type: ignore[arg-type]
-        self.dispersion, clusters = np.maximum(self.measured.ratios, self.nominal), self.measured.clusters
-        self.serial = self.measured.serial
-        if clusters:
-            self.serial = np.maximum(self.serial, clusters.effects)
+        pilot = self._pilot(2 * int(np.clip(2e5 / theta.size, 3, self.count / 8)))
+        measured = self.measured = measure(compiled, self.rows, curvature, pilot[0] + pilot[1])
+        self.dispersion, self.serial = np.maximum(measured.ratios, self.nominal), measured.serial
+        if measured.clusters:
+            self.serial = np.maximum(self.serial, measured.clusters.effects)
         elif not information.widens_by_channel:
             self.serial = self.serial.max(keepdims=True)
         self.roughness = roughness.Roughness()
         if self.dispersion.all() and problem is compiled.problem:
-            theta, variances = self.space.pack(solution.theta), self.dispersion * self.serial.min()
             hidden = np.sum(sums.get("hidden", 0)) / sums["weight"].sum()
-            self.roughness = roughness.measure(self.system, theta, *pilot, variances, hidden)
+            self.roughness = roughness.measure(self.system, theta, *pilot, self.dispersion * self.serial.min(), hidden)
 
-        observations = information.observations(self.counts, sums) * information.rank
-        with np.errstate(invalid="ignore", divide="ignore"):
-            leverage = np.minimum(np.nan_to_num(self.measured.edf / observations, nan=1), 1)
-        doubt = leverage
-        if clusters:  # a stratum that has most of the groups in it has little to gain from the others'
-            doubt = self.measured.edf / information.rank / np.maximum(clusters.counts, 1)
-            doubt *= 1 - clusters.counts / clusters.total
-            leverage = 1 - (1 - leverage) * (1 - clusters.leverage)
-        has_residuals = (leverage < 1) & (not imaginary)
-        self._empirical = np.where(has_residuals, 1 / (1 + _TRUSTED * np.maximum(doubt, 0)), 0)
-        if clusters:  # what fitting took from the scores is restored by scaling, as the model has no shape for a group
-            self._empirical *= reciprocal(1 - leverage)
-        self._modelled = np.maximum(1 - self._empirical * (1 - leverage), 0)
-        self.cautions = information.cautions(sums, self.measured.edf.sum(), self.counts.sum())
-        self._bias = self._estimated_bias(sums["gradient"])
+        self._empirical, self._modelled = _shares(self.rows, measured, sums)
+        self.cautions = information.cautions(sums, measured.edf.sum(), counts.sum())
+        self._bias = self._estimated_bias(theta, sums["gradient"])
         self._with_df, self._df_error = self._df_direction(sums)
 
     def _solve(self, right: Array, bar: Any = None) -> Array:
@@ -168,7 +169,7 @@ class _Sampler:
         noise += system.information.root(signs(random, noise.shape))
         return self._solve(noise), self._solve(system.coupling_noise(random, draws))
 
-    def _estimated_bias(self, gradient: Array) -> Array:
+    def _estimated_bias(self, theta: Array, gradient: Array) -> Array:
         """Return the (K, 1, size) step by which the coupling, and the terms that A leaves out, have moved theta.
 
         The coupling's noise allows for a bias of the same size everywhere. This says where it is large: at the peaks.
@@ -176,7 +177,7 @@ class _Sampler:
         system = self.system
         if system.prior.omitted or isinstance(self._compiled.problem.coupling, EdgeNorm):
             return self._solve((gradient + system.prior.gradient)[:, None])
-        return self._solve(-system.hessian.coupling.times(self.space.pack(self._solution.theta))[:, None])
+        return self._solve(-system.hessian.coupling.times(theta)[:, None])
 
     def _df_direction(self, sums: Sums) -> tuple[Array | float, float]:
         """A change in an estimated df by its standard error, after the change in theta that goes with it."""
@@ -215,7 +216,7 @@ class _Sampler:
         first, second = (1 - 2 * (np.arange(run.start, run.stop) // period % 2) for period in (1, 2))
         errors += first[:, None] * self._bias + second[:, None] * self._with_df
         for error, sign in zip(errors.transpose(1, 0, 2), second, strict=True):
-            changes = self._information.published_change(self.space.unpack(error), compiled.recipe.affine)
+            changes = self._information.published_change(self._information.space.unpack(error), compiled.recipe.affine)
             if self._df_error:
                 changes["df"] = np.full(len(error), sign * self._df_error)
             yield changes
@@ -225,16 +226,12 @@ def _information(compiled: Compiled, solution: Solution) -> Information:
     recipe = compiled.recipe
 
     def scan(function: Callable[[Batch], Array]) -> Array:
-        return np.concatenate(list(compiled.training.scan(partial(_of_batch, recipe, function))))
+        return compiled.training.gather(lambda block: function(recipe.training_batch(block)))
 
-    common = cautions.common_theta(compiled, solution.theta)
+    common = compiled.common_theta(solution.theta)
     weights = compiled.statistics.apply(partial(Summary.weights, count=recipe.count))
     estimate = Estimate(solution.theta, common, solution.df, weights, int(compiled.rows.sum()), scan)
     return recipe.loss.information_type(recipe.loss, estimate)
-
-
-def _of_batch(recipe: Recipe, function: Callable[[Batch], Array], block: Block) -> Array:
-    return function(recipe.training_batch(block))
 
 
 def _sums(recipe: Recipe, information: Information, block: Block) -> Summary | None:
@@ -251,6 +248,23 @@ def _sums(recipe: Recipe, information: Information, block: Block) -> Summary | N
     return total
 
 
+def _shares(rows: RowScores, measured: Dispersion, sums: Sums) -> tuple[Array, Array]:
+    """Return the (K,) multiples of the variance of the rows' own scores, and of the model's, that make up the noise."""
+    information, clusters = rows.information, measured.clusters
+    with np.errstate(invalid="ignore", divide="ignore"):
+        leverage = measured.edf / (information.observations(rows.counts, sums) * information.rank)
+    doubt = leverage = np.minimum(np.nan_to_num(leverage, nan=1), 1)
+    if clusters:  # a stratum that has most of the groups in it has little to gain from the others'
+        doubt = measured.edf / information.rank / np.maximum(clusters.counts, 1)
+        doubt *= 1 - clusters.counts / clusters.total
+        leverage = 1 - (1 - leverage) * (1 - clusters.leverage)
+    has_residuals = (leverage < 1) & (rows.dependence.among != "matrices")
+    empirical = np.where(has_residuals, 1 / (1 + _TRUSTED * np.maximum(doubt, 0)), 0)
+    if clusters:  # what fitting took from the scores is restored by scaling, as the model has no shape for a group
+        empirical *= reciprocal(1 - leverage)
+    return empirical, np.maximum(1 - empirical * (1 - leverage), 0)
+
+
 def _rough_dispersion(curvature: Curvature, sums: Sums) -> float:
     """The scores' variance over the information, without any allowance for what the fit has absorbed."""
     assert isinstance(curvature, Blocks)
@@ -264,19 +278,16 @@ def _multiplier_sums(rows: RowScores, draws: int, salts: Array | None, block: Bl
     With a salt for each draw, a group's rows share the sign of its hash, in whichever block they are.
     """
     strata, scores, repeats = rows.scores(block)
-    groups = None if salts is None else rows.dependence.keys(block)["group"].astype(np.int64)
-    scores = scores / np.sqrt(repeats) if groups is None else scores
-    order, random = np.argsort(strata, kind="stable"), np.random.default_rng(seed)
-    present = np.unique(strata)
-    sums = np.zeros((len(present), draws, scores.shape[1]))
-    for run in chunks(len(order), draws, 1 << 21):
-        tiles, multipliers = Tiles(strata[order[run]]), signs(random, (run.stop - run.start, draws))
-        if groups is not None and salts is not None:
-            multipliers = (pd.util.hash_array((groups[order[run], None] ^ salts).ravel()) % 2 * 2.0 - 1).reshape(
-                -1, draws
-            )
-        products = tiles.pad(multipliers).mT @ tiles.pad(scores[order[run]])
-        sums[np.searchsorted(present, tiles.groups)] += tiles.total(products)
+    order, present, random = np.argsort(strata, kind="stable"), np.unique(strata), np.random.default_rng(seed)
+    sums, keys = np.zeros((len(present), draws, scores.shape[1])), rows.dependence.keys(block)
+    for run in (order[run] for run in chunks(len(order), draws, 1 << 21)):
+        if salts is None:
+            multipliers = signs(random, (len(run), draws)) / np.sqrt(repeats[run])
+        else:
+            hashes = pd.util.hash_array((keys["group"][run, None].astype(np.int64) ^ salts).ravel())
+            multipliers = hashes.reshape(-1, draws) % 2 * 2.0 - 1
+        tiles = Tiles(strata[run])
+        sums[np.searchsorted(present, tiles.groups)] += tiles.total(tiles.pad(multipliers).mT @ tiles.pad(scores[run]))
     return present, sums
 
 

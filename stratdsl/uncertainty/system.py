@@ -152,3 +152,13 @@ def _project(space: Space, equations: Sequence[Regularizer], x: Array) -> Array:
 def signs(random: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """Random ±1. Only the draws' variances are used, and signs estimate those with less error than normals do."""
     return random.integers(0, 2, shape, np.int8) * 2.0 - 1
+
+
+def leverages(are_counts: bool, problem: Problem, theta: Array, data: Summary) -> Array:
+    """Share each stratum's tr(H_k (A⁻¹)_kk) among its observations. One probe errs by at most sqrt(2 edf) in all."""
+    problem, no_rows = quadratic_in_place_of_norms(problem, 1.0), data.part(0, 0)
+    curvature = problem.loss.term(data, len(theta), Folded()).curvature(theta)
+    probe = curvature.root(signs(np.random.default_rng(0), theta[:, None].shape))
+    solved, _ = Laplace(problem, no_rows, curvature, Prior.of(problem, no_rows, theta), budget=0).solve(probe)
+    observations = np.bincount(data.strata, data.arrays["weight"] if are_counts else None)
+    return (probe * solved).sum(axis=(1, 2))[data.strata] / observations[data.strata]

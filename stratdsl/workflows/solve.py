@@ -85,7 +85,7 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
         store = Checkpointer(request.checkpoint, plan, compiler.table, compiler.networks)
     compiled = compiler.compile(request.with_solver(plan))
     if request.intervals:
-        from stratdsl.uncertainty import means, sampling
+        from stratdsl.uncertainty import sampling
 
         sampling.require_affordable(compiled)
     solution = solving.solve(compiled, Progress(request.progress), store=store)
@@ -110,9 +110,6 @@ def fit(compiler: Compiler, plan: Plan, request: Request, edf: bool = False) -> 
     if request.intervals:
         started = time.perf_counter()
         record.draws, record.intervals = sampling.sample(compiled, solution, record.fitted, Progress(request.progress))
-        if compiled.means:
-            record.draws, cautions = means.with_mean_errors(compiled, record.draws, Progress(request.progress))
-            record.intervals["cautions"] = record.intervals["cautions"] or cautions
         record.warnings += record.intervals["cautions"]
         if record.calibration and record.widened is not record.fitted:
             tally = scoring.tally(compiled.recipe, [record.widened, record.common], compiled.dataset, calibrate=True)

@@ -79,7 +79,7 @@ def _solve_in_steps(
         return solution
 
     if problem.loss.shared == "size":
-        from stratdsl.uncertainty.leverage import leverages
+        from stratdsl.uncertainty.system import leverages
 
         of_rows = partial(leverages, compiled.weighting == "frequency")
         return solve_with_size(problem, compiled.batches(compiled.rows), convex, solver.tol, restart, of_rows)

@@ -21,12 +21,9 @@ def compare(record: Record, a: Any, b: Any, what: str | None, level: float) -> p
         raise StratError("this fit has one stratum, so there is nothing to compare; `export --level` has its intervals")
     strata = np.array([_stratum(record, given) for given in (a, b)])
     values, what = tables.view(record, what, strata), what or recipe.loss.predictive.views[0]
-    quantity, kind = intervals.viewed(record, what), intervals.range_of(record, what)
-    difference, lower, upper = intervals.difference(record, quantity, strata[:1], strata[1:], level, kind)
-    held = intervals.held_at_zero(record, what)
-    lower[:, held] = upper[:, held] = 0
+    lower, upper = intervals.difference(record, what, strata, level)
     differs = (lower.real > 0) | (upper.real < 0) | (lower.imag > 0) | (upper.imag < 0)
-    numbers = {"a": values[0], "b": values[1], "difference": difference, "lower": lower, "upper": upper}
+    numbers = {"a": values[0], "b": values[1], "difference": values[0] - values[1], "lower": lower, "upper": upper}
     labels = tables.entry_columns(tables.entry_axes(record, what), np.arange(values[0].size))
     warn(intervals.cautions(record))
     return pd.DataFrame(labels | {name: column.ravel() for name, column in (numbers | {"differs": differs}).items()})

@@ -14,7 +14,6 @@ from stratdsl.errors import StratError, quote
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.terms import space
-from stratdsl.terms.losses.base import Parameters
 from stratdsl.uncertainty.draws import Draws, Quantity, of_strata
 
 
@@ -39,7 +38,7 @@ _OF_VIEW = {
     "probability": SHARE,
     "mean": REAL,
 }
-_OF_THETA = {space.PRECISION: DEFINITE, space.RATE: RATE, space.PROBABILITY: SHARE}
+_OF_THETA = {space.RATE: RATE, space.PROBABILITY: SHARE}
 
 
 def check_level(level: object) -> float:
@@ -82,12 +81,6 @@ def _joined(parts: Array) -> Array:
     return joined
 
 
-def _with_standard_errors(record: Record, quantity: Quantity, strata: Array | slice) -> tuple[Array, Array]:
-    """Return the quantity and its standard error, each as `_parts`."""
-    variances = draws_of(record).variances(lambda fitted: _parts(quantity(fitted)), record.fitted, strata)
-    return _parts(quantity(of_strata(record.fitted, strata))), np.sqrt(variances)
-
-
 def band(
     record: Record,
     quantity: Quantity,
@@ -100,9 +93,10 @@ def band(
 
     If the quantity's rows are not the strata, `unknown` marks those that rest on a stratum without bounds.
     """
-    critical = critical_value(record, level)
-    values, errors = _with_standard_errors(record, quantity, strata)
-    errors[:, draws_of(record).unknown[strata] if unknown is None else unknown] = np.inf
+    critical, draws = critical_value(record, level), draws_of(record)
+    values = _parts(quantity(of_strata(record.fitted, strata)))
+    errors = np.sqrt(draws.variances(lambda fitted: _parts(quantity(fitted)), record.fitted, strata))
+    errors[:, draws.unknown[strata] if unknown is None else unknown] = np.inf
     if kind is DEFINITE:
         diagonal = np.eye(values.shape[-1], dtype=bool)
         ends = np.array(_ends(REAL, values, errors, critical))
@@ -137,10 +131,13 @@ def _ends(kind: Domain, x: Array, errors: Array, critical: float) -> tuple[Array
 
 def range_of(record: Record, what: str) -> Domain:
     """Return the domain of one of the loss's views."""
-    return _OF_VIEW.get(what) or _OF_THETA.get(record.recipe.loss.kind, REAL)
+    loss = record.recipe.loss
+    return _OF_VIEW.get(what) or (DEFINITE if loss.predictive.root_space else _OF_THETA.get(loss.kind, REAL))
 
 
 def viewed(record: Record, what: str) -> Quantity:
+    if what not in record.recipe.loss.predictive.views:
+        raise StratError(f"{quote(what)} has no intervals; `export` gives its values if you leave out the level")
     return partial(record.recipe.loss.predictive.view, what=what)
 
 
@@ -162,22 +159,15 @@ def view_band(record: Record, what: str, level: float, strata: Array | slice = s
     return lower, upper
 
 
-def difference(
-    record: Record, quantity: Quantity, a: Array, b: Array, level: float, kind: Domain = REAL
-) -> tuple[Array, Array, Array]:
-    """Return the quantity in the strata `a` less that in the strata `b`, with its lower and upper ends.
+def difference(record: Record, what: str, strata: Array, level: float) -> Array:
+    """Return the lower and upper ends of a view in the first of two strata less that in the second.
 
     Neighbours err together, so this is much narrower than their two bands suggest.
     """
-    strata, places = np.unique(np.r_[a, b], return_inverse=True)
-
-    def differences(fitted: Parameters) -> Array:
-        values = quantity(fitted)
-        return values[places[: len(a)]] - values[places[len(a) :]]
-
-    critical, unknown = critical_value(record, level), draws_of(record).unknown
-    values, errors = _with_standard_errors(record, differences, strata)
-    errors[:, (unknown[a] | unknown[b]) & (np.asarray(a) != b)] = np.inf
-    lo, hi = _ENDS.get(kind, (-np.inf, np.inf))
-    lower, upper = (np.clip(values + sign * critical * errors, lo - hi, hi - lo) for sign in (-1, 1))
-    return _joined(values), _joined(lower), _joined(upper)
+    quantity, unknown = viewed(record, what), draws_of(record).unknown[strata].any(keepdims=True)
+    unknown &= strata[0] != strata[1]
+    lower, upper = band(record, lambda at: np.subtract(*quantity(at))[None], level, strata, unknown=unknown)
+    ends = np.concatenate([lower, upper])
+    lo, hi = _ENDS.get(range_of(record, what), (-np.inf, np.inf))
+    ends[:, held_at_zero(record, what)] = 0
+    return _joined(np.clip(_parts(ends), lo - hi, hi - lo))

@@ -71,8 +71,6 @@ def tidy(record: Record, what: str | None, level: float | None = None) -> Iterat
     recipe, what = record.recipe, record.recipe.loss.predictive.views[0] if what is None else what
     entries, unknown = entry_axes(record, what), 0
     size = math.prod(map(len, entries.values()))
-    if what == TYPICAL and level is not None:
-        raise StratError(f"{quote(what)} has no intervals; leave out the level")
     for run in chunks(recipe.count, size, 1 << 20):
         values = view(record, what, run)
         unknown += int(np.isnan(values.reshape(len(values), -1)).any(axis=1).sum())
@@ -115,10 +113,7 @@ def find_stratum(record: Record, index: Any, values: Mapping[str, Any]) -> int:
     require_factors(recipe, values)
     if missing := [quote(name) for name in names if name not in values]:
         raise StratError(f"give a value for {listing(missing)}, or a position as `index`")
-    stratum = 0
-    for axis in recipe.axes:
-        stratum = stratum * len(axis.levels) + find_level(record, axis, values[axis.name])
-    return stratum
+    return _by_position([find_level(record, axis, values[axis.name]) for axis in recipe.axes], recipe.shape)
 
 
 def require_factors(recipe: Recipe, given: Iterable[str]) -> None:

@@ -46,7 +46,7 @@ def update(record: Record, source: Source) -> tuple[Record, int]:
         errors = [
             {name: (near[name] - fitted[name]) / step for name in draws.errors if name in near} for near, step in steps
         ]
-        draws = replace(draws, errors=compact(errors, fitted, recipe.loss.space))
+        draws = replace(draws, errors=compact(errors, fitted, draws.root_space))
     return replace(record, recipe=moved, fitted=fitted, common=common, draws=draws), count
 
 

@@ -454,6 +454,11 @@ class Distribution(ABC):
     def sample(self, fitted: Parameters, batch: Batch, random: np.random.Generator) -> dict[str, Array]:
         raise StratError(f"the loss {quote(self.loss.name)} does not define `sample`")
 
+    @property
+    def root_space(self) -> Space | None:
+        """If a published theta is R R*, its space. An error D is then kept as R⁻¹ D R⁻*, whose entries are alike."""
+        return None
+
     def within_domain(self, theta: Array) -> Array:
         """A published theta without the rounding that rebuilding it from a basis adds."""
         return np.clip(theta, *DOMAINS[self.loss.kind]) if self.loss.kind in SCALARS else theta

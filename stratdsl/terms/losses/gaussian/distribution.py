@@ -5,6 +5,7 @@ With a complex theta it is the circular complex Gaussian, whose covariance is E 
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from stratdsl.numerics.grouping import Tiles, group_products, run_starts, sortin
 from stratdsl.numerics.linalg import adjoint, diagonals, inverse, inverse_cholesky, unit_diagonal
 from stratdsl.numerics.tails import chi_square_cdf
 from stratdsl.terms.losses.base import Batch, Distribution, Loss, Parameters
+from stratdsl.terms.space import Space
 
 
 class GaussianDistribution(Distribution):
@@ -46,6 +48,10 @@ class GaussianDistribution(Distribution):
         squares = distances(fitted, batch.strata, self.residuals(fitted, batch))[0]
         parts = _parts(fitted)
         return chi_square_cdf(parts * len(self.cols), parts * squares), np.ones(len(squares))
+
+    @property
+    def root_space(self) -> Space:
+        return replace(self.loss.space, shape=(len(self.cols),) * 2, bordered=False)
 
     def within_domain(self, theta: Array) -> Array:
         return (theta + adjoint(theta)) / 2
