@@ -109,14 +109,15 @@ def _learn_variances(passes: Iterable[_Pass], sampled: Sequence[Array]) -> Array
         totals, counts = sums[:, np.minimum(np.add.outer(HORIZONS, starts), done)] - sums[:, None, starts]
         targets.append(totals / np.maximum(counts, 1))
         weights.append(row_weights[starts, None] * ~np.isnan(cells[starts]))
-    used = np.concatenate(weights) > 0
-    sample, weight = np.concatenate(forecasts)[used], np.concatenate(weights)[used]
-    by_horizon = zip(np.concatenate(targets, axis=1)[:, used], map(_thinned, HORIZONS), strict=True)
+    sample, weight = np.concatenate(forecasts), np.concatenate(weights)
+    used = [(weight > 0) & _thinned(len(weight), horizon)[:, None] for horizon in HORIZONS]
+    by_horizon = zip(np.concatenate(targets, axis=1), used, strict=True)
     return np.array([variance_weights(sample[some], squares[some], weight[some]) for squares, some in by_horizon])
 
 
-def _thinned(horizon: int) -> slice:
-    return slice(None, None, 1 if horizon == 1 else _THINNING)
+def _thinned(rows: int, horizon: int) -> Array:
+    """Mark the sampled rows that a horizon's weights are fitted to."""
+    return np.arange(rows) % (1 if horizon == 1 else _THINNING) == 0
 
 
 def _learn_correlations(series: Sequence[Array], weights: Sequence[Array]) -> Array:
@@ -133,7 +134,7 @@ def _learn_correlations(series: Sequence[Array], weights: Sequence[Array]) -> Ar
     np.copyto(forecasts, np.eye(size), where=holes[:, None])
     np.copyto(targets, np.eye(size), where=holes)
     weight = np.concatenate([sampled[sampled > 0] for sampled in samples])
-    by_horizon = zip(targets, map(_thinned, HORIZONS), strict=True)
+    by_horizon = zip(targets, (_thinned(len(weight), horizon) for horizon in HORIZONS), strict=True)
     return np.array([covariance_weights(forecasts[some], target[some], weight[some]) for target, some in by_horizon])
 
 

@@ -155,3 +155,12 @@ def test_an_ewma_scores_and_holds_only_the_cells_that_it_should():
 def test_the_shrunk_ewma_beats_the_plain_one_on_few_rows_a_column():
     result = backtest(SPLIT + "loss gaussian(x0 .. x29)\nregularize shrink(30)", panel(150, 30)[0], refit=60)
     assert result["shrunk_ewma_nll"] < result["ewma_nll"] - 1
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_column_may_begin_after_the_first_fit():
+    data = returns(100)
+    data.loc[:80, "b"] = np.nan
+    text = SPLIT + 'prepare track(a .. c)\nloss gaussian(a .. c, missing = "keep")'
+    result = stratdsl.parse(text).backtest(data, refit=100)
+    assert result.rows == 40 and np.isfinite([result.nll, result.ewma_nll]).all()

@@ -157,3 +157,24 @@ def test_a_fit_without_times_says_what_it_needs():
     for work in (lambda: fit.update(DATA), lambda: fit.risk(BOOK)):
         with pytest.raises(stratdsl.StratError, match="order time"):
             work()
+
+
+def test_a_horizons_forecast_is_the_same_in_any_order_of_the_columns():
+    data = returns(120).assign(d=np.random.default_rng(1).standard_normal(120))
+    text = ORDER + "prepare track({0})\nloss gaussian({0})"
+    fits = [stratdsl.parse(text.format(names)).solve(data, tol=1e-9) for names in ("[a, b, c, d]", "[d, c, b, a]")]
+    forwards, backwards = (fit.covariances(tomorrow(data), 21)[0] for fit in fits)
+    assert forwards == pytest.approx(backwards[::-1, ::-1], rel=1e-4)
+
+
+def test_a_stale_price_on_the_last_new_rows_is_warned_of():
+    data = returns(130)
+    fit = stratdsl.parse(ORDER + TRACKED).solve(data[:100])
+    with pytest.warns(stratdsl.StratWarning, match="no new value of `b`"):
+        fit.update(data[100:].assign(b=0.0))
+
+
+def test_a_typical_covariance_has_no_interval():
+    fit = stratdsl.parse(ORDER + BY_DAY + TRACKED).solve(DATA[:150], intervals=True)
+    with pytest.raises(stratdsl.StratError, match="`typical_covariance` has no intervals"):
+        fit.compare(0, 1, "typical_covariance")

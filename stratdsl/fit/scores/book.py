@@ -18,7 +18,7 @@ from stratdsl.terms.losses.base import Parameters
 from stratdsl.terms.losses.gaussian.marginal import degrees_of_freedom
 from stratdsl.tracking import tails
 from stratdsl.tracking.ewma import HALF_LIVES, CovarianceEwma
-from stratdsl.tracking.experts import silences, without_stale
+from stratdsl.tracking.experts import across, silences, without_stale
 from stratdsl.tracking.forecasts import SCENARIOS, TRACK, Rows
 from stratdsl.tracking.roots import Spectra, as_objects
 
@@ -108,7 +108,7 @@ class Book:
 
     def of_rivals(self, times: Array, starts: Array, wanted: Array, centred: bool) -> Outcomes:
         """The EWMAs' outcomes on the rows `wanted`. At each refit, each takes the half-life that was best so far."""
-        values = self._rows.values - np.nan_to_num(np.nanmean(self._rows.values[times < starts[0]], axis=0)) * centred
+        values = self._rows.values - np.nan_to_num(across(self._rows.values[times < starts[0]].T).T) * centred
         start, filled = _start_and_filled(values, times < starts[0])
         window, outcomes = np.searchsorted(starts, times, "right"), Outcomes()
         runs, equal = self._rows.runs.values(), equal_weights(~np.isnan(values))
