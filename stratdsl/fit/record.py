@@ -103,3 +103,10 @@ class Record:
     def size(self) -> float | None:
         """Return the size of a negative binomial."""
         return float(self.fitted["size"][0]) if "size" in self.fitted else None
+
+
+def as_written(times: Array, dated: bool) -> Array:
+    """Return a record's times as the data had them: days since 1970 as dates, and whole numbers as such."""
+    if dated:
+        return np.round(times * 86_400_000).astype("datetime64[ms]")
+    return times.astype(np.int64) if np.array_equal(times, np.round(times)) else times

@@ -11,6 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from stratdsl.errors import printable
+from stratdsl.fit.record import as_written
 from stratdsl.numerics.arrays import Array
 from stratdsl.report.charts import BLUE, ORANGE, Chart
 from stratdsl.report.scales import Scale, of_labels
@@ -96,7 +97,7 @@ def bars(panel: Axes, labels: Sequence[str], values: Array, common: Array | None
 
 def curves(panel: Axes, chart: Chart) -> None:
     for curve in chart.curves:
-        x = np.array(np.multiply(curve.x, 86_400), "datetime64[s]") if chart.dated else curve.x
+        x = as_written(np.array(curve.x), True) if chart.dated else curve.x
         panel.plot(x, curve.y, _FORMATS[curve.style], color=curve.colour, label=curve.name)
     panel.set(title=plain(chart.title), xlabel=plain(chart.x), ylabel=plain(chart.y))
     if chart.log_x:

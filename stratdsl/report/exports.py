@@ -7,9 +7,8 @@ import pandas as pd
 
 from stratdsl.errors import StratError, quote
 from stratdsl.fit.parameters import network, tables
-from stratdsl.fit.record import Record
+from stratdsl.fit.record import Record, as_written
 from stratdsl.report.charts import CHARTS
-from stratdsl.tracking.volatility import as_written
 
 OTHERS = ("edges", "rows", *CHARTS)
 

@@ -8,11 +8,10 @@ from pathlib import PurePath
 import numpy as np
 
 from stratdsl.errors import printable
-from stratdsl.fit.record import Record
+from stratdsl.fit.record import Record, as_written
 from stratdsl.fit.words import gains, summary
 from stratdsl.fit.words.verdicts import Outcome, Verdict, figure, verdict
 from stratdsl.report.next_row import LEVEL, NextRow
-from stratdsl.tracking.volatility import as_written
 
 _METRICS = {
     "nll": "the mean negative log-likelihood per row, in nats",

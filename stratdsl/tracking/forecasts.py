@@ -149,8 +149,9 @@ class Tracking:
         """Warn of the `held` columns that have long been silent in every group, unless `stale` retires them."""
         if self.retires or not states:
             return []
-        silent, silences = self.chosen.copy(), [self.tracker.unpack(s)[0].get("silence", 0) for s in states.values()]
-        silent[self.chosen] = np.min(silences, axis=0) >= LONG_SILENCE
+        silent = self.chosen.copy()
+        for state, _ in map(self.tracker.unpack, states.values()):
+            silent[self.chosen] &= state.get("silence", 0) >= LONG_SILENCE
         if not (silent := silent & held).any() or silent.all():
             return []
         return [
@@ -164,8 +165,8 @@ class Tracking:
         return {name: values for name, values in fields.items() if values is not None and name != "eigh"}
 
     @staticmethod
-    def restore(earlier: "Preparation", arrays: dict[str, Array]) -> "Tracking":
-        fields: dict[str, Any] = {name: arrays.pop(name) for name in _SAVED if name in arrays}
+    def restore(earlier: "Preparation", arrays: dict[str, Any]) -> "Tracking":
+        fields = {name: arrays.pop(name) for name in _SAVED if name in arrays}
         arrays |= {name: np.atleast_2d(arrays[name]) for name in ("variances", "correlations", "residuals")}
         return Tracking(earlier, tracker=Tracker(**arrays), **fields)
 

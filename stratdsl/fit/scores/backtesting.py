@@ -14,15 +14,15 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.data.splits import TEST, TRAIN
 from stratdsl.data.time.order import Group
 from stratdsl.fit.parameters.tables import free_name
-from stratdsl.fit.record import Record
+from stratdsl.fit.record import Record, as_written
 from stratdsl.fit.scores.book import LEVEL, RIVALS, ROW, Outcomes
 from stratdsl.fit.scores.paired import Paired
-from stratdsl.fit.scores.portfolios import PORTFOLIOS
+from stratdsl.fit.scores.portfolios import PORTFOLIOS, windows
 from stratdsl.fit.scores.scoring import row_losses
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.problem import CONVERGED
 from stratdsl.terms.losses.base import Parameters
-from stratdsl.tracking import tails, volatility
+from stratdsl.tracking import tails
 
 BACKTEST = "backtest"  # the name under which its rows are scored
 _LAST = "the rows after the last refit"
@@ -83,7 +83,7 @@ def conclude(
             results["portfolios"][name] = _judged(returns, forecast, limits)
             risks |= {f"{name}_value_at_risk": limits} | ({} if name == "min_variance" else {f"{name}_return": returns})
         drawn = {name: variances[name] for name in ("fit", "common", "ewma")}
-        record.volatility = volatility.windows(times, outcomes["realized"], drawn, dated)
+        record.volatility = windows(times, outcomes["realized"], drawn, dated)
         table["mean_return"] = outcomes["realized"]
         table |= {f"{prefix}volatility": np.sqrt(variances[name]) for name, prefix in models.items()}
         table |= {f"{prefix}min_variance_return": earned[name] for name, prefix in models.items()} | risks
@@ -94,7 +94,7 @@ def conclude(
     record.dependence |= {"among": "time", "shuffled": False}
     record.calibration = {_LAST: record.calibration[TEST]} if TEST in record.calibration else {}
     order_by, labels = record.recipe.order, np.array(list(runs), object)
-    placing = {order_by.time or ROW: volatility.as_written(written[outcomes[ROW]], dated)}
+    placing = {order_by.time or ROW: as_written(written[outcomes[ROW]], dated)}
     placing |= {name: labels[groups, place] for place, name in enumerate(order_by.by)}
     return record, pd.DataFrame(placing | {free_name(name, set(placing)): values for name, values in table.items()})
 
@@ -103,7 +103,7 @@ def _gain(
     weights: Array, times: Array, dated: bool, score: Callable[[float], float], *losses: Array, frequency: bool = False
 ) -> tuple[dict[str, float], dict[str, Any]]:
     def place(row: int) -> str:
-        return f"the row at {str(volatility.as_written(times[row : row + 1], dated)[0]).removesuffix('T00:00:00.000')}"
+        return f"the row at {str(as_written(times[row : row + 1], dated)[0]).removesuffix('T00:00:00.000')}"
 
     with np.errstate(invalid="ignore"):
         paired = Paired.of(weights, losses[1] - losses[0], {"time": times}, place, frequency)

@@ -1,6 +1,6 @@
 """What a tracked fit says of portfolios on its own rows, and the mean forecast in each stratum."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ from stratdsl.data.splits import SPLIT, TEST, TRAIN, VALIDATE
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import chunks
-from stratdsl.tracking import volatility
 from stratdsl.tracking.corrected import Corrected
 from stratdsl.tracking.experts import across
 from stratdsl.tracking.fitted_rows import sample
@@ -19,6 +18,7 @@ from stratdsl.tracking.forecasts import TRACK
 PORTFOLIOS = {"equal_weights": "equal weights", "min_variance": "minimum variance", "weights": "the given weights"}
 LEVEL = 0.99  # of their value at risk
 _MOST_ENTRIES = 8e6  # of the covariances that are averaged
+_MOST_WINDOWS, _USUAL_WINDOW = 300, 21
 
 
 def most_trustworthy(splits: Iterable[str]) -> str:
@@ -53,16 +53,26 @@ def volatility_ratios(record: Record, dataset: Dataset) -> dict[str, Any]:
     return {"split": split, **dict(zip(PORTFOLIOS, np.sqrt(sums[0] / sums[1]).tolist(), strict=False))}
 
 
+def windows(times: Array, realized: Array, variances: Mapping[str, Array], dated: bool) -> dict[str, Any] | None:
+    """Return root mean squares over runs of rows in time, as `Record.volatility` holds them. All arrays are (rows,)."""
+    rows = np.flatnonzero(np.isfinite([times, realized, *variances.values()]).all(axis=0))
+    if not len(rows):
+        return None
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    length = max(min(_USUAL_WINDOW, len(rows) // 20), -(-len(rows) // _MOST_WINDOWS), 1)
+    runs = np.array_split(rows, len(rows) // length)
+    squares = {"realized": realized**2, **variances}
+    curves = {name: [float(np.sqrt(values[run].mean())) for run in runs] for name, values in squares.items()}
+    return {"times": [float(times[run[len(run) // 2]]) for run in runs], "dated": dated, "rows": length, **curves}
+
+
 def through_time(record: Record, dataset: Dataset, dated: bool) -> tuple[dict[str, Any] | None, Array]:
     """`Record.volatility` over all rows, and `Record.typical`. "held_out" is the time from which no row trained."""
     recipe = record.recipe
     times, splits, strata, realized, variances = map(np.concatenate, zip(*_by_row(record, dataset), strict=True))
     times = times if recipe.order.time else np.arange(1.0, len(times) + 1)
-    later, curves = (
-        times[times > times[splits == 0].max()],
-        volatility.windows(times, realized, {"fit": variances}, dated),
-    )
-    if curves and len(later):
+    curves = windows(times, realized, {"fit": variances}, dated)
+    if curves and len(later := times[times > times[splits == 0].max()]):
         curves["held_out"] = float(later.min())
     return curves, _typical(record, dataset, np.where(splits == 0, strata, -1), variances)
 
