@@ -1,11 +1,15 @@
 """Calendar factors against pandas, and the splits that keep runs or groups of rows together."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from stratdsl.compiler.program import Program
+from stratdsl.data.expressions.functions import FUNCTIONS
 from stratdsl.data.splits import SPLIT
+from stratdsl.data.strata import STRATA
 from stratdsl.language.diagnostics import Document
 from stratdsl.workflows.request import Request, read
 from tests.support import refusal, solve
@@ -76,3 +80,8 @@ def test_too_few_sets_are_refused():
     )
     with pytest.raises(ValueError, match="30 folds need as many groups"):
         parts("groups(who, 1)", frame(), (0, 30))
+
+
+def test_pickle_finds_every_factor_and_function_by_its_name():
+    calls = [registry[name] for registry in (STRATA, FUNCTIONS) for name in registry]
+    assert pickle.loads(pickle.dumps(calls)) == calls
