@@ -2,7 +2,8 @@
 
 The loss of such a stratum can absorb little or no imbalance. Spread over the whole graph, the imbalance would push
 flows past their bounds, and the worst edge would scale the whole dual point down. Routed to the nearest strata with
-rows, along edges whose bounds are slack, it costs almost nothing.
+rows, along edges whose bounds are slack, it costs almost nothing. That gains little on a well-scaled problem, but
+with columns 1e6 apart it spares the interior-point method, and so about half of the time.
 """
 
 from collections.abc import Sequence

@@ -51,7 +51,7 @@ def _is_l1(term: Regularizer) -> bool:
 class NewtonLoop(Iteration):
     """Arrays are packed (strata, size), but for `_theta`."""
 
-    name, dtype = "newton", np.float64
+    name, dtype, is_superlinear = "newton", np.float64, True
 
     def __init__(self, shard: Shard, theta0: Array, warm: WarmStart | None, settings: Settings) -> None:
         self._shard, self._theta0, self._settings = shard, theta0, settings

@@ -13,8 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 from stratdsl.parallel.communicator import Communicator, run_threads
 from stratdsl.parallel.resources import reuse_freed_memory
-from stratdsl.solvers.admm.loop import AdmmLoop
 from stratdsl.solvers.admm.splitting import WarmStart
+from stratdsl.solvers.admm.stiffening import StiffeningLoop
 from stratdsl.solvers.decomposition.solve import solve_by_blocks
 from stratdsl.solvers.handover import Handover
 from stratdsl.solvers.newton import NewtonLoop, is_quicker
@@ -110,7 +110,7 @@ def run(
 
     # A start with penalties comes from ADMM, and so from a problem on which Newton's method stalled.
     tries_newton = settings.newton and not (start and start.penalties) and is_quicker(shard, settings)
-    for method in (NewtonLoop, AdmmLoop) if tries_newton else (AdmmLoop,):
+    for method in (NewtonLoop, StiffeningLoop) if tries_newton else (StiffeningLoop,):
         if (loop := method(shard, theta0, start, settings)).stalled:
             continue
         phases.follow(loop)
@@ -118,7 +118,7 @@ def run(
         while True:
             checked = phases.observe(loop.step())
             report()
-            if checked and method is AdmmLoop and handover.due(standing.outlook()):
+            if checked and method is StiffeningLoop and handover.due(standing.outlook()):
                 for _ in handover.steps(phases):
                     report()
                     save()
@@ -168,7 +168,7 @@ def one_blas_thread(or_up_to: int = 1) -> Iterator[None]:
     """Hold BLAS to one thread, since the cores go to shards of the strata, or to those that a shard may have.
 
     The limit holds for the whole process, and only the thread that set it can lift it. So while one thread has it,
-    the others leave it alone: they would take it for the user's part setting, and restore it for good.
+    the others leave it alone: they would take it for the user's own setting, and restore it for good.
     """
     with contextlib.ExitStack() as stack:
         if _BLAS_OWNER.acquire(blocking=False):

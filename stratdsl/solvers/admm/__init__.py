@@ -1,1 +1,1 @@
-"""Consensus ADMM. `loop` is the iteration, `splitting` is one step of it, and `phases` leads it to an answer."""
+"""Consensus ADMM. `loop` is the iteration, and `splitting` is one step of it. `../stopping` says when it is done."""

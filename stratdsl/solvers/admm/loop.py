@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.extrapolation import Anderson
 from stratdsl.solvers.admm.penalty import Balancing, initial_penalties, penalty_ratio
-from stratdsl.solvers.admm.splitting import Penalties, PrimalDual, Splitting, WarmStart
+from stratdsl.solvers.admm.splitting import Penalties, Splitting, WarmStart
 from stratdsl.solvers.admm.start import smoothed_start
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
@@ -28,11 +27,13 @@ class AdmmLoop(Iteration):
         self._shard, self._settings = shard, settings
         single = shard.term.single_precision and shard.graph.count * shard.space.size >= settings.single_entries
         if warm and warm.penalties and len(warm.duals) == 1 + len(shard.chains) + bool(shard.edge_norm):
-            start, penalties = PrimalDual(warm.theta, warm.duals), warm.penalties
+            start = warm
+        elif single and shard.smooths:
+            start = smoothed_start(shard, theta0, initial_penalties(shard, theta0, settings), settings)
         else:
-            start, penalties = PrimalDual(theta0, []), initial_penalties(shard, theta0, settings)
-            if single and shard.smooths:
-                start, penalties = smoothed_start(shard, theta0, penalties, settings)
+            start = WarmStart(theta0, [], initial_penalties(shard, theta0, settings))
+        penalties = start.penalties
+        assert penalties is not None
         asymmetric = single and shard.smooths and start.duals
         ratio = penalty_ratio(shard, penalties, settings) if asymmetric else 1.0
         self.splitting = Splitting(shard, penalties, settings, ratio)
@@ -45,7 +46,6 @@ class AdmmLoop(Iteration):
         self._anderson, self._accepted = self._new_anderson(), math.inf
         self._balancing = Balancing(settings)
         self._next_penalties: Penalties | None = None
-        self._same_precision_until = 0
         self._squared_norm = 0.0  # of v, as it was lately
         self._relative_residuals = deque[float](maxlen=5)
 
@@ -73,13 +73,6 @@ class AdmmLoop(Iteration):
             self._change(penalties, np.dtype(float) if needs_double else self.v.dtype)
         else:
             self._accelerate()
-
-    def set_row_factors(self, row_factors: Array, same_precision_for: int = 0) -> None:
-        """Take up these factors of the penalties at the next `advance`, and keep the precision for so many steps."""
-        self._next_penalties = replace(self.splitting.penalties, row_factors=row_factors)
-        self._same_precision_until = self.iteration + same_precision_for
-        self._relative_residuals.clear()
-        self._balancing.postpone(self.iteration)
 
     def _accelerate(self) -> None:
         """Take an over-relaxed step, and mix it with the last few."""
@@ -114,8 +107,6 @@ class AdmmLoop(Iteration):
 
     def _needs_double(self) -> bool:
         """Whether single precision has done what it can."""
-        if self.iteration < self._same_precision_until:
-            return False
         settings, recent = self._settings, self._relative_residuals
         stalled = len(recent) == recent.maxlen and 1.5 * recent[-1] > recent[0]
         floor = settings.stalled_single_floor if stalled else settings.single_floor
@@ -139,11 +130,6 @@ class AdmmLoop(Iteration):
     def at_floor(self) -> bool:
         """Whether the residual is all rounding, even in double precision."""
         return self.v.dtype == np.float64 and self.residual <= self._settings.double_floor * self._norm_of_state()
-
-    def stratum_residuals(self) -> Array:
-        """(strata,) the last step's squared residuals in the loss's block. It is not collective."""
-        residuals = self.splitting.blocks(self._anderson.residual())[0]
-        return np.einsum("kj,kj->k", residuals, residuals) / self.splitting.ratio
 
     def make_room(self) -> None:
         """Give back the memory of a huge state's earlier steps."""
@@ -176,5 +162,4 @@ class AdmmLoop(Iteration):
         return splitting.edges.flows(splitting.blocks(self.v)[-1]) if splitting.edges else None
 
     def warm_start(self) -> WarmStart:
-        point = self.splitting.point(self.v, self.x)
-        return WarmStart(point.theta, point.duals, self.splitting.penalties)
+        return self.splitting.point(self.v, self.x)

@@ -31,17 +31,11 @@ class Penalties:
 
 
 @dataclass(frozen=True)
-class PrimalDual:
-    """A primal and dual point in the problem's own coordinates."""
+class WarmStart:
+    """A primal and dual point in the problem's own coordinates, for a problem with the same strata and terms."""
 
     theta: Array
     duals: list[Array]  # one for each block, or none
-
-
-@dataclass(frozen=True)
-class WarmStart(PrimalDual):
-    """The point and the penalties from which to start a problem with the same strata and terms."""
-
     penalties: Penalties | None  # Newton's method leaves theta alone
     theta0: Array | None = None  # that it used, which for a regression takes several passes over the rows
 
@@ -175,15 +169,15 @@ class Splitting:
                 after.warm_start(outputs)
         return state
 
-    def point(self, v: Array, x: Array) -> PrimalDual:
+    def point(self, v: Array, x: Array) -> WarmStart:
         inputs = self.blocks(v)
         proxes = zip(self.operators, inputs, self.blocks(x), strict=False)
         duals = [operator.subgradient(block, out) for operator, block, out in proxes]
         if self.edges:
             duals.append(self.edges.flows(inputs[-1]))
-        return PrimalDual(self.consensus(v, x), duals)
+        return WarmStart(self.consensus(v, x), duals, self.penalties)
 
-    def state(self, point: PrimalDual, dtype: Any) -> Array:
+    def state(self, point: WarmStart, dtype: Any) -> Array:
         """v = sqrt(rho) theta + dual / sqrt(rho), a fixed point if `point` is optimal. One theta may serve all."""
         v, space = np.empty(self.size, dtype), self.shard.space
         blocks, theta = self.blocks(v), space.to_working(point.theta, 1.0, self.penalties.rotation)

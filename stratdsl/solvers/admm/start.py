@@ -6,14 +6,12 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.parallel.communicator import Layout
-from stratdsl.solvers.admm.splitting import Penalties, PrimalDual
+from stratdsl.solvers.admm.splitting import Penalties, WarmStart
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
 
 
-def smoothed_start(
-    shard: Shard, theta0: Array, penalties: Penalties, settings: Settings
-) -> tuple[PrimalDual, Penalties]:
+def smoothed_start(shard: Shard, theta0: Array, penalties: Penalties, settings: Settings) -> WarmStart:
     """The loss's estimate with the kernel s (s I + L)⁻¹, and penalties to suit it; or, if it has none, `theta0`.
 
     s is the loss's typical curvature, so this has about the optimum's smoothness. It plays the part of a coarse grid:
@@ -29,9 +27,9 @@ def smoothed_start(
 
     estimate = shard.term.smoothed_start(theta0, shard.everywhere, smooth)
     if estimate is None:
-        return PrimalDual(theta0, []), penalties
+        return WarmStart(theta0, [], penalties)
     theta, gradient = estimate
-    return PrimalDual(theta, [gradient]), _centred(shard, penalties, theta0, theta, settings.middle)
+    return WarmStart(theta, [gradient], _centred(shard, penalties, theta0, theta, settings.middle))
 
 
 def _centred(shard: Shard, penalties: Penalties, theta0: Array, theta: Array, place: float) -> Penalties:

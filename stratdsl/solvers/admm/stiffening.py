@@ -5,62 +5,72 @@ gap or to the total residual. A few steps with raised penalties bring them in: o
 a quarter of the iterations.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.admm.loop import AdmmLoop
+from stratdsl.solvers.admm.splitting import WarmStart
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
 
 
-class Stiffening:
-    """It happens at most once, early in a solve that began in single precision. Methods are collective."""
+class StiffeningLoop(AdmmLoop):
+    """ADMM that stiffens at most once, early in a solve that began in single precision."""
 
-    def __init__(self, shard: Shard, loop: AdmmLoop, settings: Settings) -> None:
-        self._shard, self._loop, self._settings = shard, loop, settings
-        self._available = loop.v.dtype == np.float32
-        self._first_factors = self._relaxed_factors = loop.splitting.penalties.row_factors
-        self._last_iteration = 0
+    def __init__(self, shard: Shard, theta0: Array, warm: WarmStart | None, settings: Settings) -> None:
+        super().__init__(shard, theta0, warm, settings)
+        self._may_stiffen = self.dtype == np.float32
+        self._first_factors = self._relaxed_factors = self.splitting.penalties.row_factors
+        self._last_stiff_iteration = 0
         self._ends_below = settings.caught_up
 
-    @property
-    def active(self) -> bool:
-        """Whether this is one of the few steps after the penalties were raised."""
-        return self._loop.iteration <= self._last_iteration
+    def step(self) -> float:
+        self.is_stiffened = self.iteration < self._last_stiff_iteration
+        return super().step()
 
     def calls_for_test(self) -> bool:
-        """While it is active, the worst stratum's residual times the next test, in place of the total."""
-        return self._loop.iteration == self._last_iteration or self._forecast() < self._ends_below
+        return self.iteration == self._last_stiff_iteration or self._forecast() < self._ends_below
 
     def after_failed_test(self, errors: Array) -> float:
-        """Begin, go on or give up. Returns the factor by which that changes the residual of the remaining errors."""
+        """Begin, go on or give up."""
         shard, settings, allowed = self._shard, self._settings, self._shard.problem.accuracy
         worst = shard.comm.max(float(errors.max()))
-        if not self.active:
-            early = self._available and self._loop.iteration <= settings.single_iterations
+        if not self.is_stiffened:
+            early = self._may_stiffen and self.iteration <= settings.single_iterations
             if early and shard.comm.max(float(errors.max(where=shard.term.weights > 0, initial=0))) == worst:
-                self._begin()  # the worst stratum has rows, and so may be a stiff one
+                self._stiffen()  # the worst stratum has rows, and so may be a stiff one
             return 1.0
         failing = shard.comm.sum(np.count_nonzero(errors > allowed))
         if failing > max(settings.few_strata, settings.few_share * shard.graph.count):
             # So many errors are smooth ones, which high penalties leave as they are.
-            self._last_iteration = self._loop.iteration
-            self._loop.set_row_factors(self._relaxed_factors)
+            self._take_up(self._relaxed_factors, stiff_iterations=0)
             return settings.stiffening
         self._ends_below = settings.test_margin * self._forecast() * (allowed / worst) ** 2
         return 1.0
 
-    def _begin(self) -> None:
-        settings, now = self._settings, self._loop.splitting.penalties.row_factors
-        self._available, self._relaxed_factors = False, now
-        self._last_iteration = self._loop.iteration + settings.stiff_iterations
+    def _stiffen(self) -> None:
+        settings, now = self._settings, self.splitting.penalties.row_factors
+        self._may_stiffen, self._relaxed_factors = False, now
         # A review may have lowered some rows' penalties for the sake of the smooth errors, which is undone first.
         raised = settings.stiffening * np.clip(self._first_factors, now, settings.max_update * now)
-        # The few strata that are left make a small residual however far off they are, so it is no sign of rounding.
-        self._loop.set_row_factors(raised, same_precision_for=settings.stiff_iterations)
+        self._take_up(raised, settings.stiff_iterations)
+
+    def _take_up(self, row_factors: Array, stiff_iterations: int) -> None:
+        """Change the penalties at the next `advance`."""
+        self._next_penalties = replace(self.splitting.penalties, row_factors=row_factors)
+        self._last_stiff_iteration = self.iteration + stiff_iterations
+        self._relative_residuals.clear()
+        self._balancing.postpone(self.iteration)
+
+    def _needs_double(self) -> bool:
+        """The few strata that are left make a small residual however far off they are, so it is no sign of rounding."""
+        return self.iteration >= self._last_stiff_iteration and super()._needs_double()
 
     def _forecast(self) -> float:
         """The worst stratum's squared error over the one allowed, up to a constant factor, from its residual alone."""
-        shard = self._shard
+        shard, residuals = self._shard, self.splitting.blocks(self._anderson.residual())[0]
+        worst = shard.comm.max(float(np.einsum("kj,kj->k", residuals, residuals).max())) / self.splitting.ratio
         unit = shard.problem.scale / (shard.graph.count * shard.space.rows)
-        return shard.comm.max(float(self._loop.stratum_residuals().max())) / (unit * shard.problem.accuracy**2)
+        return worst / (unit * shard.problem.accuracy**2)

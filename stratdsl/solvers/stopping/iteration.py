@@ -15,6 +15,8 @@ class Iteration(ABC):
     name: str  # as in `Solution.solvers`
     dtype: Any  # of its arithmetic
     stalled = False  # whether another method should go on from here
+    is_superlinear = False  # whether it converges so
+    is_stiffened = False  # whether its steps are, for now, for the sake of the few worst strata
 
     @abstractmethod
     def step(self) -> float:
@@ -37,6 +39,14 @@ class Iteration(ABC):
 
     def at_floor(self) -> bool:
         """Say whether the residual is all rounding, so that no method in double precision would do better."""
+        return False
+
+    def after_failed_test(self, errors: Array) -> float:
+        """Take in the strata's errors. Return the factor by which any response to them will change the residual."""
+        return 1.0
+
+    def calls_for_test(self) -> bool:
+        """Say whether the worst strata should have caught up, which the total residual cannot show."""
         return False
 
     def make_room(self) -> None:  # noqa: B027

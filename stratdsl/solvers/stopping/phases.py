@@ -9,8 +9,6 @@ import math
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.admm.loop import AdmmLoop
-from stratdsl.solvers.admm.stiffening import Stiffening
 from stratdsl.solvers.certificate import resolution
 from stratdsl.solvers.problem import ConvergenceCheck, Solution
 from stratdsl.solvers.settings import Settings
@@ -36,20 +34,15 @@ class Phases:
         """Go on with this method's steps. The best theta, the bound and the phase are kept."""
         settings, problem = self._settings, self.shard.problem
         self._loop, self.standing.excesses = loop, []
-        self._stiffening = Stiffening(self.shard, loop, settings) if isinstance(loop, AdmmLoop) else None
         self.polish_gap, self._check_below = self._target, self._target * settings.first_check
         if settings.polish:
             self.polish_gap = min(settings.tol, max(settings.tol * settings.polish_share, 1e-12)) * problem.scale
-        if self._stiffening is None:
-            # Newton's steps gain digits quickly, so a gap that vouches for every stratum costs less than their test.
+        if loop.is_superlinear:
+            # Its steps gain digits quickly, so a gap that vouches for every stratum costs less than their test.
             gaps = self._target / 2.0 ** np.arange(14)
             proving = (gap for gap in gaps if self._worst(self.shard.term.proven_errors(gap)) <= problem.accuracy)
             self.polish_gap = min(self.polish_gap, enough := next(proving, self._target))
             self._check_below = enough * settings.first_newton_check
-
-    @property
-    def _stiffened(self) -> bool:
-        return self._stiffening is not None and self._stiffening.active
 
     def observe(self, residual: float) -> bool:
         """Take in a step's squared residual, and return whether a check was made."""
@@ -70,8 +63,8 @@ class Phases:
 
     def _check_is_due(self, residual: float) -> bool:
         standing = self.standing
-        if self._stiffening and self._stiffened:
-            should_pass = self._stiffening.calls_for_test()
+        if self._loop.is_stiffened:
+            should_pass = self._loop.calls_for_test()
         else:
             should_pass = residual <= self._check_below and standing.may_check
         is_last = self._loop.stalled or standing.iterations == self._settings.handover_at
@@ -82,7 +75,7 @@ class Phases:
         standing, settings, checks, scale = self.standing, self._settings, self.checks, self.shard.problem.scale
         waited, standing.checked_at = standing.iterations - standing.checked_at, standing.iterations
         sweeps = min(waited // 3, settings.max_repair_sweeps) if standing.iterations > settings.repair_after else 0
-        late = standing.iterations > settings.thorough_after and not self._stiffened
+        late = standing.iterations > settings.thorough_after and not self._loop.is_stiffened
         # A smaller gap can vouch for a stratum too.
         tol = settings.tol / 100 if standing.phase is Phase.TESTING_STRATA else settings.tol
         self._loop.make_room()
@@ -122,8 +115,7 @@ class Phases:
             self.standing.phase = Phase.FINISHED
             return
         self._check_below = residual * max(self._settings.test_margin / excess, 1e-6)
-        if self._stiffening:
-            self._check_below *= self._stiffening.after_failed_test(errors)
+        self._check_below *= self._loop.after_failed_test(errors)
 
     def _keep_errors(self, errors: Array) -> None:
         # Under a norm on the edges, a stratum without rows need have no unique optimum.
