@@ -27,7 +27,7 @@ from stratdsl.numerics.linalg import by_chunks
 from stratdsl.solvers.problem import ALLOWED_ERROR
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import Rotation, Tangent
-from stratdsl.terms.space import PROBABILITY, VECTORS, nearest_power_of_four
+from stratdsl.terms.space import PROBABILITY, nearest_power_of_four
 
 # A norm has no curvature. A subgradient error of this share of its weight counts as moving a stratum by its whole size.
 _NORM_SHARE = 0.1
@@ -54,7 +54,7 @@ class Accuracy:
         self._metric = shard.term.error_metric(theta0, shard.everywhere, shard.problem.scale)
         scaled = [space.to_working(x, preconditioner.curvature**0.5, preconditioner.rotation) for x in (theta0, theta)]
         common, sizes = (np.einsum("kj,kj->k", x, x) for x in scaled)
-        unit = shard.problem.scale / shard.graph.count if space.kind in VECTORS else common[0] / space.rows
+        unit = shard.problem.scale / shard.graph.count if space.is_unconstrained else common[0] / space.rows
         self.unit = unit
         weights = shard.term.weights * (shard.graph.count / comm.sum(shard.term.weights.sum()))
         # Where theta is larger than the common model's, a likelihood is flatter.
@@ -75,18 +75,17 @@ class Accuracy:
         self.least = comm.broadcast(self._least_curvature(norms, stiffest) if comm.rank == 0 else 0.0)
         # A barrier on one side moves a stratum as it weakens, but one on both sides can hold it still. So can any
         # barrier beside second differences, which are far flatter along a run of empty strata than at its ends.
-        held = (
-            space.kind == PROBABILITY or not shard.graph.averages or any(term.constraint for term in shard.regularizers)
-        )
+        two_sided = space.kind == PROBABILITY or any(term.constraint for term in shard.regularizers)
+        held = two_sided or not shard.graph.averages
         self.energies = unit * np.where(weights > 0, weights, self.least if held else norms)
-        if space.kind in VECTORS:
+        if space.is_unconstrained:
             self.energies[:] = unit * self.least
 
     @property
     def _most(self) -> float:
         """In a direction that a stratum's few rows do not see, only its neighbours and a ridge hold it."""
         shard = self._shard
-        if shard.space.kind in VECTORS:
+        if shard.space.is_unconstrained:
             return shard.problem.parts[0].graph.mean_degree / shard.space.rows + shard.term.ridge
         return shard.graph.mean_degree + shard.term.ridge
 
@@ -193,7 +192,7 @@ class Accuracy:
             energies = np.maximum(energies, self.unit * np.maximum(values[:, -1] - 1e-14 * values[:, 0], 0) ** 2)
         errors, shard = np.sqrt(mu / energies), self._shard
         plain = shard.graph.averages and not (shard.regularizers or shard.edge_norm or shard.problem.basis)
-        if plain and shard.space.kind in VECTORS:
+        if plain and shard.space.is_unconstrained:
             # A stratum without rows then has no barrier, and each part of it is a mean of its neighbours'.
             occupied = shard.term.weights > 0
             errors = np.where(occupied, errors, np.minimum(errors, len(shard.coupling.parts) * errors[occupied].max()))

@@ -18,6 +18,10 @@ from stratdsl.solvers.dual_repair import repair_dual
 from stratdsl.solvers.shard import Shard
 from stratdsl.terms.losses.terms import ConjugateTerm, DualConstraint, Tangent
 
+WITHIN = 0.99  # the share of the tolerance that an answer may use, which leaves room for rounding
+_SLACK = 1 / 30  # of the tolerance: the share by which dual variables may be shrunk into their domains
+_UNBALANCED = 1e-9  # of the scale: the most that an imbalance in the null space may cost, and count as rounding
+
 
 def resolution(objective: float, scale: float) -> float:
     """A gap so small that it may be all rounding, which no further work would be sure to close."""
@@ -62,25 +66,21 @@ class Certificate:
         if (projected := self._project(duals)) is None or not (flows is None or shard.term.scalable):
             return None
         constraint, enough = self._constraint(projected, objective), objective - tol * shard.problem.scale
-        choice = isinstance(shard.term, ConjugateTerm) and shard.graph.links and shard.problem.basis is None
-        bound = -math.inf
-        for by_stratum in (self._by_stratum, not self._by_stratum) if choice and math.isfinite(objective) else (False,):
+        has_choice = isinstance(shard.term, ConjugateTerm) and shard.graph.links and shard.problem.basis is None
+        ways = (self._by_stratum, not self._by_stratum) if has_choice and math.isfinite(objective) else (False,)
+        bound, slack = -math.inf, _SLACK * tol
+        for by_stratum in ways:
             gradient = partial(shard.coupling_gradient, theta, flows) if by_stratum else None
-            candidate = self._bound(
-                tangent, replace(constraint, coupling_gradient=gradient), projected, flows, tol / 30
-            )
+            candidate = self._bound(tangent, replace(constraint, coupling_gradient=gradient), projected, flows, slack)
             if candidate > bound:
                 bound, self._by_stratum = candidate, by_stratum
             if bound >= enough:
                 return bound
-        if sweeps and choice and flows is not None and not shard.term.ridge:
-            point = repair_dual(shard, [dual for dual, _ in projected], flows, sweeps)
-            projected = self._project(point.regularizers) or []
-            tangent = replace(tangent, subgradient=point.loss.copy)
-            bound = max(
-                bound, self._bound(tangent, self._constraint(projected, objective), projected, point.flows, tol / 30)
-            )
-        return bound
+        if not (sweeps and has_choice) or flows is None or shard.term.ridge:
+            return bound
+        point = repair_dual(shard, [dual for dual, _ in projected], flows, sweeps)
+        projected, tangent = self._project(point.regularizers) or [], replace(tangent, subgradient=point.loss.copy)
+        return max(bound, self._bound(tangent, self._constraint(projected, objective), projected, point.flows, slack))
 
     def _constraint(self, projected: list[tuple[Array, float]], objective: float) -> DualConstraint:
         shard, space = self._shard, self._shard.space
@@ -91,18 +91,10 @@ class Certificate:
             rest[self._inactive] = 0  # they cancel there but for rounding
         rest = np.broadcast_to(rest, (shard.count, *space.shape))
         bounded_below = shard.term.never_negative and not any(term.rewards_growth for term in shard.regularizers)
-        support_bound = partial(
-            self._support_bound, objective - shard.comm.sum(shard.term.floor) if bounded_below else math.inf
-        )
+        budget = objective - shard.comm.sum(shard.term.floor) if bounded_below else math.inf
+        support_bound, scale = partial(self._support_bound, budget), shard.problem.scale
         return DualConstraint(
-            shard.components,
-            rest,
-            self._shared,
-            self._alone,
-            None,
-            support_bound,
-            shard.problem.scale,
-            shard.null_space,
+            shard.components, rest, self._shared, self._alone, None, support_bound, scale, shard.null_space
         )
 
     def _project(self, duals: Sequence[Array]) -> list[tuple[Array, float]] | None:
@@ -115,10 +107,8 @@ class Certificate:
         if not (self._any_inactive and terms):
             return projected
         # In a component without rows these must sum to zero: the least constrained cancels the rest, or all are zero.
-        duals, inactive = (
-            [dual for dual, _ in projected],
-            self._inactive.reshape(-1, *[1] * len(self._shard.space.shape)),
-        )
+        duals = [dual for dual, _ in projected]
+        inactive = self._inactive.reshape(-1, *[1] * len(self._shard.space.shape))
         zeroed = [np.where(inactive, 0, dual) for dual in duals]
         last = max(range(len(terms)), key=lambda place: (terms[place].rewards_growth, terms[place].constraint))
         duals[last] = duals[last] - inactive * sum(duals)
@@ -171,7 +161,7 @@ class Certificate:
         shard, space = self._shard, self._shard.space
         left = shard.null_space.fitted(space.unpack(imbalance) * self._shared, np.ones(shard.count))
         cost = float(np.vdot(np.abs(left), np.abs(theta) + shard.problem.loss.typical()))
-        return cost if cost <= 1e-9 * shard.problem.scale else math.inf
+        return cost if cost <= _UNBALANCED * shard.problem.scale else math.inf
 
     def _edges(self, imbalance: Array, flows: Array) -> tuple[float, float]:
         """The ridge's conjugate, and the scale t at which flows that carry the remaining imbalance are feasible."""

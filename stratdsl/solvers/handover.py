@@ -32,7 +32,7 @@ def is_worthwhile(admm: Outlook, cost_of_handover: Callable[[], float], settings
         return False
     # Once the arithmetic has given out, the iterations that are left are as good as spent.
     spent = admm.done + admm.left if admm.at_floor else admm.done
-    had_its_turn = spent >= min(cost / 4, settings.latest_handover)
+    had_its_turn = spent >= min(cost * settings.first_turn, settings.latest_handover)
     little_to_gain = admm.accurate and cost > spent  # only strata with no unique optimum are left
     too_slow = max(admm.done, admm.needed) > cost or admm.needed > spare
     # If all the iterations that are left cost less than the other method, they are tried first.

@@ -193,8 +193,9 @@ def objective_gradient(shard: Shard, theta: Array) -> Array:
 def objective_hessian(shard: Shard, theta: Array) -> Hessian:
     """For a few solves, at a theta where there is an `objective_gradient`. A singular stratum stays so."""
     space, curvature = shard.space, shard.term.curvature(theta)
-    if atoms := [atom for term in shard.regularizers for atom in term.as_atoms() or () if derivatives.is_curved(atom)]:
-        curvature = curvature.plus(Blocks(space, derivatives.hessians(space, theta, atoms, space.is_penalized)))
+    atoms = (atom for term in shard.regularizers for atom in term.as_atoms() or ())
+    if curved := list(filter(derivatives.is_curved, atoms)):
+        curvature = curvature.plus(Blocks(space, derivatives.hessians(space, theta, curved, space.is_penalized)))
     project = derivatives.face(space, theta, shard.term.as_atoms(), shard.theta0()) if space.cone_order else None
     return Hessian(shard.coupling, curvature, shard.ridge, project=project)
 

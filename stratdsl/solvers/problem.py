@@ -41,9 +41,8 @@ class Problem:
         if self.apart is None:
             return (Part(self.graph, np.zeros((self.loss.space.size, 0)), basis=self.basis),)
         (shape, scale), directions = self.apart, self.loss.space.scale_directions
-        return Part(shape, directions, False, self.basis), Part(
-            scale, directions, True, self.basis and self.basis.under(scale)
-        )
+        of_scale = Part(scale, directions, True, self.basis and self.basis.under(scale))
+        return Part(shape, directions, False, self.basis), of_scale
 
     @property
     def has_limited_rank(self) -> bool:
@@ -102,9 +101,8 @@ class Solution:
     errors: Array | None = None  # (K,) each stratum's estimated relative error, once the gap has closed
     restart: Any = None  # with which the backend can start a similar problem
     df: float = math.inf  # of a t
-    last_convex: Any = (
-        None  # if the problem is not convex: the statistics and solution of the last one that stood for it
-    )
+    # If the problem is not convex: the statistics and solution of the last one that stood for it.
+    last_convex: Any = None
 
 
 @dataclass(frozen=True)

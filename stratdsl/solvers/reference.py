@@ -150,7 +150,8 @@ def _clarabel(data: Any, interface: Any, tol: float, iterations: int | None, lim
     gap = abs(result.obj_val - result.obj_val_dual)
     # Where it stalls between its usual accuracy and a higher one, SCS would do no better.
     close = max(result.r_prim, result.r_dual, gap / max(1, abs(result.obj_val))) <= usual
-    return result, gap if str(result.status) == "Solved" or (str(result.status) == "AlmostSolved" and close) else None
+    accepted = ("Solved", "AlmostSolved") if close else ("Solved",)
+    return result, gap if str(result.status) in accepted else None
 
 
 def _scs(data: Any, interface: Any, tol: float, iterations: int | None, limit: float) -> tuple[Any, float | None]:

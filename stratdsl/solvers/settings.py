@@ -38,6 +38,7 @@ class Settings:
     newton_columns: int = 100  # below which ADMM is quicker for a sparse precision
     newton_density: float = 0.1  # the share of such a precision's entries that may be free, before ADMM takes over
     first_newton_check: float = 0.3  # the share of the tolerance that the residual must reach
+    newton_halvings: int = 13  # of the tolerance, at most, to reach a gap that vouches for every stratum
 
     # The first penalties, as multiples of the loss's mean curvature. A pair is for the loss, and for each chain.
     laplacian_penalties: tuple[float, float] = 2.3, 1.5
@@ -46,6 +47,7 @@ class Settings:
     unchained_penalty: float = 3.6  # of a Gaussian under a Laplacian, with no chain
     lone_loss_penalty: float = 1e-9  # with no other term, the prox can all but minimize the loss
     edge_penalty: float = 3.0  # of the edge variables, over the mean degree
+    start_shift: float = 0.25  # the s of the smoothed start's kernel, as a share of the blocks' penalties together
     middle: float = 0.4  # where a smoothed start puts them, between the logarithms of the least and greatest curvature
 
     # Asymmetric steps, in which the proxes' penalties exceed the consensus step's by a ratio.
@@ -56,6 +58,8 @@ class Settings:
     # Residual balancing. Each update restarts the acceleration, so reviews grow further apart.
     first_review: int = 12  # iterations between the early reviews
     long_review: int = 40  # and between the later ones
+    review_share: float = 1 / 12  # of the iterations so far, if that is more
+    compared_share: float = 0.6  # of the iterations between two reviews, over which progress is measured
     fast_rate: float = 0.53  # there is no update while each iteration multiplies the residual by less
     min_update: float = 3.0  # the least factor by which it is worth changing a penalty
     max_update: float = 100.0
@@ -82,27 +86,38 @@ class Settings:
     single_entries: int = 1000  # in theta, below which neither single precision nor a smoothed start saves anything
     single_iterations: int = 80  # the most that are taken in single precision
     single_floor: float = 1e-12  # the relative residual at which single precision ends
-    stalled_single_floor: float = 1e-9  # the same, if the residual has not fallen by a third in four iterations
+    stalled_single_floor: float = 1e-9  # the same, once it has stalled
+    stall: tuple[float, int] = 1.5, 4  # it has, if it falls by less than this factor in so many iterations
     double_floor: float = 1e-28  # the relative residual that is all rounding
     prox_tolerance: float = 0.05  # a prox's relative error, as a multiple of the root of the relative residual
+    first_prox_tolerance: float = 2e-4
     max_prox_tolerance: float = 2e-3
 
     # Checks and termination.
     first_check: float = 1 / 150  # the share of the tolerance that the residual must reach
-    gap_wait: int = 50  # iterations after which the gap is computed in any case, or a third of those so far
-    test_wait: int = 15  # the same for the test of each stratum, or a ninth of those so far
+    next_gap_check: tuple[float, float] = 0.01, 0.7  # the least and greatest share of the residual to wait for
+    next_polish_check: float = 0.1  # the greatest, while polishing
+    next_test: float = 1e-6  # the least, after a failed test of the strata
+    least_wait: float = 1 / 25  # between checks, as a share of the iterations so far
+    gap_wait: tuple[int, float] = 50, 1 / 3  # the longest: so many iterations, or this share of them if that is more
+    test_wait: tuple[int, float] = 15, 1 / 9  # the same for the test of each stratum
+    test_gap: float = 0.01  # the share of the tolerance that checks aim at then, since a gap can vouch for a stratum
+    unproven_gap: float = 10.0  # the gap that is assumed without a bound, over the root of residual × scale
     test_margin: float = 0.4  # the share of the allowed squared error that the next test is timed for
     polish_share: float = 1e-4  # of the tolerance, which polishing aims at
+    finest_polish: float = 1e-12  # of the scale, below which it does not aim
     polish_iterations: int = 10  # that polishing may take, beyond as many as closed the gap
     thorough_after: int = 30  # iterations, before which the gap is computed from only one block's copy of theta
-    repair_after: int = 100  # iterations, when the dual point may be repaired, for a third as long as since the last
+    repair_after: int = 100  # iterations, from which the dual point may be repaired
+    repair_share: float = 1 / 3  # its sweeps, for each iteration since the last check
     max_repair_sweeps: int = 100
     gap_rounding: float = 1e-15  # the share of the objective that is added to a gap
     failed_checks: int = 3  # that are borne with, at the floor of the residual or in the test for each stratum
     patience: int = 500  # iterations after the gap has closed, before strata that stay inaccurate are given up
 
     # The handover. Work is counted in floating-point operations of a large matrix product, so no clock affects it.
-    earliest_handover: int = 200  # ADMM first gets a quarter of the other method's cost, but this many iterations
+    first_turn: float = 0.25  # the share of the other method's cost that ADMM gets first
+    earliest_handover: int = 200  # but no fewer iterations than this
     latest_handover: int = 2000  # and no more than this many
     handover_after_gap: int = 15  # or this many after the gap has closed, if some strata are still inaccurate
     handover_at: int | None = None  # an iteration at which to hand over however well ADMM is doing

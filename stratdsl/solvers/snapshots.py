@@ -76,7 +76,8 @@ class Outlet(ABC):
     """One shard's link to a store. `start` is its part of the snapshot to start from, until the solve takes it."""
 
     def __init__(self, start: Snapshot | None, keeps_last: bool) -> None:
-        self._start, self._keeps_last, self._earlier = start, keeps_last, start.iteration if start else 0
+        self._start, self._keeps_last = start, keeps_last
+        self._earlier = start.iteration if start else 0
         self.in_use = False  # it stays so in a solve by blocks
 
     def restart(self, shard: Shard) -> WarmStart | None:

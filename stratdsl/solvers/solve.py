@@ -58,13 +58,12 @@ def solve(
 
     def program(comm: Communicator) -> Solution:
         start, stop = runs[comm.rank]
-        part, report = data.part(start, stop), watcher if comm.rank == 0 else None
-        if solution := run_by_blocks(
-            problem, part, stop - start, comm, settings, watch_blocks if comm.rank == 0 else None
-        ):
+        part, reports = data.part(start, stop), comm.rank == 0
+        if solution := run_by_blocks(problem, part, stop - start, comm, settings, watch_blocks if reports else None):
             return solution
-        warm, outlet = restart[comm.rank] if restart else None, outlets[comm.rank] if outlets else None
-        return run(Shard(problem, part, stop - start, comm), settings, warm, report, outlet)
+        warm = restart[comm.rank] if restart else None
+        outlet = outlets[comm.rank] if outlets else None
+        return run(Shard(problem, part, stop - start, comm), settings, warm, watcher if reports else None, outlet)
 
     is_wide = problem.loss.space.cone_order >= settings.threaded_columns
     with one_blas_thread(threads // len(runs) if is_wide else 1):

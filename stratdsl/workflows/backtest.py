@@ -35,6 +35,7 @@ from stratdsl.workflows.request import Request, read
 from stratdsl.workflows.tuning.tuner import choose
 
 FITS = 10  # unless `refit` says otherwise
+_FEWEST_LATER = 30  # held-out rows after the training rows, unless fewer lie among those
 
 
 def backtest(
@@ -97,7 +98,8 @@ def _starts(times: Array, splits: Array, refit: int | None, notes: list[str]) ->
     later = np.sort(times[times > times[splits == 0].max(initial=-np.inf)])
     among = int((splits != 0).sum()) - len(later)
     # A shuffled split leaves a few held-out rows at the end by chance, and those are no period to test on.
-    if not len(later) or len(later) == len(times) or (among and len(later) < min(among, 30)):
+    is_shuffled = len(later) < min(among, _FEWEST_LATER)
+    if is_shuffled or len(later) in (0, len(times)):
         raise StratError(
             "a backtest needs held-out rows that follow the training rows; write "
             "`split chronological(date, train = 0.6, test = 0.4)`"

@@ -159,4 +159,6 @@ class Body:
         if first and self._is_lone(row):
             return plain and self._present(first) and any(map(self.valued, range(self._width)))
         misfits = len(self.misfits(row))
-        return misfits > values and (gap or bool(_REMARK.match(first))) and (values > 0 or not self.shares_cells(row))
+        is_set_apart = gap or bool(_REMARK.match(first))
+        has_only_labels = values == 0 and self.shares_cells(row)
+        return misfits > values and is_set_apart and not has_only_labels

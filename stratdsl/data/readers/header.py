@@ -117,11 +117,8 @@ def like_data(rows: Sequence[Row]) -> bool:
     if not has_values(first):
         return all(body.recurs(i, cell) for i, cell in enumerate(first) if cell)
     strays = (is_value(cell) and not body.valued(i) and body.column(i) for i, cell in enumerate(first))
-    unlike = (
-        is_number(cell) != is_number(cells[0])
-        for i, cell in enumerate(first)
-        if is_value(cell) and (cells := body.column(i)) and is_value(cells[0])
-    )
+    pairs = ((cell, body.column(i)) for i, cell in enumerate(first) if is_value(cell))
+    unlike = (is_number(cell) != is_number(below[0]) for cell, below in pairs if below and is_value(below[0]))
     words = (not is_value(cell) and not is_missing(cell) and body.valued(i) for i, cell in enumerate(first))
     return not any(words) and not any(strays) and not any(unlike)
 
@@ -133,8 +130,10 @@ def counts_up(rows: Sequence[Row]) -> bool:
     whole = [all(x.is_integer() for x in numbers) for numbers in (first, *others)]
     if len(first) < 2 or not rising[0]:
         return False
-    even = {b - a for a, b in pairwise(first)} == {1} and (first[0] == 0 or first[0] > 1800)
-    return (whole[0] and not any(whole[1:])) or ((even or len(first) > 5) and not all(rising[1:]))
+    are_positions_or_years = {b - a for a, b in pairwise(first)} == {1} and (first[0] == 0 or first[0] > 1800)
+    only_first_is_whole = whole[0] and not any(whole[1:])
+    rises_by_design = are_positions_or_years or len(first) > 5
+    return only_first_is_whole or (rises_by_design and not all(rising[1:]))
 
 
 def _numbered(rows: Sequence[Row], lines: Sequence[int], start: int, wanted: set[str], options: FileOptions) -> Header:
@@ -148,7 +147,8 @@ def _numbered(rows: Sequence[Row], lines: Sequence[int], start: int, wanted: set
             start -= 1
     width = max(extent(row) for row in rows[start:] if len(row) == len(rows[start]))
     header = _named(rows, start, [""] * width, start, wanted, width)
-    last = (lines[start - 1] if start else 0) if options.skip is None else options.skip
+    line_above = lines[start - 1] if start else 0
+    last = line_above if options.skip is None else options.skip
     skipped = [i for i in range(start) if options.skip is None or has_values(rows[i])]
     return replace(header, hits=_hits(header.names, wanted), last_line=last, skipped=skipped, absent=True)
 
@@ -171,7 +171,8 @@ def _tall_end(rows: Sequence[Row], top: int, options: FileOptions) -> int:
         tall = stop > top + 1 or (top > 0 and filled(rows[top - 1]) > 1)
         index = tall and _names_index(row) and (levels or bool(words))
         # One word alone is more likely a slip in a row of data.
-        units = len(words) > 1 or (bool(words) and (levels or stop > top + 1 or bool(_UNIT.fullmatch(words[0]))))
+        one_will_do = levels or stop > top + 1 or any(map(_UNIT.fullmatch, words))
+        units = len(words) >= (1 if one_will_do else 2)
         if not (units or index or is_rule(row)):
             break
         stop += 1

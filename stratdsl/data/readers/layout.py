@@ -78,7 +78,8 @@ def find_layout(text: str, options: FileOptions, expected: Sequence[str]) -> Tex
         return None
     best = max(readings, key=TextLayout.merit)
     hits = best.header.hits or len(set(best.header.names).intersection(expected))  # as column_1 may be
-    if best.separator == "\t" and not separator and (best.header.absent or not hits) and _holds_columns(best):
+    lacks_names = best.header.absent or not hits
+    if best.separator == "\t" and not separator and lacks_names and _holds_columns(best):
         return _read(text, " ", options, expected)
     # Spaces also stand inside names and cells, so they separate only where nothing else will do.
     is_one_column = not best.splits and not best.header.absent
@@ -86,7 +87,8 @@ def find_layout(text: str, options: FileOptions, expected: Sequence[str]) -> Tex
     if separator or will_do or " " not in text or not (spaced := _read(text, " ", options, expected)):
         return best
     numeric = 2 * sum(any(map(is_number, row)) for row in spaced.body) > len(spaced.body)
-    better = spaced.header.hits > hits or (spaced.header.hits == hits and not best.fits and spaced.fits and numeric)
+    fits_better = spaced.fits and numeric and not best.fits
+    better = spaced.header.hits > hits or (spaced.header.hits == hits and fits_better)
     return spaced if better and spaced.splits else best
 
 

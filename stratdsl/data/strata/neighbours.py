@@ -46,7 +46,8 @@ def read_neighbours(path: str, options: FileOptions) -> Listing:
     if suffix in (".gal", ".gwt"):
         text = read_text(Path(path).expanduser(), options.encoding)[0]
         lines = [(number, line.split()) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
-        return (_gal if suffix == ".gal" else _gwt)(printable(path), lines) if lines else Listing("file", [], [])
+        parse = _gal if suffix == ".gal" else _gwt
+        return parse(printable(path), lines) if lines else Listing("file", [], [])
     source = open_files(path, options)
     if all(map(is_number, source.header)) and len(set(source.header)) < len(source.header):
         raise StratError(
@@ -85,7 +86,8 @@ def _matrix(source: Source, labels: list[list[str]]) -> Listing | None:
     down = labels[0] if len(source.header) > size else across
     order = places(down, across)
     named = down is not across and sorted(order) == list(range(size))
-    if not named and (size < 3 or not all(is_number(cell) or not cell for cell in labels[-1])):
+    numeric = size >= 3 and all(map(is_number, filter(None, labels[-1])))
+    if not named and not numeric:
         return None
     try:
         matrix: Array = np.nan_to_num(np.column_stack(_read(source, names, Kind.NUMBER)))
@@ -137,7 +139,8 @@ def _opens_with_row_numbers(source: Source, labels: list[list[str]], notes: list
     """The first ends of a path or a tree count the rows too, so three columns of whole numbers can be in doubt."""
     first, third = (name.casefold() for name in source.header[:3:2])
     counting = _counts_rows(labels[0])
-    if _ROW_NUMBER.fullmatch(first) and (counting or (first != "column_1" and len(set(labels[0])) == len(labels[0]))):
+    is_named_key = first != "column_1" and len(set(labels[0])) == len(labels[0])
+    if _ROW_NUMBER.fullmatch(first) and (counting or is_named_key):
         return True
     if not counting or len(labels) == 4:
         return counting

@@ -92,7 +92,8 @@ class TimeKey:
         both = Zones.among([data, file])
         self.by_instant = not file.daily and not both.unzoned
         plain_dates = data.daily and not data.zoned
-        self.notes = [] if file.daily else (file if plain_dates else both).doubts(ours.name)
+        compared = file if plain_dates else both
+        self.notes = [] if file.daily else compared.doubts(ours.name)
         self._midnights = None  # the instants at which the file's days begin, and the same by its clock
         if file.daily and both.are_instants:
             starts, rows = np.unique(table.instants(theirs), return_index=True)

@@ -37,7 +37,7 @@ class AdmmLoop(Iteration):
         asymmetric = single and shard.smooths and start.duals
         ratio = penalty_ratio(shard, penalties, settings) if asymmetric else 1.0
         self.splitting = Splitting(shard, penalties, settings, ratio)
-        self.splitting.loss.tolerance = settings.max_prox_tolerance / 10
+        self.splitting.loss.tolerance = settings.first_prox_tolerance
         self.v = self.splitting.state(start, np.float32 if single else np.float64)
         self.x = np.empty_like(self.v)
         self.iteration = 0
@@ -47,7 +47,7 @@ class AdmmLoop(Iteration):
         self._balancing = Balancing(settings)
         self._next_penalties: Penalties | None = None
         self._squared_norm = 0.0  # of v, as it was lately
-        self._relative_residuals = deque[float](maxlen=5)
+        self._relative_residuals = deque[float](maxlen=settings.stall[1] + 1)
 
     @property
     def dtype(self) -> np.dtype:
@@ -108,7 +108,7 @@ class AdmmLoop(Iteration):
     def _needs_double(self) -> bool:
         """Whether single precision has done what it can."""
         settings, recent = self._settings, self._relative_residuals
-        stalled = len(recent) == recent.maxlen and 1.5 * recent[-1] > recent[0]
+        stalled = len(recent) == recent.maxlen and settings.stall[0] * recent[-1] > recent[0]
         floor = settings.stalled_single_floor if stalled else settings.single_floor
         return self.iteration >= settings.single_iterations or recent[-1] < floor
 

@@ -18,7 +18,9 @@ from stratdsl.terms.losses.terms import Rotation
 
 def initial_penalties(shard: Shard, theta0: Array, settings: Settings) -> Penalties:
     """Multiples of the loss's curvature where every stratum has the parameter `theta0`."""
-    rotation_cost = Rotation.BARRED if shard.edge_norm else Rotation.COSTLY if shard.chains else Rotation.FREE
+    rotation_cost = Rotation.COSTLY if shard.chains else Rotation.FREE
+    if shard.edge_norm:
+        rotation_cost = Rotation.BARRED
     preconditioner = shard.comm.broadcast(shard.term.preconditioner(theta0, shard.everywhere, rotation_cost))
     curvature, rotation = preconditioner.curvature, preconditioner.rotation
     loss_multiple, chain_multiple = _multiples(shard, settings)
@@ -39,7 +41,7 @@ def _multiples(shard: Shard, settings: Settings) -> tuple[float, float]:
     if shard.edge_norm:
         return settings.edge_norm_penalties
     if shard.graph.links:
-        unchained = shard.space.symmetric and not shard.chains
+        unchained = shard.space.cone_order and not shard.chains
         return (settings.unchained_penalty, 0.0) if unchained else settings.laplacian_penalties
     return settings.uncoupled_penalties if shard.chains or shard.term.ridge else (settings.lone_loss_penalty, 0.0)
 
@@ -68,11 +70,12 @@ class Balancing:
 
     def postpone(self, iteration: int) -> None:
         """Skip any review whose span began by this iteration."""
+        settings = self._settings
         while self._note_at <= iteration:
             last = self._review_at
-            span = max(self._settings.first_review, min(last // 2, self._settings.long_review), last // 12)
+            span = max(settings.first_review, min(last // 2, settings.long_review), int(last * settings.review_share))
             self._noted, self._review_at = None, last + span
-            self._note_at = self._review_at - span * 3 // 5
+            self._note_at = self._review_at - int(span * settings.compared_share)
 
     def review(self, iteration: int, residual: float, splitting: Splitting, v: Array, x: Array) -> Penalties | None:
         """The penalties with which to start afresh after this iteration, or None to go on as it is."""

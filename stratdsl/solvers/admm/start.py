@@ -17,7 +17,8 @@ def smoothed_start(shard: Shard, theta0: Array, penalties: Penalties, settings: 
     s is the loss's typical curvature, so this has about the optimum's smoothness. It plays the part of a coarse grid:
     the smoothest errors, which ADMM removes slowest, start small.
     """
-    graph, shift = shard.problem.parts[0].graph, float(np.exp(np.log(penalties.initial.sum(axis=0)).mean())) / 4
+    graph = shard.problem.parts[0].graph
+    shift = settings.start_shift * float(np.exp(np.log(penalties.initial.sum(axis=0)).mean()))
 
     def smooth(values: Array) -> Array:
         layout = Layout(shard.comm, shard.count, values.shape[1])

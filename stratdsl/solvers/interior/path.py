@@ -87,7 +87,9 @@ class CentralPath:
             residual = -np.sum([term.gradient(term.y + term.dy) for term in self._terms], axis=0)
             preconditioned = solve(residual)
             size, before = float(np.vdot(residual, preconditioned)), size
-            if count and (not size > settings.REFINEMENT_TOL * self.barrier_gap or (count > 2 and size > before)):
+            is_small = count > 0 and not size > settings.REFINEMENT_TOL * self.barrier_gap
+            is_growing = count > 2 and size > before
+            if is_small or is_growing:
                 break
             direction = preconditioned + (size / before if count > 1 else 0) * direction
             changes = [term.dual_response(direction) for term in self._terms]

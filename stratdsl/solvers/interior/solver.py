@@ -10,7 +10,7 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.solvers.accuracy import Accuracy
-from stratdsl.solvers.certificate import Certificate, resolution
+from stratdsl.solvers.certificate import WITHIN, Certificate, resolution
 from stratdsl.solvers.feasible import restore
 from stratdsl.solvers.interior import settings
 from stratdsl.solvers.interior.formulation import Formulation, Scaling
@@ -90,7 +90,7 @@ class InteriorPoint:
         """The coarsest rounding that is proven and accurate, or else the most accurate, and its largest error."""
         shard, allowed, best = self._shard, self._allowed, (0.0, math.inf)
         for within, (theta, value) in roundings.items():
-            if value - self.bound <= 0.99 * self._target and best[1] > allowed:
+            if value - self.bound <= WITHIN * self._target and best[1] > allowed:
                 free = np.logical_or.reduce(undetermined(shard))
                 # Between neighbours that a norm joins, a stratum without rows often has a whole segment of optima.
                 free |= ((shard.term.weights == 0) & bool(shard.edge_norm))[:, None]
@@ -129,5 +129,5 @@ class InteriorPoint:
         if self._accurate is None:
             return *min(self._rough, *self._answers.values(), key=_value), np.full(self._shard.count, math.inf)
         theta, value, errors = self._accurate
-        limit = min(value + self._polish_gap, self.bound + 0.99 * self._target)
+        limit = min(value + self._polish_gap, self.bound + WITHIN * self._target)
         return *reset_undetermined(self._shard, theta, value, self._rough[0], self._theta0, limit), errors

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from stratdsl.numerics.arrays import Array
-from stratdsl.solvers.certificate import resolution
+from stratdsl.solvers.certificate import WITHIN, resolution
 from stratdsl.solvers.problem import ConvergenceCheck, Solution
 from stratdsl.solvers.settings import Settings
 from stratdsl.solvers.shard import Shard
@@ -36,13 +36,14 @@ class Phases:
         self._loop, self.standing.excesses = loop, []
         self.polish_gap, self._check_below = self._target, self._target * settings.first_check
         if settings.polish:
-            self.polish_gap = min(settings.tol, max(settings.tol * settings.polish_share, 1e-12)) * problem.scale
+            aim = max(settings.tol * settings.polish_share, settings.finest_polish)
+            self.polish_gap = min(settings.tol, aim) * problem.scale
         if loop.is_superlinear:
             # Its steps gain digits quickly, so a gap that vouches for every stratum costs less than their test.
-            gaps = self._target / 2.0 ** np.arange(14)
+            gaps = self._target / 2.0 ** np.arange(settings.newton_halvings + 1)
             proving = (gap for gap in gaps if self._worst(self.shard.term.proven_errors(gap)) <= problem.accuracy)
-            self.polish_gap = min(self.polish_gap, enough := next(proving, self._target))
-            self._check_below = enough * settings.first_newton_check
+            enough = next(proving, self._target)
+            self.polish_gap, self._check_below = min(self.polish_gap, enough), enough * settings.first_newton_check
 
     def observe(self, residual: float) -> bool:
         """Take in a step's squared residual, and return whether a check was made."""
@@ -74,17 +75,17 @@ class Phases:
         """The gap, and each regularizer's subgradient. The longer a solve has run, the more work a check may do."""
         standing, settings, checks, scale = self.standing, self._settings, self.checks, self.shard.problem.scale
         waited, standing.checked_at = standing.iterations - standing.checked_at, standing.iterations
-        sweeps = min(waited // 3, settings.max_repair_sweeps) if standing.iterations > settings.repair_after else 0
+        repairs = standing.iterations > settings.repair_after
+        sweeps = min(int(waited * settings.repair_share), settings.max_repair_sweeps) if repairs else 0
         late = standing.iterations > settings.thorough_after and not self._loop.is_stiffened
-        # A smaller gap can vouch for a stratum too.
-        tol = settings.tol / 100 if standing.phase is Phase.TESTING_STRATA else settings.tol
+        tol = settings.tol * settings.test_gap if standing.phase is Phase.TESTING_STRATA else settings.tol
         self._loop.make_room()
         duals = checks.tighten(self._loop, tol, thorough=late or standing.iterations_left <= 0, sweeps=sweeps)
         objective, standing.proven = checks.incumbent.objective, checks.bound is not None
         bound = math.nan if checks.bound is None else checks.bound
         standing.history[-1] = standing.history[-1]._replace(objective=objective, lower_bound=bound)
         if checks.bound is None and math.isfinite(objective):
-            return 10 * math.sqrt(residual * scale), duals  # the residual's root, because a kink's cost is first order
+            return settings.unproven_gap * math.sqrt(residual * scale), duals  # a kink's cost is first order
         return checks.gap(objective), duals
 
     def _close_gap(self, residual: float, gap: float) -> None:
@@ -95,16 +96,16 @@ class Phases:
         finest = resolution(self.checks.incumbent.objective, self.shard.problem.scale)
         standing.only_rounding_left = gap <= finest < math.inf
         standing.excesses.append((standing.iterations, gap / self._target))
-        self._check_below = residual * min(max(self._target / gap, 1e-2), 0.7)
+        self._check_below = residual * float(np.clip(self._target / gap, *self._settings.next_gap_check))
 
     def _polish(self, residual: float, gap: float) -> None:
         standing, bound = self.standing, self.checks.bound
         has_time = not standing.polished_enough and standing.iterations_left > 0 and not self._loop.stalled
         if standing.proven and has_time and gap > self.polish_gap:
-            self._check_below = residual * min(self.polish_gap / gap, 0.1)
+            self._check_below = residual * min(self.polish_gap / gap, self._settings.next_polish_check)
             return
         standing.phase = Phase.TESTING_STRATA
-        self.checks.incumbent.acceptable = math.inf if bound is None else bound + 0.99 * self._target
+        self.checks.incumbent.acceptable = math.inf if bound is None else bound + WITHIN * self._target
 
     def _test_strata(self, residual: float, duals: list[Array]) -> None:
         errors = self.checks.errors(self._loop, duals)
@@ -114,7 +115,7 @@ class Phases:
         if excess <= 1:
             self.standing.phase = Phase.FINISHED
             return
-        self._check_below = residual * max(self._settings.test_margin / excess, 1e-6)
+        self._check_below = residual * max(self._settings.test_margin / excess, self._settings.next_test)
         self._check_below *= self._loop.after_failed_test(errors)
 
     def _keep_errors(self, errors: Array) -> None:
@@ -150,7 +151,7 @@ class Phases:
         theta, objective = self.checks.incumbent.best(limit)
         if bound is not None:
             # A bound above the objective is rounding if it is within the tolerance, and else no bound at all.
-            allowed = max(self._target, 1e-11 * self.shard.problem.scale)
+            allowed = max(self._target, resolution(0.0, self.shard.problem.scale))
             bound = min(bound, objective) if bound - objective <= allowed else None
         history = standing.history
         return Solution("admm", solvers, standing.status, theta, objective, bound, len(history), history, self._errors)

@@ -58,9 +58,8 @@ class Standing:
     @property
     def longest_wait(self) -> int:
         """The most iterations from the last check to the next."""
-        if self.phase is Phase.TESTING_STRATA:
-            return max(self.settings.test_wait, self.checked_at // 9)
-        return max(self.settings.gap_wait, self.checked_at // 3)
+        iterations, share = self.settings.test_wait if self.phase is Phase.TESTING_STRATA else self.settings.gap_wait
+        return max(iterations, int(self.checked_at * share))
 
     @property
     def polished_enough(self) -> bool:
@@ -75,7 +74,7 @@ class Standing:
     @property
     def may_check(self) -> bool:
         """Whether the last check is far enough back that checks stay a small part of the work."""
-        return not self.checked_at or self.iterations - self.checked_at > self.iterations // 25
+        return not self.checked_at or self.iterations - self.checked_at > self.iterations * self.settings.least_wait
 
     @property
     def over(self) -> bool:
@@ -95,11 +94,12 @@ class Standing:
         return Status.INACCURATE if self.iterations_left > 0 else Status.MAX_ITERATIONS
 
     def outlook(self) -> Outlook:
-        earliest = self.settings.earliest_handover
-        if testing := self.phase is Phase.TESTING_STRATA:
-            earliest = self.closed_at + self.settings.handover_after_gap
-        too_early = (self.iterations < earliest and not self.at_floor) or (testing and len(self.excesses) == 1)
-        needed, until_check = 0.0 if too_early else self._forecast(), 0 if self.over else self.longest_wait
+        testing, settings = self.phase is Phase.TESTING_STRATA, self.settings
+        earliest = self.closed_at + settings.handover_after_gap if testing else settings.earliest_handover
+        is_early = self.iterations < earliest and not self.at_floor
+        has_no_rate = testing and len(self.excesses) == 1
+        needed = 0.0 if is_early or has_no_rate else self._forecast()
+        until_check = 0 if self.over else self.longest_wait
         return Outlook(
             self.phase, self.iterations, self.iterations_left, needed, until_check, self.at_floor, self.accurate
         )

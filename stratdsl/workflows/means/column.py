@@ -124,8 +124,9 @@ class Smoother:
     def _graphs(self, smoothing: Smoothing) -> Iterator[tuple[str, Any]]:
         for axis in (axis for axis in self.joint.recipe.axes if axis.name in smoothing.weights):
             call: Any = Edges(axis.name) if axis.name in self.compiler.networks else self.joint.plan.graphs[axis.name]
-            order = {"order": smoothing.order if len(axis.levels) > 2 else 1} if hasattr(call, "order") else {}
-            yield axis.name, replace(call, weight=smoothing.weights[axis.name], scale=None, **order)
+            call = replace(call, weight=smoothing.weights[axis.name], scale=None)
+            order = smoothing.order if len(axis.levels) > 2 else 1
+            yield axis.name, replace(call, order=order) if hasattr(call, "order") else call
 
     def hessian(self, smoothing: Smoothing, budget: float = 0.0) -> Hessian:
         """Return 2 W + L, for the strata's weights W."""

@@ -60,15 +60,9 @@ class Validation:
         if any(other.recipe is not self.recipe for other in others):
             return loss, None
         statistics, convex = solution.last_convex or (compiled.statistics, solution)
-        theta, held_out = convex.theta, self._summarized(compiled, solution)
+        theta, held_out, threads = convex.theta, self._summarized(compiled, solution), machine.threads
         differentiate = partial(
-            sensitivity,
-            compiled.problem,
-            problems,
-            theta,
-            held_out=held_out,
-            threads=machine.threads,
-            near=self._adjoint,
+            sensitivity, compiled.problem, problems, theta, held_out=held_out, threads=threads, near=self._adjoint
         )
         if (first_order := statistics.apply(differentiate)) is None:
             return loss, None

@@ -94,4 +94,6 @@ def _value(fraction: float, span: Span) -> float:
 def at_an_end(value: float, span: Span) -> str | None:
     """Which end of its range the value is at, as nearly as the search can tell."""
     fraction = _fraction(value, span)
-    return "lower" if fraction <= _LAST_RADIUS else "upper" if fraction >= 1 - _LAST_RADIUS else None
+    if fraction <= _LAST_RADIUS:
+        return "lower"
+    return "upper" if fraction >= 1 - _LAST_RADIUS else None

@@ -42,7 +42,7 @@ def changed_otherwise(plan: Plan, other: Plan) -> list[object]:
     """The calls of `plan` that differ from the other's in more than their weights."""
     pairs = zip(plan.places, other.places, strict=True)
     calls = [call for (call, _), (twin, _) in pairs if call != twin and not _only_in_weights(call, twin)]
-    return calls + [plan.formulas] * (plan.formulas != other.formulas)
+    return calls if plan.formulas == other.formulas else [*calls, plan.formulas]
 
 
 def _only_in_weights(call: Any, twin: Any) -> bool:
