@@ -269,7 +269,6 @@ class Compiler:
         places = [(loss if call is plan.loss else call, node) for call, node in plan.places]
         plan = replace(plan, loss=loss, places=places)
         approve = partial(limits.approve, self.machine, plan, rows=count)
-        approve(tuple(call.size for call in plan.strata.values()), 2)
         recipe, training = learn_recipe(plan, training, self.networks, notes, approve, may_rotate)
         recipe = replace(recipe, history=dataset.history, formulas=plan.formulas)
         rows = np.zeros(recipe.count, np.int64)

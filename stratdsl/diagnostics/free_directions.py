@@ -146,22 +146,28 @@ def _traces(problem: Problem, data: Summary) -> Summary:
     return replace(data, arrays=data.arrays | {"moment": moments})
 
 
-def undetermined_strata(compiled: Compiled) -> Array:
-    """Return the strata in which a regression's coefficients can move in the null space, and change no prediction."""
+def not_unique(compiled: Compiled) -> list[str]:
+    """Warn of the strata in which a regression's coefficients can move in the null space, and change no prediction."""
     problem, fit, labels = compiled.problem, compiled.problem.loss, compiled.problem.graph.components
     if problem.regularizers or not fit.loss.inputs:
-        return np.zeros(0, np.intp)
+        return []
     null_space = null_space_of(
         problem.parts, fit.space, Components(labels, int(labels.max()) + 1, Serial()), slice(None)
     )
     cells = null_space.cells
     grams = compiled.statistics.apply(partial(fit.design_grams, count=cells.count), cells.labels)
     if grams is None:
-        return np.zeros(0, np.intp)
+        return []
     # Strata that no rows reach have a warning of their own, and a baseline's indicator is held at zero.
     grams[cells.labels[unreachable(compiled)]] = np.eye(fit.space.rows)
     diagonals(grams)[:, redundant(fit.loss.inputs, bool(fit.loss.centred))] = 1
-    return np.flatnonzero(null_space.undetermined(grams))
+    if not len(strata := np.flatnonzero(null_space.undetermined(grams))):
+        return []
+    where = "" if len(strata) == len(compiled.rows) else f" in {compiled.recipe.describe_all(strata)}"
+    return [
+        f"the coefficients are not unique{where}: there are too few rows, or the features are constant or linearly "
+        "dependent; drop a feature, couple the strata, or add `regularize sum_squares(...)`"
+    ]
 
 
 def unreachable(compiled: Compiled) -> Array:

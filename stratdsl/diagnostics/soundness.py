@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from stratdsl.compiler.building import Compiled
-from stratdsl.diagnostics.free_directions import free_recession, require_determined, undetermined_strata, unreachable
+from stratdsl.diagnostics.free_directions import free_recession, not_unique, require_determined, unreachable
 from stratdsl.diagnostics.penalties import outweighed
 from stratdsl.diagnostics.unseen_cells import unpaired, vanishing_precision
 from stratdsl.errors import StratError, plural, quoted
@@ -52,17 +52,7 @@ def _refuse(compiled: Compiled, recession: Recession | None, groups: Array) -> N
 
 def doubts(compiled: Compiled) -> list[str]:
     """Return warnings about strata that the data do not determine."""
-    return _unreachable(compiled) + _undetermined(compiled) + unpaired(compiled) + outweighed(compiled)
-
-
-def _undetermined(compiled: Compiled) -> list[str]:
-    if not len(strata := undetermined_strata(compiled)):
-        return []
-    where = "" if len(strata) == len(compiled.rows) else f" in {compiled.recipe.describe_all(strata)}"
-    return [
-        f"the coefficients are not unique{where}: there are too few rows, or the features are constant or linearly "
-        "dependent; drop a feature, couple the strata, or add `regularize sum_squares(...)`"
-    ]
+    return _unreachable(compiled) + not_unique(compiled) + unpaired(compiled) + outweighed(compiled)
 
 
 def _unreachable(compiled: Compiled) -> list[str]:

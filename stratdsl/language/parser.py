@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from lark import Lark, Token, UnexpectedToken, v_args
-from lark.lark import PostLex
 from lark.tree import Meta
 from lark.visitors import Transformer_NonRecursive
 
@@ -45,19 +44,13 @@ _STRAYS = {
 }
 
 
-class _KeepAll(PostLex):
-    always_accept = ("NEWLINE", "STRAY")
-
-    def process(self, stream: Iterator[Token]) -> Iterator[Token]:
-        return stream
-
-
 @functools.cache
 def _lark() -> Lark:
     # A wheel holds the grammar beside this file; a checkout holds it at the top level.
     here = Path(__file__).parent
     path = next(path for path in (here / "strat.lark", here.parents[1] / "grammar" / "strat.lark") if path.exists())
-    return Lark(path.read_text("utf-8"), parser="lalr", lexer="basic", postlex=_KeepAll(), propagate_positions=True)
+    grammar = path.read_text("utf-8")
+    return Lark(grammar, start=["start", "outside"], parser="lalr", lexer="basic", propagate_positions=True)
 
 
 def parse(document: Document) -> tuple[Statement, ...]:
@@ -110,7 +103,7 @@ def _in_context(token: Token, earlier: list[Token], following: Token | None, ins
 
 def _parse_statement(tokens: list[Token]) -> Statement:
     _check_tokens(tokens)
-    parser = _lark().parse_interactive("")
+    parser = _lark().parse_interactive("", "start")
     for place, token in enumerate(tokens):
         try:
             parser.feed_token(token)

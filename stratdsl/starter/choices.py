@@ -61,7 +61,8 @@ class Chooser:
             except StratError as error:  # Unless its advice cures it, the last check finds it again in the file.
                 notes = str(error)
         spare, training = [], survey.training
-        for column in [] if self.by else sorted(conditions, key=lambda column: column.is_real and not column.is_code):
+        candidates = [] if self.by else conditions
+        for column in sorted(candidates, key=lambda column: column.is_real and not column.is_code):
             if reason := objection(column, layout, training):
                 survey.left_out[column.name] = reason
             else:

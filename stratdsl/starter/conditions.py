@@ -117,7 +117,8 @@ def combinations(table: pd.DataFrame) -> dict[str, list[str]]:
     centred = (rows - rows.mean(axis=0)) / np.abs(rows).max(axis=0).clip(1e-300)
     triangle: Any = np.linalg.qr(centred / np.linalg.norm(centred, axis=0).clip(1e-300), mode="r")
     places = dependent_columns(rows, centred=True) if np.isrealobj(rows) else []
-    for last in np.flatnonzero(np.abs(triangle.diagonal()) < 1e-3)[:1]:
+    if (is_exact := np.abs(triangle.diagonal()) < 1e-3).any():
+        last = is_exact.argmax()
         places = [*np.flatnonzero(np.abs(np.linalg.solve(triangle[:last, :last], triangle[:last, last])) > 0.01), last]
     names = list(table.columns[places])
     return {names[-1]: names[:-1]} | combinations(table.drop(columns=names[-1])) if names else {}

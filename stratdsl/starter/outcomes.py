@@ -30,7 +30,8 @@ def counts_among(fields: list[Field], targets: list[Field]) -> tuple[Field, Fiel
     events = [column for column in numbers if EVENTS.search(column.name) and not _RATIO.search(column.name)]
     for base in numbers:
         measured = [column for column in numbers if column is not base and not column.is_code]
-        counts = targets or sorted(events, key=lambda column: not column.is_whole) or measured[: len(measured) == 1]
+        only_other = measured if len(measured) == 1 else []
+        counts = targets or sorted(events, key=lambda column: not column.is_whole) or only_other
         for count in (count for count in counts if count in numbers and count is not base):
             is_within = count.is_whole and count.distinct > 2 and not (count.values > base.values).any()
             if _EXPOSURE.search(base.name) and (count in events or is_within):
