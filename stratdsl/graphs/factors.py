@@ -284,7 +284,7 @@ class FactorizedFactor(Factor):
         if self.spectral or 2 * count >= self.size - self.nullity:
             return super().smoothest_curves(count)
         # The shift keeps an edge of almost no weight from swamping the other eigenvalues with its rounding.
-        shift = 1e5 * self.negligible_shift
+        shift = 1e5 * self.negligible_shift if self.order == 1 else 0.0
         solve = self.factorized(shift)
 
         def inverse(x: Array) -> Array:

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+from stratdsl.terms.curvature import SPARSE_COLUMNS, SPARSE_SHARE
+
 _overrides: dict[str, Any] = {}
 
 
@@ -35,8 +37,8 @@ class Settings:
     warm_residual: float = 0.02  # that a warm start is taken to have, over the scale
     orthant_rounds: int = 12  # solves in one step, beyond the first, that hold more entries at zero
     same_preconditioner: float = 1e-3  # the residual, over the scale, below which the last preconditioner is kept
-    newton_columns: int = 100  # below which ADMM is quicker for a sparse precision
-    newton_density: float = 0.1  # the share of such a precision's entries that may be free, before ADMM takes over
+    newton_columns: int = SPARSE_COLUMNS  # below which ADMM is quicker for a sparse precision
+    newton_density: float = SPARSE_SHARE / 1.5  # of such a precision's entries that may be free, before ADMM takes over
     first_newton_check: float = 0.3  # the share of the tolerance that the residual must reach
     newton_halvings: int = 13  # of the tolerance, at most, to reach a gap that vouches for every stratum
 

@@ -19,7 +19,7 @@ from stratdsl.parallel.communicator import Communicator
 from stratdsl.terms.space import Space
 
 # A product on some entries of a precision is sparse from this many columns, and up to this share of the entries.
-_WIDE, _SPARSE = 100, 0.15
+SPARSE_COLUMNS, SPARSE_SHARE = 100, 0.15
 _HOLD, _LEAST_HOLD = 2.0, 1e-6  # as multiples of √(degree C) and of C, for the typical curvature C
 
 
@@ -221,7 +221,7 @@ class Whitened(Curvature):
         return result
 
     def within(self, free: Array) -> "Whitened":
-        if self.space.hermitian or self.space.rows < _WIDE or free.mean() > _SPARSE:
+        if self.space.hermitian or self.space.rows < SPARSE_COLUMNS or free.mean() > SPARSE_SHARE:
             return self
         restricted = replace(self, sparse=SparseCongruence(self.space, free[self._curved]))
         vars(restricted)["covariances"] = self.covariances

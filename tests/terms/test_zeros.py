@@ -68,3 +68,10 @@ def test_complex_columns(zeros):
     data, other = table(), table(seed=1)
     data[list("abc")] += 1j * other[list("abc")]
     assert not assert_backends_agree(f"{GRID}loss gaussian(a .. c)" + zeros("a,c"), data).theta[..., 0, 2].any()
+
+
+def test_zeros_and_signs_are_tested_together_for_boundedness(zeros):
+    """The precision can grow along (1, 0, 1), whose outer product has no negative entry, unless a and c are a pair."""
+    text, row = "loss gaussian(a .. c){} + nonnegative()", pd.DataFrame({"a": [1], "b": [-1], "c": [-1]})
+    assert "too few training rows" in refusal(text.format(zeros("a,b")), row)
+    assert solve(text.format(zeros("a,b\na,c")), row).objective == pytest.approx(3, abs=1e-5)

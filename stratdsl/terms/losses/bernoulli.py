@@ -16,7 +16,7 @@ from stratdsl.terms.curvature import Typical
 from stratdsl.terms.losses.base import LOSSES, Batch, Datafit, Parameters
 from stratdsl.terms.losses.counts import Binomial, ScalarInformation, trials_advice
 from stratdsl.terms.losses.summary import Summary
-from stratdsl.terms.losses.terms import DataTerm, Rotation, ScalarTerm, global_mean, weighted_log
+from stratdsl.terms.losses.terms import DataTerm, Rotation, ScalarTerm, weighted_log
 from stratdsl.terms.regularizers import Folded
 from stratdsl.terms.space import PROBABILITY, Space
 
@@ -127,10 +127,10 @@ class BernoulliTerm(ScalarTerm):
         return [Logarithm(1, 0, self._yes), Logarithm(-1, 1, self._no)]
 
     def start(self, everywhere: Components, lipschitz_all: float, lipschitz_some: float) -> Array:
-        yes, weight = global_mean(self._yes, everywhere.comm), global_mean(self.weights, everywhere.comm)
+        yes, weight = everywhere.average(self._yes)[0], everywhere.average(self.weights)[0]
         yes_inside = np.clip(yes, 1e-4 * weight, (1 - 1e-4) * weight)
         return np.array([yes_inside / (weight + lipschitz_all + math.sqrt(self.ridge * yes))])
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Typical:
-        yes, no = global_mean(self._yes, everywhere.comm), global_mean(self._no, everywhere.comm)
+        yes, no = everywhere.average(self._yes)[0], everywhere.average(self._no)[0]
         return Typical(None, yes / theta0**2 + no / (1 - theta0) ** 2)

@@ -12,7 +12,6 @@ from stratdsl.graphs.null_space import NullSpace
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import by_chunks, chunks, unit_diagonal
-from stratdsl.parallel.communicator import Communicator
 from stratdsl.terms import derivatives
 from stratdsl.terms.atoms import Atom
 from stratdsl.terms.curvature import Blocks, Curvature, Typical
@@ -226,7 +225,7 @@ class ConjugateTerm(DataTerm):
         return np.broadcast_to(components.spread(totals == 0), self.weights.shape)
 
     def minorant(self, tangent: Tangent, constraint: DualConstraint) -> Minorant:
-        coupling_gradient = constraint.coupling_gradient and constraint.coupling_gradient()
+        coupling_gradient = constraint.coupling_gradient() if constraint.coupling_gradient else None
         components, y = constraint.components, tangent.subgradient()
         if constraint.alone.any():
             y = np.where(constraint.alone, -constraint.rest, y)
@@ -243,16 +242,10 @@ class ConjugateTerm(DataTerm):
             has_shares = components.spread(components.total(self.dual_shares)) > 0
             dual_shares = np.where(has_shares, self.dual_shares, self.fallback_shares)
             # Each stratum's dual variables are added first, since large ones may cancel exactly.
-            has_rest = constraint.rest.strides[0] or constraint.rest[0].any()
+            has_rest = constraint.rest.strides[0] or constraint.rest[0].any()  # or else it is one zero, broadcast
             correction = constraint.null_space.fitted(y + constraint.rest if has_rest else y, dual_shares)
             np.subtract(y, correction, out=y, where=constraint.shared)
         return Minorant(y, lambda t: -self.conjugate(y if t == 1 else t * y))
-
-
-def global_mean(values: Array, comm: Communicator) -> Array:
-    """The mean over all strata."""
-    total, count = zip(*comm.gather((values.sum(axis=0), len(values))), strict=True)
-    return np.sum(total, axis=0) / sum(count)
 
 
 class ScalarTerm(ConjugateTerm):

@@ -7,7 +7,7 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.grouping import group_products
-from stratdsl.numerics.linalg import chunks, diagonals, unit_diagonal
+from stratdsl.numerics.linalg import chunks, diagonals, inverse_cholesky
 
 _NUMBERS = 1 << 20  # in a work array
 
@@ -59,11 +59,12 @@ def complete(
                 directions = by_row[first[:, None], columns]
                 alike = precisions[0] if len(precisions) == 1 else precisions[strata[first]]
                 blocks = directions @ alike @ directions.transpose(0, 2, 1)
-            covariances, block_logs = _inverted(blocks)
+            whiteners = inverse_cholesky(blocks)
+            covariances = whiteners.mT @ whiteners
             cells = rows[:, None], columns[which]
             moves[cells] = -(covariances[which] @ gradients[cells][:, :, None])[:, :, 0]
             variances[cells] = diagonals(covariances)[which]
-            logs[rows] += block_logs[which]
+            logs[rows] -= 2 * np.log(diagonals(whiteners)).sum(axis=1)[which]
             if scatter is not None and weights is not None:
                 covariances *= np.bincount(which, weights[rows])[:, None, None]
                 if by_row is None:
@@ -84,13 +85,6 @@ def _product(rows: Array, matrix: Array | None) -> Array:
     if matrix is None:
         return rows
     return rows @ matrix if matrix.ndim == 2 else (rows[:, None, :] @ matrix)[:, 0]
-
-
-def _inverted(blocks: Array) -> tuple[Array, Array]:
-    """The inverses and log determinants of positive definite matrices, however their rows are scaled."""
-    scaled, scales = unit_diagonal(blocks)
-    logs = 2 * np.log(diagonals(np.linalg.cholesky(scaled)) * scales).sum(axis=1)
-    return np.linalg.inv(scaled) / scales[:, :, None] / scales[:, None, :], logs
 
 
 def _patterns(strata: Array, holes: Array, alone: bool) -> Iterator[tuple[Array, Array, Array, Array]]:

@@ -42,11 +42,15 @@ def _free_growth(nulls: Array, zeros: Array, signed: bool) -> Array:
     zero, or at most zero if `signed`. So this minimizes ‖(I - N' A N)₊‖² / 2 over A, for orthonormal N: the minimum is
     zero, or else the matrix inside the norm is a Z.
     """
-    from scipy.optimize import Bounds, minimize
+    from scipy.optimize import Bounds, minimize, nnls
 
     if np.iscomplexobj(nulls):
         real = np.block([[nulls.real, -nulls.imag], [nulls.imag, nulls.real]])
         return _free_growth(real, np.tile(zeros, (2, 2)), signed).reshape(2, -1).sum(axis=0)
+    if not zeros.any():  # then D = v v' will do, for a null vector with no negative entry, which is far quicker to find
+        equations = np.r_[np.eye(len(nulls)) - nulls @ nulls.T, np.ones((1, len(nulls)))]
+        vector, miss = nnls(equations, np.eye(len(equations))[-1], maxiter=100 * len(nulls))
+        return vector * (miss < 1e-9)
     moves = zeros | signed
 
     def misfit(entries: Array) -> tuple[float, Array, Array]:

@@ -150,7 +150,7 @@ class GaussianTerm(ConjugateTerm):
         for run in self._runs(self._occupied):
             sums[self._occupied[run], :-1] = space.entries(self._moments[run])
         sums[:, -1] = self.weights
-        mean = terms.global_mean(sums, everywhere.comm)
+        mean = everywhere.average(sums)[0]
         common = space.entries(real_form(linalg.inverse(space.matrices(theta0))))[0]
         sums = smooth(sums)
         sums += np.r_[1.03 * mean[-1] * common - mean[:-1], 0.03 * mean[-1]]
@@ -181,7 +181,7 @@ class GaussianTerm(ConjugateTerm):
             yield theta * (self._rows[:, None, None] / units)
 
     def preconditioner(self, theta0: Array, everywhere: Components, rotation_cost: Rotation) -> Typical:
-        comm, mean = everywhere.comm, self.space.matrices(theta0)[0]
+        mean = self.space.matrices(theta0)[0]
         sizes = np.diag(theta0[0]).copy()
         inner = self.space.penalized(mean[None])[0]
         rotation = None
@@ -191,7 +191,7 @@ class GaussianTerm(ConjugateTerm):
         else:
             sizes = np.sqrt(sizes / np.diag(linalg.inverse(mean)).real)
         rows, columns = self.space.triangle
-        return Typical(rotation, terms.global_mean(self.weights, comm) / (sizes[rows] * sizes[columns]))
+        return Typical(rotation, everywhere.average(self.weights)[0] / (sizes[rows] * sizes[columns]))
 
     def operator(self, rotation: Array | None, scale: Array) -> Operator:
         return GaussianProx(self.space, rotation, scale, self._moments, self.weights, self._trace)
