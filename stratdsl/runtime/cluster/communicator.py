@@ -22,6 +22,7 @@ from stratdsl.parallel.communicator import Abandoned, Communicator
 from stratdsl.runtime.cluster.messages import Reply
 
 _POLL_SECONDS = 0.1
+_SHORT = 1 << 16  # bytes, up to which it is quicker to copy a message than to give it a frame of its own
 
 
 class Peer(NamedTuple):
@@ -50,7 +51,9 @@ class DaskCommunicator(Communicator):
         self.sent = 0  # bytes
         self._worker, self._check = get_worker(), cancellation()
         self._inboxes: list[queue.SimpleQueue[Any]] = [queue.SimpleQueue() for _ in peers]
+        self._outbox: asyncio.Queue[dict[int, bytes] | None] = asyncio.Queue()
         self._outgoing: dict[int, Any] = {}
+        self._loop = self._worker.loop.asyncio_loop
 
     @contextlib.contextmanager
     def connected(self) -> Iterator[None]:
@@ -58,6 +61,7 @@ class DaskCommunicator(Communicator):
         secede()
         key = self._peers[self.rank].key
         self._worker.handlers[key] = self._listen
+        asyncio.run_coroutine_threadsafe(self._write(), self._loop)
         try:
             self._await(self._link())
             self.gather(None)  # nobody may take its handler away before all have reached it
@@ -69,7 +73,7 @@ class DaskCommunicator(Communicator):
             raise
         finally:
             del self._worker.handlers[key]
-            self._start(self._unlink())
+            self._loop.call_soon_threadsafe(self._outbox.put_nowait, None)
 
     def exchange(self, messages: Sequence[Any]) -> list[Any]:
         self._send([Reply(message) for message in messages])
@@ -84,10 +88,11 @@ class DaskCommunicator(Communicator):
         self._await(self._announce(notice))
 
     def _send(self, replies: list[Reply]) -> None:
+        self._check()
         # Pickling also copies, which frees the caller to reuse its arrays while the bytes are still on their way.
         messages = {rank: pickle.dumps(replies[rank], protocol=5) for rank in list(self._outgoing)}
         self.sent += sum(map(len, messages.values()))
-        self._await(self._write(messages))
+        self._loop.call_soon_threadsafe(self._outbox.put_nowait, messages)
 
     def _receive(self, rank: int) -> Any:
         while True:
@@ -100,11 +105,8 @@ class DaskCommunicator(Communicator):
                 raise Abandoned(f"{self._peers[rank].worker} hung up")
             return pickle.loads(message).open()
 
-    def _start(self, coroutine: Coroutine[Any, Any, None]) -> concurrent.futures.Future[None]:
-        return asyncio.run_coroutine_threadsafe(coroutine, self._worker.loop.asyncio_loop)
-
     def _await(self, coroutine: Coroutine[Any, Any, None]) -> None:
-        call = self._start(coroutine)
+        call = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
         try:
             self._check()
             while not concurrent.futures.wait([call], _POLL_SECONDS).done:
@@ -142,11 +144,15 @@ class DaskCommunicator(Communicator):
         finally:
             self._inboxes[sender].put(None)
 
-    async def _write(self, messages: dict[int, bytes]) -> None:
-        for rank, message in messages.items():
-            # If a peer has hung up, what it said before that tells why, and `_receive` will find it.
-            with contextlib.suppress(OSError):
-                await self._outgoing[rank].write({"message": to_serialize(message)})
-
-    async def _unlink(self) -> None:
-        await asyncio.gather(*(comm.close() for comm in self._outgoing.values()), return_exceptions=True)
+    async def _write(self) -> None:
+        """Send what is put in the outbox, and hang up at None."""
+        try:
+            while (messages := await self._outbox.get()) is not None:
+                for rank, data in messages.items():
+                    # If a peer has hung up, what it said before that tells why, and `_receive` will find it.
+                    with contextlib.suppress(OSError):
+                        await self._outgoing[rank].write(
+                            {"message": to_serialize(data) if len(data) > _SHORT else data}
+                        )
+        finally:
+            await asyncio.gather(*(comm.close() for comm in self._outgoing.values()), return_exceptions=True)
