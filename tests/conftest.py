@@ -3,7 +3,6 @@ import copy
 import gc
 import os
 import pickle
-from dataclasses import replace
 
 import pytest
 
@@ -22,6 +21,17 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_collection_modifyitems(items):
+    """The many quick tests of data come last, so that no process is left waiting for another's long test."""
+    items.sort(key=lambda item: item.nodeid.startswith("tests/data/"))
+
+
+@pytest.fixture
+def one_core():
+    with support.on_one_core():
+        yield
+
+
 @pytest.fixture
 def override():
     """Changes the solver's settings from here to the end of the test."""
@@ -38,14 +48,15 @@ def common_models_once(monkeypatch):
     It is for tests that take only the size of the loss from it, for which the default tolerance will do.
     """
     from stratdsl.compiler import building
-    from stratdsl.solvers.settings import overridden
+    from stratdsl.solvers.settings import Settings
 
     solve_common = building.solve
 
     def cached(problem, pooled, settings):
         if (key := pickle.dumps((problem, pooled))) not in _COMMON_MODELS:
-            with overridden(handover_at=None, resumes=True):
-                _COMMON_MODELS[key] = solve_common(problem, pooled, replace(settings, tol=1e-6))
+            with monkeypatch.context() as patch:  # whichever test comes first, it is solved at default settings
+                patch.setattr("stratdsl.solvers.settings._overrides", {})
+                _COMMON_MODELS[key] = solve_common(problem, pooled, Settings(1e-6, settings.max_iterations))
         return copy.deepcopy(_COMMON_MODELS[key])
 
     monkeypatch.setattr(building, "solve", cached)

@@ -1,8 +1,10 @@
 """Data and shortcuts that several test files use."""
 
+import contextlib
 import functools
 import itertools
 import json
+import os
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -84,6 +86,23 @@ def each_loss_with(levels):
 def in_turn(cases, levels):
     """Each case once, with the next of the levels added to it."""
     return [(*case, level) for case, level in zip(cases, itertools.cycle(levels))]
+
+
+@contextlib.contextmanager
+def on_one_core():
+    """Keeps this thread, and all that it starts meanwhile, on one core. A fit's default number of threads is unchanged.
+
+    Processes that mostly wake one another then take a third less CPU time.
+    """
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores, turn = sorted(os.sched_getaffinity(0)), int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    with pytest.MonkeyPatch.context() as patch, contextlib.ExitStack() as stack:
+        patch.setattr("stratdsl.runtime.machine.available_cores", lambda: len(cores))
+        stack.callback(os.sched_setaffinity, 0, cores)
+        os.sched_setaffinity(0, [cores[turn % len(cores)]])
+        yield
 
 
 def table(rows=90, seed=0):

@@ -1,11 +1,15 @@
 """One real cluster for all these tests: a scheduler and two worker processes on loopback.
 
-It stops after the last of them, since even idle processes of Dask take CPU time.
+It stops after the last of them, since even idle processes of Dask take CPU time. It shares one core with its client,
+while the tests that start clusters of their own use every core.
 """
+
+from contextlib import ExitStack
 
 import pytest
 
 from tests.cluster.support import collect_rarely, eventually, leftovers, make_frame
+from tests.support import on_one_core
 
 
 @pytest.fixture(scope="package")
@@ -13,7 +17,9 @@ def processes():
     pytest.importorskip("distributed")
     from stratdsl.runtime.cluster.processes import Processes
 
-    with Processes(2) as started:
+    with ExitStack() as stack:
+        with on_one_core():
+            started = stack.enter_context(Processes(2))
         yield started
 
 
@@ -21,14 +27,16 @@ def processes():
 def connection(processes):
     from distributed import Client
 
-    with Client(processes.address, set_as_default=False) as client:
+    with on_one_core():
+        client = Client(processes.address, set_as_default=False)
+    with client:
         client.run_on_scheduler(collect_rarely)
         client.run(collect_rarely)
         yield client
 
 
 @pytest.fixture
-def client(connection, processes):
+def client(connection, processes, one_core):
     """Whatever a test does, the client must stay open, and nothing of the fit stay on the cluster."""
     while sum(worker.poll() is None for worker in processes.workers) < 2:
         processes.add_workers(1)

@@ -13,17 +13,19 @@ import stratdsl
 from stratdsl.cli import main
 from stratdsl.report import payload
 from stratdsl.report.scales import shortened
+from tests.support import on_one_core
 
+BROWSERS = "chromium-headless-shell", "chromium", "chromium-browser"  # the first is quickest
 FLAGS = "disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
 
 
 @pytest.fixture(scope="module")
 def tab(tmp_path_factory):
     """One tab, one file for it to open, and its faults. A new tab would compile Plotly again, which takes seconds."""
-    if (browser := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
+    if (browser := next(filter(None, map(shutil.which, BROWSERS)), None)) is None:
         pytest.skip("no chromium on PATH")
     faults, path = [], tmp_path_factory.mktemp("page") / "report.html"
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+    with on_one_core(), pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
         launched = playwright.chromium.launch(executable_path=browser, args=[f"--{flag}" for flag in FLAGS.split()])
         page = launched.new_page(offline=True, has_touch=True)
         page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
