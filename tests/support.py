@@ -135,7 +135,7 @@ def solve(text, data=None, **options):
         return _parsed(text, Path.cwd()).solve(data, **options)
 
 
-@functools.lru_cache(4)
+@functools.lru_cache(64)
 def _parsed(text, folder):
     """Many tests solve one model in several ways. Its paths start from the folder in which it was parsed."""
     return stratdsl.parse(text)

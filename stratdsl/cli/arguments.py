@@ -5,7 +5,7 @@ import gc
 import importlib
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import shtab
@@ -44,6 +44,7 @@ class _Command(argparse.ArgumentParser):
         return known, unknown
 
 
+@cache
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="stratdsl",

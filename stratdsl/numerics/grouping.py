@@ -117,8 +117,7 @@ def run_sums(values: Array, starts: Array) -> Array:
         return values
     if len(starts) == 1:
         return values.sum(axis=0, keepdims=True)
-    lengths = np.diff(starts, append=len(values))
-    if values[0].size < 16 or lengths.max() > 64:
+    if values[0].size < 16 or (lengths := np.diff(starts, append=len(values))).max() > 64:
         return np.add.reduceat(values, starts, axis=0)
     # reduceat walks down one column at a time, which is slow on wide rows: add the runs' i-th rows together instead.
     sums = values[starts]

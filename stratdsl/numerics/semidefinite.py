@@ -30,8 +30,10 @@ def _factorized(matrix: Any, shift: float) -> tuple[Any, Array]:
 
     diagonal = matrix.diagonal()
     scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
-    scaled = matrix.multiply(scales).multiply(scales[:, None]) + shift * scipy.sparse.eye_array(len(scales))
-    return splu(scipy.sparse.csc_array(scaled)), scales * (diagonal > 0)
+    scaled, places = scipy.sparse.csc_array(matrix), np.arange(len(scales) + 1)
+    scaled.data = scaled.data * np.repeat(scales, np.diff(scaled.indptr)) * scales[scaled.indices]
+    shifts = scipy.sparse.csc_array((np.full(len(scales), shift), places[:-1], places))
+    return splu(scaled + shifts), scales * (diagonal > 0)
 
 
 def semidefinite_solver(matrix: Any) -> Solve:

@@ -37,9 +37,11 @@ def fused_groups(shard: Shard, fused: Array) -> Array:
     edges, entries = np.nonzero(fused & (shard.in_pencil(shard.coupled) > 0))
     width = fused.shape[1]
     nodes = shard.graph.count * width
+    if not len(edges):
+        return np.arange(nodes)
     ends = heads[edges] * width + entries, tails[edges] * width + entries
     links = scipy.sparse.coo_array((np.ones(len(edges), bool), ends), shape=(nodes, nodes))
-    return connected_components(links, directed=False)[1] if nodes else np.zeros(0, np.intp)
+    return connected_components(links, directed=False)[1]
 
 
 def fuse(shard: Shard, theta: Array, groups: Array) -> Array:

@@ -28,7 +28,7 @@ class FrameTable(RawTable):
         # `set_index(drop=False)` leaves a level and a column of one name; the column is enough.
         levels = {i: trim(str(name)) for i, name in enumerate(frame.index.names) if name is not None}
         self._levels = [i for i, name in levels.items() if name not in names]
-        self._frame = frame
+        self._frame, self._arrays = frame, dict[int, Any]()
         self.header = [levels[i] for i in self._levels] + names
         self.size, self._types = len(frame), frame.dtypes.tolist()
         self.may_hold_text = bool(self._levels) or any(dtype.kind not in "biufcmM" for dtype in self._types)
@@ -41,16 +41,17 @@ class FrameTable(RawTable):
 
     def _read(self, span: RowSpan, columns: list[int], numbers: Collection[int], glance: bool) -> Iterator[RawRows]:
         # Taking a column from a frame is slow beside a few hundred cells, so the doubles are taken together.
-        types, first = self._types, len(self._levels)
-        doubles = [column for column in columns if column >= first and types[column - first] == np.float64]
-        doubles = doubles if self.size <= _SHORT else []
-        together = self._frame.take(np.array(doubles, np.intp) - first, axis=1).to_numpy().T
-        taken = dict(zip(doubles, together, strict=True))
-        arrays = {column: taken[column] if column in taken else self._array(column) for column in columns}
+        # They are kept for the next reading.
+        is_short, first = self.size <= _SHORT, len(self._levels)
+        arrays = self._arrays if is_short else {}
+        doubles = [i for i in columns if i not in arrays and i >= first and self._types[i - first] == np.float64]
+        if doubles and is_short:
+            arrays |= zip(doubles, self._frame.take(np.array(doubles) - first, axis=1).to_numpy().T, strict=True)
+        arrays |= {column: self._array(column) for column in columns if column not in arrays}
         step = self.batch_rows(glance)
         for start in range(0, self.size, step):
             stop = min(start + step, self.size)
-            yield RawRows({i: array[start:stop] for i, array in arrays.items()}, np.arange(start + 1, stop + 1))
+            yield RawRows({i: arrays[i][start:stop] for i in columns}, np.arange(start + 1, stop + 1))
 
     def _array(self, column: int) -> Any:
         if column < len(self._levels):

@@ -42,7 +42,7 @@ class StatisticalTable(FrameTable):
 
     def __getstate__(self) -> dict[str, Any]:
         """A cluster's worker reads the file for itself."""
-        return {key: value for key, value in vars(self).items() if key != "_frame"}
+        return {key: value for key, value in vars(self).items() if key != "_frame"} | {"_arrays": {}}
 
     def _load(self, expected: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
         """Give the rows, and those of the model's columns that have special missing values."""

@@ -72,11 +72,19 @@ class EdgeMap(Map):
         signs = self.differences.signs(self.count)
         return signs.toarray() if self.differences.stretch else signs
 
+    @cached_property
+    def _transposed_signs(self) -> Any:
+        return self._signs.T
+
     def adjoint(self, y: Array) -> Array:
-        return self._signs.T @ (y * self.factors) @ self.matrix
+        return self._transposed_signs @ (y * self.factors) @ self.matrix
+
+    @cached_property
+    def _squared_signs(self) -> Any:
+        return self._signs**2
 
     def sizes(self, sizes: Array) -> Array:
-        return np.sqrt(self._signs**2 @ sizes**2 @ self.matrix.T**2) * self.factors
+        return np.sqrt(self._squared_signs @ sizes**2 @ self.matrix.T**2) * self.factors
 
     def rows(self, blocks: Array) -> JacobianRows:
         blocks = blocks * self.factors[:, :, None]

@@ -80,7 +80,7 @@ class SparseSystem:
             raise np.linalg.LinAlgError("Newton's equations are singular")
 
         def solve(right: Array) -> Array:
-            padded = np.pad(right, ((0, self._hubs), (0, 0)))
+            padded = np.concatenate([right, np.zeros((self._hubs, right.shape[1]))])
             solved = factors.solve((padded[:, None] @ scalings)[:, 0])
             return (scalings @ solved[:, :, None])[: len(right), :, 0]
 

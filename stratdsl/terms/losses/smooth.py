@@ -215,8 +215,9 @@ def _newton(
         for _ in range(60):
             with np.errstate(over="ignore", invalid="ignore"):
                 wanted = before - 0.1 * lengths * decrements + 1e-13 * sizes + 1e-18 * sizes.mean()
-                if (fell := objectives(x + lengths[:, None] * step) <= wanted).all():
-                    break
+                fell = objectives(x + lengths[:, None] * step) <= wanted
+            if (fell | np.isnan(wanted)).all():  # no shorter step mends one that has overflowed
+                break
             lengths[~fell] /= 2
         x = x + (lengths * fell)[:, None] * step
     return x, step
