@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.cluster.support import collect_rarely, eventually, leftovers, make_frame
+from tests.cluster.support import eventually, hurry, leftovers, make_frame
 from tests.support import on_one_core
 
 
@@ -30,8 +30,7 @@ def connection(processes):
     with on_one_core():
         client = Client(processes.address, set_as_default=False)
     with client:
-        client.run_on_scheduler(collect_rarely)
-        client.run(collect_rarely)
+        hurry(client)
         yield client
 
 
@@ -40,7 +39,7 @@ def client(connection, processes, one_core):
     """Whatever a test does, the client must stay open, and nothing of the fit stay on the cluster."""
     while sum(worker.poll() is None for worker in processes.workers) < 2:
         processes.add_workers(1)
-        connection.run(collect_rarely)
+        hurry(connection)
     yield connection
     assert connection.status == "running"
     eventually(lambda: not leftovers(connection))

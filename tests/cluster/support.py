@@ -50,9 +50,23 @@ def eventually(condition):
         time.sleep(0.02)
 
 
-def collect_rarely():
-    """As in the tests' own process."""
-    gc.set_threshold(50_000)
+def hurry(client):
+    """Dask holds each message back for a few milliseconds to batch it, which is most of the time of a tiny task.
+
+    Its processes also collect garbage as rarely as the tests' own.
+    """
+
+    def send_at_once(*streams):
+        gc.set_threshold(50_000)
+        for stream in streams:
+            stream.interval = 0
+
+    def on_scheduler(dask_scheduler):
+        send_at_once(*dask_scheduler.client_comms.values(), *dask_scheduler.stream_comms.values())
+
+    send_at_once(client.scheduler_comm)
+    client.run_on_scheduler(on_scheduler)
+    client.run(lambda dask_worker: send_at_once(dask_worker.batched_stream))
 
 
 def leftovers(client):

@@ -76,11 +76,15 @@ def loss(case, precisions, means, strata):
     """The sum of the rows' marginal losses, less a constant. A row has both cells, or one."""
     covariances, (a, b) = np.linalg.inv(precisions)[strata], (case.cells - means[strata]).T
     of_a, between, of_b = covariances[:, 0, 0], covariances[:, 0, 1], covariances[:, 1, 1]
-    both, only = of_a * of_b - between**2, [np.isnan(b), np.isnan(a)]
-    squares = np.select(only, [a**2 / of_a, b**2 / of_b], (of_b * a**2 - 2 * between * a * b + of_a * b**2) / both)
+    both, lacks_a, lacks_b = of_a * of_b - between**2, np.isnan(a), np.isnan(b)
+
+    def by_cells(only_a, only_b, whole):
+        return np.where(lacks_b, only_a, np.where(lacks_a, only_b, whole))
+
+    squares = by_cells(a**2 / of_a, b**2 / of_b, (of_b * a**2 - 2 * between * a * b + of_a * b**2) / both)
     if case.df:
-        squares = (case.df + np.select(only, [1, 1], 2)) * np.log1p(squares / case.df)
-    return case.weights @ (squares + np.log(np.select(only, [of_a, of_b], both)))
+        squares = (case.df + by_cells(1, 1, 2)) * np.log1p(squares / case.df)
+    return case.weights @ (squares + np.log(by_cells(of_a, of_b, both)))
 
 
 def unpacked(case, table):
