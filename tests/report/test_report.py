@@ -91,6 +91,8 @@ def unit_diagonal(matrix):
 
 def spot(page, plot, x, y):
     page.locator(plot).scroll_into_view_if_needed()
+    # The page hears of the scroll only in its next frame, and would then hide a tip.
+    page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
     box = page.locator(f"{plot} .nsewdrag").bounding_box()
     return box["x"] + x * box["width"], box["y"] + (1 - y) * box["height"]
 
