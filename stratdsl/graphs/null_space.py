@@ -41,9 +41,8 @@ class NullSpace:
     """
 
     def __init__(self, cells: Components) -> None:
-        self.cells = (
-            cells  # groups of strata on which every column of Z is constant, so that Hessians can be summed first
-        )
+        """Every column of Z is constant on each of the `cells`, so Hessians can be summed over them first."""
+        self.cells = cells
 
     def sums(self, packed: Array) -> Array:
         """Z' packed, for (strata, size)."""

@@ -90,10 +90,8 @@ class SecondOrderPath(FactorizedFactor):
         """
         from scipy.linalg import lapack
 
-        if shift == 0:  # summing twice undoes D', and twice more undoes D
-            return lambda x: (
-                np.pad(x.cumsum(axis=0).cumsum(axis=0)[:-2], ((2, 0), (0, 0))).cumsum(axis=0).cumsum(axis=0)
-            )
+        if shift == 0:
+            return _by_sums
         root, size = shift**0.5, 2 * self.size
         bands, centres = np.zeros((10, size)), np.arange(3, size - 2, 2)
         bands[6] = np.tile([root, -root], self.size)
@@ -107,3 +105,9 @@ class SecondOrderPath(FactorizedFactor):
             return lapack.dgbtrs(factors, 3, 3, padded, pivots.copy())[0][::2]
 
         return solve
+
+
+def _by_sums(x: Array) -> Array:
+    """Solve with D'D: summing twice undoes D', and twice more undoes D."""
+    sums = x.cumsum(axis=0).cumsum(axis=0)[:-2]
+    return np.pad(sums, ((2, 0), (0, 0))).cumsum(axis=0).cumsum(axis=0)

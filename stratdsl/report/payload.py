@@ -14,7 +14,7 @@ from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
 from stratdsl.report import scales
 from stratdsl.report.quantities import Overall, Quantity, quantities, rate_title
-from stratdsl.report.rows import LEVEL, Rows, is_geometric
+from stratdsl.report.rows import LEVEL, ShownRows, is_geometric
 
 BUDGET = 3_300_000  # bytes: a third more as base64, and with Plotly's own 5 MB, still under 10 MB
 _MOST_LEVELS = 5000
@@ -30,7 +30,7 @@ def payload(record: Record, opening: int | None) -> tuple[dict[str, Any], list[s
     recipe, shown, has_bands = record.recipe, _for_reading(record), record.draws is not None
     width, steps = _thinning(shown, recipe.shape, has_bands)
     places = np.unravel_index(opening or 0, recipe.shape) if recipe.axes else ()
-    rows = Rows(record, [slice(place % step, None, step) for place, step in zip(places, steps, strict=True)])
+    rows = ShownRows(record, [slice(place % step, None, step) for place, step in zip(places, steps, strict=True)])
     pair_bytes = 8 + sum(_entries(quantity, width) + 1 for quantity in shown) / 8
     pairs, has_all_pairs = rows.neighbours(int(BUDGET / 7 / pair_bytes) if has_bands else 0)
     first = record.rows[rows.strata].argmax() if opening is None else np.searchsorted(rows.strata, opening)
@@ -58,7 +58,7 @@ def payload(record: Record, opening: int | None) -> tuple[dict[str, Any], list[s
     return data, notes
 
 
-def _factor(rows: Rows, factor: int) -> dict[str, Any]:
+def _factor(rows: ShownRows, factor: int) -> dict[str, Any]:
     axis, size = rows.record.recipe.axes[factor], len(rows.levels[factor])
     scale, graph = scales.of_factor(rows.record, axis, rows.shown[factor]), None
     if scale.irregular and size == len(axis.levels) <= scales.MOST_NODES:
@@ -106,7 +106,7 @@ def _entries(quantity: Quantity, width: int) -> int:
     return (math.comb(shape[0], 2) if quantity.is_correlation else math.prod(shape)) + bool(quantity.overall)
 
 
-def _quantity(rows: Rows, quantity: Quantity, width: int, pairs: Array) -> dict[str, Any]:
+def _quantity(rows: ShownRows, quantity: Quantity, width: int, pairs: Array) -> dict[str, Any]:
     record, overall, has_bands = rows.record, quantity.overall, rows.record.draws is not None
     axes = [scales.of_labels(name, labels[:width]) for name, labels in quantity.axes.items()]
 

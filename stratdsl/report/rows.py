@@ -18,7 +18,7 @@ Pick = Callable[[Array], Array]  # from a quantity's (strata, ...) values to the
 
 
 @dataclass(frozen=True)
-class Rows:
+class ShownRows:
     """The strata at the levels that are `shown`, and then, with several factors, the main effect at each such level."""
 
     record: Record

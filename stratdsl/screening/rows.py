@@ -71,13 +71,18 @@ def rounding(sample: Array) -> Array:
     units = np.where((sample.astype(np.float32) == sample).all(axis=0), leading * 2e-7, 0.0)
     digits = 10.0 ** -np.arange(_DIGITS)[:, None, None]
     for candidates in (np.minimum(top * digits, 1.0), leading * digits):  # each is (digits, 1 or rows, columns)
-        for candidate in candidates:
-            multiples = sizes / candidate
-            exact = ~(np.abs(multiples - np.rint(multiples)) > 1e-3).any(axis=0)  # so that NaN counts as whole
-            units = np.where(exact, np.fmax(units, candidate), units)
+        # The first few rows rule out most, and all in a column that was never rounded.
+        for digit in np.flatnonzero(_are_whole(sizes[:4] / candidates[:, :4]).any(axis=1)):
+            exact = _are_whole(sizes / candidates[digit])
+            units = np.where(exact, np.fmax(units, candidates[digit]), units)
             if exact.all():
                 break
     return np.sqrt(np.square(np.nan_to_num(units)).mean(axis=0))
+
+
+def _are_whole(numbers: Array) -> Array:
+    """Tell which columns of (..., rows, columns) have only whole numbers, or NaN."""
+    return ~(np.abs(numbers - np.rint(numbers)) > 1e-3).any(axis=-2)
 
 
 def total_rows(excerpts: Sequence[Excerpt], sample: Array) -> list[tuple[str, Array]]:

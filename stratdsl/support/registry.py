@@ -9,7 +9,7 @@ import typing
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import NoneType, UnionType
-from typing import Annotated, Any, TypeAlias, TypeVar
+from typing import Annotated, Any, Generic, TypeAlias, TypeVar
 
 T = TypeVar("T")
 C = TypeVar("C", bound=type)
@@ -120,7 +120,7 @@ def is_built_in(call: type) -> bool:
     return call.__module__.startswith("stratdsl.")
 
 
-class Registry(dict[str, type[T]]):
+class Registry(Generic[T]):
     """The calls that one statement accepts, by name.
 
     A user's call hides a built-in one of its name, so that a new built-in call breaks no program.
@@ -128,6 +128,7 @@ class Registry(dict[str, type[T]]):
 
     def __init__(self, noun: str) -> None:
         self.noun = noun
+        self._calls: dict[str, type[T]] = {}
         self._built_in: dict[str, type[T]] = {}
 
     def register(self, name: str) -> Callable[[C], C]:
@@ -140,9 +141,9 @@ class Registry(dict[str, type[T]]):
                 raise ValueError(f"{name} is a built-in {self.noun}; choose another name")
             signature(call)
             call.name = name  # type: ignore[attr-defined]
-            self[name] = typing.cast(type[T], call)
+            self._calls[name] = typing.cast(type[T], call)
             if is_built_in(call):
-                self._built_in[name] = self[name]
+                self._built_in[name] = self._calls[name]
             return typing.cast(C, call)
 
         return decorate
@@ -155,15 +156,12 @@ class Registry(dict[str, type[T]]):
     @contextlib.contextmanager
     def built_in_only(self) -> Iterator[None]:
         """Set the users' calls aside for a while, and afterwards forget what was registered meanwhile."""
-        calls, self._built_in, built_in = dict(self), dict(self._built_in), self._built_in
-        self.clear()
-        self.update(built_in)
+        before = self._calls, self._built_in
+        self._calls, self._built_in = dict(self._built_in), dict(self._built_in)
         try:
             yield
         finally:
-            self.clear()
-            self.update(calls)
-            self._built_in = built_in
+            self._calls, self._built_in = before
 
     def frozen_class(self, frozen: dict[str, Any]) -> type[T] | None:
         """Return the class that a frozen call was made from, or None if it is not known here."""
@@ -171,7 +169,7 @@ class Registry(dict[str, type[T]]):
         # Format 1 does not say which it was, but then only the reserved names were built in.
         if frozen.get("built_in", name in RESERVED.get(self.noun, (name,))):
             return self._built_in.get(name)
-        return None if (call := self.get(name)) is self._built_in.get(name) else call
+        return None if (call := self._calls.get(name)) is self._built_in.get(name) else call
 
     def thaw(self, frozen: dict[str, Any]) -> T:
         """Return the inverse of `freeze`."""
@@ -179,3 +177,12 @@ class Registry(dict[str, type[T]]):
             raise KeyError(frozen["call"])
         arguments = frozen["arguments"].items()
         return call(**{name: tuple(value) if isinstance(value, list) else value for name, value in arguments})
+
+    def __getitem__(self, name: str) -> type[T]:
+        return self._calls[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._calls
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._calls)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,9 +20,6 @@ from stratdsl.numerics.linalg import recompose, unit_diagonal
 from stratdsl.tracking.experts import LONG_SILENCE, State
 from stratdsl.tracking.roots import Roots
 from stratdsl.tracking.tracker import Tracker
-
-if TYPE_CHECKING:
-    from stratdsl.data.prepare.steps import Preparation
 
 TRACK = "track"  # a block's key for its `Forecasts`, and the name of the saved states
 SCENARIOS = 2000  # the latest whitened rows that a state keeps, for a portfolio's quantiles
@@ -71,11 +68,21 @@ class Rows:
         return [forecasts[start:end] for start, end in zip([0, *self.ends], self.ends, strict=False)]
 
 
+class EarlierSteps(Protocol):
+    """Tracking needs this much of the `Preparation` before it. The `Preparation` after it holds the `Tracking`."""
+
+    @property
+    def matrix(self) -> Array | None: ...
+
+
+Steps = TypeVar("Steps", bound=EarlierSteps)
+
+
 @dataclass(frozen=True, eq=False)
-class Tracking:
+class Tracking(Generic[Steps]):
     """A learned `prepare track`."""
 
-    earlier: "Preparation"  # the steps before it
+    earlier: Steps
     chosen: Array  # (n,): which of the loss's columns it tracks
     tracker: Tracker
     # The root of the row after the last fitted one. A stratum's parameters are published as of that row.
@@ -131,7 +138,7 @@ class Tracking:
         """Return the tracker's roots over all of the loss's columns, with the earlier steps undone."""
         return replace(roots, chosen=None if self.chosen.all() else self.chosen, earlier=self._earlier_matrices)
 
-    def after(self, states: States) -> "Tracking":
+    def after(self, states: States) -> "Tracking[Steps]":
         """As of these states. Several groups have as their reference the mean of their forecasts."""
         chunks = [self.tracker.following(self.tracker.unpack(state)[0]) for state in states.values()]
         roots = Roots.joined([chunk.roots for chunk in chunks]).matrices()
@@ -165,7 +172,7 @@ class Tracking:
         return {name: values for name, values in fields.items() if values is not None and name != "eigh"}
 
     @staticmethod
-    def restore(earlier: "Preparation", arrays: dict[str, Any]) -> "Tracking":
+    def restore(earlier: Steps, arrays: dict[str, Any]) -> "Tracking[Steps]":
         fields = {name: arrays.pop(name) for name in _SAVED if name in arrays}
         arrays |= {name: np.atleast_2d(arrays[name]) for name in ("variances", "correlations", "residuals")}
         return Tracking(earlier, tracker=Tracker(**arrays), **fields)

@@ -20,7 +20,7 @@ from stratdsl.tracking.weights import learn
 
 def learn_tracking(
     step: Track, earlier: Preparation, training: Table, order: Order, weights: str | None, notes: list[str]
-) -> tuple[Tracking, Table]:
+) -> tuple[Tracking[Preparation], Table]:
     """The step, and the training rows with their forecasts. These come from earlier training rows, and no others."""
     rows, chosen = Rows.gather(training, order, earlier.training), step.chosen(earlier)
     notes += doubt_repeats(rows.timeline.steps, order, TRACK)

@@ -137,15 +137,21 @@ class ByCell(Function):
     def apply(self, *values: Any) -> Array:
         return self.of(values[0])
 
-    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
-        return self.operands if self.of is np.abs else ()
-
 
 Log = FUNCTIONS.variant("log", ByCell, "The natural logarithm.", of=np.log)
 Exp = FUNCTIONS.variant("exp", ByCell, "The exponential.", of=np.exp)
 Sqrt = FUNCTIONS.variant("sqrt", ByCell, "The square root.", of=np.sqrt)
-Abs = FUNCTIONS.variant("abs", ByCell, "The absolute value, or the modulus of a complex number.", of=np.abs)
 Floor = FUNCTIONS.variant("floor", ByCell, "Rounds down to a whole number.", of=np.floor)
+
+
+@FUNCTIONS.register("abs")
+class Abs(ByCell):
+    """The absolute value, or the modulus of a complex number."""
+
+    of = np.abs
+
+    def complex_operands(self, complex_result: bool) -> tuple[int, ...]:
+        return self.operands
 
 
 @FUNCTIONS.register("where")
@@ -226,21 +232,36 @@ class Change(Function):
     def spelled_out(self, add: Callable[[Function], int]) -> Function:
         """Give the formula, whose parts `add` has given their places."""
         if self.on is None:
-            current, earlier = self.c, add(Lag(self.c, self.rows))
-        else:
-            current = add(Sampled(self.c, add(Pending(self.c, self.on)), self.on))
-            earlier = add(Previous(current, self.rows))
-        if self.name == "difference":
-            return Infix("-", current, earlier)
-        ratio = add(Infix("/", current, earlier))
-        return Log(ratio) if self.name == "log_returns" else Infix("-", ratio, add(Constant(1.0)))
+            return self.expand(add(Lag(self.c, self.rows)), add)
+        sampled = add(Sampled(self.c, add(Pending(self.c, self.on)), self.on))
+        return replace(self, c=sampled).expand(add(Previous(sampled, self.rows)), add)
+
+    @abstractmethod
+    def expand(self, earlier: int, add: Callable[[Function], int]) -> Function: ...
 
 
-Difference = FUNCTIONS.variant(
-    "difference", Change, "`c - lag(c, rows)`. Here and in the next two, `on` chooses the rows that are compared."
-)
-Returns = FUNCTIONS.variant("returns", Change, "`c / lag(c, rows) - 1`.")
-LogReturns = FUNCTIONS.variant("log_returns", Change, "`log(c / lag(c, rows))`.")
+@FUNCTIONS.register("difference")
+class Difference(Change):
+    """`c - lag(c, rows)`. Here and in the next two, `on` chooses the rows that are compared."""
+
+    def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
+        return Infix("-", self.c, earlier)
+
+
+@FUNCTIONS.register("returns")
+class Returns(Change):
+    """`c / lag(c, rows) - 1`."""
+
+    def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
+        return Infix("-", add(Infix("/", self.c, earlier)), add(Constant(1.0)))
+
+
+@FUNCTIONS.register("log_returns")
+class LogReturns(Change):
+    """`log(c / lag(c, rows))`."""
+
+    def expand(self, earlier: int, add: Callable[[Function], int]) -> Function:
+        return Log(add(Infix("/", self.c, earlier)))
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ class Preparation:
     seasons: tuple[Season, ...] = ()
     # Each clip acts on training rows alone, in the coordinates of the steps before it.
     clips: tuple[tuple["Preparation", Array, Array], ...] = field(default=(), repr=False)
-    tracking: Tracking | None = None
+    tracking: "Tracking[Preparation] | None" = None
 
     @property
     def untracked(self) -> "Preparation":

@@ -193,10 +193,9 @@ class NewtonProx(IterativeProx):
         def solve(x: Array, right: Array) -> Array:
             return self.term.newton_steps(self._theta(x), right, self.basis)
 
+        start = v if self.last is None else self.last
         # So close, a full step is safe, and leaves an error far below the distance that it moves.
-        out[...] = self.last = _newton(
-            objectives, gradients, solve, v if self.last is None else self.last, 100, tol=1e-6
-        )[0]
+        out[...] = self.last = _newton(objectives, gradients, solve, start, 100, tol=1e-6)[0]
 
 
 def _newton(

@@ -57,9 +57,9 @@ class GaussianFit(Datafit):
 
     def _bordered(self, rows: Array) -> Array:
         """If there is a mean, each row ends in a constant."""
-        return (
-            np.column_stack([rows, np.full(len(rows), math.sqrt(self.moment[-1, -1]))]) if self.space.bordered else rows
-        )
+        if not self.space.bordered:
+            return rows
+        return np.column_stack([rows, np.full(len(rows), math.sqrt(self.moment[-1, -1]))])
 
     def summarize(self, batch: Batch) -> Summary:
         summary = Summary.of_moments(batch.strata, batch.weights, self._bordered(self._arranged(batch)))
