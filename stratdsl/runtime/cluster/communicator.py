@@ -20,8 +20,8 @@ from distributed.protocol import to_serialize
 
 from stratdsl.parallel.communicator import Abandoned, Communicator
 from stratdsl.runtime.cluster.messages import Reply
+from stratdsl.runtime.cluster.workers import POLL_SECONDS
 
-_POLL_SECONDS = 0.1
 _SHORT = 1 << 16  # bytes, up to which it is quicker to copy a message than to give it a frame of its own
 
 
@@ -47,7 +47,7 @@ class DaskCommunicator(Communicator):
     """It runs in a task's thread, and hands all traffic to the worker's event loop."""
 
     def __init__(self, rank: int, peers: Sequence[Peer]) -> None:
-        self.rank, self.size, self._peers = rank, len(peers), peers
+        self.rank, self.size, self._peers, self._key = rank, len(peers), peers, peers[rank].key
         self.sent = 0  # bytes
         self._worker, self._check = get_worker(), cancellation()
         self._inboxes: list[queue.SimpleQueue[Any]] = [queue.SimpleQueue() for _ in peers]
@@ -59,8 +59,7 @@ class DaskCommunicator(Communicator):
     def connected(self) -> Iterator[None]:
         # Giving up the worker's thread lets two solves share single-threaded workers without waiting for each other.
         secede()
-        key = self._peers[self.rank].key
-        self._worker.handlers[key] = self._listen
+        self._worker.handlers[self._key] = self._listen
         asyncio.run_coroutine_threadsafe(self._write(), self._loop)
         try:
             self._await(self._link())
@@ -72,7 +71,7 @@ class DaskCommunicator(Communicator):
                 self._send([Reply.failed(error)] * self.size)
             raise
         finally:
-            del self._worker.handlers[key]
+            del self._worker.handlers[self._key]
             self._loop.call_soon_threadsafe(self._outbox.put_nowait, None)
 
     def exchange(self, messages: Sequence[Any]) -> list[Any]:
@@ -85,7 +84,7 @@ class DaskCommunicator(Communicator):
 
     def announce(self, notice: Any) -> None:
         """Leave plain data for the client to collect."""
-        self._await(self._announce(notice))
+        self._await(self._worker.scheduler.set_metadata(keys=[self._key], value=notice))
 
     def _send(self, replies: list[Reply]) -> None:
         self._check()
@@ -97,7 +96,7 @@ class DaskCommunicator(Communicator):
     def _receive(self, rank: int) -> Any:
         while True:
             try:
-                message = self._inboxes[rank].get(timeout=_POLL_SECONDS)
+                message = self._inboxes[rank].get(timeout=POLL_SECONDS)
             except queue.Empty:
                 self._check()
                 continue
@@ -109,7 +108,7 @@ class DaskCommunicator(Communicator):
         call = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
         try:
             self._check()
-            while not concurrent.futures.wait([call], _POLL_SECONDS).done:
+            while not concurrent.futures.wait([call], POLL_SECONDS).done:
                 self._check()
             call.result()
         except OSError as error:
@@ -117,16 +116,13 @@ class DaskCommunicator(Communicator):
         finally:
             call.cancel()
 
-    async def _announce(self, notice: Any) -> None:
-        await self._worker.scheduler.set_metadata(keys=[self._peers[self.rank].key], value=notice)
-
     async def _has_joined(self, peer: Peer) -> bool:
         return await self._worker.scheduler.get_metadata(keys=[peer.key], default=None) is not None
 
     async def _link(self) -> None:
         if await self._has_joined(self._peers[self.rank]):
             raise Abandoned("a worker was restarted")  # and Dask ran its task again, out of step with the others
-        await self._announce([])
+        await self._worker.scheduler.set_metadata(keys=[self._key], value=[])
         started = time.monotonic()
         for rank, peer in enumerate(self._peers):
             if rank != self.rank:

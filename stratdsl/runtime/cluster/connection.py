@@ -18,11 +18,10 @@ from stratdsl.data.table import Table
 from stratdsl.errors import StratError, printable, quote
 from stratdsl.numerics.arrays import Array
 from stratdsl.runtime.cluster.processes import Processes
-from stratdsl.runtime.cluster.solving import ClusterStatistics
+from stratdsl.runtime.cluster.solving import ClusterStatistics, call
 from stratdsl.runtime.cluster.table import ClusterTable, read
 from stratdsl.runtime.cluster.workers import SharedArgument, Workers
 from stratdsl.runtime.machine import Local, Machine
-from stratdsl.solvers.solve import one_blas_thread
 from stratdsl.solvers.statistics import Statistics
 from stratdsl.support.progress import Progress
 from stratdsl.terms.losses.summary import Summary
@@ -142,11 +141,6 @@ def _quiet() -> Iterator[None]:
 T = TypeVar("T")
 
 
-def _call(function: Callable[[Any], T], item: Any) -> T:
-    with one_blas_thread():
-        return function(item)
-
-
 class Cluster(Machine):
     def __init__(self, workers: Workers) -> None:
         self.workers = workers
@@ -162,10 +156,9 @@ class Cluster(Machine):
         workers, shared = self.workers, SharedArgument(self.workers, function)
 
         def launch(index: int) -> Future:
+            worker = workers.addresses[index % len(workers.addresses)]
             item = SharedArgument(workers, items[index], index)
-            return workers.submit(
-                workers.addresses[index % len(workers.addresses)], _call, shared.argument(), item.argument()
-            )
+            return workers.submit(worker, call, shared.argument(), item.argument())
 
         return workers.stream(launch, len(items), 2 * len(workers.addresses))
 

@@ -119,10 +119,15 @@ def _collect(held: list[Summary], *parts: Summary) -> list[Summary]:
 
 
 def _apply(function: Callable[[Summary], T], *parts: Summary) -> T:
+    return call(function, Summary.merge(parts))
+
+
+def call(function: Callable[[Any], T], item: Any) -> T:
+    """Run long work in a task, on one thread, until it ends or the client no longer wants it."""
     token = cancellation_check.set(cancellation())
     try:
         with one_blas_thread():
-            return function(Summary.merge(parts))
+            return function(item)
     finally:
         cancellation_check.reset(token)
 

@@ -71,7 +71,7 @@ def _pass(reduce: Callable[[Iterator[Any]], T], blocks: list[Block], *steps: Any
 
 
 def read(workers: Workers, source: Source, columns: Sequence[Column], progress: Progress) -> Table:
-    makers = _scatterers(workers, source, columns) if source.in_memory else _readers(workers, source, columns)
+    makers = _makers(workers, source, columns)
     persisted = [Persisted(workers, make, turn) for turn, make in enumerate(makers)]
 
     def measure(index: int) -> Future:
@@ -88,20 +88,19 @@ def read(workers: Workers, source: Source, columns: Sequence[Column], progress: 
     return ClusterTable(workers, [partition for partition in partitions if partition.blocks], nbytes)
 
 
-def _readers(workers: Workers, source: Source, columns: Sequence[Column]) -> list[Callable[[str], Future]]:
-    # Each partition refers to every file of the source, so they are cheaper to send together.
+def _makers(workers: Workers, source: Source, columns: Sequence[Column]) -> list[Callable[[str], Future]]:
+    """Return functions that each put some rows on a worker: a block that is sent, or a partition that it reads."""
     partitions = source.partitions()
+    if source.in_memory:
+        blocks = (block for partition in partitions for block in partition.read(columns))
+        return [partial(lambda rows, worker: workers.scatter(worker, rows), Reply([block])) for block in blocks]
+    # Each partition refers to every file of the source, so they are cheaper to send together.
     shared = SharedArgument(workers, partitions)
 
     def read(index: int, worker: str) -> Future:
         return workers.submit(worker, _read, shared.argument(), index, columns)
 
     return [partial(read, index) for index in range(len(partitions))]
-
-
-def _scatterers(workers: Workers, source: Source, columns: Sequence[Column]) -> list[Callable[[str], Future]]:
-    blocks = (block for partition in source.partitions() for block in partition.read(columns))
-    return [partial(lambda rows, worker: workers.scatter(worker, rows), Reply([block])) for block in blocks]
 
 
 def _read(partitions: list[Partition], index: int, columns: Sequence[Column]) -> list[Block]:

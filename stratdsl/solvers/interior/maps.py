@@ -79,12 +79,8 @@ class EdgeMap(Map):
     def adjoint(self, y: Array) -> Array:
         return self._transposed_signs @ (y * self.factors) @ self.matrix
 
-    @cached_property
-    def _squared_signs(self) -> Any:
-        return self._signs**2
-
     def sizes(self, sizes: Array) -> Array:
-        return np.sqrt(self._squared_signs @ sizes**2 @ self.matrix.T**2) * self.factors
+        return np.sqrt(self._signs**2 @ sizes**2 @ self.matrix.T**2) * self.factors
 
     def rows(self, blocks: Array) -> JacobianRows:
         blocks = blocks * self.factors[:, :, None]
