@@ -136,7 +136,8 @@ class Fit(unpickling.Released):
         A `level`, such as 0.9, adds `NAME_lower` and `NAME_upper`, between which a new observation falls that often.
         `keep` names columns to copy and factors whose levels to add, or is "all".
         """
-        names, kept = [given] if isinstance(given, str) else given, [keep] if isinstance(keep, str) else keep or ()
+        names = [given] if isinstance(given, str) else given
+        kept = [keep] if isinstance(keep, str) else keep or ()
         frames = new_rows.predict(self._record, self._open(data), names, level, kept)
         return _joined(frames, self._indexed(data), kept)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.numerics.arrays import Array
-from stratdsl.numerics.linalg import adjoint, inverse, unit_diagonal
+from stratdsl.numerics.linalg import adjoint, inverse, inverse_cholesky, unit_diagonal
 from stratdsl.solvers.problem import Solution
 from stratdsl.terms.losses.summary import Summary
 from stratdsl.terms.space import Space
@@ -43,7 +43,7 @@ def _least_share(space: Space, theta: Array, summary: Summary) -> float:
     fitted = (covariances @ theta[:, :-1, -1:])[:, :, 0] * np.sqrt(borders[:, -1:])
     excess = observed.T @ observed.conj() - fitted.T @ fitted.conj()
     total, units = unit_diagonal(np.tensordot(weights, covariances, 1)[None])
-    whitener = np.linalg.inv(np.linalg.cholesky(total[0])) / units
+    whitener = inverse_cholesky(total[:1])[0] / units
     noise = np.linalg.eigvalsh(whitener @ np.tensordot(weights / rows, covariances, 1) @ adjoint(whitener))[-1]
     # The noise in K means of n columns has eigenvalues up to about (1 + sqrt(n / K))² times their mean.
     chance = noise * (1 + (math.sqrt(len(excess)) + 2) / math.sqrt(len(rows))) ** 2

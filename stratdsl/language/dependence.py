@@ -48,7 +48,8 @@ def leaks(plan: Plan) -> Iterator[str]:
         """A column that is only a part of an answer, as the population is of a rate, is usually known before it."""
         read = formulas.cells(name)
         for answer, parts in answers.items():
-            if (name in formulas or answer in formulas) and parts & read and (partly or parts <= read):
+            is_derived = name in formulas or answer in formulas
+            if is_derived and parts & read and (partly or parts <= read):
                 return (
                     f"is computed from the same row's {quote(min(parts & read))}, and the loss models {quote(answer)}; "
                     "unless that value is known beforehand, it leaks the answer and the scores are too good: read "

@@ -88,7 +88,8 @@ def _check_step(step: Step, plan: Plan) -> None:
     plan.loss.check_step(step.name, used, mixes)
     for term in plan.regularizers:
         signs_only = all(limit in (0, math.inf, -math.inf) for limit in term.limits)
-        if term.constraint and (mixes or (step.rescales and not signs_only)):
+        would_break = mixes or (step.rescales and not signs_only)
+        if term.constraint and would_break:
             raise StratError(
                 f"{quote(term.name)} would hold for the prepared columns, and undoing {quote(step.name)} would "
                 "break it; drop one of the two"

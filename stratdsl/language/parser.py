@@ -95,7 +95,8 @@ def _in_context(token: Token, earlier: list[Token], following: Token | None, ins
     ends_value = len(earlier) > 1 and earlier[-1].type in (*_ATOMS, *_CLOSERS.values())
     if token in ("and", "or") and ends_value and earlier[0] != "param":
         return token.update(token.upper())
-    if token == "not" and not ends_value and (inside or earlier[0] in ("let", "keep")) and following is not None:
+    in_expression = inside or earlier[0] in ("let", "keep")
+    if token == "not" and in_expression and not ends_value and following is not None:
         starts_value = following.type in (*_ATOMS, *_CLOSERS) and following not in ("and", "or")
         return token.update("NOT") if starts_value else token
     return token

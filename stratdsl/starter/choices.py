@@ -136,7 +136,8 @@ def _is_clock(column: Field) -> bool:
 
 def _outcome(fields: list[Field], measured: list[Field], layout: TableShape) -> Field | None:
     """Return the column that the table was evidently made to predict, or the likeliest if it has no measurement."""
-    named = [c for c in fields if _OUTCOME.fullmatch(c.name) and (c.is_real or c.distinct <= 10) and len(fields) > 2]
+    predictable = [c for c in fields if c.is_real or c.distinct <= 10] if len(fields) > 2 else []
+    named = [c for c in predictable if _OUTCOME.fullmatch(c.name)]
     if len(fields) >= 5 and {str(value).casefold() for value in fields[-1].values.dropna().unique()[:3]} in _YES_NO:
         named.append(fields[-1])
     if named and not layout.series:

@@ -43,7 +43,8 @@ def factors_of(column: Field, layout: TableShape, training: Array, is_complete: 
             listed = ", levels = " + bracketed([f'"{label}"' for label in labels])  # for those of held-out rows alone
         return [DraftFactor(name, name, f"categories({column.term}{listed})", graph, len(labels))]
     low, high, graph = int(column.values.min()), int(column.values.max()), "cycle" if _ANGLE.search(name) else "path"
-    if column.is_code and (column.loose or (is_complete and high - low < min(125, 5 * column.distinct))):
+    fills_its_range = is_complete and high - low < min(125, 5 * column.distinct)
+    if column.is_code and (column.loose or fills_its_range):
         for pattern, period in PERIODS.items():
             if pattern.search(name) and period / 2 <= high - low < period:
                 graph, high = "cycle", low + period - 1

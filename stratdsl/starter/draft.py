@@ -29,7 +29,8 @@ class DraftFactor(NamedTuple):
 
     def term(self, name: str, scaled: bool) -> str:
         """Return its call in the `graph` statement."""
-        scale, order = ", scale = auto" if scaled else "", ", order = 2" if self.order == 2 else ""
+        scale = ", scale = auto" if scaled else ""
+        order = ", order = 2" if self.order == 2 else ""
         return f"{self.graph}({name}, auto{scale}{order})"
 
 

@@ -105,7 +105,8 @@ class Roots:
             lambda x: x + x @ self.plane.mT @ stretch @ self.plane,
         ]
         if self.earlier is not None:
-            units = self.earlier[0 if inverse else 1].T if transposed else self.earlier[0 if inverse else 1]
+            units = self.earlier[0 if inverse else 1]
+            units = units.T if transposed else units
             x = x @ units if from_the_left else x
         tracked = x if self.chosen is None else x[:, :, self.chosen]
         for factor in factors if from_the_left else reversed(factors):

@@ -153,7 +153,8 @@ def view_band(record: Record, what: str, level: float, strata: Array | slice = s
     lo, hi = draws_of(record).limits
     held = held_at_zero(record, what)
     lower[:, held] = upper[:, held] = 0
-    if (what == "theta" or (what == "precision" and record.df is None)) and not np.iscomplexobj(lower):
+    is_theta = what == "theta" or (what == "precision" and record.df is None)
+    if is_theta and not np.iscomplexobj(lower):
         values = record.fitted["theta"][strata]
         return np.minimum(np.maximum(lower, lo), values), np.maximum(np.minimum(upper, hi), values)
     return lower, upper

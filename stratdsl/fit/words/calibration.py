@@ -67,7 +67,8 @@ def _of_coverage(record: Record, bins: Mapping[str, list[float]], rows: float) -
         return None
     # Heavy tails crowd the centre, and yet leave rows outside the widest region.
     outside = (1 - shares[-2]) / (1 - nominal[-2])
-    crowded, sparse = (_HEAVY if outside > 0.5 else _WIDE), (_NARROW if outside > 1 else _LIGHT)
+    crowded = _HEAVY if outside > 0.5 else _WIDE
+    sparse = _NARROW if outside > 1 else _LIGHT
     direction = crowded if gaps[worst] > 0 else sparse
     figures = f"The {nominal[worst]:.0%} {region} holds {shares[worst]:.0%} of the rows"
     if worst < len(gaps) - 2:

@@ -6,7 +6,7 @@ import numpy as np
 
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.hermitian import real_form
-from stratdsl.numerics.linalg import adjoint
+from stratdsl.numerics.linalg import adjoint, inverse_cholesky
 from stratdsl.solvers.interior import settings
 from stratdsl.solvers.interior.system import JacobianRows
 from stratdsl.solvers.interior.terms import Iterate, PathTerm
@@ -26,7 +26,7 @@ class SemidefiniteCone(PathTerm):
         self.degree = len(atom.strata) * atom.size
         start = space.matrices(space.unpack(iterate.x[atom.strata]))[:, : atom.size, : atom.size]
         self._values = np.sqrt(self._weights + mu) * np.ones(atom.size)
-        scaling = np.sqrt(self._values)[:, :, None] * np.linalg.inv(np.linalg.cholesky(start))
+        scaling = np.sqrt(self._values)[:, :, None] * inverse_cholesky(start)
         self._scaling = scaling @ np.eye(atom.size, space.shape[0])
         self.y = -self._diagonal(self._values)
         self._ds = self.dy = np.zeros_like(self.y)
