@@ -1,5 +1,7 @@
 """Each loss's prox against cvxpy, and its rows' losses against scipy's densities."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -18,17 +20,19 @@ from stratdsl.workflows.request import Request, read
 from tests.scores import means
 from tests.support import GRID, LOSS_CALLS, solve, table
 
+# From these seeds' points, a rate is so large that its curvature rounds away the prox's own.
+STEEP = [("poisson(n, features = a .. c, exposure = w)", 1e-3, seed) for seed in (1, 4)]
 
-@pytest.mark.parametrize("penalty", [1e-3, 1])
-@pytest.mark.parametrize("loss", LOSS_CALLS)
-def test_prox(loss, penalty):
+
+@pytest.mark.parametrize(("loss", "penalty", "seed"), [*itertools.product(LOSS_CALLS, [1e-3, 1], [0]), *STEEP])
+def test_prox(loss, penalty, seed):
     with read(stratdsl.parse(f"{GRID}loss {loss}")._program, Request(table())) as (compiler, plan):
         compiled = compiler.compile(plan)
     data = compiled.statistics.apply(lambda summary: summary)
     shard = Shard(compiled.problem, data, 9, Serial())
     space, metric = shard.space, initial_penalties(shard, shard.theta0(), Settings())
     prox = shard.term.operator(metric.rotation, np.sqrt(metric.initial[0] * penalty))
-    v, ours = np.random.default_rng(0).standard_normal((9, space.size)) * 2, np.empty((9, space.size))
+    v, ours = np.random.default_rng(seed).standard_normal((9, space.size)) * 2, np.empty((9, space.size))
     prox(v, ours)
     x = cp.Variable(v.shape)
     theta = x @ prox.from_working(np.eye(space.size)).reshape(space.size, -1)

@@ -55,7 +55,8 @@ class SmoothTerm(DataTerm):
         steps = np.diag(basis)
         diagonal = np.count_nonzero(basis) == np.count_nonzero(steps)
         hessians = hessians * np.outer(steps, steps) if diagonal else basis.T @ hessians @ basis
-        diagonals(hessians)[...] += 1
+        # A huge curvature would round the identity away, and leave the matrix singular.
+        diagonals(hessians)[...] += 1 + 1e-14 * diagonals(hessians)
         if self.space.size == 1:
             return gradients / hessians[:, 0]
         return np.linalg.solve(hessians, gradients[:, :, None])[:, :, 0]
