@@ -1,5 +1,6 @@
 import contextlib
 import copy
+import dataclasses
 import gc
 import os
 import pickle
@@ -48,14 +49,14 @@ def common_models_once(monkeypatch):
     It is for tests that take only the size of the loss from it, for which the default tolerance will do.
     """
     from stratdsl.compiler import building
-    from stratdsl.solvers.settings import Settings
+    from stratdsl.solvers.settings import Settings, overridden
 
     solve_common = building.solve
+    defaults = {field.name: field.default for field in dataclasses.fields(Settings) if field.kw_only}
 
     def cached(problem, pooled, settings):
         if (key := pickle.dumps((problem, pooled))) not in _COMMON_MODELS:
-            with monkeypatch.context() as patch:  # whichever test comes first, it is solved at default settings
-                patch.setattr("stratdsl.solvers.settings._overrides", {})
+            with overridden(**defaults):  # whichever test comes first
                 _COMMON_MODELS[key] = solve_common(problem, pooled, Settings(1e-6, settings.max_iterations))
         return copy.deepcopy(_COMMON_MODELS[key])
 

@@ -33,6 +33,7 @@ LOSS_CASES = {
     "huber": ["huber(y, 0.8, a .. c, weights = w)"],
     "categorical": ["categorical(kind, weights = w)"],
 }
+CANNOT_SAMPLE = ("quantile", "huber")
 LOSS_CALLS = [call for calls in LOSS_CASES.values() for call in calls]
 # Calls that differ only in how they count their rows or targets, and so take turns in meeting another feature.
 _ALIKE = [

@@ -9,7 +9,7 @@ from scipy import stats
 import stratdsl
 from stratdsl.support.tables import write_table
 from tests.scores import means
-from tests.support import GRID, LOSS_CALLS, solve, table
+from tests.support import CANNOT_SAMPLE, GRID, LOSS_CALLS, solve, table
 
 ABC = list("abc")
 
@@ -95,7 +95,7 @@ def test_samples_have_the_stratums_moments(fit):
     pd.testing.assert_frame_equal(fit.sample(conditions, seed=1), drawn)
 
 
-@pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if not loss.startswith(("quantile", "huber"))])
+@pytest.mark.parametrize("loss", [loss for loss in LOSS_CALLS if not loss.startswith(CANNOT_SAMPLE)])
 def test_refitting_a_large_sample_recovers_the_fit(loss):
     text = f"strata i = integers(i, 0, 2)\nloss {loss}"
     first, rows = solve(text, table(300)), table(30_000, seed=1)

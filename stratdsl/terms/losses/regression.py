@@ -172,7 +172,7 @@ class LinearFit(RegressionFit):
     """
 
     keeps_rows = True
-    never_negative: ClassVar[bool] = True
+    never_negative: ClassVar[bool] = True  # of `values`; otherwise a norm on the edges gets no lower bound
 
     def outcomes(self, batch: Batch) -> dict[str, Array]:
         """Return what f reads, each (rows, outputs). By default "y" is the numeric columns after the features."""
