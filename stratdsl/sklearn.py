@@ -14,7 +14,7 @@ from stratdsl.data.columns import Column, Kind
 from stratdsl.data.levels.matching import positions
 from stratdsl.data.readers import convert_values, match_column
 from stratdsl.data.readers.frames import as_frame
-from stratdsl.errors import StratError, listing, quote, require
+from stratdsl.errors import StratError, quote, quoted, require
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.matching import match
 from stratdsl.language.tree import Call, Name
@@ -110,7 +110,7 @@ class StratifiedModel(BaseEstimator):
         if width > len(names) or not set(names[width:]) <= set(() if reset else self._loss.modelled_columns):
             raise StratError(
                 f"X has {width} features, but {type(self).__name__} is expecting {len(names)} features as input: "
-                f"{listing([*map(quote, names)])}"
+                f"{quoted(names)}"
             )
         self._refuse_long(names)
         return x.set_axis(names[:width], axis=1)
@@ -215,7 +215,7 @@ def _with_targets(frame: pd.DataFrame, y: Any, names: Sequence[str]) -> pd.DataF
     check_consistent_length(frame, given)
     targets = _own_names(given) or names
     if len(targets) != given.shape[1]:
-        raise StratError(f"y has {given.shape[1]} columns, but the loss names {listing([*map(quote, targets)])}")
+        raise StratError(f"y has {given.shape[1]} columns, but the loss names {quoted(targets)}")
     return frame.assign(**{name: given.iloc[:, j].to_numpy() for j, name in enumerate(targets)})
 
 

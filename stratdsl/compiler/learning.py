@@ -18,7 +18,7 @@ from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import Axis
 from stratdsl.data.strata.discrete import Categories, learn_labels
 from stratdsl.data.table import Table
-from stratdsl.errors import StratError, listing, quote, suggest
+from stratdsl.errors import StratError, quote, quoted, suggest
 from stratdsl.graphs.calls import Cycle, Edges, Network, Path
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.grouping import places
@@ -89,7 +89,7 @@ def learn_recipe(
 
 def _require_real(step: Step, training: Table, names: Sequence[str]) -> None:
     if any(list(training.scan(partial(Block.has_complex, names=names)))):
-        suitable = listing([quote(name) for name in STEPS if STEPS[name].takes_complex], 20)
+        suitable = quoted([name for name in STEPS if STEPS[name].takes_complex], 20)
         raise StratError(f"{quote(step.name)} needs real columns, and these are complex; they can take {suitable}")
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from stratdsl.data.columns import Block, Column, Kind
 from stratdsl.data.expressions.deriving import EARLIER_ROWS, is_kept
 from stratdsl.data.expressions.formulas import KEEP, Formulas
-from stratdsl.data.splits import SPLIT, TRAIN, VALIDATE, Random, Split, with_split
+from stratdsl.data.splits import SPLIT, TRAIN, VALIDATE, Random, Split
 from stratdsl.data.table import Table
 from stratdsl.data.tables.join import unmatched
 from stratdsl.data.time.history import History
@@ -89,7 +89,8 @@ def clean(
         notes = [*notes, f"dropped {plural(rows - kept, 'row')} of {rows:,}: {listing(causes, 40)}{hint}"]
     if kept < rows:
         table = table.select(lambda block: usable(needed, block) & ~_blank(loss, block))
-    return Dataset(table.map(with_split), (TRAIN,), list(notes), counts=fates)
+    table = table.adding(SPLIT, lambda block: np.broadcast_to(0, len(block)))
+    return Dataset(table, (TRAIN,), list(notes), counts=fates)
 
 
 def split_up(dataset: Dataset, split: Split | None) -> Dataset:

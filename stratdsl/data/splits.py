@@ -210,7 +210,3 @@ def _dealt(count: int, fractions: Array, seed: int) -> Array:
 def _shuffled(table: Table, fractions: Array, seed: int) -> Table:
     ends = np.cumsum(list(table.scan(len)))
     return table.adding(SPLIT, np.split(_dealt(ends[-1], fractions, seed), ends[:-1]))
-
-
-def with_split(block: Block, codes: Array | int = 0) -> Block:
-    return block.adding({SPLIT: np.broadcast_to(codes, len(block))})

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from stratdsl.data.prepare.steps import Step, Track
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, listing, quote, quoted
 from stratdsl.graphs.calls import GraphCall
 from stratdsl.language.diagnostics import Fault
 from stratdsl.language.plan import Plan
@@ -55,7 +55,7 @@ def _check_graph(call: GraphCall, graphs: Sequence[GraphCall], plan: Plan) -> No
 def _check_regularizer(term: Regularizer, plan: Plan) -> None:
     kind = plan.loss.kind
     if kind not in term.kinds:
-        suitable = listing([quote(name) for name in REGULARIZERS if kind in REGULARIZERS[name].kinds], 20)
+        suitable = quoted([name for name in REGULARIZERS if kind in REGULARIZERS[name].kinds], 20)
         raise StratError(
             f"{quote(term.name)} means nothing on {kind}, which {quote(plan.loss.name)} fits; it can take {suitable}"
         )

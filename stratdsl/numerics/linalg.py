@@ -111,7 +111,7 @@ def not_definite(stack: Array) -> Array:
 
 def unit_diagonal(stack: Array) -> tuple[Array, Array]:
     """Return inv(D) A inv(D) and the (..., n) diagonal of D = sqrt(diag A), for (..., n, n) A. Zeros in D become 1."""
-    scales = np.sqrt(np.abs(np.einsum("...ii->...i", stack)))
+    scales = np.sqrt(np.abs(diagonals(stack)))
     scales = np.where(scales > 0, scales, 1)
     return stack / scales[..., :, None] / scales[..., None, :], scales
 

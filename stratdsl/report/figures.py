@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from stratdsl.data.readers import label_text
-from stratdsl.errors import StratError, listing, quote, suggest
+from stratdsl.errors import StratError, listing, quote, quoted, suggest
 from stratdsl.fit.parameters import tables
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
@@ -23,7 +23,7 @@ _MOST_SLICES = 12
 def plot(record: Record, what: str | None, entry: Any, at: Mapping[str, Any] | None) -> Figure:
     known = {quantity.name: quantity for quantity in [*quantities(record.recipe), ROWS]}
     if what is not None and what not in (names := [*known, *CHARTS]):
-        raise StratError(f"this fit has no plot {quote(what)}; it has {listing([*map(quote, names)], 12)}")
+        raise StratError(f"this fit has no plot {quote(what)}; it has {quoted(names, 12)}")
     if what in CHARTS:
         if entry is not None or at is not None:
             raise StratError(f"the plot {quote(what)} is of the whole fit; leave out `entry` and `at`")

@@ -9,9 +9,10 @@ import numpy as np
 
 from stratdsl.errors import printable
 from stratdsl.fit.record import Record, as_written
+from stratdsl.fit.scores.portfolios import LEVEL
 from stratdsl.fit.words import gains, summary
 from stratdsl.fit.words.verdicts import Outcome, Verdict, figure, verdict
-from stratdsl.report.next_row import LEVEL, NextRow
+from stratdsl.report.next_row import NextRow
 
 _METRICS = {
     "nll": "the mean negative log-likelihood per row, in nats",

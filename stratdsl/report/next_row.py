@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stratdsl.data.time.gaps import next_date
-from stratdsl.errors import StratError, StratWarning, listing, quote
+from stratdsl.errors import StratError, StratWarning, quoted
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows.risk import placed_next, risk
 from stratdsl.fit.scores.portfolios import LEVEL, PORTFOLIOS, equal_weights
@@ -45,7 +45,7 @@ def next_row(record: Record) -> NextRow | None:
     names = np.array(recipe.labelled(recipe.loss.axes)["row"])
     active = block.values[TRACK].active[0] | (not tracking.retires)
     if not active.all():
-        gone = listing([*map(quote, names[~active].tolist())])
+        gone = quoted(names[~active].tolist())
         sentences.append(f"The portfolios leave out {gone}, which `stale` has made inactive; the tables do not.")
     corrected = recipe.corrected(record.fitted, block, np.array([stratum]))
     # With one column the two portfolios are the same.

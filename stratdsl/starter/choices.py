@@ -56,7 +56,7 @@ class Chooser:
             text = "\n".join([*head, *draft.lines()])
             try:
                 with read(Program.of(Document(text, "a draft")), Request(frame)) as (compiler, plan):
-                    rows = np.concatenate(list(compiler.dataset(plan).only("train").scan(lambda block: block.lines)))
+                    rows = compiler.dataset(plan).only("train").gather(lambda block: block.lines)
                     survey.training, notes = np.isin(frame.index + 1, rows), "\n".join(compiler.notes)
             except StratError as error:  # Unless its advice cures it, the last check finds it again in the file.
                 notes = str(error)

@@ -15,8 +15,9 @@ from stratdsl.compiler.building import Compiler
 from stratdsl.compiler.program import Program
 from stratdsl.data.dataset import Dataset
 from stratdsl.data.readers import open_frame
-from stratdsl.data.splits import TRAIN, VALIDATE, with_split
+from stratdsl.data.splits import SPLIT, TRAIN, VALIDATE
 from stratdsl.errors import StratError
+from stratdsl.fit.scores.scoring import row_losses
 from stratdsl.language.diagnostics import Document
 from stratdsl.language.plan import Plan
 from stratdsl.numerics.arrays import Array
@@ -140,8 +141,7 @@ class DraftTrials:
                 self._work += _work(draft, int(compiled.rows.sum()), solution.theta)
                 blocks, recipe = compiled.dataset.only(VALIDATE).scan(lambda block: block), compiled.recipe
                 known = (fullest := max(blocks, key=len)).select(recipe.locate(fullest, True)[0] >= 0)
-                batch = recipe.batch(known, *recipe.locate(known, True)[:2])
-                yield pd.Series(recipe.losses(compiled.publish(solution.theta, solution.df), known, batch), known.lines)
+                yield pd.Series(row_losses(recipe, compiled.publish(solution.theta, solution.df), known), known.lines)
 
     def _plan(self, program: Program, params: Mapping[str, float]) -> Plan:
         """Return the plan, in which a few columns of a wide covariance stand for all."""
@@ -152,9 +152,9 @@ class DraftTrials:
         return plan
 
     def _split(self, fold: int, dataset: Dataset) -> Dataset:
-        sample = dataset.table.map(lambda block: block.select(self._runs[block.lines] >= 0))
+        sample = dataset.table.select(lambda block: self._runs[block.lines] >= 0)
         labels = (self._runs % _FOLDS == _FOLDS - 1 - fold).astype(np.int8)
-        return Dataset(sample.map(lambda block: with_split(block, labels[block.lines])), (TRAIN, VALIDATE))
+        return Dataset(sample.adding(SPLIT, lambda block: labels[block.lines]), (TRAIN, VALIDATE))
 
 
 def _rough_weights(starts: dict[str, float], plan: Plan, draft: Draft) -> dict[str, float]:

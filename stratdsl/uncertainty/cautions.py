@@ -4,7 +4,7 @@ import numpy as np
 
 from stratdsl.compiler.building import Compiled
 from stratdsl.data.dependence import Dependence
-from stratdsl.errors import listing, plural, quote
+from stratdsl.errors import listing, plural, quote, quoted
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals, unit_diagonal
@@ -126,7 +126,7 @@ def of_smoothing(compiled: Compiled, roughness: Roughness) -> list[str]:
 
 
 def _of_dependence(dependence: Dependence, measured: Dispersion) -> list[str]:
-    notes, clusters, groups = [], measured.clusters, listing([*map(quote, dependence.groups)])
+    notes, clusters, groups = [], measured.clusters, quoted(dependence.groups)
     if clusters and clusters.df < _FEW_GROUPS:
         notes.append(f"the intervals are wide and rough, since {groups} has few groups beyond those that theta fits")
     if groups and not clusters and dependence.among != "matrices":

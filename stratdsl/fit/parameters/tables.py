@@ -12,7 +12,7 @@ from stratdsl.data.columns import Column
 from stratdsl.data.readers import convert_values
 from stratdsl.data.recipe import Recipe
 from stratdsl.data.strata import Axis
-from stratdsl.errors import StratError, listing, quote, suggest, warn
+from stratdsl.errors import StratError, listing, quote, quoted, suggest, warn
 from stratdsl.fit.parameters import intervals
 from stratdsl.fit.record import Record
 from stratdsl.numerics.arrays import Array
@@ -32,9 +32,7 @@ def view(record: Record, what: str | None, strata: Array | slice = slice(None)) 
             )
         return record.typical[strata]
     if what is not None and what not in loss.predictive.views:
-        raise StratError(
-            f"a {quote(loss.name)} fit has no {quote(what)}; it has {listing([*map(quote, loss.predictive.views)], 9)}"
-        )
+        raise StratError(f"a {quote(loss.name)} fit has no {quote(what)}; it has {quoted(loss.predictive.views, 9)}")
     return loss.predictive.view(of_strata(record.fitted, strata), what or loss.predictive.views[0])
 
 

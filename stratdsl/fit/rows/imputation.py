@@ -9,7 +9,7 @@ import pandas as pd
 from stratdsl.data.columns import Block
 from stratdsl.data.expressions.formulas import Formulas
 from stratdsl.data.readers import Source, match_column
-from stratdsl.errors import StratError, listing, quote, warn
+from stratdsl.errors import StratError, listing, quote, quoted, warn
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows import new_rows
 from stratdsl.fit.rows.replay import Replay
@@ -31,7 +31,7 @@ def impute(record: Record, source: Source) -> Iterator[pd.DataFrame]:
         if replay.has(name)
     }
     if not present:
-        raise StratError(f"{source.name} has none of the fit's columns, {listing([*map(quote, loss.numeric)])}")
+        raise StratError(f"{source.name} has none of the fit's columns, {quoted(loss.numeric)}")
     if absent := [quote(name) for name in loss.numeric if name not in present]:
         warn([f"{source.name} has no column {listing(absent)}, so it is imputed in every row"])
     if taken := [quote(f"{name}_std") for name in loss.numeric if f"{name}_std" in source.header]:

@@ -7,7 +7,7 @@ import numpy as np
 from stratdsl.data.readers import Source
 from stratdsl.data.recipe import Recipe, number_columns
 from stratdsl.data.time.gaps import has_calendar, with_latest_times
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, quoted
 from stratdsl.fit.record import Record
 from stratdsl.fit.rows.replay import Replay, track
 from stratdsl.terms.losses.base import Parameters
@@ -26,7 +26,7 @@ def update(record: Record, source: Source) -> tuple[Record, int]:
     present = [name for name in recipe.loss.numeric if replay.has(name)]
     if not replay.has(recipe.order.time) or (recipe.preparation.tracking and not present):
         lacking = recipe.loss.numeric if replay.has(recipe.order.time) else [recipe.order.time]
-        raise StratError(f"`update` needs {listing([*map(quote, lacking)])}, which {source.name} does not give")
+        raise StratError(f"`update` needs {quoted(lacking)}, which {source.name} does not give")
     table, later, order = replay.derived(number_columns(recipe.loss, present), only_later=True)
     if not (count := sum(table.scan(len))):
         return record, 0

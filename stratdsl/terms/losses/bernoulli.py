@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, quote, quoted
 from stratdsl.graphs.product import Components
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.linalg import positive_root
@@ -41,7 +41,7 @@ class Bernoulli(Binomial):
         for pair in _PAIRS:
             if len(labels) == 1 and labels[0].casefold() in pair:
                 return pair
-        held = listing([quote(label) for label in labels])
+        held = quoted(labels)
         cure = "write them as 0 and 1"
         if len(labels) > 2:
             cure = "empty any cells that mean a missing value, or use `categorical`"

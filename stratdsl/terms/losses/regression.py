@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, quote, quoted
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.numerics.design import Design
 from stratdsl.numerics.grouping import Tiles
@@ -140,7 +140,7 @@ class RegressionFit(VectorFit):
 
     def named_features(self, marks: Array) -> str:
         """Name the features among the marked rows of theta."""
-        return listing([quote(name) for name, marked in zip(self.loss.inputs, marks, strict=False) if marked])
+        return quoted(name for name, marked in zip(self.loss.inputs, marks, strict=False) if marked)
 
     @property
     def carried(self) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from stratdsl.errors import StratError, listing, quote
+from stratdsl.errors import StratError, quote, quoted
 from stratdsl.numerics.arrays import Array, Expression
 from stratdsl.support.registry import Registry, Weight
 from stratdsl.terms.atoms import Atom
@@ -54,7 +54,7 @@ class RegularizerCall:
 
     def bind(self, setting: RegularizerSetting) -> Self:
         if setting.hermitian and not self.takes_complex:
-            suitable = listing([quote(name) for name in REGULARIZERS if REGULARIZERS[name].takes_complex], 20)
+            suitable = quoted([name for name in REGULARIZERS if REGULARIZERS[name].takes_complex], 20)
             raise StratError(
                 f"{quote(self.name)} needs real entries, and the precision of complex columns is complex; "
                 f"it can take {suitable}"

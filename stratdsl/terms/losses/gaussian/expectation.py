@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stratdsl.errors import listing, quote
+from stratdsl.errors import quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import border_solve, diagonals, inverse
 from stratdsl.terms.losses.base import Affine, Batch, Parameters, Recession
@@ -38,7 +38,7 @@ class ExpectedFit(GaussianFit):
             return Recession(strata, cause, "leave it out")
         precision, usual = diagonals(self.publish(np.r_[theta[strata[:1]], self.pooled_theta], affine)["theta"])
         growing = np.flatnonzero(precision / usual > 1e-3 * (precision / usual).max())
-        names, causes = listing([quote(loss.numeric[j]) for j in growing], 8), []
+        names, causes = quoted([loss.numeric[j] for j in growing], 8), []
         if pooled.has_holes:
             causes.append("too few rows have all of those cells, or they are dependent")
         if loss.predictive.student_df != math.inf:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 import numpy as np
 
-from stratdsl.errors import listing, quote
+from stratdsl.errors import quoted
 from stratdsl.support.registry import Argument, ColumnNames
 from stratdsl.terms.losses.base import LOSSES, Loss
 from stratdsl.terms.losses.gaussian.datafit import GaussianFit
@@ -77,7 +77,7 @@ class Elliptical(Loss):
         far = np.abs(pooled.mean) > spread * max(1, 5 / math.sqrt(pooled.weight))
         if self.centred or not far.any():
             return []
-        names = listing([quote(self.cols[j]) for j in np.flatnonzero(far)])
+        names = quoted(self.cols[j] for j in np.flatnonzero(far))
         return [
             f"`{self.name}` takes every mean to be zero, but the mean of {names} is more than a standard deviation "
             f"from it; write `{self.name}(..., mean = true)`, or add `prepare center(...)`"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stratdsl.errors import listing, plural, quote
+from stratdsl.errors import plural, quote, quoted
 from stratdsl.numerics.arrays import Array
 from stratdsl.numerics.linalg import diagonals, reciprocal, semidefinite_part, singular_below, unit_diagonal
 from stratdsl.terms.losses.base import Recession
@@ -119,7 +119,7 @@ def find_recession(
     if has_flat.any():
         single_rows = with_mean and few[has_flat].all() and flat[has_flat].all()  # every column is its own mean
         if not single_rows:
-            columns = listing([quote(names[j]) for j in np.flatnonzero(flat.any(axis=0)).tolist()])
+            columns = quoted(names[j] for j in np.flatnonzero(flat.any(axis=0)).tolist())
             cause = f"{columns} is {'constant' if with_mean else 'zero'} in every training row"
             return Recession(groups[has_flat], cause, f"leave it out, or {advice}")
         failing = has_flat
@@ -130,7 +130,7 @@ def find_recession(
         failing = np.asarray(nulls.any(axis=1))
         if (dependent := failing & ~few).any():
             involved = np.abs(nulls[dependent][0]) > 1e-6
-            columns = listing([quote(names[j]) for j in np.flatnonzero(involved).tolist()], 8)
+            columns = quoted([names[j] for j in np.flatnonzero(involved).tolist()], 8)
             cause = f"the columns {columns} are linearly dependent in the training rows"
             return Recession(groups[dependent], cause, f"leave one of them out, or {advice}")
     if not failing.any():
